@@ -46,9 +46,10 @@ def _levels_between(axis: Axis, low: float, high: float) -> str:
 def _numbers_between(axis: Axis, low: float, high: float) -> str:
     """Name the finite ends of a range, as in "age above 48 and below 60"."""
     limits = []
-    for side, end in (("above", low), ("below", high)):
+    for word, end in (("above", low), ("below", high)):
         if np.isfinite(end):
+            # Twelve digits hide the error of floating point, as in 0.30000000000000004.
             rounded = float(f"{end:.12g}")
             shown = axis.display(np.array([rounded]))[0]
-            limits.append(f"{side} {cell(shown)}")
+            limits.append(f"{word} {cell(shown)}")
     return f"{axis.name} {' and '.join(limits)}"

@@ -36,12 +36,13 @@ WEIGHT_BOUNDS = (1e-3, 30.0)
 class Precision:
     """This function of x, proportional to 1 / Var(y | x), multiplies each row's weight.
 
-    Its logarithm is a sum of one piecewise linear term for each column. With no terms it is 1.
+    Noisy rows then count less in the fit. Its logarithm is a sum of one piecewise linear term for
+    each column of x. With no terms, the precision is 1 everywhere.
 
     knots: for each column, the points at which its term changes slope.
-    heights: for each column, its term's values at those points.
-    level: a constant that scales the precision to average 1 over the rows. The sum of the terms is
-        first clipped to the logarithms of WEIGHT_BOUNDS, and then this is added.
+    heights: for each column, its term's values at those points, on the scale of the log precision.
+    level: the intercept of the log precision, chosen so that the precision averages 1 over the
+        rows. It is added after the sum of the terms is clipped to the logarithms of WEIGHT_BOUNDS.
     """
 
     knots: tuple[Array, ...] = ()
@@ -51,8 +52,8 @@ class Precision:
     def unbounded_log(self, x: Array) -> Array:
         """Compute the log precision at x, before it is clipped to its bounds and normalised."""
         total = np.zeros(len(x))
-        for column, (knots, heights) in enumerate(zip(self.knots, self.heights, strict=True)):
-            total += np.interp(x[:, column], knots, heights)
+        for column, (knots, term_at_knots) in enumerate(zip(self.knots, self.heights, strict=True)):
+            total += np.interp(x[:, column], knots, term_at_knots)
         return total
 
     def from_log(self, unbounded_log: Array) -> Array:
@@ -60,6 +61,7 @@ class Precision:
         return np.exp(np.clip(unbounded_log, *np.log(WEIGHT_BOUNDS)) + self.level)
 
     def __call__(self, x: Array) -> Array:
+        """Return the precision at each row of x, which is the factor on that row's weight."""
         return self.from_log(self.unbounded_log(x))
 
 
@@ -99,31 +101,32 @@ def precision_of(
         return inverse_mean(columns, overview, rows, np.abs(residual), power=2)
     squares = residual**2
     # Where all the residuals are near zero, the fitted log variance would fall without limit. So a
-    # constant, the cushion, is added for the fit and taken out afterwards.
+    # constant, the cushion, is added to the squares for the fit, and then subtracted from the
+    # fitted variances, one column's term at a time.
     cushion = TUNING.sparse_cushion * np.average(squares, weights=rows.weight)
     cushioned = inverse_mean(columns, overview, rows, squares + cushion, power=1)
-    heights = [
-        _without_cushion(column_heights, knots, x, rows.weight)
-        for column_heights, knots, x in zip(
+    log_precisions = [
+        _without_cushion(column_log_precisions, knots, x, rows.weight)
+        for column_log_precisions, knots, x in zip(
             cushioned.heights, cushioned.knots, rows.x.T, strict=False
         )
     ]
-    return _normalised(cushioned.knots, heights, rows)
+    return _normalised(cushioned.knots, log_precisions, rows)
 
 
-def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> Array:
+def _without_cushion(log_precisions: Array, knots: Array, x: Array, weight: Array) -> Array:
     """Correct one column's log precisions for the constant added to the squared residuals.
 
     That constant, the cushion, keeps the fitted log variance finite where most residuals are zero,
-    but it also inflates every fitted variance. So the log precisions, `heights`, are turned into
-    variances, the cushion is subtracted, and they are turned back. `x` and `weight` are the rows'
-    values in this column and their weights.
+    but it also inflates every fitted variance. So `log_precisions`, which has a value for each of
+    the `knots`, is turned into variances, the cushion is subtracted, and they are turned back. `x`
+    and `weight` are the rows' values in this column and their weights.
     """
-    mean_variance = np.average(np.exp(-np.interp(x, knots, heights)), weights=weight)
-    cushioned = np.exp(-heights) / mean_variance
+    mean_variance = np.average(np.exp(-np.interp(x, knots, log_precisions)), weights=weight)
+    cushioned_variance = np.exp(-log_precisions) / mean_variance
     # The cushion is a fixed multiple of the mean variance. This takes it out, and keeps the mean at
     # 1.
-    relative_variance = (1 + TUNING.sparse_cushion) * cushioned - TUNING.sparse_cushion
+    relative_variance = (1 + TUNING.sparse_cushion) * cushioned_variance - TUNING.sparse_cushion
     return -np.log(np.maximum(relative_variance, TUNING.sparse_least_variance))
 
 
@@ -147,30 +150,40 @@ def inverse_mean(
     if not mean_magnitude > 0:
         return Precision()
     magnitude = magnitude / mean_magnitude
+    # Each column's term is tabulated at some knots: every level's code in a categorical column, and
+    # quantiles in a numeric one, which has no level names.
     knots = [
-        np.arange(len(labels), dtype=float) if labels else _quantile_knots(overview.margin(column))
-        for column, labels in enumerate(columns.labels)
+        np.arange(len(level_names), dtype=float)
+        if level_names
+        else _quantile_knots(overview.margin(column))
+        for column, level_names in enumerate(columns.labels)
     ]
 
-    # With categorical columns alone, every model after the second would repeat it.
+    # Each model gives a numeric column some number of hat functions (linear B-splines), so more
+    # hats make it more flexible. The first model is a constant. With categorical columns alone,
+    # every model after the second would repeat the second.
     hat_counts = TUNING.variance_hats if columns.numeric else TUNING.variance_hats[:2]
     models = []
     for hat_count in hat_counts:
-        functions = [
-            _functions_at_knots(column_knots, hat_count, categorical=bool(labels))
-            for column_knots, labels in zip(knots, columns.labels, strict=True)
+        regressor_tables = [
+            _functions_at_knots(column_knots, hat_count, categorical=bool(level_names))
+            for column_knots, level_names in zip(knots, columns.labels, strict=True)
         ]
-        width = 1 + sum(table.shape[1] for table in functions)
-        if width > 1 and width * TUNING.variance_rows_per_coefficient > row_count:
+        coefficient_count = 1 + sum(table.shape[1] for table in regressor_tables)
+        if (
+            coefficient_count > 1
+            and coefficient_count * TUNING.variance_rows_per_coefficient > row_count
+        ):
             break
-        models.append(_fit_magnitude_model(knots, functions, magnitude, sample))
+        models.append(_fit_magnitude_model(knots, regressor_tables, magnitude, sample))
 
-    shares = _shares_by_evidence(models)
-    heights = [
-        -power * np.average([model.log_means[column] for model in models], axis=0, weights=shares)
+    model_weights = _shares_by_evidence(models)
+    log_precisions = [
+        -power
+        * np.average([model.log_means[column] for model in models], axis=0, weights=model_weights)
         for column in range(len(knots))
     ]
-    return _normalised(knots, heights, sample)
+    return _normalised(knots, log_precisions, sample)
 
 
 class _MagnitudeModel(NamedTuple):
@@ -190,34 +203,36 @@ class _MagnitudeModel(NamedTuple):
 
 
 def _fit_magnitude_model(
-    knots: Sequence[Array], functions: Sequence[Array], magnitude: Array, sample: Chunk
+    knots: Sequence[Array], regressor_tables: Sequence[Array], magnitude: Array, sample: Chunk
 ) -> _MagnitudeModel:
-    """Fit one gamma regression of the absolute or squared residuals on functions of x.
+    """Fit one model of the size of the noise: a gamma regression of `magnitude` on functions of x.
 
-    `functions` has a table for each column of x, with a row for each of that column's `knots` and a
-    column for each regressor. Between the knots, the regressors are interpolated linearly.
+    `magnitude` holds each sampled row's absolute or squared residual. `regressor_tables` has a
+    table for each column of x, which gives the values of that column's regressors at its `knots`,
+    with the shape (knots, regressors). Between the knots, they are interpolated linearly.
     """
     regressors = [
-        np.interp(sample.x[:, column], knots[column], heights)
-        for column, table in enumerate(functions)
-        for heights in table.T
+        np.interp(sample.x[:, column], knots[column], values_at_knots)
+        for column, table in enumerate(regressor_tables)
+        for values_at_knots in table.T
     ]
     design = np.column_stack([np.ones(len(sample)), *regressors])
     width = design.shape[1]
     coef, inverse_gram = log_linear(design, magnitude, sample.weight)
 
     log_mean = _bounded(design @ coef)
-    ratio = magnitude * np.exp(-log_mean)
-    weighted_residual = sample.weight * (ratio - 1) / np.sqrt(sample.counts)
+    observed_over_fitted = magnitude * np.exp(-log_mean)
+    weighted_residual = sample.weight * (observed_over_fitted - 1) / np.sqrt(sample.counts)
     gradients = sample.by_unit(design * weighted_residual[:, None])
-    column_ends = np.cumsum([table.shape[1] for table in functions])
+    # Divide the coefficients, apart from the intercept, among the columns of x.
+    column_ends = np.cumsum([table.shape[1] for table in regressor_tables])
     coef_by_column = np.split(coef[1:], column_ends[:-1])
     return _MagnitudeModel(
         log_means=[
             table @ column_coef
-            for table, column_coef in zip(functions, coef_by_column, strict=True)
+            for table, column_coef in zip(regressor_tables, coef_by_column, strict=True)
         ],
-        deviance=2 * float(sample.weight @ (ratio + log_mean)),
+        deviance=2 * float(sample.weight @ (observed_over_fitted + log_mean)),
         # This is Takeuchi's sandwich penalty, trace(G^-1 S'S), per coefficient. G is the Gram
         # matrix, and S holds the units' likelihood gradients.
         dispersion=float(np.sum(inverse_gram * (gradients.T @ gradients)) / width),
@@ -233,41 +248,50 @@ def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
     the last one, which is the most flexible. The weights do not sum to 1: the best model's is 1.
     """
     deviances = np.array([model.deviance for model in models])
-    widths = np.array([model.width for model in models])
+    coefficient_counts = np.array([model.width for model in models])
     dispersion = max(models[-1].dispersion, 1e-12)
-    evidence = -(deviances / dispersion + TUNING.variance_coefficient_penalty * widths) / 2
-    return np.exp(evidence - evidence.max())
+    log_weights = (
+        -(deviances / dispersion + TUNING.variance_coefficient_penalty * coefficient_counts) / 2
+    )
+    return np.exp(log_weights - log_weights.max())
 
 
-def _normalised(knots: Sequence[Array], heights: Sequence[Array], sample: Chunk) -> Precision:
+def _normalised(
+    knots: Sequence[Array], log_precisions: Sequence[Array], sample: Chunk
+) -> Precision:
     """Build a `Precision` from each column's log precisions at its knots, and normalise it.
 
-    Over the sample, each column's term then averages 0, and the factors on the weights average 1.
+    Each column's term is centred to average 0 over the sample. An intercept is then chosen so that
+    the precision averages 1, and so leaves the total of the rows' weights as it was.
     """
     weight = sample.weight / sample.weight.sum()
     centered = tuple(
-        column_heights - weight @ np.interp(x, column_knots, column_heights)
-        for column_heights, column_knots, x in zip(heights, knots, sample.x.T, strict=False)
+        terms - weight @ np.interp(x, column_knots, terms)
+        for terms, column_knots, x in zip(log_precisions, knots, sample.x.T, strict=False)
     )
-    unlevelled = Precision(tuple(knots), centered)
-    mean_factor = weight @ unlevelled(sample.x)
-    return replace(unlevelled, level=-float(np.log(mean_factor)))
+    without_intercept = Precision(tuple(knots), centered)
+    mean_precision = weight @ without_intercept(sample.x)
+    return replace(without_intercept, level=-float(np.log(mean_precision)))
 
 
 def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
-    """Build the largest spline basis for the pilot fit that the number of rows allows."""
+    """Choose the basis of the pilot fit, the preliminary regression that supplies residuals.
+
+    The variance of y is modelled from those residuals, so this is the largest spline basis that the
+    number of rows allows. With very few rows it has only a mean for each group, or one in all.
+    """
     is_additive = len(builder.columns.numeric) > TUNING.pilot_max_tensor_columns
     for size in TUNING.pilot_sizes:
-        tensor = 1 if is_additive else min(size, TUNING.pilot_tensor_size)
-        if builder.width(size, tensor) * TUNING.pilot_rows_per_function <= row_count:
-            return builder.surface(size, tensor)
+        interaction_size = 1 if is_additive else min(size, TUNING.pilot_tensor_size)
+        if builder.width(size, interaction_size) * TUNING.pilot_rows_per_function <= row_count:
+            return builder.surface(size, interaction_size)
     if builder.width(1) * TUNING.pilot_rows_per_group <= row_count:
         return builder.surface(1)
     return Constant()
 
 
 def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
-    """Regress y on x with flexible splines, and return the residuals.
+    """Regress y on x with flexible splines, to get residuals from which to model the variance.
 
     The rows are the subsample `overview.sample`, and `y` has a value for each of them. A residual
     is divided by sqrt(1 - leverage), since fitting makes it smaller than the row's true error.
@@ -277,39 +301,46 @@ def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
     basis = _pilot_basis(builder, min(sample.counts.sum(), overview.rows))
     center = float(np.average(y, weights=sample.weight))
     (fit,) = solve(Parts([sample]), [basis], center)
-    whitened = fit.whiten(sample.x)
-    residual = y - center - whitened @ fit.coef
-    leverage = sample.weight / sample.counts * np.einsum("ij,ij->i", whitened, whitened)
+    # In these coordinates the Gram matrix is the identity, so leverage is a weighted squared norm.
+    whitened_design = fit.whiten(sample.x)
+    residual = y - center - whitened_design @ fit.coef
+    leverage = (
+        sample.weight / sample.counts * np.einsum("ij,ij->i", whitened_design, whitened_design)
+    )
     return residual / np.sqrt(np.maximum(1 - leverage, TUNING.pilot_least_residual_share))
 
 
 def _quantile_knots(margin: Margin) -> Array:
-    """Place the knots at which a numeric column's term of the precision is stored."""
+    """Choose the knots for one numeric column in the model of the variance, at its quantiles.
+
+    `margin` describes the distribution of that column.
+    """
     return margin.knots(min(TUNING.variance_knots, len(margin.values)))
 
 
 def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Array:
     """Tabulate the regressors that one column of x contributes to a model of the variance.
 
-    The table has a row for each knot, and a column for each regressor. A numeric column gets
-    `hat_count` hat functions (linear B-splines) of its rank. If it has a long tail, it also gets
-    the arcsinh of its scaled distance from the median. A categorical column gets an indicator for
-    each level. The first hat or indicator is left out, since the regression has a constant. With a
-    `hat_count` of 1, no column of either kind gets any regressor.
+    The table has the shape (knots, regressors). A numeric column gets `hat_count` hat functions
+    (linear B-splines) of its rank. If it has a long tail, it also gets the arcsinh of its scaled
+    distance from the median. A categorical column gets an indicator for each level. The first hat
+    or indicator is left out, since the regression has a constant. With a `hat_count` of 1, no
+    column of either kind gets any regressor.
     """
     hat_count = min(hat_count, len(knots))
     if hat_count <= 1:
         return np.empty((len(knots), 0))
     if categorical:
         return np.eye(len(knots))[:, 1:]
+    # The knots are quantiles, so their ranks are evenly spaced. On this scale, hat k peaks at k.
     rank = np.linspace(0, hat_count - 1, len(knots))
     hats = np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hat_count)), 0)
     # Ranks hide how far out in a long tail a row lies, and the variance often depends on that. So
     # such a column also gets a term that grows like the log of the distance.
     upper_quartile, lower_quartile = np.quantile(knots, [0.75, 0.25])
-    spread = (knots - np.median(knots)) / (upper_quartile - lower_quartile)
-    if np.abs(spread).max() > TUNING.long_tail_spread:
-        return np.column_stack([hats, np.arcsinh(spread)])
+    scaled_distance = (knots - np.median(knots)) / (upper_quartile - lower_quartile)
+    if np.abs(scaled_distance).max() > TUNING.long_tail_spread:
+        return np.column_stack([hats, np.arcsinh(scaled_distance)])
     return hats
 
 
@@ -332,4 +363,5 @@ def log_linear(design: Array, magnitude: Array, weight: Array) -> tuple[Array, A
 
 
 def _bounded(log_means: Array) -> Array:
+    """Clip a gamma regression's log means, so that their exponentials stay within safe limits."""
     return np.clip(log_means, -TUNING.gamma_log_bound, TUNING.gamma_log_bound)

@@ -38,7 +38,11 @@ class Region:
 
 
 def members(regions: Sequence[Region], x: Array) -> Iterator[Array]:
-    """Yield, for each region, the positions of the rows of x that lie in it."""
+    """Yield, for each region, the positions of the rows of x that lie in it.
+
+    A region fixes the columns `grouped` at the level `codes`, and confines each of the columns
+    `ranged` to an open interval.
+    """
 
     @cache  # Many regions lie in the same group.
     def rows_of_group(columns: tuple[int, ...], codes: tuple[float, ...]) -> Array:
@@ -63,8 +67,9 @@ def first_holding(regions: Sequence[Region], x: Array) -> Array:
 def with_guesses(regions: Sequence[Region], x: Array, curve: Array) -> tuple[Array, Array]:
     """Replace the curve's values by the nuisance models' prediction in regions that lack data.
 
-    Each row of x that lies in a region with a `guess` gets that guess. Return the new values, and a
-    mask of those that were replaced.
+    A region has a `guess`, the mean pseudo-outcome of its rows, if those rows were left out when
+    the curve was fitted. Each row of x that lies in such a region gets that guess. Return the new
+    values, and a mask of those that were replaced.
     """
     guessed = [region for region in regions if region.guess is not None]
     position = first_holding(guessed, x)

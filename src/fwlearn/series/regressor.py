@@ -125,7 +125,11 @@ def as_seed(random_state: Any) -> int:
 
 
 def _weighted_rows(x: Array, y: Array, sample_weight: Any) -> Chunk:
-    """Check the weights, and gather the rows whose weight is positive into a chunk."""
+    """Check the weights, and gather the rows whose weight is positive into a chunk.
+
+    Whole-number weights, if any exceeds 1, count identical copies of a row. Any other weights are
+    relative, and are scaled to a mean of 1. Every row is its own sampling unit.
+    """
     if sample_weight is None:
         return Chunk(x=x, y=y, weight=np.ones(len(y)), unit=np.arange(len(y)))
     if np.isscalar(sample_weight):

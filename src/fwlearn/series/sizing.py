@@ -35,7 +35,7 @@ from fwlearn.series.tuning import TUNING
 
 @dataclass(frozen=True)
 class Sizing:
-    """This estimates the prediction errors of fits of different sizes, in order to weight them.
+    """This estimates the prediction error of fits on bases of different sizes, to average them.
 
     parts: the rows.
     precision: the function of x, proportional to 1 / Var(y | x), that multiplies each row's weight.
@@ -51,16 +51,18 @@ class Sizing:
     ) -> tuple[Array, Array]:
         """Return two sets of weights on the fits: one for the estimate, and one for its interval.
 
-        Both favour a low risk and a small basis. The second favours small bases less, because an
-        interval must allow for features that the estimate smooths over. `cell_sums`, if given,
-        holds sums over the rows between spline knots, from which the risks can be computed more
-        quickly.
+        Both favour a small basis and a low risk (estimated prediction error). The interval's
+        weights favour small bases less than the estimate's do, because an interval must allow for
+        features that the estimate smooths over. `cell_sums`, if given, holds sums over the rows
+        between spline knots, which are a shortcut to the risks.
         """
         if overview.sample.clustered:
-            cell_sums = None  # Sums by cell know nothing of clusters.
-        is_surface = len(overview.low) > 1
+            cell_sums = None  # Sums between knots know nothing of clusters.
+        has_several_columns = len(overview.low) > 1
         negligible = (
-            TUNING.negligible_surface_share if is_surface else TUNING.negligible_curve_share
+            TUNING.negligible_surface_share
+            if has_several_columns
+            else TUNING.negligible_curve_share
         )
         if cell_sums is not None:
             risks, noise = _risks_and_noise(self._scores_by_cell(fits, cell_sums))
@@ -75,72 +77,89 @@ class Sizing:
         )
 
     def _scores(self, fits: Sequence[Solved]) -> Array:
-        """Judge each fit, in one pass over all the rows.
+        """Compute the totals from which each fit's weight is found, in one pass over the rows.
 
-        The result has a row for each fit. It holds the fit's risk, its estimate of the noise, and
-        the number of its basis functions that rest on a single unit.
+        The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
+        prediction error), its estimate of the noise (how much one useless basis function lowers the
+        residual sum of squares), and the number of its basis functions that a single unit
+        determines.
         """
         return total_by_block(self.parts, lambda block: self._block_scores(block, fits))
 
     def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
-        """Judge each fit as `_scores` does, but more quickly, for splines in one column.
+        """Compute the totals from which each fit's weight is found, by a shortcut for one column.
 
-        The result has a row for each fit: its risk, its estimate of the noise, and the number of
-        its functions that rest on a single unit. A cell is the stretch between two neighbouring
-        knots. Most cells are handled through their sums in `cell_sums`. That is too rough where
-        leverage is large, so those cells are handled row by row.
+        The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
+        prediction error), its estimate of the noise (how much one useless basis function lowers the
+        residual sum of squares), and the number of its basis functions that a single unit
+        determines.
+
+        A cell here is the stretch of x between two neighbouring spline knots. Most cells are
+        handled through the sums over their rows, in `cell_sums`. That is too rough where leverage
+        is large, so those cells are handled row by row.
         """
         cell_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
         needs_rows = np.any(has_large_leverage, axis=0)
-        trusted_risks = np.array(cell_risks)[:, ~needs_rows]
-        noise = trusted_risks @ cell_sums.typical_weight[~needs_rows] / self.total_weight
-        scores = np.column_stack([trusted_risks.sum(axis=1), noise, np.zeros(len(fits))])
+        risks_from_sums = np.array(cell_risks)[:, ~needs_rows]
+        noise = risks_from_sums @ cell_sums.typical_weight[~needs_rows] / self.total_weight
+        scores = np.column_stack([risks_from_sums.sum(axis=1), noise, np.zeros(len(fits))])
         if needs_rows.any():
             rows = self.parts.map(lambda chunk: cell_sums.rows_in(chunk, needs_rows))
             scores += total_by_block(rows, lambda block: self._block_scores(block, fits))
         return scores
 
     def _block_scores(self, block: Chunk, fits: Sequence[Solved]) -> Array:
-        """Compute what one block of rows adds to the totals that judge each fit.
+        """Compute what one block of rows adds to the totals from which each fit's weight is found.
 
-        The result has a row for each fit: its risk, its estimate of the noise, and the number of
-        its functions that rest on a single unit.
+        The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
+        prediction error), its estimate of the noise (how much one useless basis function lowers the
+        residual sum of squares), and the number of its basis functions that a single unit
+        determines.
         """
         weight = block.weight * self.precision(block.x)
         designs = whitened_designs(fits, block.x)
         return np.array(
             [
-                self._score(block, weight, fit, whitened)
-                for fit, whitened in zip(fits, designs, strict=True)
+                self._score(block, weight, fit, whitened_design)
+                for fit, whitened_design in zip(fits, designs, strict=True)
             ]
         )
 
-    def _score(self, block: Chunk, weight: Array, fit: Solved, whitened: Array) -> list[float]:
+    def _score(
+        self, block: Chunk, weight: Array, fit: Solved, whitened_design: Array
+    ) -> list[float]:
         """Compute one block of rows' contribution to three totals that judge one fit.
 
         The first is the fit's risk, or estimated prediction error. The second is the noise, which
         is how much one useless basis function lowers the residual sum of squares. The third is the
         number of functions that a single unit determines. Such a function fits its unit exactly, so
         the residuals cannot show how much it overfits.
+
+        `weight` is each row's weight times its precision. `whitened_design` is the block's design
+        matrix, in the coordinates in which the fit's Gram matrix is the identity.
         """
-        residual = block.y - fit.center - whitened @ fit.coef
-        left_out, retention = leave_out(block, whitened, weight, residual[:, None])
-        left_out = left_out[:, 0]
+        residual = block.y - fit.center - whitened_design @ fit.coef
+        left_out_residual, retention = leave_out(block, whitened_design, weight, residual[:, None])
+        left_out_residual = left_out_residual[:, 0]
         # For one row with residual e and leverage h, this is e^2 plus Mallows's penalty 2 h e^2 /
         # (1 - h), times the weight.
-        risks = weight * residual * (2 * left_out - residual)
-        row_weight = weight / block.counts
-        # A retention of 0 marks a row about which no other unit says anything. The leverages of
-        # such rows add up to a measure of how many functions rest on one unit.
+        row_risks = weight * residual * (2 * left_out_residual - residual)
+        # A row with a frequency weight stands for `counts` identical copies.
+        weight_per_copy = weight / block.counts
+        # Without clusters, a row's retention is one minus its leverage. It is 0 for a row about
+        # which no other unit says anything. The leverages of such rows add up to a measure of how
+        # many functions rest on one unit.
         alone = retention == 0
-        unseen_functions = row_weight[alone] @ np.sum(whitened[alone] ** 2, axis=1)
+        single_unit_functions = weight_per_copy[alone] @ np.sum(whitened_design[alone] ** 2, axis=1)
         if block.clustered:
-            influence = block.by_unit(whitened * (weight * residual)[:, None])
-            left_out_influence = block.by_unit(whitened * (weight * left_out)[:, None])
+            influence = block.by_unit(whitened_design * (weight * residual)[:, None])
+            left_out_influence = block.by_unit(
+                whitened_design * (weight * left_out_residual)[:, None]
+            )
             noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)
         else:
-            noise = row_weight @ risks / self.total_weight
-        return [risks.sum(), noise, unseen_functions]
+            noise = weight_per_copy @ row_risks / self.total_weight
+        return [row_risks.sum(), noise, single_unit_functions]
 
     def _risks_of_contenders(
         self, fits: Sequence[Solved], negligible: float
@@ -153,28 +172,40 @@ class Sizing:
         rule. Each other fit is given the benefit of the doubt, by charging it less than twice the
         noise per function. If even then its weight would be under `negligible`, it is skipped and
         gets an infinite risk. Otherwise its exact risk is computed too.
+
+        A risk is a fit's estimated prediction error, and the noise is how much one useless basis
+        function lowers the residual sum of squares. A fit's weight in the average will be
+        proportional to exp(-prior_decay * size - risk / (temperature * noise)).
         """
-        total_squares, reweighted_squares = self._sums_of_squares(fits[0].center)
+        total_squares, squares_with_squared_weights = self._sums_of_squares(fits[0].center)
         # In whitened coordinates, the explained sum of squares is the squared length of `coef`.
         residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
         sizes = np.array([fit.size for fit in fits])
         least_residual_squares = max(residual_squares.min(), 0)
         rough_noise = (
-            reweighted_squares / self.total_weight * least_residual_squares / (total_squares or 1)
+            squares_with_squared_weights
+            / self.total_weight
+            * least_residual_squares
+            / (total_squares or 1)
         )
-        # What depends on the prior has one row for the estimate and one for the interval.
-        decays = np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
+        # The estimate and its interval weight the fits with different priors. So the arrays that
+        # depend on the prior have the shape (2, fits), and a fit is needed if either prior needs
+        # it.
+        prior_decays = np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
 
         # Start with the likeliest winners, and the second size, which `_risks_and_noise` may need.
-        rough_criteria = residual_squares + rough_noise * sizes * (2 + TUNING.temperature * decays)
+        rough_criteria = residual_squares + rough_noise * sizes * (
+            2 + TUNING.temperature * prior_decays
+        )
         to_score = np.isin(np.arange(len(fits)), [1, *np.argmin(rough_criteria, axis=1)])
+        # Each fit has a risk, a noise and a count of the functions that a single unit determines.
         scores = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
         scored = np.zeros(len(fits), bool)
         while to_score.any():
             scores[to_score] = self._scores([fits[k] for k in np.flatnonzero(to_score).tolist()])
             scored |= to_score
             risks, noise = _risks_and_noise(scores)
-            prior_penalty = TUNING.temperature * noise * decays * sizes
+            prior_penalty = TUNING.temperature * noise * prior_decays * sizes
             best = (risks + prior_penalty).min(axis=1, keepdims=True)
             # Above this, a fit's weight would be less than `negligible` times the best fit's.
             cutoff = best - np.log(negligible) * TUNING.temperature * noise + 1e-9 * total_squares
@@ -200,16 +231,18 @@ class Sizing:
 def _risks_and_noise(scores: Array) -> tuple[Array, float]:
     """Return each size's final risk, and one estimate of the noise to use for all sizes.
 
-    `scores` has a row for each size, from `Sizing._score`. The noise is taken from the size with
-    the lowest risk. A function that a single unit determines fits that unit exactly, so the
-    residuals miss its penalty. Twice the noise is added to the risk for each such function.
+    `scores` has three numbers for each size of basis: its risk (estimated prediction error), its
+    noise (how much one useless function lowers the residual sum of squares), and how many of its
+    functions a single unit determines. Such a function fits its unit exactly, so the residuals miss
+    its penalty, and twice the noise is added to the risk for it. The noise is taken from the size
+    with the lowest risk.
     """
-    risks, noises, unseen_functions = scores.T
-    best = int(np.argmin(risks + 2 * noises * unseen_functions))
+    risks, noises, single_unit_functions = scores.T
+    best = int(np.argmin(risks + 2 * noises * single_unit_functions))
     # The first size is the constant, which cannot show how much a further function would overfit
     # within clusters. So the noise comes from the second size at the least.
     noise = float(noises[max(best, 1)])
-    return risks + 2 * noise * unseen_functions, noise
+    return risks + 2 * noise * single_unit_functions, noise
 
 
 def _cluster_noise(
@@ -246,14 +279,15 @@ def _excess(errors: Array) -> Array:
 def _size_weights(risks: Array, noise: float, log_prior: Array, negligible: float) -> Array:
     """Turn the sizes' risks into weights that sum to 1, with more weight on lower risks.
 
-    A weight is proportional to exp(log_prior - risk / (temperature * noise)). `log_prior` favours
-    the smaller sizes. The temperature is a tuning constant, and a higher one spreads the weight
-    more evenly. Weights under `negligible` are set to zero. If the noise is zero, the size with the
-    least risk gets all the weight.
+    A weight is proportional to exp(log_prior - risk / (temperature * noise)). A risk is an
+    estimated prediction error, and `noise`, the gain in fit from one useless basis function, sets
+    its scale. `log_prior` favours the smaller bases. The temperature is a tuning constant, and a
+    higher one spreads the weight more evenly. Weights under `negligible` are set to zero. If the
+    noise is zero, the size with the least risk gets all the weight.
     """
     if not noise > 0:
         return all_weight_on_best(risks)
-    evidence = log_prior - _excess(risks) / (TUNING.temperature * noise)
-    shares = np.exp(evidence - evidence.max())
+    log_weights = log_prior - _excess(risks) / (TUNING.temperature * noise)
+    shares = np.exp(log_weights - log_weights.max())
     shares[shares < negligible * shares.sum()] = 0
     return shares / shares.sum()

@@ -98,20 +98,25 @@ class Smooth:
     offset: float = 0.0
 
     def predict(self, x: Array) -> Array:
-        """Evaluate the curve at each row of x."""
+        """Evaluate the curve, a weighted average of the fits' predictions, at each row of x."""
+        # A fit is needed if it has a weight, or if one that has is shrunk toward it.
         needed = self.only(self.with_ancestors(self.shares > 0))
         result = np.zeros(len(x))
         for start in range(0, len(x), CORE_TUNING.block_rows):
             rows = slice(start, start + CORE_TUNING.block_rows)
-            weight = self.precision(x[rows])
-            predictions = predict_each(needed.fits, needed.parents, x[rows], weight, self.shrink)
+            precision = self.precision(x[rows])
+            predictions = predict_each(needed.fits, needed.parents, x[rows], precision, self.shrink)
             for share, prediction in zip(needed.shares, predictions, strict=True):
                 result[rows] += share * prediction
-            result[rows] += self.offset / weight
+            # This term, if it is not zero, makes the curve average to the mean of y.
+            result[rows] += self.offset / precision
         return result
 
     def with_ancestors(self, marked: Array) -> Array:
-        """Extend a mask of fits to include their parents, their parents' parents, and so on."""
+        """Extend a mask of fits to include their parents, their parents' parents, and so on.
+
+        A fit's parent is the smaller fit toward which it is shrunk, so it is needed to predict.
+        """
         marked = marked.copy()
         for position, parent in reversed(list(enumerate(self.parents))):
             if marked[position] and parent != NO_PARENT:
@@ -121,7 +126,8 @@ class Smooth:
     def only(self, kept: Array) -> Self:
         """Drop the fits that the mask `kept` does not mark.
 
-        A fit whose parent is dropped is then shrunk toward the centre.
+        A fit is shrunk toward a smaller one, its parent. If the parent is dropped, the fit is
+        shrunk toward the centre (the mean of y, or zero) instead.
         """
         positions = np.flatnonzero(kept).tolist()
         renumbered = {old: new for new, old in enumerate(positions)}
@@ -138,17 +144,18 @@ class Smooth:
     def full_data_fits(self) -> list[int]:
         """List the positions of the fits from which the intervals are computed.
 
-        They are those with a weight in `chosen` or in `wider`. Each was fitted to all the rows,
-        unlike the fits to random halves that size="split" adds.
+        They are those with a weight in the estimate (`chosen`) or in the less biased average that
+        the intervals use (`wider`). Each was fitted to all the rows, unlike the fits to random
+        halves that size="split" adds.
         """
         return np.flatnonzero(self.chosen + self.wider).tolist()
 
     def sizes(self) -> dict[int, float]:
         """Return the weight that the estimate gives to each number of basis functions."""
         weights: dict[int, float] = {}
-        for fit, share in zip(self.fits, self.chosen, strict=True):
-            if share:
-                weights[fit.size] = weights.get(fit.size, 0.0) + float(share)
+        for fit, fit_weight in zip(self.fits, self.chosen, strict=True):
+            if fit_weight:
+                weights[fit.size] = weights.get(fit.size, 0.0) + float(fit_weight)
         return dict(sorted(weights.items()))
 
 
@@ -167,6 +174,7 @@ def fit_smooth(
     """
     if overview is None:
         overview = overview_of(parts, columns.levels)
+    # The ladder lists bases of growing size, which are called its rungs.
     ladder = build_ladder(
         settings.basis, settings.size, columns, overview, settings.seed, settings.spikes
     )
@@ -175,13 +183,16 @@ def fit_smooth(
     solved = _solve_ladder(parts, ladder, overview, precision, settings.center)
     choice = _apply_size_rule(parts, ladder, solved, overview, precision, settings)
 
-    # The candidates are the first rungs. The later ones serve only the intervals.
-    chosen = np.pad(choice.for_estimate, (0, len(ladder.rungs) - ladder.candidate_count))
-    wider = _interval_shares(ladder, choice.for_interval)
-    wider = _merge_similar_surfaces(wider, chosen, ladder.rungs, overview.sample.x[:1])
+    # Give every rung a weight in the estimate and a weight in the intervals. Only the first rungs
+    # are candidates for the estimate. The rest serve the intervals, which need larger bases.
+    estimate_weights = np.pad(choice.for_estimate, (0, len(ladder.rungs) - ladder.candidate_count))
+    interval_weights = _interval_shares(ladder, choice.for_interval)
+    interval_weights = _merge_similar_surfaces(
+        interval_weights, estimate_weights, ladder.rungs, overview.sample.x[:1]
+    )
     fit_of_rung = dict(enumerate(solved.fits))
     # In a large table only the candidates were fitted, so fit the rungs that the intervals need.
-    unsolved = [k for k in np.flatnonzero(wider).tolist() if k not in fit_of_rung]
+    unsolved = [k for k in np.flatnonzero(interval_weights).tolist() if k not in fit_of_rung]
     if unsolved:
         bases = [ladder.rungs[k] for k in unsolved]
         late_fits = solve(parts, bases, solved.fits[0].center, precision)
@@ -191,9 +202,9 @@ def fit_smooth(
     interval_only_count = len(positions) - ladder.candidate_count
     smooth = Smooth(
         fits=tuple(fit_of_rung.values()),
-        shares=chosen[positions],
-        chosen=chosen[positions],
-        wider=wider[positions],
+        shares=estimate_weights[positions],
+        chosen=estimate_weights[positions],
+        wider=interval_weights[positions],
         precision=precision,
         shrink=settings.shrink,
         label=ladder.label,
@@ -201,6 +212,7 @@ def fit_smooth(
     )
     if choice.halvings:
         smooth = _predicting_from_halves(smooth, choice.halvings)
+    # Drop the fits that have no weight, unless a fit in the estimate is shrunk toward them.
     in_estimate = smooth.with_ancestors(smooth.shares + smooth.chosen > 0)
     smooth = smooth.only(in_estimate | (smooth.wider > 0))
     if settings.benchmark and settings.center and ladder.candidate_count > 1:
@@ -226,27 +238,29 @@ class _SolvedLadder:
 def _solve_ladder(
     parts: Parts[Chunk], ladder: Ladder, overview: Overview, precision: Precision, center: bool
 ) -> _SolvedLadder:
-    """Fit the bases of a ladder by weighted least squares.
+    """Fit y on each of a ladder's bases (its rungs) by weighted least squares.
 
     There is a shortcut for splines when x is a single column and the table is large. The rows
     between each pair of neighbouring knots are summed once, and every basis is fitted from those
     sums.
     """
-    edges = cell_edges(ladder.rungs, precision, overview)
-    if edges is None:
+    knots = cell_edges(ladder.rungs, precision, overview)
+    if knots is None:  # The shortcut does not apply.
         mean, total_weight = weighted_center(parts, precision, center)
         rungs = ladder.rungs
         if overview.rows >= TUNING.shortcut_rows:
-            # Among many rows, the interval's larger fits wait until it is known which are needed.
+            # Fit only the candidates for the estimate. The other rungs serve the intervals, and are
+            # costly among many rows, so they wait until it is known which are needed.
             rungs = rungs[: ladder.candidate_count]
         return _SolvedLadder(solve(parts, rungs, mean, precision), total_weight)
     if center:
+        # The exact mean of y is not yet known, so sum about a subsample's mean and then correct.
         sample_mean = float(overview.sample.y.mean())
-        cell_sums = CellSums.of(parts, edges, sample_mean, precision).about_mean()
+        sums_between_knots = CellSums.of(parts, knots, sample_mean, precision).about_mean()
     else:
-        cell_sums = CellSums.of(parts, edges, 0.0, precision)
-    fits = [cell_sums.solve(rung) for rung in ladder.rungs]
-    return _SolvedLadder(fits, cell_sums.total_weight, cell_sums)
+        sums_between_knots = CellSums.of(parts, knots, 0.0, precision)
+    fits = [sums_between_knots.solve(rung) for rung in ladder.rungs]
+    return _SolvedLadder(fits, sums_between_knots.total_weight, sums_between_knots)
 
 
 def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ...]:
@@ -284,9 +298,14 @@ def _apply_size_rule(
     precision: Precision,
     settings: SmootherSettings,
 ) -> _SizeChoice:
-    """Weigh a ladder's candidates by the rule that the settings name."""
-    count = ladder.candidate_count
-    if count == 1:
+    """Decide how much weight each size of basis gets, in the estimate and in its interval.
+
+    `settings.size` names the rule. Under "split", a basis's weight is the share of random halvings
+    of the rows in which it predicts the held-out half best. Under "loo", the basis with the least
+    leave-one-out error gets all the weight. Otherwise all are averaged, by their estimated errors.
+    """
+    candidate_count = ladder.candidate_count
+    if candidate_count == 1:
         return _SizeChoice(for_estimate=np.ones(1), for_interval=np.ones(1))
     validation = Validation(
         parts=parts,
@@ -296,64 +315,80 @@ def _apply_size_rule(
         shrink=settings.shrink,
     )
     if settings.size == "split":
-        halvings = validation.on_halves(ladder.rungs[:count], settings.seed)
+        halvings = validation.on_halves(ladder.rungs[:candidate_count], settings.seed)
         winners = [halving.winner for halving in halvings]
-        shares = np.bincount(winners, minlength=count) / len(halvings)
+        shares = np.bincount(winners, minlength=candidate_count) / len(halvings)
         return _SizeChoice(for_estimate=shares, for_interval=shares, halvings=halvings)
     if settings.size == "loo":
-        shares = validation.leaving_one_out(solved.fits[:count], solved.total_weight)
+        shares = validation.leaving_one_out(solved.fits[:candidate_count], solved.total_weight)
         return _SizeChoice(for_estimate=shares, for_interval=shares)
     sizing = Sizing(parts, precision, solved.total_weight)
-    for_estimate, for_interval = sizing.weights(solved.fits[:count], overview, solved.cell_sums)
+    for_estimate, for_interval = sizing.weights(
+        solved.fits[:candidate_count], overview, solved.cell_sums
+    )
     return _SizeChoice(for_estimate, for_interval)
 
 
 def _interval_shares(ladder: Ladder, candidate_shares: Array) -> Array:
-    """Compute each rung's weight in the interval from the candidates' weights.
+    """Compute each basis's weight in the interval, from weights on the estimate's candidate bases.
 
-    To lessen smoothing bias, each candidate's interval is based on the mean of two larger rungs,
-    which `ladder.interval_rungs` lists. So it passes half of its weight to each of them.
+    To lessen smoothing bias, each candidate's interval is based on the mean of the fits on two
+    larger bases, which `ladder.interval_rungs` lists. So it passes half of its weight to each.
     """
     halves = np.repeat(candidate_shares, 2) / 2
     return np.bincount(np.ravel(ladder.interval_rungs), halves, len(ladder.rungs))
 
 
 def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
-    """Refit a smoother to other outcomes, keeping its bases and their weights in the average."""
+    """Refit a smoother to other outcomes, keeping its bases and their weights in the average.
+
+    Only the estimate is refitted. The larger bases that served for its intervals are dropped.
+    """
+    # `chosen` holds the weights of the fits to all the rows. Use them for every purpose.
     estimate = replace(smooth, shares=smooth.chosen, wider=smooth.chosen)
     estimate = estimate.only(estimate.with_ancestors(estimate.chosen > 0))
     mean, _ = weighted_center(parts, smooth.precision, center)
     fits = solve(parts, [fit.features for fit in estimate.fits], mean, smooth.precision)
     estimate = replace(estimate, fits=tuple(fits))
+    # If the first curve was adjusted to average to the mean of y, adjust this one too.
     return _agreeing_with_mean(estimate, parts, None) if smooth.offset else estimate
 
 
-def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], cell_sums: CellSums | None) -> Smooth:
-    """Add an offset to the curve, so that its mean over the rows equals the mean of y.
+def _agreeing_with_mean(
+    smooth: Smooth, parts: Parts[Chunk], sums_between_knots: CellSums | None
+) -> Smooth:
+    """Adjust the curve so that its mean over the rows equals the mean of y.
 
     With inverse-variance weights, a small basis mostly fits the rows of low variance, so the curve
-    can miss the overall mean. The gap is closed by moving each fitted value in proportion to its
-    row's variance. Of all changes that close it, this adds least to the weighted sum of squares
-    (Wang, Fuller and Qu 2008). The gap is zero if the variance is constant, and fades as the basis
-    grows.
+    can miss the overall mean. The gap is closed by adding c * variance(x) to the curve, where the
+    variance is 1 / precision. The constant c is stored in the field `offset`. Of all changes that
+    close the gap, this adds least to the weighted sum of squares (Wang, Fuller and Qu 2008). The
+    gap is zero if the variance is constant, and fades as the basis grows.
+
+    `sums_between_knots`, if given, summarises the rows, and saves a pass over them.
     """
     # With a constant precision, the curve already has the right mean.
-    if not any(heights.any() for heights in smooth.precision.heights):
+    if not any(log_terms.any() for log_terms in smooth.precision.heights):
         return smooth
-    used = smooth.only(smooth.chosen > 0)
+    # `chosen` holds each fit's weight in the average that makes the curve.
+    averaged = smooth.only(smooth.chosen > 0)
 
-    def unweighted_sums(block: Chunk) -> Array:
-        residual = block.y - used.fits[0].center
-        designs = whitened_designs(used.fits, block.x)
-        for share, fit, whitened in zip(used.chosen, used.fits, designs, strict=True):
-            residual = residual - share * (whitened @ fit.coef)
+    def residual_and_variance_sums(block: Chunk) -> Array:
+        residual = block.y - averaged.fits[0].center
+        designs = whitened_designs(averaged.fits, block.x)
+        for fit_weight, fit, design in zip(averaged.chosen, averaged.fits, designs, strict=True):
+            residual = residual - fit_weight * (design @ fit.coef)
         return np.array([residual, 1 / smooth.precision(block.x)]) @ block.weight
 
-    if cell_sums is None:
-        residual_sum, variance_sum = total_by_block(parts, unweighted_sums)
+    # Sum the residuals and the variances with the rows' sampling weights, not multiplied by the
+    # precision. The ratio of those sums is the c that makes the residuals average zero.
+    if sums_between_knots is None:
+        residual_sum, variance_sum = total_by_block(parts, residual_and_variance_sums)
     else:
-        sums_by_fit = [cell_sums.unweighted_sums(fit, smooth.precision) for fit in used.fits]
-        residual_sum, variance_sum = used.chosen @ sums_by_fit
+        sums_by_fit = [
+            sums_between_knots.unweighted_sums(fit, smooth.precision) for fit in averaged.fits
+        ]
+        residual_sum, variance_sum = averaged.chosen @ sums_by_fit
     return replace(smooth, offset=float(residual_sum / variance_sum))
 
 
@@ -365,6 +400,8 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
     fits = list(smooth.fits)
     parents = list(smooth.parents)
     shares = np.zeros(len(fits))
+    # Append each halving's fits, and put the whole weight of the estimate on their winners. A fit's
+    # parent is the position of the smaller fit that it is shrunk toward, so it moves along too.
     for halving in halvings:
         start = len(fits)
         count = len(halving.fits)
@@ -372,6 +409,8 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
         for parent in smooth.parents[:count]:
             parents.append(NO_PARENT if parent == NO_PARENT else start + parent)
         shares = np.r_[shares, np.eye(count)[halving.winner] / len(halvings)]
+    # The intervals still use only the fits to all the rows, so the new fits get zeros in the two
+    # sets of weights on which the intervals rest.
     padding = (0, len(fits) - len(smooth.fits))
     return replace(
         smooth,
@@ -384,30 +423,33 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
 
 
 def _merge_similar_surfaces(
-    wider: Array, chosen: Array, rungs: Sequence[Features], point: Array
+    interval_weights: Array, estimate_weights: Array, rungs: Sequence[Features], point: Array
 ) -> Array:
     """Reduce the number of large bases that must be fitted for the interval.
 
     A surface is a basis in several columns. Two large surfaces that differ by only a few functions
     give nearly the same interval, so the smaller one's weight is moved to the larger. A surface
-    that is part of the estimate is left alone. Return the new `wider`.
+    that is part of the estimate is left alone. Return the new weights for the interval.
 
-    wider, chosen: each rung's weight in the interval, and in the estimate.
-    point: any one row of x. Each rung is evaluated there, only to count its functions.
+    interval_weights, estimate_weights: each basis's weight in the interval, and in the estimate.
+    rungs: the bases.
+    point: any one row of x. Each basis is evaluated there, only to count its functions.
     """
-    wider = wider.copy()
-    interval_only = [k for k in np.flatnonzero(wider).tolist() if not chosen[k]]
+    interval_weights = interval_weights.copy()
+    interval_only = [
+        k for k in np.flatnonzero(interval_weights).tolist() if not estimate_weights[k]
+    ]
     sizes = {k: rungs[k](point).shape[1] for k in interval_only if isinstance(rungs[k], Surface)}
     largest_first = sorted(sizes, key=lambda k: -sizes[k])
     for smaller in largest_first:
         for larger in largest_first:
             least_size = TUNING.merge_size_ratio * sizes[larger]
             is_near = least_size <= sizes[smaller] < sizes[larger]
-            if wider[larger] and is_near and least_size >= TUNING.merge_from_functions:
-                wider[larger] += wider[smaller]
-                wider[smaller] = 0
+            if interval_weights[larger] and is_near and least_size >= TUNING.merge_from_functions:
+                interval_weights[larger] += interval_weights[smaller]
+                interval_weights[smaller] = 0
                 break
-    return wider
+    return interval_weights
 
 
 def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
@@ -416,15 +458,19 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
     The Forster-Warmuth formula shrinks the prediction at x as if an extra row had been observed
     there. That row should have the same weight as the real rows near x. If it had the overall mean
     weight, it would shrink too much in an oversampled group, whose weights are small.
+
+    So each fit gets a matrix, `local_weight`, through which its leverages take on the nearby rows'
+    weight. It is the Gram matrix of the whitened design, with the sampling weights squared.
     """
 
-    def sums(block: Chunk) -> list[Array]:
+    def squared_weight_grams(block: Chunk) -> list[Array]:
         weight = block.weight**2 * smooth.precision(block.x)
         designs = whitened_designs(smooth.fits, block.x)
-        return [(whitened.T * weight).dot(whitened) for whitened in designs]
+        return [(design.T * weight).dot(design) for design in designs]
 
-    grams = total_by_block(parts, sums)
-    # A fit to half of the rows (the split rule) has here been summed over all of them.
+    grams = total_by_block(parts, squared_weight_grams)
+    # Under size="split", some fits saw only half of the rows. Their matrices have been summed over
+    # all the rows here, so they are halved.
     saw_all_rows = smooth.with_ancestors(smooth.chosen + smooth.wider > 0)
     row_shares = np.where(saw_all_rows, 1, 0.5)
     fits = tuple(

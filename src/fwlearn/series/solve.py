@@ -73,7 +73,9 @@ class Solved:
         """Build the fit by solving the normal equations.
 
         Below, phi is the vector of a row's basis functions, w is its weight, and sums are over
-        rows.
+        rows. The fit is stored with `root`, a square root of the inverse of `gram`. A design times
+        `root` is called whitened: its Gram matrix is the identity, so its coefficients are just its
+        cross-products.
 
         gram (J, J): the sum of w * phi phi'.
         moments (J, 2): the sum of w * phi * (y - center), and beside it the sum of w * phi.
@@ -83,7 +85,8 @@ class Solved:
         scaled_gram = gram / np.outer(scale, scale)
         eigenvalues, eigenvectors = np.linalg.eigh(scaled_gram)
         spanned = eigenvalues > RANK_TOLERANCE * eigenvalues[-1]
-        # Both roots are unique, so simulated bands do not depend on the signs of eigenvectors.
+        # The root is either triangular or symmetric. Each kind is unique, so simulated bands do not
+        # depend on the signs of eigenvectors.
         is_large = len(gram) >= TUNING.triangular_from_functions
         if is_large and eigenvalues[0] > 1e-9 * eigenvalues[-1]:
             # Cholesky's root takes half the room in a saved fit.
@@ -94,7 +97,7 @@ class Solved:
             directions = eigenvectors[:, spanned]
             symmetric_root = (directions / np.sqrt(eigenvalues[spanned])) @ directions.T
             root = symmetric_root / scale[:, None]
-        coef, ones = (root.T @ moments).T
+        coef, coef_of_ones = (root.T @ moments).T
         return cls(
             features=features,
             center=center,
@@ -102,7 +105,7 @@ class Solved:
             root=root,
             null=eigenvectors[:, ~spanned],
             coef=coef,
-            ones=ones,
+            ones=coef_of_ones,
         )
 
     @property
@@ -111,26 +114,35 @@ class Solved:
         return len(self.coef)
 
     def whiten(self, x: Array) -> Array:
-        """Return the design at x, in the coordinates in which G is the identity."""
+        """Return the design at x, in coordinates in which the fit's Gram matrix is the identity."""
         return self.features(x) @ self.root
 
     def whiten_with_leverage(self, x: Array) -> tuple[Array, Array]:
-        """Return the whitened design at x, and the leverage l(x) of each point.
+        """Return the whitened design at x, and the leverage of each point.
 
-        The leverage is infinite at a point whose value the data cannot estimate. That happens if
-        its group was never seen, or if phi(x) lies outside the column space of the Gram matrix.
+        Whitened means in the coordinates in which the fit's Gram matrix is the identity. The
+        leverage is infinite at a point whose value the data cannot estimate. That happens if its
+        group was never seen, or if its row of the design lies outside the column space of the Gram
+        matrix.
         """
         design = self.features(x)
+        # The basis marks a group that was never seen by a NaN in its first column.
         inestimable = np.isnan(design[:, 0])
         design[inestimable] = 0
         if self.null.size:
             scaled = design / self.scale
-            in_null_space = np.linalg.norm(scaled @ self.null, axis=1)
-            inestimable |= in_null_space > NULL_SPACE_TOLERANCE * np.linalg.norm(scaled, axis=1)
-        whitened = design @ self.root
-        weighted = whitened if self.local_weight is None else whitened @ self.local_weight
-        leverage = np.einsum("ij,ij->i", weighted, whitened)
-        return whitened, np.where(inestimable, np.inf, leverage)
+            length_in_null_space = np.linalg.norm(scaled @ self.null, axis=1)
+            inestimable |= length_in_null_space > NULL_SPACE_TOLERANCE * np.linalg.norm(
+                scaled, axis=1
+            )
+        whitened_design = design @ self.root
+        # The leverage is u'u at a point whose whitened design is u. With sampling weights it is
+        # u'Mu, where M is `local_weight`.
+        weighted = (
+            whitened_design if self.local_weight is None else whitened_design @ self.local_weight
+        )
+        leverage = np.einsum("ij,ij->i", weighted, whitened_design)
+        return whitened_design, np.where(inestimable, np.inf, leverage)
 
     def predict(self, x: Array, weight: Array, shrink: bool, toward: Array | None = None) -> Array:
         """Predict at x by least squares or, with `shrink`, by the Forster-Warmuth formula.
@@ -139,8 +151,8 @@ class Solved:
         otherwise the centre. The distance from the target is divided by (1 + weight * leverage)^2,
         where `weight` is the weight that a new row at x would have.
         """
-        whitened, leverage = self.whiten_with_leverage(x)
-        least_squares = self.center + whitened @ self.coef
+        design, leverage = self.whiten_with_leverage(x)
+        least_squares = self.center + design @ self.coef
         if not shrink:
             return least_squares
         target = self.center if toward is None else toward
@@ -152,8 +164,10 @@ def predict_each(
 ) -> list[Array]:
     """Predict at x with each fit, shrinking each toward the prediction of a smaller fit.
 
-    For each fit, `parents` gives the position of that smaller fit, which must come earlier in the
-    list. NO_PARENT means that the fit is shrunk toward its centre.
+    For each fit, `parents` gives the position of that smaller fit, which must come before it in the
+    list. NO_PARENT means that the fit is shrunk toward its centre. `weight` is the weight that a
+    new row at each point would have. If `shrink` is false, these are plain least-squares
+    predictions.
     """
     predictions: list[Array] = []
     for fit, parent in zip(fits, parents, strict=True):
@@ -163,16 +177,19 @@ def predict_each(
 
 
 def whitened_designs(fits: Sequence[Solved], x: Array) -> Iterator[Array]:
-    """Yield each fit's whitened design at x. Columns that fits share are worked out once."""
-    uses = Counter(key for fit in fits for key, _ in fit.features.pieces())
+    """Yield each fit's design at x, in coordinates in which its Gram matrix is the identity.
+
+    Bases often have some columns in common, and those are worked out only once.
+    """
+    fits_using = Counter(key for fit in fits for key, _ in fit.features.pieces())
     shared: dict[Any, Array] = {}
     for fit in fits:
-        blocks = []
+        column_blocks = []
         for key, evaluate in fit.features.pieces():
-            blocks.append(shared[key] if key in shared else evaluate(x))
-            if uses[key] > 1:
-                shared[key] = blocks[-1]
-        yield _joined(blocks) @ fit.root
+            column_blocks.append(shared[key] if key in shared else evaluate(x))
+            if fits_using[key] > 1:
+                shared[key] = column_blocks[-1]
+        yield _joined(column_blocks) @ fit.root
 
 
 def _joined(blocks: list[Array]) -> Array:
@@ -185,30 +202,40 @@ def normal_equations(
 ) -> list[tuple[Array, Array]]:
     """Compute one chunk of rows' contribution to the normal equations of each basis.
 
-    Each basis gets its weighted Gram matrix, and its cross-products with y - center and with 1.
+    `rungs` lists the bases, and `weigh` gives a factor on each row's weight. Each basis gets its
+    weighted Gram matrix, and its cross-products with y - center and with 1.
     """
     root_weight = np.sqrt(chunk.weight * weigh(chunk.x))[:, None]
     targets = root_weight * np.column_stack([chunk.y - center, np.ones(len(chunk))])
+    # A piece is a set of a design's columns that several bases may share, such as the spline in
+    # age. It comes as a key and a function of x, and each distinct piece is evaluated once.
     keys_by_rung = [[key for key, _ in rung.pieces()] for rung in rungs]
     distinct_pieces = dict(piece for rung in rungs for piece in rung.pieces())
-    blocks = {key: evaluate(chunk.x) * root_weight for key, evaluate in distinct_pieces.items()}
+    weighted_pieces = {
+        key: evaluate(chunk.x) * root_weight for key, evaluate in distinct_pieces.items()
+    }
 
     # Find which columns each rung would have in one joint design of all the distinct pieces.
-    edges = np.cumsum([0, *(block.shape[1] for block in blocks.values())])
-    columns_by_key = dict(zip(blocks, map(np.arange, edges[:-1], edges[1:]), strict=True))
+    piece_bounds = np.cumsum(
+        [0, *(piece_design.shape[1] for piece_design in weighted_pieces.values())]
+    )
+    columns_by_key = dict(
+        zip(weighted_pieces, map(np.arange, piece_bounds[:-1], piece_bounds[1:]), strict=True)
+    )
     columns_by_rung = [
         np.concatenate([columns_by_key[key] for key in keys]) for keys in keys_by_rung
     ]
 
-    # Surfaces share most of their columns, and then one Gram matrix of them all is cheaper.
-    joint_cost = edges[-1] ** 2
+    # If the bases share most of their columns, it is cheaper to cut their Gram matrices out of a
+    # joint one than to compute each on its own.
+    joint_cost = piece_bounds[-1] ** 2
     separate_cost = sum(len(columns) ** 2 for columns in columns_by_rung)
     if joint_cost < separate_cost:
-        design = side_by_side(list(blocks.values()))
+        design = side_by_side(list(weighted_pieces.values()))
         gram = design.T @ design
         moments = design.T @ targets
         return [(gram[np.ix_(columns, columns)], moments[columns]) for columns in columns_by_rung]
-    designs = (_joined([blocks[key] for key in keys]) for keys in keys_by_rung)
+    designs = (_joined([weighted_pieces[key] for key in keys]) for keys in keys_by_rung)
     return [(design.T @ design, design.T @ targets) for design in designs]
 
 

@@ -58,16 +58,18 @@ class Validation:
 
     def leaving_one_out(self, fits: Sequence[Solved], total_weight: float) -> Array:
         """Return a weight for each fit: 1 for the least leave-one-out error, and 0 otherwise."""
-        center_weight = total_weight if self.center else None
+        # If y was centred, each unit must be left out of the mean too, which needs the total
+        # weight.
+        weight_behind_mean = total_weight if self.center else None
 
         def squared_errors(block: Chunk) -> Array:
             weight = block.weight * self.precision(block.x)
             predictions: list[Array] = []
             designs = whitened_designs(fits, block.x)
-            for fit, parent, whitened in zip(fits, self.parents, designs, strict=True):
-                toward = None if parent == NO_PARENT else predictions[parent]
+            for fit, parent, design in zip(fits, self.parents, designs, strict=True):
+                shrinkage_target = None if parent == NO_PARENT else predictions[parent]
                 prediction, _ = left_out_predictions(
-                    block, fit, whitened, weight, center_weight, self.shrink, toward
+                    block, fit, design, weight, weight_behind_mean, self.shrink, shrinkage_target
                 )
                 predictions.append(prediction)
             return (block.y - np.array(predictions)) ** 2 @ weight
@@ -83,7 +85,7 @@ class Validation:
         return [self._on_half(rungs, first_seed + k) for k in range(TUNING.halvings)]
 
     def _on_half(self, rungs: Sequence[Features], seed: int) -> Halving:
-        """Halve the rows once, fit every size to one half, and find the best on the other."""
+        """Halve the rows once, fit every basis to one half, and find the best on the other."""
 
         def half(chunk: Chunk, first: bool) -> Chunk:
             # Units are taken in consecutive pairs, and a coin toss sends one of each pair to each

@@ -85,11 +85,14 @@ def _is_stream(path: Path) -> bool:
 
 @contextmanager
 def _open_like(draft: Path, target: Path) -> Iterator[BinaryIO]:
-    """Create and open a draft, with permissions no wider than those of the file it replaces."""
-    replaces = target.is_file()
-    mode = 0o600 if replaces else 0o666
+    """Create and open `draft`, a temporary file that will replace `target` once it is written.
+
+    If the target exists, the draft never has wider permissions than it has.
+    """
+    target_exists = target.is_file()
+    mode = 0o600 if target_exists else 0o666
     with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
-        if replaces:
+        if target_exists:
             _copy_access(target, draft)
         yield file
 

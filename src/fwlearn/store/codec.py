@@ -93,6 +93,7 @@ def _decode_correlations(value: dict[str, Any]) -> Array:
     Only files of format version 2 store a covariance in this way.
     """
     variances = _from_base64(value["diagonal"])
+    # The correlations above the diagonal were stored as 16-bit integers, with the largest for 1.
     correlations = _from_base64(value["data"], _SHORT_INTEGER) / _FULL_CORRELATION
     upper = _upper_triangular(correlations, [len(variances), len(variances)], first_diagonal=1)
     upper *= np.outer(np.sqrt(variances), np.sqrt(variances))
@@ -105,9 +106,9 @@ def _upper_triangular(data: Array, shape: list[int], first_diagonal: int = 0) ->
     The triangle includes the diagonal if `first_diagonal` is 0, and starts above it if that is 1.
     """
     stack_shape = shape[:-2]
-    side = shape[-1] - first_diagonal
+    triangle_size = shape[-1] - first_diagonal
     # Check before allocating, since a damaged file could claim a huge shape.
-    if 2 * len(data) != math.prod(stack_shape) * side * (side + 1):
+    if 2 * len(data) != math.prod(stack_shape) * triangle_size * (triangle_size + 1):
         raise ValueError("The triangle's size and data disagree.")
     matrix = np.zeros(shape)
     matrix[..., *np.triu_indices(shape[-1], first_diagonal)] = data.reshape(*stack_shape, -1)

@@ -123,7 +123,11 @@ def _current_content(document: dict[str, Any]) -> Any:
 
 
 def _decode_content(content: dict[str, Any]) -> Saved | Decision:
-    """Build the records of a policy, a fit or a family from content in today's format."""
+    """Build the records of a policy, a fit or a family from content in today's format.
+
+    A family's file lists its fits under "fits", and each one's arm, quantile or horizon under
+    "keys". Its "varied" says which of those three they are.
+    """
     if "policy" in content:
         decision = decode(content["policy"])
         if isinstance(decision, Decision):
@@ -131,6 +135,7 @@ def _decode_content(content: dict[str, Any]) -> Saved | Decision:
 
     # A single fit has its records at the top of the file.
     keys = content.get("keys", [None])
+    # A horizon that is a date was saved as text.
     if content.get("varied") == "horizon":
         keys = [pd.Timestamp(key) if isinstance(key, str) else key for key in keys]
     encoded_fits = content.get("fits", [content])

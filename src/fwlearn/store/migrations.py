@@ -26,13 +26,13 @@ def _design(curve: dict[str, Any]) -> dict[str, Any]:
 def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
     """Build the "units" entry of a saved smoother, `member`, from a file of format 2.
 
-    The entry lists the matrices from which Satterthwaite's degrees of freedom are computed, with a
-    record for each least-squares fit that the intervals use. Format 2 kept those matrices inside
-    the fits themselves.
+    The entry holds sums over the sampling units, from which Satterthwaite's degrees of freedom are
+    computed. It has a record of two matrices for each least-squares fit that the intervals use.
+    Format 2 kept those matrices inside the fits themselves, as "working" and "crowding".
     """
     smooth = member["smooth"]
-    # Keep the regressions with a weight in the estimate ("chosen") or in its interval ("wider").
-    # Only those fitted to all the rows have one.
+    # Keep the fits with a weight in the estimate ("chosen") or in its interval ("wider"). Only fits
+    # to all the rows have such a weight.
     shares = decode(smooth["chosen"]) + decode(smooth["wider"])
     return [
         {"type": "satterthwaite", "working": fit["working"], "squares": fit["crowding"]}
@@ -63,7 +63,10 @@ def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
 
 
 def _ratio_name(wording: dict[str, Any]) -> str:
-    """Read a ratio's name from the axis label, as "risk ratio" from "Risk ratio of y"."""
+    """Recover the name of an old saved fit's ratio, or "" if its estimand is not a ratio.
+
+    It is read from the label of the plot's axis, as "risk ratio" is from "Risk ratio of y".
+    """
     if not wording["ratio"]:
         return ""
     return wording["axis"].split(" of ")[0].lower()
@@ -75,7 +78,7 @@ def _units_counted(wording: dict[str, Any]) -> str:
 
 
 def _timeless_quantity(wording: dict[str, Any]) -> str:
-    """Return the name of the estimated quantity without its horizon.
+    """Recover the name of the estimated quantity without its horizon, for an old saved fit.
 
     For example, a name that ends in " at days = 365" loses that ending. The result is "" for a fit
     that has no horizon.

@@ -28,9 +28,9 @@ from fwlearn.tables.axis import Axis
 class Range:
     """A range holds the bounds on a partly identified quantity, and a confidence interval.
 
-    least: the least that the quantity could be.
-    most: the most that it could be.
-    lower: the lower limit of an interval around both.
+    least: the estimated lower bound, which is the least that the quantity could be.
+    most: the estimated upper bound.
+    lower: the lower limit of a confidence interval, which widens the bounds for sampling error.
     upper: the upper limit of that interval.
     """
 
@@ -100,7 +100,7 @@ class Support:
 
     grid (m, d): the points at which the curve is shown by default.
     edges: for each column, the edges of its histogram. They are empty unless it is numeric.
-    counts: for each column, the heights of that histogram.
+    counts: for each column, the count in each bin of that histogram.
 
     With a learned basis there is no grid and no histogram, and `edges` holds each column's range.
     """
@@ -119,12 +119,12 @@ class Baseline:
     kinds: how each line is summarised. A "share" line gives the proportion of rows at one level,
         and a "binary" line the proportion of ones in a 0/1 column. A "number" line gives a mean. A
         "skewed", "year" or "date" line gives a median.
-    values (lines, 10): the figures of each line. Columns 0-1 hold the mean, 2-3 the standard
+    values (lines, 10): the figures of each line. Entries 0-1 hold the mean, 2-3 the standard
         deviation, 4-5 the number of missing values and 8-9 the number of rows, each for the control
-        arm and then the treated. Columns 6-7 hold the standardised difference between the arms,
+        arm and then the treated. Entries 6-7 hold the standardised difference between the arms,
         before and after weighting.
     ones (lines, 2): for a "binary" line, the number of ones in the control arm and in the treated.
-    quartiles (lines, groups, 3): the three quartiles in each set of rows. The sets are the control
+    quartiles (lines, sets, 3): the three quartiles in each set of rows. The sets are the control
         arm, the treated arm and, if there is one, the target table.
     target (lines, 3): the mean, the standard deviation and the number of missing values in the
         target table, which is the population that the effect is carried over to. It is None without
@@ -208,7 +208,10 @@ class Candidate:
     levels: Array
 
     def by_model(self, x: Array) -> Array:
-        """Return each model's centred predictions (models, n) at the rows of x."""
+        """Predict at the n rows of x with each fold's model, and centre the predictions.
+
+        The result has the shape (models, n). Here `levels` holds each model's centring constant.
+        """
         return np.array([model(x) for model in self.models]) - self.levels[:, None]
 
 
@@ -256,13 +259,16 @@ class LearnedBasis:
     mean_jackknife_variance: float | None
 
     def by_model(self, x: Array) -> Array:
-        """Evaluate the basis (models, n, candidates) at x, with each fold's models separately."""
+        """Evaluate the basis functions at the n rows of x, separately with each fold's models.
+
+        The result has the shape (models, n, candidates), where a candidate is one basis function.
+        """
         if not self.candidates:
             return np.empty((1, len(x), 0))
         return np.stack([candidate.by_model(x) for candidate in self.candidates], axis=2)
 
     def __call__(self, x: Array) -> Array:
-        """Evaluate the basis (n, candidates) at the rows of x."""
+        """Evaluate each basis function at the rows of x, averaged over the folds' models."""
         return self.by_model(x).mean(axis=0)
 
 
@@ -336,7 +342,9 @@ class Result:
     def missing_outcomes(self) -> int:
         """Count the rows that were used although their outcome is missing."""
         visits = self.tables.get("visits")
-        if visits:  # The arms' counts would miss those who kept to neither plan.
+        # In a study with visits, the outcome is missing for all who were absent at the last one.
+        # The counts by arm would miss those who followed neither of the treatment plans compared.
+        if visits:
             return self.study.rows - visits[-1]["present"]
         return sum(record["outcomes_lost"] for record in self.tables.get("counts", []))
 
@@ -344,6 +352,7 @@ class Result:
     def arm_names(self) -> list[str]:
         """List the arms' names with the treated first, as in the tables of rows and events."""
         if self.wording.arms:
+            # The wording has the control first, and phrases each arm as in "with treat = 1".
             return [arm.removeprefix("with ") for arm in reversed(self.wording.arms)]
         return [record["arm"] for record in self.tables.get("counts", [])]
 
@@ -366,6 +375,8 @@ class Result:
         is_one_number = len(self.axes) == 1 and not self.axes[0].levels
         if self.learned or not is_one_number:
             return False
+        # Such a curve has a single basis, with one function for each value, and is shown at just
+        # those values.
         basis_sizes = list(self.curve.members[0].smooth.sizes())
         return basis_sizes == [len(self.support.grid)]
 
@@ -373,6 +384,8 @@ class Result:
 @dataclass(frozen=True)
 class Benchmark:
     """A benchmark says how strong a hidden confounder would be if it were like some observed ones.
+
+    It gives a sensitivity analysis a plausible strength of confounding to compare with.
 
     columns: the observed covariates that serve as the yardstick.
     outcome: the share of the outcome's remaining variance that such a confounder would explain.

@@ -14,7 +14,9 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class Question:
-    """A question asks whether a column is at most a threshold, or whether it is one of some levels.
+    """A question is what a decision tree asks of a row at one of its nodes.
+
+    It asks whether a column is at most a threshold, or whether it is one of some levels.
 
     column: the column's position in x.
     threshold: the threshold, or None if the question is about levels.

@@ -65,6 +65,7 @@ class Axis:
 
         A value that matches no level gets `unseen_as`, or raises an error if that is None.
         """
+        # If the levels stand for numbers or dates, try first to match by value.
         if self.numbers and column.kind == self.kind:
             matches = pd.Index(self.numbers).get_indexer(distinct)
             if (matches < 0).any():  # the fitted column may have been single precision
@@ -82,13 +83,24 @@ class Axis:
             and np.isin(distinct, (0, 1)).all()
         ):
             return distinct
-        labels, known = labels_of(column, distinct), {s: k for k, s in enumerate(self.levels)}
+        # Otherwise match by text: exactly if possible, and else ignoring such things as case.
+        labels, position_of_level = (
+            labels_of(column, distinct),
+            {label: k for k, label in enumerate(self.levels)},
+        )
         if column.kind == "number" and self.kind == "category":
             self._refuse_lost_spelling(distinct)
-        positions = [known[s] if s in known else match_level(self.levels, s) for s in labels]
+        positions = [
+            position_of_level[label]
+            if label in position_of_level
+            else match_level(self.levels, label)
+            for label in labels
+        ]
         if unseen_as is not None:
             return np.array([unseen_as if position is None else position for position in positions])
-        unseen = [s for s, position in zip(labels, positions, strict=True) if position is None]
+        unseen = [
+            label for label, position in zip(labels, positions, strict=True) if position is None
+        ]
         if unseen:
             raise DataError(
                 f"{self.name!r} has the value {quote_some(unseen)}, which the fit never saw, so it "
@@ -113,13 +125,18 @@ class Axis:
             )
 
     def display(self, values: Array) -> Any:
-        """Turn fitted numbers back into values as the user would write them."""
+        """Turn the codes that a fit uses back into values as the user would write them.
+
+        A level's position becomes its text or its number, and a count of days becomes a date.
+        """
         if self.levels and not self.numbers:
-            natural = _natural(self.levels)
+            level_values = _natural(self.levels)
             if np.isnan(values).any():
                 # A missing value becomes the position -1, which picks the None at the end.
-                return np.array([*natural, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
-            return np.array(natural)[values.astype(int)].tolist()
+                return np.array([*level_values, None], object)[
+                    np.nan_to_num(values, nan=-1).astype(int)
+                ]
+            return np.array(level_values)[values.astype(int)].tolist()
         if self.numbers:
             numbers_then_missing = np.array([*self.numbers, np.nan])
             values = numbers_then_missing[np.nan_to_num(values, nan=-1).astype(int)]
@@ -139,6 +156,7 @@ def level_numbers(column: Column) -> Array:
 
 
 def as_numbers(column: Column) -> Array:
+    """Return a column's values as numbers, with NaN for a level that has no numeric meaning."""
     if column.kind != "category":
         return column.values
     return looked_up(level_numbers(column), column.values)
@@ -151,6 +169,7 @@ def name_group(axes: Sequence[Axis], codes: Iterable[float]) -> str:
 
 
 def as_dates(days: Array) -> Array:
+    """Convert days since 1970-01-01 to NumPy dates and times, to the nearest second."""
     return np.round(days * SECONDS_PER_DAY).astype("datetime64[s]")
 
 
@@ -164,7 +183,11 @@ def labels_of(column: Column, distinct: Array) -> list[str]:
 
 
 def _natural(levels: tuple[str, ...]) -> list[Any]:
-    """Turn levels back into booleans or integers if all of them spell such, or else keep them."""
+    """Give levels back the type that the user is likely to expect in a table of results.
+
+    They become booleans if all are "true" or "false", and integers if all are plain whole numbers.
+    Otherwise they stay as text.
+    """
     if set(levels) <= {"false", "true"}:
         return [level == "true" for level in levels]
     whole = all(s.isascii() and s.isdigit() and len(s) < 16 and str(int(s)) == s for s in levels)

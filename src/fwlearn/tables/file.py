@@ -56,6 +56,7 @@ class File:
     numeric: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        """Check the options, and bring each into one standard form."""
         if not isinstance(self.path, str | os.PathLike):
             raise DataError(f"File takes a path, but was given a {type(self.path).__name__}.")
         object.__setattr__(self, "missing", tuple(_gap_entries(self.missing)))
@@ -89,6 +90,7 @@ class File:
                 self._refuse("encoding", 'the name of an encoding, such as "utf-8" or "cp1250"')
 
     def _refuse(self, field: str, expected: str) -> None:
+        """Raise the error for an invalid value of the option `field`, saying what is expected."""
         raise DataError(f"{option(field, getattr(self, field))} is not valid. Give {expected}.")
 
 
@@ -132,4 +134,5 @@ def missing_option(column: str, text: str) -> str:
 
 
 def _shell_word(word: str) -> str:
+    """Put a word in quotes if it would need them on a command line."""
     return word if all(letter.isalnum() or letter in ".,-_=" for letter in word) else f'"{word}"'

@@ -40,7 +40,11 @@ class Piece:
 
 
 def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
-    """List the pieces of a folder of Parquet or CSV files, or of one file, in natural order."""
+    """List the pieces of a table that is in one file, or in a folder of Parquet or CSV files.
+
+    A piece is a file, or part of a large Parquet file, that one worker can read alone. They are
+    sorted by name, with part-2 before part-10.
+    """
     given = data if isinstance(data, File) else File(data)
     if str(given.path) == "-":
         return [Piece("standard input", given)]
@@ -48,7 +52,8 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
     root = Path(os.path.abspath(os.path.expanduser(given.path)))
     if not os.path.isdir(root):
         return list(_split(Piece(str(given.path), replace(given, path=root))))
-    for above in root.resolve().parents:  # it may be one part of such a table
+    # The folder may lie within a Delta, Hudi or Iceberg table, whose files cannot be read alone.
+    for above in root.resolve().parents:
         _refuse_logged(above)
     paths = sorted((path.relative_to(root) for path in _walk(root)), key=_natural_order)
     # A dict serves here as a set that keeps its order.
@@ -107,6 +112,7 @@ def _refuse_logged(folder: Path) -> None:
 
 
 def _is_parquet(path: Path) -> bool:
+    """Return whether a file is Parquet, by its name or, if it has no suffix, by its first bytes."""
     if _PARQUET_NAME.fullmatch(path.name):
         return True
     # Hive and Athena write their parts without a suffix.
@@ -136,18 +142,23 @@ def _split(whole: Piece) -> Iterator[Piece]:
         return
     from fwlearn.tables.sources.parquet import ParquetSource
 
-    starts, rows = [0], 0
+    first_row_groups, rows_in_piece = [0], 0
     source = ParquetSource(content, whole.file)
-    sizes, whole = source.group_sizes, replace(whole, number_columns=source.number_columns)
-    for group, size in enumerate(sizes):
-        # Cut where that leaves the piece nearer to the target.
-        if rows and rows + size / 2 > TUNING.rows_per_piece:
-            starts.append(group)
-            rows = 0
-        rows += size
-    if len(starts) == 1:
+    row_group_sizes, whole = (
+        source.group_sizes,
+        replace(whole, number_columns=source.number_columns),
+    )
+    for row_group, size in enumerate(row_group_sizes):
+        # Start a new piece if that leaves this one nearer to the target size than going on would.
+        if rows_in_piece and rows_in_piece + size / 2 > TUNING.rows_per_piece:
+            first_row_groups.append(row_group)
+            rows_in_piece = 0
+        rows_in_piece += size
+    if len(first_row_groups) == 1:
         yield whole
         return
-    for start, stop in zip(starts, [*starts[1:], len(sizes)], strict=True):
+    for start, stop in zip(
+        first_row_groups, [*first_row_groups[1:], len(row_group_sizes)], strict=True
+    ):
         name = f"{whole.name} (row groups {start}-{stop - 1})"
         yield replace(whole, name=name, row_groups=range(start, stop))

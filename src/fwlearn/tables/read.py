@@ -120,22 +120,30 @@ def fetch_table(
         raise empty_error(source)
     try:
         positions = {name: find_column(source, name, say) for name in names}
+        # This gives the user's options, such as missing-value codes, for the column at a position.
         use_of = uses_of(source, say)
-        distinct = sorted(set(positions.values()))
-        raw = dict(zip(distinct, source.fetch(distinct), strict=True)) if distinct else {}
+        distinct_positions = sorted(set(positions.values()))
+        column_at = (
+            dict(zip(distinct_positions, source.fetch(distinct_positions), strict=True))
+            if distinct_positions
+            else {}
+        )
     finally:
         # A guess about the layout may well explain a failure.
         for notice in source.notices:
             say(notice)
     source.release()
-    if any(len(column.cells) == 0 for column in raw.values()):
+    if any(len(column.cells) == 0 for column in column_at.values()):
         if may_be_empty:
             return empty_table
         raise empty_error(source)
     return RawTable(
         source,
         {
-            name: (raw[at], replace(use_of(at), is_label=name in labels, is_amount=name in amounts))
+            name: (
+                column_at[at],
+                replace(use_of(at), is_label=name in labels, is_amount=name in amounts),
+            )
             for name, at in positions.items()
         },
     )
@@ -176,6 +184,7 @@ def open_source(data: Any) -> Source:
 
 
 def empty_error(source: Source) -> DataError:
+    """Build the error for a table that has no rows of data."""
     lacking = "no rows of data" if source.headers else "no columns and no rows"
     return DataError(
         f"The table is empty: {source.title} has {lacking}. Check the step that produced it."
@@ -183,6 +192,7 @@ def empty_error(source: Source) -> DataError:
 
 
 def _distinct(names: Iterable[str]) -> Sequence[str]:
+    """List column names without repeats, in their order. A single string is one name."""
     return [names] if isinstance(names, str) else list(dict.fromkeys(map(str, names)))
 
 

@@ -51,6 +51,7 @@ def quote(text: str) -> str:
 
 
 def quote_some(texts: Sequence[str], most: int = 8) -> str:
+    """Quote the first few texts for a message, and say how many more there are."""
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(map(quote, texts[:most])) + more
 
@@ -76,6 +77,7 @@ def match_level(levels: Sequence[str], label: object) -> int | None:
 
 
 def _as_number(text: str) -> Decimal | None:
+    """Read a text as an exact, finite number, or return None if it is not one."""
     # Decimal, because long identifiers collide as floats.
     try:
         number = Decimal(text)

@@ -35,7 +35,18 @@ class RawColumn:
 
 
 class Source(ABC):
-    """A source is a table whose column names are known and whose cells are fetched on demand."""
+    """A source is a table whose column names are known and whose cells are fetched on demand.
+
+    There is a subclass for each file format and each kind of data frame.
+
+    title: the table's name in messages.
+    format: the name of the file format, or of the data frame's library.
+    file: the file with the user's options for reading it, or None for a data frame.
+    headers: the column names.
+    notices: messages for the user about the guesses that were made in reading it.
+    encoding, separator, header_row, sheet: how the file was read, or None where one does not apply.
+    header_hint: advice to add to an error about a column name that was not found.
+    """
 
     encoding: str | None = None
     separator: str | None = None
@@ -51,6 +62,7 @@ class Source(ABC):
         self.notices: list[str] = []
 
     def set_headers(self, headers: Sequence[object]) -> None:
+        """Record the column names as text, and refuse a table that has too many columns."""
         check_columns(len(headers), self.title)
         self.headers = [str(header) for header in headers]
 

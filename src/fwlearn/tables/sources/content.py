@@ -43,6 +43,7 @@ class Content:
     notices: tuple[str, ...] = ()
 
     def read(self) -> bytes:
+        """Return all the file's bytes. A file on disk is refused if it is too large to load."""
         if isinstance(self.store, bytes):
             return self.store
         with reporting_damage(self.title, "a file"):
@@ -89,6 +90,7 @@ def _on_disk(path: Path, title: str) -> Content:
 
 
 def _standard_input() -> Content:
+    """Return what was piped in. A pipe can be read only once, so its bytes are kept for reuse."""
     stdin, title = sys.stdin, "standard input"
     if stdin not in _streams:
         if stdin is None or stdin.isatty():
@@ -99,7 +101,7 @@ def _standard_input() -> Content:
 
 
 def _remember(key: object, stream: Any, title: str) -> None:
-    """Read a stream to its end, and keep its bytes in `_streams` under `key`."""
+    """Read a pipe to its end, and keep its bytes in `_streams`, since it cannot be read twice."""
     loaded = io.BytesIO()
     while chunk := stream.read(TUNING.read_bytes):
         loaded.write(chunk)
@@ -149,14 +151,17 @@ def _decompressed(content: Content) -> Content:
     return content
 
 
-def _expanded(content: Content, size: int) -> Content:
-    """Undo one layer of compression. `size`, that of the original file, limits the expansion."""
+def _expanded(content: Content, original_size: int) -> Content:
+    """Undo one layer of compression, and refuse contents that expand too far.
+
+    The limit is a multiple of `original_size`, the number of bytes in the outermost file.
+    """
     codec = _codec(content.head)
     packed, expanded = content.read(), io.BytesIO()
     with reporting_damage(content.title, codec.__name__), codec.open(io.BytesIO(packed)) as stream:
-        while chunk := stream.read(TUNING.read_bytes):
-            expanded.write(chunk)
-            check_expansion(expanded.tell(), size, content.title)
+        while portion := stream.read(TUNING.read_bytes):
+            expanded.write(portion)
+            check_expansion(expanded.tell(), original_size, content.title)
     data = expanded.getvalue()
     inner_suffix = Path(Path(content.title).stem).suffix.lower()
     return Content(content.title, inner_suffix, head=data[:_HEAD], store=data)

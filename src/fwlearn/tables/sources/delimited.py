@@ -39,9 +39,9 @@ class DelimitedSource(Source):
         self._lines = np.empty(0, int)
         self._has_swallowed_rows = False
         # Excel lets a first line such as "sep=;" name the separator.
-        declared = _SEPARATOR_LINE.match(self._text)
-        from_line = file.header_row or (2 if declared else 1)
-        self._choose_separator(file.separator, declared, from_line, content.suffix)
+        separator_line = _SEPARATOR_LINE.match(self._text)
+        from_line = file.header_row or (2 if separator_line else 1)
+        self._choose_separator(file.separator, separator_line, from_line, content.suffix)
         sample = records.sample_rows(self._text, self._delimiter, from_line)
         self._sample: list[Row] = []
         if not sample and file.header_row is None:
@@ -49,6 +49,7 @@ class DelimitedSource(Source):
         check_columns(max((len(row.cells) for row in sample), default=0), self.title)
         self._header = layout.find_header(sample, file.header_row, self.title, self.notices)
         below = [row for row in sample if row.number > self._header.number]
+        # A Qualtrics survey export has its questions' wording in further rows below the names.
         extra_header_rows = layout.rows_of_questions(self._header, below, self.title, self.notices)
         self._sample = below[extra_header_rows:]
         last_header_row = below[extra_header_rows - 1] if extra_header_rows else self._header
@@ -87,35 +88,44 @@ class DelimitedSource(Source):
 
     def _has_row_names(self) -> bool:
         """Return whether each row starts with a row name that has no header, as R writes them."""
-        width = len(self._header.cells) + 1
-        if not self._sample or any(len(row.cells) != width for row in self._sample):
+        width_with_name = len(self._header.cells) + 1
+        if not self._sample or any(len(row.cells) != width_with_name for row in self._sample):
             return False
+        # If the last cell is always empty, the extra cell is only a separator that ends the line.
         if layout.is_empty([row.cells[-1] for row in self._sample]):
             return False
+        # Row names are distinct.
         if len({row.cells[0] for row in self._sample}) < len(self._sample):
             return False
         # An unquoted decimal comma also adds a cell to each row; R would quote its row names.
-        first_cell = offset_of(self._text, self._sample[0].number)
-        return self.separator != "," or self._text.startswith(b'"', first_cell)
+        first_cell_offset = offset_of(self._text, self._sample[0].number)
+        return self.separator != "," or self._text.startswith(b'"', first_cell_offset)
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
-        block, body = self._read(positions)
+        """Read the cells of the columns at these positions, without final totals or notes."""
+        # The last few rows are held back in `body.tail`, since they may not be data.
+        main_rows, body = self._read(positions)
 
+        # To check a suspected total, the footer's detector may need columns that were not asked
+        # for.
         def read_again(wanted: Sequence[int]) -> Sequence[pa.ChunkedArray]:
             if set(wanted) <= set(positions):
-                return [block.columns[positions.index(at)] for at in wanted]
+                return [main_rows.columns[positions.index(at)] for at in wanted]
             return self._read(wanted)[0].columns
 
-        upper = Upper(rows=len(block.lines), sample=self._sample, read=read_again)
-        last = self._block(without_footer(list(body.tail), upper, self), positions, is_last=True)
-        self._lines = np.r_[block.lines, last.lines]
+        upper = Upper(rows=len(main_rows.lines), sample=self._sample, read=read_again)
+        last_rows = self._block(
+            without_footer(list(body.tail), upper, self), positions, is_last=True
+        )
+        self._lines = np.r_[main_rows.lines, last_rows.lines]
         self.notices += body.notices(self._lines.max(initial=0), self.title)
         return [
             RawColumn(pa.chunked_array([*above.chunks, *below.chunks], pa.large_string()))
-            for above, below in zip(block.columns, last.columns, strict=True)
+            for above, below in zip(main_rows.columns, last_rows.columns, strict=True)
         ]
 
     def release(self) -> None:
+        """Free the file's text, once no more columns will be fetched."""
         self._text = b""
 
     def _read(self, positions: Sequence[int]) -> tuple[Block, layout.Body]:
@@ -131,9 +141,9 @@ class DelimitedSource(Source):
         # The fast reader gave up, and may have partly filled `body`. Start again, row by row.
         body = layout.Body(self._header, self._footer_rows)
         rows = records.split_rows(self._text, self._delimiter, self.title)
-        upper = body.above_tail(row for row in rows if row.number >= self._first_line)
+        rows_above_tail = body.above_tail(row for row in rows if row.number >= self._first_line)
         blocks = [self._block([], positions)]
-        while batch := list(islice(upper, TUNING.batch_rows)):
+        while batch := list(islice(rows_above_tail, TUNING.batch_rows)):
             blocks.append(self._block(batch, positions))
         return Block.join(blocks), body
 
@@ -143,6 +153,7 @@ class DelimitedSource(Source):
         `is_last` says that these rows end the file, where a short row suggests that it was cut off.
         """
         width = len(self.headers)
+        # A row must reach the last column that has a name. Unnamed ones after it may be left off.
         named_width = max((at + 1 for at, name in enumerate(self.headers) if name), default=0)
         for row in rows:
             if len(row.cells) != width and (
@@ -178,8 +189,13 @@ class DelimitedSource(Source):
                     return
 
     def _is_trailing_separator(self, row: Row, width: int) -> bool:
-        """Return whether a row's width is off only by separators at the end of a line."""
-        # On one row alone, an extra empty cell may as well be a gap pushed along by a stray comma.
+        """Return whether a row's width is off only by separators at the end of a line.
+
+        A row that is shorter than the header passes, since the caller has checked that it lacks
+        only unnamed columns. A row that is longer passes if its extra cells are empty, and the
+        first and last sampled rows are as long. In one row alone, an extra cell could come from a
+        stray comma that has pushed the other cells along.
+        """
         return len(row.cells) < width or (
             layout.is_empty(row.cells[width:])
             and len(row.cells) == len(self._sample[0].cells)
@@ -201,8 +217,10 @@ class DelimitedSource(Source):
         )
 
     def locate(self, row: int) -> str:
+        """Say where the data row at this position is, for a message, as in "row 3 (line 5)"."""
         return f"row {row + 1} (line {self._lines[row]})"
 
     def sample_columns(self) -> list[list[str]]:
+        """Return the first cells of every column, as evidence of the file's decimal mark."""
         rows = [row.cells for row in self._sample if len(row.cells) >= len(self.headers)]
         return [list(cells) for cells in zip(*rows, strict=False)]

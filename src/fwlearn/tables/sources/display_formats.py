@@ -54,17 +54,23 @@ def converter(format: str, display: str) -> Converter | None:
     """
     if format == "dta":
         return _stata(display)
+    # Drop the width and the decimals, so that DATETIME20.3 becomes DATETIME.
     name = re.sub(r"\d*(\.\d*)?$", "", display.upper())
     if format == "sav":
-        families = [(_SPSS_DATE, dates_since("1582-10-14", 1)), (_SPSS_DURATION, durations_in(1))]
+        patterns_and_converters = [
+            (_SPSS_DATE, dates_since("1582-10-14", 1)),
+            (_SPSS_DURATION, durations_in(1)),
+        ]
     else:
-        families = [
+        patterns_and_converters = [
             (_SAS_DATETIME, dates_since("1960", 1)),
             (_SAS_DATE, dates_since("1960", DAY)),
             (_SAS_DURATION, durations_in(1)),
             (_SAS_CLOCK, partial(_clock, 1)),
         ]
-    return next((convert for family, convert in families if family.fullmatch(name)), None)
+    return next(
+        (convert for pattern, convert in patterns_and_converters if pattern.fullmatch(name)), None
+    )
 
 
 def zero_padding(format: str, display: str) -> Converter | None:
@@ -77,10 +83,12 @@ def zero_padding(format: str, display: str) -> Converter | None:
 def _stata(display: str) -> Converter | None:
     """Return the converter for a Stata date or time format, such as %td, or None for any other."""
     # Before Stata 10, %td was written %d.
-    timed = re.fullmatch(r"%-?(?:t([cCdwmqhb])|d)(.*)", display)
-    if timed is None:
+    match = re.fullmatch(r"%-?(?:t([cCdwmqhb])|d)(.*)", display)
+    if match is None:
         return None
-    unit, details = timed[1] or "d", timed[2]
+    unit, details = match[1] or "d", match[2]
+    # The units c and C are milliseconds. Without a day, month or year, the format shows only a
+    # time.
     if unit in "cC" and details and not _STATA_CALENDAR_CODES.search(details):
         return partial(_clock, 0.001)
     converters: dict[str, Converter] = {
@@ -103,6 +111,7 @@ def dates_since(epoch: str, seconds_per_unit: float) -> Converter:
 
 
 def durations_in(seconds_per_unit: float) -> Converter:
+    """Return a function that converts counts of a unit of time to Arrow durations."""
     return lambda values: _ticks(values * seconds_per_unit, values, pa.duration("us"))
 
 
@@ -133,9 +142,12 @@ def _clock(seconds_per_unit: float, values: Numbers) -> pa.Array:
 
 def _without_leap_seconds(values: Numbers) -> pa.Array:
     """Convert Stata's %tC times, which are milliseconds since 1960 that count leap seconds."""
-    leaps = (np.array(_LEAPS.split(), "M8[ms]") - np.datetime64("1960", "ms")).astype(float)
-    passed = np.searchsorted(leaps + 1000 * np.arange(1, len(leaps) + 1), values, side="right")
-    return dates_since("1960", 0.001)(values - 1000 * passed)
+    leap_times = (np.array(_LEAPS.split(), "M8[ms]") - np.datetime64("1960", "ms")).astype(float)
+    # On Stata's clock, the k-th leap second ends k seconds later than on a clock without them.
+    leaps_passed = np.searchsorted(
+        leap_times + 1000 * np.arange(1, len(leap_times) + 1), values, side="right"
+    )
+    return dates_since("1960", 0.001)(values - 1000 * leaps_passed)
 
 
 def _periods(per_year: int, values: Numbers) -> pa.Array:
@@ -145,8 +157,12 @@ def _periods(per_year: int, values: Numbers) -> pa.Array:
     every year starts on 1 January.
     """
     # The clip only keeps the arithmetic in range: such a value is refused all the same.
-    years, part = np.divmod(np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64), per_year)
-    months, days = (0, 7 * part) if per_year == 52 else (part * 12 // per_year, 0)
+    years, period_in_year = np.divmod(
+        np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64), per_year
+    )
+    months, days = (
+        (0, 7 * period_in_year) if per_year == 52 else (period_in_year * 12 // per_year, 0)
+    )
     month = np.datetime64("1960-01") + (12 * years + months).astype("m8[M]")
     start = month.astype("M8[D]") + np.asarray(days).astype("m8[D]")
     seconds = np.where(np.isnan(values), np.nan, start.astype(np.int64) * DAY)

@@ -47,20 +47,21 @@ def to_utf8(data: bytes, declared: str | None, title: str, notices: list[str]) -
 
 def _wide_encoding(data: bytes) -> str | None:
     """Detect UTF-16 or UTF-32 and return its name, or return None for any other encoding."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for byte_order_mark, encoding in _MARKS:
+        if data.startswith(byte_order_mark):
             return encoding
-    # Without a mark, UTF-16 shows as a zero in every other byte.
+    # Without a byte order mark, UTF-16 shows as a zero in the high byte of most characters.
     even, odd = data[0 : TUNING.encoding_sample : 2], data[1 : TUNING.encoding_sample : 2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        high_is_zero = high.count(0) > TUNING.utf16_high_zero_share * len(high)
-        low_is_filled = low.count(0) < TUNING.utf16_low_zero_share * len(low)
+    for high_bytes, low_bytes, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        high_is_zero = high_bytes.count(0) > TUNING.utf16_high_zero_share * len(high_bytes)
+        low_is_filled = low_bytes.count(0) < TUNING.utf16_low_zero_share * len(low_bytes)
         if high_is_zero and low_is_filled:
             return encoding
     return None
 
 
 def _transcode(data: bytes, encoding: str, title: str) -> bytes:
+    """Convert text from `encoding` to UTF-8, or raise an error that says where that fails."""
     try:
         return data.decode(encoding).encode()
     except UnicodeError as error:
@@ -117,12 +118,13 @@ def _other_script(data: bytes) -> str | None:
     tables for cp1250.
     """
     runs = [match[0] for match in islice(_HIGH_RUN.finditer(data), TUNING.encoding_sample)]
-    foreign = [run for run in runs if _UNDECODED.search(run.decode("utf-8", "surrogateescape"))]
-    if 2 * sum(len(run) > 1 for run in foreign) <= len(runs):
+    not_utf8 = [run for run in runs if _UNDECODED.search(run.decode("utf-8", "surrogateescape"))]
+    # Go on only if most runs are longer than one byte and are not valid UTF-8.
+    if 2 * sum(len(run) > 1 for run in not_utf8) <= len(runs):
         return None
     from charset_normalizer import from_bytes
 
-    # Only the words: it takes digits and separators for signs of a wrong decoding.
+    # Pass only the non-ASCII cells, since it takes digits and separators for a wrong decoding.
     cells = islice(re.finditer(rb"[^,;\t\r\n\"]+", data), TUNING.script_sample_cells)
     words = dict.fromkeys(cell[0] for cell in cells if not cell[0].isascii())
     for match in from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS.split()):

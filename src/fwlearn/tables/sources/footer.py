@@ -48,17 +48,22 @@ class Upper:
 
 
 def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
-    """Return the last rows of a table without the summaries and notes that end it."""
+    """Return the last rows of a table without the summaries and notes that end it.
+
+    `tail` holds those rows, and `upper` gives access to the rows above, with which a suspected
+    total is compared. What is dropped is reported in `source.notices`, unless the user asked for it
+    with the option `footer_rows`.
+    """
     declared = source.file.footer_rows if source.file else None
     if declared is not None:
         return tail[: max(0, len(tail) - declared)]
     notes_start = _start_of_notes(tail, upper, source)
-    start = _Summaries(tail, notes_start, upper, source).start()
-    if start < notes_start:
-        label = first_text(tail[start].cells)
-        which = f"row {tail[start].number}"
-        if start < notes_start - 1:
-            which = f"rows {tail[start].number} to {tail[notes_start - 1].number}"
+    summaries_start = _Summaries(tail, notes_start, upper, source).start()
+    if summaries_start < notes_start:
+        label = first_text(tail[summaries_start].cells)
+        which = f"row {tail[summaries_start].number}"
+        if summaries_start < notes_start - 1:
+            which = f"rows {tail[summaries_start].number} to {tail[notes_start - 1].number}"
         source.notices.append(
             f"Skipped {which} of {source.title}, starting {quote(label)}, as totals or other "
             f"summaries of the rows above. If that is wrong, give {option('footer_rows', 0)}."
@@ -67,18 +72,21 @@ def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
         source.notices.append(
             f"Skipped the notes from row {tail[notes_start].number} of {source.title} to its end."
         )
-    return tail[:start]
+    return tail[:summaries_start]
 
 
 def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
     """Find the position in `tail` at which footnotes begin, or its length if there are none.
 
-    A note is a row of text at the end of the table. It either starts with a marker, such as
-    "Source:" or an asterisk, or is a phrase that follows an empty row.
+    `tail` holds the table's last rows, and `upper` stands for the rest. A note is a row of text at
+    the end of the table. It either starts with a marker, such as "Source:" or an asterisk, or is a
+    phrase that follows an empty row.
     """
     start = len(tail)
     # If the tail is the whole table, its first row is always kept as data.
-    while len(source.headers) > 1 and start > (upper.rows == 0) and _may_be_note(tail[start - 1]):
+    earliest = 1 if upper.rows == 0 else 0
+    # Go up over the rows that could be notes, and then down to the first that clearly is one.
+    while len(source.headers) > 1 and start > earliest and _may_be_note(tail[start - 1]):
         start -= 1
     for at in range(start, len(tail)):
         text = first_text(tail[at].cells)
@@ -88,24 +96,30 @@ def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
 
 
 def _may_be_note(row: Row) -> bool:
+    """Return whether a row has only a first cell, or starts like "Source:" and has no number."""
     return is_lone(row) or bool(_NOTE.match(first_text(row.cells)) and not has_number(row.cells))
 
 
 class _Summaries:
     """This class finds the first row of totals or other summaries among a table's last rows.
 
-    In its methods, `at` is a row's position in `tail`, and `place` is a column's position. The rows
-    from `end` on are already known to be notes.
+    Those last rows are `tail`, and `upper` gives access to all the rows above them. The rows of the
+    tail from the position `end` on are already known to be footnotes. In the methods, `at` is a
+    row's position in the tail, and `place` is a column's position.
     """
 
     def __init__(self, tail: list[Row], end: int, upper: Upper, source: Source) -> None:
         self._rows, self._end, self._upper, self._source = tail, end, upper, source
+        # These are the cells, as text, of the last rows (without footnotes) and of the first rows.
         self._tail = [self._texts(row) for row in tail[:end]]
         self._sample = [self._texts(row) for row in upper.sample[: upper.rows]]
+        # These are caches of whole columns by position: as text, and as numbers under a decimal
+        # mark.
         self._columns: dict[int, pa.ChunkedArray] = {}
         self._amounts: dict[tuple[int, str], Amounts] = {}
 
     def _texts(self, row: Row) -> list[str]:
+        """Write a row's cells as trimmed text, with exactly one for each column of the header."""
         width = len(self._source.headers)
         texts = [spell(cell).strip(PADDING) for cell in row.cells[:width]]
         return texts + [""] * (width - len(texts))
@@ -116,7 +130,9 @@ class _Summaries:
         A heading such as "Summary statistics" just above that row counts as part of the summary.
         """
         # If the tail is the whole table, skip its first row, which has nothing above to summarise.
-        for at in range(self._upper.rows == 0, self._end):
+        first_candidate = 1 if self._upper.rows == 0 else 0
+        for at in range(first_candidate, self._end):
+            # A row with only a word in its first cell summarises nothing.
             if is_lone(self._rows[at]) and not self._numbers(at):
                 continue
             if self._is_labelled_summary(at) or self._is_bare_summary(at):
@@ -132,23 +148,26 @@ class _Summaries:
         conflicts, or if the row seems to be a subtotal with data below it.
         """
         cells = self._tail[at]
-        # An unnamed first column may hold row numbers.
+        # The label is the first filled cell, apart from a row number in an unnamed column.
         filled = [k for k, cell in enumerate(cells) if cell]
-        place = next((k for k in filled if self._source.headers[k] or _is_word(cells[k])), None)
-        if place is None or len(cells) == 1:
+        label_column = next(
+            (k for k in filled if self._source.headers[k] or _is_word(cells[k])), None
+        )
+        if label_column is None or len(cells) == 1:
             return False
-        label = cells[place]
-        exact_statistic = named_statistic(label, alone=True)
-        if not (statistic := exact_statistic or named_statistic(label, alone=False)):
+        label = cells[label_column]
+        # A label that is just "Total" is stronger evidence than one such as "Total for 2020".
+        statistic_named_alone = named_statistic(label, alone=True)
+        if not (statistic := statistic_named_alone or named_statistic(label, alone=False)):
             return self._is_labelled_further_on(at)
-        above = [cell for cell in self._seen(at, place) if cell]
-        is_sum_or_mean = exact_statistic in ("sum", "mean")
+        above = [cell for cell in self._cells_above(at, label_column) if cell]
+        is_sum_or_mean = statistic_named_alone in ("sum", "mean")
         is_repeated = fold(label) in map(fold, above)
         number_count = sum(has_number([cell]) for cell in above)
         if number_count > TUNING.number_column_share * len(above) and statistic != "count":
-            # A word among numbers is no level of its column.
+            # A word in a column of numbers cannot be data, so this is a total or a subtotal.
             if is_repeated or not self._only_summaries_after(at):
-                raise self._subtotal(at, label)
+                raise self._subtotal_error(at, label)
             return True
         if is_repeated:
             return False
@@ -157,25 +176,32 @@ class _Summaries:
         holds_names = len(set(above)) >= TUNING.name_column_share * len(above)
         if is_sum_or_mean and holds_names and self._only_summaries_after(at):
             return True
-        if not holds_names and self._count(place, label) > 1:
+        if not holds_names and self._count(label_column, label) > 1:
             return False
-        # For each number in the row, these are its agreements with the label's statistic.
-        as_labelled = [
-            [a for a in cell if a.statistic == statistic] for cell in self._agreements(at)
+        # The label has not settled it, so check whether each number in the row is the statistic
+        # that the label names. A match is "telling" if it is too unlikely to be chance.
+        matches_by_number = [
+            [a for a in matches if a.statistic == statistic] for matches in self._agreements(at)
         ]
-        agrees_in_several_digits = any(a.digits > 1 for cell in as_labelled for a in cell)
+        agrees_in_several_digits = any(
+            a.digits > 1 for matches in matches_by_number for a in matches
+        )
         if not self._only_summaries_after(at):
-            if is_sum_or_mean and any(a.is_telling for cell in as_labelled for a in cell):
-                raise self._subtotal(at, label)
+            if is_sum_or_mean and any(
+                a.is_telling for matches in matches_by_number for a in matches
+            ):
+                raise self._subtotal_error(at, label)
             return False
-        is_left_out_by_next = bool(exact_statistic) and self._is_left_out_by_next(at, place)
-        all_agree = bool(as_labelled) and all(as_labelled)
-        if (is_sum_or_mean and any(as_labelled)) or (
+        is_left_out_by_next = bool(statistic_named_alone) and self._is_left_out_by_next(
+            at, label_column
+        )
+        all_agree = bool(matches_by_number) and all(matches_by_number)
+        if (is_sum_or_mean and any(matches_by_number)) or (
             all_agree and (agrees_in_several_digits or is_left_out_by_next)
         ):
             return True
         if is_sum_or_mean or is_left_out_by_next:
-            raise self._doubt(at, f"is headed {quote(label)}, but its numbers are not that")
+            raise self._doubt_error(at, f"is headed {quote(label)}, but its numbers are not that")
         return False
 
     def _is_labelled_further_on(self, at: int) -> bool:
@@ -184,50 +210,65 @@ class _Summaries:
         An example is the row "101, Total, 5230" below the IDs 1 to 100. A number in the row must
         equal the statistic that the label names, and only summaries may follow the row.
         """
-        named = {
+        named_statistics = {
             named_statistic(cell, alone=True)
             for k, cell in enumerate(self._tail[at])
             if named_statistic(cell, alone=True) and not self._is_level(at, k)
         }
-        agreements = (a for cell in self._agreements(at) for a in cell) if named else ()
-        is_borne_out = any(a.is_telling and a.statistic in named for a in agreements)
+        agreements = (
+            (a for matches in self._agreements(at) for a in matches) if named_statistics else ()
+        )
+        is_borne_out = any(a.is_telling and a.statistic in named_statistics for a in agreements)
         return is_borne_out and self._only_summaries_after(at)
 
     def _is_left_out_by_next(self, at: int, place: int) -> bool:
         """Return whether the next row is labelled as a statistic that seems to leave out row `at`.
 
         That suggests that row `at` is a summary too. Suppose that it is labelled "Max" in the
-        column `place`, and the next row "Mean". If Max were a person, the means would include that
-        row. So the result is True if none of them equals the mean of all the rows above, with Max
-        counted.
+        column `place`, and the next row "Mean". If Max were a person, the numbers in the "Mean" row
+        would be means of all the rows above, Max included. The result is True if none of them is.
         """
         label = self._tail[at + 1][place] if at + 1 < self._end else ""
         statistic = named_statistic(label, alone=True)
-        counted = (a for cell in self._agreements(at + 1) for a in cell) if statistic else ()
-        return bool(statistic) and not any(a.statistic == statistic for a in counted)
+        agreements = (
+            (a for matches in self._agreements(at + 1) for a in matches) if statistic else ()
+        )
+        return bool(statistic) and not any(a.statistic == statistic for a in agreements)
 
     def _is_bare_summary(self, at: int) -> bool:
-        """Return whether a row without a label is a summary, by its arithmetic alone."""
+        """Return whether row `at` is a summary without a label, judging by its arithmetic alone.
+
+        Each of its numbers is compared with the sum, mean and SD of the column above. A match is
+        "telling" if it is too unlikely to be chance. If the evidence suggests a summary but does
+        not settle it, an error asks the user to decide.
+        """
         cells = self._tail[at]
+        # A row that repeats a category from above, such as a region's name, is data.
         if not self._numbers(at) or any(self._is_level(at, k) for k in range(len(cells))):
             return False
+        # The comparison reads whole columns, so in a long table only an unusual row gets it.
         if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
             return False
         # The row stands apart if it follows an empty row, or lacks a cell that the others have.
         is_apart = self._rows[at].is_set_off or self._has_odd_gap(at)
-        agreeing: list[Agreement] = []
+        all_matches: list[Agreement] = []
         all_columns_agree = True
         for k in self._numbers(at):
-            agreeing += (cell := self._agree(at, k))
-            # Row numbers, in an unnamed column, go on counting beside a total.
-            if self._source.headers[k] and not any(a.statistic in _USUAL_STATISTICS for a in cell):
+            matches = self._matching_statistics(at, k)
+            all_matches += matches
+            # An unnamed column need not match: it may hold row numbers, which go on beside a total.
+            if self._source.headers[k] and not any(
+                a.statistic in _USUAL_STATISTICS for a in matches
+            ):
                 all_columns_agree = False
                 if not is_apart:
                     return False
-        usual = [a for a in agreeing if a.statistic in _USUAL_STATISTICS]
-        telling = [a for a in usual if a.is_telling]
-        is_likely = (all_columns_agree and any(a.digits > 1 for a in usual)) or any(
-            a.statistic == "near sum" for a in agreeing
+        sum_mean_or_sd = [a for a in all_matches if a.statistic in _USUAL_STATISTICS]
+        telling = [a for a in sum_mean_or_sd if a.is_telling]
+        # Weaker evidence, which counts only in a row that stands apart, is a match in every column
+        # with one of several digits, or a large number that is close to its column's sum.
+        is_likely = (all_columns_agree and any(a.digits > 1 for a in sum_mean_or_sd)) or any(
+            a.statistic == "near sum" for a in all_matches
         )
         if not (telling or (is_likely and is_apart)) or not self._only_summaries_after(at):
             return False
@@ -237,16 +278,22 @@ class _Summaries:
             and (is_apart or len(telling) > 1 or telling[0].digits > 2)
         ):
             return True
-        raise self._doubt(at, "has no label, but looks like the sum, mean or SD of the rows above")
+        raise self._doubt_error(
+            at, "has no label, but looks like the sum, mean or SD of the rows above"
+        )
 
     def _only_summaries_after(self, at: int) -> bool:
-        """Return whether every row between row `at` and the notes looks like a summary."""
+        """Return whether every row below row `at`, apart from footnotes, looks like a summary.
+
+        Totals come at the end of a table, so row `at` can start them only if no data follow it.
+        """
 
         def is_summary(later: int) -> bool:
             label = next((cell for cell in self._tail[later] if _is_word(cell)), "")
             if named_statistic(label, alone=False) or not self._numbers(later):
                 return not self._is_like_data(at, later)
-            return all(self._agree(later, k, at) for k in self._numbers(later))
+            # With no such label, each number must be a statistic of the rows above row `at`.
+            return all(self._matching_statistics(later, k, at) for k in self._numbers(later))
 
         return all(map(is_summary, range(at + 1, self._end)))
 
@@ -257,10 +304,14 @@ class _Summaries:
         region's name, suggests that the row is data too.
         """
         first = self._tail[later][0]
-        return bool(first) and first in self._seen(at, 0)
+        return bool(first) and first in self._cells_above(at, 0)
 
-    def _seen(self, at: int, place: int) -> list[str]:
-        """List a column's cells above the row `at`, from the first rows and from the tail."""
+    def _cells_above(self, at: int, place: int) -> list[str]:
+        """List some of the cells above row `at` in the column `place`, to show what is usual there.
+
+        They come from the table's first rows and its last, which are at hand without reading it
+        all.
+        """
         return [cells[place] for cells in (*self._sample, *self._tail[:at])]
 
     def _numbers(self, at: int) -> list[int]:
@@ -271,49 +322,58 @@ class _Summaries:
     def _is_level(self, at: int, place: int) -> bool:
         """Return whether a cell is a word that also occurs above it, as a category would."""
         cell = self._tail[at][place]
-        return _is_word(cell) and not _is_gap(cell) and cell in self._seen(at, place)
+        return _is_word(cell) and not _is_gap(cell) and cell in self._cells_above(at, place)
 
     def _has_odd_gap(self, at: int) -> bool:
         """Return whether row `at` has a missing value in a column where none was seen above."""
         return any(
-            _is_gap(cell) and not any(map(_is_gap, self._seen(at, k)))
+            _is_gap(cell) and not any(map(_is_gap, self._cells_above(at, k)))
             for k, cell in enumerate(self._tail[at])
         )
 
     def _looks_odd(self, at: int) -> bool:
-        """Return whether row `at` differs enough from those above to be worth checking.
+        """Return whether row `at` is unlike the rows above, and so worth checking as a total.
 
-        It does if it has a far larger number, more decimal places or an unusual missing value, or
-        if it follows an empty row.
+        It is if one of its numbers is far larger than those seen above it, or has more decimal
+        places than they do. It also is if it has an unusual missing value, or follows an empty row.
         """
-        if at == 0:  # It has no neighbour, and its row number dwarfs those of the sample.
+        # The first row of the tail could be compared only with the top of the table, beside which
+        # even a running row number would look far larger.
+        if at == 0:
             return False
         for k in self._numbers(at):
-            cell, earlier = self._tail[at][k], self._seen(at, k)
-            largest = max(abs(as_number(other) or 0) for other in earlier)
+            cell, cells_above = self._tail[at][k], self._cells_above(at, k)
+            largest = max(abs(as_number(other) or 0) for other in cells_above)
             is_outsize = abs(as_number(cell) or 0) > TUNING.outsize_factor * largest
-            if is_outsize or decimals(cell) > max(map(decimals, earlier)):
+            if is_outsize or decimals(cell) > max(map(decimals, cells_above)):
                 return True
         return self._rows[at].is_set_off or self._has_odd_gap(at)
 
     def _agreements(self, at: int) -> list[list[Agreement]]:
         """List, for each number in row `at` under a named column, the statistics that it equals."""
-        return [self._agree(at, k) for k in self._numbers(at) if self._source.headers[k]]
+        return [
+            self._matching_statistics(at, k) for k in self._numbers(at) if self._source.headers[k]
+        ]
 
-    def _agree(self, at: int, place: int, body: int | None = None) -> list[Agreement]:
+    def _matching_statistics(
+        self, at: int, place: int, data_end: int | None = None
+    ) -> list[Agreement]:
         """List the statistics of a column, such as its sum, that equal its cell in row `at`.
 
-        `place` is the column's position. The statistics are computed from all the table's rows
-        above row `at`. If the data end earlier, `body` gives the position in the tail of the first
-        row to leave out.
+        A match suggests that the row is a summary, and not data. `at` counts within the tail (the
+        table's last rows), and `place` is the column's position. The statistics are computed from
+        all the table's rows above the tail's row `data_end`, which by default is `at` itself.
         """
         self._load([place, *self._numbers(at)])
-        cell, rows = self._tail[at][place], self._upper.rows + (at if body is None else body)
-        has_commas = any("," in other for other in (cell, *self._seen(at, place)))
+        cell = self._tail[at][place]
+        data_row_count = self._upper.rows + (at if data_end is None else data_end)
+        has_commas = any("," in other for other in (cell, *self._cells_above(at, place)))
         # Also try a decimal comma if there are commas, or if a point may mark thousands (1.234).
-        for mark in ".," if has_commas or decimals(cell) == 3 else ".":
-            amounts = self._amounts.setdefault((place, mark), Amounts(self._columns[place], mark))
-            if agreeing := amounts.agreements(cell, rows):
+        for decimal_mark in ".," if has_commas or decimals(cell) == 3 else ".":
+            numbers = self._amounts.setdefault(
+                (place, decimal_mark), Amounts(self._columns[place], decimal_mark)
+            )
+            if agreeing := numbers.agreements(cell, data_row_count):
                 return agreeing
         return []
 
@@ -326,18 +386,20 @@ class _Summaries:
     def _load(self, places: Sequence[int]) -> None:
         """Read these whole columns into `_columns`, unless they are there already."""
         if wanted := sorted(set(places) - set(self._columns)):
-            for k, upper in zip(wanted, self._upper.read(wanted), strict=True):
-                lower = pa.array([cells[k] for cells in self._tail], pa.large_string())
-                self._columns[k] = pa.chunked_array([*upper.chunks, lower])
+            for k, above_tail in zip(wanted, self._upper.read(wanted), strict=True):
+                in_tail = pa.array([cells[k] for cells in self._tail], pa.large_string())
+                self._columns[k] = pa.chunked_array([*above_tail.chunks, in_tail])
 
-    def _doubt(self, at: int, reason: str) -> DataError:
+    def _doubt_error(self, at: int, reason: str) -> DataError:
+        """Build the error that asks the user whether row `at` is a summary or data."""
         return DataError(
             f"Row {self._rows[at].number} of {self._source.title} {reason}. If it is a summary, "
             f"give {option('footer_rows', len(self._rows) - at)}. If it is data, give "
             f"{option('footer_rows', len(self._rows) - self._end)}."
         )
 
-    def _subtotal(self, at: int, label: str) -> DataError:
+    def _subtotal_error(self, at: int, label: str) -> DataError:
+        """Build the error for a summary in row `at` that seems to have more data below it."""
         return DataError(
             f"Row {self._rows[at].number} of {self._source.title}, headed {quote(label)}, is a "
             "summary among rows that look like data. Delete any subtotals or, if the data end "
@@ -347,8 +409,10 @@ class _Summaries:
 
 
 def _is_gap(cell: str) -> bool:
+    """Return whether a cell's text is one of the commonest ways to write a missing value."""
     return cell in ("", "NA", "NaN", "-")
 
 
 def _is_word(cell: str) -> bool:
+    """Return whether a cell is filled, and is not a number."""
     return bool(cell) and as_number(cell) is None

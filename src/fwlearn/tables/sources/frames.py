@@ -36,6 +36,8 @@ def open_frame(data: Any) -> Source:
 
 
 class PandasSource(Source):
+    """This reads the columns of a pandas DataFrame."""
+
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__("the data", "pandas")
         self._frame = frame
@@ -46,12 +48,15 @@ class PandasSource(Source):
 
 
 class NarwhalsSource(Source):
+    """This reads any other data frame, such as one from Polars, through the Narwhals library."""
+
     def __init__(self, frame: Any) -> None:
         super().__init__("the data", str(frame.implementation))
         self._frame = frame
         self.set_headers(self._run(lambda: frame.collect_schema().names()))
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        """Read the cells of the columns at these positions. A lazy frame computes only those."""
         import narwhals as nw
 
         frame = self._frame
@@ -67,6 +72,7 @@ class NarwhalsSource(Source):
 
     @staticmethod
     def _run(query: Any) -> Any:
+        """Call `query`, which may evaluate a lazy frame, and report any failure as a DataError."""
         try:
             return query()
         except Exception as error:
@@ -74,12 +80,15 @@ class NarwhalsSource(Source):
 
 
 class MappingSource(Source):
+    """This reads columns that are given as separate arrays or lists, as in a dict of arrays."""
+
     def __init__(self, names: Sequence[object], columns: Sequence[Any], format: str) -> None:
         super().__init__("the data", format)
         self._columns = columns
         self.set_headers(names)
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        """Read the cells of the columns at these positions, and check that their lengths agree."""
         given = self._aligned({at: self._columns[at] for at in positions})
         columns = [self._cells(at, given[at]) for at in positions]
         for at, cells in zip(positions, columns, strict=True):

@@ -28,6 +28,11 @@ _NESTED = re.compile(rb":\s*\{")
 
 
 class JsonLinesSource(Source):
+    """This reads a JSON lines file, in which each line is an object that holds one row.
+
+    Arrow's fast parser is used if the lines are simple enough, and otherwise Python's.
+    """
+
     def __init__(self, content: Content, file: File) -> None:
         super().__init__(content.title, "JSON lines", file)
         self._text, self.encoding = to_utf8(content.read(), file.encoding, self.title, self.notices)
@@ -39,6 +44,8 @@ class JsonLinesSource(Source):
                 "have an object on each line. Pass pandas.read_json() of it, or write it with "
                 'orient="records", lines=True.'
             )
+        # This is the table from Arrow's fast parser, or None if the lines must be parsed one by
+        # one.
         self._table = self._read_regular() if self._is_plain() else None
         if self._table is None:
             self.set_headers(list({key: None for row in self._objects() for key in row}))
@@ -99,7 +106,9 @@ class JsonLinesSource(Source):
             yield row
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        """Read the cells of the columns at these positions, with a gap for an absent key."""
         names = [self.headers[at] for at in positions]
+        # Use Arrow's reading if there is one, unless it may have lost digits of long integers.
         if self._table is not None and not any(_is_rounded(self._table[name]) for name in names):
             return [RawColumn(self._table[name]) for name in names]
         if len(names) * self._rows > max(TUNING.max_sheet_cells, len(self._text)):
@@ -112,6 +121,7 @@ class JsonLinesSource(Source):
         return [RawColumn([row[at] for row in rows]) for at in range(len(names))]
 
     def locate(self, row: int) -> str:
+        """Say where the data row at this position is, for a message, as in "row 3 (line 5)"."""
         return f"row {row + 1} (line {next(islice(self._lines(), row, None))[0]})"
 
 
@@ -125,6 +135,7 @@ def _is_rounded(cells: pa.ChunkedArray) -> bool:
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object's dict, and refuse a repeated key, whose first value would be lost."""
     row = dict(pairs)
     if len(row) < len(pairs):
         raise ValueError("a key is repeated")

@@ -18,7 +18,10 @@ _QUALTRICS_NAMES = {"startdate", "enddate", "responseid", "recordeddate", "ipadd
 
 
 class Row(NamedTuple):
-    """A row holds its cells, and its line or row number in the file, counting from 1."""
+    """A row holds its cells, and its line or row number in the file, counting from 1.
+
+    `is_set_off` says whether an empty row comes just before it, as one often does before a total.
+    """
 
     number: int
     cells: Sequence[Any]
@@ -26,10 +29,12 @@ class Row(NamedTuple):
 
 
 def is_filled(cell: object) -> bool:
+    """Return whether a cell holds anything other than blank text."""
     return not isinstance(cell, str) or bool(cell.strip(PADDING))
 
 
 def is_empty(cells: Sequence[Any]) -> bool:
+    """Return whether all of a row's cells are blank."""
     return not any(map(is_filled, cells))
 
 
@@ -66,15 +71,17 @@ def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: li
 
     They hold the wording of the questions and their identifiers. The count is 0 for other files.
     """
+    # If a row of Qualtrics's identifiers is first or second below the names, skip through it.
     count = next(
         (at for at, row in enumerate(below[:2], 1) if _QUALTRICS_ID.match(first_text(row.cells))), 0
     )
     if not count and below:
-        # Its own columns are named again, as "Start Date" under StartDate or under V8.
+        # Without one, there may be a single row of questions. It shows by repeating the name of a
+        # standard Qualtrics column, as with "Start Date" under StartDate or under V8.
         pairs = (map(_squeezed, pair) for pair in zip(header.cells, below[0].cells, strict=False))
         count = any(
-            again in _QUALTRICS_NAMES and re.fullmatch(rf"{again}|v\d+", name)
-            for name, again in pairs
+            name_below in _QUALTRICS_NAMES and re.fullmatch(rf"{name_below}|v\d+", name)
+            for name, name_below in pairs
         )
     if count:
         notices.append(
@@ -85,10 +92,12 @@ def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: li
 
 
 def _squeezed(cell: object) -> str:
+    """Write a cell in lower case without spaces, so that "Start Date" matches "StartDate"."""
     return "".join(spell(cell).lower().split())
 
 
 def header_hint(header: Row) -> str:
+    """Write the advice, for an error about a column name, that the header may be another row."""
     return (
         f" The names were taken from row {header.number}. If they are elsewhere, say where, "
         f"as in {option('header_row', header.number + 1)}."
@@ -97,16 +106,21 @@ def header_hint(header: Row) -> str:
 
 def _likeliest_header(sample: Sequence[Row]) -> Row:
     """Guess the header: the first row that fills the columns that most rows fill."""
-    filled = [{at for at, cell in enumerate(row.cells) if is_filled(cell)} for row in sample]
-    uses = Counter(at for positions in filled for at in positions)
-    usually_filled = {at for at, count in uses.items() if 2 * count >= len(sample)}
+    filled_by_row = [{at for at, cell in enumerate(row.cells) if is_filled(cell)} for row in sample]
+    rows_filling = Counter(at for positions in filled_by_row for at in positions)
+    usually_filled = {at for at, count in rows_filling.items() if 2 * count >= len(sample)}
     # R and pandas leave the column of row numbers unnamed.
-    needed = usually_filled - {min(usually_filled)} if len(usually_filled) > 1 else usually_filled
-    first = next((at for at, positions in enumerate(filled) if needed <= positions), 0)
+    header_must_fill = (
+        usually_filled - {min(usually_filled)} if len(usually_filled) > 1 else usually_filled
+    )
+    first = next(
+        (at for at, positions in enumerate(filled_by_row) if header_must_fill <= positions), 0
+    )
     if has_number(sample[first].cells):
-        # That is data already, so the header leaves some columns unnamed.
+        # That row is data, so the header must leave some columns unnamed. Take the nearest row
+        # above it that has no numbers, and fills at least two cells and half as many as usual.
         for at in reversed(range(first)):
-            if 2 * len(filled[at]) >= max(len(usually_filled), 3) and not has_number(
+            if 2 * len(filled_by_row[at]) >= max(len(usually_filled), 3) and not has_number(
                 sample[at].cells
             ):
                 return sample[at]
@@ -114,10 +128,12 @@ def _likeliest_header(sample: Sequence[Row]) -> Row:
 
 
 def has_number(cells: Sequence[Any]) -> bool:
+    """Return whether any of these cells looks like a number."""
     return any(_NUMERIC.fullmatch(spell(cell).strip(PADDING)) for cell in cells)
 
 
 def first_text(cells: Sequence[Any]) -> str:
+    """Return the text of a row's first filled cell, or "" if it has none."""
     return next((spell(cell).strip(PADDING) for cell in cells if is_filled(cell)), "")
 
 
@@ -147,10 +163,15 @@ class Body:
         return TUNING.tail_rows + (self.footer_rows or 0)
 
     def fills_tail(self, row: Row) -> bool:
-        """Return whether a row counts toward `tail_length`. One that looks like a note does not."""
+        """Return whether a row counts toward the number of last rows that are checked for totals.
+
+        A row with only its first cell filled does not, since it may be one of any number of
+        footnotes. In a table of one column, every row counts.
+        """
         return len(self.header.cells) == 1 or not is_lone(row)
 
     def is_spacing(self, cells: Sequence[Any]) -> bool:
+        """Return whether a row is empty only for the sake of layout, and so should be skipped."""
         # In a single column, an explicitly empty cell is a gap rather than spacing.
         return is_empty(cells) and not len(self.header.cells) == len(cells) == 1
 
@@ -172,13 +193,16 @@ class Body:
                 is_set_off = False
 
     def above_tail(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Yield the rows of data above the tail. Once all are yielded, `tail` holds the rest."""
-        held = 0
+        """Yield the rows of data, but hold back the last few, which may be totals or notes.
+
+        Once all are yielded, the rows that were held back are in `tail`.
+        """
+        counted_in_tail = 0
         for row in self.data(rows):
             self.tail.append(row)
-            held += self.fills_tail(row)
-            while held > self.tail_length:
-                held -= self.fills_tail(self.tail[0])
+            counted_in_tail += self.fills_tail(row)
+            while counted_in_tail > self.tail_length:
+                counted_in_tail -= self.fills_tail(self.tail[0])
                 yield self.tail.popleft()
 
     def notices(self, last_row: int, title: str) -> list[str]:

@@ -30,6 +30,8 @@ _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 
 
 class RSource(Source):
+    """This reads a data frame from an R file: an rds file of one object, or an RData workspace."""
+
     def __init__(self, content: Content, file: File) -> None:
         is_workspace = content.head.startswith(b"RD")
         super().__init__(content.title, "RData" if is_workspace else "rds", file)
@@ -37,11 +39,14 @@ class RSource(Source):
             parsed = self._parse(data := content.read(), None if is_workspace else ".rds")
             self._declared = file.encoding
             self.encoding = file.encoding or parsed.extra.encoding or "utf-8"
+            # A workspace holds several objects by name, and an rds file holds one with no name.
             objects = dict(self._pairs(parsed.object)) if is_workspace else {"": parsed.object}
             frame = self._choose_frame(objects, file.sheet)
             attributes = self._attributes(frame)
             self._columns = [_resolved(column) for column in frame.value]
             self._rows = _row_count(attributes["row.names"])
+            # A tiny file can claim a vast number of rows, each of which would take 8 bytes a
+            # column.
             check_expansion(8 * self._rows, len(data), self.title)
             self.set_headers(self._texts(attributes.get("names")))
 
@@ -130,7 +135,7 @@ class RSource(Source):
         return self._labelled(cells, attributes)
 
     def _labelled(self, cells: Any, attributes: dict[str, RObject]) -> RawColumn:
-        """Apply the value labels and SPSS missing codes that haven keeps as attributes."""
+        """Apply the value labels and SPSS missing codes that R's haven package has attached."""
         if "na_values" in attributes:
             cells[np.isin(cells, self._values(attributes["na_values"]))] = np.nan
         if "na_range" in attributes:
@@ -143,6 +148,7 @@ class RSource(Source):
         return RawColumn(cells, value_labels=dict(zip(codes, labels, strict=False)))
 
     def _values(self, vector: RObject) -> Any:
+        """Convert an R vector to a NumPy array of strings or of floats, with None or NaN for NA."""
         if vector.info.type is RObjectType.STR:
             return np.array(self._texts(vector), object)
         numbers = np.ma.filled(np.ma.asarray(vector.value).astype(np.float64), np.nan)
@@ -150,9 +156,11 @@ class RSource(Source):
         return np.where(np.isnan(numbers), np.nan, numbers)
 
     def _classes(self, value: RObject) -> list[str]:
+        """List an R object's classes, such as "factor" or "data.frame"."""
         return self._texts(self._attributes(value).get("class"))
 
     def _attributes(self, value: RObject) -> dict[str, RObject]:
+        """Return an R object's attributes, such as its class and its levels, by name."""
         return dict(self._pairs(value.attributes))
 
     def _pairs(self, node: RObject | None) -> Iterator[tuple[str, RObject]]:
@@ -163,14 +171,21 @@ class RSource(Source):
             node = rest
 
     def _texts(self, vector: RObject | None) -> list[Any]:
+        """Decode an R character vector, with None for NA. An absent vector gives an empty list."""
         return [] if vector is None else [self._text(item) for item in vector.value]
 
     def _text(self, item: RObject) -> Any:
-        """Decode one R string, or return None for NA."""
+        """Decode one R string, or return None for NA.
+
+        It is decoded by its own mark of encoding, or else by the file's encoding. If that fails,
+        and the user named no encoding, it is read as UTF-8 or Windows-1252 with a notice.
+        """
         if item.value is None:
             return None
-        marked = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
-        encoding = next((name for flag, name in marked.items() if item.info.gp & flag), None)
+        encoding_of_flag = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
+        encoding = next(
+            (name for flag, name in encoding_of_flag.items() if item.info.gp & flag), None
+        )
         try:
             return item.value.decode(encoding or self.encoding)
         except (UnicodeError, LookupError):

@@ -45,20 +45,20 @@ def split_rows(
     `number` is that of the text's first line. If `title`, the file's name for messages, is given, a
     quote that is not closed properly raises an error.
     """
-    consumed: list[str] = []
+    lines_of_row: list[str] = []
 
     def lines() -> Iterator[str]:
         for line in io.BytesIO(text):
-            consumed.append(line.decode("utf-8", "replace"))
-            yield consumed[-1]
+            lines_of_row.append(line.decode("utf-8", "replace"))
+            yield lines_of_row[-1]
 
     for cells in _records(lines(), separator):
         # Only a row with a line break inside quotes can have swallowed other rows.
-        if title and (len(consumed) > 1 or any(cell.endswith("\n") for cell in cells[-1:])):
-            _check_quotes(consumed, separator, number, title)
+        if title and (len(lines_of_row) > 1 or any(cell.endswith("\n") for cell in cells[-1:])):
+            _check_quotes(lines_of_row, separator, number, title)
         yield Row(number, cells)
-        number += len(consumed)
-        consumed.clear()
+        number += len(lines_of_row)
+        lines_of_row.clear()
 
 
 def whole_row(line: bytes, separator: str) -> Row | None:
@@ -72,6 +72,7 @@ def whole_row(line: bytes, separator: str) -> Row | None:
 
 def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> None:
     """Refuse a quote that is not closed properly, since it would swallow the rows after it."""
+    # Spaces after a closing quote are harmless, but the strict parser would refuse them.
     unpadded = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
     try:
         list(_records(unpadded, separator, strict=True))
@@ -97,36 +98,46 @@ def usual_width(rows: Sequence[Row]) -> tuple[int, int]:
 
 
 def find_separator(text: bytes, from_line: int = 1) -> str | None:
-    """Find the separator that gives most rows the same width, or None for a single column."""
+    """Find the separator that gives most rows the same width, or None for a single column.
+
+    A row's width is its number of cells. Each possible separator is tried on the first rows, from
+    the line `from_line` on.
+    """
     head = text[: TUNING.sample_bytes]
     best, best_score = None, 0
     for separator in _SEPARATORS:
         if separator.encode() not in head:
             continue
         rows = sample_rows(text, separator, from_line)
-        split_ones = [row for row in rows if len(row.cells) > 1]
-        if not split_ones or (
-            split_ones[0] is not rows[0] and _is_one_column(rows, split_ones, separator)
+        divided_rows = [row for row in rows if len(row.cells) > 1]
+        if not divided_rows or (
+            divided_rows[0] is not rows[0] and _is_one_column(rows, divided_rows, separator)
         ):
             continue
-        width, rows_of_that_width = usual_width(split_ones)
-        # R's header is a name short, but it is split all the same.
-        short_header = split_ones[0] is rows[0] and len(rows[0].cells) != width
-        # Commas in a title and in decimals leave the header between them unsplit.
-        unsplit = rows.index(split_ones[-1]) - rows.index(split_ones[0]) + 1 - len(split_ones)
-        score = max(1, rows_of_that_width + short_header - TUNING.unsplit_row_penalty * unsplit)
+        width, rows_of_that_width = usual_width(divided_rows)
+        # R writes one name fewer than there are columns. Such a header still counts in favour.
+        has_odd_header = divided_rows[0] is rows[0] and len(rows[0].cells) != width
+        # A row that stays whole between divided ones counts against. That is what a comma does to
+        # the header of a file that has commas only in its title and its decimals.
+        undivided_between = (
+            rows.index(divided_rows[-1]) - rows.index(divided_rows[0]) + 1 - len(divided_rows)
+        )
+        score = max(
+            1, rows_of_that_width + has_odd_header - TUNING.unsplit_row_penalty * undivided_between
+        )
         if score > best_score:
             best, best_score = separator, score
     return best
 
 
-def _is_one_column(rows: list[Row], split: list[Row], separator: str) -> bool:
+def _is_one_column(rows: list[Row], divided: list[Row], separator: str) -> bool:
     """Return whether the text is a single column in which the separator occurs only by chance.
 
-    `split` lists those of the `rows` that the separator cuts into several cells.
+    `divided` lists those of the `rows` that the separator cuts into several cells.
     """
-    # Below a title, every row from the header on would be split.
-    below = [row for row in rows if row.number >= split[0].number]
-    return 2 * len(split) <= len(below) or all(
-        _DECIMAL_COMMA.fullmatch(separator.join(row.cells)) for row in split
+    # A true separator would divide every row from the header on, though perhaps not a title. This
+    # one is chance if it divides at most half of them, or only numbers such as 12,5.
+    below = [row for row in rows if row.number >= divided[0].number]
+    return 2 * len(divided) <= len(below) or all(
+        _DECIMAL_COMMA.fullmatch(separator.join(row.cells)) for row in divided
     )

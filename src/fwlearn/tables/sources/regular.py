@@ -24,6 +24,7 @@ class Block(NamedTuple):
 
     @classmethod
     def join(cls, blocks: Sequence["Block"]) -> "Block":
+        """Stack blocks that have the same columns, one below another."""
         columns = [
             pa.chunked_array([chunk for part in parts for chunk in part.chunks], pa.large_string())
             for parts in zip(*(block.columns for block in blocks), strict=True)
@@ -86,14 +87,16 @@ def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int |
 
     Return None if a line of the tail, or the last one above it, leaves a quote open.
     """
-    row_on = cache(lambda line: records.whole_row(line, separator))  # Empty lines are all alike.
-    end, held = len(text), 0
+    # The cache saves parsing each of a long run of empty lines.
+    parse_line = cache(lambda line: records.whole_row(line, separator))
+    end, counted_in_tail = len(text), 0
+    # Move `end` back a line at a time, until the tail has enough rows that look like data.
     while end > start:
         begin = text.rfind(b"\n", 0, end - 1) + 1
-        if (row := row_on(text[begin:end])) is None:
+        if (row := parse_line(text[begin:end])) is None:
             return None
-        held += body.fills_tail(row) and not body.is_spacing(row.cells)
-        if held > body.tail_length:
+        counted_in_tail += body.fills_tail(row) and not body.is_spacing(row.cells)
+        if counted_in_tail > body.tail_length:
             break
         end = begin
     return end

@@ -28,6 +28,8 @@ _TRY_SAV = (
 
 
 class StatisticalSource(Source):
+    """This reads a Stata, SPSS or SAS file with pyreadstat, together with its value labels."""
+
     def __init__(self, content: Content, file: File, format: str) -> None:
         super().__init__(content.title, format, file)
         self._store, self._catalog = content.store, content.catalog
@@ -96,23 +98,25 @@ class StatisticalSource(Source):
                 return reader(str(path), encoding=self._override, **options)
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        """Read the cells of the columns at these positions, with labels and display formats."""
         names = [self.headers[at] for at in positions]
         # By default pyreadstat gives user-defined missing codes as NaN.
         frame, metadata = self._read(usecols=names, disable_datetime_conversion=True)
-        declared = self._metadata.number_rows
-        if declared and len(frame) < declared:
+        declared_rows = self._metadata.number_rows
+        if declared_rows and len(frame) < declared_rows:
             raise DataError(
                 f"Cannot read {self.title}: it is truncated, with {len(frame):,} of its "
-                f"{declared:,} rows. Copy or export it again."
+                f"{declared_rows:,} rows. Copy or export it again."
             )
         label_sets = {**metadata.value_labels, **self._sas_catalog()}
         columns = []
         for name in names:
             labels = label_sets.get(metadata.variable_to_label.get(name), {})
-            display = metadata.original_variable_types.get(name) or ""
-            convert = converter(self.format, display)
+            display_format = metadata.original_variable_types.get(name) or ""
+            # The display format may show that the numbers are dates, or codes with leading zeros.
+            convert = converter(self.format, display_format)
             if convert is None and not labels:
-                convert = zero_padding(self.format, display)
+                convert = zero_padding(self.format, display_format)
             title = (metadata.column_names_to_labels.get(name) or "").strip()
             columns.append(
                 RawColumn(

@@ -56,6 +56,7 @@ def named_statistic(text: str, *, alone: bool) -> str | None:
 
 @lru_cache(4096)
 def as_number(text: str, mark: str = ".") -> float | None:
+    """Read a text as a number with the decimal mark `mark`, or return None if it is not one."""
     plain = _plain(text, mark)
     return float(plain) if re.fullmatch(_NUMBER, plain, re.ASCII) else None
 
@@ -84,12 +85,13 @@ class Amounts:
 
     @cached_property
     def _values(self) -> NDArray[np.float64]:
+        """Parse the cells as numbers, with NaN for any that is not one."""
         with suppress(pa.ArrowInvalid):  # the quick way
             if self._mark == ".":
                 filled = pc.if_else(pc.equal(self._cells, ""), "nan", self._cells)
                 return filled.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        other = "," if self._mark == "." else "."
-        texts = pc.replace_substring_regex(self._cells, f"{_ORNAMENTS}|[{other}]", "")
+        thousands_mark = "," if self._mark == "." else "."
+        texts = pc.replace_substring_regex(self._cells, f"{_ORNAMENTS}|[{thousands_mark}]", "")
         texts = pc.replace_substring(pc.replace_substring(texts, ",", "."), "\u2212", "-")
         is_number = pc.match_substring_regex(texts, f"^{_NUMBER}$")
         numbers = pc.if_else(is_number, texts, pa.scalar(None, texts.type)).cast(pa.float64())
@@ -99,43 +101,46 @@ class Amounts:
     def agreements(self, text: str, rows: int) -> list[Agreement]:
         """List the statistics of the first `rows` cells that equal the number written in `text`.
 
-        They need agree only to as many digits as `text` shows. A large number that is close to the
-        sum, without equalling it, is reported as a "near sum".
+        A match suggests that `text` belongs to a row of totals, and not to the data. They need
+        agree only to as many digits as `text` shows. A large number that is close to the sum,
+        without equalling it, is reported as a "near sum", as when a formula has missed some rows.
         """
         if (value := as_number(text, self._mark)) is None:
             return []
-        terms = self._values[:rows][np.isfinite(self._values[:rows])]
-        if len(terms) < 2:
+        data = self._values[:rows][np.isfinite(self._values[:rows])]
+        if len(data) < 2:
             return []
         mantissa, _, exponent = _plain(text, self._mark).lower().partition("e")
-        places = decimals(mantissa) - float(exponent or 0)
+        decimal_places = decimals(mantissa) - float(exponent or 0)
         digits = len(re.sub(r"\D", "", mantissa).lstrip("0"))
-        # One digit, such as the 0 or 1 of an answer, is near enough to almost any mean.
-        may_be_rounded = digits > 1 or not terms.min() <= value <= terms.max()
-        slack = may_be_rounded * 0.5 * np.power(10.0, -places) + 1e-9 * abs(value)
-        # The terms may have been rounded after they were summed. Find how many decimal places they
+        # Allow for rounding in the last digit shown. But a single digit within the data's range,
+        # such as a 0 or 1, would then match almost any mean, so it must match exactly.
+        may_be_rounded = digits > 1 or not data.min() <= value <= data.max()
+        tolerance = may_be_rounded * 0.5 * np.power(10.0, -decimal_places) + 1e-9 * abs(value)
+        # The data may have been rounded after they were summed. Find how many decimal places they
         # show, and allow the sum the error that such rounding would build up.
-        term_places = next((k for k in range(7) if (terms.round(k) == terms).all()), 15)
-        rounding = min(
-            np.sqrt(len(terms)) * 10.0**-term_places, TUNING.sum_rounding_share * abs(value)
+        data_places = next((k for k in range(7) if (data.round(k) == data).all()), 15)
+        sum_tolerance = min(
+            np.sqrt(len(data)) * 10.0**-data_places, TUNING.sum_rounding_share * abs(value)
         )
-        # A match is unlikely to be chance if the value is unlike the terms: it has more decimal
-        # places or many digits and is not one of them, or it is a sum that far exceeds them all.
-        is_finer = np.round(value, term_places) != value or digits >= TUNING.telling_digits
-        is_new = bool(is_finer and len(terms) >= TUNING.fewest_terms and value not in terms)
+        # A match is "telling", or unlikely to be chance, in two cases. The value is not among the
+        # data, and has more decimal places than they do or many digits. Or it is a sum that far
+        # exceeds them all.
+        is_finer = np.round(value, data_places) != value or digits >= TUNING.telling_digits
+        is_unlike_data = bool(is_finer and len(data) >= TUNING.fewest_terms and value not in data)
         is_outsize = bool(
-            abs(value) > TUNING.outsize_factor * np.abs(terms).max()
-            and np.count_nonzero(terms) >= TUNING.fewest_terms
+            abs(value) > TUNING.outsize_factor * np.abs(data).max()
+            and np.count_nonzero(data) >= TUNING.fewest_terms
         )
         matches = [
-            Agreement(name, digits, is_telling=is_new or (is_outsize and name == "sum"))
-            for name, exact in _statistics(terms)
-            if abs(value - exact) <= slack + (name == "sum") * rounding
+            Agreement(name, digits, is_telling=is_unlike_data or (is_outsize and name == "sum"))
+            for name, exact in _statistics(data)
+            if abs(value - exact) <= tolerance + (name == "sum") * sum_tolerance
         ]
         if (
             not matches
             and is_outsize
-            and abs(value - terms.sum()) <= TUNING.stale_sum_share * abs(value)
+            and abs(value - data.sum()) <= TUNING.stale_sum_share * abs(value)
         ):
             return [Agreement("near sum", digits, is_telling=False)]
         return matches

@@ -22,6 +22,8 @@ from fwlearn.tables.tuning import TUNING
 
 
 class WorkbookSource(Source):
+    """This reads one sheet of a spreadsheet. Opening it finds the header and the rows of data."""
+
     def __init__(self, content: Content, file: File, format: str) -> None:
         super().__init__(content.title, format, file)
         data = content.read()
@@ -41,21 +43,29 @@ class WorkbookSource(Source):
         self.header_hint += layout.header_hint(header)
         self.set_headers([tidy(spell(cell)) for cell in header.cells])
         below = [row for row in sample if row.number > header.number]
-        questions = below[: layout.rows_of_questions(header, below, self.title, self.notices)]
-        last_header_row = (questions or [header])[-1]
+        # A Qualtrics survey export has its questions' wording in further rows below the names.
+        extra_header_rows = below[
+            : layout.rows_of_questions(header, below, self.title, self.notices)
+        ]
+        last_header_row = (extra_header_rows or [header])[-1]
         self._rows = self._data_rows(rows[last_header_row.number :], header, file)
 
     def _data_rows(self, rows: list[Row], header: Row, file: File) -> list[Row]:
         """Drop the empty rows, the repeats of the header, and any totals or notes at the end."""
         body = layout.Body(header, file.footer_rows)
-        upper = list(body.above_tail(rows))
+        # This holds back the last few rows in `body.tail`, to be checked against the rows above.
+        rows_above_tail = list(body.above_tail(rows))
 
-        def texts(positions: Sequence[int]) -> list[pa.ChunkedArray]:
-            columns = ([spell(row.cells[at]) for row in upper] for at in positions)
+        def columns_as_text(positions: Sequence[int]) -> list[pa.ChunkedArray]:
+            columns = ([spell(row.cells[at]) for row in rows_above_tail] for at in positions)
             return [pa.chunked_array([cells], pa.large_string()) for cells in columns]
 
-        above = Upper(rows=len(upper), sample=upper[: TUNING.sample_rows], read=texts)
-        kept = upper + without_footer(list(body.tail), above, self)
+        upper = Upper(
+            rows=len(rows_above_tail),
+            sample=rows_above_tail[: TUNING.sample_rows],
+            read=columns_as_text,
+        )
+        kept = rows_above_tail + without_footer(list(body.tail), upper, self)
         self.notices += body.notices(kept[-1].number if kept else 0, self.title)
         return kept
 
@@ -71,6 +81,7 @@ class WorkbookSource(Source):
         for name in (
             visible if wanted is None else [find_sheet(book.sheet_names, wanted, self.title)]
         ):
+            # The spreadsheet library loses some cells, such as #DIV/0!, so take them from the XML.
             lost_cells = archive.inspect_sheet(name) if archive else {}
             grid: list[list[Any]] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
             if not grid:
@@ -92,9 +103,11 @@ class WorkbookSource(Source):
         return [RawColumn(_cells([row.cells[at] for row in self._rows])) for at in positions]
 
     def locate(self, row: int) -> str:
+        """Say where the data row at this position is in the sheet, for a message."""
         return f"row {row + 1} (row {self._rows[row].number} of the sheet)"
 
     def sample_columns(self) -> list[list[str]]:
+        """Return the first text cells of every column, as evidence of the sheet's decimal mark."""
         rows = [row.cells for row in self._rows[: TUNING.sample_rows]]
         return [
             [cell for cell in cells if isinstance(cell, str)] for cells in zip(*rows, strict=True)
@@ -114,6 +127,7 @@ def _cells(cells: list[Any]) -> list[Any]:
 
 
 def _duration(date: dt.date) -> dt.timedelta:
+    """Recover a duration that was read as a date in 1900, as the time since Excel's day zero."""
     moment = date if isinstance(date, dt.datetime) else dt.datetime.combine(date, dt.time())
     # Excel counts a 29 February 1900 that never was.
     return moment - dt.datetime(1899, 12, 31 if moment < dt.datetime(1900, 3, 1) else 30)

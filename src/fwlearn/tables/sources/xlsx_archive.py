@@ -28,6 +28,12 @@ _UNCALCULATED_CELL = re.compile(
 
 
 class XlsxArchive:
+    """This opens an xlsx file as the zip archive of XML files that it is.
+
+    It refuses a file that is damaged or too large, and finds the cells that the spreadsheet
+    library, calamine, would misread.
+    """
+
     def __init__(self, data: bytes, title: str) -> None:
         self._title = title
         self._archive = zipfile.ZipFile(io.BytesIO(data))
@@ -49,47 +55,54 @@ class XlsxArchive:
         shown with leading zeros. A sheet that spans too many cells raises an error.
         """
         xml = self._archive.read(self._member_of(name))
-        last_row, letters = 0, set()
+        last_row, column_letters = 0, set()
         for match in _FILLED_CELL.finditer(xml):
-            letters.add(match[1])
+            column_letters.add(match[1])
             last_row = max(last_row, int(match[2]))
-        width = max(map(_column_number, letters), default=0)
+        width = max(map(_column_number, column_letters), default=0)
         if last_row * width > TUNING.max_sheet_cells:
             raise DataError(
                 f"The sheet {quote(name)} of {self._title} spans {last_row:,} rows and {width:,} "
                 f"columns, and the limit is {TUNING.max_sheet_cells:,} cells. Delete stray "
                 "cells far from the table, or save it as CSV."
             )
-        # A quick search for `sign` avoids the slow pattern in a sheet that has no such cells.
+        # A quick search for `marker` avoids the slow pattern in a sheet that has no such cells.
         return self._padded_codes(xml) | {
             (int(row) - 1, _column_number(column) - 1): prefix + text.decode()
-            for sign, pattern, prefix in (
+            for marker, pattern, prefix in (
                 (b't="e"', _ERROR_CELL, ""),
                 (b"<f>", _UNCALCULATED_CELL, "="),
             )
-            if sign in xml
+            if marker in xml
             for column, row, text in pattern.findall(xml)
         }
 
     def _padded_codes(self, xml: bytes) -> dict[tuple[int, int], str]:
-        """Restore the zeros of whole numbers under a format such as 00000, as for ZIP codes."""
+        """Restore the zeros of whole numbers under a format such as 00000, as for ZIP codes.
+
+        Return the padded text of each such cell in the sheet's `xml`, keyed by (row, column) from
+        0.
+        """
         if "xl/styles.xml" not in self._archive.namelist():
             return {}
         styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))
-        widths = {
+        # A cell names a style, and a style names a number format, whose zeros give the width.
+        width_of_format = {
             node.get("numFmtId"): len(code)
             for node in styles.iterfind("{*}numFmts/{*}numFmt")
             if re.fullmatch("000+", code := node.get("formatCode", ""))
         }
-        by_style = {
-            style: widths[node.get("numFmtId")]
+        width_of_style = {
+            style: width_of_format[node.get("numFmtId")]
             for style, node in enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
-            if node.get("numFmtId") in widths
+            if node.get("numFmtId") in width_of_format
         }
         return {
-            (int(row) - 1, _column_number(column) - 1): digits.decode().zfill(by_style[int(style)])
-            for style, column, row, digits in (_WHOLE_CELL.findall(xml) if by_style else ())
-            if int(style) in by_style
+            (int(row) - 1, _column_number(column) - 1): digits.decode().zfill(
+                width_of_style[int(style)]
+            )
+            for style, column, row, digits in (_WHOLE_CELL.findall(xml) if width_of_style else ())
+            if int(style) in width_of_style
         }
 
     def _member_of(self, name: str) -> str:

@@ -57,5 +57,6 @@ def only_table(packed: bytes, title: str) -> Member | None:
 
 
 def _is_hidden(info: zipfile.ZipInfo) -> bool:
+    """Return whether a zip archive's entry is a folder or a hidden file, and so not a table."""
     parts = PurePosixPath(info.filename).parts
     return info.is_dir() or any(part.startswith((".", "__MACOSX")) for part in parts)

@@ -31,10 +31,12 @@ def category(spellings: Spellings, context: Context) -> Column:
     counts: Counter[str] = Counter()
     for text, count in zip(texts, spellings.counts.tolist(), strict=True):
         counts[text] += count
+    # In a table of several partitions, the spellings to merge were decided for all at once.
     if context.ruling:
         level_of_spelling = context.ruling.levels
     else:
         level_of_spelling = truth_words(texts) or _merge_slips(counts, context)
+    # Tidying has itself merged some spellings, which differed in padding or in Unicode form.
     if len(counts) < len(set(untrimmed)):
         respelt = sorted(text for text, times in Counter(texts).items() if times > 1)
         context.notice(f"has {quote_some(respelt)} with other spacing or accents too: merged.")
@@ -45,7 +47,8 @@ def category(spellings: Spellings, context: Context) -> Column:
 def given_category(spellings: Spellings, context: Context) -> Column:
     """Read a column of codes as categories, and keep each code as it is written.
 
-    For example, 250, 250.0 and 250.00 are three diagnoses.
+    For example, 250, 250.0 and 250.00 are three diagnoses. The exception is a column of whole codes
+    that a program wrote as floats. There 1.0 becomes 1, provided that no two codes merge.
     """
     if context.use.missing:
         spellings = _without_gap_codes(spellings, context)
@@ -53,15 +56,14 @@ def given_category(spellings: Spellings, context: Context) -> Column:
     is_float = matches(texts, _WHOLE_FLOAT)
     if context.ruling or not is_float.any():
         return category(spellings, context)
-    # A program that held whole codes as floats wrote every one of them as 1.0.
-    whole = pc.replace_substring_regex(texts, f"^{_WHOLE_FLOAT}$", r"\1")
-    if len(whole.unique()) < len(texts.unique()):
+    without_point_zero = pc.replace_substring_regex(texts, f"^{_WHOLE_FLOAT}$", r"\1")
+    if len(without_point_zero.unique()) < len(texts.unique()):
         context.notice(
             f"has one number written in several ways, such as {spellings.cite(is_float, context)}: "
             "kept apart. Spell them alike if they mean the same."
         )
-    elif not matches(whole, r"-?\d*[.,]\d+").any():
-        spellings = replace(spellings, untrimmed=whole, texts=whole)
+    elif not matches(without_point_zero, r"-?\d*[.,]\d+").any():
+        spellings = replace(spellings, untrimmed=without_point_zero, texts=without_point_zero)
     return category(spellings, context)
 
 
@@ -94,19 +96,19 @@ def truth_words(texts: list[str]) -> dict[str, str]:
 
 def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
     """Map each mistyped spelling to its commonest form, as "male" to "Male", and tell the user."""
-    alike = defaultdict(list)
+    variants_by_key = defaultdict(list)
     for text in counts:
-        alike[fold(text).removesuffix(".")].append(text)
-    meant: dict[str, str] = {}
+        variants_by_key[fold(text).removesuffix(".")].append(text)
+    level_of_slip: dict[str, str] = {}
     kept_apart: list[str] = []
-    for group in (group for group in alike.values() if len(group) > 1):
-        group.sort(key=lambda text: (-counts[text], text))
-        if _is_slip(group, counts):
-            meant.update(dict.fromkeys(group[1:], group[0]))
+    for variants in (variants for variants in variants_by_key.values() if len(variants) > 1):
+        variants.sort(key=lambda text: (-counts[text], text))
+        if _is_slip(variants, counts):
+            level_of_slip.update(dict.fromkeys(variants[1:], variants[0]))
         else:
-            kept_apart += group
-    if meant:
-        merges = [f"{quote(slip)} as {quote(level)}" for slip, level in meant.items()]
+            kept_apart += variants
+    if level_of_slip:
+        merges = [f"{quote(slip)} as {quote(level)}" for slip, level in level_of_slip.items()]
         more = f" and {len(merges) - 5:,} more" if len(merges) > 5 else ""
         context.notice(
             f"has levels that differ only by a slip in typing: read {', '.join(merges[:5])}{more}."
@@ -116,25 +118,26 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
             f"has levels that differ only in case, which were kept apart: "
             f"{quote_some(kept_apart)}. Spell them alike if they mean the same."
         )
-    return meant
+    return level_of_slip
 
 
-def _is_slip(group: list[str], counts: Counter[str]) -> bool:
+def _is_slip(variants: list[str], counts: Counter[str]) -> bool:
     """Return whether several similar spellings are one level, typed inconsistently.
 
-    `group` lists them, with the commonest first. They differ only in case, in spacing or by a final
-    full stop. "Male" and "male" are one level. But case does matter in genotypes (AA, Aa) and in
-    identifiers, so those are merged only if the variants are rare.
+    `variants` lists them, with the commonest first. They differ only in case, in spacing or by a
+    final full stop. "Male" and "male" are one level. But case does matter in genotypes (AA, Aa) and
+    in identifiers, so those are merged only if all but the commonest are rare. `counts` gives the
+    number of rows with each spelling.
     """
-    total = sum(counts[text] for text in group)
-    is_rare = total - counts[group[0]] <= TUNING.rare_spelling_share * total
-    words = group[0].split()
-    if len(group[0]) < 3:
-        return group[0].lower() == "no" or (is_rare and len(group) == 2)
-    is_code = len(words) == 1 and any(character.isdigit() for character in group[0])
+    total = sum(counts[text] for text in variants)
+    is_rare = total - counts[variants[0]] <= TUNING.rare_spelling_share * total
+    words = variants[0].split()
+    if len(variants[0]) < 3:
+        return variants[0].lower() == "no" or (is_rare and len(variants) == 2)
+    is_code = len(words) == 1 and any(character.isdigit() for character in variants[0])
     cased_as_prose = all(
         word in (word.lower(), word.upper(), word.title(), word.capitalize())
-        for text in group
+        for text in variants
         for word in text.split()
     )
     return is_rare or (cased_as_prose and not is_code)

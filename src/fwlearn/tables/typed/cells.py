@@ -26,7 +26,8 @@ def type_column(raw: RawColumn, context: Context) -> Column:
     if raw.refusal:
         raise context.error(raw.refusal)
     column = _type_raw(raw, context)
-    # A code that was given for this column and matched nothing is worth knowing of too.
+    # Keep the counts of the cells that were made missing. A count of zero is kept only if the user
+    # gave a missing-value code for this very column, and should learn that it matched nothing.
     blanked = {
         cause: count
         for cause, count in context.blanked.items()
@@ -49,8 +50,9 @@ def _type_raw(raw: RawColumn, context: Context) -> Column:
     stored = as_stored(raw.cells, context)
     if raw.as_displayed is None and not raw.value_labels:
         return type_stored(stored, context)
+    # Numbers that came as Python objects were written as text. If all are such, turn them back.
     if stored.form == "text" and len(stored.numbers) == len(stored.cells.drop_null().unique()):
-        stored = Stored("numbers", stored.cells.cast(pa.float64()))  # They came as objects.
+        stored = Stored("numbers", stored.cells.cast(pa.float64()))
     if stored.form != "numbers":
         return type_stored(labelled_texts(stored, raw.value_labels, context), context)
     values = without_gap_codes(as_floats(stored.cells), context)
@@ -89,14 +91,18 @@ def _levels(stored: Stored, context: Context) -> Column:
 
 
 def _numbers(stored: Stored, context: Context) -> Column:
-    """Build a column from stored numbers, or from them as levels if they are to be categories."""
+    """Build a numeric column from stored numbers, or a categorical one if they are only codes.
+
+    They are codes if the user or the other partitions say so, or if they are identifiers that are
+    too long for a float to hold exactly.
+    """
     values = without_gap_codes(as_floats(stored.cells), context)
     if (
         context.use.is_categorical
         or (context.ruling is not None and context.ruling.kind == "category")
         or (context.use.is_label and _too_large_for_floats(values))
     ):
-        # From the cells as they were before any rounding to floats.
+        # Take the levels from the original cells, since `values` may have lost digits.
         exact = pa.array(stored.cells) if isinstance(stored.cells, np.ndarray) else stored.cells
         kept = exact.take(pa.array(np.arange(len(values)), mask=np.isnan(values)))
         return _levels(as_levels(kept), context)
@@ -104,6 +110,7 @@ def _numbers(stored: Stored, context: Context) -> Column:
 
 
 def _too_large_for_floats(values: NDArray[np.float64]) -> bool:
+    """Return whether any finite value is so large that a float may have lost its last digits."""
     large = values[np.abs(values) >= LARGEST_EXACT_INTEGER]
     return bool(np.isfinite(large).any())
 

@@ -89,14 +89,17 @@ class Context:
 
     @property
     def source(self) -> Source:
+        """Return the file or data frame that the column comes from."""
         return self.reading.source
 
     @property
     def decimal(self) -> str | None:
+        """Return the decimal mark, if it was settled for all partitions or given by the user."""
         return self.ruling.decimal if self.ruling else (self.source.file or _NO_OPTIONS).decimal
 
     @property
     def date_order(self) -> str | None:
+        """Return the order, such as "dmy", if the user gave it or all partitions agreed on it."""
         given = (self.source.file or _NO_OPTIONS).date_order
         return given or (self.ruling.date_order if self.ruling else None)
 
@@ -106,6 +109,7 @@ class Context:
             self.reading.say(f"Column {quote(self.name)} {predicate}")
 
     def error(self, predicate: str) -> DataError:
+        """Build an error about this column. `predicate` completes a sentence begun by its name."""
         place = f" of {self.source.title}" if self.source.file and self.source.title else ""
         return DataError(f"Column {quote(self.name)}{place} {predicate}")
 
@@ -118,13 +122,16 @@ class Context:
         return f"give {option(field, self.name)}" if self.source.file else for_frames
 
     def missing_remedy(self, text: str) -> str:
+        """Return the advice, for a message, on how to have `text` read as a missing value."""
         given = missing_option(self.name, text[:60])
         return f"give {given}" if self.source.file else "replace it with None"
 
     @property
     def categorical_remedy(self) -> str:
+        """Return the advice, for a message, on how to have this column read as categories."""
         return self.remedy("categorical", "give the column a categorical dtype")
 
     @property
     def numeric_remedy(self) -> str:
+        """Return the advice, for a message, on how to have this column read as numbers."""
         return self.remedy("numeric", "convert the column to numbers")

@@ -65,6 +65,7 @@ def days_from_arrow(cells: pa.Array) -> NDArray[np.float64]:
 
 
 def looks_like_date(texts: pa.Array) -> NDArray[np.bool_]:
+    """Return whether each text has the form of a date. It may still be an impossible one."""
     return matches(texts, _ANY_FORM)
 
 
@@ -79,11 +80,11 @@ def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
             continue
     written = [_take_apart(text) for text in spellings.texts.to_pylist()]
     has_unknown_order = np.array([date.order is None for date in written])
-    readings = {
+    days_by_order = {
         order: np.array([_days(date, order) for date in written])
         for order in _orders_to_try(written, spellings, context)
     }
-    order = context.reading.date_order_used = _choose_order(readings, spellings, context)
+    order = context.reading.date_order_used = _choose_order(days_by_order, spellings, context)
     if has_unknown_order.any() and context.date_order is None:
         example = spellings.cite(has_unknown_order, context)
         context.notice(f"has dates like {example}: read {_ORDER_NAMES[order]}.")
@@ -92,12 +93,14 @@ def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
             f"has two-digit years: read as {TUNING.first_two_digit_year} to "
             f"{TUNING.first_two_digit_year + 99}. Write four digits if that is wrong."
         )
+    # The last part of a time is its zone.
     if len({date.time[-1] is None for date in written}) > 1:
         context.notice("has times with and without a time zone: read the latter as UTC.")
-    return readings[order]
+    return days_by_order[order]
 
 
 def _take_apart(text: str) -> _Written:
+    """Cut a text that looks like a date into its parts, by the first pattern that fits it."""
     match, order = next(
         (match, order) for pattern, order in _PATTERNS if (match := pattern.fullmatch(text))
     )
@@ -145,7 +148,10 @@ def _choose_order(
 
 
 def _days(date: _Written, order: str) -> float:
-    """Convert one written date to days since 1970-01-01, or to NaN if there is no such date."""
+    """Convert one written date to days since 1970-01-01, or to NaN if there is no such date.
+
+    `order`, such as "dmy", is used if the date's own form does not show the order of its parts.
+    """
     fields = dict(zip(date.order or order, date.fields, strict=True))
     year = int(fields["y"])
     if len(fields["y"]) == 2:
@@ -168,6 +174,7 @@ def _days(date: _Written, order: str) -> float:
 
 
 def _minutes_east(zone: str | None) -> int:
+    """Return how many minutes a zone such as "+05:30" is ahead of UTC, or 0 if it has no sign."""
     if not zone or zone[0] not in "+-":
         return 0
     minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)

@@ -31,10 +31,12 @@ def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
     the texts are durations, or if too many have this form to be the names of categories.
     """
     is_iso = matches(texts, _ISO)
-    clocked = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))
-    days = matches(texts, _DAYS_ALONE) | (is_iso & matches(texts, ".*[WD]"))
-    days_are_durations = (clocked | days).all() or days.sum() > TUNING.most_duration_labels
-    return clocked | days if days_are_durations else clocked
+    has_time = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))
+    is_days_only = matches(texts, _DAYS_ALONE) | (is_iso & matches(texts, ".*[WD]"))
+    days_are_durations = (
+        has_time | is_days_only
+    ).all() or is_days_only.sum() > TUNING.most_duration_labels
+    return has_time | is_days_only if days_are_durations else has_time
 
 
 def read_durations(texts: pa.Array) -> NDArray[np.float64]:
@@ -47,15 +49,18 @@ def read_durations(texts: pa.Array) -> NDArray[np.float64]:
 
 
 def _number(parts: pa.Array, name: str) -> NDArray[np.float64]:
+    """Read one named part of each parsed duration, such as its "hours", with 0 if it is absent."""
     digits = pc.struct_field(parts, name)
     return pc.replace_substring_regex(digits, "^$", "0").cast(pa.float64()).to_numpy()
 
 
 def _sign(parts: pa.Array) -> NDArray[np.int64]:
+    """Return -1 for each parsed duration that has a minus sign, and 1 for the others."""
     return np.where(mask(pc.equal(pc.struct_field(parts, "minus"), "-")), -1, 1)
 
 
 def _read_iso(texts: pa.Array) -> NDArray[np.float64]:
+    """Convert ISO 8601 durations, such as "P3DT12H", to numbers of days."""
     parts = pc.extract_regex(texts, f"^{_ISO}$")
     seconds = sum(length * _number(parts, unit) for unit, length in _ISO_SECONDS.items())
     return _sign(parts) * seconds / 86_400

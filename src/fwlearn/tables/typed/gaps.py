@@ -21,6 +21,7 @@ BY_OPTION = "by the option missing"
 
 
 def _in_any_case(texts: Sequence[str]) -> set[str]:
+    """Return each text as it is, in lower case, in upper case and with a capital first letter."""
     cases = (str, str.lower, str.upper, str.capitalize)
     return {case(tidy(text)) for text in texts for case in cases}
 
@@ -28,7 +29,7 @@ def _in_any_case(texts: Sequence[str]) -> set[str]:
 @lru_cache
 def gap_texts(usual: bool = True) -> pa.Array:
     """Return the texts that mean a missing value, such as NA, or only "" if `usual` is false."""
-    # "Na" is sodium.
+    # "Na" is left out because it may be sodium. "NaT" is how pandas writes a missing date.
     texts = _in_any_case(_USUAL) - {"Na"} | {"NaT"} if usual else {""}
     return pa.array(sorted(texts), pa.large_string())
 
@@ -59,23 +60,28 @@ def gap_codes(context: Context) -> list[float]:
 
 
 def is_gap_code(values: NDArray[np.float64], context: Context) -> NDArray[np.bool_]:
-    """Return whether each value is one of the user's codes for a gap.
+    """Return whether each value is one of the user's codes for a missing value.
 
-    Codes are compared as numbers, so that "-99" also covers -99.0.
+    Codes are compared as numbers, so that "-99" also covers -99.0. A code also covers its rounding
+    to single precision, in which the column may once have been stored.
     """
     codes = np.array(gap_codes(context))
     is_gap = np.isin(values, codes)
     with np.errstate(over="ignore"):
-        # Single precision turns 99.9 into 99.90000153, which exports then round anew. It also
-        # turns 999999999 into 1e9, but that is a value of its own in a column of doubles.
-        # These are the codes that single precision would change.
-        rounded = codes[np.isfinite(codes.astype(np.float32)) & (codes.astype(np.float32) != codes)]
-        if len(rounded):
-            single = values.astype(np.float32)
-            if not np.array_equal(single, values, equal_nan=True):
-                # The column was not stored in single precision, so keep only the fractional codes.
-                rounded = rounded[(rounded % 1 != 0) & (np.abs(rounded) < 2**23)]
-            is_gap |= np.isin(single, rounded.astype(np.float32))
+        # Single precision changes some codes: 99.9 becomes 99.90000153, and 999999999 becomes 1e9.
+        inexact_codes = codes[
+            np.isfinite(codes.astype(np.float32)) & (codes.astype(np.float32) != codes)
+        ]
+        if len(inexact_codes):
+            values_as_single = values.astype(np.float32)
+            if not np.array_equal(values_as_single, values, equal_nan=True):
+                # The column is in double precision, where 1e9 is a true value and not a code. But
+                # 99.9000015 is still a code that was exported from single precision, so keep the
+                # fractional codes.
+                inexact_codes = inexact_codes[
+                    (inexact_codes % 1 != 0) & (np.abs(inexact_codes) < 2**23)
+                ]
+            is_gap |= np.isin(values_as_single, inexact_codes.astype(np.float32))
     return is_gap
 
 
@@ -88,12 +94,15 @@ def blank(
 
 
 def without_gap_codes(values: NDArray[np.float64], context: Context) -> NDArray[np.float64]:
+    """Replace the user's missing-value codes, such as -99, by NaN, and count them in `context`."""
     return blank(values, is_gap_code(values, context), context) if context.use.missing else values
 
 
 def count_blanked(blanked: Mapping[str, int]) -> str:
+    """Say how many cells were made missing for each reason, as in "3 by the option missing"."""
     return " and ".join(f"{count:,} {cause}" for cause, count in blanked.items())
 
 
 def blanked_notice(name: str, blanked: Mapping[str, int]) -> str:
+    """Write the message that says how many of a column's cells were made missing, and why."""
     return f"Column {quote(name)} had cells blanked as gaps: {count_blanked(blanked)}."

@@ -47,28 +47,35 @@ def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: C
     """
     values, labels = _without_given_gaps(values, value_labels, context)
     use, present = context.use, _distinct(values)
+    # A real answer is any code but those labelled like "Refused". `answers` holds the labels of the
+    # real answers, and `present_answers` lists those that occur, with or without a label.
     answers = {c: label for c, label in labels.items() if not meanings.is_non_answer(label, c)}
-    answered = [code for code in present if code in answers or code not in labels]
+    present_answers = [code for code in present if code in answers or code not in labels]
     if not present or (use.is_categorical and not use.is_amount):
         return _category(values, labels, answers, context)
     if use.is_numeric:
         return Column(
             context.name, "number", _blank_non_answers(values, labels, context, keep_middle=True)
         )
-    if _is_quantity(answers, answered):
-        return _quantity(_blank_non_answers(values, labels, context), answers, context)
+    if _is_quantity(answers, present_answers):
+        return _numbers_from_labels(_blank_non_answers(values, labels, context), answers, context)
     all_are_labelled = bool(answers) and all(code in labels for code in present)
-    is_arm = use.is_label and len(answered) == 2 and any(code in answers for code in answered)
-    if not (all_are_labelled or is_arm or _is_yes_or_no(answers, answered)):
-        return _annotated(_blank_non_answers(values, labels, context), answers, context)
+    is_two_arms = (
+        use.is_label
+        and len(present_answers) == 2
+        and any(code in answers for code in present_answers)
+    )
+    if not (all_are_labelled or is_two_arms or _is_yes_or_no(answers, present_answers)):
+        return _partly_labelled_scale(_blank_non_answers(values, labels, context), answers, context)
     if use.is_amount:
-        return _amount(_blank_non_answers(values, labels, context), answers, context)
+        return _as_amounts(_blank_non_answers(values, labels, context), answers, context)
     return _category(values, labels, answers, context)
 
 
 def without_non_answers(
     values: Values, value_labels: Mapping[Any, str], context: Context
 ) -> Values:
+    """Make missing the values that the user named as missing, and those labelled like "Refused"."""
     return _blank_non_answers(*_without_given_gaps(values, value_labels, context), context)
 
 
@@ -111,7 +118,9 @@ def _blank_non_answers(
                 f"is a gap, {context.missing_remedy(spell(code))}. If it is the midpoint, "
                 f"{context.numeric_remedy}."
             )
-        values = blank(values, values == code, context, f"labelled {_pair(code, labels)!r}")
+        values = blank(
+            values, values == code, context, f"labelled {_code_and_label(code, labels)!r}"
+        )
     return values
 
 
@@ -122,39 +131,45 @@ def _is_quantity(answers: Labels, answered: list[float]) -> bool:
     non-answers such as "Refused".
     """
     units = Counter(meanings.unit_after_code(label, code) for code, label in answers.items())
+    # A label such as "18 years" counts only if it has the commonest unit, and at least three do.
     with_unit = max((count for unit, count in units.items() if unit and count > 2), default=0)
     stated = sum(meanings.stated_number(label, code) is not None for code, label in answers.items())
     return bool(answered) and 2 * (stated + with_unit) > len(answers)
 
 
-def _quantity(values: Values, answers: Labels, context: Context) -> Column:
+def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> Column:
     """Read a column whose labels mostly state numbers, and believe them over the codes.
 
-    For example, with 1 = "10" and 2 = "20", the values become 10 and 20.
+    For example, with 1 = "10" and 2 = "20", the values become 10 and 20. `answers` maps codes to
+    their labels, apart from non-answers such as "Refused".
     """
-    stated = {code: meanings.stated_number(label, code) for code, label in answers.items()}
-    if all(number in (None, code) for code, number in stated.items()):
-        worded = {
+    number_in_label = {code: meanings.stated_number(label, code) for code, label in answers.items()}
+    # If no label contradicts its code, the codes are already the numbers.
+    if all(number in (None, code) for code, number in number_in_label.items()):
+        labels_in_words = {
             code: label
             for code, label in answers.items()
-            if stated[code] is None and meanings.unit_after_code(label, code) is None
+            if number_in_label[code] is None and meanings.unit_after_code(label, code) is None
         }
-        return _annotated(values, worded, context)
+        return _partly_labelled_scale(values, labels_in_words, context)
     present = _distinct(values)
-    if unknown := [code for code in present if stated.get(code) is None]:
+    if without_number := [code for code in present if number_in_label.get(code) is None]:
         if not context.use.is_amount:
             return _category(values, answers, answers, context)
         raise context.error(
             f"has labels that are numbers other than their codes, and also "
-            f"{_cite(unknown[0], values, answers, context)}, which is no number. Recode it. If it "
-            f"is a gap, {context.missing_remedy(spell(unknown[0]))}. To use the codes, "
-            f"{context.numeric_remedy}."
+            f"{_cite(without_number[0], values, answers, context)}, which is no number. "
+            f"Recode it. If it is a gap, {context.missing_remedy(spell(without_number[0]))}. "
+            f"To use the codes, {context.numeric_remedy}."
         )
     context.notice(
-        f"has labels that are numbers other than their codes ({_list(present, answers)}): read as "
-        f"the labels. To use the codes, {context.numeric_remedy}."
+        f"has labels that are numbers other than their codes "
+        f"({_quote_codes(present, answers)}): read as the labels. To use the codes, "
+        f"{context.numeric_remedy}."
     )
-    return Column(context.name, "number", _recoded(values, [stated[code] for code in present]))
+    return Column(
+        context.name, "number", _recoded(values, [number_in_label[code] for code in present])
+    )
 
 
 def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
@@ -176,7 +191,7 @@ def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
     )
 
 
-def _annotated(values: Values, answers: Labels, context: Context) -> Column:
+def _partly_labelled_scale(values: Values, answers: Labels, context: Context) -> Column:
     """Read as numbers a scale of which only some values, such as the ends, have labels."""
     present = _distinct(values)
     labelled = [code for code in present if code in answers]
@@ -184,9 +199,9 @@ def _annotated(values: Values, answers: Labels, context: Context) -> Column:
         _refuse_outlying(_outlying(labelled, present, answers), values, answers, context)
     if labelled:
         context.notice(
-            f"has labels for only some values ({_list(labelled, answers)}): read as numbers. If "
-            f"one stands for a gap, {context.missing_remedy(spell(labelled[-1]))}; for "
-            f"categories, {context.categorical_remedy}."
+            f"has labels for only some values ({_quote_codes(labelled, answers)}): read as "
+            f"numbers. If one stands for a gap, {context.missing_remedy(spell(labelled[-1]))}; "
+            f"for categories, {context.categorical_remedy}."
         )
     return Column(context.name, "number", values)
 
@@ -194,7 +209,8 @@ def _annotated(values: Values, answers: Labels, context: Context) -> Column:
 def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels) -> list[float]:
     """Find the labelled codes, such as 99, that lie apart from the rest of their scale.
 
-    They look like non-answers whose labels are in a language that is not understood here.
+    They are probably non-answers, such as "Refused", whose labels were not recognised. `labelled`
+    lists the codes to examine, and `codes` all those that make up the scale.
     """
     # Take the codes that surveys keep for non-answers, unless the label shows that one is the end
     # of a scale, as "99 or more" does.
@@ -218,6 +234,10 @@ def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels)
 
 
 def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context: Context) -> None:
+    """Raise an error if any of `codes`, which lie far from the rest of their scale, occurs.
+
+    Such a code, as 99 is on a scale of 1 to 5, probably means a missing value.
+    """
     if present := [code for code in codes if code in values]:
         raise context.error(
             f"has {_cite(present[0], values, labels, context)}, a code that lies apart from the "
@@ -226,7 +246,7 @@ def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context
         )
 
 
-def _meant(answers: Labels) -> dict[float, float]:
+def _numbers_meant(answers: Labels) -> dict[float, float]:
     """Map each labelled code to the number that should be used for it in an analysis.
 
     Yes and no become 1 and 0. On any other scale, such as 1 to 5, each code stands for itself. A
@@ -243,61 +263,71 @@ def _meant(answers: Labels) -> dict[float, float]:
     return {code: code for code in codes} if len(codes) != 2 or codes == [0, 1] else {}
 
 
-def _amount(values: Values, answers: Labels, context: Context) -> Column:
+def _as_amounts(values: Values, answers: Labels, context: Context) -> Column:
     """Read a labelled column as numbers, because the analysis needs them, as for an outcome.
 
     Yes and no become 1 and 0, and other scales keep their codes. A code that has no clear number
-    raises an error.
+    raises an error. `answers` maps codes to their labels, apart from non-answers such as "Refused".
     """
-    present, meant = _distinct(values), _meant(answers)
+    present, number_of_code = _distinct(values), _numbers_meant(answers)
     _refuse_outlying(_outlying(list(answers), list(answers), answers), values, answers, context)
-    if not meant and present:
+    # No code has a clear number if there are just two, such as 1 = "Male" and 2 = "Female".
+    if not number_of_code and present:
         raise context.error(
-            f"has the two values {_list(sorted(answers), answers)}, and which of them counts as 1 "
-            f"is never guessed. Recode it as 0 and 1 or, to use its codes, "
+            f"has the two values {_quote_codes(sorted(answers), answers)}, and which of them "
+            f"counts as 1 is never guessed. Recode it as 0 and 1 or, to use its codes, "
             f"{context.numeric_remedy}."
         )
-    if unknown := [code for code in present if code not in meant]:
+    if without_number := [code for code in present if code not in number_of_code]:
         raise context.error(
-            f"holds yes or no, but also {_cite(unknown[0], values, answers, context)}. Recode it. "
-            f"If it is a gap, {context.missing_remedy(spell(unknown[0]))}. To use the codes, "
-            f"{context.numeric_remedy}."
+            f"holds yes or no, but also {_cite(without_number[0], values, answers, context)}. "
+            f"Recode it. If it is a gap, {context.missing_remedy(spell(without_number[0]))}. "
+            f"To use the codes, {context.numeric_remedy}."
         )
-    if any(meant[code] != code for code in present):
-        context.notice(f"has the codes {_list(present, answers)}: read as 1 for yes and 0 for no.")
+    if any(number_of_code[code] != code for code in present):
+        context.notice(
+            f"has the codes {_quote_codes(present, answers)}: read as 1 for yes and 0 for no."
+        )
     elif present and meanings.truth(answers[present[-1]], present[-1]) is None:
-        context.notice(f"is used as a number: read as its codes, {_list(present, answers)}.")
-    return Column(context.name, "number", _recoded(values, [meant[code] for code in present]))
+        context.notice(f"is used as a number: read as its codes, {_quote_codes(present, answers)}.")
+    return Column(
+        context.name, "number", _recoded(values, [number_of_code[code] for code in present])
+    )
 
 
 def _category(values: Values, labels: Labels, answers: Labels, context: Context) -> Column:
-    """Build a categorical column whose levels are the labels, or the codes that have none."""
-    codes, meant = _distinct(values), _meant(answers)
+    """Build a categorical column whose levels are the labels, or the codes that have none.
+
+    `labels` maps codes to their labels. `answers` is the same without non-answers such as
+    "Refused", and decides what number each level counts as in arithmetic.
+    """
+    codes, number_of_code = _distinct(values), _numbers_meant(answers)
     if not codes:
         return Column(context.name, "number", values)
     texts = [labels.get(code, spell(code)) for code in codes]
-    truth = truth_words(texts)
-    texts = [truth.get(text, text) for text in texts]
+    lower_case_yes_no = truth_words(texts)
+    texts = [lower_case_yes_no.get(text, text) for text in texts]
     # Two codes with one label are still two levels.
-    uses = Counter(texts)
+    codes_with_text = Counter(texts)
     texts = [
-        f"{text} ({spell(code)})" if uses[text] > 1 else text
+        f"{text} ({spell(code)})" if codes_with_text[text] > 1 else text
         for text, code in zip(texts, codes, strict=True)
     ]
     levels, positions = sorted_levels(texts)
-    in_order = tuple(codes[at] for at in np.argsort(positions))
-    amounts = tuple(float(meant.get(code, np.nan)) for code in in_order)
+    code_of_level = tuple(codes[at] for at in np.argsort(positions))
+    amounts = tuple(float(number_of_code.get(code, np.nan)) for code in code_of_level)
     return Column(
         context.name,
         "category",
         _recoded(values, positions),
         levels=levels,
-        codes=in_order,
+        codes=code_of_level,
         amounts=amounts,
     )
 
 
 def _distinct(values: Values) -> list[float]:
+    """List the distinct values that are not missing, in increasing order."""
     return np.unique(values[~np.isnan(values)]).tolist()
 
 
@@ -309,16 +339,17 @@ def _recoded(values: Values, replacements: Any) -> Values:
     ]
 
 
-def _pair(code: float, labels: Labels) -> str:
+def _code_and_label(code: float, labels: Labels) -> str:
+    """Write a code with its label for a message, as in "9 = Refused", or alone if it has none."""
     return f"{spell(code)} = {labels[code]}" if code in labels else spell(code)
 
 
-def _list(codes: Sequence[float], labels: Labels) -> str:
-    return quote_some([_pair(code, labels) for code in codes], 7)
+def _quote_codes(codes: Sequence[float], labels: Labels) -> str:
+    """Quote the first few codes with their labels, for a message."""
+    return quote_some([_code_and_label(code, labels) for code in codes], 7)
 
 
 def _cite(code: float, values: Values, labels: Labels, context: Context) -> str:
     """Quote a code with its label and the first row that has it, for a message."""
-    return (
-        f"{quote(_pair(code, labels))} in {context.source.locate(int(np.argmax(values == code)))}"
-    )
+    first_row = int(np.argmax(values == code))
+    return f"{quote(_code_and_label(code, labels))} in {context.source.locate(first_row)}"

@@ -62,10 +62,12 @@ def truths(labels: Sequence[str], codes: Sequence[float]) -> list[int | None] | 
 
 
 def is_unsure(label: str, code: float) -> bool:
+    """Return whether a value label says that the respondent was unsure, like "Don't know"."""
     return bool(re.fullmatch(_PHRASE.format(_UNSURE), _words(label, code)))
 
 
 def is_non_answer(label: str, code: float) -> bool:
+    """Return whether a value label says that no answer was given, like "Refused" or "Not sure"."""
     return bool(re.fullmatch(_PHRASE.format(f"{_UNSURE}|{_WITHHELD}"), _words(label, code)))
 
 
@@ -78,6 +80,7 @@ def stated_number(label: str, code: float) -> float | None:
 def unit_after_code(label: str, code: float) -> str | None:
     """Return the unit that follows the code in a label, such as "year" for "18 years", or None."""
     match = re.fullmatch(rf"{re.escape(spell(code))} ?([^\W\d].*|%)", fold(label))
+    # Drop plural endings, so that "1 year old" and "2 years old" have the same unit.
     return match[1].replace("s ", " ").removesuffix("s") if match else None
 
 

@@ -81,9 +81,11 @@ class Numerals:
         self._parts = pc.extract_regex(texts, _PARTS)
         self._stored = mask(self._parts.is_valid()) & (False if stored is None else stored)
         self._digits = self._part("digits")
-        signs = sum(self._has(name).astype(int) for name in _SIGNS)
+        # A number may have one sign, in any of several places, and brackets count as a minus. Its
+        # brackets must pair up, and a unit such as $ may come before it or after it, but not both.
+        sign_count = sum(self._has(name).astype(int) for name in _SIGNS)
         coherent = (
-            (signs <= 1)
+            (sign_count <= 1)
             & (self._has("open") == self._has("close"))
             & ~(self._has("prefix") & self._has("suffix"))
         )
@@ -96,36 +98,47 @@ class Numerals:
         self._marked = ~self._stored & matches(self._digits, ".*[.,].*")
 
     def _part(self, name: str) -> pa.Array:
+        """Return one named part of each text, such as its "digits", or "" if it has none."""
         return pc.struct_field(self._parts, name).fill_null("")
 
     def _has(self, name: str) -> NDArray[np.bool_]:
+        """Return whether each text has the named part of a number, such as a "sign"."""
         return mask(pc.not_equal(self._part(name), ""))
 
     def values(self, spellings: Spellings, context: Context) -> NDArray[np.float64]:
-        """Return the value of each text. All of them must be numbers."""
-        mark = self._decimal_mark(spellings, context)
+        """Convert each text to a float, and tell the user how any marks, units or signs were read.
+
+        All the texts must be numbers.
+        """
+        decimal_mark = self._decimal_mark(spellings, context)
         self._check_units(spellings, context)
-        thousands = f"{_GROUP}|{',' if mark == '.' else '[.]'}"
-        if (grouped := ~self._stored & matches(self._digits, f".*(?:{thousands}).*")).any():
+        thousands_pattern = f"{_GROUP}|{',' if decimal_mark == '.' else '[.]'}"
+        has_thousands = ~self._stored & matches(self._digits, f".*(?:{thousands_pattern}).*")
+        if has_thousands.any():
             context.notice(
-                f"has thousands separators, such as {spellings.cite(grouped, context)}: read "
-                f"with a decimal {_MARK_NAMES[mark]}."
+                f"has thousands separators, such as {spellings.cite(has_thousands, context)}: read "
+                f"with a decimal {_MARK_NAMES[decimal_mark]}."
             )
-        elif mark == "," and self._marked.any() and context.decimal is None:
+        elif decimal_mark == "," and self._marked.any() and context.decimal is None:
             title = context.source.title or "every partition"
             context.reading.say(f"Read numbers in {title} with a decimal comma.")
         if self._marked.any():
-            context.reading.decimal_marks_used.add(mark)
-        if (accounting := self._has("open") | self._has("end_sign")).any():
+            context.reading.decimal_marks_used.add(decimal_mark)
+        # Accountants write a negative number as (3) or 3-.
+        if (is_accounting_negative := self._has("open") | self._has("end_sign")).any():
             context.notice(
-                f"has values like {spellings.cite(accounting, context)}: read as negative."
+                f"has values like {spellings.cite(is_accounting_negative, context)}: read as "
+                "negative."
             )
-        digits = pc.replace_substring_regex(self._digits, thousands, "")
+        digits = pc.replace_substring_regex(self._digits, thousands_pattern, "")
         digits = pc.replace_substring_regex(pc.replace_substring(digits, ",", "."), _MINUS, "-")
+        # A text that came from a stored number already has a plain decimal point.
         absolute_values = (
             pc.if_else(self._stored, self._digits, digits).cast(pa.float64()).to_numpy()
         )
-        negative = accounting | self._has("inner_sign") | matches(self._part("sign"), _MINUS)
+        negative = (
+            is_accounting_negative | self._has("inner_sign") | matches(self._part("sign"), _MINUS)
+        )
         return np.where(negative, -absolute_values, absolute_values)
 
     def _decimal_mark(self, spellings: Spellings, context: Context) -> str:
@@ -153,17 +166,19 @@ class Numerals:
         example = spellings.cite(self._marked, context)
         points_only = not matches(self._digits, ".*,.*").any()
         separator = context.source.separator
-        shown = marks_shown(context.reading)
-        if points_only and separator == "," and shown == {","}:
+        marks_elsewhere = marks_shown(context.reading)
+        # In a comma-separated file, a point is taken as decimal whatever the other columns have.
+        if points_only and separator == "," and marks_elsewhere == {","}:
             context.notice(
                 f"has {example}: read with a decimal point, though other columns have decimal "
                 f"commas. If that point separates thousands, give {option('decimal', ',')}."
             )
             return "."
-        if len(shown) == 1:
-            return next(iter(shown))
-        # Semicolons are what locales with a decimal comma use.
-        if points_only and (separator == "," or (separator != ";" and not shown)):
+        if len(marks_elsewhere) == 1:
+            return next(iter(marks_elsewhere))
+        # Otherwise presume a decimal point if commas separate the cells, or if nothing speaks
+        # against it. Semicolons do, since they are the separator where a decimal comma is usual.
+        if points_only and (separator == "," or (separator != ";" and not marks_elsewhere)):
             return "."
         if context.source.file is None:
             remedy = "Convert the column to numbers first."
@@ -177,22 +192,25 @@ class Numerals:
     def _check_units(self, spellings: Spellings, context: Context) -> None:
         """Refuse a column that mixes units, such as $ and %, and report a unit that is dropped."""
         units = pc.if_else(self._has("prefix"), self._part("prefix"), self._part("suffix"))
-        signs = sorted(set(units.unique().to_pylist()) - {""})
-        if not signs:
+        symbols = sorted(set(units.unique().to_pylist()) - {""})
+        if not symbols:
             return
-        first = mask(pc.equal(units, signs[0]))
-        # 0.2 beside 15% could mean 20% or 0.2%, whereas a bare amount beside $15 is in dollars.
-        bare = mask(pc.equal(units, ""))
-        harmless = bare & matches(self._digits, "[0.,]+") if signs[0] == "%" else bare
-        if (other := ~first & ~harmless).any():
+        has_first_symbol = mask(pc.equal(units, symbols[0]))
+        # A plain amount beside $15 is in dollars. But 0.2 beside 15% could mean 20% or 0.2%, so
+        # among percentages only a zero may lack the sign.
+        has_no_unit = mask(pc.equal(units, ""))
+        harmless = (
+            has_no_unit & matches(self._digits, "[0.,]+") if symbols[0] == "%" else has_no_unit
+        )
+        if (conflicts := ~has_first_symbol & ~harmless).any():
             raise context.error(
-                f"mixes units: {spellings.cite(first, context)} and "
-                f"{spellings.cite(other, context)}. Write every value in the same unit."
+                f"mixes units: {spellings.cite(has_first_symbol, context)} and "
+                f"{spellings.cite(conflicts, context)}. Write every value in the same unit."
             )
-        if signs == ["%"]:
+        if symbols == ["%"]:
             context.notice("has percent signs: read in percentage points, so 12% is 12.")
         else:
-            context.notice(f"has the currency sign {quote_some(signs)}, which was left out.")
+            context.notice(f"has the currency sign {quote_some(symbols)}, which was left out.")
 
 
 def marks_shown(reading: Reading) -> set[str]:
@@ -205,17 +223,22 @@ def marks_shown(reading: Reading) -> set[str]:
         columns = reading.source.sample_columns()
         cells = pa.array([cell for column in columns for cell in column], pa.large_string())
         spellings = Spellings.of(cells, gap_texts())
-        fits = Numerals(spellings.texts).fits
+        is_number_under = Numerals(spellings.texts).fits
         column_of_cell = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
         # For each mark, these are the columns with a cell that is not a number under it.
-        not_point, not_comma = (
-            set(column_of_cell[spellings.spread(fits[mark]) == 0]) for mark in ".,"
+        rule_out_point, rule_out_comma = (
+            set(column_of_cell[spellings.spread(is_number_under[mark]) == 0]) for mark in ".,"
         )
-        evidence = {".": not_comma - not_point, ",": not_point - not_comma}
-        reading.decimal_marks_shown = {mark for mark, owners in evidence.items() if owners}
-        # "1,2" may be a list of ticked answers, so it takes more than that to settle anything.
-        beyond_lists = ~matches(spellings.texts, "[^,]*|[1-9],[1-9]")
-        firm = evidence[","] & set(column_of_cell[spellings.spread(beyond_lists) == 1])
-        if evidence[","] and not firm and reading.source.separator != ";":
+        evidence = {".": rule_out_comma - rule_out_point, ",": rule_out_point - rule_out_comma}
+        reading.decimal_marks_shown = {
+            mark for mark, supporting_columns in evidence.items() if supporting_columns
+        }
+        # "1,2" may be a list of ticked answers. If such cells are the only evidence for a comma,
+        # report both marks, which leaves the question open.
+        is_clear_comma = ~matches(spellings.texts, "[^,]*|[1-9],[1-9]")
+        clear_comma_columns = evidence[","] & set(
+            column_of_cell[spellings.spread(is_clear_comma) == 1]
+        )
+        if evidence[","] and not clear_comma_columns and reading.source.separator != ";":
             reading.decimal_marks_shown.add(".")
     return reading.decimal_marks_shown

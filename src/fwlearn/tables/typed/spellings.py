@@ -62,6 +62,7 @@ class Spellings:
 
     def first(self, chosen: NDArray[np.bool_]) -> tuple[int, str]:
         """Find the first row with one of the chosen spellings, and return it with its text."""
+        # A row with a missing value has the index -1, which picks the False at the end.
         row = int(np.argmax(np.append(chosen, False)[self.index]))
         return row, self.texts[self.index[row]].as_py()
 
@@ -72,6 +73,7 @@ class Spellings:
 
 
 def mask(booleans: pa.Array) -> NDArray[np.bool_]:
+    """Convert Arrow booleans to a NumPy mask, in which a null is False."""
     return booleans.fill_null(False).to_numpy(zero_copy_only=False)
 
 

@@ -36,7 +36,10 @@ class Stored(NamedTuple):
 
 
 def as_stored(cells: Any, context: Context) -> Stored:
-    """Bring the cells of an Arrow array, a NumPy array or a list into the standard form."""
+    """Sort a column's cells into one of four forms: numbers, times, levels or text.
+
+    They may come as an Arrow array, a NumPy array or a list.
+    """
     if isinstance(cells, pa.ChunkedArray):
         if pa.types.is_string(cells.type):  # Joined, it could outgrow 32-bit offsets.
             cells = cells.cast(pa.large_string())
@@ -60,6 +63,7 @@ def as_stored(cells: Any, context: Context) -> Stored:
 
 
 def as_floats(numbers: Any) -> NDArray[np.float64]:
+    """Convert an Arrow or NumPy array of numbers to NumPy floats, with NaN for a null."""
     plain = numbers.to_numpy(zero_copy_only=False) if isinstance(numbers, pa.Array) else numbers
     return np.asarray(plain, dtype=np.float64)
 
@@ -73,6 +77,7 @@ def as_levels(cells: Any) -> Stored:
 
 
 def _from_arrow(cells: pa.Array, context: Context) -> Stored:
+    """Sort an Arrow array by its type into one of four forms: numbers, levels, text or times."""
     kind, types = cells.type, pa.types
     if types.is_integer(kind) or types.is_floating(kind):
         return Stored("numbers", cells)
@@ -86,7 +91,11 @@ def _from_arrow(cells: pa.Array, context: Context) -> Stored:
 
 
 def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
-    """Bring Python objects into the standard form. Unless all are floats, they become text."""
+    """Convert a column of Python objects to Arrow: numbers if all are floats, and otherwise text.
+
+    The result lists the texts that came from numbers, so that a "." in them is known to be a
+    decimal point. An object such as a list is refused, unless the column only identifies things.
+    """
     kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
     if any(issubclass(kind, _SPANS) for kind in kinds):
         cells = [_clock_text(cell) if isinstance(cell, _SPANS) else cell for cell in cells]
@@ -103,9 +112,13 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
             return _from_arrow(pa.array(cells, from_pandas=True), context)
         except (pa.ArrowException, UnicodeError):
             pass  # Such as a lone surrogate, which `_spell_all` escapes.
-    numeric = tuple(kind for kind in kinds if issubclass(kind, Real | Decimal) and kind is not bool)
+    number_types = tuple(
+        kind for kind in kinds if issubclass(kind, Real | Decimal) and kind is not bool
+    )
     texts = _spell_all(cells)
-    number_texts = texts.filter(pa.array([type(cell) in numeric for cell in cells], pa.bool_()))
+    number_texts = texts.filter(
+        pa.array([type(cell) in number_types for cell in cells], pa.bool_())
+    )
     return Stored("text", texts, numbers=number_texts.unique().drop_null().to_pylist())
 
 
@@ -126,6 +139,7 @@ def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
 
 
 def _spell_all(cells: Sequence[Any]) -> pa.Array:
+    """Write each cell as Arrow text, with a null for a missing value."""
     return pa.array(
         [
             None if pd.isna(cell) is True else spell(cell).encode("utf-8", "backslashreplace")

@@ -56,9 +56,9 @@ class Survey:
 def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | None:
     """Collect example values of a column from one partition, whose name is `partition`.
 
-    The result is None if the other partitions cannot affect how the column is read. That is so if
-    it is empty, is stored as dates or durations, or has value labels or a converting display
-    format.
+    The examples of all partitions are pooled, so that the column gets the same type in each. The
+    result is None if the other partitions cannot affect how the column is read. That is so if it is
+    empty, is stored as dates or durations, or has value labels or a converting display format.
     """
     stored = as_stored(raw.cells, context)
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
@@ -66,39 +66,52 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     needs_every_value = (
         context.use.is_label or context.use.is_categorical or stored.form == "levels"
     )
-    # `rows` lists the rows that the examples stand for, and `chosen` those that they are drawn
-    # from. Among stored numbers, the first few and the first that is not zero are enough.
+    # First choose the rows to draw examples from. Among stored numbers, the first few and the first
+    # that is not zero are enough.
     if stored.form == "numbers":
         values = as_floats(stored.cells)
-        rows = np.flatnonzero(~np.isnan(values) & ~is_gap_code(values, context))
-        chosen = (
-            rows
+        represented_rows = np.flatnonzero(~np.isnan(values) & ~is_gap_code(values, context))
+        example_rows = (
+            represented_rows
             if needs_every_value
-            else np.union1d(rows[: TUNING.free_witnesses], rows[values[rows] != 0][:1])
+            else np.union1d(
+                represented_rows[: TUNING.free_witnesses],
+                represented_rows[values[represented_rows] != 0][:1],
+            )
         )
-        cells = as_levels(stored.cells.take(chosen)).cells.cast(pa.large_string())
+        cells = as_levels(stored.cells.take(example_rows)).cells.cast(pa.large_string())
     else:
         cells = stored.cells.cast(pa.large_string())
-        rows = chosen = np.arange(len(cells))
+        represented_rows = example_rows = np.arange(len(cells))
         if (
             not needs_every_value
             and plain_numbers(without_gap_texts(cells, context), context) is not None
         ):
-            chosen, rows = _telling_rows(cells, context)
-            cells = cells.take(chosen)
+            example_rows, represented_rows = _telling_rows(cells, context)
+            cells = cells.take(example_rows)
     spellings = Spellings.of(cells, gap_texts(usual=stored.form != "levels"))
     if not len(spellings.texts):
         return None
-    kept = np.arange(len(spellings.texts)) if needs_every_value else _of_each_shape(spellings.texts)
-    counts = spellings.counts[kept]
-    # What was left out is numbers or dates, and counts with the last witness of that kind.
-    left_out = spellings.counts.sum() - counts.sum() + max(0, len(rows) - len(chosen))
-    if left_out:
-        counts[np.flatnonzero(_is_figure(spellings.texts.take(kept)))[-1:]] += left_out
+    # Then keep enough of their distinct spellings to show every form that the values take.
+    kept_spellings = (
+        np.arange(len(spellings.texts)) if needs_every_value else _of_each_shape(spellings.texts)
+    )
+    counts = spellings.counts[kept_spellings]
+    # The rows that were left out hold numbers, dates or durations. Add them to the count of the
+    # last such example, so that the share of words in the column stays right.
+    rows_left_out = (
+        spellings.counts.sum() - counts.sum() + max(0, len(represented_rows) - len(example_rows))
+    )
+    if rows_left_out:
+        counts[np.flatnonzero(_is_figure(spellings.texts.take(kept_spellings)))[-1:]] += (
+            rows_left_out
+        )
     present = np.flatnonzero(spellings.index >= 0)
     # Find the first row of the partition in which each kept spelling occurs.
-    first_rows = chosen[present[np.unique(spellings.index[present], return_index=True)[1]]][kept]
-    texts = spellings.untrimmed.take(kept)
+    first_rows = example_rows[present[np.unique(spellings.index[present], return_index=True)[1]]][
+        kept_spellings
+    ]
+    texts = spellings.untrimmed.take(kept_spellings)
     numbers = texts if stored.form == "numbers" else pa.array(stored.numbers, pa.large_string())
     source = context.source
     return Survey(
@@ -126,12 +139,21 @@ def _telling_rows(cells: pa.Array, context: Context) -> tuple[NDArray[np.intp], 
     rows, and of all the rows that are not missing.
     """
     texts = without_gap_texts(cells, context)
-    rows = np.flatnonzero(~mask(pc.is_in(texts, gap_texts())) & mask(texts.is_valid()))
+    filled_rows = np.flatnonzero(~mask(pc.is_in(texts, gap_texts())) & mask(texts.is_valid()))
     # The patterns match: a leading zero; a digit other than 0; a point that cannot mark thousands,
     # because of what follows it or of what precedes it; no point; and a minus sign.
-    signs = (LEADING_ZERO, r".*[1-9].*", r".*\.(?:\d{0,2}|\d{4,})", r"\D?0?\..*", r"[^.]*", "-.*")
-    telling = [np.flatnonzero(matches(texts, sign))[:1] for sign in signs]
-    return np.union1d(rows[: TUNING.free_witnesses], np.concatenate(telling)), rows
+    patterns = (
+        LEADING_ZERO,
+        r".*[1-9].*",
+        r".*\.(?:\d{0,2}|\d{4,})",
+        r"\D?0?\..*",
+        r"[^.]*",
+        "-.*",
+    )
+    first_matches = [np.flatnonzero(matches(texts, pattern))[:1] for pattern in patterns]
+    return np.union1d(
+        filled_rows[: TUNING.free_witnesses], np.concatenate(first_matches)
+    ), filled_rows
 
 
 def _is_figure(texts: pa.Array) -> NDArray[np.bool_]:
@@ -149,17 +171,22 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
     """
     if len(texts) <= TUNING.free_witnesses:
         return np.arange(len(texts))
-    # Of a run of digits, only its length and whether it starts with zero, or is zero, can matter.
+    # A text's shape is the text with every digit as 9, followed by any leading zero and its first
+    # other digit. Those show whether it starts with a zero, or is zero.
     shapes = pc.binary_join_element_wise(
         pc.replace_substring_regex(texts, r"\d", "9"),
         pc.replace_substring_regex(texts, r"(?s)^\D*(0?)[^1-9]*([1-9]?).*", r"\1\2"),
         pa.scalar(" ", texts.type),
     )
-    # Which field is the day shows only in the digits of a date.
-    days = pc.replace_substring_regex(texts, r"\d\d?:\d\d[\d:.,]*", "")
-    shapes = pc.if_else(pa.array(looks_like_date(texts)), days, shapes)
-    first = np.unique(shapes.dictionary_encode().indices.to_numpy(), return_index=True)[1]
-    return np.union1d(np.r_[: TUNING.free_witnesses, first], np.flatnonzero(~_is_figure(texts)))
+    # Only a date's digits show which part is the day, so its shape is the date itself.
+    without_time = pc.replace_substring_regex(texts, r"\d\d?:\d\d[\d:.,]*", "")
+    shapes = pc.if_else(pa.array(looks_like_date(texts)), without_time, shapes)
+    first_of_each_shape = np.unique(
+        shapes.dictionary_encode().indices.to_numpy(), return_index=True
+    )[1]
+    return np.union1d(
+        np.r_[: TUNING.free_witnesses, first_of_each_shape], np.flatnonzero(~_is_figure(texts))
+    )
 
 
 class _Witnesses(Source):
@@ -172,16 +199,23 @@ class _Witnesses(Source):
         super().__init__("", "partitions", surveys[0].file)
         self._surveys = surveys
         separators = {survey.separator for survey in surveys}
+        # The separator is evidence of the decimal mark: any semicolon suggests a decimal comma.
         self.separator = ";" if ";" in separators else "," if separators == {","} else None
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        """Refuse to read columns, since this source holds no cells and only locates examples."""
         raise NotImplementedError
 
     def locate(self, row: int) -> str:
+        """Name the row and partition that an example came from, for a message.
+
+        `row` is the example's position among the pooled examples of all the partitions.
+        """
         for survey in self._surveys:
             if row < len(survey.rows):
                 break
             row -= len(survey.rows)
+        # Only a partition's first examples have a full description, such as a line number.
         if row < TUNING.free_witnesses:
             place = survey.places[row]
         else:
@@ -199,7 +233,7 @@ def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ru
     if forms <= {"numbers"}:
         return None
     texts = pa.concat_arrays([survey.witnesses.cells for survey in surveys])
-    witnesses = Stored(
+    examples = Stored(
         form="levels" if "levels" in forms and "numbers" not in forms else "text",
         cells=texts,
         numbers=[text for survey in surveys for text in survey.witnesses.numbers],
@@ -208,15 +242,19 @@ def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ru
     marks = {mark for survey in surveys for mark in survey.decimal_marks}
     reading = Reading(_Witnesses(surveys), say, decimal_marks_shown=marks)
     context = Context(name, reading, surveys[0].use)
-    column = type_stored(witnesses, context)
+    # Read the pooled examples as if they were one column, and record the choices that this makes.
+    column = type_stored(examples, context)
     if np.isnan(column.values).all():
         return None
-    levels = {}
+    level_of_variant = {}
     if column.kind == "category":
         pairs = zip(map(tidy, texts.to_pylist()), column.values.tolist(), strict=True)
-        meant = ((text, column.levels[int(at)]) for text, at in pairs if not np.isnan(at))
-        levels = {text: level for text, level in meant if text != level}
+        text_and_level = ((text, column.levels[int(at)]) for text, at in pairs if not np.isnan(at))
+        level_of_variant = {text: level for text, level in text_and_level if text != level}
     decimal = context.decimal or ("," if "," in reading.decimal_marks_used else ".")
     return Ruling(
-        kind=column.kind, decimal=decimal, date_order=reading.date_order_used, levels=levels
+        kind=column.kind,
+        decimal=decimal,
+        date_order=reading.date_order_used,
+        levels=level_of_variant,
     )

@@ -32,12 +32,16 @@ def type_text(stored: Stored, context: Context) -> Column:
     it is categorical. A few stray words among numbers or dates raise an error, so that a typing
     slip cannot turn a measurement into categories.
     """
+    # In a table of several partitions, `ruled_kind` is the type that was decided for all of them.
+    # `use.is_label` marks a column of identifiers, and `use.is_amount` one that is needed as
+    # numbers.
     use, ruled_kind = context.use, context.ruling.kind if context.ruling else None
     _warn_of_blanked_bounds(stored.cells, context)
     cells = without_gap_texts(stored.cells, context)
     if use.is_categorical or ruled_kind == "category":
         return given_category(Spellings.of(cells, gap_texts(), stored.counts), context)
     may_be_codes = not (ruled_kind or use.is_amount or use.is_numeric) and _has_leading_zero(cells)
+    # Try the quick way for a column of plain numbers, before examining each distinct spelling.
     if not (use.is_label or may_be_codes) and (values := plain_numbers(cells, context)) is not None:
         return Column(context.name, "number", without_gap_codes(values, context))
     spellings = Spellings.of(cells, gap_texts(), stored.counts)
@@ -65,6 +69,8 @@ def type_text(stored: Stored, context: Context) -> Column:
             spellings.spread(read_durations(spellings.texts)),
             is_duration=True,
         )
+    # The values are not all of one type. That is an error if a type was required, or if only a few
+    # stray from it. Identifiers may mix freely.
     if use.is_numeric or ruled_kind:
         raise _stray_error(
             ruled_kind or "number",
@@ -74,13 +80,13 @@ def type_text(stored: Stored, context: Context) -> Column:
         )
     if not use.is_label:
         _refuse_bounds(numerals.is_number, spellings, context)
-        for kind, fits in (
+        for kind, is_of_type in (
             ("date", is_date),
             ("duration", is_duration),
             ("number", numerals.is_number),
         ):
-            if not _is_mostly_words(fits, spellings):
-                raise _stray_error(kind, fits, spellings, context)
+            if not _is_mostly_words(is_of_type, spellings):
+                raise _stray_error(kind, is_of_type, spellings, context)
         if (readable := numerals.is_number | is_date).any():
             context.notice(
                 f"is mostly words, so it is read as categories, including "
@@ -90,6 +96,7 @@ def type_text(stored: Stored, context: Context) -> Column:
 
 
 def _has_leading_zero(cells: pa.Array) -> bool:
+    """Return whether any cell is a number with a leading zero, such as 02134, as codes are."""
     # Comparing is far quicker than matching, and leaves few cells to match.
     texts = pc.ascii_ltrim_whitespace(cells)
     suspects = texts.filter(pc.and_(pc.greater_equal(texts, "00"), pc.less(texts, "1")))
@@ -104,8 +111,11 @@ def _are_codes(spellings: Spellings) -> bool:
     texts = spellings.texts
     if not matches(texts, r"\d+(?:\.\d+)?").all():
         return False
-    decimals = pc.utf8_length(pc.replace_substring_regex(texts, r"^\d+", "")).unique().to_pylist()
-    return decimals == [0] or len(decimals) > 1
+    fraction_lengths = (
+        pc.utf8_length(pc.replace_substring_regex(texts, r"^\d+", "")).unique().to_pylist()
+    )
+    # Padded amounts all have the same number of decimals. Codes have none, or varying numbers.
+    return fraction_lengths == [0] or len(fraction_lengths) > 1
 
 
 def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context) -> Column:
@@ -116,21 +126,24 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
     if context.use.is_label and not context.ruling:
         if (np.abs(values[np.isfinite(values)]) >= LARGEST_EXACT_INTEGER).any():
             return category(spellings, context)
-        _, index, uses = np.unique(values, return_inverse=True, return_counts=True)
-        if len(uses) < len(spellings.texts.unique()):
+        _, index, spellings_per_value = np.unique(values, return_inverse=True, return_counts=True)
+        if len(spellings_per_value) < len(spellings.texts.unique()):
             context.notice(
                 f"has one number written in several ways, such as "
-                f"{spellings.cite(uses[index] > 1, context)}: read as one label. To keep them "
-                f"apart, {context.categorical_remedy}."
+                f"{spellings.cite(spellings_per_value[index] > 1, context)}: read as one label. "
+                f"To keep them apart, {context.categorical_remedy}."
             )
     return Column(context.name, "number", without_gap_codes(spellings.spread(values), context))
 
 
-def _is_mostly_words(fits: NDArray[np.bool_], spellings: Spellings) -> bool:
-    """Return whether most of a column is not of a type. `fits` marks the spellings that are."""
+def _is_mostly_words(is_of_type: NDArray[np.bool_], spellings: Spellings) -> bool:
+    """Return whether a column is mostly words, and not numbers or dates with a few stray words.
+
+    `is_of_type` marks the spellings that are of the type in question, such as numbers.
+    """
     # Spellings count as well as rows: "refused" in most rows does not make the rest categories.
-    in_rows = spellings.counts[fits].sum() < spellings.counts[~fits].sum()
-    return bool(in_rows and fits.sum() <= (~fits).sum())
+    most_rows_are_words = spellings.counts[is_of_type].sum() < spellings.counts[~is_of_type].sum()
+    return bool(most_rows_are_words and is_of_type.sum() <= (~is_of_type).sum())
 
 
 def _refuse_bounds(is_number: NDArray[np.bool_], spellings: Spellings, context: Context) -> None:
@@ -160,15 +173,21 @@ def _warn_of_blanked_bounds(cells: pa.Array, context: Context) -> None:
 
 
 def _stray_error(
-    kind: str, fits: NDArray[np.bool_], spellings: Spellings, context: Context
+    kind: str, is_of_type: NDArray[np.bool_], spellings: Spellings, context: Context
 ) -> DataError:
-    """Build the error for values that are not of the column's `kind`. `fits` marks the rest."""
-    strays = int(spellings.counts[~fits].sum())
-    row, text = spellings.first(~fits)
+    """Build the error for stray values, such as words, among numbers, dates or durations.
+
+    `kind` names the column's type, and `is_of_type` marks the spellings that are of that type.
+    """
+    strays = int(spellings.counts[~is_of_type].sum())
+    row, text = spellings.first(~is_of_type)
     others = f", and {strays - 1:,} more such value(s)" if strays > 1 else ""
-    units = ", or delete the row if it gives units" if row == 0 and context.source.file else ""
+    units_advice = (
+        ", or delete the row if it gives units" if row == 0 and context.source.file else ""
+    )
     return context.error(
-        f"holds {kind}s but has {spellings.cite(~fits, context)}, which is not a {kind}{others}. "
-        f"Correct it{units}. If it stands for a gap, {context.missing_remedy(text)}. If the values "
-        f"are categories, {context.categorical_remedy}."
+        f"holds {kind}s but has {spellings.cite(~is_of_type, context)}, which is not a "
+        f"{kind}{others}. Correct it{units_advice}. If it stands for a gap, "
+        f"{context.missing_remedy(text)}. If the values are categories, "
+        f"{context.categorical_remedy}."
     )
