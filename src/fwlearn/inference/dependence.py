@@ -58,26 +58,32 @@ class Dependence:
 
     @classmethod
     def of(cls, sources: Sequence[ErrorSource]) -> Self:
-        """Estimate the correlation between the fits from their influence values."""
+        """Estimate the correlation between the fits from their influence values.
+
+        A fit's errors are simulated from a vector of independent standard normals. Only a few
+        combinations of those are correlated with other fits: the principal components on which the
+        fit's t-ratios depend most. Each column of `axes` is one such combination.
+        """
         # The fits share a fixed total of principal components, which limits the size when saved.
         most_axes = TUNING.most_family_axes // len(sources) + 1
         all_axes = []
         terms = []
-        first_column = 0
+        first_component = 0
         for source in sources:
             axes = linalg.orth(source.directions.T, NEGLIGIBLE_AXIS)[:, :most_axes]
             all_axes.append(axes)
-            columns = slice(first_column, first_column + axes.shape[1])
-            first_column = columns.stop
-            first_row = 0
+            own_components = slice(first_component, first_component + axes.shape[1])
+            first_component = own_components.stop
+            # A fit may have several sets of coefficients, each with its own slice of the normals.
+            first_normal = 0
             for influence in source.influences:
                 root = symmetric_root(covariance(influence))
                 inverse_root = np.linalg.pinv(root, COVARIANCE_ROOT_RANK, hermitian=True)
-                rows = slice(first_row, first_row + len(root))
-                first_row = rows.stop
+                own_normals = slice(first_normal, first_normal + len(root))
+                first_normal = own_normals.stop
                 # This matrix standardises the coefficients' influence values, and then projects
                 # them on the principal axes.
-                terms.append((influence, inverse_root @ axes[rows], columns))
+                terms.append((influence, inverse_root @ axes[own_normals], own_components))
         # Each component has a variance of 1, so their covariance matrix is their correlation
         # matrix.
         return cls(axes=tuple(all_axes), correlation=joint_covariance(terms))
@@ -89,10 +95,12 @@ class Dependence:
         the shape (fits, draws).
         """
         rng = np.random.default_rng(members[0].seed)
+        # Only a few principal components of each fit's errors are correlated with other fits. They
+        # are drawn first, and each fit's `axes` say which combinations of its normals they are.
         independent = rng.normal(size=(len(self.correlation), self.band_draws))
-        correlated = symmetric_root(self.correlation) @ independent
-        edges = np.cumsum([axes.shape[1] for axes in self.axes])[:-1]
-        by_fit = np.split(correlated, edges)
+        principal_components = symmetric_root(self.correlation) @ independent
+        fit_boundaries = np.cumsum([axes.shape[1] for axes in self.axes])[:-1]
+        by_fit = np.split(principal_components, fit_boundaries)
 
         largest = []
         for member, axes, along_axes in zip(members, self.axes, by_fit, strict=True):
@@ -115,10 +123,11 @@ def member_level(
     sidak_level = level ** (1 / len(members))
     if dependence is None:
         return sidak_level
-    # A draw's rank among its fit's draws is the least level at which that fit's band holds in it.
-    ranks = [
+    # A fit's band holds in a draw if its confidence level is at least the quantile at which that
+    # draw's largest t-ratio lies. All the bands hold at the greatest of these quantiles.
+    covering_levels = [
         np.searchsorted(np.sort(largest), largest) / len(largest)
         for largest in dependence.largest_ratios(members)
     ]
-    simulated_level = np.quantile(np.max(ranks, axis=0), level)
+    simulated_level = np.quantile(np.max(covering_levels, axis=0), level)
     return float(np.clip(simulated_level, level, sidak_level))

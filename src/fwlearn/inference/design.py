@@ -41,21 +41,23 @@ class Design:
     @classmethod
     def of(cls, parts: Parts[Any], small_sample: bool) -> Self:
         """Count the units in each stratum of these rows, and work out the degrees of freedom."""
-        sampled = _sampled_units(parts)
-        strata_count = 1 if sampled is None else len(sampled)
+        # This counts units whether or not they are in the analysis, and is None without strata.
+        sampled_in_stratum = _sampled_units(parts)
+        strata_count = 1 if sampled_in_stratum is None else len(sampled_in_stratum)
 
         def count_units(chunk: Chunk) -> Array:
             return np.bincount(_strata_of_units(chunk), minlength=strata_count)
 
-        units = parts.total(count_units)
-        if sampled is None or not small_sample:
-            df = float(max(units.sum() - np.count_nonzero(units), 1))
+        used_in_stratum = parts.total(count_units)
+        if sampled_in_stratum is None or not small_sample:
+            df = float(max(used_in_stratum.sum() - np.count_nonzero(used_in_stratum), 1))
             return cls(df=df, free_share=1.0, small_sample=small_sample)
         # Each unit loses 1 / n degrees of freedom, where n units were sampled in its stratum. So a
         # whole stratum loses one, as above, and a stratum that is only partly in the analysis loses
         # less.
-        df = float(max(units @ (1 - 1 / np.maximum(sampled, 1)), 1))
-        return cls(df=df, free_share=df / units.sum())
+        df = float(max(used_in_stratum @ (1 - 1 / np.maximum(sampled_in_stratum, 1)), 1))
+        # `free_share` is the degrees of freedom that each unit is worth.
+        return cls(df=df, free_share=df / used_in_stratum.sum())
 
     def df_at(self, share: Array) -> Array:
         """Return the degrees of freedom for the t intervals of some estimates.
@@ -68,13 +70,18 @@ class Design:
         below which an interval would be uselessly wide.
         """
         # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
-        units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
-        df = np.minimum(units - 1, units * self.free_share)
+        effective_units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
+        # One degree is lost for the mean. With strata, each unit is worth only `free_share` of a
+        # degree, since every stratum's mean is estimated.
+        df = np.minimum(effective_units - 1, effective_units * self.free_share)
         return np.clip(df, self.least_df, self.df)
 
 
 class HasInfluence(Protocol):
-    """These are any estimates whose influence values can be worked out block by block."""
+    """This is the interface of any estimates whose sandwich covariance can be computed.
+
+    They supply their rows, and each independent unit's influence values in any slice of those rows.
+    """
 
     @property
     def parts(self) -> Parts[Any]:
@@ -123,14 +130,14 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
             stratum[positions] = _strata_of_units(block)
         return _products_and_totals(values, stratum, sampled)
 
-    def sums_over_piece(chunks: Sequence[Chunk]) -> Any:
+    def sums_over_partition(chunks: Sequence[Chunk]) -> Any:
         """Add up the sums over one partition, a few units at a time to save memory."""
         units = distinct(np.concatenate([chunk.unit for chunk in chunks]))
-        block_count = max(map(len, chunks)) // CORE_TUNING.block_rows + 1
-        blocks = np.array_split(units, block_count)
-        return reduce(add, (sums_over_units(chunks, block) for block in blocks))
+        batch_count = max(map(len, chunks)) // CORE_TUNING.block_rows + 1
+        unit_batches = np.array_split(units, batch_count)
+        return reduce(add, (sums_over_units(chunks, batch) for batch in unit_batches))
 
-    sums = first_parts.zip(other_parts).total(sums_over_piece)
+    sums = first_parts.zip(other_parts).total(sums_over_partition)
     return _centred_in_strata(sums, sampled)
 
 
@@ -180,6 +187,8 @@ def _products_and_totals(
     The first is the sum of the outer products of the units' influence `values`, each multiplied by
     n / (n - 1) if its stratum has n sampled units. The second is the total of the values in each
     stratum, or 0 without strata. Both can be added across partitions of the table.
+
+    `stratum` is each unit's stratum. `sampled` holds each stratum's n, or is None without strata.
     """
     if sampled is None:
         return values.T @ values, 0.0

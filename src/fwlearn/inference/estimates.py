@@ -70,10 +70,11 @@ class Estimates:
     components: the coefficients that give each estimate's variance at any value being tested. A
         score interval, such as Wilson's, is found from them; see `score_interval`.
     bounds: the range that the estimates and their limits are held within.
-    directions: a function that returns the unit vectors from which the band is simulated, as the
-        rows of one or more matrices. It covers the estimates that the data inform.
+    directions: a function that returns a vector of norm 1 for each estimate that the data inform,
+        as the rows of one or more matrices. The band is simulated from them: a vector's dot product
+        with independent standard normals is a draw of that estimate's t-ratio.
     seed: the seed from which the band is simulated.
-    widest_margin: the margin beyond which an interval counts as unbounded.
+    widest_margin: a limit that lies further than this from its estimate counts as infinite.
     fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
         denominator, such as an instrument's first stage.
     null_t: a t statistic to use in the test against zero, or None to use the estimate's own. A
@@ -111,35 +112,44 @@ class Estimates:
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
     def no_wider_than(self, widest: float) -> Self:
-        """Make an interval unbounded wherever its margin would exceed `widest`."""
+        """Make an interval unbounded wherever a limit would lie over `widest` from the estimate."""
         # A 95% margin is about two standard errors.
         too_wide = 2 * self.std_error > widest
         return replace(self.known_only(~too_wide), widest_margin=widest)
 
     def margins(self, tail: float) -> Array:
-        """Compute each estimate's lower and upper margin, leaving probability `tail` beyond each.
+        """Find each estimate's distances to its two limits, with probability `tail` beyond each.
 
-        The result has a row of lower margins, and then a row of upper ones.
+        The result has a row for the lower limits, and then a row for the upper ones. A distance
+        that exceeds `widest_margin` is made infinite.
         """
         critical = -special.stdtrit(self.df, tail)
         margins = np.array([self._margin(critical, side) for side in (-1, 1)])
         return np.where(margins > self.widest_margin, np.inf, margins)
 
     def _margin(self, critical: Array, side: int) -> Array:
-        """Return the margins above the estimates if `side` is 1, or below them if it is -1."""
+        """Return the distance from each estimate to one limit of its interval.
+
+        The limit is the upper one if `side` is 1, and the lower one if it is -1. `critical` holds
+        the critical values of t. The interval is a score interval, such as Wilson's, which is
+        Wald's if the variance does not depend on the tested value.
+        """
         score_critical = critical
-        # The limit that lies toward zero must exclude zero exactly when the test behind `null_t`
-        # rejects.
+        # `null_t` is the statistic of another test with which the interval must agree, such as that
+        # of the difference for a ratio. So the limit that lies toward zero must exclude zero
+        # exactly when that test rejects.
         if self.null_t and side * self.estimate[0] < 0:
             variance = tested_variance(self.std_error, self.components, -self.estimate)
             score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
             score_critical = _critical_matching_test(critical, score_t, abs(self.null_t))
         components = self.components
+        # A modelled variance that reached zero before the bound would cut the interval short.
         if self.variance_lasts_to_bound:
             bound = self.bounds.high if side > 0 else self.bounds.low
-            room = np.maximum(side * (bound - self.estimate), 0)
-            components = lasting_to_bound(components, room, side)
+            distance_to_bound = np.maximum(side * (bound - self.estimate), 0)
+            components = lasting_to_bound(components, distance_to_bound, side)
         margin = score_margin(self.std_error, components, score_critical, side)
+        # A ratio's margin must also allow for the error of its denominator.
         if self.fieller:
             margin = self.fieller.margin(margin, critical, side)
         return margin
@@ -190,10 +200,14 @@ def _critical_matching_test(critical: Array, score_t: Array, null_t: float) -> A
     # This is 1 when the other test is borderline, and falls toward 0 on either side.
     closeness = np.minimum(critical / null_t, null_t / critical)
     adjusted = critical * (score_t / null_t) ** closeness
-    # The result must exceed `score_t` exactly when `critical` exceeds `null_t`. This bound does so,
-    # and the result is kept at least as far from `score_t`.
-    bound = score_t * np.sqrt(critical / null_t)
-    return np.where(critical < null_t, np.minimum(adjusted, bound), np.maximum(adjusted, bound))
+    # This simpler value is always on the correct side of `score_t`, which `adjusted` may not be. Of
+    # the two, the one that lies further to that side is returned.
+    agreeing_critical = score_t * np.sqrt(critical / null_t)
+    return np.where(
+        critical < null_t,
+        np.minimum(adjusted, agreeing_critical),
+        np.maximum(adjusted, agreeing_critical),
+    )
 
 
 @dataclass(frozen=True)
@@ -274,7 +288,10 @@ class Scalar:
         return float(self.estimate / np.sqrt(variance))
 
     def margin(self, level: float, side: int) -> float:
-        """Return the margin above the estimate if `side` is 1, or below it if `side` is -1."""
+        """Return the distance from the estimate to one limit of its interval at this `level`.
+
+        The limit is the upper one if `side` is 1, and the lower one if it is -1.
+        """
         below, above = self._margins(level)
         return float(above if side > 0 else below)
 
@@ -291,7 +308,7 @@ class Scalar:
         )
 
     def _margins(self, level: float) -> Array:
-        """Return the margins below and above the estimate, at this confidence level."""
+        """Return the distances from the estimate to its lower and upper confidence limits."""
         check_level(level)
         return self.repeated().margins((1 - level) / 2)[:, 0]
 

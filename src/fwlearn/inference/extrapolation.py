@@ -64,7 +64,9 @@ class Extrapolation:
     def _interpolate(self, x: Array) -> tuple[Array, Array]:
         """Interpolate the amounts of extrapolation linearly in the dose, at each row of x.
 
-        Return the amounts, and their slopes in the dose.
+        There are two amounts at each dose: how much the curve is raised by predictions above the
+        outcomes seen there, and how much it is lowered by predictions below them. Return the
+        amounts (rows, 2), and their slopes in the dose.
         """
         group = group_of(x, self.categorical, self.cells)
         dose = np.clip(x[:, self.column], self.doses[0], self.doses[-1])

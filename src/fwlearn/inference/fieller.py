@@ -32,7 +32,8 @@ class Fieller:
     def added_variance(self, distance: float) -> float:
         """Return the variance that Fieller's test adds at a value `distance` above the estimate.
 
-        It is V(d) - v, with d the distance, and can be negative.
+        It is added to the estimate's usual variance, to allow for the error of the denominator, and
+        can be negative.
         """
         return distance * (distance / max(self.f_ratio, TINY) - 2 * self.covariance)
 
@@ -40,8 +41,9 @@ class Fieller:
         """Return the distance from the estimate to one limit of Fieller's interval.
 
         The limit is the upper one if `side` is 1, and the lower one if it is -1. The distance
-        solves the quadratic d^2 = t^2 V(d), where t is the `critical` value. It is infinite unless
-        F exceeds t^2. `plain_margin` is what the distance would be if the denominator were known.
+        solves the quadratic d^2 = t^2 V(d), where t is the `critical` value and V(d) is the
+        variance for testing a value at the distance d. It is infinite unless the denominator's F
+        exceeds t^2. `plain_margin` is what the distance would be if the denominator were known.
         """
         # The equation is quadratic * d^2 + 2 * half_linear * d = plain_margin^2.
         quadratic = 1 - critical**2 / max(self.f_ratio, TINY)

@@ -49,16 +49,19 @@ class ArmWeights:
     def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
         """Build the record from each cell's total sampling weight and inverse-probability weight.
 
-        Both arguments are matrices with a row for each group of the `by` columns. They have a
-        column for each arm, and one for the rows that are in neither arm.
+        A cell is one arm within one group of the `by` columns. Both arguments are matrices with a
+        row for each group. They have a column for each arm, and one for the rows that are in
+        neither arm.
         """
         group_weight = sampling_weight.sum(axis=1, keepdims=True)
         is_an_arm = inverse_probability_weight > 0
-        total_weight = np.divide(
+        # This compares each arm's inverse-probability weights with what they should add up to.
+        weight_ratio = np.divide(
             inverse_probability_weight, group_weight, out=np.ones(is_an_arm.shape), where=is_an_arm
         )
+        # A row in neither arm enters only the mean of its whole group.
         weight_in_mean = np.where(is_an_arm, sampling_weight, group_weight)
-        return cls(weight_in_mean=weight_in_mean.ravel(), total_weight=total_weight.ravel())
+        return cls(weight_in_mean=weight_in_mean.ravel(), total_weight=weight_ratio.ravel())
 
     def shares(self, cell: Array, weight: Array, in_sample: bool) -> ArmShares:
         """Return each row's leverage on its arm's mean, which is its share of that mean's weight.

@@ -51,6 +51,9 @@ class RowInfluence:
 class _Stacked(Chunk):
     """This holds a block of rows in several versions, one for each set of estimates being joined.
 
+    `Linearised.stack` joins sets of estimates from the same rows, to find their joint covariance.
+    Each set computes its influence values from its own columns of those rows.
+
     members: for each set of estimates, the block in the form that its influence function takes.
     """
 
@@ -111,13 +114,14 @@ class Linearised:
 
         The clusters and strata are taken from the first set.
         """
-        functions = [member.influence_in for member in members]
+        influence_functions = [member.influence_in for member in members]
 
-        def joined(chunks: Sequence[Chunk]) -> _Stacked:
+        # Each set holds the rows in a form of its own, so a stacked chunk carries every form.
+        def as_one_chunk(chunks: Sequence[Chunk]) -> _Stacked:
             return _Stacked(**chunks[0].field_values(Chunk), members=tuple(chunks))
 
         def influence_in(block: _Stacked) -> RowInfluence:
-            pairs = zip(functions, block.members, strict=True)
+            pairs = zip(influence_functions, block.members, strict=True)
             influences = [function(rows) for function, rows in pairs]
             return RowInfluence(
                 loadings=np.hstack([influence.loadings for influence in influences]),
@@ -129,7 +133,7 @@ class Linearised:
         zipped_parts = first.parts.zip([member.parts for member in others])
         return cls(
             estimates=np.concatenate([member.estimates for member in members]),
-            parts=zipped_parts.map(joined),
+            parts=zipped_parts.map(as_one_chunk),
             influence_in=influence_in,
             splits=np.hstack([member.splits for member in members]),
             on_link=first.on_link,
@@ -155,11 +159,11 @@ class Linearised:
                 indirect=rows.indirect @ jacobian.T,
             )
 
-        splits = self.splits
-        if len(splits):
+        repeat_estimates = self.splits
+        if len(repeat_estimates):
             # Each repeat's estimates are transformed by the same linear approximation.
-            splits = values + (splits - self.estimates) @ jacobian.T
-        return replace(self, estimates=values, influence_in=influence_in, splits=splits)
+            repeat_estimates = values + (repeat_estimates - self.estimates) @ jacobian.T
+        return replace(self, estimates=values, influence_in=influence_in, splits=repeat_estimates)
 
     def joint(self, values: Array, jacobian: Array, df: float) -> Joint:
         """Apply the delta method as `transformed` does, but return a result that needs no rows.
@@ -213,9 +217,10 @@ class Linearised:
         choice of folds is added.
         """
         errors = self.std_errors() * factor
+        # `splits` holds the estimates from each random draw of the folds, if there were several.
         if len(self.splits):
-            error_from_splits = self.spread_over_splits() / len(self.splits) ** 0.5
-            errors = np.hypot(errors, error_from_splits)
+            error_from_folds = self.spread_over_splits() / len(self.splits) ** 0.5
+            errors = np.hypot(errors, error_from_folds)
         influence_in = self.influence_in
         df = np.full(len(errors), design.df)
         if design.small_sample:

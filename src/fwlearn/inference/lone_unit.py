@@ -28,15 +28,19 @@ def with_lone_treated(
     is a control if its outcome is subtracted, which shows as a negative entry in `noise_factors`.
     The size of that entry is its weight as a control.
     """
-    treated, control_weight, total_squares, mean_squares, controls = total_by_block(parts, _sums)
+    sums = total_by_block(parts, _lone_unit_sums)
+    # The squares are those of each control unit's total residual, and of its mean residual.
+    treated_weight, control_weight, squared_totals, squared_means, control_count = sums
     # The treated unit is given the controls' average squared mean residual as its variance,
     # rescaled by the ratio of the controls' total weight to its own.
-    treated_variance = mean_squares / np.maximum(controls, 1) * (control_weight / treated) ** 2
+    treated_variance = (
+        squared_means / np.maximum(control_count, 1) * (control_weight / treated_weight) ** 2
+    )
     # The second term is the sandwich variance of the controls' side of the comparison.
-    errors = np.sqrt(treated_variance + total_squares / treated**2)
+    errors = np.sqrt(treated_variance + squared_totals / treated_weight**2)
     scalars = [
         replace(scalar, std_error=float(error), df=float(max(count - 1, 1))) if lone else scalar
-        for scalar, lone, error, count in zip(scalars, is_lone, errors, controls, strict=True)
+        for scalar, lone, error, count in zip(scalars, is_lone, errors, control_count, strict=True)
     ]
     # Rescaling the matrix's rows and columns changes the variances, and keeps the correlations.
     old_errors = np.sqrt(np.diag(covariance))
@@ -44,10 +48,11 @@ def with_lone_treated(
     return scalars, covariance * np.outer(factors, factors)
 
 
-def _sums(block: RatioRows) -> Array:
+def _lone_unit_sums(block: RatioRows) -> Array:
     """Add up, over a block of rows, the five sums that give each effect's standard error.
 
-    The result has a column for each effect, and these rows:
+    They are for effects with a single treated unit, whose variance is taken from the controls. The
+    result has a column for each effect, and these rows:
 
     1. the total weight of the treated;
     2. the total weight of the controls;
@@ -56,12 +61,19 @@ def _sums(block: RatioRows) -> Array:
     5. the number of control units.
     """
     weight = block.weight[:, None]
-    treated = block.by_unit(weight * block.denominators)
+    # A row is treated if it counts in the denominator, and a control if its y is subtracted.
+    treated_weight = block.by_unit(weight * block.denominators)
     control_weight = block.by_unit(weight * np.maximum(-np.asarray(block.noise_factors), 0))
-    is_control = (control_weight > 0) & (treated == 0)
-    totals = is_control * block.by_unit(weight * block.numerators)
-    mean_residuals = totals / np.where(is_control, control_weight, 1)
+    is_control = (control_weight > 0) & (treated_weight == 0)
+    total_residuals = is_control * block.by_unit(weight * block.numerators)
+    mean_residuals = total_residuals / np.where(is_control, control_weight, 1)
     if block.indirect is not None:
-        totals = totals + is_control * block.by_unit(block.indirect)
-    terms = [treated, is_control * control_weight, totals**2, mean_residuals**2, is_control]
+        total_residuals = total_residuals + is_control * block.by_unit(block.indirect)
+    terms = [
+        treated_weight,
+        is_control * control_weight,
+        total_residuals**2,
+        mean_residuals**2,
+        is_control,
+    ]
     return np.sum(terms, axis=1)

@@ -48,11 +48,13 @@ class RatioRows(Chunk):
 
 @dataclass(frozen=True)
 class _FromSource:
-    """This adapter lets a `Generated` term, which reads the original rows, accept `RatioRows`.
+    """This adapter lets a `Generated` term be evaluated on `RatioRows`.
 
-    Each method takes the original rows from the field `source`, and passes them to `generated`.
+    A generated term is a part of the numerators that depends on parameters estimated from all the
+    rows, so that their error adds to the variance. It can read the rows only in their original
+    form, which `RatioRows` keeps in its field `source`. Each method passes that field on.
 
-    generated: the term of the numerators that depends on parameters estimated from all rows.
+    generated: the term that is adapted.
     """
 
     generated: Generated
@@ -91,20 +93,20 @@ def ratios_of_means(
     ratios = numerator_totals / np.where(denominator_totals, denominator_totals, np.nan)
     # The first row is for all the repeats together, and the others are for each repeat alone.
     estimates = ratios[0]
-    split_estimates = ratios[1:]
+    repeat_estimates = ratios[1:]
     # A ratio whose denominator is zero gets influence values of zero.
     centres = np.nan_to_num(estimates)
-    denominators = np.where(denominator_totals[0], denominator_totals[0], np.inf)
+    divisors = np.where(denominator_totals[0], denominator_totals[0], np.inf)
 
     def leverages(block: RatioRows) -> Array:
-        shares = block.denominators / denominators if denominators_are_weights else 1 / total_weight
+        shares = block.denominators / divisors if denominators_are_weights else 1 / total_weight
         return block.weight[:, None] * shares
 
     variance_kept = _variance_kept(parts, leverages, design, disjoint=denominators_are_weights)
 
     def loadings(block: RatioRows) -> list[Array]:
         # `Influence` expects a list of regressions, so each ratio is given as one of them.
-        return np.hsplit(block.weight[:, None] / denominators, len(denominators))
+        return np.hsplit(block.weight[:, None] / divisors, len(divisors))
 
     def residuals(block: RatioRows, _: list[Array]) -> list[Array]:
         errors = block.numerators - centres * block.denominators
@@ -114,24 +116,26 @@ def ratios_of_means(
     # In a blocked trial, only the variation within each arm of each block counts.
     if parts.first(lambda chunk: chunk.blocked):
         influence = within_cells(influence, shifted=False)
+    # A row also has influence by helping to estimate the terms in other rows' numerators.
     from_source = None if generated is None else _FromSource(generated)
     influence = influence.through(from_source)
     if parts.first(lambda chunk: chunk.indirect is not None):
-        influence = influence.plus(lambda block: block.indirect / denominators)
+        influence = influence.plus(lambda block: block.indirect / divisors)
     linearised = Linearised.of(estimates, influence, lambda block: block.noise_factors)
-    return replace(linearised, splits=split_estimates)
+    return replace(linearised, splits=repeat_estimates)
 
 
 def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
     """Return a block's total weight, and the weighted sums of its numerators and denominators.
 
+    They are the sums for k ratios of means. A repeat is one random division of the rows into folds.
     The sums have the shape (1 + repeats, 2, k), with the numerators before the denominators on the
     second axis. The first entry is for all the repeats together, and the rest for each repeat
     alone.
     """
     totals = [[block.weight @ block.numerators, block.weight @ block.denominators]]
-    for split in block.splits:
-        totals.append([block.weight @ np.nan_to_num(terms) for terms in split])
+    for repeat_terms in block.splits:
+        totals.append([block.weight @ np.nan_to_num(terms) for terms in repeat_terms])
     return block.weight.sum(), np.array(totals)
 
 
@@ -153,7 +157,7 @@ def _variance_kept(
         return np.sum(block.by_unit(leverages(block)) ** 2, axis=0)
 
     disjoint = disjoint and design.small_sample and parts.first(lambda chunk: chunk.clustered)
-    sum_of_squares = total_by_block(parts, squared_leverages) if disjoint else 0.0
+    total_squared_leverage = total_by_block(parts, squared_leverages) if disjoint else 0.0
 
     def variance_kept(block: RatioRows) -> Array | float:
         if block.arm_shares is not None:
@@ -166,7 +170,7 @@ def _variance_kept(
         leverage = leverages(block)
         if block.clustered:
             leverage = block.runs.repeated(block.by_unit(leverage))
-        share = 1 - 2 * leverage + sum_of_squares if disjoint else 1 - leverage
-        return np.maximum(share, LEAST_VARIANCE_KEPT)
+        variance_ratio = 1 - 2 * leverage + total_squared_leverage if disjoint else 1 - leverage
+        return np.maximum(variance_ratio, LEAST_VARIANCE_KEPT)
 
     return variance_kept

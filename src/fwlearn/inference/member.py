@@ -26,7 +26,10 @@ from fwlearn.series.smooth import Smooth
 
 @dataclass(frozen=True)
 class CurveMember:
-    """A member is one smoother of a curve, with its covariance and degrees of freedom.
+    """This holds one smoother of a curve, with its covariance and degrees of freedom.
+
+    A smoother is a weighted average of least-squares fits of several sizes. The curve is the mean
+    of its members: one smoother fitted to all the rows, or else one for each fold.
 
     smooth: the smoother. `smooth.full_data_fits` lists those of its least-squares fits that use all
         of its rows.
@@ -57,17 +60,18 @@ class CurveMember:
         freedom to matter. Only then are the matrices for Satterthwaite's approximation computed.
         """
         variance = _variance_of_y(smooth, influence)
-        units = (
+        df_matrices = (
             satterthwaite(influence)
             if few_units
             else [Satterthwaite()] * len(smooth.full_data_fits)
         )
+        # These say how the variance depends on the mean, as it does for a binary outcome.
         forms, link_columns = component_forms(influence)
         member = cls(
             smooth=smooth,
             covariance=covariance(influence),
             variance=variance,
-            units=tuple(units),
+            units=tuple(df_matrices),
             forms=forms,
             link_columns=link_columns,
         )
@@ -78,6 +82,7 @@ class CurveMember:
 
     @cached_property
     def _covariance_root(self) -> Array:
+        """Return the square root of the coefficients' covariance, to simulate their errors."""
         return symmetric_root(self.covariance)
 
     def at(self, x: Array, bias_aware: bool) -> Pointwise:
@@ -88,8 +93,10 @@ class CurveMember:
         bases.
         """
         smooth = self.smooth
-        # These are the weights with which the fits are averaged to give `interval_fit`.
-        shares = smooth.wider if bias_aware else smooth.chosen
+        # The smoother is an average of least-squares fits. `smooth.chosen` holds the weights that
+        # the rule for choosing a size gave them, and `smooth.wider` holds weights that favour
+        # larger bases.
+        interval_weights = smooth.wider if bias_aware else smooth.chosen
         arm_count = len(self.forms[0]) if self.forms else 0
 
         unshrunk = np.zeros(len(x))
@@ -98,41 +105,48 @@ class CurveMember:
         unit_leverage = np.zeros(len(x))
         paper_error = np.zeros(len(x))
         components = np.zeros((len(x), arm_count, PLAIN_COLUMNS))
-        designs = []
+        weighted_bases = []
         for position, fit_index in enumerate(smooth.full_data_fits):
             fit = smooth.fits[fit_index]
-            share = shares[fit_index]
-            design, leverage = fit.whiten_with_leverage(x)
-            designs.append(share * design)
-            fitted = fit.center + design @ fit.coef
+            fit_weight = interval_weights[fit_index]
+            # The basis functions are transformed to be orthonormal on the data.
+            basis_values, leverage = fit.whiten_with_leverage(x)
+            weighted_bases.append(fit_weight * basis_values)
+            fitted = fit.center + basis_values @ fit.coef
             unshrunk += smooth.chosen[fit_index] * fitted
-            if not share:
+            if not fit_weight:
                 continue
-            interval_fit += share * fitted
-            row_leverage += share * leverage
-            unit_leverage += share * self.units[position].share(design)
+            interval_fit += fit_weight * fitted
+            row_leverage += fit_weight * leverage
+            # Like a row's leverage, this is one over the effective number of independent units.
+            unit_leverage += fit_weight * self.units[position].share(basis_values)
             finite_leverage = np.where(np.isinf(leverage), 0, leverage)
-            paper_error += share * np.sqrt(self.variance * finite_leverage)
+            paper_error += fit_weight * np.sqrt(self.variance * finite_leverage)
+            # If the variance depends on the mean, a score interval's terms are needed too.
             if self.forms:
-                fit_components = quadratic_form(self.forms[position], design)
-                components += share * np.moveaxis(fit_components, -1, 0)
+                fit_components = quadratic_form(self.forms[position], basis_values)
+                components += fit_weight * np.moveaxis(fit_components, -1, 0)
 
-        whitened = np.hstack(designs)
+        joined_bases = np.hstack(weighted_bases)
         return Pointwise(
             estimate=smooth.predict(x),
             unshrunk=unshrunk,
             interval_fit=interval_fit,
-            loadings=whitened @ self._covariance_root,
-            # Of the two counts, by rows and by independent units, the smaller is used.
+            loadings=joined_bases @ self._covariance_root,
+            # The larger leverage, by rows or by units, gives the fewer degrees of freedom.
             leverage=np.maximum(row_leverage * smooth.precision(x), unit_leverage),
             paper_error=paper_error,
             components=with_link_columns(components, self.link_columns),
-            whitened=whitened,
+            whitened=joined_bases,
         )
 
 
 def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
-    """Return the variance of y about its mean, under the weights that the smoother gave it."""
+    """Return the variance of y about its mean, under the weights that the smoother gave it.
+
+    It serves only for the paper's standard error, which takes all rows to be equally noisy. Each y
+    is first scaled by `error_factor`, which widens intervals for a weak instrument or the like.
+    """
 
     def moments(block: Chunk) -> Array:
         y = (block.y - smooth.fits[0].center) * block.error_factor

@@ -27,6 +27,10 @@ from fwlearn.series.solve import Solved
 def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Test the null hypotheses that the curve is increasing, and that it is decreasing.
 
+    The numeric `by` column is cut into bins, and runs of adjacent bins are compared in pairs. The
+    statistic is the most significant change in the wrong direction. Its null distribution is
+    simulated for a flat curve.
+
     Return a statistic and a p-value under each of the keys "increasing" and "decreasing". The
     result is empty if there are too many bins, or no two bins that can be compared.
     """
@@ -34,18 +38,18 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     if bins is None:
         return {}
     columns = evidence.columns
-    cells = evidence.overview.cells
+    group_levels = evidence.overview.cells
     # This basis gives each bin of each group a mean of its own.
-    bin_means = Surface(
+    bin_basis = Surface(
         numeric=columns.numeric,
         main=(bins,),
         inner=(bins,),
         categorical=columns.categorical,
-        cells=cells,
+        cells=group_levels,
     )
-    (probe,) = evidence.probes([bin_means])
+    (probe,) = evidence.probes([bin_basis])
     points = _midpoints(bins, evidence)
-    contrasts = _rises_between_stretches(probe.fit, points, len(cells))
+    contrasts = _rises_between_stretches(probe.fit, points, len(group_levels))
     if not len(contrasts):
         return {}
 
@@ -56,9 +60,11 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     std_errors = np.maximum(np.linalg.norm(loadings, axis=1), rounding)
     df = evidence.design.df_at(probe.units.share(contrasts))
     directions = in_blocks(directions_of(loadings).astype(np.float32))
-    simulated = largest_ratios(directions, evidence.seed, two_sided=False, draws=TUNING.test_draws)
+    simulated_maxima = largest_ratios(
+        directions, evidence.seed, two_sided=False, draws=TUNING.test_draws
+    )
 
-    outcomes = {}
+    results = {}
     # A fall is evidence against "increasing", and a rise against "decreasing".
     for null, sign in (("increasing", -1), ("decreasing", 1)):
         t_ratios = sign * rises / std_errors
@@ -66,10 +72,10 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
         least_p_value = p_values.min()
         # The draws are normal, so the strongest t-ratio is put on that scale.
         normal_ratio = -special.ndtri(least_p_value)
-        as_extreme = simulated >= normal_ratio - T_RATIO_TIE
+        as_extreme = simulated_maxima >= normal_ratio - T_RATIO_TIE
         p_value = family_p_value(as_extreme, np.full(len(contrasts), least_p_value))
-        outcomes[null] = float(t_ratios[p_values.argmin()]), p_value
-    return outcomes
+        results[null] = float(t_ratios[p_values.argmin()]), p_value
+    return results
 
 
 def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
@@ -78,9 +84,13 @@ def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
     Return None if the column is constant, or if the groups together would have too many bins.
     """
     overview = evidence.overview
+    # Each group, or combination of the categorical `by` columns' levels, gets its own bins.
     group_count = len(overview.cells)
-    affordable = min(overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin)
-    bin_count = int(np.clip(affordable // group_count, *TUNING.bin_count_range))
+    affordable_bins = min(
+        overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin
+    )
+    bin_count = int(np.clip(affordable_bins // group_count, *TUNING.bin_count_range))
+    # A basis of piecewise constants has one function for each bin.
     builder = BasisBuilder(Partition(degree=0), evidence.columns, overview)
     bins = builder.curve(evidence.columns.numeric[0], bin_count)
     if not isinstance(bins, PartitionFeatures) or group_count * bin_count > TUNING.most_bins:
@@ -89,32 +99,39 @@ def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
 
 
 def _midpoints(bins: PartitionFeatures, evidence: ShapeTestRows) -> Array:
-    """Return the middle of every bin as a row of x, group after group."""
+    """Return the points at which the tests of monotonicity read off each bin's mean.
+
+    Each point is a row of values of the `by` columns: the middle of one bin of the numeric column,
+    with one group's levels of the categorical ones. All the first group's bins come first.
+    """
     columns = evidence.columns
-    cells = evidence.overview.cells
+    group_levels = evidence.overview.cells
     middles = (bins.knots[1:] + bins.knots[:-1]) / 2
-    points = np.empty((len(cells) * len(middles), len(columns.labels)))
-    points[:, columns.categorical] = np.repeat(cells, len(middles), axis=0)
-    points[:, columns.numeric[0]] = np.tile(middles, len(cells))
+    points = np.empty((len(group_levels) * len(middles), len(columns.labels)))
+    points[:, columns.categorical] = np.repeat(group_levels, len(middles), axis=0)
+    points[:, columns.numeric[0]] = np.tile(middles, len(group_levels))
     return points
 
 
 def _rises_between_stretches(fit: Solved, midpoints: Array, group_count: int) -> Array:
-    """Build the contrasts of a fit's coefficients that compare later bins with earlier ones.
+    """Build the contrasts that measure how much the curve rises between two stretches of bins.
 
-    Each row of the result gives the mean of a later stretch of bins less that of an earlier one.
+    The tests of monotonicity cut the numeric column into bins, and a stretch is a run of adjacent
+    bins. Each row of the result, multiplied by the fit's coefficients, gives the mean of one
+    stretch minus that of a stretch to its left. The two have the same length, lie in the same
+    group, and do not overlap.
 
-    The two stretches have the same length, lie in the same group, and do not overlap.
+    `midpoints` has the middle of each bin as a row of x, group after group.
     """
-    design, leverage = fit.whiten_with_leverage(midpoints)
+    basis_at_bins, leverage = fit.whiten_with_leverage(midpoints)
     contrasts: list[Array] = []
     for bins in np.arange(len(midpoints)).reshape(group_count, -1):
         # A bin with high leverage has too few rows to be compared.
         usable_bins = bins[leverage[bins] < TUNING.most_bin_leverage]
-        bin_means = design[usable_bins]
+        usable_basis = basis_at_bins[usable_bins]
         for length in TUNING.stretch_lengths:
-            starts = range(len(bin_means) - length + 1)
-            stretches = [bin_means[start : start + length].mean(axis=0) for start in starts]
-            for start, earlier in enumerate(stretches):
-                contrasts.extend(later - earlier for later in stretches[start + length :])
+            starts = range(len(usable_basis) - length + 1)
+            stretches = [usable_basis[start : start + length].mean(axis=0) for start in starts]
+            for start, left in enumerate(stretches):
+                contrasts.extend(right - left for right in stretches[start + length :])
     return np.array(contrasts)

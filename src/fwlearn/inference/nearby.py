@@ -34,12 +34,16 @@ def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
 
 @dataclass(frozen=True)
 class Nearby:
-    """This holds a lattice of points in each group, and averages values on it around any point.
+    """This averages a curve's estimated bias around any point, so that intervals vary smoothly.
+
+    The bias is estimated on a lattice, which is a grid of quantiles of the numeric `by` columns.
+    The lattice is repeated in each group, or combination of the categorical columns' levels.
 
     numeric: the positions of the numeric columns.
     knots: for each of those, the quantiles at which the lattice lies.
     categorical: the positions of the columns that make groups.
-    cells: a row for each group, which holds its level codes in the categorical columns.
+    cells: the list of groups, with a row for each that holds its level codes in the categorical
+        columns.
     """
 
     numeric: tuple[int, ...]
@@ -49,14 +53,17 @@ class Nearby:
 
     @classmethod
     def of(cls, columns: Columns, overview: Overview) -> Self | None:
-        """Build a lattice of quantiles, or return None with no numeric column or too many."""
+        """Lay out the grid of quantiles of the `by` columns on which a curve's bias is estimated.
+
+        Return None if no column is numeric, or if too many are.
+        """
         if not 1 <= len(columns.numeric) <= len(TUNING.lattice_points):
             return None
         point_count = TUNING.lattice_points[len(columns.numeric) - 1]
         knots = []
         for column in columns.numeric:
-            margin = overview.margin(column)
-            knots.append(margin.knots(min(point_count, len(margin.values))))
+            distribution = overview.margin(column)
+            knots.append(distribution.knots(min(point_count, len(distribution.values))))
         return cls(
             numeric=columns.numeric,
             knots=tuple(knots),

@@ -72,21 +72,25 @@ class VarianceFunction:
         # No distance is zero, so no outcome lies at a bound.
         if distances.all():
             return None
-        size = distances.prod(axis=0)
-        if not size.any():  # Every outcome is at a bound, as a binary one is.
+        # The variance is proportional to this product, taken at the mean. With one bound it is just
+        # the distance from that bound, such as the cost of a claim.
+        distance_product = distances.prod(axis=0)
+        if not distance_product.any():  # Every outcome is at a bound, as a binary one is.
             return cls(bounds=bounds, dispersion=1.0, precision=Precision())
 
         precision = Precision()
         if len(finite_bounds) == 1:
             # An event is an outcome that is not at the bound. Model how the events' size varies
             # with x.
-            events = replace(rows, weight=rows.weight * size).take(size > 0)
-            precision = inverse_mean(columns, overview, events, size[size > 0], power=1)
+            events = replace(rows, weight=rows.weight * distance_product).take(distance_product > 0)
+            precision = inverse_mean(
+                columns, overview, events, distance_product[distance_product > 0], power=1
+            )
         residual_squares = residual @ residual
         # This is the sum of squares expected with a dispersion of 1.
-        expected_squares = np.sum(size / precision(rows.x))
+        expected_squares = np.sum(distance_product / precision(rows.x))
         if len(finite_bounds) == 2:
-            # The product at the mean exceeds the mean of the outcomes' products by their variance.
+            # This is because (m - low) (high - m) = E[(y - low) (high - y)] + Var(y) at the mean m.
             expected_squares = expected_squares + residual_squares
         return cls(bounds, float(residual_squares / expected_squares), precision)
 
@@ -102,19 +106,20 @@ class VarianceFunction:
         """
         has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
         has_both = has_low & has_high
-        # This is the derivative, in the mean, of the product of the distances from the bounds.
-        rise: Array | int
+        # The variance is proportional to (m - low) (high - m) at a mean m or, with one bound, to
+        # the distance from it. This is the derivative of that in m, at the row's outcome.
+        variance_per_mean: Array | int
         if has_both:
-            rise = self.bounds.low + self.bounds.high - 2 * outcome_of(chunk)
+            variance_per_mean = self.bounds.low + self.bounds.high - 2 * outcome_of(chunk)
         else:
-            rise = 1 if has_low else -1
+            variance_per_mean = 1 if has_low else -1
 
         link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity")
         # This is the derivative of the mean in its value on the scale of the link.
-        tangent: Array | float = 1.0
+        mean_per_link: Array | float = 1.0
         if link != "identity":
             mean = of_rows_side(sides, "mean")
-            tangent = mean if link == "log" else mean * (1 - mean)
+            mean_per_link = mean if link == "log" else mean * (1 - mean)
 
         weight = of_rows_side(sides, "weight")
         variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
@@ -122,9 +127,9 @@ class VarianceFunction:
         side_of_row = np.select(is_member, list(range(len(sides))), -1)
         return Events(
             arm=side_of_row.astype(np.int8),
-            response=weight * tangent / np.maximum(of_rows_side(sides, "inflation"), 1),
-            slope=variance_factor * tangent * rise,
-            curvature=variance_factor * tangent**2 * has_both,
+            response=weight * mean_per_link / np.maximum(of_rows_side(sides, "inflation"), 1),
+            slope=variance_factor * mean_per_link * variance_per_mean,
+            curvature=variance_factor * mean_per_link**2 * has_both,
             arms=len(sides),
             link=link,
         )
@@ -161,28 +166,34 @@ class NoiseModel:
         outcome. The intervals for rare events need that.
         """
         sample = cast(ScoredChunk, overview.sample)
+        # Where the outcome's own residuals are not recorded, those of the pseudo-outcome about a
+        # rough preliminary curve stand in for them.
         if sample.score.residuals is None:
-            every_residual = pilot_residuals(columns, overview, sample.y)
+            all_residuals = pilot_residuals(columns, overview, sample.y)
         else:
-            every_residual = sample.score.residuals.values
-        residual = every_residual[residual_mask(sample)]
+            all_residuals = sample.score.residuals.values
+        # Only the rows whose outcome enters the pseudo-outcome show its noise.
+        residual = all_residuals[residual_mask(sample)]
         plug_in_squares = _plug_in_squares(columns, overview)
         variance_function = None
         if models_events:
             variance_function = VarianceFunction.of(columns, overview, bounds, residual)
         precision, dispersion = _outcome_variance(columns, overview, residual)
 
-        variance: Array | float
+        outcome_variance: Array | float
         if not dispersion:
             # Where no outcome varies, the weights alone say how many rows count.
-            variance = 1.0
+            outcome_variance = 1.0
         elif np.isfinite(bounds.high - bounds.low):
             # Between two bounds an arm's mean sets its variance, so each arm's residuals show it.
-            variance = every_residual**2 * precision(sample.x)
+            outcome_variance = all_residuals**2 * precision(sample.x)
         else:
             # The arms share one variance, since a small arm would show its variance too roughly.
-            variance = dispersion
-        side_variances = [_mean_in(side, side.weight**2 * variance) for side in _sides(sample)]
+            outcome_variance = dispersion
+        # A side is a set of rows, such as an arm, whose weighted residuals enter the score.
+        side_variances = [
+            _mean_in(side, side.weight**2 * outcome_variance) for side in _sides(sample)
+        ]
 
         model = cls(
             columns=columns,
@@ -218,6 +229,8 @@ class NoiseModel:
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
         # This picks out, for each row, the variance of the side that the row is on.
         side_variance = np.dot(self.side_variances, [side.member for side in sides])
+        # Where the weights vary greatly within a side, its average says little about any one row,
+        # so the row's own expected squared weight is used.
         if any(side.is_uneven for side in sides):
             side_variance = expected_squared_weight * (self.dispersion or 1.0)
         return Noise(
@@ -279,10 +292,12 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
         return (Side(label="", member=ones, weight=ones),)
     if chunk.arm_shares is None:
         return chunk.score.sides
-    # An outcome model with a mean for each arm undoes any excess in the arm's total weight.
-    excess = chunk.arm_shares.total_weight
+    # By chance, an arm's inverse-probability weights add up to this multiple of what they should.
+    # An outcome model with a mean for each arm cancels that error from the estimate, so it is
+    # divided out of the variance too.
+    weight_ratio = chunk.arm_shares.total_weight
     return tuple(
-        replace(side, weight=side.weight / np.where(side.member, excess, 1))
+        replace(side, weight=side.weight / np.where(side.member, weight_ratio, 1))
         for side in chunk.score.sides
     )
 
@@ -293,14 +308,17 @@ def residual_mask(chunk: ScoredChunk) -> Array:
 
 
 def _rows_with_outcomes(overview: Overview) -> tuple[Chunk, Array]:
-    """Return the rows of the overview's sample that have a residual, and their outcomes."""
+    """Return the sampled rows from which the outcome's variance is modelled, and their outcomes.
+
+    They are the rows of `overview.sample` whose outcome was measured and enters the pseudo-outcome.
+    """
     sample = cast(ScoredChunk, overview.sample)
     has_residual = residual_mask(sample)
     return sample.plain().take(has_residual), outcome_of(sample)[has_residual]
 
 
 def _mean_in(side: Side, values: Array) -> float:
-    """Return the mean of the values among a side's members, or 0 if it has none."""
+    """Average `values` over the rows of one side, such as an arm, or return 0 if it has none."""
     return np.sum(values, where=side.member > 0) / max(side.member.sum(), 1)
 
 
@@ -316,6 +334,7 @@ def _outcome_variance(
     if not shows_noise:
         return Precision(), 0.0
     precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.counts))
+    # The dispersion makes the modelled variances add up to the sum of the squared residuals.
     return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
 
 

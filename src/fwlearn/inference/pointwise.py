@@ -57,8 +57,10 @@ class Pointwise:
         rounding = SAME_POINT * np.abs(other.loadings).max(axis=1)
         is_distinct = np.abs(loadings).max(axis=1) > rounding
 
-        # Close points are estimated from mostly the same rows, so one event moves their difference
-        # less than it moves either value. The components are scaled down to match.
+        # The components say how far one event moves a value, for a score interval. Close points are
+        # estimated from mostly the same rows, so an event moves their difference less than it moves
+        # either value, and the components are scaled down to match. Closeness is measured between
+        # the points' orthonormal basis functions, which `whitened` holds.
         squared_lengths = np.sum(self.whitened**2, axis=1) + np.sum(other.whitened**2, axis=1)
         squared_distance = np.sum((self.whitened - other.whitened) ** 2, axis=1)
         component_factor = scale * np.sqrt(squared_distance / (squared_lengths + TINY))

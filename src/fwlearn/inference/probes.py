@@ -29,7 +29,10 @@ from fwlearn.series.solve import Solved, Weigh, solve
 
 @dataclass(frozen=True)
 class Probe:
-    """A probe is a fit of fixed size, with what tests need to know about its errors.
+    """A probe is a regression that is fitted only to test a curve's shape, such as linearity.
+
+    Its number of basis functions is fixed beforehand, since a number chosen from the outcomes would
+    make the tests reject too often. It comes with what the tests need to know about its errors.
 
     fit: the least-squares fit, with J coefficients.
     root (J, D): a square root of the coefficients' covariance.
@@ -70,23 +73,25 @@ class Probe:
         close to a likelihood-ratio test. Otherwise the estimated variance is kept, because on a
         curve the geometric mean rejects too often.
         """
+        # Without `forms`, the outcome's variance does not depend on its mean.
         if self.forms is None:
             return self.root
-        design = self.fit.whiten(points)
+        basis_at_points = self.fit.whiten(points)
         # Pivoting puts the points that differ most from each other first.
-        _, pivots = linalg.qr(design.T, mode="r", pivoting=True)
-        design = design[pivots[: self.fit.size]]
+        _, pivots = linalg.qr(basis_at_points.T, mode="r", pivoting=True)
+        basis_at_points = basis_at_points[pivots[: self.fit.size]]
 
-        loadings = design @ self.root
+        loadings = basis_at_points @ self.root
         error = np.linalg.norm(loadings, axis=1)
-        components = np.moveaxis(quadratic_form(self.forms, design), -1, 0)
+        # The components say how each value's variance changes with the value being tested.
+        components = np.moveaxis(quadratic_form(self.forms, basis_at_points), -1, 0)
         components = with_link_columns(components, self.link_columns)
         # This is the smallest change in the coefficients that accounts for the contrasts.
         departure = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)[0]
-        distance_to_null = -design @ departure
+        distance_to_null = -basis_at_points @ departure
         null_variance = tested_variance(error, components, distance_to_null)
 
-        values_to_coefficients = np.linalg.pinv(design, PROBE_RANK)
+        values_to_coefficients = np.linalg.pinv(basis_at_points, PROBE_RANK)
         variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
         # The geometric mean of two variances multiplies an error by the fourth root of their ratio.
         error_removed = 1 - variance_ratio**0.25
@@ -131,25 +136,30 @@ class ShapeTestRows:
         return min(self.overview.units, self.design.df + 1)
 
     def probes(self, bases: Sequence[Features]) -> list[Probe]:
-        """Fit y on each basis by least squares, and compute the covariances that the tests need."""
+        """Fit y on each basis by least squares, and compute the covariances that the tests need.
+
+        Each fit is returned as a `Probe`, on which a hypothesis about the curve's shape, such as
+        linearity, can be tested.
+        """
         sample = self.overview.sample
         center = float(np.average(sample.y, weights=sample.weight))
         fits = solve(self.parts, bases, center, self.weigh)
         influence = influence_of(self.parts, fits, self.weigh).through(self.generated)
 
         if self.design.small_sample and not self._has_plentiful_units:
-            units = satterthwaite(influence)
+            df_matrices = satterthwaite(influence)
         else:
-            units = [Satterthwaite()] * len(fits)
+            df_matrices = [Satterthwaite()] * len(fits)
         # The root covers all the fits' coefficients, so it is cut into a set of rows for each fit.
-        edges = np.cumsum([fit.size for fit in fits])[:-1]
-        roots = np.split(symmetric_root(covariance(influence)), edges)
+        fit_boundaries = np.cumsum([fit.size for fit in fits])[:-1]
+        roots = np.split(symmetric_root(covariance(influence)), fit_boundaries)
+        # These say how the variance depends on the mean, as it does for a binary outcome.
         forms, link_columns = component_forms(influence)
         return [
             Probe(
                 fit=fit,
                 root=roots[position],
-                units=units[position],
+                units=df_matrices[position],
                 forms=forms[position] if forms else None,
                 link_columns=link_columns,
             )

@@ -28,7 +28,10 @@ _DRAW_SEED = 2
 
 @dataclass(frozen=True)
 class Ranks:
-    """This table gives each distinct priority's contribution to the area under the curve.
+    """This table says what a row of each priority adds to the area under the targeting curve.
+
+    Rows are ranked by priority, highest first. The curve shows how far the mean score of the top
+    rows exceeds the overall mean. Its area is a mean of the scores, each weighted by its rank.
 
     priorities: the distinct priorities, lowest first.
     weights: the weight on the score of a row with that priority.
@@ -44,7 +47,10 @@ class Ranks:
     def of(cls, priority: Array, score: Array, weight: Array) -> Self:
         """Compute the weight and the displacement of each distinct priority in a set of rows.
 
-        The arguments hold each row's priority, score and sampling weight.
+        The area under the targeting curve is a weighted mean of the scores, whose weights depend
+        only on rank. A row's displacement is the change in that area because the row pushes those
+        below it down the ranking. The arguments hold each row's priority, score and sampling
+        weight.
         """
         order = np.argsort(priority, kind="stable")
         # `tie` numbers the sets of rows that have the same priority.
@@ -59,11 +65,11 @@ class Ranks:
         tied_score = mean_in_ties(centred_score, row_share)[tie]
         # Tied rows get equal shares, so that their order cannot matter.
         even_share = (tie_share / np.bincount(tie))[tie]
-        share_as_high = np.cumsum(even_share[::-1])[::-1]
+        share_at_or_above = np.cumsum(even_share[::-1])[::-1]
         # A row's score enters the mean of the top rows at every cut-off at or below its own rank,
         # each time divided by the share of rows that make the cut. So its weight is a cumulative
         # sum of these steps, less 1 for the overall mean.
-        steps = even_share / share_as_high
+        steps = even_share / share_at_or_above
         return cls(
             priorities=priorities,
             weights=mean_in_ties(np.cumsum(steps), even_share) - 1,
@@ -84,25 +90,28 @@ class Ranks:
 def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float]:
     """Estimate the area under the targeting curve, and its standard error.
 
-    The one column of x is each row's priority, and y is its score. `rows` is the number of rows.
+    The targeting curve shows how far the mean effect among the top-ranked rows exceeds the overall
+    mean. The one column of x is the priority by which a row is ranked, and y is its pseudo-outcome,
+    or score. `rows` is the number of rows.
     """
     ranks = _ranks_of(parts, rows)
     if len(ranks.priorities) == 1:  # Equal priorities put nobody first.
         return 0.0, 0.0
 
     def sums(block: Chunk) -> Array:
-        weights, displacement = ranks.at(block.x[:, 0])
-        terms = [np.ones(len(block)), block.y, weights, weights * block.y, displacement]
+        rank_weights, displacement = ranks.at(block.x[:, 0])
+        # A row's displacement is its effect on the area by pushing others down the ranking.
+        terms = [np.ones(len(block)), block.y, rank_weights, rank_weights * block.y, displacement]
         return np.array(terms) @ block.weight
 
     total_weight, *totals = total_by_block(parts, sums)
-    mean_score, mean_weight, mean_product, mean_displacement = np.array(totals) / total_weight
+    mean_score, mean_rank_weight, mean_product, mean_displacement = np.array(totals) / total_weight
     # The area is the covariance of the rows' rank weights and their scores.
-    area = mean_product - mean_weight * mean_score
+    area = mean_product - mean_rank_weight * mean_score
 
     def loadings(block: Chunk) -> list[Array]:
-        weights, _ = ranks.at(block.x[:, 0])
-        return [(block.weight * (weights - mean_weight) / total_weight)[:, None]]
+        rank_weights, _ = ranks.at(block.x[:, 0])
+        return [(block.weight * (rank_weights - mean_rank_weight) / total_weight)[:, None]]
 
     def residuals(block: Chunk, _: list[Array]) -> list[Array]:
         return [(block.y - mean_score) * block.error_factor]

@@ -28,7 +28,8 @@ def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool)
     matched: whether the ratio also uses the difference's t statistic against zero, so that the two
         agree on whether there is an effect.
     """
-    # Each arm has two components. The control's come first, and lower the ratio.
+    # The variance has two components for each arm, the control's first. A rise of 1 in the
+    # control's log or logit moves the estimate by -1, and in the treated arm's by 1.
     moves = np.array([-1, -1, 1, 1])[: len(linearised.components)]
     null_t = None
     if matched and np.isfinite(linearised.std_error):

@@ -32,6 +32,9 @@ from fwlearn.inference.tolerances import TINY, WORKING_COVARIANCE_RANK
 class Satterthwaite:
     """This holds two matrices that give the effective number of units behind a fit's contrasts.
 
+    Degrees of freedom are found from a working model, in which two rows of a cluster have the
+    correlation r. A contrast u rests on about u' W u / u' S u independent units.
+
     working: W, the coefficients' covariance matrix under the working model. None stands for the
         identity matrix.
     squares: S, the sum of B W^-1 B, where B is one unit's contribution to W. It is None where units
@@ -42,7 +45,12 @@ class Satterthwaite:
     squares: Array | None = None
 
     def share(self, contrasts: Array) -> Array:
-        """Return one over the effective number of units that inform each row of `contrasts`."""
+        """Return one over the effective number of units that inform each row of `contrasts`.
+
+        This sets each contrast's degrees of freedom. If the units contribute the shares p of its
+        variance, the result is about sum(p^2). It is 0 if units are so plentiful that they were not
+        counted.
+        """
         if self.squares is None:
             return np.zeros(len(contrasts))
         working = np.eye(len(self.squares)) if self.working is None else self.working
@@ -53,7 +61,9 @@ class Satterthwaite:
 def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     """Compute, for each fit, the two matrices that give its contrasts' effective numbers of units.
 
-    They are W, the coefficients' working covariance, and S, the sum over units of B W^-1 B.
+    Those numbers set the degrees of freedom. The first matrix, W, is the coefficients' covariance
+    under a working model of the rows' noise. The second, S, is the sum over units of B W^-1 B,
+    where B is one unit's contribution to W.
     """
 
     def scaled_loadings(block: Chunk) -> list[Array]:
@@ -70,18 +80,20 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     ]
 
     # In coordinates in which W is the identity, S is just the sum of the squares of the B.
-    def whitened_sums(block: Chunk) -> list[Array]:
+    def standardised_sums(block: Chunk) -> list[Array]:
         clusters_by_size = list(block.runs.by_size()) if block.clustered else []
         return [
-            _sum_of_squared_covariances(block, clusters_by_size, loadings @ root)
-            for loadings, root in zip(scaled_loadings(block), inverse_roots, strict=True)
+            _sum_of_squared_covariances(block, clusters_by_size, loadings @ inverse_root)
+            for loadings, inverse_root in zip(scaled_loadings(block), inverse_roots, strict=True)
         ]
 
-    whitened_squares = total_by_block(influence.parts, whitened_sums)
+    all_standardised = total_by_block(influence.parts, standardised_sums)
     results = []
-    for working, root, whitened in zip(covariances, inverse_roots, whitened_squares, strict=True):
+    for working, inverse_root, standardised in zip(
+        covariances, inverse_roots, all_standardised, strict=True
+    ):
         # This converts S back to the coefficients' own coordinates.
-        squares = working @ root @ whitened @ root @ working
+        squares = working @ inverse_root @ standardised @ inverse_root @ working
         results.append(Satterthwaite(working=symmetrised(working), squares=symmetrised(squares)))
     return results
 
@@ -106,22 +118,31 @@ def degrees_of_freedom(
         variances = _unit_variances(block, loadings)
         inflated = variances
         if block.arm_shares is not None:
-            # The fourth root divides each squared variance by one less the unit's leverage.
+            # Each unit's squared variance is to be divided by 1 - leverage. It goes as the fourth
+            # power of the loadings, so they are divided by the fourth root.
             residual_share = 1 - block.arm_shares.leverage(block.unit)
             inflated = _unit_variances(block, loadings / residual_share[:, None] ** 0.25)
         return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
 
-    variance, squares = total_by_block(parts, sums)
-    # This is sum(p^2), which is one over each estimate's effective number of units.
-    share = np.divide(np.sqrt(squares), variance, out=0 * variance, where=variance > 0) ** 2
+    variance, sum_of_squares = total_by_block(parts, sums)
+    # This is the sum of the units' squared shares of the variance, which is one over each
+    # estimate's effective number of units.
+    inverse_unit_count = (
+        np.divide(np.sqrt(sum_of_squares), variance, out=0 * variance, where=variance > 0) ** 2
+    )
     if parts.first(lambda chunk: chunk.arm_shares is None):
-        return design.df_at(share)
+        return design.df_at(inverse_unit_count)
     # The leverages have already allowed for the arms' means, so nothing more is subtracted.
-    return np.clip(1 / np.maximum(share, TINY), design.least_df, design.df)
+    return np.clip(1 / np.maximum(inverse_unit_count, TINY), design.least_df, design.df)
 
 
 def _unit_variances(block: Chunk, loadings: Array) -> Array:
-    """Return what each unit adds to each estimate's variance under the working model."""
+    """Return what each unit adds to each estimate's variance under the working model.
+
+    Degrees of freedom are found from a working model, in which two rows of a cluster have the
+    correlation r. `loadings` holds each row's effect on the estimates, per standard deviation of
+    its y.
+    """
     r = _cluster_correlation(block)
     return (1 - r) * block.by_unit(loadings**2) + r * block.by_unit(loadings) ** 2
 
@@ -132,7 +153,12 @@ def _cluster_correlation(chunk: Chunk) -> float:
 
 
 def _working_covariance(chunk: Chunk, loadings: Array) -> Array:
-    """Compute one chunk of rows' contribution to the coefficients' working covariance."""
+    """Compute one chunk of rows' contribution to the coefficients' working covariance.
+
+    Degrees of freedom are found from a working model, in which two rows of a cluster have the
+    correlation r. `loadings` holds each row's effect on the coefficients, per standard deviation of
+    its y.
+    """
     r = _cluster_correlation(chunk)
     if_independent = loadings.T.dot(loadings)
     if not r:
@@ -146,6 +172,9 @@ def _sum_of_squared_covariances(
 ) -> Array:
     """Sum the matrix square of each unit's contribution, B, to the working covariance.
 
+    Satterthwaite's degrees of freedom need this sum. B = (1 - r) L' L + r s s', where L holds the
+    `loadings` of the unit's rows, s is their sum, and r is the correlation within a cluster.
+
     `clusters_by_size` has one array for each size of cluster. Its shape is (clusters, size), and it
     holds the row numbers of the clusters of that size.
     """
@@ -158,14 +187,21 @@ def _sum_of_squared_covariances(
 
     # B has two terms, so its square has the square of each, and their products.
     cluster_sums = chunk.runs.sums(loadings)
-    along_sum = np.einsum("ij,ij->i", loadings, chunk.runs.repeated(cluster_sums))
-    cross = chunk.runs.sums(loadings, along_sum).T.dot(cluster_sums)
+    dot_with_cluster_sum = np.einsum("ij,ij->i", loadings, chunk.runs.repeated(cluster_sums))
+    cross_term = chunk.runs.sums(loadings, dot_with_cluster_sum).T.dot(cluster_sums)
     if_identical = _sum_of_squared_outer_products(cluster_sums)
-    return (1 - r) ** 2 * if_independent + r * (1 - r) * (cross + cross.T) + r**2 * if_identical
+    return (
+        (1 - r) ** 2 * if_independent
+        + r * (1 - r) * (cross_term + cross_term.T)
+        + r**2 * if_identical
+    )
 
 
 def _sum_of_squared_outer_products(rows: Array) -> Array:
-    """Sum the matrix square of each row's outer product with itself."""
+    """Sum the matrix square of each row's outer product with itself.
+
+    That is the sum of (u u')^2 over the rows u, which Satterthwaite's degrees of freedom need.
+    """
     squared_lengths = np.einsum("ij,ij->i", rows, rows)
     return (rows.T * squared_lengths).dot(rows)
 
@@ -173,7 +209,9 @@ def _sum_of_squared_outer_products(rows: Array) -> Array:
 def _sum_of_squared_grams(clusters_by_size: list[Array], loadings: Array) -> Array:
     """Sum the matrix square of each cluster's Gram matrix of loadings.
 
-    That is the sum of (L' L)^2, where L holds the loadings of one cluster's rows.
+    That is the sum of (L' L)^2, where L holds the loadings of one cluster's rows. Satterthwaite's
+    degrees of freedom need it. `clusters_by_size` has an array (clusters, size) of row numbers for
+    each size of cluster.
     """
     width = loadings.shape[1]
     total = np.zeros((width, width))

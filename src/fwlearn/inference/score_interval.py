@@ -52,17 +52,21 @@ def score_margin(error: Array, components: Array, critical: Array, side: int) ->
 
     The limit is the upper one if `side` is 1, and the lower one if it is -1.
 
-    `error` holds the standard errors. With no components, the margin is Wald's.
+    `error` holds the standard errors, and `critical` the critical values of t. `components` says
+    how each variance changes with the value being tested. If it is empty, the interval is Wald's.
     """
     if not components.shape[1]:
         return critical * error
+    # As a Lagrange multiplier grows, the tested value moves away from the estimate. The limit is
+    # where the score statistic reaches the squared critical value.
     path = _ScorePath.of(error, components, side)
     multiplier = path.solve(lambda _, statistic: statistic < critical**2)
     if path.has_link:
         margin, _ = path.at(multiplier)
     else:
-        # Without a link, the statistic is the multiplier times the move.
+        # Without a link, the statistic is the multiplier times the distance moved.
         margin = critical**2 / multiplier
+    # An estimate with no variance at any tested value has a margin of zero.
     margin = np.where(path.scale > 0, margin, 0)
     return np.where(np.isfinite(error), margin, error)
 
@@ -71,16 +75,20 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
     """Find the variance that the score test uses for a tested value.
 
     The tested value lies `distance` above each estimate, and the score statistic is `distance`^2
-    divided by the result. `error` holds the estimates' standard errors.
+    divided by the result. `error` holds the estimates' standard errors, and `components` says how
+    their variances change with the value being tested.
     """
     if not components.shape[1]:
         return error**2
+    # As a Lagrange multiplier grows, the tested value moves away from the estimate. The search
+    # finds the multiplier that moves it by `distance`.
     path = _ScorePath.of(error, components, np.sign(distance))
-    multiplier = path.solve(lambda move, _: move < abs(distance))
+    multiplier = path.solve(lambda distance_moved, _: distance_moved < abs(distance))
     if path.has_link:
         _, statistic = path.at(multiplier)
         variance = distance**2 / np.maximum(statistic, TINY)
     else:
+        # Without a link, the distance is the multiplier times the variance.
         variance = abs(distance) / multiplier
     can_move = np.isfinite(error) & (distance != 0) & (path.scale > 0)
     return np.where(can_move, variance, error**2)
@@ -111,10 +119,15 @@ def lasting_to_bound(components: Array, room: Array, side: int) -> Array:
 
 
 def with_link(components: Array, moves: Array, odds: bool) -> Array:
-    """Extend variance components with the two columns that a log or logit link needs.
+    """Append to the variance components what a score interval needs for a log or logit link.
+
+    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
+    means. If a component's true value lay d above its estimate, its variance would be
+    v + s d - q d^2. The last axis of `components` holds v, s and q. Two more columns are appended:
+    `moves`, and `odds` as 0 or 1.
 
     moves: for each component, how far the estimate moves when its arm's log or logit rises by 1.
-    odds: whether the link is the logit.
+    odds: whether the link is the logit, and not the log.
     """
     moves = np.broadcast_to(moves, components.shape[:-1])
     # This repeats `odds`, as 0 or 1, in the shape of `moves`.
@@ -123,7 +136,13 @@ def with_link(components: Array, moves: Array, odds: bool) -> Array:
 
 
 def scaled_components(components: Array, factor: Array | float) -> Array:
-    """Rescale the variance components, for estimates that have been multiplied by `factor`."""
+    """Rescale the variance components, for estimates that have been multiplied by `factor`.
+
+    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
+    means. If a component's true value lay d above its estimate, its variance would be
+    v + s d - q d^2. The last axis holds v, s and q and, under a log or logit link, two more
+    columns.
+    """
     # The columns v, s and q, and then the link's two, grow with these powers of the factor.
     powers = np.array([2, 1, 0, 1, 0])[: components.shape[-1]]
     return components * np.asarray(factor, float)[..., None, None] ** powers
@@ -131,7 +150,13 @@ def scaled_components(components: Array, factor: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class _ScorePath:
-    """This traces the score statistics of m estimates as the tested values move away from them.
+    """This finds the score statistics of m estimates at any tested value, for score intervals.
+
+    Each estimate is a sum of C components, such as the arms' means. To test a value, each component
+    is moved by some distance d, so that they add up to that value. Its variance is then
+    v + s d - q d^2. One Lagrange multiplier sets all the moves, so varying it traces a path of
+    tested values away from the estimate. "Under a link" means that the arms' means are compared by
+    their logs or logits. Without one, `rise` and `fall` are None.
 
     variance (C, m): v, each component's variance at the estimate.
     slope (C, m): s, the coefficient of d in the variance, where d is a component's move toward the
@@ -158,6 +183,11 @@ class _ScorePath:
         """Prepare the search for score limits, from the estimates' standard errors and components.
 
         The tested values lie above the estimates where `side` is 1, and below them where it is -1.
+
+        A score interval, such as Wilson's, treats an estimate as a sum of components, such as the
+        arms' means. If a component's true value lay d above its estimate, its variance would be
+        v + s d - q d^2. `components` holds v, s and q and, under a log or logit link, two more
+        columns.
         """
         variance, slope, curvature = components.T[:PLAIN_COLUMNS]
         total_variance = np.where(np.isfinite(error), error, 0) ** 2
@@ -177,24 +207,30 @@ class _ScorePath:
                 scale=scale,
             )
 
-        moves, is_logit = components.T[PLAIN_COLUMNS:]
+        # Under a link, the estimate moves by `move_per_link` when an arm's log or logit rises by 1.
+        move_per_link, is_logit = components.T[PLAIN_COLUMNS:]
         # This only prevents a division by zero below.
-        moves = np.where(moves != 0, moves, 1)
+        move_per_link = np.where(move_per_link != 0, move_per_link, 1)
         # These are the slope and the curvature for each unit by which the log or logit rises.
-        link_slope = slope * moves
-        link_curvature = np.maximum(curvature, 0) * moves**2
-        # They imply the arm's binomial variance and, under a logit, its risk.
+        link_slope = slope * move_per_link
+        link_curvature = np.maximum(curvature, 0) * move_per_link**2
+        # For a risk p in n rows, the logit's variance is 1 / (n p (1 - p)). The slope is 1 - 2p
+        # times that, and the curvature is 1 / n. These two lines solve for that variance and for p.
+        # Under a log, `risk` is set to 0.
         binomial_variance = 2 * link_curvature + np.hypot(link_slope, 2 * link_curvature)
         risk = is_logit * 2 * link_curvature / np.maximum(link_slope + binomial_variance, TINY)
-        direction = np.where(side < 0, -1, 1) / moves
-        rise = (1 - risk) * direction
-        fall = risk * direction
-        # Covariates may explain part of an arm's variance, but none of that of further events.
+        link_change_per_move = np.where(side < 0, -1, 1) / move_per_link
+        # A move d multiplies the arm's mean by 1 + rise d, and (1 - that mean) by 1 - fall d.
+        rise = (1 - risk) * link_change_per_move
+        fall = risk * link_change_per_move
+        # Covariates may explain part of an arm's variance at the estimate. They get no credit for
+        # the events that a tested value would add, so the explained part is kept constant.
         unadjusted_variance = np.where(is_logit, binomial_variance, link_slope + link_curvature)
         explained = np.maximum(unadjusted_variance - variance, 0)
         return cls(
             variance=np.maximum(variance, LEAST_BINOMIAL_SHARE * binomial_variance),
-            slope=explained * (rise - fall) - (1 - is_logit) * link_curvature * direction,
+            slope=explained * (rise - fall)
+            - (1 - is_logit) * link_curvature * link_change_per_move,
             curvature=0 * curvature,
             fixed_variance=fixed_variance,
             scale=scale,
@@ -210,30 +246,36 @@ class _ScorePath:
     def at(self, multiplier: Array) -> tuple[Array, Array]:
         """Find the tested value that each Lagrange multiplier implies, and its score statistic.
 
-        The value is returned as its distance from the estimate.
+        The value is returned as its distance from the estimate. That is the sum of the moves of the
+        estimate's components, such as the arms' means. Each moves by the multiplier times the
+        variance that it has after moving.
         """
         moves = self._component_moves(multiplier)
         fixed_move = multiplier * self.fixed_variance
+        # Without a log or logit link, the moves simply add up.
         if self.rise is None or self.fall is None:
-            move = moves.sum(axis=0) + fixed_move
-            return move, multiplier * move
+            total_move = moves.sum(axis=0) + fixed_move
+            return total_move, multiplier * total_move
 
-        # These are the relative changes in each arm's mean, and in one less that mean.
+        # Under a link, `moves` are only linear approximations, and are converted to true moves.
+        # These are the relative changes in each arm's mean p, and in 1 - p.
         mean_change = np.maximum(self.rise * moves, -1)
         complement_change = np.maximum(-self.fall * moves, -1)
         # A mean at the edge of its range is infinitely far away.
         with np.errstate(divide="ignore"):
             link_change = np.log1p(mean_change) - np.log1p(complement_change)
             true_moves = link_change / (self.rise + self.fall)
-            terms = moves / ((1 + mean_change) * (1 + complement_change))
-        move = true_moves.sum(axis=0) + fixed_move
-        return move, multiplier * (terms.sum(axis=0) + fixed_move)
+            statistic_terms = moves / ((1 + mean_change) * (1 + complement_change))
+        total_move = true_moves.sum(axis=0) + fixed_move
+        return total_move, multiplier * (statistic_terms.sum(axis=0) + fixed_move)
 
     def _component_moves(self, t: Array) -> Array:
         """Find how far each component moves from its estimate at the Lagrange multiplier t.
 
-        The move d is the positive root of d = t (v + s d - q d^2). A quadratic's root has two
-        equivalent formulas, and the one that avoids subtracting nearly equal numbers is used.
+        A component is a part of an estimate, such as an arm's mean. Its variance after a move d is
+        v + s d - q d^2, where v, s and q are `variance`, `slope` and `curvature`. The move is the
+        positive root of d = t (v + s d - q d^2). A quadratic's root has two equivalent formulas,
+        and the one that avoids subtracting nearly equal numbers is used.
         """
         curvature = np.maximum(self.curvature, LEAST_CURVATURE)
         linear = 1 - t * self.slope
@@ -277,6 +319,10 @@ def events_layout(parts: Parts[Any]) -> tuple[int, str]:
 def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
     """Add up, over a block of rows, the sums that give the variance components of m estimates.
 
+    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
+    means. If a component's true value lay d above its estimate, its variance would be
+    v + s d - q d^2.
+
     The rows' `loadings` and `influence` values are (n, m). Each arm gives two components: one for
     the rows whose outcomes raise the estimate, and one for those whose outcomes lower it.
 
@@ -284,15 +330,16 @@ def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
     moves when the arm's mean shifts by 1. The others are v, s and q, with d measured as a shift in
     that mean. `components_from` converts them to the estimate's scale.
     """
+    # This says how each row's mean and variance depend on its arm's mean outcome.
     events = _events(block)
     assert events is not None
-    row_moves = loadings * events.response[:, None]
+    row_sensitivities = loadings * events.response[:, None]
     sums = []
     for arm in range(events.arms):
         for sign in (1, -1):
-            in_component = (events.arm == arm)[:, None] & (sign * row_moves > 0)
+            in_component = (events.arm == arm)[:, None] & (sign * row_sensitivities > 0)
             squared_loadings = loadings**2 * in_component
-            move = np.sum(row_moves * in_component, axis=0)
+            move = np.sum(row_sensitivities * in_component, axis=0)
             variance = np.sum(influence**2 * in_component, axis=0)
             slope = events.slope @ squared_loadings
             curvature = events.curvature @ squared_loadings
@@ -303,7 +350,13 @@ def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
 def components_from(sums: Array, link: str) -> Array:
     """Compute the estimates' variance components from sums over all the rows.
 
-    `sums` is the total of `component_sums`. A log or logit `link` adds its two columns.
+    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
+    means. If a component's true value lay d above its estimate, its variance would be
+    v + s d - q d^2.
+
+    `sums` is the total of `component_sums`. For each component it holds how far the estimate moves
+    when the arm's mean shifts by 1, and then v, s and q on the arm's scale. The result has v, s and
+    q on the estimate's scale. A log or logit `link` adds two columns; see `with_link`.
     """
     moves = sums[..., 0]
     components = sums[..., 1:] * _per_unit_move(moves)
@@ -314,6 +367,10 @@ def components_from(sums: Array, link: str) -> Array:
 
 def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
     """Compute the matrices from which a curve's variance components follow at any point.
+
+    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
+    means. If a component's true value lay d above its estimate, its variance would be
+    v + s d - q d^2.
 
     The first result has an array (arms, 3, J, J) for each fit of J basis functions. It holds three
     matrices M for each arm, one each for v, s and q. The value of v, s or q at a point is u' M u.
@@ -338,16 +395,18 @@ def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
             terms = np.array([residual**2, events.slope, events.curvature])
             by_arm = [_weighted_grams(loadings[in_arm], terms[:, in_arm]) for in_arm in arm_masks]
             forms.append(np.array(by_arm))
-        weighted_moves = np.array(arm_masks) @ (block.weight * events.response)
-        return block.weight.sum(), weighted_moves, forms
+        weighted_responses = np.array(arm_masks) @ (block.weight * events.response)
+        return block.weight.sum(), weighted_responses, forms
 
-    total_weight, weighted_moves, forms = total_by_block(influence.parts, sums)
-    moves = weighted_moves / total_weight
-    factors = _per_unit_move(moves)[..., None, None]
+    total_weight, weighted_responses, forms = total_by_block(influence.parts, sums)
+    # This is how far the curve moves when an arm's mean shifts by 1. It converts d from a shift in
+    # that mean to a move of the curve.
+    sensitivities = weighted_responses / total_weight
+    factors = _per_unit_move(sensitivities)[..., None, None]
     forms = tuple(symmetrised(form) * factors for form in forms)
     if link == "identity":
         return forms, np.empty((0, 0))
-    return forms, with_link(np.empty((arm_count, 0)), moves, link == "logit")
+    return forms, with_link(np.empty((arm_count, 0)), sensitivities, link == "logit")
 
 
 def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
@@ -358,7 +417,10 @@ def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
 def with_link_columns(components: Array, link_columns: Array) -> Array:
     """Append a log or logit link's two columns to a curve's variance components, if it has a link.
 
-    The components are (m, arms, 3), and `link_columns` (arms, 2) comes from `component_forms`.
+    The components (m, arms, 3) say how the variance at each of m points changes with the value
+    being tested, for a score interval. `link_columns` (arms, 2) holds how far the curve moves when
+    each arm's log or logit rises by 1, and whether the link is the logit. It is empty without a
+    link.
     """
     if not link_columns.size:
         return components
@@ -367,6 +429,9 @@ def with_link_columns(components: Array, link_columns: Array) -> Array:
 
 def _per_unit_move(moves: Array) -> Array:
     """Compute the factors that convert v, s and q from an arm's scale to the estimate's scale.
+
+    For a score interval, a variance is written as v + s d - q d^2, where d is the distance of the
+    tested value from the estimate.
 
     `moves` says how far the estimate moves when each arm's mean shifts by 1. If that is c, then a
     move d of the estimate is a shift of d / c in the arm. So the factors of v, s and q are 1, 1 / c

@@ -31,18 +31,22 @@ class TestResult:
 
 
 def run_tests(evidence: ShapeTestRows) -> dict[str, TestResult]:
-    """Run every test that the curve's columns allow, and return the results by hypothesis."""
-    outcomes = wald_tests(evidence)
+    """Test whether the curve is constant, linear, increasing or decreasing.
+
+    Return the results by hypothesis, leaving out any that the `by` columns do not allow to be
+    tested. For example, the last two need exactly one numeric column.
+    """
+    results = wald_tests(evidence)
     if len(evidence.columns.numeric) == 1:
-        outcomes |= monotone_tests(evidence)
+        results |= monotone_tests(evidence)
 
     # A constant curve is also linear and monotone, so those hypotheses should not be rejected
     # unless "constant" is. Their p-values are raised to at least that of "constant", which can only
     # make the tests more conservative.
     least_p_value = 0.0
-    if "constant" in outcomes:
-        _, least_p_value = outcomes["constant"]
+    if "constant" in results:
+        _, least_p_value = results["constant"]
     return {
         null: TestResult(null, statistic, max(p_value, least_p_value))
-        for null, (statistic, p_value) in outcomes.items()
+        for null, (statistic, p_value) in results.items()
     }

@@ -57,12 +57,14 @@ def max_t_test(
     as for a joint confidence band. Unlike a Wald test, this does not invert the covariance matrix,
     so it works with more estimates than clusters.
     """
-    chosen = list(compress(scalars, tested))
-    least_p_value, statistic = min((scalar.at(0.95).p_value, scalar.t) for scalar in chosen)
+    tested_scalars = list(compress(scalars, tested))
+    least_p_value, statistic = min((scalar.at(0.95).p_value, scalar.t) for scalar in tested_scalars)
     # The simulated ratios are normal, so the p-value is turned into a normal quantile.
-    observed = -special.ndtri(least_p_value / 2)
-    simulated = largest_ratios(_directions(covariance, tested), seed)
-    p_value = family_p_value(simulated >= observed, np.full(len(chosen), least_p_value))
+    observed_z = -special.ndtri(least_p_value / 2)
+    simulated_maxima = largest_ratios(_directions(covariance, tested), seed)
+    p_value = family_p_value(
+        simulated_maxima >= observed_z, np.full(len(tested_scalars), least_p_value)
+    )
     return statistic, p_value
 
 
@@ -71,10 +73,10 @@ def _informed(scalars: Sequence[Scalar]) -> Array:
     return np.isfinite([scalar.estimate + scalar.std_error for scalar in scalars])
 
 
-def _directions(covariance: Array, chosen: Array) -> list[Array]:
-    """Factor the correlation matrix of the `chosen` estimates, to simulate their t-ratios.
+def _directions(covariance: Array, is_included: Array) -> list[Array]:
+    """Factor the correlation matrix of the marked estimates, to simulate their t-ratios.
 
     The factor is a matrix that turns independent standard normals into the t-ratios. It is returned
     in a list of one, because the simulation accepts a matrix in several pieces.
     """
-    return [directions_of(symmetric_root(covariance[np.ix_(chosen, chosen)]))]
+    return [directions_of(symmetric_root(covariance[np.ix_(is_included, is_included)]))]

@@ -13,7 +13,10 @@ from fwlearn.inference.tuning import TUNING
 
 
 def spread_over_splits(curves: Sequence[Array]) -> Array:
-    """Return the standard deviation, at each point, of `curves`, which has one for each repeat."""
+    """Return the standard deviation of a curve over the random draws of the folds, at each point.
+
+    `curves` has the curve from each draw, which is called a repeat.
+    """
     return np.std(curves, axis=0, ddof=1)
 
 

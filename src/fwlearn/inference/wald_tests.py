@@ -37,7 +37,7 @@ ProbeSize = tuple[int, int]
 
 @dataclass(frozen=True)
 class _WaldTest:
-    """This is the result of a Wald test in one probe.
+    """This is the result of a Wald test of the curve's shape, in one probe (a fit of fixed size).
 
     statistic: the Wald statistic.
     p_value: its p-value, as if no other probe had been tried.
@@ -52,6 +52,9 @@ class _WaldTest:
 def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Test the null hypotheses that the curve is constant, and that it is linear.
 
+    Each hypothesis is tested in several least-squares fits of fixed sizes, called probes, and those
+    tests are then combined.
+
     Return a statistic and a p-value under each of the keys "constant" and "linear". A hypothesis
     that cannot be tested is left out, as "linear" is when no column is numeric.
     """
@@ -63,25 +66,30 @@ def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     # The probes and the null curves are compared at these points, which include every group.
     points = np.vstack([overview.sample.x, overview.point_in_each_group(columns)])
 
-    outcomes = {}
-    for null, null_curves in _null_curves(builder, columns, points).items():
+    results = {}
+    for hypothesis, null_curves in _null_curves(builder, columns, points).items():
         tests = {}
         for size, probe in zip(sizes, probes, strict=True):
             contrasts = _departures_from(null_curves, probe.fit, points)
             if contrasts.size:
                 tests[size] = _wald_test(contrasts, probe, points, evidence)
         if tests:
-            outcomes[null] = _combine_probes(tests, evidence.seed)
-    return outcomes
+            results[hypothesis] = _combine_probes(tests, evidence.seed)
+    return results
 
 
 def _has_interactions(columns: Columns) -> bool:
-    """Say whether a numeric column may interact with another column."""
+    """Say whether the tests of shape let a numeric `by` column interact with the other columns.
+
+    That takes at least two `by` columns, of which at least one, but not too many, are numeric.
+    """
     return 0 < len(columns.numeric) <= SERIES_TUNING.max_tensor_columns and len(columns.labels) > 1
 
 
 def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSize]:
     """Choose the sizes of the probes, leaving out any large one for which there are too few units.
+
+    A probe is a least-squares fit of fixed size, in which the curve's shape is tested.
 
     A size is a pair: the number of basis functions of each column, and how many of them enter
     interactions. The probes without interactions come first, from the smallest to the largest.
@@ -94,11 +102,11 @@ def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSi
     if _has_interactions(evidence.columns):
         sizes.extend(TUNING.crossed_probe_shares)
 
-    chosen = sizes[: TUNING.probes_always_used]
+    affordable_sizes = sizes[: TUNING.probes_always_used]
     for size in sizes[TUNING.probes_always_used :]:
         if builder.width(*size) * TUNING.units_per_probe_function <= evidence.units:
-            chosen.append(size)
-    return chosen
+            affordable_sizes.append(size)
+    return affordable_sizes
 
 
 def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict[str, Array]:
@@ -110,14 +118,16 @@ def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict
     curves = {"constant": np.ones((len(points), 1))}
     if columns.numeric:
         # The smallest basis has just an intercept for each group.
-        groups = builder.surface(1)(points)
-        numbers = points[:, columns.numeric]
-        standardised = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), TINY)
+        group_dummies = builder.surface(1)(points)
+        numeric_values = points[:, columns.numeric]
+        standardised = (numeric_values - numeric_values.mean(axis=0)) / np.maximum(
+            numeric_values.std(axis=0), TINY
+        )
         lines = Linear()(standardised)
         if _has_interactions(columns):
-            curves["linear"] = row_products(groups, lines)
+            curves["linear"] = row_products(group_dummies, lines)
         else:
-            curves["linear"] = np.hstack([groups, lines])
+            curves["linear"] = np.hstack([group_dummies, lines])
     return curves
 
 
@@ -128,12 +138,14 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     a row for each contrast, which is to be multiplied by `fit.coef`. It has no rows if the fit's
     basis is too small to represent those curves.
     """
-    design = fit.whiten(points)
-    null_coefficients = np.linalg.lstsq(design, null_curves, rcond=PROBE_RANK)[0]
-    if not np.allclose(design @ null_coefficients, null_curves, atol=NULL_CURVE_ERROR):
+    basis_at_points = fit.whiten(points)
+    # Each column holds the coefficients that reproduce one of the null curves.
+    null_coefficients = np.linalg.lstsq(basis_at_points, null_curves, rcond=PROBE_RANK)[0]
+    if not np.allclose(basis_at_points @ null_coefficients, null_curves, atol=NULL_CURVE_ERROR):
         return np.empty((0, fit.size))
     lengths = np.maximum(np.linalg.norm(null_coefficients, axis=0), TINY)
-    # Directions that the data never saw cannot be tested either.
+    # The contrasts are everything orthogonal to the null curves, and to `fit.null`, which holds the
+    # combinations of coefficients that the data cannot estimate.
     untested = np.hstack([null_coefficients / lengths, fit.null])
     if not untested.size:
         return np.eye(fit.size)
@@ -145,27 +157,33 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
 
     The p-value comes from an F distribution, as in Hotelling's T-squared test. This allows for a
     covariance that was estimated from few units.
+
+    A probe is a least-squares fit of fixed size, in which the curve's shape is tested. `points` are
+    values of the `by` columns that cover the data, at which the variance under the null hypothesis
+    is worked out.
     """
     fit = probe.fit
     estimate = contrasts @ fit.coef
-    root = probe.root_under_null(contrasts, estimate, points, groups=not evidence.columns.numeric)
+    covariance_root = probe.root_under_null(
+        contrasts, estimate, points, groups=not evidence.columns.numeric
+    )
     # The contrasts are rotated into uncorrelated ones, whose squared t-ratios can be added.
-    axes, std_errors, _ = np.linalg.svd(contrasts @ root, full_matrices=False)
+    rotation, std_errors, _ = np.linalg.svd(contrasts @ covariance_root, full_matrices=False)
 
     # If y has no noise, the standard errors are about zero. With this floor on them, a real
     # contrast is still significant, and one that is only rounding error is not.
     rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.ones) + TINY
     least_error = max(LEAST_RELATIVE_ERROR * std_errors[0], rounding)
     with np.errstate(over="ignore"):
-        t_ratios = axes.T @ estimate / np.maximum(std_errors, least_error)
+        t_ratios = rotation.T @ estimate / np.maximum(std_errors, least_error)
         statistic = float(np.sum(t_ratios**2))
 
     numerator_df = len(std_errors)
     # This is Hotelling's conversion of T-squared to F.
     residual_df = max(evidence.units - numerator_df, 1)
     f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
-    # The principal axes do not depend on how the contrasts happen to be written.
-    contrast_df = evidence.design.df_at(probe.units.share(axes.T @ contrasts).mean())
+    # The rotated contrasts are used, as they do not depend on how the contrasts were written.
+    contrast_df = evidence.design.df_at(probe.units.share(rotation.T @ contrasts).mean())
     # Fewer degrees of freedom are used if the contrasts rest on only some of the units.
     denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)
     p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))
@@ -174,6 +192,9 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
 
 def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float, float]:
     """Combine the probes' Wald tests into one statistic and a p-value adjusted for multiplicity.
+
+    A probe is a least-squares fit of fixed size, and each has tested the same hypothesis about the
+    curve's shape. Each is allotted a fixed share of the significance level.
 
     The statistic is that of the probe whose p-value is smallest relative to its share of the level.
     The adjustment is Westfall and Young's weighted min-p method, which needs the joint null
@@ -191,7 +212,7 @@ def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float
 
     deciding = np.argmin(p_values / shares)
     # At these p-values, each probe would tie with the one that decides.
-    levels = np.minimum(p_values[deciding] * shares / shares[deciding], 1)
+    tying_p_values = np.minimum(p_values[deciding] * shares / shares[deciding], 1)
 
     nested_count = sum(size in TUNING.additive_probe_shares for size in tests)
     added_df = np.r_[np.diff(df[:nested_count], prepend=0), df[nested_count:]]
@@ -199,5 +220,5 @@ def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float
     rng = np.random.default_rng(seed)
     chi_squares = rng.gamma(np.maximum(added_df, 0) / 2, 2, (TUNING.test_draws, len(added_df)))
     chi_squares[:, :nested_count] = chi_squares[:, :nested_count].cumsum(axis=1)
-    as_extreme = np.any(chi_squares >= special.chdtri(df, levels), axis=1)
-    return float(statistics[deciding]), family_p_value(as_extreme, levels)
+    as_extreme = np.any(chi_squares >= special.chdtri(df, tying_p_values), axis=1)
+    return float(statistics[deciding]), family_p_value(as_extreme, tying_p_values)

@@ -41,7 +41,9 @@ def strength_sums(weight: Array, moment: Array) -> Array:
 def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
     """Compute a weighted mean and its F statistic from sums over the units.
 
-    The last axis of `sums` holds the five totals of `strength_sums`.
+    The mean is the strength of an instrument or the like, and F is its squared t-ratio. The last
+    axis of `sums` holds the totals of w, m, w^2, w m and m^2, where w is a unit's weight, and its
+    moment m is w times the value being averaged.
 
     With `few_units`, F is reduced to allow for a variance that was estimated from few units, much
     as a t test differs from a z test.
@@ -109,8 +111,8 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
 def with_allowances(linearised: Linearised, design: Design, findings: Findings) -> list[Scalar]:
     """Return the estimates with their intervals, widened for weak instruments or proxies.
 
-    The standard errors are multiplied by `findings.error_factor`. They are made infinite if an
-    earlier step found that the data cannot give an average, as when an instrument is useless or
+    The standard errors are multiplied by `findings.error_factor`. They are made infinite if
+    `findings` records that the data cannot give an average, as when an instrument is useless or
     much of a target table is unlike the study.
     """
     scalars = linearised.scalars(design, findings.error_factor)
@@ -139,14 +141,19 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
     `largest_f` caps the denominator's F. It lets the caller impose a lower F from a stricter check,
     as for proxies, whose strength is judged in each arm. Infinity means no cap.
     """
-    (strength,) = denominator.estimates
-    # The two need not have the same splits, and their covariance does not depend on those.
-    without_splits = [replace(term, splits=np.empty((0, 1))) for term in (estimate, denominator)]
-    joint_covariance = Linearised.stack(without_splits).covariance()
+    (denominator_value,) = denominator.estimates
+    # `splits` holds the estimates from each draw of the folds. The two may have different numbers
+    # of draws, and their covariance does not need them.
+    without_repeats = [replace(term, splits=np.empty((0, 1))) for term in (estimate, denominator)]
+    joint_covariance = Linearised.stack(without_repeats).covariance()
     covariance = joint_covariance[0, 1]
-    variance = joint_covariance[1, 1]
-    bounded_variance = max(variance, LEAST_STRENGTH_VARIANCE * strength**2, TINY)
-    f_ratio = float(min(strength**2 / bounded_variance, largest_f))
+    denominator_variance = joint_covariance[1, 1]
+    bounded_variance = max(
+        denominator_variance, LEAST_STRENGTH_VARIANCE * denominator_value**2, TINY
+    )
+    f_ratio = float(min(denominator_value**2 / bounded_variance, largest_f))
     # The divisor is the size of the denominator, or less if F has been capped.
-    relative_covariance = np.sign(strength) * covariance / np.sqrt(variance * f_ratio + TINY)
+    relative_covariance = (
+        np.sign(denominator_value) * covariance / np.sqrt(denominator_variance * f_ratio + TINY)
+    )
     return Fieller(covariance=float(relative_covariance), f_ratio=f_ratio)

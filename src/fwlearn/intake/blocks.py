@@ -113,6 +113,10 @@ def arrange_blocks(
 ) -> tuple[Parts[Rows], Blocking]:
     """Give each row the independent unit and the stratum that the variance will use.
 
+    The trial was randomised within blocks, and a cell is one arm of one block. If a block's cells
+    have enough units to show a variance, the block is "stratified", and each cell is a stratum. Any
+    other block, such as a matched pair, counts as a single unit.
+
     Return the rows, and a `Blocking` that says how the blocks enter the variance and the folds.
     """
     assert request.propensity is not None
@@ -123,9 +127,10 @@ def arrange_blocks(
         block_count=block_count,
         per_block=len(request.roles[propensity.arm].levels) + 1,
     )
+    # The tally counts the rows of each cell and cluster. Its column "unit" is the cluster.
     tally = _tally_cells(rows, cells, clustered)
     blocks_in_use = tally["block"].nunique()
-    small = tally["count"].sum() < TUNING.large_block_rows * blocks_in_use
+    blocks_are_small = tally["count"].sum() < TUNING.large_block_rows * blocks_in_use
 
     if clustered and tally.duplicated(["block", "unit"]).any():
         # A cluster has rows in several arms of a block, so the clusters stay the units.
@@ -135,7 +140,7 @@ def arrange_blocks(
             clusters=tally["unit"].nunique(),
             stratified=np.zeros(block_count, bool),
             strata=None,
-            small=small,
+            small=blocks_are_small,
         )
     if clustered and tally["unit"].duplicated().any():
         findings.note(
@@ -144,14 +149,15 @@ def arrange_blocks(
         )
 
     units_in_cell = cells.totals(tally["cell"], None if clustered else tally["count"])
-    stratified, unit_block_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
+    stratified, single_unit_blocks = _stratified_blocks(units_in_cell, blocks_in_use, request)
     # Each cell that has units, in a stratified block, becomes a stratum.
     stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
     label_count = int(tally["unit"].max()) + 1
     # Each pair of a block and a cluster label is written as one number, and is one cluster.
     block_and_cluster = np.unique(tally["block"] * label_count + tally["unit"])
+    # Small blocks are hard to adjust for, so their shares in each arm become covariates.
     arm_shares = {}
-    if small and _needs_blocks(request):
+    if blocks_are_small and _needs_blocks(request):
         arm_shares = _varying_arm_shares(tally, cells, request)
 
     def arrange(part: Rows) -> Rows:
@@ -163,10 +169,10 @@ def arrange_blocks(
         unit = part.unit
         if clustered:
             unit = np.searchsorted(block_and_cluster, block * label_count + unit)
-        if unit_block_count:
+        if single_unit_blocks:
             # The blocks that are units keep their numbers, and the other units come after them.
             unit = np.where(stratified[block], unit + block_count, block)
-        has_clusters = bool(clustered or unit_block_count)
+        has_clusters = bool(clustered or single_unit_blocks)
         part = replace(part, unit=unit.astype(part.unit.dtype), clustered=has_clusters)
         if not len(stratum_cells):
             return part
@@ -179,16 +185,16 @@ def arrange_blocks(
         count=blocks_in_use,
         clusters=len(block_and_cluster) if clustered else 0,
         stratified=stratified,
-        strata=_strata_of_cells(units_in_cell, stratum_cells, unit_block_count),
-        small=small,
+        strata=_strata_of_cells(units_in_cell, stratum_cells, single_unit_blocks),
+        small=blocks_are_small,
     )
 
 
 def _tally_cells(rows: Parts[Rows], cells: _BlockCells, clustered: bool) -> pd.DataFrame:
     """Count the rows for each combination of a block, an arm and a cluster.
 
-    The result has the columns "cell" (the number of the block and arm), "unit", "count" and
-    "block". The unit is the cluster, or 0 throughout if there are no clusters.
+    The result has the columns "cell" (a code for the combination of block and arm), "unit", "count"
+    and "block". The unit is the cluster, or 0 throughout if there are no clusters.
     """
 
     def tally_partition(part: Rows) -> pd.Series:
@@ -217,25 +223,25 @@ def _stratified_blocks(
 
     Return a mask of the blocks where it can, and the number of other blocks. Each of those others
     counts as a single independent unit. `units_in_cell` counts the randomised rows or clusters in
-    each arm of each block, and has the shape (blocks, cells).
+    each arm of each block, with a row for each block. It has a column for each compared arm, and a
+    last one for all other arms.
     """
     assert request.propensity is not None
     _, propensity = request.propensity
-    # A block's last cell holds the arms that are not compared.
     units_in_arm = units_in_cell[:, :-1]
     # A variance needs two units. An empty arm is tolerated only if the user gave no propensity.
-    shows_variance = units_in_arm > 1 if propensity.is_stated else units_in_arm != 1
+    gives_variance = units_in_arm > 1 if propensity.is_stated else units_in_arm != 1
     has_controls = units_in_arm[:, 0] > 0
     is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
-    stratified = shows_variance.all(axis=1) & has_controls & is_affordable
-    unit_block_count = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
-    if not stratified.any() and unit_block_count < 2:
+    stratified = gives_variance.all(axis=1) & has_controls & is_affordable
+    single_unit_blocks = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
+    if not stratified.any() and single_unit_blocks < 2:
         unit_noun = "row" if request.cluster is None else "cluster"
         raise DataError(
             f"{request.blocks!r} has one block, with a single {unit_noun} in an arm, so no "
             "variance can be estimated."
         )
-    return stratified, unit_block_count
+    return stratified, single_unit_blocks
 
 
 def _strata_of_cells(
@@ -245,7 +251,8 @@ def _strata_of_cells(
 
     A cell is one arm of one block. `units_in_cell` counts the units in every cell, and
     `stratum_cells` holds the numbers of the cells that are strata. `unit_block_count` is the number
-    of blocks that each count as a single unit, such as pairs. Those together make one more stratum.
+    of blocks that each count as a single unit, such as pairs. Those together make a last stratum,
+    whose block number is -1. Return None if no cell is a stratum.
     """
     if not len(stratum_cells):
         return None
@@ -302,6 +309,7 @@ def with_block_chances(
     totals = rows.total(sum_weights)
     block_weight = totals[:, 0]
     arm_weights = totals[:, 1:]
+    # Multiplying an arm's propensity by its factor makes its weights add up to the block's.
     factors = arm_weights / np.maximum(block_weight[:, None], LEAST_BLOCK_WEIGHT)
     # Where a block lacks an arm, the factor only ever divides a zero.
     factors = np.maximum(factors, LEAST_BLOCK_FACTOR)

@@ -143,7 +143,7 @@ def take_census(table: Table, request: Request) -> Census:
         }
     weight = columns[request.weights].values if request.weights else np.ones(used)
     total_weight = float(weight.sum())
-    limits = _listing_limits(table, request)
+    most_values_listed = _listing_limits(table, request)
     return Census(
         rows=len(table),
         used=used,
@@ -153,10 +153,11 @@ def take_census(table: Table, request: Request) -> Census:
         forbidden_missing=_count_forbidden_missing(table, request, has_weight),
         out_of_range=_count_out_of_range(columns, request),
         summaries={
-            name: _summarise(column, table.name, limits.get(name, 0))
+            name: _summarise(column, table.name, most_values_listed.get(name, 0))
             for name, column in columns.items()
         },
         notices=table.notices,
+        # These are the entries that reading turned into missing values, counted by cause.
         blanked={name: Counter(column.blanked) for name, column in table.columns.items()},
         titles={
             name: column.title
@@ -206,7 +207,7 @@ def _count_out_of_range(columns: dict[str, Column], request: Request) -> dict[st
 def _columns_watched_for_selection(request: Request) -> list[str]:
     """Name the columns used to check whether dropping incomplete rows may bias the sample.
 
-    They are the columns of arms, events and outcomes. A later step warns if rows were dropped more
+    They are the columns of arms, events and outcomes. The user is warned if rows were dropped more
     often at some of their values, such as in one arm. The list is empty unless incomplete rows are
     dropped.
     """
@@ -224,7 +225,8 @@ def _count_kept_by_label(
 ) -> Counter[tuple[str, bool]]:
     """Count, for each value of a column, the rows dropped as incomplete and the rows kept.
 
-    A numeric column with many values gets no counts.
+    The counts show whether dropping incomplete rows may bias the sample. They are keyed by (value
+    as text, whether kept). A numeric column with many values gets no counts.
     """
     known = has_weight & ~np.isnan(column.values)
     distinct, value_index = np.unique(column.values[known], return_inverse=True)
@@ -277,7 +279,10 @@ def _list_levels(column: Column, values: Array) -> dict[str, float]:
 
 
 def _list_numbers(column: Column, values: Array, limit: int) -> dict[str, float] | None:
-    """Map the label of each distinct number to the number, or return None if over `limit` occur."""
+    """List a numeric column's distinct values, or return None if there are more than `limit`.
+
+    The result maps each value as text to that value as a number.
+    """
     # A continuous column exceeds the limit within its first rows, which saves reading the rest.
     first_rows = values[: TUNING.probe_rows_per_value * limit + 1]
     if len(pd.unique(first_rows)) > limit:
@@ -289,8 +294,10 @@ def _list_numbers(column: Column, values: Array, limit: int) -> dict[str, float]
 
 
 def merge_censuses(censuses: list[Census], request: Request) -> Census:
-    """Combine the partitions' censuses into one for the whole table."""
+    """Combine each partition's row counts and column summaries into those of the whole table."""
     first = censuses[0]
+    # This counts, by column and cause, the entries that were turned into missing values on reading,
+    # such as a file's code for no answer.
     blanked: dict[str, Counter[str]] = {name: Counter() for name in first.blanked}
     for census in censuses:
         for name, causes in census.blanked.items():

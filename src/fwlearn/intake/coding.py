@@ -147,14 +147,18 @@ def _codes_of_several_arms(
 
 
 def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[float]) -> Array:
-    """Code a treatment's levels as 0 for control, 1 for the one treated arm, and -1 otherwise."""
+    """Code a treatment's levels as 0 for control, 1 for the one treated arm, and -1 otherwise.
+
+    `axis` lists the levels. `numbers` holds the number or stored code behind each, by which the
+    user may also name an arm.
+    """
     option = _treated_option(role)
-    count = len(axis.levels)
+    level_count = len(axis.levels)
     treated = _find_arm(option, role.treated, axis, numbers)
     control = _find_arm("control", role.control, axis, numbers)
-    if count > 2 and (treated is None or control is None):
+    if level_count > 2 and (treated is None or control is None):
         raise DataError(
-            f"The {role_name} {axis.name!r} is not binary: it has {count} values, "
+            f"The {role_name} {axis.name!r} is not binary: it has {level_count} values, "
             f"{quote_some(axis.levels)}. Name the two to compare with treated= and control= "
             f"(--treated, --control), or {FOR_AMOUNTS}."
         )
@@ -169,13 +173,13 @@ def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[flo
         raise DataError(f"treated and control both name {role.treated!r} of {axis.name!r}.")
 
     # With only two levels, the one that was not named is whichever arm remains.
-    if count > 2:
+    if level_count > 2:
         code_of_unnamed = NOT_COMPARED
     elif control is None:
         code_of_unnamed = CONTROL
     else:
         code_of_unnamed = TREATED
-    codes = np.full(count, code_of_unnamed)
+    codes = np.full(level_count, code_of_unnamed)
     if treated is not None:
         codes[treated] = TREATED
     if control is not None:

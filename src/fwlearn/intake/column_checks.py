@@ -55,6 +55,7 @@ def _check_gaps(request: Request, census: Census) -> None:
             "To leave those rows out, pass drop_incomplete=True (--drop-incomplete).",
         ]
         raise DataError(" ".join(sentences))
+    # The two are equal when every usable row, if there is any, belongs to a target table.
     if census.used == census.in_target:
         cause = list_of_gaps or f"every weight in {request.weights!r} is zero"
         raise DataError(f"None of the {census.rows:,} rows can be used: {cause}.")
@@ -105,6 +106,7 @@ def _check_holds_numbers(subject: str, role: Role, summary: ColumnSummary) -> No
 def _outside_range(role: Role) -> str:
     """Return the words for a value that is outside the role's range, such as "negative"."""
     low, high = (round(end, RANGE_DECIMALS) for end in role.between)
+    # A tiny lower end stands for "strictly positive".
     if 0 < role.between[0] < NEARLY_ZERO:
         return f"outside (0, {high:g}]"
     if (low, high) == (0, np.inf):
@@ -114,17 +116,20 @@ def _outside_range(role: Role) -> str:
 
 def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummies: bool) -> None:
     """Refuse a categorical covariate that is an identifier, or that needs too many dummies."""
-    count = len(summary.values or ())
-    share = TUNING.identifier_share_with_dummies if needs_dummies else TUNING.identifier_share
-    if count > max(TUNING.identifier_labels, (rows - summary.gaps) * share):
+    level_count = len(summary.values or ())
+    # A column is an identifier if its labels number more than this share of its known values.
+    identifier_share = (
+        TUNING.identifier_share_with_dummies if needs_dummies else TUNING.identifier_share
+    )
+    if level_count > max(TUNING.identifier_labels, (rows - summary.gaps) * identifier_share):
         raise DataError(
-            f"{name!r} has {count:,} different labels in {rows:,} rows, so it looks like an "
+            f"{name!r} has {level_count:,} different labels in {rows:,} rows, so it looks like an "
             "identifier, which cannot be adjusted for. Leave it out; if it marks related rows, "
             "pass it as `cluster`."
         )
-    if count > TUNING.max_levels and needs_dummies:
+    if level_count > TUNING.max_levels and needs_dummies:
         raise DataError(
-            f"{name!r} has {count:,} levels; the limit is {TUNING.max_levels:,}. Merge some."
+            f"{name!r} has {level_count:,} levels; the limit is {TUNING.max_levels:,}. Merge some."
         )
 
 

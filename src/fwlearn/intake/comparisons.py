@@ -41,14 +41,14 @@ class LevelsLeftOut:
     defect: str
 
     def keeps(self, rows: Rows) -> Array:
-        """Return a mask of the rows that the comparison uses."""
+        """Mark the rows that are in none of the sites or blocks that are left out."""
         is_left_out = np.zeros(len(rows), bool)
         for factor, mask in zip(self.factors, self.masks, strict=True):
             is_left_out |= mask[factor.codes(rows)]
         return ~is_left_out
 
     def kept_rows(self, rows: Rows) -> Rows:
-        """Return the rows that the comparison uses."""
+        """Return the rows that are in none of the sites or blocks that are left out."""
         return rows.take(self.keeps(rows))
 
     def with_more(self, position: int, mask: Array, level_sizes: Array) -> "LevelsLeftOut":
@@ -100,7 +100,9 @@ def find_levels_left_out(
     chances_known: bool,
     row_count: int,
 ) -> list[LevelsLeftOut]:
-    """Return, for each treated arm, the levels that its comparison with control must leave out.
+    """For each treated arm, find the sites or blocks where it cannot be compared with control.
+
+    Such a site lacks an arm or an observed outcome, or has only one dose, and must be left out.
 
     chances_known: whether the probabilities of treatment are known from the design, as in a trial.
         A site that lacks an arm can then still be used.
@@ -120,7 +122,7 @@ def find_levels_left_out(
         all_rows=row_count,
         defect=_describe_defect(request, needs_both_arms, len(treated_arms)),
     )
-    comparisons = []
+    left_out_by_arm = []
     for arm in treated_arms:
         left_out = _leave_out_levels(rows, none_left_out, request, arm, chances_known)
         if left_out.rows_left_out == row_count:
@@ -129,12 +131,13 @@ def find_levels_left_out(
                 "perfectly and there is nothing to compare within it. If whole sites were "
                 "assigned, leave it out of the covariates and `blocks`, and pass it as `cluster`."
             )
-        comparisons.append(left_out)
-    return comparisons
+        left_out_by_arm.append(left_out)
+    return left_out_by_arm
 
 
 def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count: int) -> str:
-    """Return a phrase that says why levels are left out, such as "no observed outcome"."""
+    """Return a phrase that says why sites or blocks are left out, such as "no observed outcome"."""
+    # `assignment` is the key of the treatment or instrument, if the estimand has one.
     if not request.assignment:
         return "no observed outcome"
     treatment = request.roles[request.assignment].names[0]
@@ -151,7 +154,9 @@ def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count:
 def _leave_out_levels(
     rows: Parts[Rows], left_out: LevelsLeftOut, request: Request, arm: int, chances_known: bool
 ) -> LevelsLeftOut:
-    """Add to `left_out` every level that the comparison of `arm` with control cannot use.
+    """Add to `left_out` every site or block that cannot be used to compare `arm` with control.
+
+    A factor is a column of sites or blocks, such as the hospital, and a level is one of its values.
 
     With several factors this may take several rounds. For example, dropping a hospital's rows may
     leave one of the doctors with only treated patients, so that doctor must be dropped too.
@@ -172,9 +177,10 @@ def _leave_out_levels(
 def _unusable_levels(
     rows: Parts[Rows], factor: SiteFactor, request: Request, arm: int, chances_known: bool
 ) -> tuple[Array, Array]:
-    """Count each level's rows, and mark the levels that the comparison cannot use.
+    """Count each site's or block's rows, and mark those that cannot compare `arm` with control.
 
-    Such a level lacks an arm or an observed outcome, or has the same dose in every row.
+    The sites or blocks are the levels of `factor`. An unusable one lacks an arm or an observed
+    outcome, or has the same dose in every row.
     """
 
     def count_requirements(part: Rows) -> tuple[Array, Array]:
@@ -199,7 +205,7 @@ def _unusable_levels(
 def _requirements(
     part: Rows, factor: SiteFactor, request: Request, treated_arm: int, chances_known: bool
 ) -> list[tuple[Array, Array]]:
-    """List what a level needs in order to be usable, such as a row in each arm.
+    """List what a site or block (a level of `factor`) needs to be usable, such as both arms.
 
     Each requirement is a pair of masks of the rows, (applies, meets). A level with any row in
     `applies` must have a row in `meets`. For example, "every site needs a treated row" is the pair
@@ -213,7 +219,7 @@ def _requirements(
     if isinstance(factor, BlockFactor):
         requirements += [(everyone, part[str(key)] == arm) for arm in arms]
     elif chances_known:
-        # An arm may be absent, but one that is present must have some observed outcomes.
+        # The event is one whose chance is modelled in each arm, such as being observed.
         for event, row_arm in events_by_arm(part, request).values():
             requirements += [(row_arm == arm, (row_arm == arm) & event) for arm in arms]
     else:
@@ -223,7 +229,7 @@ def _requirements(
 
 
 def _has_one_dose(rows: Parts[Rows], factor: SiteFactor, dose_key: str) -> Array:
-    """Return a mask of the levels whose rows all have the same dose."""
+    """Mark the sites or blocks whose rows all have the same dose, and so allow no comparison."""
 
     def dose_range(part: Rows) -> tuple[Array, Array]:
         codes = factor.codes(part)

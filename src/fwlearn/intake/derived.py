@@ -48,15 +48,15 @@ def with_coded_labels_read(column: Column, say: Callable[[str], None]) -> Column
     """
     if not 0 < len(column.levels) <= 2 or not np.isnan(level_numbers(column)).all():
         return column
-    amounts = []
+    numbers = []
     for label in column.levels:
         match = CODED_LABEL.fullmatch(label)
         if match is None:
             return column
-        said = truth(match["words"], np.nan)
-        amounts.append(float(match["code"]) if said is None else float(said))
-    if not set(amounts) <= {0, 1} or len(set(amounts)) < len(amounts):
+        yes_or_no = truth(match["words"], np.nan)
+        numbers.append(float(match["code"]) if yes_or_no is None else float(yes_or_no))
+    if not set(numbers) <= {0, 1} or len(set(numbers)) < len(numbers):
         return column
-    for label, amount in zip(column.levels, amounts, strict=True):
-        say(f"In {column.name!r}, {label!r} was read as {amount:.0f}.")
-    return replace(column, amounts=tuple(amounts))
+    for label, number in zip(column.levels, numbers, strict=True):
+        say(f"In {column.name!r}, {label!r} was read as {number:.0f}.")
+    return replace(column, amounts=tuple(numbers))

@@ -53,6 +53,7 @@ class Draw:
         drawn = rows.take(self.includes(rows))
         if TARGET not in rows.values:
             return drawn
+        # The first probability is the study's, so the study's own weights do not change.
         weight = drawn.weight * self.probabilities[0] / self._probability(drawn)
         return replace(drawn, weight=weight)
 

@@ -16,9 +16,10 @@ def dummy_sets(
 ) -> list[tuple[int, ...]]:
     """Find sets of 0/1 covariates that look like the dummies of one categorical variable.
 
-    In such a set, no row has a 1 in more than one column. A set must have at least `fewest`
-    columns, and enough rows must have a 1 in one of them. Each set is returned as the columns'
-    positions in the matrix of covariates.
+    They may stand for sites, such as hospitals, which are adjusted for in their own way. In such a
+    set, no row has a 1 in more than one column. A set must have at least `fewest` columns, and
+    enough rows must have a 1 in one of them. Each set is returned as the columns' positions in the
+    matrix of covariates.
     """
     columns = np.flatnonzero(
         [_may_be_dummy(name, schema, census) for name in schema.request.inputs]

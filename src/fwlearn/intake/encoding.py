@@ -45,6 +45,8 @@ class Encoded:
         if notify:
             for notice in census.notices:
                 logging.getLogger("fwlearn").warning(notice)
+        # Two choices had to wait for the counts: whether a treatment holds arms or a number, and
+        # whether a trial's blocks are a covariate.
         request = with_amounts(request, census)
         request = with_block_input(request, census)
         schema = build_schema(request, census)

@@ -25,10 +25,14 @@ def check_group_sizes(
 ) -> None:
     """Refuse a group that has too few rows or a single cluster, and warn of small groups.
 
+    A group here is a set of rows of which the models need some in every training fold, such as an
+    arm.
+
     counts: the counts of each partition.
     cluster_groups (clusters, groups): whether each cluster has rows in each group.
     cluster_column: the column that names the independent units, or None if they are the rows.
     """
+    # Each partition counts its rows by combination of groups. This totals them by group.
     row_counts = np.array(sum(partition.pattern_sizes @ partition.patterns for partition in counts))
     cluster_counts = cluster_groups.sum(axis=0)
     least_rows = max(fold_count, TUNING.fewest_rows)

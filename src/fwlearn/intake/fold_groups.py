@@ -28,6 +28,7 @@ def required_groups(
     only_role: the key of the one binary role to consider, or None for all of them.
     arms: the codes of the arms to consider. By default they all are.
     """
+    # Roles that are measured after the treatment starts (`later`) are passed over.
     groups: dict[str, Array] = {}
     for key, role in request.roles.items():
         if role.kind == "binary" and only_role in (None, key) and not role.later:
@@ -47,9 +48,10 @@ def required_groups(
 def group_patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
     """Classify the rows by the combination of groups that they are in, which is called a pattern.
 
-    An example of a pattern is "treated, and with an observed outcome". The first result is a mask
-    of shape (patterns, groups), which shows the groups in each pattern that occurs. The second
-    gives each row's pattern, as an index into that mask.
+    A group here is a set of rows that is spread evenly over the folds, such as an arm. A row may be
+    in several. An example of a pattern is "treated, and with an observed outcome". The first result
+    is a mask of shape (patterns, groups), which shows the groups in each pattern that occurs. The
+    second gives each row's pattern, as an index into that mask.
     """
     masks = list(request.layout.fold_groups(rows, request).values())
     pattern = np.zeros(len(rows), int)
@@ -69,6 +71,9 @@ def group_patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
 class GroupCounts:
     """This record counts one partition's rows and clusters by group, in order to plan the folds.
 
+    A group here is a set of rows that is spread evenly over the folds, such as an arm. A row may be
+    in several.
+
     names: the groups' names.
     patterns (patterns, groups): for each combination of groups that occurs, which groups it has.
     pattern_sizes: the number of rows with each of those combinations.
@@ -87,23 +92,28 @@ class GroupCounts:
 
     @classmethod
     def of(cls, rows: Rows, request: Request) -> Self:
-        """Count one partition's rows with each pattern, and find each cluster's groups."""
-        patterns, pattern = group_patterns(rows, request)
+        """Count one partition's rows with each pattern, and find each cluster's groups.
+
+        A group here is a set of rows that is spread evenly over the folds, such as an arm. A row
+        may be in several. Its pattern is the combination of groups that it is in.
+        """
+        patterns, pattern_of_row = group_patterns(rows, request)
         # Without clusters this selects no rows, so the arrays about clusters come out empty.
         clustered_rows = slice(len(rows) if rows.clustered else 0)
         cluster = rows.unit[clustered_rows].astype(np.int64)
         clusters = distinct(cluster)
         has_rows = []
         for pattern_in_group in patterns.T:
-            row_in_group = pattern_in_group[pattern[clustered_rows]]
+            row_in_group = pattern_in_group[pattern_of_row[clustered_rows]]
             has_rows.append(np.bincount(cluster, row_in_group)[clusters] > 0)
         fold = rows[GIVEN_FOLD][clustered_rows] if GIVEN_FOLD in rows.values else 0
         return cls(
             names=list(request.layout.fold_groups(rows, request)),
             patterns=patterns,
-            pattern_sizes=np.bincount(pattern),
+            pattern_sizes=np.bincount(pattern_of_row),
             clusters=clusters,
             cluster_groups=np.transpose(has_rows),
+            # Each pair of a cluster and one of the user's folds is written as one number.
             cluster_folds=distinct(cluster * TUNING.max_folds + fold),
         )
 
@@ -111,7 +121,8 @@ class GroupCounts:
 def merge_cluster_groups(counts: list[GroupCounts]) -> tuple[int, Array]:
     """Count the clusters in all the partitions, and find the groups in which each has rows.
 
-    The second result is a mask with a row for each cluster's code, and a column for each group.
+    A group here is a set of rows that is spread evenly over the folds, such as an arm. The second
+    result is a mask with a row for each cluster's code, and a column for each group.
     """
     clusters = distinct(np.concatenate([partition.clusters for partition in counts]))
     cluster_groups = np.zeros((clusters.max(initial=-1) + 1, len(counts[0].names)), bool)

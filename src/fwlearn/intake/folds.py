@@ -34,6 +34,10 @@ Split = tuple[int, int]
 class Folding:
     """A folding is the plan by which every partition assigns its rows to folds.
 
+    Folds are dealt out in order of rank, which is a row's place when the whole table is sorted by
+    pattern. A row's pattern is the combination of fold-stratifying sets that it is in, such as
+    "treated, with an observed outcome".
+
     count: the number of folds. It is 1 if the rows are not split.
     repeats: how many times the folds are drawn.
     clusters: the number of clusters, or 0 if the rows are not clustered.
@@ -68,6 +72,7 @@ def plan_folds(
     """
     request = schema.request
     fold_count = _count_folds(schema)
+    # A group here is a set of rows to be spread evenly over the folds, such as an arm.
     counts = parts.map(lambda rows: GroupCounts.of(rows, request)).gather()
     cluster_count, cluster_groups = merge_cluster_groups(counts)
     assigns_clusters = cluster_count > 0 and whole_clusters and fold_count > 1
@@ -88,11 +93,14 @@ def plan_folds(
         folds_of_cluster = np.column_stack(
             [_folds_of_clusters(cluster_groups, fold_count, seed) for seed in seeds]
         )
-    # Without strata, every block lies within a cluster, so assigning the clusters keeps it whole.
+    # A trial's small blocks are each kept whole in one fold, or a held-out row's arm could be
+    # inferred from the rest of its block. Without strata, every block lies within a cluster, so
+    # assigning the clusters already keeps it whole.
     assigns_blocks = bool(
         blocking and blocking.small and blocking.strata and blocking.count >= fold_count
     )
 
+    # The ranks are spread evenly over the folds. Rows of equal rank, as in a block, share a fold.
     def folds_by_rank(rank: Array) -> Array:
         return np.column_stack([_folds_of_ranks(rank, fold_count, seed) for seed in seeds])
 
@@ -121,6 +129,8 @@ def _count_folds(schema: Schema) -> int:
     """Return the number of folds, which is 1 if the rows are not to be split."""
     request = schema.request
     count = len(schema.fold.levels) if schema.fold else int(request.folds)
+    # `schema.fold` is the user's own column of folds. With splitting="single", one fold trains the
+    # models and the other is scored.
     if request.splitting == "single" and schema.fold and count != 2:
         raise DataError(f"splitting='single' needs two fold labels; {request.folds!r} has {count}.")
     if not schema.needs_folds or request.splitting == "none":
@@ -148,10 +158,10 @@ def _default_repeats(schema: Schema, sample_size: int) -> int:
 def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
     """Find where each partition's rows begin when the whole table is sorted by pattern.
 
-    A pattern is a combination of groups, such as the treated rows with an observed outcome. Rows
-    with the same pattern keep their order in the table. For each partition, the result gives the
-    rank of its first row with each pattern. A partition can then rank its own rows without seeing
-    the others.
+    A row's pattern is the combination of fold-stratifying sets that it is in, such as "treated,
+    with an observed outcome". Rows with the same pattern keep their order in the table. For each
+    partition, the result gives the rank of its first row with each pattern. A partition can then
+    rank its own rows without seeing the others.
     """
     sizes = np.concatenate([partition.pattern_sizes for partition in counts])
     patterns = np.vstack([partition.patterns for partition in counts])
@@ -165,6 +175,10 @@ def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
 
 def _rank_rows(rows: Rows, request: Request, offsets: Array) -> Array:
     """Rank one partition's rows within the whole table, by pattern and then by position.
+
+    A row's pattern is the combination of fold-stratifying sets that it is in, such as "treated,
+    with an observed outcome". Folds are dealt out in order of rank, so each pattern is spread
+    evenly over them.
 
     `offsets` holds the rank of the partition's first row with each pattern.
     """
@@ -190,9 +204,13 @@ def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
 
 
 def _folds_of_clusters(cluster_groups: Array, fold_count: int, seed: int) -> Array:
-    """Assign each cluster to a random fold, stratifying by the groups in which it has rows."""
+    """Assign each cluster to a random fold, so that each arm's clusters are spread evenly.
+
+    `cluster_groups` (clusters, sets) says whether each cluster has rows in each of the sets by
+    which the folds are stratified, such as the arms.
+    """
     draws = uniform_hash(np.arange(len(cluster_groups)), seed)
-    # Sort the clusters by their groups, with ties in random order, and deal the folds in turn.
+    # Sort the clusters by those sets, with ties in random order, and deal the folds in turn.
     order = np.lexsort((draws, *cluster_groups.T))
     rank = np.argsort(order)
     return (rank % fold_count).astype(np.int16)
@@ -219,14 +237,18 @@ def training_mask(rows: Rows, repeat: int, fold: int, count: int) -> Array:
 
 
 def check_training(sample: Rows, request: Request, splits: list[Split], fold_count: int) -> None:
-    """Raise an error if holding out a fold leaves fewer than two rows of a group to train on."""
-    groups = {"in the table": np.ones(len(sample), bool)}
+    """Raise an error if holding out a fold leaves too few training rows of an arm or the like.
+
+    At least two rows of `sample` must remain in each set of rows that the models need. `splits`
+    lists the pairs of a repeat and a held-out fold.
+    """
+    needed_sets = {"in the table": np.ones(len(sample), bool)}
     if request.layout.checks_groups:
-        groups = request.layout.fold_groups(sample, request)
+        needed_sets = request.layout.fold_groups(sample, request)
     for repeat, fold in splits:
         in_training = training_mask(sample, repeat, fold, fold_count)
-        for name, in_group in groups.items():
-            count = np.sum(in_training & in_group)
+        for name, in_set in needed_sets.items():
+            count = np.sum(in_training & in_set)
             if count < 2:
                 raise DataError(
                     f"Without fold {fold + 1}, {count} rows {name} are left to train on. Use folds "

@@ -21,7 +21,9 @@ DOUBLE_DIGITS = 16
 
 @dataclass(frozen=True)
 class Grouping:
-    """A grouping assigns each value of a column to a group. Call it with the values.
+    """A grouping cuts one column into a few subgroups, such as thirds by age.
+
+    Call it with the column's values to get each one's group.
 
     labels: the groups' names, in the order in which they are shown.
     cuts: the greatest value in each group but the last, in increasing order.
@@ -36,7 +38,10 @@ class Grouping:
 
     @classmethod
     def of(cls, axis: Axis, order: list[int], sample: Array, distinct: Array) -> Self:
-        """Choose the groups for one column.
+        """Choose the subgroups into which one column is divided.
+
+        Each level gets its own, and so does each number if there are few. Any other column is cut
+        into thirds.
 
         order: the position at which each level is shown, if the column has levels.
         sample: the column's values in a sample of the rows, used to find the tertiles.
@@ -44,6 +49,7 @@ class Grouping:
             the column is cut into thirds, so any list longer than that will do.
         """
         if axis.levels:
+            # Levels are coded 0, 1, 2 and so on, so a cut at each code gives each its own group.
             labels = [axis.levels[level] for level in np.argsort(order)]
             return cls(
                 labels=labels, cuts=np.arange(len(order) - 1), display_positions=np.array(order)
@@ -71,7 +77,10 @@ class Grouping:
         return cls(labels=labels, cuts=cuts, display_positions=np.arange(len(cuts) + 1))
 
     def __call__(self, values: Array) -> Array:
-        """Return each value's group. Missing values make one more group, after the last."""
+        """Return the position in `labels` of each value's group.
+
+        Missing values get the position len(labels), and so form a group of their own.
+        """
         group = self.display_positions[np.searchsorted(self.cuts, values)]
         return np.where(np.isnan(values), len(self.labels), group)
 
@@ -83,13 +92,19 @@ def _spell(axis: Axis, values: Array) -> list[str]:
 
 
 def _cuts_at_thirds(sample: Array, distinct: Array) -> Array:
-    """Return two round cut points at a column's tertiles, or one if the tertiles coincide."""
+    """Return two round cut points at a column's tertiles, or one if the tertiles coincide.
+
+    `sample` holds the column's values in a sample of rows, and `distinct` its known distinct
+    values. Each cut lies at a tertile, or between it and the next value above.
+    """
     sample = sample[~np.isnan(sample)]
     values = np.union1d(sample, distinct)
     thirds = np.quantile(sample if len(sample) else values, [1 / 3, 2 / 3], method="lower")
     # No cut is at the greatest value, which would leave the last group empty.
-    ranks = np.unique(np.minimum(np.searchsorted(values, thirds), len(values) - 2))
-    return np.array([_roundest_cut(values[rank], values[rank + 1]) for rank in ranks])
+    positions = np.unique(np.minimum(np.searchsorted(values, thirds), len(values) - 2))
+    return np.array(
+        [_roundest_cut(values[position], values[position + 1]) for position in positions]
+    )
 
 
 def _roundest_cut(low: float, high: float) -> float:

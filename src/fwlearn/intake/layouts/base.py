@@ -48,7 +48,9 @@ class Units:
 
 
 class Layout:
-    """A layout is one way in which a table's rows become units, such as a panel's.
+    """A layout turns a table of a certain shape into the units that get one pseudo-outcome each.
+
+    Usually each row is a unit. A panel's layout, though, gathers all of a person's rows into one.
 
     Its methods are listed in the order in which a fit calls them.
 
@@ -69,10 +71,17 @@ class Layout:
     compares_groups: bool = False
 
     def check(self, request: "Request") -> None:
-        """Refuse any arguments that this layout cannot serve."""
+        """Raise an error if the user's arguments do not suit this shape of table.
+
+        By default, all arguments are accepted.
+        """
 
     def settle(self, request: "Request") -> "Request":
-        """Add to the request any design that the layout implies, such as a panel's clusters."""
+        """Return the request with any sampling design that the table's shape implies filled in.
+
+        For example, a panel from a stratified survey is clustered by the people that it follows. By
+        default nothing is filled in.
+        """
         return request
 
     def open(
@@ -90,11 +99,14 @@ class Layout:
         return {}
 
     def arrange(self, encoded: "Encoded", findings: Findings) -> Units:
-        """Turn the checked rows into units."""
+        """Turn the table's checked rows into the units that get one pseudo-outcome each."""
         raise NotImplementedError
 
     def fold_groups(self, rows: Rows, request: "Request") -> dict[str, Array]:
-        """Return a mask for each group of units that is spread evenly over the folds, by name."""
+        """Mark the sets of units, such as the arms, that are to be spread evenly over the folds.
+
+        The result maps each set's name to its mask. The sets may overlap.
+        """
         raise NotImplementedError
 
     def rows_for(self, request: "Request", rows: Rows) -> Rows:
@@ -116,5 +128,8 @@ class Layout:
         raise NotImplementedError
 
     def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
-        """Return, by title, any outcomes from before the treatment for the baseline table."""
+        """Return any outcomes from before the treatment, for the table of baseline covariates.
+
+        The result maps each one's title to its value for each unit. By default there are none.
+        """
         return {}

@@ -27,8 +27,9 @@ LAYOUTS: dict[type, Callable[[Any], Layout]] = {
 
 
 def layout_for(estimand: Estimand, has_target: bool) -> Layout:
-    """Return the layout for an estimand's table, and for any target table beside it."""
-    question = estimand._reading().layout
-    if question is not None:
-        return LAYOUTS[type(question)](question)
+    """Choose how the table's rows are to be turned into the units that are scored."""
+    # An estimand that needs a special shape of table, such as a panel, gives options for it.
+    layout_options = estimand._reading().layout
+    if layout_options is not None:
+        return LAYOUTS[type(layout_options)](layout_options)
     return TargetLayout() if has_target else PlainLayout()

@@ -25,7 +25,7 @@ FIRST_VALUE = "Give each unit one value, such as its first."
 
 @dataclass(frozen=True, kw_only=True)
 class LongRows(Chunk):
-    """This `Chunk` holds a table's long rows, so that they can be repartitioned by unit.
+    """This `Chunk` holds rows that are each one unit at one time, to be regrouped by unit.
 
     The chunk's `unit` is the person, firm or place that is followed over time.
 
@@ -42,6 +42,8 @@ class LongRows(Chunk):
 def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
     """Sort the rows by unit, so that all the rows of a unit lie together in one partition."""
 
+    # `whole_clusters` keeps together the rows that share a `unit`. So that field is given the
+    # person or place that is followed, and the variance's clusters are kept in `cluster`.
     def as_long_rows(part: Rows) -> LongRows:
         return LongRows(
             x=part.x,
@@ -60,7 +62,9 @@ def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
 class LongPartition:
     """This class turns one partition's long arrays into wide ones, and names its rows in errors.
 
-    The partition must be sorted by unit, and must hold all the rows of each of its units.
+    A long array has an entry for each row of the table, which is one unit at one time. A wide one
+    has the shape (units, periods, ...). The partition must be sorted by unit, and must hold all the
+    rows of each of its units.
 
     values: the long arrays, by key.
     units: the codes of the partition's units.
@@ -70,6 +74,7 @@ class LongPartition:
     """
 
     def __init__(self, long: LongRows, schema: Schema, calendar: Calendar) -> None:
+        """Work out the unit and the period of each of the partition's rows."""
         self.long = long
         self.schema = schema
         self.calendar = calendar

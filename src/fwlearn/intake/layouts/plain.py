@@ -18,22 +18,35 @@ from fwlearn.intake.undeclared_blocks import with_guessed_blocks
 
 
 class PlainLayout(Layout):
-    """This layout takes each row as a unit. Other layouts subclass it, and change what differs."""
+    """This is the layout of an ordinary table, in which each row gets its own pseudo-outcome.
+
+    A layout turns a table's rows into the units that are scored. The layouts for other shapes of
+    table, such as a panel, subclass this one and change what differs.
+    """
 
     def open(self, data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
         """Read the columns that the request names from `data`, partition by partition."""
         return open_partitions(data, request, request.columns)
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Take each row as a unit, and adjust for any sites or blocks among the covariates."""
+        """Prepare the rows for scoring, each as a unit, and adjust for any sites or blocks.
+
+        A site is a level of a covariate that has many, such as a hospital. The rows of a site or
+        block that has only one arm may be left out.
+        """
         request = encoded.schema.request
-        factors = find_site_factors(encoded.rows, encoded.schema, encoded.census, findings)
-        revised = with_guessed_blocks(encoded.rows, request, factors, encoded.census, findings)
+        site_columns = find_site_factors(encoded.rows, encoded.schema, encoded.census, findings)
+        # A covariate may turn out to mark a trial's blocks, or matched sets.
+        revised = with_guessed_blocks(encoded.rows, request, site_columns, encoded.census, findings)
         if revised is not request:
-            # The design has changed, so both steps are repeated, without repeating their notes.
+            # The table is encoded and searched for sites again, without repeating the notes.
             encoded = Encoded.of(encoded.tables, revised, encoded.index, notify=False)
-            factors = find_site_factors(encoded.rows, encoded.schema, encoded.census, Findings())
-        adjusted = absorb_levels(encoded.rows, factors, encoded.schema, encoded.census, findings)
+            site_columns = find_site_factors(
+                encoded.rows, encoded.schema, encoded.census, Findings()
+            )
+        adjusted = absorb_levels(
+            encoded.rows, site_columns, encoded.schema, encoded.census, findings
+        )
         used = encoded.census.used
         if any(comparison.rows_left_out for comparison in adjusted.comparisons):
             used = adjusted.rows.total(len)

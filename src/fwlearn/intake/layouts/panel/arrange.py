@@ -43,7 +43,11 @@ from fwlearn.tables.axis import Axis
 
 
 def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings) -> Units:
-    """Return one row for each unit that is treated, or is a control, in some cell of the panel."""
+    """Reshape a panel to a row for each unit, check it, and plan its differences in differences.
+
+    Each difference in differences, for one cohort in one period, is called a cell. Only the units
+    that are treated, or are controls, in some cell are returned.
+    """
     schema = encoded.schema
     request = schema.request
     unit_axis = cast(Axis, schema.units)
@@ -70,6 +74,7 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
             f"The weights {request.weights!r} change over time. Each comparison uses those of its "
             "base period."
         )
+    # A small panel gets linear models, fitted to all its units without folds.
     if _is_small(rows.total(len), schema):
         panel = replace(panel, is_small=True)
         schema = replace(schema, fits_all_rows=True)
@@ -84,8 +89,9 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         encoded=encoded,
         adjusted=SiteAdjusted.without_sites(kept),
         used=used,
-        # Two periods make one change, which is worth one ordinary row. With many cells, a unit is
-        # worth more, since the noise of the folds averages out over the cells' models.
+        # This is the number of ordinary rows that would be as informative, which sets how often the
+        # folds are redrawn. A unit counts as one row for every two periods or, if that is more, for
+        # every `cells_in_a_row` cells, over which the folds' noise averages out.
         size=used * max(len(panel.periods), 2 * len(panel.cells) // TUNING.cells_in_a_row) // 2,
         lengths=lengths,
         index=unit_index(unit_axis) if len(lengths) == 1 else None,
@@ -108,7 +114,7 @@ def read_calendar(encoded: Encoded) -> Calendar:
             raise DataError(
                 f"{start_column!r} and {time_column!r} must both hold numbers, or both dates."
             )
-    # One time more than the limit is enough to show that there are too many.
+    # Listing `max_periods` + 1 distinct times is enough to show that there are too many.
     most_times = TUNING.max_periods + 1
     times = encoded.rows.map(lambda part: np.unique(part["time"])[:most_times]).gather()
     return Calendar.of(time_column, np.unique(np.concatenate(times)), dated)
@@ -192,6 +198,9 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
 
     If a covariate changes over time, and a unit has no value of it until after its treatment
     starts, the treatment may have affected that value. It is therefore set to missing.
+
+    `changing` marks the covariates that change over time, and `weights_change` says whether the
+    sampling weights do.
     """
     values = {
         key: array
@@ -200,6 +209,7 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
     }
     if not weights_change:
         values.pop(WEIGHT_FACTORS, None)
+    # A value for every period is kept only for the covariates that change over time.
     values[HISTORIES] = part[HISTORIES][..., list(panel.varying)]
     # A value from after the start may show the treatment's effect, unless the input never changes.
     may_be_affected = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER] & changing

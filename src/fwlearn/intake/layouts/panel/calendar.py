@@ -76,12 +76,20 @@ class Calendar:
         return None if self.dated else digits_of(self.times)
 
     def _ticks(self, times: Array) -> Array:
-        """Convert times to ticks, so that their differences are lengths of time."""
+        """Convert times to a running count, called ticks, whose differences are lengths of time.
+
+        For example, the quarters 20104 and 20111 become consecutive numbers. Ordinary numbers and
+        dates are returned as they are.
+        """
         return times if self._digits is None else self._digits.ticks(times)
 
     @cached_property
     def _intervals(self) -> Array:
-        """Return the time from each period to the next, in ticks."""
+        """Return the length of time from each period to the next.
+
+        Times written like 20104 or 20200331 are first converted to a count of quarters, days or the
+        like.
+        """
         return np.diff(self._ticks(self.times))
 
     @cached_property
@@ -96,7 +104,10 @@ class Calendar:
         return intervals / intervals[is_single_step].mean()
 
     def _is_on_a_grid(self, tolerance: float) -> bool:
-        """Say whether every interval between periods is a whole number of steps, to `tolerance`."""
+        """Say whether every interval between periods is a whole number of steps, to `tolerance`.
+
+        A step is the basic interval, such as a month in monthly data.
+        """
         return bool(np.abs(self._steps - np.round(self._steps)).max() < tolerance)
 
     @property
@@ -139,11 +150,12 @@ class Calendar:
     def clock(self) -> Array:
         """Return a number for each period, such that differences between them are event times.
 
-        Plain numbers, such as years, keep their own unit. Dates become a count of steps, such as
-        months since the first period. Steps that are nearly equal, as months are, are made exactly
-        equal.
+        An event time is the time since the treatment started. Plain numbers, such as years, keep
+        their own unit. Dates become a count of steps, such as months since the first period. Steps
+        that are nearly equal, as months are, are made exactly equal.
         """
         times = self.times
+        # Times such as 20104 become a running count of quarters or the like.
         if isinstance(self._digits, YearAndPart):
             return self._ticks(times)
         if self._working_days is not None:
@@ -159,13 +171,16 @@ class Calendar:
     @property
     def is_uneven(self) -> bool:
         """Say whether the periods are unevenly spaced, in a way that no calendar explains."""
+        # Times such as 20104, for a year and a quarter, follow a calendar.
         if isinstance(self._digits, YearAndPart):
             return False
+        # Dates may skip periods, if each interval is a whole number of basic steps, such as months.
         if self._counts_days:
             return not self._is_on_a_grid(TUNING.uneven_date_steps)
         is_even = np.abs(self._steps - 1).max() < TUNING.uneven_date_steps
         if np.any(self.times % 1):
             return not (is_even or self._is_on_a_grid(TUNING.uneven_number_steps))
+        # Whole numbers must be exactly evenly spaced, unless they are calendar years.
         return bool(np.ptp(self._intervals)) and not self._are_years
 
     @property
@@ -177,16 +192,20 @@ class Calendar:
             return "working days"
         if not self._counts_days:
             return ""
-        days = self._intervals.sum() / self.clock[-1]
+        days_per_step = self._intervals.sum() / self.clock[-1]
         for usual_days, name in STEP_NAMES.items():
-            if abs(days / usual_days - 1) < TUNING.named_step_tolerance and not self.is_uneven:
+            if (
+                abs(days_per_step / usual_days - 1) < TUNING.named_step_tolerance
+                and not self.is_uneven
+            ):
                 return name
-        return f"periods of about {days:.3g} days"
+        return f"periods of about {days_per_step:.3g} days"
 
     def is_code_for_never(self, starts: Array) -> Array:
         """Mark the starts, such as -99 or 999, that cannot be times and so must mean never treated.
 
-        A start of 0 is not marked.
+        A start is the time at which a unit is first treated. A start of 0 is not marked, because
+        `never_as_infinite` deals with it separately.
         """
         first = self.times[0]
         if self.dated or first < 0:
@@ -233,7 +252,7 @@ class Calendar:
         return (starts > self.times[0]) & is_before_next & ~np.isin(starts, self.times)
 
     def period_of(self, starts: Array) -> Array:
-        """Return the first period at or after each start.
+        """Convert each time of starting treatment to the first period at or after it.
 
         Beyond the last period, further ones are imagined at the usual interval.
         """

@@ -38,6 +38,9 @@ def build_panel(
 ) -> Panel:
     """Build a `Panel` of the cells that have both treated units and controls, and note the rest.
 
+    A cell is the difference in differences for one cohort in one period. A cohort is the units that
+    start treatment together.
+
     rows: one row for each unit, or the rows of cross-sections.
     varying: the positions in x of the covariates that change over time.
     cell_type: `Cell` for a panel, or `SectionsCell` for repeated cross-sections.
@@ -48,25 +51,26 @@ def build_panel(
     cells = _list_cells(cohorts, in_window, question, cell_type)
     if not cells:
         raise _nothing_to_compare(starts, question, calendar)
-    counts, spans = _count_members(rows, cells)
-    # A panel's cell makes one comparison of two groups, and a cell of cross-sections makes several.
-    # This counts the rows in the two groups of each comparison, as (cells, comparisons, 2).
-    side_counts = counts[:, None]
+    counts, cluster_ranges = _count_members(rows, cells)
+    # A panel's cell makes one comparison of the treated with a second set of rows, the controls. A
+    # cell of cross-sections makes three, with the cohort in the base period and the controls in
+    # both periods. This counts the two sets of each comparison, as (cells, comparisons, 2).
+    comparison_counts = counts[:, None]
     if len(cells[0].comparisons) > 1:
         comparisons = [comparison for cell in cells for comparison in cell.comparisons]
-        side_counts = _count_members(rows, comparisons)[0].reshape(len(cells), -1, 2)
-    labels = tuple(calendar.label(time) for time in calendar.times)
+        comparison_counts = _count_members(rows, comparisons)[0].reshape(len(cells), -1, 2)
+    period_labels = tuple(calendar.label(time) for time in calendar.times)
 
     is_within_cohort = np.array([each.is_within_cohort for each in cells[0].comparisons])
-    # Each comparison's second group is from the cohort itself, or else from the controls.
-    has_group = side_counts[..., 1] > 0
-    has_treated = (counts[:, 0] > 0) & has_group[:, is_within_cohort].all(axis=1)
-    has_controls = np.asarray(has_group[:, ~is_within_cohort].all(axis=1))
+    # Each comparison's second set is from the cohort itself, or else from the controls.
+    has_second_set = comparison_counts[..., 1] > 0
+    has_treated = (counts[:, 0] > 0) & has_second_set[:, is_within_cohort].all(axis=1)
+    has_controls = np.asarray(has_second_set[:, ~is_within_cohort].all(axis=1))
     without_controls = list(compress(cells, ~has_controls))
-    note_cells_left_out(without_controls, labels, "have no controls", findings)
+    note_cells_left_out(without_controls, period_labels, "have no controls", findings)
     without_treated = list(compress(cells, has_controls & ~has_treated))
     lack = "unit with both outcomes" if question.unit else "rows in one of their two periods"
-    note_cells_left_out(without_treated, labels, f"have no treated {lack}", findings)
+    note_cells_left_out(without_treated, period_labels, f"have no treated {lack}", findings)
 
     usable = has_treated & has_controls
     cells = list(compress(cells, usable))
@@ -74,15 +78,16 @@ def build_panel(
     if not is_after_start.any():
         raise _nothing_to_compare(starts, question, calendar)
     panel = Panel(
-        periods=labels,
+        periods=period_labels,
         clock=calendar.clock,
         starts=tuple(starts.tolist()),
         varying=varying,
         cells=tuple(cells),
         counts=counts[usable],
-        spans=spans[usable],
+        spans=cluster_ranges[usable],
+        # By default, the average pools the cells at or after their cohort's start.
         pooled=is_after_start,
-        comparison_counts=side_counts[usable].reshape(-1, 2),
+        comparison_counts=comparison_counts[usable].reshape(-1, 2),
         is_windowed=question.window is not None,
     )
     return _with_pooled_cells(panel, question, findings)
@@ -105,14 +110,14 @@ def _choose_cohorts(starts: Array, question: PanelQuestion, calendar: Calendar) 
     if not question.cohorts:
         return cohorts
     cohort_at_time = {times[cohort]: cohort for cohort in cohorts}
-    chosen = []
+    requested_cohorts = []
     for label in question.cohorts:
         time = calendar.time_of(label)
         if time not in cohort_at_time:
             listed = quote_some([str(calendar.label(start)) for start in cohort_at_time])
             raise DataError(f"cohort={label!r} is not among the cohorts, which are {listed}.")
-        chosen.append(cohort_at_time[time])
-    return sorted(chosen)
+        requested_cohorts.append(cohort_at_time[time])
+    return sorted(requested_cohorts)
 
 
 def rows_held(rows: Parts[Rows]) -> int:
@@ -128,11 +133,17 @@ def rows_held(rows: Parts[Rows]) -> int:
 
 
 def _affordable_cells(
-    cohorts: list[int], question: PanelQuestion, calendar: Calendar, units: int, findings: Findings
+    cohorts: list[int],
+    question: PanelQuestion,
+    calendar: Calendar,
+    units_in_memory: int,
+    findings: Findings,
 ) -> Array:
     """Choose the cells to compute, and refuse more of them than time or memory allow.
 
-    The result is a mask with a row for each cohort and a column for each period.
+    A cell is the difference in differences for one cohort in one period. Its event time is the time
+    since the cohort started treatment. The result is a mask with a row for each cohort and a column
+    for each period.
 
     If there are too many cells, and the user chose event times but no window, a symmetric window
     around those times is tried first. For example, event times 0 and 3 give the window from -3 to
@@ -143,42 +154,48 @@ def _affordable_cells(
     base = np.array(cohorts)[:, None] - 1 - question.anticipation
     # A cohort has a cell in every period but its base period.
     is_cell = np.arange(len(clock)) != base
-    by_memory = int(TUNING.max_panel_bytes / (TUNING.bytes_in_unit_and_cell * units))
-    most_cells = min(TUNING.max_cells, by_memory)
+    cells_fitting_memory = int(
+        TUNING.max_panel_bytes / (TUNING.bytes_in_unit_and_cell * units_in_memory)
+    )
+    most_cells = min(TUNING.max_cells, cells_fitting_memory)
 
     def within(first: float, last: float) -> Array:
         return is_cell & (first <= event_times) & (event_times <= last)
 
-    chosen = within(*question.window or (-np.inf, np.inf))
-    if chosen.sum() > most_cells and question.event_times and not question.window:
+    is_wanted = within(*question.window or (-np.inf, np.inf))
+    if is_wanted.sum() > most_cells and question.event_times and not question.window:
         reach = max(abs(time) for time in question.event_times)
-        chosen = within(-reach, reach)
+        is_wanted = within(-reach, reach)
         findings.note(
             f"The cells are too many to compute them all, so the event study runs only from "
             f"{0 - reach:g} to {reach:g}. Choose otherwise with window= (--window)."
         )
-    if chosen.sum() > most_cells:
-        gigabytes = chosen.sum() * TUNING.bytes_in_unit_and_cell * units / 1e9
+    if is_wanted.sum() > most_cells:
+        gigabytes = is_wanted.sum() * TUNING.bytes_in_unit_and_cell * units_in_memory / 1e9
         cost = f"would need about {gigabytes:,.0f} GB of memory"
-        if most_cells < by_memory:
+        if most_cells < cells_fitting_memory:
             cost = "would take too long"
         raise DataError(
-            f"The cohorts and periods make {chosen.sum():,} cells, which {cost}. The limit here is "
-            f"{most_cells:,}. Bound the event times, as in window=(-6, 12) (--window=-6,12), or "
+            f"The cohorts and periods make {is_wanted.sum():,} cells, which {cost}. The limit here "
+            f"is {most_cells:,}. Bound the event times, as in window=(-6, 12) (--window=-6,12), or "
             "choose some cohorts with cohort=."
         )
-    return chosen
+    return is_wanted
 
 
 def _list_cells(
-    cohorts: list[int], chosen: Array, question: PanelQuestion, cell_type: type[Cell]
+    cohorts: list[int], is_wanted: Array, question: PanelQuestion, cell_type: type[Cell]
 ) -> list[Cell]:
-    """Build a cell for each cohort and period marked in `chosen`, a mask of cohorts by periods."""
-    last_period = chosen.shape[1] - 1
+    """List the differences in differences to estimate, one for each wanted cohort and period.
+
+    `cohorts` holds each cohort's first treated period. `is_wanted` is a mask with a row for each
+    cohort and a column for each period.
+    """
+    last_period = is_wanted.shape[1] - 1
     cells = []
-    for cohort, of_cohort in zip(cohorts, chosen, strict=True):
+    for cohort, wanted_periods in zip(cohorts, is_wanted, strict=True):
         base = cohort - 1 - question.anticipation
-        for period in np.flatnonzero(of_cohort).tolist():
+        for period in np.flatnonzero(wanted_periods).tolist():
             # A control must be untreated in both of the periods compared, or throughout the panel
             # if only the never treated may be controls.
             unaffected_until = last_period if question.never_treated else max(period, base)
@@ -196,7 +213,8 @@ def _list_cells(
 def _count_members(rows: Parts[Rows], cells: list[Cell]) -> tuple[Array, Array]:
     """Count each cell's treated units and controls, and find the range of their cluster codes.
 
-    The range shows cheaply whether a group lies in a single cluster, since its least and greatest
+    A cell is the difference in differences for one cohort in one period. The range shows cheaply
+    whether its treated, or its controls, lie in a single cluster, since their least and greatest
     codes are then equal. Without clusters, the codes are those of the units.
 
     The counts have the shape (cells, 2), with the treated first. The ranges have the shape (cells,
@@ -212,8 +230,10 @@ def _count_members(rows: Parts[Rows], cells: list[Cell]) -> tuple[Array, Array]:
 def _tally_members(cells: list[Cell], part: Rows) -> Array:
     """Count each cell's treated and controls in one partition, and find their range of clusters.
 
-    The shape is (cells, 2, 3). The second axis is the treated and the controls. The third is the
-    count, the least cluster code and the greatest.
+    A cell is the difference in differences for one cohort in one period. The range of cluster codes
+    shows whether its treated, or its controls, are all in one cluster. The shape is (cells, 2, 3).
+    The second axis is the treated and the controls. The third is the count, the least cluster code
+    and the greatest.
     """
     tally = np.empty((len(cells), 2, 3))
     for position, cell in enumerate(cells):
@@ -226,7 +246,10 @@ def _tally_members(cells: list[Cell], part: Rows) -> Array:
 
 
 def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calendar) -> DataError:
-    """Return the error for a panel that has no usable cell at or after its cohort's start."""
+    """Return the error for a panel in which no treated unit can be compared with a control.
+
+    `starts` holds the distinct first treated periods in order, with infinity for never.
+    """
     last_period = len(calendar.times) - 1
     hint = ""
     if question.never_treated and starts[-1] <= last_period + question.anticipation:
@@ -244,9 +267,10 @@ def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calend
 def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings) -> Panel:
     """Mark which of the panel's cells enter the average and the curve, and return the panel.
 
-    They are the cells at the event times that the user chose, or else all those at or after their
-    cohort's start. A cell with only one control, or one cluster of controls, has no estimate of its
-    variance, so a safeguard leaves it out.
+    A cell is the difference in differences for one cohort in one period. Those pooled are the cells
+    at the event times that the user chose, or else all those at or after their cohort's start. A
+    cell with only one control, or one cluster of controls, has no estimate of its variance, so a
+    safeguard leaves it out.
     """
     pooled = panel.pooled
     if question.event_times is not None:

@@ -38,7 +38,7 @@ class YearAndPart:
 
     @property
     def unit(self) -> str:
-        """Name the part of a year that the ticks count, such as "quarters"."""
+        """Name the parts into which the year is divided, such as "quarters"."""
         return CYCLE_NAMES[self.cycle]
 
     def ticks(self, times: Array) -> Array:
@@ -51,7 +51,10 @@ class YearAndPart:
 
 
 class YearMonthDay:
-    """This format writes a date as one number, as in 20200331."""
+    """This is the format of a panel's times when each date is one number, as in 20200331.
+
+    It converts them to days, so that they can be subtracted.
+    """
 
     def ticks(self, times: Array) -> Array:
         """Convert numbers such as 20200331 to days since 1970.
@@ -91,8 +94,9 @@ def _days_of(times: Array) -> Array:
 def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | None:
     """Return the format that reads each time as a year and a part of it, or None if none fits.
 
-    `multiplier` makes each time a whole number. `base` is 10 if the part has one digit, or 100 if
-    it has two.
+    A part is a quarter, a month, a week or the like, as in 20104 for the fourth quarter of 2010.
+    The format's `cycle` is the number of parts in a year. `multiplier` makes each time a whole
+    number. `base` is 10 if the part has one digit, or 100 if it has two.
     """
     scaled = times * multiplier
     if np.abs(scaled - np.round(scaled)).max() > PART_TOLERANCE:
@@ -101,19 +105,20 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     if not np.isin(year, TUNING.plausible_years).all() or part.min() < 1:
         return None
     # These are the parts that a year ends on, where the first part of the next year follows.
-    last_parts = part[:-1][(np.diff(year) == 1) & (part[1:] == 1)]
-    greatest = int(part.max())
+    year_end_parts = part[:-1][(np.diff(year) == 1) & (part[1:] == 1)]
+    greatest_part = int(part.max())
+    # A year may be divided into halves or quarters or, with one digit, into thirds.
     short_cycles = (2, 3, 4) if base == 10 else (2, 4)
     # If the next year is seen to start after the greatest part, that part is the year's last.
-    if greatest in short_cycles and greatest in last_parts:
-        return YearAndPart(multiplier, base, cycle=greatest)
+    if greatest_part in short_cycles and greatest_part in year_end_parts:
+        return YearAndPart(multiplier, base, cycle=greatest_part)
     # Otherwise assume quarters for one digit and months for two, and failing that, weeks.
     usual_cycle = 4 if base == 10 else 12
-    if greatest <= usual_cycle:
+    if greatest_part <= usual_cycle:
         return YearAndPart(multiplier, base, cycle=usual_cycle)
     # A fraction that stops short of a year's end, as 2019.25 does, is more likely a decimal.
-    may_be_weeks = multiplier == 1 or np.any(last_parts >= LONG_YEAR_WEEKS - 1)
-    if base == 100 and greatest <= LONG_YEAR_WEEKS and may_be_weeks:
+    may_be_weeks = multiplier == 1 or np.any(year_end_parts >= LONG_YEAR_WEEKS - 1)
+    if base == 100 and greatest_part <= LONG_YEAR_WEEKS and may_be_weeks:
         long_years = tuple(year[part == LONG_YEAR_WEEKS])
         return YearAndPart(multiplier, base, cycle=52, long_years=long_years)
     return None

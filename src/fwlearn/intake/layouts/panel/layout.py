@@ -33,6 +33,7 @@ class PanelLayout(PlainLayout):
     compares_groups = True
 
     def __init__(self, question: PanelQuestion) -> None:
+        """Keep the options of the difference in differences, such as the column of units."""
         self.question = question
         self.unit = question.unit
 
@@ -56,18 +57,28 @@ class PanelLayout(PlainLayout):
         return request
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Return one row for each unit that some comparison uses."""
+        """Reshape the panel to one row for each unit, ready for scoring.
+
+        Only the units that are treated, or are controls, in some difference in differences are
+        kept.
+        """
         return arrange_panel(encoded, self.question, findings)
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        """Mark each cohort's units, and the never treated, as groups to stratify the folds by."""
+        """Mark the sets of units to spread evenly over the folds, by name.
+
+        There is a set for each period in which units start treatment, and one for the never
+        treated.
+        """
         return {str(start): rows[START] == start for start in panel_of(rows).starts}
 
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
         """Mark and weight the controls and the treated, for the table of baseline covariates.
 
-        A unit's weight is the sum of its weights in the cells that enter the average. A unit that
-        serves as a control before its own treatment starts appears in both groups.
+        The masks and the weights both have the shape (2, units), with the controls first. A unit's
+        weight is the sum of its weights in the cells (differences in differences) that enter the
+        average. A unit that serves as a control before its own treatment starts appears in both
+        groups.
         """
         panel = panel_of(rows)
         weights = np.zeros((2, len(rows)))
@@ -77,7 +88,11 @@ class PanelLayout(PlainLayout):
         return weights > 0, weights
 
     def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
-        """Return each unit's outcome in the base period of the first cohort."""
+        """Return an outcome from before the treatment, for the table of baseline covariates.
+
+        It is each unit's outcome in the first cohort's base period, which is the last period before
+        the treatment can affect that cohort. The key is its title.
+        """
         panel = panel_of(rows)
         base = min(cell.base for cell in panel.cells)
         title = f"{rows.title(rows.name('y'))} in {panel.periods[base]}"

@@ -42,7 +42,7 @@ def members_of_any(cells: Iterable[Cell], rows: Rows) -> Array:
 
 
 def is_in_some_cell(panel: Panel, rows: Rows) -> Array:
-    """Return a mask of the units that are treated or are controls in at least one cell."""
+    """Mark the units that are treated, or are controls, in some difference in differences."""
     treated, control = members_of_any(panel.cells, rows)
     return treated | control
 
@@ -100,18 +100,21 @@ def warn_of_doubtful_times(
 
     starts = np.unique(np.concatenate(long_rows.map(distinct_starts).gather()))
 
-    def named(mask: Array) -> str:
+    def list_starts(mask: Array) -> str:
         return " or ".join(str(calendar.label(start)) for start in starts[mask][:3])
 
     is_code = calendar.is_code_for_never(starts)
     if is_code.any():
-        findings.note(f"A start of {named(is_code)} cannot be a time, and was taken as never.")
+        findings.note(
+            f"A start of {list_starts(is_code)} cannot be a time, and was taken as never."
+        )
     is_doubtful = calendar.may_mean_never(starts)
     if is_doubtful.any():
         findings.warn(
             Code.START_MAY_MEAN_NEVER,
-            f"A start of {named(is_doubtful)} was taken as a time before the first, so those were "
-            "left out as treated from the start. If it means never, leave those starts blank.",
+            f"A start of {list_starts(is_doubtful)} was taken as a time before the first, so "
+            "those were left out as treated from the start. If it means never, leave those starts "
+            "blank.",
         )
     if 0 in calendar.times and 0 in starts and np.inf not in panel.starts:
         findings.warn(
@@ -192,6 +195,8 @@ def _unusual_units(panel: Panel, question: PanelQuestion, part: Rows) -> dict[st
     """
     start = part[START]
     is_unknown = start == UNKNOWN_START
+    # These units have no period before the treatment could affect them. An unknown start is coded
+    # as negative, so it is marked here too.
     has_no_base = start <= question.anticipation
     is_in_cohort = np.isin(start, [cell.cohort for cell in panel.cells])
     lacks_outcomes = is_in_cohort & ~panel.treated(part).any(axis=1)

@@ -69,11 +69,19 @@ def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> N
 
 
 class Reshaping(LongPartition):
-    """This class reshapes one partition of a panel from long to wide."""
+    """This reshapes one partition of a panel, from a row per unit and period to one per unit.
+
+    On the way, it finds the period in which each unit starts treatment, and how each covariate
+    behaves around that start.
+    """
 
     @property
     def question(self) -> PanelQuestion:
-        """Return what the estimand asks of the panel."""
+        """Return the user's options for the difference in differences.
+
+        They include the column of units, which units may be controls, and for how many periods the
+        treatment is anticipated.
+        """
         return cast(PanelQuestion, self.schema.request.reading.layout)
 
     def unit_rows(self, template: Rows) -> Rows:
@@ -97,6 +105,10 @@ class Reshaping(LongPartition):
         first_inputs = first_known(inputs)
         input_timing = self._input_timing(inputs, first_inputs, outcomes, start)
         carry_forward(inputs)
+        # For each unit these hold its code, its row in this partition, its first `by` values, its
+        # outcome in every period, its first treated period, and its covariates in every period. The
+        # last two say whether its start lies between periods, and how each covariate behaves around
+        # it.
         values = {
             POSITION: self.units.astype(np.int64),
             ROW: np.arange(len(self.units)),
@@ -124,8 +136,9 @@ class Reshaping(LongPartition):
     def _base_period_weights(self, start: Array) -> tuple[Array, Array]:
         """Choose one sampling weight for each unit, although its weight may change over time.
 
-        A treated unit gets its weight in its base period. Any other unit gets its first known
-        weight.
+        `start` is each unit's first treated period. A treated unit gets its weight in its base
+        period, which is the last before the treatment can affect it. Any other unit gets its first
+        known weight.
 
         The second result, of shape (units, periods), is the unit's weight in each period divided by
         the chosen weight. It is needed for controls, which are weighted as in the base period of
@@ -145,10 +158,11 @@ class Reshaping(LongPartition):
     ) -> Array:
         """Mark, for each unit and input, how the input behaves before and after the unit's start.
 
-        The result is a mask of shape (units, 4, inputs). Its second axis is indexed by the
-        constants CHANGES_BEFORE, CHANGES_AFTER, KNOWN_ONLY_AFTER and KNOWN_BEFORE_AND_AFTER. An
-        input changes if it differs from the unit's first value, and is known if it is not missing.
-        Periods in which the treatment is anticipated count as after the start.
+        This shows which inputs (covariates and `by` columns) the treatment may have affected. The
+        result is a mask of shape (units, 4, inputs). Its second axis is indexed by the constants
+        CHANGES_BEFORE, CHANGES_AFTER, KNOWN_ONLY_AFTER and KNOWN_BEFORE_AND_AFTER. An input changes
+        if it differs from the unit's first value, and is known if it is not missing. Periods in
+        which the treatment is anticipated count as after the start.
         """
         periods = np.arange(len(self.calendar.times))
         is_after = periods >= start[:, None] - self.question.anticipation
@@ -156,8 +170,8 @@ class Reshaping(LongPartition):
         known = ~np.isnan(inputs)
         changed = known & (inputs != first_inputs[:, None])
 
-        def in_any_period(mask: Array, chosen_periods: Array) -> Array:
-            return np.asarray((mask & chosen_periods[..., None]).any(axis=1))
+        def in_any_period(mask: Array, in_periods: Array) -> Array:
+            return np.asarray((mask & in_periods[..., None]).any(axis=1))
 
         known_before = in_any_period(known, is_before)
         known_after = in_any_period(known, is_after)
@@ -223,7 +237,7 @@ class Reshaping(LongPartition):
 
 
 def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
-    """Return a mask of the inputs that change within a unit.
+    """Mark the inputs (covariates and `by` columns) that change over time within a unit.
 
     An input that the treatment may have affected is refused. There are three such cases. First, an
     effect modifier changes, but only after units start treatment. Second, an effect modifier
@@ -232,18 +246,20 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
     fixed.
     """
     request = schema.request
-    units = cast(Axis, schema.units)
+    unit_axis = cast(Axis, schema.units)
+    # For each input, this counts the units in which it behaves in each of four ways, such as
+    # changing before the unit's treatment starts.
     unit_counts = rows.total(lambda part: part[INPUT_TIMING].sum(axis=0))
     changes = unit_counts[CHANGES_BEFORE] + unit_counts[CHANGES_AFTER] > 0
     for column, name in enumerate(request.inputs):
         counts = unit_counts[:, column]
         is_modifier = name in request.modifiers
         never_seen_across_start = not counts[KNOWN_BEFORE_AND_AFTER]
-        needs_earlier_value = (is_modifier and changes[column]) or never_seen_across_start
+        needs_value_before_start = (is_modifier and changes[column]) or never_seen_across_start
         if is_modifier and counts[CHANGES_AFTER] and not counts[CHANGES_BEFORE]:
             timing = CHANGES_AFTER
             reason = "it changes only in treated periods"
-        elif counts[KNOWN_ONLY_AFTER] and needs_earlier_value:
+        elif counts[KNOWN_ONLY_AFTER] and needs_value_before_start:
             timing = KNOWN_ONLY_AFTER
             reason = "it is first known after the start"
         else:
@@ -251,9 +267,9 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
         examples = np.concatenate(rows.map(partial(_first_unit_with, timing, column)).gather())
         noun = "`by` column" if is_modifier else "covariate"
         raise DataError(
-            f"The treatment could have changed the {noun} {name!r}: {reason}, as for {units.name} "
-            f"= {units.levels[examples[0]]}. Use a value from before any treatment. If it is "
-            "fixed, fill it into the earlier rows."
+            f"The treatment could have changed the {noun} {name!r}: {reason}, as for "
+            f"{unit_axis.name} = {unit_axis.levels[examples[0]]}. Use a value from before any "
+            "treatment. If it is fixed, fill it into the earlier rows."
         )
     return changes
 

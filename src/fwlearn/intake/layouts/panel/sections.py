@@ -37,16 +37,25 @@ from fwlearn.intake.request import Request
 class CrossSectionsLayout(PanelLayout):
     """This layout is for repeated cross-sections, in which each row is a different person.
 
-    Each row is a unit. It is given the period in which it was observed, and the period in which its
-    group is first treated.
+    It prepares them for a difference in differences. Nobody is followed over time, so the rows are
+    not reshaped. Each is given the period in which it was observed, and the period in which
+    treatment starts for people like it, such as those in its state.
     """
 
     def settle(self, request: Request) -> Request:
-        """Return the request unchanged, since cross-sections follow no units to cluster by."""
+        """Fill in any sampling design that the table's shape implies, which here is none.
+
+        A panel may be clustered by the people that it follows. Cross-sections see each person only
+        once, so the request is returned unchanged.
+        """
         return request
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Return the rows that are in one of the four groups of some cell."""
+        """Plan the differences in differences, and return the rows that they use, for scoring.
+
+        Each difference in differences, or cell, uses four sets of rows: one cohort and its
+        controls, each in one period and in a base period before the cohort starts treatment.
+        """
         request = encoded.schema.request
         calendar = read_calendar(encoded)
         rows = encoded.rows.map(partial(_with_periods, calendar))
@@ -61,10 +70,10 @@ class CrossSectionsLayout(PanelLayout):
                 "together, pass the place as `cluster`."
             )
 
-        def in_cells(part: Rows) -> Rows:
-            return replace(part, settled={PANEL: panel}).take(_is_in_some_group(panel, part))
+        def keep_compared_rows(part: Rows) -> Rows:
+            return replace(part, settled={PANEL: panel}).take(_is_compared(panel, part))
 
-        kept = rows.map(in_cells)
+        kept = rows.map(keep_compared_rows)
         used = kept.total(len)
         warn_of_few_units(kept, panel, request.cluster, findings)
         return Units(
@@ -77,13 +86,19 @@ class CrossSectionsLayout(PanelLayout):
         )
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        """Mark each cohort's rows and each period's rows, as groups to stratify the folds by."""
+        """Mark the sets of rows to spread evenly over the folds, by name.
+
+        There is a set for each time of starting treatment, and one for each period of observation.
+        """
         periods = range(len(panel_of(rows).periods))
         by_period = {f"period {period}": rows[PERIOD] == period for period in periods}
         return super().fold_groups(rows, request) | by_period
 
     def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
-        """Return no outcomes from before the treatment, since each person is seen only once."""
+        """Return the outcomes from before the treatment, for the table of baseline covariates.
+
+        In cross-sections there are none, since each person is seen only once.
+        """
         return {}
 
     def _note_unusual_rows(
@@ -94,8 +109,9 @@ class CrossSectionsLayout(PanelLayout):
 
         def count(part: Rows) -> dict[str, int]:
             lacks_outcome = np.isnan(part["y"])
+            # These rows' cohort has no period before the treatment could affect it.
             has_no_base = (part[START] <= anticipation) & ~lacks_outcome
-            is_unused = ~_is_in_some_group(panel, part) & ~lacks_outcome & ~has_no_base
+            is_unused = ~_is_compared(panel, part) & ~lacks_outcome & ~has_no_base
             is_between = calendar.is_between(calendar.never_as_infinite(part["start"]))
             return {
                 "Left out, as they have no outcome": lacks_outcome.sum(),
@@ -104,21 +120,21 @@ class CrossSectionsLayout(PanelLayout):
                 BETWEEN_TIMES: np.sum(is_between & ~has_no_base),
             }
 
-        for kind, row_count in rows.total(count).items():
-            message = f"{kind}: {row_count:,} of the rows."
-            if row_count and kind == BETWEEN_TIMES and not anticipation:
+        for reason, row_count in rows.total(count).items():
+            message = f"{reason}: {row_count:,} of the rows."
+            if row_count and reason == BETWEEN_TIMES and not anticipation:
                 findings.warn(Code.START_BETWEEN_TIMES, f"{message} {PARTLY_TREATED_BASE}")
             elif row_count:
                 findings.note(message)
 
 
 def _with_periods(calendar: Calendar, part: Rows) -> Rows:
-    """Give one partition's rows their period, and the period in which their group starts."""
+    """Give each row the period in which it was observed, and that in which its treatment starts."""
     start = calendar.period_of(calendar.never_as_infinite(part["start"]))
     return part.having({START: start, PERIOD: np.searchsorted(calendar.times, part["time"])})
 
 
-def _is_in_some_group(panel: Panel, rows: Rows) -> Array:
+def _is_compared(panel: Panel, rows: Rows) -> Array:
     """Mark the rows that enter some difference in differences, as treated or as controls."""
     is_compared = np.zeros(len(rows), bool)
     for comparison in panel.comparisons:

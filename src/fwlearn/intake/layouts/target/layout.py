@@ -28,10 +28,12 @@ PLACEHOLDER_NUMBER = 0.01
 
 
 class TargetLayout(PlainLayout):
-    """This layout gives the answer for a second table, which has covariates but no outcomes.
+    """This layout stacks a target table beneath the study, to estimate the effect in the target.
+
+    The target is a second table, which has the covariates of another population but no outcomes.
 
     A covariate with many levels, such as the hospital, is usually adjusted for through each level's
-    means in the study. That is not done here, because the second table may have other hospitals.
+    means in the study. That is not done here, because the target may have other hospitals.
     """
 
     absorbs_sites = False
@@ -49,7 +51,11 @@ class TargetLayout(PlainLayout):
         return open_study_and_target(data, target, request, findings)
 
     def marks(self, table: Table, request: Request, count: int) -> dict[str, Array]:
-        """Mark which rows are the target's, and give them placeholder treatments and outcomes."""
+        """Return the extra arrays, by key, to store with a partition's `count` usable rows.
+
+        One flags whether the rows are the target's. A target has no treatments or outcomes, so its
+        rows also get placeholders for those.
+        """
         marks = {TARGET: np.full(count, table.is_target)}
         if table.is_target:
             for key, role in request.roles.items():
@@ -57,10 +63,13 @@ class TargetLayout(PlainLayout):
         return marks
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Take each row of both tables as a unit, and warn of target rows unlike the study's."""
+        """Prepare the study's and the target's rows for scoring, each row as a unit.
+
+        The user is warned of any target rows that are unlike the study's.
+        """
         report_unseen(encoded.rows, encoded.schema, findings)
-        # This flag says that the target lists a whole population. It is unrelated to
-        # `encoded.census`.
+        # `request.census` says that the target lists a whole population, and its heavily weighted
+        # rows are then split into lighter copies. `encoded.census` is unrelated: it counts rows.
         if encoded.schema.request.census:
             encoded = with_cells_split(encoded, findings)
         return Units(

@@ -54,7 +54,10 @@ def open_study_and_target(
 def _open_target(
     target: Any, request: Request, design: Mapping[str, str]
 ) -> tuple[Parts[Table], list[str]]:
-    """Return the target's partitions, and the names of the design columns that it has."""
+    """Read the target table, and return its partitions and the design columns that it has.
+
+    `design` maps "weights", "cluster" or "strata" to the name of that column.
+    """
     try:
         design_columns = [name for name in design.values() if _has_column(target, name)]
         described = [name for name in request.described if _has_column(target, name)]
@@ -85,6 +88,9 @@ def _has_column(data: Any, name: str) -> bool:
 
 def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], table: Table) -> Table:
     """Add any design columns that a partition lacks, and relabel the target's clusters and strata.
+
+    `design` maps "weights", "cluster" or "strata" to the name of that column, and `inputs` names
+    the covariates.
 
     Cluster 1 of the target is not cluster 1 of the study, so the target's labels get a prefix, and
     so do its strata. A column that is also a covariate is not relabelled, because a covariate's
@@ -134,12 +140,15 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
     The columns that only the study has, such as the treatment and the outcome, are filled with
     missing values. `summaries` describes the study's columns.
     """
-    design = (*request.groupings, request.weights)
+    # These are the columns of clusters, strata and weights, which get no blank stand-in.
+    design_names = (*request.groupings, request.weights)
     missing = np.full(len(table), np.nan)
     columns = {
-        name: Column(name, "number", missing) for name in request.columns if name not in design
+        name: Column(name, "number", missing)
+        for name in request.columns
+        if name not in design_names
     }
-    columns |= {name: column for name, column in table.columns.items() if name in design}
+    columns |= {name: column for name, column in table.columns.items() if name in design_names}
     for name in table.columns.keys() & {*request.inputs, *request.described}:
         columns[name] = _in_study_spelling(table.columns[name], summaries[name])
     partition = "the target" if table.name == "the table" else f"{table.name} of the target"
@@ -149,6 +158,7 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
 def _in_study_spelling(column: Column, study: ColumnSummary) -> Column:
     """Convert one of the target's columns to the type and the labels that it has in the study."""
     if study.kind == "number" and column.kind == "category":
+        # Labels are converted to numbers only if every one of them reads as a number.
         if np.isnan(level_numbers(column)).any():
             return column
         return Column(column.name, "number", as_numbers(column))
@@ -166,6 +176,7 @@ def _in_study_spelling(column: Column, study: ColumnSummary) -> Column:
         return level if position is None else study_levels[position]
 
     respelt = np.array([respell(level) for level in column.levels], str)
+    # Two of the target's labels may now be spelt alike, and so become one level.
     distinct, new_position = np.unique(respelt, return_inverse=True)
     levels = tuple(distinct.tolist())
     codes = tuple(code_of_level.get(level, np.nan) for level in levels)

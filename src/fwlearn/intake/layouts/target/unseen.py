@@ -45,7 +45,11 @@ class _UnseenRows:
 
 
 def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None:
-    """Note that the answer is for the target, and warn of any target rows with an unseen value."""
+    """Note that the answer is for the target, and warn of any target rows with an unseen value.
+
+    A covariate's value is unseen if the study never has that level, never has it missing, or has no
+    number near it.
+    """
     request = schema.request
 
     def count_tables(part: Rows) -> tuple[int, Array, int]:
@@ -70,7 +74,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
         for axis, in_study, examples in zip(axes, study_values, unseen.examples, strict=True)
         if len(examples)
     ]
-    consequence = _settle_consequence(unseen, findings)
+    consequence = _withhold_if_unseen(unseen, findings)
     findings.warn(
         Code.NO_INFORMATION,
         f"No information for {unseen.count:,.0f} of the target's {target_rows:,} rows "
@@ -106,7 +110,11 @@ def _find_unseen(
     target_weight: float,
     study_rows: int,
 ) -> _UnseenRows:
-    """Count the target's rows that have an unseen value.
+    """Count the target's rows that have a covariate value unlike any in the study.
+
+    A covariate's value is unseen if the study never has that level, never has it missing, or has no
+    number near it. `axes` describes each covariate, and `study_values` holds its levels or range in
+    the study.
 
     Even a target from the study's own population has a few values beyond the study's range. So a
     numeric covariate is ignored unless more of the target has unseen values than chance explains.
@@ -122,7 +130,9 @@ def _find_unseen(
     beyond_chance = unseen_weight / target_weight > TUNING.chance_rows_beyond / study_rows
     is_categorical = np.array([bool(axis.levels) for axis in axes], bool)
     is_counted = beyond_chance | is_categorical
-    not_on_curve = np.flatnonzero(
+    # These are the covariates that the curve averages over. An unseen value of one spoils the curve
+    # for other rows too, whereas an unseen `by` value spoils only its own point.
+    averaged_over = np.flatnonzero(
         [schema.learns_basis or axis.name not in schema.request.by for axis in axes]
     )
 
@@ -131,9 +141,9 @@ def _find_unseen(
         columns = part.x[part[TARGET]].T
         weight = part.weight[part[TARGET]]
         masks = unseen_mask(part) & is_counted[:, None]
-        in_any = masks.any(axis=0)
-        in_any_not_on_curve = masks[not_on_curve].any(axis=0)
-        totals = [np.sum(in_any), weight @ in_any, weight @ in_any_not_on_curve]
+        has_unseen = masks.any(axis=0)
+        has_unseen_averaged = masks[averaged_over].any(axis=0)
+        totals = [np.sum(has_unseen), weight @ has_unseen, weight @ has_unseen_averaged]
         examples = [
             np.unique(column[mask])[: TUNING.gathered_unseen_values]
             for column, mask in zip(columns, masks, strict=True)
@@ -153,7 +163,10 @@ def _find_unseen(
 
 
 def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
-    """Mark the unseen values among the target's `values` of one covariate.
+    """Mark the target's `values` of one covariate that are unlike any in the study.
+
+    Such a value is a new level, a number well beyond the study's range, or a missing value where
+    the study has none.
 
     `in_study` holds the study's levels in order or, for a numeric covariate, sorted values that
     include its least and greatest. It ends with NaN if the covariate is ever missing there.
@@ -168,10 +181,11 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
     return np.where(np.isnan(values), not study_has_gaps, ~is_seen)
 
 
-def _settle_consequence(unseen: _UnseenRows, findings: Findings) -> str:
+def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
     """Withhold the average, and perhaps the curve, if too much of the target has unseen values.
 
-    Return the sentence that tells the user what became of the average.
+    A covariate's value is unseen if the study never has that level, never has it missing, or has no
+    number near it. Return the sentence that tells the user what became of the average.
     """
     if not unseen.share > NUISANCES_TUNING.doubtful_clipped_share:
         return "They are so few that the average counts them by the models' guess."
