@@ -61,6 +61,7 @@ SPELLINGS = {
     "2019/20": [f"{year}/{year - 1999:02}" for year in range(2008, 2017)],
     "2011-12, a season": [f"{year}-{year - 1999:02}" for year in range(2003, 2012)],
     "FY2020": [f"FY{year}" for year in range(2015, 2024)],
+    "FY99, across a century": [f"FY{year % 100:02}" for year in range(1996, 2005)],
     "an ordered category": pd.Categorical(WAVES, WAVES, ordered=True),
 }
 

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
 from fwlearn.tables import Column
 from fwlearn.tables.spelling import quote_some
@@ -26,6 +27,7 @@ MONTHS = (
     *("september", "october", "november", "december"),
 )
 NEVER = ("never", "never treated", "none", "no", "inf", "infinity")
+FIRST_YEAR_OF_1900S = 69  # As in POSIX, the year 69 is 1969 and the year 68 is 2068.
 YEAR = r"(?P<year>\d{4})"
 GAP = r"[\s\-_/:.,]*"
 
@@ -90,10 +92,22 @@ def _year(label: str) -> float | None:
     """Read a financial year, such as FY2020, or a season, such as 2019/20, as its first year."""
     fields = _fields(label, rf"FY{GAP}(?P<year>\d\d|\d{{4}})")
     if fields:
-        return float(fields["year"])
+        return float(_in_full(float(fields["year"])))
     fields = _fields(label, rf"(?:FY)?\s*{YEAR}[-/\u2013](?P<next>\d\d|\d{{4}})")
     is_season = fields and str(int(fields["year"]) + 1).endswith(fields["next"])
     return float(fields["year"]) if fields and is_season else None
+
+
+def _in_full(years: Array | float) -> Array:
+    """Add the century to any year of two digits, so that FY99 comes before FY00."""
+    century = np.where(np.less(years, FIRST_YEAR_OF_1900S), 2000, 1900)
+    return np.where(np.less(years, 100), century + years, years)
+
+
+def _plain_year(label: str) -> float | None:
+    """Read a start that is written as a bare year, among times such as FY20 or FY2020."""
+    year = _number(label)
+    return float(_in_full(year)) if year is not None and year > 0 else None
 
 
 def _number(label: str) -> float | None:
@@ -129,13 +143,15 @@ def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
     if _has_words(time):
         kind, reader = _reader_of(time)
         # If the times are like FY2020, a start may also be a plain year.
-        readers = [reader, _number] if reader is _year else [reader]
+        readers = [reader, _plain_year] if reader is _year else [reader]
         columns[time.name] = _with_times(time, kind, [reader(label) for label in time.levels])
     if start is None:
         return columns
     if not _has_words(start):
         # An infinite start means never, as a blank one does.
         values = np.where(start.values == np.inf, np.nan, start.values)
+        if _plain_year in readers and not start.levels:
+            values = np.where(values > 0, _in_full(values), values)
         return columns | {start.name: replace(start, values=values)}
     starts = [_read_start(label, readers) for label in start.levels]
     unread = [label for label, value in zip(start.levels, starts, strict=True) if value is None]

@@ -30,7 +30,7 @@ def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
     # A zero counts only if one imaginary survivor, added to the rows, would leave the curve low.
     ends_at_zero = not survival and _final_survival(rows, extra_rows=1) <= TUNING.emptied_survival
     ends_near_horizon = horizon <= TUNING.horizon_overshoot * longest
-    nearly_zero_near_horizon = ends_near_horizon and survival <= TUNING.run_out_survival
+    nearly_zero_near_horizon = ends_near_horizon and survival <= TUNING.negligible_survival
     if longest < horizon and not (ends_at_zero or nearly_zero_near_horizon):
         raise DataError(
             f"The horizon {horizon:g} lies beyond the follow-up of the rows with "
@@ -117,7 +117,7 @@ def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) 
     # See where the curve would end if the arm were padded with one imaginary row that never has an
     # event. If that is well above zero, the curve reached zero only because few rows were left.
     padded_survival = _final_survival(rows, extra_rows=1)
-    negligible_survival = max(TUNING.run_out_survival, TUNING.few_rows_left / len(rows))
+    negligible_survival = max(TUNING.negligible_survival, TUNING.few_rows_left / len(rows))
     if padded_survival > negligible_survival:
         findings.warn(
             Code.CURVE_ENDS_ON_FEW,

@@ -235,8 +235,8 @@ class NuisanceTuning:
     """Rows with a larger probability of staying uncensored are taken to be free of censoring
     (judgement)."""
 
-    run_out_survival: float = 0.03
-    """A survival curve that has fallen this low has run out (judgement)."""
+    negligible_survival: float = 0.03
+    """A survival curve that has fallen this low is taken to have reached zero (judgement)."""
 
     horizon_overshoot: float = 1.25
     """If the curve has run out, the horizon may be up to this many times the longest follow-up,

@@ -212,7 +212,7 @@ class Narrative:
         precision = self._precision(estimate, table["lower"].iloc[position])
         text = self._value_text(estimate, precision)
         if self.result.learned:
-            return f"{text} in predicted fifth {position + 1}"
+            return f"{text} in predicted fifth {table['group'].iloc[position]}"
         values = [table.iloc[position, column] for column in range(len(by_columns(table)))]
         point = [
             f"{title} {cell(value)}" for title, value in zip(self.titles, values, strict=False)

@@ -106,7 +106,7 @@ def fit_default(
             smooth=smooth,
             precision=precision,
         )
-        return _fit_wide(fit, train, y, focus, precision)
+        return _fit_wide(fit, train, y, focus, precision, elsewhere)
 
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
@@ -146,11 +146,12 @@ def _additive_rows(y: Array, seed: int) -> Array:
 
 
 def _fit_wide(
-    fit: Callable[[Training], Learned],
+    fit: Callable[..., Learned],
     train: Training,
     y: Array,
     focus: int,
     precision: Array | None,
+    elsewhere: Array | None,
 ) -> Learned:
     """Fit the default learner to only the most relevant columns of a wide table, to save memory.
 
@@ -170,7 +171,9 @@ def _fit_wide(
     kept = np.argsort(-squared_t, kind="stable")[: TUNING.narrowed_columns]
     for _ in range(TUNING.narrowing_rounds):
         columns = np.sort(kept)
-        model = replace(fit(train.only(columns)), columns=tuple(columns.tolist()))
+        kept_elsewhere = None if elsewhere is None else elsewhere[:, columns]
+        narrowed = fit(train.only(columns), elsewhere=kept_elsewhere)
+        model = replace(narrowed, columns=tuple(columns.tolist()))
         squared_t = relevance(train, y - model(train.x), weight, treatments + strongest_columns)
         squared_t[kept] = 0
         if not squared_t.max() > threshold or len(kept) == TUNING.most_table_columns:
