@@ -99,7 +99,7 @@ def trial(seed: int, traits: Traits, textbook_only: bool) -> dict[str, float]:
     true_curve = np.array([true_differences(log_odds, visits, age)[-1] for age in AGES])
     distances = {
         "average": distance(truth[-1], average.estimate, average.lower, average.upper),
-        "times": farthest(fits.average(), truth),
+        "times": farthest(fits.averages(), truth),
         "band": farthest(last.table(AGES), true_curve),
     }
     crude = last.diagnostics["crude"]

@@ -45,10 +45,10 @@ class Columns:
 
     @property
     def level_codes(self) -> list[int]:
-        """Return the positions of the columns that number each row's site, firm or person.
+        """Return the positions in x of the ID columns that are used for fixed effects.
 
-        The library adds one such column, with a name like "site: level", for each ID that it
-        absorbs.
+        Such a column holds 0, 1, 2 and so on, to say which site, firm or person a row belongs to.
+        The library adds it, under the user's name for the ID followed by the literal ": level".
         """
         return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 

@@ -166,9 +166,10 @@ class PartialEffect(BuiltIn):
     def _guesses(self, rows: Rows) -> Guesses:
         """Give a rough estimate of each row's slope, from which the curve's basis is learned.
 
-        It is used only when there are many `by` columns. The estimate is the pseudo-outcome,
-        weighted by the slope's expected denominator. Without instruments, that is the treatment's
-        residual variance, as in the R-learner.
+        It is used only when there are many `by` columns. A slope is a ratio of a covariance to a
+        variance, and a row's estimate is its pseudo-outcome. The regression that learns the basis
+        weights each row by that ratio's expected denominator. Without instruments, this is the
+        treatment's residual variance, as in the R-learner.
         """
         precision = np.abs(rows["first_estimate_denominator"])
         return Guesses({"R-learner": (self.pseudo_outcome(rows), precision)})

@@ -33,12 +33,12 @@ class ArmWeights:
 
     A small-sample (bias-reduced) variance needs these leverages. A group is one combination of the
     levels of the `by` columns, and a cell is one arm within one group, such as the treated women. A
-    group's rows that are in neither arm form one more cell.
+    group's rows that are in neither arm, such as those with a third treatment, form one more cell.
 
     weight_in_mean (cells,): the total sampling weight of the rows that make up the cell's mean. A
         row's leverage is its own weight divided by this. For the cell of rows in neither arm, it is
         the total of the whole group.
-    total_weight (cells,): the cell's total inverse-probability weight, divided by the total
+    total_weight (cells,): a ratio, of the cell's total inverse-probability weight to the total
         sampling weight of its group. It is 1 if the weighted arm is exactly as large as the group.
     """
 

@@ -417,7 +417,8 @@ class Surface(Features):
         # several times quicker.
         product = self._groups(x).T
         # This counts the non-constant factors in each product so far. In every basis, function 0 is
-        # the constant. `self.cells` has an entry for each group.
+        # the constant. For the groups it is followed by an indicator of each but the first, so the
+        # counts start as 0, 1, 1 and so on. `self.cells` has an entry for each group.
         varying_factors = np.minimum(np.arange(len(self.cells)), 1)
         for features, column in zip(self.inner, self.numeric, strict=True):
             factor = np.ascontiguousarray(features(x[:, [column]]).T)

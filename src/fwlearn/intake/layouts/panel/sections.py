@@ -104,11 +104,17 @@ class CrossSectionsLayout(PanelLayout):
     def _note_unusual_rows(
         self, rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
     ) -> None:
-        """Report how many rows were left out, or had their start moved to the next period."""
+        """Report how many rows were left out, and how many have a start that is no observed time.
+
+        A treatment that starts between two observed times is taken to start at the later one. The
+        earlier one is then the baseline, and may already be partly treated, so that is a warning.
+        The risk is avoided if `anticipation` moves the baseline further back.
+        """
         anticipation = self.question.anticipation
 
         def count(part: Rows) -> dict[str, int]:
             lacks_outcome = np.isnan(part["y"])
+            # part[START] is the position of the start among the times, and part["start"] its time.
             # These rows' cohort has no period before the treatment could affect it.
             has_no_base = (part[START] <= anticipation) & ~lacks_outcome
             is_unused = ~_is_compared(panel, part) & ~lacks_outcome & ~has_no_base
