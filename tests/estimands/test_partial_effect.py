@@ -215,7 +215,7 @@ def test_a_saved_slope_and_its_report_say_whom_the_average_is_for(tmp_path):
     loaded = fw.load(tmp_path / "fit.json")
     pd.testing.assert_frame_equal(loaded.table(), fit.table())
     loaded.report(tmp_path / "report.html")
-    assert "count most" in (tmp_path / "report.html").read_text()
+    assert "gives most weight" in (tmp_path / "report.html").read_text()
 
 
 def test_other_estimands_point_here():

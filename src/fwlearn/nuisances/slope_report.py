@@ -89,7 +89,7 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
         weighted_most = f"whose {treatment} the instruments move most"
     findings.note(
         f"After adjustment, {100 * unexplained_share:.3g}% of the variance of {treatment} is "
-        f"left. The average is a weighted one: the kinds of row {weighted_most} count most."
+        f"left. The average gives most weight to the kinds of row {weighted_most}."
     )
     _warn_if_nearly_fixed(rows, unexplained_share, findings)
     if "z" in rows.values:

@@ -202,14 +202,18 @@ class Narrative:
         p_phrase = _p_phrase(p_constant)
         if p_constant >= TEST_LEVEL:
             return f"There is no clear evidence that it varies with {self.by} ({p_phrase})."
-        lowest = self._estimate_at(table, table["estimate"].argmin())
-        highest = self._estimate_at(table, table["estimate"].argmax())
-        return f"It varies with {self.by} ({p_phrase}), from {lowest} to {highest}."
+        # The two extremes are named in the order in which the table has them.
+        extremes = sorted([table["estimate"].argmin(), table["estimate"].argmax()])
+        at_extremes = table.iloc[extremes]
+        precision = self._precision(at_extremes["estimate"], at_extremes["lower"])
+        first, last = (self._estimate_at(table, position, precision) for position in extremes)
+        # A marginal ratio need not lie among the curve's ratios, which are given the covariates.
+        subject = "The conditional ratio" if self.result.headline else "It"
+        return f"{subject} varies with {self.by} ({p_phrase}), from {first} to {last}."
 
-    def _estimate_at(self, table: pd.DataFrame, position: int) -> str:
+    def _estimate_at(self, table: pd.DataFrame, position: int, precision: float) -> str:
         """Write the estimate in one row of a curve's table, and where it is: "2.5 at age 40"."""
         estimate = table["estimate"].iloc[position]
-        precision = self._precision(estimate, table["lower"].iloc[position])
         text = self._value_text(estimate, precision)
         if self.result.learned:
             return f"{text} in predicted fifth {table['group'].iloc[position]}"

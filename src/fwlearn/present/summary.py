@@ -88,7 +88,7 @@ def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | 
                 narrative.curve,
                 narrative.ranking,
             ]
-    blocks.append(Heading(f"At {last.view.member}"))
+    blocks.append(Heading(f"The study at {last.view.member}:"))
     blocks += [last.visits, last.method] if methods else [last.sample]
     return [*blocks, _as_warnings(distinct_warnings(views))]
 

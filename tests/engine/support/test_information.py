@@ -70,7 +70,7 @@ def untreated(where, data=DATA):
 def test_a_group_that_lacks_what_the_question_needs_has_no_information(estimand, data, lack):
     with pytest.warns(
         fw.OverlapWarning,
-        match=rf"No information for group = west \({lack}.*, of {WEST.sum()} in all",
+        match=rf"No information for group = west \({lack}.* (of|among) {WEST.sum()} ",
     ):
         fit = fw.fit(data, estimand, by="group", folds=2)
     assert unbounded(fit.table()) == [False, False, True]
