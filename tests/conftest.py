@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 from unittest.mock import patch
 
@@ -39,6 +40,11 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real data sets are not beside the project, in ../shared/data")
     return folder
+
+
+def pytest_collection_finish():
+    """What is loaded by now lives to the end, so the garbage collector can leave it alone."""
+    gc.freeze()
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -1,8 +1,10 @@
-"""On a real cluster of two worker processes, on loopback."""
+"""Fits on Dask equal those in memory. Some run on a cluster of two processes, on loopback."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import cloudpickle
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -50,6 +52,24 @@ def on_cluster(client):
     return fit
 
 
+@pytest.fixture
+def on_dask():
+    """Each round trip to a cluster is slow, so most tests pickle the tasks and run them here."""
+
+    def sent(value):
+        return cloudpickle.loads(cloudpickle.dumps(value))
+
+    def scheduler(graph, keys, **_):
+        tasks = graph if isinstance(graph, Mapping) else graph.__dask_graph__()
+        return sent(dask.get(sent(dict(tasks)), keys))
+
+    def fit(*args, **options):
+        with dask.config.set(scheduler=scheduler):
+            return fw.fit(*args, **options)
+
+    return fit
+
+
 def assert_same(first, second):
     assert_frame_equal(first.table(), second.table(), atol=1e-7)
     assert_allclose(*([*vars(fit.average()).values()] for fit in (first, second)), atol=1e-9)
@@ -70,12 +90,12 @@ def assert_same(first, second):
         "proximal_dose_response",
     ],
 )
-def test_every_estimand_equals_memory_with_weights_and_clusters_across_partitions(on_cluster, name):
+def test_every_estimand_equals_memory_with_weights_and_clusters_across_partitions(on_dask, name):
     data, estimand, study = design(name, rows=400)
     data = data.assign(w=1.5 + data.x0, school=[f"s{k % 60}" for k in range(400)])
     options = {"by": study.by, "weights": "w", "cluster": "school", "folds": 2}
     assert_same(
-        on_cluster(dd.from_pandas(data, 3), estimand, **options), fw.fit(data, estimand, **options)
+        on_dask(dd.from_pandas(data, 3), estimand, **options), fw.fit(data, estimand, **options)
     )
 
 
@@ -84,13 +104,13 @@ def test_every_estimand_equals_memory_with_weights_and_clusters_across_partition
     [{"folds": "fold"}, {"train_rows": 300}, {"repeats": 2, "splitting": "averaged"}],
     ids=str,
 )
-def test_the_partitioning_changes_nothing(on_cluster, options):
+def test_the_partitioning_changes_nothing(on_dask, options):
     data = trial(900).assign(fold=np.arange(900) % 3).sort_values("group", ignore_index=True)
     uneven = dd.from_pandas(data, 1).repartition(divisions=[0, 2, 400, 500, 899])
     kept = data.query("index < 400 or index >= 500")
     emptied = uneven.map_partitions(lambda part: part[(part.index < 400) | (part.index >= 500)])
     options = {"by": ["x", "group"], "folds": 2, **options}
-    expected, found = fw.fit(kept, EFFECT, **options), on_cluster(emptied, EFFECT, **options)
+    expected, found = fw.fit(kept, EFFECT, **options), on_dask(emptied, EFFECT, **options)
     assert_same(found, expected)
     assert_allclose(found.pseudo_outcomes.compute(), expected.pseudo_outcomes)
     assert ("sample of about 300 rows" in found.summary()) == ("train_rows" in options)
@@ -155,47 +175,47 @@ def test_a_worker_killed_mid_fit_changes_nothing(client, on_cluster, folder, tmp
     assert_same(found, fw.fit(trial(9000), Fatal(**vars(EFFECT)), by="x", train_rows=1000))
 
 
-def test_a_bad_partition_is_named(on_cluster, folder):
+def test_a_bad_partition_is_named(on_dask, folder):
     frame = dd.read_parquet(folder)
     trial(50).assign(u="high").to_parquet(folder / "part-3.parquet")
     with pytest.raises(
         fw.DataError, match="'u' holds numbers but has 'high' in .* of part-3.parquet"
     ):
-        on_cluster(folder, EFFECT)
+        on_dask(folder, EFFECT)
     (folder / "part-1.parquet").write_bytes(b"PAR1 and then nothing")
     with pytest.raises(fw.DataError, match="part-1.parquet"):
-        on_cluster(folder, EFFECT)
+        on_dask(folder, EFFECT)
     with pytest.raises(fw.DataError, match="partition 1"):
-        on_cluster(frame, EFFECT)
+        on_dask(frame, EFFECT)
     with pytest.raises(fw.DataError, match="'gruop'.*'group'"):
-        on_cluster(frame, replace(EFFECT, covariates=["gruop"]))
+        on_dask(frame, replace(EFFECT, covariates=["gruop"]))
 
 
-def test_blocks_that_span_partitions(on_cluster):
+def test_blocks_that_span_partitions(on_dask):
     data = blocked_trial([2] * 50 + [50] * 4, [1] * 50 + [10, 20, 30, 40])
     data = data.sample(frac=1, random_state=0, ignore_index=True)
     options = {"by": "x", "blocks": "block", "folds": 2}
-    spread = on_cluster(dd.from_pandas(data, 3), EFFECT, **options)
+    spread = on_dask(dd.from_pandas(data, 3), EFFECT, **options)
     assert_same(spread, whole := fw.fit(data, EFFECT, **options))
     assert_frame_equal(spread.baseline(), whole.baseline())
     assert_frame_equal(spread.subgroups("u").table(), whole.subgroups("u").table())
 
 
-def test_a_panel_whose_units_span_partitions(on_cluster):
+def test_a_panel_whose_units_span_partitions(on_dask):
     data = panel(200).assign(state=lambda d: d.id % 40).sort_values("year", ignore_index=True)
     options = {"by": "v", "cluster": "state", "folds": 2, "repeats": 1}
     spread, whole = (
-        on_cluster(dd.from_pandas(data, 3), DID, **options),
+        on_dask(dd.from_pandas(data, 3), DID, **options),
         fw.fit(data, DID, **options),
     )
     assert_same(spread, whole)
     assert_frame_equal(spread.event_study(), whole.event_study())
 
 
-def test_visits(on_cluster):
+def test_visits(on_dask):
     data = cohort_with_visits(500)
     spread, whole = (
-        on_cluster(dd.from_pandas(data, 2), PLANS, folds=2),
+        on_dask(dd.from_pandas(data, 2), PLANS, folds=2),
         fw.fit(data, PLANS, folds=2),
     )
     assert_frame_equal(spread.marginal(), whole.marginal())
@@ -217,51 +237,47 @@ def test_a_target_on_the_cluster_beside_a_study_in_memory(on_cluster):
     assert_frame_equal(spread.marginal(), fw.fit(data, EFFECT, target=target, folds=2).marginal())
 
 
-def test_the_second_order_correction_equals_memory(on_cluster):
+def test_the_second_order_correction_equals_memory(on_dask):
     data, effect = half_never_treated(1200), fw.CATE(outcome="y", treatment="a", covariates=["g"])
     with pytest.warns(fw.OverlapWarning):
-        fits = fw.fit(data, effect, by="x"), on_cluster(dd.from_pandas(data, 3), effect, by="x")
+        fits = fw.fit(data, effect, by="x"), on_dask(dd.from_pandas(data, 3), effect, by="x")
     assert "second-order correction" in fits[1].diagnostics["adjustments"].index
     assert_same(*fits)
 
 
 @pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
 @pytest.mark.parametrize("cluster", [None, "school"])
-def test_an_instruments_strength_comes_from_all_rows(on_cluster, monkeypatch, cluster):
+def test_an_instruments_strength_comes_from_all_rows(on_dask, monkeypatch, cluster):
     monkeypatch.setitem(vars(INTAKE_TUNING), "dask_train_rows", 600)
     data, estimand, study = design("instrumental_cate", rows=3000)
     data = data.assign(school=np.arange(3000) % 200)
     options = {"by": study.by, "train_rows": 300, "cluster": cluster, "folds": 2}
-    there = on_cluster(dd.from_pandas(data, 3), estimand, **options)
+    there = on_dask(dd.from_pandas(data, 3), estimand, **options)
     assert_same(there, fw.fit(data, estimand, **options))
 
 
-def test_a_cluster_trial_without_covariates_equals_memory(on_cluster):
+def test_a_cluster_trial_without_covariates_equals_memory(on_dask):
     data = trial().assign(school=np.arange(600) % 30, side=lambda rows: rows.x > 0)
     data["a"] = data.school < 8
     plain, options = replace(EFFECT, covariates=[]), {"by": "side", "cluster": "school"}
-    assert_same(
-        on_cluster(dd.from_pandas(data, 3), plain, **options), fw.fit(data, plain, **options)
-    )
+    assert_same(on_dask(dd.from_pandas(data, 3), plain, **options), fw.fit(data, plain, **options))
 
 
 @pytest.mark.parametrize("options", [{"weights": "w"}, {"train_rows": 150}], ids=str)
-def test_a_slope_within_shops_that_span_partitions_equals_memory(on_cluster, options):
+def test_a_slope_within_shops_that_span_partitions_equals_memory(on_dask, options):
     data = shop_prices(80, 6).sample(frac=1, random_state=0, ignore_index=True)
     slope = fw.PartialEffect(
         outcome="y", treatment="a", covariates=["x", "shop", "month"], instruments=["z"]
     )
     options = {"by": "v", "folds": 2, **options}
-    assert_same(
-        on_cluster(dd.from_pandas(data, 3), slope, **options), fw.fit(data, slope, **options)
-    )
+    assert_same(on_dask(dd.from_pandas(data, 3), slope, **options), fw.fit(data, slope, **options))
 
 
-def test_cross_sections_equal_memory(on_cluster):
+def test_cross_sections_equal_memory(on_dask):
     data = cross_sections(900)
     options = {"by": "v", "cluster": "state", "folds": 2}
     estimand = replace(DID, unit=None, window=(0, 1))
-    on_dask = on_cluster(dd.from_pandas(data, 3), estimand, **options)
+    on_dask = on_dask(dd.from_pandas(data, 3), estimand, **options)
     in_memory = fw.fit(data, estimand, **options)
     assert_same(on_dask, in_memory)
     assert_frame_equal(on_dask.event_study(), in_memory.event_study(), atol=1e-7)
