@@ -16,6 +16,8 @@ from fwlearn.learners.families import Family
 from fwlearn.learners.tuning import TUNING
 
 OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entropy"}
+# Unless each call asks for silence, LightGBM 4.4 goes back to printing on standard output.
+PREDICTING = {"raw_score": True, "num_threads": 1, "verbose": -1}
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Trees:
         if not len(x):
             return score
         table = _tree_inputs(x, score, self.center, self.scale)
-        return self._booster.predict(table, raw_score=True, num_threads=1)
+        return self._booster.predict(table, **PREDICTING)
 
 
 def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
@@ -186,7 +188,7 @@ def _boost_with_early_stopping(
         # An update returns True when it finds nothing left to split.
         if any(booster.update() for _ in range(stride)):
             break
-        score = score + booster.predict(table, grown, stride, raw_score=True, num_threads=1)
+        score = score + booster.predict(table, grown, stride, **PREDICTING)
         grown += stride
         loss = weight * family.loss(y, score)
         if loss.sum() < best_loss.sum():

@@ -43,8 +43,8 @@ def read_durations(texts: pa.Array) -> NDArray[np.float64]:
     """Convert texts that all look like durations to numbers of days."""
     is_iso = matches(texts, _ISO)
     days = np.empty(len(texts))
-    days[is_iso] = _read_iso(texts.filter(is_iso))
-    days[~is_iso] = _read_clocked(texts.filter(~is_iso))
+    days[is_iso] = _read_iso(texts.filter(pa.array(is_iso)))
+    days[~is_iso] = _read_clocked(texts.filter(pa.array(~is_iso)))
     return days
 
 
