@@ -16,7 +16,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from field import distance
+from field import distance, farthest
 from runner import Arena, Traits
 from scipy.special import expit
 
@@ -82,10 +82,6 @@ def true_differences(log_odds, visits, age=None):
             risks[-1].append(1 - survival.mean())
             frailty = next_frailty(rng, frailty, drug)
     return np.subtract(*risks)
-
-
-def farthest(table, truth):
-    return distance(truth, *table[["estimate", "band_lower", "band_upper"]].to_numpy().T).max()
 
 
 def trial(seed: int, traits: Traits, textbook_only: bool) -> dict[str, float]:

@@ -15,7 +15,7 @@ gross                   share with a truth more than twice as far away as those 
 
 import numpy as np
 import pandas as pd
-from field import distance
+from field import distance, farthest
 from runner import Arena, Traits
 from scipy.signal import lfilter
 from scipy.special import expit
@@ -60,10 +60,6 @@ def surveys(rng):
     y = level + 0.3 * year * (1 + x) + (year >= start) * (1 + 0.5 * v) + rng.normal(size=n)
     columns = {"state": state, "year": year, "start": start, "x": x, "v": v}
     return pd.DataFrame({**columns, "people": rng.lognormal(0, 0.5, n), "y": y})
-
-
-def farthest(table, truth):
-    return distance(truth, *table[["estimate", "band_lower", "band_upper"]].to_numpy().T).max()
 
 
 def trial(seed: int, traits: Traits, textbook_only: bool) -> dict[str, float]:
