@@ -29,7 +29,7 @@ def ratios(numerators, denominators=None, cluster_size=1, splits=()):
             clustered=cluster_size > 1,
             numerators=numerators[rows],
             denominators=denominators[rows],
-            splits=tuple((split[rows], ones[rows]) for split in splits),
+            repeat_terms=tuple((split[rows], ones[rows]) for split in splits),
         )
         for rows in np.split(np.arange(ROWS), [24])
     ]
@@ -86,5 +86,5 @@ def test_the_spread_between_splits_follows_a_map_and_adds_to_the_error():
     y = VALUES[:, :1]
     tripled = ratios(y, splits=[y - 0.1, y + 0.1]).mapped(np.array([[3.0]]))
     (scalar,) = tripled.scalars(Design(df=ROWS - 1))
-    assert_allclose(tripled.splits[:, 0], 3 * MEANS[0] + np.array([-0.3, 0.3]))
+    assert_allclose(tripled.repeat_estimates[:, 0], 3 * MEANS[0] + np.array([-0.3, 0.3]))
     assert scalar.std_error**2 == pytest.approx(9 * (COVARIANCE[0, 0] + 0.1**2))

@@ -84,7 +84,7 @@ def test_the_sandwich_is_the_jackknife(cluster_size):
     design = Linear()(x)
     moves = np.array([np.linalg.lstsq(design[unit != k], y[unit != k])[0] for k in set(unit)])
     moves -= np.linalg.lstsq(design, y)[0]
-    found = fit.root @ covariance(influence_of(parts, [fit])) @ fit.root.T
+    found = fit.inverse_gram_root @ covariance(influence_of(parts, [fit])) @ fit.inverse_gram_root.T
     assert_allclose(found, moves.T @ moves, atol=1e-10)
 
 

@@ -10,19 +10,21 @@ def _title_names_the_treated(rows: Rows) -> bool:
     yes/no and its two values have no labels of their own. With the title "quitting smoking", the
     arms are then "with quitting smoking" and "without quitting smoking".
     """
-    is_yes_or_no = rows.about["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
+    is_yes_or_no = rows.role_labels["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
     return is_yes_or_no and rows.name("a") in rows.titles and not _has_labelled_arms(rows)
 
 
 def _arm_titles(rows: Rows) -> tuple[str, ...]:
     """Return the user's labels for the control and the treated, or else their values."""
-    return tuple(rows.level_title(rows.name("a"), arm) for arm in rows.about["a"].labels[0][:2])
+    return tuple(
+        rows.level_title(rows.name("a"), arm) for arm in rows.role_labels["a"].labels[0][:2]
+    )
 
 
 def _has_labelled_arms(rows: Rows) -> bool:
     """Say whether the user gave labels to the values of the treatment."""
     # The right-hand side holds the control's and the treated's values as the data spell them.
-    return _arm_titles(rows) != rows.about["a"].labels[0][:2]
+    return _arm_titles(rows) != rows.role_labels["a"].labels[0][:2]
 
 
 def contrast(rows: Rows) -> str:
@@ -41,4 +43,4 @@ def arm_phrases(rows: Rows) -> tuple[str, ...]:
         return f"without {title}", f"with {title}"
     if _has_labelled_arms(rows):
         return tuple(f"with {arm}" for arm in _arm_titles(rows))
-    return tuple(f"with {title} = {label}" for label in rows.about["a"].labels[0][:2])
+    return tuple(f"with {title} = {label}" for label in rows.role_labels["a"].labels[0][:2])

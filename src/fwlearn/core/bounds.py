@@ -18,7 +18,7 @@ class Bounds:
 
     @classmethod
     def of(
-        cls, least: float, most: float, rows_at_least: float, rows_at_most: float, rows: float
+        cls, least: float, most: float, rows_at_minimum: float, rows_at_maximum: float, rows: float
     ) -> Self:
         """Infer an outcome's bounds from its minimum and maximum, and how often each occurs.
 
@@ -27,25 +27,25 @@ class Bounds:
         bound is 1 if all values lie between 0 and 1.
 
         least, most: the outcome's minimum and maximum.
-        rows_at_least, rows_at_most: how many rows equal the minimum, and how many the maximum.
+        rows_at_minimum, rows_at_maximum: how many rows equal the minimum, and how many the maximum.
         rows: the number of rows in all.
         """
         if least == most:  # There are no events, or nothing but events.
             return cls(0.0, 1.0) if least in (0, 1) else cls()
         # `rows_needed` is how many rows must equal an extreme for it to count as a bound.
-        if rows_at_least + rows_at_most == rows:  # The outcome has only two values.
+        if rows_at_minimum + rows_at_maximum == rows:  # The outcome has only two values.
             rows_needed = 0.0
         else:
             rows_needed = max(TUNING.bound_fewest_rows, TUNING.bound_least_share * rows)
 
         low = -np.inf
-        if rows_at_least >= rows_needed:
+        if rows_at_minimum >= rows_needed:
             low = least
         elif least >= 0:
             low = 0.0
 
         high = np.inf
-        if rows_at_most >= rows_needed:
+        if rows_at_maximum >= rows_needed:
             high = most
         elif 0 <= least < most <= 1:
             high = 1.0

@@ -44,7 +44,7 @@ class Columns:
         return [j for j, name in enumerate(self.names) if name in self.absorbed]
 
     @property
-    def level_codes(self) -> list[int]:
+    def id_positions(self) -> list[int]:
         """Return the positions in x of the ID columns that are used for fixed effects.
 
         Such a column holds 0, 1, 2 and so on, to say which site, firm or person a row belongs to.

@@ -101,8 +101,9 @@ class Rows:
     values: Those arrays, by key.
     x: The covariates and the modifiers, as a matrix (n, p).
     columns: The names and labels of the columns of x.
-    about: For each role's key, the names of its columns and of their levels. A binary role's levels
-        are the control, the treated and then any others. A recoded role has one for each code.
+    role_labels: For each role's key, the names of its columns and of their levels. A binary role's
+        levels are the control, the treated and then any others. A recoded role has one for each
+        code.
     modifiers: The positions in x of the `by` columns.
     weight: Each row's sampling weight.
     unit: Each row's cluster, or else its position.
@@ -121,7 +122,7 @@ class Rows:
     values: dict[str, Array]
     x: Array
     columns: Columns
-    about: Mapping[str, Columns]
+    role_labels: Mapping[str, Columns]
     modifiers: tuple[int, ...]
     weight: Array
     unit: Array
@@ -153,7 +154,7 @@ class Rows:
 
     def name(self, key: str) -> str:
         """Return the name of a role's column, or its several names with commas between them."""
-        return ", ".join(self.about[key].names)
+        return ", ".join(self.role_labels[key].names)
 
     def title(self, column: str) -> str:
         """Return the title by which messages and reports refer to a column."""
@@ -176,11 +177,11 @@ class Rows:
 
     def is_binary(self, key: str) -> bool:
         """Return whether a role was read as arms with labels, and not as a number."""
-        return bool(self.about[key].labels[0])
+        return bool(self.role_labels[key].labels[0])
 
     def arm(self, key: str, level: int) -> str:
         """Name one arm of a binary role, as in "qsmk = 1"."""
-        return f"{self.name(key)} = {self.about[key].labels[0][level]}"
+        return f"{self.name(key)} = {self.role_labels[key].labels[0][level]}"
 
     def mean(self, values: Array) -> Array:
         """Return the mean of the values under the sampling weights."""
@@ -236,8 +237,8 @@ class Rows:
             labels = tuple(columns.labels)
             names = tuple(columns.names)
             for key in reads:
-                labels += tuple(self.about[key].labels)
-                names += tuple(self.about[key].names)
+                labels += tuple(self.role_labels[key].labels)
+                names += tuple(self.role_labels[key].names)
             columns = replace(columns, labels=labels, names=names)
         return Training(
             x=x,

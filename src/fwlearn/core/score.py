@@ -347,7 +347,7 @@ class Score(Rowwise):
 
 
 @dataclass(frozen=True)
-class SplitScore(Rowwise):
+class RepeatScore(Rowwise):
     """This is the score from one repeat, which is one random division of the rows into folds.
 
     Comparing several repeats shows how much the answer varies with the choice of folds. Each array

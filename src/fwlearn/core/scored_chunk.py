@@ -11,7 +11,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.correction import Uncorrected
 from fwlearn.core.rows import Rows
-from fwlearn.core.score import Score, SplitScore
+from fwlearn.core.score import RepeatScore, Score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class ScoredChunk(Chunk):
     """
 
     score: Score
-    repeats: tuple[SplitScore, ...]
+    repeats: tuple[RepeatScore, ...]
     fold: Array
     candidates: Array
     has_by: Array | None = None

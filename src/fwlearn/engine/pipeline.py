@@ -151,7 +151,7 @@ def _second_stage(
         titles=prepared.schema.titles,
         axes=prepared.schema.axes,
         curve=fitted_curve.smoothed.curve,
-        splits=fitted_curve.smoothed.splits,
+        repeat_smooths=fitted_curve.smoothed.repeat_smooths,
         average=average.scalar,
         marginal={name: mean.scalar for name, mean in marginal.items()},
         support=fitted_curve.support,

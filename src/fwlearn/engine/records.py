@@ -18,8 +18,7 @@ from fwlearn.store.records import Study
 def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     """Record how the fit is made, for its summary and its methods paragraph."""
     request = prepared.request
-    # The census holds the counts of rows from the first pass over the table.
-    census = prepared.census
+    table_summary = prepared.table_summary
     blocking = prepared.blocking
     traits = {name: nuisance.traits for name, nuisance in prepared.nuisances.items()}
     models = [model for nuisance_traits in traits.values() for model in nuisance_traits.models]
@@ -27,12 +26,12 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     has_folds = prepared.schema.needs_folds and not prepared.saturated
     return Study(
         estimand=type(request.estimand).__name__,
-        rows=prepared.used - census.in_target,
+        rows=prepared.used - table_summary.in_target,
         one_armed=prepared.one_armed,
         strata=len(prepared.strata.units) if prepared.strata and not blocking else 0,
         blocks=blocking.count if blocking else 0,
-        dropped=census.rows - census.used - census.weightless,
-        weightless=census.weightless,
+        dropped=table_summary.rows - table_summary.used - table_summary.weightless,
+        weightless=table_summary.weightless,
         clusters=blocking.clusters if blocking else prepared.folding.clusters,
         folds=prepared.folding.count if has_folds else 0,
         repeats=prepared.folding.repeats,

@@ -47,17 +47,18 @@ class Days(float):
     two apart, even after `dataclasses.replace` copies the estimand and checks its horizon again.
     """
 
-    def plain(self) -> float:
-        """Return the days as an ordinary number, which is whole if it can be."""
-        return int(self) if self.is_integer() else float(self)
-
     def __repr__(self) -> str:
-        return repr(self.plain())
+        return repr(as_plain_number(self))
 
 
 def as_plain_number(horizon: float) -> float:
-    """Convert a horizon in `Days` to an ordinary number, and return any other as it is."""
-    return horizon.plain() if isinstance(horizon, Days) else horizon
+    """Convert a horizon in `Days` to an int if it is whole, or else to a float.
+
+    Any other horizon is returned as it is.
+    """
+    if not isinstance(horizon, Days):
+        return horizon
+    return int(horizon) if horizon.is_integer() else float(horizon)
 
 
 def days_in(horizon: Any) -> Days | None:

@@ -328,14 +328,14 @@ class LongitudinalEffect(Followed):
         `plan` is 0 for the control plan, and 1 for the treated plan.
         """
         # The first treatment is the role "a". `labels[0]` lists its column's labels, by code.
-        labels = [rows.about["a"].labels[0][self._first_arms[plan]]]
+        labels = [rows.role_labels["a"].labels[0][self._first_arms[plan]]]
         later_keys = self._treatment_keys[1:] if self._is_long else self._treatment_keys
         for key, named_label in zip(later_keys, self._plans[plan][1:], strict=True):
             # A later treatment is coded 1 where it is the control plan's, 2 where it is the treated
             # plan's, and 3 where it is both. So the bit `plan` is set if this plan gives it.
             in_table = [
                 label
-                for code, label in enumerate(rows.about[key].labels[0])
+                for code, label in enumerate(rows.role_labels[key].labels[0])
                 if label and code & (1 << plan)
             ]
             if in_table:

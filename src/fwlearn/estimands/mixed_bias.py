@@ -139,7 +139,7 @@ def _frame(rows: Rows) -> pd.DataFrame:
     table = {rows.name("y"): rows["y"]}
     matrices = [(rows.x, rows.columns)]
     for key in ("h inputs", "q inputs", "g inputs"):
-        matrices.append((rows[key], rows.about[key]))
+        matrices.append((rows[key], rows.role_labels[key]))
     for matrix, about in matrices:
         for values, name, labels in zip(matrix.T, about.names, about.labels, strict=True):
             if set(labels) in ({"false", "true"}, {"no", "yes"}) or not labels:

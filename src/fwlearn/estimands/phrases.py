@@ -27,7 +27,9 @@ def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
     A known propensity means that the treatment was randomised. A sentence that says so then
     replaces the assumptions of no hidden confounding and of overlap.
     """
-    titles = {key: ", ".join(map(rows.title, about.names)) for key, about in rows.about.items()}
+    titles = {
+        key: ", ".join(map(rows.title, about.names)) for key, about in rows.role_labels.items()
+    }
     # The propensity's nuisance records True here if its values are known, and not fitted.
     is_randomised = rows.settled.get("propensity") is True
     if is_randomised and NO_HIDDEN_CONFOUNDING in assumptions:

@@ -272,7 +272,7 @@ class SurvivalEffect(PopulationEffect):
         For a 0/1 column this is just its title, such as "death". Otherwise the value that counts is
         added, as in "status (relapse)", or "event (CNSR = 0)" for a column that flags censoring.
         """
-        labels = rows.about["event"].labels[0]
+        labels = rows.role_labels["event"].labels[0]
         title = rows.title(self.event)
         if names_no_event(self.event):
             return f"event ({title} = {labels[CAUSE]})"

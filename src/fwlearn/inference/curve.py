@@ -50,11 +50,11 @@ def bias_weight(smooth: Smooth, point: Array) -> float:
     for fit in smooth.fits:
         features = fit.features
         if isinstance(features, Surface):
-            design = features.main[0](point[:, features.numeric[:1]])
+            design = features.main_effect_bases[0](point[:, features.numeric[:1]])
         else:
             design = features(point)
         sizes.append(design.shape[1])
-    weight_of_each_fit = smooth.chosen
+    weight_of_each_fit = smooth.size_rule_weights
     mean_size = weight_of_each_fit @ sizes
     return float(np.interp(mean_size, TUNING.bias_weight_sizes, TUNING.bias_weights))
 
@@ -159,7 +159,7 @@ class Curve:
         # Together the members have `count` times as many rows as one, so their mean's variance
         # components are that much smaller. The two columns for a link do not depend on the number
         # of rows.
-        components = np.mean([values.components for values in by_member], axis=0)
+        components = np.mean([values.variance_coefficients for values in by_member], axis=0)
         components[..., :PLAIN_COLUMNS] /= count
         mean_estimate = np.mean([values.estimate for values in by_member], axis=0)
         paper_errors = [values.paper_error for values in by_member]
@@ -170,8 +170,8 @@ class Curve:
             loadings=np.hstack([values.loadings for values in by_member]) / count,
             leverage=np.mean([values.leverage for values in by_member], axis=0) / count,
             paper_error=np.linalg.norm(paper_errors, axis=0) / count,
-            components=components,
-            whitened=np.hstack([values.whitened for values in by_member]),
+            variance_coefficients=components,
+            orthonormal_basis=np.hstack([values.orthonormal_basis for values in by_member]),
         )
 
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
@@ -290,7 +290,7 @@ class Curve:
         for points in in_blocks(x):
             values = evaluate(points)
             errors = std_errors(points, values)
-            blocks.append((values.estimate, errors, values.leverage, values.components))
+            blocks.append((values.estimate, errors, values.leverage, values.variance_coefficients))
         estimate, std_error, leverage, components = map(np.concatenate, zip(*blocks, strict=True))
 
         # An infinite leverage marks a point about which the data say nothing.

@@ -21,7 +21,7 @@ class Extrapolation:
     column: the dose's position among the `by` columns.
     categorical: the positions of the categorical `by` columns. A group is one combination of their
         levels, and has its own dose curve.
-    cells: the list of groups. Each row holds one group's level codes in those columns.
+    group_codes: the list of groups. Each row holds one group's level codes in those columns.
     doses: the doses at which the amounts were measured, in rising order.
     amounts (groups, doses, 2): how much the curve is raised by predictions above the outcomes seen
         near each dose, and how much it is lowered by predictions below them. Each amount counts as
@@ -30,7 +30,7 @@ class Extrapolation:
 
     column: int
     categorical: tuple[int, ...]
-    cells: Array
+    group_codes: Array
     doses: Array
     amounts: Array
 
@@ -68,7 +68,7 @@ class Extrapolation:
         outcomes seen there, and how much it is lowered by predictions below them. Return the
         amounts (rows, 2), and their slopes in the dose.
         """
-        group = group_of(x, self.categorical, self.cells)
+        group = group_of(x, self.categorical, self.group_codes)
         dose = np.clip(x[:, self.column], self.doses[0], self.doses[-1])
         # Each dose lies between the measured doses at the positions `segment` and `segment + 1`.
         segment = np.searchsorted(self.doses[1:-1], dose)

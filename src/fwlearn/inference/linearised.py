@@ -66,9 +66,9 @@ class Linearised:
 
     estimates (k,): the estimates.
     parts: the rows, with their clusters, their strata and the model of their variances.
-    influence_in: the function that finds the influence values in any block of those rows.
-    splits (repeats, k): the estimates from each repeat of the cross-fitting alone, if there were
-        several.
+    influence_of_block: the function that finds the influence values in any block of those rows.
+    repeat_estimates (repeats, k): the estimates from each repeat of the cross-fitting alone, if
+        there were several.
     on_link: whether a score interval uses the pseudo-outcome's link function, such as the log for a
         risk ratio. It is false for estimates that stay on the outcome's own scale whatever the
         link, such as the arms' means or their difference.
@@ -76,8 +76,8 @@ class Linearised:
 
     estimates: Array
     parts: Parts[Any]
-    influence_in: Callable[[Any], RowInfluence]
-    splits: Array = field(default_factory=lambda: np.empty((0, 0)))
+    influence_of_block: Callable[[Any], RowInfluence]
+    repeat_estimates: Array = field(default_factory=lambda: np.empty((0, 0)))
     on_link: bool = True
 
     @classmethod
@@ -106,7 +106,7 @@ class Linearised:
                 loadings=np.hstack(loadings_by_fit) * factors, direct=direct, indirect=indirect
             )
 
-        return cls(estimates=estimates, parts=influence.parts, influence_in=influence_in)
+        return cls(estimates=estimates, parts=influence.parts, influence_of_block=influence_in)
 
     @classmethod
     def stack(cls, members: Sequence["Linearised"]) -> Self:
@@ -114,7 +114,7 @@ class Linearised:
 
         The clusters and strata are taken from the first set.
         """
-        influence_functions = [member.influence_in for member in members]
+        influence_functions = [member.influence_of_block for member in members]
 
         # Each set holds the rows in a form of its own, so a stacked chunk carries every form.
         def as_one_chunk(chunks: Sequence[Chunk]) -> _Stacked:
@@ -134,8 +134,8 @@ class Linearised:
         return cls(
             estimates=np.concatenate([member.estimates for member in members]),
             parts=zipped_parts.map(as_one_chunk),
-            influence_in=influence_in,
-            splits=np.hstack([member.splits for member in members]),
+            influence_of_block=influence_in,
+            repeat_estimates=np.hstack([member.repeat_estimates for member in members]),
             on_link=first.on_link,
         )
 
@@ -149,7 +149,7 @@ class Linearised:
         values (m,): the functions' values at the estimates.
         jacobian (m, k): their derivatives there.
         """
-        original_influence_in = self.influence_in
+        original_influence_in = self.influence_of_block
 
         def influence_in(block: Chunk) -> RowInfluence:
             rows = original_influence_in(block)
@@ -159,11 +159,16 @@ class Linearised:
                 indirect=rows.indirect @ jacobian.T,
             )
 
-        repeat_estimates = self.splits
+        repeat_estimates = self.repeat_estimates
         if len(repeat_estimates):
             # Each repeat's estimates are transformed by the same linear approximation.
             repeat_estimates = values + (repeat_estimates - self.estimates) @ jacobian.T
-        return replace(self, estimates=values, influence_in=influence_in, splits=repeat_estimates)
+        return replace(
+            self,
+            estimates=values,
+            influence_of_block=influence_in,
+            repeat_estimates=repeat_estimates,
+        )
 
     def joint(self, values: Array, jacobian: Array, df: float) -> Joint:
         """Apply the delta method as `transformed` does, but return a result that needs no rows.
@@ -175,7 +180,7 @@ class Linearised:
 
     def by_unit(self, block: Chunk) -> Array:
         """Return the influence values of each cluster, or of each row if there are no clusters."""
-        rows = self.influence_in(block)
+        rows = self.influence_of_block(block)
         return block.by_unit(rows.direct + rows.indirect)
 
     def covariance(self) -> Array:
@@ -186,9 +191,9 @@ class Linearised:
         """Return the sandwich standard errors, without the variance between repeats."""
         return np.sqrt(np.maximum(np.diag(self.covariance()), 0))
 
-    def spread_over_splits(self) -> Array:
+    def spread_over_repeats(self) -> Array:
         """Return each estimate's standard deviation over the repeats of the cross-fitting."""
-        return np.std(self.splits, axis=0, ddof=1)
+        return np.std(self.repeat_estimates, axis=0, ddof=1)
 
     def components(self) -> Array:
         """Compute how each estimate's variance changes with the arms' means, for a score interval.
@@ -201,7 +206,7 @@ class Linearised:
         arm_count, link = events_layout(self.parts)
         if not arm_count:
             return np.empty((len(self.estimates), 0, PLAIN_COLUMNS))
-        influence_in = self.influence_in
+        influence_in = self.influence_of_block
 
         def sums(block: Chunk) -> Array:
             rows = influence_in(block)
@@ -217,11 +222,12 @@ class Linearised:
         choice of folds is added.
         """
         errors = self.std_errors() * factor
-        # `splits` holds the estimates from each random draw of the folds, if there were several.
-        if len(self.splits):
-            error_from_folds = self.spread_over_splits() / len(self.splits) ** 0.5
+        # `repeat_estimates` holds the estimates from each random draw of the folds, if there were
+        # several.
+        if len(self.repeat_estimates):
+            error_from_folds = self.spread_over_repeats() / len(self.repeat_estimates) ** 0.5
             errors = np.hypot(errors, error_from_folds)
-        influence_in = self.influence_in
+        influence_in = self.influence_of_block
         df = np.full(len(errors), design.df)
         if design.small_sample:
             df = degrees_of_freedom(self.parts, lambda block: influence_in(block).loadings, design)

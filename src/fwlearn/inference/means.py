@@ -34,7 +34,8 @@ class RatioRows(Chunk):
     indirect (n, k): how much the row changes each numerator's weighted sum by helping to estimate
         the other rows' terms. It omits any influence through the second-order correction, which the
         inherited field `correction` holds.
-    splits: the pair of numerators and denominators from each repeat alone, if there were several.
+    repeat_terms: the pair of numerators and denominators from each repeat alone, if there were
+        several.
     source: the same rows in their original form, from which any generated term is computed.
     """
 
@@ -42,7 +43,7 @@ class RatioRows(Chunk):
     denominators: Array
     noise_factors: Array | float = 1.0
     indirect: Array | None = None
-    splits: tuple[tuple[Array, Array], ...] = ()
+    repeat_terms: tuple[tuple[Array, Array], ...] = ()
     source: Chunk | None = None
 
 
@@ -122,7 +123,7 @@ def ratios_of_means(
     if parts.first(lambda chunk: chunk.indirect is not None):
         influence = influence.plus(lambda block: block.indirect / divisors)
     linearised = Linearised.of(estimates, influence, lambda block: block.noise_factors)
-    return replace(linearised, splits=repeat_estimates)
+    return replace(linearised, repeat_estimates=repeat_estimates)
 
 
 def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
@@ -134,7 +135,7 @@ def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
     alone.
     """
     totals = [[block.weight @ block.numerators, block.weight @ block.denominators]]
-    for repeat_terms in block.splits:
+    for repeat_terms in block.repeat_terms:
         totals.append([block.weight @ np.nan_to_num(terms) for terms in repeat_terms])
     return block.weight.sum(), np.array(totals)
 

@@ -36,11 +36,11 @@ class CurveMember:
     covariance: the sandwich covariance of the coefficients of all those fits, side by side.
     variance: the variance of y. It is used only for `paper_error`, the standard error of Yang,
         Kuchibhotla and Tchetgen Tchetgen, which takes all rows to be equally noisy.
-    units: for each of those fits, the matrices that give the effective number of independent units
-        at any point, and so the degrees of freedom.
-    forms: for each of those fits, the matrices that say how the variance at any point changes with
-        the value being tested. A score interval, such as Wilson's, needs that. The tuple is empty
-        if the outcome's variance does not depend on its mean.
+    satterthwaite_matrices: for each of those fits, the matrices that give the effective number of
+        independent units at any point, and so the degrees of freedom.
+    score_interval_matrices: for each of those fits, the matrices that say how the variance at any
+        point changes with the value being tested. A score interval, such as Wilson's, needs that.
+        The tuple is empty if the outcome's variance does not depend on its mean.
     link_columns: for each arm, how far the curve moves when the log or logit of the arm's mean
         rises by 1, and whether the link is the logit. It is empty without such a link.
     """
@@ -48,8 +48,8 @@ class CurveMember:
     smooth: Smooth
     covariance: Array
     variance: float
-    units: tuple[Satterthwaite, ...]
-    forms: tuple[Array, ...]
+    satterthwaite_matrices: tuple[Satterthwaite, ...]
+    score_interval_matrices: tuple[Array, ...]
     link_columns: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
@@ -71,8 +71,8 @@ class CurveMember:
             smooth=smooth,
             covariance=covariance(influence),
             variance=variance,
-            units=tuple(df_matrices),
-            forms=forms,
+            satterthwaite_matrices=tuple(df_matrices),
+            score_interval_matrices=forms,
             link_columns=link_columns,
         )
         # Compute and cache the root now, while linear algebra runs on one thread. Later it could
@@ -96,8 +96,8 @@ class CurveMember:
         # The smoother is an average of least-squares fits. `smooth.chosen` holds the weights that
         # the rule for choosing a size gave them, and `smooth.wider` holds weights that favour
         # larger bases.
-        interval_weights = smooth.wider if bias_aware else smooth.chosen
-        arm_count = len(self.forms[0]) if self.forms else 0
+        interval_weights = smooth.interval_weights if bias_aware else smooth.size_rule_weights
+        arm_count = len(self.score_interval_matrices[0]) if self.score_interval_matrices else 0
 
         unshrunk = np.zeros(len(x))
         interval_fit = np.zeros(len(x))
@@ -113,18 +113,20 @@ class CurveMember:
             basis_values, leverage = fit.whiten_with_leverage(x)
             weighted_bases.append(fit_weight * basis_values)
             fitted = fit.center + basis_values @ fit.coef
-            unshrunk += smooth.chosen[fit_index] * fitted
+            unshrunk += smooth.size_rule_weights[fit_index] * fitted
             if not fit_weight:
                 continue
             interval_fit += fit_weight * fitted
             row_leverage += fit_weight * leverage
             # Like a row's leverage, this is one over the effective number of independent units.
-            unit_leverage += fit_weight * self.units[position].share(basis_values)
+            unit_leverage += fit_weight * self.satterthwaite_matrices[position].share(basis_values)
             finite_leverage = np.where(np.isinf(leverage), 0, leverage)
             paper_error += fit_weight * np.sqrt(self.variance * finite_leverage)
             # If the variance depends on the mean, a score interval's terms are needed too.
-            if self.forms:
-                fit_components = quadratic_form(self.forms[position], basis_values)
+            if self.score_interval_matrices:
+                fit_components = quadratic_form(
+                    self.score_interval_matrices[position], basis_values
+                )
                 components += fit_weight * np.moveaxis(fit_components, -1, 0)
 
         joined_bases = np.hstack(weighted_bases)
@@ -136,8 +138,8 @@ class CurveMember:
             # The larger leverage, by rows or by units, gives the fewer degrees of freedom.
             leverage=np.maximum(row_leverage * smooth.precision(x), unit_leverage),
             paper_error=paper_error,
-            components=with_link_columns(components, self.link_columns),
-            whitened=joined_bases,
+            variance_coefficients=with_link_columns(components, self.link_columns),
+            orthonormal_basis=joined_bases,
         )
 
 

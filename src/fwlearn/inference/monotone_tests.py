@@ -38,14 +38,14 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     if bins is None:
         return {}
     columns = evidence.columns
-    group_levels = evidence.overview.cells
+    group_levels = evidence.overview.group_codes
     # This basis gives each bin of each group a mean of its own.
     bin_basis = Surface(
         numeric=columns.numeric,
-        main=(bins,),
-        inner=(bins,),
+        main_effect_bases=(bins,),
+        interaction_bases=(bins,),
         categorical=columns.categorical,
-        cells=group_levels,
+        group_codes=group_levels,
     )
     (probe,) = evidence.probes([bin_basis])
     points = _midpoints(bins, evidence)
@@ -58,7 +58,7 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     # With this floor, a rise that is only rounding error is not significant when y has no noise.
     rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
     std_errors = np.maximum(np.linalg.norm(loadings, axis=1), rounding)
-    df = evidence.design.df_at(probe.units.share(contrasts))
+    df = evidence.design.df_at(probe.satterthwaite_matrices.share(contrasts))
     directions = in_blocks(directions_of(loadings).astype(np.float32))
     simulated_maxima = largest_ratios(
         directions, evidence.seed, two_sided=False, draws=TUNING.test_draws
@@ -85,7 +85,7 @@ def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
     """
     overview = evidence.overview
     # Each group, or combination of the categorical `by` columns' levels, gets its own bins.
-    group_count = len(overview.cells)
+    group_count = len(overview.group_codes)
     affordable_bins = min(
         overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin
     )
@@ -105,7 +105,7 @@ def _midpoints(bins: PartitionFeatures, evidence: ShapeTestRows) -> Array:
     with one group's levels of the categorical ones. All the first group's bins come first.
     """
     columns = evidence.columns
-    group_levels = evidence.overview.cells
+    group_levels = evidence.overview.group_codes
     middles = (bins.knots[1:] + bins.knots[:-1]) / 2
     points = np.empty((len(group_levels) * len(middles), len(columns.labels)))
     points[:, columns.categorical] = np.repeat(group_levels, len(middles), axis=0)

@@ -29,7 +29,13 @@ def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
     `cells`.
     """
     # A basis with no numeric columns is built only for its way of looking up groups.
-    return Surface(numeric=(), main=(), inner=(), categorical=categorical, cells=cells).cell_of(x)
+    return Surface(
+        numeric=(),
+        main_effect_bases=(),
+        interaction_bases=(),
+        categorical=categorical,
+        group_codes=cells,
+    ).group_of(x)
 
 
 @dataclass(frozen=True)
@@ -42,14 +48,14 @@ class Nearby:
     numeric: the positions of the numeric columns.
     knots: for each of those, the quantiles at which the lattice lies.
     categorical: the positions of the columns that make groups.
-    cells: the list of groups, with a row for each that holds its level codes in the categorical
-        columns.
+    group_codes: the list of groups, with a row for each that holds its level codes in the
+        categorical columns.
     """
 
     numeric: tuple[int, ...]
     knots: tuple[Array, ...]
     categorical: tuple[int, ...]
-    cells: Array
+    group_codes: Array
 
     @classmethod
     def of(cls, columns: Columns, overview: Overview) -> Self | None:
@@ -68,7 +74,7 @@ class Nearby:
             numeric=columns.numeric,
             knots=tuple(knots),
             categorical=columns.categorical,
-            cells=overview.cells,
+            group_codes=overview.group_codes,
         )
 
     @cached_property
@@ -76,9 +82,9 @@ class Nearby:
         """List the lattice's points as rows of x, one group after another."""
         combinations = np.array(list(product(*self.knots)))
         column_count = len(self.numeric) + len(self.categorical)
-        points = np.empty((len(self.cells), len(combinations), column_count))
+        points = np.empty((len(self.group_codes), len(combinations), column_count))
         points[:, :, self.numeric] = combinations
-        points[:, :, self.categorical] = self.cells[:, None]
+        points[:, :, self.categorical] = self.group_codes[:, None]
         return points.reshape(-1, column_count)
 
     def mean(self, values: Array, x: Array, bandwidth: float) -> Array:
@@ -95,6 +101,6 @@ class Nearby:
             ranks = np.interp(x[:, [column]], knots, knot_ranks)
             distances = (ranks - knot_ranks) / bandwidth
             kernel = row_products(kernel, np.exp(-(distances**2) / 2))
-        values_by_group = values.reshape(len(self.cells), -1)
-        values_in_group = values_by_group[group_of(x, self.categorical, self.cells)]
+        values_by_group = values.reshape(len(self.group_codes), -1)
+        values_in_group = values_by_group[group_of(x, self.categorical, self.group_codes)]
         return np.sum(kernel * values_in_group, axis=1) / kernel.sum(axis=1)

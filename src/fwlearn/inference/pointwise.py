@@ -24,9 +24,10 @@ class Pointwise:
         sets the point's degrees of freedom.
     paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
         that every row has the same variance.
-    components: the coefficients that give each estimate's variance at any value being tested. A
-        score interval, such as Wilson's, is found from them; see `score_interval`.
-    whitened (m, J): the basis functions at each point, transformed to be orthonormal on the data.
+    variance_coefficients: the coefficients that give each estimate's variance at any value being
+        tested. A score interval, such as Wilson's, is found from them; see `score_interval`.
+    orthonormal_basis (m, J): the basis functions at each point, transformed to be orthonormal on
+        the data.
     """
 
     estimate: Array
@@ -35,8 +36,8 @@ class Pointwise:
     loadings: Array
     leverage: Array
     paper_error: Array
-    components: Array
-    whitened: Array
+    variance_coefficients: Array
+    orthonormal_basis: Array
 
     def variance(self, position: int) -> float:
         """Return the sampling variance of `interval_fit` at one of the points."""
@@ -60,12 +61,14 @@ class Pointwise:
         # The components say how far one event moves a value, for a score interval. Close points are
         # estimated from mostly the same rows, so an event moves their difference less than it moves
         # either value, and the components are scaled down to match. Closeness is measured between
-        # the points' orthonormal basis functions, which `whitened` holds.
-        squared_lengths = np.sum(self.whitened**2, axis=1) + np.sum(other.whitened**2, axis=1)
-        squared_distance = np.sum((self.whitened - other.whitened) ** 2, axis=1)
+        # the points' orthonormal basis functions, which `orthonormal_basis` holds.
+        squared_lengths = np.sum(self.orthonormal_basis**2, axis=1) + np.sum(
+            other.orthonormal_basis**2, axis=1
+        )
+        squared_distance = np.sum((self.orthonormal_basis - other.orthonormal_basis) ** 2, axis=1)
         component_factor = scale * np.sqrt(squared_distance / (squared_lengths + TINY))
-        negated = scaled_components(other.components, -1.0)
-        components = np.hstack(np.broadcast_arrays(self.components, negated))
+        negated = scaled_components(other.variance_coefficients, -1.0)
+        components = np.hstack(np.broadcast_arrays(self.variance_coefficients, negated))
 
         return Pointwise(
             estimate=scale * (self.estimate - other.estimate),
@@ -74,6 +77,6 @@ class Pointwise:
             loadings=loadings * (scale * is_distinct)[:, None],
             leverage=np.maximum(self.leverage, other.leverage),
             paper_error=np.full(len(scale), np.nan),
-            components=scaled_components(components, component_factor),
-            whitened=self.whitened,
+            variance_coefficients=scaled_components(components, component_factor),
+            orthonormal_basis=self.orthonormal_basis,
         )

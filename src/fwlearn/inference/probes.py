@@ -36,18 +36,19 @@ class Probe:
 
     fit: the least-squares fit, with J coefficients.
     root (J, D): a square root of the coefficients' covariance.
-    units: the matrices that give any contrast's effective number of independent units.
-    forms: the matrices that say how the fit's variance at any point changes with the value being
-        tested, which a score test needs. It is None if the outcome's variance does not depend on
-        its mean.
+    satterthwaite_matrices: the matrices that give any contrast's effective number of independent
+        units.
+    score_interval_matrices: the matrices that say how the fit's variance at any point changes with
+        the value being tested, which a score test needs. It is None if the outcome's variance does
+        not depend on its mean.
     link_columns: for each arm, how far the curve moves when the log or logit of the arm's mean
         rises by 1, and whether the link is the logit. It is empty without such a link.
     """
 
     fit: Solved
     root: Array
-    units: Satterthwaite
-    forms: Array | None
+    satterthwaite_matrices: Satterthwaite
+    score_interval_matrices: Array | None
     link_columns: Array
 
     def root_under_null(
@@ -73,8 +74,8 @@ class Probe:
         close to a likelihood-ratio test. Otherwise the estimated variance is kept, because on a
         curve the geometric mean rejects too often.
         """
-        # Without `forms`, the outcome's variance does not depend on its mean.
-        if self.forms is None:
+        # Without `score_interval_matrices`, the outcome's variance does not depend on its mean.
+        if self.score_interval_matrices is None:
             return self.root
         basis_at_points = self.fit.whiten(points)
         # Pivoting puts the points that differ most from each other first.
@@ -84,7 +85,9 @@ class Probe:
         loadings = basis_at_points @ self.root
         error = np.linalg.norm(loadings, axis=1)
         # The components say how each value's variance changes with the value being tested.
-        components = np.moveaxis(quadratic_form(self.forms, basis_at_points), -1, 0)
+        components = np.moveaxis(
+            quadratic_form(self.score_interval_matrices, basis_at_points), -1, 0
+        )
         components = with_link_columns(components, self.link_columns)
         # This is the smallest change in the coefficients that accounts for the contrasts.
         departure = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)[0]
@@ -159,8 +162,8 @@ class ShapeTestRows:
             Probe(
                 fit=fit,
                 root=roots[position],
-                units=df_matrices[position],
-                forms=forms[position] if forms else None,
+                satterthwaite_matrices=df_matrices[position],
+                score_interval_matrices=forms[position] if forms else None,
                 link_columns=link_columns,
             )
             for position, fit in enumerate(fits)
@@ -173,5 +176,5 @@ class ShapeTestRows:
         if overview.plentiful:
             return True
         # With several groups, any one of them may still have few clusters.
-        clusters = overview.effective_clusters if len(overview.cells) == 1 else 0
+        clusters = overview.effective_clusters if len(overview.group_codes) == 1 else 0
         return min(clusters, overview.effective_rows) > TUNING.plentiful_clusters

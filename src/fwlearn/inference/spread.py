@@ -12,7 +12,7 @@ from fwlearn.core.arrays import Array, jackknife_variance
 from fwlearn.inference.tuning import TUNING
 
 
-def spread_over_splits(curves: Sequence[Array]) -> Array:
+def spread_over_repeats(curves: Sequence[Array]) -> Array:
     """Return the standard deviation of a curve over the random draws of the folds, at each point.
 
     `curves` has the curve from each draw, which is called a repeat.

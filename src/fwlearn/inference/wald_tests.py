@@ -146,7 +146,7 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     lengths = np.maximum(np.linalg.norm(null_coefficients, axis=0), TINY)
     # The contrasts are everything orthogonal to the null curves, and to `fit.null`, which holds the
     # combinations of coefficients that the data cannot estimate.
-    untested = np.hstack([null_coefficients / lengths, fit.null])
+    untested = np.hstack([null_coefficients / lengths, fit.null_space])
     if not untested.size:
         return np.eye(fit.size)
     return linalg.null_space(untested.T, rcond=CONTRAST_RANK).T
@@ -172,7 +172,7 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
 
     # If y has no noise, the standard errors are about zero. With this floor on them, a real
     # contrast is still significant, and one that is only rounding error is not.
-    rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.ones) + TINY
+    rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.constant_coef) + TINY
     least_error = max(LEAST_RELATIVE_ERROR * std_errors[0], rounding)
     with np.errstate(over="ignore"):
         t_ratios = rotation.T @ estimate / np.maximum(std_errors, least_error)
@@ -183,7 +183,9 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     residual_df = max(evidence.units - numerator_df, 1)
     f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
     # The rotated contrasts are used, as they do not depend on how the contrasts were written.
-    contrast_df = evidence.design.df_at(probe.units.share(rotation.T @ contrasts).mean())
+    contrast_df = evidence.design.df_at(
+        probe.satterthwaite_matrices.share(rotation.T @ contrasts).mean()
+    )
     # Fewer degrees of freedom are used if the contrasts rest on only some of the units.
     denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)
     p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))

@@ -144,7 +144,9 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
     (denominator_value,) = denominator.estimates
     # `splits` holds the estimates from each draw of the folds. The two may have different numbers
     # of draws, and their covariance does not need them.
-    without_repeats = [replace(term, splits=np.empty((0, 1))) for term in (estimate, denominator)]
+    without_repeats = [
+        replace(term, repeat_estimates=np.empty((0, 1))) for term in (estimate, denominator)
+    ]
     joint_covariance = Linearised.stack(without_repeats).covariance()
     covariance = joint_covariance[0, 1]
     denominator_variance = joint_covariance[1, 1]

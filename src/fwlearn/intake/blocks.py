@@ -20,8 +20,8 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BLOCK, STRATUM, Rows
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Census
 from fwlearn.intake.request import Request
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 from fwlearn.nuisances.probabilities import Propensity
 
@@ -52,7 +52,7 @@ class Blocking:
     small: bool
 
 
-def with_block_input(request: Request, census: Census) -> Request:
+def with_block_input(request: Request, table_summary: TableSummary) -> Request:
     """Decide whether the nuisance models get the block as a covariate, and return the request.
 
     The block is included if two things hold. First, some model needs it to avoid confounding.
@@ -62,8 +62,8 @@ def with_block_input(request: Request, census: Census) -> Request:
     """
     if request.blocks is None:
         return request
-    block_count = len(census.summaries[request.blocks].values or ())
-    are_large = census.used >= TUNING.large_block_rows * block_count
+    block_count = len(table_summary.summaries[request.blocks].values or ())
+    are_large = table_summary.used >= TUNING.large_block_rows * block_count
     learns_small_blocks = any(
         nuisance.traits.learns_small_blocks for nuisance in request.nuisances.values()
     )

@@ -9,8 +9,8 @@ import pandas as pd
 from fwlearn.core.arrays import Array, looked_up
 from fwlearn.core.rows import Role
 from fwlearn.errors import DataError
-from fwlearn.intake.census import ColumnSummary
 from fwlearn.intake.ordering import listed_axis
+from fwlearn.intake.table_summary import ColumnSummary
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.axis import Axis

@@ -1,11 +1,11 @@
-"""Refuse a table whose census shows that its rows or columns cannot serve the request."""
+"""Refuse a table whose first pass shows that its rows or columns cannot serve the request."""
 
 import numpy as np
 
 from fwlearn.core.rows import Role
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Census, ColumnSummary
 from fwlearn.intake.request import Request, role_name
+from fwlearn.intake.table_summary import ColumnSummary, TableSummary
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.spelling import quote_some
 
@@ -15,12 +15,12 @@ RANGE_DECIMALS = 9
 NEARLY_ZERO = 1e-9
 
 
-def check_rows(request: Request, census: Census) -> None:
+def check_rows(request: Request, table_summary: TableSummary) -> None:
     """Refuse a table with no usable rows, forbidden missing values, infinities or bad weights."""
-    if not census.rows:
+    if not table_summary.rows:
         raise DataError("The table is empty: it has 0 rows.")
-    _check_gaps(request, census)
-    for name, summary in census.summaries.items():
+    _check_gaps(request, table_summary)
+    for name, summary in table_summary.summaries.items():
         if summary.infinite:
             noun = "values" if summary.infinite > 1 else "value"
             raise DataError(
@@ -28,57 +28,59 @@ def check_rows(request: Request, census: Census) -> None:
                 "no mean exists. Correct them, or make them gaps."
             )
     if request.weights is not None:
-        if census.summaries[request.weights].kind != "number":
+        if table_summary.summaries[request.weights].kind != "number":
             raise DataError(f"The weights {request.weights!r} must be numbers.")
-        if census.negative_weights:
+        negative_count = table_summary.negative_weights
+        if negative_count:
             raise DataError(
-                f"The weights {request.weights!r} are negative in {census.negative_weights:,} "
-                "rows. A sampling weight is the number of people that a row stands for."
+                f"The weights {request.weights!r} are negative in {negative_count:,} rows. "
+                "A sampling weight is the number of people that a row stands for."
             )
 
 
-def _check_gaps(request: Request, census: Census) -> None:
+def _check_gaps(request: Request, table_summary: TableSummary) -> None:
     """Refuse missing values in columns that must be complete, unless their rows may be dropped.
 
     A study that is left with no usable row is refused too.
     """
-    gaps = {name: count for name, count in census.forbidden_missing.items() if count}
+    gaps = {name: count for name, count in table_summary.forbidden_missing.items() if count}
     clauses = []
     for name, count in gaps.items():
         noun = "gaps" if count > 1 else "gap"
-        clauses.append(f"{name!r} has {count:,} {noun}{census.why_missing(name)}")
+        clauses.append(f"{name!r} has {count:,} {noun}{table_summary.why_missing(name)}")
     list_of_gaps = "; ".join(clauses)
     if gaps and not request.drop_incomplete:
         sentences = [
-            f"{list_of_gaps} in {census.rows:,} rows, where none may be missing.",
+            f"{list_of_gaps} in {table_summary.rows:,} rows, where none may be missing.",
             *request.advice_on_gaps(gaps),
             "To leave those rows out, pass drop_incomplete=True (--drop-incomplete).",
         ]
         raise DataError(" ".join(sentences))
     # The two are equal when every usable row, if there is any, belongs to a target table.
-    if census.used == census.in_target:
+    if table_summary.used == table_summary.in_target:
         cause = list_of_gaps or f"every weight in {request.weights!r} is zero"
-        raise DataError(f"None of the {census.rows:,} rows can be used: {cause}.")
+        raise DataError(f"None of the {table_summary.rows:,} rows can be used: {cause}.")
 
 
-def check_numeric_role(key: str, role: Role, census: Census) -> None:
+def check_numeric_role(key: str, role: Role, table_summary: TableSummary) -> None:
     """Refuse a numeric column, such as an outcome, a dose or a time, that does not suit its role.
 
     The column is refused if it is wholly missing, holds text, or has values outside the allowed
     range. A dose is also refused if it has fewer than three distinct values.
     """
     name = role.names[0]
-    summary = census.summaries[name]
+    summary = table_summary.summaries[name]
     subject = f"The column {name!r}" if role.shared else f"The {role_name(key, role)} {name!r}"
     may_be_empty = role.kind == "time" and role.gaps
     if summary.kind is None and not may_be_empty:
         raise DataError(
-            f"{subject} is missing in all {census.used:,} rows: nothing can be learned."
+            f"{subject} is missing in all {table_summary.used:,} rows: nothing can be learned."
         )
     _check_holds_numbers(subject, role, summary)
-    if census.out_of_range.get(key):
+    outside_count = table_summary.out_of_range.get(key)
+    if outside_count:
         raise DataError(
-            f"{subject} is {_outside_range(role)} in {census.out_of_range[key]:,} rows, and must "
+            f"{subject} is {_outside_range(role)} in {outside_count:,} rows, and must "
             f"not be: {role.reason or 'the estimand needs that'}."
         )
     if role.kind == "dose" and summary.values is not None and len(summary.values) <= 2:
@@ -133,13 +135,13 @@ def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummie
         )
 
 
-def check_listed_columns_vary(request: Request, census: Census) -> None:
+def check_listed_columns_vary(request: Request, table_summary: TableSummary) -> None:
     """Refuse any constant column in a role that takes several columns, such as the proxies."""
     for key, role in request.roles.items():
         if role.kind != "columns" or role.shared or role.later:
             continue
         for name in role.names:
-            if len(census.summaries[name].values or ()) == 1:
+            if len(table_summary.summaries[name].values or ()) == 1:
                 raise DataError(
                     f"{name!r} has one value in every row, so it is no use as "
                     f"{role_name(key, role)}."

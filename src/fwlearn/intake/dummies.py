@@ -6,13 +6,13 @@ from scipy import sparse
 from fwlearn.core.arrays import Array
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
-from fwlearn.intake.census import Census
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 
 
 def dummy_sets(
-    rows: Parts[Rows], schema: Schema, census: Census, fewest: int
+    rows: Parts[Rows], schema: Schema, table_summary: TableSummary, fewest: int
 ) -> list[tuple[int, ...]]:
     """Find sets of 0/1 covariates that look like the dummies of one categorical variable.
 
@@ -22,7 +22,7 @@ def dummy_sets(
     matrix of covariates.
     """
     columns = np.flatnonzero(
-        [_may_be_dummy(name, schema, census) for name in schema.request.inputs]
+        [_may_be_dummy(name, schema, table_summary) for name in schema.request.inputs]
     )
     if len(columns) < fewest:
         return []
@@ -37,7 +37,7 @@ def dummy_sets(
     sets = []
     while remaining:
         exclusive = _mutually_exclusive(remaining, cross_products)
-        covers_enough = totals[exclusive].sum() >= TUNING.least_dummy_cover * census.used
+        covers_enough = totals[exclusive].sum() >= TUNING.least_dummy_cover * table_summary.used
         if len(exclusive) >= fewest and covers_enough:
             sets.append(tuple(columns[exclusive].tolist()))
             remaining = [column for column in remaining if column not in exclusive]
@@ -47,12 +47,12 @@ def dummy_sets(
     return sets
 
 
-def _may_be_dummy(name: str, schema: Schema, census: Census) -> bool:
+def _may_be_dummy(name: str, schema: Schema, table_summary: TableSummary) -> bool:
     """Say whether a covariate is complete, and has two levels or runs from 0 to 1.
 
     A `by` column is never taken for a dummy.
     """
-    summary = census.summaries[name]
+    summary = table_summary.summaries[name]
     if summary.gaps or name in schema.request.by:
         return False
     levels = schema.inputs[name].levels

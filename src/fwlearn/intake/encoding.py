@@ -9,9 +9,9 @@ import numpy as np
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.intake.blocks import with_block_input
-from fwlearn.intake.census import Census, Table, merge_censuses, take_census
 from fwlearn.intake.request import Request
 from fwlearn.intake.schema import Schema, build_schema, with_amounts
+from fwlearn.intake.table_summary import Table, TableSummary, merge_table_summaries, summarise_table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +19,7 @@ class Encoded:
     """This record holds a checked table as numbers, before its rows are arranged into units.
 
     tables: the columns as they were read.
-    census: the counts of its rows, and the summaries of its columns.
+    table_summary: the counts of its rows, and the summaries of its columns.
     schema: how each column was encoded.
     rows: the usable rows, as numbers.
     lengths: the number of rows in each partition, usable or not.
@@ -27,7 +27,7 @@ class Encoded:
     """
 
     tables: Parts[Table]
-    census: Census
+    table_summary: TableSummary
     schema: Schema
     rows: Parts[Rows]
     lengths: list[int]
@@ -40,24 +40,24 @@ class Encoded:
         If `notify` is true, any guesses made in reading ambiguous text are logged. That is done
         before the checks, so the user sees the guesses even if the table is then refused.
         """
-        censuses = tables.map(lambda table: take_census(table, request)).gather()
-        census = merge_censuses(censuses, request)
+        partition_summaries = tables.map(lambda table: summarise_table(table, request)).gather()
+        table_summary = merge_table_summaries(partition_summaries, request)
         if notify:
-            for notice in census.notices:
+            for notice in table_summary.notices:
                 logging.getLogger("fwlearn").warning(notice)
         # Two choices had to wait for the counts: whether a treatment holds arms or a number, and
         # whether a trial's blocks are a covariate.
-        request = with_amounts(request, census)
-        request = with_block_input(request, census)
-        schema = build_schema(request, census)
-        used_by_partition = [partition.used for partition in censuses]
+        request = with_amounts(request, table_summary)
+        request = with_block_input(request, table_summary)
+        schema = build_schema(request, table_summary)
+        used_by_partition = [partition.used for partition in partition_summaries]
         # Each partition is told how many usable rows come before it in the table.
         starts = np.cumsum([0, *used_by_partition[:-1]]).tolist()
         return cls(
             tables=tables,
-            census=census,
+            table_summary=table_summary,
             schema=schema,
             rows=tables.map(schema.encode, starts),
-            lengths=[partition.rows for partition in censuses],
+            lengths=[partition.rows for partition in partition_summaries],
             index=index,
         )

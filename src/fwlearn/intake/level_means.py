@@ -117,7 +117,7 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
         indicators = required_groups(rows, request)
     elif request.dose is None:
         arms = request.roles[key].levels
-        if len(rows.about[key].labels[0]) <= 2:
+        if len(rows.role_labels[key].labels[0]) <= 2:
             # With two arms, the treated share determines the other. The treated arm is listed
             # first.
             arms = arms[:1]
@@ -139,7 +139,7 @@ def _amounts(
     if request.assignment and request.dose:
         yield request.dose, rows[request.assignment]
     matrices = [
-        (rows[key], rows.about[key])
+        (rows[key], rows.role_labels[key])
         for key, role in request.roles.items()
         if role.kind == "columns" and not role.later
     ]

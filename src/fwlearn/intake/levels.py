@@ -23,12 +23,12 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.text import quoted
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Census
 from fwlearn.intake.comparisons import LevelsLeftOut, find_levels_left_out
 from fwlearn.intake.level_means import events_by_arm, level_means, log_odds_by_arm
 from fwlearn.intake.request import Request
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.sites import BlockFactor, SiteFactor
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 
 
@@ -56,7 +56,7 @@ def absorb_levels(
     rows: Parts[Rows],
     factors: list[SiteFactor],
     schema: Schema,
-    census: Census,
+    table_summary: TableSummary,
     findings: Findings,
 ) -> SiteAdjusted:
     """Leave out the sites and blocks that lack an arm, and add each site's means as covariates.
@@ -76,7 +76,9 @@ def absorb_levels(
     whole_clusters = chances_known or request.matched or not any_nested
 
     need_both_arms = [*blocks, *_droppable(factors, request)]
-    comparisons = find_levels_left_out(rows, need_both_arms, request, chances_known, census.used)
+    comparisons = find_levels_left_out(
+        rows, need_both_arms, request, chances_known, table_summary.used
+    )
     rows = _without_unusable_levels(rows, comparisons, request)
     if factors:
         names = quoted(factor.name for factor in factors)

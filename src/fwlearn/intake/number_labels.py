@@ -19,8 +19,8 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
-from fwlearn.intake.census import Census
 from fwlearn.intake.request import Request
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 
 # A mean's distance from the midpoint of two others has 1 + 1/4 + 1/4 times the variance of each.
@@ -64,17 +64,17 @@ class _ValueTally:
 
 
 def numbers_that_label(
-    rows: Parts[Rows], request: Request, census: Census, findings: Findings
+    rows: Parts[Rows], request: Request, table_summary: TableSummary, findings: Findings
 ) -> list[str]:
     """Name the covariates whose numbers are labels, and warn of others that may be labels.
 
     The cluster's column is always a label.
     """
     labels = [name for name in request.inputs if name == request.cluster]
-    sampling_rates = _candidates(request, census)
+    sampling_rates = _candidates(request, table_summary)
     if not sampling_rates:
         return labels
-    least_outcome = np.nan_to_num(census.summaries[request.estimand.outcome].low, posinf=0)
+    least_outcome = np.nan_to_num(table_summary.summaries[request.estimand.outcome].low, posinf=0)
 
     def tally_candidates(part: Rows) -> dict[str, _ValueTally | None]:
         outcome = part["y"] if "y" in part.values else np.zeros(len(part))
@@ -110,7 +110,7 @@ def numbers_that_label(
     return labels
 
 
-def _candidates(request: Request, census: Census) -> dict[str, float]:
+def _candidates(request: Request, table_summary: TableSummary) -> dict[str, float]:
     """Find the numeric covariates that are worth testing for being labels, such as site codes.
 
     A covariate qualifies if its least and greatest values are whole numbers, with room between them
@@ -120,13 +120,13 @@ def _candidates(request: Request, census: Census) -> dict[str, float]:
     """
     sampling_rates = {}
     for name in request.inputs:
-        summary = census.summaries[name]
+        summary = table_summary.summaries[name]
         if summary.kind != "number" or name == request.cluster:
             continue
         has_integer_ends = summary.low.is_integer() and summary.high.is_integer()
         span = summary.high - summary.low + 1
         if has_integer_ends and span >= TUNING.label_fewest_values:
-            sampling_rates[name] = TUNING.label_tallied_values / min(span, census.used)
+            sampling_rates[name] = TUNING.label_tallied_values / min(span, table_summary.used)
     return sampling_rates
 
 

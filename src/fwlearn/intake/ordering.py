@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.intake.census import ColumnSummary
+from fwlearn.intake.table_summary import ColumnSummary
 from fwlearn.tables import match_level
 from fwlearn.tables.axis import Axis
 

@@ -20,7 +20,6 @@ from fwlearn.core.rows import EVENT, EVERY_ARM, FOLDS, Rows
 from fwlearn.core.safeguards import Safeguards
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.blocks import Blocking, arrange_blocks, with_block_chances
-from fwlearn.intake.census import Census
 from fwlearn.intake.coding import CONTROL, NOT_COMPARED, TREATED, values_as_in_data
 from fwlearn.intake.comparisons import LevelsLeftOut
 from fwlearn.intake.draw import Draw
@@ -33,6 +32,7 @@ from fwlearn.intake.saturated import is_saturated
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.selection import warn_of_selection
 from fwlearn.intake.strata import stratify
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 from fwlearn.intake.undeclared_blocks import warn_if_strata_are_blocks
 from fwlearn.nuisances.base import Nuisance, rows_for
@@ -88,7 +88,7 @@ class Prepared:
     """This is a table that is ready to be fitted: it is checked, encoded and in folds.
 
     request: the request, updated with what was learned from the data, such as guessed blocks.
-    census: the counts of the table's rows, and the summaries of its columns.
+    table_summary: the counts of the table's rows, and the summaries of its columns.
     lengths: how many units each partition had, before any was left out.
     schema: how each column was encoded.
     rows: the units to score, with their folds.
@@ -111,7 +111,7 @@ class Prepared:
     """
 
     request: Request
-    census: Census
+    table_summary: TableSummary
     lengths: list[int]
     schema: Schema
     rows: Parts[Rows]
@@ -194,13 +194,13 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     tables = request.layout.open(data, target, request, findings)
     index = data.index if isinstance(data, pd.DataFrame) else None
     encoded = Encoded.of(tables, request, index)
-    warn_of_selection(encoded.schema, encoded.census, findings)
+    warn_of_selection(encoded.schema, encoded.table_summary, findings)
     encoded, strata = _with_strata(encoded, findings)
 
     units = request.layout.arrange(encoded, findings)
     # Arranging the rows may have revised these three, as when it finds blocks.
     schema = units.encoded.schema
-    census = units.encoded.census
+    table_summary = units.encoded.table_summary
     request = schema.request
     rows = units.adjusted.rows
     blocking = None
@@ -213,11 +213,11 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     rows = rows.map(folding.assign, folding.offsets)
 
     sample, train_rows = _training_sample(
-        rows, request, folding.count, units.used, census.in_target
+        rows, request, folding.count, units.used, table_summary.in_target
     )
     # `train_rows` is 0 if the sample has every row. Saturated nuisances are plain means, by arm and
     # by group of the `by` columns.
-    if not train_rows and is_saturated(schema, census, sample):
+    if not train_rows and is_saturated(schema, table_summary, sample):
         # Those means use all the rows, so redrawing the folds would change nothing.
         folding = replace(folding, repeats=1)
         rows = rows.map(_with_one_repeat)
@@ -231,7 +231,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         arm_values = values_as_in_data(schema.codings["a"].axis, data)
     return Prepared(
         request=request,
-        census=census,
+        table_summary=table_summary,
         lengths=units.lengths,
         schema=schema,
         rows=rows,
@@ -239,7 +239,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         splits=splits,
         sample=sample,
         train_rows=train_rows,
-        display_orders=_display_orders(schema, census),
+        display_orders=_display_orders(schema, table_summary),
         index=units.index,
         strata=strata,
         used=units.used,
@@ -292,14 +292,14 @@ def _with_one_repeat(rows: Rows) -> Rows:
     return rows.having({FOLDS: rows[FOLDS][:, :1]})
 
 
-def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
+def _display_orders(schema: Schema, table_summary: TableSummary) -> dict[Axis, list[int]]:
     """Give the position of each level in tables and plots, for columns with few enough to show."""
     axes = [*schema.inputs.values(), *schema.described.values()]
     if schema.blocks:
         axes.append(schema.blocks)
     axes += schema.axes
     return {
-        axis: display_order(axis, census.summaries[axis.name])
+        axis: display_order(axis, table_summary.summaries[axis.name])
         for axis in axes
         if 0 < len(axis.levels) <= TUNING.max_levels
     }
@@ -345,7 +345,7 @@ def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
         comparisons=[comparison],
         narrowed=used < prepared.used,
         used=used,
-        one_armed=prepared.census.used - used,
+        one_armed=prepared.table_summary.used - used,
     )
 
 
@@ -356,12 +356,12 @@ def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
     control and 1, 2 and so on for the treated arms, are kept under the key EVERY_ARM.
     """
     every_arm = rows[key]
-    control_label, *other_labels = rows.about[key].labels[0]
+    control_label, *other_labels = rows.role_labels[key].labels[0]
     treated_label = other_labels.pop(position)
     labels = (control_label, treated_label, *other_labels)
-    about = {**rows.about, key: replace(rows.about[key], labels=(labels,))}
+    about = {**rows.role_labels, key: replace(rows.role_labels[key], labels=(labels,))}
     arm = np.select([every_arm == 0, every_arm == position + 1], [CONTROL, TREATED], NOT_COMPARED)
-    return replace(rows, about=about).having({key: arm, EVERY_ARM: every_arm})
+    return replace(rows, role_labels=about).having({key: arm, EVERY_ARM: every_arm})
 
 
 def with_nuisances(prepared: Prepared) -> Prepared:
@@ -382,7 +382,7 @@ def with_nuisances(prepared: Prepared) -> Prepared:
     # `settled` holds the choices that all folds share, by the nuisance's name.
     settled = dict(prepared.sample.settled)
     settled |= {name: nuisance.traits.settled for name, nuisance in nuisances.items()}
-    distinct_outcomes = prepared.census.summaries[request.estimand.outcome].values
+    distinct_outcomes = prepared.table_summary.summaries[request.estimand.outcome].values
     outcome_is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
 
     def with_marks(part: Rows) -> Rows:

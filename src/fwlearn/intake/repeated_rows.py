@@ -43,7 +43,7 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     if len(np.unique(rows["y"])) > len(rows) - TUNING.fewest_repeats:
         # Hardly any outcomes tie. This is the usual case, and it is quick to see.
         return
-    other_roles = [rows[key] for key in rows.about if key != "y" and key in rows.values]
+    other_roles = [rows[key] for key in rows.role_labels if key != "y" and key in rows.values]
     pattern = _hash_rows([rows.x, *other_roles])
     table = pd.DataFrame({"pattern": pattern, "y": rows["y"]})
     if rows.clustered:

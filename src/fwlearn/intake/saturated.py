@@ -11,12 +11,12 @@ from math import prod
 import numpy as np
 
 from fwlearn.core.rows import EVERY_ARM, Rows
-from fwlearn.intake.census import Census
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 
 
-def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
+def is_saturated(schema: Schema, table_summary: TableSummary, sample: Rows) -> bool:
     """Say whether the nuisances can be plain means, by arm and group, with no cross-fitting.
 
     A group is one combination of the levels of the `by` columns. Those columns must be categorical,
@@ -33,7 +33,7 @@ def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
     other_inputs = set(sample.columns.names) - set(request.by)
     if other_inputs or schema.by_columns.numeric or sample.columns.absorbed:
         return False
-    if any(census.summaries[name].gaps for name in request.by):
+    if any(table_summary.summaries[name].gaps for name in request.by):
         return False
     if prod(schema.by_columns.levels) > len(sample):
         return False

@@ -1,8 +1,8 @@
-"""A schema says how each column becomes numbers. It is settled from the census.
+"""A schema says how each column becomes numbers. It is settled from a table summary.
 
-The census is the first pass over the table, which summarises each column. An axis is the encoding
-of one column: its name, its kind and any levels. A role is a use that the estimand has for a
-column, such as the outcome, and has a short key, such as "y".
+The summary comes from the first pass over the table, and covers each column. An axis is the
+encoding of one column: its name, its kind and any levels. A role is a use that the estimand has for
+a column, such as the outcome, and has a short key, such as "y".
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +14,6 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.rows import BLOCK, BY, DESCRIBED, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
 from fwlearn.core.wording import level_key
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Census, ColumnSummary, Table, usable_rows
 from fwlearn.intake.coding import Coding, code_arms, code_labels
 from fwlearn.intake.column_checks import (
     check_level_count,
@@ -24,6 +23,7 @@ from fwlearn.intake.column_checks import (
 )
 from fwlearn.intake.ordering import listed_axis
 from fwlearn.intake.request import Request, role_name
+from fwlearn.intake.table_summary import ColumnSummary, Table, TableSummary, usable_rows
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import Axis, as_numbers
@@ -158,7 +158,7 @@ class Schema:
             values=values,
             x=columns.matrix([self.inputs[name] for name in request.inputs]),
             columns=self.input_columns(request.inputs),
-            about=role_columns,
+            role_labels=role_columns,
             modifiers=tuple(request.inputs.index(name) for name in request.modifiers),
             weight=weight,
             unit=unit.astype(np.uint32 if stop < 2**32 else np.int64),
@@ -199,7 +199,7 @@ class Schema:
         return values
 
 
-def with_amounts(request: Request, census: Census) -> Request:
+def with_amounts(request: Request, table_summary: TableSummary) -> Request:
     """Return the request with `amounts` set to the roles that turned out to hold numbers.
 
     Some roles accept either two arms or a number, as the treatment does in some estimands. Such a
@@ -208,7 +208,7 @@ def with_amounts(request: Request, census: Census) -> Request:
     amounts = frozenset(
         key
         for key, role in request.roles.items()
-        if role.or_number and _is_amount(census.summaries[role.names[0]])
+        if role.or_number and _is_amount(table_summary.summaries[role.names[0]])
     )
     return replace(request, amounts=amounts) if amounts else request
 
@@ -221,52 +221,59 @@ def _is_amount(summary: ColumnSummary) -> bool:
     return len(numbers) > 2 and not np.isnan(numbers).any()
 
 
-def build_schema(request: Request, census: Census) -> Schema:
+def build_schema(request: Request, table_summary: TableSummary) -> Schema:
     """Refuse any column that cannot serve the request, and settle how the others are encoded."""
-    check_rows(request, census)
-    codings = _code_roles(request, census)
-    inputs = _input_axes(request, census)
-    blocks = _axis_if_named(request.blocks, census)
+    check_rows(request, table_summary)
+    codings = _code_roles(request, table_summary)
+    inputs = _input_axes(request, table_summary)
+    blocks = _axis_if_named(request.blocks, table_summary)
     if blocks and blocks.name in inputs and blocks.name not in request.by:
         # A block is a label, even if it is written as a number.
         inputs[blocks.name] = blocks
-    check_listed_columns_vary(request, census)
-    axes, learned = _by_axes(request, inputs, census)
+    check_listed_columns_vary(request, table_summary)
+    axes, learned = _by_axes(request, inputs, table_summary)
 
-    study_weight = census.total_weight - census.target_weight
-    study_rows = census.used - census.in_target
+    study_weight = table_summary.total_weight - table_summary.target_weight
+    study_rows = table_summary.used - table_summary.in_target
     user_titles = {name: title for name, title in request.titles.items() if name in request.columns}
     return Schema(
         request=request,
         inputs=inputs,
-        described={name: _column_axis(name, census) for name in request.described},
+        described={name: _column_axis(name, table_summary) for name in request.described},
         codings=codings,
         axes=axes,
-        cluster=_axis_if_named(request.cluster, census, ordered=False),
-        strata=_axis_if_named(request.strata, census, ordered=False),
+        cluster=_axis_if_named(request.cluster, table_summary, ordered=False),
+        strata=_axis_if_named(request.strata, table_summary, ordered=False),
         blocks=blocks,
-        units=_axis_if_named(request.layout.unit, census),
-        fold=_fold_axis(request, census),
-        mean_weights=(study_weight / study_rows, census.target_weight / max(census.in_target, 1)),
+        units=_axis_if_named(request.layout.unit, table_summary),
+        fold=_fold_axis(request, table_summary),
+        mean_weights=(
+            study_weight / study_rows,
+            table_summary.target_weight / max(table_summary.in_target, 1),
+        ),
         learns_basis=learned,
-        titles=census.titles | user_titles | _level_titles(request, census),
+        titles=table_summary.titles | user_titles | _level_titles(request, table_summary),
     )
 
 
-def _code_roles(request: Request, census: Census) -> dict[str, Coding]:
+def _code_roles(request: Request, table_summary: TableSummary) -> dict[str, Coding]:
     """Check each role that has one column, and give whole-number codes to any arms or labels."""
     codings = {}
     for key, role in request.roles.items():
         if role.kind == "binary":
-            codings[key] = code_arms(role_name(key, role), role, census.summaries[role.names[0]])
+            codings[key] = code_arms(
+                role_name(key, role), role, table_summary.summaries[role.names[0]]
+            )
         elif role.kind == "labels":
-            codings[key] = code_labels(role_name(key, role), role, census.summaries[role.names[0]])
+            codings[key] = code_labels(
+                role_name(key, role), role, table_summary.summaries[role.names[0]]
+            )
         elif role.kind != "columns":
-            check_numeric_role(key, role, census)
+            check_numeric_role(key, role, table_summary)
     return codings
 
 
-def _input_axes(request: Request, census: Census) -> dict[str, Axis]:
+def _input_axes(request: Request, table_summary: TableSummary) -> dict[str, Axis]:
     """Return the encoding of each column that a learner may be given, by name."""
     # These are the columns of roles that take a list, such as the proxies.
     in_roles = request.listed_columns
@@ -275,32 +282,32 @@ def _input_axes(request: Request, census: Census) -> dict[str, Axis]:
     with_dummies = request.by if request.layout.absorbs_sites else request.inputs
     axes = {}
     for name in (*request.inputs, *in_roles):
-        summary = census.summaries[name]
+        summary = table_summary.summaries[name]
         if summary.kind == "category":
             needs_dummies = name in with_dummies or name in in_roles
-            check_level_count(name, summary, census.used, needs_dummies)
-        axes[name] = _column_axis(name, census)
+            check_level_count(name, summary, table_summary.used, needs_dummies)
+        axes[name] = _column_axis(name, table_summary)
     return axes
 
 
-def _column_axis(name: str, census: Census) -> Axis:
+def _column_axis(name: str, table_summary: TableSummary) -> Axis:
     """Return the encoding of a column of labels, numbers or dates that may have missing values."""
-    summary = census.summaries[name]
+    summary = table_summary.summaries[name]
     if summary.kind == "category":
         return listed_axis(name, summary, gaps=True)
     return Axis(name, summary.kind or "number", gaps=True)
 
 
-def _level_titles(request: Request, census: Census) -> dict[str, str]:
+def _level_titles(request: Request, table_summary: TableSummary) -> dict[str, str]:
     """Return the titles that the user gave for levels, such as "Women" for the level 2 of sex.
 
     Each is keyed by its column and its level. The user may name a level by its label or by its
     code, so the level is first matched to the table's own spelling of it.
     """
     titles = {}
-    for name in request.level_titles.keys() & census.summaries.keys():
+    for name in request.level_titles.keys() & table_summary.summaries.keys():
         # This maps each level's label to the number behind it. True and false count as 1 and 0.
-        stored = census.summaries[name].values or {}
+        stored = table_summary.summaries[name].values or {}
         levels = list(stored)
         codes = [TRUTH_NUMBERS.get(level, code) for level, code in stored.items()]
         for value, title in request.level_titles[name].items():
@@ -309,18 +316,20 @@ def _level_titles(request: Request, census: Census) -> dict[str, str]:
     return titles
 
 
-def _axis_if_named(name: str | None, census: Census, ordered: bool = True) -> Axis | None:
+def _axis_if_named(
+    name: str | None, table_summary: TableSummary, ordered: bool = True
+) -> Axis | None:
     """Return an axis with a level for each of a column's values, or None if no column is named."""
     if name is None:
         return None
-    return listed_axis(name, census.summaries[name], ordered=ordered)
+    return listed_axis(name, table_summary.summaries[name], ordered=ordered)
 
 
-def _fold_axis(request: Request, census: Census) -> Axis | None:
+def _fold_axis(request: Request, table_summary: TableSummary) -> Axis | None:
     """Return the labels of the user's folds, or None if the folds are to be drawn at random."""
     if not isinstance(request.folds, str):
         return None
-    summary = census.summaries[request.folds]
+    summary = table_summary.summaries[request.folds]
     if not 2 <= len(summary.values or ()) <= TUNING.max_folds:
         raise DataError(
             f"The fold column {request.folds!r} needs from 2 to {TUNING.max_folds:,} labels."
@@ -329,7 +338,7 @@ def _fold_axis(request: Request, census: Census) -> Axis | None:
 
 
 def _by_axes(
-    request: Request, inputs: dict[str, Axis], census: Census
+    request: Request, inputs: dict[str, Axis], table_summary: TableSummary
 ) -> tuple[tuple[Axis, ...], bool]:
     """Return the encodings of the `by` columns, and whether the curve's basis must be learned.
 
@@ -339,14 +348,16 @@ def _by_axes(
     learner_axes = []
     for name in request.by:
         if name == request.dose:
-            kind = "date" if census.summaries[name].kind == "date" else "number"
+            kind = "date" if table_summary.summaries[name].kind == "date" else "number"
             learner_axes.append(Axis(name, kind))
         else:
             learner_axes.append(inputs[name])
     if request.many_modifiers:
         return tuple(learner_axes), True
 
-    axes = [_smoother_axis(axis, census.summaries[axis.name], request) for axis in learner_axes]
+    axes = [
+        _smoother_axis(axis, table_summary.summaries[axis.name], request) for axis in learner_axes
+    ]
     group_count = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
     if group_count <= TUNING.max_groups:
         return tuple(axes), False

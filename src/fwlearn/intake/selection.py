@@ -5,19 +5,19 @@ from scipy import stats
 
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.intake.census import Census
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 
 GENERAL_ADVICE = "That can bias the answer. Find out why those values are missing."
 
 
-def warn_of_selection(schema: Schema, census: Census, findings: Findings) -> None:
+def warn_of_selection(schema: Schema, table_summary: TableSummary, findings: Findings) -> None:
     """Warn if dropping incomplete rows removed more of one arm, or one outcome, than of another."""
     request = schema.request
-    with_gaps = [name for name, count in census.forbidden_missing.items() if count]
+    with_gaps = [name for name, count in table_summary.forbidden_missing.items() if count]
     evidence = []
-    for name, counts in census.kept_by_label.items():
+    for name, counts in table_summary.kept_by_label.items():
         clause = _describe_uneven_dropping(name, counts)
         if clause:
             evidence.append(clause)

@@ -15,10 +15,10 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BLOCK, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.intake.census import Census
 from fwlearn.intake.dummies import dummy_sets
 from fwlearn.intake.number_labels import numbers_that_label
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 
 
@@ -78,7 +78,7 @@ class BlockFactor(SiteFactor):
 
 
 def find_site_factors(
-    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
+    rows: Parts[Rows], schema: Schema, table_summary: TableSummary, findings: Findings
 ) -> list[SiteFactor]:
     """Return the covariates that are to be adjusted for as sites.
 
@@ -89,8 +89,8 @@ def find_site_factors(
     request = schema.request
     if not request.nuisances:
         return []
-    numeric_labels = _numeric_labels(rows, schema, census, findings)
-    candidates = _candidate_factors(rows, schema, census, numeric_labels)
+    numeric_labels = _numeric_labels(rows, schema, table_summary, findings)
+    candidates = _candidate_factors(rows, schema, table_summary, numeric_labels)
     if not candidates:
         return []
 
@@ -107,7 +107,7 @@ def find_site_factors(
     for position, factor in enumerate(candidates):
         counts = pd.concat([partition[position] for partition in partitions])
         by_level = counts.groupby(["level", "unit"]).sum().groupby("level")
-        share_of_rows = by_level.sum() / census.used
+        share_of_rows = by_level.sum() / table_summary.used
         cluster_count = by_level.size()
         # A level is narrow if its rows lie in few clusters, and nested if they lie in just one.
         narrow_share = share_of_rows[cluster_count < TUNING.few_clusters].sum()
@@ -128,7 +128,7 @@ def find_site_factors(
 
 
 def _numeric_labels(
-    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
+    rows: Parts[Rows], schema: Schema, table_summary: TableSummary, findings: Findings
 ) -> list[str]:
     """Name the numeric covariates whose values seem to be labels, such as hospital codes.
 
@@ -137,7 +137,7 @@ def _numeric_labels(
     request = schema.request
     if Safeguard.GUESSED_LABELS not in request.safeguards:
         return []
-    labels = numbers_that_label(rows, request, census, findings)
+    labels = numbers_that_label(rows, request, table_summary, findings)
     names = [name for name in labels if not schema.inputs[name].levels]
     for name in names:
         if name == request.cluster:
@@ -147,12 +147,12 @@ def _numeric_labels(
             "as a label as well."
         )
         findings.note(f"{effect} To say so, give it a categorical dtype, or --categorical.")
-        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", census.used, effect)
+        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used, effect)
     return names
 
 
 def _candidate_factors(
-    rows: Parts[Rows], schema: Schema, census: Census, numeric_labels: list[str]
+    rows: Parts[Rows], schema: Schema, table_summary: TableSummary, numeric_labels: list[str]
 ) -> list[SiteFactor]:
     """Return a factor for each column, and each set of dummies, that may hold sites.
 
@@ -166,7 +166,7 @@ def _candidate_factors(
         for position, name in enumerate(inputs)
         if name in numeric_labels or len(schema.inputs[name].levels) >= fewest_levels
     ]
-    for columns in dummy_sets(rows, schema, census, fewest=max(fewest_levels - 1, 2)):
+    for columns in dummy_sets(rows, schema, table_summary, fewest=max(fewest_levels - 1, 2)):
         name = f"{inputs[columns[0]]} to {inputs[columns[-1]]}"
         candidates.append(SiteFactor(name=name, columns=columns, values=np.empty(0)))
     return candidates

@@ -15,9 +15,9 @@ import numpy as np
 
 from fwlearn.core.parts import Parts
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Table
 from fwlearn.intake.derived import crossed, with_coded_labels_read
 from fwlearn.intake.request import Request, refuse_two_roles
+from fwlearn.intake.table_summary import Table
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import File, pieces
 from fwlearn.tables.read import RawTable, fetch_table

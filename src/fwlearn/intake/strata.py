@@ -12,8 +12,8 @@ from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import STRATUM, Rows
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Table
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.table_summary import Table
 from fwlearn.tables.axis import labels_of
 from fwlearn.tables.spelling import quote_some
 

@@ -12,7 +12,7 @@ class IntakeTuning:
 
     max_folds: int = 1_000
     """A fit may have at most this many folds. The limit only catches mistakes, such as a column of
-    measurements given as the folds. The census lists this many values of a column of labels."""
+    measurements given as the folds. The first pass lists this many values of a column of labels."""
 
     max_repeats: int = 1_000
     """The folds may be redrawn at most this many times. The limit only catches mistakes."""
@@ -36,11 +36,11 @@ class IntakeTuning:
     values than this. Otherwise they are its thirds (judgement)."""
 
     listed_values: int = 100
-    """The census lists the values of a numeric `by` column or role if there are no more than this.
-    It is a bound on cost."""
+    """The first pass lists the values of a numeric `by` column or role if there are no more than
+    this. It is a bound on cost."""
 
     probe_rows_per_value: int = 3
-    """Before it counts a column's distinct values, the census looks at this many rows for each
+    """Before it counts a column's distinct values, the first pass looks at this many rows for each
     value that it may list. It is for speed only: most measurements show too many at once."""
 
     columns_at_a_time: int = 64

@@ -18,9 +18,9 @@ from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import STRATUM, Rows, observed
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.intake.census import Census
 from fwlearn.intake.request import Request
 from fwlearn.intake.sites import SiteFactor
+from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
 from fwlearn.nuisances.probabilities import Response
 
@@ -169,7 +169,7 @@ def with_guessed_blocks(
     rows: Parts[Rows],
     request: Request,
     factors: list[SiteFactor],
-    census: Census,
+    table_summary: TableSummary,
     findings: Findings,
 ) -> Request:
     """Detect a covariate whose levels are blocks or matched sets, and record that in the request.
@@ -192,7 +192,7 @@ def with_guessed_blocks(
     are_blocks = bool(request.propensity and selection.chance)
     z_scores = {}
     for factor in factors:
-        z_score = _factor_dispersion_z(rows, factor, selection, request, census, are_blocks)
+        z_score = _factor_dispersion_z(rows, factor, selection, request, table_summary, are_blocks)
         if z_score is not None:
             z_scores[factor.name] = z_score
     if not z_scores:
@@ -213,7 +213,7 @@ def with_guessed_blocks(
     if request.propensity:
         note += f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
     findings.note(note)
-    findings.adjust(f"blocks read from {name}", census.used, effect)
+    findings.adjust(f"blocks read from {name}", table_summary.used, effect)
     if are_blocks:
         return replace(request, blocks=name)
     return replace(request, cluster=name, matched=True)
@@ -224,7 +224,7 @@ def _factor_dispersion_z(
     factor: SiteFactor,
     selection: Selection,
     request: Request,
-    census: Census,
+    table_summary: TableSummary,
     are_blocks: bool,
 ) -> float | None:
     """Return a z-score that is very negative if each level of `factor` has a fixed number picked.
@@ -236,11 +236,11 @@ def _factor_dispersion_z(
     The result is None if the factor cannot be what is sought. For example, it may have missing
     values, or its levels may be too large for matched sets.
     """
-    if len(factor.columns) > 1 or census.summaries[factor.name].gaps:
+    if len(factor.columns) > 1 or table_summary.summaries[factor.name].gaps:
         return None
     by_cluster = request.cluster not in (None, factor.name)
     sums = _residual_sums(rows, selection, factor.row_values, by_cluster)
-    unit_count = census.used
+    unit_count = table_summary.used
     if by_cluster:
         # The clusters are the units that were picked, so each must lie in one level and one arm.
         each_in_one_level = sums.index.get_level_values("unit").is_unique

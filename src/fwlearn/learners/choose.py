@@ -49,7 +49,7 @@ def learn(
         return fit_supplied(model, inputs, target, link)
 
     # `level_codes` lists the columns that identify sites, firms or people.
-    if not train.columns.level_codes:
+    if not train.columns.id_positions:
         return fit(train, y)
     predicts_means = model is None or model.recalibrates
     effects_link = chosen_link if predicts_means else None

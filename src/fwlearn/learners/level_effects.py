@@ -110,7 +110,7 @@ class WithLevelEffects:
         such as a quantile. No effects are then added. The first `arm_columns` columns describe the
         treatment.
         """
-        base_columns = np.delete(np.arange(train.x.shape[1]), train.columns.level_codes)
+        base_columns = np.delete(np.arange(train.x.shape[1]), train.columns.id_positions)
         if link is None:
             base = fit(train.only(base_columns), y)
             return cls(base=base, base_columns=base_columns, link="identity", effects=())
@@ -162,7 +162,7 @@ def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelCell
     moderate number of arms, it also gets an effect for every arm within every site.
     """
     groupings = []
-    for column in train.columns.level_codes:
+    for column in train.columns.id_positions:
         level_count = int(train.x[:, column].max()) + 1
         whole_levels = LevelCells(
             column=column, levels=level_count, arm_columns=0, arms=np.zeros(1)
@@ -201,7 +201,7 @@ def _within_levels(train: Training, table: Array) -> Array:
     this is repeated several times.
     """
     within = table.copy()
-    level_columns = [train.x[:, column].astype(int) for column in train.columns.level_codes]
+    level_columns = [train.x[:, column].astype(int) for column in train.columns.id_positions]
     sweeps = 1 if len(level_columns) == 1 else TUNING.crossed_level_sweeps
     for _ in range(sweeps):
         for level in level_columns:

@@ -127,8 +127,8 @@ class Absorbed:
     spreading (levels,): the fraction by which a row's N and D are moved farther from their means in
         the level, because removing a fixed effect mixes each row's slope with those of the level's
         other rows. It is 1 / (T - 2) for a level of T rows, or 0 if T is 2 or less.
-    moves: for each level of the first covariate that has fixed effects, whether the treatment
-        varies within it.
+    treatment_varies: for each level of the first covariate that has fixed effects, whether the
+        treatment varies within it.
     """
 
     models: Mapping[int, ResidualModel]
@@ -137,7 +137,7 @@ class Absorbed:
     effects: Array | None = None
     term_means: Array | None = None
     spreading: Array | None = None
-    moves: Array | None = None
+    treatment_varies: Array | None = None
 
     @classmethod
     def of(
@@ -154,7 +154,7 @@ class Absorbed:
         absorbed = cls(models=models, repeat=repeat, coding=coding)
         if coding.counts:
             absorbed = replace(absorbed, effects=parts.total(absorbed._equations).effects())
-            absorbed = replace(absorbed, moves=_treatment_moves(parts, coding.counts[0]))
+            absorbed = replace(absorbed, treatment_varies=_treatment_moves(parts, coding.counts[0]))
         level_sums, variance_sums = parts.total(absorbed._sums)
         if share_left(variance_sums) < TUNING.least_variance_left:
             raise DataError(parts.first(_no_variance_left))
@@ -184,8 +184,8 @@ class Absorbed:
             scaled_level_means = dummies @ (self.spreading[:, None] * self.term_means)
             terms = terms + row_spreading[:, None] * terms - scaled_level_means
         treatment_varies = np.ones(len(rows), bool)
-        if self.moves is not None:
-            treatment_varies = self.moves[rows[LEVELS][:, 0]]
+        if self.treatment_varies is not None:
+            treatment_varies = self.treatment_varies[rows[LEVELS][:, 0]]
         return {
             "outcome": rows["y"] - residuals[:, 0],
             "treatment": rows["a"] - residuals[:, 1],

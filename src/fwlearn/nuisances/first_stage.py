@@ -55,7 +55,7 @@ class FirstStage(Nuisance):
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Refuse a treatment with more than two arms."""
-        arm_count = len(rows.about[self.treatment].labels[0])
+        arm_count = len(rows.role_labels[self.treatment].labels[0])
         if arm_count > 2:
             raise DataError(
                 f"{rows.name(self.treatment)!r} has {arm_count} arms, and one binary instrument "
@@ -106,7 +106,7 @@ class FirstStage(Nuisance):
 
         # The difference's floor starts here, and is raised once held-out rows have been seen.
         least_floor = TUNING.negligible * (np.ptp(treatment) or 1.0)
-        return Truncated(divisors, predict, levels=np.array([least_floor]))
+        return Truncated(divisors, predict, lower_bounds=np.array([least_floor]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the treatment is predicted, and warn if some rows' instrument is weak."""

@@ -155,7 +155,7 @@ def warn_of_thin_follow_up(rows: Rows, horizon: float, findings: Findings) -> No
 
 def note_event_coding(rows: Rows, findings: Findings) -> None:
     """Say which values of the event column mean what, and warn if they may have been misread."""
-    censored, cause, *competing = rows.about["event"].labels[0]
+    censored, cause, *competing = rows.role_labels["event"].labels[0]
     meanings = [f"{cause} is the event"]
     meanings += [f"{other} competes with it" for other in competing]
     meanings.append(f"{censored} is censored" if censored else "no row is censored")

@@ -94,7 +94,7 @@ class Hazards(Nuisance):
         time = _snap_to_horizons(rows, self.horizons)["y"]
         status = rows["event"]
         endings = {"events": (status == CAUSE) & (time <= self.horizon)}
-        if len(rows.about["event"].labels[0]) > COMPETING:
+        if len(rows.role_labels["event"].labels[0]) > COMPETING:
             endings["competing_events"] = (status == COMPETING) & (time <= self.horizon)
         endings["censored"] = (status == CENSORED) & (time < self.horizon)
         endings["followed_to_horizon"] = ~np.any(list(endings.values()), axis=0)
@@ -170,7 +170,9 @@ class Hazards(Nuisance):
             hazards=hazards,
             arms=(0, treated_arm),
         )
-        return Truncated(fitted.divisors, fitted.predict, levels=np.full(2, TUNING.negligible))
+        return Truncated(
+            fitted.divisors, fitted.predict, lower_bounds=np.full(2, TUNING.negligible)
+        )
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""

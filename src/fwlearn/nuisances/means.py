@@ -157,7 +157,7 @@ class ArmRegression(Nuisance):
         divisor_count = 4 if self.link == "logit" else 2
         overall_mean = float(train.mean(train[self.target]))
         least_floor = TUNING.negligible * (overall_mean or 1.0)
-        return Truncated(divisors, predict, levels=np.full(divisor_count, least_floor))
+        return Truncated(divisors, predict, lower_bounds=np.full(divisor_count, least_floor))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         usable = self._is_usable(rows)

@@ -137,8 +137,8 @@ class MomentSolution(Nuisance):
 
     def _with_shared_columns_as_covariates(self, rows: Rows) -> Rows:
         """Move any column that is both an input and an instrument to the covariates."""
-        inputs = rows.about[self.inputs]
-        instruments = rows.about[self.instruments]
+        inputs = rows.role_labels[self.inputs]
+        instruments = rows.role_labels[self.instruments]
         shared = tuple(name for name in inputs.names if name in instruments.names)
         if not shared:
             return rows
@@ -149,14 +149,14 @@ class MomentSolution(Nuisance):
             labels=rows.columns.labels + inputs.only(shared).labels,
             names=rows.columns.names + shared,
         )
-        about = dict(rows.about)
+        about = dict(rows.role_labels)
         values = dict(rows.values)
         for role in (self.inputs, self.instruments):
             names = about[role].names
             kept = [position for position, name in enumerate(names) if name not in shared]
             about[role] = about[role].only(tuple(names[position] for position in kept))
             values[role] = values[role][:, kept]
-        return replace(rows, x=x, columns=columns, about=about, values=values)
+        return replace(rows, x=x, columns=columns, role_labels=about, values=values)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Check that the equation is solved, and warn if the mean of g1 is often near zero."""
@@ -190,7 +190,7 @@ def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows
     With `partial_out`, each column is replaced by its standardised residual from a regression on
     the covariates. This is skipped if there are too many columns to fit a regression for each.
     """
-    numeric = NumericEncoding.of(train[role], train.about[role])
+    numeric = NumericEncoding.of(train[role], train.role_labels[role])
     if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
         partialled = Partialled.of(train, role, train.training(), plain=False, focus=False)
         return lambda rows: partialled(rows, rows.x)

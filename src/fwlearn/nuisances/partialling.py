@@ -154,7 +154,7 @@ class Partialling(Nuisance):
         is_single = instruments.shape[1] == 1
         if is_single and len(np.unique(instruments)) <= 2:
             return lambda rows: rows["z"][:, 0]
-        is_single_numeric = is_single and not train.about["z"].labels[0]
+        is_single_numeric = is_single and not train.role_labels["z"].labels[0]
         inputs = _instruments_first(train, instruments)
         first_stage = self._learn(
             self.treatment_model, train, inputs, train["a"], focus=int(is_single_numeric)
@@ -171,7 +171,7 @@ class Partialling(Nuisance):
         if np.ptp(training_index) == 0:
             # The model found no use for the instruments. Any function of them is still valid.
             unscaled_index = partial(
-                _sum_of_instruments, NumericEncoding.of(instruments, train.about["z"])
+                _sum_of_instruments, NumericEncoding.of(instruments, train.role_labels["z"])
             )
             training_index = unscaled_index(train)
         factor = 1 / (training_index.std() or 1.0)
@@ -234,7 +234,7 @@ def _covariates(rows: Rows) -> Training:
 def _instruments_first(rows: Rows, instruments: Array) -> Training:
     """Build a learner's inputs, with the columns of `instruments` before the covariates."""
     covariates = _covariates(rows)
-    described = rows.about["z"]
+    described = rows.role_labels["z"]
     columns = replace(
         covariates.columns,
         labels=(*described.labels, *covariates.columns.labels),

@@ -171,7 +171,7 @@ class Probability(Nuisance):
                 outputs[BY_ARM + name] = by_arm.T
             return outputs
 
-        return Truncated(divisors, predict, levels=np.array([TUNING.negligible]))
+        return Truncated(divisors, predict, lower_bounds=np.array([TUNING.negligible]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the probability's fit, and the balance and overlap of its inverse weights."""
@@ -276,7 +276,7 @@ class Propensity(Nuisance):
         return replace(self, block_factors=np.empty((0, 2)))
 
     def _has_further_arms(self, rows: Rows) -> bool:
-        return len(rows.about[self.arm].labels[0]) > 2
+        return len(rows.role_labels[self.arm].labels[0]) > 2
 
     def _design_chances(self, name: str, rows: Rows) -> Array:
         """Return the chances (2, n) of control and of treatment that the design gives."""
@@ -317,7 +317,7 @@ class Propensity(Nuisance):
 
     def _chance_from_mapping(self, name: str, rows: Rows, level: int) -> Array:
         """Return the chance that the user's mapping states for the arm with this code."""
-        labels = rows.about[self.arm].labels[0]
+        labels = rows.role_labels[self.arm].labels[0]
         codes = [TRUTH_NUMBERS.get(label, np.nan) for label in labels]
         for position, (label, chance) in enumerate(self.model.items()):
             if match_level_or_code(labels, codes, label) == level:
@@ -383,7 +383,7 @@ class Propensity(Nuisance):
                 f"_untruncated {name}": fitted.T,
             }
 
-        return Truncated(divisors, predict, levels=np.full(2, TUNING.negligible))
+        return Truncated(divisors, predict, lower_bounds=np.full(2, TUNING.negligible))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record each arm's overlap and their balance, and stop if there is no overlap at all."""
@@ -393,7 +393,7 @@ class Propensity(Nuisance):
         remedy = OVERLAP_INSTEAD if suggests_overlap else RESTRICT
         control = self._assess_arm(name, rows, 0, remedy, findings)
         treated = self._assess_arm(name, rows, 1, remedy, findings)
-        control_label = rows.about[self.arm].labels[0][0]
+        control_label = rows.role_labels[self.arm].labels[0][0]
         comparison = f"{rows.arm(self.arm, 1)} against {control_label}"
         least_balanced = record_differences(rows, comparison, treated, control, findings)
         label = f"one arm of {rows.name(self.arm)}"

@@ -57,7 +57,7 @@ class Partialled:
             keep.
         """
         table = rows[key].reshape(len(rows), -1)
-        numeric = NumericEncoding.of(table, rows.about[key])
+        numeric = NumericEncoding.of(table, rows.role_labels[key])
         if not 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
             raise DataError(
                 f"{rows.name(key)} gives {len(numeric.outputs)} varying columns in a training "
@@ -112,7 +112,7 @@ class Partialled:
         Each proxy has a column that flags missing values, and then one for its value or one for
         each of its levels. A column that this fold lacks, such as that of a rare level, is zero.
         """
-        starts = first_slots(rows.about[self.key])
+        starts = first_slots(rows.role_labels[self.key])
         positions = []
         for proxy, code in self.numeric.outputs:
             # `code` says what the encoded column is: the flag of missing values, the dummy of the
@@ -126,7 +126,7 @@ class Partialled:
 
 def role_table(rows: Rows, role: str) -> Array:
     """Return a role's values with two dimensions, even if it has only one column."""
-    return rows[role].reshape(len(rows), len(rows.about[role].names))
+    return rows[role].reshape(len(rows), len(rows.role_labels[role].names))
 
 
 def first_slots(proxies: Columns) -> Array:

@@ -155,7 +155,7 @@ def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
     """
     for role in ("z", "w"):
         # A column's number of levels is 0 if it is numeric, and 2 if it is binary.
-        if rows.about[role].levels not in ((0,), (2,)):
+        if rows.role_labels[role].levels not in ((0,), (2,)):
             return {}
     x = treatment_and_covariates(rows, rows["a"] == 1)
     treatment_proxy = parts.treatment_proxies(rows, x)[:, 0]

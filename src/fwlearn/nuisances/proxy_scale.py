@@ -107,7 +107,7 @@ class ProxyScales:
         """
         to_normal_scores = {}
         for role in roles:
-            for position in rows.about[role].numeric:
+            for position in rows.role_labels[role].numeric:
                 column = role_table(rows, role)[:, position]
                 if _takes_three_values(column):
                     to_normal_scores[role, position] = RankScale.normal_scores(column, rows.weight)
@@ -150,7 +150,7 @@ def cubic(columns: Array) -> Array:
 def _cubic_terms(rows: Rows, role: str) -> Array:
     """Return a role's standardised columns, their squares and their cubes, as regressors."""
     table = role_table(rows, role)
-    numeric = NumericEncoding.of(table, rows.about[role])
+    numeric = NumericEncoding.of(table, rows.role_labels[role])
     return cubic(numeric(table))
 
 

@@ -90,8 +90,10 @@ class ProxyStrength:
         for role, table, other_role_basis in zip(
             roles, proxy_tables, (second_basis, first_basis), strict=True
         ):
-            column_ranges = pairwise(first_slots(rows.about[role]))
-            for name, (start, stop) in zip(rows.about[role].names, column_ranges, strict=True):
+            column_ranges = pairwise(first_slots(rows.role_labels[role]))
+            for name, (start, stop) in zip(
+                rows.role_labels[role].names, column_ranges, strict=True
+            ):
                 proxy = _orthonormal(residualise(table[:, start:stop]))
                 if association_p_value(proxy, other_role_basis, df) > TUNING.unrelated_p_value:
                     unrelated.append(name)

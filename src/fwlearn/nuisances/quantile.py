@@ -304,7 +304,7 @@ class ConditionalQuantile(Nuisance):
                 CLIPPED + "density": untruncated.min(axis=1) < floors,
             }
 
-        return Truncated(divisors, predict, levels=np.array([TUNING.negligible]))
+        return Truncated(divisors, predict, lower_bounds=np.array([TUNING.negligible]))
 
     def _reduction_for_troughs(
         self, sample: TwoArmSample, standardised: Array, kernel: Array

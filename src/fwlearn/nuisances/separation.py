@@ -95,7 +95,7 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
         column for column in columns.categorical if column not in columns.absorbed_positions
     ]
     # `level_codes` are the positions of the covariates with many levels, such as a state.
-    for grouping_column in [*columns.level_codes, *categorical_columns]:
+    for grouping_column in [*columns.id_positions, *categorical_columns]:
         level = np.nan_to_num(rows.x[:, grouping_column] + 1).astype(
             int
         )  # Missing values get level 0.

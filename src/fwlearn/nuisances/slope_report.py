@@ -197,7 +197,7 @@ def _step_of_instruments(rows: Rows) -> str:
     cases the instruments are combined into one fitted index, and it is a standard deviation of
     that.
     """
-    described = rows.about["z"]
+    described = rows.role_labels["z"]
     titles = [rows.title(name) for name in described.names]
     if len(titles) == 1 and not described.labels[0]:
         return f"one more unit of {titles[0]}"

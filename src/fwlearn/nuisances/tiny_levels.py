@@ -30,7 +30,7 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
     usable = ~np.isnan(values) & (rows[arm] >= 0)
     groupings = {
         rows.columns.names[column].removesuffix(LEVEL_CODE): rows.x[:, column]
-        for column in rows.columns.level_codes
+        for column in rows.columns.id_positions
     }
     if blocks and BLOCK in rows.values:
         groupings[BLOCK] = rows[BLOCK]
@@ -56,7 +56,7 @@ def _linear_residuals(rows: Rows, arm: str, values: Array, usable: Array) -> Arr
 
     Columns that hold a level's code number, such as a family's ID, are left out of the regression.
     """
-    covariates = np.delete(rows.x[usable], rows.columns.level_codes, axis=1)
+    covariates = np.delete(rows.x[usable], rows.columns.id_positions, axis=1)
     design = np.column_stack([rows[arm][usable], np.nan_to_num(covariates)])
     design = design[:, np.ptp(design, axis=0) > 0]
     design = design - design.mean(axis=0)

@@ -31,24 +31,25 @@ class Truncated:
 
     divisors: a function that returns each divisor of some rows, before truncation.
     predict: a function that returns the nuisance's outputs, given the rows and the lower bounds.
-    levels: the lower bound of each divisor. The bounds start near zero, and the engine raises them
-        once the held-out rows of all folds have been seen.
+    lower_bounds: the lower bound of each divisor. The bounds start near zero, and the engine raises
+        them once the held-out rows of all folds have been seen.
     """
 
     divisors: Callable[[Rows], list[Divisor]]
     predict: Callable[[Rows, Array], Mapping[str, Array]]
-    levels: Array
+    lower_bounds: Array
 
     def __call__(self, rows: Rows) -> Mapping[str, Array]:
         """Predict the nuisance for these rows, with each divisor kept above its lower bound."""
-        return self.predict(rows, self.levels)
+        return self.predict(rows, self.lower_bounds)
 
     def raised_to(self, levels: Array) -> Self:
         """Return a copy whose divisors, such as propensities, are truncated at higher bounds.
 
-        `levels` has a new lower bound for each divisor. A bound that is higher already is kept.
+        `lower_bounds` has a new lower bound for each divisor. A bound that is higher already is
+        kept.
         """
-        return replace(self, levels=np.maximum(self.levels, levels))
+        return replace(self, lower_bounds=np.maximum(self.lower_bounds, levels))
 
 
 def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:

@@ -210,7 +210,7 @@ def _subgroups_by_history(rows: Rows, step: int, reached: Array) -> Iterator[tup
     whom it is missing. If it has few distinct values, it also gives one for each value.
     """
     for key in schedule_of(rows).steps[step].history:
-        about = rows.about[key]
+        about = rows.role_labels[key]
         for name, levels, values in zip(about.names, about.labels, rows[key].T, strict=True):
             is_missing = np.isnan(values)
             yield f"no {name}", reached & is_missing

@@ -278,7 +278,9 @@ class AdherenceChances(Nuisance):
 
         divisor_count = len(models) * len(self.labels)
         return Truncated(
-            divisors=divisors, predict=predict, levels=np.full(divisor_count, TUNING.negligible)
+            divisors=divisors,
+            predict=predict,
+            lower_bounds=np.full(divisor_count, TUNING.negligible),
         )
 
     def tally(self, rows: Rows) -> VisitTally:

@@ -92,7 +92,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
             f"from {precision_weights.min():.2f} to {precision_weights.max():.2f}"
         )
         # The curve was corrected so that its mean agrees with that of the scores.
-        if smooth.offset:
+        if smooth.mean_correction:
             effect += ", and benchmarked to the scores' mean (Wang, Fuller and Qu 2008)"
         yield Safeguard.PRECISION_WEIGHTS, effect + "."
 

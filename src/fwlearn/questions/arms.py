@@ -75,7 +75,7 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         study=replace(result.study, call=f'{result.study.call}.arm("{arm}")'),
         wording=_wording_of_arm(result.wording, arm_index),
         curve=curve_fit.smoothed.curve,
-        splits=curve_fit.smoothed.splits,
+        repeat_smooths=curve_fit.smoothed.repeat_smooths,
         average=average,
         marginal={},
         group_counts=group_counts,

@@ -206,7 +206,7 @@ class CellSums:
         """
         # `fit.root` whitens the design, so that a row's leverage is its weight times the squared
         # length of its design vector. The nodes are four points in each cell.
-        design_at_nodes = self._at_nodes(fit.features) @ fit.root
+        design_at_nodes = self._at_nodes(fit.features) @ fit.inverse_gram_root
         # Within a cell, each function is a cubic in the row's position u. This holds its
         # coefficients, as (cells, 4, functions).
         design_cubics = _VALUES_TO_CUBIC @ design_at_nodes
@@ -225,7 +225,7 @@ class CellSums:
         largest_leverage = self.typical_weight * (design_at_nodes**2).sum(axis=2).max(axis=1)
         return risks, largest_leverage > TUNING.small_leverage
 
-    def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
+    def residual_and_variance_totals(self, fit: Solved, precision: Precision) -> Array:
         """Return a fit's total residual and the rows' total variance, without precision weights.
 
         Both totals still use the sampling weights. They are needed because a fit that is weighted
@@ -241,7 +241,10 @@ class CellSums:
         # the position in the cell.
         variance_cubic = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
         fitted_cubic = (
-            _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]
+            _VALUES_TO_CUBIC
+            @ self._at_nodes(fit.features)
+            @ fit.inverse_gram_root
+            @ fit.coef[:, None]
         )
         # These are each cell's sums of w u^k times the residual.
         residual_products = self.products - (self.powers @ fitted_cubic)[:, :, 0]

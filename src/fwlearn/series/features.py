@@ -341,22 +341,22 @@ class Surface(Features):
     and the numeric columns.
 
     numeric: the positions of the numeric columns.
-    main: for each numeric column, the basis of its main effect.
-    inner: for each numeric column, the basis from which its interactions are made, by multiplying
-        with the other columns' bases and the groups' indicators. It is no larger than the column's
-        basis in `main`. The tuple is empty if there are no interactions.
+    main_effect_bases: for each numeric column, the basis of its main effect.
+    interaction_bases: for each numeric column, the basis from which its interactions are made, by
+        multiplying with the other columns' bases and the groups' indicators. It is no larger than
+        the column's basis in `main_effect_bases`. The tuple is empty if there are no interactions.
     categorical: the positions of the categorical columns.
-    cells (groups, categorical columns): the level codes of each group that occurs in the data. At a
-        point with any other combination of levels, every function is NaN.
+    group_codes (groups, categorical columns): the level codes of each group that occurs in the
+        data. At a point with any other combination of levels, every function is NaN.
     """
 
     numeric: tuple[int, ...]
-    main: tuple[Features, ...]
-    inner: tuple[Features, ...]
+    main_effect_bases: tuple[Features, ...]
+    interaction_bases: tuple[Features, ...]
     categorical: tuple[int, ...]
-    cells: Array
+    group_codes: Array
 
-    def cell_of(self, x: Array) -> Array:
+    def group_of(self, x: Array) -> Array:
         """Find each row's group, which is its combination of the categorical columns' levels.
 
         `self.cells` lists the combinations that occur in the data. The result is the position in
@@ -364,11 +364,11 @@ class Surface(Features):
         """
         if not self.categorical:
             return np.zeros(len(x), int)
-        # Give each combination of levels one integer key. The keys of `cells` are in order.
-        codes = np.vstack([self.cells, x[:, self.categorical]]).astype(int)
+        # Give each combination of levels one integer key. The keys of `group_codes` are in order.
+        codes = np.vstack([self.group_codes, x[:, self.categorical]]).astype(int)
         keys = np.ravel_multi_index(tuple(codes.T), tuple(codes.max(axis=0) + 1))
-        seen_keys = keys[: len(self.cells)]
-        row_keys = keys[len(self.cells) :]
+        seen_keys = keys[: len(self.group_codes)]
+        row_keys = keys[len(self.group_codes) :]
         position = np.minimum(np.searchsorted(seen_keys, row_keys), len(seen_keys) - 1)
         return np.where(seen_keys[position] == row_keys, position, -1)
 
@@ -385,13 +385,13 @@ class Surface(Features):
         Each part is returned as a key and a function that computes its columns from x. Parts with
         equal keys have equal columns, so bases that share a part need compute it only once.
         """
-        groups_key = ("groups", self.categorical, self.cells.tobytes())
+        groups_key = ("groups", self.categorical, self.group_codes.tobytes())
         pieces: list[DesignPiece] = [(groups_key, self._groups)]
-        for features, column in zip(self.main, self.numeric, strict=True):
+        for features, column in zip(self.main_effect_bases, self.numeric, strict=True):
             curve_key = (id(features), column)
             pieces.append((curve_key, partial(_without_constant, features, column)))
-        if self.inner:
-            interactions_key = (*groups_key, self.numeric, *map(id, self.inner))
+        if self.interaction_bases:
+            interactions_key = (*groups_key, self.numeric, *map(id, self.interaction_bases))
             pieces.append((interactions_key, self._interactions))
         return tuple(pieces)
 
@@ -401,8 +401,8 @@ class Surface(Features):
         They are the constant, and an indicator for every group but the first. The constant is NaN
         at a point whose group was never seen.
         """
-        group = self.cell_of(x)
-        indicators = (np.arange(len(self.cells))[:, None] == group).astype(float)
+        group = self.group_of(x)
+        indicators = (np.arange(len(self.group_codes))[:, None] == group).astype(float)
         indicators[0] = np.where(group < 0, np.nan, 1)
         return indicators.T
 
@@ -419,8 +419,8 @@ class Surface(Features):
         # This counts the non-constant factors in each product so far. In every basis, function 0 is
         # the constant. For the groups it is followed by an indicator of each but the first, so the
         # counts start as 0, 1, 1 and so on. `self.cells` has an entry for each group.
-        varying_factors = np.minimum(np.arange(len(self.cells)), 1)
-        for features, column in zip(self.inner, self.numeric, strict=True):
+        varying_factors = np.minimum(np.arange(len(self.group_codes)), 1)
+        for features, column in zip(self.interaction_bases, self.numeric, strict=True):
             factor = np.ascontiguousarray(features(x[:, [column]]).T)
             product = (product[:, None] * factor).reshape(len(product) * len(factor), len(x))
             varying_factors = np.add.outer(varying_factors, np.arange(len(factor)) > 0).ravel()
@@ -483,7 +483,11 @@ class Transformed(Features):
 
 def leaves(features: Features) -> tuple[Features, ...]:
     """List the one-column bases that make up a `Surface`. Any other basis is returned alone."""
-    return features.main + features.inner if isinstance(features, Surface) else (features,)
+    return (
+        features.main_effect_bases + features.interaction_bases
+        if isinstance(features, Surface)
+        else (features,)
+    )
 
 
 def without_spikes(features: Features) -> Features:
@@ -493,9 +497,9 @@ def without_spikes(features: Features) -> Features:
     of its own. The copy has the same columns, but those indicators are always zero.
     """
     if isinstance(features, Surface):
-        main = tuple(map(without_spikes, features.main))
-        inner = tuple(map(without_spikes, features.inner))
-        return replace(features, main=main, inner=inner)
+        main = tuple(map(without_spikes, features.main_effect_bases))
+        inner = tuple(map(without_spikes, features.interaction_bases))
+        return replace(features, main_effect_bases=main, interaction_bases=inner)
     if isinstance(features, Spiked):
         # No value equals NaN, so no row is ever at such a spike.
         return replace(features, spikes=np.full(len(features.spikes), np.nan))

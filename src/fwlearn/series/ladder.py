@@ -135,10 +135,10 @@ class BasisBuilder:
             inner = tuple(self.curve(column, tensor) for column in numeric)
         return Surface(
             numeric=numeric,
-            main=main,
-            inner=inner,
+            main_effect_bases=main,
+            interaction_bases=inner,
             categorical=categorical,
-            cells=self.overview.cells,
+            group_codes=self.overview.group_codes,
         )
 
     def width(self, size: int, tensor: int = 1) -> int:
@@ -147,7 +147,7 @@ class BasisBuilder:
         The basis itself is not built. Each numeric column has `size` functions in its main effect,
         and `tensor` in the interactions.
         """
-        group_count = len(self.overview.cells)
+        group_count = len(self.overview.group_codes)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
         if isinstance(self.basis, RandomFeatures) and group_count == 1 and len(distinct_counts) > 1:
             return size
@@ -268,7 +268,7 @@ class _SizePlanner:
         most_functions = min(
             overview.rows / TUNING.rows_per_estimate_function,
             # Each group's intercept is allowed on top of the limit.
-            TUNING.max_chosen_functions + len(overview.cells),
+            TUNING.max_chosen_functions + len(overview.group_codes),
         )
         return [
             RungSize(main, tensor)

@@ -148,7 +148,7 @@ def left_out_predictions(
     # Leaving a unit out may move the centre that is subtracted from y. If the basis does not span
     # the constant, that changes the residuals. So a column of ones is regressed as a second
     # outcome, whose residuals say by how much.
-    residuals = np.column_stack([y - whitened @ fit.coef, 1 - whitened @ fit.ones])
+    residuals = np.column_stack([y - whitened @ fit.coef, 1 - whitened @ fit.constant_coef])
     spans_constant = np.abs(residuals[:, 1]).max(initial=0) < 1e-9
     if spans_constant:
         residuals = residuals[:, :1]

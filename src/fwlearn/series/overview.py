@@ -90,8 +90,8 @@ class Overview:
     low, high (d,): each column's least and greatest value among the target rows.
     sample: a sample of all the rows.
     target_sample: a sample of the target rows.
-    cells (groups, categorical columns): the level codes of each group, which is a combination of
-        the categorical columns' levels that occurs.
+    group_codes (groups, categorical columns): the level codes of each group, which is a combination
+        of the categorical columns' levels that occurs.
     effective_clusters: Kish's effective number of clusters, or 0 without any.
     """
 
@@ -101,7 +101,7 @@ class Overview:
     high: Array
     sample: Chunk
     target_sample: Chunk
-    cells: Array
+    group_codes: Array
     effective_clusters: float
 
     @property
@@ -142,7 +142,7 @@ class Overview:
         estimate from the leverage is used instead. Rows in clusters or in several groups never
         count as plentiful.
         """
-        if self.sample.clustered or len(self.cells) != 1:
+        if self.sample.clustered or len(self.group_codes) != 1:
             return False
         return self.effective_rows > TUNING.plentiful_rows
 
@@ -153,8 +153,8 @@ class Overview:
         first sampled row.
         """
         # `self.cells` holds the level codes of each group.
-        points = np.repeat(self.sample.x[:1], len(self.cells), axis=0)
-        points[:, columns.categorical] = self.cells
+        points = np.repeat(self.sample.x[:1], len(self.group_codes), axis=0)
+        points[:, columns.categorical] = self.group_codes
         return points
 
     def margin(self, column: int) -> Margin:
@@ -170,7 +170,7 @@ class _ChunkTotals(NamedTuple):
     target_rows, all_rows: the numbers of rows that the curve is about, and of all rows.
     units: the number of clusters or, without any, of target rows.
     low, high (d,): each column's least and greatest value among the target rows.
-    cells: the combinations of the categorical columns' levels that occur.
+    group_codes: the combinations of the categorical columns' levels that occur.
     weight_sums (2,): the sum of the clusters' weights, and the sum of their squares.
     """
 
@@ -179,7 +179,7 @@ class _ChunkTotals(NamedTuple):
     units: float
     low: Array
     high: Array
-    cells: Array
+    group_codes: Array
     weight_sums: Array
 
 
@@ -204,7 +204,7 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
         high=np.max([totals.high for totals in by_chunk], axis=0),
         sample=sample,
         target_sample=target_sample,
-        cells=distinct_rows(np.concatenate([totals.cells for totals in by_chunk])),
+        group_codes=distinct_rows(np.concatenate([totals.group_codes for totals in by_chunk])),
         effective_clusters=total_weight**2 / (squared_weights or 1),
     )
 
@@ -223,7 +223,7 @@ def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
         units=len(chunk.runs.starts) if chunk.clustered else target_rows,
         low=target.x.min(axis=0, initial=np.inf),
         high=target.x.max(axis=0, initial=-np.inf),
-        cells=distinct_rows(chunk.x[:, categorical]),
+        group_codes=distinct_rows(chunk.x[:, categorical]),
         weight_sums=np.array([cluster_weights.sum(), cluster_weights @ cluster_weights]),
     )
 

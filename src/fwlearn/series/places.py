@@ -22,9 +22,9 @@ def describe_region(region: Region, axes: Sequence[Axis]) -> str:
     """
     conditions = [
         f"{axes[column].name} = {axes[column].levels[int(code)]}"
-        for column, code in zip(region.grouped, region.codes, strict=True)
+        for column, code in zip(region.fixed_columns, region.codes, strict=True)
     ]
-    for column, low, high in zip(region.ranged, region.low, region.high, strict=True):
+    for column, low, high in zip(region.ranged_columns, region.low, region.high, strict=True):
         axis = axes[column]
         if axis.levels:
             conditions.append(_levels_between(axis, low, high))

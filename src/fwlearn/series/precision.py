@@ -40,25 +40,28 @@ class Precision:
     each column of x. With no terms, the precision is 1 everywhere.
 
     knots: for each column, the points at which its term changes slope.
-    heights: for each column, its term's values at those points, on the scale of the log precision.
-    level: the intercept of the log precision, chosen so that the precision averages 1 over the
+    log_precisions: for each column, its term's values at those points, on the scale of the log
+        precision.
+    intercept: the intercept of the log precision, chosen so that the precision averages 1 over the
         rows. It is added after the sum of the terms is clipped to the logarithms of WEIGHT_BOUNDS.
     """
 
     knots: tuple[Array, ...] = ()
-    heights: tuple[Array, ...] = ()
-    level: float = 0.0
+    log_precisions: tuple[Array, ...] = ()
+    intercept: float = 0.0
 
     def unbounded_log(self, x: Array) -> Array:
         """Compute the log precision at x, before it is clipped to its bounds and normalised."""
         total = np.zeros(len(x))
-        for column, (knots, term_at_knots) in enumerate(zip(self.knots, self.heights, strict=True)):
+        for column, (knots, term_at_knots) in enumerate(
+            zip(self.knots, self.log_precisions, strict=True)
+        ):
             total += np.interp(x[:, column], knots, term_at_knots)
         return total
 
     def from_log(self, unbounded_log: Array) -> Array:
         """Turn raw log precisions into factors on the rows' weights, clipped and normalised."""
-        return np.exp(np.clip(unbounded_log, *np.log(WEIGHT_BOUNDS)) + self.level)
+        return np.exp(np.clip(unbounded_log, *np.log(WEIGHT_BOUNDS)) + self.intercept)
 
     def __call__(self, x: Array) -> Array:
         """Return the precision at each row of x, which is the factor on that row's weight."""
@@ -108,7 +111,7 @@ def precision_of(
     log_precisions = [
         _without_cushion(column_log_precisions, knots, x, rows.weight)
         for column_log_precisions, knots, x in zip(
-            cushioned.heights, cushioned.knots, rows.x.T, strict=False
+            cushioned.log_precisions, cushioned.knots, rows.x.T, strict=False
         )
     ]
     return _normalised(cushioned.knots, log_precisions, rows)
@@ -271,7 +274,7 @@ def _normalised(
     )
     without_intercept = Precision(tuple(knots), centered)
     mean_precision = weight @ without_intercept(sample.x)
-    return replace(without_intercept, level=-float(np.log(mean_precision)))
+    return replace(without_intercept, intercept=-float(np.log(mean_precision)))
 
 
 def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:

@@ -19,18 +19,18 @@ class Region:
 
     An example is "sex = f, age above 48". Regions mark where the data cannot support an estimate.
 
-    grouped: the positions in x of the fixed columns, such as sex.
+    fixed_columns: the positions in x of the fixed columns, such as sex.
     codes: the code of the level at which each of those columns is fixed.
-    ranged: the positions in x of the columns that lie within a range, such as age.
+    ranged_columns: the positions in x of the columns that lie within a range, such as age.
     low, high: the ends of each range, which are not part of it.
     reason: the data that are lacking there, in words, such as "0 rows with treat = 1".
     guess: if the region's rows were left out when the curve was fitted, their mean pseudo-outcome,
         and otherwise None. It is only a guess, as it rests on the nuisance models' extrapolation.
     """
 
-    grouped: tuple[int, ...]
+    fixed_columns: tuple[int, ...]
     codes: tuple[float, ...]
-    ranged: tuple[int, ...] = ()
+    ranged_columns: tuple[int, ...] = ()
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
     reason: str = ""
@@ -49,8 +49,8 @@ def members(regions: Sequence[Region], x: Array) -> Iterator[Array]:
         return np.flatnonzero((x[:, columns] == codes).all(axis=1))
 
     for region in regions:
-        rows = rows_of_group(region.grouped, region.codes)
-        for column, low, high in zip(region.ranged, region.low, region.high, strict=True):
+        rows = rows_of_group(region.fixed_columns, region.codes)
+        for column, low, high in zip(region.ranged_columns, region.low, region.high, strict=True):
             rows = rows[(x[rows, column] > low) & (x[rows, column] < high)]
         yield rows
 

@@ -259,7 +259,9 @@ def _cluster_noise(
     left_out_influence: the same, with the residuals from a fit that leaves the cluster out.
     """
     total_variance = np.sum(influence * left_out_influence)
-    constant_variance = (influence @ fit.ones) @ (left_out_influence @ fit.ones) / total_weight
+    constant_variance = (
+        (influence @ fit.constant_coef) @ (left_out_influence @ fit.constant_coef) / total_weight
+    )
     return float((total_variance - constant_variance) / max(fit.size - 1, 1))
 
 

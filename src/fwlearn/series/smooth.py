@@ -72,44 +72,46 @@ class SmootherSettings:
 class Smooth:
     """A smooth is the fitted curve: a weighted average of least-squares fits of several sizes.
 
-    fits: the fits. `shares`, `chosen`, `wider` and `parents` have one entry for each.
-    shares: each fit's weight in the estimate.
-    chosen: the weight that the size rule gave to each fit's basis. It usually equals `shares`. They
-        differ under size="split", where each basis is fitted both to all the rows and to random
-        halves. `chosen` is then on the fits to all the rows, and `shares` on the fits to halves.
-    wider: each fit's weight in a second average, on which the intervals are based. It uses larger
-        bases than the estimate does, and so has less smoothing bias.
+    fits: the fits. `estimate_weights`, `size_rule_weights`, `interval_weights` and `parents` have
+        one entry for each.
+    estimate_weights: each fit's weight in the estimate.
+    size_rule_weights: the weight that the size rule gave to each fit's basis. It usually equals
+        `estimate_weights`. They differ under size="split", where each basis is fitted both to all
+        the rows and to random halves. `size_rule_weights` is then on the fits to all the rows, and
+        `estimate_weights` on the fits to halves.
+    interval_weights: each fit's weight in a second average, on which the intervals are based. It
+        uses larger bases than the estimate does, and so has less smoothing bias.
     precision: the function of x by which each row's weight was multiplied.
     shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
     label: the bases' name in a fit's summary.
     parents: the position of the smaller fit that each is shrunk toward, or NO_PARENT.
-    offset: a correction that makes the curve average to the mean of y. The estimate at x is raised
-        by offset / precision(x); see `_agreeing_with_mean`.
+    mean_correction: a correction that makes the curve average to the mean of y. The estimate at x
+        is raised by mean_correction / precision(x); see `_agreeing_with_mean`.
     """
 
     fits: tuple[Solved, ...]
-    shares: Array
-    chosen: Array
-    wider: Array
+    estimate_weights: Array
+    size_rule_weights: Array
+    interval_weights: Array
     precision: Precision
     shrink: bool
     label: str
     parents: tuple[int, ...]
-    offset: float = 0.0
+    mean_correction: float = 0.0
 
     def predict(self, x: Array) -> Array:
         """Evaluate the curve, a weighted average of the fits' predictions, at each row of x."""
         # A fit is needed if it has a weight, or if one that has is shrunk toward it.
-        needed = self.only(self.with_ancestors(self.shares > 0))
+        needed = self.only(self.with_ancestors(self.estimate_weights > 0))
         result = np.zeros(len(x))
         for start in range(0, len(x), CORE_TUNING.block_rows):
             rows = slice(start, start + CORE_TUNING.block_rows)
             precision = self.precision(x[rows])
             predictions = predict_each(needed.fits, needed.parents, x[rows], precision, self.shrink)
-            for share, prediction in zip(needed.shares, predictions, strict=True):
+            for share, prediction in zip(needed.estimate_weights, predictions, strict=True):
                 result[rows] += share * prediction
             # This term, if it is not zero, makes the curve average to the mean of y.
-            result[rows] += self.offset / precision
+            result[rows] += self.mean_correction / precision
         return result
 
     def with_ancestors(self, marked: Array) -> Array:
@@ -134,9 +136,9 @@ class Smooth:
         return replace(
             self,
             fits=tuple(self.fits[k] for k in positions),
-            shares=self.shares[positions],
-            chosen=self.chosen[positions],
-            wider=self.wider[positions],
+            estimate_weights=self.estimate_weights[positions],
+            size_rule_weights=self.size_rule_weights[positions],
+            interval_weights=self.interval_weights[positions],
             parents=tuple(renumbered.get(self.parents[k], NO_PARENT) for k in positions),
         )
 
@@ -144,16 +146,16 @@ class Smooth:
     def full_data_fits(self) -> list[int]:
         """List the positions of the fits from which the intervals are computed.
 
-        They are those with a weight in the estimate (`chosen`) or in the less biased average that
-        the intervals use (`wider`). Each was fitted to all the rows, unlike the fits to random
-        halves that size="split" adds.
+        They are those with a weight in the estimate (`size_rule_weights`) or in the less biased
+        average that the intervals use (`interval_weights`). Each was fitted to all the rows, unlike
+        the fits to random halves that size="split" adds.
         """
-        return np.flatnonzero(self.chosen + self.wider).tolist()
+        return np.flatnonzero(self.size_rule_weights + self.interval_weights).tolist()
 
     def sizes(self) -> dict[int, float]:
         """Return the weight that the estimate gives to each number of basis functions."""
         weights: dict[int, float] = {}
-        for fit, fit_weight in zip(self.fits, self.chosen, strict=True):
+        for fit, fit_weight in zip(self.fits, self.size_rule_weights, strict=True):
             if fit_weight:
                 weights[fit.size] = weights.get(fit.size, 0.0) + float(fit_weight)
         return dict(sorted(weights.items()))
@@ -202,9 +204,9 @@ def fit_smooth(
     interval_only_count = len(positions) - ladder.candidate_count
     smooth = Smooth(
         fits=tuple(fit_of_rung.values()),
-        shares=estimate_weights[positions],
-        chosen=estimate_weights[positions],
-        wider=interval_weights[positions],
+        estimate_weights=estimate_weights[positions],
+        size_rule_weights=estimate_weights[positions],
+        interval_weights=interval_weights[positions],
         precision=precision,
         shrink=settings.shrink,
         label=ladder.label,
@@ -213,8 +215,8 @@ def fit_smooth(
     if choice.halvings:
         smooth = _predicting_from_halves(smooth, choice.halvings)
     # Drop the fits that have no weight, unless a fit in the estimate is shrunk toward them.
-    in_estimate = smooth.with_ancestors(smooth.shares + smooth.chosen > 0)
-    smooth = smooth.only(in_estimate | (smooth.wider > 0))
+    in_estimate = smooth.with_ancestors(smooth.estimate_weights + smooth.size_rule_weights > 0)
+    smooth = smooth.only(in_estimate | (smooth.interval_weights > 0))
     if settings.benchmark and settings.center and ladder.candidate_count > 1:
         smooth = _agreeing_with_mean(smooth, parts, solved.cell_sums)
     return smooth
@@ -345,13 +347,15 @@ def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
     Only the estimate is refitted. The larger bases that served for its intervals are dropped.
     """
     # `chosen` holds the weights of the fits to all the rows. Use them for every purpose.
-    estimate = replace(smooth, shares=smooth.chosen, wider=smooth.chosen)
-    estimate = estimate.only(estimate.with_ancestors(estimate.chosen > 0))
+    estimate = replace(
+        smooth, estimate_weights=smooth.size_rule_weights, interval_weights=smooth.size_rule_weights
+    )
+    estimate = estimate.only(estimate.with_ancestors(estimate.size_rule_weights > 0))
     mean, _ = weighted_center(parts, smooth.precision, center)
     fits = solve(parts, [fit.features for fit in estimate.fits], mean, smooth.precision)
     estimate = replace(estimate, fits=tuple(fits))
     # If the first curve was adjusted to average to the mean of y, adjust this one too.
-    return _agreeing_with_mean(estimate, parts, None) if smooth.offset else estimate
+    return _agreeing_with_mean(estimate, parts, None) if smooth.mean_correction else estimate
 
 
 def _agreeing_with_mean(
@@ -368,15 +372,17 @@ def _agreeing_with_mean(
     `sums_between_knots`, if given, summarises the rows, and saves a pass over them.
     """
     # With a constant precision, the curve already has the right mean.
-    if not any(log_terms.any() for log_terms in smooth.precision.heights):
+    if not any(log_terms.any() for log_terms in smooth.precision.log_precisions):
         return smooth
     # `chosen` holds each fit's weight in the average that makes the curve.
-    averaged = smooth.only(smooth.chosen > 0)
+    averaged = smooth.only(smooth.size_rule_weights > 0)
 
     def residual_and_variance_sums(block: Chunk) -> Array:
         residual = block.y - averaged.fits[0].center
         designs = whitened_designs(averaged.fits, block.x)
-        for fit_weight, fit, design in zip(averaged.chosen, averaged.fits, designs, strict=True):
+        for fit_weight, fit, design in zip(
+            averaged.size_rule_weights, averaged.fits, designs, strict=True
+        ):
             residual = residual - fit_weight * (design @ fit.coef)
         return np.array([residual, 1 / smooth.precision(block.x)]) @ block.weight
 
@@ -386,10 +392,11 @@ def _agreeing_with_mean(
         residual_sum, variance_sum = total_by_block(parts, residual_and_variance_sums)
     else:
         sums_by_fit = [
-            sums_between_knots.unweighted_sums(fit, smooth.precision) for fit in averaged.fits
+            sums_between_knots.residual_and_variance_totals(fit, smooth.precision)
+            for fit in averaged.fits
         ]
-        residual_sum, variance_sum = averaged.chosen @ sums_by_fit
-    return replace(smooth, offset=float(residual_sum / variance_sum))
+        residual_sum, variance_sum = averaged.size_rule_weights @ sums_by_fit
+    return replace(smooth, mean_correction=float(residual_sum / variance_sum))
 
 
 def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smooth:
@@ -415,9 +422,9 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
     return replace(
         smooth,
         fits=tuple(fits),
-        shares=shares,
-        chosen=np.pad(smooth.chosen, padding),
-        wider=np.pad(smooth.wider, padding),
+        estimate_weights=shares,
+        size_rule_weights=np.pad(smooth.size_rule_weights, padding),
+        interval_weights=np.pad(smooth.interval_weights, padding),
         parents=tuple(parents),
     )
 
@@ -471,7 +478,7 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
     grams = total_by_block(parts, squared_weight_grams)
     # Under size="split", some fits saw only half of the rows. Their matrices have been summed over
     # all the rows here, so they are halved.
-    saw_all_rows = smooth.with_ancestors(smooth.chosen + smooth.wider > 0)
+    saw_all_rows = smooth.with_ancestors(smooth.size_rule_weights + smooth.interval_weights > 0)
     row_shares = np.where(saw_all_rows, 1, 0.5)
     fits = tuple(
         replace(fit, local_weight=symmetrised(gram) * row_share)

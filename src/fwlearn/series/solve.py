@@ -49,11 +49,11 @@ class Solved:
     features: the basis.
     center: the constant that was subtracted from y before the fit.
     scale (J,): each function's weighted norm over the rows.
-    root (J, J): a square root of G^-1, so that design @ root is the whitened design.
-    null (J, k): a basis for the null space of G, after each function is divided by its `scale`. The
-        data cannot estimate these combinations of the coefficients.
+    inverse_gram_root (J, J): a square root of G^-1, so that design @ root is the whitened design.
+    null_space (J, k): a basis for the null space of G, after each function is divided by its
+        `scale`. The data cannot estimate these combinations of the coefficients.
     coef (J,): the coefficients from regressing y - center on the whitened design.
-    ones (J,): the coefficients from regressing a column of ones on the whitened design.
+    constant_coef (J,): the coefficients from regressing a column of ones on the whitened design.
     local_weight (J, J): a matrix M that adapts the leverage to sampling weights, or None. At a
         point whose whitened design is u, the leverage is then u'Mu in place of u'u. That is the
         leverage of a new row whose sampling weight is like those of the rows around it.
@@ -62,10 +62,10 @@ class Solved:
     features: Features
     center: float
     scale: Array
-    root: Array
-    null: Array
+    inverse_gram_root: Array
+    null_space: Array
     coef: Array
-    ones: Array
+    constant_coef: Array
     local_weight: Array | None = None
 
     @classmethod
@@ -73,9 +73,9 @@ class Solved:
         """Build the fit by solving the normal equations.
 
         Below, phi is the vector of a row's basis functions, w is its weight, and sums are over
-        rows. The fit is stored with `root`, a square root of the inverse of `gram`. A design times
-        `root` is called whitened: its Gram matrix is the identity, so its coefficients are just its
-        cross-products.
+        rows. The fit is stored with `inverse_gram_root`, a square root of the inverse of `gram`. A
+        design times `inverse_gram_root` is called whitened: its Gram matrix is the identity, so its
+        coefficients are just its cross-products.
 
         gram (J, J): the sum of w * phi phi'.
         moments (J, 2): the sum of w * phi * (y - center), and beside it the sum of w * phi.
@@ -102,10 +102,10 @@ class Solved:
             features=features,
             center=center,
             scale=scale,
-            root=root,
-            null=eigenvectors[:, ~spanned],
+            inverse_gram_root=root,
+            null_space=eigenvectors[:, ~spanned],
             coef=coef,
-            ones=coef_of_ones,
+            constant_coef=coef_of_ones,
         )
 
     @property
@@ -115,7 +115,7 @@ class Solved:
 
     def whiten(self, x: Array) -> Array:
         """Return the design at x, in coordinates in which the fit's Gram matrix is the identity."""
-        return self.features(x) @ self.root
+        return self.features(x) @ self.inverse_gram_root
 
     def whiten_with_leverage(self, x: Array) -> tuple[Array, Array]:
         """Return the whitened design at x, and the leverage of each point.
@@ -129,13 +129,13 @@ class Solved:
         # The basis marks a group that was never seen by a NaN in its first column.
         inestimable = np.isnan(design[:, 0])
         design[inestimable] = 0
-        if self.null.size:
+        if self.null_space.size:
             scaled = design / self.scale
-            length_in_null_space = np.linalg.norm(scaled @ self.null, axis=1)
+            length_in_null_space = np.linalg.norm(scaled @ self.null_space, axis=1)
             inestimable |= length_in_null_space > NULL_SPACE_TOLERANCE * np.linalg.norm(
                 scaled, axis=1
             )
-        whitened_design = design @ self.root
+        whitened_design = design @ self.inverse_gram_root
         # The leverage is u'u at a point whose whitened design is u. With sampling weights it is
         # u'Mu, where M is `local_weight`.
         weighted = (
@@ -189,7 +189,7 @@ def whitened_designs(fits: Sequence[Solved], x: Array) -> Iterator[Array]:
             column_blocks.append(shared[key] if key in shared else evaluate(x))
             if fits_using[key] > 1:
                 shared[key] = column_blocks[-1]
-        yield _joined(column_blocks) @ fit.root
+        yield _joined(column_blocks) @ fit.inverse_gram_root
 
 
 def _joined(blocks: list[Array]) -> Array:

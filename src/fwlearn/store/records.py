@@ -199,20 +199,21 @@ class Candidate:
 
     name: the name of the kind of model.
     models: each fold's model.
-    levels: for each model, the constant that is subtracted to centre its predictions. These are not
-        the levels of a categorical column.
+    mean_predictions: for each model, the constant that is subtracted to centre its predictions.
+        These are not the levels of a categorical column.
     """
 
     name: str
     models: tuple[Learned | Bent, ...]
-    levels: Array
+    mean_predictions: Array
 
     def by_model(self, x: Array) -> Array:
         """Predict at the n rows of x with each fold's model, and centre the predictions.
 
-        The result has the shape (models, n). Here `levels` holds each model's centring constant.
+        The result has the shape (models, n). Here `mean_predictions` holds each model's centring
+        constant.
         """
-        return np.array([model(x) for model in self.models]) - self.levels[:, None]
+        return np.array([model(x) for model in self.models]) - self.mean_predictions[:, None]
 
 
 @dataclass(frozen=True)
@@ -281,8 +282,8 @@ class Result:
     titles: the label that the user gave to each column, where there is one.
     axes: the `by` columns.
     curve: the fitted curve.
-    splits: a smoother for each repeat (a random division of the rows into folds), fitted to that
-        repeat's pseudo-outcomes alone. It is empty unless there are several repeats.
+    repeat_smooths: a smoother for each repeat (a random division of the rows into folds), fitted to
+        that repeat's pseudo-outcomes alone. It is empty unless there are several repeats.
     average: the overall estimate, such as the average effect. Its `bounds`, the range of values
         that the estimand can take, apply to the curve too.
     marginal: each arm's overall mean outcome, and comparisons of those means such as their ratio,
@@ -312,7 +313,7 @@ class Result:
     titles: dict[str, str]
     axes: tuple[Axis, ...]
     curve: Curve
-    splits: tuple[Smooth, ...]
+    repeat_smooths: tuple[Smooth, ...]
     average: Scalar
     marginal: dict[str, Scalar]
     support: Support

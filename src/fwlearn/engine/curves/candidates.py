@@ -40,12 +40,12 @@ class FoldCandidates:
 
     models: the models, by name. The same model appears twice if projection pursuit found nothing
         nonlinear, because one of the other models then stands in for it.
-    levels: each model's mean prediction over the training rows, which is subtracted from its
-        predictions. These are not the levels of a categorical column.
+    mean_predictions: each model's mean prediction over the training rows, which is subtracted from
+        its predictions. These are not the levels of a categorical column.
     """
 
     models: dict[str, Learned | Bent]
-    levels: Array
+    mean_predictions: Array
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
         """Return the effect models' centred predictions for these rows, under the key `BASIS`."""
@@ -61,7 +61,7 @@ class FoldCandidates:
         distinct = {id(model): model for model in self.models.values()}
         predictions = {key: model(x) for key, model in distinct.items()}
         columns = [predictions[id(model)] for model in self.models.values()]
-        return np.column_stack(columns) - self.levels
+        return np.column_stack(columns) - self.mean_predictions
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,8 @@ class Candidates(Nuisance):
 
         # `levels` is each model's mean prediction over the training rows, which `at` subtracts.
         # Zeros leave the predictions as they are, so that those means can be found.
-        uncentred = FoldCandidates(models, levels=np.zeros(len(models)))
-        return FoldCandidates(models, levels=train.mean(uncentred.at(inputs.x)))
+        uncentred = FoldCandidates(models, mean_predictions=np.zeros(len(models)))
+        return FoldCandidates(models, mean_predictions=train.mean(uncentred.at(inputs.x)))
 
 
 def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
@@ -133,7 +133,7 @@ def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
     for nuisances, candidates in folds:
         kept = {name: model for name, model in candidates.models.items() if name != BENT}
         # `levels` holds each model's mean prediction, and projection pursuit's is the last.
-        nuisances[BASIS] = FoldCandidates(kept, candidates.levels[:-1])
+        nuisances[BASIS] = FoldCandidates(kept, candidates.mean_predictions[:-1])
 
 
 def fold_disagreement(
@@ -169,7 +169,7 @@ def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:
         Candidate(
             name=name,
             models=tuple(fold.models[name] for fold in folds),
-            levels=np.array([fold.levels[position] for fold in folds]),
+            mean_predictions=np.array([fold.mean_predictions[position] for fold in folds]),
         )
         for position, name in enumerate(folds[0].models)
     ]

@@ -197,7 +197,7 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
     coefficients = Linearised.of(line.coef, influence)
     # The fit's coefficients are on an orthonormal basis. `line.root` turns them into the intercept
     # (row 0) and the slope (row 1).
-    (slope,) = coefficients.mapped(line.root[1:]).scalars(design)
+    (slope,) = coefficients.mapped(line.inverse_gram_root[1:]).scalars(design)
     return slope
 
 

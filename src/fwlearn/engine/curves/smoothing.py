@@ -38,14 +38,15 @@ class Smoothed:
     parts: the rows that were smoothed, without the details of their scores that a curve does not
         use.
     overview: a summary of those rows, with their ranges and a sample of them.
-    splits: the curve refitted to each repeat's scores. It is empty if there is only one repeat.
+    repeat_smooths: the curve refitted to each repeat's scores. It is empty if there is only one
+        repeat.
     influences: the rows' influence on each member's coefficients.
     """
 
     curve: Curve
     parts: Parts[ScoredChunk]
     overview: Overview
-    splits: tuple[Smooth, ...]
+    repeat_smooths: tuple[Smooth, ...]
     influences: list[Influence]
 
 
@@ -122,7 +123,11 @@ def smooth_curve(
         bias_weights = [bias_weight(member.smooth, overview.sample.x[:1]) for member in members]
         curve = replace(curve, bias_weight=float(np.mean(bias_weights)))
     return Smoothed(
-        curve=curve, parts=parts, overview=overview, splits=smooths_by_repeat, influences=influences
+        curve=curve,
+        parts=parts,
+        overview=overview,
+        repeat_smooths=smooths_by_repeat,
+        influences=influences,
     )
 
 

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.score import Reliability, Residuals, Score, SplitScore, Target, residuals_of
+from fwlearn.core.score import Reliability, RepeatScore, Residuals, Score, Target, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 
 
@@ -58,7 +58,7 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
     """
     score = score_of_arm(chunk.score, level)
 
-    def arm_score_in_repeat(repeat: SplitScore) -> SplitScore:
+    def arm_score_in_repeat(repeat: RepeatScore) -> RepeatScore:
         numerator = repeat.arm_values[level]
         value = numerator
         if score.quotient is not None:
@@ -70,7 +70,7 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
                 + (numerator - first_estimate * repeat.denominator)
                 / score.quotient.expected_denominator
             )
-        return SplitScore(value=value, numerator=numerator, denominator=repeat.denominator)
+        return RepeatScore(value=value, numerator=numerator, denominator=repeat.denominator)
 
     repeats = tuple(map(arm_score_in_repeat, chunk.repeats))
     # The other arm's residuals now get a weight of 0, and so does their second-order correction.

@@ -64,7 +64,7 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     """
     request = prepared.request
     # Each column has a summary. Its `kind` is None if the column has no value in any row.
-    summaries = prepared.census.summaries
+    summaries = prepared.table_summary.summaries
     outcome_values = summaries[request.estimand.outcome].values or ()
     if len(outcome_values) == 1:
         findings.warn(

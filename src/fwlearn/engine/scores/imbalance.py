@@ -159,7 +159,7 @@ class Imbalance:
                     weighted_slope = rows.weight * models.slope[:, model]
                     imbalances = regressors[:, : term_counts[model]] * weighted_slope[:, None]
                     shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
-                elif rows.columns.level_codes:
+                elif rows.columns.id_positions:
                     # The study has sites, and each site's mean dose is a regressor. The full
                     # correction then gives the slope within sites, as fixed effects should. So it
                     # is applied without a test.

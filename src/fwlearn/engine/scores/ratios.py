@@ -42,7 +42,8 @@ class _GroupTotals(NamedTuple):
     denominator: the sum of the denominators D or, in a group where `is_usable` is false, of their
         estimates d.
     fitted_numerator: the sum of t * D, where t is the first estimate of the ratio.
-    share: the sum of d, the estimate of E[D | by]. If D marks the treated, d is the share treated.
+    expected_denominator: the sum of d, the estimate of E[D | by]. If D marks the treated, d is the
+        share treated.
     is_usable: whether the sums of D and of d have the same sign, and neither is zero.
     """
 
@@ -50,7 +51,7 @@ class _GroupTotals(NamedTuple):
     numerator: Array
     denominator: Array
     fitted_numerator: Array
-    share: Array
+    expected_denominator: Array
     is_usable: Array
 
 
@@ -85,11 +86,11 @@ def weighted_by_denominator(
     columns: the description of the `by` columns.
     groups: lists the combinations of levels of the categorical `by` columns, and finds each row's.
     """
-    group_count = len(groups.cells)
+    group_count = len(groups.group_codes)
 
     def sums_by_group(block: ScoredChunk) -> Array:
         quotient = _quotient_of(block.score)
-        group = groups.cell_of(block.x)
+        group = groups.group_of(block.x)
         terms = [
             1,
             quotient.numerator,
@@ -110,7 +111,7 @@ def weighted_by_denominator(
         numerator=numerator,
         denominator=np.where(is_usable, denominator, expected_denominator),
         fitted_numerator=fitted_numerator,
-        share=expected_denominator,
+        expected_denominator=expected_denominator,
         is_usable=is_usable,
     )
     # If D is always a count, as an indicator of treatment is, it says how much each row belongs to
@@ -121,7 +122,7 @@ def weighted_by_denominator(
         score = chunk.score
         # A score without residuals comes from an estimand's own formula, and is not recomputed.
         if score.residuals is not None:
-            group = groups.cell_of(chunk.x)
+            group = groups.group_of(chunk.x)
             score = _exact_in_groups(score, totals, group, has_curve=bool(columns.numeric))
             chunk = chunk.with_correction_for([side.weight for side in score.sides])
         quotient = _quotient_of(score)
@@ -160,7 +161,7 @@ def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve
         # usable if its sums of D and of d differ in sign or either is 0, and its t is then left as
         # it is.
         shift = totals.is_usable * (totals.numerator - totals.fitted_numerator) / totals.denominator
-        scale = totals.denominator / totals.share
+        scale = totals.denominator / totals.expected_denominator
         ratio_estimate = quotient.first_estimate + shift[group]
         denominator_estimate = quotient.expected_denominator * scale[group]
     else:

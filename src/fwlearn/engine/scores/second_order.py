@@ -26,7 +26,7 @@ from fwlearn.core.correction import Correction, Regressions, Uncorrected
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Arm, Score, SplitScore, residuals_of
+from fwlearn.core.score import Arm, RepeatScore, Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.imbalance import DOSE_TERM, Imbalance
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
@@ -301,7 +301,7 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
     return replace(score, sides=tuple(arms), residuals=residuals)
 
 
-def _corrected_repeat(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
+def _corrected_repeat(repeat: RepeatScore, before: Score, after: Score) -> RepeatScore:
     """Apply the correction to the score from one repeat of cross-fitting.
 
     The correction was computed for the score averaged over all repeats. `before` and `after` are

@@ -205,7 +205,7 @@ def _possible_sizes(
 
     most_functions = min(
         overview.rows / TUNING.standardisation_rows_per_function,
-        TUNING.standardisation_max_functions + len(overview.cells),
+        TUNING.standardisation_max_functions + len(overview.group_codes),
     )
     # A straight line in each modifier is always allowed.
     most_functions = max(most_functions, builder.width(2))

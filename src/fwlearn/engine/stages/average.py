@@ -51,10 +51,10 @@ def fit_average(
     if np.isnan(linearised.estimates).any():
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
     # `splits` holds the average from each repeat of the cross-fitting, if there were several.
-    if len(linearised.splits):
-        findings.figure("splits", "lowest_average", linearised.splits.min())
-        findings.figure("splits", "highest_average", linearised.splits.max())
-        findings.figure("splits", "sd_of_average", linearised.spread_over_splits()[0])
+    if len(linearised.repeat_estimates):
+        findings.figure("splits", "lowest_average", linearised.repeat_estimates.min())
+        findings.figure("splits", "highest_average", linearised.repeat_estimates.max())
+        findings.figure("splits", "sd_of_average", linearised.spread_over_repeats()[0])
 
     scalar = _with_interval(linearised, information, findings)
     if information.dose_overlap:
@@ -141,7 +141,7 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
         **reweighted.field_values(Chunk),
         numerators=scaled(numerator),
         denominators=scaled(denominator),
-        splits=tuple(
+        repeat_terms=tuple(
             (scaled(numerators), scaled(denominators)) for numerators, denominators in repeats
         ),
         source=None if chunk.score.standardisation is None else chunk.for_smoothing(),

@@ -18,7 +18,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import FOLDS, POSITION, Rows
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Score, SplitScore
+from fwlearn.core.score import RepeatScore, Score
 from fwlearn.core.tree_trials import TreeTrial
 from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.engine.curves.candidates import BASIS, Candidates, drop_unbent
@@ -46,7 +46,7 @@ class HeldOut:
 
     rows: Rows
     score: Score
-    repeats: tuple[SplitScore, ...]
+    repeats: tuple[RepeatScore, ...]
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class CrossFit:
                 total[place_among_scored[index]] += values
             return (total.T / times_held_out[is_scored]).T
 
-        def score_of_repeat(wanted_repeat: int) -> SplitScore:
+        def score_of_repeat(wanted_repeat: int) -> RepeatScore:
             # The table's lines are the value, its numerator and denominator, and each arm's value.
             table = np.full((3 + len(predictions[0].score.arm_scores), scored_count), np.nan)
             for ((repeat, _), index), predicted in zip(batches, predictions, strict=True):
@@ -107,7 +107,7 @@ class CrossFit:
                     arm_values = [arm_score.value for arm_score in score.arm_scores]
                     table[:, place_among_scored[index]] = [score.value, *score.terms, *arm_values]
             value, numerator, denominator, *of_arms = table
-            return SplitScore(
+            return RepeatScore(
                 value=value, numerator=numerator, denominator=denominator, arm_values=tuple(of_arms)
             )
 
@@ -115,7 +115,7 @@ class CrossFit:
         averaged = combine(mean_over_repeats, *predictions)
         nuisances = dict(zip(averaged.names, averaged.values, strict=True))
         repeat_count = rows[FOLDS].shape[1]
-        repeats: tuple[SplitScore, ...] = ()
+        repeats: tuple[RepeatScore, ...] = ()
         if repeat_count > 1:
             repeats = tuple(score_of_repeat(repeat) for repeat in range(repeat_count))
         return HeldOut(
@@ -319,7 +319,7 @@ def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
         sample.x.shape[1] > LEARNERS_TUNING.most_table_columns
         and sample.x.size > TUNING.crowded_cells
     )
-    return is_crowded and not any(nuisance.traits.models for nuisance in nuisances.values())
+    return is_crowded and _all_use_default_learner(nuisances)
 
 
 def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
@@ -329,7 +329,12 @@ def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -
     short, and the threads spend their time waiting for each other.
     """
     is_small = len(sample) < TUNING.fewest_threaded_rows
-    return is_small and not any(nuisance.traits.models for nuisance in nuisances.values())
+    return is_small and _all_use_default_learner(nuisances)
+
+
+def _all_use_default_learner(nuisances: Mapping[str, Nuisance]) -> bool:
+    """Say whether the user gave no estimator for any of these nuisances."""
+    return not any(nuisance.traits.models for nuisance in nuisances.values())
 
 
 def _with_column_ranges(sample: Rows) -> Rows:
@@ -341,7 +346,9 @@ def _with_column_ranges(sample: Rows) -> Rows:
     """
     # A random subsample is enough. Hashing each row's position always draws the same one.
     drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
-    matrix_roles = [key for key in sample.about if key in drawn.values and drawn[key].ndim == 2]
+    matrix_roles = [
+        key for key in sample.role_labels if key in drawn.values and drawn[key].ndim == 2
+    ]
     inputs = drawn.training(matrix_roles)
     spans = {}
     for name, values in zip(inputs.columns.names, np.sort(inputs.x.T), strict=False):

@@ -28,7 +28,7 @@ from fwlearn.engine.support.information import Information, with_complete_by
 from fwlearn.inference.dependence import ErrorSource
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.probes import ShapeTestRows
-from fwlearn.inference.spread import spread_over_splits
+from fwlearn.inference.spread import spread_over_repeats
 from fwlearn.intake.prepare import CurvePlan, Prepared
 from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.series.features import Linear
@@ -108,9 +108,11 @@ def fit_direct_curve(
 
     support = support_of(overview, plan.columns, plan.display_orders, information.empty_by_chance)
     # With several repeats of the cross-fitting, record how much their curves disagree.
-    if smoothed.splits:
-        curves_by_repeat = [smooth.predict(support.grid) for smooth in smoothed.splits]
-        findings.figure("splits", "largest_sd_of_curve", spread_over_splits(curves_by_repeat).max())
+    if smoothed.repeat_smooths:
+        curves_by_repeat = [smooth.predict(support.grid) for smooth in smoothed.repeat_smooths]
+        findings.figure(
+            "splits", "largest_sd_of_curve", spread_over_repeats(curves_by_repeat).max()
+        )
     estimates = curve.predict(support.grid)
     if plan.axes and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
@@ -220,7 +222,7 @@ def _fit_learned_curve(
             nuisances.models.values(), prepared.sample, prepared.folding.count
         ),
     )
-    column_summaries = [prepared.census.summaries[name] for name in request.by]
+    column_summaries = [prepared.table_summary.summaries[name] for name in request.by]
     ranges = tuple(np.array([extent.low, extent.high]) for extent in column_summaries)
     return FittedCurve(
         smoothed=smoothed,

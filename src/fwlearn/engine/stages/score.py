@@ -230,7 +230,7 @@ def _imbalance(
         return None
     if not is_correctable(score):
         return None
-    draw = Draw.of(TUNING.balance_rows, prepared.used, prepared.census.in_target, seed=0)
+    draw = Draw.of(TUNING.balance_rows, prepared.used, prepared.table_summary.in_target, seed=0)
     # On Dask, `rows` may be only a sample, so the draw is made from the table and scored.
     if prepared.train_rows and not prepared.rows.local:
         held_out = nuisances.score(draw.gathered(prepared.rows), workers.run)
@@ -246,7 +246,9 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
     """
     if not 0 < prepared.train_rows < INTAKE_TUNING.dask_train_rows:
         return prepared.rows_of_comparison(prepared.sample)
-    draw = Draw.of(INTAKE_TUNING.dask_train_rows, prepared.used, prepared.census.in_target, seed=0)
+    draw = Draw.of(
+        INTAKE_TUNING.dask_train_rows, prepared.used, prepared.table_summary.in_target, seed=0
+    )
     return draw.gathered(prepared.rows)
 
 
@@ -260,7 +262,7 @@ def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
     """
     names = prepared.request.by
     if prepared.schema.learns_basis or not any(
-        prepared.census.summaries[name].gaps for name in names
+        prepared.table_summary.summaries[name].gaps for name in names
     ):
         return None
     x = prepared.sample[BY]

@@ -51,7 +51,7 @@ def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
         return []
     tree = _BoxTree(sample.x[::stride], sample.unit[::stride], is_of_kind)
     boxes = list(tree.sparse_boxes(ROOT_NODE, limits={}, neighbourhood=ROOT_NODE))
-    may_be_slanted = any(box.is_clear and len(box.region.ranged) > 1 for box in boxes)
+    may_be_slanted = any(box.is_clear and len(box.region.ranged_columns) > 1 for box in boxes)
     return [box.region for box in boxes if box.is_clear or may_be_slanted]
 
 
@@ -133,7 +133,9 @@ class _BoxTree:
             the ancestor's other rows, or on its overall share if that is smaller.
         """
         lows, highs = zip(*limits.values(), strict=True)
-        region = Region(grouped=(), codes=(), ranged=tuple(limits), low=lows, high=highs)
+        region = Region(
+            fixed_columns=(), codes=(), ranged_columns=tuple(limits), low=lows, high=highs
+        )
         rows_around = self.row_counts[neighbourhood] - self.row_counts[node]
         share = min(self.is_of_kind.mean(), self.kind_counts[neighbourhood] / rows_around)
         (inside,) = members([region], self.x)

@@ -70,15 +70,15 @@ class DoseOverlap:
         `columns` describes the rows' x, and `dose_column` is the dose's position among `by`.
         """
         overview = overview_of(parts, columns.levels)
-        groups = group_indicators(columns.categorical, overview.cells)
-        group_count = len(overview.cells)
+        groups = group_indicators(columns.categorical, overview.group_codes)
+        group_count = len(overview.group_codes)
         sample = standardisation_of(overview.sample)
         doses = sample.grid.doses
-        units = parts.total(lambda chunk: count_units(chunk, groups.cell_of(chunk.x), group_count))
+        units = parts.total(lambda chunk: count_units(chunk, groups.group_of(chunk.x), group_count))
 
         # The more units a group has, the smaller the share of them that each window holds.
         window_shares = units**TUNING.dose_window_exponent
-        group_in_sample = groups.cell_of(overview.sample.x)
+        group_in_sample = groups.group_of(overview.sample.x)
         windows = [
             _windows(sample.dose[group_in_sample == group], doses, share)
             for group, share in enumerate(window_shares)
@@ -101,7 +101,7 @@ class DoseOverlap:
         is_clear = expected >= TUNING.clear_expected_count + np.log(2 * unmatched.size)
         clearly_unmatched = unmatched * is_clear
         ruled_out = []
-        for codes, shares in zip(overview.cells, clearly_unmatched, strict=True):
+        for codes, shares in zip(overview.group_codes, clearly_unmatched, strict=True):
             group_region = Region(columns.categorical, tuple(codes))
             for stretch in _ruled_out_stretches(group_region, dose_column, doses, shares):
                 ruled_out.append(_as_gap(parts, stretch))
@@ -109,7 +109,7 @@ class DoseOverlap:
         extrapolation = Extrapolation(
             column=dose_column,
             categorical=columns.categorical,
-            cells=overview.cells,
+            group_codes=overview.group_codes,
             doses=doses,
             amounts=mean_excess,
         )
@@ -194,7 +194,7 @@ def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Arra
         largest = np.full((group_count, 2, 2, dose_count), -np.inf)
         for block in chunk.blocks():
             rows = standardisation_of(block)
-            group = groups.cell_of(block.x)
+            group = groups.group_of(block.x)
             first, last = windows[group].swapaxes(0, 1)
             in_window = (rows.dose[:, None] >= first) & (rows.dose[:, None] <= last)
             scores = np.where(in_window[:, None, None], _signed_prognostic_scores(rows), -np.inf)
@@ -218,7 +218,7 @@ def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) ->
 
     def sums(block: ScoredChunk) -> Array:
         rows = standardisation_of(block)
-        group = groups.cell_of(block.x)
+        group = groups.group_of(block.x)
         excess = np.maximum(_signed_prognostic_scores(rows) - ranges[group], 0)
         is_outside = (excess > 0).any(axis=1)
         received = rows.grid.weights(rows.dose)
@@ -250,7 +250,11 @@ def _ruled_out_stretches(
         reason = f"up to {share:.0%} of the rows have proxies unlike those of any row at such doses"
         stretches.append(
             replace(
-                group, ranged=(column,), low=(edges[start],), high=(edges[stop],), reason=reason
+                group,
+                ranged_columns=(column,),
+                low=(edges[start],),
+                high=(edges[stop],),
+                reason=reason,
             )
         )
     return stretches
@@ -264,7 +268,7 @@ def _as_gap(parts: Parts[ScoredChunk], stretch: Region) -> SupportGap:
 
     def count(chunk: ScoredChunk) -> int:
         dose = standardisation_of(chunk).dose
-        in_group = (chunk.x[:, stretch.grouped] == stretch.codes).all(axis=1)
+        in_group = (chunk.x[:, stretch.fixed_columns] == stretch.codes).all(axis=1)
         return int(np.sum(in_group & (dose > stretch.low[0]) & (dose < stretch.high[0])))
 
     return SupportGap(region=stretch, rows=parts.total(count), is_clear=True, is_left_out=False)

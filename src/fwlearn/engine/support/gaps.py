@@ -69,7 +69,9 @@ def report_gaps(
     fewest_rows = TUNING.warned_stretch_share * plan.rows
     # A region with no `ranged` columns is an entire group.
     serious = [
-        gap for gap in gaps if gap.is_clear and (not gap.region.ranged or gap.rows >= fewest_rows)
+        gap
+        for gap in gaps
+        if gap.is_clear and (not gap.region.ranged_columns or gap.rows >= fewest_rows)
     ]
     if serious:
         # An average that is a ratio, such as the effect on the treated, is about only some rows.
@@ -89,10 +91,12 @@ def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
     """
     # A region's `ranged` are the numeric columns that bound it, and its `grouped` are the
     # categorical columns that it fixes.
-    in_all_groups = {gap.region.ranged for gap in gaps if gap.is_clear and not gap.region.grouped}
+    in_all_groups = {
+        gap.region.ranged_columns for gap in gaps if gap.is_clear and not gap.region.fixed_columns
+    }
 
     def repeats_another(gap: SupportGap) -> bool:
-        return bool(gap.region.grouped) and gap.region.ranged in in_all_groups
+        return bool(gap.region.fixed_columns) and gap.region.ranged_columns in in_all_groups
 
     return [gap for gap in gaps if gap.rows and not repeats_another(gap)]
 

@@ -45,7 +45,7 @@ def support_of(
         return [order[int(code)] for order, code in zip(orders, codes, strict=True)]
 
     grids = []
-    for codes in sorted(overview.cells, key=place_shown):
+    for codes in sorted(overview.group_codes, key=place_shown):
         in_group = (x[:, columns.categorical] == codes).all(axis=1)
         if not in_group.any():  # The sample missed the group, so all the rows stand in for it.
             in_group = np.ones(len(x), bool)

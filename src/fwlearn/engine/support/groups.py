@@ -34,7 +34,13 @@ def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
     categorical: the positions of the categorical columns that define the groups.
     codes (groups, columns): each group's level in each of those columns, as a code.
     """
-    return Surface(numeric=(), main=(), inner=(), categorical=categorical, cells=codes)
+    return Surface(
+        numeric=(),
+        main_effect_bases=(),
+        interaction_bases=(),
+        categorical=categorical,
+        group_codes=codes,
+    )
 
 
 def count_units(
@@ -54,10 +60,10 @@ def count_units(
 
 def units_in_groups(parts: Parts[Chunk], overview: Overview, columns: Columns) -> Array:
     """Count the clusters, or else the rows, of `parts` in each group that `overview` lists."""
-    groups = group_indicators(columns.categorical, overview.cells)
-    group_count = len(overview.cells)
+    groups = group_indicators(columns.categorical, overview.group_codes)
+    group_count = len(overview.group_codes)
     return total_by_block(
-        parts, lambda block: count_units(block, groups.cell_of(block.x), group_count)
+        parts, lambda block: count_units(block, groups.group_of(block.x), group_count)
     )
 
 
@@ -82,7 +88,7 @@ def check_groups(
 
     def listed(is_listed: Array) -> str:
         first = np.flatnonzero(is_listed)[: TUNING.listed_in_message]
-        return "; ".join(f"{name_group(axes, overview.cells[k])} ({units[k]})" for k in first)
+        return "; ".join(f"{name_group(axes, overview.group_codes[k])} ({units[k]})" for k in first)
 
     has_no_variance = units < UNITS_FOR_A_VARIANCE
     if overview.sample.clustered and has_no_variance.any():
@@ -92,7 +98,7 @@ def check_groups(
         )
 
     # A group that is entirely unsupported has its own warning, so it is not also called small.
-    entire_groups = [region for region in unsupported if not region.ranged]
+    entire_groups = [region for region in unsupported if not region.ranged_columns]
     is_unsupported = first_holding(entire_groups, overview.point_in_each_group(columns)) >= 0
     is_small = (units < INTAKE_TUNING.few_units) & ~is_unsupported
     if is_small.any():
@@ -102,7 +108,7 @@ def check_groups(
             f"{is_small.sum()} group(s) have fewer than {INTAKE_TUNING.few_units} {noun}: "
             f"{listed(is_small)}. Their intervals are rough. Merge them.",
         )
-    for codes, column in zip(overview.cells.T, columns.categorical, strict=True):
+    for codes, column in zip(overview.group_codes.T, columns.categorical, strict=True):
         _warn_of_absent_levels(axes[column], codes, findings)
 
 

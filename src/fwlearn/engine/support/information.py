@@ -86,7 +86,7 @@ def information_of(
     safeguards = findings.safeguards
     columns = Columns(()) if plan.learns_basis else plan.columns
     overview = overview_of(with_complete_by(parts), columns.levels)
-    groups = group_indicators(columns.categorical, overview.cells)
+    groups = group_indicators(columns.categorical, overview.group_codes)
 
     # Allow for a weak instrument, weight a ratio's rows by their expected denominators, and model
     # the variance of each row's score.
@@ -168,7 +168,7 @@ def _with_error_factors(
     """
 
     def raised(chunk: ScoredChunk) -> ScoredChunk:
-        of_group = factors[groups.cell_of(chunk.x)]
+        of_group = factors[groups.group_of(chunk.x)]
         return replace(chunk, error_factor=np.maximum(chunk.error_factor, of_group))
 
     return parts.map(raised)
@@ -245,7 +245,7 @@ def _untested_regions(
     return [
         gap.region
         for gap in gaps
-        if gap.is_clear and (not gap.region.ranged or gap in ruled_out_doses)
+        if gap.is_clear and (not gap.region.ranged_columns or gap in ruled_out_doses)
     ]
 
 

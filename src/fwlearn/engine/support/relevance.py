@@ -32,7 +32,7 @@ def weak_instrument_gaps(
     Also return a multiplier for each group's standard errors. It widens a symmetric interval to
     about the width of Fieller's, which allows for the error in the instrument's estimated strength.
     """
-    group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.cells]
+    group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.group_codes]
     _, _, f_ratios = _strengths(parts, [EVERYWHERE, *group_regions])
     overall_f = f_ratios[0]
     group_f_ratios = f_ratios[1:]
@@ -78,7 +78,7 @@ def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> lis
         lows = np.r_[-np.inf, np.nextafter(just_above, -np.inf)]
         highs = np.r_[just_above, np.inf]
         for low, high in zip(lows.tolist(), highs.tolist(), strict=True):
-            stretches.append(replace(group, ranged=(column,), low=(low,), high=(high,)))
+            stretches.append(replace(group, ranged_columns=(column,), low=(low,), high=(high,)))
     return stretches
 
 

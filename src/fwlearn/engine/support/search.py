@@ -173,7 +173,7 @@ def _suspect_groups_and_tails(
     lacking_groups = []
     tails = _empty_tails(EVERYWHERE, extremes.max(axis=1), columns)
     if columns.categorical:
-        for position, codes in enumerate(groups.cells):
+        for position, codes in enumerate(groups.group_codes):
             group = Region(columns.categorical, tuple(codes))
             lacking_kinds = np.flatnonzero(has_too_few[:, position])
             if len(lacking_kinds):
@@ -194,8 +194,8 @@ def _units_and_extremes(
     extremes is minus the least value, and then the greatest value. With that sign, one elementwise
     maximum combines the ranges from several partitions.
     """
-    group = groups.cell_of(chunk.x)
-    group_count = len(groups.cells)
+    group = groups.group_of(chunk.x)
+    group_count = len(groups.group_codes)
     memberships = _memberships(chunk)
     extremes = np.full((len(memberships), group_count, len(columns.numeric), 2), -np.inf)
     for kind, is_of_kind in enumerate(memberships):
@@ -219,7 +219,7 @@ def _empty_tails(group: Region, extremes: Array, columns: Columns) -> list[_Susp
         least = -minus_least
         if least <= most:  # Otherwise there is no row of the kind.
             for low, high in [(-np.inf, least), (most, np.inf)]:
-                stretch = replace(group, ranged=(column,), low=(low,), high=(high,))
+                stretch = replace(group, ranged_columns=(column,), low=(low,), high=(high,))
                 stretches.append(_SuspectRegion(stretch, kind))
     return stretches
 
@@ -250,11 +250,13 @@ def _judge_suspects(
         kind = kinds[kind_index]
         # A whole group has no `ranged` columns. Otherwise the expected count is rows *
         # of_kind_around / rows_around, which is compared here without dividing.
-        is_clear = not region.ranged or bool(rows * of_kind_around >= clear_count * rows_around)
+        is_clear = not region.ranged_columns or bool(
+            rows * of_kind_around >= clear_count * rows_around
+        )
         is_left_out = is_clear and kind.drops_rows
         # Just outside an interval that lacks an arm, the scores divide by that arm's tiny
         # probability. So a slightly wider interval, `buffered`, is left out of the curve.
-        lacks_arm_in_stretch = kind_index != ANY_ROW and len(region.ranged) == 1
+        lacks_arm_in_stretch = kind_index != ANY_ROW and len(region.ranged_columns) == 1
         buffered = None
         if is_left_out and lacks_arm_in_stretch and not sample.score.quotient:
             buffered = _buffered(region, sample.x[kind_in_sample[kind_index]])
@@ -263,7 +265,7 @@ def _judge_suspects(
         if kind_index != ANY_ROW and rows:
             reason += f", of {rows:,.0f} in all"
         # A group with enough rows of the kind is suspect only if they are too few clusters.
-        if of_kind >= kind.fewest and not region.ranged:
+        if of_kind >= kind.fewest and not region.ranged_columns:
             reason += ", all in one cluster"
         gap = SupportGap(
             region=replace(region, reason=_with_singulars(reason)),
@@ -285,7 +287,8 @@ def _rows_inside_and_around(suspects: list[_SuspectRegion], chunk: ScoredChunk) 
     """
     regions = [suspect.region for suspect in suspects]
     surroundings = [
-        Region(region.grouped, region.codes) if region.ranged else EVERYWHERE for region in regions
+        Region(region.fixed_columns, region.codes) if region.ranged_columns else EVERYWHERE
+        for region in regions
     ]
     memberships = _memberships(chunk)
     counts = np.zeros((len(suspects), 4))
@@ -311,9 +314,9 @@ def _buffered(stretch: Region, x: Array) -> Region:
     An end of the interval is moved only if the arm has plenty of rows beyond it. `x` holds the `by`
     values of the arm's rows.
     """
-    group = Region(stretch.grouped, stretch.codes)
+    group = Region(stretch.fixed_columns, stretch.codes)
     in_group = first_holding([group], x) == 0
-    values = np.sort(x[in_group, stretch.ranged[0]])
+    values = np.sort(x[in_group, stretch.ranged_columns[0]])
     below = values[values <= stretch.low[0]]
     above = values[values >= stretch.high[0]]
     if len(below) > TUNING.buffer_from_rows:
@@ -330,7 +333,7 @@ def _narrowed(gap: SupportGap, slack: Array) -> SupportGap:
     data, such as an age of 80 when the oldest is 79.9, then still gets a bounded interval.
     """
     region = gap.region
-    slack_of_ranges = slack[list(region.ranged)]
+    slack_of_ranges = slack[list(region.ranged_columns)]
     low = np.add(region.low, slack_of_ranges)
     high = np.subtract(region.high, slack_of_ranges)
     return replace(gap, region=replace(region, low=tuple(low.tolist()), high=tuple(high.tolist())))

@@ -16,10 +16,10 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 
 if TYPE_CHECKING:
-    from fwlearn.intake.census import Table
     from fwlearn.intake.encoding import Encoded
     from fwlearn.intake.levels import SiteAdjusted
     from fwlearn.intake.request import Request
+    from fwlearn.intake.table_summary import Table
 
 
 @dataclass(frozen=True, kw_only=True)

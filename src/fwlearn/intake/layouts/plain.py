@@ -6,7 +6,6 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
-from fwlearn.intake.census import Table
 from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.fold_groups import required_groups
 from fwlearn.intake.layouts.base import Layout, Units
@@ -14,6 +13,7 @@ from fwlearn.intake.levels import absorb_levels
 from fwlearn.intake.request import Request
 from fwlearn.intake.sites import find_site_factors
 from fwlearn.intake.sources import open_partitions
+from fwlearn.intake.table_summary import Table
 from fwlearn.intake.undeclared_blocks import with_guessed_blocks
 
 
@@ -35,26 +35,30 @@ class PlainLayout(Layout):
         block that has only one arm may be left out.
         """
         request = encoded.schema.request
-        site_columns = find_site_factors(encoded.rows, encoded.schema, encoded.census, findings)
+        site_columns = find_site_factors(
+            encoded.rows, encoded.schema, encoded.table_summary, findings
+        )
         # A covariate may turn out to mark a trial's blocks, or matched sets.
-        revised = with_guessed_blocks(encoded.rows, request, site_columns, encoded.census, findings)
+        revised = with_guessed_blocks(
+            encoded.rows, request, site_columns, encoded.table_summary, findings
+        )
         if revised is not request:
             # The table is encoded and searched for sites again, without repeating the notes.
             encoded = Encoded.of(encoded.tables, revised, encoded.index, notify=False)
             site_columns = find_site_factors(
-                encoded.rows, encoded.schema, encoded.census, Findings()
+                encoded.rows, encoded.schema, encoded.table_summary, Findings()
             )
         adjusted = absorb_levels(
-            encoded.rows, site_columns, encoded.schema, encoded.census, findings
+            encoded.rows, site_columns, encoded.schema, encoded.table_summary, findings
         )
-        used = encoded.census.used
+        used = encoded.table_summary.used
         if any(comparison.rows_left_out for comparison in adjusted.comparisons):
             used = adjusted.rows.total(len)
         return Units(
             encoded=encoded,
             adjusted=adjusted,
             used=used,
-            one_armed=encoded.census.used - used,
+            one_armed=encoded.table_summary.used - used,
             size=used,
             lengths=encoded.lengths,
             index=encoded.index,

@@ -45,8 +45,8 @@ class WithinLayout(PlainLayout):
         many small ones, those levels become the clusters.
         """
         schema = encoded.schema
-        used = encoded.census.used
-        site_factors = find_site_factors(encoded.rows, schema, encoded.census, findings)
+        used = encoded.table_summary.used
+        site_factors = find_site_factors(encoded.rows, schema, encoded.table_summary, findings)
         factors = _with_other_categories(site_factors, schema)
         hidden = _hidden_columns(site_factors, schema)
         level_sets = LevelSets(
@@ -58,8 +58,8 @@ class WithinLayout(PlainLayout):
         rows = encoded.rows.map(partial(_with_levels, factors, level_sets, hidden))
         for site_factor in filter(_has_many_levels, site_factors):
             if (
-                site_factor.name in encoded.census.summaries
-                and encoded.census.summaries[site_factor.name].gaps
+                site_factor.name in encoded.table_summary.summaries
+                and encoded.table_summary.summaries[site_factor.name].gaps
             ):
                 rows = _without_unknown_level(rows, site_factor, schema, findings)
                 used = rows.total(len)

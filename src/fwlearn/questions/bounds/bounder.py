@@ -157,7 +157,7 @@ class Bounder:
             partial(precision_weights, rows.noise),
         )
         curve = replace(fit.curve, low=rows.overview.low, high=rows.overview.high)
-        return curve, fit.splits
+        return curve, fit.repeat_smooths
 
     def adjustments(self, x: Array | None) -> list[str]:
         """Return a sentence for the user if an implausibly small estimate of ν² was raised.

@@ -254,7 +254,7 @@ class Sensitivity:
             for direction in DIRECTIONS:
                 curve, splits = self._bounder.smoothed(self._strength, direction)
                 distance = self._bounder.distance(self._strength, direction)
-                bound_result = replace(self._result, curve=curve, splits=splits)
+                bound_result = replace(self._result, curve=curve, repeat_smooths=splits)
                 bounds.append(_CurveBound(distance, bound_result))
         return bounds
 

@@ -162,7 +162,7 @@ def _rows_of_average(
         left_out = [
             region
             for region in result.unsupported
-            if result.learned or region.guess is not None or not region.ranged
+            if result.learned or region.guess is not None or not region.ranged_columns
         ]
 
     def with_regressors(piece: ScoredPiece) -> Chunk:
@@ -200,7 +200,7 @@ def _linear_terms(
     unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
     unstandardise[0, 1:] = -encoder.center / encoder.scale
     # The fit has coefficients for whitened columns. `fit.root` maps them to the standardised ones.
-    jacobian = unstandardise @ fit.root
+    jacobian = unstandardise @ fit.inverse_gram_root
     is_intercept = np.eye(fit.size)[0]
     estimates = jacobian @ fit.coef + is_intercept * average.estimate
 
@@ -213,7 +213,7 @@ def _linear_terms(
     # Each coefficient is a linear combination of the fitted ones. It is identified only if that
     # combination is orthogonal to the design's null space.
     contrasts = unstandardise / fit.scale
-    in_null_space = np.linalg.norm(contrasts @ fit.null, axis=1)
+    in_null_space = np.linalg.norm(contrasts @ fit.null_space, axis=1)
     aliased = in_null_space > ALIASING_TOLERANCE * np.linalg.norm(contrasts, axis=1)
     return [
         Scalar(np.nan, np.nan, term.df) if is_aliased else term

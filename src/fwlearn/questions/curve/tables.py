@@ -82,7 +82,9 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
     # that lack data. In the other regions, such as just past an arm's last row, the curve is still
     # a fair prediction, though it has no interval.
     warned_regions = [
-        region for region in result.unsupported if region.guess is not None or not region.ranged
+        region
+        for region in result.unsupported
+        if region.guess is not None or not region.ranged_columns
     ]
     check_points(result, x, warned_regions, stacklevel=4)
     predicted[is_known] = values_at(result, x)
@@ -229,7 +231,7 @@ def table_at(
         reference,
         slope_in=slope_in,
         counts_model_error=is_bias_aware and result.curve.allows_for_bias,
-        splits=result.splits,
+        splits=result.repeat_smooths,
         extrapolation=result.extrapolation if is_bias_aware else None,
     )
     reference_inputs = None if reference is None else reference.inputs

@@ -52,7 +52,7 @@ class ArmComparison:
             raise DataError(f"This {result.study.estimand} gives no treatment rules: {why}.")
         rows = scored.table.sample
         # The role "a" is the treatment. Its first two labels are the arms that are compared.
-        control, treated = rows.about["a"].labels[0][:2]
+        control, treated = rows.role_labels["a"].labels[0][:2]
         wording = result.wording
         return cls(
             treatment=rows.title(rows.name("a")),
@@ -69,7 +69,7 @@ def _why_no_rules(scored: Scored) -> str:
     score = scored.score
     if scored.of_one_arm:
         return ASK_THE_COMPARISON
-    if score.target != "difference" or "a" not in scored.table.sample.about:
+    if score.target != "difference" or "a" not in scored.table.sample.role_labels:
         return "they need a difference between the mean outcomes of two arms, with link='identity'"
     if scored.interpretation.why_no_rules:
         return scored.interpretation.why_no_rules

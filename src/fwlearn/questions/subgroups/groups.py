@@ -234,7 +234,7 @@ def _fit_groups(
         axes=(axis,),
         learned=None,
         curve=fitted.smoothed.curve,
-        splits=fitted.smoothed.splits,
+        repeat_smooths=fitted.smoothed.repeat_smooths,
         unsupported=information.unsupported,
         average=replace(result.average, bounds=bounds),
     )

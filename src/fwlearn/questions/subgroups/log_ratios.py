@@ -10,7 +10,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import Reliability, Score, SplitScore, residuals_of
+from fwlearn.core.score import Reliability, RepeatScore, Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.inference.ratios import LogRatioExpansion
 
@@ -103,6 +103,8 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     repeats = []
     for repeat in chunk.repeats:
         values = expansion.values(group, repeat.arm_values, repeat.denominator)
-        repeats.append(SplitScore(value=values, numerator=values, denominator=np.ones(len(values))))
+        repeats.append(
+            RepeatScore(value=values, numerator=values, denominator=np.ones(len(values)))
+        )
     chunk = chunk.with_correction_for([arm.weight for arm in arms])
     return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))

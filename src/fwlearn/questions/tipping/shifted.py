@@ -205,14 +205,14 @@ class ShiftedAnswers:
             ones = np.ones(added_to_numerators.shape)
             by_repeat = [
                 (numerators + added_to_numerators, denominators * ones)
-                for numerators, denominators in rows.splits
+                for numerators, denominators in rows.repeat_terms
             ]
             return replace(
                 rows,
                 numerators=rows.numerators + added_to_numerators,
                 denominators=rows.denominators * ones,
                 noise_factors=rows.noise_factors * ones,
-                splits=tuple(by_repeat),
+                repeat_terms=tuple(by_repeat),
             )
 
         information = self.scored.information

@@ -104,7 +104,7 @@ def read_calendar(encoded: Encoded) -> Calendar:
     The times and the starts of treatment must both be numbers, or both dates, or they are refused.
     """
     roles = encoded.schema.request.roles
-    summaries = encoded.census.summaries
+    summaries = encoded.table_summary.summaries
     time_column = roles["time"].names[0]
     dated = summaries[time_column].kind == "date"
     if "start" in roles:

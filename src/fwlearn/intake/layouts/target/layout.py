@@ -12,7 +12,6 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import TARGET, Role, Rows
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Table
 from fwlearn.intake.coding import NOT_COMPARED
 from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.layouts.base import Units
@@ -22,6 +21,7 @@ from fwlearn.intake.layouts.target.unseen import report_unseen
 from fwlearn.intake.layouts.target.whole_population import with_cells_split
 from fwlearn.intake.levels import SiteAdjusted
 from fwlearn.intake.request import Request
+from fwlearn.intake.table_summary import Table
 
 # This fills a numeric role in the target's rows. Any number in the role's range would do.
 PLACEHOLDER_NUMBER = 0.01
@@ -68,15 +68,15 @@ class TargetLayout(PlainLayout):
         The user is warned of any target rows that are unlike the study's.
         """
         report_unseen(encoded.rows, encoded.schema, findings)
-        # `request.census` says that the target lists a whole population, and its heavily weighted
-        # rows are then split into lighter copies. `encoded.census` is unrelated: it counts rows.
+        # A census lists a whole population, perhaps as a few rows with large head counts. Those
+        # rows are split into lighter copies.
         if encoded.schema.request.census:
             encoded = with_cells_split(encoded, findings)
         return Units(
             encoded=encoded,
             adjusted=SiteAdjusted.without_sites(encoded.rows),
-            used=encoded.census.used,
-            size=encoded.census.used - encoded.census.in_target,
+            used=encoded.table_summary.used,
+            size=encoded.table_summary.used - encoded.table_summary.in_target,
             lengths=encoded.lengths,
         )
 

@@ -15,9 +15,14 @@ from fwlearn.core.arrays import looked_up
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.errors import DataError
-from fwlearn.intake.census import ColumnSummary, Table, merge_censuses, take_census
 from fwlearn.intake.request import Request
 from fwlearn.intake.sources import open_partitions
+from fwlearn.intake.table_summary import (
+    ColumnSummary,
+    Table,
+    merge_table_summaries,
+    summarise_table,
+)
 from fwlearn.tables import Column, File, column_names, pieces
 from fwlearn.tables.axis import as_numbers, labels_of, level_numbers
 from fwlearn.tables.spelling import fold, match_level_or_code
@@ -45,8 +50,8 @@ def open_study_and_target(
 
     complete_design = partial(_with_design_columns, design, request.inputs)
     study_tables = study_tables.map(complete_design)
-    censuses = study_tables.map(lambda table: take_census(table, request)).gather()
-    study_summaries = merge_censuses(censuses, request).summaries
+    partition_summaries = study_tables.map(lambda table: summarise_table(table, request)).gather()
+    study_summaries = merge_table_summaries(partition_summaries, request).summaries
     target_tables = target_tables.map(partial(_like_study, request, study_summaries))
     return study_tables.followed_by(target_tables.map(complete_design))
 

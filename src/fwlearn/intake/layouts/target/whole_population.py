@@ -29,8 +29,7 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     The number of copies is proportional to the row's weight, rounded up. The study's own rows are
     unchanged. A note on what was done is added to `findings`.
     """
-    # This `census` is the tally of the tables' rows, and not the target's population census.
-    counts = encoded.census
+    counts = encoded.table_summary
     study_rows = counts.used - counts.in_target
     wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
     # The target's weights have a mean of 1, so they add up to its number of rows.
@@ -74,4 +73,4 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     counts = replace(
         counts, rows=counts.rows + added, used=counts.used + added, in_target=target_size
     )
-    return replace(encoded, rows=encoded.rows.map(split, offsets), census=counts)
+    return replace(encoded, rows=encoded.rows.map(split, offsets), table_summary=counts)

@@ -48,7 +48,7 @@ class LaterColumn(NamedTuple):
 
     def name(self, rows: Rows) -> str:
         """Return the column's name in the table."""
-        return rows.about[self.key].names[self.position]
+        return rows.role_labels[self.key].names[self.position]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -124,7 +124,7 @@ class VisitSummary:
         return replace(
             rows,
             values=kept | values | history.values,
-            about={**rows.about, **history.about},
+            role_labels={**rows.role_labels, **history.about},
             settled={**rows.settled, SCHEDULE: schedule},
         )
 
@@ -179,7 +179,7 @@ class History:
             keys += self._add(
                 OUTCOMES,
                 past_outcomes,
-                self.rows.about["y"],
+                self.rows.role_labels["y"],
                 first=0,
                 first_recent=first_recent,
                 last=outcomes,

@@ -138,7 +138,7 @@ class PersonTimeLayout(PlainLayout):
         """
         schema = encoded.schema
         name = schema.request.roles["time"].names[0]
-        is_dated = encoded.census.summaries[name].kind == "date"
+        is_dated = encoded.table_summary.summaries[name].kind == "date"
         times = np.unique(np.concatenate(encoded.rows.map(_distinct_times).gather()))
         calendar = Calendar(times, is_dated)
         if len(times) > TUNING.most_visit_times:

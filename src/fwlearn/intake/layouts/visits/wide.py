@@ -37,7 +37,7 @@ class WideVisitsLayout(PlainLayout):
         units = super().arrange(encoded, findings)
         request = encoded.schema.request
         steps, later_columns = self._steps_and_columns(request)
-        distinct_outcomes = encoded.census.summaries[request.estimand.outcome].values
+        distinct_outcomes = encoded.table_summary.summaries[request.estimand.outcome].values
         is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
         people = units.adjusted.rows.keep()
         # Work out which columns' blanks mean that a person had left, or had had the event.

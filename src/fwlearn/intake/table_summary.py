@@ -1,6 +1,6 @@
-"""The census is the first pass over a table. It finds the usable rows, and what each column holds.
+"""Make the first pass over a table, to find its usable rows and what each column holds.
 
-A table may come in several partitions. Each gets a census, and these are then merged.
+A table may come in several partitions. Each gets a `TableSummary`, and these are then merged.
 """
 
 from collections import Counter
@@ -74,8 +74,8 @@ class ColumnSummary:
 
 
 @dataclass(frozen=True)
-class Census:
-    """A census counts the rows of a table or of one partition, and summarises its columns.
+class TableSummary:
+    """This counts the rows of a table or of one partition, and summarises its columns.
 
     rows: how many rows there are, usable or not.
     used: how many are usable, in that they are complete and their weight is not zero.
@@ -132,7 +132,7 @@ def usable_rows(table: Table, request: Request) -> tuple[Array, Array]:
     return has_weight, usable
 
 
-def take_census(table: Table, request: Request) -> Census:
+def summarise_table(table: Table, request: Request) -> TableSummary:
     """Count the rows of one partition, and summarise its columns."""
     has_weight, usable = usable_rows(table, request)
     used = int(usable.sum())
@@ -144,7 +144,7 @@ def take_census(table: Table, request: Request) -> Census:
     weight = columns[request.weights].values if request.weights else np.ones(used)
     total_weight = float(weight.sum())
     most_values_listed = _listing_limits(table, request)
-    return Census(
+    return TableSummary(
         rows=len(table),
         used=used,
         weightless=int(np.sum(~has_weight)),
@@ -176,7 +176,7 @@ def take_census(table: Table, request: Request) -> Census:
 def _listing_limits(table: Table, request: Request) -> dict[str, int]:
     """Return, for each column, how many distinct values it may have and still have them listed.
 
-    Listing every value of a continuous column would be costly, so the census gives up beyond this
+    Listing every value of a continuous column would be costly, so the listing gives up beyond this
     limit. A numeric column with no entry in the result gets a limit of zero.
     """
     limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
@@ -293,44 +293,47 @@ def _list_numbers(column: Column, values: Array, limit: int) -> dict[str, float]
     return dict(zip(labels_of(column, distinct), distinct.tolist(), strict=True))
 
 
-def merge_censuses(censuses: list[Census], request: Request) -> Census:
+def merge_table_summaries(partitions: list[TableSummary], request: Request) -> TableSummary:
     """Combine each partition's row counts and column summaries into those of the whole table."""
-    first = censuses[0]
+    first = partitions[0]
     # This counts, by column and cause, the entries that were turned into missing values on reading,
     # such as a file's code for no answer.
     blanked: dict[str, Counter[str]] = {name: Counter() for name in first.blanked}
-    for census in censuses:
-        for name, causes in census.blanked.items():
+    for partition in partitions:
+        for name, causes in partition.blanked.items():
             blanked[name].update(causes)
-    notices = [notice for census in censuses for notice in census.notices]
+    notices = [notice for partition in partitions for notice in partition.notices]
     notices += [blanked_notice(name, causes) for name, causes in blanked.items() if causes]
     summaries = {}
     for name in first.summaries:
-        by_partition = [census.summaries[name] for census in censuses]
+        by_partition = [partition.summaries[name] for partition in partitions]
         summaries[name] = _merge_summaries(name, by_partition, name in request.label_columns)
-    return Census(
-        rows=sum(census.rows for census in censuses),
-        used=sum(census.used for census in censuses),
-        weightless=sum(census.weightless for census in censuses),
-        total_weight=sum(census.total_weight for census in censuses),
-        negative_weights=sum(census.negative_weights for census in censuses),
+    return TableSummary(
+        rows=sum(partition.rows for partition in partitions),
+        used=sum(partition.used for partition in partitions),
+        weightless=sum(partition.weightless for partition in partitions),
+        total_weight=sum(partition.total_weight for partition in partitions),
+        negative_weights=sum(partition.negative_weights for partition in partitions),
         forbidden_missing={
-            name: sum(census.forbidden_missing[name] for census in censuses)
+            name: sum(partition.forbidden_missing[name] for partition in partitions)
             for name in first.forbidden_missing
         },
         out_of_range={
-            key: sum(census.out_of_range[key] for census in censuses) for key in first.out_of_range
+            key: sum(partition.out_of_range[key] for partition in partitions)
+            for key in first.out_of_range
         },
         summaries=summaries,
         notices=tuple(dict.fromkeys(notices)),
         blanked=blanked,
-        titles={name: title for census in censuses for name, title in census.titles.items()},
+        titles={
+            name: title for partition in partitions for name, title in partition.titles.items()
+        },
         kept_by_label={
-            name: sum((census.kept_by_label[name] for census in censuses), Counter())
+            name: sum((partition.kept_by_label[name] for partition in partitions), Counter())
             for name in first.kept_by_label
         },
-        in_target=sum(census.in_target for census in censuses),
-        target_weight=sum(census.target_weight for census in censuses),
+        in_target=sum(partition.in_target for partition in partitions),
+        target_weight=sum(partition.target_weight for partition in partitions),
     )
 
 
