@@ -33,6 +33,17 @@ def correlation_f(correlation: float, df: float) -> float:
     return df * correlation**2 / max(1 - correlation**2, LEAST_UNEXPLAINED_SHARE)
 
 
+def strongest_correlation_f(correlation: float, pair_count: int, df: float) -> float:
+    """Return the F statistic of the largest canonical correlation, less what chance would give.
+
+    `pair_count` is the number of columns in one set times the number in the other. Even if the sets
+    are unrelated, their largest correlation has an F statistic of about that size.
+    """
+    further_pairs = max(pair_count - 1, 0)
+    expected_by_chance = TUNING.chance_f_per_pair * further_pairs
+    return max(correlation_f(correlation, df) - expected_by_chance, 0.0)
+
+
 def association_p_value(first: Array, second: Array, df: float) -> float:
     """Return the chi-squared p-value for no correlation between two sets of orthonormal columns."""
     pair_count = max(first.shape[1] * second.shape[1], 1)

@@ -29,6 +29,10 @@ class InferenceTuning:
     """Before clustering is allowed for, the F statistic of two sets of proxies has at least this
     many degrees of freedom (judgement)."""
 
+    chance_f_per_pair: float = 2
+    """This much is taken off the strongest F statistic for each pair of proxies beyond the first,
+    since chance alone gives it about their number (judgement)."""
+
     slope_step: float = 1e-5
     """A slope is a difference quotient, whose step to either side is this share of the distance
     over which the curve can bend (judgement)."""

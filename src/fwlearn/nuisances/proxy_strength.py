@@ -22,7 +22,12 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
-from fwlearn.inference.correlation_tests import association_p_value, correlation_df, correlation_f
+from fwlearn.inference.correlation_tests import (
+    association_p_value,
+    correlation_df,
+    correlation_f,
+    strongest_correlation_f,
+)
 from fwlearn.inference.weak_identification import allow_for_weakness
 from fwlearn.nuisances.proxies import PARTIALLED, UNPARTIALLED, first_slots
 from fwlearn.nuisances.tuning import TUNING
@@ -73,9 +78,8 @@ class ProxyStrength:
         _, correlations, rotation = np.linalg.svd(first_basis.T @ second_basis)
         strongest = correlations.max(initial=0.0)
         weakest = correlations.min(initial=strongest)
-        # With several proxies, chance alone gives the strongest pair an F of about their number.
-        further_pairs = max(first_basis.shape[1] * second_basis.shape[1] - 1, 0)
-        f_ratio = max(correlation_f(strongest, df) - TUNING.chance_f_per_pair * further_pairs, 0.0)
+        pair_count = first_basis.shape[1] * second_basis.shape[1]
+        f_ratio = strongest_correlation_f(strongest, pair_count, df)
         surplus_columns = abs(first_basis.shape[1] - second_basis.shape[1])
         figures = {
             "proxy_strength": {

@@ -374,10 +374,6 @@ class NuisanceTuning:
     strength_rows_per_covariate: int = 4
     """At most one covariate is partialled out for each this many rows (judgement)."""
 
-    chance_f_per_pair: float = 2
-    """This much is taken off the strongest F statistic for each pair of proxies beyond the first,
-    since chance alone gives it about their number (judgement)."""
-
     unrelated_p_value: float = 0.01
     """A proxy counts as unrelated to the other side if its p-value is above this (judgement)."""
 
