@@ -257,9 +257,9 @@ def two_visits():
         chances = np.stack([np.ones((len(x), 2)), rows["goes_on"]], axis=2)
         later = Step(place="visit 1", history=("visit 1",), treatment="treatment 1")
         schedule = Schedule((Step(place="the start"), later), first_arms=(0, 1))
-        rows = replace(rows, settled={SCHEDULE: schedule}, safeguards=frozenset())
+        rows = replace(rows, fixed_choices={SCHEDULE: schedule}, safeguards=frozenset())
         marks = {PRESENT: np.ones((len(x), 3), bool), EVENT_FREE: np.ones((len(x), 2), bool)}
-        return rows.having({MEANS: means, CHANCES: chances} | marks)
+        return rows.with_values({MEANS: means, CHANCES: chances} | marks)
 
     estimand = fw.LongitudinalEffect(**ROLES, treatment="a", visits=[fw.Visit("m", "b")])
     rows = {"a": a, "visit 1": m * 1.0, "treatment 1": 1.0 + b, "y": y * 1.0}
@@ -279,13 +279,13 @@ def two_periods():
     )
 
     def completed(rows):
-        rows = replace(rows, x=np.arange(len(x))[:, None], settled={panels.PANEL: panel})
+        rows = replace(rows, x=np.arange(len(x))[:, None], fixed_choices={panels.PANEL: panel})
         mean, odds = (lambda at, key=key: rows[key][at[:, 0]] for key in ("trend", "cohort"))
-        return rows.having(
+        return rows.with_values(
             FittedTrends({0: mean}, {(1, 0): odds}, 0 * one, one, 0 * one, one)(rows)
         )
 
-    rows = {panels.OUTCOMES: np.c_[0.0 * x, change], panels.START: np.where(g, 1, np.inf)}
+    rows = {panels.OUTCOMES: np.c_[0.0 * x, change], panels.START_PERIOD: np.where(g, 1, np.inf)}
     nuisances = {"trend": (MU[0], x), "cohort": (P, x)} | first_estimates(target, share, x)
     estimand = fw.DifferenceInDifferences(**ROLES, unit="id", time="t", first_treated="g")
     return Case(estimand, rows, chance, nuisances, target, (["trend"], ["cohort"]), None, completed)
@@ -307,7 +307,9 @@ def slope():
             absorption.DENOMINATOR: residual**2,
             UNUSUAL: np.ones((len(rows), 2)),
         }
-        return replace(rows.having(terms), settled={LEVELS: LevelSets((), (), has_sites=False)})
+        return replace(
+            rows.with_values(terms), fixed_choices={LEVELS: LevelSets((), (), has_sites=False)}
+        )
 
     estimand = fw.PartialEffect(**ROLES, treatment="a")
     return Case(estimand, {"a": a, "y": y}, chance, nuisances, target, completed=completed)

@@ -157,7 +157,7 @@ def fit(
         layout=layout_for(fitted_estimand, has_target=target is not None),
         asked_by=as_names(by, "by"),
         settings=settings,
-        automatic=isinstance(regressor.basis, str) and regressor.basis == "auto",
+        has_automatic_basis=isinstance(regressor.basis, str) and regressor.basis == "auto",
         safeguards=active_safeguards,
         seed=seed,
         titles=titles,

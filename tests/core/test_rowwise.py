@@ -37,5 +37,5 @@ def test_only_members_have_a_residual():
         probability=ones / 4,
         weight=4 * ones,
     )
-    score = Score.of(2 * ones, outcome, control, treated, target="difference")
+    score = Score.of(2 * ones, outcome, control, treated, estimand_kind="difference")
     assert_array_equal([score.residuals.values, score.value], [[4, 4, 0], [-6, 18, 2]])

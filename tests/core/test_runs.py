@@ -17,7 +17,7 @@ def test_runs_agree_with_a_loop_over_the_labels(labels):
     members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     assert_allclose(runs.sums(values[:, 0]), [values[rows, 0].sum() for rows in members])
     assert_allclose(runs.sums(values, factor)[:, 1], [factor[r] @ values[r, 1] for r in members])
-    assert_array_equal(runs.repeated(np.unique(labels)), labels)
+    assert_array_equal(runs.for_each_row(np.unique(labels)), labels)
     found = [rows.tolist() for alike in runs.by_size() for rows in alike]
     assert sorted(found) == [rows.tolist() for rows in members]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from populations import CASES, quantile
 
 import fwlearn as fw
-from fwlearn.core.score import of_rows_side
+from fwlearn.core.score import pick_by_membership
 
 
 def check_contract(case):
@@ -29,7 +29,8 @@ def test_a_scores_parts_add_up_to_its_value(name):
     score = CASES[name]().score(0.01)
     if score.sides:
         assert_allclose(
-            score.residuals.plug_in + of_rows_side(score.sides, "weight") * score.residuals.values,
+            score.residuals.plug_in
+            + pick_by_membership(score.sides, "weight") * score.residuals.values,
             score.value,
             atol=1e-12,
         )

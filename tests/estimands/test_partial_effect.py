@@ -228,12 +228,12 @@ def test_other_estimands_point_here():
 
 def test_rows_with_no_shop_are_refused_or_dropped_and_never_made_a_shop_of_their_own():
     data = shop_prices(60, 6)
-    blanked = data.assign(shop=data.shop.mask(data.index % 10 == 0))
+    made_missing = data.assign(shop=data.shop.mask(data.index % 10 == 0))
     estimand = replace(WITHIN, **LINEAR)
     with pytest.raises(fw.DataError, match="'shop' is missing in 36 rows"):
-        fw.fit(blanked, estimand, **TEXTBOOK)
-    dropped = fw.fit(blanked, estimand, drop_incomplete=True, **TEXTBOOK)
-    expected = fw.fit(blanked.dropna(), estimand, **TEXTBOOK)
+        fw.fit(made_missing, estimand, **TEXTBOOK)
+    dropped = fw.fit(made_missing, estimand, drop_incomplete=True, **TEXTBOOK)
+    expected = fw.fit(made_missing.dropna(), estimand, **TEXTBOOK)
     assert vars(dropped.average()) == pytest.approx(vars(expected.average()))
     assert "36 of the rows" in str(dropped)
 

@@ -57,7 +57,7 @@ def test_stacked_estimates_have_their_joint_covariance(cluster_size):
 
 def test_a_linear_map_gives_the_means_of_the_mapped_rows():
     matrix = np.array([[1.0, -1.0, 0.0], [0.5, 0.25, 2.0]])
-    mapped = ratios(VALUES).mapped(matrix)
+    mapped = ratios(VALUES).linear_combinations(matrix)
     mapped_rows = VALUES @ matrix.T
     assert_allclose(mapped.estimates, mapped_rows.mean(axis=0))
     assert_allclose(mapped.covariance(), np.cov(mapped_rows.T) / ROWS)
@@ -76,7 +76,7 @@ def test_a_ratio_has_the_survey_variance_directly_and_by_the_delta_method():
 
 def test_a_log_ratio_has_the_variance_of_the_relative_errors():
     logs = ratios(VALUES).transformed(np.log(MEANS), np.diag(1 / MEANS))
-    log_ratio = logs.mapped(np.array([[1.0, -1.0, 0.0]]))
+    log_ratio = logs.linear_combinations(np.array([[1.0, -1.0, 0.0]]))
     relative = COVARIANCE / np.outer(MEANS, MEANS)
     assert_allclose(log_ratio.estimates, [np.log(MEANS[0] / MEANS[1])])
     assert_allclose(log_ratio.covariance(), relative[0, 0] + relative[1, 1] - 2 * relative[0, 1])
@@ -84,7 +84,7 @@ def test_a_log_ratio_has_the_variance_of_the_relative_errors():
 
 def test_the_spread_between_splits_follows_a_map_and_adds_to_the_error():
     y = VALUES[:, :1]
-    tripled = ratios(y, splits=[y - 0.1, y + 0.1]).mapped(np.array([[3.0]]))
+    tripled = ratios(y, splits=[y - 0.1, y + 0.1]).linear_combinations(np.array([[3.0]]))
     (scalar,) = tripled.scalars(Design(df=ROWS - 1))
     assert_allclose(tripled.repeat_estimates[:, 0], 3 * MEANS[0] + np.array([-0.3, 0.3]))
     assert scalar.std_error**2 == pytest.approx(9 * (COVARIANCE[0, 0] + 0.1**2))

@@ -17,7 +17,10 @@ def test_the_sums_agree_with_each_clusters_own_covariance(correlation):
     noise = Noise(scale**2, scale, correlation)
     parts = Parts([Chunk(x, rng.normal(size=45), ones, unit, True, noise=noise)])
     (fit,) = solve(parts, [NaturalFeatures(np.linspace(0, 1, 4))], 0.0)
-    (found,), loadings = satterthwaite(influence_of(parts, [fit])), fit.whiten(x) * scale[:, None]
+    (found,), loadings = (
+        satterthwaite(influence_of(parts, [fit])),
+        fit.orthonormal_design(x) * scale[:, None],
+    )
     each = [
         block.T @ ((1 - correlation) * np.eye(len(block)) + correlation) @ block
         for block in (loadings[unit == cluster] for cluster in range(12))

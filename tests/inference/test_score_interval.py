@@ -64,7 +64,7 @@ def mean_of_counts(variance, event_size, lasts):
         estimate=np.array([50.0]),
         std_error=np.sqrt([variance]),
         df=np.array([np.inf]),
-        components=np.array([[[variance, event_size, 0.0]]]),
+        variance_coefficients=np.array([[[variance, event_size, 0.0]]]),
         bounds=Bounds(0, np.inf),
         directions=lambda: [np.ones((1, 1))],
         variance_lasts_to_bound=lasts,

@@ -10,7 +10,7 @@ import fwlearn as fw
 from fwlearn.core.columns import Columns
 from fwlearn.core.training import Training
 from fwlearn.learners.bridges.adversarial import solve_linear
-from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import kernel
 from fwlearn.learners.tuning import TUNING
 
@@ -24,7 +24,7 @@ def problem(seed, rows, proxies=1, curve=np.positive):
         rng.normal(size=rows),
     )
     w = 0.8 * z[:, :1] + 0.5 * noise[:, None]
-    sides = (Arguments(np.column_stack([np.ones(rows), v, x]), v, x) for v in (w, z))
+    sides = (BridgeInputs(np.column_stack([np.ones(rows), v, x]), v, x) for v in (w, z))
     y = curve(w[:, 0]) + x[:, 0] + noise
     return Equation(*sides, np.ones(rows), -y), Training(
         x, Columns(((), ())), np.ones(rows), None, 0
@@ -36,12 +36,12 @@ def test_all_rows_as_landmarks_give_the_dense_closed_form(seed, penalty):
     rows = 40
     equation, train = problem(seed, rows)
     g1 = np.random.default_rng(seed).uniform(0.5, 2, rows)
-    equation = Equation(equation.unknown, equation.tests, g1, equation.g2)
+    equation = Equation(equation.unknown_inputs, equation.test_inputs, g1, equation.g2)
     found = fw.KernelBridge(landmarks=rows, penalty=penalty)._solve(equation, train)
 
     # The adversary's best reply to a residual r is worth r' V r, with V as for kernel ridge.
-    k_f, k_g = (kernel(side, side, 1.0) for side in (equation.unknown, equation.tests))
-    linear, tests, eye = equation.unknown.linear, equation.tests.linear, np.eye(rows)
+    k_f, k_g = (kernel(side, side, 1.0) for side in (equation.unknown_inputs, equation.test_inputs))
+    linear, tests, eye = equation.unknown_inputs.linear, equation.test_inputs.linear, np.eye(rows)
     s = np.linalg.inv(eye + k_g / TUNING.kernel_test_penalty)
     value = eye - s + s @ tests @ np.linalg.solve(tests.T @ s @ tests, tests.T @ s)
     value += TUNING.linear_emphasis * tests @ np.linalg.pinv(tests)
@@ -54,38 +54,46 @@ def test_all_rows_as_landmarks_give_the_dense_closed_form(seed, penalty):
         ]
     )
     coef = np.linalg.solve(system, -np.r_[linear.T @ on_g2, on_g2])
-    assert_allclose(found(equation.unknown), np.hstack([linear, k_f]) @ coef, atol=1e-7)
+    assert_allclose(found(equation.unknown_inputs), np.hstack([linear, k_f]) @ coef, atol=1e-7)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3))
 def test_the_linear_sieve_is_two_stage_least_squares(seed, proxies):
     equation, train = problem(seed, 80, proxies)
-    regressors, instruments = equation.unknown.linear, equation.tests.linear
+    regressors, instruments = equation.unknown_inputs.linear, equation.test_inputs.linear
     first_stage = instruments @ np.linalg.lstsq(instruments, regressors)[0]
     textbook = regressors @ np.linalg.lstsq(first_stage, -equation.g2)[0]
     found = fw.SieveBridge(degree=1)._solve(equation, train)
-    assert_allclose(found(equation.unknown), textbook, atol=1e-10)
+    assert_allclose(found(equation.unknown_inputs), textbook, atol=1e-10)
 
 
 @pytest.mark.parametrize("bridge", [fw.KernelBridge(), fw.SieveBridge()], ids=str)
 def test_tuning_bends_only_when_it_must(bridge):
     for curve, tolerance in ((np.positive, 0.08), (np.square, 0.4)):
         equation, train = problem(0, 4000, curve=curve)
-        truth = curve(equation.unknown.key[:, 0]) + train.x[:, 0]
+        truth = curve(equation.unknown_inputs.main_inputs[:, 0]) + train.x[:, 0]
         found = bridge._solve(equation, train)
-        assert np.std(found(equation.unknown) - truth) < tolerance
+        assert np.std(found(equation.unknown_inputs) - truth) < tolerance
         assert found.moment_error < 2.5
     equation, train = problem(0, 4000, curve=np.square)
-    assert np.std(fw.SieveBridge(degree=1)._solve(equation, train)(equation.unknown) - truth) > 1
+    assert (
+        np.std(fw.SieveBridge(degree=1)._solve(equation, train)(equation.unknown_inputs) - truth)
+        > 1
+    )
 
 
 @pytest.mark.parametrize(("slope", "kept"), [(2.0, (0.97, 1.0)), (0.0, (0.0, 0.6))])
 def test_an_optional_column_is_shrunk_unless_it_is_clearly_needed(slope, kept):
     equation, train = problem(0, 400, curve=lambda w: slope * w)
     w_last = [0, 2, 3, 1]
-    unknown = replace(equation.unknown, linear=equation.unknown.linear[:, w_last])
-    first_stage = equation.tests.linear @ np.linalg.lstsq(equation.tests.linear, unknown.linear)[0]
+    unknown = replace(equation.unknown_inputs, linear=equation.unknown_inputs.linear[:, w_last])
+    first_stage = (
+        equation.test_inputs.linear
+        @ np.linalg.lstsq(equation.test_inputs.linear, unknown.linear)[0]
+    )
     textbook = np.linalg.lstsq(first_stage, -equation.g2)[0][-1]
-    solution = solve_linear(replace(equation, unknown=replace(unknown, optional=(400.0,))), train)
+    solution = solve_linear(
+        replace(equation, unknown_inputs=replace(unknown, shrinkage_thresholds=(400.0,))), train
+    )
     found = np.linalg.lstsq(unknown.linear, solution(unknown))[0][-1]
     assert kept[0] < found / textbook < kept[1]

@@ -63,7 +63,7 @@ def test_leaving_out_equals_real_refits(seed, center, shrink, cluster_size):
     no_constant = Transformed(FunctionTransformer(), (), (), 3, False)
     (fit,) = solve(Parts([chunk]), [no_constant], np.average(y, weights=weight) * center)
     total = weight.sum() if center else None
-    quick, _ = left_out_predictions(chunk, fit, fit.whiten(x), weight, total, shrink)
+    quick, _ = left_out_predictions(chunk, fit, fit.orthonormal_design(x), weight, total, shrink)
     for row in range(0, 45, 7):
         rest = unit != unit[row]
         mean = np.average(y[rest], weights=weight[rest]) * center

@@ -45,7 +45,7 @@ def typed(data):
         layout=PlainLayout(),
         asked_by=("x",),
         settings=settings,
-        automatic=True,
+        has_automatic_basis=True,
         safeguards=frozenset(),
         folds=5,
         repeats=1,

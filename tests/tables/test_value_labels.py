@@ -23,7 +23,7 @@ def labelled(tmp_path):
 def test_a_fully_labelled_column_is_a_category_with_codes(labelled, read):
     file = labelled([1, 2, None, 1], {1: "Placebo", 2: "Drug", 3: "Unused"})
     column = read_table(file, ["x"])["x"]
-    assert (column.levels, column.codes) == (("Drug", "Placebo"), (2, 1))
+    assert (column.levels, column.stored_codes) == (("Drug", "Placebo"), (2, 1))
     assert read(file, "x") == ["Placebo", "Drug", None, "Placebo"]
 
 

@@ -25,7 +25,7 @@ from fwlearn.core.parts import Parts, add
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.errors import DataError
 from fwlearn.tables import read_table
-from fwlearn.tables.spelling import fold
+from fwlearn.tables.spelling import casefolded
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -84,7 +84,7 @@ class DaskParts(Parts[T]):
     stores the intermediate results, such as the partition with all of its columns.
     """
 
-    local = False
+    is_local = False
 
     def __init__(self, items: Sequence[Any], steps: Sequence[PendingStep] = ()) -> None:
         super().__init__(items)
@@ -109,7 +109,7 @@ class DaskParts(Parts[T]):
 
     def followed_by(self, other: Any) -> "DaskParts[Any]":
         """Return a collection that has these partitions first, and then those of `other`."""
-        if other.local:
+        if other.is_local:
             other = DaskParts.of(other.items)
         return DaskParts([*self._tasks(), *other._tasks()])
 
@@ -134,7 +134,7 @@ class DaskParts(Parts[T]):
             self._name_unreadable_partition()
             raise
 
-    def first(self, function: Callable[[T], U]) -> U:
+    def from_first_piece(self, function: Callable[[T], U]) -> U:
         """Apply `function` to the first partition, without computing the others."""
         return DaskParts(self.items[:1], self.steps).map(function).gather()[0]
 
@@ -151,7 +151,7 @@ class DaskParts(Parts[T]):
             except Exception as error:
                 raise DataError(f"Cannot read partition {partition}: {error}") from error
 
-    def keep(self) -> "DaskParts[T]":
+    def cached(self) -> "DaskParts[T]":
         """Apply the functions mapped so far, and keep the resulting partitions on the workers."""
         return DaskParts(dask.persist(*self._tasks()))
 
@@ -170,7 +170,9 @@ class DaskParts(Parts[T]):
         frames = [task.value for task in self._tasks()]
         return dask.dataframe.from_delayed(frames, meta=frames[0].iloc[:0].compute())
 
-    def whole_clusters(self: "DaskParts[ChunkT]", cluster_count: int = 0) -> "DaskParts[ChunkT]":
+    def regrouped_by_cluster(
+        self: "DaskParts[ChunkT]", cluster_count: int = 0
+    ) -> "DaskParts[ChunkT]":
         """Move rows between partitions so that each cluster lies whole and contiguous in one.
 
         If `cluster_count` is not 0, it is the number of clusters, and the partitions then hold the
@@ -260,7 +262,7 @@ def from_frame(frame: Any, names: Sequence[str]) -> DaskParts[Any]:
     if not hasattr(frame, "to_delayed") or not hasattr(frame, "columns"):
         raise DataError(f"data must be a Dask DataFrame, not a {type(frame).__name__}.")
     # Reading a stand-in with one row refuses an unknown or ambiguous name before any work is done.
-    read_table({column: [0.0] for column in frame.columns}, names, say=lambda _: None)
-    wanted = set(map(fold, names))
-    columns = [column for column in frame.columns if fold(str(column)) in wanted]
+    read_table({column: [0.0] for column in frame.columns}, names, notify=lambda _: None)
+    wanted = set(map(casefolded, names))
+    columns = [column for column in frame.columns if casefolded(str(column)) in wanted]
     return DaskParts(frame[columns].to_delayed())

@@ -15,7 +15,7 @@ import pandas as pd
 
 import fwlearn as fw
 from fwlearn.cli.further import FurtherAnswers
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.text import csv_text, with_scale
 from fwlearn.present.text_table import TextTable
@@ -154,11 +154,11 @@ def _describe_fit(fit: fw.Fit, level: float) -> dict[str, Any]:
         "diagnostics": {name: _as_records(entry) for name, entry in fit.diagnostics.items()},
         "warnings": [notice.text for notice in result.notices],
     }
-    if result.marginal:
+    if result.has_arm_means:
         description["marginal"] = fit.marginal(level).to_dict("index")
-    if result.events:
+    if result.event_study:
         description["event_study"] = fit.event_study(level).to_dict("records")
-    if result.learned:
+    if result.learned_basis:
         description["calibration"] = asdict(fit.calibration(level))
         description["targeting"] = fit.targeting(level).to_dict("records")
         description["importance"] = fit.importance().to_dict()
@@ -190,4 +190,4 @@ def _json_safe(value: Any) -> Any:
         return [_json_safe(item) for item in value]
     if value is pd.NaT or (isinstance(value, float) and not math.isfinite(value)):
         return None
-    return cell(value) if isinstance(value, pd.Timestamp) else value
+    return format_value(value) if isinstance(value, pd.Timestamp) else value

@@ -17,7 +17,7 @@ import pandas as pd
 import fwlearn as fw
 from fwlearn.cli.arguments import expand_columns, number_or_text
 from fwlearn.core.arrays import Array
-from fwlearn.core.text import cell, number
+from fwlearn.core.text import format_value, number
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.baseline import captioned_baselines
@@ -171,9 +171,9 @@ class FurtherQuestions:
         Both need bounds on the bias from a hidden confounder, which only some estimands have.
         """
         needs_bounds = self.strength or self.benchmark is not None
-        interpretation = estimand._interpretation()
-        if needs_bounds and interpretation.confounding is None:
-            raise no_bounds(type(estimand).__name__, interpretation.why_no_bounds)
+        applicable_analyses = estimand._applicable_analyses()
+        if needs_bounds and applicable_analyses.confounding is None:
+            raise no_bounds(type(estimand).__name__, applicable_analyses.why_no_bounds)
 
     def answer(self, fit: Any, at: Any, answers: FurtherAnswers) -> None:
         """Run each analysis that was asked for, and add its results to `answers`.
@@ -250,7 +250,7 @@ class FurtherQuestions:
             answers.texts.append(str(bounds))
             average = asdict(bounds.average(self.level))
             # A curve on a learned basis has no grid to tabulate, so the table has only the average.
-            if member._result.learned:
+            if member._result.learned_basis:
                 tables[key] = pd.DataFrame([average])
             else:
                 tables[key] = bounds.table(at, self.level)
@@ -287,7 +287,7 @@ class FurtherQuestions:
         tables = {}
         for key, member in members.items():
             tipping_point = member.tipping_point(**self.tipping, level=self.level)
-            heading = "" if key is None else f"At {fit._varied} {cell(key)}:\n"
+            heading = "" if key is None else f"At {fit._varied} {format_value(key)}:\n"
             answers.texts.append(f"{heading}{tipping_point}")
             tables[key] = with_scale(tipping_point.table())
             records = tables[key].to_dict("records")

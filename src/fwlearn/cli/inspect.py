@@ -11,7 +11,7 @@ import numpy as np
 from fwlearn.cli.arguments import file_of
 from fwlearn.cli.output import show
 from fwlearn.cli.tuning import TUNING
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.present.text import aligned, printable
 from fwlearn.tables import ColumnDescription, Description, describe
 from fwlearn.tables.axis import as_dates
@@ -71,4 +71,4 @@ def _values_text(column: ColumnDescription) -> str:
     ends = np.array([column.minimum, column.maximum])
     if column.kind == "date":
         return " to ".join(str(date).removesuffix("T00:00:00") for date in as_dates(ends))
-    return " to ".join(map(cell, ends))
+    return " to ".join(map(format_value, ends))

@@ -106,7 +106,7 @@ def _any_point(result: Any) -> Array:
 
     When no input row has an estimate, the fit is evaluated here just to get the table's columns.
     """
-    if result.learned:
+    if result.learned_basis:
         return np.array([[edges[0] for edges in result.support.edges]])
     return (
         result.support.grid[len(result.support.grid) // 2, None]

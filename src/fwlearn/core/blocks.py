@@ -30,7 +30,7 @@ from scipy import sparse
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Strata
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.tuning import TUNING
 
 # A function that gives k values for each of a chunk's n rows, as an array (n, k).
@@ -38,7 +38,7 @@ Values = Callable[[Any], Array]
 
 
 @dataclass(frozen=True)
-class Cells:
+class TrialCells:
     """This computes means within the H cells of a blocked trial. A cell is one arm of one block.
 
     parts: the trial's rows, in partitions.
@@ -53,9 +53,9 @@ class Cells:
     @classmethod
     def of(cls, parts: Parts[Any]) -> Self:
         """Find the trial's cells (each arm of each block), and the total weight of each."""
-        strata = parts.first(lambda chunk: chunk.strata)
+        strata = parts.from_first_piece(lambda chunk: chunk.strata)
         count = len(strata.units)
-        weight = total_by_block(
+        weight = total_by_batch(
             parts, lambda chunk: np.bincount(chunk.stratum, chunk.weight, count)
         )
         return cls(parts=parts, strata=strata, weight=np.maximum(weight, TUNING.least_cell_weight))
@@ -69,7 +69,7 @@ class Cells:
             summing = sparse.csr_array((chunk.weight, positions), (count, len(chunk)))
             return summing @ values(chunk)
 
-        return total_by_block(self.parts, sums) / self.weight[:, None]
+        return total_by_batch(self.parts, sums) / self.weight[:, None]
 
     def shift(self, values: Values, unit_means: Values) -> Values:
         """Build a function that gives the amount to add to each row, to remove its block's offset.
@@ -108,7 +108,7 @@ def _unit_sums(chunk: Chunk, values: Array) -> Array:
     """Give each row the sum of the values over its cluster, or its own value if it has none."""
     if not chunk.clustered:
         return values
-    return chunk.runs.repeated(chunk.runs.sums(values))
+    return chunk.unit_runs.for_each_row(chunk.unit_runs.sums(values))
 
 
 def _unit_means(chunk: Chunk, values: Array) -> Array:
@@ -142,19 +142,19 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
     Each residual is centred on the mean of its cell (its arm of its block). Centring makes the
     residuals too small, so they are then scaled up to restore their variance.
 
-    shifted: whether an amount (`Chunk.shift`) was added to the scores to remove the differences
-        between the blocks. If so, the result is stated in terms of the original scores: the
-        residuals have that amount subtracted, and the loadings become derivatives with respect to
-        those scores.
+    shifted: whether an amount (`Chunk.block_shift`) was added to the scores to remove the
+        differences between the blocks. If so, the result is stated in terms of the original scores:
+        the residuals have that amount subtracted, and the loadings become derivatives with respect
+        to those scores.
     """
-    cells = Cells.of(influence.parts)
+    cells = TrialCells.of(influence.parts)
     cell_weight = cells.weight
 
     def residuals_from_fit(chunk: Chunk) -> Array:
         return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
 
     def unshifted_residuals(chunk: Chunk) -> Array:
-        shift = cast(Array, chunk.shift) * chunk.error_factor if shifted else np.zeros(1)
+        shift = cast(Array, chunk.block_shift) * chunk.error_factor if shifted else np.zeros(1)
         return residuals_from_fit(chunk) - shift[:, None]
 
     def share_times_variance(chunk: Chunk) -> Array:
@@ -187,7 +187,7 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
 
 
 def _through_shift(
-    loadings: Callable[[Any], list[Array]], cells: Cells
+    loadings: Callable[[Any], list[Array]], cells: TrialCells
 ) -> Callable[[Any], list[Array]]:
     """Re-express an estimate's loadings in terms of the scores before they were shifted.
 

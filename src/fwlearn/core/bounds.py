@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fwlearn.core.score import Target
+from fwlearn.core.score import EstimandKind
 from fwlearn.core.tuning import TUNING
 
 
@@ -51,7 +51,7 @@ class Bounds:
             high = 1.0
         return cls(float(low), float(high))
 
-    def of_target(self, target: Target) -> "Bounds":
+    def of_target(self, target: EstimandKind) -> "Bounds":
         """Turn these bounds on an outcome into bounds on the quantity that is estimated.
 
         `target` names that quantity. For an outcome between 0 and 1, a "mean" lies between 0 and 1,

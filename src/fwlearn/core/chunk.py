@@ -21,29 +21,29 @@ ChunkT = TypeVar("ChunkT", bound="Chunk")
 
 
 @dataclass(frozen=True)
-class Events(Rowwise):
+class RateDependence(Rowwise):
     """This says how the mean and variance of each row's y depend on its arm's true event rate.
 
     When events are rare, the variance depends strongly on the mean. So an interval must use the
     variance at each candidate value of the mean, and not only at the estimate.
 
-    If the arm's mean outcome shifted by d, the mean of y would change by `response` * d. The
-    variance of y would change by `slope` * d - `curvature` * d^2.
+    If the arm's mean outcome shifted by d, the mean of y would change by `mean_slope` * d. The
+    variance of y would change by `variance_slope` * d - `variance_curvature` * d^2.
 
     arm (n,): the row's arm, counted from 0, or -1 for a row whose outcome does not enter y.
-    response (n,): the coefficient of d in the mean.
-    slope (n,): the coefficient of d in the variance.
-    curvature (n,): the coefficient of -d^2 in the variance.
-    arms: the number of arms.
+    mean_slope (n,): the coefficient of d in the mean.
+    variance_slope (n,): the coefficient of d in the variance.
+    variance_curvature (n,): the coefficient of -d^2 in the variance.
+    arm_count: the number of arms.
     link: "log" or "logit" if y compares the arms on that scale. The shift d is then on that scale
         too.
     """
 
     arm: Array
-    response: Array
-    slope: Array
-    curvature: Array
-    arms: int
+    mean_slope: Array
+    variance_slope: Array
+    variance_curvature: Array
+    arm_count: int
     link: str = "identity"
 
 
@@ -54,14 +54,14 @@ class Noise(Rowwise):
     variance (n,): the variance of y given the covariates alone, before the row's arm is known.
     scale (n,): the standard deviation of y given both the covariates and the row's actual arm.
     correlation: the correlation between two rows of a cluster.
-    events: how the variance of y depends on the mean outcome. It is None unless many outcomes equal
-        a bound, as the zeros of a binary outcome do.
+    rate_dependence: how the variance of y depends on the mean outcome. It is None unless many
+        outcomes equal a bound, as the zeros of a binary outcome do.
     """
 
     variance: Array
     scale: Array
     correlation: float
-    events: Events | None = None
+    rate_dependence: RateDependence | None = None
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class ArmShares(Rowwise):
     group (n,): a code for the mean that the row enters. There is one mean for each arm within each
         combination of levels of the `by` columns.
     share (n,): the row's share of the total weight in that mean.
-    total_weight (n,): the sum of the inverse-probability weights in that mean, divided by the size
+    weight_ratio (n,): the sum of the inverse-probability weights in that mean, divided by the size
         of the population that they should add up to. It is near 1, and differs from 1 by chance. If
         the outcome model fits a mean to each arm, that chance error cancels from the estimate. The
         residuals are therefore divided by this number, to remove it from the variance too.
@@ -83,7 +83,7 @@ class ArmShares(Rowwise):
 
     group: Array
     share: Array
-    total_weight: Array
+    weight_ratio: Array
     in_sample: bool
 
     def leverage(self, unit: Array) -> Array:
@@ -103,7 +103,7 @@ class ArmShares(Rowwise):
         """Return the divisor that removes the small-sample bias of each squared residual.
 
         It is 1 - leverage for a row that helped to fit its arm's mean, and the reciprocal of that
-        for a held-out row. Either is multiplied by the square of `total_weight`, which is the
+        for a held-out row. Either is multiplied by the square of `weight_ratio`, which is the
         chance factor by which the arm's inverse-probability weights miss their expected sum.
         Dividing by the result gives the CR2 variance of Bell and McCaffrey (2002), which without
         clusters is Neyman's.
@@ -111,7 +111,7 @@ class ArmShares(Rowwise):
         remaining_share = 1 - self.leverage(unit)
         # An in-sample residual understates the noise, and a held-out residual overstates it.
         factor = remaining_share if self.in_sample else 1 / remaining_share
-        return self.total_weight**2 * factor
+        return self.weight_ratio**2 * factor
 
 
 @dataclass(frozen=True)
@@ -145,8 +145,8 @@ class Chunk(Rowwise):
         rows count equally. A spline's knots are placed by these weights.
     stratum (n,): each row's position among `strata`, in a stratified sample.
     strata: the strata of the whole sample.
-    shift (n,): in a blocked trial, the amount that was added to y to remove differences between the
-        blocks. See `core/blocks.py`.
+    block_shift (n,): in a blocked trial, the amount that was added to y to remove differences
+        between the blocks. See `core/blocks.py`.
     correction: the second-order correction that y includes. It was estimated from all the rows, so
         its error must enter the variance.
     arm_shares: each row's share of the weight in its arm's mean, which corrects the variance of an
@@ -166,7 +166,7 @@ class Chunk(Rowwise):
     target_weight: Array | None = None
     stratum: Array | None = None
     strata: Strata | None = None
-    shift: Array | None = None
+    block_shift: Array | None = None
     correction: Correction | None = None
     arm_shares: ArmShares | None = None
     is_sampled: Array | None = None
@@ -175,49 +175,53 @@ class Chunk(Rowwise):
         return len(self.y)
 
     @property
-    def counts(self) -> Array:
+    def rows_represented(self) -> Array:
         """Return how many of the table's rows each row stands for."""
         return np.ones(len(self)) if self.copies is None else self.copies
 
     @property
-    def blocked(self) -> bool:
+    def has_trial_blocks(self) -> bool:
         """Return whether the rows come from a trial that was randomised in blocks."""
         return self.strata is not None and self.strata.blocks is not None
 
-    def unblocked(self) -> Self:
+    def without_trial_blocks(self) -> Self:
         """Return the rows without their randomisation blocks, for estimating one arm's mean.
 
         Differences between blocks cancel from a comparison of arms, but not from a single arm's
         mean.
         """
-        return replace(self, stratum=None, strata=None, shift=None) if self.blocked else self
+        return (
+            replace(self, stratum=None, strata=None, block_shift=None)
+            if self.has_trial_blocks
+            else self
+        )
 
     def sorted_by_unit(self) -> Self:
         """Return the rows in the order of their units, so that each cluster is contiguous."""
         return self.take(np.argsort(self.unit, kind="stable"))
 
     @cached_property
-    def runs(self) -> Runs:
+    def unit_runs(self) -> Runs:
         """Return the span of rows that each unit takes up. The rows must be sorted by unit."""
         return Runs(self.unit)
 
     def by_unit(self, values: Array) -> Array:
         """Add up the rows' values within each independent unit."""
-        return self.runs.sums(values) if self.clustered else values
+        return self.unit_runs.sums(values) if self.clustered else values
 
-    def plain(self) -> "Chunk":
+    def as_basic_chunk(self) -> "Chunk":
         """Return these rows as a basic `Chunk`, without the fields that a subclass adds."""
         return Chunk(**self.field_values(Chunk))
 
-    def blocks(self) -> Iterator[Self]:
+    def batches(self) -> Iterator[Self]:
         """Yield the rows in batches of bounded size that never split a cluster.
 
         An empty chunk yields itself.
         """
-        if len(self) <= TUNING.block_rows:
+        if len(self) <= TUNING.batch_rows:
             yield self
             return
-        cuts = np.arange(TUNING.block_rows, len(self), TUNING.block_rows)
+        cuts = np.arange(TUNING.batch_rows, len(self), TUNING.batch_rows)
         if self.clustered:
             # Move each cut back to the first row of the cluster in which it falls.
             cuts = np.unique(np.searchsorted(self.unit, self.unit[cuts]))

@@ -26,8 +26,8 @@ class Columns:
     names: the name of each column, if they have names.
     absorbed: the names of the columns that identify sites or the like, and that get no dummy
         variables because they are adjusted for in another way.
-    spans: for each named column, a range that holds most of the study's values. A model that is
-        fitted to one arm must still predict over this whole range.
+    usual_ranges: for each named column, a range that holds most of the study's values. A model that
+        is fitted to one arm must still predict over this whole range.
     saturated: whether the columns have so few combinations of values that a model can fit a
         separate mean to each combination.
     """
@@ -35,7 +35,7 @@ class Columns:
     labels: tuple[tuple[str, ...], ...]
     names: tuple[str, ...] = ()
     absorbed: frozenset[str] = frozenset()
-    spans: Mapping[str, tuple[float, float]] = field(default_factory=dict, compare=False)
+    usual_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict, compare=False)
     saturated: bool = False
 
     @property

@@ -25,21 +25,21 @@ from fwlearn.core.training import Training
 
 
 @dataclass(frozen=True)
-class MeanLayout:
+class OutcomeModels:
     """This says which covariates each of a score's J outcome models uses, and which arm it is for.
 
     inputs: functions that each extract one set of covariates, such as the history up to one visit.
     input_set (J,): for each model, the position in `inputs` of the covariates that it was fitted
         to.
     arm (J,): for each model, the position of its arm in the score.
-    counted (J,): whether the model enters the pseudo-outcome. In a panel, the model for a placebo
-        comparison before the treatment does not.
+    enters_score (J,): whether the model enters the pseudo-outcome. In a panel, the model for a
+        placebo comparison before the treatment does not.
     """
 
     inputs: tuple[Callable[[Rows], Training], ...]
     input_set: Array
     arm: Array
-    counted: Array
+    enters_score: Array
 
     def only(self, means: Array) -> Self:
         """Keep only the outcome models at the positions `means`, and the covariates they use."""
@@ -49,58 +49,60 @@ class MeanLayout:
             inputs=tuple(self.inputs[k] for k in used),
             input_set=input_set,
             arm=self.arm[means],
-            counted=self.counted[means],
+            enters_score=self.enters_score[means],
         )
 
 
 @dataclass(frozen=True)
-class FittedMeans(Rowwise):
+class ModelResiduals(Rowwise):
     """This holds each row's residual from each outcome model, and how the score depends on each.
 
     There is one model, or fitted mean, for each arm of an effect, each visit of a treatment plan,
     or each cohort and period of a panel.
 
-    member (n, J): whether the row has a residual from the model.
+    has_residual (n, J): whether the row has a residual from the model.
     residual (n, J): the row's residual from the model.
-    slope (n, J): the derivative of the row's score with respect to the model's prediction. For a
-        ratio, it is the derivative of the score's numerator. If the inverse-probability weights are
-        right, its mean given the covariates is zero.
-    layout: the covariates and the arm of each model.
-    tangent (n, J): the derivative of the prediction with respect to the model's linear predictor,
-        or None if the model has no link function.
+    score_derivative (n, J): the derivative of the row's score with respect to the model's
+        prediction. For a ratio, it is the derivative of the score's numerator. If the
+        inverse-probability weights are right, its mean given the covariates is zero.
+    models: the covariates and the arm of each model.
+    link_derivative (n, J): the derivative of the prediction with respect to the model's linear
+        predictor, or None if the model has no link function.
     """
 
-    member: Array
+    has_residual: Array
     residual: Array
-    slope: Array
-    layout: MeanLayout
-    tangent: Array | None = None
+    score_derivative: Array
+    models: OutcomeModels
+    link_derivative: Array | None = None
 
     def only(self, means: Array) -> Self:
         """Keep only the outcome models at the positions `means`."""
         return replace(
             self,
-            member=self.member[:, means],
+            has_residual=self.has_residual[:, means],
             residual=self.residual[:, means],
-            slope=self.slope[:, means],
-            layout=self.layout.only(means),
-            tangent=None if self.tangent is None else self.tangent[:, means],
+            score_derivative=self.score_derivative[:, means],
+            models=self.models.only(means),
+            link_derivative=None
+            if self.link_derivative is None
+            else self.link_derivative[:, means],
         )
 
 
 @dataclass(frozen=True)
-class Uncorrected(Rowwise):
+class CorrectionInputs(Rowwise):
     """This holds each row's residuals and regressors until the second-order correction is applied.
 
     The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
     values to the model.
 
-    means: the residuals of the outcome models that need the correction.
+    by_model: the residuals of the outcome models that need the correction.
     terms (n, sets, K): the regressors for those residuals. Models may use different sets of
         covariates, such as the history up to each visit, so there are K regressors for each set.
     """
 
-    means: FittedMeans
+    by_model: ModelResiduals
     terms: Array
 
     def terms_of(self, mean: int) -> Array:
@@ -108,7 +110,7 @@ class Uncorrected(Rowwise):
 
         `mean` is that model's position among the models.
         """
-        return self.terms[:, self.means.layout.input_set[mean]]
+        return self.terms[:, self.by_model.models.input_set[mean]]
 
 
 @dataclass(frozen=True)
@@ -118,15 +120,16 @@ class Regressions:
     Each regresses one outcome model's residuals on up to K terms, such as covariates, to estimate
     that model's error. They are the same for all rows.
 
-    means (J,): the positions of the corrected models among all of the score's outcome models.
-    layout: the covariates and the arm of each corrected model.
+    model_positions (J,): the positions of the corrected models among all of the score's outcome
+        models.
+    models: the covariates and the arm of each corrected model.
     coefficients (J, K): each regression's coefficients, with 0 for any term that it leaves out.
     inverse_grams (J, K, K): the inverse of each regression's Gram matrix, with zeros in the row and
         column of any term that it leaves out.
     """
 
-    means: Array
-    layout: MeanLayout
+    model_positions: Array
+    models: OutcomeModels
     coefficients: Array
     inverse_grams: Array
 
@@ -140,27 +143,28 @@ class Correction(Rowwise):
     every score.
 
     terms (n, sets, K): the K regressors for each set of covariates that the outcome models use.
-    slopes (n, J): the derivative of the score (for a ratio, of its numerator) with respect to each
-        regression's fitted value.
+    score_derivatives (n, J): the derivative of the score (for a ratio, of its numerator) with
+        respect to each regression's fitted value.
     residuals (n, J): the row's weighted residual in each regression, or 0 if it is not in that
         regression.
     arm_factors (n, arms): the multiplier that turns each arm's correction into a change in y. It
         starts as 1 or, for a ratio, as 1 / the expected denominator. `reweighted` rescales it.
     regressions: the fitted regressions, which all rows share.
-    standardised (n, K): for a dose-response curve, y includes an average of other rows' corrected
-        predictions. These are the derivatives of that average with respect to the coefficients.
+    dose_average_gradient (n, K): for a dose-response curve, y includes an average of other rows'
+        corrected predictions. These are the derivatives of that average with respect to the
+        coefficients.
     """
 
     terms: Array
-    slopes: Array
+    score_derivatives: Array
     residuals: Array
     arm_factors: Array
     regressions: Regressions
-    standardised: Array | None = None
+    dose_average_gradient: Array | None = None
 
     def _terms_of(self, model: int) -> Array:
         """Return the K regressors (n, K) on which one outcome model's residuals are regressed."""
-        return self.terms[:, self.regressions.layout.input_set[model]]
+        return self.terms[:, self.regressions.models.input_set[model]]
 
     def gradients(self, loadings: Array) -> Array:
         """Differentiate L weighted sums of scores with respect to the correction's coefficients.
@@ -169,15 +173,15 @@ class Correction(Rowwise):
         coefficients each, the result has the shape (J, K, L). `influence_on` uses it to carry the
         coefficients' error into the sums.
         """
-        layout = self.regressions.layout
+        layout = self.regressions.models
         # Each column is the derivative of the scores with respect to one model's prediction.
-        slopes = self.slopes * self.arm_factors[:, layout.arm] * layout.counted
+        slopes = self.score_derivatives * self.arm_factors[:, layout.arm] * layout.enters_score
         gradients = np.array(
             [(self._terms_of(model).T * slope) @ loadings for model, slope in enumerate(slopes.T)]
         )
         # In a dose-response curve, a score also includes an average of other rows' predictions.
-        if self.standardised is not None:
-            gradients += self.standardised.T @ loadings
+        if self.dose_average_gradient is not None:
+            gradients += self.dose_average_gradient.T @ loadings
         return gradients
 
     def influence_on(self, gradients: Array) -> Array:
@@ -203,7 +207,7 @@ class Correction(Rowwise):
             self._terms_of(model) @ coefficients
             for model, coefficients in enumerate(self.regressions.coefficients)
         ]
-        return self.slopes * np.column_stack(fitted_values)
+        return self.score_derivatives * np.column_stack(fitted_values)
 
     def gradients_of_changes(self, weight: Array) -> Array:
         """Differentiate the total correction from each model with respect to its coefficients.
@@ -213,7 +217,8 @@ class Correction(Rowwise):
         coefficients each, the result has the shape (J, K).
         """
         gradients = [
-            (weight * slope) @ self._terms_of(model) for model, slope in enumerate(self.slopes.T)
+            (weight * slope) @ self._terms_of(model)
+            for model, slope in enumerate(self.score_derivatives.T)
         ]
         return np.array(gradients)
 

@@ -14,8 +14,8 @@ from fwlearn.errors import as_written
 
 # These start the keys of a nuisance's hidden outputs.
 CLIPPED = "_clipped "  # The output flags the rows whose prediction was held at a bound.
-SCARCE = "_scarce "  # The output flags the rows with next to no probability of an arm.
-LEVEL_SHARES = "_level shares "  # The output holds a nuisance's stand-ins for a column's levels.
+LACKS_OVERLAP = "_scarce "  # The output flags the rows with next to no probability of an arm.
+SITE_STAND_INS = "_level shares "  # The output holds a nuisance's stand-ins for a column's levels.
 
 # If this comparison is made, its balance is the one that matters most.
 TARGET_COMPARISON = "study against target"

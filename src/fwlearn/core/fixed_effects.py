@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from fwlearn.core.rows import Rows
 
-# Under this key, `Rows.values` holds each row's level in each set (n, sets), and `Rows.settled`
-# holds the `LevelSets`.
+# Under this key, `Rows.values` holds each row's level in each set (n, sets), and
+# `Rows.fixed_choices` holds the `LevelSets`.
 LEVELS = "_levels"
 
 
@@ -38,4 +38,4 @@ class LevelSets:
 
 def level_sets_of(rows: Rows) -> LevelSets:
     """Return the names and sizes of the sets of fixed effects that were found in these rows."""
-    return rows.settled[LEVELS]
+    return rows.fixed_choices[LEVELS]

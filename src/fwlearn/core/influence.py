@@ -12,10 +12,10 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 
 
-class Generated(Protocol):
+class EstimatedTerm(Protocol):
     """This is a part of the pseudo-outcome y that was itself estimated, with P parameters.
 
     An example is the average prediction at each dose, in a dose-response curve. Like a generated
@@ -51,10 +51,10 @@ class Influence:
     residuals: Callable[[Any, list[Array]], list[Array]]
     indirect: Callable[[Any], Array] | None = None
 
-    def by_unit(self, block: Chunk) -> Array:
+    def by_unit(self, batch: Chunk) -> Array:
         """Return the influence values of each cluster, or of each row if there are no clusters."""
-        loadings = self.loadings(block)
-        residuals = self.residuals(block, loadings)
+        loadings = self.loadings(batch)
+        residuals = self.residuals(batch, loadings)
         # In each regression, a row's influence is its loading times its residual.
         by_fit = [
             fit_loadings * fit_residuals[:, None]
@@ -63,36 +63,38 @@ class Influence:
         values = np.hstack(by_fit)
         # A row may also have helped to estimate the other rows' y.
         if self.indirect is not None:
-            values = values + self.indirect(block)
-        return block.by_unit(values)
+            values = values + self.indirect(batch)
+        return batch.by_unit(values)
 
-    def through(self, generated: Generated | None, copies: int = 1) -> Self:
+    def with_error_of_estimated_terms(
+        self, estimated_term: EstimatedTerm | None, fit_count: int = 1
+    ) -> Self:
         """Extend the influence values to count the error of estimated terms within y.
 
         Some terms of y are estimated from all the rows, so each row also moves the coefficients by
-        changing the other rows' y. These terms are `generated`, and any second-order correction
-        that the rows carry.
+        changing the other rows' y. These terms are `estimated_term`, and any second-order
+        correction that the rows carry.
 
-        copies: the number of fits that will be averaged, as when a curve is fitted to each fold. A
-            row moves all of them through these terms, but is counted only in its own, so the added
-            influence is multiplied by this number.
+        fit_count: the number of fits that will be averaged, as when a curve is fitted to each fold.
+            A row moves all of them through these terms, but is counted only in its own, so the
+            added influence is multiplied by this number.
         """
         # By the chain rule, the added influence is a row's influence on a term's parameters, times
         # the derivatives of the coefficients with respect to those parameters.
         influence = self
-        if generated is not None:
-            generated_gradients = copies * self._total(
-                lambda block, loadings: generated.gradient(block).T @ loadings
+        if estimated_term is not None:
+            generated_gradients = fit_count * self._total(
+                lambda batch, loadings: estimated_term.gradient(batch).T @ loadings
             )
             influence = influence.plus(
-                lambda block: generated.influence(block) @ generated_gradients
+                lambda batch: estimated_term.influence(batch) @ generated_gradients
             )
-        if self.parts.first(lambda chunk: chunk.correction is not None):
-            correction_gradients = copies * self._total(
-                lambda block, loadings: block.correction.gradients(loadings)
+        if self.parts.from_first_piece(lambda chunk: chunk.correction is not None):
+            correction_gradients = fit_count * self._total(
+                lambda batch, loadings: batch.correction.gradients(loadings)
             )
             influence = influence.plus(
-                lambda block: block.correction.influence_on(correction_gradients)
+                lambda batch: batch.correction.influence_on(correction_gradients)
             )
         return influence
 
@@ -105,7 +107,7 @@ class Influence:
         existing = self.indirect
         if existing is None:
             return replace(self, indirect=indirect)
-        return replace(self, indirect=lambda block: existing(block) + indirect(block))
+        return replace(self, indirect=lambda batch: existing(batch) + indirect(batch))
 
     def _total(self, sums: Callable[[Any, Array], Array]) -> Array:
         """Add up `sums(batch, loadings)` over all the batches of rows.
@@ -113,6 +115,6 @@ class Influence:
         A row's loadings are the derivatives of the coefficients with respect to its y. Those of all
         the regressions are passed side by side, as one matrix.
         """
-        return total_by_block(
-            self.parts, lambda block: sums(block, np.hstack(self.loadings(block)))
+        return total_by_batch(
+            self.parts, lambda batch: sums(batch, np.hstack(self.loadings(batch)))
         )

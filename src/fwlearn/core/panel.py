@@ -22,11 +22,11 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 from fwlearn.core.tuning import TUNING
 
-PANEL = "_panel"  # This is the key of the `Panel` in `Rows.settled`.
+PANEL = "_panel"  # This is the key of the `Panel` in `Rows.fixed_choices`.
 
 # These are the keys of a panel's arrays in `Rows`.
 OUTCOMES = "_outcomes"  # It is (n, periods), with NaN where a unit was not seen.
-START = "_start"  # It is the first treated period, counted from 0, or infinity for never.
+START_PERIOD = "_start"  # It is the first treated period, counted from 0, or infinity for never.
 HISTORIES = "_histories"  # It is (n, periods, varying), for the covariates that change.
 PERIOD = "_period"  # In cross-sections, it is the period in which the row was seen.
 # If a panel's weights change over time, this is (n, periods): the unit's weight in each period,
@@ -37,7 +37,7 @@ CONTROL_WEIGHTS = "_control weights"  # It is (n, cells): the unit's weight as a
 
 
 @dataclass(frozen=True)
-class PanelQuestion:
+class PanelOptions:
     """These are the options of a difference-in-differences analysis of a panel.
 
     The user's table has a row for each unit and time. Its columns are found under these keys: "y"
@@ -61,7 +61,7 @@ class PanelQuestion:
 
 
 @dataclass(frozen=True)
-class CrossSectionsQuestion(PanelQuestion):
+class CrossSectionsOptions(PanelOptions):
     """These are the options of a difference-in-differences analysis of repeated cross-sections.
 
     The rows are all different people.
@@ -89,8 +89,8 @@ class Cell:
     def sides(self, rows: Rows) -> tuple[Array, Array]:
         """Return masks of the cohort and of its controls, among units seen in the base period."""
         seen = ~np.isnan(rows[OUTCOMES][:, self.base])
-        in_cohort = rows[START] == self.cohort
-        is_untreated = rows[START] > self.untreated_until
+        in_cohort = rows[START_PERIOD] == self.cohort
+        is_untreated = rows[START_PERIOD] > self.untreated_until
         return seen & in_cohort, seen & ~in_cohort & is_untreated
 
     def change(self, rows: Rows) -> Array:
@@ -195,11 +195,11 @@ class SectionsCell(Cell):
 
     def _is_treated(self, rows: Rows) -> Array:
         """Mark the cohort's rows in the cell's period."""
-        return (rows[START] == self.cohort) & (rows[PERIOD] == self.period)
+        return (rows[START_PERIOD] == self.cohort) & (rows[PERIOD] == self.period)
 
     def _is_control(self, rows: Rows) -> Array:
         """Mark the rows, of any period, whose cohorts start late enough to serve as controls."""
-        return (rows[START] != self.cohort) & (rows[START] > self.untreated_until)
+        return (rows[START_PERIOD] != self.cohort) & (rows[START_PERIOD] > self.untreated_until)
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,9 @@ class GroupComparison(SectionsCell):
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
         """Mark the treated rows (the cohort in the cell's period), and those compared with them."""
-        in_group = (rows[START] == self.cohort) if self.group_is_cohort else self._is_control(rows)
+        in_group = (
+            (rows[START_PERIOD] == self.cohort) if self.group_is_cohort else self._is_control(rows)
+        )
         return self._is_treated(rows), in_group & (rows[PERIOD] == self.group_period)
 
     @property
@@ -265,11 +267,11 @@ class Panel:
         stands for never.
     varying: the positions, among the covariates, of those that change over time.
     cells: the differences in differences that are estimated, each for one cohort and period.
-    counts (cells, 2): the numbers of each cell's treated and control units.
-    spans (cells, 2, 2): the smallest and the largest cluster number (last axis) among each cell's
-        treated units and among its controls (middle axis). They serve to detect a group that lies
-        in a single cluster, for which the two are equal. Without clusters, units are numbered.
-    pooled (cells,): whether the cell enters the average and the curve.
+    unit_counts (cells, 2): the numbers of each cell's treated and control units.
+    cluster_ranges (cells, 2, 2): the smallest and the largest cluster number (last axis) among each
+        cell's treated units and among its controls (middle axis). They serve to detect a group that
+        lies in a single cluster, for which the two are equal. Without clusters, units are numbered.
+    is_pooled (cells,): whether the cell enters the average and the curve.
     comparison_counts (comparisons, 2): the numbers of treated and of other rows in each of
         `comparisons`. It is None if each cell is a single comparison.
     is_windowed: whether the user chose the event times that are computed.
@@ -281,9 +283,9 @@ class Panel:
     starts: tuple[float, ...]
     varying: tuple[int, ...]
     cells: tuple[Cell, ...]
-    counts: Array
-    spans: Array
-    pooled: Array
+    unit_counts: Array
+    cluster_ranges: Array
+    is_pooled: Array
     comparison_counts: Array | None = None
     is_windowed: bool = False
     is_small: bool = False
@@ -306,7 +308,7 @@ class Panel:
         the base period, or of the controls in one of the two periods. The result has the shape
         (comparisons, 2).
         """
-        return self.counts if self.comparison_counts is None else self.comparison_counts
+        return self.unit_counts if self.comparison_counts is None else self.comparison_counts
 
     @cached_property
     def cell_periods(self) -> Array:
@@ -332,11 +334,11 @@ class Panel:
         """
         cohort, period, base = self.cell_periods
         if PERIOD in rows.values:  # Only cross-sections have this column.
-            return (rows[START][:, None] == cohort) & (rows[PERIOD][:, None] == period)
+            return (rows[START_PERIOD][:, None] == cohort) & (rows[PERIOD][:, None] == period)
         seen = ~np.isnan(rows[OUTCOMES])
-        return (rows[START][:, None] == cohort) & seen[:, period] & seen[:, base]
+        return (rows[START_PERIOD][:, None] == cohort) & seen[:, period] & seen[:, base]
 
-    def rests_on_one(self, cells: Array) -> bool:
+    def has_side_in_one_cluster(self, cells: Array) -> bool:
         """Return whether the treated units of `cells`, or their controls, are all in one cluster.
 
         A single cluster gives no estimate of their variance. `cells` is a mask over the panel's
@@ -359,8 +361,9 @@ class Panel:
         The result is those two flags. `cells` is a mask over the panel's cells, each of which
         compares one cohort with its controls in one period.
         """
-        # `spans` holds the least and the greatest cluster number, for each cell and each side.
-        spans = self.spans[cells]
+        # `cluster_ranges` holds the least and the greatest cluster number, for each cell and each
+        # side.
+        spans = self.cluster_ranges[cells]
         least_cluster = spans[..., 0].min(axis=0)
         greatest_cluster = spans[..., 1].max(axis=0)
         return least_cluster == greatest_cluster
@@ -372,11 +375,11 @@ class Panel:
         is returned unchanged.
         """
         # These are the least and the greatest cluster number among each cell's controls.
-        control_spans = self.spans[:, 1]
+        control_spans = self.cluster_ranges[:, 1]
         narrowed = cells & (control_spans[:, 0] < control_spans[:, 1])
         return narrowed if narrowed.any() else cells
 
 
 def panel_of(rows: Rows) -> Panel:
     """Return the calendar and the cells of the panel that these rows come from."""
-    return rows.settled[PANEL]
+    return rows.fixed_choices[PANEL]

@@ -36,12 +36,12 @@ class Parts(Generic[T]):
     The Dask backend overrides the methods, so that the same calls work on pieces that are spread
     over several machines.
 
-    local: whether the pieces are on this machine.
+    is_local: whether the pieces are on this machine.
     items: the pieces.
     threads: how many threads a sum over one piece may use.
     """
 
-    local = True
+    is_local = True
 
     def __init__(self, items: Sequence[Any], threads: int = 1) -> None:
         self.items = list(items)
@@ -61,7 +61,7 @@ class Parts(Generic[T]):
 
         The result is held on Dask if `other` is, and otherwise on this machine.
         """
-        if other.local:
+        if other.is_local:
             return Parts([*self.items, *other.items], self.threads)
         return type(other).of(self.items).followed_by(other)
 
@@ -74,11 +74,11 @@ class Parts(Generic[T]):
         """Return the pieces as a list on this machine."""
         return self.items
 
-    def first(self, function: Callable[[T], U]) -> U:
+    def from_first_piece(self, function: Callable[[T], U]) -> U:
         """Apply `function` to the first piece, to learn something that all have in common."""
         return function(self.items[0])
 
-    def keep(self) -> "Parts[T]":
+    def cached(self) -> "Parts[T]":
         """Keep the computed pieces in memory, so that later passes do not compute them again.
 
         This matters only on Dask. Pieces on this machine are in memory already.
@@ -95,7 +95,7 @@ class Parts(Generic[T]):
 
         return self.items[0] if len(self.items) == 1 else pd.concat(self.items, ignore_index=True)
 
-    def whole_clusters(self: "Parts[ChunkT]", cluster_count: int = 0) -> "Parts[ChunkT]":
+    def regrouped_by_cluster(self: "Parts[ChunkT]", cluster_count: int = 0) -> "Parts[ChunkT]":
         """Return the same rows, with each cluster contiguous within one piece.
 
         cluster_count: the number of clusters, or 0. Given the number, the Dask backend also keeps
@@ -104,7 +104,7 @@ class Parts(Generic[T]):
         return Parts([Chunk.join(self.items).sorted_by_unit()], self.threads)
 
 
-def total_by_block(parts: Parts[ChunkT], function: Callable[[ChunkT], Any]) -> Any:
+def total_by_batch(parts: Parts[ChunkT], function: Callable[[ChunkT], Any]) -> Any:
     """Apply `function` to every batch of rows in every piece, and add up the results.
 
     The batches are added in order, so the sum is the same on any number of threads.
@@ -112,10 +112,10 @@ def total_by_block(parts: Parts[ChunkT], function: Callable[[ChunkT], Any]) -> A
     threads = parts.threads
 
     def total_of_chunk(chunk: ChunkT) -> Any:
-        if threads == 1 or len(chunk) < TUNING.threaded_from_blocks * TUNING.block_rows:
-            return reduce(add, map(function, chunk.blocks()))
+        if threads == 1 or len(chunk) < TUNING.threaded_from_batches * TUNING.batch_rows:
+            return reduce(add, map(function, chunk.batches()))
         pool = joblib.Parallel(threads, backend="threading", batch_size=1, return_as="generator")
-        tasks = map(joblib.delayed(function), chunk.blocks())
+        tasks = map(joblib.delayed(function), chunk.batches())
         return reduce(add, pool(tasks))
 
     return parts.total(total_of_chunk)

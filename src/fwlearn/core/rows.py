@@ -25,7 +25,9 @@ GIVEN_FOLD = "_given fold"  # It holds the fold that the user gave the row.
 STRATUM = "_stratum"  # It holds the stratum that the row was sampled in.
 BLOCK = "_block"  # It holds the block that the row was randomised in.
 EVERY_ARM = "_every arm"  # It is 0 for control, 1, 2, ... for several treated arms, and else -1.
-COUNTED = "_counted "  # It starts the keys of kinds of row whose number in each arm is reported.
+COUNTED_PREFIX = (
+    "_counted "  # It starts the keys of kinds of row whose number in each arm is reported.
+)
 UNIT = "_unit"  # In a table with several rows for each unit, it says which unit the row is of.
 EVENT = "_event"  # Where the outcome is an event, it says whether that happened.
 DESCRIBED = "_described "  # It starts the keys of columns that are shown, but that no model sees.
@@ -109,12 +111,12 @@ class Rows:
     unit: Each row's cluster, or else its position.
     clustered: Whether the units are clusters.
     seed: The seed for any random step in fitting.
-    settled: Choices that were made once, before cross-fitting, so that every fold uses the same. An
-        example is a nuisance's grid of doses, which is kept under that nuisance's name.
+    fixed_choices: Choices that were made once, before cross-fitting, so that every fold uses the
+        same. An example is a nuisance's grid of doses, which is kept under that nuisance's name.
     whole_clusters: Whether each cluster lies within one fold.
     titles: The title that messages and reports use for each column, by the column's name.
-    shared: The models of this training fold that several estimands share, as when each of several
-        arms is compared with one control. `once` fills it.
+    shared_models: The models of this training fold that several estimands share, as when each of
+        several arms is compared with one control. `fit_or_reuse` fills it.
     safeguards: The safeguards that are switched on.
     tree_trial: While a nuisance is fitted, whether the default learner should try boosted trees.
     """
@@ -128,10 +130,10 @@ class Rows:
     unit: Array
     clustered: bool
     seed: int
-    settled: Mapping[str, Any] = field(default_factory=dict)
+    fixed_choices: Mapping[str, Any] = field(default_factory=dict)
     whole_clusters: bool = True
     titles: Mapping[str, str] = field(default_factory=dict)
-    shared: dict[Any, Any] | None = None
+    shared_models: dict[Any, Any] | None = None
     safeguards: Safeguards = EVERY_SAFEGUARD
     tree_trial: TreeTrial | None = None
 
@@ -164,22 +166,22 @@ class Rows:
         """Return the words by which results refer to one level of a column."""
         return self.titles.get(level_key(column, level), level)
 
-    def once(self, key: Any, fit: Callable[[], FittedT]) -> FittedT:
+    def fit_or_reuse(self, key: Any, fit: Callable[[], FittedT]) -> FittedT:
         """Call `fit` to fit a model, or reuse the one stored under `key` for this training fold.
 
         Related estimands share such models, as when several arms are compared with one control.
         """
-        if self.shared is None:
+        if self.shared_models is None:
             return fit()
-        if key not in self.shared:
-            self.shared[key] = fit()
-        return self.shared[key]
+        if key not in self.shared_models:
+            self.shared_models[key] = fit()
+        return self.shared_models[key]
 
     def is_binary(self, key: str) -> bool:
         """Return whether a role was read as arms with labels, and not as a number."""
         return bool(self.role_labels[key].labels[0])
 
-    def arm(self, key: str, level: int) -> str:
+    def arm_label(self, key: str, level: int) -> str:
         """Name one arm of a binary role, as in "qsmk = 1"."""
         return f"{self.name(key)} = {self.role_labels[key].labels[0][level]}"
 
@@ -189,7 +191,7 @@ class Rows:
 
     def effective_units(self) -> float:
         """Return Kish's effective number of clusters, or of rows, under the sampling weights."""
-        unit_weights = self.training().unit_sums(self.weight[:, None])
+        unit_weights = self.learner_inputs().unit_sums(self.weight[:, None])
         return float(unit_weights.sum() ** 2 / np.sum(unit_weights**2))
 
     def take(self, rows: Array) -> Self:
@@ -205,7 +207,7 @@ class Rows:
             unit=self.unit[index],
         )
 
-    def having(self, more: Mapping[str, Array]) -> Self:
+    def with_values(self, more: Mapping[str, Array]) -> Self:
         """Return the rows with the arrays in `more` added, replacing any with equal keys."""
         return replace(self, values={**self.values, **more})
 
@@ -223,7 +225,7 @@ class Rows:
             unit=np.concatenate([piece.unit for piece in pieces]),
         )
 
-    def training(self, reads: Sequence[str] = ()) -> Training:
+    def learner_inputs(self, reads: Sequence[str] = ()) -> Training:
         """Return these rows as a learner's inputs, with their weights and clusters.
 
         The inputs are the covariates, followed by the columns whose keys are in `reads`, such as
@@ -250,7 +252,7 @@ class Rows:
             tree_trial=self.tree_trial,
         )
 
-    def of_study(self) -> Self:
+    def study_rows(self) -> Self:
         """Return the study's rows, without any that only describe a target population."""
         return self.take(~self[TARGET]) if TARGET in self.values else self
 
@@ -278,6 +280,14 @@ def is_in_arm(rows: Rows, key: str, level: int) -> Array:
     that kept to the plan. A row is in both arms if its follow-up ends before the plans differ.
     """
     return rows[PLAN][:, level] if PLAN in rows.values else rows[key] == level
+
+
+def is_in_compared_arms(rows: Rows, key: str) -> Array:
+    """Mark the rows that are in the treated or the control arm of the role `key`.
+
+    A row that got any other treatment has the code -1.
+    """
+    return rows[key] >= 0
 
 
 def observed(rows: Rows) -> Array:

@@ -48,7 +48,7 @@ class Runs:
         summing = sparse.csr_array((entries, rows, self._edges), (len(self.starts), len(rows)))
         return summing @ values
 
-    def repeated(self, values: Array) -> Array:
+    def for_each_row(self, values: Array) -> Array:
         """Give each row the value of its run."""
         # Unlike np.repeat, take lets other threads run.
         return values.take(self._run_of_row, axis=0)

@@ -17,10 +17,10 @@ from typing import Literal, Protocol, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.correction import FittedMeans
+from fwlearn.core.correction import ModelResiduals
 from fwlearn.core.rowwise import Rowwise
 
-Target = Literal["mean", "difference", "ratio", "odds ratio", "other"]
+EstimandKind = Literal["mean", "difference", "ratio", "odds ratio", "other"]
 
 
 class Interpolation(Protocol):
@@ -47,9 +47,9 @@ class Side(Rowwise):
         subtracted, such as the controls.
     finished (n,): for an outcome that takes time to observe, such as survival, whether each member
         was followed to the end.
-    inflation (n,): the factor by which censoring raises the standard deviation of the residual, or
-        1. The residual is stored divided by it, and `weight` multiplied by it. Their product is
-        unchanged, and the stored residual is only as noisy as an uncensored one.
+    noise_inflation (n,): the factor by which censoring raises the standard deviation of the
+        residual, or 1. The residual is stored divided by it, and `weight` multiplied by it. Their
+        product is unchanged, and the stored residual is only as noisy as an uncensored one.
     is_uneven: whether the members' weights vary so much that a row's variance must be computed from
         its own weight, and not from the average over the side.
     """
@@ -58,7 +58,7 @@ class Side(Rowwise):
     member: Array
     weight: Array
     finished: Array | None = None
-    inflation: Array | float = 1.0
+    noise_inflation: Array | float = 1.0
     is_uneven: bool = False
 
     @property
@@ -101,13 +101,13 @@ class Arm(Side):
         plug-in value with respect to `mean`, divided by `weight`. The second-order correction
         measures imbalance by its difference from `member`. It is None if the weights are known to
         be right, or if the estimand has no such correction.
-    score: the pseudo-outcome for this arm's own mean, where two arms are compared.
+    arm_score: the pseudo-outcome for this arm's own mean, where two arms are compared.
     """
 
     mean: Array
     probability: Array
     expected_member: Array | None = None
-    score: ArmScore | None = None
+    arm_score: ArmScore | None = None
 
     @property
     def expected_squared_weight(self) -> Array:
@@ -130,7 +130,7 @@ class Residuals(Rowwise):
         a row whose residual does not enter the score.
     values (n,): the outcome less its fitted mean. Under censoring, it is scaled to be as noisy as
         an uncensored outcome.
-    means: the residuals of each outcome model separately, for the second-order correction. It is
+    by_model: the residuals of each outcome model separately, for the second-order correction. It is
         needed where there is a model for each visit or period, and is None if each arm has just
         one.
     """
@@ -138,7 +138,7 @@ class Residuals(Rowwise):
     plug_in: Array
     outcome: Array
     values: Array
-    means: FittedMeans | None = None
+    by_model: ModelResiduals | None = None
 
 
 @dataclass(frozen=True)
@@ -151,17 +151,17 @@ class Quotient(Rowwise):
     denominator (n,): the pseudo-outcome for the denominator.
     first_estimate (n,): a preliminary estimate of the ratio, around which it is linearised.
     expected_denominator (n,): a preliminary estimate of E[denominator | by].
-    denominator_counts: a phrase for the rows that the denominator counts, such as "treated rows".
-    counts_other_rows: whether those rows lie outside every arm, and so add no residual to the
-        score. That is true of the rows of a separate target population.
+    denominator_label: a phrase for the rows that the denominator counts, such as "treated rows".
+    population_is_outside_arms: whether those rows lie outside every arm, and so add no residual to
+        the score. That is true of the rows of a separate target population.
     """
 
     numerator: Array
     denominator: Array
     first_estimate: Array
     expected_denominator: Array
-    denominator_counts: str = ""
-    counts_other_rows: bool = False
+    denominator_label: str = ""
+    population_is_outside_arms: bool = False
 
 
 @dataclass(frozen=True)
@@ -196,16 +196,16 @@ class BiasScale(Rowwise):
     squared residual of the outcome, and ν² is the mean square of the weight on that residual. If
     the target is a ratio, the bound is for its numerator.
 
-    noise (n,): values whose mean estimates σ².
-    weights (n,): values whose mean estimates ν², even if the fitted probabilities are a little
-        wrong.
-    fitted_weights (n,): values whose mean estimates ν² from the fitted probabilities alone. This
-        estimate varies less, and is always positive.
+    squared_residuals (n,): values whose mean estimates σ².
+    squared_weights (n,): values whose mean estimates ν², even if the fitted probabilities are a
+        little wrong.
+    fitted_squared_weights (n,): values whose mean estimates ν² from the fitted probabilities alone.
+        This estimate varies less, and is always positive.
     """
 
-    noise: Array
-    weights: Array
-    fitted_weights: Array
+    squared_residuals: Array
+    squared_weights: Array
+    fitted_squared_weights: Array
 
 
 @dataclass(frozen=True)
@@ -229,27 +229,27 @@ class Reliability(Rowwise):
 
     The safeguards and the sensitivity bounds read them.
 
-    relevance (n,): a pseudo-outcome for an instrument's effect on the treatment. Its mean must not
-        be 0 at any value of `by`.
-    strength (n,): values whose mean is proportional to what the estimate divides by, such as an
+    instrument_effect (n,): a pseudo-outcome for an instrument's effect on the treatment. Its mean
+        must not be 0 at any value of `by`.
+    divisor (n,): values whose mean is proportional to what the estimate divides by, such as an
         instrument's effect on the treatment. A mean near 0 shows weak identification.
     overlap (n,): a number proportional to 1 / the variance of the row's pseudo-outcome, as
         predicted from its covariates. It is small where overlap is poor.
     bias_scale: the terms that bound the bias from a hidden confounder, for a score that assumes
         there is none.
-    limits: the outcome's possible range. The range is usually inferred from the data, and this one
-        is used only if all observed outcomes are equal. But (-inf, inf) is always used, and
-        declares the outcome unbounded.
-    needed: any further kinds of row that each region of `by` must contain, besides members of each
-        side.
+    outcome_range: the outcome's possible range. The range is usually inferred from the data, and
+        this one is used only if all observed outcomes are equal. But (-inf, inf) is always used,
+        and declares the outcome unbounded.
+    needed_rows: any further kinds of row that each region of `by` must contain, besides members of
+        each side.
     """
 
-    relevance: Array | None = None
-    strength: Array | None = None
+    instrument_effect: Array | None = None
+    divisor: Array | None = None
     overlap: Array | None = None
     bias_scale: BiasScale | None = None
-    limits: tuple[float, float] | None = None
-    needed: tuple[NeededRows, ...] = ()
+    outcome_range: tuple[float, float] | None = None
+    needed_rows: tuple[NeededRows, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -262,8 +262,8 @@ class Score(Rowwise):
     Only `value` is required. `Score.of` builds the usual doubly robust score with its parts.
 
     value (n,): each row's pseudo-outcome, without any such average.
-    target: what the pseudo-outcome estimates, such as a "mean" of the outcome or a "difference" of
-        two means.
+    estimand_kind: what the pseudo-outcome estimates, such as a "mean" of the outcome or a
+        "difference" of two means.
     sides: the sets of rows whose weighted residuals are added to the plug-in value.
     residuals: the plug-in value and those residuals.
     quotient: the numerator and the denominator, if the target is a ratio of two means.
@@ -272,7 +272,7 @@ class Score(Rowwise):
     """
 
     value: Array
-    target: Target = "other"
+    estimand_kind: EstimandKind = "other"
     sides: tuple[Side, ...] = ()
     residuals: Residuals | None = None
     quotient: Quotient | None = None
@@ -281,7 +281,11 @@ class Score(Rowwise):
 
     @classmethod
     def of(
-        cls, plug_in: Array | Standardisation, outcome: Array, *arms: Arm, target: Target
+        cls,
+        plug_in: Array | Standardisation,
+        outcome: Array,
+        *arms: Arm,
+        estimand_kind: EstimandKind,
     ) -> Self:
         """Build the usual doubly robust score, plug_in + weight * (outcome - mean).
 
@@ -295,19 +299,23 @@ class Score(Rowwise):
             plug_in = np.zeros(len(outcome))
         outcome = np.where(is_on_a_side(arms), outcome, 0)
         residuals = Residuals(
-            plug_in=plug_in, outcome=outcome, values=outcome - of_rows_side(arms, "mean")
+            plug_in=plug_in, outcome=outcome, values=outcome - pick_by_membership(arms, "mean")
         )
-        score = cls.of_residuals(residuals, arms, target)
+        score = cls.of_residuals(residuals, arms, estimand_kind)
         return replace(score, standardisation=standardisation)
 
     @classmethod
-    def of_residuals(cls, residuals: Residuals, sides: Sequence[Side], target: Target) -> Self:
+    def of_residuals(
+        cls, residuals: Residuals, sides: Sequence[Side], estimand_kind: EstimandKind
+    ) -> Self:
         """Build a score from given residuals, as the plug-in value plus the weighted residual.
 
         It serves where a residual is not simply the outcome less an arm's mean.
         """
-        value = residuals.plug_in + of_rows_side(sides, "weight") * residuals.values
-        return cls(value=value, target=target, sides=tuple(sides), residuals=residuals)
+        value = residuals.plug_in + pick_by_membership(sides, "weight") * residuals.values
+        return cls(
+            value=value, estimand_kind=estimand_kind, sides=tuple(sides), residuals=residuals
+        )
 
     def with_arm_scores(self, plug_ins: Sequence[Array], weights: Sequence[Array]) -> Self:
         """Attach to each arm a pseudo-outcome for that arm's own mean.
@@ -318,7 +326,7 @@ class Score(Rowwise):
         arms = []
         for arm, plug_in, weight in zip(self.arms, plug_ins, weights, strict=True):
             value = plug_in + np.where(arm.member, weight * residuals_of(self).values, 0)
-            arms.append(replace(arm, score=ArmScore(value, weight)))
+            arms.append(replace(arm, arm_score=ArmScore(value, weight)))
         return replace(self, sides=tuple(arms))
 
     @property
@@ -332,10 +340,10 @@ class Score(Rowwise):
 
         The result is empty unless the score compares two arms.
         """
-        return tuple(arm.score for arm in self.arms if arm.score is not None)
+        return tuple(arm.arm_score for arm in self.arms if arm.arm_score is not None)
 
     @property
-    def terms(self) -> tuple[Array, Array]:
+    def numerator_and_denominator(self) -> tuple[Array, Array]:
         """Return each row's numerator and denominator for estimating the overall average.
 
         The average is the mean of the numerators over the mean of the denominators. If the score
@@ -354,7 +362,7 @@ class RepeatScore(Rowwise):
     is NaN for any row that this repeat used only for training.
 
     value (n,): the pseudo-outcome.
-    numerator (n,): the score's numerator, as in `Score.terms`.
+    numerator (n,): the score's numerator, as in `Score.numerator_and_denominator`.
     denominator (n,): the score's denominator, likewise.
     arm_values: where two arms are compared, the pseudo-outcome for each arm's own mean.
     """
@@ -385,7 +393,9 @@ def is_on_a_side(sides: Sequence[Side]) -> Array:
     return np.asarray(np.any([side.member for side in sides], axis=0))
 
 
-def of_rows_side(sides: Sequence[Side], part: Literal["mean", "weight", "inflation"]) -> Array:
+def pick_by_membership(
+    sides: Sequence[Side], part: Literal["mean", "weight", "noise_inflation"]
+) -> Array:
     """Look up one attribute for each row, from the side (such as the arm) that the row is in.
 
     For example, `part="mean"` gives treated rows the treated arm's fitted mean, and control rows

@@ -9,7 +9,7 @@ from typing import Self
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.correction import Uncorrected
+from fwlearn.core.correction import CorrectionInputs
 from fwlearn.core.rows import Rows
 from fwlearn.core.score import RepeatScore, Score
 
@@ -27,9 +27,9 @@ class ScoredChunk(Chunk):
     candidates (n, k): with a learned basis, the held-out predictions of its k models of the effect.
     has_by (n,): marks the rows whose `by` values are present, or is None if all are. For the other
         rows, x holds placeholders that only the model of the variance may use, and never a curve.
-    uncorrected: what the second-order correction will need, until it has been applied.
-    unmatched (n,): whether the row lacks overlap, because it has almost no probability of being in
-        one of the arms that the estimate needs.
+    correction_inputs: what the second-order correction will need, until it has been applied.
+    lacks_overlap (n,): whether the row lacks overlap, because it has almost no probability of being
+        in one of the arms that the estimate needs.
     """
 
     score: Score
@@ -37,8 +37,8 @@ class ScoredChunk(Chunk):
     fold: Array
     candidates: Array
     has_by: Array | None = None
-    uncorrected: Uncorrected | None = None
-    unmatched: Array | None = None
+    correction_inputs: CorrectionInputs | None = None
+    lacks_overlap: Array | None = None
 
     def with_correction_for(self, weights: list[Array]) -> Self:
         """Return the rows with their second-order correction rescaled to match new weights.

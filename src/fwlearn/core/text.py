@@ -39,7 +39,7 @@ def number(value: float, precision: float = 0.0) -> str:
     return f"{rounded + 0.0:,.{decimals}f}"  # Adding zero turns -0.0 into 0.0.
 
 
-def cell(value: Any) -> str:
+def format_value(value: Any) -> str:
     """Format a value of any type briefly, for a table or a message.
 
     For example, 2.50 becomes "2.5", and midnight on 1 May 2020 becomes "2020-05-01".

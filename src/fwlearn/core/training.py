@@ -135,7 +135,7 @@ class Predictor(Protocol):
     def __call__(self, x: Array) -> Array:
         """Return the conditional mean at each row."""
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict each row's mean with its first column set to each of `first_values` in turn.
 
         For example, this predicts everyone's outcome at every dose of a grid. The result has the

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class CoreTuning:
     # Memory and speed
-    block_rows: int = 16_384
+    batch_rows: int = 16_384
     """Dense designs are built this many rows at a time. It is a bound on cost: a block of 300
     functions then takes 39 MB."""
 
-    threaded_from_blocks: int = 4
+    threaded_from_batches: int = 4
     """A sum over rows uses several threads once it has this many blocks. It is for speed only."""
 
     balance_block_columns: int = 200

@@ -12,7 +12,7 @@ class Wording:
     quantity: the subject of a sentence, such as "effect of a on y".
     axis: a short label for the quantity, for a plot's axis.
     assumptions: what must hold for the answer to be right, a sentence each.
-    reference: the value that means no effect, if there is one.
+    null_value: the value that means no effect, if there is one.
     ratio: whether the curve is a logarithm, and is shown as a ratio.
     ratio_name: which ratio that is, such as "risk ratio" or `ODDS_RATIO`.
     average: the label under which `Fit.average` is shown.
@@ -34,7 +34,7 @@ class Wording:
     quantity: str
     axis: str
     assumptions: tuple[str, ...] = ()
-    reference: float | None = None
+    null_value: float | None = None
     ratio: bool = False
     ratio_name: str = ""
     average: str = "Average"
@@ -52,20 +52,20 @@ class Wording:
     details: tuple[str, ...] = ()
 
     @property
-    def in_points(self) -> bool:
+    def in_percentage_points(self) -> bool:
         """Say whether the curve is a difference of risks, which is shown in percentage points."""
-        # Only a comparison has a `reference`, which is the value that means no effect.
-        return self.percent and self.reference is not None and not self.ratio
+        # Only a comparison has a `null_value`, which is the value that means no effect.
+        return self.percent and self.null_value is not None and not self.ratio
 
     @property
     def display_factor(self) -> int:
         """Return the factor by which estimates are shown: 100 for percentage points, or else 1."""
-        return 100 if self.in_points else 1
+        return 100 if self.in_percentage_points else 1
 
     @property
     def axis_with_unit(self) -> str:
         """Return the plot's axis label, adding "in percentage points" for a risk difference."""
-        return f"{self.axis}, in percentage points" if self.in_points else self.axis
+        return f"{self.axis}, in percentage points" if self.in_percentage_points else self.axis
 
 
 def level_key(column: str, level: str) -> str:

@@ -6,14 +6,14 @@ from typing import Any
 from fwlearn.core.findings import Findings
 from fwlearn.engine.stages.event_study import fit_event_study
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.inference.estimates import Scalar
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
 from fwlearn.intake.layouts.panel.sections import CrossSectionsLayout
 
 # A stage returns its answers under the names of the fields of `Result` that they fill or replace.
-Stage = Callable[[Scores, Information, Scalar, Findings], dict[str, Any]]
+Stage = Callable[[Scores, WeightedScores, Scalar, Findings], dict[str, Any]]
 STAGES: dict[type[Layout], Stage] = {
     PanelLayout: fit_event_study,
     CrossSectionsLayout: fit_event_study,
@@ -21,7 +21,11 @@ STAGES: dict[type[Layout], Stage] = {
 
 
 def further_results(
-    layout: Layout, scores: Scores, information: Information, average: Scalar, findings: Findings
+    layout: Layout,
+    scores: Scores,
+    weighted_scores: WeightedScores,
+    average: Scalar,
+    findings: Findings,
 ) -> dict[str, Any]:
     """Compute any results that are particular to this kind of table, which `layout` describes.
 
@@ -29,4 +33,4 @@ def further_results(
     are returned under the names of the fields of `Result` that they fill or replace.
     """
     stage = STAGES.get(type(layout))
-    return {} if stage is None else stage(scores, information, average, findings)
+    return {} if stage is None else stage(scores, weighted_scores, average, findings)

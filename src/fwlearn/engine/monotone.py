@@ -26,7 +26,7 @@ def made_monotone(results: Sequence[Result], times: Sequence[float], trend: int)
     `results` has one result for each of the `times`. `trend` is positive if the means must rise
     with time, and negative if they must fall.
     """
-    if not all(result.marginal for result in results):
+    if not all(result.has_arm_means for result in results):
         return list(results)
     order = np.argsort(times)
 

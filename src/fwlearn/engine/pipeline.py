@@ -23,7 +23,7 @@ from fwlearn.engine.stages.curve import FittedCurve, fit_curve
 from fwlearn.engine.stages.marginal import marginal_of
 from fwlearn.engine.stages.matched import report_matched
 from fwlearn.engine.stages.score import score_rows
-from fwlearn.engine.support.information import information_of
+from fwlearn.engine.support.weighted_scores import weight_scores
 from fwlearn.estimands.base import EstimandFamily
 from fwlearn.inference.dependence import Dependence, ErrorSource
 from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
@@ -127,22 +127,24 @@ def _second_stage(
     adjustments_to_scores = list(findings.adjustments)
 
     # Model each score's variance, and find where the data are too thin for an estimate.
-    information = information_of(
-        scores.parts, scores.sample, prepared.plan, findings, scores.dose_overlap
+    weighted_scores = weight_scores(
+        scores.by_cluster, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
-    average = fit_average(information, scores.generated, findings)
+    average = fit_average(weighted_scores, scores.estimated_term, findings)
     # These are each arm's overall mean, and the difference and ratios of those means.
-    marginal = marginal_of(information, average, findings)
+    marginal = marginal_of(weighted_scores, average, findings)
     # If a comparison of the arms' means is the same quantity as the average, it replaces the
     # average, so that the two are reported alike.
-    average = marginal.get(_same_as_average(prepared, scores.sample.score.target), average)
+    average = marginal.get(_same_as_average(prepared, scores.sample.score.estimand_kind), average)
     fitted_curve = fit_curve(
-        information, scores.generated, prepared, nuisances, average.scalar, findings
+        weighted_scores, scores.estimated_term, prepared, nuisances, average.scalar, findings
     )
     wording = request.estimand._wording(prepared.sample)
     # If some rows lack overlap, also report the average effect among the rest.
-    report_matched(information, wording.ratio, findings)
-    extra_fields = further_results(request.layout, scores, information, average.scalar, findings)
+    report_matched(weighted_scores, wording.ratio, findings)
+    extra_fields = further_results(
+        request.layout, scores, weighted_scores, average.scalar, findings
+    )
 
     limits_ratio_width = wording.ratio and Safeguard.UNSUPPORTED in findings.safeguards
     result = Result(
@@ -155,8 +157,8 @@ def _second_stage(
         average=average.scalar,
         marginal={name: mean.scalar for name, mean in marginal.items()},
         support=fitted_curve.support,
-        learned=fitted_curve.learned_basis,
-        unsupported=information.unsupported,
+        learned_basis=fitted_curve.learned_basis,
+        unsupported=weighted_scores.unsupported,
         widest_margin=INFERENCE_TUNING.widest_log_ratio if limits_ratio_width else np.inf,
         tables=findings.tables,
         figures=findings.figures,
@@ -166,18 +168,22 @@ def _second_stage(
         adjustments=tuple(findings.adjustments),
         baseline=scores.baseline,
         group_counts=group_counts_of(prepared, fitted_curve.support.grid),
-        extrapolation=information.dose_overlap.extrapolation if information.dose_overlap else None,
+        extrapolation=weighted_scores.dose_overlap.extrapolation
+        if weighted_scores.dose_overlap
+        else None,
     )
     result = replace(result, **extra_fields)
     scored = Scored(
         scores=scores,
-        information=information,
+        weighted_scores=weighted_scores,
         plan=prepared.plan,
-        test_rows=fitted_curve.evidence,
+        test_rows=fitted_curve.test_rows,
         table=input_table_of(prepared),
-        interpretation=request.estimand._interpretation(),
+        applicable_analyses=request.estimand._applicable_analyses(),
         by_design=bool(study.known),
-        first_stage=replace(findings.for_further_estimate(), adjustments=adjustments_to_scores),
+        inherited_findings=replace(
+            findings.for_further_estimate(), adjustments=adjustments_to_scores
+        ),
         fold_models=fold_models_of(prepared, nuisances),
     )
     return FinishedFit(

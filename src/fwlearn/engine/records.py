@@ -21,18 +21,18 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     table_summary = prepared.table_summary
     blocking = prepared.blocking
     traits = {name: nuisance.traits for name, nuisance in prepared.nuisances.items()}
-    models = [model for nuisance_traits in traits.values() for model in nuisance_traits.models]
+    models = [model for nuisance_traits in traits.values() for model in nuisance_traits.user_models]
     # Saturated models, which fit a mean to each combination of values, are not cross-fitted.
     has_folds = prepared.schema.needs_folds and not prepared.saturated
     return Study(
         estimand=type(request.estimand).__name__,
-        rows=prepared.used - table_summary.in_target,
-        one_armed=prepared.one_armed,
+        rows=prepared.used_count - table_summary.in_target,
+        one_armed_row_count=prepared.one_armed_row_count,
         strata=len(prepared.strata.units) if prepared.strata and not blocking else 0,
-        blocks=blocking.count if blocking else 0,
-        dropped=table_summary.rows - table_summary.used - table_summary.weightless,
+        blocks=blocking.block_count if blocking else 0,
+        dropped=table_summary.rows - table_summary.used_count - table_summary.weightless,
         weightless=table_summary.weightless,
-        clusters=blocking.clusters if blocking else prepared.folding.clusters,
+        clusters=blocking.cluster_count if blocking else prepared.folding.clusters,
         folds=prepared.folding.count if has_folds else 0,
         repeats=prepared.folding.repeats,
         splitting=request.splitting,

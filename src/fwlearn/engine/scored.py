@@ -14,8 +14,8 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.score import Score
 from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import Information
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.engine.support.weighted_scores import WeightedScores
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.tables.axis import Axis
@@ -53,38 +53,38 @@ class Scored:
     It holds neither the estimand nor its nuisance models.
 
     scores: the held-out rows with their pseudo-outcomes.
-    information: the same rows with their modelled variances, and the regions of the `by` columns in
-        which the data are too thin for an estimate.
+    weighted_scores: the same rows with their modelled variances, and the regions of the `by`
+        columns in which the data are too thin for an estimate.
     plan: the `by` columns, and how the curve is smoothed over them.
     test_rows: the rows and settings for testing the curve's shape, such as whether it is flat. It
         is None with a learned basis, or if no row informs the curve.
     table: what is known of the table that was fitted.
-    interpretation: which further questions the estimand allows.
+    applicable_analyses: which further questions the estimand allows.
     by_design: whether the probability of treatment, or of an observed outcome, was known in
         advance.
-    first_stage: the findings that also apply to any later estimate from these scores. They are the
-        safeguards that acted before the smoothing, and any weak identification.
+    inherited_findings: the findings that also apply to any later estimate from these scores. They
+        are the safeguards that acted before the smoothing, and any weak identification.
     fold_models: with a learned basis, one function for each fold. It gives the (n, models)
         predictions of the effect models that were trained without that fold. There are none if a
         fold lacks such models, or if a cluster is divided between folds.
-    of_one_arm: whether these are the scores of one arm's mean, taken from a comparison of two.
+    is_for_one_arm: whether these are the scores of one arm's mean, taken from a comparison of two.
     """
 
     scores: Scores
-    information: Information
+    weighted_scores: WeightedScores
     plan: CurvePlan
     test_rows: ShapeTestRows | None
     table: InputTable
-    interpretation: Interpretation
+    applicable_analyses: ApplicableAnalyses
     by_design: bool
-    first_stage: Findings
+    inherited_findings: Findings
     fold_models: tuple[Callable[[Array], Array], ...]
-    of_one_arm: bool = False
+    is_for_one_arm: bool = False
 
     @property
     def pieces(self) -> Parts[ScoredPiece]:
         """Return all the rows in their input order, with their covariates and nuisances."""
-        return self.scores.pieces
+        return self.scores.in_input_order
 
     @property
     def score(self) -> Score:
@@ -98,4 +98,4 @@ class Scored:
     @property
     def is_local(self) -> bool:
         """Say whether the rows are on this machine, so that they can be pickled with the fit."""
-        return self.pieces.local
+        return self.pieces.is_local

@@ -17,8 +17,8 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import DROPPED_OUTCOMES, Interpretation, TableReading
+from fwlearn.estimands.basis_targets import BasisTargets
+from fwlearn.estimands.hooks import DROPPED_OUTCOMES, ApplicableAnalyses, TableReading
 from fwlearn.nuisances.base import Nuisance
 
 # In any estimand that has them, these fields take the names of one or more columns.
@@ -117,36 +117,36 @@ class Estimand:
         """Compute each row's pseudo-outcome, as a `Score` for the engine."""
         return Score(np.asarray(self.pseudo_outcome(rows), float))
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Return rough estimates of the curve at each row, from which to learn a basis.
 
         With many `by` columns, the engine fits models to these estimates, and uses the models'
         predictions as the curve's basis functions. The default estimate is the pseudo-outcome.
         """
-        return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))})
+        return BasisTargets({"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))})
 
     # These three are for `intake/`, `present/` and `questions/`, in turn.
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Say how to read the table: its layout, derived columns and advice on missing values.
 
         The default is an ordinary table, with a caution against dropping the rows that lack an
         outcome.
         """
-        return TableReading(advice_on_gaps={self.outcome: DROPPED_OUTCOMES})
+        return TableReading(advice_on_missing={self.outcome: DROPPED_OUTCOMES})
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the words that results use for this estimand, such as its name and axis label."""
         return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say whether sensitivity bounds and treatment rules apply to this estimand, or why not.
 
         Sensitivity bounds say how far a hidden confounder could move the answer. By default an
         estimand has none, and `why` is the reason that the user is given.
         """
         why = "its formula is not known to be a weighted mean of the outcome, as the bounds need"
-        return Interpretation(why_no_bounds=why)
+        return ApplicableAnalyses(why_no_bounds=why)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,13 +182,13 @@ class BuiltIn(Estimand):
             return score
         value = np.asarray(self.pseudo_outcome(rows), float)
         sides = [
-            replace(side, score=None) if isinstance(side, Arm) else side for side in score.sides
+            replace(side, arm_score=None) if isinstance(side, Arm) else side for side in score.sides
         ]
         return replace(
             score,
             value=value,
-            target="other",
+            estimand_kind="other",
             sides=tuple(sides),
             residuals=None,
-            reliability=replace(score.reliability, bias_scale=None, strength=None),
+            reliability=replace(score.reliability, bias_scale=None, divisor=None),
         )

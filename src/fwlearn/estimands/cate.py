@@ -10,13 +10,13 @@ from scipy.special import logit
 
 from fwlearn.core.arm_words import arm_phrases, contrast
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import Role, Rows, observed
-from fwlearn.core.score import Arm, Score, Target
+from fwlearn.core.rows import Role, Rows, is_in_compared_arms, observed
+from fwlearn.core.score import Arm, EstimandKind, Score
 from fwlearn.core.wording import ODDS_RATIO, Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import require_choice, several_arms
-from fwlearn.estimands.guesses import Guesses, effect_guesses
-from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.basis_targets import BasisTargets, effect_basis_targets
+from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.missing_at_random import AT_RANDOM
 from fwlearn.estimands.phrases import UNCONFOUNDED, is_risk, worded
 from fwlearn.estimands.population_effect import (
@@ -43,14 +43,14 @@ class EffectScale:
     link: the function that transforms a mean to the scale.
     mean_slope: gives 1 / link'(mean). Dividing a residual by it puts the residual on the scale.
     outcome_range: the range in which the outcome must lie.
-    target: the name of the comparison: "difference", "ratio" (a difference of logs) or "odds ratio"
-        (a difference of logits).
+    estimand_kind: the name of the comparison: "difference", "ratio" (a difference of logs) or "odds
+        ratio" (a difference of logits).
     """
 
     link: Callable[[Array], Array]
     mean_slope: Callable[[Array], Array]
     outcome_range: tuple[float, float]
-    target: Target
+    estimand_kind: EstimandKind
 
 
 # `np.positive` serves as the identity function.
@@ -59,16 +59,16 @@ SCALES = {
         link=np.positive,
         mean_slope=np.ones_like,
         outcome_range=(-np.inf, np.inf),
-        target="difference",
+        estimand_kind="difference",
     ),
     "log": EffectScale(
-        link=np.log, mean_slope=np.positive, outcome_range=(0, np.inf), target="ratio"
+        link=np.log, mean_slope=np.positive, outcome_range=(0, np.inf), estimand_kind="ratio"
     ),
     "logit": EffectScale(
         link=logit,
         mean_slope=lambda mean: mean * (1 - mean),
         outcome_range=(0, 1),
-        target="odds ratio",
+        estimand_kind="odds ratio",
     ),
 }
 
@@ -141,9 +141,9 @@ class CATE(PopulationEffect):
 
     def _score(self, rows: Rows) -> Score:
         """Compute each row's doubly robust pseudo-outcome for the effect in `population`."""
-        return self._in_population(rows, self._response(rows))
+        return self._score_for_population(rows, self._probability_observed(rows))
 
-    def _response(self, rows: Rows) -> Array | float:
+    def _probability_observed(self, rows: Rows) -> Array | float:
         """Give each row's probability that its outcome is observed. It is 1 without attrition."""
         return rows["response"] if self.attrition else 1.0
 
@@ -154,7 +154,7 @@ class CATE(PopulationEffect):
         puts the residual on the link's scale. The inverse probability of being followed up makes up
         for the rows that were lost.
         """
-        response = self._response(rows)
+        response = self._probability_observed(rows)
         label_ending = f" and {self.outcome} observed" if self.attrition else ""
         return [
             replace(
@@ -184,13 +184,13 @@ class CATE(PopulationEffect):
             self._reweighted(rows, arm, membership, population_weight) for arm in self._arms(rows)
         ]
         plug_in = membership * self._effect(rows)
-        score = Score.of(plug_in, rows["y"], *arms, target=self._scale.target)
+        score = Score.of(plug_in, rows["y"], *arms, estimand_kind=self._scale.estimand_kind)
         return score.with_arm_scores(
             plug_ins=[membership * arm.mean for arm in arms],
             weights=[population_weight / arm.probability for arm in arms],
         )
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Say how to read the table, and whether the estimate may be a comparison of sample means.
 
         That shortcut is allowed for an effect among everyone, with no attrition, no outcome model
@@ -200,16 +200,16 @@ class CATE(PopulationEffect):
         is_constant_or_default = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
         if is_plain and is_constant_or_default and self.outcome_model is None:
-            return replace(super()._reading(), link_of_plain_means=self.link)
-        return super()._reading()
+            return replace(super()._table_reading(), link_of_plain_means=self.link)
+        return super()._table_reading()
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which sensitivity analyses apply, and which unadjusted estimate to show.
 
         Bounds on the bias from a hidden confounder are offered only for a difference of means, and
         not for a separate target population.
         """
-        interpretation = Interpretation(
+        applicable_analyses = ApplicableAnalyses(
             missing_outcomes=LossToFollowUp(self.population) if self.attrition else None,
             crude=CrudeMeans(),
         )
@@ -218,17 +218,17 @@ class CATE(PopulationEffect):
                 "the bounds are for differences. Refit with link='identity', whose robustness() "
                 "also gives the risk ratio's E-value"
             )
-            return replace(interpretation, why_no_bounds=why)
+            return replace(applicable_analyses, why_no_bounds=why)
         if self.population == "target":
-            return replace(interpretation, why_no_bounds=NO_TARGET_BOUNDS)
-        return replace(interpretation, confounding=Confounding("a", self.population))
+            return replace(applicable_analyses, why_no_bounds=NO_TARGET_BOUNDS)
+        return replace(applicable_analyses, confounding=Confounding("a", self.population))
 
     def _effect(self, rows: Rows) -> Array:
         """Give the difference between the arms' fitted means, on the link's scale."""
         link = self._scale.link
         return link(rows["outcome_1"]) - link(rows["outcome_0"])
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
         They are used only when there are many `by` columns. They are the responses of the S-, X-
@@ -239,12 +239,12 @@ class CATE(PopulationEffect):
         mean_slope = self._scale.mean_slope(mean)
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
         # A row in neither of the two compared arms has a negative code.
-        is_compared = (rows["a"] >= 0) & observed(rows)
-        return effect_guesses(
+        is_compared = is_in_compared_arms(rows, "a") & observed(rows)
+        return effect_basis_targets(
             rows,
             effect=self._effect(rows),
             fitted_outcome=self._scale.link(mean),
-            residual=residual / self._response(rows),
+            residual=residual / self._probability_observed(rows),
             precision=is_compared * mean_slope,
         )
 
@@ -276,7 +276,7 @@ class CATE(PopulationEffect):
             quantity=quantity,
             axis=axis,
             assumptions=worded(assumptions, rows),
-            reference=0.0,
+            null_value=0.0,
             ratio=bool(ratio_name),
             ratio_name=ratio_name,
             average="Geometric mean" if ratio_name else "Average",

@@ -14,17 +14,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fwlearn.core.panel import NUMERATORS, CrossSectionsQuestion, PanelQuestion, panel_of
+from fwlearn.core.panel import NUMERATORS, CrossSectionsOptions, PanelOptions, panel_of
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import NeededRows, Quotient, Reliability, Residuals, Score, Side
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several, require_choice
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.basis_targets import BasisTargets
+from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.period_labels import cohort_as_time, read_periods
-from fwlearn.inference.noise import noise_factors_of_difference
+from fwlearn.inference.noise import y_coefficients_of_difference
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.trends import Trends, fitted_trends
@@ -114,13 +114,15 @@ class DifferenceInDifferences(BuiltIn):
                 f"Leave {self.unit!r} out of the covariates: differences remove each unit's level."
             )
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Say how to read the table: as a panel or cross-sections, with periods read as times."""
-        return replace(super()._reading(), layout=self._panel(), derive=self._with_periods_read)
+        return replace(
+            super()._table_reading(), layout=self._panel(), derive=self._with_periods_read
+        )
 
-    def _panel(self) -> PanelQuestion:
+    def _panel(self) -> PanelOptions:
         """Collect the arguments that determine which cohorts, periods and controls are compared."""
-        question = CrossSectionsQuestion if self.unit is None else PanelQuestion
+        question = CrossSectionsOptions if self.unit is None else PanelOptions
         cohorts = _as_tuple("cohort", self.cohort)
         return question(
             unit=self.unit,
@@ -172,7 +174,7 @@ class DifferenceInDifferences(BuiltIn):
         expected_treated_cells = rows["first_estimate_denominator"]
         # The weight is positive if the unit is treated in some pooled cell, and negative if it is
         # only a control.
-        weight = noise_factors_of_difference(treated_cells, rows["control_weight"])
+        weight = y_coefficients_of_difference(treated_cells, rows["control_weight"])
         # A unit that is in no pooled cell has a weight of 0, and no residual.
         residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
         residual = np.where(weight, residual, 0)
@@ -181,34 +183,34 @@ class DifferenceInDifferences(BuiltIn):
             Side(label="the treatment", member=weight > 0, weight=weight / expected_treated_cells),
         )
         residuals = Residuals(
-            plug_in=first_estimate, outcome=residual, values=residual, means=fitted_trends(rows)
+            plug_in=first_estimate, outcome=residual, values=residual, by_model=fitted_trends(rows)
         )
         quotient = Quotient(
             numerator=numerator,
             denominator=treated_cells,
             first_estimate=first_estimate,
             expected_denominator=expected_treated_cells,
-            denominator_counts=TREATED,
+            denominator_label=TREATED,
         )
         score = Score.of_residuals(residuals, sides, "other")
         # Cross-sections need rows for all four means of the comparison, in every region of `by`.
         needed = _comparison_rows(rows) if self.unit is None else ()
-        reliability = Reliability(limits=(-np.inf, np.inf), needed=needed)
+        reliability = Reliability(outcome_range=(-np.inf, np.inf), needed_rows=needed)
         return replace(score, quotient=quotient, reliability=reliability)
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each unit's effect, from which the curve's basis is learned.
 
         It is used only when there are many `by` columns. The estimate is the pseudo-outcome,
         weighted by the number of periods in which such a unit is expected to count as treated.
         """
         expected_cells = rows["first_estimate_denominator"]
-        return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
+        return BasisTargets({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "it rests on parallel trends, which event_study() and test('parallel') examine"
-        return Interpretation(why_no_bounds=why)
+        return ApplicableAnalyses(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
@@ -235,7 +237,7 @@ class DifferenceInDifferences(BuiltIn):
             quantity=self._quantity(rows),
             axis=f"Effect on {outcome}",
             assumptions=(parallel_trends, *assumptions),
-            reference=0.0,
+            null_value=0.0,
             units="rows" if self.unit is None else "units",
             among=" among the treated",
             method=self._method(rows, f"{members} {controls}"),
@@ -279,7 +281,7 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
     contributions to those cells. Its denominator is the number of them in which it is treated.
     """
     panel = panel_of(rows)
-    is_pooled = panel.pooled.astype(float)
+    is_pooled = panel.is_pooled.astype(float)
     return Score(rows[NUMERATORS] @ is_pooled), Score(panel.treated(rows) @ is_pooled)
 
 
@@ -298,7 +300,7 @@ def _comparison_rows(rows: Rows) -> tuple[NeededRows, ...]:
         "control rows in a base period",
     )
     members = np.zeros((len(names), len(rows)), bool)
-    for cell in compress(panel.cells, panel.pooled):
+    for cell in compress(panel.cells, panel.is_pooled):
         # A cell has one comparison for each name, whose second side is the rows so named.
         members |= [comparison.sides(rows)[1] for comparison in cell.comparisons]
     return tuple(map(NeededRows, names, members))

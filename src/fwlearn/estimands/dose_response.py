@@ -10,8 +10,8 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Arm, Score, Standardisation
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.basis_targets import BasisTargets
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import UNCONFOUNDED, worded
 from fwlearn.estimands.tuning import TUNING
 from fwlearn.nuisances.base import Nuisance
@@ -49,17 +49,20 @@ class DoseResponse(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         # `rows.settled["outcome"]` is the grid of doses, which was chosen once for all the folds.
         return dose_score(
-            rows, grid=rows.settled["outcome"], fitted=rows["outcome"], weight=rows["dose_weight"]
+            rows,
+            grid=rows.fixed_choices["outcome"],
+            fitted=rows["outcome"],
+            weight=rows["dose_weight"],
         )
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give the response and weights from which a basis for many `by` columns is learned."""
-        return dose_guesses(rows, rows["y"])
+        return dose_basis_targets(rows, rows["y"])
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "the bounds are for two arms, and a dose has a density in place of a chance"
-        return Interpretation(why_no_bounds=why)
+        return ApplicableAnalyses(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         method = "a doubly robust score (Kennedy and colleagues 2017)"
@@ -102,10 +105,10 @@ def dose_score(
         weight=weight,
         expected_member=expected_member,
     )
-    return Score.of(plug_in, rows["y"], arm, target="mean")
+    return Score.of(plug_in, rows["y"], arm, estimand_kind="mean")
 
 
-def dose_guesses(rows: Rows, outcome: Array) -> Guesses:
+def dose_basis_targets(rows: Rows, outcome: Array) -> BasisTargets:
     """Return the response and the weights from which to learn a basis for a dose-response curve.
 
     With many modifiers, the engine regresses `outcome` on the dose and the modifiers, and uses the
@@ -113,7 +116,7 @@ def dose_guesses(rows: Rows, outcome: Array) -> Guesses:
     which removes the measured confounding from that regression.
     """
     weight = np.maximum(rows["dose_weight"], TUNING.least_dose_weight)
-    return Guesses({"weighted outcome": (outcome, weight)})
+    return BasisTargets({"weighted outcome": (outcome, weight)})
 
 
 def dose_wording(rows: Rows, assumptions: tuple[str, ...], method: str) -> Wording:

@@ -14,7 +14,7 @@ from fwlearn.estimands.arguments import as_several
 from fwlearn.estimands.follow_up import BLANK, is_blank, names_no_event
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING
 from fwlearn.tables import presumed_treated
-from fwlearn.tables.spelling import fold, match_level_or_code, quote_some, spell
+from fwlearn.tables.spelling import as_text, casefolded, match_level_or_code, quote_some
 
 _LABEL_SAYS_NO_EVENT = re.compile(
     r"^(0|false|no|nein|non)\b|\bnot\b|cens|alive|living|surviv|free", re.I
@@ -83,7 +83,7 @@ class EventCoding:
         """Return the positions of the levels that mean censored."""
         if self.censored is None:
             return self._evidently_censored(levels, codes)
-        if spell(self.censored) == "0" and np.all(np.array(codes) > 0):
+        if as_text(self.censored) == "0" and np.all(np.array(codes) > 0):
             return []  # Causes are numbered from 1, and no row has the 0 that means censored.
         censored = [
             self._position("censored", label, levels, codes)
@@ -106,7 +106,9 @@ class EventCoding:
         """
         is_censoring_flag = names_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
-        labels_saying_no = [label for label in events if fold(label) in ("0", "false", "no", "n")]
+        labels_saying_no = [
+            label for label in events if casefolded(label) in ("0", "false", "no", "n")
+        ]
         if is_doubtful and labels_saying_no and len(events) > 1 and self.cause is None:
             if is_censoring_flag:
                 also_censored = [label for label in events if label not in labels_saying_no]

@@ -166,7 +166,9 @@ def with_blank_level(event: Column) -> Column:
     values = np.full(len(is_missing), float(len(distinct)))
     values[~is_missing] = positions
     codes: tuple[float, ...] = ()
-    if event.codes:
-        codes = (*(event.codes[int(level)] for level in distinct), np.nan)
+    if event.stored_codes:
+        codes = (*(event.stored_codes[int(level)] for level in distinct), np.nan)
     levels = (*labels_of(event, distinct), BLANK)
-    return replace(event, kind="category", values=values, levels=levels, codes=codes, amounts=())
+    return replace(
+        event, kind="category", values=values, levels=levels, stored_codes=codes, level_amounts=()
+    )

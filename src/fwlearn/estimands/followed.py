@@ -15,7 +15,7 @@ import pandas as pd
 
 from fwlearn.core.columns import as_names
 from fwlearn.core.rows import Role, Rows
-from fwlearn.core.text import cell, listed
+from fwlearn.core.text import format_value, listed
 from fwlearn.core.visits import PersonTime, WideVisits
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
@@ -177,7 +177,7 @@ class Followed(BuiltIn):
         if self.time is None:
             return ""
         preposition = "by" if self.terminal else "at"
-        return f" {preposition} {rows.title(self.time)} = {cell(self.horizon)}"
+        return f" {preposition} {rows.title(self.time)} = {format_value(self.horizon)}"
 
     def _with_visit_words(self, wording: Wording, rows: Rows, purpose: str) -> Wording:
         """Return a copy of `wording` with the methods text for a study with several visits.

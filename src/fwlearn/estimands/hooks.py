@@ -1,6 +1,6 @@
 """An estimand uses these records to tell the rest of the library how to handle it.
 
-`TableReading` is for the code that reads the table. `Interpretation` is for the analyses that
+`TableReading` is for the code that reads the table. `ApplicableAnalyses` is for the analyses that
 follow a fit, such as sensitivity bounds.
 """
 
@@ -24,15 +24,15 @@ DROPPED_OUTCOMES = (
 class TableReading:
     """This holds an estimand's instructions for reading its table, besides its roles.
 
-    layout: the options for a table that needs special arranging, such as a `PanelQuestion` for a
+    layout: the options for a table that needs special arranging, such as a `PanelOptions` for a
         panel. The type of this object selects the layout.
     varying: further covariates that are measured at each visit. Their first values are adjusted for
         as the other covariates are.
     sources: columns that have no role, and that `derive` reads.
     derive: a function that takes the columns as read, and returns replacements for some of them.
         For example, it may turn two dates into a follow-up time.
-    advice_on_gaps: for each column whose missing values are unsafe to drop, the advice to give the
-        user.
+    advice_on_missing: for each column whose missing values are unsafe to drop, the advice to give
+        the user.
     link_of_plain_means: without covariates, some estimands just compare two arms' sample means. For
         those, this is the scale of the comparison: "identity", "log" or "logit". Otherwise it is
         None.
@@ -42,12 +42,12 @@ class TableReading:
     varying: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
     derive: Derivation | None = None
-    advice_on_gaps: Mapping[str, str] = field(default_factory=dict)
+    advice_on_missing: Mapping[str, str] = field(default_factory=dict)
     link_of_plain_means: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Interpretation:
+class ApplicableAnalyses:
     """This says which further analyses, such as sensitivity bounds, apply to an estimand.
 
     confounding: how a hidden confounder would bias the answer, or None if no bounds are known.

@@ -10,7 +10,7 @@ from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.arguments import require_choice
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.crude import CrudeSlope
@@ -87,7 +87,7 @@ class InstrumentalCATE(BuiltIn):
         nuisances: dict[str, Nuisance] = {
             "outcome": ArmRegression("y", "z", self.outcome_model),
             UPTAKE: FirstStage(
-                "a", "z", self.treatment_model, divides=self.population != "compliers"
+                "a", "z", self.treatment_model, is_divisor=self.population != "compliers"
             ),
             "propensity": Propensity("z", self.propensity_model),
         }
@@ -107,10 +107,10 @@ class InstrumentalCATE(BuiltIn):
             score = self._ratio.score("first_estimate", rows)
         # A difference of two means is kept within the outcome's range. The effect per unit of a
         # numeric treatment has no such limit, so it counts as "other".
-        target = score.target if rows.is_binary("a") else "other"
+        target = score.estimand_kind if rows.is_binary("a") else "other"
         first_stage = instrument_effect_score(rows, "a", "uptake").value
-        reliability = Reliability(relevance=first_stage, strength=first_stage)
-        return replace(score, target=target, reliability=reliability)
+        reliability = Reliability(instrument_effect=first_stage, divisor=first_stage)
+        return replace(score, estimand_kind=target, reliability=reliability)
 
     def _wald(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
@@ -134,7 +134,7 @@ class InstrumentalCATE(BuiltIn):
             )
             for instrument_value, arm in enumerate(compared_arms(rows, "z", "outcome"))
         ]
-        return Score.of(membership * wald, rows["y"], *arms, target="difference")
+        return Score.of(membership * wald, rows["y"], *arms, estimand_kind="difference")
 
     def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
         """Give the scores of the numerator and the denominator of the effect in `population`.
@@ -163,14 +163,14 @@ class InstrumentalCATE(BuiltIn):
         population = "compliers" if self.population == "compliers" else "treated rows"
         return Ratio(self._ratio_terms, population)
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
 
         Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
         crude, estimate is the slope of the outcome on the treatment.
         """
         why = "it allows hidden confounding already, and rests on its instrument instead"
-        return Interpretation(why_no_bounds=why, crude=CrudeSlope())
+        return ApplicableAnalyses(why_no_bounds=why, crude=CrudeSlope())
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
@@ -192,6 +192,6 @@ class InstrumentalCATE(BuiltIn):
             quantity=f"effect of {change} on {outcome}{among}, with {instrument} as instrument",
             axis=f"Effect on {outcome}",
             assumptions=worded((*VALID_INSTRUMENT, POPULATION_ASSUMPTION[self.population]), rows),
-            reference=0.0,
+            null_value=0.0,
             method=method,
         )

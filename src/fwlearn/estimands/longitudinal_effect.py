@@ -11,10 +11,10 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
+from fwlearn.estimands.basis_targets import BasisTargets
 from fwlearn.estimands.cate import CATE
 from fwlearn.estimands.followed import STAYING_AT_RANDOM, Followed
-from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.phrases import NO_INTERFERENCE, worded
 from fwlearn.estimands.plans import PLAN_NAMES, is_same_label, plan_bits
 from fwlearn.estimands.visits import Visit, keys_of
@@ -24,7 +24,7 @@ from fwlearn.nuisances.missing_outcomes import LeavingAtVisits
 from fwlearn.nuisances.schedule import schedule_of
 from fwlearn.nuisances.sequential_score import sequential_score
 from fwlearn.nuisances.visits import AdherenceChances, SequentialMeans
-from fwlearn.tables.spelling import quote_some, spell
+from fwlearn.tables.spelling import as_text, quote_some
 
 EXCHANGEABLE = (
     "No hidden confounding at any visit: what was measured until then includes every common cause "
@@ -196,13 +196,13 @@ class LongitudinalEffect(Followed):
             )
         return roles | self._visit_roles()
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Say how the table's visits are laid out, and what to advise if outcomes are missing."""
         reading = TableReading()
         if self._has_visits:
             reading = self._visit_reading(self.attrition, self._first_arms, self._treatment_keys)
         advice = "If people left, model that with attrition=True (--attrition)."
-        return replace(reading, advice_on_gaps={self.outcome: advice})
+        return replace(reading, advice_on_missing={self.outcome: advice})
 
     @property
     def _followers(self) -> tuple[str, ...]:
@@ -245,24 +245,28 @@ class LongitudinalEffect(Followed):
             return self._first_effect._score(rows)
         return sequential_score(rows, self._followers, "difference")
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which sensitivity analyses and treatment rules apply, and why the others do not."""
         if not self._has_visits:
-            return self._first_effect._interpretation()
-        return Interpretation(
+            return self._first_effect._applicable_analyses()
+        return ApplicableAnalyses(
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
             why_no_rules="they are for one treatment with nothing measured after it",
             missing_outcomes=LeavingAtVisits() if self.attrition else None,
             crude=CrudeFollowers(),
         )
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
         They are used only when there are many `by` columns. With visits the estimate is the
         pseudo-outcome, and without them it is as for `CATE`.
         """
-        return super()._guesses(rows) if self._has_visits else self._first_effect._guesses(rows)
+        return (
+            super()._basis_targets(rows)
+            if self._has_visits
+            else self._first_effect._basis_targets(rows)
+        )
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
@@ -342,5 +346,5 @@ class LongitudinalEffect(Followed):
                 labels.append(in_table[0])
             else:
                 # No row has the plan's value, so use the user's label, or else the default 0 or 1.
-                labels.append(spell(plan if named_label is None else named_label))
+                labels.append(as_text(plan if named_label is None else named_label))
         return labels

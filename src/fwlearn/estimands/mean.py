@@ -7,7 +7,7 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.hooks import ApplicableAnalyses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,12 +17,12 @@ class Mean(BuiltIn):
     covariates: Sequence[str] = field(default=(), init=False, repr=False)
 
     def _score(self, rows: Rows) -> Score:
-        return Score(rows["y"], target="mean")
+        return Score(rows["y"], estimand_kind="mean")
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "it describes what was seen, so nothing can confound it"
-        return Interpretation(why_no_bounds=why)
+        return ApplicableAnalyses(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

@@ -13,7 +13,7 @@ from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.followed import STAYING_AT_RANDOM, Followed
-from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.phrases import is_risk, worded
 from fwlearn.estimands.visits import Visit
 from fwlearn.nuisances.base import Nuisance
@@ -66,9 +66,9 @@ class MissingAtRandom(Followed):
     def roles(self) -> dict[str, Role]:
         return {"y": Role(self.outcome, gaps=True)} | self._visit_roles()
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Say how to read the table. If it has visits, people may leave at any of them."""
-        return self._visit_reading(attrition=True) if self._has_visits else super()._reading()
+        return self._visit_reading(attrition=True) if self._has_visits else super()._table_reading()
 
     def nuisances(self) -> dict[str, Nuisance]:
         """List the models to fit: the outcome's mean, and the probability that it is observed.
@@ -112,21 +112,21 @@ class MissingAtRandom(Followed):
         # second-order correction measure that, and make up for it.
         if not is_known:
             responders = replace(responders, expected_member=probability)
-        score = Score.of(mean, rows["y"], responders, target="mean")
+        score = Score.of(mean, rows["y"], responders, estimand_kind="mean")
         squared_residuals = residuals_of(score).values ** 2
         # These terms bound the bias from a hidden cause of both non-response and the outcome.
         bias_scale = Confounding(None).bias_scale(rows, squared_residuals)
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which sensitivity analyses apply, and which unadjusted estimate to show."""
         if self._has_visits:
-            return Interpretation(
+            return ApplicableAnalyses(
                 why_no_bounds="the bounds are for one chance of responding",
                 missing_outcomes=LeavingAtVisits(),
                 crude=CrudeFollowers(),
             )
-        return Interpretation(
+        return ApplicableAnalyses(
             # None means that there is no arm: what may be confounded is who responds.
             confounding=Confounding(None),
             missing_outcomes=NonResponse(),

@@ -13,8 +13,8 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import BiasScale, NeededRows, Quotient, Reliability, Residuals, Score, Side
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.basis_targets import BasisTargets
+from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.phrases import NO_HIDDEN_CONFOUNDING, NO_INTERFERENCE, worded
 from fwlearn.nuisances.absorption import (
     DENOMINATOR,
@@ -29,7 +29,7 @@ from fwlearn.nuisances.partialling import UNUSUAL, Partialling
 from fwlearn.nuisances.ratio import Ratio
 
 # Messages use these words for the rows that add to the slope's denominator.
-DENOMINATOR_COUNTS = "rows with a first stage"
+DENOMINATOR_LABEL = "rows with a first stage"
 UNAFFECTED = "No covariate is affected by {a}."
 VALID_INSTRUMENTS = (
     "Among rows alike in the covariates, the values of {z} are as good as randomly assigned.",
@@ -80,7 +80,7 @@ class PartialEffect(BuiltIn):
         """
         return {
             "residuals": Partialling(self.outcome_model, self.treatment_model),
-            "first_estimate": Ratio(_terms, DENOMINATOR_COUNTS),
+            "first_estimate": Ratio(_terms, DENOMINATOR_LABEL),
         }
 
     def _score(self, rows: Rows) -> Score:
@@ -98,7 +98,7 @@ class PartialEffect(BuiltIn):
             denominator=rows[DENOMINATOR],
             first_estimate=rows["first_estimate"],
             expected_denominator=rows["first_estimate_denominator"],
-            denominator_counts=DENOMINATOR_COUNTS,
+            denominator_label=DENOMINATOR_LABEL,
         )
         slope = quotient.first_estimate
         value = (
@@ -121,7 +121,9 @@ class PartialEffect(BuiltIn):
         )
         # These are each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = BiasScale(
-            noise=residual**2, weights=quotient.denominator, fitted_weights=treatment_residual**2
+            squared_residuals=residual**2,
+            squared_weights=quotient.denominator,
+            fitted_squared_weights=treatment_residual**2,
         )
         first_stage = quotient.denominator if self.instruments else None
         return Score(
@@ -132,12 +134,12 @@ class PartialEffect(BuiltIn):
             ),
             quotient=quotient,
             reliability=Reliability(
-                relevance=first_stage,
-                strength=first_stage,
+                instrument_effect=first_stage,
+                divisor=first_stage,
                 overlap=np.abs(quotient.expected_denominator),
                 bias_scale=None if self.instruments else bias_scale,
-                limits=(-np.inf, np.inf),
-                needed=self._varying_rows(rows),
+                outcome_range=(-np.inf, np.inf),
+                needed_rows=self._varying_rows(rows),
             ),
         )
 
@@ -163,7 +165,7 @@ class PartialEffect(BuiltIn):
             needed.append(NeededRows(name, rows[MOVES_IN_LEVEL]))
         return tuple(needed)
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each row's slope, from which the curve's basis is learned.
 
         It is used only when there are many `by` columns. A slope is a ratio of a covariance to a
@@ -172,20 +174,22 @@ class PartialEffect(BuiltIn):
         treatment's residual variance, as in the R-learner.
         """
         precision = np.abs(rows["first_estimate_denominator"])
-        return Guesses({"R-learner": (self.pseudo_outcome(rows), precision)})
+        return BasisTargets({"R-learner": (self.pseudo_outcome(rows), precision)})
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Ask for the table to be prepared with fixed effects for every categorical covariate."""
         return TableReading(layout=WithinLevels())
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say whether bounds on hidden confounding apply, and which unadjusted estimate to show."""
         if self.instruments:
             why = "it allows hidden confounding already, and rests on its instruments instead"
-            return Interpretation(why_no_bounds=why, crude=CrudeSlope())
+            return ApplicableAnalyses(why_no_bounds=why, crude=CrudeSlope())
         why_no_odds_bounds = "an amount has no odds"
-        return Interpretation(
-            confounding=Confounding("a", why_no_odds_bounds=why_no_odds_bounds, is_amount=True),
+        return ApplicableAnalyses(
+            confounding=Confounding(
+                "a", why_no_odds_bounds=why_no_odds_bounds, has_numeric_treatment=True
+            ),
             crude=CrudeSlope(),
         )
 
@@ -209,7 +213,7 @@ class PartialEffect(BuiltIn):
             quantity=quantity,
             axis=f"Change in {outcome} per unit of {treatment}",
             assumptions=worded(assumptions, rows),
-            reference=0.0,
+            null_value=0.0,
             method=method,
         )
 

@@ -165,7 +165,7 @@ def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
 
 def _has_words(column: Column) -> bool:
     """Say whether any of a column's labels cannot be read as a number."""
-    if column.amounts and not np.isnan(column.amounts).any():
+    if column.level_amounts and not np.isnan(column.level_amounts).any():
         return False
     return any(_number(label) is None for label in column.levels)
 
@@ -219,4 +219,4 @@ def _with_times(column: Column, kind: TimeKind, times: Sequence[float | None]) -
     # A missing value gets the code after the last label, which picks the NaN that is appended.
     codes = np.nan_to_num(column.values, nan=len(times)).astype(int)
     values = np.array([*times, np.nan], float)[codes]
-    return Column(column.name, kind, values, blanked=column.blanked, title=column.title)
+    return Column(column.name, kind, values, made_missing=column.made_missing, title=column.title)

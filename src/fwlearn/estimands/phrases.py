@@ -31,7 +31,7 @@ def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
         key: ", ".join(map(rows.title, about.names)) for key, about in rows.role_labels.items()
     }
     # The propensity's nuisance records True here if its values are known, and not fitted.
-    is_randomised = rows.settled.get("propensity") is True
+    is_randomised = rows.fixed_choices.get("propensity") is True
     if is_randomised and NO_HIDDEN_CONFOUNDING in assumptions:
         ensured = (NO_HIDDEN_CONFOUNDING, OVERLAP)
         remaining = [sentence for sentence in assumptions if sentence not in ensured]
@@ -57,7 +57,7 @@ def fitted_on_proxies(bridge: Bridge) -> str:
 
     If the proxies were transformed before the fit, the clause says so too.
     """
-    if bridge._plain:
+    if bridge._is_linear:
         return fitted_by(bridge)
     return (
         f"{fitted_by(bridge)}, with each proxy on a scale estimated from its ranks (after Box and "

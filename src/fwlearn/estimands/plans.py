@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from fwlearn.errors import DataError
 from fwlearn.tables import presumed_treated
-from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, quote_some, spell
+from fwlearn.tables.spelling import TRUTH_NUMBERS, as_text, match_level_or_code, quote_some
 
 PLAN_NAMES = ("control", "treated")
 _NUMBER_OF_LABEL = {"0": 0, "1": 1} | TRUTH_NUMBERS
@@ -23,7 +23,7 @@ def is_same_label(first: object, second: object) -> bool:
 
     If both labels are None the answer is no, because the two plans then default to opposite arms.
     """
-    return first is not None and spell(first) == spell(second)
+    return first is not None and as_text(first) == as_text(second)
 
 
 def plan_bits(

@@ -100,7 +100,7 @@ class PopulationEffect(BuiltIn):
             nuisances["first_estimate"] = self._ratio
         return nuisances
 
-    def _in_population(self, rows: Rows, response: Array | float = 1.0) -> Score:
+    def _score_for_population(self, rows: Rows, response: Array | float = 1.0) -> Score:
         """Build the score for the effect in the chosen population, such as everyone or the treated.
 
         response: the probability that a row's outcome is observed.
@@ -112,7 +112,7 @@ class PopulationEffect(BuiltIn):
             score = self._ratio.score("first_estimate", rows)
         # `bias_scale` holds each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = None
-        confounding = self._interpretation().confounding
+        confounding = self._applicable_analyses().confounding
         if confounding is not None:
             squared_residuals = residuals_of(score).values ** 2 / response
             bias_scale = confounding.bias_scale(rows, squared_residuals)
@@ -134,7 +134,7 @@ class PopulationEffect(BuiltIn):
         # Known weights need no correction, but a known propensity is not enough if the weights for
         # response or for a target are fitted.
         has_fitted_weights = "response" in rows.values or "study" in rows.values
-        propensity_is_known = rows.settled.get("propensity")
+        propensity_is_known = rows.fixed_choices.get("propensity")
         weights_are_known = propensity_is_known and not has_fitted_weights
         expected_member = None
         if not weights_are_known:

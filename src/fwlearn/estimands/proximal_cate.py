@@ -16,7 +16,7 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import OVERLAP, fitted_on_proxies, is_risk, proxy_sentence, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
@@ -93,27 +93,27 @@ class ProximalCATE(BuiltIn):
         for arm in compared_arms(rows, "a", "outcome_bridge"):
             weight = np.where(arm.member, np.sign(arm.weight) * treatment_bridge, arm.weight)
             arms.append(replace(arm, weight=weight))
-        if self.bridge._plain:
+        if self.bridge._is_linear:
             # The bridge is textbook two-stage least squares, whose weights do not use the
             # propensity. So the model of the variance gets the arm received in its place.
             arms = [replace(arm, probability=arm.member) for arm in arms]
         effect = rows["outcome_bridge_1"] - rows["outcome_bridge_0"]
-        score = Score.of(effect, rows["y"], *arms, target="difference")
+        score = Score.of(effect, rows["y"], *arms, estimand_kind="difference")
         # With one proxy of each kind, the mean of their product shows how strong they are.
-        score = replace(score, reliability=Reliability(strength=rows.values.get(PROXY_PRODUCT)))
+        score = replace(score, reliability=Reliability(divisor=rows.values.get(PROXY_PRODUCT)))
         control, treated = arms
         return score.with_arm_scores(
             plug_ins=[control.mean, treated.mean], weights=[-control.weight, treated.weight]
         )
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
 
         Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
         crude, estimate is the comparison of the arms' plain means.
         """
         why = "it allows hidden confounding already, and rests on its proxies instead"
-        return Interpretation(why_no_bounds=why, crude=CrudeMeans())
+        return ApplicableAnalyses(why_no_bounds=why, crude=CrudeMeans())
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
@@ -124,7 +124,7 @@ class ProximalCATE(BuiltIn):
             quantity=f"effect of {contrast(rows)} on {outcome}, allowing for hidden confounding",
             axis=f"Effect on {outcome}",
             assumptions=worded(PROXIMAL, rows),
-            reference=0.0,
+            null_value=0.0,
             arms=arm_phrases(rows),
             measure=f"{measure} of {outcome}",
             percent=is_binary,

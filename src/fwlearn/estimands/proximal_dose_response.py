@@ -13,9 +13,9 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.dose_response import dose_guesses, dose_score, dose_wording
-from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.basis_targets import BasisTargets
+from fwlearn.estimands.dose_response import dose_basis_targets, dose_score, dose_wording
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import fitted_on_proxies, proxy_sentence, worded
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
@@ -56,13 +56,13 @@ class ProximalDoseResponse(BuiltIn):
         return dose_score(
             rows,
             # This is the grid of doses, which was chosen once for all the folds.
-            grid=rows.settled["bridges"],
+            grid=rows.fixed_choices["bridges"],
             fitted=rows["outcome_bridge"],
             weight=rows["treatment_bridge"],
             proxy_part=rows[PROXY_PART],
         )
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Build a rough estimate of the curve, from which a basis for many modifiers is learned.
 
         Weighting by the inverse density of the dose removes only the measured confounding. So the
@@ -70,12 +70,12 @@ class ProximalDoseResponse(BuiltIn):
         """
         excess_weight = rows["treatment_bridge"] / rows["dose_weight"] - 1
         residual = rows["y"] - rows["outcome_bridge"]
-        return dose_guesses(rows, rows["y"] + excess_weight * residual)
+        return dose_basis_targets(rows, rows["y"] + excess_weight * residual)
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "it allows hidden confounding already, and rests on its proxies instead"
-        return Interpretation(why_no_bounds=why)
+        return ApplicableAnalyses(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""

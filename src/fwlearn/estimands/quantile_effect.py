@@ -13,7 +13,7 @@ from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several
 from fwlearn.estimands.base import BuiltIn, EstimandFamily
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import UNCONFOUNDED, worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
@@ -98,16 +98,16 @@ class QuantileEffect(BuiltIn):
             for arm_code, arm in enumerate(compared_arms(rows, "a", "quantile"))
         ]
         effect = rows["quantile_1"] - rows["quantile_0"]
-        score = Score.of(effect, is_above, *arms, target="other")
+        score = Score.of(effect, is_above, *arms, estimand_kind="other")
         return score.with_arm_scores(
             plug_ins=[rows["quantile_0"], rows["quantile_1"]],
             weights=[np.abs(arm.weight) for arm in arms],
         )
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "the bounds are for means, and a quantile is not one"
-        return Interpretation(why_no_bounds=why)
+        return ApplicableAnalyses(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
@@ -117,7 +117,7 @@ class QuantileEffect(BuiltIn):
             quantity=f"effect of {contrast(rows)} on the {quantile} of {outcome}",
             axis=f"Effect on the {quantile} of {outcome}",
             assumptions=worded(UNCONFOUNDED + CONTINUOUS, rows),
-            reference=0.0,
+            null_value=0.0,
             details=(
                 f"The {quantile} is conditional on the covariates, so the overall estimate is a "
                 "mean of conditional effects.",

@@ -19,7 +19,7 @@ from fwlearn.core.score import Arm, Score
 from fwlearn.core.text import listed
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import fitted_on_proxies, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
@@ -75,19 +75,19 @@ class ShadowVariable(BuiltIn):
             mean=outcome_bridge,
             # A plain bridge is textbook two-stage least squares, whose weights do not use the
             # fitted probability. So the model of the variance gets the indicator in its place.
-            probability=member if self.bridge._plain else probability,
+            probability=member if self.bridge._is_linear else probability,
             weight=weight,
         )
-        return Score.of(outcome_bridge, rows["y"], responders, target="mean")
+        return Score.of(outcome_bridge, rows["y"], responders, estimand_kind="mean")
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
 
         Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
         crude, estimate is the mean of the observed outcomes.
         """
         why = "it lets non-response depend on the outcome, and rests on its shadow instead"
-        return Interpretation(why_no_bounds=why, crude=CompleteCaseMean())
+        return ApplicableAnalyses(why_no_bounds=why, crude=CompleteCaseMean())
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""

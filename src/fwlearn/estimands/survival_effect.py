@@ -10,12 +10,13 @@ import pandas as pd
 from fwlearn.core.arm_words import arm_phrases, contrast
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import refuse_values
-from fwlearn.core.rows import Role, Rows
+from fwlearn.core.rows import Role, Rows, is_in_compared_arms
 from fwlearn.core.score import Residuals, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several, require_choice, several_arms
 from fwlearn.estimands.base import Estimand, EstimandFamily
+from fwlearn.estimands.basis_targets import BasisTargets, effect_basis_targets
 from fwlearn.estimands.event_codes import EventCoding
 from fwlearn.estimands.follow_up import (
     Days,
@@ -25,8 +26,7 @@ from fwlearn.estimands.follow_up import (
     time_followed,
     with_blank_level,
 )
-from fwlearn.estimands.guesses import Guesses, effect_guesses
-from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.phrases import UNCONFOUNDED, worded
 from fwlearn.estimands.population_effect import (
     AMONG,
@@ -139,7 +139,7 @@ class SurvivalEffect(PopulationEffect):
             "event": Role(self.event, "labels", recode=self._event_coding.statuses),
         }
 
-    def _reading(self) -> TableReading:
+    def _table_reading(self) -> TableReading:
         """Say how to derive the follow-up times, and what to advise about missing values."""
         advice = {
             self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
@@ -149,7 +149,7 @@ class SurvivalEffect(PopulationEffect):
             "no event. Fill those in: without the censored rows, survival comes out far too low.",
         }
         sources = () if self.start is None else (self.start,)
-        return TableReading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
+        return TableReading(sources=sources, derive=self._follow_up, advice_on_missing=advice)
 
     def _follow_up(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Compute the column of follow-up times, from dates if a `start` was given.
@@ -181,8 +181,8 @@ class SurvivalEffect(PopulationEffect):
         A probability is at most 1, and a time up to the horizon is at most the horizon.
         """
         upper_limit = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
-        score = self._in_population(rows)
-        reliability = replace(score.reliability, limits=(0.0, upper_limit))
+        score = self._score_for_population(rows)
+        reliability = replace(score.reliability, outcome_range=(0.0, upper_limit))
         return replace(score, reliability=reliability)
 
     def _numerator(
@@ -209,13 +209,13 @@ class SurvivalEffect(PopulationEffect):
                 reweighted,
                 weight=reweighted.weight * inflation,
                 finished=arm.member & rows["_finished"],
-                inflation=inflation,
+                noise_inflation=inflation,
             )
             arms.append(inflated)
         residuals = Residuals(
             plug_in=membership * self._effect(rows),
             # This is as much of the outcome as was seen before any censoring.
-            outcome=np.where(rows["a"] >= 0, rows["_so far"], 0),
+            outcome=np.where(is_in_compared_arms(rows, "a"), rows["_so far"], 0),
             values=self._residual(rows) / at_arm_received(rows, "_inflation", "a"),
         )
         score = Score.of_residuals(residuals, arms, "difference")
@@ -224,7 +224,7 @@ class SurvivalEffect(PopulationEffect):
             weights=[np.abs(arm.weight) for arm in arms],
         )
 
-    def _interpretation(self) -> Interpretation:
+    def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which sensitivity analyses apply, and which unadjusted estimate to show.
 
         It also says whether the measure is adverse, which means that lower values are better.
@@ -232,10 +232,10 @@ class SurvivalEffect(PopulationEffect):
         adverse = self.measure in ("risk", "time_lost")
         crude = CrudeSurvival(self.measure, float(np.max(self.horizon)))
         if self.population == "target":
-            return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse, crude=crude)
+            return ApplicableAnalyses(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse, crude=crude)
         why_no_odds_bounds = "they need quantiles of an outcome that censoring hides"
         confounding = Confounding("a", self.population, why_no_odds_bounds=why_no_odds_bounds)
-        return Interpretation(confounding=confounding, adverse=adverse, crude=crude)
+        return ApplicableAnalyses(confounding=confounding, adverse=adverse, crude=crude)
 
     def _effect(self, rows: Rows) -> Array:
         """Compute the difference between the arms' fitted survival, risk or other `measure`."""
@@ -247,17 +247,17 @@ class SurvivalEffect(PopulationEffect):
         Rows in neither of the compared arms get 0.
         """
         residual = rows["completed_outcome"] - at_arm_received(rows, "outcome", "a")
-        return np.where(rows["a"] >= 0, residual, 0)
+        return np.where(is_in_compared_arms(rows, "a"), residual, 0)
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
         They are used only when there are many `by` columns. They are the responses of the S-, X-
         and R-learners.
         """
         # A row in neither of the two compared arms has a negative code.
-        is_compared = rows["a"] >= 0
-        return effect_guesses(
+        is_compared = is_in_compared_arms(rows, "a")
+        return effect_basis_targets(
             rows,
             effect=self._effect(rows),
             fitted_outcome=at_arm_received(rows, "outcome", "a"),
@@ -308,7 +308,7 @@ class SurvivalEffect(PopulationEffect):
             quantity=f"{effect} {at_horizon}",
             axis=f"Effect on the {measure}",
             assumptions=worded(assumptions, rows),
-            reference=0.0,
+            null_value=0.0,
             arms=arm_phrases(rows),
             measure=f"{measure} {at_horizon}",
             percent=self.measure in ("survival", "risk"),

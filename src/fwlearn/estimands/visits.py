@@ -118,4 +118,4 @@ def outcome_with_events(
             )
         values = np.where(has_event, 1.0, values)
     completed = replace(columns[outcome], kind="number", values=values)
-    return {outcome: replace(completed, levels=(), codes=(), amounts=())}
+    return {outcome: replace(completed, levels=(), stored_codes=(), level_amounts=())}

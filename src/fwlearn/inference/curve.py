@@ -165,9 +165,11 @@ class Curve:
         paper_errors = [values.paper_error for values in by_member]
         return Pointwise(
             estimate=mean_estimate + self._calibration(x),
-            unshrunk=np.mean([values.unshrunk for values in by_member], axis=0),
-            interval_fit=np.mean([values.interval_fit for values in by_member], axis=0),
-            loadings=np.hstack([values.loadings for values in by_member]) / count,
+            least_squares_estimate=np.mean(
+                [values.least_squares_estimate for values in by_member], axis=0
+            ),
+            larger_fit=np.mean([values.larger_fit for values in by_member], axis=0),
+            covariance_root=np.hstack([values.covariance_root for values in by_member]) / count,
             leverage=np.mean([values.leverage for values in by_member], axis=0) / count,
             paper_error=np.linalg.norm(paper_errors, axis=0) / count,
             variance_coefficients=components,
@@ -269,22 +271,22 @@ class Curve:
         def std_errors(points: Array, values: Pointwise) -> Array:
             if variance == "paper":
                 return values.paper_error
-            noise = np.linalg.norm(values.loadings, axis=1)
+            noise = np.linalg.norm(values.covariance_root, axis=1)
             if not bias_aware:
                 return noise
             if nearby is None:
                 # The bias is estimated by the distance to the larger fit, at this point alone.
-                return np.hypot(noise, values.interval_fit - values.estimate)
+                return np.hypot(noise, values.larger_fit - values.estimate)
             squared_gap = nearby.mean(squared_gaps, points, self.constants.nearby_bandwidth)
             if is_difference and self.differences_hold_larger_fit:
                 return self._error_holding_larger_fit(values, noise, squared_gap)
-            plain_variance = np.sum(evaluate(points, larger_fit=False).loadings ** 2, axis=1)
+            plain_variance = np.sum(evaluate(points, larger_fit=False).covariance_root ** 2, axis=1)
             return self._error_with_bias(values, noise, squared_gap, plain_variance)
 
         def directions() -> Iterator[Array]:
             """Yield a square root of the estimates' correlation matrix, to simulate a band."""
             for points in in_blocks(x[known]):
-                yield directions_of(evaluate(points).loadings).astype(np.float32)
+                yield directions_of(evaluate(points).covariance_root).astype(np.float32)
 
         blocks = []
         for points in in_blocks(x):
@@ -307,7 +309,7 @@ class Curve:
             estimate=estimate,
             std_error=np.where(is_unsupported, np.inf, std_error),
             df=df,
-            components=components,
+            variance_coefficients=components,
             bounds=Bounds(),
             directions=directions,
             seed=self.seed,
@@ -332,7 +334,7 @@ class Curve:
             estimate, in units of the larger fit's variance.
         plain_variance: the sandwich variance with the bases that the estimate itself uses.
         """
-        shrinkage = np.abs(values.unshrunk - values.estimate)
+        shrinkage = np.abs(values.least_squares_estimate - values.estimate)
         squared_bias = (self.constants.bias_allowance * noise) ** 2 * squared_gap
         added_variance = np.maximum(noise**2 - plain_variance, 0) + squared_bias
         return np.sqrt(plain_variance + self.bias_weight * added_variance + shrinkage**2)
@@ -349,7 +351,7 @@ class Curve:
         squared_gap: the local mean of the squared distance between the larger fit and the unshrunk
             estimate, in units of the larger fit's variance.
         """
-        shrinkage = np.abs(values.unshrunk - values.estimate)
+        shrinkage = np.abs(values.least_squares_estimate - values.estimate)
         distance_to_larger_fit = noise * np.sqrt(squared_gap) + shrinkage
         return noise + distance_to_larger_fit / self.constants.difference_critical_value
 
@@ -364,8 +366,8 @@ def _squared_gaps(evaluate: Callable[[Array], Pointwise], lattice: Array) -> Arr
     by_block = []
     for points in in_blocks(lattice):
         values = evaluate(points)
-        variance = np.sum(values.loadings**2, axis=1)
+        variance = np.sum(values.covariance_root**2, axis=1)
         usable = (variance > 0) & np.isfinite(values.leverage)
-        squares = usable * (values.interval_fit - values.unshrunk) ** 2
+        squares = usable * (values.larger_fit - values.least_squares_estimate) ** 2
         by_block.append(squares / np.where(usable, variance, 1))
     return np.concatenate(by_block)

@@ -45,14 +45,14 @@ class Dependence:
     correlations of these are kept. The rest of the errors count as independent between fits, which
     widens a band.
 
-    axes: for each fit, a matrix (D, K) that turns the D normals which simulate its errors into its
-        K principal components. The columns are the K combinations of those normals on which the
-        fit's t-ratios depend most.
+    projections: for each fit, a matrix (D, K) that turns the D normals which simulate its errors
+        into its K principal components. The columns are the K combinations of those normals on
+        which the fit's t-ratios depend most.
     correlation: the correlation matrix of the principal components of all the fits.
     band_draws: the number of draws from which the band's level is simulated.
     """
 
-    axes: tuple[Array, ...]
+    projections: tuple[Array, ...]
     correlation: Array
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
@@ -62,7 +62,7 @@ class Dependence:
 
         A fit's errors are simulated from a vector of independent standard normals. Only a few
         combinations of those are correlated with other fits: the principal components on which the
-        fit's t-ratios depend most. Each column of `axes` is one such combination.
+        fit's t-ratios depend most. Each column of `projections` is one such combination.
         """
         # The fits share a fixed total of principal components, which limits the size when saved.
         most_axes = TUNING.most_family_axes // len(sources) + 1
@@ -86,7 +86,7 @@ class Dependence:
                 terms.append((influence, inverse_root @ axes[own_normals], own_components))
         # Each component has a variance of 1, so their covariance matrix is their correlation
         # matrix.
-        return cls(axes=tuple(all_axes), correlation=joint_covariance(terms))
+        return cls(projections=tuple(all_axes), correlation=joint_covariance(terms))
 
     def largest_ratios(self, members: Sequence[Estimates]) -> Array:
         """Simulate the fits' errors jointly, and return each fit's largest t-ratio in each draw.
@@ -96,14 +96,15 @@ class Dependence:
         """
         rng = np.random.default_rng(members[0].seed)
         # Only a few principal components of each fit's errors are correlated with other fits. They
-        # are drawn first, and each fit's `axes` say which combinations of its normals they are.
+        # are drawn first, and each fit's `projections` say which combinations of its normals they
+        # are.
         independent = rng.normal(size=(len(self.correlation), self.band_draws))
         principal_components = symmetric_root(self.correlation) @ independent
-        fit_boundaries = np.cumsum([axes.shape[1] for axes in self.axes])[:-1]
+        fit_boundaries = np.cumsum([axes.shape[1] for axes in self.projections])[:-1]
         by_fit = np.split(principal_components, fit_boundaries)
 
         largest = []
-        for member, axes, along_axes in zip(members, self.axes, by_fit, strict=True):
+        for member, axes, along_axes in zip(members, self.projections, by_fit, strict=True):
             normals = rng.normal(size=(len(axes), self.band_draws))
             # Along the principal axes, the correlated draws take the place of the independent ones.
             normals += axes @ (along_axes - axes.T @ normals)

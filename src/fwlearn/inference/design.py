@@ -12,7 +12,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, symmetrised
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, add, total_by_block
+from fwlearn.core.parts import Parts, add, total_by_batch
 from fwlearn.core.runs import distinct
 from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.inference.tolerances import LEAST_LEVERAGE
@@ -59,18 +59,20 @@ class Design:
         # `free_share` is the degrees of freedom that each unit is worth.
         return cls(df=df, free_share=df / used_in_stratum.sum())
 
-    def df_at(self, share: Array) -> Array:
+    def df_at(self, inverse_effective_units: Array) -> Array:
         """Return the degrees of freedom for the t intervals of some estimates.
 
-        `share` is, for each estimate, one over the effective number of independent units that
-        inform it. For example, a mean of 20 rows has a share of 0.05, and without strata gets 19
-        degrees of freedom.
+        `inverse_effective_units` is, for each estimate, one over the effective number of
+        independent units that inform it. For example, a mean of 20 rows has a share of 0.05, and
+        without strata gets 19 degrees of freedom.
 
         No estimate gets more than the whole sample's `df`. Nor does any get fewer than `least_df`,
         below which an interval would be uselessly wide.
         """
         # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
-        effective_units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
+        effective_units = 1 / np.maximum(
+            inverse_effective_units * self.small_sample, LEAST_LEVERAGE
+        )
         # One degree is lost for the mean. With strata, each unit is worth only `free_share` of a
         # degree, since every stratum's mean is estimated.
         df = np.minimum(effective_units - 1, effective_units * self.free_share)
@@ -87,7 +89,7 @@ class HasInfluence(Protocol):
     def parts(self) -> Parts[Any]:
         """Return the rows from which the estimates were computed, in their partitions."""
 
-    def by_unit(self, block: Chunk) -> Array:
+    def by_unit(self, batch: Chunk) -> Array:
         """Return the influence values of each independent unit in one block of rows."""
 
 
@@ -95,12 +97,12 @@ def covariance(influence: HasInfluence) -> Array:
     """Return the sandwich covariance: the sum of the products of the units' influence values."""
     sampled = _sampled_units(influence.parts)
 
-    def sums(block: Chunk) -> tuple[Array, Array | float]:
+    def sums(batch: Chunk) -> tuple[Array, Array | float]:
         return _products_and_totals(
-            _sampling_influence(influence, block), _strata_of_units(block), sampled
+            _sampling_influence(influence, batch), _strata_of_units(batch), sampled
         )
 
-    return _centred_in_strata(total_by_block(influence.parts, sums), sampled)
+    return _centred_in_strata(total_by_batch(influence.parts, sums), sampled)
 
 
 def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Array:
@@ -122,35 +124,35 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
         for chunk, (influence, matrix, columns) in zip(chunks, terms, strict=True):
             if not len(units):
                 continue
-            block = chunk.take(_rows_of_units(chunk.unit, units))
-            if not len(block):
+            batch = chunk.take(_rows_of_units(chunk.unit, units))
+            if not len(batch):
                 continue
-            positions = np.searchsorted(units, block.unit[block.runs.starts])
-            values[positions, columns] += _sampling_influence(influence, block) @ matrix
-            stratum[positions] = _strata_of_units(block)
+            positions = np.searchsorted(units, batch.unit[batch.unit_runs.starts])
+            values[positions, columns] += _sampling_influence(influence, batch) @ matrix
+            stratum[positions] = _strata_of_units(batch)
         return _products_and_totals(values, stratum, sampled)
 
     def sums_over_partition(chunks: Sequence[Chunk]) -> Any:
         """Add up the sums over one partition, a few units at a time to save memory."""
         units = distinct(np.concatenate([chunk.unit for chunk in chunks]))
-        batch_count = max(map(len, chunks)) // CORE_TUNING.block_rows + 1
+        batch_count = max(map(len, chunks)) // CORE_TUNING.batch_rows + 1
         unit_batches = np.array_split(units, batch_count)
-        return reduce(add, (sums_over_units(chunks, batch) for batch in unit_batches))
+        return reduce(add, (sums_over_units(chunks, some_units) for some_units in unit_batches))
 
     sums = first_parts.zip(other_parts).total(sums_over_partition)
     return _centred_in_strata(sums, sampled)
 
 
-def _sampling_influence(influence: HasInfluence, block: Chunk) -> Array:
+def _sampling_influence(influence: HasInfluence, batch: Chunk) -> Array:
     """Return each unit's influence values, or zeros for a unit that was not randomly sampled.
 
     A table may list a whole population. Its units then add no sampling error, so their influence
     values are set to zero. This is the finite-population correction.
     """
-    values = influence.by_unit(block)
-    if block.is_sampled is None:
+    values = influence.by_unit(batch)
+    if batch.is_sampled is None:
         return values
-    is_sampled = block.is_sampled[block.runs.starts] if block.clustered else block.is_sampled
+    is_sampled = batch.is_sampled[batch.unit_runs.starts] if batch.clustered else batch.is_sampled
     return values * is_sampled[:, None]
 
 
@@ -169,14 +171,14 @@ def _sampled_units(parts: Parts[Chunk]) -> Array | None:
 
     A unit counts whether or not any of its rows is used.
     """
-    strata = parts.first(lambda chunk: chunk.strata)
+    strata = parts.from_first_piece(lambda chunk: chunk.strata)
     return None if strata is None else strata.units
 
 
 def _strata_of_units(chunk: Chunk) -> Array:
     """Return the stratum of each unit in a chunk, which is 0 if there are no strata."""
     stratum = np.zeros(len(chunk), int) if chunk.stratum is None else chunk.stratum
-    return stratum[chunk.runs.starts] if chunk.clustered else stratum
+    return stratum[chunk.unit_runs.starts] if chunk.clustered else stratum
 
 
 def _products_and_totals(

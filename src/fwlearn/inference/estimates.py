@@ -67,8 +67,8 @@ class Estimates:
     estimate (m,): the estimates.
     std_error (m,): their standard errors. An infinite one means that there is no information.
     df (m,): their degrees of freedom.
-    components: the coefficients that give each estimate's variance at any value being tested. A
-        score interval, such as Wilson's, is found from them; see `score_interval`.
+    variance_coefficients: the coefficients that give each estimate's variance at any value being
+        tested. A score interval, such as Wilson's, is found from them; see `score_interval`.
     bounds: the range that the estimates and their limits are held within.
     directions: a function that returns a vector of norm 1 for each estimate that the data inform,
         as the rows of one or more matrices. The band is simulated from them: a vector's dot product
@@ -87,7 +87,7 @@ class Estimates:
     estimate: Array
     std_error: Array
     df: Array
-    components: Array
+    variance_coefficients: Array
     bounds: Bounds
     directions: Callable[[], Iterable[Array]]
     seed: int = 0
@@ -100,14 +100,14 @@ class Estimates:
     @property
     def needs_band(self) -> bool:
         """Say whether there are several distinct estimates, so that a band must be simulated."""
-        # Copies of one estimate, from `Scalar.repeated`, are recognised by their `directions`.
+        # Copies of one estimate, from `Scalar.as_estimates`, are recognised by their `directions`.
         return self.directions is not _one_direction and np.isfinite(self.std_error).sum() > 1
 
     def with_added_variance(self, variance: Array) -> Self:
         """Add an independent error, of this variance, to each estimate."""
         return replace(self, std_error=np.sqrt(self.std_error**2 + variance))
 
-    def known_only(self, known: Array) -> Self:
+    def unbounded_except(self, known: Array) -> Self:
         """Give an infinite standard error to every estimate that is not marked as `known`."""
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
@@ -115,7 +115,7 @@ class Estimates:
         """Make an interval unbounded wherever a limit would lie over `widest` from the estimate."""
         # A 95% margin is about two standard errors.
         too_wide = 2 * self.std_error > widest
-        return replace(self.known_only(~too_wide), widest_margin=widest)
+        return replace(self.unbounded_except(~too_wide), widest_margin=widest)
 
     def margins(self, tail: float) -> Array:
         """Find each estimate's distances to its two limits, with probability `tail` beyond each.
@@ -139,10 +139,10 @@ class Estimates:
         # of the difference for a ratio. So the limit that lies toward zero must exclude zero
         # exactly when that test rejects.
         if self.null_t and side * self.estimate[0] < 0:
-            variance = tested_variance(self.std_error, self.components, -self.estimate)
+            variance = tested_variance(self.std_error, self.variance_coefficients, -self.estimate)
             score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
             score_critical = _critical_matching_test(critical, score_t, abs(self.null_t))
-        components = self.components
+        components = self.variance_coefficients
         # A modelled variance that reached zero before the bound would cut the interval short.
         if self.variance_lasts_to_bound:
             bound = self.bounds.high if side > 0 else self.bounds.low
@@ -218,9 +218,9 @@ class Scalar:
     std_error: its standard error. An infinite one means that there is no information.
     df: its degrees of freedom.
     bounds: the range that its limits are held within.
-    components: the coefficients that give its variance at any value being tested, from which a
-        score interval is found. There is a row for each part of the estimate, such as an arm's
-        mean, and no rows for a Wald interval. `score_interval` describes the columns.
+    variance_coefficients: the coefficients that give its variance at any value being tested, from
+        which a score interval is found. There is a row for each part of the estimate, such as an
+        arm's mean, and no rows for a Wald interval. `score_interval` describes the columns.
     fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
         denominator, such as an instrument's first stage.
     null_t: a t statistic to use in place of its own in the test against zero. A ratio of two means
@@ -232,7 +232,7 @@ class Scalar:
     std_error: float
     df: float
     bounds: Bounds = Bounds()
-    components: Array = field(default_factory=lambda: np.empty((0, PLAIN_COLUMNS)))
+    variance_coefficients: Array = field(default_factory=lambda: np.empty((0, PLAIN_COLUMNS)))
     fieller: Fieller | None = None
     null_t: float | None = None
 
@@ -257,7 +257,7 @@ class Scalar:
         """Widen the standard error to include an independent error whose SD is `error`."""
         return replace(self, std_error=float(np.hypot(self.std_error, error)))
 
-    def repeated(self, count: int = 1) -> Estimates:
+    def as_estimates(self, count: int = 1) -> Estimates:
         """Return `count` copies of this estimate, as for a curve that is constant.
 
         The copies are perfectly correlated, so their band is the same as their interval.
@@ -266,7 +266,7 @@ class Scalar:
             estimate=np.repeat([self.estimate], count),
             std_error=np.repeat([self.std_error], count),
             df=np.repeat([self.df], count),
-            components=np.repeat([self.components], count, axis=0),
+            variance_coefficients=np.repeat([self.variance_coefficients], count, axis=0),
             bounds=self.bounds,
             directions=_one_direction,
             fieller=self.fieller,
@@ -280,7 +280,7 @@ class Scalar:
             return self.null_t
         std_error = np.array([self.std_error])
         distance_to_zero = np.array([-self.estimate])
-        variance = tested_variance(std_error, self.components[None], distance_to_zero)[0]
+        variance = tested_variance(std_error, self.variance_coefficients[None], distance_to_zero)[0]
         if self.fieller:
             variance += self.fieller.added_variance(-self.estimate)
         if variance <= 0:
@@ -310,7 +310,7 @@ class Scalar:
     def _margins(self, level: float) -> Array:
         """Return the distances from the estimate to its lower and upper confidence limits."""
         check_level(level)
-        return self.repeated().margins((1 - level) / 2)[:, 0]
+        return self.as_estimates().margins((1 - level) / 2)[:, 0]
 
 
 def _one_direction() -> list[Array]:
@@ -323,21 +323,21 @@ class Joint:
     """These are m estimates with their joint covariance.
 
     estimates (m,): the estimates.
-    loadings (m, D): a matrix L such that L L' is their covariance matrix. Multiplying it by D
-        independent standard normals simulates their errors.
+    covariance_root (m, D): a matrix L such that L L' is their covariance matrix. Multiplying it by
+        D independent standard normals simulates their errors.
     df: the degrees of freedom that they all have.
-    components: the coefficients that give each estimate's variance at any value being tested, for a
-        score interval (see `score_interval`). With None, the intervals are Wald's.
+    variance_coefficients: the coefficients that give each estimate's variance at any value being
+        tested, for a score interval (see `score_interval`). With None, the intervals are Wald's.
     band_draws: the number of draws from which their band is simulated.
     """
 
     estimates: Array
-    loadings: Array
+    covariance_root: Array
     df: float
-    components: Array | None = None
+    variance_coefficients: Array | None = None
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
-    def mapped(self, matrix: Array, factor: float = 1.0) -> "Joint":
+    def linear_combinations(self, matrix: Array, factor: float = 1.0) -> "Joint":
         """Form linear combinations of the estimates, one for each row of `matrix`.
 
         Their standard errors are multiplied by `factor`.
@@ -345,34 +345,35 @@ class Joint:
         return replace(
             self,
             estimates=matrix @ self.estimates,
-            loadings=matrix @ (factor * self.loadings),
-            components=None,
+            covariance_root=matrix @ (factor * self.covariance_root),
+            variance_coefficients=None,
         )
 
     def with_score_intervals(self, components: Array) -> Self:
         """Return a copy that gives score intervals, such as Wilson's, in place of Wald intervals.
 
-        `components` holds the coefficients that give each estimate's variance at any tested value.
+        `variance_coefficients` holds the coefficients that give each estimate's variance at any
+        tested value.
         """
-        return replace(self, components=components)
+        return replace(self, variance_coefficients=components)
 
     def scalar(self, position: int = 0) -> Scalar:
         """Extract the estimate at `position`, with its standard error and degrees of freedom."""
-        std_error = float(np.linalg.norm(self.loadings[position]))
+        std_error = float(np.linalg.norm(self.covariance_root[position]))
         return Scalar(estimate=float(self.estimates[position]), std_error=std_error, df=self.df)
 
     def as_estimates(self, bounds: Bounds, seed: int) -> Estimates:
         """Convert to `Estimates`, which give intervals and a band, clipped to `bounds`."""
         count = len(self.estimates)
-        components = self.components
+        components = self.variance_coefficients
         if components is None:
             components = np.empty((count, 0, PLAIN_COLUMNS))
-        directions = [directions_of(self.loadings)]
+        directions = [directions_of(self.covariance_root)]
         return Estimates(
             estimate=self.estimates,
-            std_error=np.linalg.norm(self.loadings, axis=1),
+            std_error=np.linalg.norm(self.covariance_root, axis=1),
             df=np.full(count, self.df),
-            components=components,
+            variance_coefficients=components,
             bounds=bounds,
             directions=lambda: directions,
             seed=seed,

@@ -38,12 +38,12 @@ class ArmWeights:
     weight_in_mean (cells,): the total sampling weight of the rows that make up the cell's mean. A
         row's leverage is its own weight divided by this. For the cell of rows in neither arm, it is
         the total of the whole group.
-    total_weight (cells,): a ratio, of the cell's total inverse-probability weight to the total
+    weight_ratio (cells,): a ratio, of the cell's total inverse-probability weight to the total
         sampling weight of its group. It is 1 if the weighted arm is exactly as large as the group.
     """
 
     weight_in_mean: Array
-    total_weight: Array
+    weight_ratio: Array
 
     @classmethod
     def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
@@ -61,7 +61,7 @@ class ArmWeights:
         )
         # A row in neither arm enters only the mean of its whole group.
         weight_in_mean = np.where(is_an_arm, sampling_weight, group_weight)
-        return cls(weight_in_mean=weight_in_mean.ravel(), total_weight=weight_ratio.ravel())
+        return cls(weight_in_mean=weight_in_mean.ravel(), weight_ratio=weight_ratio.ravel())
 
     def shares(self, cell: Array, weight: Array, in_sample: bool) -> ArmShares:
         """Return each row's leverage on its arm's mean, which is its share of that mean's weight.
@@ -73,7 +73,7 @@ class ArmWeights:
         return ArmShares(
             group=cell,
             share=weight / self.weight_in_mean[cell],
-            total_weight=self.total_weight[cell],
+            weight_ratio=self.weight_ratio[cell],
             in_sample=in_sample,
         )
 

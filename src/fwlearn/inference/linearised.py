@@ -18,15 +18,15 @@ import numpy as np
 from fwlearn.core.arrays import Array, symmetric_root
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.satterthwaite import degrees_of_freedom
 from fwlearn.inference.score_interval import (
     PLAIN_COLUMNS,
+    arm_count_and_link,
     component_sums,
     components_from,
-    events_layout,
 )
 
 
@@ -66,7 +66,7 @@ class Linearised:
 
     estimates (k,): the estimates.
     parts: the rows, with their clusters, their strata and the model of their variances.
-    influence_of_block: the function that finds the influence values in any block of those rows.
+    influence_of_batch: the function that finds the influence values in any block of those rows.
     repeat_estimates (repeats, k): the estimates from each repeat of the cross-fitting alone, if
         there were several.
     on_link: whether a score interval uses the pseudo-outcome's link function, such as the log for a
@@ -76,7 +76,7 @@ class Linearised:
 
     estimates: Array
     parts: Parts[Any]
-    influence_of_block: Callable[[Any], RowInfluence]
+    influence_of_batch: Callable[[Any], RowInfluence]
     repeat_estimates: Array = field(default_factory=lambda: np.empty((0, 0)))
     on_link: bool = True
 
@@ -85,28 +85,28 @@ class Linearised:
         cls,
         estimates: Array,
         influence: Influence,
-        noise_factors: Callable[[Any], Array | float] | None = None,
+        y_coefficients: Callable[[Any], Array | float] | None = None,
     ) -> Self:
         """Build a `Linearised` from some fits' coefficients and the rows' influence on them.
 
         Degrees of freedom and score intervals rely on a model of the variance of each row's y. If
         an estimate is fitted to c times y, and not to y itself, they need to know c.
-        `noise_factors` takes a block of rows, and returns c for each row and estimate. By default c
-        is 1.
+        `y_coefficients` takes a block of rows, and returns c for each row and estimate. By default
+        c is 1.
         """
 
-        def influence_in(block: Chunk) -> RowInfluence:
-            loadings_by_fit = influence.loadings(block)
-            residuals_by_fit = influence.residuals(block, loadings_by_fit)
+        def influence_in(batch: Chunk) -> RowInfluence:
+            loadings_by_fit = influence.loadings(batch)
+            residuals_by_fit = influence.residuals(batch, loadings_by_fit)
             pairs = zip(loadings_by_fit, residuals_by_fit, strict=True)
             direct = np.hstack([loadings * residual[:, None] for loadings, residual in pairs])
-            indirect = 0 * direct if influence.indirect is None else influence.indirect(block)
-            factors = 1.0 if noise_factors is None else noise_factors(block)
+            indirect = 0 * direct if influence.indirect is None else influence.indirect(batch)
+            factors = 1.0 if y_coefficients is None else y_coefficients(batch)
             return RowInfluence(
                 loadings=np.hstack(loadings_by_fit) * factors, direct=direct, indirect=indirect
             )
 
-        return cls(estimates=estimates, parts=influence.parts, influence_of_block=influence_in)
+        return cls(estimates=estimates, parts=influence.parts, influence_of_batch=influence_in)
 
     @classmethod
     def stack(cls, members: Sequence["Linearised"]) -> Self:
@@ -114,14 +114,14 @@ class Linearised:
 
         The clusters and strata are taken from the first set.
         """
-        influence_functions = [member.influence_of_block for member in members]
+        influence_functions = [member.influence_of_batch for member in members]
 
         # Each set holds the rows in a form of its own, so a stacked chunk carries every form.
         def as_one_chunk(chunks: Sequence[Chunk]) -> _Stacked:
             return _Stacked(**chunks[0].field_values(Chunk), members=tuple(chunks))
 
-        def influence_in(block: _Stacked) -> RowInfluence:
-            pairs = zip(influence_functions, block.members, strict=True)
+        def influence_in(batch: _Stacked) -> RowInfluence:
+            pairs = zip(influence_functions, batch.members, strict=True)
             influences = [function(rows) for function, rows in pairs]
             return RowInfluence(
                 loadings=np.hstack([influence.loadings for influence in influences]),
@@ -134,12 +134,12 @@ class Linearised:
         return cls(
             estimates=np.concatenate([member.estimates for member in members]),
             parts=zipped_parts.map(as_one_chunk),
-            influence_of_block=influence_in,
+            influence_of_batch=influence_in,
             repeat_estimates=np.hstack([member.repeat_estimates for member in members]),
             on_link=first.on_link,
         )
 
-    def mapped(self, matrix: Array) -> Self:
+    def linear_combinations(self, matrix: Array) -> Self:
         """Form linear combinations of the estimates, one for each row of `matrix`."""
         return self.transformed(matrix @ self.estimates, matrix)
 
@@ -149,10 +149,10 @@ class Linearised:
         values (m,): the functions' values at the estimates.
         jacobian (m, k): their derivatives there.
         """
-        original_influence_in = self.influence_of_block
+        original_influence_in = self.influence_of_batch
 
-        def influence_in(block: Chunk) -> RowInfluence:
-            rows = original_influence_in(block)
+        def influence_in(batch: Chunk) -> RowInfluence:
+            rows = original_influence_in(batch)
             return RowInfluence(
                 loadings=rows.loadings @ jacobian.T,
                 direct=rows.direct @ jacobian.T,
@@ -166,7 +166,7 @@ class Linearised:
         return replace(
             self,
             estimates=values,
-            influence_of_block=influence_in,
+            influence_of_batch=influence_in,
             repeat_estimates=repeat_estimates,
         )
 
@@ -176,12 +176,14 @@ class Linearised:
         It holds the m values with a square root of their covariance, and gives them all `df`
         degrees of freedom.
         """
-        return Joint(estimates=values, loadings=jacobian @ symmetric_root(self.covariance()), df=df)
+        return Joint(
+            estimates=values, covariance_root=jacobian @ symmetric_root(self.covariance()), df=df
+        )
 
-    def by_unit(self, block: Chunk) -> Array:
+    def by_unit(self, batch: Chunk) -> Array:
         """Return the influence values of each cluster, or of each row if there are no clusters."""
-        rows = self.influence_of_block(block)
-        return block.by_unit(rows.direct + rows.indirect)
+        rows = self.influence_of_batch(batch)
+        return batch.by_unit(rows.direct + rows.indirect)
 
     def covariance(self) -> Array:
         """Return the sandwich estimate of the estimates' covariance matrix."""
@@ -195,7 +197,7 @@ class Linearised:
         """Return each estimate's standard deviation over the repeats of the cross-fitting."""
         return np.std(self.repeat_estimates, axis=0, ddof=1)
 
-    def components(self) -> Array:
+    def variance_coefficients(self) -> Array:
         """Compute how each estimate's variance changes with the arms' means, for a score interval.
 
         Each estimate is divided into components, which come from the arms. If a component's true
@@ -203,16 +205,16 @@ class Linearised:
         components, 3) holds v, s and q, and has two more columns under a log or logit link. It has
         no components if the outcome's variance does not depend on its mean.
         """
-        arm_count, link = events_layout(self.parts)
+        arm_count, link = arm_count_and_link(self.parts)
         if not arm_count:
             return np.empty((len(self.estimates), 0, PLAIN_COLUMNS))
-        influence_in = self.influence_of_block
+        influence_in = self.influence_of_batch
 
-        def sums(block: Chunk) -> Array:
-            rows = influence_in(block)
-            return component_sums(block, rows.loadings, rows.direct)
+        def sums(batch: Chunk) -> Array:
+            rows = influence_in(batch)
+            return component_sums(batch, rows.loadings, rows.direct)
 
-        totals = total_by_block(self.parts, sums)
+        totals = total_by_batch(self.parts, sums)
         return components_from(totals, link if self.on_link else "identity")
 
     def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
@@ -227,17 +229,17 @@ class Linearised:
         if len(self.repeat_estimates):
             error_from_folds = self.spread_over_repeats() / len(self.repeat_estimates) ** 0.5
             errors = np.hypot(errors, error_from_folds)
-        influence_in = self.influence_of_block
+        influence_in = self.influence_of_batch
         df = np.full(len(errors), design.df)
         if design.small_sample:
-            df = degrees_of_freedom(self.parts, lambda block: influence_in(block).loadings, design)
-        components = self.components()
+            df = degrees_of_freedom(self.parts, lambda batch: influence_in(batch).loadings, design)
+        components = self.variance_coefficients()
         return [
             Scalar(
                 estimate=float(estimate),
                 std_error=float(errors[position]),
                 df=float(df[position]),
-                components=components[position],
+                variance_coefficients=components[position],
             )
             for position, estimate in enumerate(self.estimates)
         ]

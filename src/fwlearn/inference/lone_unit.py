@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.means import RatioRows
 
@@ -25,10 +25,10 @@ def with_lone_treated(
 
     Each effect is a ratio of sums over the rows in `parts`. Those rows carry no label for the arm,
     so it is read from their fields. A row is treated if it counts in the effect's denominator. It
-    is a control if its outcome is subtracted, which shows as a negative entry in `noise_factors`.
+    is a control if its outcome is subtracted, which shows as a negative entry in `y_coefficients`.
     The size of that entry is its weight as a control.
     """
-    sums = total_by_block(parts, _lone_unit_sums)
+    sums = total_by_batch(parts, _lone_unit_sums)
     # The squares are those of each control unit's total residual, and of its mean residual.
     treated_weight, control_weight, squared_totals, squared_means, control_count = sums
     # The treated unit is given the controls' average squared mean residual as its variance,
@@ -48,7 +48,7 @@ def with_lone_treated(
     return scalars, covariance * np.outer(factors, factors)
 
 
-def _lone_unit_sums(block: RatioRows) -> Array:
+def _lone_unit_sums(batch: RatioRows) -> Array:
     """Add up, over a block of rows, the five sums that give each effect's standard error.
 
     They are for effects with a single treated unit, whose variance is taken from the controls. The
@@ -60,15 +60,15 @@ def _lone_unit_sums(block: RatioRows) -> Array:
     4. the sum, over control units, of the square of each unit's weighted mean residual;
     5. the number of control units.
     """
-    weight = block.weight[:, None]
+    weight = batch.weight[:, None]
     # A row is treated if it counts in the denominator, and a control if its y is subtracted.
-    treated_weight = block.by_unit(weight * block.denominators)
-    control_weight = block.by_unit(weight * np.maximum(-np.asarray(block.noise_factors), 0))
+    treated_weight = batch.by_unit(weight * batch.denominators)
+    control_weight = batch.by_unit(weight * np.maximum(-np.asarray(batch.y_coefficients), 0))
     is_control = (control_weight > 0) & (treated_weight == 0)
-    total_residuals = is_control * block.by_unit(weight * block.numerators)
+    total_residuals = is_control * batch.by_unit(weight * batch.numerators)
     mean_residuals = total_residuals / np.where(is_control, control_weight, 1)
-    if block.indirect is not None:
-        total_residuals = total_residuals + is_control * block.by_unit(block.indirect)
+    if batch.indirect is not None:
+        total_residuals = total_residuals + is_control * batch.by_unit(batch.indirect)
     terms = [
         treated_weight,
         is_control * control_weight,

@@ -15,8 +15,8 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.blocks import within_cells
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.influence import Generated, Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.influence import EstimatedTerm, Influence
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.inference.design import Design
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.tolerances import LEAST_VARIANCE_KEPT
@@ -28,7 +28,7 @@ class RatioRows(Chunk):
 
     numerators (n, k): each row's term in each numerator.
     denominators (n, k): its term in each denominator, which is 1 for a plain mean.
-    noise_factors (n, k): the coefficient of the row's y in each of its numerators. For example, it
+    y_coefficients (n, k): the coefficient of the row's y in each of its numerators. For example, it
         is -1 if the numerator subtracts y. With the modelled variance of y, it gives the
         numerator's variance, which degrees of freedom and score intervals need.
     indirect (n, k): how much the row changes each numerator's weighted sum by helping to estimate
@@ -41,7 +41,7 @@ class RatioRows(Chunk):
 
     numerators: Array
     denominators: Array
-    noise_factors: Array | float = 1.0
+    y_coefficients: Array | float = 1.0
     indirect: Array | None = None
     repeat_terms: tuple[tuple[Array, Array], ...] = ()
     source: Chunk | None = None
@@ -49,31 +49,31 @@ class RatioRows(Chunk):
 
 @dataclass(frozen=True)
 class _FromSource:
-    """This adapter lets a `Generated` term be evaluated on `RatioRows`.
+    """This adapter lets a `EstimatedTerm` term be evaluated on `RatioRows`.
 
     A generated term is a part of the numerators that depends on parameters estimated from all the
     rows, so that their error adds to the variance. It can read the rows only in their original
     form, which `RatioRows` keeps in its field `source`. Each method passes that field on.
 
-    generated: the term that is adapted.
+    estimated_term: the term that is adapted.
     """
 
-    generated: Generated
+    estimated_term: EstimatedTerm
 
     def gradient(self, chunk: Any) -> Array:
         """Return how each row's numerator moves with the estimated parameters."""
-        return self.generated.gradient(chunk.source)
+        return self.estimated_term.gradient(chunk.source)
 
     def influence(self, chunk: Any) -> Array:
         """Return how each row moves the estimated parameters."""
-        return self.generated.influence(chunk.source)
+        return self.estimated_term.influence(chunk.source)
 
 
 def ratios_of_means(
     parts: Parts[RatioRows],
     design: Design,
     denominators_are_weights: bool = False,
-    generated: Generated | None = None,
+    estimated_term: EstimatedTerm | None = None,
 ) -> Linearised:
     """Estimate ratios of weighted means, with their influence values.
 
@@ -86,9 +86,9 @@ def ratios_of_means(
     denominators_are_weights: whether a row's denominator is its weight in the mean, as the
         treatment indicator is in a mean among the treated. A unit's leverage is then its share of
         the denominators' total.
-    generated: any term of the numerators that depends on parameters estimated from all rows.
+    estimated_term: any term of the numerators that depends on parameters estimated from all rows.
     """
-    total_weight, totals = total_by_block(parts, _weighted_sums)
+    total_weight, totals = total_by_batch(parts, _weighted_sums)
     numerator_totals = totals[:, 0]
     denominator_totals = totals[:, 1]
     ratios = numerator_totals / np.where(denominator_totals, denominator_totals, np.nan)
@@ -99,34 +99,34 @@ def ratios_of_means(
     centres = np.nan_to_num(estimates)
     divisors = np.where(denominator_totals[0], denominator_totals[0], np.inf)
 
-    def leverages(block: RatioRows) -> Array:
-        shares = block.denominators / divisors if denominators_are_weights else 1 / total_weight
-        return block.weight[:, None] * shares
+    def leverages(batch: RatioRows) -> Array:
+        shares = batch.denominators / divisors if denominators_are_weights else 1 / total_weight
+        return batch.weight[:, None] * shares
 
     variance_kept = _variance_kept(parts, leverages, design, disjoint=denominators_are_weights)
 
-    def loadings(block: RatioRows) -> list[Array]:
+    def loadings(batch: RatioRows) -> list[Array]:
         # `Influence` expects a list of regressions, so each ratio is given as one of them.
-        return np.hsplit(block.weight[:, None] / divisors, len(divisors))
+        return np.hsplit(batch.weight[:, None] / divisors, len(divisors))
 
-    def residuals(block: RatioRows, _: list[Array]) -> list[Array]:
-        errors = block.numerators - centres * block.denominators
-        return list((errors / np.sqrt(variance_kept(block))).T)
+    def residuals(batch: RatioRows, _: list[Array]) -> list[Array]:
+        errors = batch.numerators - centres * batch.denominators
+        return list((errors / np.sqrt(variance_kept(batch))).T)
 
     influence = Influence(parts, loadings, residuals)
     # In a blocked trial, only the variation within each arm of each block counts.
-    if parts.first(lambda chunk: chunk.blocked):
+    if parts.from_first_piece(lambda chunk: chunk.has_trial_blocks):
         influence = within_cells(influence, shifted=False)
     # A row also has influence by helping to estimate the terms in other rows' numerators.
-    from_source = None if generated is None else _FromSource(generated)
-    influence = influence.through(from_source)
-    if parts.first(lambda chunk: chunk.indirect is not None):
-        influence = influence.plus(lambda block: block.indirect / divisors)
-    linearised = Linearised.of(estimates, influence, lambda block: block.noise_factors)
+    from_source = None if estimated_term is None else _FromSource(estimated_term)
+    influence = influence.with_error_of_estimated_terms(from_source)
+    if parts.from_first_piece(lambda chunk: chunk.indirect is not None):
+        influence = influence.plus(lambda batch: batch.indirect / divisors)
+    linearised = Linearised.of(estimates, influence, lambda batch: batch.y_coefficients)
     return replace(linearised, repeat_estimates=repeat_estimates)
 
 
-def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
+def _weighted_sums(batch: RatioRows) -> tuple[float, Array]:
     """Return a block's total weight, and the weighted sums of its numerators and denominators.
 
     They are the sums for k ratios of means. A repeat is one random division of the rows into folds.
@@ -134,10 +134,10 @@ def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
     second axis. The first entry is for all the repeats together, and the rest for each repeat
     alone.
     """
-    totals = [[block.weight @ block.numerators, block.weight @ block.denominators]]
-    for repeat_terms in block.repeat_terms:
-        totals.append([block.weight @ np.nan_to_num(terms) for terms in repeat_terms])
-    return block.weight.sum(), np.array(totals)
+    totals = [[batch.weight @ batch.numerators, batch.weight @ batch.denominators]]
+    for repeat_terms in batch.repeat_terms:
+        totals.append([batch.weight @ np.nan_to_num(terms) for terms in repeat_terms])
+    return batch.weight.sum(), np.array(totals)
 
 
 def _variance_kept(
@@ -154,23 +154,25 @@ def _variance_kept(
     formulas agree if the clusters have equal weight.
     """
 
-    def squared_leverages(block: RatioRows) -> Array:
-        return np.sum(block.by_unit(leverages(block)) ** 2, axis=0)
+    def squared_leverages(batch: RatioRows) -> Array:
+        return np.sum(batch.by_unit(leverages(batch)) ** 2, axis=0)
 
-    disjoint = disjoint and design.small_sample and parts.first(lambda chunk: chunk.clustered)
-    total_squared_leverage = total_by_block(parts, squared_leverages) if disjoint else 0.0
+    disjoint = (
+        disjoint and design.small_sample and parts.from_first_piece(lambda chunk: chunk.clustered)
+    )
+    total_squared_leverage = total_by_batch(parts, squared_leverages) if disjoint else 0.0
 
-    def variance_kept(block: RatioRows) -> Array | float:
-        if block.arm_shares is not None:
-            return block.arm_shares.variance_kept(block.unit)[:, None]
-        if block.stratum is not None:
+    def variance_kept(batch: RatioRows) -> Array | float:
+        if batch.arm_shares is not None:
+            return batch.arm_shares.variance_kept(batch.unit)[:, None]
+        if batch.stratum is not None:
             return 1.0  # The covariance itself applies n / (n - 1) in each stratum.
         if not design.small_sample:
             # This is (n - 1) / n, for n units.
             return design.df / (design.df + 1)
-        leverage = leverages(block)
-        if block.clustered:
-            leverage = block.runs.repeated(block.by_unit(leverage))
+        leverage = leverages(batch)
+        if batch.clustered:
+            leverage = batch.unit_runs.for_each_row(batch.by_unit(leverage))
         variance_ratio = 1 - 2 * leverage + total_squared_leverage if disjoint else 1 - leverage
         return np.maximum(variance_ratio, LEAST_VARIANCE_KEPT)
 

@@ -16,11 +16,15 @@ import numpy as np
 from fwlearn.core.arrays import Array, quadratic_form, symmetric_root
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import total_by_block
+from fwlearn.core.parts import total_by_batch
 from fwlearn.inference.design import covariance
 from fwlearn.inference.pointwise import Pointwise
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
-from fwlearn.inference.score_interval import PLAIN_COLUMNS, component_forms, with_link_columns
+from fwlearn.inference.score_interval import (
+    PLAIN_COLUMNS,
+    score_interval_matrices_of,
+    with_link_columns,
+)
 from fwlearn.series.smooth import Smooth
 
 
@@ -66,7 +70,7 @@ class CurveMember:
             else [Satterthwaite()] * len(smooth.full_data_fits)
         )
         # These say how the variance depends on the mean, as it does for a binary outcome.
-        forms, link_columns = component_forms(influence)
+        forms, link_columns = score_interval_matrices_of(influence)
         member = cls(
             smooth=smooth,
             covariance=covariance(influence),
@@ -110,7 +114,7 @@ class CurveMember:
             fit = smooth.fits[fit_index]
             fit_weight = interval_weights[fit_index]
             # The basis functions are transformed to be orthonormal on the data.
-            basis_values, leverage = fit.whiten_with_leverage(x)
+            basis_values, leverage = fit.orthonormal_design_and_leverage(x)
             weighted_bases.append(fit_weight * basis_values)
             fitted = fit.center + basis_values @ fit.coef
             unshrunk += smooth.size_rule_weights[fit_index] * fitted
@@ -119,7 +123,9 @@ class CurveMember:
             interval_fit += fit_weight * fitted
             row_leverage += fit_weight * leverage
             # Like a row's leverage, this is one over the effective number of independent units.
-            unit_leverage += fit_weight * self.satterthwaite_matrices[position].share(basis_values)
+            unit_leverage += fit_weight * self.satterthwaite_matrices[
+                position
+            ].inverse_effective_units(basis_values)
             finite_leverage = np.where(np.isinf(leverage), 0, leverage)
             paper_error += fit_weight * np.sqrt(self.variance * finite_leverage)
             # If the variance depends on the mean, a score interval's terms are needed too.
@@ -132,9 +138,9 @@ class CurveMember:
         joined_bases = np.hstack(weighted_bases)
         return Pointwise(
             estimate=smooth.predict(x),
-            unshrunk=unshrunk,
-            interval_fit=interval_fit,
-            loadings=joined_bases @ self._covariance_root,
+            least_squares_estimate=unshrunk,
+            larger_fit=interval_fit,
+            covariance_root=joined_bases @ self._covariance_root,
             # The larger leverage, by rows or by units, gives the fewer degrees of freedom.
             leverage=np.maximum(row_leverage * smooth.precision(x), unit_leverage),
             paper_error=paper_error,
@@ -155,6 +161,6 @@ def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
         weight = block.weight * smooth.precision(block.x)
         return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
 
-    row_count, total_weight, sum_of_y, sum_of_squares = total_by_block(influence.parts, moments)
+    row_count, total_weight, sum_of_y, sum_of_squares = total_by_batch(influence.parts, moments)
     centred_squares = max(sum_of_squares - sum_of_y**2 / total_weight, 0)
     return float(centred_squares / max(row_count - 1, 1))

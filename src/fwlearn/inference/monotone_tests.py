@@ -58,7 +58,7 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     # With this floor, a rise that is only rounding error is not significant when y has no noise.
     rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
     std_errors = np.maximum(np.linalg.norm(loadings, axis=1), rounding)
-    df = evidence.design.df_at(probe.satterthwaite_matrices.share(contrasts))
+    df = evidence.design.df_at(probe.satterthwaite_matrices.inverse_effective_units(contrasts))
     directions = in_blocks(directions_of(loadings).astype(np.float32))
     simulated_maxima = largest_ratios(
         directions, evidence.seed, two_sided=False, draws=TUNING.test_draws
@@ -123,7 +123,7 @@ def _rises_between_stretches(fit: Solved, midpoints: Array, group_count: int) ->
 
     `midpoints` has the middle of each bin as a row of x, group after group.
     """
-    basis_at_bins, leverage = fit.whiten_with_leverage(midpoints)
+    basis_at_bins, leverage = fit.orthonormal_design_and_leverage(midpoints)
     contrasts: list[Array] = []
     for bins in np.arange(len(midpoints)).reshape(group_count, -1):
         # A bin with high leverage has too few rows to be compared.

@@ -20,15 +20,15 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
-from fwlearn.core.chunk import Chunk, Events, Noise
+from fwlearn.core.chunk import Chunk, Noise, RateDependence
 from fwlearn.core.columns import Columns
-from fwlearn.core.score import Side, is_on_a_side, of_rows_side
+from fwlearn.core.score import Side, is_on_a_side, pick_by_membership
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.inference.tolerances import NOISE_ROUNDING, TINY
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import (
     Precision,
-    inverse_mean,
+    inverse_mean_weights,
     is_sparse,
     pilot_residuals,
     precision_of,
@@ -83,7 +83,7 @@ class VarianceFunction:
             # An event is an outcome that is not at the bound. Model how the events' size varies
             # with x.
             events = replace(rows, weight=rows.weight * distance_product).take(distance_product > 0)
-            precision = inverse_mean(
+            precision = inverse_mean_weights(
                 columns, overview, events, distance_product[distance_product > 0], power=1
             )
         residual_squares = residual @ residual
@@ -94,12 +94,12 @@ class VarianceFunction:
             expected_squares = expected_squares + residual_squares
         return cls(bounds, float(residual_squares / expected_squares), precision)
 
-    def events(self, chunk: ScoredChunk, sides: Sequence[Side]) -> Events:
+    def rate_dependence(self, chunk: ScoredChunk, sides: Sequence[Side]) -> RateDependence:
         """Compute how each score's mean and variance would change with its arm's mean outcome.
 
         When events are few, a Wald interval is poor. The interval is then found as Wilson's is, by
-        using the variance that would hold at each hypothesised mean. The `Events` returned here has
-        the derivatives that this needs, for each row of `chunk`. `sides` are the arms.
+        using the variance that would hold at each hypothesised mean. The `RateDependence` returned
+        here has the derivatives that this needs, for each row of `chunk`. `sides` are the arms.
 
         The mean is shifted by the same amount for every row on the link scale, which is the log for
         a ratio, the logit for an odds ratio, and otherwise the identity.
@@ -114,23 +114,25 @@ class VarianceFunction:
         else:
             variance_per_mean = 1 if has_low else -1
 
-        link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity")
+        link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.estimand_kind, "identity")
         # This is the derivative of the mean in its value on the scale of the link.
         mean_per_link: Array | float = 1.0
         if link != "identity":
-            mean = of_rows_side(sides, "mean")
+            mean = pick_by_membership(sides, "mean")
             mean_per_link = mean if link == "log" else mean * (1 - mean)
 
-        weight = of_rows_side(sides, "weight")
+        weight = pick_by_membership(sides, "weight")
         variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
         is_member = [side.member > 0 for side in sides]
         side_of_row = np.select(is_member, list(range(len(sides))), -1)
-        return Events(
+        return RateDependence(
             arm=side_of_row.astype(np.int8),
-            response=weight * mean_per_link / np.maximum(of_rows_side(sides, "inflation"), 1),
-            slope=variance_factor * mean_per_link * variance_per_mean,
-            curvature=variance_factor * mean_per_link**2 * has_both,
-            arms=len(sides),
+            mean_slope=weight
+            * mean_per_link
+            / np.maximum(pick_by_membership(sides, "noise_inflation"), 1),
+            variance_slope=variance_factor * mean_per_link * variance_per_mean,
+            variance_curvature=variance_factor * mean_per_link**2 * has_both,
+            arm_count=len(sides),
             link=link,
         )
 
@@ -237,7 +239,9 @@ class NoiseModel:
             variance=expected_squared_weight * self.dispersion / precision,
             scale=np.sqrt(side_variance / precision + self.plug_in_variance),
             correlation=self.correlation,
-            events=self.variance_function.events(chunk, sides) if self.variance_function else None,
+            rate_dependence=self.variance_function.rate_dependence(chunk, sides)
+            if self.variance_function
+            else None,
         )
 
     def score_variances(self, overview: Overview) -> Array:
@@ -261,7 +265,7 @@ def equal_noise(row_count: int, correlation: float) -> Noise:
     return Noise(variance=ones, scale=ones, correlation=correlation)
 
 
-def noise_factors_of_difference(as_treated: Array, as_control: Array) -> Array:
+def y_coefficients_of_difference(as_treated: Array, as_control: Array) -> Array:
     """Return the coefficient of each unit's error in a weighted difference of treated and controls.
 
     The arguments are each unit's weight as a treated unit and as a control. In a panel a unit can
@@ -295,7 +299,7 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
     # By chance, an arm's inverse-probability weights add up to this multiple of what they should.
     # An outcome model with a mean for each arm cancels that error from the estimate, so it is
     # divided out of the variance too.
-    weight_ratio = chunk.arm_shares.total_weight
+    weight_ratio = chunk.arm_shares.weight_ratio
     return tuple(
         replace(side, weight=side.weight / np.where(side.member, weight_ratio, 1))
         for side in chunk.score.sides
@@ -314,7 +318,7 @@ def _rows_with_outcomes(overview: Overview) -> tuple[Chunk, Array]:
     """
     sample = cast(ScoredChunk, overview.sample)
     has_residual = residual_mask(sample)
-    return sample.plain().take(has_residual), outcome_of(sample)[has_residual]
+    return sample.as_basic_chunk().take(has_residual), outcome_of(sample)[has_residual]
 
 
 def _mean_in(side: Side, values: Array) -> float:
@@ -333,7 +337,7 @@ def _outcome_variance(
     shows_noise = len(y) >= 2 and np.abs(residual).max() > NOISE_ROUNDING * y.std() > 0
     if not shows_noise:
         return Precision(), 0.0
-    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.counts))
+    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.rows_represented))
     # The dispersion makes the modelled variances add up to the sum of the squared residuals.
     return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
 
@@ -348,9 +352,11 @@ def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
     if sample.score.residuals is None:
         return np.zeros(len(sample))
     # The plug-in value is the score less its weighted residual, and less any shift for blocks.
-    plug_in = sample.y - of_rows_side(sample.score.sides, "weight") * sample.score.residuals.values
-    if sample.shift is not None:
-        plug_in -= sample.shift
+    plug_in = (
+        sample.y - pick_by_membership(sample.score.sides, "weight") * sample.score.residuals.values
+    )
+    if sample.block_shift is not None:
+        plug_in -= sample.block_shift
     return pilot_residuals(columns, overview, plug_in) ** 2
 
 

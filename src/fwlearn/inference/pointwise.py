@@ -14,12 +14,12 @@ class Pointwise:
     """This holds a smoother's values at m points, and what is known of their errors.
 
     estimate (m,): the curve.
-    unshrunk (m,): the curve as ordinary least squares gives it on the same bases, without the
-        shrinkage of the Forster-Warmuth estimator.
-    interval_fit (m,): the values of the least-squares fit on which the standard errors are based.
+    least_squares_estimate (m,): the curve as ordinary least squares gives it on the same bases,
+        without the shrinkage of the Forster-Warmuth estimator.
+    larger_fit (m,): the values of the least-squares fit on which the standard errors are based.
         For a bias-aware interval it has more basis functions than the estimate.
-    loadings (m, D): a square root of the covariance matrix of `interval_fit`. Multiplying it by D
-        independent standard normals simulates that fit's errors.
+    covariance_root (m, D): a square root of the covariance matrix of `larger_fit`. Multiplying it
+        by D independent standard normals simulates that fit's errors.
     leverage (m,): one over the effective number of rows, or of clusters, that inform each point. It
         sets the point's degrees of freedom.
     paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
@@ -31,17 +31,17 @@ class Pointwise:
     """
 
     estimate: Array
-    unshrunk: Array
-    interval_fit: Array
-    loadings: Array
+    least_squares_estimate: Array
+    larger_fit: Array
+    covariance_root: Array
     leverage: Array
     paper_error: Array
     variance_coefficients: Array
     orthonormal_basis: Array
 
     def variance(self, position: int) -> float:
-        """Return the sampling variance of `interval_fit` at one of the points."""
-        return float(self.loadings[position] @ self.loadings[position])
+        """Return the sampling variance of `larger_fit` at one of the points."""
+        return float(self.covariance_root[position] @ self.covariance_root[position])
 
     def minus(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
         """Subtract the curve's values in `other` from these values, and multiply by `scale`.
@@ -54,8 +54,8 @@ class Pointwise:
 
         # A point minus itself leaves only rounding error. That is set to zero, or a band would
         # treat it as one more estimate to cover.
-        loadings = self.loadings - other.loadings
-        rounding = SAME_POINT * np.abs(other.loadings).max(axis=1)
+        loadings = self.covariance_root - other.covariance_root
+        rounding = SAME_POINT * np.abs(other.covariance_root).max(axis=1)
         is_distinct = np.abs(loadings).max(axis=1) > rounding
 
         # The components say how far one event moves a value, for a score interval. Close points are
@@ -72,9 +72,10 @@ class Pointwise:
 
         return Pointwise(
             estimate=scale * (self.estimate - other.estimate),
-            unshrunk=scale * (self.unshrunk - other.unshrunk),
-            interval_fit=scale * (self.interval_fit - other.interval_fit),
-            loadings=loadings * (scale * is_distinct)[:, None],
+            least_squares_estimate=scale
+            * (self.least_squares_estimate - other.least_squares_estimate),
+            larger_fit=scale * (self.larger_fit - other.larger_fit),
+            covariance_root=loadings * (scale * is_distinct)[:, None],
             leverage=np.maximum(self.leverage, other.leverage),
             paper_error=np.full(len(scale), np.nan),
             variance_coefficients=scaled_components(components, component_factor),

@@ -14,11 +14,15 @@ from scipy import linalg
 from fwlearn.core.arrays import Array, quadratic_form, symmetric_root
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
-from fwlearn.core.influence import Generated
+from fwlearn.core.influence import EstimatedTerm
 from fwlearn.core.parts import Parts
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
-from fwlearn.inference.score_interval import component_forms, tested_variance, with_link_columns
+from fwlearn.inference.score_interval import (
+    score_interval_matrices_of,
+    tested_variance,
+    with_link_columns,
+)
 from fwlearn.inference.tolerances import PROBE_RANK, TINY
 from fwlearn.inference.tuning import TUNING
 from fwlearn.series.features import Features
@@ -35,7 +39,7 @@ class Probe:
     make the tests reject too often. It comes with what the tests need to know about its errors.
 
     fit: the least-squares fit, with J coefficients.
-    root (J, D): a square root of the coefficients' covariance.
+    covariance_root (J, D): a square root of the coefficients' covariance.
     satterthwaite_matrices: the matrices that give any contrast's effective number of independent
         units.
     score_interval_matrices: the matrices that say how the fit's variance at any point changes with
@@ -46,7 +50,7 @@ class Probe:
     """
 
     fit: Solved
-    root: Array
+    covariance_root: Array
     satterthwaite_matrices: Satterthwaite
     score_interval_matrices: Array | None
     link_columns: Array
@@ -76,13 +80,13 @@ class Probe:
         """
         # Without `score_interval_matrices`, the outcome's variance does not depend on its mean.
         if self.score_interval_matrices is None:
-            return self.root
-        basis_at_points = self.fit.whiten(points)
+            return self.covariance_root
+        basis_at_points = self.fit.orthonormal_design(points)
         # Pivoting puts the points that differ most from each other first.
         _, pivots = linalg.qr(basis_at_points.T, mode="r", pivoting=True)
         basis_at_points = basis_at_points[pivots[: self.fit.size]]
 
-        loadings = basis_at_points @ self.root
+        loadings = basis_at_points @ self.covariance_root
         error = np.linalg.norm(loadings, axis=1)
         # The components say how each value's variance changes with the value being tested.
         components = np.moveaxis(
@@ -99,7 +103,9 @@ class Probe:
         # The geometric mean of two variances multiplies an error by the fourth root of their ratio.
         error_removed = 1 - variance_ratio**0.25
         # Multiplying by `groups`, which is 0 or 1, removes error only from the means of groups.
-        reduced_root = self.root - (values_to_coefficients * error_removed * groups) @ loadings
+        reduced_root = (
+            self.covariance_root - (values_to_coefficients * error_removed * groups) @ loadings
+        )
         # Variance is added by appending columns to the root, which act as independent errors.
         error_added = np.sqrt(np.maximum(null_variance - error**2, 0))
         return np.hstack([reduced_root, values_to_coefficients * error_added])
@@ -115,7 +121,7 @@ class ShapeTestRows:
     design: the sampling design.
     weigh: a function that gives the precision weight at each x. As in the curve's own fit, it
         multiplies each row's weight, so that noisy rows count less.
-    generated: any term of y that depends on parameters estimated from all rows.
+    estimated_term: any term of y that depends on parameters estimated from all rows.
     seed: the seed from which p-values are simulated.
     spikes: whether a value that many rows share gets a basis function to itself.
     """
@@ -125,7 +131,7 @@ class ShapeTestRows:
     overview: Overview
     design: Design
     weigh: Weigh
-    generated: Generated | None
+    estimated_term: EstimatedTerm | None
     seed: int
     spikes: bool
 
@@ -147,7 +153,9 @@ class ShapeTestRows:
         sample = self.overview.sample
         center = float(np.average(sample.y, weights=sample.weight))
         fits = solve(self.parts, bases, center, self.weigh)
-        influence = influence_of(self.parts, fits, self.weigh).through(self.generated)
+        influence = influence_of(self.parts, fits, self.weigh).with_error_of_estimated_terms(
+            self.estimated_term
+        )
 
         if self.design.small_sample and not self._has_plentiful_units:
             df_matrices = satterthwaite(influence)
@@ -157,11 +165,11 @@ class ShapeTestRows:
         fit_boundaries = np.cumsum([fit.size for fit in fits])[:-1]
         roots = np.split(symmetric_root(covariance(influence)), fit_boundaries)
         # These say how the variance depends on the mean, as it does for a binary outcome.
-        forms, link_columns = component_forms(influence)
+        forms, link_columns = score_interval_matrices_of(influence)
         return [
             Probe(
                 fit=fit,
-                root=roots[position],
+                covariance_root=roots[position],
                 satterthwaite_matrices=df_matrices[position],
                 score_interval_matrices=forms[position] if forms else None,
                 link_columns=link_columns,
@@ -173,7 +181,7 @@ class ShapeTestRows:
     def _has_plentiful_units(self) -> bool:
         """Say whether there are so many units that degrees of freedom need not be counted."""
         overview = self.overview
-        if overview.plentiful:
+        if overview.has_plentiful_rows:
             return True
         # With several groups, any one of them may still have few clusters.
         clusters = overview.effective_clusters if len(overview.group_codes) == 1 else 0

@@ -18,7 +18,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.inference.design import covariance
 from fwlearn.inference.tuning import TUNING
 
@@ -98,33 +98,33 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
     if len(ranks.priorities) == 1:  # Equal priorities put nobody first.
         return 0.0, 0.0
 
-    def sums(block: Chunk) -> Array:
-        rank_weights, displacement = ranks.at(block.x[:, 0])
+    def sums(batch: Chunk) -> Array:
+        rank_weights, displacement = ranks.at(batch.x[:, 0])
         # A row's displacement is its effect on the area by pushing others down the ranking.
-        terms = [np.ones(len(block)), block.y, rank_weights, rank_weights * block.y, displacement]
-        return np.array(terms) @ block.weight
+        terms = [np.ones(len(batch)), batch.y, rank_weights, rank_weights * batch.y, displacement]
+        return np.array(terms) @ batch.weight
 
-    total_weight, *totals = total_by_block(parts, sums)
+    total_weight, *totals = total_by_batch(parts, sums)
     mean_score, mean_rank_weight, mean_product, mean_displacement = np.array(totals) / total_weight
     # The area is the covariance of the rows' rank weights and their scores.
     area = mean_product - mean_rank_weight * mean_score
 
-    def loadings(block: Chunk) -> list[Array]:
-        rank_weights, _ = ranks.at(block.x[:, 0])
-        return [(block.weight * (rank_weights - mean_rank_weight) / total_weight)[:, None]]
+    def loadings(batch: Chunk) -> list[Array]:
+        rank_weights, _ = ranks.at(batch.x[:, 0])
+        return [(batch.weight * (rank_weights - mean_rank_weight) / total_weight)[:, None]]
 
-    def residuals(block: Chunk, _: list[Array]) -> list[Array]:
-        return [(block.y - mean_score) * block.error_factor]
+    def residuals(batch: Chunk, _: list[Array]) -> list[Array]:
+        return [(batch.y - mean_score) * batch.error_factor]
 
-    def influence_through_ranks(block: Chunk) -> Array:
+    def influence_through_ranks(batch: Chunk) -> Array:
         """Return the influence that each row has by changing the other rows' ranks."""
-        _, displacement = ranks.at(block.x[:, 0])
+        _, displacement = ranks.at(batch.x[:, 0])
         centred = displacement - mean_displacement
-        return (block.weight * (centred - area) / total_weight)[:, None]
+        return (batch.weight * (centred - area) / total_weight)[:, None]
 
     influence = Influence(parts, loadings, residuals, indirect=influence_through_ranks)
     # This adds the influence through any second-order correction that the scores carry.
-    influence = influence.through(None)
+    influence = influence.with_error_of_estimated_terms(None)
     variance = max(covariance(influence)[0, 0], 0)
     return float(area), float(np.sqrt(variance))
 

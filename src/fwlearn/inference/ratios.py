@@ -30,12 +30,12 @@ def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool)
     """
     # The variance has two components for each arm, the control's first. A rise of 1 in the
     # control's log or logit moves the estimate by -1, and in the treated arm's by 1.
-    moves = np.array([-1, -1, 1, 1])[: len(linearised.components)]
+    moves = np.array([-1, -1, 1, 1])[: len(linearised.variance_coefficients)]
     null_t = None
     if matched and np.isfinite(linearised.std_error):
         null_t = float(np.copysign(difference.t, linearised.estimate))
-    components = with_link(linearised.components, moves, odds)
-    return replace(linearised, df=difference.df, components=components, null_t=null_t)
+    components = with_link(linearised.variance_coefficients, moves, odds)
+    return replace(linearised, df=difference.df, variance_coefficients=components, null_t=null_t)
 
 
 def exponentiated(logarithm: Estimate, widest: float) -> list[float]:

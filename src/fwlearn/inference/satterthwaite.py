@@ -23,7 +23,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, quadratic_form, symmetric_root, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.inference.design import Design
 from fwlearn.inference.tolerances import TINY, WORKING_COVARIANCE_RANK
 
@@ -44,7 +44,7 @@ class Satterthwaite:
     working: Array | None = None
     squares: Array | None = None
 
-    def share(self, contrasts: Array) -> Array:
+    def inverse_effective_units(self, contrasts: Array) -> Array:
         """Return one over the effective number of units that inform each row of `contrasts`.
 
         This sets each contrast's degrees of freedom. If the units contribute the shares p of its
@@ -66,28 +66,28 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     where B is one unit's contribution to W.
     """
 
-    def scaled_loadings(block: Chunk) -> list[Array]:
-        scale = 1.0 if block.noise is None else block.noise.scale[:, None]
-        return [loadings * scale for loadings in influence.loadings(block)]
+    def scaled_loadings(batch: Chunk) -> list[Array]:
+        scale = 1.0 if batch.noise is None else batch.noise.scale[:, None]
+        return [loadings * scale for loadings in influence.loadings(batch)]
 
-    def working_sums(block: Chunk) -> list[Array]:
-        return [_working_covariance(block, loadings) for loadings in scaled_loadings(block)]
+    def working_sums(batch: Chunk) -> list[Array]:
+        return [_working_covariance(batch, loadings) for loadings in scaled_loadings(batch)]
 
-    covariances = total_by_block(influence.parts, working_sums)
+    covariances = total_by_batch(influence.parts, working_sums)
     inverse_roots = [
         symmetric_root(np.linalg.pinv(working, WORKING_COVARIANCE_RANK, hermitian=True))
         for working in covariances
     ]
 
     # In coordinates in which W is the identity, S is just the sum of the squares of the B.
-    def standardised_sums(block: Chunk) -> list[Array]:
-        clusters_by_size = list(block.runs.by_size()) if block.clustered else []
+    def standardised_sums(batch: Chunk) -> list[Array]:
+        clusters_by_size = list(batch.unit_runs.by_size()) if batch.clustered else []
         return [
-            _sum_of_squared_covariances(block, clusters_by_size, loadings @ inverse_root)
-            for loadings, inverse_root in zip(scaled_loadings(block), inverse_roots, strict=True)
+            _sum_of_squared_covariances(batch, clusters_by_size, loadings @ inverse_root)
+            for loadings, inverse_root in zip(scaled_loadings(batch), inverse_roots, strict=True)
         ]
 
-    all_standardised = total_by_block(influence.parts, standardised_sums)
+    all_standardised = total_by_batch(influence.parts, standardised_sums)
     results = []
     for working, inverse_root, standardised in zip(
         covariances, inverse_roots, all_standardised, strict=True
@@ -111,40 +111,40 @@ def degrees_of_freedom(
     test.
     """
 
-    def sums(block: Chunk) -> Array:
-        loadings = loadings_of(block)
-        if block.noise is not None:
-            loadings = loadings * block.noise.scale[:, None]
-        variances = _unit_variances(block, loadings)
+    def sums(batch: Chunk) -> Array:
+        loadings = loadings_of(batch)
+        if batch.noise is not None:
+            loadings = loadings * batch.noise.scale[:, None]
+        variances = _unit_variances(batch, loadings)
         inflated = variances
-        if block.arm_shares is not None:
+        if batch.arm_shares is not None:
             # Each unit's squared variance is to be divided by 1 - leverage. It goes as the fourth
             # power of the loadings, so they are divided by the fourth root.
-            residual_share = 1 - block.arm_shares.leverage(block.unit)
-            inflated = _unit_variances(block, loadings / residual_share[:, None] ** 0.25)
+            residual_share = 1 - batch.arm_shares.leverage(batch.unit)
+            inflated = _unit_variances(batch, loadings / residual_share[:, None] ** 0.25)
         return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
 
-    variance, sum_of_squares = total_by_block(parts, sums)
+    variance, sum_of_squares = total_by_batch(parts, sums)
     # This is the sum of the units' squared shares of the variance, which is one over each
     # estimate's effective number of units.
     inverse_unit_count = (
         np.divide(np.sqrt(sum_of_squares), variance, out=0 * variance, where=variance > 0) ** 2
     )
-    if parts.first(lambda chunk: chunk.arm_shares is None):
+    if parts.from_first_piece(lambda chunk: chunk.arm_shares is None):
         return design.df_at(inverse_unit_count)
     # The leverages have already allowed for the arms' means, so nothing more is subtracted.
     return np.clip(1 / np.maximum(inverse_unit_count, TINY), design.least_df, design.df)
 
 
-def _unit_variances(block: Chunk, loadings: Array) -> Array:
+def _unit_variances(batch: Chunk, loadings: Array) -> Array:
     """Return what each unit adds to each estimate's variance under the working model.
 
     Degrees of freedom are found from a working model, in which two rows of a cluster have the
     correlation r. `loadings` holds each row's effect on the estimates, per standard deviation of
     its y.
     """
-    r = _cluster_correlation(block)
-    return (1 - r) * block.by_unit(loadings**2) + r * block.by_unit(loadings) ** 2
+    r = _cluster_correlation(batch)
+    return (1 - r) * batch.by_unit(loadings**2) + r * batch.by_unit(loadings) ** 2
 
 
 def _cluster_correlation(chunk: Chunk) -> float:
@@ -186,9 +186,11 @@ def _sum_of_squared_covariances(
         return if_independent
 
     # B has two terms, so its square has the square of each, and their products.
-    cluster_sums = chunk.runs.sums(loadings)
-    dot_with_cluster_sum = np.einsum("ij,ij->i", loadings, chunk.runs.repeated(cluster_sums))
-    cross_term = chunk.runs.sums(loadings, dot_with_cluster_sum).T.dot(cluster_sums)
+    cluster_sums = chunk.unit_runs.sums(loadings)
+    dot_with_cluster_sum = np.einsum(
+        "ij,ij->i", loadings, chunk.unit_runs.for_each_row(cluster_sums)
+    )
+    cross_term = chunk.unit_runs.sums(loadings, dot_with_cluster_sum).T.dot(cluster_sums)
     if_identical = _sum_of_squared_outer_products(cluster_sums)
     return (
         (1 - r) ** 2 * if_independent

@@ -32,9 +32,9 @@ from typing import Any, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array, symmetrised
-from fwlearn.core.chunk import Chunk, Events
+from fwlearn.core.chunk import Chunk, RateDependence
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.inference.tolerances import (
     BISECTIONS,
     LEAST_BINOMIAL_SHARE,
@@ -301,22 +301,22 @@ class _ScorePath:
         return low
 
 
-def _events(chunk: Chunk) -> Events | None:
+def _events(chunk: Chunk) -> RateDependence | None:
     """Return the model of how each row's variance depends on its arm's mean, if there is one."""
-    return chunk.noise.events if chunk.noise else None
+    return chunk.noise.rate_dependence if chunk.noise else None
 
 
-def events_layout(parts: Parts[Any]) -> tuple[int, str]:
+def arm_count_and_link(parts: Parts[Any]) -> tuple[int, str]:
     """Count the arms whose variance depends on their mean, and name the link that compares them."""
 
     def of_chunk(chunk: Chunk) -> tuple[int, str]:
         events = _events(chunk)
-        return (events.arms, events.link) if events else (0, "identity")
+        return (events.arm_count, events.link) if events else (0, "identity")
 
-    return parts.first(of_chunk)
+    return parts.from_first_piece(of_chunk)
 
 
-def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
+def component_sums(batch: Chunk, loadings: Array, influence: Array) -> Array:
     """Add up, over a block of rows, the sums that give the variance components of m estimates.
 
     A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
@@ -331,18 +331,18 @@ def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
     that mean. `components_from` converts them to the estimate's scale.
     """
     # This says how each row's mean and variance depend on its arm's mean outcome.
-    events = _events(block)
+    events = _events(batch)
     assert events is not None
-    row_sensitivities = loadings * events.response[:, None]
+    row_sensitivities = loadings * events.mean_slope[:, None]
     sums = []
-    for arm in range(events.arms):
+    for arm in range(events.arm_count):
         for sign in (1, -1):
             in_component = (events.arm == arm)[:, None] & (sign * row_sensitivities > 0)
             squared_loadings = loadings**2 * in_component
             move = np.sum(row_sensitivities * in_component, axis=0)
             variance = np.sum(influence**2 * in_component, axis=0)
-            slope = events.slope @ squared_loadings
-            curvature = events.curvature @ squared_loadings
+            slope = events.variance_slope @ squared_loadings
+            curvature = events.variance_curvature @ squared_loadings
             sums.append([move, variance, slope, curvature])
     return np.array(sums).transpose(2, 0, 1)
 
@@ -365,7 +365,7 @@ def components_from(sums: Array, link: str) -> Array:
     return with_link(components, moves, link == "logit")
 
 
-def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
+def score_interval_matrices_of(influence: Influence) -> tuple[tuple[Array, ...], Array]:
     """Compute the matrices from which a curve's variance components follow at any point.
 
     A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
@@ -380,25 +380,25 @@ def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
     The second result (arms, 2) holds the two further columns that a log or logit link needs. They
     are the same at every point. Without such a link it is empty.
     """
-    arm_count, link = events_layout(influence.parts)
+    arm_count, link = arm_count_and_link(influence.parts)
     if not arm_count:
         return (), np.empty((0, 0))
 
-    def sums(block: Chunk) -> tuple[float, Array, list[Array]]:
-        events = _events(block)
+    def sums(batch: Chunk) -> tuple[float, Array, list[Array]]:
+        events = _events(batch)
         assert events is not None
         arm_masks = [events.arm == arm for arm in range(arm_count)]
-        all_loadings = influence.loadings(block)
-        all_residuals = influence.residuals(block, all_loadings)
+        all_loadings = influence.loadings(batch)
+        all_residuals = influence.residuals(batch, all_loadings)
         forms: list[Array] = []
         for loadings, residual in zip(all_loadings, all_residuals, strict=True):
-            terms = np.array([residual**2, events.slope, events.curvature])
+            terms = np.array([residual**2, events.variance_slope, events.variance_curvature])
             by_arm = [_weighted_grams(loadings[in_arm], terms[:, in_arm]) for in_arm in arm_masks]
             forms.append(np.array(by_arm))
-        weighted_responses = np.array(arm_masks) @ (block.weight * events.response)
-        return block.weight.sum(), weighted_responses, forms
+        weighted_responses = np.array(arm_masks) @ (batch.weight * events.mean_slope)
+        return batch.weight.sum(), weighted_responses, forms
 
-    total_weight, weighted_responses, forms = total_by_block(influence.parts, sums)
+    total_weight, weighted_responses, forms = total_by_batch(influence.parts, sums)
     # This is how far the curve moves when an arm's mean shifts by 1. It converts d from a shift in
     # that mean to a move of the curve.
     sensitivities = weighted_responses / total_weight

@@ -29,7 +29,7 @@ def with_joint_band(
         estimate=np.array([scalar.estimate for scalar in scalars]),
         std_error=np.array([scalar.std_error for scalar in scalars]),
         df=np.array([scalar.df for scalar in scalars], dtype=float),
-        components=np.empty((len(scalars), 0, PLAIN_COLUMNS)),
+        variance_coefficients=np.empty((len(scalars), 0, PLAIN_COLUMNS)),
         bounds=Bounds(),
         directions=lambda: _directions(covariance, informed),
         seed=seed,

@@ -138,7 +138,7 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     a row for each contrast, which is to be multiplied by `fit.coef`. It has no rows if the fit's
     basis is too small to represent those curves.
     """
-    basis_at_points = fit.whiten(points)
+    basis_at_points = fit.orthonormal_design(points)
     # Each column holds the coefficients that reproduce one of the null curves.
     null_coefficients = np.linalg.lstsq(basis_at_points, null_curves, rcond=PROBE_RANK)[0]
     if not np.allclose(basis_at_points @ null_coefficients, null_curves, atol=NULL_CURVE_ERROR):
@@ -184,7 +184,7 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
     # The rotated contrasts are used, as they do not depend on how the contrasts were written.
     contrast_df = evidence.design.df_at(
-        probe.satterthwaite_matrices.share(rotation.T @ contrasts).mean()
+        probe.satterthwaite_matrices.inverse_effective_units(rotation.T @ contrasts).mean()
     )
     # Fewer degrees of freedom are used if the contrasts rest on only some of the units.
     denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)

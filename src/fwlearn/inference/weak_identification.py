@@ -108,7 +108,7 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
         findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
 
 
-def with_allowances(linearised: Linearised, design: Design, findings: Findings) -> list[Scalar]:
+def reported_intervals(linearised: Linearised, design: Design, findings: Findings) -> list[Scalar]:
     """Return the estimates with their intervals, widened for weak instruments or proxies.
 
     The standard errors are multiplied by `findings.error_factor`. They are made infinite if

@@ -34,22 +34,22 @@ LEAST_BLOCK_FACTOR = 1e-9
 class Blocking:
     """A blocking says how the blocks of a randomisation enter the variance and the folds.
 
-    count: the number of blocks that have usable rows.
-    clusters: the number of clusters that have usable rows, or 0 if none were declared.
+    block_count: the number of blocks that have usable rows.
+    cluster_count: the number of clusters that have usable rows, or 0 if none were declared.
     stratified: for every block, whether its variance is estimated within each of its arms, as in a
         survey's strata. Otherwise it comes from the differences between blocks.
     strata: the strata that the variance uses, with the number of units in each. It is None if no
         block is `stratified`.
-    small: whether the blocks are so small that each is kept whole in one fold. Otherwise a model
-        could infer a held-out row's arm from the rest of its block: in a pair, it is the opposite
-        of its partner's.
+    blocks_are_small: whether the blocks are so small that each is kept whole in one fold. Otherwise
+        a model could infer a held-out row's arm from the rest of its block: in a pair, it is the
+        opposite of its partner's.
     """
 
-    count: int
-    clusters: int
+    block_count: int
+    cluster_count: int
     stratified: Array
     strata: Strata | None
-    small: bool
+    blocks_are_small: bool
 
 
 def with_block_input(request: Request, table_summary: TableSummary) -> Request:
@@ -63,7 +63,7 @@ def with_block_input(request: Request, table_summary: TableSummary) -> Request:
     if request.blocks is None:
         return request
     block_count = len(table_summary.summaries[request.blocks].values or ())
-    are_large = table_summary.used >= TUNING.large_block_rows * block_count
+    are_large = table_summary.used_count >= TUNING.large_block_rows * block_count
     learns_small_blocks = any(
         nuisance.traits.learns_small_blocks for nuisance in request.nuisances.values()
     )
@@ -136,11 +136,11 @@ def arrange_blocks(
         # A cluster has rows in several arms of a block, so the clusters stay the units.
         _require_blocks_in_clusters(tally, request)
         return rows, Blocking(
-            count=blocks_in_use,
-            clusters=tally["unit"].nunique(),
+            block_count=blocks_in_use,
+            cluster_count=tally["unit"].nunique(),
             stratified=np.zeros(block_count, bool),
             strata=None,
-            small=blocks_are_small,
+            blocks_are_small=blocks_are_small,
         )
     if clustered and tally["unit"].duplicated().any():
         findings.note(
@@ -164,7 +164,7 @@ def arrange_blocks(
         """Give one partition's rows their units and strata, and any shares as covariates."""
         block = part[BLOCK].astype(np.int64)
         for name, share in arm_shares.items():
-            inputs = part.training().with_last(name, share[block])
+            inputs = part.learner_inputs().with_last(name, share[block])
             part = replace(part, x=inputs.x, columns=inputs.columns)
         unit = part.unit
         if clustered:
@@ -179,14 +179,14 @@ def arrange_blocks(
         cell_stratum = np.searchsorted(stratum_cells, cells.of(part))
         # The blocks that count as single units share one last stratum.
         stratum = np.where(stratified[block], cell_stratum, len(stratum_cells))
-        return part.having({STRATUM: stratum.astype(np.int32)})
+        return part.with_values({STRATUM: stratum.astype(np.int32)})
 
     return rows.map(arrange), Blocking(
-        count=blocks_in_use,
-        clusters=len(block_and_cluster) if clustered else 0,
+        block_count=blocks_in_use,
+        cluster_count=len(block_and_cluster) if clustered else 0,
         stratified=stratified,
         strata=_strata_of_cells(units_in_cell, stratum_cells, single_unit_blocks),
-        small=blocks_are_small,
+        blocks_are_small=blocks_are_small,
     )
 
 

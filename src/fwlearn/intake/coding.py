@@ -43,7 +43,7 @@ class Coding:
 
     def encode(self, column: Column) -> Array:
         """Return each row's code, or NaN where its value is missing."""
-        level_index = replace(self.axis, gaps=True).encode(column)
+        level_index = replace(self.axis, allows_missing=True).encode(column)
         return looked_up(self.codes, level_index)
 
     @classmethod

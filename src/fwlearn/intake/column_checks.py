@@ -19,7 +19,7 @@ def check_rows(request: Request, table_summary: TableSummary) -> None:
     """Refuse a table with no usable rows, forbidden missing values, infinities or bad weights."""
     if not table_summary.rows:
         raise DataError("The table is empty: it has 0 rows.")
-    _check_gaps(request, table_summary)
+    _check_missing(request, table_summary)
     for name, summary in table_summary.summaries.items():
         if summary.infinite:
             noun = "values" if summary.infinite > 1 else "value"
@@ -38,7 +38,7 @@ def check_rows(request: Request, table_summary: TableSummary) -> None:
             )
 
 
-def _check_gaps(request: Request, table_summary: TableSummary) -> None:
+def _check_missing(request: Request, table_summary: TableSummary) -> None:
     """Refuse missing values in columns that must be complete, unless their rows may be dropped.
 
     A study that is left with no usable row is refused too.
@@ -52,12 +52,12 @@ def _check_gaps(request: Request, table_summary: TableSummary) -> None:
     if gaps and not request.drop_incomplete:
         sentences = [
             f"{list_of_gaps} in {table_summary.rows:,} rows, where none may be missing.",
-            *request.advice_on_gaps(gaps),
+            *request.advice_on_missing(gaps),
             "To leave those rows out, pass drop_incomplete=True (--drop-incomplete).",
         ]
         raise DataError(" ".join(sentences))
     # The two are equal when every usable row, if there is any, belongs to a target table.
-    if table_summary.used == table_summary.in_target:
+    if table_summary.used_count == table_summary.in_target:
         cause = list_of_gaps or f"every weight in {request.weights!r} is zero"
         raise DataError(f"None of the {table_summary.rows:,} rows can be used: {cause}.")
 
@@ -73,9 +73,8 @@ def check_numeric_role(key: str, role: Role, table_summary: TableSummary) -> Non
     subject = f"The column {name!r}" if role.shared else f"The {role_name(key, role)} {name!r}"
     may_be_empty = role.kind == "time" and role.gaps
     if summary.kind is None and not may_be_empty:
-        raise DataError(
-            f"{subject} is missing in all {table_summary.used:,} rows: nothing can be learned."
-        )
+        row_count = table_summary.used_count
+        raise DataError(f"{subject} is missing in all {row_count:,} rows: nothing can be learned.")
     _check_holds_numbers(subject, role, summary)
     outside_count = table_summary.out_of_range.get(key)
     if outside_count:
@@ -123,7 +122,9 @@ def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummie
     identifier_share = (
         TUNING.identifier_share_with_dummies if needs_dummies else TUNING.identifier_share
     )
-    if level_count > max(TUNING.identifier_labels, (rows - summary.gaps) * identifier_share):
+    if level_count > max(
+        TUNING.identifier_labels, (rows - summary.missing_count) * identifier_share
+    ):
         raise DataError(
             f"{name!r} has {level_count:,} different labels in {rows:,} rows, so it looks like an "
             "identifier, which cannot be adjusted for. Leave it out; if it marks related rows, "

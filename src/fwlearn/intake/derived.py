@@ -12,7 +12,7 @@ import numpy as np
 
 from fwlearn.tables import Column
 from fwlearn.tables.axis import labels_of, level_numbers
-from fwlearn.tables.typed.meanings import truth
+from fwlearn.tables.typed.meanings import yes_or_no
 
 # This matches a label that starts with a code, such as "1_yes" or "0: alive".
 CODED_LABEL = re.compile(r"(?P<code>\d)[\s_.:=)-]+(?P<words>\D.*)")
@@ -39,12 +39,12 @@ def crossed(name: str, columns: Sequence[Column]) -> Column:
     return Column(name, "category", codes, tuple(levels))
 
 
-def with_coded_labels_read(column: Column, say: Callable[[str], None]) -> Column:
+def with_coded_labels_read(column: Column, notify: Callable[[str], None]) -> Column:
     """Return the column with labels such as "0_no" and "1_yes" given the numeric values 0 and 1.
 
     Each label must be a digit followed by words. If the words mean yes or no, they decide the
     value, so "2_no" is 0. Otherwise the digit does, and must be 0 or 1. Any other column is
-    returned unchanged. `say` is called with a note for the user on how each label was read.
+    returned unchanged. `notify` is called with a note for the user on how each label was read.
     """
     if not 0 < len(column.levels) <= 2 or not np.isnan(level_numbers(column)).all():
         return column
@@ -53,10 +53,10 @@ def with_coded_labels_read(column: Column, say: Callable[[str], None]) -> Column
         match = CODED_LABEL.fullmatch(label)
         if match is None:
             return column
-        yes_or_no = truth(match["words"], np.nan)
-        numbers.append(float(match["code"]) if yes_or_no is None else float(yes_or_no))
+        answer = yes_or_no(match["words"], code=np.nan)
+        numbers.append(float(match["code"]) if answer is None else float(answer))
     if not set(numbers) <= {0, 1} or len(set(numbers)) < len(numbers):
         return column
     for label, number in zip(column.levels, numbers, strict=True):
-        say(f"In {column.name!r}, {label!r} was read as {number:.0f}.")
-    return replace(column, amounts=tuple(numbers))
+        notify(f"In {column.name!r}, {label!r} was read as {number:.0f}.")
+    return replace(column, level_amounts=tuple(numbers))

@@ -37,7 +37,9 @@ def dummy_sets(
     sets = []
     while remaining:
         exclusive = _mutually_exclusive(remaining, cross_products)
-        covers_enough = totals[exclusive].sum() >= TUNING.least_dummy_cover * table_summary.used
+        covers_enough = (
+            totals[exclusive].sum() >= TUNING.least_dummy_cover * table_summary.used_count
+        )
         if len(exclusive) >= fewest and covers_enough:
             sets.append(tuple(columns[exclusive].tolist()))
             remaining = [column for column in remaining if column not in exclusive]
@@ -53,7 +55,7 @@ def _may_be_dummy(name: str, schema: Schema, table_summary: TableSummary) -> boo
     A `by` column is never taken for a dummy.
     """
     summary = table_summary.summaries[name]
-    if summary.gaps or name in schema.request.by:
+    if summary.missing_count or name in schema.request.by:
         return False
     levels = schema.inputs[name].levels
     if levels:

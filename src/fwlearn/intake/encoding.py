@@ -50,7 +50,7 @@ class Encoded:
         request = with_amounts(request, table_summary)
         request = with_block_input(request, table_summary)
         schema = build_schema(request, table_summary)
-        used_by_partition = [partition.used for partition in partition_summaries]
+        used_by_partition = [partition.used_count for partition in partition_summaries]
         # Each partition is told how many usable rows come before it in the table.
         starts = np.cumsum([0, *used_by_partition[:-1]]).tolist()
         return cls(

@@ -33,7 +33,7 @@ def required_groups(
     for key, role in request.roles.items():
         if role.kind == "binary" and only_role in (None, key) and not role.later:
             for arm in arms or role.levels:
-                groups[f"with {rows.arm(key, arm)}"] = rows[key] == arm
+                groups[f"with {rows.arm_label(key, arm)}"] = rows[key] == arm
     for key, role in request.roles.items():
         if role.kind == "number" and role.gaps and not role.later:
             observed = ~np.isnan(rows[key])

@@ -78,7 +78,7 @@ def plan_folds(
     assigns_clusters = cluster_count > 0 and whole_clusters and fold_count > 1
 
     cluster_column = request.cluster
-    if blocking and not blocking.strata and blocking.clusters not in (0, cluster_count):
+    if blocking and not blocking.strata and blocking.cluster_count not in (0, cluster_count):
         # The independent units are the blocks, and not the clusters that were declared.
         cluster_column = request.blocks
     if request.layout.checks_groups:
@@ -97,7 +97,10 @@ def plan_folds(
     # inferred from the rest of its block. Without strata, every block lies within a cluster, so
     # assigning the clusters already keeps it whole.
     assigns_blocks = bool(
-        blocking and blocking.small and blocking.strata and blocking.count >= fold_count
+        blocking
+        and blocking.blocks_are_small
+        and blocking.strata
+        and blocking.block_count >= fold_count
     )
 
     # The ranks are spread evenly over the folds. Rows of equal rank, as in a block, share a fold.
@@ -114,7 +117,7 @@ def plan_folds(
             folds = folds_of_cluster[rows.unit]
         else:
             folds = folds_by_rank(_rank_rows(rows, request, offsets))
-        return rows.having({FOLDS: folds})
+        return rows.with_values({FOLDS: folds})
 
     return Folding(
         count=fold_count,

@@ -121,7 +121,7 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
             # With two arms, the treated share determines the other. The treated arm is listed
             # first.
             arms = arms[:1]
-        indicators = {rows.arm(key, arm): rows[key] == arm for arm in arms}
+        indicators = {rows.arm_label(key, arm): rows[key] == arm for arm in arms}
     return {
         f"log odds of {name.removeprefix('with ')}": indicator
         for name, indicator in indicators.items()

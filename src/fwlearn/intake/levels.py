@@ -17,7 +17,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE, Columns
-from fwlearn.core.findings import LEVEL_SHARES, Findings
+from fwlearn.core.findings import SITE_STAND_INS, Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
@@ -77,7 +77,7 @@ def absorb_levels(
 
     need_both_arms = [*blocks, *_droppable(factors, request)]
     comparisons = find_levels_left_out(
-        rows, need_both_arms, request, chances_known, table_summary.used
+        rows, need_both_arms, request, chances_known, table_summary.used_count
     )
     rows = _without_unusable_levels(rows, comparisons, request)
     if factors:
@@ -259,7 +259,7 @@ def _add_stand_ins(
     log_odds_of_rows = {}
     for name, (_, arm) in events_by_arm(rows, request).items():
         tables_and_codes = zip(event_log_odds[name], codes, strict=True)
-        log_odds_of_rows[LEVEL_SHARES + name] = np.column_stack(
+        log_odds_of_rows[SITE_STAND_INS + name] = np.column_stack(
             [table[arm, factor_codes] for table, factor_codes in tables_and_codes]
         )
-    return replace(rows, x=x, columns=columns).having(log_odds_of_rows)
+    return replace(rows, x=x, columns=columns).with_values(log_odds_of_rows)

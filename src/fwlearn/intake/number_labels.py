@@ -126,7 +126,7 @@ def _candidates(request: Request, table_summary: TableSummary) -> dict[str, floa
         has_integer_ends = summary.low.is_integer() and summary.high.is_integer()
         span = summary.high - summary.low + 1
         if has_integer_ends and span >= TUNING.label_fewest_values:
-            sampling_rates[name] = TUNING.label_tallied_values / min(span, table_summary.used)
+            sampling_rates[name] = TUNING.label_tallied_values / min(span, table_summary.used_count)
     return sampling_rates
 
 

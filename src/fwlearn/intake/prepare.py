@@ -26,7 +26,7 @@ from fwlearn.intake.draw import Draw
 from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.folds import Folding, Split, check_training, plan_folds, splits_of
 from fwlearn.intake.ordering import display_order
-from fwlearn.intake.repeated_rows import warn_of_repeats
+from fwlearn.intake.repeated_rows import warn_of_repeated_rows
 from fwlearn.intake.request import Request
 from fwlearn.intake.saturated import is_saturated
 from fwlearn.intake.schema import Schema
@@ -49,7 +49,7 @@ class CurvePlan:
     columns: their names and levels.
     learns_basis: whether the curve's basis is learned from the data.
     settings: the options of the smoother, as the user gave them.
-    automatic: whether the basis is "auto".
+    has_automatic_basis: whether the basis is "auto".
     display_orders: for each `by` column with levels, the position at which each level is shown.
     separate_folds: how many folds get a smoother each, or 0 if one smoother serves them all.
     repeats: how many times the folds were drawn.
@@ -62,7 +62,7 @@ class CurvePlan:
     columns: Columns
     learns_basis: bool
     settings: SmootherSettings
-    automatic: bool
+    has_automatic_basis: bool
     display_orders: list[list[int]]
     separate_folds: int
     repeats: int
@@ -79,7 +79,9 @@ class CurvePlan:
         no `by` columns the curve is a constant.
         """
         size_is_chosen = isinstance(self.settings.size, str)
-        settings = replace(self.settings, spikes=self.automatic and size_is_chosen, benchmark=True)
+        settings = replace(
+            self.settings, spikes=self.has_automatic_basis and size_is_chosen, benchmark=True
+        )
         return settings if self.axes else replace(settings, basis=Constant())
 
 
@@ -99,8 +101,8 @@ class Prepared:
     display_orders: for each column with levels, the position at which each level is shown.
     index: the pandas index with which to label results that have a value for each unit, or None.
     strata: the sizes of the survey's or the blocks' strata, if there are any.
-    used: the number of units that are used.
-    one_armed: how many rows were left out because their site or block has only one arm.
+    used_count: the number of units that are used.
+    one_armed_row_count: how many rows were left out because their site or block has only one arm.
     arm_values: for each of the treatment's labels, its value as the data have it.
     comparisons: for each treated arm, the sites or blocks left out of its comparison with control.
         After `for_member`, only the entry for the chosen arm remains.
@@ -122,8 +124,8 @@ class Prepared:
     display_orders: dict[Axis, list[int]]
     index: Any
     strata: Strata | None
-    used: int
-    one_armed: int
+    used_count: int
+    one_armed_row_count: int
     arm_values: dict[str, Any]
     comparisons: list[LevelsLeftOut]
     blocking: Blocking | None
@@ -171,14 +173,14 @@ class Prepared:
             columns=schema.by_columns,
             learns_basis=schema.learns_basis,
             settings=request.settings,
-            automatic=request.automatic,
+            has_automatic_basis=request.has_automatic_basis,
             display_orders=[
                 self.display_orders[axis] for axis in schema.axes if axis in self.display_orders
             ],
             separate_folds=self.folding.count if request.splitting == "averaged" else 0,
             repeats=self.folding.repeats,
             weighted=request.weights is not None,
-            rows=self.used,
+            rows=self.used_count,
             safeguards=request.safeguards,
         )
 
@@ -202,18 +204,18 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     schema = units.encoded.schema
     table_summary = units.encoded.table_summary
     request = schema.request
-    rows = units.adjusted.rows
+    rows = units.site_adjusted.rows
     blocking = None
     if schema.blocks:
         rows, blocking = arrange_blocks(rows, request, len(schema.blocks.levels), findings)
         strata = blocking.strata
     folding = plan_folds(
-        rows, schema, units.adjusted.whole_clusters, units.size, blocking, findings
+        rows, schema, units.site_adjusted.whole_clusters, units.size, blocking, findings
     )
     rows = rows.map(folding.assign, folding.offsets)
 
     sample, train_rows = _training_sample(
-        rows, request, folding.count, units.used, table_summary.in_target
+        rows, request, folding.count, units.used_count, table_summary.in_target
     )
     # `train_rows` is 0 if the sample has every row. Saturated nuisances are plain means, by arm and
     # by group of the `by` columns.
@@ -223,7 +225,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         rows = rows.map(_with_one_repeat)
         sample = replace(_with_one_repeat(sample), columns=replace(sample.columns, saturated=True))
     splits = splits_of(folding.repeats, folding.count, request.splitting)
-    warn_of_repeats(sample.of_study(), request.assignment, findings)
+    warn_of_repeated_rows(sample.study_rows(), request.assignment, findings)
     check_training(sample, request, splits, folding.count)
 
     arm_values = {}
@@ -242,10 +244,10 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         display_orders=_display_orders(schema, table_summary),
         index=units.index,
         strata=strata,
-        used=units.used,
-        one_armed=units.one_armed,
+        used_count=units.used_count,
+        one_armed_row_count=units.one_armed_row_count,
         arm_values=arm_values,
-        comparisons=units.adjusted.comparisons,
+        comparisons=units.site_adjusted.comparisons,
         blocking=blocking,
     )
 
@@ -263,7 +265,7 @@ def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata 
         findings.note("The blocks set the variance of the effect, so the strata were not used.")
         return encoded, None
     rows, strata = stratify(encoded.tables, encoded.rows, schema, findings)
-    warn_if_strata_are_blocks(rows.map(Rows.of_study), schema.request, findings)
+    warn_if_strata_are_blocks(rows.map(Rows.study_rows), schema.request, findings)
     return replace(encoded, rows=rows), strata
 
 
@@ -276,7 +278,7 @@ def _training_sample(
     needed. `used` counts all the rows, and `in_target` counts those that come from the table of a
     target population.
     """
-    default_bound = used if rows.local else TUNING.dask_train_rows
+    default_bound = used if rows.is_local else TUNING.dask_train_rows
     bound = request.train_rows or default_bound
     # The bound applies to the training folds alone, so the sample may be larger by the held-out
     # fold.
@@ -289,7 +291,7 @@ def _training_sample(
 
 def _with_one_repeat(rows: Rows) -> Rows:
     """Keep only the first draw of the folds."""
-    return rows.having({FOLDS: rows[FOLDS][:, :1]})
+    return rows.with_values({FOLDS: rows[FOLDS][:, :1]})
 
 
 def _display_orders(schema: Schema, table_summary: TableSummary) -> dict[Axis, list[int]]:
@@ -343,9 +345,9 @@ def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
     return replace(
         prepared,
         comparisons=[comparison],
-        narrowed=used < prepared.used,
-        used=used,
-        one_armed=prepared.table_summary.used - used,
+        narrowed=used < prepared.used_count,
+        used_count=used,
+        one_armed_row_count=prepared.table_summary.used_count - used,
     )
 
 
@@ -361,7 +363,7 @@ def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
     labels = (control_label, treated_label, *other_labels)
     about = {**rows.role_labels, key: replace(rows.role_labels[key], labels=(labels,))}
     arm = np.select([every_arm == 0, every_arm == position + 1], [CONTROL, TREATED], NOT_COMPARED)
-    return replace(rows, role_labels=about).having({key: arm, EVERY_ARM: every_arm})
+    return replace(rows, role_labels=about).with_values({key: arm, EVERY_ARM: every_arm})
 
 
 def with_nuisances(prepared: Prepared) -> Prepared:
@@ -380,8 +382,8 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         for name, nuisance in declared.items()
     }
     # `settled` holds the choices that all folds share, by the nuisance's name.
-    settled = dict(prepared.sample.settled)
-    settled |= {name: nuisance.traits.settled for name, nuisance in nuisances.items()}
+    settled = dict(prepared.sample.fixed_choices)
+    settled |= {name: nuisance.traits.fixed_choice for name, nuisance in nuisances.items()}
     distinct_outcomes = prepared.table_summary.summaries[request.estimand.outcome].values
     outcome_is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
 
@@ -389,10 +391,10 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         """Attach the nuisances' choices that all folds share, and any values they store by row."""
         marks = {}
         for nuisance in nuisances.values():
-            marks.update(nuisance.marks(part))
-        part = replace(part, settled=settled).having(marks)
+            marks.update(nuisance.extra_columns(part))
+        part = replace(part, fixed_choices=settled).with_values(marks)
         if outcome_is_binary and "y" in part.values and EVENT not in part.values:
-            return part.having({EVENT: part["y"] == 1})
+            return part.with_values({EVENT: part["y"] == 1})
         return part
 
     return replace(

@@ -19,7 +19,7 @@ from fwlearn.intake.tuning import TUNING
 HASH_MULTIPLIER = np.uint64(1_000_003)
 
 
-def warn_of_repeats(rows: Rows, assignment: str | None, findings: Findings) -> None:
+def warn_of_repeated_rows(rows: Rows, assignment: str | None, findings: Findings) -> None:
     """Warn of copied rows, or else of several rows for each person.
 
     `assignment` is the key of the role that holds the arm or dose, if there is one.

@@ -23,7 +23,7 @@ from fwlearn.nuisances.probabilities import Propensity
 from fwlearn.nuisances.user_models import with_user_models
 from fwlearn.series.smooth import SmootherSettings
 from fwlearn.series.tuning import TUNING as SERIES_TUNING
-from fwlearn.tables.spelling import fold
+from fwlearn.tables.spelling import casefolded
 
 SPLITTINGS = ("pooled", "averaged", "single", "none")
 
@@ -36,7 +36,7 @@ class Request:
     layout: how the table's rows become the units that are scored.
     asked_by: the `by` columns, as the user listed them.
     settings: the options of the smoother that fits the curve.
-    automatic: whether the basis is "auto".
+    has_automatic_basis: whether the basis is "auto".
     safeguards: the safeguards that are switched on.
     folds: the number of folds, or the name of a column that gives each row's fold.
     repeats: how many times the folds are drawn, or None to let the sample size decide.
@@ -65,7 +65,7 @@ class Request:
     layout: Layout
     asked_by: tuple[str, ...]
     settings: SmootherSettings
-    automatic: bool
+    has_automatic_basis: bool
     safeguards: Safeguards
     folds: int | str
     repeats: int | None
@@ -94,7 +94,7 @@ class Request:
         if self.blocks is not None:
             self._check_blocks()
         for nuisance in self.nuisances.values():
-            for model in nuisance.traits.models:
+            for model in nuisance.traits.user_models:
                 model.check(self.weights is not None, self.cluster is not None)
 
     def _check_options(self) -> None:
@@ -164,7 +164,7 @@ class Request:
                 "`strata` or `cluster`."
             )
         _, propensity = self.propensity
-        if propensity.traits.models:
+        if propensity.traits.user_models:
             raise DataError(
                 "With blocks the chance of treatment is known, so propensity_model must be a "
                 "number, a column or a mapping. Leave it out for each block's own share."
@@ -302,7 +302,7 @@ class Request:
     @property
     def many_modifiers(self) -> bool:
         """Say whether `by` has so many columns that the basis will be learned from the data."""
-        return self.automatic and len(self.by) > SERIES_TUNING.max_tensor_columns
+        return self.has_automatic_basis and len(self.by) > SERIES_TUNING.max_tensor_columns
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -325,7 +325,7 @@ class Request:
         They give the table's layout, such as a panel's, any columns to derive from others, any
         covariates that are measured at each visit, and advice on missing values.
         """
-        return self.estimand._reading()
+        return self.estimand._table_reading()
 
     @property
     def complete_columns(self) -> tuple[str, ...]:
@@ -349,9 +349,9 @@ class Request:
         in_both_tables = (*self.inputs, self.weights, *self.groupings)
         return tuple(name for name in self.complete_columns if name in in_both_tables)
 
-    def advice_on_gaps(self, columns: Iterable[str]) -> list[str]:
+    def advice_on_missing(self, columns: Iterable[str]) -> list[str]:
         """Return the estimand's advice on missing values in these columns, each sentence once."""
-        advice = [self.reading.advice_on_gaps.get(name) for name in columns]
+        advice = [self.reading.advice_on_missing.get(name) for name in columns]
         return list(dict.fromkeys(sentence for sentence in advice if sentence))
 
     @property
@@ -379,8 +379,8 @@ def refuse_two_roles(
     """
     uses_by_plain_name: dict[str, list[tuple[str, str]]] = {}
     for name, use in uses:
-        # Here `fold` normalises a name's case and spacing. It is not a cross-fitting fold.
-        earlier_uses = uses_by_plain_name.setdefault(fold(name), [])
+        # Here `casefolded` normalises a name's case and spacing. It is not a cross-fitting fold.
+        earlier_uses = uses_by_plain_name.setdefault(casefolded(name), [])
         for earlier_name, earlier_use in earlier_uses:
             if earlier_use != use and are_one_column(name, earlier_name):
                 raise DataError(

@@ -33,7 +33,7 @@ def is_saturated(schema: Schema, table_summary: TableSummary, sample: Rows) -> b
     other_inputs = set(sample.columns.names) - set(request.by)
     if other_inputs or schema.by_columns.numeric or sample.columns.absorbed:
         return False
-    if any(table_summary.summaries[name].gaps for name in request.by):
+    if any(table_summary.summaries[name].missing_count for name in request.by):
         return False
     if prod(schema.by_columns.levels) > len(sample):
         return False

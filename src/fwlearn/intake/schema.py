@@ -27,7 +27,7 @@ from fwlearn.intake.table_summary import ColumnSummary, Table, TableSummary, usa
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import Axis, as_numbers
-from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, spell
+from fwlearn.tables.spelling import TRUTH_NUMBERS, as_text, match_level_or_code
 
 
 class _UsableColumns:
@@ -140,12 +140,12 @@ class Schema:
         # partition, counting the unusable rows too.
         values = {
             POSITION: np.arange(start, stop),
-            BY: columns.matrix([replace(axis, gaps=True) for axis in self.axes]),
+            BY: columns.matrix([replace(axis, allows_missing=True) for axis in self.axes]),
             ROW: np.flatnonzero(columns.usable),
         }
         role_values, role_columns = self._encode_roles(columns)
         values |= role_values
-        values |= request.layout.marks(table, request, columns.count)
+        values |= request.layout.extra_columns(table, request, columns.count)
         values |= self._encode_design(columns)
         for name in request.described:
             values[DESCRIBED + name] = columns.numbers(self.described[name])
@@ -234,7 +234,7 @@ def build_schema(request: Request, table_summary: TableSummary) -> Schema:
     axes, learned = _by_axes(request, inputs, table_summary)
 
     study_weight = table_summary.total_weight - table_summary.target_weight
-    study_rows = table_summary.used - table_summary.in_target
+    study_rows = table_summary.used_count - table_summary.in_target
     user_titles = {name: title for name, title in request.titles.items() if name in request.columns}
     return Schema(
         request=request,
@@ -285,7 +285,7 @@ def _input_axes(request: Request, table_summary: TableSummary) -> dict[str, Axis
         summary = table_summary.summaries[name]
         if summary.kind == "category":
             needs_dummies = name in with_dummies or name in in_roles
-            check_level_count(name, summary, table_summary.used, needs_dummies)
+            check_level_count(name, summary, table_summary.used_count, needs_dummies)
         axes[name] = _column_axis(name, table_summary)
     return axes
 
@@ -295,7 +295,7 @@ def _column_axis(name: str, table_summary: TableSummary) -> Axis:
     summary = table_summary.summaries[name]
     if summary.kind == "category":
         return listed_axis(name, summary, gaps=True)
-    return Axis(name, summary.kind or "number", gaps=True)
+    return Axis(name, summary.kind or "number", allows_missing=True)
 
 
 def _level_titles(request: Request, table_summary: TableSummary) -> dict[str, str]:
@@ -312,7 +312,9 @@ def _level_titles(request: Request, table_summary: TableSummary) -> dict[str, st
         codes = [TRUTH_NUMBERS.get(level, code) for level, code in stored.items()]
         for value, title in request.level_titles[name].items():
             position = match_level_or_code(levels, codes, value)
-            titles[level_key(name, spell(value) if position is None else levels[position])] = title
+            titles[level_key(name, as_text(value) if position is None else levels[position])] = (
+                title
+            )
     return titles
 
 
@@ -361,7 +363,7 @@ def _by_axes(
     group_count = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
     if group_count <= TUNING.max_groups:
         return tuple(axes), False
-    if request.automatic and len(axes) > 1:
+    if request.has_automatic_basis and len(axes) > 1:
         return tuple(learner_axes), True
     raise DataError(
         f"`by` makes {group_count:,.0f} groups; the limit is {TUNING.max_groups}. Merge some."
@@ -383,6 +385,6 @@ def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request)
             f"The `by` column {name!r} has {content}, so there is no curve over it. Leave `by` out "
             "for the average."
         )
-    if request.automatic and value_count <= TUNING.few_values and name != request.dose:
+    if request.has_automatic_basis and value_count <= TUNING.few_values and name != request.dose:
         return listed_axis(name, summary)
-    return replace(learner_axis, gaps=False)
+    return replace(learner_axis, allows_missing=False)

@@ -15,7 +15,7 @@ GENERAL_ADVICE = "That can bias the answer. Find out why those values are missin
 def warn_of_selection(schema: Schema, table_summary: TableSummary, findings: Findings) -> None:
     """Warn if dropping incomplete rows removed more of one arm, or one outcome, than of another."""
     request = schema.request
-    with_gaps = [name for name, count in table_summary.forbidden_missing.items() if count]
+    with_missing = [name for name, count in table_summary.forbidden_missing.items() if count]
     evidence = []
     for name, counts in table_summary.kept_by_label.items():
         clause = _describe_uneven_dropping(name, counts)
@@ -25,12 +25,12 @@ def warn_of_selection(schema: Schema, table_summary: TableSummary, findings: Fin
     for key, coding in schema.codings.items():
         name = coding.axis.name
         # An empty first label means that no row with the code 0 is left.
-        if request.roles[key].kind == "labels" and name in with_gaps and not coding.labels[0]:
+        if request.roles[key].kind == "labels" and name in with_missing and not coding.labels[0]:
             levels = " or ".join(coding.axis.levels)
             evidence.append(f"every row that is left has {name} = {levels}")
     if evidence:
         message = f"Dropping incomplete rows selects among them: {'; '.join(evidence)}."
-        advice = request.advice_on_gaps(with_gaps) or [GENERAL_ADVICE]
+        advice = request.advice_on_missing(with_missing) or [GENERAL_ADVICE]
         findings.warn(Code.SELECTIVE_DROPPING, " ".join([message, *advice]))
 
 

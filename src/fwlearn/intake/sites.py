@@ -107,7 +107,7 @@ def find_site_factors(
     for position, factor in enumerate(candidates):
         counts = pd.concat([partition[position] for partition in partitions])
         by_level = counts.groupby(["level", "unit"]).sum().groupby("level")
-        share_of_rows = by_level.sum() / table_summary.used
+        share_of_rows = by_level.sum() / table_summary.used_count
         cluster_count = by_level.size()
         # A level is narrow if its rows lie in few clusters, and nested if they lie in just one.
         narrow_share = share_of_rows[cluster_count < TUNING.few_clusters].sum()
@@ -147,7 +147,7 @@ def _numeric_labels(
             "as a label as well."
         )
         findings.note(f"{effect} To say so, give it a categorical dtype, or --categorical.")
-        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used, effect)
+        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used_count, effect)
     return names
 
 

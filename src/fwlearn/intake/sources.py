@@ -21,8 +21,8 @@ from fwlearn.intake.table_summary import Table
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import File, pieces
 from fwlearn.tables.read import RawTable, fetch_table
-from fwlearn.tables.typed.context import Ruling
-from fwlearn.tables.typed.survey import Survey, rule
+from fwlearn.tables.typed.context import AgreedReading
+from fwlearn.tables.typed.survey import Survey, agree_on_reading
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Part
     columns = list(dict.fromkeys(name for components in stored_names for name in components))
     sources, partition_names, number_columns = _split_into_partitions(data, columns)
     untyped = sources.map(partial(_read_partition, request, columns), partition_names)
-    rulings: dict[str, Ruling] = {}
+    agreed_readings: dict[str, AgreedReading] = {}
     notices: list[str] = []
     text_columns = [name for name in columns if name not in number_columns]
     # Text such as 01/02/2020 can be read in two ways. A survey records how one partition writes a
@@ -55,10 +55,10 @@ def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Part
         surveys = untyped.map(partial(_survey_text, text_columns)).gather()
         for name in text_columns:
             column_surveys = [survey[name] for survey in surveys if name in survey]
-            ruling = rule(name, column_surveys, notices.append)
-            if ruling:
-                rulings[name] = ruling
-    return untyped.map(partial(_type_columns, request, rulings, notices))
+            agreed_reading = agree_on_reading(name, column_surveys, notices.append)
+            if agreed_reading:
+                agreed_readings[name] = agreed_reading
+    return untyped.map(partial(_type_columns, request, agreed_readings, notices))
 
 
 def _split_into_partitions(
@@ -121,19 +121,19 @@ def _survey_text(names: list[str], partition: UntypedPartition) -> dict[str, Sur
 
 def _type_columns(
     request: Request,
-    rulings: Mapping[str, Ruling],
+    agreed_readings: Mapping[str, AgreedReading],
     shared_notices: list[str],
     partition: UntypedPartition,
 ) -> Table:
     """Turn one partition's text into numbers, dates and labels, and add any derived columns.
 
-    rulings: for each column of ambiguous text, the reading that was chosen for all the partitions,
-        such as whether 01/02/2020 has the day or the month first.
+    agreed_readings: for each column of ambiguous text, the reading that was chosen for all the
+        partitions, such as whether 01/02/2020 has the day or the month first.
     shared_notices: sentences that tell the user what was guessed in choosing those readings.
     """
     notices = [*partition.notices, *shared_notices]
     with _explaining_errors(partition.name, notices):
-        columns = partition.raw.typed(notices.append, rulings)
+        columns = partition.raw.typed(notices.append, agreed_readings)
     # A crossed column combines the labels of several others, such as sex with region.
     for name, parts in request.crossed.items():
         if all(part in columns for part in parts):

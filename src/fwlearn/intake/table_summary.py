@@ -16,7 +16,7 @@ from fwlearn.intake.request import Request
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import as_numbers, labels_of, level_numbers
-from fwlearn.tables.typed.gaps import blanked_notice, count_blanked
+from fwlearn.tables.typed.missing import blanked_notice, count_blanked
 
 # A larger number counts as infinite. Its square, summed over any table, still fits in a double.
 LARGEST_NUMBER = 1e100
@@ -58,7 +58,7 @@ class ColumnSummary:
         stores behind the label, as in {"male": 1.0}. A label with neither maps to NaN.
     low: the least value.
     high: the greatest value.
-    gaps: how many values are missing.
+    missing_count: how many values are missing.
     infinite: how many values are infinite, or beyond LARGEST_NUMBER.
     order: the levels in order, if the table declares one.
     """
@@ -68,7 +68,7 @@ class ColumnSummary:
     values: dict[str, float] | None
     low: float
     high: float
-    gaps: int
+    missing_count: int
     infinite: int
     order: tuple[str, ...] = ()
 
@@ -78,7 +78,7 @@ class TableSummary:
     """This counts the rows of a table or of one partition, and summarises its columns.
 
     rows: how many rows there are, usable or not.
-    used: how many are usable, in that they are complete and their weight is not zero.
+    used_count: how many are usable, in that they are complete and their weight is not zero.
     weightless: how many have a weight of zero.
     total_weight: the sum of the usable rows' weights.
     negative_weights: how many usable rows have a negative weight.
@@ -86,8 +86,8 @@ class TableSummary:
     out_of_range: for each numeric role, how many values are outside its allowed range.
     summaries: a summary of each column.
     notices: sentences that say what was guessed in reading the table.
-    blanked: for each column, how many of its entries were turned into missing values on reading,
-        counted by the reason, such as a file's code for no answer.
+    made_missing: for each column, how many of its entries were turned into missing values on
+        reading, counted by the reason, such as a file's code for no answer.
     titles: for each column that has one, the title that the file gives it.
     kept_by_label: for each column of arms, events or outcomes, how many rows with each value were
         kept and how many were dropped. The counts are keyed by (label, is_kept). It is empty unless
@@ -97,7 +97,7 @@ class TableSummary:
     """
 
     rows: int
-    used: int
+    used_count: int
     weightless: int
     total_weight: float
     negative_weights: int
@@ -105,7 +105,7 @@ class TableSummary:
     out_of_range: dict[str, int]
     summaries: dict[str, ColumnSummary]
     notices: tuple[str, ...]
-    blanked: dict[str, Counter[str]]
+    made_missing: dict[str, Counter[str]]
     titles: dict[str, str]
     kept_by_label: dict[str, Counter[tuple[str, bool]]]
     in_target: int
@@ -116,9 +116,9 @@ class TableSummary:
 
         It is empty if the file had no such codes in that column.
         """
-        if not self.blanked[name].total():
+        if not self.made_missing[name].total():
             return ""
-        return f" ({count_blanked(self.blanked[name])})"
+        return f" ({count_blanked(self.made_missing[name])})"
 
 
 def usable_rows(table: Table, request: Request) -> tuple[Array, Array]:
@@ -146,7 +146,7 @@ def summarise_table(table: Table, request: Request) -> TableSummary:
     most_values_listed = _listing_limits(table, request)
     return TableSummary(
         rows=len(table),
-        used=used,
+        used_count=used,
         weightless=int(np.sum(~has_weight)),
         total_weight=total_weight,
         negative_weights=int(np.sum(weight < 0)),
@@ -158,7 +158,7 @@ def summarise_table(table: Table, request: Request) -> TableSummary:
         },
         notices=table.notices,
         # These are the entries that reading turned into missing values, counted by cause.
-        blanked={name: Counter(column.blanked) for name, column in table.columns.items()},
+        made_missing={name: Counter(column.made_missing) for name, column in table.columns.items()},
         titles={
             name: column.title
             for name, column in table.columns.items()
@@ -262,7 +262,7 @@ def _summarise(column: Column, partition: str, limit: int) -> ColumnSummary:
         values=listed,
         low=float(low),
         high=float(high),
-        gaps=len(column.values) - len(values),
+        missing_count=len(column.values) - len(values),
         infinite=infinite,
         order=column.order,
     )
@@ -274,7 +274,7 @@ def _list_levels(column: Column, values: Array) -> dict[str, float]:
     A stored code is the number that a file keeps behind a label. A level with neither gets NaN.
     """
     level_index = pd.unique(values)
-    numbers = np.array(column.codes or level_numbers(column))[level_index.astype(int)]
+    numbers = np.array(column.stored_codes or level_numbers(column))[level_index.astype(int)]
     return dict(zip(labels_of(column, level_index), numbers.tolist(), strict=True))
 
 
@@ -298,19 +298,19 @@ def merge_table_summaries(partitions: list[TableSummary], request: Request) -> T
     first = partitions[0]
     # This counts, by column and cause, the entries that were turned into missing values on reading,
     # such as a file's code for no answer.
-    blanked: dict[str, Counter[str]] = {name: Counter() for name in first.blanked}
+    made_missing: dict[str, Counter[str]] = {name: Counter() for name in first.made_missing}
     for partition in partitions:
-        for name, causes in partition.blanked.items():
-            blanked[name].update(causes)
+        for name, causes in partition.made_missing.items():
+            made_missing[name].update(causes)
     notices = [notice for partition in partitions for notice in partition.notices]
-    notices += [blanked_notice(name, causes) for name, causes in blanked.items() if causes]
+    notices += [blanked_notice(name, causes) for name, causes in made_missing.items() if causes]
     summaries = {}
     for name in first.summaries:
         by_partition = [partition.summaries[name] for partition in partitions]
         summaries[name] = _merge_summaries(name, by_partition, name in request.label_columns)
     return TableSummary(
         rows=sum(partition.rows for partition in partitions),
-        used=sum(partition.used for partition in partitions),
+        used_count=sum(partition.used_count for partition in partitions),
         weightless=sum(partition.weightless for partition in partitions),
         total_weight=sum(partition.total_weight for partition in partitions),
         negative_weights=sum(partition.negative_weights for partition in partitions),
@@ -324,7 +324,7 @@ def merge_table_summaries(partitions: list[TableSummary], request: Request) -> T
         },
         summaries=summaries,
         notices=tuple(dict.fromkeys(notices)),
-        blanked=blanked,
+        made_missing=made_missing,
         titles={
             name: title for partition in partitions for name, title in partition.titles.items()
         },
@@ -364,7 +364,7 @@ def _merge_summaries(name: str, summaries: list[ColumnSummary], is_label: bool) 
         values=values,
         low=min(summary.low for summary in nonempty),
         high=max(summary.high for summary in nonempty),
-        gaps=sum(summary.gaps for summary in summaries),
+        missing_count=sum(summary.missing_count for summary in summaries),
         infinite=sum(summary.infinite for summary in summaries),
         order=max((summary.order for summary in summaries), key=len),
     )

@@ -213,7 +213,7 @@ def with_guessed_blocks(
     if request.propensity:
         note += f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
     findings.note(note)
-    findings.adjust(f"blocks read from {name}", table_summary.used, effect)
+    findings.adjust(f"blocks read from {name}", table_summary.used_count, effect)
     if are_blocks:
         return replace(request, blocks=name)
     return replace(request, cluster=name, matched=True)
@@ -236,11 +236,11 @@ def _factor_dispersion_z(
     The result is None if the factor cannot be what is sought. For example, it may have missing
     values, or its levels may be too large for matched sets.
     """
-    if len(factor.columns) > 1 or table_summary.summaries[factor.name].gaps:
+    if len(factor.columns) > 1 or table_summary.summaries[factor.name].missing_count:
         return None
     by_cluster = request.cluster not in (None, factor.name)
     sums = _residual_sums(rows, selection, factor.row_values, by_cluster)
-    unit_count = table_summary.used
+    unit_count = table_summary.used_count
     if by_cluster:
         # The clusters are the units that were picked, so each must lie in one level and one arm.
         each_in_one_level = sums.index.get_level_values("unit").is_unique

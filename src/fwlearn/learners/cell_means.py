@@ -41,7 +41,7 @@ class CellMeans:
         """Predict each row by the training mean of the rows that have the same values of x."""
         return self.means[_cell_of(x, self.values)]
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict every row's mean with the first column set to each of `first_values` in turn.
 
         `other_columns` holds the remaining columns. The result has a column for each value.

@@ -19,7 +19,12 @@ ARMS = np.array([0.0, 1.0])  # the codes of the control arm and the treated arm
 
 
 def learn(
-    model: Any, train: Training, y: Array, link: Link | None = None, focus: int = 0, **options: Any
+    model: Any,
+    train: Training,
+    y: Array,
+    link: Link | None = None,
+    treatment_column_count: int = 0,
+    **options: Any,
 ) -> Predictor:
     """Learn the mean of y given the columns of `train`.
 
@@ -29,8 +34,8 @@ def learn(
     model: the user's estimator as a `UserModel`, or None for the default learner.
     link: the link function. If none is given, the default learner uses the logit when every y is 0
         or 1, and the identity otherwise.
-    focus: how many of the first columns describe a treatment. The default learner always keeps
-        their linear terms, and does not penalise them.
+    treatment_column_count: how many of the first columns describe a treatment. The default learner
+        always keeps their linear terms, and does not penalise them.
     options: further arguments of `fit_default`. A user's estimator does not get them.
     """
     if not len(y):
@@ -45,7 +50,13 @@ def learn(
 
     def fit(inputs: Training, target: Array) -> Predictor:
         if model is None:
-            return fit_default(inputs, target, chosen_link, focus=focus, **options)
+            return fit_default(
+                inputs,
+                target,
+                chosen_link,
+                treatment_column_count=treatment_column_count,
+                **options,
+            )
         return fit_supplied(model, inputs, target, link)
 
     # `level_codes` lists the columns that identify sites, firms or people.
@@ -53,7 +64,7 @@ def learn(
         return fit(train, y)
     predicts_means = model is None or model.recalibrates
     effects_link = chosen_link if predicts_means else None
-    return WithLevelEffects.of(fit, train, y, effects_link, focus)
+    return WithLevelEffects.of(fit, train, y, effects_link, treatment_column_count)
 
 
 def learn_arms(
@@ -94,7 +105,7 @@ class Pooled:
     def __call__(self, x: Array) -> Array:
         """Predict each row's mean outcome under every arm, with a column for each arm."""
         if self.arms == 2:
-            return self.predictor.at_each(x, ARMS)
+            return self.predictor.at_each_treatment(x, ARMS)
         means = []
         for arm in range(self.arms):
             dummies = np.arange(1, self.arms) == arm
@@ -115,4 +126,4 @@ def _learn_pooled(
             train = train.with_first(f"arm {code}", arm == code)
             arm_column_count += 1
     train = train.with_first("arm", arm > 0)
-    return Pooled(learn(None, train, y, link, focus=arm_column_count), arm_count)
+    return Pooled(learn(None, train, y, link, treatment_column_count=arm_column_count), arm_count)

@@ -23,7 +23,7 @@ LARGEST_EXPONENT = 50  # it keeps the Poisson deviance from overflowing
 
 
 @dataclass(frozen=True)
-class Family:
+class GlmFamily:
     """A family is a GLM's link function, with the shift and scale that standardise the target.
 
     The target is the variable that a learner predicts.
@@ -31,14 +31,14 @@ class Family:
     link: "identity", "log" or "logit".
     shift: what is subtracted from the target before it is learned.
     scale: what the target is then divided by.
-    top: the cap on the linear predictor. Under the log link it allows predictions up to a few times
-        the largest target. The identity link does not use it.
+    max_linear_predictor: the cap on the linear predictor. Under the log link it allows predictions
+        up to a few times the largest target. The identity link does not use it.
     """
 
     link: str
     shift: float
     scale: float
-    top: float
+    max_linear_predictor: float
 
     @classmethod
     def of(cls, link: Link, y: Array, weight: Array) -> Self:
@@ -49,12 +49,12 @@ class Family:
         """
         mean = float(np.average(y, weights=weight))
         if link == "logit":
-            return cls(link, shift=0.0, scale=1.0, top=LARGEST_SCORE)
+            return cls(link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_SCORE)
         if link == "log":
             top = float(np.log(TUNING.log_link_headroom * y.max() / mean))
-            return cls(link, shift=0.0, scale=mean, top=top)
+            return cls(link, shift=0.0, scale=mean, max_linear_predictor=top)
         variance = np.average((y - mean) ** 2, weights=weight)
-        return cls(link, shift=mean, scale=float(np.sqrt(variance)), top=0.0)
+        return cls(link, shift=mean, scale=float(np.sqrt(variance)), max_linear_predictor=0.0)
 
     def standardize(self, y: Array) -> Array:
         """Shift and scale the target into the units in which it is learned."""
@@ -76,7 +76,7 @@ class Family:
         """Apply the inverse link to linear predictors, to get means in the standardised units."""
         if self.link == "identity":
             return score
-        score = np.clip(score, -LARGEST_SCORE, self.top)
+        score = np.clip(score, -LARGEST_SCORE, self.max_linear_predictor)
         return expit(score) if self.link == "logit" else np.exp(score)
 
     def variance(self, mean: Array) -> Array:

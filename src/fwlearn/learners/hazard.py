@@ -50,7 +50,7 @@ class Hazard:
     interpolation: Array
     baseline_odds: Array
 
-    def scores(self, x: Array) -> Array:
+    def log_odds(self, x: Array) -> Array:
         """Predict each row's log odds of being a case, in each arm and at each knot.
 
         The result has the shape (arms, knots, rows), and leaves out the baseline odds.
@@ -69,7 +69,7 @@ class Hazard:
     def at(self, scores: Array, arm: int, steps: int) -> Array:
         """Compute each row's hazard in one arm, at each of the first `steps` times.
 
-        `scores` has the rows' log odds at the knots, from the method of that name. The result has
+        `log_odds` has the rows' log odds at the knots, from the method of that name. The result has
         the shape (steps, rows).
         """
         odds = np.exp(self.interpolation[:steps] @ scores[arm])
@@ -84,7 +84,7 @@ def fit_hazard(
     passed: Array,
     failed: Array,
     times: Array,
-    asked: Sequence[float],
+    knot_quantiles: Sequence[float],
     spare_row: bool = False,
 ) -> Hazard:
     """Learn each arm's hazard: the chance of failing at each time step, given the covariates.
@@ -98,8 +98,8 @@ def fit_hazard(
     passed (n,): how many steps each row survived before it failed or left.
     failed (n,): whether it failed the next step, rather than leaving for another reason.
     times (K,): the time of each step.
-    asked: the quantiles of the failure times at which to put the knots. For example, (0.5,) puts
-        one knot at the median failure time.
+    knot_quantiles: the quantiles of the failure times at which to put the knots. For example,
+        (0.5,) puts one knot at the median failure time.
     spare_row: whether to add one imaginary row that survives every step. A survival probability is
         then never zero, so it is safe to divide by.
     """
@@ -119,7 +119,7 @@ def fit_hazard(
     )
     record_row, record_step, is_case = _case_control_sample(rows_by_arm, passed, failed, rng)
     if train.x.shape[1] and len(record_row):
-        knot_steps = np.unique(np.quantile(record_step[is_case], asked, method="lower"))
+        knot_steps = np.unique(np.quantile(record_step[is_case], knot_quantiles, method="lower"))
         records = _records(train, record_row, times[record_step])
         hazard = replace(
             hazard,
@@ -241,7 +241,7 @@ def _baseline_odds(
     at_risk = (passed + failed)[kept] > np.arange(step_count)[:, None]
     weight = at_risk * (train.weight / chance_kept)[kept]
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
-    relative_odds = np.exp(hazard.interpolation @ hazard.scores(train.x[kept])[arm])
+    relative_odds = np.exp(hazard.interpolation @ hazard.log_odds(train.x[kept])[arm])
     return _solve_for_odds(failing_share, relative_odds, weight)
 
 

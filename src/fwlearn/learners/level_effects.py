@@ -24,7 +24,7 @@ from fwlearn.core.runs import distinct
 from fwlearn.core.threads import keeping_warning_filters
 from fwlearn.core.training import Predictor, Training
 from fwlearn.core.tuning import TUNING as CORE_TUNING
-from fwlearn.learners.families import Family, Link, tweedie_weights
+from fwlearn.learners.families import GlmFamily, Link, tweedie_weights
 from fwlearn.learners.tuning import TUNING
 
 LARGEST_LOG = 700.0  # about the logarithm of the largest double
@@ -141,13 +141,15 @@ class WithLevelEffects:
         """Predict each row's mean, including the effects of its levels, such as its site."""
         return self._shifted(x, self.base(x[:, self.base_columns]))
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict every row's mean with the first column set to each of `first_values` in turn.
 
         `other_columns` holds the remaining columns. The result has a column for each value.
         """
         # Subtract 1 from the columns' positions, since `other_columns` lacks the first column.
-        means = self.base.at_each(other_columns[:, self.base_columns[1:] - 1], first_values)
+        means = self.base.at_each_treatment(
+            other_columns[:, self.base_columns[1:] - 1], first_values
+        )
         x = np.column_stack([np.zeros(len(other_columns)), other_columns])
         for k, value in enumerate(first_values):
             x[:, 0] = value
@@ -224,7 +226,7 @@ def _random_effects(
     y_scale = np.average(y, weights=train.weight) if link == "log" else 1.0
     y = y / y_scale
     linear_predictor = linear_predictor - np.log(y_scale)
-    family = Family(link, shift=0.0, scale=1.0, top=LARGEST_LOG)
+    family = GlmFamily(link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_LOG)
     weight = train.weight / train.weight.mean()
     if link == "log":
         weight = weight * tweedie_weights(y, family.mean(linear_predictor), weight)
@@ -274,7 +276,7 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
 
     # Alternate between fitting the slopes, on a subsample to save time, and estimating how much of
     # each block's mean residual to keep as its effect. `shrinkage` is that fraction.
-    subsample = slice(None, None, len(y) // CORE_TUNING.block_rows + 1)
+    subsample = slice(None, None, len(y) // CORE_TUNING.batch_rows + 1)
     shrinkage = np.zeros(len(block_weight))
     for _ in range(TUNING.level_steps):
         # Taking away this share of each block's mean leaves uncorrelated errors, so that an

@@ -21,7 +21,11 @@ LEAST_LENGTH_WITHIN = 1e-7
 
 
 def learn_within(
-    model: Any, train: Training, y: Array, dummies: sparse.csr_array, focus: int = 0
+    model: Any,
+    train: Training,
+    y: Array,
+    dummies: sparse.csr_array,
+    treatment_column_count: int = 0,
 ) -> Predictor:
     """Learn the covariates' part f(x) of a mean that also has fixed effects.
 
@@ -36,8 +40,8 @@ def learn_within(
 
     model: the user's estimator, or None for the default learner.
     dummies (n, levels): the rows' levels, from `level_dummies`.
-    focus: how many of the first columns describe a treatment. The default learner always keeps
-        their linear terms, and does not penalise them.
+    treatment_column_count: how many of the first columns describe a treatment. The default learner
+        always keeps their linear terms, and does not penalise them.
     """
     if model is not None and model.classifies:
         return learn(model, train, y)  # A classifier needs the target's own few values.
@@ -49,7 +53,7 @@ def learn_within(
         # Give the target the same mean as y. Otherwise each fold's model would have an arbitrary
         # constant, and rows of one level in different folds could not be compared.
         target -= np.average(target - y, weights=train.weight)
-        predictor = learn(model, train, target, focus=focus)
+        predictor = learn(model, train, target, treatment_column_count=treatment_column_count)
         fitted = predictor(train.x)
     return predictor
 

@@ -157,7 +157,7 @@ class Absorbed:
             absorbed = replace(absorbed, treatment_varies=_treatment_moves(parts, coding.counts[0]))
         level_sums, variance_sums = parts.total(absorbed._sums)
         if share_left(variance_sums) < TUNING.least_variance_left:
-            raise DataError(parts.first(_no_variance_left))
+            raise DataError(parts.from_first_piece(_no_variance_left))
         if not coding.separates_slopes:
             return absorbed
         # Removing a level's mean mixes the slopes of its rows. Store what `__call__` needs to undo
@@ -263,7 +263,7 @@ def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
     """
     # Centring keeps a large mean from swamping the variance. The value that is stored under
     # "residuals" is the treatment's overall mean, which `Partialling.prepare` found.
-    treatment = rows["a"] - rows.settled["residuals"]
+    treatment = rows["a"] - rows.fixed_choices["residuals"]
     terms = [np.ones(len(rows)), treatment, treatment**2, treatment_residual**2]
     return np.array(terms) @ rows.weight
 

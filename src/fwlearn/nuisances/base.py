@@ -70,7 +70,7 @@ class Tallying(Protocol):
 class Traits:
     """These are the facts about a nuisance that decide how and when it is fitted.
 
-    models: the user's estimators that it will fit. None stands for the default learner, and is
+    user_models: the user's estimators that it will fit. None stands for the default learner, and is
         dropped from the list.
     quantile_models: those of them that predict a quantile, and not a mean.
     known: whether it is a probability of treatment, or of observing the outcome, that is known from
@@ -85,11 +85,11 @@ class Traits:
     learns_small_blocks: whether it can learn from a randomisation block that has only a few rows.
         If not, its input for such a row is the block's probability of treatment, in place of the
         block itself.
-    settled: a value that `prepare` chose for all folds, such as the grid of doses, and that the
-        estimand's formula also needs.
+    fixed_choice: a value that `prepare` chose for all folds, such as the grid of doses, and that
+        the estimand's formula also needs.
     """
 
-    models: Sequence[Any] = ()
+    user_models: Sequence[Any] = ()
     quantile_models: Sequence[Any] = ()
     known: bool = False
     stage: int = 0
@@ -97,11 +97,11 @@ class Traits:
     sees_target: bool = False
     needs_blocks: bool = True
     learns_small_blocks: bool = False
-    settled: Any = None
+    fixed_choice: Any = None
 
     def __post_init__(self) -> None:
-        user_models = tuple(model for model in self.models if model is not None)
-        object.__setattr__(self, "models", user_models)
+        user_models = tuple(model for model in self.user_models if model is not None)
+        object.__setattr__(self, "user_models", user_models)
 
 
 class Nuisance:
@@ -114,7 +114,7 @@ class Nuisance:
     @property
     def traits(self) -> Traits:
         """Return the facts about this nuisance that are needed to plan the fit."""
-        return Traits(models=[getattr(self, "model", None)])
+        return Traits(user_models=[getattr(self, "model", None)])
 
     def roles(self, name: str) -> dict[str, Role]:
         """Declare any columns that this nuisance reads beyond those that the estimand declares."""
@@ -127,11 +127,11 @@ class Nuisance:
         """
         return self
 
-    def marks(self, rows: Rows) -> dict[str, Array]:
+    def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Compute any further columns, such as flags, to store with the rows under their keys.
 
-        A key that begins with `COUNTED` flags a kind of row, such as the censored rows. The results
-        report how many such rows each arm has.
+        A key that begins with `COUNTED_PREFIX` flags a kind of row, such as the censored rows. The
+        results report how many such rows each arm has.
         """
         return {}
 
@@ -146,7 +146,7 @@ class Nuisance:
         """Record diagnostics and warnings about the held-out predictions, which `rows` holds."""
 
 
-def poor_overlap_level(rows: int, share: float) -> float:
+def poor_overlap_threshold(rows: int, share: float) -> float:
     """Return the threshold below which a fitted probability counts as poor overlap.
 
     `rows` is the sample size n, and `share` is the probability's average, such as the share
@@ -165,7 +165,7 @@ def rows_for(nuisance: Nuisance, rows: Rows) -> Rows:
     These are the study's rows. Rows from a separate sample of the target population are included
     only if the nuisance asks for them, through `Traits.sees_target`.
     """
-    return rows if nuisance.traits.sees_target else rows.of_study()
+    return rows if nuisance.traits.sees_target else rows.study_rows()
 
 
 def fitting_order(nuisances: Mapping[str, Nuisance]) -> list[str]:

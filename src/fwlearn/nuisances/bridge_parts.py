@@ -19,7 +19,7 @@ from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Predictor
 from fwlearn.core.tuning import TUNING as CORE_TUNING
-from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.bridges.varying import SolvedBridge, solve_bridge
 from fwlearn.learners.choose import learn
@@ -47,7 +47,7 @@ class BridgeParts:
     treatment bridge for the inverse propensity. Y is the outcome, A the treatment and X the
     covariates. Z and W are the treatment proxies and the outcome proxies of that confounder.
 
-    plain: whether the bridges are the textbook's, which are linear in the raw columns.
+    is_linear: whether the bridges are the textbook's, which are linear in the raw columns.
     learned_outcome: whether `outcome` was learned. Otherwise it is zero.
     covariates: the encoder that turns the covariates into standardised numbers.
     scale_treatment: the function that standardises the treatment.
@@ -58,7 +58,7 @@ class BridgeParts:
     treatment_kind: whether the treatment is an arm or a dose.
     """
 
-    plain: bool
+    is_linear: bool
     learned_outcome: bool
     covariates: NumericEncoding
     scale_treatment: Callable[[Array], Array]
@@ -75,19 +75,27 @@ class BridgeParts:
         no regressions of the proxies, so they are skipped. It uses a regression of the outcome only
         if `model` is given.
         """
-        is_textbook_linear = bridge._plain
+        is_textbook_linear = bridge._is_linear
         treatment = train["a"]
-        inputs = train.training().with_first(train.name("a"), treatment)
+        inputs = train.learner_inputs().with_first(train.name("a"), treatment)
         if continuous and not is_textbook_linear:
             scale_treatment: Callable[[Array], Array] = NormalScores.of(treatment, train.weight)
         else:
             scale_treatment = _standardiser(treatment)
         learns_outcome = not is_textbook_linear or model is not None
-        outcome = learn(model, inputs, train["y"], focus=True) if learns_outcome else constant(0.0)
-        treatment_proxies = Partialled.of(train, "z", inputs, is_textbook_linear, focus=True)
-        outcome_proxies = Partialled.of(train, "w", inputs, is_textbook_linear, focus=True)
+        outcome = (
+            learn(model, inputs, train["y"], treatment_column_count=True)
+            if learns_outcome
+            else constant(0.0)
+        )
+        treatment_proxies = Partialled.of(
+            train, "z", inputs, is_textbook_linear, treatment_column_count=True
+        )
+        outcome_proxies = Partialled.of(
+            train, "w", inputs, is_textbook_linear, treatment_column_count=True
+        )
         return cls(
-            plain=is_textbook_linear,
+            is_linear=is_textbook_linear,
             learned_outcome=learns_outcome,
             covariates=NumericEncoding.of(train.x, train.columns),
             scale_treatment=scale_treatment,
@@ -99,15 +107,15 @@ class BridgeParts:
 
     def arguments(
         self, context: Array, treatment: Array, proxies: Array, multiplier: Array | None = None
-    ) -> Arguments:
+    ) -> BridgeInputs:
         """Build the inputs of a bridge function, or of the test functions in its moment equation.
 
         Some inputs enter linearly: a constant, the treatment and the proxies. The textbook's linear
         bridge adds the covariates to these. Any other bridge adds the products of the proxies with
         the treatment, which let the hidden confounder modify the effect. The solver may shrink the
-        products' coefficients, and `Arguments` calls such columns optional. Without shrinkage, weak
-        proxies would give each arm a slope that varies widely between random divisions of the rows
-        into folds.
+        products' coefficients, and `BridgeInputs` calls such columns optional. Without shrinkage,
+        weak proxies would give each arm a slope that varies widely between random divisions of the
+        rows into folds.
 
         context: the covariates, on unit scale.
         treatment: each row's treatment, or one value for all.
@@ -119,17 +127,17 @@ class BridgeParts:
         treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
         factor = 1.0 if multiplier is None else multiplier[:, None]
         shrinkage_thresholds: tuple[float, ...] = ()
-        if self.plain:
+        if self.is_linear:
             further_inputs = context
         else:
             further_inputs = proxies * treatment[:, None]
             shrinkage_thresholds = (TUNING.treatment_product_f,) * proxy_count
         linear = [np.ones(row_count), treatment, proxies * factor, further_inputs * factor]
-        return Arguments(
+        return BridgeInputs(
             linear=np.column_stack(linear),
-            key=np.column_stack([treatment, proxies]),
-            context=context,
-            optional=shrinkage_thresholds,
+            main_inputs=np.column_stack([treatment, proxies]),
+            covariates=context,
+            shrinkage_thresholds=shrinkage_thresholds,
             treatment=self.treatment_kind,
         )
 
@@ -142,7 +150,7 @@ class BridgeParts:
         that were found for it are included in this bridge too.
         """
         modifiers = modifier_columns(train, self.covariates)
-        return solve_bridge(bridge, equation, train.training(), modifiers, partner)
+        return solve_bridge(bridge, equation, train.learner_inputs(), modifiers, partner)
 
     def solve_outcome_bridge(self, train: Rows, bridge: Bridge) -> SolvedBridge:
         """Solve E[Y - h(W, A, X) | Z, A, X] = 0 for the outcome bridge h.
@@ -154,8 +162,8 @@ class BridgeParts:
         covariates = self.covariates(train.x)
         # The equation's residual is g1 * correction + g2, which is h - Y.
         equation = Equation(
-            unknown=self.arguments(covariates, train["a"], self.outcome_proxies(train, x)),
-            tests=self.arguments(covariates, train["a"], self.treatment_proxies(train, x)),
+            unknown_inputs=self.arguments(covariates, train["a"], self.outcome_proxies(train, x)),
+            test_inputs=self.arguments(covariates, train["a"], self.treatment_proxies(train, x)),
             g1=np.ones(len(train)),
             g2=self.outcome(x) - train["y"],
         )
@@ -169,17 +177,19 @@ class BridgeParts:
         The bridge is the outcome's regression plus the correction `solved`. The result is two
         arrays (n, doses): the bridge's values, and the part that the proxies add.
         """
-        values = self.outcome.at_each(rows.x, doses)
+        values = self.outcome.at_each_treatment(rows.x, doses)
         proxy_part = np.zeros((len(rows), len(doses)))
-        for start in range(0, len(rows), CORE_TUNING.block_rows):
-            in_block = np.arange(start, min(start + CORE_TUNING.block_rows, len(rows)))
+        for start in range(0, len(rows), CORE_TUNING.batch_rows):
+            in_block = np.arange(start, min(start + CORE_TUNING.batch_rows, len(rows)))
             block = rows.take(in_block)
             covariates = self.covariates(block.x)
-            for position, proxies in enumerate(self.outcome_proxies.at_each(block, doses)):
+            for position, proxies in enumerate(
+                self.outcome_proxies.at_each_treatment(block, doses)
+            ):
                 dose = doses[position : position + 1]
                 correction = solved(self.arguments(covariates, dose, proxies))
                 values[in_block, position] += correction
-                if self.plain:  # Subtract what the covariates alone contribute.
+                if self.is_linear:  # Subtract what the covariates alone contribute.
                     correction = correction - solved(self.arguments(covariates, dose, 0 * proxies))
                 proxy_part[in_block, position] = correction
         return values, proxy_part

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.panel import PERIOD, START
+from fwlearn.core.panel import PERIOD, START_PERIOD
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Training
 from fwlearn.learners.choose import learn
@@ -30,12 +30,14 @@ def learn_common_shape(train: Rows) -> Mean:
     this common shape. Their own mean outcomes are subtracted before it is fitted. The result is a
     function that predicts from a matrix of covariates.
     """
-    untreated = train.take(train[PERIOD] < train[START])
-    pairs = np.column_stack([untreated[START], untreated[PERIOD]])
+    untreated = train.take(train[PERIOD] < train[START_PERIOD])
+    pairs = np.column_stack([untreated[START_PERIOD], untreated[PERIOD]])
     cohort_period = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
     weight = untreated.weight
     means = np.bincount(cohort_period, weight * untreated["y"]) / np.bincount(cohort_period, weight)
-    return learn(None, untreated.training(), untreated["y"] - means[cohort_period], "identity")
+    return learn(
+        None, untreated.learner_inputs(), untreated["y"] - means[cohort_period], "identity"
+    )
 
 
 @dataclass(frozen=True)

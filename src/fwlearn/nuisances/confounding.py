@@ -14,11 +14,11 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows, observed
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.score import BiasScale
-from fwlearn.nuisances.probabilities import population_weight_of, population_weight_score
+from fwlearn.nuisances.probabilities import observed_population_weight, population_weight_of
 
 
 @dataclass(frozen=True)
-class InferredPart(Rowwise):
+class CounterfactualShare(Rowwise):
     """This holds the share of the population whose outcome under one arm must be inferred.
 
     These are the people who are not in that arm, so their outcome under it is never observed. The
@@ -29,13 +29,13 @@ class InferredPart(Rowwise):
     share (n,): the row's weight in the population that the estimand is about, times the probability
         that a member of that population with these covariates is not in the arm. For an effect on
         everyone, it is 1 less the arm's propensity.
-    share_score (n,): an estimate of `share` that uses the row's actual assignment, so that errors
+    robust_share (n,): an estimate of `share` that uses the row's actual assignment, so that errors
         in the probabilities affect its mean only at second order.
     """
 
     sign: float
     share: Array
-    share_score: Array
+    robust_share: Array
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,15 @@ class Confounding:
     by_design: whether the probabilities of assignment are known.
     why_no_odds_bounds: if the estimand has no sensitivity bounds based on the odds of treatment,
         the reason to give the user.
-    is_amount: whether the treatment is a numeric amount, with a slope and no arms. None of the
-        methods applies then.
+    has_numeric_treatment: whether the treatment is a numeric amount, with a slope and no arms. None
+        of the methods applies then.
     """
 
     arm: str | None
     population: str = "all"
     by_design: bool = False
     why_no_odds_bounds: str = ""
-    is_amount: bool = False
+    has_numeric_treatment: bool = False
 
     def assigned(self, rows: Rows) -> list[Array]:
         """Mark the rows that are in each arm."""
@@ -78,14 +78,14 @@ class Confounding:
         """Compute each row's weight in the target population from its probability of each arm."""
         return 1.0 if self.arm is None else population_weight_of(self.population, *probabilities)
 
-    def _population_weight_score(self, rows: Rows) -> Array | float:
+    def _observed_population_weight(self, rows: Rows) -> Array | float:
         """Estimate each row's weight in the target population from the treatment that it got.
 
         `population_weight_at` uses the propensity instead.
         """
         if self.arm is None:
             return 1.0
-        return population_weight_score(self.population, rows, self.arm)
+        return observed_population_weight(self.population, rows, self.arm)
 
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
         """Compute each row's terms in the bound on the bias from a hidden confounder.
@@ -103,19 +103,20 @@ class Confounding:
         summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
         received_weight = population_weight * np.sum(np.divide(assigned, probabilities), axis=0)
         return BiasScale(
-            noise=squared_residual,
+            squared_residuals=squared_residual,
             # This estimates the weights' mean square, with no first-order error from the fitted
             # probabilities.
-            weights=2 * self._population_weight_score(rows) * summed_weight - received_weight**2,
-            fitted_weights=population_weight * summed_weight,
+            squared_weights=2 * self._observed_population_weight(rows) * summed_weight
+            - received_weight**2,
+            fitted_squared_weights=population_weight * summed_weight,
         )
 
-    def inferred(self, rows: Rows) -> tuple[InferredPart, ...]:
+    def counterfactual_shares(self, rows: Rows) -> tuple[CounterfactualShare, ...]:
         """Compute, for each arm, the share of the population whose outcome under it is unseen."""
         probabilities = self.probabilities(rows)
         population_weight = self.population_weight_at(probabilities)
         # This is the same weight, estimated from the row's actual arm and not from its propensity.
-        observed_weight = self._population_weight_score(rows)
+        observed_weight = self._observed_population_weight(rows)
         arm_codes = (1,) if self.arm is None else (0, 1)
         parts = []
         for arm, probability, member in zip(
@@ -132,5 +133,7 @@ class Confounding:
                 # This removes the first-order effect of an error in the fitted probability.
                 correction = population_weight * (member - probability)
                 share_score = observed_weight * (1 - probability) - correction
-            parts.append(InferredPart(sign=2.0 * arm - 1, share=share, share_score=share_score))
+            parts.append(
+                CounterfactualShare(sign=2.0 * arm - 1, share=share, robust_share=share_score)
+            )
         return tuple(parts)

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import Rows, observed
+from fwlearn.core.rows import Rows, is_in_compared_arms, observed
 from fwlearn.nuisances.schedule import EVENT_FREE, schedule_of
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, Measure
 from fwlearn.nuisances.tuning import TUNING
@@ -111,7 +111,9 @@ class CrudeSlope:
 
     def sums(self, rows: Rows) -> Array:
         """Add up the weighted products of a constant, the treatment and the outcome."""
-        is_compared = rows["a"] >= 0 if rows.is_binary("a") else np.ones(len(rows), bool)
+        is_compared = (
+            is_in_compared_arms(rows, "a") if rows.is_binary("a") else np.ones(len(rows), bool)
+        )
         columns = np.array([np.ones(len(rows)), rows["a"], rows["y"]], np.longdouble)
         return (columns * rows.weight * is_compared) @ columns.T
 

@@ -14,7 +14,7 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.learners.choose import learn
 from fwlearn.learners.density import DensityRatio
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_threshold
 from fwlearn.nuisances.tuning import TUNING
 from fwlearn.series.overview import Margin
 
@@ -93,7 +93,7 @@ class OnDoseGrid(Nuisance):
     @property
     def traits(self) -> Traits:
         """Describe the nuisance to the fit, and pass its grid of doses on to the estimand."""
-        return replace(super().traits, settled=self.grid)
+        return replace(super().traits, fixed_choice=self.grid)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Choose the grid of doses at which every fold's model will predict."""
@@ -113,9 +113,11 @@ class DoseRegression(OnDoseGrid):
         """Learn the outcome's mean, to predict it at each dose of the grid and at the row's own."""
         grid = self.grid
         assert grid is not None
-        inputs = train.training().with_first(train.name("a"), train["a"])
-        predictor = learn(self.model, inputs, train["y"], focus=True)
-        return lambda rows: grid.outputs(name, predictor.at_each(rows.x, grid.doses), rows["a"])
+        inputs = train.learner_inputs().with_first(train.name("a"), train["a"])
+        predictor = learn(self.model, inputs, train["y"], treatment_column_count=True)
+        return lambda rows: grid.outputs(
+            name, predictor.at_each_treatment(rows.x, grid.doses), rows["a"]
+        )
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         findings.held_out_fit(name, rows["y"], rows[name], rows.weight, rows.unit)
@@ -130,13 +132,13 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
     model of the dose is kept simple: its mean has only smooth curves and products of two
     covariates, and its spread is log-linear.
     """
-    covariate_ratio = DensityRatio.of(model, train.training(), train["a"], smooth)
+    covariate_ratio = DensityRatio.of(model, train.learner_inputs(), train["a"], smooth)
     modifier_ratio = None
     if train.modifiers:
-        modifiers = train.only_modifiers().training()
+        modifiers = train.only_modifiers().learner_inputs()
         modifier_ratio = DensityRatio.of(None, modifiers, train["a"], smooth)
     if Safeguard.TRUNCATION in train.safeguards:
-        cap = TUNING.dose_weight_cap_factor / poor_overlap_level(len(train), 1.0)
+        cap = TUNING.dose_weight_cap_factor / poor_overlap_threshold(len(train), 1.0)
         cap = max(cap, TUNING.min_dose_weight_cap)
     else:
         cap = 1 / TUNING.negligible

@@ -37,16 +37,16 @@ class FirstStage(Nuisance):
     treatment: the key of the treatment's role.
     instrument: the key of the instrument's role.
     model: the user's estimator, or None for the default learner.
-    divides: whether the estimand divides by the difference of the two means. If so, the difference
-        is a third output, "first_stage". Where it is too near zero to divide by, it is replaced by
-        a bound. `name`_1 is then changed too, so that "first_stage" still equals
+    is_divisor: whether the estimand divides by the difference of the two means. If so, the
+        difference is a third output, "first_stage". Where it is too near zero to divide by, it is
+        replaced by a bound. `name`_1 is then changed too, so that "first_stage" still equals
         `name`_1 - `name`_0.
     """
 
     treatment: str
     instrument: str
     model: Any
-    divides: bool
+    is_divisor: bool
 
     @property
     def _uptake(self) -> ArmRegression:
@@ -70,12 +70,12 @@ class FirstStage(Nuisance):
         If the estimand divides by the difference of the two means, the difference is kept away from
         zero.
         """
-        if not self.divides:
+        if not self.is_divisor:
             return self._uptake.fit(name, train)
         instrument = train[self.instrument]
         treatment = train[self.treatment]
         # The score divides by the difference of the means, so model them with the identity link.
-        uptake = learn_arms(self.model, train.training(), instrument, treatment, "identity")
+        uptake = learn_arms(self.model, train.learner_inputs(), instrument, treatment, "identity")
         mean_difference = train.mean(np.diff(uptake(train.x))[:, 0])
         sign = np.copysign(1, mean_difference)
         share_encouraged = train.mean(instrument)
@@ -111,7 +111,7 @@ class FirstStage(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the treatment is predicted, and warn if some rows' instrument is weak."""
         self._uptake.assess(name, rows, findings)
-        if self.divides:
+        if self.is_divisor:
             remedy = "population='compliers' needs no first stage for each level."
             treatment = rows[self.treatment]
             warn_of_tiny_levels(rows, self.instrument, treatment, "uptake", remedy, findings)
@@ -173,10 +173,10 @@ class FirstStage(Nuisance):
         findings.figure("instrument_strength", "f_statistic", f_ratio)
         quantity = f"the mean of {rows.name(self.treatment)}"
         if rows.is_binary(self.treatment):
-            quantity = f"the chance of {rows.arm(self.treatment, 1)}"
+            quantity = f"the chance of {rows.arm_label(self.treatment, 1)}"
         findings.note(
-            f"First stage: {rows.arm(self.instrument, 1)} changes {quantity} by {first_stage:.3f} "
-            f"(F = {f_ratio:,.1f})."
+            f"First stage: {rows.arm_label(self.instrument, 1)} changes {quantity} by "
+            f"{first_stage:.3f} (F = {f_ratio:,.1f})."
         )
         allow_for_weakness(f_ratio, "instrument", row_count, findings)
         if f_ratio < TUNING.weak_instrument_f:
@@ -205,4 +205,6 @@ def instrument_effect_score(rows: Rows, role: str, means: str) -> Score:
     predicts that column at each value of the instrument, with outputs `means`_0 and `means`_1.
     """
     effect = rows[f"{means}_1"] - rows[f"{means}_0"]
-    return Score.of(effect, rows[role], *compared_arms(rows, "z", means), target="difference")
+    return Score.of(
+        effect, rows[role], *compared_arms(rows, "z", means), estimand_kind="difference"
+    )

@@ -6,7 +6,7 @@ The role "y" is each row's time, and the role "event" is its status at that time
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.findings import SCARCE, Findings
+from fwlearn.core.findings import LACKS_OVERLAP, Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.text import listed
@@ -34,7 +34,7 @@ def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
     if longest < horizon and not (ends_at_zero or nearly_zero_near_horizon):
         raise DataError(
             f"The horizon {horizon:g} lies beyond the follow-up of the rows with "
-            f"{rows.arm('a', level)}, whose longest {rows.name('y')!r} is {longest:g}. "
+            f"{rows.arm_label('a', level)}, whose longest {rows.name('y')!r} is {longest:g}. "
             "Nothing is known after that: choose an earlier horizon, in the same units."
         )
 
@@ -71,7 +71,7 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
 
     `rows` are those of the arm whose code is `level`.
     """
-    arm = rows.arm("a", level)
+    arm = rows.arm_label("a", level)
     time = rows["y"]
     findings.record(
         "follow_up",
@@ -140,7 +140,7 @@ def note_follow_up(rows: Rows, findings: Findings) -> None:
 
 def warn_of_thin_follow_up(rows: Rows, horizon: float, findings: Findings) -> None:
     """Warn if many rows have little chance of staying uncensored until the horizon."""
-    share = rows.mean(rows[SCARCE + "uncensored"])
+    share = rows.mean(rows[LACKS_OVERLAP + "uncensored"])
     if share > TUNING.thin_follow_up_share:
         findings.warn(
             Code.THIN_FOLLOW_UP,

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.rows import COUNTED, EVENT, EVERY_ARM, Rows
+from fwlearn.core.findings import CLIPPED, LACKS_OVERLAP, Findings
+from fwlearn.core.rows import COUNTED_PREFIX, EVENT, EVERY_ARM, Rows, is_in_compared_arms
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
 from fwlearn.learners.hazard import Hazard, fit_hazard
@@ -72,16 +72,16 @@ class Hazards(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the fit which of the user's estimators this nuisance will train."""
-        return Traits(models=[self.event_model, self.censoring_model])
+        return Traits(user_models=[self.event_model, self.censoring_model])
 
-    def marks(self, rows: Rows) -> dict[str, Array]:
+    def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Flag each row's state at the horizon, such as having had the event or been censored.
 
         The flags let the results count the events, competing events, censored rows and rows at
         risk.
         """
         endings = self._endings(rows)
-        counted = {COUNTED + name: member for name, member in endings.items()}
+        counted = {COUNTED_PREFIX + name: member for name, member in endings.items()}
         return {EVENT: endings["events"]} | counted
 
     def _endings(self, rows: Rows) -> dict[str, Array]:
@@ -139,12 +139,12 @@ class Hazards(Nuisance):
             leaves_this_way = (last_turn % TURNS_PER_STEP == turn) & ever_leaves
             hazard = fit_hazard(
                 self.censoring_model if is_censoring else self.event_model,
-                train.training(),
+                train.learner_inputs(),
                 arm,
                 passed=np.minimum(steps_survived, step_count),
                 failed=leaves_this_way,
                 times=timeline.times,
-                asked=TUNING.censoring_knots if is_censoring else TUNING.event_knots,
+                knot_quantiles=TUNING.censoring_knots if is_censoring else TUNING.event_knots,
                 spare_row=is_censoring and Safeguard.TRUNCATION in train.safeguards,
             )
             hazards.append(hazard)
@@ -158,7 +158,7 @@ class Hazards(Nuisance):
         """
         timeline = self.timeline
         assert timeline is not None
-        hazards = train.once(name, partial(self._fit_every_arm, timeline, train))
+        hazards = train.fit_or_reuse(name, partial(self._fit_every_arm, timeline, train))
         every_arm = train.values.get(EVERY_ARM, train["a"])
         treated_arm = int(every_arm[train["a"] == 1][0])
         fitted = FittedHazards(
@@ -176,7 +176,7 @@ class Hazards(Nuisance):
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""
-        rows = _snap_to_horizons(rows, self.horizons).take(rows["a"] >= 0)
+        rows = _snap_to_horizons(rows, self.horizons).take(is_in_compared_arms(rows, "a"))
         mean = at_arm_received(rows, name, "a")
         findings.held_out_fit(name, rows[f"completed_{name}"], mean, rows.weight, rows.unit)
         for level in (1, 0):
@@ -222,7 +222,7 @@ class FittedHazards:
         rows = _snap_to_horizons(rows, self.horizons)
         step_count = self.timeline.steps_to(self.horizon)
         censoring = self.hazards[CENSORED]
-        log_odds = censoring.scores(rows.x)
+        log_odds = censoring.log_odds(rows.x)
         followed = rows["y"] >= self.horizon
         stayed_uncensored = np.where(followed | (rows["event"] == CENSORED), followed, np.nan)
         divisors = []
@@ -246,7 +246,7 @@ class FittedHazards:
         )
         last_turn = self.timeline.last_turn(rows["y"], rows["event"])
         outcome = outcome_at(rows["y"], rows["event"])
-        log_odds_by_hazard = [hazard.scores(rows.x) for hazard in self.hazards]
+        log_odds_by_hazard = [hazard.log_odds(rows.x) for hazard in self.hazards]
 
         # "_so far" is the outcome as far as it was observed, before any correction for censoring.
         outputs = {"_so far": outcome}
@@ -273,7 +273,7 @@ class FittedHazards:
             completed = np.where(member, under_arm.completed, completed)
             uncensored = np.where(member, uncensored_by_step[-1], uncensored)
             event_free = np.where(member, under_arm.event_free, event_free)
-        outputs[f"completed_{self.name}"] = np.where(rows["a"] >= 0, completed, 0)
+        outputs[f"completed_{self.name}"] = np.where(is_in_compared_arms(rows, "a"), completed, 0)
         return outputs | self._follow_up_outputs(rows, uncensored, event_free, levels)
 
     def _follow_up_outputs(
@@ -298,7 +298,7 @@ class FittedHazards:
         return {
             "uncensored": np.maximum(uncensored, floor),
             CLIPPED + "uncensored": (uncensored < floor) & truncation_matters,
-            SCARCE + "uncensored": uncensored < TUNING.thin_follow_up_probability,
+            LACKS_OVERLAP + "uncensored": uncensored < TUNING.thin_follow_up_probability,
             "_finished": reached_horizon | finished_by_event,
         }
 
@@ -309,4 +309,4 @@ def _snap_to_horizons(rows: Rows, horizons: tuple[float, ...]) -> Rows:
     for horizon in horizons:
         is_tied = np.abs(time - horizon) <= TUNING.time_tolerance * horizon
         time = np.where(is_tied, horizon, time)
-    return rows.having({"y": time})
+    return rows.with_values({"y": time})

@@ -11,7 +11,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.rows import BLOCK, EVERY_ARM, Pick, Rows, pick
+from fwlearn.core.rows import BLOCK, EVERY_ARM, Pick, Rows, is_in_compared_arms, pick
 from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
@@ -51,7 +51,7 @@ class Regression(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the fit which estimator this trains, and which nuisances must be fitted first."""
-        return Traits(models=[self.model], after=self.after)
+        return Traits(user_models=[self.model], after=self.after)
 
     def _usable(self, rows: Rows) -> Rows:
         """Keep the rows that the `where` condition selects and whose response is not missing."""
@@ -62,12 +62,14 @@ class Regression(Nuisance):
         """Learn the target's mean from the usable rows, and return a function that predicts it."""
         # The model learns from the usable rows but will predict for all, so the learner is shown a
         # sample of all the rows' covariates.
-        stride = len(train) // CORE_TUNING.block_rows + 1
+        stride = len(train) // CORE_TUNING.batch_rows + 1
         x_to_predict = None if self.reads else train.x[::stride]
         train = self._usable(train)
         y = pick(train, self.target).astype(float)
-        predictor = learn(self.model, train.training(self.reads), y, elsewhere=x_to_predict)
-        return lambda rows: {name: predictor(rows.training(self.reads).x)}
+        predictor = learn(
+            self.model, train.learner_inputs(self.reads), y, prediction_rows=x_to_predict
+        )
+        return lambda rows: {name: predictor(rows.learner_inputs(self.reads).x)}
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         rows = self._usable(rows)
@@ -95,11 +97,11 @@ class ArmRegression(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the fit which estimator this trains, and whether it must adjust for trial blocks."""
-        return Traits(models=[self.model], needs_blocks=self.link != "identity")
+        return Traits(user_models=[self.model], needs_blocks=self.link != "identity")
 
     def _is_usable(self, rows: Rows) -> Array:
         """Mark the rows that are in one of the two arms and whose response is not missing."""
-        return (rows[self.arm] >= 0) & ~np.isnan(rows[self.target])
+        return is_in_compared_arms(rows, self.arm) & ~np.isnan(rows[self.target])
 
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
         """Learn the conditional mean in every arm of the study, and not only in the two compared.
@@ -116,15 +118,17 @@ class ArmRegression(Nuisance):
         if BLOCK in train.values and self.link == "identity" and not is_binary and train.x.size:
             # A shift that is shared by a whole randomisation block cancels from the difference
             # between arms, so remove it before learning the means.
-            y = y - block_effects(train.training(), arm, y, train[BLOCK])
-        return learn_arms(self.model, train.training(), arm, y, "logit" if is_binary else self.link)
+            y = y - block_effects(train.learner_inputs(), arm, y, train[BLOCK])
+        return learn_arms(
+            self.model, train.learner_inputs(), arm, y, "logit" if is_binary else self.link
+        )
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn each arm's conditional mean, and truncate it if the link is log or logit.
 
         The score then divides by the mean, and under the logit link by 1 less the mean too.
         """
-        means = train.once(name, partial(self._fit_every_arm, train))
+        means = train.fit_or_reuse(name, partial(self._fit_every_arm, train))
         train = train.take(self._is_usable(train))
         names = (f"{name}_0", f"{name}_1")
         # `means` has a column for every arm of the study. The control's is column 0, and only the
@@ -216,8 +220,8 @@ class ArmOutcome(ArmRegression):
             events = self._count_events(rows, level)
             if events < TUNING.min_ratio_events:
                 raise DataError(
-                    f"{rows.name(self.target)!r} has {events} events (or "
-                    f"non-events) among the rows with {rows.arm(self.arm, level)}, too few for a "
+                    f"{rows.name(self.target)!r} has {events} events (or non-events) among the "
+                    f"rows with {rows.arm_label(self.arm, level)}, too few for a "
                     "ratio. Use link='identity'."
                 )
 
@@ -255,7 +259,7 @@ class ArmOutcome(ArmRegression):
             findings.warn(
                 Code.FEW_EVENTS,
                 f"The ratio rests on {events} events (or non-events) in {outcome!r} among the rows "
-                f"with {rows.arm(self.arm, level)}, so its interval is rough. That of a "
+                f"with {rows.arm_label(self.arm, level)}, so its interval is rough. That of a "
                 "difference (link='identity') is not.",
             )
 

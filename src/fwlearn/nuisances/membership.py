@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
-from fwlearn.core.findings import SCARCE, TARGET_COMPARISON, Findings
+from fwlearn.core.findings import LACKS_OVERLAP, TARGET_COMPARISON, Findings
 from fwlearn.core.rows import TARGET, Pick, Rows
 from fwlearn.nuisances.base import Nuisance, Traits, warn_of_overlap
 from fwlearn.nuisances.probabilities import Probability
@@ -68,6 +68,6 @@ class Membership(Probability):
         findings.effective_size(
             self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET
         )
-        share_without_overlap = target_weight @ rows[SCARCE + name] / target_weight.sum()
+        share_without_overlap = target_weight @ rows[LACKS_OVERLAP + name] / target_weight.sum()
         lacking = "the target's rows have hardly any like them in the study"
         warn_of_overlap(share_without_overlap, lacking, least_balanced, RESTRICT_TARGET, findings)

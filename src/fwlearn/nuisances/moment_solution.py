@@ -16,11 +16,11 @@ from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
-from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.bridges.start import Start
 from fwlearn.learners.bridges.varying import solve_bridge
-from fwlearn.nuisances.base import Fitted, Nuisance, poor_overlap_level
+from fwlearn.nuisances.base import Fitted, Nuisance, poor_overlap_threshold
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
 from fwlearn.nuisances.proxies import Partialled, modifier_columns
 from fwlearn.nuisances.tuning import TUNING
@@ -73,7 +73,7 @@ class MomentSolution(Nuisance):
         start = self._learn_start(train, g1, g2)
         covariates = NumericEncoding.of(train.x, train.columns)
 
-        def arguments_from(role: str, relevant: Array) -> Callable[[Rows], Arguments]:
+        def arguments_from(role: str, relevant: Array) -> Callable[[Rows], BridgeInputs]:
             """Return a function that builds the solver's inputs from the columns of `role`.
 
             With a start, the covariates are partialled out of those columns, by regressions
@@ -84,14 +84,16 @@ class MomentSolution(Nuisance):
             else:
                 role_columns = _scaled_columns(train, role, partial_out=False)
 
-            def arguments(rows: Rows) -> Arguments:
+            def arguments(rows: Rows) -> BridgeInputs:
                 main_inputs = role_columns(rows)
                 encoded_covariates = covariates(rows.x)
                 linear = [np.ones(len(rows)), main_inputs]
                 if not start:  # Nothing else accounts for the covariates.
                     linear.append(encoded_covariates)
-                return Arguments(
-                    linear=np.column_stack(linear), key=main_inputs, context=encoded_covariates
+                return BridgeInputs(
+                    linear=np.column_stack(linear),
+                    main_inputs=main_inputs,
+                    covariates=encoded_covariates,
                 )
 
             return arguments
@@ -103,13 +105,13 @@ class MomentSolution(Nuisance):
         # Putting f = initial + scale * correction into g1 f + g2 gives an equation of the same form
         # for the correction.
         equation = Equation(
-            unknown=correction_arguments(train),
-            tests=test_arguments(train),
+            unknown_inputs=correction_arguments(train),
+            test_inputs=test_arguments(train),
             g1=g1 * scale,
             g2=g1 * initial + g2,
         )
         modifiers = modifier_columns(train, covariates)
-        correction = solve_bridge(self.bridge, equation, train.training(), modifiers)
+        correction = solve_bridge(self.bridge, equation, train.learner_inputs(), modifiers)
 
         def predict(rows: Rows) -> dict[str, Array]:
             rows = self._with_shared_columns_as_covariates(rows)
@@ -128,12 +130,12 @@ class MomentSolution(Nuisance):
         It is -E[g2 | x] / E[g1 | x]. The result is None if that denominator changes sign, or if the
         solver is the textbook's linear one, which uses no starting value.
         """
-        if self.bridge._plain:
+        if self.bridge._is_linear:
             return None
         floor = TUNING.negligible
         if Safeguard.TRUNCATION in train.safeguards:
-            floor = poor_overlap_level(len(train), 1.0)
-        return Start.of(train.training(), g1, g2, floor)
+            floor = poor_overlap_threshold(len(train), 1.0)
+        return Start.of(train.learner_inputs(), g1, g2, floor)
 
     def _with_shared_columns_as_covariates(self, rows: Rows) -> Rows:
         """Move any column that is both an input and an instrument to the covariates."""
@@ -192,6 +194,8 @@ def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows
     """
     numeric = NumericEncoding.of(train[role], train.role_labels[role])
     if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
-        partialled = Partialled.of(train, role, train.training(), plain=False, focus=False)
+        partialled = Partialled.of(
+            train, role, train.learner_inputs(), plain=False, treatment_column_count=False
+        )
         return lambda rows: partialled(rows, rows.x)
     return lambda rows: numeric(rows[role])

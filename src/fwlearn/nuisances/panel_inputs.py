@@ -18,7 +18,7 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
     A `by` column that changes over time appears twice: with its value in the base period, and in a
     further column with the unit's first value.
     """
-    inputs = rows.training()
+    inputs = rows.learner_inputs()
     varying = list(panel_of(rows).varying)
     if not varying:
         return inputs

@@ -50,8 +50,8 @@ class Partialling(Nuisance):
     coding: the fixed effects. `prepare` sets this and the fields below.
     centre: the treatment's mean.
     groups: the division of the rows into groups by their values of `by`.
-    commonest (groups, 2): the treatment's two commonest values in each group. `marks` flags the
-        rows that differ from each, since a slope needs enough rows with other than the usual
+    commonest (groups, 2): the treatment's two commonest values in each group. `extra_columns` flags
+        the rows that differ from each, since a slope needs enough rows with other than the usual
         treatment.
     """
 
@@ -65,7 +65,9 @@ class Partialling(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the fit which estimators this trains, and pass on the treatment's mean."""
-        return Traits(models=[self.outcome_model, self.treatment_model], settled=self.centre)
+        return Traits(
+            user_models=[self.outcome_model, self.treatment_model], fixed_choice=self.centre
+        )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Refuse a constant treatment, and choose the fixed effects that all folds will share."""
@@ -82,7 +84,7 @@ class Partialling(Nuisance):
             commonest=_commonest_values(rows["a"], groups(rows), groups.count),
         )
 
-    def marks(self, rows: Rows) -> dict[str, Array]:
+    def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Flag the rows whose treatment is unusual, since a slope needs enough of them.
 
         The flags (n, 2) say whether it differs from the commonest value in the row's group of `by`,
@@ -113,15 +115,23 @@ class Partialling(Nuisance):
         return _FoldResiduals(residuals, self.coding)
 
     def _learn(
-        self, model: Any, train: Rows, inputs: Training, target: Array, focus: int = 0
+        self,
+        model: Any,
+        train: Rows,
+        inputs: Training,
+        target: Array,
+        treatment_column_count: int = 0,
     ) -> Predictor:
         """Regress `target` on `inputs` and any fixed effects, and return the inputs' part alone.
 
-        `focus` is how many of the first inputs always keep an unpenalised linear term.
+        `treatment_column_count` is how many of the first inputs always keep an unpenalised linear
+        term.
         """
         if not level_sets_of(train).has_sites:
-            return learn(model, inputs, target, focus=focus)
-        return learn_within(model, inputs, target, self.coding.dummies(train), focus)
+            return learn(model, inputs, target, treatment_column_count=treatment_column_count)
+        return learn_within(
+            model, inputs, target, self.coding.dummies(train), treatment_column_count
+        )
 
     def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
         """Learn the instruments' index, less its mean given the covariates.
@@ -157,7 +167,11 @@ class Partialling(Nuisance):
         is_single_numeric = is_single and not train.role_labels["z"].labels[0]
         inputs = _instruments_first(train, instruments)
         first_stage = self._learn(
-            self.treatment_model, train, inputs, train["a"], focus=int(is_single_numeric)
+            self.treatment_model,
+            train,
+            inputs,
+            train["a"],
+            treatment_column_count=int(is_single_numeric),
         )
         medians = np.quantile(instruments, 0.5, axis=0, method="lower")
 
@@ -225,7 +239,7 @@ class _FoldResiduals:
 
 def _covariates(rows: Rows) -> Training:
     """Return the covariates for the learners, without those that are removed as fixed effects."""
-    inputs = rows.training()
+    inputs = rows.learner_inputs()
     if not rows.columns.absorbed:
         return inputs
     return inputs.only(np.delete(np.arange(rows.x.shape[1]), rows.columns.absorbed_positions))

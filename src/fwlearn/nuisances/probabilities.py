@@ -16,15 +16,15 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
 from fwlearn.core.columns import as_names
-from fwlearn.core.findings import CLIPPED, LEVEL_SHARES, RESTRICT, SCARCE, Findings
+from fwlearn.core.findings import CLIPPED, LACKS_OVERLAP, RESTRICT, SITE_STAND_INS, Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.rows import BLOCK, TARGET, Pick, Role, Rows, observed, pick
+from fwlearn.core.rows import BLOCK, TARGET, Pick, Role, Rows, is_in_compared_arms, observed, pick
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_threshold, warn_of_overlap
 from fwlearn.nuisances.known_chances import check_known_chance, is_known, known_roles, known_values
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
 from fwlearn.nuisances.truncation import Divisor, Truncated
@@ -68,7 +68,7 @@ class Probability(Nuisance):
     def traits(self) -> Traits:
         """Tell the fit whether the probability is known, and otherwise how it is learned."""
         return Traits(
-            models=[] if is_known(self.model) else [self.model],
+            user_models=[] if is_known(self.model) else [self.model],
             known=is_known(self.model) and self.given is None,
             # In a small randomisation block, it learns from each arm's share with the event.
             learns_small_blocks=self.given is not None and not is_known(self.model),
@@ -84,7 +84,7 @@ class Probability(Nuisance):
 
     def _label(self, rows: Rows) -> str:
         """Return the words for the event in messages."""
-        return rows.arm(self.event, 1) if isinstance(self.event, str) else self.label
+        return rows.arm_label(self.event, 1) if isinstance(self.event, str) else self.label
 
     def _has_event(self, rows: Rows) -> Array:
         return pick(rows, self.event) == 1
@@ -98,7 +98,7 @@ class Probability(Nuisance):
         picked = np.ones(len(rows), bool) if self.where is None else pick(rows, self.where) == 1
         if self.given is None:
             return picked
-        return picked & (rows[self.given] >= 0)
+        return picked & is_in_compared_arms(rows, self.given)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Stop if there are no rows to learn from, or if one covariate decides the event."""
@@ -129,8 +129,8 @@ class Probability(Nuisance):
         levels, such as the site, `intake/` may have computed the log odds of the event in each
         row's level and arm. Those columns come last.
         """
-        inputs = rows.training(self.reads)
-        level_log_odds = np.transpose(rows.values.get(LEVEL_SHARES + name, []))
+        inputs = rows.learner_inputs(self.reads)
+        level_log_odds = np.transpose(rows.values.get(SITE_STAND_INS + name, []))
         for number, column in enumerate(level_log_odds, 1):
             inputs = inputs.with_last(f"level {number}: log odds of {self.label}", column)
         if self.given is None:
@@ -143,8 +143,10 @@ class Probability(Nuisance):
             return lambda rows: {name: self.known_chance(name, rows)}
         train = train.take(self._is_relevant(train))
         event = self._has_event(train).astype(float)
-        predictor = learn(self.model, self._inputs(name, train), event, focus=bool(self.given))
-        overlap_threshold = poor_overlap_level(len(train), float(train.mean(event)))
+        predictor = learn(
+            self.model, self._inputs(name, train), event, treatment_column_count=bool(self.given)
+        )
+        overlap_threshold = poor_overlap_threshold(len(train), float(train.mean(event)))
 
         # The floor is chosen from the fitted probabilities, paired with the observed events.
         def divisors(rows: Rows) -> list[Divisor]:
@@ -157,12 +159,12 @@ class Probability(Nuisance):
             outputs = {
                 name: np.clip(fitted, floors[0], 1),
                 CLIPPED + name: clipped & ~np.isnan(seen),
-                SCARCE + name: fitted < overlap_threshold,
+                LACKS_OVERLAP + name: fitted < overlap_threshold,
             }
             # Also predict the probability had each row been in the other arm. That is impossible if
             # the inputs include the event's share in the row's own site and arm.
-            if self.given is not None and LEVEL_SHARES + name not in rows.values:
-                in_other_arm = rows.having({self.given: 1.0 * (rows[self.given] != 1)})
+            if self.given is not None and SITE_STAND_INS + name not in rows.values:
+                in_other_arm = rows.with_values({self.given: 1.0 * (rows[self.given] != 1)})
                 chance_in_other_arm = predictor(self._inputs(name, in_other_arm).x)
                 is_treated = rows[self.given] == 1
                 by_arm = np.where(
@@ -240,10 +242,10 @@ class Propensity(Nuisance):
     def traits(self) -> Traits:
         """Tell the fit whether the propensity is known by design, or which estimator learns it."""
         return Traits(
-            models=[] if self.is_stated else [self.model],
+            user_models=[] if self.is_stated else [self.model],
             known=self.by_design(),
             needs_blocks=False,
-            settled=self.by_design(),
+            fixed_choice=self.by_design(),
         )
 
     def roles(self, name: str) -> dict[str, Role]:
@@ -311,7 +313,7 @@ class Propensity(Nuisance):
         if impossible:
             raise DataError(
                 f"In {impossible:,} rows the known propensity {self.model!r} leaves no chance of "
-                f"{rows.arm(self.arm, 0)}. Every row needs a chance of both arms."
+                f"{rows.arm_label(self.arm, 0)}. Every row needs a chance of both arms."
             )
         return control, treated
 
@@ -322,15 +324,15 @@ class Propensity(Nuisance):
         for position, (label, chance) in enumerate(self.model.items()):
             if match_level_or_code(labels, codes, label) == level:
                 return known_values(rows, f"_known {name} {position}", chance)
-        raise DataError(f"propensity_model gives no chance for {rows.arm(self.arm, level)}.")
+        raise DataError(f"propensity_model gives no chance for {rows.arm_label(self.arm, level)}.")
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Stop if the stated chances are impossible, or if the covariates decide the arm."""
         if self.by_design():
             self.stated_chances(name, rows)  # It is called for its checks.
         else:
-            compared = rows.take(rows[self.arm] >= 0)
-            refuse_separation(compared, compared[self.arm] == 1, rows.arm(self.arm, 1))
+            compared = rows.take(is_in_compared_arms(rows, self.arm))
+            refuse_separation(compared, compared[self.arm] == 1, rows.arm_label(self.arm, 1))
             refuse_staggered(compared, self.arm)
         return self
 
@@ -340,8 +342,8 @@ class Propensity(Nuisance):
         With several treated arms, their comparisons with the control share each arm's model.
         """
         member = (train[self.arm] == level).astype(float)
-        fit = partial(learn, self.model, train.training(), member)
-        return train.once((name, train.arm(self.arm, level)), fit)
+        fit = partial(learn, self.model, train.learner_inputs(), member)
+        return train.fit_or_reuse((name, train.arm_label(self.arm, level)), fit)
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn both arms' probabilities, unless known, and truncate any used as divisors."""
@@ -351,7 +353,7 @@ class Propensity(Nuisance):
         members = [(train[self.arm] == level).astype(float) for level in (0, 1)]
         arm_shares = [float(train.mean(member)) for member in members]
         overlap_thresholds = np.array(
-            [[poor_overlap_level(len(train), share)] for share in arm_shares]
+            [[poor_overlap_threshold(len(train), share)] for share in arm_shares]
         )
         # Only probabilities that the score divides by need a bound. For the effect among the
         # treated, say, the propensity is also the population's weight, and cancels.
@@ -379,7 +381,7 @@ class Propensity(Nuisance):
                 name: treated,
                 f"control_{name}": control,
                 CLIPPED + name: clipped[is_divisor].any(axis=0),
-                SCARCE + name: lacks_overlap[is_divisor].any(axis=0),
+                LACKS_OVERLAP + name: lacks_overlap[is_divisor].any(axis=0),
                 f"_untruncated {name}": fitted.T,
             }
 
@@ -394,7 +396,7 @@ class Propensity(Nuisance):
         control = self._assess_arm(name, rows, 0, remedy, findings)
         treated = self._assess_arm(name, rows, 1, remedy, findings)
         control_label = rows.role_labels[self.arm].labels[0][0]
-        comparison = f"{rows.arm(self.arm, 1)} against {control_label}"
+        comparison = f"{rows.arm_label(self.arm, 1)} against {control_label}"
         least_balanced = record_differences(rows, comparison, treated, control, findings)
         label = f"one arm of {rows.name(self.arm)}"
         _warn_of_small_chances(name, label, rows, least_balanced, findings, remedy)
@@ -409,8 +411,8 @@ class Propensity(Nuisance):
         """
         own_chance_key = name if level else f"control_{name}"
         member = rows[self.arm] == level
-        label = rows.arm(self.arm, level)
-        treated_label = rows.arm(self.arm, 1)
+        label = rows.arm_label(self.arm, level)
+        treated_label = rows.arm_label(self.arm, 1)
         has_own_model = level == 1 or self._has_further_arms(rows)
         if has_own_model:
             _record_range_and_fit(own_chance_key, label, rows, member, findings)
@@ -441,7 +443,7 @@ def population_weight_of(population: str, control: Array, treated: Array) -> Arr
     return 1.0
 
 
-def population_weight_score(population: str, rows: Rows, arm: str) -> Array | float:
+def observed_population_weight(population: str, rows: Rows, arm: str) -> Array | float:
     """Estimate each row's weight in the population from the arm that it is actually in.
 
     A row's weight in the population is a function of its propensities, which are only estimated.
@@ -479,7 +481,7 @@ def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]
     population_weight = population_weight_of(
         population, rows["control_propensity"], rows["propensity"]
     )
-    return np.asarray(population_weight_score(population, rows, "a")), population_weight
+    return np.asarray(observed_population_weight(population, rows, "a")), population_weight
 
 
 def overlap_weights(rows: Rows) -> Array:
@@ -510,7 +512,7 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
 
     def arm(level: int, sign: int, probability: Array) -> Arm:
         return Arm(
-            label=rows.arm(role, level),
+            label=rows.arm_label(role, level),
             member=rows[role] == level,
             mean=rows[f"{means}_{level}"],
             probability=probability,
@@ -550,6 +552,6 @@ def _warn_of_small_chances(
     remedy: str = RESTRICT,
 ) -> None:
     """Warn if many rows have almost no chance of the event that `label` names."""
-    share = float(np.mean(rows.values.get(SCARCE + name, 0)))
+    share = float(np.mean(rows.values.get(LACKS_OVERLAP + name, 0)))
     lacking = f"rows have almost no chance of {label}"
     warn_of_overlap(share, lacking, least_balanced, remedy, findings)

@@ -49,12 +49,14 @@ class Partialled:
     scale: Array
 
     @classmethod
-    def of(cls, rows: Rows, key: str, inputs: Training, plain: bool, focus: bool) -> Self:
+    def of(
+        cls, rows: Rows, key: str, inputs: Training, plain: bool, treatment_column_count: bool
+    ) -> Self:
         """Learn the mean of each of the role's columns, given the inputs.
 
         plain: whether to partial out nothing, as the textbook's linear bridge needs.
-        focus: whether the first input is a treatment, whose linear term the learner must always
-            keep.
+        treatment_column_count: whether the first input is a treatment, whose linear term the
+            learner must always keep.
         """
         table = rows[key].reshape(len(rows), -1)
         numeric = NumericEncoding.of(table, rows.role_labels[key])
@@ -68,7 +70,9 @@ class Partialled:
             if plain:
                 return constant(0.0)
             rounds = TUNING.proxy_search_rounds
-            return learn(None, inputs, column, "identity", focus, trees=False, rounds=rounds)
+            return learn(
+                None, inputs, column, "identity", treatment_column_count, trees=False, rounds=rounds
+            )
 
         values = numeric(table)
         means = tuple(learn_mean(column) for column in values.T)
@@ -85,10 +89,10 @@ class Partialled:
         fitted = np.column_stack([mean(x) for mean in self.means])
         return (self.values(rows) - fitted) / self.scale
 
-    def at_each(self, rows: Rows, doses: Array) -> list[Array]:
+    def at_each_treatment(self, rows: Rows, doses: Array) -> list[Array]:
         """Compute the proxies' standardised residuals with the treatment set to each of `doses`."""
         values = self.values(rows)
-        means = [mean.at_each(rows.x, doses) for mean in self.means]
+        means = [mean.at_each_treatment(rows.x, doses) for mean in self.means]
         residuals = []
         for position in range(len(doses)):
             fitted = np.column_stack([mean[:, position] for mean in means])

@@ -18,8 +18,8 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED, Findings
-from fwlearn.core.rows import Rows
-from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.core.rows import Rows, is_in_compared_arms
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.choose import ARMS, learn
 from fwlearn.learners.default.model import fit_default
@@ -58,7 +58,7 @@ class ArmBridges(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        return Traits(models=[self.model], stage=1)  # It starts from the propensity.
+        return Traits(user_models=[self.model], stage=1)  # It starts from the propensity.
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the outcome bridge and the treatment bridge on one fold's training rows."""
@@ -70,7 +70,7 @@ class ArmBridges(Nuisance):
         The treatment bridge is a starting weight, which ignores the hidden confounder, times a
         fitted multiplier. The result is a function that predicts both bridges for any rows.
         """
-        compared = train.take(train["a"] >= 0)
+        compared = train.take(is_in_compared_arms(train, "a"))
         parts = BridgeParts.of(compared, self.bridge, self.model, continuous=False)
         outcome_bridge = parts.solve_outcome_bridge(compared, self.bridge)
         equation = _arm_treatment_equation(parts, train)
@@ -93,11 +93,11 @@ class ArmBridges(Nuisance):
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        rows = rows.take(rows["a"] >= 0)
+        rows = rows.take(is_in_compared_arms(rows, "a"))
         _assess_bridges(rows, at_arm_received(rows, "outcome_bridge", "a"), findings)
 
 
-def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Arguments]:
+def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, BridgeInputs]:
     """Return the starting weight of the treatment bridge, and the inputs of its multiplier.
 
     The treatment bridge q stands in for the inverse propensity of the 0/1 treatment A. The solver
@@ -108,8 +108,8 @@ def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Argumen
     treated = (rows["a"] == 1) * 1.0
     covariates = parts.covariates(rows.x)
     proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
-    if parts.plain:
-        return (rows["a"] >= 0) * 1.0, parts.arguments(covariates, treated, proxies)
+    if parts.is_linear:
+        return is_in_compared_arms(rows, "a") * 1.0, parts.arguments(covariates, treated, proxies)
     # Multiplying by the signed probability cancels the inverse propensity in the starting weight.
     # The treatment proxies thus enter q with the same coefficient in both arms.
     signed_chance = np.where(treated == 1, rows["propensity"], -rows["control_propensity"])
@@ -130,7 +130,7 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     treated = (train["a"] == 1) * 1.0
     proxies = parts.outcome_proxies(train, treatment_and_covariates(train, treated))
     test_arguments = parts.arguments(covariates, treated, proxies)
-    proxies_if_control, proxies_if_treated = parts.outcome_proxies.at_each(train, ARMS)
+    proxies_if_control, proxies_if_treated = parts.outcome_proxies.at_each_treatment(train, ARMS)
     ones = np.ones(len(train))
     # Moved to the left of the equation, the right side is k at control less k at treatment.
     at_each_arm = [
@@ -142,7 +142,7 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
         test_arguments,
         g1=starting_weight,
         g2=np.zeros(len(train)),
-        elsewhere=at_each_arm,
+        terms_at_other_treatments=at_each_arm,
     )
 
 
@@ -160,7 +160,7 @@ def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
     x = treatment_and_covariates(rows, rows["a"] == 1)
     treatment_proxy = parts.treatment_proxies(rows, x)[:, 0]
     outcome_proxy = parts.outcome_proxies(rows, x)[:, 0]
-    return {PROXY_PRODUCT: (rows["a"] >= 0) * treatment_proxy * outcome_proxy}
+    return {PROXY_PRODUCT: is_in_compared_arms(rows, "a") * treatment_proxy * outcome_proxy}
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class DoseBridges(OnDoseGrid):
     @property
     def traits(self) -> Traits:
         """Tell the fit which of the user's estimators this nuisance will train."""
-        return replace(super().traits, models=[self.model, self.treatment_model])
+        return replace(super().traits, user_models=[self.model, self.treatment_model])
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the outcome bridge and the treatment bridge on one fold's training rows."""
@@ -203,13 +203,17 @@ class DoseBridges(OnDoseGrid):
         assert grid is not None
         parts = BridgeParts.of(train, self.bridge, self.model, continuous=True)
         outcome_bridge = parts.solve_outcome_bridge(train, self.bridge)
-        dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not self.traits.models)
-        mean_dose = learn(None, train.training(), parts.scale_treatment(train["a"]), trees=False)
+        dose_weight = fit_dose_weight(
+            self.treatment_model, train, smooth=not self.traits.user_models
+        )
+        mean_dose = learn(
+            None, train.learner_inputs(), parts.scale_treatment(train["a"]), trees=False
+        )
 
         def dose_residual(rows: Rows) -> Array:
             return parts.scale_treatment(rows["a"]) - mean_dose(rows.x)
 
-        def multiplier_arguments(rows: Rows) -> Arguments:
+        def multiplier_arguments(rows: Rows) -> BridgeInputs:
             covariates = parts.covariates(rows.x)
             proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
             arguments = parts.arguments(covariates, rows["a"], proxies, dose_residual(rows))
@@ -244,7 +248,7 @@ class DoseBridges(OnDoseGrid):
 
 
 def _dose_treatment_equation(
-    parts: BridgeParts, train: Rows, weight: Array, unknown: Arguments
+    parts: BridgeParts, train: Rows, weight: Array, unknown: BridgeInputs
 ) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a dose.
 
@@ -260,7 +264,7 @@ def _dose_treatment_equation(
     """
     covariates = parts.covariates(train.x)
 
-    def test_arguments_at(dose: Array) -> Arguments:
+    def test_arguments_at(dose: Array) -> BridgeInputs:
         proxies = parts.outcome_proxies(train, treatment_and_covariates(train, dose))
         arguments = parts.arguments(covariates, dose, proxies, parts.scale_treatment(dose))
         return arguments.without_optional()
@@ -273,7 +277,7 @@ def _dose_treatment_equation(
         test_arguments_at(train["a"]),
         g1=weight,
         g2=np.zeros(len(train)),
-        elsewhere=at_shuffled_doses,
+        terms_at_other_treatments=at_shuffled_doses,
         linear_emphasis=0.0,
     )
 
@@ -294,7 +298,7 @@ def _shuffled_doses(train: Rows) -> list[Array]:
     bin_size = row_count
     if train.modifiers:
         modifiers = train.only_modifiers()
-        dose_model = fit_default(modifiers.training(), train["a"], trees=False)
+        dose_model = fit_default(modifiers.learner_inputs(), train["a"], trees=False)
         predicted_dose = dose_model(modifiers.x)
         bin_size = max(row_count // TUNING.shuffle_groups, TUNING.min_shuffle_group_rows)
     tie_breaker = rng.random(row_count)
@@ -316,7 +320,7 @@ def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -
     The transformation, which might be much like a logarithm, makes a proxy's noise roughly normal
     with a constant variance. The textbook's linear bridge takes the proxies as they are.
     """
-    if bridge._plain:
+    if bridge._is_linear:
         return solve(train)
     normal_scores = NormalScores.of(train["a"], train.weight)
     return on_proxy_scales(solve, train, ("z", "w"), cubic(normal_scores(train["a"])))
@@ -332,7 +336,7 @@ def _assess_bridges(rows: Rows, outcome_bridge: Array, findings: Findings) -> No
     rows_by_arm = {"": rows}
     if rows.is_binary("a"):
         rows_by_arm = {
-            f" with {rows.arm('a', level)}": rows.take(rows["a"] == level) for level in (0, 1)
+            f" with {rows.arm_label('a', level)}": rows.take(rows["a"] == level) for level in (0, 1)
         }
     assess_proxies(rows_by_arm, ("z", "w"), findings, "proxies", all_rows=rows)
     assess_moments(["outcome_bridge", "treatment_bridge"], rows, findings)

@@ -130,7 +130,7 @@ class ProxyScales:
         tables = {role: role_table(rows, role).astype(float) for role, _ in self.scales}
         for (role, position), scale in self.scales.items():
             tables[role][:, position] = scale(tables[role][:, position])
-        return rows.having(tables)
+        return rows.with_values(tables)
 
 
 def _takes_three_values(column: Array) -> bool:

@@ -129,7 +129,7 @@ class ProxyStrength:
         treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
         products = (proxies @ self.combinations) * treatment
         shifts = products.sum(axis=0)
-        cluster_deviations = rows.training().unit_sums(products - products.mean(axis=0))
+        cluster_deviations = rows.learner_inputs().unit_sums(products - products.mean(axis=0))
         variances = np.sum(cluster_deviations**2, axis=0)
         # The significance level is shared among all variates but the strongest (Bonferroni).
         critical_value = special.chdtri(1, TUNING.needed_p_value / (len(shifts) - 1))

@@ -11,7 +11,7 @@ from scipy import stats
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.rows import POSITION, Rows
+from fwlearn.core.rows import POSITION, Rows, is_in_compared_arms
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Training
 from fwlearn.errors import DataError
@@ -54,7 +54,7 @@ class TwoArmSample:
     def learn(self, target: Array, link: Link, trees: bool) -> ByArm:
         """Learn the target's mean in both arms, with one model of the default learner."""
         inputs = self.train.with_first("arm", self.arm)
-        return Pooled(learn(None, inputs, target, link, focus=True, trees=trees))
+        return Pooled(learn(None, inputs, target, link, treatment_column_count=True, trees=trees))
 
     def scale_of(self, residual: Array) -> ByArm:
         """Model the mean absolute residual given the covariates and the arm.
@@ -189,9 +189,9 @@ def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
     after rounding, in the worse direction, divided by its mean size before.
     """
     error_multiple = TUNING.quantile_move_errors
-    rounded = ties.gathered(quantile)
+    rounded = ties.unjittered(quantile)
     moves = [
-        np.abs(ties.gathered(quantile + error_multiple * sign * error) - rounded)
+        np.abs(ties.unjittered(quantile + error_multiple * sign * error) - rounded)
         for sign in (1, -1)
     ]
     return float(np.mean(moves, axis=1).max() / (error_multiple * error.mean()))
@@ -224,7 +224,7 @@ class ConditionalQuantile(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the fit which estimators this trains, and which of them predicts a quantile."""
-        return Traits(models=[self.model, self.density_model], quantile_models=[self.model])
+        return Traits(user_models=[self.model, self.density_model], quantile_models=[self.model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Refuse an outcome with at most two distinct values, and otherwise find its ties."""
@@ -241,7 +241,7 @@ class ConditionalQuantile(Nuisance):
     def _jittered_outcome(self, rows: Rows) -> Array:
         """Return the outcome with its ties jittered. A row gets the same jitter in every fold."""
         y = rows[self.target]
-        return self.ties.scattered(y, uniform_hash(rows[POSITION], 0)) if self.ties else y
+        return self.ties.jittered(y, uniform_hash(rows[POSITION], 0)) if self.ties else y
 
     def _at_arm_received(self, rows: Rows, by_arm: Array) -> Array:
         """Take from predictions (n, 2) the one for the arm that each row is in."""
@@ -249,9 +249,9 @@ class ConditionalQuantile(Nuisance):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the quantile, the scale of its residuals, and their density at zero."""
-        train = train.take(train[self.arm] >= 0)
+        train = train.take(is_in_compared_arms(train, self.arm))
         sample = TwoArmSample(
-            train=train.training(), arm=train[self.arm], y=self._jittered_outcome(train)
+            train=train.learner_inputs(), arm=train[self.arm], y=self._jittered_outcome(train)
         )
         if self.model is None:
             quantile = _default_quantile(sample, self.level)
@@ -284,13 +284,15 @@ class ConditionalQuantile(Nuisance):
             received = partial(self._at_arm_received, rows)
             residual = self._jittered_outcome(rows) - received(quantile(rows.x))
             kernel = stats.norm.pdf(residual / received(scale(rows.x)), scale=bandwidth)
-            seen = np.where(rows[self.arm] >= 0, kernel, np.nan)
+            seen = np.where(is_in_compared_arms(rows, self.arm), kernel, np.nan)
             return [(received(standardised_density(rows.x)), seen)]
 
         def predict(rows: Rows, floors: Array) -> dict[str, Array]:
             jittered_quantiles = quantile(rows.x)
             # Ties were broken by jitter, so round each quantile back to the value it stands for.
-            quantiles = self.ties.gathered(jittered_quantiles) if self.ties else jittered_quantiles
+            quantiles = (
+                self.ties.unjittered(jittered_quantiles) if self.ties else jittered_quantiles
+            )
             untruncated = standardised_density(rows.x)
             density = np.maximum(untruncated, floors) / scale(rows.x) / density_divisor
             return {
@@ -405,7 +407,7 @@ class ConditionalQuantile(Nuisance):
     def _check_share_below(self, rows: Rows, arm: int, findings: Findings) -> None:
         """Record the share of an arm below its fitted quantile, and warn if far from nominal."""
         member = rows[self.arm] == arm
-        label = rows.arm(self.arm, arm)
+        label = rows.arm_label(self.arm, arm)
         weight = rows.weight[member]
         share_below = 1 - np.average(rows[ABOVE_QUANTILE][member], weights=weight)
         findings.figure("share_below_quantile", label, share_below)

@@ -19,7 +19,7 @@ from fwlearn.core.training import Predictor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
-from fwlearn.nuisances.truncation import truncation_level
+from fwlearn.nuisances.truncation import truncation_bound
 from fwlearn.nuisances.tuning import TUNING
 
 
@@ -34,11 +34,11 @@ class Ratio(Nuisance):
     Its outputs are `name` and `name`_denominator.
 
     terms: a function that returns the scores N and D of some rows.
-    who: words for what D counts, such as "treated rows".
+    denominator_label: words for what D counts, such as "treated rows".
     """
 
     terms: Callable[[Rows], tuple[Score, Score]]
-    who: str
+    denominator_label: str
 
     @property
     def traits(self) -> Traits:
@@ -54,7 +54,7 @@ class Ratio(Nuisance):
         """
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
-        inputs = train.only_modifiers().training()
+        inputs = train.only_modifiers().learner_inputs()
         overall_denominator = float(train.mean(denominator))
         sign = np.copysign(1, overall_denominator)
         denominator_model = fit_default(inputs, denominator, _link_for(denominator), trees=False)
@@ -62,7 +62,7 @@ class Ratio(Nuisance):
         if Safeguard.TRUNCATION in train.safeguards:
             # A smooth curve in `by` hardly overfits, so the training rows can set its lower bound.
             fitted = sign * denominator_model(inputs.x)
-            floor += truncation_level(fitted, sign * denominator, train.weight, train.unit)
+            floor += truncation_bound(fitted, sign * denominator, train.weight, train.unit)
 
         def truncated_denominator(x: Array) -> Array:
             return sign * np.maximum(sign * denominator_model(x), floor)
@@ -116,9 +116,9 @@ class Ratio(Nuisance):
             arm = replace(
                 arm, mean=arm.mean + explained_residual, weight=arm.weight / fitted_denominator
             )
-            if arm.score is not None:
+            if arm.arm_score is not None:
                 arm_estimate = rows.values.get(f"_{name} {level}")
-                arm = replace(arm, score=replace(arm.score, first_estimate=arm_estimate))
+                arm = replace(arm, arm_score=replace(arm.arm_score, first_estimate=arm_estimate))
             arms.append(arm)
 
         numerator_residuals = residuals_of(numerator)
@@ -133,10 +133,12 @@ class Ratio(Nuisance):
             denominator=denominator.value,
             first_estimate=first_estimate,
             expected_denominator=fitted_denominator,
-            denominator_counts=self.who,
-            counts_other_rows=TARGET in rows.values,
+            denominator_label=self.denominator_label,
+            population_is_outside_arms=TARGET in rows.values,
         )
-        return replace(Score.of_residuals(residuals, arms, numerator.target), quotient=quotient)
+        return replace(
+            Score.of_residuals(residuals, arms, numerator.estimand_kind), quotient=quotient
+        )
 
 
 def _link_for(denominator: Array) -> Link:

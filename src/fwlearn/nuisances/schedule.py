@@ -80,7 +80,7 @@ class Schedule:
 
         The treatments before this step are left out, since all who follow a plan had the same.
         """
-        return rows.training(self.steps[step].history)
+        return rows.learner_inputs(self.steps[step].history)
 
     def agrees(self, rows: Rows) -> Array:
         """Mark, for each plan and step, the rows that got the treatment that the plan gives.
@@ -116,4 +116,4 @@ class Schedule:
 
 def schedule_of(rows: Rows) -> Schedule:
     """Return the study's schedule, which was stored with the rows when the visits were read."""
-    return rows.settled[SCHEDULE]
+    return rows.fixed_choices[SCHEDULE]

@@ -105,7 +105,7 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
             raise DataError(
                 f"Within every level of {grouping_name!r}, "
                 f"{columns.names[separating_column]!r} separates the rows with "
-                f"{rows.arm(arm, 1)} from the rest, so there is no overlap anywhere. "
+                f"{rows.arm_label(arm, 1)} from the rest, so there is no overlap anywhere. "
                 f"{PANEL_ADVICE}"
             )
 

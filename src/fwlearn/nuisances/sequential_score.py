@@ -17,11 +17,11 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.correction import FittedMeans, MeanLayout
+from fwlearn.core.correction import ModelResiduals, OutcomeModels
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Arm, ArmScore, Score, Target, residuals_of
-from fwlearn.nuisances.base import poor_overlap_level
+from fwlearn.core.score import Arm, ArmScore, EstimandKind, Score, residuals_of
+from fwlearn.nuisances.base import poor_overlap_threshold
 from fwlearn.nuisances.schedule import EVENT_FREE, schedule_of
 from fwlearn.nuisances.tuning import TUNING
 
@@ -69,7 +69,7 @@ class Adherence:
             followed=schedule.followed(rows),
             chances=chances,
             outcome=np.nan_to_num(rows["y"]),
-            follower_counts=rows.settled["following"] if truncates_weights else None,
+            follower_counts=rows.fixed_choices["following"] if truncates_weights else None,
         )
 
     def weights(self, plan: int, step: int = 0) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ class Adherence:
             # The first chance has been truncated already, so only products of two or more get a
             # lower bound. It is in proportion to the share of the rows that got that far.
             shares_got_through = counts[2:] / max(counts[0], 1)
-            lower_bounds[1:, 0] = shares_got_through * poor_overlap_level(counts[0], 1.0)
+            lower_bounds[1:, 0] = shares_got_through * poor_overlap_threshold(counts[0], 1.0)
         floor = np.maximum(lower_bounds, TUNING.min_denominator)
         weights = followed / np.maximum(cumulative_chance, floor)
         is_truncated = followed & (cumulative_chance < lower_bounds)
@@ -141,7 +141,7 @@ def at_last_step(values: Array, rows: Rows) -> Array:
     return values[:, last_step, np.arange(len(rows))]
 
 
-def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score:
+def sequential_score(rows: Rows, labels: Sequence[str], target: EstimandKind) -> Score:
     """Compute each row's pseudo-outcome for the mean under one plan, or the difference between two.
 
     The `Score` also records one weighted residual for each row, from which its noise is modelled.
@@ -168,13 +168,13 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
             mean=last_means[plan],
             probability=completed_plan[plan] * 1.0,
             weight=signs[plan] * weights[plan],
-            score=ArmScore(scores_by_plan[plan], weights[plan]) if compares_plans else None,
+            arm_score=ArmScore(scores_by_plan[plan], weights[plan]) if compares_plans else None,
         )
         for plan, label in enumerate(labels)
     ]
     # The engine wants each score as a plug-in part plus weighted residuals. This score has a
     # plug-in part of zero, so it is only the last step's weighted residuals.
-    residual_score = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
+    residual_score = Score.of(np.zeros(len(rows)), rows["y"], *arms, estimand_kind=target)
     # This is the full score. Whatever it has beyond those residuals counts as its plug-in part.
     value = signs @ scores_by_plan
     # A step's fitted mean enters the score with minus the rise in the weight at that step.
@@ -182,7 +182,7 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
     residuals = replace(
         residuals_of(residual_score),
         plug_in=value - residual_score.value,
-        means=_regression_residuals(rows, adherence, means, slope=-weight_rises),
+        by_model=_regression_residuals(rows, adherence, means, slope=-weight_rises),
     )
     return replace(residual_score, value=value, residuals=residuals)
 
@@ -210,7 +210,7 @@ def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
 
 def _regression_residuals(
     rows: Rows, adherence: Adherence, means: Array, slope: Array
-) -> FittedMeans:
+) -> ModelResiduals:
     """Collect the residuals of each step's regression, so that its errors can be corrected.
 
     The engine uses them to reduce the bias that is left when an outcome model is slightly wrong,
@@ -228,15 +228,15 @@ def _regression_residuals(
     has_residual = adherence.followed[:, 1:] & is_event_free
     responses = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
     # There is one regression for each plan and step. They are listed plan by plan.
-    layout = MeanLayout(
+    layout = OutcomeModels(
         inputs=tuple(partial(schedule.history, step=step) for step in steps),
         input_set=np.tile(steps, plan_count),
         arm=np.repeat(range(plan_count), step_count),
-        counted=np.ones(plan_count * step_count, bool),
+        enters_score=np.ones(plan_count * step_count, bool),
     )
-    return FittedMeans(
-        member=has_residual.reshape(-1, row_count).T,
+    return ModelResiduals(
+        has_residual=has_residual.reshape(-1, row_count).T,
         residual=(has_residual * (responses - means)).reshape(-1, row_count).T,
-        slope=(is_event_free * slope).reshape(-1, row_count).T,
-        layout=layout,
+        score_derivative=(is_event_free * slope).reshape(-1, row_count).T,
+        models=layout,
     )

@@ -17,7 +17,7 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows, observed
 from fwlearn.errors import DataError
-from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.bridges.varying import solve_bridge
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
@@ -66,7 +66,7 @@ class ShadowBridges(Nuisance):
         constant variance, which makes the bridges easier to learn. It is skipped if the solver is
         the textbook's linear one.
         """
-        if self.bridge._plain:
+        if self.bridge._is_linear:
             return self._solve(train)
         return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
 
@@ -77,7 +77,7 @@ class ShadowBridges(Nuisance):
         missing at random. The solver then finds a multiplier that corrects it. If the solver is the
         textbook's linear one, the guess is 1 instead.
         """
-        odds = 1.0 if self.bridge._plain else 1 / rows["response"] - 1
+        odds = 1.0 if self.bridge._is_linear else 1 / rows["response"] - 1
         return observed(rows) * odds
 
     def _solve(self, train: Rows) -> Fitted:
@@ -91,51 +91,61 @@ class ShadowBridges(Nuisance):
 
         Each `Equation` asks for the function f with E[g1 f(unknown) + g2 | tests] = 0.
         """
-        is_textbook_linear = self.bridge._plain
+        is_textbook_linear = self.bridge._is_linear
         responders = train.take(observed(train))
         covariates = NumericEncoding.of(train.x, train.columns)
         modifiers = modifier_columns(train, covariates)
         # These give Y and W as standardised residuals from their regressions on X. The textbook
         # linear solver skips those regressions.
         partialled_y = Partialled.of(
-            responders, "y", responders.training(), is_textbook_linear, focus=False
+            responders,
+            "y",
+            responders.learner_inputs(),
+            is_textbook_linear,
+            treatment_column_count=False,
         )
         partialled_w = Partialled.of(
-            responders, "w", responders.training(), is_textbook_linear, focus=False
+            responders,
+            "w",
+            responders.learner_inputs(),
+            is_textbook_linear,
+            treatment_column_count=False,
         )
 
         # This gathers the inputs of a function of the covariates and one variable, Y or W.
-        def arguments(rows: Rows, variable: Partialled) -> Arguments:
+        def arguments(rows: Rows, variable: Partialled) -> BridgeInputs:
             main_input = variable(rows, rows.x)
             encoded_covariates = covariates(rows.x)
             linear = [np.ones(len(rows)), main_input]
             if is_textbook_linear:  # The covariates have not been partialled out.
                 linear.append(encoded_covariates)
-            return Arguments(
-                linear=np.column_stack(linear), key=main_input, context=encoded_covariates
+            return BridgeInputs(
+                linear=np.column_stack(linear),
+                main_inputs=main_input,
+                covariates=encoded_covariates,
             )
 
         # This says E[eta(W, X) - Y | Y, X, R = 1] = 0, in the units of the partialled outcome.
         outcome_tests = arguments(responders, partialled_y)
         equation = Equation(
-            unknown=arguments(responders, partialled_w),
-            tests=outcome_tests,
+            unknown_inputs=arguments(responders, partialled_w),
+            test_inputs=outcome_tests,
             g1=np.ones(len(responders)),
-            g2=-outcome_tests.key[:, 0],
+            g2=-outcome_tests.main_inputs[:, 0],
         )
-        eta = solve_bridge(self.bridge, equation, responders.training(), modifiers)
+        eta = solve_bridge(self.bridge, equation, responders.learner_inputs(), modifiers)
 
         # This says E[R odds(Y, X) - (1 - R) | W, X] = 0, for the odds of non-response.
         equation = Equation(
-            unknown=arguments(train, partialled_y),
-            tests=arguments(train, partialled_w),
+            unknown_inputs=arguments(train, partialled_y),
+            test_inputs=arguments(train, partialled_w),
             g1=self._starting_odds(train),
             g2=observed(train) - 1.0,
         )
         multiplier = None
         if equation.g1.any():
             multiplier = solve_bridge(
-                self.bridge, equation, train.training(), modifiers, partner=eta
+                self.bridge, equation, train.learner_inputs(), modifiers, partner=eta
             )
 
         def predict(rows: Rows) -> dict[str, Array]:

@@ -56,7 +56,9 @@ class SmallArm:
         level: which arm is the small one, 0 or 1.
         """
         members = train.take(train[arm] == level)
-        separate = learn(None, members.training(), members[target]) if len(members) > 1 else None
+        separate = (
+            learn(None, members.learner_inputs(), members[target]) if len(members) > 1 else None
+        )
         return cls(
             shared=shared,
             separate=separate,
@@ -97,7 +99,9 @@ class SmallArm:
         difference = separate - shared
         midpoint_residual = np.where(in_small_arm, rows[self.target] - (shared + separate) / 2, 0)
         # A gain is half the fall in a unit's squared error, from the shared to the separate model.
-        gains = rows.training().unit_sums((rows.weight * difference * midpoint_residual)[:, None])
+        gains = rows.learner_inputs().unit_sums(
+            (rows.weight * difference * midpoint_residual)[:, None]
+        )
         if not np.sum(gains**2) > 0:
             return [model for model, _ in pieces]
         disagreement_in_arm = (rows.weight * in_small_arm) @ difference**2

@@ -69,7 +69,7 @@ class Ties:
             max_jitter=max_jitter[tied],
         )
 
-    def scattered(self, y: Array, uniform: Array) -> Array:
+    def jittered(self, y: Array, uniform: Array) -> Array:
         """Spread each tied outcome evenly around its value, so that the outcome has a density.
 
         `uniform` holds a random number from 0 to 1 for each row. Untied outcomes are left alone.
@@ -83,7 +83,7 @@ class Ties:
         jittered = low[tie] + uniform * (high - low)[tie]
         return np.where(self.values[tie] == y, jittered, y)
 
-    def gathered(self, quantile: Array) -> Array:
+    def unjittered(self, quantile: Array) -> Array:
         """Undo the jittering of tied outcomes, in quantiles that were estimated after it.
 
         A quantile that lies in the interval over which a tied value was scattered becomes that

@@ -12,7 +12,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.rows import BLOCK, Rows
+from fwlearn.core.rows import BLOCK, Rows, is_in_compared_arms
 from fwlearn.nuisances.tuning import TUNING
 
 
@@ -27,7 +27,7 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
         by more than a linear regression on the arm and the other covariates explains.
     blocks: whether to check a trial's randomisation blocks too, as if they were a covariate.
     """
-    usable = ~np.isnan(values) & (rows[arm] >= 0)
+    usable = ~np.isnan(values) & is_in_compared_arms(rows, arm)
     groupings = {
         rows.columns.names[column].removesuffix(LEVEL_CODE): rows.x[:, column]
         for column in rows.columns.id_positions

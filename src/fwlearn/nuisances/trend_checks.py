@@ -34,11 +34,11 @@ def record_cohort_balance(rows: Rows, findings: Findings) -> str:
     """
     panel = panel_of(rows)
     base_of_cell = np.array([cell.base for cell in panel.cells])
-    treated_by_base = np.bincount(base_of_cell, panel.counts[:, 0] * panel.pooled)
+    treated_by_base = np.bincount(base_of_cell, panel.unit_counts[:, 0] * panel.is_pooled)
     base_count = min(np.count_nonzero(treated_by_base), TUNING.balanced_cohorts)
     rows_by_base = []
     for base in np.argsort(-treated_by_base, kind="stable")[:base_count]:
-        weights = _balance_weights(rows, cells=panel.pooled & (base_of_cell == base))
+        weights = _balance_weights(rows, cells=panel.is_pooled & (base_of_cell == base))
         # Keep only the covariates themselves, at their values in this base period.
         x = base_period_inputs(rows, base).x[:, : rows.x.shape[1]]
         in_base_period = replace(rows, x=x, values={"sides": weights})
@@ -76,7 +76,7 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
     that the models get credit only for what the covariates explain.
     """
     panel = panel_of(rows)
-    pooled = np.flatnonzero(panel.pooled)
+    pooled = np.flatnonzero(panel.is_pooled)
     stride = len(pooled) // TUNING.assessed_cells + 1
     by_cell = []
     for position in pooled[::stride]:
@@ -105,7 +105,7 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
     Residuals that are measured from their own mean are too small, so each cell's are multiplied by
     a factor above 1. The largest factor is recorded as a safeguard, unless it is very close to 1.
     """
-    unit_weights = rows.training().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
+    unit_weights = rows.learner_inputs().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
     factors = [
         small_sample_inflation(weights / weights.sum())
         for weights in unit_weights.T
@@ -132,18 +132,18 @@ def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
     # several comparisons, it takes the least of each.
     unit_counts = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
     too_few = unit_counts < TUNING.min_modelled_units
-    cells_with_few_treated = np.flatnonzero(panel.pooled & too_few[:, 0])
+    cells_with_few_treated = np.flatnonzero(panel.is_pooled & too_few[:, 0])
     small_cohorts = sorted({panel.cells[position].cohort for position in cells_with_few_treated})
     if small_cohorts and not panel.is_small:
         findings.note(
             "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
             f"{', '.join(str(panel.periods[cohort]) for cohort in small_cohorts)}."
         )
-    unadjusted_count = np.sum(panel.pooled & too_few[:, 1])
+    unadjusted_count = np.sum(panel.is_pooled & too_few[:, 1])
     if unadjusted_count:
         findings.warn(
             Code.FEW_CONTROLS,
-            f"{unadjusted_count} of the {panel.pooled.sum()} pooled cells have under "
+            f"{unadjusted_count} of the {panel.is_pooled.sum()} pooled cells have under "
             f"{TUNING.min_modelled_units} "
             "controls, too few to adjust for the covariates, so they are not adjusted. "
             "event_time= and cohort= can leave them out.",

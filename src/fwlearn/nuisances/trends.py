@@ -28,9 +28,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array, totals_by_unit
-from fwlearn.core.correction import FittedMeans, MeanLayout
-from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, PERIOD, START, Panel, panel_of
+from fwlearn.core.correction import ModelResiduals, OutcomeModels
+from fwlearn.core.findings import CLIPPED, LACKS_OVERLAP, Findings
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, PERIOD, START_PERIOD, Panel, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Training
@@ -38,7 +38,7 @@ from fwlearn.inference.leverage import small_sample_inflation
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
 from fwlearn.learners.linear import LinearMean, fit_logistic
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_threshold, warn_of_overlap
 from fwlearn.nuisances.common_shape import GroupMean, Mean, learn_common_shape
 from fwlearn.nuisances.panel_inputs import base_period_inputs, comparisons_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
@@ -49,7 +49,7 @@ from fwlearn.nuisances.trend_checks import (
     record_trend_fit,
     report_unmodelled_cells,
 )
-from fwlearn.nuisances.truncation import truncation_level
+from fwlearn.nuisances.truncation import truncation_bound
 from fwlearn.nuisances.tuning import TUNING
 
 
@@ -192,18 +192,20 @@ class FittedTrends:
 
             clipped[index] |= is_control & (predicted.control_chance < truncation)
             side_counts = panel.side_counts[position]
-            threshold = poor_overlap_level(side_counts.sum(), side_counts[1] / side_counts.sum())
-            lacks_overlap[index] |= panel.pooled[cell] & (predicted.control_chance < threshold)
+            threshold = poor_overlap_threshold(
+                side_counts.sum(), side_counts[1] / side_counts.sum()
+            )
+            lacks_overlap[index] |= panel.is_pooled[cell] & (predicted.control_chance < threshold)
 
         outputs = {
-            "control_weight": control_weights @ panel.pooled,
+            "control_weight": control_weights @ panel.is_pooled,
             NUMERATORS: numerators,
             CONTROL_WEIGHTS: control_weights,
         }
         if rows.x.size:
             outputs[INFLATION] = inflations
         outputs[f"{CLIPPED}cohort_odds"] = clipped
-        outputs[f"{SCARCE}cohort_odds"] = lacks_overlap
+        outputs[f"{LACKS_OVERLAP}cohort_odds"] = lacks_overlap
         return outputs
 
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
@@ -231,7 +233,7 @@ class FittedTrends:
             weight = all_weights[predicted.rows] * predicted.weight_factor
             unit = all_units[predicted.rows]
             if Safeguard.TRUNCATION in safeguards:
-                lower_bound = truncation_level(
+                lower_bound = truncation_bound(
                     predicted.control_chance, predicted.is_control * 1.0, weight, unit
                 )
                 truncation[position] = max(truncation[position], lower_bound)
@@ -261,7 +263,7 @@ class FittedTrends:
         ]
 
 
-def fitted_trends(rows: Rows) -> FittedMeans | None:
+def fitted_trends(rows: Rows) -> ModelResiduals | None:
     """Collect the trend models' residuals, and the score's derivatives in their predictions.
 
     The engine uses them to correct the second-order bias from errors in those models. The result is
@@ -287,17 +289,19 @@ def fitted_trends(rows: Rows) -> FittedMeans | None:
     # Covariates that change over time are taken from each comparison's base period.
     input_periods = [comparison.base if panel.varying else 0 for comparison in panel.comparisons]
     base_periods, input_set = np.unique(input_periods, return_inverse=True)
-    layout = MeanLayout(
+    layout = OutcomeModels(
         inputs=tuple(partial(base_period_inputs, base=int(base)) for base in base_periods),
         input_set=input_set,
         arm=np.zeros(len(cell_of_comparison), int),
-        counted=panel.pooled[cell_of_comparison],
+        enters_score=panel.is_pooled[cell_of_comparison],
     )
     signs = np.array([comparison.sign for comparison in panel.comparisons])
     # A unit's term is -weight * (change - trend) for a control, and (change - trend) if it is
     # treated. This is the derivative in the trend.
     slope = signs * (control_weights - panel.treated(rows)[:, cell_of_comparison])
-    return FittedMeans(member=is_control, residual=residual, slope=slope, layout=layout)
+    return ModelResiduals(
+        has_residual=is_control, residual=residual, score_derivative=slope, models=layout
+    )
 
 
 @dataclass(frozen=True)
@@ -322,7 +326,7 @@ class Trends(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the engine which of the user's estimators this nuisance will fit."""
-        return Traits(models=[self.outcome_model, self.propensity_model])
+        return Traits(user_models=[self.outcome_model, self.propensity_model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Return a copy that holds the controls' mean change in the outcome in each comparison.
@@ -337,7 +341,7 @@ class Trends(Nuisance):
             weight = rows.weight * comparison.weight_factor(rows) * control
             total_change = weight @ np.nan_to_num(comparison.change(rows))
             mean_changes.append(float(total_change / (weight.sum() or 1)))
-        ever_treated = rows[START] < len(panel.periods)
+        ever_treated = rows[START_PERIOD] < len(panel.periods)
         refuse_separation(rows, ever_treated, "a start of treatment")
         return replace(self, mean_changes=tuple(mean_changes))
 
@@ -435,7 +439,7 @@ class Trends(Nuisance):
         panel = panel_of(rows)
         # Each unit's weights are summed over the pooled cells, which are those in the average. A
         # control's weight is adjusted by its odds of being in the cohort.
-        is_pooled = panel.pooled * 1.0
+        is_pooled = panel.is_pooled * 1.0
         treated_weight = rows.weight * (panel.treated(rows) @ is_pooled)
         adjusted_control_weight = rows.weight * rows["control_weight"]
         if not (treated_weight.any() and adjusted_control_weight.any()):
@@ -450,7 +454,7 @@ class Trends(Nuisance):
         record_trend_fit(rows, findings)
         if Safeguard.SMALL_SAMPLE in rows.safeguards:
             record_inflation(rows, findings)
-        share_lacking_overlap = rows[f"{SCARCE}cohort_odds"][treated_weight > 0].mean()
+        share_lacking_overlap = rows[f"{LACKS_OVERLAP}cohort_odds"][treated_weight > 0].mean()
         lacking = "the treated units have hardly any controls like them"
         remedy = "Restrict the study to units that overlap."
         warn_of_overlap(share_lacking_overlap, lacking, least_balanced, remedy, findings)

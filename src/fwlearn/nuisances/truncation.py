@@ -52,7 +52,7 @@ class Truncated:
         return replace(self, lower_bounds=np.maximum(self.lower_bounds, levels))
 
 
-def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
+def pooled_lower_bounds(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
     """Choose where to truncate each divisor, from every fold's model and held-out rows.
 
     A divisor is a fitted value in a score's denominator, such as a propensity. The result has a
@@ -67,13 +67,13 @@ def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Arra
     ]
     pooled: Array = np.concatenate(by_fold, axis=2)  # Its shape is (divisors, 4, rows).
     lower_bounds = [
-        truncation_level(fitted, seen, weight, unit, repeats)
+        truncation_bound(fitted, seen, weight, unit, repeats)
         for fitted, seen, weight, unit in pooled
     ]
     return np.array(lower_bounds)
 
 
-def truncation_level(
+def truncation_bound(
     fitted: Array, seen: Array, weight: Array, unit: Array, repeats: int = 1
 ) -> float:
     """Choose the lower bound at which to truncate a fitted denominator, such as a propensity.
@@ -107,7 +107,7 @@ def truncation_level(
     square_sums = np.bincount(rank, weighted_seen**2)
     if not seen_sums.sum() > 0:
         return 0.0
-    cap = TUNING.max_truncation_level * seen_sums.sum() / weight_sums.sum()
+    cap = TUNING.max_truncation_bound * seen_sums.sum() / weight_sums.sum()
     # Skip the rows before the first nonzero observation.
     first_nonzero = np.argmax(square_sums > 0)
 

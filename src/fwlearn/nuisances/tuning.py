@@ -60,7 +60,7 @@ class NuisanceTuning:
     truncation_t_tolerance: float = 1e-9
     """A t-ratio may fall this far short, so that rounding does not reject exactly four events."""
 
-    max_truncation_level: float = 0.5
+    max_truncation_bound: float = 0.5
     """A truncation level is at most this share of the divisor's mean, so that a model with nothing
     to learn is left alone (judgement)."""
 

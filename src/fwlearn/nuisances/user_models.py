@@ -27,7 +27,7 @@ def with_user_models(
     for field, value in vars(nuisance).items():
         if isinstance(value, Nuisance):
             changes[field] = with_user_models(name, value, arguments, recalibrate)
-        elif any(value is model for model in nuisance.traits.models):
+        elif any(value is model for model in nuisance.traits.user_models):
             argument_names = [argument for argument, passed in arguments.items() if passed is value]
             label = argument_names[0] if len(argument_names) == 1 else f"The model of {name!r}"
             predicts_mean = not any(value is model for model in nuisance.traits.quantile_models)

@@ -15,7 +15,7 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.nuisances.schedule import Schedule, schedule_of
 from fwlearn.nuisances.tuning import TUNING
 
@@ -218,5 +218,5 @@ def _subgroups_by_history(rows: Rows, step: int, reached: Array) -> Iterator[tup
             if len(distinct) > TUNING.dead_end_most_values:
                 continue
             for value in distinct:
-                label = levels[int(value)] if levels else cell(value)
+                label = levels[int(value)] if levels else format_value(value)
                 yield f"{name} = {label}", reached & (values == value)

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import CLIPPED, SCARCE, Findings
+from fwlearn.core.findings import CLIPPED, LACKS_OVERLAP, Findings
 from fwlearn.core.rows import PLAN, Rows
 from fwlearn.core.training import Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_threshold
 from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, schedule_of
 from fwlearn.nuisances.sequential_score import (
     CHANCES,
@@ -112,7 +112,7 @@ class Transition(NamedTuple):
         success_counts = (self.at_risk & self.succeeded).sum(axis=1)
         shares = success_counts / np.maximum(at_risk_counts, 1)
         thresholds = [
-            poor_overlap_level(count, share)
+            poor_overlap_threshold(count, share)
             for count, share in zip(at_risk_counts, shares, strict=True)
         ]
         return np.array(thresholds)[:, None]
@@ -187,7 +187,9 @@ class AdherenceChances(Nuisance):
     @property
     def traits(self) -> Traits:
         """Tell the engine of the user's estimators, and of the counts that the score will need."""
-        return Traits(models=[self.treatment_model, self.response_model], settled=self.counts)
+        return Traits(
+            user_models=[self.treatment_model, self.response_model], fixed_choice=self.counts
+        )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Return a copy that counts each plan's followers at each step, in the whole study.
@@ -196,7 +198,7 @@ class AdherenceChances(Nuisance):
         """
         return replace(self, counts=schedule_of(rows).followed(rows).sum(axis=2))
 
-    def marks(self, rows: Rows) -> dict[str, Array]:
+    def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Return an extra column for the rows, which says which plans each one kept to.
 
         A plan says which treatment to give at each visit. If treatment is given only at the start,
@@ -226,7 +228,7 @@ class AdherenceChances(Nuisance):
 
         history_keys = schedule.steps[transition.step].history
         cache_key = (transition.is_treatment, history_keys, transition.fingerprint())
-        return train.once(cache_key, learned)
+        return train.fit_or_reuse(cache_key, learned)
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit models of the probabilities of taking each plan's later treatments, and of staying.
@@ -273,7 +275,7 @@ class AdherenceChances(Nuisance):
                 CHANCES: chances,
                 STAYING: staying,
                 CLIPPED + name: clipped.any(axis=0),
-                SCARCE + name: lacks_overlap,
+                LACKS_OVERLAP + name: lacks_overlap,
             }
 
         divisor_count = len(models) * len(self.labels)
@@ -298,7 +300,7 @@ class AdherenceChances(Nuisance):
             present=rows[PRESENT].sum(axis=0),
             following=followed.sum(axis=2),
             truncated=(truncated & is_event_free).any(axis=1).sum(axis=1),
-            lacking_overlap=np.sum(rows[f"{SCARCE}following"], axis=0),
+            lacking_overlap=np.sum(rows[f"{LACKS_OVERLAP}following"], axis=0),
             largest_weight=(weights * is_event_free).max(axis=(0, 2), initial=0),
             least_unit=np.array([units.min(initial=np.inf) for units in finishers_by_plan]),
             greatest_unit=np.array([units.max(initial=-1) for units in finishers_by_plan]),
@@ -341,7 +343,7 @@ class SequentialMeans(Nuisance):
         treatment, so it needs their predictions.
         """
         return Traits(
-            models=[self.model],
+            user_models=[self.model],
             after=("following", "propensity") if self.has_treatment else ("following",),
             needs_blocks=False,
         )

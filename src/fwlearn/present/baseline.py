@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.text import cell, listed, number
+from fwlearn.core.text import format_value, listed, number
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.tuning import TUNING
 from fwlearn.store.records import Baseline, Result
@@ -95,8 +95,8 @@ def _arm_names(result: Result, baseline: Baseline) -> tuple[str, ...]:
 def _printed_columns(result: Result, baseline: Baseline) -> list[_PrintedColumn]:
     """List one fit's columns of the baseline table: the treated, the control and any target."""
     lines = baseline_table(baseline).assign(kind=baseline.kinds)[: TUNING.max_baseline_lines]
-    if baseline.ones is not None:
-        lines[["control_ones", "treated_ones"]] = baseline.ones[: len(lines)]
+    if baseline.counts_of_ones is not None:
+        lines[["control_ones", "treated_ones"]] = baseline.counts_of_ones[: len(lines)]
     # A saved fit may lack `arm_rows`. The result's own counts list the treated arm first.
     counts_from_result = [record["rows"] for record in reversed(result.tables.get("counts", []))]
     row_counts = baseline.arm_rows or (counts_from_result if len(counts_from_result) == 2 else ())
@@ -220,7 +220,7 @@ def _value_text(value: float, kind: str, precision: float) -> str:
     if np.isnan(value):
         return ""
     if kind == "date":
-        return cell(as_dates(np.round(value)))
+        return format_value(as_dates(np.round(value)))
     if kind == "year":
         return f"{value:.0f}"
     is_whole = kind == "skewed" and float(value).is_integer()

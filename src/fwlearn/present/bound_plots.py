@@ -72,7 +72,7 @@ def _with_bounds_as_interval(view: BoundsView) -> BoundsView:
     wording = view.result.wording
     numeric_count = sum(not axis.levels for axis in view.result.axes)
     if numeric_count > 1:
-        if wording.reference is None:
+        if wording.null_value is None:
             table["estimate"] = view.table["least"]
             bound = "lower bound"
         else:

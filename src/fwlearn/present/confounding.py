@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.notices import Code
-from fwlearn.core.text import cell, listed, number
+from fwlearn.core.text import format_value, listed, number
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.text import NO_INFORMATION, SUMMARY_LEVEL, percent, value_header
 from fwlearn.present.text_table import TextTable
@@ -43,7 +43,7 @@ def sensitivity_text(view: BoundsView) -> str:
     bounds = _range_text(
         display_factor * view.average.least, display_factor * view.average.most, std_error
     )
-    if result.wording.in_points:
+    if result.wording.in_percentage_points:
         bounds += " percentage points"
     interval = _range_text(
         display_factor * view.average.lower, display_factor * view.average.upper, std_error
@@ -87,8 +87,8 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
             # The limits come in pairs: the bounds, their interval and their band.
             ranges = [_range_text(limits[k], limits[k + 1], std_error) for k in (0, 2, 4)]
             texts = [number(estimate, std_error), *ranges]
-        rows.append([*map(cell, point), *texts])
-    heading = value_header(wording) if wording.in_points else "estimate"
+        rows.append([*map(format_value, point), *texts])
+    heading = value_header(wording) if wording.in_percentage_points else "estimate"
     return TextTable([*titles, heading, "bounds", "95% interval", "95% band"], rows)
 
 
@@ -148,7 +148,7 @@ def _robustness_value_sentence(
         interval includes no effect already.
     response: whether the confounder affects whose outcome is observed, and not who is treated.
     """
-    null = "no effect" if result.wording.reference is not None else "0"
+    null = "no effect" if result.wording.null_value is not None else "0"
     text = (
         f"To move the average to {null}, a hidden confounder would have to explain "
         f"{_share_text(r2)} of the variance left in both the outcome and "

@@ -13,7 +13,7 @@ def crude_marginal(result: Result) -> dict[str, float]:
     if they equal the adjusted ones and so would add nothing.
     """
     crude = result.figures.get("crude", {})
-    if "treated" not in crude or not result.marginal:
+    if "treated" not in crude or not result.has_arm_means:
         return {}
     treated, control = crude["treated"], crude["control"]
     adjusted = [result.marginal[arm].estimate for arm in ("treated", "control")]

@@ -20,8 +20,8 @@ def draw_events(ax: Axes, view: View) -> Axes:
     Times before the start are grey, and the others are in colour. A cross marks a time at which the
     data give no estimate.
     """
-    assert view.events is not None and view.result.events is not None
-    study = view.result.events
+    assert view.events is not None and view.result.event_study is not None
+    study = view.result.event_study
     base_periods = study.base
     # A long event study is cut down to the times nearest to the start of treatment.
     is_shown = readable_times(study)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.text import cell, number
+from fwlearn.core.text import format_value, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.formats import Heading, TextBlock
 from fwlearn.present.text import NO_INFORMATION, p_value, value_header
@@ -93,7 +93,7 @@ class Forest:
         informed_groups = np.isfinite(view.table["std_error"]).sum()
         section = Section(
             title=", ".join(result.title(axis.name) for axis in result.axes),
-            labels=[", ".join(map(cell, row)) for row in groups.to_numpy(object)],
+            labels=[", ".join(map(format_value, row)) for row in groups.to_numpy(object)],
             table=values,
             counts=result.group_counts,
             p_interaction=test.p_value if test and informed_groups > 1 else np.nan,
@@ -111,7 +111,7 @@ class Forest:
         """Return the titles of the columns: each arm's counts, the estimate and the p-value."""
         wording = self.result.wording
         estimate = value_header(wording)
-        tested = "a difference" if wording.reference is None else "interaction"
+        tested = "a difference" if wording.null_value is None else "interaction"
         return [
             *self._count_headers(),
             f"{estimate}\n({100 * self.level:g}% interval)",

@@ -178,7 +178,7 @@ def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording)
     # The axis must reach both ends of the readable range or, if none is cut off, every value.
     must_show = list(readable_range(*values) or values[np.isfinite(values)])
     # No effect is at 0, since ratios are on the log scale here.
-    if wording.reference is not None or not must_show:
+    if wording.null_value is not None or not must_show:
         must_show.append(0.0)
     padding = (np.ptp(must_show) or 1) * np.array([-0.06, 0.06])
     limits = np.array([min(must_show), max(must_show)]) + padding
@@ -194,8 +194,8 @@ def _draw_arrows(ax: Axes, marker: str, edge: float, positions: pd.Index) -> Non
 def _finish_axis(ax: Axes, forest: Forest, has_band: bool, low: float, high: float) -> None:
     """Give the axis its line of no effect, its scale, its label and its limits."""
     wording = forest.result.wording
-    if wording.reference is not None:
-        no_effect = 1 if wording.ratio else wording.reference
+    if wording.null_value is not None:
+        no_effect = 1 if wording.ratio else wording.null_value
         ax.axvline(no_effect, color=GREY, linewidth=0.9, zorder=1)
     if wording.ratio:
         ax.set_xscale("log")

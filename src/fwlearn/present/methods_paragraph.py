@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib.resources import files
 from typing import NamedTuple
 
-from fwlearn.core.text import cell, listed
+from fwlearn.core.text import format_value, listed
 from fwlearn.present.over_time import is_over_time, latest, quantity_over_time
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View, rows_in_other_arms
@@ -115,7 +115,7 @@ def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
     for median in result.figures.get("median_follow_up", {}).values():
         sentences.append(
             f"Median follow-up, by the reverse Kaplan-Meier method (Schemper and Smith 1996), was "
-            f"{cell(median)} ({result.wording.time})."
+            f"{format_value(median)} ({result.wording.time})."
         )
     return sentences
 
@@ -129,7 +129,7 @@ def _covariates_text(result: Result, columns: Sequence[str]) -> str:
 
 def _compares_plain_means(result: Result) -> bool:
     """Say whether the fit is an unadjusted comparison of the arms' means, with no models fitted."""
-    return not result.study.folds and bool(result.marginal)
+    return not result.study.folds and result.has_arm_means
 
 
 def _nuisance_sentences(result: Result) -> list[str]:
@@ -180,7 +180,7 @@ def _basis_text(result: Result) -> str:
     study = result.study
     basis = result.curve.members[0].smooth.label
     # Only a basis in a numeric column has a size, which the user gave or a rule chose.
-    if result.learned:
+    if result.learned_basis:
         basis = "cross-fitted predictions"
     elif result.few_values:
         basis = "saturated, with one mean for each value"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.text import cell, listed, number
+from fwlearn.core.text import format_value, listed, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
 from fwlearn.present.crude import crude_marginal
@@ -129,7 +129,7 @@ class Narrative:
         precision = self._precision(scalar.estimate, scalar.lower)
         point = self._value_text(scalar.estimate, precision)
         limits = self._limits_text(scalar.lower, scalar.upper, precision)
-        unit = " percentage points" if self.result.wording.in_points else ""
+        unit = " percentage points" if self.result.wording.in_percentage_points else ""
         return f"{point}{unit} (95% interval {limits})"
 
     # The question and its answer
@@ -153,7 +153,7 @@ class Narrative:
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
         sentences = [self._headline_sentence()]
         # The first sentence then gave the marginal ratio, so the average is stated too.
-        if self.result.headline:
+        if self.result.headline_ratio:
             sentences.append(
                 "The geometric mean of the ratios given the covariates, which average() reports, "
                 f"is {self._with_interval(self.view.average)}."
@@ -178,9 +178,9 @@ class Narrative:
         """
         wording = self.result.wording
         average = self.view.average
-        if self.result.headline:
+        if self.result.headline_ratio:
             name = f"Marginal {wording.ratio_name}"
-            headline = self.result.marginal[self.result.headline].at(SUMMARY_LEVEL)
+            headline = self.result.marginal[self.result.headline_ratio].at(SUMMARY_LEVEL)
         else:
             name = wording.average
             headline = average
@@ -188,7 +188,7 @@ class Narrative:
         if not wording.ratio:
             std_error = average.std_error * wording.display_factor
             sentence += f", standard error {number(std_error, std_error)}"
-        if wording.reference is not None:
+        if wording.null_value is not None:
             sentence += f", {_p_phrase(headline.p_value)}"
         return f"{sentence}."
 
@@ -208,18 +208,19 @@ class Narrative:
         precision = self._precision(at_extremes["estimate"], at_extremes["lower"])
         first, last = (self._estimate_at(table, position, precision) for position in extremes)
         # A marginal ratio need not lie among the curve's ratios, which are given the covariates.
-        subject = "The conditional ratio" if self.result.headline else "It"
+        subject = "The conditional ratio" if self.result.headline_ratio else "It"
         return f"{subject} varies with {self.by} ({p_phrase}), from {first} to {last}."
 
     def _estimate_at(self, table: pd.DataFrame, position: int, precision: float) -> str:
         """Write the estimate in one row of a curve's table, and where it is: "2.5 at age 40"."""
         estimate = table["estimate"].iloc[position]
         text = self._value_text(estimate, precision)
-        if self.result.learned:
+        if self.result.learned_basis:
             return f"{text} in predicted fifth {table['group'].iloc[position]}"
         values = [table.iloc[position, column] for column in range(len(by_columns(table)))]
         point = [
-            f"{title} {cell(value)}" for title, value in zip(self.titles, values, strict=False)
+            f"{title} {format_value(value)}"
+            for title, value in zip(self.titles, values, strict=False)
         ]
         return f"{text} at {', '.join(point)}"
 
@@ -278,7 +279,7 @@ class Narrative:
         """
         if not self.result.axes:
             return None
-        point_headers = ["fifth, by prediction"] if self.result.learned else self.titles
+        point_headers = ["fifth, by prediction"] if self.result.learned_basis else self.titles
         headers = [*point_headers, value_header(self.result.wording), "95% interval", "95% band"]
         return TextTable(headers, self._estimate_rows(self.view.at_round_values))
 
@@ -296,7 +297,7 @@ class Narrative:
                     self._limits_text(lower, upper, precision),
                     self._limits_text(band_lower, band_upper, precision),
                 ]
-            rows.append([*map(cell, point), *texts])
+            rows.append([*map(format_value, point), *texts])
         return rows
 
     @property
@@ -305,11 +306,11 @@ class Narrative:
 
         The last column has the number of treated units at that time.
         """
-        if self.view.events is None or self.result.events is None:
+        if self.view.events is None or self.result.event_study is None:
             return None
-        is_shown = readable_times(self.result.events)
+        is_shown = readable_times(self.result.event_study)
         rows = self._estimate_rows(self.view.events[is_shown])
-        for row, units in zip(rows, self.result.events.units[is_shown], strict=True):
+        for row, units in zip(rows, self.result.event_study.units[is_shown], strict=True):
             row.append(f"{units:,.0f}")
         headers = ["event time", "estimate", "95% interval", "95% band", self.result.wording.units]
         return TextTable(headers, rows)
@@ -337,7 +338,7 @@ class Narrative:
     @property
     def trends(self) -> list[str]:
         """Say whether a panel's trends were parallel before treatment began."""
-        if self.result.events is None:
+        if self.result.event_study is None:
             return []
         sentence = "No period before the base has information, so parallel trends are untested."
         if "parallel" in self.view.tests:
@@ -350,7 +351,7 @@ class Narrative:
                 sentence = (
                     f"Trends were not parallel before the start ({p_phrase}), so doubt this answer."
                 )
-        note_on_unshown_times = hidden_times_note(self.result.events)
+        note_on_unshown_times = hidden_times_note(self.result.event_study)
         return [sentence, note_on_unshown_times] if note_on_unshown_times else [sentence]
 
     @property
@@ -392,7 +393,7 @@ class Narrative:
         important columns are named. A last sentence explains what the fit's intervals cover.
         """
         ranking = self.view.ranking
-        learned = self.result.learned
+        learned = self.result.learned_basis
         if not (learned and ranking):
             return []
         area = ranking.targeting.attrs["area"]
@@ -410,7 +411,7 @@ class Narrative:
             ]
             lines.append(f"Columns that matter most: {', '.join(important)}.")
 
-        quantity = "mean" if self.result.wording.reference is None else "effect"
+        quantity = "mean" if self.result.wording.null_value is None else "effect"
         if learned.mean_jackknife_variance is not None and self.result.curve.allows_for_bias:
             coverage = PERSONAL_COVERAGE.format(what=quantity)
         else:
@@ -459,8 +460,8 @@ class Narrative:
             line += f", in {study.strata:,} strata"
         if study.blocks:
             line += f", randomised within {study.blocks:,} blocks"
-        if study.one_armed:
-            line += f"; {study.one_armed:,} in levels with nothing to compare"
+        if study.one_armed_row_count:
+            line += f"; {study.one_armed_row_count:,} in levels with nothing to compare"
         # Dropped and weightless rows are counted as rows, even in a panel, whose size is in units.
         noun = "" if units == "rows" else " rows"
         if study.dropped:
@@ -519,8 +520,8 @@ class Narrative:
 
     def _basis_text(self) -> str:
         """Name the curve's basis, with its size or the sizes that were averaged."""
-        if self.result.learned:
-            names = ", ".join(candidate.name for candidate in self.result.learned.candidates)
+        if self.result.learned_basis:
+            names = ", ".join(candidate.name for candidate in self.result.learned_basis.candidates)
             return f"learned and cross-fitted ({names or 'no candidate beat a constant'})"
         label = self.result.curve.members[0].smooth.label
         # The curve is a weighted average of fits with different numbers of terms.

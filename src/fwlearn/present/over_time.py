@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.notices import Notice
-from fwlearn.core.text import cell, listed, number
+from fwlearn.core.text import format_value, listed, number
 from fwlearn.present.crude import crude_marginal
 from fwlearn.present.text import NO_INFORMATION
 from fwlearn.present.text_table import TextTable
@@ -49,7 +49,9 @@ def time_table(views: Sequence[View]) -> TextTable:
         difference = scale * difference
         as_text = partial(number, precision=difference["std_error"])
         if np.isinf(difference["std_error"]):
-            rows.append([cell(horizon), *("" for _ in arm_tables), NO_INFORMATION, "", "", ""])
+            rows.append(
+                [format_value(horizon), *("" for _ in arm_tables), NO_INFORMATION, "", "", ""]
+            )
             continue
         means = [as_text(scale * arm.loc[horizon, "estimate"]) + percent_sign for arm in arm_tables]
         interval = f"{as_text(difference['lower'])} to {as_text(difference['upper'])}"
@@ -57,7 +59,14 @@ def time_table(views: Sequence[View]) -> TextTable:
         crude_difference = crude[horizon]
         unadjusted = "" if crude_difference is None else as_text(scale * crude_difference)
         rows.append(
-            [cell(horizon), *means, as_text(difference["estimate"]), interval, band, unadjusted]
+            [
+                format_value(horizon),
+                *means,
+                as_text(difference["estimate"]),
+                interval,
+                band,
+                unadjusted,
+            ]
         )
     difference_header = "difference, in points" if wording.percent else "difference"
     if not has_arms:
@@ -92,8 +101,9 @@ def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:
         *earlier_horizons, last_horizon = by_horizon
         notice = by_horizon[last_horizon]
         if len(set(by_horizon.values())) > 1:
-            earlier = listed([cell(horizon) for horizon in earlier_horizons])
-            note = f"(That is at the horizon {cell(last_horizon)}. The like holds at {earlier}.)"
+            earlier = listed([format_value(horizon) for horizon in earlier_horizons])
+            last = format_value(last_horizon)
+            note = f"(That is at the horizon {last}. The like holds at {earlier}.)"
             notice = replace(notice, text=f"{notice.text} {note}")
         notices.append(notice)
     return notices

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import FIGURE_WIDTH, GREY, PANEL_HEIGHT, hide_top_and_right, wrapped
 from fwlearn.present.scales import point_ticks, ratio_ticks, readable_range
@@ -126,7 +126,7 @@ class Picture:
         parts = []
         for values, part in self.table.groupby(names, sort=False):
             conditions = [
-                f"{self.title(name)} = {cell(value)}"
+                f"{self.title(name)} = {format_value(value)}"
                 for name, value in zip(names, values, strict=True)
             ]
             parts.append((", ".join(conditions), part))
@@ -184,11 +184,11 @@ class Picture:
             ratio_ticks(axis)
         elif label == "Estimate":
             axis.set_major_formatter(ScalarFormatter())
-        elif wording.in_points:
+        elif wording.in_percentage_points:
             point_ticks(axis)
-        if wording.reference is not None:
+        if wording.null_value is not None:
             draw_line = ax.axvline if direction == "x" else ax.axhline
-            no_effect = 1 if wording.ratio else wording.reference
+            no_effect = 1 if wording.ratio else wording.null_value
             draw_line(no_effect, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
         hide_top_and_right(ax)
 
@@ -215,9 +215,9 @@ class Picture:
             return
 
         low, high = readable
-        if wording.reference is not None:
-            low = min(low, wording.reference)
-            high = max(high, wording.reference)
+        if wording.null_value is not None:
+            low = min(low, wording.null_value)
+            high = max(high, wording.null_value)
         # Leave a margin at both ends.
         limits = np.array([low, high]) + (high - low) * np.array([-0.14, 0.08])
         if wording.ratio:

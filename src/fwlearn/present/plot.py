@@ -82,7 +82,7 @@ def _draw_fits(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> A
         if view.events is not None:
             return _draw_with_events(target, view)
         only_groups = view.result.axes and all(axis.levels for axis in view.result.axes)
-        if len(labelled) == 1 and only_groups and not view.result.learned:
+        if len(labelled) == 1 and only_groups and not view.result.learned_basis:
             ax = draw_forest(target, Forest.of(view))
             _FOREST_ON_AXES[ax] = view
             return ax

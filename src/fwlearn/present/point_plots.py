@@ -60,7 +60,7 @@ def _draw_targeting(picture: Picture, ax: Axes, gains: pd.DataFrame) -> None:
     ylabel = "Gain over the average"
     if picture.result.wording.ratio:
         ylabel += " (log)"
-    elif picture.result.wording.in_points:
+    elif picture.result.wording.in_percentage_points:
         ylabel += ", in points"
         point_ticks(ax.yaxis)
     ax.set(xlabel="Top share, by prediction", ylabel=ylabel)

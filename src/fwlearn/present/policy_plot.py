@@ -137,7 +137,7 @@ def _draw_predicted_gains(ax: Axes, decision: Decision) -> Axes:
     ax.stairs(decision.profile, edges, baseline=None, color=COLORS[0], linewidth=2)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
     percent_ticks(ax.xaxis)
-    ylabel = "Predicted gain, net of cost" if decision.terms.has_costs else "Predicted gain"
+    ylabel = "Predicted gain, net of cost" if decision.objective.has_costs else "Predicted gain"
     ax.set(xlabel="Rows, from the greatest predicted gain to the least", ylabel=ylabel, xlim=(0, 1))
     hide_top_and_right(ax)
     ax.legend(frameon=False, fontsize="small")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fwlearn.core.text import cell, number
+from fwlearn.core.text import format_value, number
 from fwlearn.inference.estimates import Scalar
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.text import NO_INFORMATION, SUMMARY_LEVEL, percent, printable
@@ -25,10 +25,10 @@ def policy_text(decision: Decision) -> str:
 
     It has a title, the rule as if-then lines, the estimated gain, and any safeguards and warnings.
     """
-    direction = "lower" if decision.terms.minimize else "raise"
+    direction = "lower" if decision.objective.minimize else "raise"
     title = f"A rule for {decision.treatment}, to {direction} {decision.outcome}"
-    if decision.terms.budget:
-        title += f", treating at most {rows_words(decision.terms.budget)}"
+    if decision.objective.budget:
+        title += f", treating at most {rows_words(decision.objective.budget)}"
     effects = " ".join(adjustment.effect for adjustment in decision.adjustments)
     safeguards = [f"Safeguards: {effects}"] if effects else []
     warnings = [f"Warning: {message}" for message in decision.warnings]
@@ -78,8 +78,10 @@ def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[s
 def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
     """Write a rule that treats the rows whose predicted gain is above a threshold."""
     treated = arm_words(decision, 1) if len(decision.arms) == 2 else "the arm that gains most"
-    gain = "the predicted gain, net of cost," if decision.terms.has_costs else "the predicted gain"
-    lines = [f"if {gain} is above {cell(rule.gain)}:", f"    give {treated}"]
+    gain = (
+        "the predicted gain, net of cost," if decision.objective.has_costs else "the predicted gain"
+    )
+    lines = [f"if {gain} is above {format_value(rule.gain)}:", f"    give {treated}"]
     # `tied` is the chance of treating a row whose gain equals the threshold. It is worth a mention
     # only if that gain is common, and so fills several quantiles in `profile`.
     if rule.tied * decision.rows > 1 and np.sum(decision.profile == rule.gain) > 1:
@@ -93,7 +95,7 @@ def value_lines(decision: Decision) -> list[str]:
     If the gain of the learned rule could be due to chance, that simpler rule has replaced it, and
     the text says so. Otherwise the text also gives the share of the rows assigned to each arm.
     """
-    terms = decision.terms
+    terms = decision.objective
     best_arm = arm_words(decision, decision.best)
     # Arm 0 is the control. Any other arm can be given only to as many rows as a budget allows.
     if terms.budget and decision.best:
@@ -149,7 +151,7 @@ def condition_words(decision: Decision, question: Question) -> str:
         return f"{name} is {' or '.join(levels)}"
     if axis.kind == "date":
         (date,) = as_dates(np.array([question.threshold]))
-        limit = cell(date)
+        limit = format_value(date)
     else:
         limit = np.format_float_positional(question.threshold, trim="-")
     if question.answer_if_missing:

@@ -20,7 +20,7 @@ def draw_surfaces(picture: Picture) -> Axes:
     panels = picture.make_panels(len(facets), height=4.8)
     wording = picture.result.wording
     # A quantity such as a plain mean has no value that stands for no effect.
-    is_effect = wording.reference is not None
+    is_effect = wording.null_value is not None
     no_effect = 1 if wording.ratio else 0
     values = picture.table["estimate"]
     if wording.ratio:
@@ -62,7 +62,7 @@ def draw_surfaces(picture: Picture) -> Axes:
         tick_format = ticker.FuncFormatter(lambda log_ratio, _: f"{np.exp(log_ratio):.2g}")
     label = wrapped(wording.axis_with_unit, 40)
     colour_bar = figure.colorbar(mesh, ax=panels, label=label, format=tick_format)
-    if wording.in_points:
+    if wording.in_percentage_points:
         point_ticks(colour_bar.ax.yaxis)
     if is_effect:
         note = f"Dots: the {picture.layers()[0].label} excludes {no_effect}"

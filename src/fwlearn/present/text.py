@@ -43,7 +43,7 @@ def value_header(wording: Wording) -> str:
     """Return the title of a table's column of estimates, with its unit."""
     if wording.ratio:
         return wording.ratio_name or "ratio"
-    return "difference, in points" if wording.in_points else "estimate"
+    return "difference, in points" if wording.in_percentage_points else "estimate"
 
 
 def percent(share: float, precision: float = 0.0) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.text import cell, number
+from fwlearn.core.text import format_value, number
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class TextTable:
         columns = []
         for name, column in table.items():
             if column.dtype.kind != "f" or name in exact:
-                columns.append([cell(value) for value in column])
+                columns.append([format_value(value) for value in column])
             else:
                 columns.append(_rounded(column))
         headers = [str(name).replace("_", " ") for name in table.columns]

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.present.canvas import COLORS, GREY, hide_top_and_right, legend_above, literal, wrapped
 from fwlearn.present.text import upper_first
 from fwlearn.present.tuning import TUNING
@@ -73,7 +73,7 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
 
     # Keep the first time. Then work back from the last, and skip any that would touch another.
     first_time, *later_times = counts
-    label_width = max(len(f"{max(counts[first_time]):,}"), len(cell(later_times[-1]))) + 2
+    label_width = max(len(f"{max(counts[first_time]):,}"), len(format_value(later_times[-1]))) + 2
     min_spacing = (later_times[-1] - first_time) * label_width / TUNING.characters_along_time_axis
     shown = [first_time]
     for time in reversed(later_times):
@@ -89,7 +89,7 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
         treated, control = counts[time]
         ax.text(time, 2, f"{treated:,}", color=COLORS[1], ha="center", **style)
         ax.text(time, 1, f"{control:,}", color=COLORS[0], ha="center", **style)
-    ax.set_xticks(shown, [cell(time) for time in shown])
+    ax.set_xticks(shown, [format_value(time) for time in shown])
     treated_name, control_name = views[0].result.arm_names
     ax.set_yticks([1, 2], [literal(control_name), literal(treated_name)], fontsize="small")
     for tick_label, colour in zip(ax.get_yticklabels(), COLORS, strict=False):

@@ -34,9 +34,9 @@ def whose_outcomes(result: Result, tipping: Tipping) -> str:
 def tipping_sentence(result: Result, tipping: Tipping) -> str:
     """Say in one sentence how different the missing outcomes must be to change the conclusion."""
     interval = f"{100 * tipping.level:g}% interval"
-    reported = result.marginal.get(result.headline, result.average).at(tipping.level)
+    reported = result.marginal.get(result.headline_ratio, result.average).at(tipping.level)
     no_effect = 1 if result.wording.ratio else 0
-    if result.wording.reference is None:
+    if result.wording.null_value is None:
         change = f"The estimate would move outside its {interval}"
         no_change = f"The estimate would stay within its {interval}"
     elif reported.lower > 0 or reported.upper < 0:

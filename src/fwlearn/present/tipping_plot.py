@@ -43,14 +43,14 @@ def draw_tipping(target: Axes | Figure, result: Result, tipping: Tipping) -> Axe
         target.yaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     elif wording.percent:
         table = 100 * table
-        ylabel = wording.axis_with_unit if wording.in_points else f"{ylabel} (%)"
+        ylabel = wording.axis_with_unit if wording.in_percentage_points else f"{ylabel} (%)"
 
     interval = f"{100 * tipping.level:g}% interval"
     shading: dict[str, Any] = {"color": COLORS[0], "alpha": 0.2, "linewidth": 0}
     target.fill_between(table.index, table["lower"], table["upper"], label=interval, **shading)
     target.plot(table["estimate"], color=COLORS[0], linewidth=2)
     target.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-    if wording.reference is not None:
+    if wording.null_value is not None:
         target.axhline(1 if wording.ratio else 0, color=GREY, linewidth=0.8, linestyle="--")
     if table.index.min() <= tipping.shift <= table.index.max():
         tipping_label = f"tipping point, {number(tipping.shift, abs(tipping.shift))}"

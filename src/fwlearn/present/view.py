@@ -9,7 +9,7 @@ import pandas as pd
 from fwlearn.inference.estimates import Estimate
 from fwlearn.inference.shape_tests import TestResult
 from fwlearn.store.records import Fragility, Range, Result, Tipping
-from fwlearn.tables.spelling import spell
+from fwlearn.tables.spelling import as_text
 
 # A curve's table has its `by` columns, and then these.
 VALUE_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_upper")
@@ -22,13 +22,13 @@ def by_columns(table: pd.DataFrame) -> list[str]:
 
 def with_level_titles(result: Result, table: pd.DataFrame) -> pd.DataFrame:
     """Put the user's labels in place of the levels in the `by` columns of a curve's table."""
-    if result.learned:
+    if result.learned_basis:
         return table
     labelled = table.copy()
     for name, axis in zip(by_columns(table), result.axes, strict=False):
         titles = {level: result.level_title(axis.name, level) for level in axis.levels}
         if any(level != title for level, title in titles.items()):
-            labelled[name] = [titles.get(spell(value), value) for value in table[name].tolist()]
+            labelled[name] = [titles.get(as_text(value), value) for value in table[name].tolist()]
     return labelled
 
 
@@ -37,7 +37,7 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
 
     For example, a fit that compares arms A and B of a three-arm trial leaves the rows of arm C.
     """
-    if len(results) > 1 and any(result.study.one_armed for result in results):
+    if len(results) > 1 and any(result.study.one_armed_row_count for result in results):
         # Some rows were left out for lying in a site with only one of the two arms. Each
         # comparison then has different rows, which its own counts give.
         return 0

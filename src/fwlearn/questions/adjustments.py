@@ -45,11 +45,11 @@ def adjustments_of(result: Result) -> list[Adjustment]:
 
 def _reported_estimates(result: Result) -> dict[str, Estimates]:
     """Collect the estimates that a summary shows, keyed by phrases such as "the average"."""
-    reported = {"the average": result.average.repeated()}
-    if result.marginal:
+    reported = {"the average": result.average.as_estimates()}
+    if result.has_arm_means:
         for arm in ("treated", "control"):
-            reported[f"the {arm} arm"] = result.marginal[arm].repeated()
-    if result.learned:
+            reported[f"the {arm} arm"] = result.marginal[arm].as_estimates()
+    if result.learned_basis:
         reported["the sorted effects"] = sorted_effects(result).estimates
     elif result.axes:
         reported["the curve"] = table_at(result, result.support.grid).estimates
@@ -58,9 +58,9 @@ def _reported_estimates(result: Result) -> dict[str, Estimates]:
 
 def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]:
     """Yield each safeguard that acted on a learned basis, with a sentence about it."""
-    if not result.learned:
+    if not result.learned_basis:
         return
-    if result.learned.overlap_weighted and result.marginal:
+    if result.learned_basis.overlap_weighted and result.has_arm_means:
         yield Safeguard.PRECISION_WEIGHTS, "Scores were weighted by the overlap of the arms."
     if not result.study.safeguards:
         return
@@ -69,7 +69,7 @@ def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]
         sentences.append(
             "The total slope on the learned models was shrunk by a spike-and-slab prior"
         )
-    if result.learned.mean_jackknife_variance is not None:
+    if result.learned_basis.mean_jackknife_variance is not None:
         sentences.append("Individual intervals include the variance between the folds' models")
     sentences.append(
         "The errors of the calibration slope and the targeting curve were multiplied by "
@@ -180,7 +180,9 @@ def _wald_margins(estimates: Estimates) -> Array:
     The result's first row has each estimate's margin below, and the second its margin above.
     """
     # Without these two fields, `margins` has no score test to invert.
-    wald = replace(estimates, components=estimates.components[:, :0], null_t=None)
+    wald = replace(
+        estimates, variance_coefficients=estimates.variance_coefficients[:, :0], null_t=None
+    )
     return wald.margins(TAIL)
 
 

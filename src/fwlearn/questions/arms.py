@@ -14,7 +14,7 @@ from fwlearn.engine.scores.arms import chunk_of_arm
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.curve import fit_direct_curve
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import information_of
+from fwlearn.engine.support.weighted_scores import weight_scores
 from fwlearn.errors import DataError
 from fwlearn.inference.ratios import exponentiated
 from fwlearn.store.records import Result
@@ -29,7 +29,7 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
 
     Ratios are stored as logarithms, and are shown here as plain ratios.
     """
-    if not result.marginal:
+    if not result.has_arm_means:
         raise DataError(
             f"This fit has no means of two arms. They come from {TWO_ARMS}. See average()."
         )
@@ -58,11 +58,11 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         )
     arm_index = ARM_NAMES.index(arm)
     scores = _scores_of_arm(scored.scores, arm_index)
-    findings = scored.first_stage.for_further_estimate()
+    findings = scored.inherited_findings.for_further_estimate()
     with single_threaded():
-        information = information_of(scores.parts, scores.sample, scored.plan, findings)
-        average = fit_average(information, None, findings).scalar
-        curve_fit = fit_direct_curve(information, None, scored.plan, average, findings)
+        weighted_scores = weight_scores(scores.by_cluster, scores.sample, scored.plan, findings)
+        average = fit_average(weighted_scores, None, findings).scalar
+        curve_fit = fit_direct_curve(weighted_scores, None, scored.plan, average, findings)
 
     # One arm may have information where the comparison of both had none.
     inherited = [notice for notice in result.notices if not notice.has_code(Code.NO_INFORMATION)]
@@ -80,9 +80,9 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         marginal={},
         group_counts=group_counts,
         support=curve_fit.support,
-        unsupported=information.unsupported,
+        unsupported=weighted_scores.unsupported,
         widest_margin=np.inf,
-        adjustments=(*scored.first_stage.adjustments, *findings.adjustments),
+        adjustments=(*scored.inherited_findings.adjustments, *findings.adjustments),
         figures=result.figures | findings.figures,
         notices=tuple(dict.fromkeys([*inherited, *findings.warnings])),
         notes=tuple(dict.fromkeys([*result.notes, *findings.notes])),
@@ -90,9 +90,9 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
     arm_scored = replace(
         scored,
         scores=scores,
-        information=information,
-        test_rows=curve_fit.evidence,
-        of_one_arm=True,
+        weighted_scores=weighted_scores,
+        test_rows=curve_fit.test_rows,
+        is_for_one_arm=True,
     )
     return arm_result, arm_scored
 
@@ -104,9 +104,11 @@ def _scores_of_arm(comparison: Scores, arm_index: int) -> Scores:
     """
     of_arm = partial(chunk_of_arm, level=arm_index)
     return Scores(
-        parts=comparison.parts.map(of_arm),
-        pieces=comparison.pieces.map(lambda piece: replace(piece, chunk=of_arm(piece.chunk))),
-        generated=None,
+        by_cluster=comparison.by_cluster.map(of_arm),
+        in_input_order=comparison.in_input_order.map(
+            lambda piece: replace(piece, chunk=of_arm(piece.chunk))
+        ),
+        estimated_term=None,
         sample=of_arm(comparison.sample),
         sample_rows=comparison.sample_rows,
     )

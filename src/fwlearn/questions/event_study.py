@@ -36,7 +36,7 @@ def event_table(result: Result, level: float, along: str = "event_time") -> pd.D
 
 def _effects_along(result: Result, along: str) -> PooledEffects:
     """Return a panel's effects by event time, cohort or time, or refuse a fit that lacks them."""
-    study = result.events
+    study = result.event_study
     if study is None:
         raise DataError("Only a fit of DifferenceInDifferences has an event study.")
     if along not in ("event_time", "cohort", "time"):

@@ -44,15 +44,15 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
     by_piece = np.split((values - centre) * scale, np.cumsum(lengths)[:-1])
 
     def with_predictions(piece: ScoredPiece, piece_predictions: Array) -> ScoredChunk:
-        chunk = scored.information.noise.added_to(piece.chunk)
+        chunk = scored.weighted_scores.noise.added_to(piece.chunk)
         # `judge_ranking` ranks the rows by the predictions in the field `candidates`.
         return replace(chunk, candidates=piece_predictions[piece.rows[ROW], None])
 
     parts = scored.pieces.map(with_predictions, by_piece)
     if scored.table.sample.clustered:
-        parts = parts.whole_clusters()
-    parts = parts.keep()
-    design = scored.information.design
+        parts = parts.regrouped_by_cluster()
+    parts = parts.cached()
+    design = scored.weighted_scores.design
     with single_threaded():
         ranking, _ = judge_ranking(
             parts, parts, design, result.average.df, allows_for_learning=False

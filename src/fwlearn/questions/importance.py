@@ -15,14 +15,14 @@ def importance_of(result: Result, scored: Scored) -> dict[str, float]:
     The column's importance is the mean squared change in prediction that results. The dict is empty
     unless the fit has a learned basis, which is made of models' predictions from many `by` columns.
     """
-    if result.learned is None:
+    if result.learned_basis is None:
         return {}
     rng = np.random.default_rng(result.study.seed)
     sample = scored.table.sample
     chances = sample.weight / sample.weight.sum()
     x = sample[BY][rng.choice(len(chances), TUNING.shuffled_rows, p=chances)]
     donors = sample[BY][rng.choice(len(chances), TUNING.shuffled_rows, p=chances)]
-    unshuffled = result.curve.predict(result.learned(x))
+    unshuffled = result.curve.predict(result.learned_basis(x))
 
     column_count = x.shape[1]
     all_columns = np.arange(column_count)
@@ -31,7 +31,7 @@ def importance_of(result: Result, scored: Scored) -> dict[str, float]:
     for batch in np.array_split(all_columns, batch_count):
         # This holds one copy of x for each column of the batch, with that column replaced.
         copies = np.where(batch[:, None, None] == all_columns, donors, x)
-        shuffled = result.curve.predict(result.learned(copies.reshape(-1, column_count)))
+        shuffled = result.curve.predict(result.learned_basis(copies.reshape(-1, column_count)))
         changes = shuffled.reshape(len(batch), -1) - unshuffled
         mean_squared_changes.extend(np.mean(changes**2, axis=1))
     shares = np.array(mean_squared_changes) / (sum(mean_squared_changes) or 1)

@@ -25,13 +25,13 @@ def ranking_of(result: Result) -> Ranking:
 
     Only a fit with a learned basis has these measures. Any other fit raises a DataError.
     """
-    if result.learned is None:
+    if result.learned_basis is None:
         raise DataError(
             "This is for fits with a learned basis, which take four or more `by` columns. "
             "For this fit, see table() and test('constant'). To judge another model's predicted "
             "effects, pass them to targeting() or calibration() as predicted=."
         )
-    return result.learned.ranking
+    return result.learned_basis.ranking
 
 
 def calibration(ranking: Ranking, level: float) -> Estimate:
@@ -80,7 +80,7 @@ def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
     bottom_shares = np.r_[1 - top_shares, 1]
     reversal = np.zeros((len(bottom_shares), len(bottom_shares)))
     reversal[:-1, :-1] = np.diag(top_shares / bottom_shares[:-1])[:, ::-1]
-    return bottom_shares, ranking.targeting.mapped(reversal)
+    return bottom_shares, ranking.targeting.linear_combinations(reversal)
 
 
 def _summed_area(shares: Array, gains: Joint) -> Scalar:
@@ -91,4 +91,4 @@ def _summed_area(shares: Array, gains: Joint) -> Scalar:
     This is for a fit that was saved without the exact area.
     """
     widths = np.diff(shares, prepend=0)
-    return gains.mapped(widths[None]).scalar()
+    return gains.linear_combinations(widths[None]).scalar()

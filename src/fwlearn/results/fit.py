@@ -497,18 +497,18 @@ class Fit:
         """
         result = self._result
         estimates = {"table": curve_table(result, None, "bias-aware")}
-        if not result.learned and any(not axis.levels for axis in result.axes):
+        if not result.learned_basis and any(not axis.levels for axis in result.axes):
             # The grid is included so that the band holds over the whole curve.
             x = np.vstack([result.support.grid, round_points(result)])
             estimates["rounded"] = table_at(result, x)
         # An estimate at a horizon with no arms to compare has only its average to show.
-        if result.wording.time and not result.marginal:
+        if result.wording.time and not result.has_arm_means:
             estimates["average"] = LabelledEstimates.of(
-                result, result.average.repeated(), "average"
+                result, result.average.as_estimates(), "average"
             )
         for name, scalar in result.marginal.items():
             if "ratio" not in name:
-                estimates[name] = LabelledEstimates.of(result, scalar.repeated(), name)
+                estimates[name] = LabelledEstimates.of(result, scalar.as_estimates(), name)
         return estimates
 
     def _view(self, level: float = 0.95, tables: Mapping[str, pd.DataFrame] | None = None) -> View:
@@ -529,14 +529,14 @@ class Fit:
             # The grid's rows come first, and were only there for the band.
             at_round_values = tables["rounded"][len(table) :]
         ranking_view = None
-        if result.learned:
+        if result.learned_basis:
             ranking_view = RankingView(
                 calibration=self.calibration(level),
                 targeting=self.targeting(level),
                 importance=self.importance(),
             )
         marginal = None
-        if result.marginal:
+        if result.has_arm_means:
             # The band's limits are a table's last two columns.
             bands = {name: tables[name].iloc[0, -2:] for name in result.marginal if name in tables}
             marginal = self.marginal(level).join(pd.DataFrame(bands).T)
@@ -551,7 +551,7 @@ class Fit:
             diagnostics=self.diagnostics,
             tests=self._tests,
             ranking=ranking_view,
-            events=self.event_study(level) if result.events else None,
+            events=self.event_study(level) if result.event_study else None,
         )
 
     def _report_views(self) -> list[View]:

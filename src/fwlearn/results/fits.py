@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.errors import DataError
 from fwlearn.estimands.follow_up import days_in
 from fwlearn.inference.dependence import Dependence, member_level
@@ -90,7 +90,7 @@ class Fits(Mapping[Any, Fit]):
         """Tabulate every fit's `average`, with a band that holds over them all."""
 
         def average_of(result: Result) -> LabelledEstimates:
-            return LabelledEstimates.of(result, result.average.repeated(), "average")
+            return LabelledEstimates.of(result, result.average.as_estimates(), "average")
 
         table = self._stacked(average_of, level)
         averages = pd.DataFrame([vars(fit.average(level)) for fit in self.values()])
@@ -219,7 +219,7 @@ class Fits(Mapping[Any, Fit]):
         for position, (key, fit) in enumerate(self.items()):
             tables = {name: by_fit[position] for name, by_fit in tables_by_name.items()}
             horizon = key if self._varied == "horizon" else None
-            label = cell(key) if isinstance(key, pd.Timestamp) else str(key)
+            label = format_value(key) if isinstance(key, pd.Timestamp) else str(key)
             view = fit._view(level, tables)
             views.append(
                 replace(

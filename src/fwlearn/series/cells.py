@@ -21,7 +21,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.series.features import Features
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import Precision
@@ -129,12 +129,12 @@ class CellSums:
         log_precision = precision.unbounded_log(edges[:, None])
         log_rises = np.diff(log_precision)
 
-        def sums(block: Chunk) -> Array:
-            x = block.x[:, 0]
-            y = block.y - center
+        def sums(batch: Chunk) -> Array:
+            x = batch.x[:, 0]
+            y = batch.y - center
             cell = find_cell(x)
             u = (x - edges[cell]) / widths[cell]
-            weight = block.weight * precision.from_log(log_precision[cell] + log_rises[cell] * u)
+            weight = batch.weight * precision.from_log(log_precision[cell] + log_rises[cell] * u)
             powers = [weight]
             for _ in range(6):
                 powers.append(powers[-1] * u)
@@ -144,7 +144,7 @@ class CellSums:
 
         # Columns 0 to 6 hold the sums of w u^k, 7 to 10 those of w y u^k, 11 that of w y^2, and 12
         # that of w^2.
-        table = total_by_block(parts, sums)
+        table = total_by_batch(parts, sums)
         cell_weights = table[:, 0]
         squared_weights = table[:, 12]
         return cls(

@@ -30,25 +30,25 @@ def influence_of(
     further factor on each row's weight.
     """
 
-    def loadings(block: Chunk) -> list[Array]:
-        weight = (block.weight * weigh(block.x))[:, None]
-        return [design * weight for design in whitened_designs(fits, block.x)]
+    def loadings(batch: Chunk) -> list[Array]:
+        weight = (batch.weight * weigh(batch.x))[:, None]
+        return [design * weight for design in whitened_designs(fits, batch.x)]
 
-    def residuals(block: Chunk, loadings: list[Array]) -> list[Array]:
-        weight = block.weight * weigh(block.x)
+    def residuals(batch: Chunk, loadings: list[Array]) -> list[Array]:
+        weight = batch.weight * weigh(batch.x)
         return [
-            _sandwich_residuals(block, fit, fit_loadings / weight[:, None], weight)
+            _sandwich_residuals(batch, fit, fit_loadings / weight[:, None], weight)
             for fit, fit_loadings in zip(fits, loadings, strict=True)
         ]
 
     influence = Influence(parts, loadings, residuals)
     # In a blocked trial the scores were shifted to remove the differences between blocks. Only the
     # variation within each arm of each block then counts.
-    is_blocked_trial = parts.first(lambda chunk: chunk.shift is not None)
+    is_blocked_trial = parts.from_first_piece(lambda chunk: chunk.block_shift is not None)
     return within_cells(influence, shifted=True) if is_blocked_trial else influence
 
 
-def _sandwich_residuals(block: Chunk, fit: Solved, whitened_design: Array, weight: Array) -> Array:
+def _sandwich_residuals(batch: Chunk, fit: Solved, whitened_design: Array, weight: Array) -> Array:
     """Return the residuals that go into the sandwich variance of one fit.
 
     Ordinary residuals are too small in small samples. So each row's residual is taken from a fit
@@ -58,15 +58,15 @@ def _sandwich_residuals(block: Chunk, fit: Solved, whitened_design: Array, weigh
     `whitened_design` is the rows' design matrix, in the coordinates of `fit.coef`.
     """
     # If the estimate just compares the arms' sample means, use CR2.
-    if block.arm_shares is not None and block.arm_shares.in_sample:
-        residual = block.y - fit.center - whitened_design @ fit.coef
-        return residual / np.sqrt(block.arm_shares.variance_kept(block.unit))
+    if batch.arm_shares is not None and batch.arm_shares.in_sample:
+        residual = batch.y - fit.center - whitened_design @ fit.coef
+        return residual / np.sqrt(batch.arm_shares.variance_kept(batch.unit))
     _, residual = left_out_predictions(
-        block, fit, whitened_design, weight, total_weight=None, shrink=False
+        batch, fit, whitened_design, weight, total_weight=None, shrink=False
     )
-    if block.stratum is not None:
+    if batch.stratum is not None:
         # The strata's factor n / (n - 1) already makes half of the jackknife's correction.
         # So take the mean of the left-out residual and the ordinary one.
-        residual = (residual + block.y - fit.center - whitened_design @ fit.coef) / 2
+        residual = (residual + batch.y - fit.center - whitened_design @ fit.coef) / 2
     # This factor allows for uncertainty that residuals cannot show, as from a weak instrument.
-    return residual * block.error_factor
+    return residual * batch.error_factor

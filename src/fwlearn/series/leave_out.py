@@ -40,7 +40,7 @@ def leave_out(
     if chunk.clustered:
         return _leave_cluster_out(chunk, whitened, weight, residuals)
     # A row with a frequency weight stands for `counts` copies, of which one is left out.
-    retention = 1 - weight / chunk.counts * np.einsum("ij,ij->i", whitened, whitened)
+    retention = 1 - weight / chunk.rows_represented * np.einsum("ij,ij->i", whitened, whitened)
     retention[retention < 1 - FULL_LEVERAGE] = 0
     return residuals / np.where(retention > 0, retention, 1)[:, None], retention
 
@@ -58,17 +58,17 @@ def _leave_cluster_out(
     # These start as the ordinary residuals, and are turned into left-out ones in place.
     left_out = residuals * root_weight
     retention = np.ones(len(chunk))
-    clusters = chunk.runs
+    clusters = chunk.unit_runs
     leverage = np.einsum("ij,ij->i", design, design)
     cluster_leverage = chunk.by_unit(leverage)
 
     # For a cluster of slight leverage, I + H or I + H + H^2 stands in for the inverse of I - H.
     is_low_leverage = cluster_leverage < TUNING.two_term_leverage
     if is_low_leverage.any():
-        in_low_leverage = clusters.repeated(is_low_leverage)
+        in_low_leverage = clusters.for_each_row(is_low_leverage)
         retention -= leverage * in_low_leverage
         needs_h_squared = is_low_leverage & (cluster_leverage > TUNING.one_term_leverage)
-        rows = np.flatnonzero(clusters.repeated(needs_h_squared))
+        rows = np.flatnonzero(clusters.for_each_row(needs_h_squared))
         for column in left_out.T:
             h_times_residual = _hat_times(design, clusters, column * in_low_leverage)
             column += h_times_residual
@@ -119,7 +119,7 @@ def _inverse_of_complement(matrices: Array) -> Array:
 
 def _hat_times(design: Array, clusters: Runs, values: Array) -> Array:
     """Multiply each cluster's values by BB', its part of the hat matrix. B is its `design` rows."""
-    return np.einsum("ij,ij->i", design, clusters.repeated(clusters.sums(design, values)))
+    return np.einsum("ij,ij->i", design, clusters.for_each_row(clusters.sums(design, values)))
 
 
 def left_out_predictions(
@@ -171,8 +171,8 @@ def left_out_predictions(
 
 def _shift_of_mean(chunk: Chunk, centered_y: Array, weight: Array, total_weight: float) -> Array:
     """Find how far the weighted mean of y moves when each row's unit is left out."""
-    row_weight = weight / chunk.counts
+    row_weight = weight / chunk.rows_represented
     unit_sum = chunk.by_unit(row_weight * centered_y)
     unit_weight = chunk.by_unit(row_weight)
     shift = -unit_sum / np.maximum(total_weight - unit_weight, 1e-12 * total_weight)
-    return chunk.runs.repeated(shift) if chunk.clustered else shift
+    return chunk.unit_runs.for_each_row(shift) if chunk.clustered else shift

@@ -117,11 +117,13 @@ class Overview:
         """
         sample = self.sample
         mean = np.average(sample.y, weights=sample.weight)
-        deviations = sample.weight / sample.counts * (sample.y - mean)
+        deviations = sample.weight / sample.rows_represented * (sample.y - mean)
         # The scaling prevents overflow, and the tiny addition prevents 0 / 0.
         squares = (deviations / (np.abs(deviations).max() or 1)) ** 2 + 1e-100
         kurtosis = (
-            sample.counts.sum() * (sample.counts @ squares**2) / (sample.counts @ squares) ** 2
+            sample.rows_represented.sum()
+            * (sample.rows_represented @ squares**2)
+            / (sample.rows_represented @ squares) ** 2
         )
         row_count = self.rows
         # `self.rows` counts only the rows that the curve is about, so scale it up to all rows.
@@ -134,7 +136,7 @@ class Overview:
         return float(row_count * min(3 / kurtosis, 1))
 
     @property
-    def plentiful(self) -> bool:
+    def has_plentiful_rows(self) -> bool:
         """Say whether the rows are so many that intervals need no small-sample degrees of freedom.
 
         An interval's t distribution normally gets its degrees of freedom from Satterthwaite's
@@ -160,7 +162,7 @@ class Overview:
     def margin(self, column: int) -> Margin:
         """Find one column's distribution among the rows that the curve is about, to place knots."""
         target = self.target_sample
-        counts = target.counts if target.target_weight is None else target.target_weight
+        counts = target.rows_represented if target.target_weight is None else target.target_weight
         return Margin.of(target.x[:, column], counts, self.low[column], self.high[column])
 
 
@@ -220,7 +222,7 @@ def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
     return _ChunkTotals(
         target_rows=target_rows,
         all_rows=_row_count(chunk),
-        units=len(chunk.runs.starts) if chunk.clustered else target_rows,
+        units=len(chunk.unit_runs.starts) if chunk.clustered else target_rows,
         low=target.x.min(axis=0, initial=np.inf),
         high=target.x.max(axis=0, initial=-np.inf),
         group_codes=distinct_rows(chunk.x[:, categorical]),
@@ -242,18 +244,18 @@ def _sample(parts: Parts[Chunk], row_count: float) -> Chunk:
     """Draw a sample of bounded size, which does not depend on how the rows are partitioned."""
     share = TUNING.sample_rows / max(row_count, 1)
 
-    def draw(block: Chunk) -> Chunk:
+    def draw(batch: Chunk) -> Chunk:
         # A row is drawn by hashing its unit and its position in that unit. Neither depends on which
         # partition holds the row.
-        key = block.unit
-        if block.clustered:
+        key = batch.unit
+        if batch.clustered:
             place_in_unit = np.arange(len(key)) - np.searchsorted(key, key)
             key = (key.astype(np.int64) << 32) + place_in_unit
-        probability = share if block.copies is None else share * block.copies
-        return block.take(np.flatnonzero(uniform_hash(key, 0) < probability))
+        probability = share if batch.copies is None else share * batch.copies
+        return batch.take(np.flatnonzero(uniform_hash(key, 0) < probability))
 
     def draw_by_block(chunk: Chunk) -> Chunk:
-        return Chunk.join([draw(block) for block in chunk.blocks()])
+        return Chunk.join([draw(batch) for batch in chunk.batches()])
 
     drawn = parts if share >= 1 else parts.map(draw_by_block)
     return Chunk.join(drawn.gather()).sorted_by_unit()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.series.regions import Region
 from fwlearn.tables.axis import Axis
 
@@ -51,5 +51,5 @@ def _numbers_between(axis: Axis, low: float, high: float) -> str:
             # Twelve digits hide the error of floating point, as in 0.30000000000000004.
             rounded = float(f"{end:.12g}")
             shown = axis.display(np.array([rounded]))[0]
-            limits.append(f"{word} {cell(shown)}")
+            limits.append(f"{word} {format_value(shown)}")
     return f"{axis.name} {' and '.join(limits)}"

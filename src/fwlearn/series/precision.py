@@ -71,13 +71,15 @@ class Precision:
 def fit_precision(columns: Columns, overview: Overview) -> Precision:
     """Estimate the precision of y from the residuals of a flexible spline fit to sampled rows."""
     sample = overview.sample
-    if sample.counts.sum() < TUNING.variance_fewest_rows or not columns.numeric:
+    if sample.rows_represented.sum() < TUNING.variance_fewest_rows or not columns.numeric:
         return Precision()
     residual = pilot_residuals(columns, overview, sample.y)
     has_noise = np.abs(residual).mean() > 1e-9 * np.std(sample.y)
     if not has_noise:
         return Precision()
-    return precision_of(columns, overview, sample, residual, is_sparse(sample.y, sample.counts))
+    return precision_of(
+        columns, overview, sample, residual, is_sparse(sample.y, sample.rows_represented)
+    )
 
 
 def is_sparse(y: Array, counts: Array) -> bool:
@@ -101,13 +103,13 @@ def precision_of(
     outcome the squared residuals are modelled.
     """
     if not sparse:
-        return inverse_mean(columns, overview, rows, np.abs(residual), power=2)
+        return inverse_mean_weights(columns, overview, rows, np.abs(residual), power=2)
     squares = residual**2
     # Where all the residuals are near zero, the fitted log variance would fall without limit. So a
     # constant, the cushion, is added to the squares for the fit, and then subtracted from the
     # fitted variances, one column's term at a time.
     cushion = TUNING.sparse_cushion * np.average(squares, weights=rows.weight)
-    cushioned = inverse_mean(columns, overview, rows, squares + cushion, power=1)
+    cushioned = inverse_mean_weights(columns, overview, rows, squares + cushion, power=1)
     log_precisions = [
         _without_cushion(column_log_precisions, knots, x, rows.weight)
         for column_log_precisions, knots, x in zip(
@@ -133,7 +135,7 @@ def _without_cushion(log_precisions: Array, knots: Array, x: Array, weight: Arra
     return -np.log(np.maximum(relative_variance, TUNING.sparse_least_variance))
 
 
-def inverse_mean(
+def inverse_mean_weights(
     columns: Columns, overview: Overview, sample: Chunk, magnitude: Array, power: float
 ) -> Precision:
     """Estimate weights that are proportional to 1 / E[magnitude | x]^power.
@@ -145,7 +147,7 @@ def inverse_mean(
     flexible one. Their log means are averaged, with more weight on the models of lower penalised
     deviance.
     """
-    row_count = sample.counts.sum()
+    row_count = sample.rows_represented.sum()
     weight = sample.weight / sample.weight.sum()
     if row_count < TUNING.variance_fewest_rows or not columns.labels:
         return Precision()
@@ -225,7 +227,9 @@ def _fit_magnitude_model(
 
     log_mean = _bounded(design @ coef)
     observed_over_fitted = magnitude * np.exp(-log_mean)
-    weighted_residual = sample.weight * (observed_over_fitted - 1) / np.sqrt(sample.counts)
+    weighted_residual = (
+        sample.weight * (observed_over_fitted - 1) / np.sqrt(sample.rows_represented)
+    )
     gradients = sample.by_unit(design * weighted_residual[:, None])
     # Divide the coefficients, apart from the intercept, among the columns of x.
     column_ends = np.cumsum([table.shape[1] for table in regressor_tables])
@@ -299,16 +303,18 @@ def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
     The rows are the subsample `overview.sample`, and `y` has a value for each of them. A residual
     is divided by sqrt(1 - leverage), since fitting makes it smaller than the row's true error.
     """
-    sample = replace(overview.sample.plain(), y=y)
+    sample = replace(overview.sample.as_basic_chunk(), y=y)
     builder = BasisBuilder(NaturalSpline(), columns, overview)
-    basis = _pilot_basis(builder, min(sample.counts.sum(), overview.rows))
+    basis = _pilot_basis(builder, min(sample.rows_represented.sum(), overview.rows))
     center = float(np.average(y, weights=sample.weight))
     (fit,) = solve(Parts([sample]), [basis], center)
     # In these coordinates the Gram matrix is the identity, so leverage is a weighted squared norm.
-    whitened_design = fit.whiten(sample.x)
+    whitened_design = fit.orthonormal_design(sample.x)
     residual = y - center - whitened_design @ fit.coef
     leverage = (
-        sample.weight / sample.counts * np.einsum("ij,ij->i", whitened_design, whitened_design)
+        sample.weight
+        / sample.rows_represented
+        * np.einsum("ij,ij->i", whitened_design, whitened_design)
     )
     return residual / np.sqrt(np.maximum(1 - leverage, TUNING.pilot_least_residual_share))
 

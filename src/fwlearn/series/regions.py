@@ -24,8 +24,9 @@ class Region:
     ranged_columns: the positions in x of the columns that lie within a range, such as age.
     low, high: the ends of each range, which are not part of it.
     reason: the data that are lacking there, in words, such as "0 rows with treat = 1".
-    guess: if the region's rows were left out when the curve was fitted, their mean pseudo-outcome,
-        and otherwise None. It is only a guess, as it rests on the nuisance models' extrapolation.
+    fallback_estimate: if the region's rows were left out when the curve was fitted, their mean
+        pseudo-outcome, and otherwise None. It is only a guess, as it rests on the nuisance models'
+        extrapolation.
     """
 
     fixed_columns: tuple[int, ...]
@@ -34,14 +35,24 @@ class Region:
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
     reason: str = ""
-    guess: float | None = None
+    fallback_estimate: float | None = None
+
+    @property
+    def is_whole_group(self) -> bool:
+        """Say whether the region only fixes some columns, as "sex = f" does, and has no range."""
+        return not self.ranged_columns
+
+    @property
+    def was_left_out(self) -> bool:
+        """Say whether the region's rows were left out when the curve was fitted."""
+        return self.fallback_estimate is not None
 
 
 def members(regions: Sequence[Region], x: Array) -> Iterator[Array]:
     """Yield, for each region, the positions of the rows of x that lie in it.
 
-    A region fixes the columns `grouped` at the level `codes`, and confines each of the columns
-    `ranged` to an open interval.
+    A region fixes some columns at given levels, and confines each of some others to an open
+    interval.
     """
 
     @cache  # Many regions lie in the same group.
@@ -55,7 +66,7 @@ def members(regions: Sequence[Region], x: Array) -> Iterator[Array]:
         yield rows
 
 
-def first_holding(regions: Sequence[Region], x: Array) -> Array:
+def first_region_containing(regions: Sequence[Region], x: Array) -> Array:
     """Find, for each row of x, the position of the first region that holds it, or -1."""
     position = np.full(len(x), -1)
     for k, rows in enumerate(members(regions, x)):
@@ -64,15 +75,17 @@ def first_holding(regions: Sequence[Region], x: Array) -> Array:
     return position
 
 
-def with_guesses(regions: Sequence[Region], x: Array, curve: Array) -> tuple[Array, Array]:
+def with_fallback_estimates(
+    regions: Sequence[Region], x: Array, curve: Array
+) -> tuple[Array, Array]:
     """Replace the curve's values by the nuisance models' prediction in regions that lack data.
 
     A region has a `guess`, the mean pseudo-outcome of its rows, if those rows were left out when
     the curve was fitted. Each row of x that lies in such a region gets that guess. Return the new
     values, and a mask of those that were replaced.
     """
-    guessed = [region for region in regions if region.guess is not None]
-    position = first_holding(guessed, x)
+    guessed = [region for region in regions if region.was_left_out]
+    position = first_region_containing(guessed, x)
     # The last entry is only there for the position -1 to index.
-    guesses = np.array([*(region.guess for region in guessed), 0.0])
+    guesses = np.array([*(region.fallback_estimate for region in guessed), 0.0])
     return np.where(position < 0, curve, guesses[position]), position >= 0

@@ -24,7 +24,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.series.cells import CellSums
 from fwlearn.series.leave_out import leave_out
 from fwlearn.series.overview import Overview
@@ -84,7 +84,7 @@ class Sizing:
         residual sum of squares), and the number of its basis functions that a single unit
         determines.
         """
-        return total_by_block(self.parts, lambda block: self._block_scores(block, fits))
+        return total_by_batch(self.parts, lambda batch: self._block_scores(batch, fits))
 
     def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
         """Compute the totals from which each fit's weight is found, by a shortcut for one column.
@@ -105,10 +105,10 @@ class Sizing:
         scores = np.column_stack([risks_from_sums.sum(axis=1), noise, np.zeros(len(fits))])
         if needs_rows.any():
             rows = self.parts.map(lambda chunk: cell_sums.rows_in(chunk, needs_rows))
-            scores += total_by_block(rows, lambda block: self._block_scores(block, fits))
+            scores += total_by_batch(rows, lambda batch: self._block_scores(batch, fits))
         return scores
 
-    def _block_scores(self, block: Chunk, fits: Sequence[Solved]) -> Array:
+    def _block_scores(self, batch: Chunk, fits: Sequence[Solved]) -> Array:
         """Compute what one block of rows adds to the totals from which each fit's weight is found.
 
         The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
@@ -116,17 +116,17 @@ class Sizing:
         residual sum of squares), and the number of its basis functions that a single unit
         determines.
         """
-        weight = block.weight * self.precision(block.x)
-        designs = whitened_designs(fits, block.x)
+        weight = batch.weight * self.precision(batch.x)
+        designs = whitened_designs(fits, batch.x)
         return np.array(
             [
-                self._score(block, weight, fit, whitened_design)
+                self._score(batch, weight, fit, whitened_design)
                 for fit, whitened_design in zip(fits, designs, strict=True)
             ]
         )
 
     def _score(
-        self, block: Chunk, weight: Array, fit: Solved, whitened_design: Array
+        self, batch: Chunk, weight: Array, fit: Solved, whitened_design: Array
     ) -> list[float]:
         """Compute one block of rows' contribution to three totals that judge one fit.
 
@@ -138,22 +138,22 @@ class Sizing:
         `weight` is each row's weight times its precision. `whitened_design` is the block's design
         matrix, in the coordinates in which the fit's Gram matrix is the identity.
         """
-        residual = block.y - fit.center - whitened_design @ fit.coef
-        left_out_residual, retention = leave_out(block, whitened_design, weight, residual[:, None])
+        residual = batch.y - fit.center - whitened_design @ fit.coef
+        left_out_residual, retention = leave_out(batch, whitened_design, weight, residual[:, None])
         left_out_residual = left_out_residual[:, 0]
         # For one row with residual e and leverage h, this is e^2 plus Mallows's penalty 2 h e^2 /
         # (1 - h), times the weight.
         row_risks = weight * residual * (2 * left_out_residual - residual)
         # A row with a frequency weight stands for `counts` identical copies.
-        weight_per_copy = weight / block.counts
+        weight_per_copy = weight / batch.rows_represented
         # Without clusters, a row's retention is one minus its leverage. It is 0 for a row about
         # which no other unit says anything. The leverages of such rows add up to a measure of how
         # many functions rest on one unit.
         alone = retention == 0
         single_unit_functions = weight_per_copy[alone] @ np.sum(whitened_design[alone] ** 2, axis=1)
-        if block.clustered:
-            influence = block.by_unit(whitened_design * (weight * residual)[:, None])
-            left_out_influence = block.by_unit(
+        if batch.clustered:
+            influence = batch.by_unit(whitened_design * (weight * residual)[:, None])
+            left_out_influence = batch.by_unit(
                 whitened_design * (weight * left_out_residual)[:, None]
             )
             noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)
@@ -221,11 +221,11 @@ class Sizing:
         second serves for a rough estimate of the noise.
         """
 
-        def sums(block: Chunk) -> Array:
-            weight = block.weight * self.precision(block.x)
-            return np.array([weight, weight**2 / block.counts]) @ (block.y - center) ** 2
+        def sums(batch: Chunk) -> Array:
+            weight = batch.weight * self.precision(batch.x)
+            return np.array([weight, weight**2 / batch.rows_represented]) @ (batch.y - center) ** 2
 
-        return total_by_block(self.parts, sums)
+        return total_by_batch(self.parts, sums)
 
 
 def _risks_and_noise(scores: Array) -> tuple[Array, float]:

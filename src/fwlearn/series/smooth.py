@@ -19,7 +19,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.series.cells import CellSums, cell_edges
 from fwlearn.series.features import Features, Surface
@@ -104,8 +104,8 @@ class Smooth:
         # A fit is needed if it has a weight, or if one that has is shrunk toward it.
         needed = self.only(self.with_ancestors(self.estimate_weights > 0))
         result = np.zeros(len(x))
-        for start in range(0, len(x), CORE_TUNING.block_rows):
-            rows = slice(start, start + CORE_TUNING.block_rows)
+        for start in range(0, len(x), CORE_TUNING.batch_rows):
+            rows = slice(start, start + CORE_TUNING.batch_rows)
             precision = self.precision(x[rows])
             predictions = predict_each(needed.fits, needed.parents, x[rows], precision, self.shrink)
             for share, prediction in zip(needed.estimate_weights, predictions, strict=True):
@@ -377,19 +377,19 @@ def _agreeing_with_mean(
     # `chosen` holds each fit's weight in the average that makes the curve.
     averaged = smooth.only(smooth.size_rule_weights > 0)
 
-    def residual_and_variance_sums(block: Chunk) -> Array:
-        residual = block.y - averaged.fits[0].center
-        designs = whitened_designs(averaged.fits, block.x)
+    def residual_and_variance_sums(batch: Chunk) -> Array:
+        residual = batch.y - averaged.fits[0].center
+        designs = whitened_designs(averaged.fits, batch.x)
         for fit_weight, fit, design in zip(
             averaged.size_rule_weights, averaged.fits, designs, strict=True
         ):
             residual = residual - fit_weight * (design @ fit.coef)
-        return np.array([residual, 1 / smooth.precision(block.x)]) @ block.weight
+        return np.array([residual, 1 / smooth.precision(batch.x)]) @ batch.weight
 
     # Sum the residuals and the variances with the rows' sampling weights, not multiplied by the
     # precision. The ratio of those sums is the c that makes the residuals average zero.
     if sums_between_knots is None:
-        residual_sum, variance_sum = total_by_block(parts, residual_and_variance_sums)
+        residual_sum, variance_sum = total_by_batch(parts, residual_and_variance_sums)
     else:
         sums_by_fit = [
             sums_between_knots.residual_and_variance_totals(fit, smooth.precision)
@@ -470,12 +470,12 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
     weight. It is the Gram matrix of the whitened design, with the sampling weights squared.
     """
 
-    def squared_weight_grams(block: Chunk) -> list[Array]:
-        weight = block.weight**2 * smooth.precision(block.x)
-        designs = whitened_designs(smooth.fits, block.x)
+    def squared_weight_grams(batch: Chunk) -> list[Array]:
+        weight = batch.weight**2 * smooth.precision(batch.x)
+        designs = whitened_designs(smooth.fits, batch.x)
         return [(design.T * weight).dot(design) for design in designs]
 
-    grams = total_by_block(parts, squared_weight_grams)
+    grams = total_by_batch(parts, squared_weight_grams)
     # Under size="split", some fits saw only half of the rows. Their matrices have been summed over
     # all the rows here, so they are halved.
     saw_all_rows = smooth.with_ancestors(smooth.size_rule_weights + smooth.interval_weights > 0)

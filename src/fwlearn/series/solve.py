@@ -19,7 +19,7 @@ from scipy import linalg
 
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.series.features import Features
 from fwlearn.series.tuning import TUNING
 
@@ -113,11 +113,11 @@ class Solved:
         """Return the number of basis functions."""
         return len(self.coef)
 
-    def whiten(self, x: Array) -> Array:
+    def orthonormal_design(self, x: Array) -> Array:
         """Return the design at x, in coordinates in which the fit's Gram matrix is the identity."""
         return self.features(x) @ self.inverse_gram_root
 
-    def whiten_with_leverage(self, x: Array) -> tuple[Array, Array]:
+    def orthonormal_design_and_leverage(self, x: Array) -> tuple[Array, Array]:
         """Return the whitened design at x, and the leverage of each point.
 
         Whitened means in the coordinates in which the fit's Gram matrix is the identity. The
@@ -151,7 +151,7 @@ class Solved:
         otherwise the centre. The distance from the target is divided by (1 + weight * leverage)^2,
         where `weight` is the weight that a new row at x would have.
         """
-        design, leverage = self.whiten_with_leverage(x)
+        design, leverage = self.orthonormal_design_and_leverage(x)
         least_squares = self.center + design @ self.coef
         if not shrink:
             return least_squares
@@ -243,7 +243,7 @@ def solve(
     parts: Parts[Chunk], rungs: Sequence[Features], center: float, weigh: Weigh = unweighted
 ) -> list[Solved]:
     """Fit y - center on each basis by weighted least squares, in one pass over the rows."""
-    sums = total_by_block(parts, lambda block: normal_equations(block, rungs, center, weigh))
+    sums = total_by_batch(parts, lambda batch: normal_equations(batch, rungs, center, weigh))
     return [
         Solved.of(rung, center, gram, moments)
         for rung, (gram, moments) in zip(rungs, sums, strict=True)
@@ -253,11 +253,11 @@ def solve(
 def weighted_center(parts: Parts[Chunk], weigh: Weigh, center: bool = True) -> tuple[float, float]:
     """Return the weighted mean of y, or zero if `center` is false, and the total weight."""
 
-    def sums(block: Chunk) -> tuple[float, float]:
-        weight = block.weight * weigh(block.x)
-        return weight @ block.y, weight.sum()
+    def sums(batch: Chunk) -> tuple[float, float]:
+        weight = batch.weight * weigh(batch.x)
+        return weight @ batch.y, weight.sum()
 
-    weighted_sum, total_weight = total_by_block(parts, sums)
+    weighted_sum, total_weight = total_by_batch(parts, sums)
     if center and total_weight:
         return float(weighted_sum / total_weight), float(total_weight)
     return 0.0, float(total_weight)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.series.features import Features
 from fwlearn.series.leave_out import left_out_predictions
 from fwlearn.series.precision import Precision
@@ -62,19 +62,19 @@ class Validation:
         # weight.
         weight_behind_mean = total_weight if self.center else None
 
-        def squared_errors(block: Chunk) -> Array:
-            weight = block.weight * self.precision(block.x)
+        def squared_errors(batch: Chunk) -> Array:
+            weight = batch.weight * self.precision(batch.x)
             predictions: list[Array] = []
-            designs = whitened_designs(fits, block.x)
+            designs = whitened_designs(fits, batch.x)
             for fit, parent, design in zip(fits, self.parents, designs, strict=True):
                 shrinkage_target = None if parent == NO_PARENT else predictions[parent]
                 prediction, _ = left_out_predictions(
-                    block, fit, design, weight, weight_behind_mean, self.shrink, shrinkage_target
+                    batch, fit, design, weight, weight_behind_mean, self.shrink, shrinkage_target
                 )
                 predictions.append(prediction)
-            return (block.y - np.array(predictions)) ** 2 @ weight
+            return (batch.y - np.array(predictions)) ** 2 @ weight
 
-        return all_weight_on_best(total_by_block(self.parts, squared_errors))
+        return all_weight_on_best(total_by_batch(self.parts, squared_errors))
 
     def on_halves(self, rungs: Sequence[Features], seed: int) -> list[Halving]:
         """Fit every basis to a random half of the rows, and choose the best on the other half.
@@ -99,10 +99,10 @@ class Validation:
         center, _ = weighted_center(train, self.precision, self.center)
         fits = solve(train, rungs, center, self.precision)
 
-        def squared_errors(block: Chunk) -> Array:
-            precision = self.precision(block.x)
-            predictions = predict_each(fits, self.parents, block.x, precision, self.shrink)
-            return (block.y - np.array(predictions)) ** 2 @ (block.weight * precision)
+        def squared_errors(batch: Chunk) -> Array:
+            precision = self.precision(batch.x)
+            predictions = predict_each(fits, self.parents, batch.x, precision, self.shrink)
+            return (batch.y - np.array(predictions)) ** 2 @ (batch.weight * precision)
 
-        winner = int(np.argmin(total_by_block(held_out, squared_errors)))
+        winner = int(np.argmin(total_by_batch(held_out, squared_errors)))
         return Halving(winner, fits)

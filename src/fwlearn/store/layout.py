@@ -60,12 +60,14 @@ ENTRIES = (
     _entry(
         "result",
         records.Result,
-        "study wording axes curve average support learned "
+        "study wording axes curve average support "
         "tables figures notes titles marginal histograms adjustments baseline "
-        "group_counts events extrapolation notices",
+        "group_counts extrapolation notices",
         blind="unsupported",
         widest="widest_margin",
         splits="repeat_smooths",
+        events="event_study",
+        learned="learned_basis",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility tipping"),
     _entry("tipping", records.Tipping, "arm scale widest level shift shifts answers"),
@@ -78,7 +80,8 @@ ENTRIES = (
     _entry(
         "baseline",
         records.Baseline,
-        "columns levels kinds values ones quartiles target arms arm_rows",
+        "columns levels kinds values quartiles target arms arm_rows",
+        ones="counts_of_ones",
     ),
     _entry("fragility", records.Fragility, "r2 r2_interval strongest"),
     _entry("benchmark", records.Benchmark, "columns outcome treatment"),
@@ -86,36 +89,52 @@ ENTRIES = (
         "study",
         records.Study,
         "estimand rows dropped weightless clusters folds repeats splitting train_rows "
-        "seed call versions one_armed strata weighted covariates learners known size_rule "
+        "seed call versions strata weighted covariates learners known size_rule "
         "safeguards blocks",
+        one_armed="one_armed_row_count",
     ),
     _entry(
         "wording",
         Wording,
-        "quantity axis assumptions reference ratio average arms measure percent among method time "
+        "quantity axis assumptions ratio average arms measure percent among method time "
         "ratio_name of_no_event units timeless_quantity timeless_measure "
         "starts_at_time_zero details",
+        reference="null_value",
     ),
-    _entry("axis", Axis, "name kind levels numbers gaps"),
-    _entry("scalar", Scalar, "estimate std_error bounds components fieller null_t", freedom="df"),
+    _entry("axis", Axis, "name kind levels", gaps="allows_missing", numbers="level_values"),
+    _entry(
+        "scalar",
+        Scalar,
+        "estimate std_error bounds fieller null_t",
+        freedom="df",
+        components="variance_coefficients",
+    ),
     _entry("extrapolation", Extrapolation, "column categorical doses amounts", cells="group_codes"),
     _entry("fieller", Fieller, "covariance f_ratio"),
     _entry("notice", Notice, "code category subject text"),
     _entry("adjustment", Adjustment, "name rows effect"),
     _entry("design", Design, "df small_sample least_df", free="free_share"),
     _entry("satterthwaite", Satterthwaite, "working squares"),
-    _entry("dependence", Dependence, "axes correlation band_draws"),
+    _entry("dependence", Dependence, "correlation band_draws", axes="projections"),
     _entry("bounds", Bounds, "low high"),
     _entry(
         "region",
         Region,
-        "codes low high reason guess",
+        "codes low high reason",
         grouped="fixed_columns",
         ranged="ranged_columns",
+        guess="fallback_estimate",
     ),
     _entry("nearby", Nearby, "numeric knots categorical", cells="group_codes"),
     _entry("spiked", features.Spiked, "smooth spikes"),
-    _entry("joint", Joint, "estimates loadings components band_draws", freedom="df"),
+    _entry(
+        "joint",
+        Joint,
+        "estimates band_draws",
+        freedom="df",
+        loadings="covariance_root",
+        components="variance_coefficients",
+    ),
     _entry("support", records.Support, "grid edges counts"),
     _entry("test", shape_tests.TestResult, "null statistic p_value"),
     _entry(
@@ -187,7 +206,7 @@ ENTRIES = (
     _entry("model", model.Learned, "family additive trees columns"),
     _entry("bent", Bent, "bends model"),
     _entry("bends", Bends, "columns center scale directions"),
-    _entry("family", families.Family, "link shift scale top"),
+    _entry("family", families.GlmFamily, "link shift scale", top="max_linear_predictor"),
     _entry("trees", boosting.Trees, "center scale text"),
     _entry("term_sum", terms.TermSum, "terms coefs"),
     _entry("line", terms.Line, "column center scale low high"),
@@ -198,11 +217,12 @@ ENTRIES = (
     _entry(
         "decision",
         rules.Decision,
-        "rule terms arms treatment outcome axes titles curves value best shares leaves "
+        "rule arms treatment outcome axes titles curves value best shares leaves "
         "profile rows weighted warnings effects adjustments",
         tried="learned_rule_gain",
+        terms="objective",
     ),
-    _entry("terms", rules.RuleTerms, "costs minimize budget cost_columns"),
+    _entry("terms", rules.RuleObjective, "costs minimize budget cost_columns"),
     _entry("threshold", rules.Threshold, "gain tied"),
     _entry("lottery", rules.Lottery, "among share"),
     _entry("branch", Branch, "question yes no"),

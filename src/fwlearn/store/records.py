@@ -48,8 +48,8 @@ class Study:
     rows: the number of rows that were used.
     dropped: the number of rows that were left out, apart from those of weight zero.
     weightless: the number of rows of weight zero.
-    one_armed: the number of rows that were left out because their level of a categorical column,
-        such as their site, had only one arm.
+    one_armed_row_count: the number of rows that were left out because their level of a categorical
+        column, such as their site, had only one arm.
     clusters: the number of clusters, or 0 if there are none.
     strata: the number of sampling strata, or 0 if there are none.
     blocks: the number of a trial's blocks, or 0 if there are none.
@@ -75,7 +75,7 @@ class Study:
     rows: int
     dropped: int
     weightless: int
-    one_armed: int
+    one_armed_row_count: int
     clusters: int
     strata: int
     blocks: int
@@ -123,7 +123,8 @@ class Baseline:
         deviation, 4-5 the number of missing values and 8-9 the number of rows, each for the control
         arm and then the treated. Entries 6-7 hold the standardised difference between the arms,
         before and after weighting.
-    ones (lines, 2): for a "binary" line, the number of ones in the control arm and in the treated.
+    counts_of_ones (lines, 2): for a "binary" line, the number of ones in the control arm and in the
+        treated.
     quartiles (lines, sets, 3): the three quartiles in each set of rows. The sets are the control
         arm, the treated arm and, if there is one, the target table.
     target (lines, 3): the mean, the standard deviation and the number of missing values in the
@@ -132,14 +133,15 @@ class Baseline:
     arms: the names of the control arm and the treated arm.
     arm_rows: the numbers of rows in those arms.
 
-    A fit that was saved in format 3 lacks `ones`, `quartiles`, `target`, `arms` and `arm_rows`.
+    A fit that was saved in format 3 lacks `counts_of_ones`, `quartiles`, `target`, `arms` and
+    `arm_rows`.
     """
 
     columns: tuple[str, ...]
     levels: tuple[str, ...]
     kinds: tuple[str, ...]
     values: Array
-    ones: Array | None = None
+    counts_of_ones: Array | None = None
     quartiles: Array | None = None
     target: Array | None = None
     arms: tuple[str, ...] = ()
@@ -289,7 +291,7 @@ class Result:
     marginal: each arm's overall mean outcome, and comparisons of those means such as their ratio,
         by name. A ratio is stored as its logarithm.
     support: where the data lie in the `by` columns.
-    learned: the learned basis, if there is one.
+    learned_basis: the learned basis, if there is one.
     unsupported: the regions in which the data say nothing.
     widest_margin: a confidence limit farther than this from the curve is shown as unbounded.
     tables: the diagnostic tables by name, each as a list of rows.
@@ -305,7 +307,7 @@ class Result:
         group and arm, with the treated arm first.
     extrapolation: for a dose-response curve, what widens its intervals at doses where the outcome
         model predicts outside the range of the outcomes seen. Otherwise it is None.
-    events: a panel's event study.
+    event_study: a panel's event study.
     """
 
     study: Study
@@ -317,7 +319,7 @@ class Result:
     average: Scalar
     marginal: dict[str, Scalar]
     support: Support
-    learned: LearnedBasis | None
+    learned_basis: LearnedBasis | None
     unsupported: tuple[Region, ...]
     widest_margin: float
     tables: dict[str, list[dict[str, Any]]]
@@ -329,7 +331,7 @@ class Result:
     baseline: Baseline | None
     group_counts: Array | None
     extrapolation: Extrapolation | None
-    events: EventStudy | None = None
+    event_study: EventStudy | None = None
 
     def title(self, column: str) -> str:
         """Return a column's label, or its name if it has none."""
@@ -358,7 +360,12 @@ class Result:
         return [record["arm"] for record in self.tables.get("counts", [])]
 
     @property
-    def headline(self) -> str:
+    def has_arm_means(self) -> bool:
+        """Say whether the fit compares two arms, and so has an overall mean outcome for each."""
+        return bool(self.marginal)
+
+    @property
+    def headline_ratio(self) -> str:
         """Return the key in `marginal` of the ratio that a summary should lead with.
 
         It is "odds_ratio" if the curve is an odds ratio, and "ratio" if it is another kind of
@@ -374,7 +381,7 @@ class Result:
         Nothing is then known between those values.
         """
         is_one_number = len(self.axes) == 1 and not self.axes[0].levels
-        if self.learned or not is_one_number:
+        if self.learned_basis or not is_one_number:
             return False
         # Such a curve has a single basis, with one function for each value, and is shown at just
         # those values.

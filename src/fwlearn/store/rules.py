@@ -79,7 +79,7 @@ def questions_in(tree: Tree) -> list[Question]:
 
 
 @dataclass(frozen=True)
-class RuleTerms:
+class RuleObjective:
     """These settings give a treatment rule's objective, its costs and its budget.
 
     costs: the cost of each treated arm.
@@ -141,7 +141,7 @@ class Decision:
     """A decision is a treatment rule, with its value and all that is needed to show and apply it.
 
     rule: the rule. If it is a whole number, everyone gets the arm at that position in `arms`.
-    terms: what the rule is to achieve, and at what cost.
+    objective: what the rule is to achieve, and at what cost.
     arms: the control's label and then the others', as the data have them.
     treatment: the name of the treatment column.
     outcome: the name of the outcome column.
@@ -167,7 +167,7 @@ class Decision:
     """
 
     rule: Branch | int | Threshold | Lottery
-    terms: RuleTerms
+    objective: RuleObjective
     arms: tuple[Any, ...]
     treatment: str
     outcome: str

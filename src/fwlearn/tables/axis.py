@@ -11,7 +11,7 @@ from fwlearn.core.arrays import Array, looked_up
 from fwlearn.errors import DataError
 from fwlearn.tables import Column, match_level
 from fwlearn.tables.file import option
-from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, TRUTH_NUMBERS, quote_some, spell
+from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, TRUTH_NUMBERS, as_text, quote_some
 
 SECONDS_PER_DAY = 86_400
 
@@ -27,15 +27,15 @@ class Axis:
     kind: "number", "category" or "date".
     levels: the text of each level. A column of numbers or dates may have levels too, if it has few
         distinct values.
-    numbers: for such a column, the value of each level.
-    gaps: whether a value may be missing.
+    level_values: for such a column, the value of each level.
+    allows_missing: whether a value may be missing.
     """
 
     name: str
     kind: str
     levels: tuple[str, ...] = ()
-    numbers: tuple[float, ...] = ()
-    gaps: bool = False
+    level_values: tuple[float, ...] = ()
+    allows_missing: bool = False
 
     def encode(self, column: Column, unseen_as: float | None = None) -> Array:
         """Turn a column's values into the numbers that a fit uses.
@@ -43,7 +43,7 @@ class Axis:
         A value that is not among the levels is refused, unless `unseen_as` gives a code for it.
         """
         values, present = column.values, ~np.isnan(column.values)
-        if not self.gaps and not present.all():
+        if not self.allows_missing and not present.all():
             raise DataError(
                 f"{self.name!r} has {np.sum(~present):,} gaps, and the curve needs its value."
             )
@@ -66,12 +66,12 @@ class Axis:
         A value that matches no level gets `unseen_as`, or raises an error if that is None.
         """
         # If the levels stand for numbers or dates, try first to match by value.
-        if self.numbers and column.kind == self.kind:
-            matches = pd.Index(self.numbers).get_indexer(distinct)
+        if self.level_values and column.kind == self.kind:
+            matches = pd.Index(self.level_values).get_indexer(distinct)
             if (matches < 0).any():  # the fitted column may have been single precision
                 matches = np.where(
                     matches < 0,
-                    pd.Index(self.numbers).get_indexer(distinct.astype(np.float32)),
+                    pd.Index(self.level_values).get_indexer(distinct.astype(np.float32)),
                     matches,
                 )
             if (matches >= 0).all():
@@ -129,7 +129,7 @@ class Axis:
 
         A level's position becomes its text or its number, and a count of days becomes a date.
         """
-        if self.levels and not self.numbers:
+        if self.levels and not self.level_values:
             level_values = _natural(self.levels)
             if np.isnan(values).any():
                 # A missing value becomes the position -1, which picks the None at the end.
@@ -137,8 +137,8 @@ class Axis:
                     np.nan_to_num(values, nan=-1).astype(int)
                 ]
             return np.array(level_values)[values.astype(int)].tolist()
-        if self.numbers:
-            numbers_then_missing = np.array([*self.numbers, np.nan])
+        if self.level_values:
+            numbers_then_missing = np.array([*self.level_values, np.nan])
             values = numbers_then_missing[np.nan_to_num(values, nan=-1).astype(int)]
         return as_dates(values) if self.kind == "date" else values
 
@@ -149,8 +149,8 @@ def level_numbers(column: Column) -> Array:
     The column's `amounts` are used if it has them. Otherwise "12" gives 12, "no" and "false" give
     0, and "yes" and "true" give 1.
     """
-    if column.amounts:
-        return np.array(column.amounts, float)
+    if column.level_amounts:
+        return np.array(column.level_amounts, float)
     spelt = pd.Series([TRUTH_NUMBERS.get(level, level) for level in column.levels], dtype=object)
     return pd.to_numeric(spelt, errors="coerce").to_numpy(float)
 
@@ -179,7 +179,7 @@ def labels_of(column: Column, distinct: Array) -> list[str]:
         return [column.levels[int(code)] for code in distinct]
     if column.kind == "date":
         return [str(date).removesuffix("T00:00:00") for date in as_dates(distinct)]
-    return [spell(float(value)) for value in distinct]
+    return [as_text(float(value)) for value in distinct]
 
 
 def _natural(levels: tuple[str, ...]) -> list[Any]:

@@ -19,12 +19,12 @@ class Column:
     values: a category's values are positions in `levels`. A date's are days since 1970-01-01, and a
         duration is a number of days.
     levels: the text of each category.
-    codes: the number that the file stores for each level. Only a column with value labels, as in
-        SPSS or Stata, has these.
-    amounts: in a column with value labels, the number that each level counts as in arithmetic, or
-        NaN if that is unclear. With 1 = "yes" and 2 = "no", the level "no" has the code 2 and the
-        amount 0.
-    blanked: how many cells were turned into missing values, for each reason.
+    stored_codes: the number that the file stores for each level. Only a column with value labels,
+        as in SPSS or Stata, has these.
+    level_amounts: in a column with value labels, the number that each level counts as in
+        arithmetic, or NaN if that is unclear. With 1 = "yes" and 2 = "no", the level "no" has the
+        code 2 and the amount 0.
+    made_missing: how many cells were turned into missing values, for each reason.
     title: the file's variable label.
     is_duration: whether the numbers were read from lengths of time.
     order: the levels in the order that an ordered factor or categorical declares.
@@ -34,9 +34,9 @@ class Column:
     kind: Kind
     values: NDArray[np.float64]
     levels: tuple[str, ...] = ()
-    codes: tuple[float, ...] = ()
-    amounts: tuple[float, ...] = ()
-    blanked: Mapping[str, int] = field(default_factory=dict)
+    stored_codes: tuple[float, ...] = ()
+    level_amounts: tuple[float, ...] = ()
+    made_missing: Mapping[str, int] = field(default_factory=dict)
     title: str = ""
     is_duration: bool = False
     order: tuple[str, ...] = ()

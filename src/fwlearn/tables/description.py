@@ -12,7 +12,7 @@ from fwlearn.tables.read import empty_error, open_source
 from fwlearn.tables.sources.base import RawColumn
 from fwlearn.tables.typed.cells import type_column
 from fwlearn.tables.typed.context import Context, Reading
-from fwlearn.tables.typed.gaps import blanked_notice
+from fwlearn.tables.typed.missing import blanked_notice
 from fwlearn.tables.uses import uses_of
 
 
@@ -86,12 +86,12 @@ def describe(data: Any) -> Description:
 def _describe_column(raw: RawColumn, context: Context) -> ColumnDescription:
     """Convert one column to its type and summarise it, or record why it cannot be read."""
     try:
-        find_column(context.source, context.name, context.reading.say)  # Refuses a duplicate.
+        find_column(context.source, context.name, context.reading.notify)  # Refuses a duplicate.
         column = type_column(raw, context)
     except DataError as error:
         return ColumnDescription(context.name, problem=str(error))
-    if column.blanked:
-        context.reading.say(blanked_notice(column.name, column.blanked))
+    if column.made_missing:
+        context.reading.notify(blanked_notice(column.name, column.made_missing))
     present = column.values[~np.isnan(column.values)]
     gaps = len(column.values) - len(present)
     if column.kind == "category" or not len(present):

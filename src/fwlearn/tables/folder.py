@@ -17,7 +17,7 @@ from fwlearn.tables.tuning import TUNING
 _PARQUET_NAME = re.compile(r".*\.(parquet|parq|pq)", re.IGNORECASE)
 _TEXT_NAME = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz))?", re.IGNORECASE)
 _LOGS = {"a Delta": "_delta_log", "a Hudi": ".hoodie", "an Iceberg": "metadata/*.metadata.json"}
-_HIVE_GAP = "__HIVE_DEFAULT_PARTITION__"
+_HIVE_MISSING = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _folder_keys(path: Path) -> tuple[tuple[str, str | None], ...]:
     """Read a (column, value) pair from each folder in a path that is named like year=2020."""
     pairs = [folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder]
     return tuple(
-        (unquote(key), None if value == _HIVE_GAP else unquote(value)) for key, value in pairs
+        (unquote(key), None if value == _HIVE_MISSING else unquote(value)) for key, value in pairs
     )
 
 

@@ -6,18 +6,18 @@ from collections.abc import Callable
 from fwlearn.errors import DataError
 from fwlearn.tables.file import option
 from fwlearn.tables.sources.base import Source
-from fwlearn.tables.spelling import fold, quote, quote_some, tidy
+from fwlearn.tables.spelling import casefolded, quote, quote_some, tidy
 
 
-def find_column(source: Source, name: str, say: Callable[[str], None]) -> int:
+def find_column(source: Source, name: str, notify: Callable[[str], None]) -> int:
     headers = source.headers
     if headers.count(name) == 1:
         return headers.index(name)
-    for simplify in (tidy, fold):
+    for simplify in (tidy, casefolded):
         wanted = simplify(name)
         matches = [at for at, header in enumerate(headers) if simplify(header) == wanted]
         if len(matches) == 1:
-            say(f"Took {quote(name)} to mean the column {quote(headers[matches[0]])}.")
+            notify(f"Took {quote(name)} to mean the column {quote(headers[matches[0]])}.")
             return matches[0]
         if matches:
             places = " and ".join(f"{quote(headers[at])} (column {at + 1})" for at in matches[:5])
@@ -29,9 +29,9 @@ def find_column(source: Source, name: str, say: Callable[[str], None]) -> int:
 
 
 def _unknown_column(source: Source, name: str) -> str:
-    named = {fold(header): header for header in source.headers if header}
+    named = {casefolded(header): header for header in source.headers if header}
     message = f"There is no column {quote(name)} in {source.title}."
-    if nearest := difflib.get_close_matches(fold(name), named, n=3):
+    if nearest := difflib.get_close_matches(casefolded(name), named, n=3):
         return f"{message} Did you mean {' or '.join(quote(named[key]) for key in nearest)}?"
     return f"{message} Its columns are {quote_some(list(named.values()), 20)}.{source.header_hint}"
 
@@ -41,7 +41,7 @@ def find_sheet(names: list[str], wanted: str | int, title: str) -> str:
         if wanted in names:
             return wanted
         for name in names:
-            if fold(name) == fold(wanted):
+            if casefolded(name) == casefolded(wanted):
                 return name
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]

@@ -18,10 +18,10 @@ from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.sources.formats import open_file
 from fwlearn.tables.sources.frames import open_frame
 from fwlearn.tables.sources.partition import PartitionSource
-from fwlearn.tables.spelling import quote, spell
+from fwlearn.tables.spelling import as_text, quote
 from fwlearn.tables.typed.cells import type_column
-from fwlearn.tables.typed.context import Context, Reading, Ruling, Use
-from fwlearn.tables.typed.gaps import blanked_notice
+from fwlearn.tables.typed.context import AgreedReading, Context, Reading, Use
+from fwlearn.tables.typed.missing import blanked_notice
 from fwlearn.tables.typed.survey import Survey, take_survey
 from fwlearn.tables.uses import uses_of
 
@@ -52,16 +52,19 @@ class RawTable:
                 surveys[name] = survey
         return surveys
 
-    def typed(self, say: Callable[[str], None], rulings: Mapping[str, Ruling]) -> dict[str, Column]:
+    def typed(
+        self, notify: Callable[[str], None], agreed_readings: Mapping[str, AgreedReading]
+    ) -> dict[str, Column]:
         """Convert each column to numbers, categories or dates.
 
-        `say` is called with a message about each guess. `rulings` holds any decisions on how to
-        read a column that were made for all the partitions of a table at once.
+        `notify` is called with a message about each guess. `agreed_readings` holds any decisions on
+        how to read a column that were made for all the partitions of a table at once.
         """
-        reading = Reading(self.source, say)
+        reading = Reading(self.source, notify)
         return {
             name: replace(
-                type_column(raw, Context(name, reading, use, rulings.get(name))), title=raw.title
+                type_column(raw, Context(name, reading, use, agreed_readings.get(name))),
+                title=raw.title,
             )
             for name, (raw, use) in self.columns.items()
         }
@@ -73,7 +76,7 @@ def read_table(
     *,
     labels: Iterable[str] = (),
     amounts: Iterable[str] = (),
-    say: Callable[[str], None] | None = None,
+    notify: Callable[[str], None] | None = None,
     may_be_empty: bool = False,
 ) -> dict[str, Column]:
     """Read the columns called `names`, and return them typed and keyed by the names as given.
@@ -82,17 +85,17 @@ def read_table(
         column of floats may share its memory.
     labels: the columns that hold identifiers, in which numbers and words may mix.
     amounts: the columns that the analysis needs as numbers, such as the outcome.
-    say: a function that is called with a message about each guess that is made, such as of a
+    notify: a function that is called with a message about each guess that is made, such as of a
         decimal comma. By default the messages are logged.
     may_be_empty: whether to accept a table with no rows.
     """
-    say = _once(say or logging.getLogger("fwlearn").warning)
-    columns = fetch_table(data, names, labels, amounts, say, may_be_empty=may_be_empty).typed(
-        say, {}
+    notify = _once(notify or logging.getLogger("fwlearn").warning)
+    columns = fetch_table(data, names, labels, amounts, notify, may_be_empty=may_be_empty).typed(
+        notify, {}
     )
     for name, column in columns.items():
-        if column.blanked:
-            say(blanked_notice(name, column.blanked))
+        if column.made_missing:
+            notify(blanked_notice(name, column.made_missing))
     return columns
 
 
@@ -101,14 +104,14 @@ def fetch_table(
     names: Iterable[str],
     labels: Iterable[str],
     amounts: Iterable[str],
-    say: Callable[[str], None],
+    notify: Callable[[str], None],
     *,
     may_be_empty: bool = False,
 ) -> RawTable:
     """Read the cells of the columns called `names`, without yet deciding their types.
 
     `labels` names the columns that hold identifiers, and `amounts` those that are needed as
-    numbers. `say` is called with each message for the user. A table with no rows is an error,
+    numbers. `notify` is called with each message for the user. A table with no rows is an error,
     unless `may_be_empty` is true or the table is one piece of a larger one.
     """
     names, labels, amounts = _distinct(names), _distinct(labels), _distinct(amounts)
@@ -119,9 +122,9 @@ def fetch_table(
             return empty_table
         raise empty_error(source)
     try:
-        positions = {name: find_column(source, name, say) for name in names}
+        positions = {name: find_column(source, name, notify) for name in names}
         # This gives the user's options, such as missing-value codes, for the column at a position.
-        use_of = uses_of(source, say)
+        use_of = uses_of(source, notify)
         distinct_positions = sorted(set(positions.values()))
         column_at = (
             dict(zip(distinct_positions, source.fetch(distinct_positions), strict=True))
@@ -131,7 +134,7 @@ def fetch_table(
     finally:
         # A guess about the layout may well explain a failure.
         for notice in source.notices:
-            say(notice)
+            notify(notice)
     source.release()
     if any(len(column.cells) == 0 for column in column_at.values()):
         if may_be_empty:
@@ -142,7 +145,7 @@ def fetch_table(
         {
             name: (
                 column_at[at],
-                replace(use_of(at), is_label=name in labels, is_amount=name in amounts),
+                replace(use_of(at), is_identifier=name in labels, needs_numbers=name in amounts),
             )
             for name, at in positions.items()
         },
@@ -168,7 +171,7 @@ def parse_dates(values: Iterable[Any]) -> NDArray[np.float64]:
     column = read_table({"dates": cells}, ["dates"])["dates"]
     present = ~np.isnan(column.values)
     if column.kind != "date" and present.any():
-        example = quote(spell(cells[int(np.argmax(present))]))
+        example = quote(as_text(cells[int(np.argmax(present))]))
         raise DataError(f"Expected dates but got values like {example}. Write them as 2024-01-31.")
     return column.values
 
@@ -200,9 +203,9 @@ def _once(tell: Callable[[str], None]) -> Callable[[str], None]:
     """Wrap a function that reports messages, so that it reports each distinct message once."""
     said: set[str] = set()
 
-    def say(notice: str) -> None:
+    def notify(notice: str) -> None:
         if notice not in said:
             said.add(notice)
             tell(notice)
 
-    return say
+    return notify

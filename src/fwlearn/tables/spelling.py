@@ -21,7 +21,7 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip(PADDING))
 
 
-def fold(text: str) -> str:
+def casefolded(text: str) -> str:
     """Simplify a text for comparison, so that case and extra spaces are ignored.
 
     The full-width letters and digits of East Asian text also become their ASCII forms.
@@ -29,7 +29,7 @@ def fold(text: str) -> str:
     return " ".join(tidy(text).translate(_FULL_WIDTH).casefold().split())
 
 
-def spell(value: object) -> str:
+def as_text(value: object) -> str:
     """Write a value the same way whatever type held it: 1, 1.0 and "1" all give "1"."""
     if isinstance(value, str):
         return value
@@ -58,17 +58,17 @@ def quote_some(texts: Sequence[str], most: int = 8) -> str:
 
 def match_level(levels: Sequence[str], label: object) -> int | None:
     """Find the position of the level that `label` means, or None if there is not exactly one."""
-    text = spell(label)
+    text = as_text(label)
     if text in levels:
         return list(levels).index(text)
-    folded, number = fold(text), _as_number(text)
+    folded, number = casefolded(text), _as_number(text)
     synonyms = next((words for words in _TRUTH_WORDS if folded in words), ())
     # Try ever looser comparisons, and stop at the first that matches any level.
     for agrees in (
         lambda level: tidy(level) == tidy(text),
-        lambda level: fold(level) == folded,
+        lambda level: casefolded(level) == folded,
         lambda level: number is not None and _as_number(level) == number,
-        lambda level: fold(level) in synonyms,
+        lambda level: casefolded(level) in synonyms,
     ):
         matches = [position for position, level in enumerate(levels) if agrees(level)]
         if matches:
@@ -91,7 +91,7 @@ def match_level_or_code(levels: Sequence[str], codes: Sequence[float], label: ob
 
     A code is the number that a file with value labels stores behind a level.
     """
-    position, number = match_level(levels, label), _as_number(spell(label))
+    position, number = match_level(levels, label), _as_number(as_text(label))
     if position is not None or number is None:
         return position
     stored = [k for k, code in enumerate(codes) if code == float(number)]

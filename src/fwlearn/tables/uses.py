@@ -7,32 +7,32 @@ from fwlearn.errors import DataError
 from fwlearn.tables.file import File
 from fwlearn.tables.names import find_column
 from fwlearn.tables.sources.base import Source
-from fwlearn.tables.spelling import fold, quote
+from fwlearn.tables.spelling import casefolded, quote
 from fwlearn.tables.typed.context import Use
 
 
-def uses_of(source: Source, say: Callable[[str], None]) -> Callable[[int], Use]:
+def uses_of(source: Source, notify: Callable[[str], None]) -> Callable[[int], Use]:
     """Match the user's options `missing`, `categorical` and `numeric` to a source's columns.
 
     Return a function that takes a column's position, and gives a `Use` with the options that apply
-    to it. `say` is called with a message about each guess at what an option means.
+    to it. `notify` is called with a message about each guess at what an option means.
     """
     file = source.file or File("")
     categorical, numeric = (
-        {find_column(source, name, say) for name in names}
+        {find_column(source, name, notify) for name in names}
         for names in (file.categorical, file.numeric)
     )
-    gaps = [_place_of_gap(source, entry, say) for entry in file.missing]
+    gaps = [_place_of_missing_code(source, entry, notify) for entry in file.missing]
     return lambda at: Use(
-        is_categorical=at in categorical,
-        is_numeric=at in numeric,
-        missing=tuple(text for place, text in gaps if place in (None, at)),
+        listed_as_categorical=at in categorical,
+        listed_as_numeric=at in numeric,
+        missing_codes=tuple(text for place, text in gaps if place in (None, at)),
         named_in_missing=any(place == at for place, _ in gaps),
     )
 
 
-def _place_of_gap(
-    source: Source, entry: str | tuple[str, str], say: Callable[[str], None]
+def _place_of_missing_code(
+    source: Source, entry: str | tuple[str, str], notify: Callable[[str], None]
 ) -> tuple[int | None, str]:
     """Parse one entry of the option `missing` into a column's position and a missing-value code.
 
@@ -40,19 +40,21 @@ def _place_of_gap(
     names no column, such as "-99", applies to all columns, and its position is None.
     """
     if isinstance(entry, tuple):
-        return find_column(source, entry[0], say), entry[1]
+        return find_column(source, entry[0], notify), entry[1]
     name, equals, text = entry.partition("=")
     if not equals:
         return None, entry
-    headers = {fold(header): header for header in source.headers if header}
-    if fold(name) in headers:
-        return find_column(source, name, say), text
+    headers = {casefolded(header): header for header in source.headers if header}
+    if casefolded(name) in headers:
+        return find_column(source, name, notify), text
     # A gap may itself be spelt with the sign, as in "-9=refused".
     if name[:1].isalpha():
-        if nearest := difflib.get_close_matches(fold(name), headers, n=1):
+        if nearest := difflib.get_close_matches(casefolded(name), headers, n=1):
             raise DataError(
                 f"The option missing has {quote(entry)}, but there is no column {quote(name)} in "
                 f"{source.title}. Did you mean {quote(headers[nearest[0]])}?"
             )
-        say(f"Took {quote(entry)} as a spelling of a gap, since no column is called {quote(name)}.")
+        notify(
+            f"Took {quote(entry)} as a spelling of a gap, since no column is called {quote(name)}."
+        )
     return None, entry

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fwlearn.tables.axis import labels_of
 from fwlearn.tables.column import Column
 from fwlearn.tables.read import fetch_table
-from fwlearn.tables.spelling import spell
+from fwlearn.tables.spelling import as_text
 
 
 def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.object_]]:
@@ -26,10 +26,12 @@ def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.
         return {}
     # Guesses about the file's layout are reported when its other columns are read.
     logger = logging.getLogger("fwlearn")
-    table = fetch_table(data, names, labels=names, amounts=(), say=logger.info, may_be_empty=True)
+    table = fetch_table(
+        data, names, labels=names, amounts=(), notify=logger.info, may_be_empty=True
+    )
     columns = {}
     for name, (raw, use) in table.columns.items():
-        if raw.value_labels or raw.as_displayed or raw.refusal:
+        if raw.value_labels or raw.as_displayed or raw.why_unusable:
             alone = replace(table, columns={name: (raw, use)})
             columns[name] = row_labels(alone.typed(logger.warning, {})[name])
         else:
@@ -41,7 +43,7 @@ def _spelt(cells: Any) -> NDArray[np.object_]:
     """Write each cell as text, whatever container holds the cells."""
     if isinstance(cells, pa.Array | pa.ChunkedArray):
         cells = cells.to_pylist()
-    return np.array([None if pd.isna(cell) is True else spell(cell) for cell in cells], object)
+    return np.array([None if pd.isna(cell) is True else as_text(cell) for cell in cells], object)
 
 
 def row_labels(column: Column) -> NDArray[np.object_]:

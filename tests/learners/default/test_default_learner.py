@@ -52,10 +52,12 @@ def test_trees_take_over_where_terms_cannot():
         np.std(fit_default(TRAIN, y, trees=t)(NEW) - ring(NEW)) for t in (True, False)
     )
     assert with_trees < 0.9 * without
-    learned = fit_default(TRAIN, y, focus=True)
+    learned = fit_default(TRAIN, y, treatment_column_count=True)
     at_one = np.column_stack([np.ones(len(NEW)), NEW[:, 1:]])
     assert_allclose(
-        learned.at_each(NEW[:, 1:], np.array([0.0, 1.0]))[:, 1], learned(at_one), atol=1e-6
+        learned.at_each_treatment(NEW[:, 1:], np.array([0.0, 1.0]))[:, 1],
+        learned(at_one),
+        atol=1e-6,
     )
 
 
@@ -83,7 +85,9 @@ def test_a_very_wide_table_keeps_the_columns_that_matter():
     x[:, 0] = x[:, 0] > 0
     mean = x[:, 0] * x[:, 510] + np.abs(x[:, 505]) + 2 * x[:, 515] + x[:, 515] * x[:, 519]
     train = Training(x[:1000], Columns(((),) * 520), np.ones(1000), None, 0)
-    learned = fit_default(train, mean[:1000] + 0.3 * rng.normal(size=1000), focus=1, trees=False)
+    learned = fit_default(
+        train, mean[:1000] + 0.3 * rng.normal(size=1000), treatment_column_count=1, trees=False
+    )
     assert {0, 505, 510, 515, 519} <= set(learned.columns) and len(learned.columns) < 520
-    effect = np.diff(learned.at_each(x[1000:, 1:], np.array([0.0, 1.0])))[:, 0]
+    effect = np.diff(learned.at_each_treatment(x[1000:, 1:], np.array([0.0, 1.0])))[:, 0]
     assert np.std(effect - x[1000:, 510]) < 0.15 and np.std(learned(x[1000:]) - mean[1000:]) < 0.25

@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
 from fwlearn.core.columns import Columns
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.rows import BY, POSITION, Rows
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.tuning import TUNING
@@ -87,8 +87,8 @@ class Candidates(Nuisance):
         The estimand supplies several responses, each a rough estimate of every row's effect. One
         model is fitted to each response, and a projection pursuit model is added.
         """
-        inputs = replace(train.training(), x=train[BY], columns=self.columns)
-        rough_effects = self.estimand._guesses(train)
+        inputs = replace(train.learner_inputs(), x=train[BY], columns=self.columns)
+        rough_effects = self.estimand._basis_targets(train)
         models: dict[str, Learned | Bent] = {}
         for label, (response, precision) in rough_effects.models.items():
             # `precision` is 1 / each row's variance, or None if the response has no noise.
@@ -209,17 +209,17 @@ def _centred_products(parts: Parts[ScoredChunk]) -> Array:
     is all that is needed to regress the scores on their predictions. The scores have its last row
     and its last column.
     """
-    total_score, total_weight = total_by_block(
-        parts, lambda block: (block.weight @ block.y, block.weight.sum())
+    total_score, total_weight = total_by_batch(
+        parts, lambda batch: (batch.weight @ batch.y, batch.weight.sum())
     )
     # The scores are centred first, so that their sum of squares loses no precision to rounding.
     mean_score = total_score / total_weight
 
-    def gram_of(block: ScoredChunk) -> Array:
-        design = Linear()(np.column_stack([block.candidates, block.y - mean_score]))
-        return (design.T * block.weight) @ design
+    def gram_of(batch: ScoredChunk) -> Array:
+        design = Linear()(np.column_stack([batch.candidates, batch.y - mean_score]))
+        return (design.T * batch.weight) @ design
 
     # `Linear` puts a constant first, so row 0 holds the total weight and then each column's sum.
-    gram = total_by_block(parts, gram_of)
+    gram = total_by_batch(parts, gram_of)
     column_sums = gram[0, 1:]
     return gram[1:, 1:] - np.outer(column_sums, column_sums) / gram[0, 0]

@@ -17,7 +17,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.groups import group_indicators
 from fwlearn.engine.tuning import TUNING
@@ -72,16 +72,16 @@ def judge_ranking(
         np.clip(bins_per_group, 1, TUNING.ranking_max_bins_per_group)
     )
     binned = _in_bins(with_predictions, sample, bin_count, score_sd)
-    bin_weights = total_by_block(
-        binned, lambda block: np.bincount(block.x[:, 0].astype(int), block.weight, bin_count)
+    bin_weights = total_by_batch(
+        binned, lambda batch: np.bincount(batch.x[:, 0].astype(int), batch.weight, bin_count)
     )
     bin_codes = np.arange(bin_count, dtype=float)[:, None]
     # Regressing the scores on indicators of the bins gives each bin's mean score. `jacobian` maps
     # the regression's coefficients to those means.
     (fit,) = solve(binned, [group_indicators((0,), bin_codes)], mean_score)
-    jacobian = fit.whiten(bin_codes)
+    jacobian = fit.orthonormal_design(bin_codes)
     # `through(None)` adds the error of any second-order correction in the scores.
-    influence = influence_of(binned, [fit]).through(None)
+    influence = influence_of(binned, [fit]).with_error_of_estimated_terms(None)
     bin_means = mean_score + jacobian @ fit.coef
     coefficients = Linearised.of(fit.coef, influence)
     # The bins' means are held in two forms: with each row's influence, and with their covariance.
@@ -90,8 +90,10 @@ def judge_ranking(
 
     to_groups = _sorted_group_weights(bin_weights)
     # These say how each variance changes with the mean, for intervals like Wilson's.
-    variance_components = linearised_means.mapped(to_groups).components()
-    group_effects = joint_means.mapped(to_groups).with_score_intervals(variance_components)
+    variance_components = linearised_means.linear_combinations(to_groups).variance_coefficients()
+    group_effects = joint_means.linear_combinations(to_groups).with_score_intervals(
+        variance_components
+    )
     shares_treated, to_targeting = _targeting_weights(bin_weights)
     # Predictions that do not vary have no calibration slope, and get an unbounded interval.
     slope = Scalar(estimate=0.0, std_error=np.inf, df=df)
@@ -101,12 +103,12 @@ def judge_ranking(
     ranking = Ranking(
         groups=group_effects,
         shares=shares_treated,
-        targeting=joint_means.mapped(to_targeting, error_factor),
+        targeting=joint_means.linear_combinations(to_targeting, error_factor),
         area=_area(with_predictions, overview.rows, df, sign=1).widened(error_factor),
         calibration=slope.widened(error_factor),
         area_from_lowest=_area(with_predictions, overview.rows, df, sign=-1).widened(error_factor),
     )
-    return ranking, ErrorSource([influence], directions_of(group_effects.loadings))
+    return ranking, ErrorSource([influence], directions_of(group_effects.covariance_root))
 
 
 def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
@@ -114,7 +116,7 @@ def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
 
     The predicted effect is the plain mean of the learned basis's models (the candidates).
     """
-    return replace(chunk.plain(), x=chunk.candidates.mean(axis=1, keepdims=True))
+    return replace(chunk.as_basic_chunk(), x=chunk.candidates.mean(axis=1, keepdims=True))
 
 
 def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: float) -> Parts[Chunk]:
@@ -193,11 +195,11 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
     """
     (line,) = solve(ranked, [Linear()], mean_score)
     # `through(None)` adds the error of any second-order correction in the scores.
-    influence = influence_of(ranked, [line]).through(None)
+    influence = influence_of(ranked, [line]).with_error_of_estimated_terms(None)
     coefficients = Linearised.of(line.coef, influence)
     # The fit's coefficients are on an orthonormal basis. `line.root` turns them into the intercept
     # (row 0) and the slope (row 1).
-    (slope,) = coefficients.mapped(line.inverse_gram_root[1:]).scalars(design)
+    (slope,) = coefficients.linear_combinations(line.inverse_gram_root[1:]).scalars(design)
     return slope
 
 

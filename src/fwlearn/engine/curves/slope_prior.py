@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.curve import Curve
@@ -50,12 +50,12 @@ def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
     candidates).
     """
 
-    def sums_of_powers(block: ScoredChunk) -> Array:
-        prediction = block.candidates.mean(axis=1, keepdims=True)
-        return block.weight @ prediction ** np.arange(3)
+    def sums_of_powers(batch: ScoredChunk) -> Array:
+        prediction = batch.candidates.mean(axis=1, keepdims=True)
+        return batch.weight @ prediction ** np.arange(3)
 
     # The powers are 0, 1 and 2, so the first sum is the total weight.
-    sums = total_by_block(parts, sums_of_powers)
+    sums = total_by_batch(parts, sums_of_powers)
     return sums[1:] / sums[0]
 
 
@@ -82,8 +82,8 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     origin = np.zeros((1, candidate_count))
     rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
     # `unshrunk` is the plain least-squares estimate, without the Forster-Warmuth shrinkage.
-    slopes = rises.unshrunk[:-1]
-    total_slope = rises.unshrunk[-1]
+    slopes = rises.least_squares_estimate[:-1]
+    total_slope = rises.least_squares_estimate[-1]
     variance = rises.variance(-1)
     if not (total_slope > 0 and variance > 0):
         return curve

@@ -10,7 +10,7 @@ import numpy as np
 
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
-from fwlearn.core.influence import Generated, Influence
+from fwlearn.core.influence import EstimatedTerm, Influence
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
@@ -56,13 +56,13 @@ def smooth_curve(
     settings: SmootherSettings,
     plan: CurvePlan,
     design: Design,
-    generated: Generated | None,
+    estimated_term: EstimatedTerm | None,
     find_precision: Callable[[Overview], Precision] | None = None,
 ) -> Smoothed:
     """Fit the curve to all the rows or, if `plan` says so, average a curve fitted to each fold.
 
     columns: the description of the regressors, which are the columns of the rows' x.
-    generated: any term of the scores that was itself estimated from all the rows. Its sampling
+    estimated_term: any term of the scores that was itself estimated from all the rows. Its sampling
         error is added to the curve's.
     find_precision: a function that takes a summary of the rows, and returns weights that favour the
         less noisy rows. Pass None for a learned basis. The intervals then also estimate the
@@ -72,9 +72,9 @@ def smooth_curve(
     precision = Precision()
     if find_precision and settings.reweight:
         precision = find_precision(overview)
-    parts = parts.map(ScoredChunk.for_smoothing).keep()
+    parts = parts.map(ScoredChunk.for_smoothing).cached()
     is_weighted = plan.weighted or overview.sample.target_weight is not None
-    is_small_sample = design.small_sample and not overview.plentiful
+    is_small_sample = design.small_sample and not overview.has_plentiful_rows
 
     # The curve is the mean of its members. A member is a smoother that is fitted to one fold's rows
     # or, if there is only one member, to all the rows.
@@ -94,8 +94,8 @@ def smooth_curve(
         # A smoother averages least-squares fits of several sizes. The rows' influence on their
         # coefficients gives the member's covariance.
         least_squares_fits = [smooth.fits[position] for position in smooth.full_data_fits]
-        influence = influence_of(rows, least_squares_fits, precision).through(
-            generated, member_count
+        influence = influence_of(rows, least_squares_fits, precision).with_error_of_estimated_terms(
+            estimated_term, member_count
         )
         influences.append(influence)
         members.append(CurveMember.of(smooth, influence, is_small_sample))
@@ -176,7 +176,7 @@ def _refit_to_repeat(
 
     def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
         y = chunk.repeats[repeat].value
-        return replace(chunk.plain(), y=y).take(~np.isnan(y))
+        return replace(chunk.as_basic_chunk(), y=y).take(~np.isnan(y))
 
     rows = parts.map(with_repeats_scores)
     smooth = refitted(smooth, rows, settings.center)

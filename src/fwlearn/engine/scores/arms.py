@@ -9,7 +9,14 @@ from typing import cast
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.score import Reliability, RepeatScore, Residuals, Score, Target, residuals_of
+from fwlearn.core.score import (
+    EstimandKind,
+    Reliability,
+    RepeatScore,
+    Residuals,
+    Score,
+    residuals_of,
+)
 from fwlearn.core.scored_chunk import ScoredChunk
 
 
@@ -34,21 +41,21 @@ def score_of_arm(score: Score, level: int) -> Score:
     outcome = np.where(arm.member, residuals_of(score).outcome, 0)
     return Score(
         value=value,
-        target=target_of_arm(score),
-        sides=(replace(arm, weight=weight, score=None),),
+        estimand_kind=target_of_arm(score),
+        sides=(replace(arm, weight=weight, arm_score=None),),
         residuals=Residuals(plug_in=value - weight * residual, outcome=outcome, values=residual),
         quotient=quotient,
-        reliability=Reliability(limits=score.reliability.limits),
+        reliability=Reliability(outcome_range=score.reliability.outcome_range),
     )
 
 
-def target_of_arm(score: Score) -> Target:
+def target_of_arm(score: Score) -> EstimandKind:
     """Say what one arm's score estimates, given the `score` that compares two arms.
 
     If the comparison is a difference, ratio or odds ratio of means, each arm estimates a "mean". If
     its target is "other", so is the arm's.
     """
-    return "other" if score.target == "other" else "mean"
+    return "other" if score.estimand_kind == "other" else "mean"
 
 
 def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
@@ -77,4 +84,4 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
     kept_weight = score.arms[0].weight
     weights_by_arm = [kept_weight * (arm == level) for arm in range(len(chunk.score.arms))]
     chunk = chunk.with_correction_for(weights_by_arm)
-    return replace(chunk.unblocked(), y=score.value, score=score, repeats=repeats)
+    return replace(chunk.without_trial_blocks(), y=score.value, score=score, repeats=repeats)

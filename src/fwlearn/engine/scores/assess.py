@@ -83,8 +83,8 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
             "adjusted for, and whatever it confounds is still in the answer. Check how the table "
             "was made.",
         )
-    with_gaps = [name for name in request.inputs if summaries[name].gaps]
+    with_missing = [name for name in request.inputs if summaries[name].missing_count]
     for name, nuisance in prepared.nuisances.items():
         nuisance.assess(name, rows_for(nuisance, rows), findings)
-        for model in nuisance.traits.models:
-            report_model_repairs(model, with_gaps, prepared.used, findings)
+        for model in nuisance.traits.user_models:
+            report_model_repairs(model, with_missing, prepared.used_count, findings)

@@ -76,7 +76,7 @@ class BaselineSums:
             members_and_weights = partial(
                 _arms, propensity.arm, propensity_key, propensity.population
             )
-            arm_names = tuple(sample.arm(propensity.arm, level) for level in (0, 1))
+            arm_names = tuple(sample.arm_label(propensity.arm, level) for level in (0, 1))
             # The role "a" is the treatment, whose arms may have labels from the user.
             if propensity.arm == "a":
                 arm_names = tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
@@ -164,7 +164,7 @@ class BaselineSums:
             levels=tuple(level for column in self.columns for level in column.levels),
             kinds=tuple(column.kind for column in column_of_line),
             values=figures.T,
-            ones=total[UNWEIGHTED, ARMS].T,
+            counts_of_ones=total[UNWEIGHTED, ARMS].T,
             quartiles=self._quartiles(_subsample_if_large(sample), len(rows_in_set)),
             target=mean_sd_missing[:, -1].T if has_target else None,
             arms=self.arms,

@@ -10,7 +10,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.wording import level_key
 from fwlearn.engine.tuning import TUNING
 from fwlearn.tables.axis import Axis
-from fwlearn.tables.spelling import spell
+from fwlearn.tables.spelling import as_text
 
 
 class BaselineColumn(NamedTuple):
@@ -60,9 +60,9 @@ def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> B
     # Any third distinct value rules out a 0/1 column, so three are enough to look at.
     if set(distinct[:3]) <= {0, 1}:
         return BaselineColumn(axis.name, "binary")
-    # Check whether the user labelled every value. `spell` writes a number as a level's name.
-    if all(level_key(axis.name, spell(float(value))) in titles for value in distinct):
-        levels = tuple(spell(float(value)) for value in distinct)
+    # Check whether the user labelled every value. `as_text` writes a number as a level's name.
+    if all(level_key(axis.name, as_text(float(value))) in titles for value in distinct):
+        levels = tuple(as_text(float(value)) for value in distinct)
         return BaselineColumn(axis.name, kind="share", levels=levels, codes=tuple(distinct))
     first_year, last_year = TUNING.plausible_years
     kind = "number"

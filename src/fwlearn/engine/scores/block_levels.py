@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.blocks import Cells
+from fwlearn.core.blocks import TrialCells
 from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
 
@@ -33,7 +33,7 @@ def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], Score
     even one that divides a cluster.
     """
     cluster_means = None
-    if parts.first(lambda chunk: chunk.clustered):
+    if parts.from_first_piece(lambda chunk: chunk.clustered):
         cluster_means = _cluster_means(parts)
 
     def row_residuals(chunk: ScoredChunk) -> Array:
@@ -44,12 +44,12 @@ def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], Score
             return row_residuals(chunk)
         return cluster_means[chunk.unit][:, None]
 
-    shift_of = Cells.of(parts).shift(row_residuals, unit_residuals)
+    shift_of = TrialCells.of(parts).shift(row_residuals, unit_residuals)
 
     def shifted(chunk: ScoredChunk) -> ScoredChunk:
         shift = shift_of(chunk)[:, 0]
         repeats = tuple(replace(repeat, value=repeat.value + shift) for repeat in chunk.repeats)
-        return replace(chunk, y=chunk.y + shift, shift=shift, repeats=repeats)
+        return replace(chunk, y=chunk.y + shift, block_shift=shift, repeats=repeats)
 
     return shifted
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import COUNTED, EVENT, PLAN, Rows, is_in_arm
+from fwlearn.core.rows import COUNTED_PREFIX, EVENT, PLAN, Rows, is_in_arm
 from fwlearn.intake.request import Request
 
 # For each arm, this holds the number of rows of each kind. Kinds that start with "_" are not shown.
@@ -24,7 +24,7 @@ def count_arms(rows: Rows, request: Request) -> Counts:
     arms = {"all": np.ones(len(rows), bool)}
     # `assignment` is the key of the column that says which arm each row is in.
     if assignment and rows.is_binary(assignment):
-        arms = {rows.arm(assignment, level): rows[assignment] == level for level in (1, 0)}
+        arms = {rows.arm_label(assignment, level): rows[assignment] == level for level in (1, 0)}
     # A kind that starts with an underscore is only for `record_arms` to work from.
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
     # With treatment at several visits, an arm is the rows that kept to one plan of treatment. A row
@@ -33,8 +33,8 @@ def count_arms(rows: Rows, request: Request) -> Counts:
         arms = {"treated plan": rows[PLAN][:, 1], "control plan": rows[PLAN][:, 0]}
         kinds["_in_both"] = rows[PLAN].all(axis=1)
     for key, is_of_kind in rows.values.items():
-        if key.startswith(COUNTED):
-            kinds[key.removeprefix(COUNTED)] = is_of_kind
+        if key.startswith(COUNTED_PREFIX):
+            kinds[key.removeprefix(COUNTED_PREFIX)] = is_of_kind
     return {
         arm: {kind: int(np.sum(in_arm & is_of_kind)) for kind, is_of_kind in kinds.items()}
         for arm, in_arm in arms.items()

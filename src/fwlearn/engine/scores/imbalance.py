@@ -15,7 +15,7 @@ from typing import Self, cast
 import numpy as np
 
 from fwlearn.core.arrays import Array, row_products, uniform_hash
-from fwlearn.core.correction import FittedMeans, MeanLayout, Uncorrected
+from fwlearn.core.correction import CorrectionInputs, ModelResiduals, OutcomeModels
 from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.score import Arm, Score, residuals_of
@@ -45,20 +45,22 @@ class CorrectionTerms:
     dose: tuple[float, float] | None
 
     @classmethod
-    def of(cls, rows: Rows, means: FittedMeans, dose: Array | None, most_covariates: int) -> Self:
+    def of(
+        cls, rows: Rows, means: ModelResiduals, dose: Array | None, most_covariates: int
+    ) -> Self:
         """Choose the correction's regressors, for outcome models that share their covariates.
 
         At most `most_covariates` covariates are kept. They are those most associated with the
         treatment: with the dose if there is one, and otherwise with being among the rows that a
         model has residuals for, such as its arm. Outcomes play no part in the choice.
         """
-        (inputs,) = means.layout.inputs
+        (inputs,) = means.models.inputs
         training = inputs(rows)
         # A row is eligible for a model if it has a residual from it, or could have had one.
-        is_eligible = (means.member > 0) | (means.slope != 0)
+        is_eligible = (means.has_residual > 0) | (means.score_derivative != 0)
         encoding = NumericEncoding.of(training.x[is_eligible.any(axis=1)], training.columns)
 
-        treatment = means.member * 1.0 if dose is None else dose[:, None]
+        treatment = means.has_residual * 1.0 if dose is None else dose[:, None]
         eligible_counts = np.maximum(is_eligible.sum(axis=0), 1)
         mean_treatment = np.sum(treatment * is_eligible, axis=0) / eligible_counts
         centred_treatment = (treatment - mean_treatment) * is_eligible
@@ -104,15 +106,15 @@ class Imbalance:
     The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
     values to the model. A model needs it if the score's weights leave those covariates unbalanced.
 
-    means (J,): the positions of these models among all the score's outcome models.
-    shares (J,): the fraction of its full correction that each model gets, up to 1.
+    model_positions (J,): the positions of these models among all the score's outcome models.
+    correction_shares (J,): the fraction of its full correction that each model gets, up to 1.
     terms: the regressors. There is one entry for each distinct set of covariates that the models
         use.
     term_counts (J,): how many regressors each model uses. A count of k means the first k.
     """
 
-    means: Array
-    shares: Array
+    model_positions: Array
+    correction_shares: Array
     terms: tuple[CorrectionTerms, ...]
     term_counts: Array
 
@@ -122,11 +124,11 @@ class Imbalance:
 
         Return the models that need the second-order correction, or None if none does.
         """
-        models = fitted_means(score)
+        models = residuals_by_model(score)
         dose = None if score.standardisation is None else score.standardisation.dose
         # The more clusters (or rows) a model has residuals for, the more covariates it may use.
         unit_counts = np.array(
-            [len(np.unique(rows.unit[member > 0])) for member in models.member.T]
+            [len(np.unique(rows.unit[member > 0])) for member in models.has_residual.T]
         )
         most_covariates = np.minimum(
             unit_counts // TUNING.correction_units_per_covariate, TUNING.correction_max_covariates
@@ -141,8 +143,8 @@ class Imbalance:
         term_counts = np.zeros(model_count, int)
         terms_by_set = []
         # Models that were fitted to the same set of covariates share their regressors.
-        for input_set in range(len(models.layout.inputs)):
-            models_in_set = np.flatnonzero(models.layout.input_set == input_set)
+        for input_set in range(len(models.models.inputs)):
+            models_in_set = np.flatnonzero(models.models.input_set == input_set)
             covariate_limits = most_covariates[models_in_set]
             terms = CorrectionTerms.of(
                 rows, models.only(models_in_set), dose, covariate_limits.max()
@@ -156,7 +158,7 @@ class Imbalance:
                 if dose is None:
                     # `slope` is the score's derivative with respect to the model's prediction. If
                     # the weights are right, its product with any regressor has a mean of 0.
-                    weighted_slope = rows.weight * models.slope[:, model]
+                    weighted_slope = rows.weight * models.score_derivative[:, model]
                     imbalances = regressors[:, : term_counts[model]] * weighted_slope[:, None]
                     shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
                 elif rows.columns.id_positions:
@@ -171,10 +173,10 @@ class Imbalance:
         unbalanced = np.flatnonzero(shares_to_apply)
         if not len(unbalanced):
             return None
-        used_sets = np.unique(models.layout.input_set[unbalanced])
+        used_sets = np.unique(models.models.input_set[unbalanced])
         return cls(
-            means=unbalanced,
-            shares=shares_to_apply[unbalanced],
+            model_positions=unbalanced,
+            correction_shares=shares_to_apply[unbalanced],
             terms=tuple(terms_by_set[input_set] for input_set in used_sets),
             term_counts=term_counts[unbalanced],
         )
@@ -184,7 +186,7 @@ class Imbalance:
         """Return the mean and the standard deviation of the dose, if there is one."""
         return self.terms[0].dose
 
-    def uncorrected(self, rows: Rows, score: Score) -> Uncorrected:
+    def uncorrected(self, rows: Rows, score: Score) -> CorrectionInputs:
         """Collect these rows' residuals and regressors, for each model that needs correcting."""
         # Each set of covariates has its own regressors. Zeros pad them all to the same number.
         most_terms = self.term_counts.max()
@@ -192,7 +194,7 @@ class Imbalance:
         for input_set, terms in enumerate(self.terms):
             values = terms(rows)[:, :most_terms]
             padded_terms[:, input_set, : values.shape[1]] = values
-        return Uncorrected(fitted_means(score).only(self.means), padded_terms)
+        return CorrectionInputs(residuals_by_model(score).only(self.model_positions), padded_terms)
 
 
 def is_correctable(score: Score) -> bool:
@@ -204,12 +206,12 @@ def is_correctable(score: Score) -> bool:
     """
     if score.residuals is None:
         return False
-    if score.residuals.means is not None:
+    if score.residuals.by_model is not None:
         return True
     return bool(score.arms) and all(arm.expected_member is not None for arm in score.arms)
 
 
-def fitted_means(score: Score) -> FittedMeans:
+def residuals_by_model(score: Score) -> ModelResiduals:
     """Collect what the second-order correction needs to know of each of a score's outcome models.
 
     That is each row's residual from the model, and the derivative of its score with respect to the
@@ -218,8 +220,8 @@ def fitted_means(score: Score) -> FittedMeans:
     A score may list its outcome models explicitly. Otherwise there is one for each arm.
     """
     residuals = residuals_of(score)
-    if residuals.means is not None:
-        return residuals.means
+    if residuals.by_model is not None:
+        return residuals.by_model
     arms = score.arms
     # A ratio's weights were divided by this. Multiplying by it gives the numerator's derivative.
     denominator = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
@@ -227,22 +229,22 @@ def fitted_means(score: Score) -> FittedMeans:
     # A ratio is corrected on the log scale, and an odds ratio on the logit scale. This is the
     # prediction's derivative on that scale, or None for any other target.
     tangent_by_target = {"ratio": predictions, "odds ratio": predictions * (1 - predictions)}
-    tangent = tangent_by_target.get(score.target)
-    # Every arm's model uses the same covariates, which `Rows.training` extracts.
-    layout = MeanLayout(
-        inputs=(Rows.training,),
+    tangent = tangent_by_target.get(score.estimand_kind)
+    # Every arm's model uses the same covariates, which `Rows.learner_inputs` extracts.
+    layout = OutcomeModels(
+        inputs=(Rows.learner_inputs,),
         input_set=np.zeros(len(arms), int),
         arm=np.arange(len(arms)),
-        counted=np.ones(len(arms), bool),
+        enters_score=np.ones(len(arms), bool),
     )
-    return FittedMeans(
-        member=np.column_stack([arm.member for arm in arms]),
-        residual=np.column_stack([residuals.values * arm.inflation for arm in arms]),
-        slope=np.column_stack(
+    return ModelResiduals(
+        has_residual=np.column_stack([arm.member for arm in arms]),
+        residual=np.column_stack([residuals.values * arm.noise_inflation for arm in arms]),
+        score_derivative=np.column_stack(
             [denominator * arm.weight * _membership_shortfall(arm) for arm in arms]
         ),
-        layout=layout,
-        tangent=tangent,
+        models=layout,
+        link_derivative=tangent,
     )
 
 
@@ -253,7 +255,7 @@ def _membership_shortfall(arm: Arm) -> Array:
     given the covariates is 0 if the weights are right, so it is used to measure imbalance. It is
     divided by `arm.inflation`, to cancel the factor for censoring that `arm.weight` includes.
     """
-    return (cast(Array, arm.expected_member) - arm.member) / arm.inflation
+    return (cast(Array, arm.expected_member) - arm.member) / arm.noise_inflation
 
 
 def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
@@ -292,7 +294,7 @@ def _share_to_correct(rows: Rows, imbalances: Array, test_level: float) -> float
     `test_level`. If T^2 is below c the fraction is 0, so weights that pass the test get no
     correction.
     """
-    test = hotelling_test(rows.training().unit_sums(imbalances), rows.weight, test_level)
+    test = hotelling_test(rows.learner_inputs().unit_sums(imbalances), rows.weight, test_level)
     if test is not None and test.statistic > test.critical_value:
         return float(1 - test.critical_value / test.statistic)
     return 0.0

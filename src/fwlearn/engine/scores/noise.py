@@ -11,10 +11,10 @@ import numpy as np
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.ratios import weight_factor
+from fwlearn.engine.scores.ratios import denominator_weight
 from fwlearn.inference.noise import NoiseModel, outcome_of, residual_mask
 from fwlearn.series.overview import Overview
-from fwlearn.series.precision import Precision, inverse_mean
+from fwlearn.series.precision import Precision, inverse_mean_weights
 
 
 def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
@@ -31,7 +31,7 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
     minima, maxima, counts_at_minima, counts_at_maxima, row_counts = by_piece.T
     least = minima.min()
     most = maxima.max()
-    declared_limits = parts.first(lambda chunk: chunk.score.reliability.limits)
+    declared_limits = parts.from_first_piece(lambda chunk: chunk.score.reliability.outcome_range)
     # The estimand's own limits are used if the outcome is constant, so that the data show no range,
     # or if they say that it is unbounded.
     if declared_limits and (least == most or np.isinf(declared_limits).all()):
@@ -50,5 +50,5 @@ def precision_weights(model: NoiseModel, overview: Overview) -> Precision:
     rows = cast(ScoredChunk, overview.sample)
     if not model.columns.numeric or rows.noise is None:
         return Precision()
-    variances = model.score_variances(overview) * weight_factor(rows)
-    return inverse_mean(model.columns, overview, rows, variances, power=1)
+    variances = model.score_variances(overview) * denominator_weight(rows)
+    return inverse_mean_weights(model.columns, overview, rows, variances, power=1)

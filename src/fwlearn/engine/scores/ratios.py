@@ -28,7 +28,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.columns import Columns
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.score import Quotient, Score
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.series.features import Surface
@@ -55,7 +55,7 @@ class _GroupTotals(NamedTuple):
     is_usable: Array
 
 
-def weight_factor(chunk: ScoredChunk) -> Array | float:
+def denominator_weight(chunk: ScoredChunk) -> Array | float:
     """Return the factor by which each row's sampling weight is multiplied in fitting the curve.
 
     For a ratio it is the absolute value of the row's expected denominator, and otherwise it is 1.
@@ -69,7 +69,7 @@ def sampling_weight(chunk: ScoredChunk) -> Array:
 
     `weighted_by_denominator` applies that weighting.
     """
-    return chunk.weight if chunk.target_weight is None else chunk.weight / weight_factor(chunk)
+    return chunk.weight if chunk.target_weight is None else chunk.weight / denominator_weight(chunk)
 
 
 def weighted_by_denominator(
@@ -88,9 +88,9 @@ def weighted_by_denominator(
     """
     group_count = len(groups.group_codes)
 
-    def sums_by_group(block: ScoredChunk) -> Array:
-        quotient = _quotient_of(block.score)
-        group = groups.group_of(block.x)
+    def sums_by_group(batch: ScoredChunk) -> Array:
+        quotient = _quotient_of(batch.score)
+        group = groups.group_of(batch.x)
         terms = [
             1,
             quotient.numerator,
@@ -99,10 +99,10 @@ def weighted_by_denominator(
             quotient.expected_denominator,
             ~is_count(quotient.denominator),
         ]
-        return np.array([np.bincount(group, block.weight * term, group_count) for term in terms])
+        return np.array([np.bincount(group, batch.weight * term, group_count) for term in terms])
 
     weight, numerator, denominator, fitted_numerator, expected_denominator, weight_of_non_counts = (
-        total_by_block(parts, sums_by_group)
+        total_by_batch(parts, sums_by_group)
     )
     # A group's observed denominator is usable only if it has the sign of the expected one.
     is_usable = denominator * expected_denominator > 0

@@ -22,9 +22,9 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.correction import Correction, Regressions, Uncorrected
+from fwlearn.core.correction import Correction, CorrectionInputs, Regressions
 from fwlearn.core.findings import Findings
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm, RepeatScore, Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
@@ -69,15 +69,15 @@ class SecondOrder:
         modifiers: the description of those columns.
         many_modifiers: whether they are so many that the means are linear in them, and not splines.
         """
-        grams, right_sides = total_by_block(parts, _normal_equations)
+        grams, right_sides = total_by_batch(parts, _normal_equations)
         # A model with few residuals uses only the first terms. Zeroing the others in its Gram
         # matrix gives them coefficients of 0.
         uses_term = np.arange(right_sides.shape[1]) < imbalance.term_counts[:, None]
         grams = grams * uses_term[:, :, None] * uses_term[:, None, :]
         inverse_grams = np.linalg.pinv(grams, rcond=RANK_TOLERANCE, hermitian=True)
         regressions = Regressions(
-            means=imbalance.means,
-            layout=parts.first(lambda chunk: _uncorrected(chunk).means.layout),
+            model_positions=imbalance.model_positions,
+            models=parts.from_first_piece(lambda chunk: _uncorrected(chunk).by_model.models),
             coefficients=np.einsum("jkl,jl->jk", inverse_grams, right_sides),
             inverse_grams=inverse_grams,
         )
@@ -95,8 +95,8 @@ class SecondOrder:
         """
         uncorrected = _uncorrected(chunk)
         score = chunk.score
-        shares_applied = self.imbalance.shares
-        weights = chunk.weight[:, None] * uncorrected.means.member
+        shares_applied = self.imbalance.correction_shares
+        weights = chunk.weight[:, None] * uncorrected.by_model.has_residual
         tangents = _tangents(uncorrected)
         model_errors, leverage = self._fitted_and_leverage(uncorrected, weights)
         denominator = (
@@ -105,9 +105,9 @@ class SecondOrder:
         # This record gives the change in each score, and is kept for the variance.
         correction = Correction(
             terms=uncorrected.terms,
-            slopes=shares_applied * tangents * uncorrected.means.slope,
+            score_derivatives=shares_applied * tangents * uncorrected.by_model.score_derivative,
             residuals=leave_one_out_residuals(
-                weights * (uncorrected.means.residual - model_errors), leverage
+                weights * (uncorrected.by_model.residual - model_errors), leverage
             ),
             arm_factors=np.column_stack([1 / denominator] * len(score.sides)),
             regressions=self.regressions,
@@ -117,7 +117,7 @@ class SecondOrder:
         # Where each arm has one outcome model, its stored predictions are corrected too.
         if score.arms and all(arm.expected_member is not None for arm in score.arms):
             corrected = _with_changed_means(
-                corrected, self.regressions.means, shares_applied * model_errors
+                corrected, self.regressions.model_positions, shares_applied * model_errors
             )
         if self.term_means is not None:
             # A dose-response curve has a single outcome model, at position 0.
@@ -129,10 +129,10 @@ class SecondOrder:
             score=corrected,
             repeats=tuple(_corrected_repeat(repeat, score, corrected) for repeat in chunk.repeats),
             correction=correction,
-            uncorrected=None,
+            correction_inputs=None,
         )
 
-    def _fitted_and_leverage(self, rows: Uncorrected, weights: Array) -> tuple[Array, Array]:
+    def _fitted_and_leverage(self, rows: CorrectionInputs, weights: Array) -> tuple[Array, Array]:
         """Return each row's fitted value and leverage in each regression of residuals on the terms.
 
         A fitted value estimates the outcome model's error at that row, on the outcome's scale. Both
@@ -163,7 +163,7 @@ class SecondOrder:
             predictions is not None and term_means is not None and self.imbalance.dose is not None
         )
         _, dose_sd = self.imbalance.dose
-        share_applied = self.imbalance.shares[0]
+        share_applied = self.imbalance.correction_shares[0]
         slope = share_applied * self.regressions.coefficients[0, DOSE_TERM] / dose_sd
         corrected_values = (
             predictions.values
@@ -179,7 +179,7 @@ class SecondOrder:
         standardised_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]
         return (
             replace(score, standardisation=replace(predictions, values=corrected_values)),
-            replace(correction, standardised=share_applied * standardised_terms),
+            replace(correction, dose_average_gradient=share_applied * standardised_terms),
         )
 
     def record(self, row_count: int, findings: Findings) -> None:
@@ -189,38 +189,39 @@ class SecondOrder:
             row_count,
             "Weights alone do not balance the covariates, so the outcome model's residuals were "
             f"regressed on {self.imbalance.term_counts.max()} terms, up to "
-            f"{self.imbalance.shares.max():.0%} of that fit was added to the model, and its error "
+            f"{self.imbalance.correction_shares.max():.0%} of that fit was added to the model, "
+            "and its error "
             "was counted in the intervals: a second-order correction (Robins and colleagues 2008).",
         )
 
 
-def _uncorrected(chunk: ScoredChunk) -> Uncorrected:
+def _uncorrected(chunk: ScoredChunk) -> CorrectionInputs:
     """Return the residuals and regressors that the rows keep for the second-order correction.
 
     The correction must not have been applied yet.
     """
-    return cast(Uncorrected, chunk.uncorrected)
+    return cast(CorrectionInputs, chunk.correction_inputs)
 
 
-def _tangents(rows: Uncorrected) -> Array | float:
+def _tangents(rows: CorrectionInputs) -> Array | float:
     """Return the derivative of each model's prediction with respect to its linear predictor.
 
     For a prediction m, it is m with a log link, m * (1 - m) with a logit link, and 1 with no link.
     """
-    return 1.0 if rows.means.tangent is None else rows.means.tangent
+    return 1.0 if rows.by_model.link_derivative is None else rows.by_model.link_derivative
 
 
-def _normal_equations(block: ScoredChunk) -> tuple[Array, Array]:
+def _normal_equations(batch: ScoredChunk) -> tuple[Array, Array]:
     """Compute these rows' part of the normal equations of the second-order correction.
 
     There is a regression for each of J outcome models, of its residuals on K terms. The results are
     the Gram matrices (J, K, K) and the right-hand sides (J, K).
     """
-    uncorrected = _uncorrected(block)
-    weights = block.weight[:, None] * uncorrected.means.member
+    uncorrected = _uncorrected(batch)
+    weights = batch.weight[:, None] * uncorrected.by_model.has_residual
     # With a log or logit link, this makes the regression one Newton step on the link's scale.
     working_weights = weights * _tangents(uncorrected)
-    weighted_residuals = weights * uncorrected.means.residual
+    weighted_residuals = weights * uncorrected.by_model.residual
     grams = []
     right_sides = []
     for model in range(weights.shape[1]):
@@ -245,10 +246,12 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
 
     Those parts are the plug-in value, the numerator of a ratio, and each arm's own pseudo-outcome.
     """
-    layout = correction.regressions.layout
+    layout = correction.regressions.models
     # Entry (j, s) says whether the correction of outcome model j counts toward side s, such as an
     # arm.
-    serves_side = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.counted[:, None]
+    serves_side = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.enters_score[
+        :, None
+    ]
     # These two have a column for each side.
     numerator_changes = correction.changes() @ serves_side
     value_changes = numerator_changes * correction.arm_factors
@@ -258,12 +261,12 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
         quotient = replace(quotient, numerator=quotient.numerator + numerator_changes.sum(axis=1))
     sides = []
     for side, change in zip(score.sides, value_changes.T, strict=True):
-        if isinstance(side, Arm) and side.score is not None:
+        if isinstance(side, Arm) and side.arm_score is not None:
             # The change is proportional to the residual's weight, so convert it from the weight in
             # the comparison to that in the arm's own mean. A weight of 0 gives 0.
-            weight_ratio = side.score.weight / np.where(side.weight, side.weight, np.inf)
-            arm_score = replace(side.score, value=side.score.value + weight_ratio * change)
-            side = replace(side, score=arm_score)
+            weight_ratio = side.arm_score.weight / np.where(side.weight, side.weight, np.inf)
+            arm_score = replace(side.arm_score, value=side.arm_score.value + weight_ratio * change)
+            side = replace(side, arm_score=arm_score)
         sides.append(side)
     residuals = residuals_of(score)
     total_change = value_changes.sum(axis=1)
@@ -291,11 +294,11 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
         # Under censoring, a residual is stored divided by `inflation`.
-        residual_removed = arm.member * change / arm.inflation
+        residual_removed = arm.member * change / arm.noise_inflation
         residual = residual - residual_removed
         plug_in = plug_in + arm.weight * residual_removed
         # A ratio's weights divide by the mean, which must stay the one that they were made from.
-        if score.target not in ("ratio", "odds ratio"):
+        if score.estimand_kind not in ("ratio", "odds ratio"):
             arms[position] = replace(arm, mean=arm.mean + change)
     residuals = replace(residuals, plug_in=plug_in, values=residual)
     return replace(score, sides=tuple(arms), residuals=residuals)
@@ -307,8 +310,8 @@ def _corrected_repeat(repeat: RepeatScore, before: Score, after: Score) -> Repea
     The correction was computed for the score averaged over all repeats. `before` and `after` are
     that score without and with it, and their difference is added to `repeat`.
     """
-    numerator_before, _ = before.terms
-    numerator_after, _ = after.terms
+    numerator_before, _ = before.numerator_and_denominator
+    numerator_after, _ = after.numerator_and_denominator
     corrected = repeat.plus(after.value - before.value, numerator_after - numerator_before)
     arms = zip(repeat.arm_values, before.arm_scores, after.arm_scores, strict=True)
     arm_values = tuple(value + new.value - old.value for value, old, new in arms)

@@ -19,7 +19,7 @@ from fwlearn.core.arrays import Array, row_products
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.numeric import NumericEncoding
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.score import Standardisation
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.tuning import TUNING
@@ -83,13 +83,13 @@ class StandardisedMean:
             overview = overview_of(on_modifiers, modifiers.levels)
             features = _undersmoothed_spline(modifiers, overview)
 
-        def normal_equations(block: Chunk) -> tuple[Array, Array]:
-            rows = standardisation_of(block)
+        def normal_equations(batch: Chunk) -> tuple[Array, Array]:
+            rows = standardisation_of(batch)
             design = features(rows.modifiers)
-            weighted = design.T * block.weight
+            weighted = design.T * batch.weight
             return weighted @ design, weighted @ rows.values
 
-        gram, cross_products = total_by_block(parts, normal_equations)
+        gram, cross_products = total_by_batch(parts, normal_equations)
         inverse_gram = np.linalg.pinv(gram, rcond=RANK_TOLERANCE, hermitian=True)
         return cls(
             features=features,
@@ -101,7 +101,7 @@ class StandardisedMean:
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
         """Add to each row's score the standardised mean outcome at its dose and modifiers."""
         term = np.concatenate(
-            [self._at_dose_received(standardisation_of(block)) for block in chunk.blocks()]
+            [self._at_dose_received(standardisation_of(batch)) for batch in chunk.batches()]
         )
         quotient = chunk.score.quotient
         if quotient is not None:

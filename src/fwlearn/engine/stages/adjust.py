@@ -68,13 +68,13 @@ def adjust_scores(
         second_order = SecondOrder.of(parts, imbalance, modifiers, schema.learns_basis)
         second_order.record(row_count, findings)
         steps.append(second_order.applied_to)
-        parts = parts.map(second_order.applied_to).keep()
+        parts = parts.map(second_order.applied_to).cached()
         sample = second_order.applied_to(sample)
 
     standardised_mean = None
     dose_overlap = None
     # A trial's randomisation blocks may differ in mean outcome. That is removed, except in a ratio.
-    has_block_differences = sample.blocked and not sample.score.quotient
+    has_block_differences = sample.has_trial_blocks and not sample.score.quotient
     # Only the score of a dose has a `standardisation`, and only with proxies a `proxy_part`.
     if sample.score.standardisation:
         standardised_mean = StandardisedMean.of(parts, modifiers, schema.learns_basis)
@@ -82,12 +82,12 @@ def adjust_scores(
             columns = Columns(()) if schema.learns_basis else schema.by_columns
             dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
         steps.append(standardised_mean.added_to)
-        parts = parts.map(standardised_mean.added_to).keep()
+        parts = parts.map(standardised_mean.added_to).cached()
     elif has_block_differences and Safeguard.BLOCK_LEVELS in request.safeguards:
         findings.adjust(Safeguard.BLOCK_LEVELS, row_count, BLOCK_SHIFT)
         remove_block_differences = block_level_step(parts)
         steps.append(remove_block_differences)
-        parts = parts.map(remove_block_differences).keep()
+        parts = parts.map(remove_block_differences).cached()
         sample = remove_block_differences(sample)
 
     # In a saturated fit, the nuisances are just each arm's sample means in a few groups.
@@ -95,7 +95,7 @@ def adjust_scores(
         level_counts = schema.by_columns.levels if prepared.saturated else ()
         with_arm_shares = arm_share_step(parts, level_counts, in_sample=prepared.saturated)
         steps.append(with_arm_shares)
-        parts = parts.map(with_arm_shares).keep()
+        parts = parts.map(with_arm_shares).cached()
 
     return AdjustedScores(
         parts=parts,
@@ -116,7 +116,7 @@ def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: Sco
     if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
         return False
     score = sample.score
-    compares_two_means = score.target != "other" and len(score.arm_scores) == 2
+    compares_two_means = score.estimand_kind != "other" and len(score.arm_scores) == 2
     is_plain_average = not score.quotient and sample.stratum is None
     is_cross_fitted = prepared.folding.count > 1
     if not (compares_two_means and is_plain_average and is_cross_fitted):

@@ -12,16 +12,16 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.findings import Findings
-from fwlearn.core.influence import Generated
+from fwlearn.core.influence import EstimatedTerm
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.ratios import sampling_weight, weight_factor
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.scores.ratios import denominator_weight, sampling_weight
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
-from fwlearn.inference.weak_identification import with_allowances, with_fieller_interval
+from fwlearn.inference.weak_identification import reported_intervals, with_fieller_interval
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,18 @@ class Average:
 
 
 def fit_average(
-    information: Information, generated: Generated | None, findings: Findings
+    weighted_scores: WeightedScores, estimated_term: EstimatedTerm | None, findings: Findings
 ) -> Average:
     """Take the weighted mean of the scores, or the ratio of two such means.
 
-    `generated` is any term of the scores that was itself estimated from all the rows, such as a
-    dose's mean predicted outcome. Its sampling error is added to the average's.
+    `estimated_term` is any term of the scores that was itself estimated from all the rows, such as
+    a dose's mean predicted outcome. Its sampling error is added to the average's.
     """
-    sample = cast(ScoredChunk, information.overview.sample)
-    rows = information.all_rows.map(ratio_rows)
-    linearised = ratios_of_means(rows, information.design, counts_rows(sample), generated)
+    sample = cast(ScoredChunk, weighted_scores.overview.sample)
+    rows = weighted_scores.all_rows.map(ratio_rows)
+    linearised = ratios_of_means(
+        rows, weighted_scores.design, divides_by_population_size(sample), estimated_term
+    )
     if np.isnan(linearised.estimates).any():
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
     # `splits` holds the average from each repeat of the cross-fitting, if there were several.
@@ -56,46 +58,48 @@ def fit_average(
         findings.figure("splits", "highest_average", linearised.repeat_estimates.max())
         findings.figure("splits", "sd_of_average", linearised.spread_over_repeats()[0])
 
-    scalar = _with_interval(linearised, information, findings)
-    if information.dose_overlap:
-        scalar = information.dose_overlap.widened(scalar, findings)
+    scalar = _with_interval(linearised, weighted_scores, findings)
+    if weighted_scores.dose_overlap:
+        scalar = weighted_scores.dose_overlap.widened(scalar, findings)
     # A score without sides has no arms or weighted residuals, so it is a plain mean.
     if sample.stratum is not None and not sample.score.sides:
         # By convention, a survey's mean has the design's degrees of freedom.
-        scalar = scalar.with_df_of(information.design)
+        scalar = scalar.with_df_of(weighted_scores.design)
 
-    if information.bounds.clip(scalar.estimate) != scalar.estimate:
+    if weighted_scores.bounds.clip(scalar.estimate) != scalar.estimate:
         effect = (
             f"The average came out at {scalar.estimate:.3g}, which the outcome's range does not "
             "allow, and is shown at the nearest value that it does."
         )
         findings.note(effect)
-        findings.adjust(f"{Safeguard.RANGE} of the average", information.overview.rows, effect)
-    return Average(held_within(scalar, information.bounds), linearised)
+        findings.adjust(f"{Safeguard.RANGE} of the average", weighted_scores.overview.rows, effect)
+    return Average(held_within(scalar, weighted_scores.bounds), linearised)
 
 
-def _with_interval(linearised: Linearised, information: Information, findings: Findings) -> Scalar:
+def _with_interval(
+    linearised: Linearised, weighted_scores: WeightedScores, findings: Findings
+) -> Scalar:
     """Give the average its standard error and confidence interval.
 
     The interval is Fieller's if the average divides by the estimated strength of an instrument or
     of proxies.
     """
-    reliability = cast(ScoredChunk, information.overview.sample).score.reliability
+    reliability = cast(ScoredChunk, weighted_scores.overview.sample).score.reliability
     # Even with a useless instrument, the test of no effect is valid. With useless proxies it is
     # not.
-    has_instrument = reliability.relevance is not None
+    has_instrument = reliability.instrument_effect is not None
     is_testable = has_instrument or not findings.unidentified
-    divides_by_strength = np.isfinite(findings.f_ratio) and reliability.strength is not None
+    divides_by_strength = np.isfinite(findings.f_ratio) and reliability.divisor is not None
     if not (is_testable and divides_by_strength):
-        (scalar,) = with_allowances(linearised, information.design, findings)
+        (scalar,) = reported_intervals(linearised, weighted_scores.design, findings)
         return scalar
 
-    strength = ratios_of_means(information.all_rows.map(_strength_rows), information.design)
+    strength = ratios_of_means(weighted_scores.all_rows.map(_strength_rows), weighted_scores.design)
     # Proxies are judged in each arm, so the F statistic of their overall strength is capped at the
     # weaker arm's. An instrument's F is not capped, so that the test of no effect stays the
     # intention-to-treat test.
     largest_f = np.inf if has_instrument else findings.f_ratio
-    return with_fieller_interval(linearised, strength, information.design, largest_f)
+    return with_fieller_interval(linearised, strength, weighted_scores.design, largest_f)
 
 
 def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
@@ -103,14 +107,14 @@ def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
     return replace(scalar, estimate=float(bounds.clip(scalar.estimate)), bounds=bounds)
 
 
-def counts_rows(sample: ScoredChunk) -> bool:
+def divides_by_population_size(sample: ScoredChunk) -> bool:
     """Say whether the average is a ratio whose denominator is the size of a population.
 
     The effect on the treated is such a ratio, since it divides by the share of rows that are
     treated. The answer is no for a ratio that divides by an instrument's effect on the treatment.
     It is also no for a plain mean, which has no estimated denominator.
     """
-    return sample.score.quotient is not None and sample.score.reliability.relevance is None
+    return sample.score.quotient is not None and sample.score.reliability.instrument_effect is None
 
 
 def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
@@ -126,8 +130,8 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
 
     `arm` is 0 for the control's mean, 1 for the treated's mean, and None for the average itself.
     """
-    factor = weight_factor(chunk)
-    numerator, denominator = chunk.score.terms
+    factor = denominator_weight(chunk)
+    numerator, denominator = chunk.score.numerator_and_denominator
     repeats = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
     if arm is not None:
         numerator = chunk.score.arm_scores[arm].value
@@ -154,7 +158,7 @@ def _strength_rows(chunk: ScoredChunk) -> RatioRows:
     For an instrument, that mean is its effect on the treatment. The denominators are all 1, so that
     `ratios_of_means` takes a plain weighted mean.
     """
-    strength = cast(Array, chunk.score.reliability.strength)
+    strength = cast(Array, chunk.score.reliability.divisor)
     return RatioRows(
         **replace(chunk, weight=sampling_weight(chunk)).field_values(Chunk),
         numerators=strength[:, None],

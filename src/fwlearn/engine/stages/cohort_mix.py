@@ -13,7 +13,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.numeric import NumericEncoding
-from fwlearn.core.panel import NUMERATORS, START, panel_of
+from fwlearn.core.panel import NUMERATORS, START_PERIOD, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.classical_tests import ResidualSquares, nested_f_test
@@ -44,7 +44,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     panel = panel_of(rows)
     # This marks, for each unit, the periods in which it is treated and counts in the average. Each
     # is a cell, which compares one cohort with its controls in one period.
-    in_cell = panel.treated(rows) & panel.pooled
+    in_cell = panel.treated(rows) & panel.is_pooled
     cell_counts = in_cell.sum(axis=1)
     total_effects = np.sum(rows[NUMERATORS] * in_cell, axis=1)
     is_treated = cell_counts > 0
@@ -52,7 +52,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     effects = total_effects[is_treated] / cell_counts
     treated = rows.only_modifiers().take(is_treated)
     # These are indicators of the cohorts. The first cohort is the reference, and has none.
-    in_later_cohort = treated[START][:, None] == np.unique(treated[START])[1:]
+    in_later_cohort = treated[START_PERIOD][:, None] == np.unique(treated[START_PERIOD])[1:]
     if not (in_later_cohort.size and treated.x.size):
         return
 

@@ -29,7 +29,7 @@ from fwlearn.intake.folds import Split, training_mask
 from fwlearn.intake.prepare import Prepared
 from fwlearn.learners.tuning import TUNING as LEARNERS_TUNING
 from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, Pooling, fitting_order, rows_for
-from fwlearn.nuisances.truncation import Truncated, pooled_levels
+from fwlearn.nuisances.truncation import Truncated, pooled_lower_bounds
 
 # These are, for each split, the models that the members of a family have in common.
 SharedModels = dict[Split, dict[Any, Any]]
@@ -105,7 +105,11 @@ class CrossFit:
                 if repeat == wanted_repeat:
                     score = predicted.score
                     arm_values = [arm_score.value for arm_score in score.arm_scores]
-                    table[:, place_among_scored[index]] = [score.value, *score.terms, *arm_values]
+                    table[:, place_among_scored[index]] = [
+                        score.value,
+                        *score.numerator_and_denominator,
+                        *arm_values,
+                    ]
             value, numerator, denominator, *of_arms = table
             return RepeatScore(
                 value=value, numerator=numerator, denominator=denominator, arm_values=tuple(of_arms)
@@ -119,7 +123,7 @@ class CrossFit:
         if repeat_count > 1:
             repeats = tuple(score_of_repeat(repeat) for repeat in range(repeat_count))
         return HeldOut(
-            rows=rows.take(is_scored).having(nuisances), score=averaged.score, repeats=repeats
+            rows=rows.take(is_scored).with_values(nuisances), score=averaged.score, repeats=repeats
         )
 
     def _batches(self, rows: Rows) -> list[tuple[Split, Array]]:
@@ -127,7 +131,7 @@ class CrossFit:
 
         Each batch is a pair: the split, and the positions in `rows` of the batch's rows.
         """
-        batch_rows = TUNING.blocks_per_batch * CORE_TUNING.block_rows
+        batch_rows = TUNING.blocks_per_batch * CORE_TUNING.batch_rows
         batches = []
         for split in self.models:
             repeat, fold = split
@@ -141,8 +145,8 @@ class CrossFit:
         rows = rows.take(index)
         outputs: dict[str, Array] = {}
         for model in models.values():
-            outputs |= model(rows.having(outputs))
-        score = self.estimand._scored(rows.having(outputs))
+            outputs |= model(rows.with_values(outputs))
+        score = self.estimand._scored(rows.with_values(outputs))
         if score.value.shape != (len(rows),):
             raise DataError(
                 f"pseudo_outcome gave shape {score.value.shape} for {len(rows):,} rows."
@@ -193,7 +197,7 @@ class _FoldTrainer:
         for name in names:
             # Add the predictions of any models that the training rows do not have yet.
             for model in list(models.values())[applied_count:]:
-                train = train.having(model(train))
+                train = train.with_values(model(train))
                 applied_count += 1
             models[name] = self._fit(name, split, train)
 
@@ -204,7 +208,7 @@ class _FoldTrainer:
             train = train.take(training_mask(train, *split, self.fold_count))
         seeds = np.random.SeedSequence([self.sample.seed, *split])
         seed = int(seeds.generate_state(1)[0])
-        return replace(train, seed=seed, shared=self.shared.setdefault(split, {}))
+        return replace(train, seed=seed, shared_models=self.shared.setdefault(split, {}))
 
     def _wants_trees(self, name: str, split: Split) -> bool:
         """Say whether the default learner should try boosted trees for a nuisance in this split.
@@ -334,7 +338,7 @@ def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -
 
 def _all_use_default_learner(nuisances: Mapping[str, Nuisance]) -> bool:
     """Say whether the user gave no estimator for any of these nuisances."""
-    return not any(nuisance.traits.models for nuisance in nuisances.values())
+    return not any(nuisance.traits.user_models for nuisance in nuisances.values())
 
 
 def _with_column_ranges(sample: Rows) -> Rows:
@@ -349,14 +353,14 @@ def _with_column_ranges(sample: Rows) -> Rows:
     matrix_roles = [
         key for key in sample.role_labels if key in drawn.values and drawn[key].ndim == 2
     ]
-    inputs = drawn.training(matrix_roles)
+    inputs = drawn.learner_inputs(matrix_roles)
     spans = {}
     for name, values in zip(inputs.columns.names, np.sort(inputs.x.T), strict=False):
         observed = values[~np.isnan(values)]
         if len(observed):
             outliers = int(TUNING.span_tail * len(observed))
             spans[name] = (float(observed[outliers]), float(observed[-1 - outliers]))
-    return replace(sample, columns=replace(sample.columns, spans=spans))
+    return replace(sample, columns=replace(sample.columns, usual_ranges=spans))
 
 
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:
@@ -380,7 +384,7 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
     held_out = (
         sample.take(is_drawn & (folds[:, repeat] == fold)) for repeat, fold in truncated_models
     )
-    lower_limits = pooled_levels(
+    lower_limits = pooled_lower_bounds(
         zip(truncated_models.values(), held_out, strict=True), folds.shape[1]
     )
     for split, model in truncated_models.items():

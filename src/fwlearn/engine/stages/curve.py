@@ -12,7 +12,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
-from fwlearn.core.influence import Generated
+from fwlearn.core.influence import EstimatedTerm
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
@@ -24,7 +24,7 @@ from fwlearn.engine.scores.noise import precision_weights
 from fwlearn.engine.stages.crossfit import CrossFit
 from fwlearn.engine.support.grid import support_of
 from fwlearn.engine.support.groups import check_groups
-from fwlearn.engine.support.information import Information, with_complete_by
+from fwlearn.engine.support.weighted_scores import WeightedScores, with_complete_by
 from fwlearn.inference.dependence import ErrorSource
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.probes import ShapeTestRows
@@ -43,7 +43,7 @@ class FittedCurve:
 
     smoothed: the curve itself.
     support: the default grid, and histograms of where the rows lie.
-    evidence: the rows on which to test the curve's shape, such as whether it is constant, or None
+    test_rows: the rows on which to test the curve's shape, such as whether it is constant, or None
         where nothing can be tested.
     learned_basis: the effect models that serve as the basis, if it was learned.
     sorted_effects: with a learned basis, the rows are ranked by their predicted effects and cut
@@ -52,14 +52,14 @@ class FittedCurve:
 
     smoothed: Smoothed
     support: Support
-    evidence: ShapeTestRows | None
+    test_rows: ShapeTestRows | None
     learned_basis: LearnedBasis | None = None
     sorted_effects: ErrorSource | None = None
 
 
 def fit_curve(
-    information: Information,
-    generated: Generated | None,
+    weighted_scores: WeightedScores,
+    estimated_term: EstimatedTerm | None,
     prepared: Prepared,
     nuisances: CrossFit,
     average: Scalar,
@@ -67,46 +67,49 @@ def fit_curve(
 ) -> FittedCurve:
     """Fit the curve on a learned basis if the study has one, and otherwise on the `by` columns."""
     if prepared.schema.learns_basis:
-        return _fit_learned_curve(information, prepared, nuisances, average)
-    return fit_direct_curve(information, generated, prepared.plan, average, findings)
+        return _fit_learned_curve(weighted_scores, prepared, nuisances, average)
+    return fit_direct_curve(weighted_scores, estimated_term, prepared.plan, average, findings)
 
 
 def fit_direct_curve(
-    information: Information,
-    generated: Generated | None,
+    weighted_scores: WeightedScores,
+    estimated_term: EstimatedTerm | None,
     plan: CurvePlan,
     average: Scalar,
     findings: Findings,
 ) -> FittedCurve:
     """Smooth the scores on a basis of the `by` columns themselves, and check the result.
 
-    `generated` is any term of the scores that was itself estimated from all the rows. The `average`
-    is passed only for its bounds, so that a note can say if the curve leaves the possible range.
+    `estimated_term` is any term of the scores that was itself estimated from all the rows. The
+    `average` is passed only for its bounds, so that a note can say if the curve leaves the possible
+    range.
     """
-    overview = information.overview
+    overview = weighted_scores.overview
     settings = _plain_mean_settings(plan, overview) or plan.smoother
     smoothed = smooth_curve(
-        information.curve_rows,
+        weighted_scores.curve_rows,
         plan.columns,
         settings,
         plan,
-        information.design,
-        generated,
-        partial(precision_weights, information.noise),
+        weighted_scores.design,
+        estimated_term,
+        partial(precision_weights, weighted_scores.noise),
     )
     # The curve's range is that of all the rows, including any that it was fitted without.
     curve = replace(smoothed.curve, low=overview.low, high=overview.high)
     smoothed = replace(smoothed, curve=curve)
     check_groups(
-        parts=with_complete_by(information.all_rows),
+        parts=with_complete_by(weighted_scores.all_rows),
         overview=overview,
         columns=plan.columns,
         axes=plan.axes,
-        unsupported=information.unsupported,
+        unsupported=weighted_scores.unsupported,
         findings=findings,
     )
 
-    support = support_of(overview, plan.columns, plan.display_orders, information.empty_by_chance)
+    support = support_of(
+        overview, plan.columns, plan.display_orders, weighted_scores.empty_by_chance
+    )
     # With several repeats of the cross-fitting, record how much their curves disagree.
     if smoothed.repeat_smooths:
         curves_by_repeat = [smooth.predict(support.grid) for smooth in smoothed.repeat_smooths]
@@ -117,32 +120,35 @@ def fit_direct_curve(
     if plan.axes and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
 
-    evidence = _evidence_for_tests(information, smoothed, generated, plan)
-    return FittedCurve(smoothed=smoothed, support=support, evidence=evidence)
+    evidence = _evidence_for_tests(weighted_scores, smoothed, estimated_term, plan)
+    return FittedCurve(smoothed=smoothed, support=support, test_rows=evidence)
 
 
 def _evidence_for_tests(
-    information: Information, smoothed: Smoothed, generated: Generated | None, plan: CurvePlan
+    weighted_scores: WeightedScores,
+    smoothed: Smoothed,
+    estimated_term: EstimatedTerm | None,
+    plan: CurvePlan,
 ) -> ShapeTestRows | None:
     """Collect the rows for the tests of the curve's shape, or return None if there are none."""
-    tested = information.test_rows
+    tested = weighted_scores.test_rows
     if tested is None:
         return None
     # If the tests use the same rows as the curve, reuse what was prepared for smoothing.
-    if tested is information.curve_rows:
+    if tested is weighted_scores.curve_rows:
         overview = smoothed.overview
         rows = smoothed.parts
     else:
         overview = overview_of(tested, plan.columns.levels)
-        rows = tested.map(ScoredChunk.for_smoothing).keep()
+        rows = tested.map(ScoredChunk.for_smoothing).cached()
     return ShapeTestRows(
         parts=rows,
         columns=plan.columns,
         overview=overview,
-        design=information.design,
+        design=weighted_scores.design,
         # The tests weight the rows by the same function of `by` as the smoother did.
         weigh=smoothed.curve.members[0].smooth.precision,
-        generated=generated,
+        estimated_term=estimated_term,
         seed=plan.smoother.seed,
         spikes=plan.smoother.spikes,
     )
@@ -156,7 +162,7 @@ def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSetting
     smoother that the user chose.
     """
     # The basis "auto" and the size "average" are the defaults, and `axes` are the `by` columns.
-    if not (plan.automatic and plan.settings.size == "average" and plan.axes):
+    if not (plan.has_automatic_basis and plan.settings.size == "average" and plan.axes):
         return None
     plain = replace(plan.smoother, shrink=False, reweight=False, spikes=False)
     if not plan.columns.numeric:
@@ -173,7 +179,7 @@ def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSetting
 
 
 def _fit_learned_curve(
-    information: Information, prepared: Prepared, nuisances: CrossFit, average: Scalar
+    weighted_scores: WeightedScores, prepared: Prepared, nuisances: CrossFit, average: Scalar
 ) -> FittedCurve:
     """Regress the scores on the effect models' held-out predictions, to get a learned curve.
 
@@ -182,7 +188,7 @@ def _fit_learned_curve(
     """
     request = prepared.request
     settings = request.settings
-    parts = information.all_rows
+    parts = weighted_scores.all_rows
     allows_for_learning = Safeguard.LEARNED_MODELS in request.safeguards
     # Overlap weights are functions of the covariates. Unless those are all among `by`, weighting by
     # them would change what the curve estimates.
@@ -196,7 +202,7 @@ def _fit_learned_curve(
         Columns(((),) * len(useful)),  # Each prediction is a numeric column, so it has no levels.
         replace(settings, basis=Linear(), reweight=False),
         prepared.plan,
-        information.design,
+        weighted_scores.design,
         None,  # No term of the scores counts as estimated from all the rows.
     )
     # Where overlap is poor the scores can hardly check the predictions, so the fitted slopes are
@@ -211,7 +217,7 @@ def _fit_learned_curve(
         smoothed = replace(smoothed, curve=curve)
 
     ranking, sorted_effects = judge_ranking(
-        parts, weighted, information.design, average.df, allows_for_learning
+        parts, weighted, weighted_scores.design, average.df, allows_for_learning
     )
     candidates = candidates_of(nuisances.models.values())
     basis = LearnedBasis(
@@ -227,7 +233,7 @@ def _fit_learned_curve(
     return FittedCurve(
         smoothed=smoothed,
         support=Support(grid=np.empty((0, len(ranges))), edges=ranges, counts=()),
-        evidence=None,
+        test_rows=None,
         learned_basis=basis,
         sorted_effects=sorted_effects,
     )

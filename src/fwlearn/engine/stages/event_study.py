@@ -20,18 +20,18 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.findings import Findings
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, Panel, panel_of
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.engine.stages.cohort_mix import warn_of_cohort_mix
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.lone_unit import with_lone_treated
 from fwlearn.inference.means import RatioRows, ratios_of_means
-from fwlearn.inference.noise import equal_noise, noise_factors_of_difference
+from fwlearn.inference.noise import equal_noise, y_coefficients_of_difference
 from fwlearn.store.records import EventStudy, PooledEffects
 
 LONE_TREATED = (
@@ -75,7 +75,7 @@ class _CellTerms:
         if not self.checks_support:
             return scalars, covariance
         scalars = [
-            scalar.unbounded() if self.panel.rests_on_one(cells) else scalar
+            scalar.unbounded() if self.panel.has_side_in_one_cluster(cells) else scalar
             for scalar, cells in zip(scalars, sets, strict=True)
         ]
         is_lone = np.array([self.panel.has_lone_treated(cells) for cells in sets])
@@ -85,27 +85,27 @@ class _CellTerms:
 
 
 def fit_event_study(
-    scores: Scores, information: Information, average: Scalar, findings: Findings
+    scores: Scores, weighted_scores: WeightedScores, average: Scalar, findings: Findings
 ) -> dict[str, Any]:
     """Estimate the effect at each event time, in each cohort and in each period.
 
     Each cell's effect is recorded in the findings. The dictionary that is returned holds the event
-    study, under "events". If only one unit is treated, it also holds a new "average", whose
+    study, under "event_study". If only one unit is treated, it also holds a new "average", whose
     standard error comes from the controls.
     """
     panel = panel_of(scores.sample_rows)
     checks_support = Safeguard.UNSUPPORTED in findings.safeguards
-    parts = _terms_by_cell(scores, panel, information.noise.correlation)
+    parts = _terms_by_cell(scores, panel, weighted_scores.noise.correlation)
     terms = _CellTerms(
-        parts=parts, panel=panel, design=information.design, checks_support=checks_support
+        parts=parts, panel=panel, design=weighted_scores.design, checks_support=checks_support
     )
-    _record_cells(parts, panel, information.design, checks_support, findings)
+    _record_cells(parts, panel, weighted_scores.design, checks_support, findings)
 
     times = np.unique(panel.event_times)
     cells_at_time = panel.event_times == times[:, None]  # It is (times, cells).
     if checks_support:
         cells_at_time = _with_several_controls(panel, cells_at_time, findings)
-    has_one_treated = checks_support and panel.has_lone_treated(panel.pooled)
+    has_one_treated = checks_support and panel.has_lone_treated(panel.is_pooled)
     effects, covariance = terms.pooled(cells_at_time, allows_lone=has_one_treated)
 
     # Each has an entry for every cell. Changes in the outcome are measured from the base period.
@@ -115,7 +115,7 @@ def fit_event_study(
         times=times,
         effects=tuple(effects),
         covariance=covariance,
-        units=cells_at_time @ panel.counts[:, 0],  # Column 0 counts each cell's treated units.
+        units=cells_at_time @ panel.unit_counts[:, 0],  # Column 0 counts each cell's treated units.
         # An event time is a placebo if all its cells come before their base periods.
         placebo=tuple(bool((period < base_period)[cells].all()) for cells in cells_at_time),
         base=tuple(sorted(base_times)),
@@ -127,10 +127,10 @@ def fit_event_study(
     )
     if not has_one_treated:
         warn_of_cohort_mix(scores.sample_rows, average, findings)
-        return {"events": study}
+        return {"event_study": study}
     findings.adjust("one treated unit", 1, LONE_TREATED)
-    (lone_average,), _ = terms.pooled(panel.pooled[None], allows_lone=True)
-    return {"events": study, "average": lone_average}
+    (lone_average,), _ = terms.pooled(panel.is_pooled[None], allows_lone=True)
+    return {"event_study": study, "average": lone_average}
 
 
 def _effects_along(terms: _CellTerms, period_of_cell: Array) -> PooledEffects:
@@ -142,8 +142,8 @@ def _effects_along(terms: _CellTerms, period_of_cell: Array) -> PooledEffects:
     the overall average are used.
     """
     panel = terms.panel
-    distinct = np.unique(period_of_cell[panel.pooled])
-    cells_in_period = (period_of_cell == distinct[:, None]) & panel.pooled
+    distinct = np.unique(period_of_cell[panel.is_pooled])
+    cells_in_period = (period_of_cell == distinct[:, None]) & panel.is_pooled
     effects, covariance = terms.pooled(cells_in_period, allows_lone=True)
     labels = tuple(panel.periods[period] for period in distinct)
     return PooledEffects(labels, tuple(effects), covariance)
@@ -156,11 +156,11 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
     `correlation` is the correlation between two units of one cluster.
 
     The result must go through `_in_sets` before it is averaged. Until then its field
-    `noise_factors` is borrowed to hold the weight that each unit has as a control in each cell.
+    `y_coefficients` is borrowed to hold the weight that each unit has as a control in each cell.
     """
     gradients = None
     if scores.sample.correction is not None:
-        gradients = total_by_block(scores.parts, _gradients_of_cells)
+        gradients = total_by_batch(scores.by_cluster, _gradients_of_cells)
 
     def terms(piece: ScoredPiece) -> RatioRows:
         rows = piece.rows
@@ -171,27 +171,27 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
         if correction is not None and gradients is not None:
             # Each outcome model that is corrected belongs to one comparison of two means. Find its
             # cell, to which several comparisons may add.
-            cells = panel.cell_of_comparison[correction.regressions.means]
+            cells = panel.cell_of_comparison[correction.regressions.model_positions]
             numerators = numerators.copy()
             np.add.at(numerators.T, cells, correction.changes().T)
             np.add.at(indirect.T, cells, correction.influence_on_changes(gradients).T)
         noise = equal_noise(len(rows), correlation)
-        chunk = replace(piece.chunk.plain(), noise=noise, correction=None)
+        chunk = replace(piece.chunk.as_basic_chunk(), noise=noise, correction=None)
         return RatioRows(
             **chunk.field_values(),
             numerators=numerators,
             denominators=panel.treated(rows).astype(float),
-            noise_factors=rows[CONTROL_WEIGHTS],
+            y_coefficients=rows[CONTROL_WEIGHTS],
             indirect=indirect,
         )
 
-    parts = scores.pieces.map(terms)
+    parts = scores.in_input_order.map(terms)
     if scores.sample.clustered:
-        parts = parts.whole_clusters()
-    return parts.keep()
+        parts = parts.regrouped_by_cluster()
+    return parts.cached()
 
 
-def _gradients_of_cells(block: Chunk) -> Array:
+def _gradients_of_cells(batch: Chunk) -> Array:
     """Compute the gradient of the second-order correction to each cell's total.
 
     A cell is the comparison of one cohort with its controls in one period. The second-order
@@ -199,8 +199,8 @@ def _gradients_of_cells(block: Chunk) -> Array:
     regression, and the gradient is with respect to that regression's coefficients. It carries their
     sampling error into the cells' standard errors.
     """
-    assert block.correction is not None
-    return block.correction.gradients_of_changes(block.weight)
+    assert batch.correction is not None
+    return batch.correction.gradients_of_changes(batch.weight)
 
 
 def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Findings) -> Array:
@@ -215,7 +215,7 @@ def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Finding
     if left_out.any():
         findings.adjust(
             "cells left out of the event study",
-            panel.counts[left_out, 0].sum(),
+            panel.unit_counts[left_out, 0].sum(),
             f"The event study leaves out {left_out.sum():,} cells whose controls are a single "
             "unit or cluster, and so cannot show their variance.",
         )
@@ -230,23 +230,23 @@ def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[R
 
     `parts` come from `_terms_by_cell`. `pool` turns an array with a column for each cell into one
     with a column for each set, by picking columns or by adding them up. In the result,
-    `noise_factors` is the coefficient of each unit's error in each set's effect.
+    `y_coefficients` is the coefficient of each unit's error in each set's effect.
     """
 
     def in_sets(by_cell: RatioRows) -> RatioRows:
         # `_terms_by_cell` keeps a unit's weight as a treated unit in `denominators`, and its weight
-        # as a control in `noise_factors`.
+        # as a control in `y_coefficients`.
         as_treated = pool(by_cell.denominators)
-        as_control = pool(cast(Array, by_cell.noise_factors))
+        as_control = pool(cast(Array, by_cell.y_coefficients))
         return replace(
             by_cell,
             numerators=pool(by_cell.numerators),
             denominators=as_treated,
-            noise_factors=noise_factors_of_difference(as_treated, as_control),
+            y_coefficients=y_coefficients_of_difference(as_treated, as_control),
             indirect=pool(cast(Array, by_cell.indirect)),
         )
 
-    return parts.map(in_sets).keep()
+    return parts.map(in_sets).cached()
 
 
 def _record_cells(
@@ -267,8 +267,8 @@ def _record_cells(
         with_errors = zip(effects.estimates, effects.std_errors(), strict=True)
         for position, (estimate, std_error) in enumerate(with_errors, start=first):
             cell = panel.cells[position]
-            is_unsupported = checks_support and panel.rests_on_one(np.array([position]))
-            treated_count, control_count = panel.counts[position]
+            is_unsupported = checks_support and panel.has_side_in_one_cluster(np.array([position]))
+            treated_count, control_count = panel.unit_counts[position]
             findings.record(
                 "cells",
                 cohort=panel.periods[cell.cohort],
@@ -277,5 +277,5 @@ def _record_cells(
                 std_error=np.inf if is_unsupported else float(std_error),
                 units=int(treated_count),
                 controls=int(control_count),
-                pooled=bool(panel.pooled[position]),
+                pooled=bool(panel.is_pooled[position]),
             )

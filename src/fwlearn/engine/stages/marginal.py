@@ -14,22 +14,22 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import of_rows_side
+from fwlearn.core.score import pick_by_membership
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.arms import target_of_arm
-from fwlearn.engine.scores.ratios import weight_factor
+from fwlearn.engine.scores.ratios import denominator_weight
 from fwlearn.engine.stages.average import (
     Average,
-    counts_rows,
+    divides_by_population_size,
     held_within,
     ratio_rows,
 )
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
-from fwlearn.inference.weak_identification import with_allowances
+from fwlearn.inference.weak_identification import reported_intervals
 
 CONTRAST = np.array([[-1.0, 1.0]])  # This takes the control's value from the treated's.
 # Two values of the difference that agree within these tolerances differ only by rounding.
@@ -48,7 +48,7 @@ class ArmMeans:
     possible_range: the values that an arm's mean can take.
     enforced_range: the range within which estimates are kept. It is `possible_range`, or unbounded
         if that safeguard is off.
-    information: the rows that the means were taken from.
+    weighted_scores: the rows that the means were taken from.
     findings: the fit's findings, which say how far the intervals must be widened.
     """
 
@@ -56,36 +56,41 @@ class ArmMeans:
     compared: Linearised
     possible_range: Bounds
     enforced_range: Bounds
-    information: Information
+    weighted_scores: WeightedScores
     findings: Findings
 
     @classmethod
-    def of(cls, information: Information, findings: Findings) -> Self:
+    def of(cls, weighted_scores: WeightedScores, findings: Findings) -> Self:
         """Estimate the control and treated means, from scores that compare the two arms."""
-        sample = cast(ScoredChunk, information.overview.sample)
-        possible_range = information.outcome_bounds.of_target(target_of_arm(sample.score))
+        sample = cast(ScoredChunk, weighted_scores.overview.sample)
+        possible_range = weighted_scores.outcome_bounds.of_target(target_of_arm(sample.score))
         enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
 
         def means_in(parts: Parts[ScoredChunk]) -> list[Linearised]:
             arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
-            means = [ratios_of_means(arm, information.design, counts_rows(sample)) for arm in arms]
+            means = [
+                ratios_of_means(arm, weighted_scores.design, divides_by_population_size(sample))
+                for arm in arms
+            ]
             # An arm's mean stays on the outcome's own scale, even if the effect is a log ratio.
             return [replace(mean, on_link=False) for mean in means]
 
         # Differences between a trial's blocks cancel when the arms are compared, but not from one
         # arm's mean. So each mean's own interval ignores the blocking, and a comparison uses it.
-        without_blocks = means_in(information.all_rows.map(ScoredChunk.unblocked))
+        without_blocks = means_in(weighted_scores.all_rows.map(ScoredChunk.without_trial_blocks))
         reported = []
         for mean in without_blocks:
-            (scalar,) = with_allowances(mean, information.design, findings)
+            (scalar,) = reported_intervals(mean, weighted_scores.design, findings)
             reported.append(Average(held_within(scalar, enforced_range), mean))
-        for_comparison = means_in(information.all_rows) if sample.blocked else without_blocks
+        for_comparison = (
+            means_in(weighted_scores.all_rows) if sample.has_trial_blocks else without_blocks
+        )
         return cls(
             reported=tuple(reported),
             compared=Linearised.stack(for_comparison),
             possible_range=possible_range,
             enforced_range=enforced_range,
-            information=information,
+            weighted_scores=weighted_scores,
             findings=findings,
         )
 
@@ -96,9 +101,9 @@ class ArmMeans:
 
     def difference(self) -> Average:
         """Estimate the treated arm's mean minus the control arm's, with its interval."""
-        linearised = self.compared.mapped(CONTRAST)
+        linearised = self.compared.linear_combinations(CONTRAST)
         # This adds the interval, widened if an instrument or proxies are weak.
-        (scalar,) = with_allowances(linearised, self.information.design, self.findings)
+        (scalar,) = reported_intervals(linearised, self.weighted_scores.design, self.findings)
         bounds = self.enforced_range.of_target("difference")
         return Average(held_within(scalar, bounds), linearised)
 
@@ -118,13 +123,13 @@ class ArmMeans:
         # This is the delta method. `CONTRAST` subtracts the control's value from the treated's.
         jacobian = CONTRAST * derivatives
         linearised = self.compared.transformed(CONTRAST @ logs, jacobian)
-        (scalar,) = with_allowances(linearised, self.information.design, self.findings)
+        (scalar,) = reported_intervals(linearised, self.weighted_scores.design, self.findings)
         matches_difference = Safeguard.SCORE_INTERVAL in self.findings.safeguards
         return Average(log_ratio(scalar, difference, odds, matches_difference), linearised)
 
 
 def marginal_of(
-    information: Information, average: Average, findings: Findings
+    weighted_scores: WeightedScores, average: Average, findings: Findings
 ) -> dict[str, Average]:
     """Estimate the arms' means, their difference, and their log ratio and log odds ratio.
 
@@ -132,15 +137,15 @@ def marginal_of(
     ratio also needs an outcome of at most 1, and means below 1. The result is empty unless the
     score compares two arms.
     """
-    score = cast(ScoredChunk, information.overview.sample).score
+    score = cast(ScoredChunk, weighted_scores.overview.sample).score
     if not score.arm_scores:
         return {}
-    means = ArmMeans.of(information, findings)
+    means = ArmMeans.of(weighted_scores, findings)
     control, treated = means.reported
     # If the fit's own average is a log ratio or log odds ratio, the difference is found anew.
-    is_difference = score.target in ("difference", "other")
+    is_difference = score.estimand_kind in ("difference", "other")
     difference = average if is_difference else means.difference()
-    difference = _consistent_with_arms(difference, means.estimates, information, findings)
+    difference = _consistent_with_arms(difference, means.estimates, weighted_scores, findings)
     marginal = {"treated": treated, "control": control, "difference": difference}
     if means.possible_range.low >= 0 and means.estimates.min() > 0:
         marginal["ratio"] = means.log_ratio(difference.scalar)
@@ -149,12 +154,12 @@ def marginal_of(
     return marginal
 
 
-def complement_ratio(information: Information, findings: Findings) -> Scalar | None:
+def complement_ratio(weighted_scores: WeightedScores, findings: Findings) -> Scalar | None:
     """Estimate log((1 - treated mean) / (1 - control mean)), or return None if a mean is 1.
 
     It turns two survival probabilities into a log risk ratio, for example.
     """
-    means = ArmMeans.of(information, findings)
+    means = ArmMeans.of(weighted_scores, findings)
     if means.estimates.max() >= 1:
         return None
     return means.log_ratio(means.difference().scalar, complements=True).scalar
@@ -169,25 +174,25 @@ def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
     weight of zero, in the modelled variance and in any second-order correction too.
     """
     arms = chunk.score.arms
-    weight = chunk.score.arm_scores[level].weight / weight_factor(chunk)
-    # Each row's variance was modelled for the comparison. `noise_factors` rescales it to this arm's
-    # mean, by the ratio of the weights that the row's residual has in the two.
-    weight_in_comparison = of_rows_side(arms, "weight")
+    weight = chunk.score.arm_scores[level].weight / denominator_weight(chunk)
+    # Each row's variance was modelled for the comparison. `y_coefficients` rescales it to this
+    # arm's mean, by the ratio of the weights that the row's residual has in the two.
+    weight_in_comparison = pick_by_membership(arms, "weight")
     weight_in_mean = np.where(arms[level].member, weight, 0)
-    noise_factors = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)
+    y_coefficients = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)
     chunk = chunk.with_correction_for([weight * (k == level) for k in range(len(arms))])
-    return replace(ratio_rows(chunk, level), noise_factors=noise_factors[:, None])
+    return replace(ratio_rows(chunk, level), y_coefficients=y_coefficients[:, None])
 
 
 def _consistent_with_arms(
-    difference: Average, arm_means: Array, information: Information, findings: Findings
+    difference: Average, arm_means: Array, weighted_scores: WeightedScores, findings: Findings
 ) -> Average:
     """Keep the difference equal to the treated's mean less the control's.
 
     They can disagree if an arm's mean was moved to the edge of the outcome's range.
     """
     scalar = difference.scalar
-    bounds = information.outcome_bounds
+    bounds = weighted_scores.outcome_bounds
     implied = float(arm_means[1] - arm_means[0])
     was_held = np.isin(arm_means, [bounds.low, bounds.high]).any()
     agrees = np.isclose(implied, scalar.estimate, rtol=RELATIVE_ROUNDING, atol=ABSOLUTE_ROUNDING)
@@ -198,5 +203,5 @@ def _consistent_with_arms(
         f"the difference from {scalar.estimate:,.5g} to {implied:,.5g}."
     )
     findings.note(effect)
-    findings.adjust(f"{Safeguard.RANGE} of an arm", information.overview.rows, effect)
+    findings.adjust(f"{Safeguard.RANGE} of an arm", weighted_scores.overview.rows, effect)
     return replace(difference, scalar=replace(scalar, estimate=implied))

@@ -11,15 +11,15 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.parts import total_by_block
+from fwlearn.core.parts import total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.stages.average import fit_average
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.engine.tuning import TUNING
 
 
-def report_matched(information: Information, ratio: bool, findings: Findings) -> None:
+def report_matched(weighted_scores: WeightedScores, ratio: bool, findings: Findings) -> None:
     """Record the share of rows that lack overlap, and the average effect among the others.
 
     A row is called unmatched if it has almost no probability of being in an arm that the estimate
@@ -29,15 +29,15 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
     unmatched depends only on its covariates, so the same pseudo-outcomes are valid for the other
     rows without refitting. `ratio` says that the pseudo-outcomes are on the log scale.
     """
-    if information.all_rows.first(lambda chunk: chunk.unmatched is None):
+    if weighted_scores.all_rows.from_first_piece(lambda chunk: chunk.lacks_overlap is None):
         return
-    unmatched_weight, total_weight = total_by_block(information.all_rows, _unmatched_and_total)
+    unmatched_weight, total_weight = total_by_batch(weighted_scores.all_rows, _unmatched_and_total)
     share = float(np.divide(unmatched_weight, total_weight))
     least_share = TUNING.reported_extrapolated_share
     if not least_share <= share <= 1 - least_share:
         return
 
-    matched = replace(information, all_rows=information.all_rows.map(_without_unmatched))
+    matched = replace(weighted_scores, all_rows=weighted_scores.all_rows.map(_without_unmatched))
     # This is only a side calculation, so its notes go to findings that are thrown away.
     unrecorded = Findings(findings.safeguards)
     average = fit_average(matched, None, unrecorded).scalar.at(0.95)
@@ -55,11 +55,11 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
     )
 
 
-def _unmatched_and_total(block: ScoredChunk) -> Array:
+def _unmatched_and_total(batch: ScoredChunk) -> Array:
     """Return the weight that the average gives to the rows that lack overlap, and to all rows."""
-    _, denominator = block.score.terms
-    weight = sampling_weight(block) * denominator
-    return np.array([weight @ cast(Array, block.unmatched), weight.sum()])
+    _, denominator = batch.score.numerator_and_denominator
+    weight = sampling_weight(batch) * denominator
+    return np.array([weight @ cast(Array, batch.lacks_overlap), weight.sum()])
 
 
 def _without_unmatched(chunk: ScoredChunk) -> ScoredChunk:
@@ -67,7 +67,7 @@ def _without_unmatched(chunk: ScoredChunk) -> ScoredChunk:
 
     They are not dropped, because they still influence any second-order correction.
     """
-    return replace(chunk, weight=chunk.weight * ~cast(Array, chunk.unmatched))
+    return replace(chunk, weight=chunk.weight * ~cast(Array, chunk.lacks_overlap))
 
 
 def _with_same_decimals(values: Array) -> list[str]:

@@ -15,8 +15,8 @@ import numpy as np
 from fwlearn.backends.threads import Workers
 from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk, Strata
-from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.influence import Generated
+from fwlearn.core.findings import CLIPPED, LACKS_OVERLAP, Findings
+from fwlearn.core.influence import EstimatedTerm
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, FOLDS, STRATUM, TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
@@ -48,10 +48,10 @@ MAJORITY = 0.5  # A flag whose mean over the repeats is above this was raised by
 class Scores:
     """These are the rows with their pseudo-outcomes, ready to be averaged and smoothed.
 
-    parts: all the rows, without their covariates, and arranged so that no cluster is divided
+    by_cluster: all the rows, without their covariates, and arranged so that no cluster is divided
         between two partitions.
-    pieces: the same rows in their input order, with their covariates and nuisances.
-    generated: the part of the pseudo-outcomes that was estimated from all the rows, such as a
+    in_input_order: the same rows in their input order, with their covariates and nuisances.
+    estimated_term: the part of the pseudo-outcomes that was estimated from all the rows, such as a
         dose's mean predicted outcome. The intervals must allow for its error.
     sample: the rows on which the nuisance models were checked, with all their `by` columns. In
         memory they are all the rows, and on Dask a sample.
@@ -60,9 +60,9 @@ class Scores:
     dose_overlap: for a dose with proxies, how far the curve rests on extrapolation.
     """
 
-    parts: Parts[ScoredChunk]
-    pieces: Parts[ScoredPiece]
-    generated: Generated | None
+    by_cluster: Parts[ScoredChunk]
+    in_input_order: Parts[ScoredPiece]
+    estimated_term: EstimatedTerm | None
     sample: ScoredChunk
     sample_rows: Rows
     baseline: Baseline | None = None
@@ -94,7 +94,7 @@ def score_rows(
 ) -> Scores:
     """Score all the held-out rows, record the nuisances' diagnostics, and adjust the scores."""
     workers.step("Predicting held-out rows")
-    is_local = prepared.rows.local
+    is_local = prepared.rows.is_local
     request = prepared.request
     score = partial(nuisances.score, run=workers.run if is_local else None)
     # The arms are counted before scoring, which drops any rows that were only trained on.
@@ -121,7 +121,7 @@ def score_rows(
     baseline = BaselineSums.of(prepared)
     # These nuisances have diagnostics that must count every row, and not just a sample.
     needing_all_rows = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
-    unadjusted_estimator = request.estimand._interpretation().crude
+    unadjusted_estimator = request.estimand._applicable_analyses().crude
     summarise = partial(
         _summarise,
         as_chunk=as_chunk,
@@ -129,7 +129,7 @@ def score_rows(
         crude=unadjusted_estimator,
         tallying=needing_all_rows,
     )
-    summaries = with_counts.map(summarise).keep()
+    summaries = with_counts.map(summarise).cached()
     row_count, truncated_counts, arm_counts, baseline_sums, crude_sums = summaries.total(
         _additive_parts
     )
@@ -151,7 +151,7 @@ def score_rows(
     error_factor = findings.error_factor
     parts = summaries.map(lambda summary: replace(summary.chunk, error_factor=error_factor))
     if sample.clustered:
-        parts = parts.whole_clusters().keep()
+        parts = parts.regrouped_by_cluster().cached()
     adjusted = adjust_scores(prepared, parts, sample, imbalance, row_count, findings)
     steps = adjusted.steps
 
@@ -163,9 +163,9 @@ def score_rows(
         return ScoredPiece(part.rows, chunk, length)
 
     return Scores(
-        parts=adjusted.parts,
-        pieces=held_out.map(in_input_order, prepared.lengths),
-        generated=None if prepared.schema.learns_basis else adjusted.standardised_mean,
+        by_cluster=adjusted.parts,
+        in_input_order=held_out.map(in_input_order, prepared.lengths),
+        estimated_term=None if prepared.schema.learns_basis else adjusted.standardised_mean,
         sample=adjusted.sample,
         sample_rows=judged_rows,
         baseline=baseline.table(baseline_sums, judged_rows) if baseline else None,
@@ -185,10 +185,10 @@ def _summarise(
     rows = held_out.rows
     return _PieceSummary(
         chunk=as_chunk(held_out),
-        truncated_counts=_truncated_counts(rows.of_study()),
+        truncated_counts=_truncated_counts(rows.study_rows()),
         arm_counts=arm_counts,
         baseline_sums=baseline(rows) if baseline else 0,
-        crude_sums=crude.sums(rows.of_study()) if crude else 0,
+        crude_sums=crude.sums(rows.study_rows()) if crude else 0,
         tallies=[nuisance.tally(rows) for nuisance in tallying],
     )
 
@@ -230,9 +230,11 @@ def _imbalance(
         return None
     if not is_correctable(score):
         return None
-    draw = Draw.of(TUNING.balance_rows, prepared.used, prepared.table_summary.in_target, seed=0)
+    draw = Draw.of(
+        TUNING.balance_rows, prepared.used_count, prepared.table_summary.in_target, seed=0
+    )
     # On Dask, `rows` may be only a sample, so the draw is made from the table and scored.
-    if prepared.train_rows and not prepared.rows.local:
+    if prepared.train_rows and not prepared.rows.is_local:
         held_out = nuisances.score(draw.gathered(prepared.rows), workers.run)
         return Imbalance.of(held_out.rows, held_out.score)
     return Imbalance.of(draw(rows), score.take(draw.includes(rows)))
@@ -247,7 +249,7 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
     if not 0 < prepared.train_rows < INTAKE_TUNING.dask_train_rows:
         return prepared.rows_of_comparison(prepared.sample)
     draw = Draw.of(
-        INTAKE_TUNING.dask_train_rows, prepared.used, prepared.table_summary.in_target, seed=0
+        INTAKE_TUNING.dask_train_rows, prepared.used_count, prepared.table_summary.in_target, seed=0
     )
     return draw.gathered(prepared.rows)
 
@@ -262,7 +264,7 @@ def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
     """
     names = prepared.request.by
     if prepared.schema.learns_basis or not any(
-        prepared.table_summary.summaries[name].gaps for name in names
+        prepared.table_summary.summaries[name].missing_count for name in names
     ):
         return None
     x = prepared.sample[BY]
@@ -311,8 +313,8 @@ def _as_chunk(
         fold=rows[FOLDS][:, 0],
         candidates=rows.values.get(BASIS, no_columns),
         has_by=has_by,
-        uncorrected=None if imbalance is None else imbalance.uncorrected(rows, part.score),
-        unmatched=_unmatched(part),
+        correction_inputs=None if imbalance is None else imbalance.uncorrected(rows, part.score),
+        lacks_overlap=_unmatched(part),
         is_sampled=~rows[TARGET] if schema.request.census else None,
     )
 
@@ -324,7 +326,7 @@ def _without_fitted_means(score: Score) -> Score:
     """
     if score.residuals is None:
         return score
-    return replace(score, residuals=replace(score.residuals, means=None))
+    return replace(score, residuals=replace(score.residuals, by_model=None))
 
 
 def _unmatched(part: HeldOut) -> Array | None:
@@ -335,12 +337,13 @@ def _unmatched(part: HeldOut) -> Array | None:
     study.
     """
     rows = part.rows
-    # Under a key that starts with `SCARCE`, a nuisance flags where its probability is almost zero.
-    keys = [SCARCE + name for name in ("propensity", "response", "study", "cohort_odds")]
+    # Under a key that starts with `LACKS_OVERLAP`, a nuisance flags where its probability is almost
+    # zero.
+    keys = [LACKS_OVERLAP + name for name in ("propensity", "response", "study", "cohort_odds")]
     flags = [rows[key] for key in keys if key in rows.values]
-    if SCARCE + "following" in rows.values:
+    if LACKS_OVERLAP + "following" in rows.values:
         # Only the first visit counts, since later chances depend on what the treatment did.
-        at_first_visit = rows[SCARCE + "following"][..., 0]
+        at_first_visit = rows[LACKS_OVERLAP + "following"][..., 0]
         flags.extend(at_first_visit.T)
     if not flags or not is_correctable(part.score):
         return None

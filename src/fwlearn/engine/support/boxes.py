@@ -30,11 +30,12 @@ class _SparseBox(NamedTuple):
     """This is a box of `by` values with next to no rows of a needed kind, such as the treated.
 
     region: where it lies, as an interval in each of one or more columns.
-    is_clear: whether the lack is too great to be chance, even allowing for the many boxes tried.
+    is_beyond_chance: whether the lack is too great to be chance, even allowing for the many boxes
+        tried.
     """
 
     region: Region
-    is_clear: bool
+    is_beyond_chance: bool
 
 
 def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
@@ -51,8 +52,10 @@ def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
         return []
     tree = _BoxTree(sample.x[::stride], sample.unit[::stride], is_of_kind)
     boxes = list(tree.sparse_boxes(ROOT_NODE, limits={}, neighbourhood=ROOT_NODE))
-    may_be_slanted = any(box.is_clear and len(box.region.ranged_columns) > 1 for box in boxes)
-    return [box.region for box in boxes if box.is_clear or may_be_slanted]
+    may_be_slanted = any(
+        box.is_beyond_chance and len(box.region.ranged_columns) > 1 for box in boxes
+    )
+    return [box.region for box in boxes if box.is_beyond_chance or may_be_slanted]
 
 
 class _BoxTree:

@@ -20,7 +20,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Standardisation
 from fwlearn.core.scored_chunk import ScoredChunk
@@ -192,9 +192,9 @@ def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Arra
 
     def of_piece(chunk: ScoredChunk) -> Array:
         largest = np.full((group_count, 2, 2, dose_count), -np.inf)
-        for block in chunk.blocks():
-            rows = standardisation_of(block)
-            group = groups.group_of(block.x)
+        for batch in chunk.batches():
+            rows = standardisation_of(batch)
+            group = groups.group_of(batch.x)
             first, last = windows[group].swapaxes(0, 1)
             in_window = (rows.dose[:, None] >= first) & (rows.dose[:, None] <= last)
             scores = np.where(in_window[:, None, None], _signed_prognostic_scores(rows), -np.inf)
@@ -216,19 +216,19 @@ def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) ->
     range of each score. The last counts the rows that received the dose.
     """
 
-    def sums(block: ScoredChunk) -> Array:
-        rows = standardisation_of(block)
-        group = groups.group_of(block.x)
+    def sums(batch: ScoredChunk) -> Array:
+        rows = standardisation_of(batch)
+        group = groups.group_of(batch.x)
         excess = np.maximum(_signed_prognostic_scores(rows) - ranges[group], 0)
         is_outside = (excess > 0).any(axis=1)
         received = rows.grid.weights(rows.dose)
         # These are the five totals' terms, in the docstring's order: two, two and one.
         terms = np.concatenate([excess[:, :, 0], is_outside, received[:, None]], axis=1)
         table = np.zeros((len(ranges), *terms.shape[1:]))
-        np.add.at(table, group, terms * block.weight[:, None, None])
+        np.add.at(table, group, terms * batch.weight[:, None, None])
         return table
 
-    return total_by_block(parts, sums).swapaxes(0, 1)
+    return total_by_batch(parts, sums).swapaxes(0, 1)
 
 
 def _ruled_out_stretches(
@@ -271,4 +271,6 @@ def _as_gap(parts: Parts[ScoredChunk], stretch: Region) -> SupportGap:
         in_group = (chunk.x[:, stretch.fixed_columns] == stretch.codes).all(axis=1)
         return int(np.sum(in_group & (dose > stretch.low[0]) & (dose < stretch.high[0])))
 
-    return SupportGap(region=stretch, rows=parts.total(count), is_clear=True, is_left_out=False)
+    return SupportGap(
+        region=stretch, rows=parts.total(count), is_beyond_chance=True, is_left_out=False
+    )

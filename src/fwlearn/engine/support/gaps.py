@@ -26,17 +26,17 @@ class SupportGap:
 
     region: where it lies, with the reason in words.
     rows: how many rows lie in it.
-    is_clear: whether it is an entire group, or is too large to be put down to chance.
+    is_beyond_chance: whether it is an entire group, or is too large to be put down to chance.
     is_left_out: whether the curve is fitted without its rows.
-    buffered: a slightly wider region, or None. If there is one, the curve leaves out all of its
-        rows, and not just those of `region`.
+    widened_region: a slightly wider region, or None. If there is one, the curve leaves out all of
+        its rows, and not just those of `region`.
     """
 
     region: Region
     rows: int
-    is_clear: bool
+    is_beyond_chance: bool
     is_left_out: bool
-    buffered: Region | None = None
+    widened_region: Region | None = None
 
 
 def report_gaps(
@@ -71,7 +71,7 @@ def report_gaps(
     serious = [
         gap
         for gap in gaps
-        if gap.is_clear and (not gap.region.ranged_columns or gap.rows >= fewest_rows)
+        if gap.is_beyond_chance and (gap.region.is_whole_group or gap.rows >= fewest_rows)
     ]
     if serious:
         # An average that is a ratio, such as the effect on the treated, is about only some rows.
@@ -92,7 +92,9 @@ def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
     # A region's `ranged` are the numeric columns that bound it, and its `grouped` are the
     # categorical columns that it fixes.
     in_all_groups = {
-        gap.region.ranged_columns for gap in gaps if gap.is_clear and not gap.region.fixed_columns
+        gap.region.ranged_columns
+        for gap in gaps
+        if gap.is_beyond_chance and not gap.region.fixed_columns
     }
 
     def repeats_another(gap: SupportGap) -> bool:
@@ -107,7 +109,7 @@ def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
     left_out = [gap for gap in gaps if gap.is_left_out]
     if has_supported_rows and left_out:
         action += ", and those rows"
-        if any(gap.buffered for gap in left_out):
+        if any(gap.widened_region for gap in left_out):
             action += " (with those beside them)"
         action += " are left out of the rest of the curve and its tests"
     return action

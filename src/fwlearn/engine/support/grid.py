@@ -17,7 +17,7 @@ from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.tuning import TUNING
 from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.series.overview import Overview
-from fwlearn.series.regions import Region, first_holding
+from fwlearn.series.regions import Region, first_region_containing
 from fwlearn.store.records import Support
 
 
@@ -38,8 +38,8 @@ def support_of(
     rows = overview.target_sample
     x = rows.x
     target_weight = np.ones(len(rows)) if rows.target_weight is None else rows.target_weight
-    # `first_holding` is negative for a row that lies in none of the regions.
-    is_supported = first_holding(empty_by_chance, x) < 0
+    # `first_region_containing` is negative for a row that lies in none of the regions.
+    is_supported = first_region_containing(empty_by_chance, x) < 0
 
     def place_shown(codes: Array) -> list[int]:
         return [order[int(code)] for order, code in zip(orders, codes, strict=True)]

@@ -13,14 +13,14 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.runs import distinct
 from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
-from fwlearn.series.regions import Region, first_holding
+from fwlearn.series.regions import Region, first_region_containing
 from fwlearn.tables.axis import Axis, name_group
 
 UNITS_FOR_A_VARIANCE = 2
@@ -62,7 +62,7 @@ def units_in_groups(parts: Parts[Chunk], overview: Overview, columns: Columns) -
     """Count the clusters, or else the rows, of `parts` in each group that `overview` lists."""
     groups = group_indicators(columns.categorical, overview.group_codes)
     group_count = len(overview.group_codes)
-    return total_by_block(
+    return total_by_batch(
         parts, lambda block: count_units(block, groups.group_of(block.x), group_count)
     )
 
@@ -98,8 +98,10 @@ def check_groups(
         )
 
     # A group that is entirely unsupported has its own warning, so it is not also called small.
-    entire_groups = [region for region in unsupported if not region.ranged_columns]
-    is_unsupported = first_holding(entire_groups, overview.point_in_each_group(columns)) >= 0
+    entire_groups = [region for region in unsupported if region.is_whole_group]
+    is_unsupported = (
+        first_region_containing(entire_groups, overview.point_in_each_group(columns)) >= 0
+    )
     is_small = (units < INTAKE_TUNING.few_units) & ~is_unsupported
     if is_small.any():
         noun = "clusters" if overview.sample.clustered else "rows"

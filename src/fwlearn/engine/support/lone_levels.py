@@ -22,14 +22,14 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     population, and be too large for chance to explain the absence.
     """
     # A row's term in the average's denominator says how much it counts in the population.
-    _, denominator = score.terms
+    _, denominator = score.numerator_and_denominator
     # If the denominators are not counts, the population is a weighted one, as with overlap weights.
     # It gives almost no weight to a level that lacks an arm, so there is nothing to warn of.
     if not is_count(denominator).all():
         return
     in_population = denominator
-    # `counts_other_rows` means that the population is a separate target table.
-    if score.quotient is not None and score.quotient.counts_other_rows:
+    # `population_is_outside_arms` means that the population is a separate target table.
+    if score.quotient is not None and score.quotient.population_is_outside_arms:
         in_population = denominator * _in_levels_of_the_study(rows, score)
 
     descriptions = []

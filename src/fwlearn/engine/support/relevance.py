@@ -55,7 +55,9 @@ def weak_instrument_gaps(
             )
             region = replace(region, reason=reason)
             gaps.append(
-                SupportGap(region=region, rows=int(row_count), is_clear=True, is_left_out=True)
+                SupportGap(
+                    region=region, rows=int(row_count), is_beyond_chance=True, is_left_out=True
+                )
             )
     return gaps, fieller_factor(group_f_ratios)
 
@@ -91,12 +93,12 @@ def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
 
     def sums(chunk: ScoredChunk) -> Array:
         # This is each row's pseudo-outcome for the instrument's effect on the treatment.
-        relevance = chunk.score.reliability.relevance
+        relevance = chunk.score.reliability.instrument_effect
         assert relevance is not None
         terms = np.column_stack([chunk.weight * relevance, chunk.weight])
         table = []
         for rows in members(regions, chunk.x):
-            in_region = chunk.plain().take(rows)
+            in_region = chunk.as_basic_chunk().take(rows)
             unit_relevance, unit_weight = in_region.by_unit(terms[rows]).T
             table.append([len(rows), *strength_sums(unit_weight, unit_relevance)])
         return np.reshape(table, (-1, SUMS_PER_REGION))

@@ -29,7 +29,7 @@ from fwlearn.engine.support.groups import count_units
 from fwlearn.engine.tuning import TUNING
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
-from fwlearn.series.regions import Region, first_holding, members
+from fwlearn.series.regions import Region, first_region_containing, members
 
 ANY_ROW = 0  # This is the position of the first kind of row, which every row is of.
 
@@ -77,7 +77,7 @@ def find_gaps(
     if columns.numeric:
         gaps += find_boxes(parts, sample, gaps)
     slack = TUNING.range_slack * (overview.high - overview.low)
-    return [gap if gap.is_clear else _narrowed(gap, slack) for gap in gaps]
+    return [gap if gap.is_beyond_chance else _narrowed(gap, slack) for gap in gaps]
 
 
 def find_boxes(
@@ -88,8 +88,8 @@ def find_boxes(
     A box is an interval in each of one or more columns. `known` are the gaps found so far. The rows
     in those that are clearly not due to chance are left out, so that they are not found again.
     """
-    clear_regions = [gap.region for gap in known if gap.is_clear]
-    outside = sample.take(first_holding(clear_regions, sample.x) < 0)
+    clear_regions = [gap.region for gap in known if gap.is_beyond_chance]
+    outside = sample.take(first_region_containing(clear_regions, sample.x) < 0)
     suspects = [
         _SuspectRegion(box, kind)
         for kind, is_of_kind in enumerate(_memberships(outside))
@@ -119,23 +119,23 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
             name = f"rows with {side.label} followed to the end"
             kinds[NeededKind(name, 1, drops_rows=True)] = side.finished > 0
 
-    for needed in score.reliability.needed:
+    for needed in score.reliability.needed_rows:
         kinds[NeededKind(needed.name, fewest, drops_rows=True)] = needed.member > 0
 
     # A ratio is about the rows that its denominator counts. They are a further kind if they are not
     # already an arm, as with compliers or the rows of a separate target table.
     quotient = score.quotient
     if quotient and chunk.target_weight is not None:
-        has_instrument = score.reliability.relevance is not None
-        if has_instrument or quotient.counts_other_rows:
-            kinds[NeededKind(quotient.denominator_counts, fewest, drops_rows=True)] = (
+        has_instrument = score.reliability.instrument_effect is not None
+        if has_instrument or quotient.population_is_outside_arms:
+            kinds[NeededKind(quotient.denominator_label, fewest, drops_rows=True)] = (
                 chunk.target_weight > 0
             )
 
     # A log ratio is infinite unless each arm has events, and a log odds ratio needs non-events too.
-    if score.residuals is not None and score.target in ("ratio", "odds ratio"):
+    if score.residuals is not None and score.estimand_kind in ("ratio", "odds ratio"):
         outcomes = {"events": score.residuals.outcome > 0}
-        if score.target == "odds ratio":
+        if score.estimand_kind == "odds ratio":
             outcomes["non-events"] = score.residuals.outcome < 1
         for outcome, has_outcome in outcomes.items():
             for side in score.sides:
@@ -250,9 +250,7 @@ def _judge_suspects(
         kind = kinds[kind_index]
         # A whole group has no `ranged` columns. Otherwise the expected count is rows *
         # of_kind_around / rows_around, which is compared here without dividing.
-        is_clear = not region.ranged_columns or bool(
-            rows * of_kind_around >= clear_count * rows_around
-        )
+        is_clear = region.is_whole_group or bool(rows * of_kind_around >= clear_count * rows_around)
         is_left_out = is_clear and kind.drops_rows
         # Just outside an interval that lacks an arm, the scores divide by that arm's tiny
         # probability. So a slightly wider interval, `buffered`, is left out of the curve.
@@ -265,14 +263,14 @@ def _judge_suspects(
         if kind_index != ANY_ROW and rows:
             reason += f", of {rows:,.0f} in all"
         # A group with enough rows of the kind is suspect only if they are too few clusters.
-        if of_kind >= kind.fewest and not region.ranged_columns:
+        if of_kind >= kind.fewest and region.is_whole_group:
             reason += ", all in one cluster"
         gap = SupportGap(
             region=replace(region, reason=_with_singulars(reason)),
             rows=int(rows),
-            is_clear=is_clear,
+            is_beyond_chance=is_clear,
             is_left_out=is_left_out,
-            buffered=buffered,
+            widened_region=buffered,
         )
         gaps.append(gap)
     return gaps
@@ -315,7 +313,7 @@ def _buffered(stretch: Region, x: Array) -> Region:
     values of the arm's rows.
     """
     group = Region(stretch.fixed_columns, stretch.codes)
-    in_group = first_holding([group], x) == 0
+    in_group = first_region_containing([group], x) == 0
     values = np.sort(x[in_group, stretch.ranged_columns[0]])
     below = values[values <= stretch.low[0]]
     above = values[values >= stretch.high[0]]

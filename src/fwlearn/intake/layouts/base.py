@@ -28,10 +28,10 @@ class Units:
 
     encoded: the checked table that the units came from. It may differ from the one that the layout
         was given, as when the layout finds blocks and encodes the table again.
-    adjusted: the units' rows, with a record of how any sites were adjusted for. A site is a level
-        of a covariate that has many, such as a hospital.
-    used: how many units there are.
-    one_armed: how many rows were left out because their site or block has only one arm.
+    site_adjusted: the units' rows, with a record of how any sites were adjusted for. A site is a
+        level of a covariate that has many, such as a hospital.
+    used_count: how many units there are.
+    one_armed_row_count: how many rows were left out because their site or block has only one arm.
     size: the number of rows or, for a panel, the number of ordinary rows that would be about as
         informative. By default, the folds are drawn more times for a smaller sample.
     lengths: how many units each partition had, before any was left out.
@@ -39,9 +39,9 @@ class Units:
     """
 
     encoded: "Encoded"
-    adjusted: "SiteAdjusted"
-    used: int
-    one_armed: int = 0
+    site_adjusted: "SiteAdjusted"
+    used_count: int
+    one_armed_row_count: int = 0
     size: int
     lengths: list[int]
     index: Any = None
@@ -90,7 +90,7 @@ class Layout:
         """Read the columns that the request names, partition by partition."""
         raise NotImplementedError
 
-    def marks(self, table: "Table", request: "Request", count: int) -> dict[str, Array]:
+    def extra_columns(self, table: "Table", request: "Request", count: int) -> dict[str, Array]:
         """Return any extra arrays, by key, that the layout stores with one partition's usable rows.
 
         An example is the flag that marks a target table's rows. `count` is the number of usable

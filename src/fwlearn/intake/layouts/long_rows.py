@@ -56,7 +56,7 @@ def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
         )
 
     unit_count = len(cast(Axis, schema.units).levels)
-    return rows.map(as_long_rows).whole_clusters(cluster_count=unit_count)
+    return rows.map(as_long_rows).regrouped_by_cluster(cluster_count=unit_count)
 
 
 class LongPartition:

@@ -51,14 +51,14 @@ class PlainLayout(Layout):
         adjusted = absorb_levels(
             encoded.rows, site_columns, encoded.schema, encoded.table_summary, findings
         )
-        used = encoded.table_summary.used
+        used = encoded.table_summary.used_count
         if any(comparison.rows_left_out for comparison in adjusted.comparisons):
             used = adjusted.rows.total(len)
         return Units(
             encoded=encoded,
-            adjusted=adjusted,
-            used=used,
-            one_armed=encoded.table_summary.used - used,
+            site_adjusted=adjusted,
+            used_count=used,
+            one_armed_row_count=encoded.table_summary.used_count - used,
             size=used,
             lengths=encoded.lengths,
             index=encoded.index,

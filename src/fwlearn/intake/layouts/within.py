@@ -33,8 +33,8 @@ class WithinLayout(PlainLayout):
     exactly, by projection, so every row is given the codes of its levels.
     """
 
-    def __init__(self, question: WithinLevels) -> None:
-        self.question = question
+    def __init__(self, options: WithinLevels) -> None:
+        self.options = options
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Prepare the checked rows for a regression with a fixed effect for each level.
@@ -45,7 +45,7 @@ class WithinLayout(PlainLayout):
         many small ones, those levels become the clusters.
         """
         schema = encoded.schema
-        used = encoded.table_summary.used
+        used = encoded.table_summary.used_count
         site_factors = find_site_factors(encoded.rows, schema, encoded.table_summary, findings)
         factors = _with_other_categories(site_factors, schema)
         hidden = _hidden_columns(site_factors, schema)
@@ -59,7 +59,7 @@ class WithinLayout(PlainLayout):
         for site_factor in filter(_has_many_levels, site_factors):
             if (
                 site_factor.name in encoded.table_summary.summaries
-                and encoded.table_summary.summaries[site_factor.name].gaps
+                and encoded.table_summary.summaries[site_factor.name].missing_count
             ):
                 rows = _without_unknown_level(rows, site_factor, schema, findings)
                 used = rows.total(len)
@@ -74,8 +74,8 @@ class WithinLayout(PlainLayout):
             )
         return Units(
             encoded=encoded,
-            adjusted=SiteAdjusted(rows=rows, comparisons=[], whole_clusters=whole_clusters),
-            used=used,
+            site_adjusted=SiteAdjusted(rows=rows, comparisons=[], whole_clusters=whole_clusters),
+            used_count=used,
             size=used,
             lengths=encoded.lengths,
             index=encoded.index,
@@ -124,8 +124,8 @@ def _with_levels(
     for position, factor in enumerate(factors):
         levels[:, position] = factor.codes(rows)
     columns = replace(rows.columns, absorbed=hidden)
-    settled = {**rows.settled, LEVELS: level_sets}
-    return replace(rows, columns=columns, settled=settled).having({LEVELS: levels})
+    settled = {**rows.fixed_choices, LEVELS: level_sets}
+    return replace(rows, columns=columns, fixed_choices=settled).with_values({LEVELS: levels})
 
 
 def _without_unknown_level(

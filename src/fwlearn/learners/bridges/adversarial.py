@@ -11,7 +11,7 @@ moments, plus a penalty. The matrix of that form is called the weight matrix. Th
 of the adversarial game of Ghassami et al. (2022), and it is two-stage least squares when nothing is
 penalised. Only sums over rows enter, so the cost is linear in the rows.
 
-In the code, a `side` holds the rows' values of either V or V'. Each side has linear basis
+In the code, a `inputs` holds the rows' values of either V or V'. Each side has linear basis
 functions, and flexible ones such as kernel features. An optional column is a linear one that is
 shrunk unless it is clearly needed. The projected residual is the fitted value from a regression of
 the residual on the test functions. It is zero, but for noise, if f is right.
@@ -27,7 +27,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
 from fwlearn.core.tuning import TUNING as CORE_TUNING
-from fwlearn.learners.bridges.moments import Arguments, Equation, moment_terms
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation, moment_terms
 from fwlearn.learners.tuning import TUNING
 
 
@@ -38,18 +38,22 @@ class FunctionSpace:
     Solving E[g1 f(V) + g2 | V'] = 0 takes two such sets. One spans the unknown function f. The
     other holds the test functions, which are functions of V' that act as instruments.
 
-    whitener: the matrix by which the columns of `Arguments.linear` are multiplied to make them
+    whitener: the matrix by which the columns of `BridgeInputs.linear` are multiplied to make them
         orthonormal. The products are the linear basis functions.
     flexible: evaluates the other functions, such as kernel features or monomials.
     """
 
     whitener: Array
-    flexible: Callable[[Arguments], Array]
+    flexible: Callable[[BridgeInputs], Array]
 
     @classmethod
-    def of(cls, side: Arguments, weight: Array, flexible: Callable[[Arguments], Array]) -> Self:
+    def of(
+        cls, inputs: BridgeInputs, weight: Array, flexible: Callable[[BridgeInputs], Array]
+    ) -> Self:
         """Build the basis for these rows, dropping any collinear part of the linear columns."""
-        eigenvalues, eigenvectors = np.linalg.eigh(side.linear.T @ (side.linear * weight[:, None]))
+        eigenvalues, eigenvectors = np.linalg.eigh(
+            inputs.linear.T @ (inputs.linear * weight[:, None])
+        )
         kept = eigenvalues > 1e-11 * eigenvalues[-1]
         # This matrix makes the linear columns orthonormal in the weighted rows.
         return cls(eigenvectors[:, kept] / np.sqrt(eigenvalues[kept] / weight.sum()), flexible)
@@ -59,9 +63,9 @@ class FunctionSpace:
         """Count the linear basis functions."""
         return self.whitener.shape[1]
 
-    def __call__(self, side: Arguments) -> Array:
+    def __call__(self, inputs: BridgeInputs) -> Array:
         """Evaluate every basis function at each row's arguments, with the linear ones first."""
-        return np.hstack([side.linear @ self.whitener, self.flexible(side)])
+        return np.hstack([inputs.linear @ self.whitener, self.flexible(inputs)])
 
 
 @dataclass(frozen=True)
@@ -101,15 +105,15 @@ class EquationSolution:
     moment_error: float = 0.0
     unmet: float = 0.0
 
-    def __call__(self, side: Arguments) -> Array:
-        """Evaluate the fitted function at each row's arguments, which `side` holds."""
+    def __call__(self, inputs: BridgeInputs) -> Array:
+        """Evaluate the fitted function at each row's arguments, which `inputs` holds."""
         linear_coef = self.coef[: self.space.linear_size]
         flexible_coef = self.coef[self.space.linear_size :]
-        values = side.linear @ (self.space.whitener @ linear_coef)
+        values = inputs.linear @ (self.space.whitener @ linear_coef)
         if flexible_coef.any():
-            for start in range(0, len(values), CORE_TUNING.block_rows):
-                rows = slice(start, start + CORE_TUNING.block_rows)
-                values[rows] += self.space.flexible(side.take(rows)) @ flexible_coef
+            for start in range(0, len(values), CORE_TUNING.batch_rows):
+                rows = slice(start, start + CORE_TUNING.batch_rows)
+                values[rows] += self.space.flexible(inputs.take(rows)) @ flexible_coef
         return values
 
 
@@ -122,22 +126,22 @@ class MomentSums:
 
     With coefficients b for f, the moments are `cross @ b + offset`.
 
-    cross (tests, unknowns): the sums of each test function times g1 times each function of f.
-    offset (tests,): the sums of each test function times g2, plus any terms that evaluate it at
-        other treatments than the one received (`Equation.elsewhere`).
+    jacobian (tests, unknowns): the sums of each test function times g1 times each function of f.
+    constant (tests,): the sums of each test function times g2, plus any terms that evaluate it at
+        other treatments than the one received (`Equation.terms_at_other_treatments`).
     gram (tests, tests): the sums of the products of two test functions.
     """
 
-    cross: Array
-    offset: Array
+    jacobian: Array
+    constant: Array
     gram: Array
 
     @classmethod
     def total(cls, parts: Sequence[Self]) -> Self:
         """Add up the sums from several disjoint sets of rows."""
         return cls(
-            cross=np.sum([part.cross for part in parts], axis=0),
-            offset=np.sum([part.offset for part in parts], axis=0),
+            jacobian=np.sum([part.jacobian for part in parts], axis=0),
+            constant=np.sum([part.constant for part in parts], axis=0),
             gram=np.sum([part.gram for part in parts], axis=0),
         )
 
@@ -193,11 +197,11 @@ def solve_linear(equation: Equation, train: Training) -> EquationSolution:
     shrunk.
     """
 
-    def no_functions(side: Arguments) -> Array:
-        return side.key[:, :0]
+    def no_functions(inputs: BridgeInputs) -> Array:
+        return inputs.main_inputs[:, :0]
 
-    unknown = FunctionSpace.of(equation.unknown, train.weight, no_functions)
-    tests = FunctionSpace.of(equation.tests, train.weight, no_functions)
+    unknown = FunctionSpace.of(equation.unknown_inputs, train.weight, no_functions)
+    tests = FunctionSpace.of(equation.test_inputs, train.weight, no_functions)
     no_penalties = Penalties(unknown=np.empty(0), tests=np.empty(0))
     return solve_equation(equation, train, unknown, tests, [no_penalties])
 
@@ -250,9 +254,9 @@ def solve_equation(
 
     # Optional columns are linear terms of f that are shrunk unless they are clearly needed. A pilot
     # fit with the simplest choice shows which are, and how noisy the moments are.
-    optional_penalties = _optional_penalty_rows(equation, weight, unknown, sums.cross.shape[1])
+    optional_penalties = _optional_penalty_rows(equation, weight, unknown, sums.jacobian.shape[1])
     simplest = solver_for(choices[0], optional_penalties)
-    pilot = simplest(sums.cross, sums.offset)
+    pilot = simplest(sums.jacobian, sums.constant)
     covariance = _moment_covariance(equation, train, EquationSolution(unknown, pilot), tests)
     if len(optional_penalties):
         optional_penalties = _loosened(optional_penalties, simplest, sums, pilot, covariance)
@@ -271,7 +275,7 @@ def solve_equation(
     noise_per_test = noise / np.sum((judging_root @ sums.gram) * judging_root)
     near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
     choice_index = int(np.flatnonzero(near_best)[0])
-    coef = solvers[choice_index](sums.cross, sums.offset)
+    coef = solvers[choice_index](sums.jacobian, sums.constant)
     error = errors[choice_index]
     if noise <= 0 or not error:
         return EquationSolution(unknown, coef)
@@ -296,15 +300,17 @@ def _sum_over(
     `tests` the test functions. The rows are taken a block at a time, to save memory.
     """
     parts = []
-    for block in np.array_split(rows, len(rows) // CORE_TUNING.block_rows + 1):
-        test_values = tests(equation.tests.take(block))
+    for block in np.array_split(rows, len(rows) // CORE_TUNING.batch_rows + 1):
+        test_values = tests(equation.test_inputs.take(block))
         weighted = test_values * weight[block, None]
-        cross = weighted.T @ (unknown(equation.unknown.take(block)) * equation.g1[block, None])
+        cross = weighted.T @ (
+            unknown(equation.unknown_inputs.take(block)) * equation.g1[block, None]
+        )
         offset = weighted.T @ equation.g2[block]
         # These terms evaluate the test functions at other treatments than the one received.
-        for multiplier, other_arguments in equation.elsewhere:
+        for multiplier, other_arguments in equation.terms_at_other_treatments:
             offset += (multiplier[block] * weight[block]) @ tests(other_arguments.take(block))
-        parts.append(MomentSums(cross=cross, offset=offset, gram=weighted.T @ test_values))
+        parts.append(MomentSums(jacobian=cross, constant=offset, gram=weighted.T @ test_values))
     return MomentSums.total(parts)
 
 
@@ -318,14 +324,16 @@ def _optional_penalty_rows(
     row times f's coefficients gives that optional column's slope, times the square root of its
     penalty.
     """
-    first_optional = equation.unknown.required_size
+    first_optional = equation.unknown_inputs.required_size
     # The penalty is the column's mean square, divided by the effective number of rows, and
     # multiplied by the F statistic at which its coefficient is to be halved. It grows with
     # `linear_emphasis`, to keep its strength relative to the linear moments.
-    penalties = weight @ (equation.unknown.linear[:, first_optional:] * equation.g1[:, None]) ** 2
+    penalties = (
+        weight @ (equation.unknown_inputs.linear[:, first_optional:] * equation.g1[:, None]) ** 2
+    )
     penalties *= max(equation.linear_emphasis, 1) * (weight @ weight)
     # `optional` holds those F statistics.
-    penalties *= np.array(equation.unknown.optional)
+    penalties *= np.array(equation.unknown_inputs.shrinkage_thresholds)
     # The whitener turns the coefficients of the orthonormal basis into slopes of the raw columns.
     on_linear = np.sqrt(penalties)[:, None] * unknown.whitener[first_optional:]
     return np.pad(on_linear, ((0, 0), (0, function_count - unknown.linear_size)))
@@ -345,7 +353,7 @@ def _loosened(
     """
     # The coefficients are linear in the offset, so solving for the identity matrix gives their
     # derivatives with respect to each moment. The delta method then gives their variances.
-    influence = optional_rows @ solver(sums.cross, np.eye(len(sums.offset)))
+    influence = optional_rows @ solver(sums.jacobian, np.eye(len(sums.constant)))
     variance = np.sum((influence @ covariance) * influence, axis=1)
     squared_t = (optional_rows @ pilot) ** 2 / (variance + 1e-300)
     return optional_rows / np.maximum(squared_t / TUNING.optional_column_squared_t, 1)[:, None]
@@ -370,10 +378,10 @@ def _held_out_errors(
     if len(fold_sums) == 1:
         return errors
     for held_out, share in zip(fold_sums, fold_shares, strict=True):
-        cross = (sums.cross - held_out.cross) / (1 - share)
-        offset = (sums.offset - held_out.offset) / (1 - share)
+        cross = (sums.jacobian - held_out.jacobian) / (1 - share)
+        offset = (sums.constant - held_out.constant) / (1 - share)
         for k, solver in enumerate(solvers):
-            moments = held_out.cross @ solver(cross, offset) + held_out.offset
+            moments = held_out.jacobian @ solver(cross, offset) + held_out.constant
             errors[k] += np.sum((judging_root @ moments) ** 2) / share
     return errors
 
@@ -411,9 +419,11 @@ def _moment_covariance(
     else:
         # Sorting keeps each cluster's rows together in the subsample.
         order = np.argsort(train.cluster)
-    rows = order[: CORE_TUNING.block_rows]
+    rows = order[: CORE_TUNING.batch_rows]
     sample_equation = equation.take(rows)
     sample = train.take(rows)
-    row_contributions = moment_terms(sample_equation, solution(sample_equation.unknown), tests)
+    row_contributions = moment_terms(
+        sample_equation, solution(sample_equation.unknown_inputs), tests
+    )
     unit_totals = sample.unit_sums(row_contributions * sample.weight[:, None])
     return unit_totals.T @ unit_totals / (sample.weight.sum() * train.weight.sum())

@@ -3,8 +3,8 @@
 g1 and g2 are known for each row. The unknown function f is called a bridge, and V holds its
 arguments. V' holds the variables that are conditioned on, which act as instruments. A test function
 is any function of V'. If f is right, each test function times the residual g1 f(V) + g2 has a mean
-of zero. In the code, a `side` holds the rows' values of either V or V'. `adversarial.py` solves the
-equation.
+of zero. In the code, a `inputs` holds the rows' values of either V or V'. `adversarial.py` solves
+the equation.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,48 +16,53 @@ from fwlearn.learners.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Arguments:
+class BridgeInputs:
     """This holds each row's values of V, or of V', in the equation E[g1 f(V) + g2 | V'] = 0.
 
     V is the input of the unknown function f. V' is the input of the test functions, which act as
     instruments.
 
-    Such a function is linear in `linear`, plus any smooth function of `key` and `context`.
+    Such a function is linear in `linear`, plus any smooth function of `main_inputs` and
+    `covariates`.
 
     linear: the columns of the linear part, which are not penalised unless they are optional.
-    key: the main inputs, which are the treatment, if any, and then the proxies, on unit scale.
-    context: the covariates, on unit scale.
-    optional: one number for each optional column. These are the last columns of `linear`, and their
-        coefficients are shrunk toward zero unless they are clearly needed. The number sets how
-        strongly: a column with that F statistic has its coefficient halved.
-    treatment: "arm" or "dose", to say what the first column of `key` holds. It is None if `key`
-        holds only proxies.
+    main_inputs: the main inputs, which are the treatment, if any, and then the proxies, on unit
+        scale.
+    covariates: the covariates, on unit scale.
+    shrinkage_thresholds: one number for each optional column. These are the last columns of
+        `linear`, and their coefficients are shrunk toward zero unless they are clearly needed. The
+        number sets how strongly: a column with that F statistic has its coefficient halved.
+    treatment: "arm" or "dose", to say what the first column of `main_inputs` holds. It is None if
+        `main_inputs` holds only proxies.
     """
 
     linear: Array
-    key: Array
-    context: Array
-    optional: tuple[float, ...] = ()
+    main_inputs: Array
+    covariates: Array
+    shrinkage_thresholds: tuple[float, ...] = ()
     treatment: Literal["arm", "dose"] | None = None
 
     @property
     def proxies(self) -> Array:
-        """Return the proxies, which are the columns of `key` other than any treatment."""
-        return self.key if self.treatment is None else self.key[:, 1:]
+        """Return the proxies, which are the columns of `main_inputs` other than any treatment."""
+        return self.main_inputs if self.treatment is None else self.main_inputs[:, 1:]
 
     @property
     def required_size(self) -> int:
         """Count the linear columns that are always fitted without a penalty."""
-        return self.linear.shape[1] - len(self.optional)
+        return self.linear.shape[1] - len(self.shrinkage_thresholds)
 
     def without_optional(self) -> Self:
         """Drop the optional linear columns, which are those that are shrunk unless needed."""
-        return replace(self, linear=self.linear[:, : self.required_size], optional=())
+        return replace(self, linear=self.linear[:, : self.required_size], shrinkage_thresholds=())
 
     def take(self, rows: Array | slice) -> Self:
         """Return the arguments of only these rows."""
         return replace(
-            self, linear=self.linear[rows], key=self.key[rows], context=self.context[rows]
+            self,
+            linear=self.linear[rows],
+            main_inputs=self.main_inputs[rows],
+            covariates=self.covariates[rows],
         )
 
 
@@ -68,47 +73,53 @@ class Equation:
     A test function is any function of the variables that are conditioned on, which act as
     instruments. The function f must make the following zero for every test function k:
 
-        E[k(tests) (g1 f(unknown) + g2)] + the sum of E[c k(side)] over (c, side) in `elsewhere`
+        E[k(tests) (g1 f(unknown) + g2)] + the sum of E[c k(side)] over (c, side) in
+        `terms_at_other_treatments`
 
-    unknown: the arguments of f.
-    tests: the arguments of the test functions.
+    unknown_inputs: the arguments of f.
+    test_inputs: the arguments of the test functions.
     g1 (n,): each row's multiplier of f.
     g2 (n,): each row's added term.
-    elsewhere: further terms, as pairs (c, side). Here c is each row's multiplier, and `side` holds
-        the test function's arguments with the treatment set to some other value. For example, two
-        pairs with c = 1 and c = -1 add k under control minus k under treatment.
+    terms_at_other_treatments: further terms, as pairs (c, side). Here c is each row's multiplier,
+        and `inputs` holds the test function's arguments with the treatment set to some other value.
+        For example, two pairs with c = 1 and c = -1 add k under control minus k under treatment.
     linear_emphasis: the extra weight on the moments of the linear test functions, so that the
         solution meets those almost exactly. With 0 they get no extra weight.
     """
 
-    unknown: Arguments
-    tests: Arguments
+    unknown_inputs: BridgeInputs
+    test_inputs: BridgeInputs
     g1: Array
     g2: Array
-    elsewhere: Sequence[tuple[Array, Arguments]] = ()
+    terms_at_other_treatments: Sequence[tuple[Array, BridgeInputs]] = ()
     linear_emphasis: float = field(default_factory=lambda: TUNING.linear_emphasis)
 
     def take(self, rows: Array) -> Self:
         """Return the equation's data for only these rows."""
         return replace(
             self,
-            unknown=self.unknown.take(rows),
-            tests=self.tests.take(rows),
+            unknown_inputs=self.unknown_inputs.take(rows),
+            test_inputs=self.test_inputs.take(rows),
             g1=self.g1[rows],
             g2=self.g2[rows],
-            elsewhere=[(factor[rows], side.take(rows)) for factor, side in self.elsewhere],
+            terms_at_other_treatments=[
+                (factor[rows], inputs.take(rows))
+                for factor, inputs in self.terms_at_other_treatments
+            ],
         )
 
 
-def moment_terms(equation: Equation, fitted: Array, tests: Callable[[Arguments], Array]) -> Array:
+def moment_terms(
+    equation: Equation, fitted: Array, tests: Callable[[BridgeInputs], Array]
+) -> Array:
     """Compute each row's contribution to the sample moment of each test function.
 
     A test function acts as an instrument, and its moment is the mean of its product with the
     residual g1 f + g2. `fitted` has f's value at each row. The result has a column for each test
     function.
     """
-    terms = tests(equation.tests) * (equation.g1 * fitted + equation.g2)[:, None]
+    terms = tests(equation.test_inputs) * (equation.g1 * fitted + equation.g2)[:, None]
     # These terms evaluate the test functions at other treatments than the one received.
-    for multiplier, other_arguments in equation.elsewhere:
+    for multiplier, other_arguments in equation.terms_at_other_treatments:
         terms += multiplier[:, None] * tests(other_arguments)
     return terms

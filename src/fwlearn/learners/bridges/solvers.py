@@ -1,8 +1,8 @@
 """A bridge function is built either from kernels or from a polynomial sieve.
 
 A bridge function is the unknown f in a conditional moment equation. Test functions check that f
-meets the equation. Both f and the test functions have their own `Arguments`, and the code calls
-each set a `side`. In either set, `key` holds the treatment and proxies, and `context` holds the
+meets the equation. Both f and the test functions have their own `BridgeInputs`, and the code calls
+each set a `inputs`. In either set, `key` holds the treatment and proxies, and `context` holds the
 covariates.
 """
 
@@ -22,7 +22,7 @@ from fwlearn.learners.bridges.adversarial import (
     Penalties,
     solve_equation,
 )
-from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.tuning import TUNING
 
 Monomial = tuple[int, ...]  # the positions of its factors among the key and then the context
@@ -32,7 +32,7 @@ class Bridge:
     """This is the base class of methods that solve a moment equation for its unknown function."""
 
     @property
-    def _plain(self) -> bool:
+    def _is_linear(self) -> bool:
         """Say whether the user asked for textbook linear two-stage least squares.
 
         Such a bridge is linear in the raw columns. Nothing is added to it, neither interactions nor
@@ -74,10 +74,10 @@ class KernelBridge(Bridge):
         # f matters only where g1 is not zero, so its landmarks are drawn from those rows.
         unknown_rows = rng.permutation(equation.g1.nonzero()[0])[: self.landmarks]
         test_rows = rng.permutation(np.arange(len(train)))[: self.landmarks]
-        unknown_features = Nystrom.of(equation.unknown.take(unknown_rows), self.bandwidth)
-        test_features = Nystrom.of(equation.tests.take(test_rows), self.bandwidth)
-        unknown = FunctionSpace.of(equation.unknown, train.weight, unknown_features)
-        tests = FunctionSpace.of(equation.tests, train.weight, test_features)
+        unknown_features = Nystrom.of(equation.unknown_inputs.take(unknown_rows), self.bandwidth)
+        test_features = Nystrom.of(equation.test_inputs.take(test_rows), self.bandwidth)
+        unknown = FunctionSpace.of(equation.unknown_inputs, train.weight, unknown_features)
+        tests = FunctionSpace.of(equation.test_inputs, train.weight, test_features)
 
         # A penalty is given as a multiple of 1 / n, and is the same on every feature.
         unit_penalty_on_f = np.ones(unknown_features.size) / len(train)
@@ -93,7 +93,7 @@ class KernelBridge(Bridge):
         return solve_equation(equation, train, unknown, tests, choices)
 
 
-def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
+def kernel(left: BridgeInputs, right: BridgeInputs, bandwidth: float) -> Array:
     """Compute the kernel matrix between two sets of rows, as a sum of three kernels.
 
     The first allows any smooth function. It is the average of two Gaussian kernels: one in the
@@ -108,8 +108,8 @@ def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
     dose.
     """
     # `key` holds the treatment and proxies, and `context` holds the covariates.
-    values = _gaussian(left.key, right.key, bandwidth)
-    values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
+    values = _gaussian(left.main_inputs, right.main_inputs, bandwidth)
+    values *= (1 + _gaussian(left.covariates, right.covariates, bandwidth)) / 2
 
     proxy_count = max(left.proxies.shape[1], 1)
     left_squares = np.minimum(left.proxies**2, TUNING.largest_proxy_square)
@@ -119,7 +119,7 @@ def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
     if left.treatment == "dose":
         weight = TUNING.dose_kernel_weight
         dose_bandwidth = TUNING.dose_kernel_bandwidth * bandwidth
-        by_dose = _gaussian(left.key[:, :1], right.key[:, :1], dose_bandwidth)
+        by_dose = _gaussian(left.main_inputs[:, :1], right.main_inputs[:, :1], dose_bandwidth)
         by_dose *= weight + left.proxies @ (right.proxies.T * weight / proxy_count)
         values += by_dose
     return values
@@ -149,12 +149,12 @@ class Nystrom:
     inverse_root (landmarks, features): a root of the inverse of the landmarks' kernel matrix.
     """
 
-    landmarks: Arguments
+    landmarks: BridgeInputs
     bandwidth: float
     inverse_root: Array
 
     @classmethod
-    def of(cls, landmarks: Arguments, bandwidth: float) -> Self:
+    def of(cls, landmarks: BridgeInputs, bandwidth: float) -> Self:
         """Prepare the features that reproduce the kernel exactly at the rows `landmarks`."""
         eigenvalues, eigenvectors = np.linalg.eigh(kernel(landmarks, landmarks, bandwidth))
         kept = eigenvalues > 1e-11 * eigenvalues[-1]
@@ -166,9 +166,9 @@ class Nystrom:
         """Count the features."""
         return self.inverse_root.shape[1]
 
-    def __call__(self, side: Arguments) -> Array:
-        """Evaluate the kernel features at each row's arguments, which `side` holds."""
-        return kernel(side, self.landmarks, self.bandwidth) @ self.inverse_root
+    def __call__(self, inputs: BridgeInputs) -> Array:
+        """Evaluate the kernel features at each row's arguments, which `inputs` holds."""
+        return kernel(inputs, self.landmarks, self.bandwidth) @ self.inverse_root
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,7 +186,7 @@ class SieveBridge(Bridge):
             raise DataError(f"degree must be 'auto' or from 1 to 6, not {self.degree!r}.")
 
     @property
-    def _plain(self) -> bool:
+    def _is_linear(self) -> bool:
         """Say whether the user asked for textbook linear two-stage least squares."""
         return self.degree == 1
 
@@ -196,10 +196,10 @@ class SieveBridge(Bridge):
         # A linear fit always satisfies the linear test functions, so they cannot reveal a misfit.
         # Quadratic ones are added to judge it, but are not used to fit it.
         test_degree = max(degrees[-1], 2)
-        unknown_sieve = Monomials.of(equation.unknown, degrees[-1], len(train))
-        test_sieve = Monomials.of(equation.tests, test_degree, len(train))
-        unknown = FunctionSpace.of(equation.unknown, train.weight, unknown_sieve)
-        tests = FunctionSpace.of(equation.tests, train.weight, test_sieve)
+        unknown_sieve = Monomials.of(equation.unknown_inputs, degrees[-1], len(train))
+        test_sieve = Monomials.of(equation.test_inputs, test_degree, len(train))
+        unknown = FunctionSpace.of(equation.unknown_inputs, train.weight, unknown_sieve)
+        tests = FunctionSpace.of(equation.test_inputs, train.weight, test_sieve)
         choices = [
             Penalties(unknown=unknown_sieve.penalties(degree), tests=test_sieve.penalties(degree))
             for degree in degrees
@@ -215,7 +215,7 @@ class Monomials:
     products: tuple[Monomial, ...]
 
     @classmethod
-    def of(cls, side: Arguments, degree: int, rows: int) -> Self:
+    def of(cls, inputs: BridgeInputs, degree: int, rows: int) -> Self:
         """Choose the monomials up to `degree`, as many as the number of rows can support.
 
         The monomials come in four sets: products of the treatment and proxies, powers of single
@@ -227,7 +227,9 @@ class Monomials:
             return cls(())
         most_monomials = min(TUNING.most_monomials, rows // TUNING.rows_per_monomial)
         products: list[Monomial] = []
-        for monomial_set in _monomial_sets(side.key.shape[1], side.context.shape[1], degree):
+        for monomial_set in _monomial_sets(
+            inputs.main_inputs.shape[1], inputs.covariates.shape[1], degree
+        ):
             if not products or len(products) + len(monomial_set) <= most_monomials:
                 products += monomial_set
         return cls(tuple(products))
@@ -241,12 +243,12 @@ class Monomials:
         needed_degrees = [max(len(product), 2) for product in self.products]
         return np.array([0.0 if degree >= needed else np.inf for needed in needed_degrees])
 
-    def __call__(self, side: Arguments) -> Array:
+    def __call__(self, inputs: BridgeInputs) -> Array:
         """Evaluate each monomial at each row's arguments, after clipping extreme values."""
         largest = TUNING.largest_bridge_input
-        inputs = np.clip(side_by_side([side.key, side.context]), -largest, largest)
-        columns = [inputs[:, product].prod(axis=1, keepdims=True) for product in self.products]
-        no_columns = inputs[:, :0]
+        clipped = np.clip(side_by_side([inputs.main_inputs, inputs.covariates]), -largest, largest)
+        columns = [clipped[:, product].prod(axis=1, keepdims=True) for product in self.products]
+        no_columns = clipped[:, :0]
         return side_by_side([no_columns, *columns])
 
 

@@ -23,7 +23,7 @@ from scipy.special import ndtr
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
 from fwlearn.learners.bridges.adversarial import EquationSolution, solve_linear
-from fwlearn.learners.bridges.moments import Arguments, Equation, moment_terms
+from fwlearn.learners.bridges.moments import BridgeInputs, Equation, moment_terms
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.tuning import TUNING
 
@@ -61,31 +61,34 @@ class SlopeVariation:
 
     factors: tuple[SlopeFactor, ...] = ()
 
-    def __call__(self, side: Arguments) -> Arguments:
+    def __call__(self, inputs: BridgeInputs) -> BridgeInputs:
         """Extend a bridge's arguments with the products of its linear columns and each factor.
 
         Of the covariates that the kernel or sieve sees, only those that the factors use are kept.
         """
         if not self.factors:
-            return side
+            return inputs
         products = np.hstack(
-            [side.linear * factor(side.context)[:, None] for factor in self.factors]
+            [inputs.linear * factor(inputs.covariates)[:, None] for factor in self.factors]
         )
         covariates = sorted({factor.column for factor in self.factors})
         return replace(
-            side,
-            linear=np.hstack([side.linear, products]),
-            context=side.context[:, covariates],
-            optional=side.optional + (TUNING.slope_halving_f,) * products.shape[1],
+            inputs,
+            linear=np.hstack([inputs.linear, products]),
+            covariates=inputs.covariates[:, covariates],
+            shrinkage_thresholds=inputs.shrinkage_thresholds
+            + (TUNING.slope_halving_f,) * products.shape[1],
         )
 
     def applied_to(self, equation: Equation) -> Equation:
         """Add the factors' interactions to the bridge and the test functions of an equation."""
         return replace(
             equation,
-            unknown=self(equation.unknown),
-            tests=self(equation.tests),
-            elsewhere=[(factor, self(side)) for factor, side in equation.elsewhere],
+            unknown_inputs=self(equation.unknown_inputs),
+            test_inputs=self(equation.test_inputs),
+            terms_at_other_treatments=[
+                (factor, self(inputs)) for factor, inputs in equation.terms_at_other_treatments
+            ],
         )
 
 
@@ -100,9 +103,9 @@ class SolvedBridge:
     variation: SlopeVariation
     solution: EquationSolution
 
-    def __call__(self, side: Arguments) -> Array:
+    def __call__(self, inputs: BridgeInputs) -> Array:
         """Evaluate the bridge at each row's arguments, after adding its interactions to them."""
-        return self.solution(self.variation(side))
+        return self.solution(self.variation(inputs))
 
 
 def solve_bridge(
@@ -119,7 +122,7 @@ def solve_bridge(
         this bridge too, so that each bridge can correct the other's errors in them.
     """
     variation = partner.variation if partner else SlopeVariation()
-    if not bridge._plain:
+    if not bridge._is_linear:
         # The second bridge ignores an interaction that explains less than this share of a moment's
         # variance.
         least_share = TUNING.second_bridge_share if partner else 0.0
@@ -142,10 +145,10 @@ def _search(
     trivial misfits, that correlation's square must also be at least about `least_share`. The search
     starts from the factors in `variation`.
     """
-    rows_per_factor = TUNING.rows_per_slope_product * equation.unknown.linear.shape[1]
+    rows_per_factor = TUNING.rows_per_slope_product * equation.unknown_inputs.linear.shape[1]
     # This is how many factors the rows can support, besides the linear terms themselves.
     most_factors = np.count_nonzero(equation.g1) // rows_per_factor - 1
-    if most_factors <= 0 or not equation.tests.context.shape[1]:
+    if most_factors <= 0 or not equation.test_inputs.covariates.shape[1]:
         return variation
     if len(train) > TUNING.slope_search_rows:
         rng = np.random.default_rng(train.seed)
@@ -153,7 +156,7 @@ def _search(
         equation = equation.take(rows)
         train = train.take(rows)
 
-    covariates = equation.tests.context
+    covariates = equation.test_inputs.covariates
     weight = train.weight / train.weight.sum()
     factors = _candidate_factors(covariates)
     factor_values = np.column_stack([factor(covariates) for factor in factors])
@@ -162,16 +165,16 @@ def _search(
     # A squared t-ratio is about the squared correlation times the effective number of units, which
     # is one over the sum of the units' squared weights.
     threshold = np.maximum(
-        _chance_threshold(factors, modifiers, equation.tests.linear.shape[1]),
+        _chance_threshold(factors, modifiers, equation.test_inputs.linear.shape[1]),
         least_share / (unit_weights @ unit_weights),
     )
     while len(variation.factors) < min(most_factors, TUNING.most_slope_factors):
         varied = variation.applied_to(equation)
-        fitted = solve_linear(varied, train)(varied.unknown)
+        fitted = solve_linear(varied, train)(varied.unknown_inputs)
         # Find by how much each factor passes its threshold, at the linear moment that favours it
         # most.
         margin = np.zeros(len(factors))
-        for contributions in moment_terms(equation, fitted, lambda side: side.linear).T:
+        for contributions in moment_terms(equation, fitted, lambda inputs: inputs.linear).T:
             unit_totals = train.unit_sums(weighted_values * contributions[:, None])
             squared_t = unit_totals.sum(axis=0) ** 2 / (
                 np.einsum("ij,ij->j", unit_totals, unit_totals) + 1e-300

@@ -45,7 +45,7 @@ from fwlearn.learners.default.terms import (
     TermSum,
     term_key,
 )
-from fwlearn.learners.families import Family, tweedie_weights
+from fwlearn.learners.families import GlmFamily, tweedie_weights
 from fwlearn.learners.tuning import TUNING
 from fwlearn.series.precision import log_linear
 
@@ -53,12 +53,12 @@ from fwlearn.series.precision import log_linear
 def fit_additive(
     train: Training,
     y: Array,
-    family: Family,
+    family: GlmFamily,
     treatment_columns: int,
     precision: Array,
     rounds: int,
     smooth: bool,
-    elsewhere: Array | None = None,
+    prediction_rows: Array | None = None,
 ) -> tuple[TermSum, Array]:
     """Fit the additive model, and return it with its score for each training row.
 
@@ -69,8 +69,8 @@ def fit_additive(
     rounds: the most searches for further terms.
     smooth: whether the search may add only smooth terms, such as curves and products of two linear
         terms, and no step functions.
-    elsewhere: the covariates of other rows, if the fit will be used to estimate the average of y in
-        those rows. The penalties are weakened if they clearly bias that average.
+    prediction_rows: the covariates of other rows, if the fit will be used to estimate the average
+        of y in those rows. The penalties are weakened if they clearly bias that average.
     """
     model = GrowingModel(train, y, family, treatment_columns, precision)
     model.refit(passes=TUNING.first_passes)
@@ -81,11 +81,11 @@ def fit_additive(
             break
         model.refit(passes=1 if family.link == "identity" else TUNING.nonlinear_passes)
     model.refit(passes=1)
-    if model.treatment.line is not None or elsewhere is not None:
-        model.undersmooth(elsewhere)
+    if model.treatment.line is not None or prediction_rows is not None:
+        model.undersmooth(prediction_rows)
     terms = tuple(fitted.term for fitted in model.terms)
     coefs = tuple(fitted.coef for fitted in model.terms)
-    return TermSum(terms, coefs), model.score
+    return TermSum(terms, coefs), model.linear_predictor
 
 
 class GrowingModel:
@@ -102,19 +102,19 @@ class GrowingModel:
         `weight` includes such estimates.
     terms: the terms so far, with their coefficients.
     design (n, P): the terms' columns, side by side.
-    score (n,): the fitted values, on the scale of the link.
+    linear_predictor (n,): the fitted values, on the scale of the link.
     noise: the residual variance or, under the logit or log link, the dispersion.
     ridge: the latest ridge regression.
-    curvature (n,): each row's weight in that regression.
+    working_weight (n,): each row's weight in that regression.
     """
 
     ridge: RidgeFit
-    curvature: Array
+    working_weight: Array
     # This holds the latest curvature, its Gram matrix, and each term's positions in that matrix.
     _last_gram: tuple[Array, Array, dict[ModelTerm, range]] | None = None
 
     def __init__(
-        self, train: Training, y: Array, family: Family, treatment_columns: int, precision: Array
+        self, train: Training, y: Array, family: GlmFamily, treatment_columns: int, precision: Array
     ) -> None:
         self.train = train
         self.y = y
@@ -136,7 +136,7 @@ class GrowingModel:
         self._add_terms((term, penalty_kind, penalty) for term, penalty_kind in starting_terms)
         intercept = family.constant_score(float(self.weight @ y / len(y)))
         self.terms[0].coef[0] = intercept
-        self.score = np.full(len(y), intercept)
+        self.linear_predictor = np.full(len(y), intercept)
         self.noise = self.kish_factor
 
     def _add_terms(self, terms: Iterable[tuple[Term, int, float]]) -> None:
@@ -155,7 +155,7 @@ class GrowingModel:
 
     def _curvature_and_residual(self) -> tuple[Array, Array]:
         """Compute each row's working weight for Newton's method, and its weighted residual."""
-        mean = self.family.mean(self.score)
+        mean = self.family.mean(self.linear_predictor)
         return self.weight * self.family.variance(mean), self.weight * (self.y - mean)
 
     def refit(self, passes: int) -> None:
@@ -170,12 +170,12 @@ class GrowingModel:
             target_squares = TargetSquares(self.weight @ self.y**2, len(self.y), self.kish_factor)
 
         for step in range(passes):
-            self.curvature, residual = self._curvature_and_residual()
+            self.working_weight, residual = self._curvature_and_residual()
             if step == 0 or not is_linear:  # under the identity link these two never change
                 gram = self._gram(widths)
                 # This is X'Wz, where z is the working response of iteratively reweighted least
                 # squares.
-                moment = self.design.T.dot(self.curvature * self.score + residual)
+                moment = self.design.T.dot(self.working_weight * self.linear_predictor + residual)
             design_effect = self._design_effect(self.design, residual)
             # Terms with the same number share one ridge penalty.
             penalty_groups = self._penalty_groups()
@@ -191,15 +191,15 @@ class GrowingModel:
             penalty = self.ridge.penalty.copy()
             if is_linear:
                 coef = self.ridge.coef
-                self.score = self.design @ coef
+                self.linear_predictor = self.design @ coef
                 self.noise = self.ridge.noise
             else:
                 coef = self._damped_step(coef, self.ridge.coef, penalty)
-                self.score = self.design @ coef
+                self.linear_predictor = self.design @ coef
                 self.noise = self._dispersion()
 
             # A term's strength is the sum of the squared t-ratios of its columns.
-            squared_t = coef**2 / (np.diag(self.ridge.inverse) * self.noise * design_effect)
+            squared_t = coef**2 / (np.diag(self.ridge.inverse_gram) * self.noise * design_effect)
             strengths = np.add.reduceat(squared_t, starts).tolist()
             group_sizes = Counter(penalty_groups)
             for fitted, start, strength in zip(self.terms, starts, strengths, strict=True):
@@ -230,7 +230,9 @@ class GrowingModel:
         unshrunk_strength = fitted.strength / df
         threshold = TUNING.outstanding_margin + TUNING.outstanding_rival_cost * math.log(group_size)
         if unshrunk_strength > threshold:
-            light_penalty = TUNING.outstanding_penalty * df / self.ridge.inverse[column, column]
+            light_penalty = (
+                TUNING.outstanding_penalty * df / self.ridge.inverse_gram[column, column]
+            )
             fitted.penalty_kind = SEPARATE
             fitted.penalty = min(fitted.penalty, light_penalty)
 
@@ -244,22 +246,22 @@ class GrowingModel:
         old_count = 0
         if self._last_gram is not None:
             last_curvature, last_gram, last_positions = self._last_gram
-            if np.array_equal(last_curvature, self.curvature):
+            if np.array_equal(last_curvature, self.working_weight):
                 # These are the positions, in the cached matrix, of the terms that remain.
                 old_columns = [k for fitted in self.terms for k in last_positions.get(fitted, ())]
                 old_count = len(old_columns)
                 gram[:old_count, :old_count] = last_gram[np.ix_(old_columns, old_columns)]
         if old_count:  # new terms always come last
-            gram[old_count:] = (design[:, old_count:].T * self.curvature).dot(design)
+            gram[old_count:] = (design[:, old_count:].T * self.working_weight).dot(design)
             gram[:, old_count:] = gram[old_count:].T
         else:
-            scaled = design * np.sqrt(self.curvature)[:, None]
+            scaled = design * np.sqrt(self.working_weight)[:, None]
             gram = scaled.T.dot(scaled)
         # Cache the result, with the positions of each term's columns, for the next call.
         bounds = np.cumsum([0, *widths])
         spans = map(range, bounds[:-1], bounds[1:])
         positions = dict(zip(self.terms, spans, strict=True))
-        self._last_gram = self.curvature, gram, positions
+        self._last_gram = self.working_weight, gram, positions
         return gram
 
     def _damped_step(self, old: Array, new: Array, penalty: Array) -> Array:
@@ -291,10 +293,10 @@ class GrowingModel:
         """
         if self.family.link == "logit" and np.all((self.y == 0) | (self.y == 1)):
             return self.kish_factor
-        curvature, residual = self._curvature_and_residual()
+        working_weight, residual = self._curvature_and_residual()
         rows = len(self.y)
         residual_df = max(rows - self.ridge.df.sum(), 1)
-        dispersion = residual @ residual / curvature.sum() * rows / residual_df
+        dispersion = residual @ residual / working_weight.sum() * rows / residual_df
         return max(float(dispersion), 1e-9)
 
     def _design_effect(self, columns: Array, residual: Array) -> Array:
@@ -314,7 +316,7 @@ class GrowingModel:
         # Under the log link, the variance is modelled as a power of the mean.
         if self.family.link == "log":
             estimated_precision = tweedie_weights(
-                self.y, self.family.mean(self.score), self.sampling_weight
+                self.y, self.family.mean(self.linear_predictor), self.sampling_weight
             )
             return self._set_weights(
                 estimated_precision, is_uneven=bool(np.ptp(estimated_precision))
@@ -322,7 +324,7 @@ class GrowingModel:
         if self.family.link != "identity":
             return False
         # Model the absolute residuals as a log-linear function of the covariates that predict them.
-        deviation = np.abs(self.y - self.score) * np.sqrt(self.precision)
+        deviation = np.abs(self.y - self.linear_predictor) * np.sqrt(self.precision)
         if not deviation.mean() > 1e-6:  # the fit is all but perfect
             return False
         deviation = np.minimum(deviation / deviation.mean(), TUNING.largest_deviation)
@@ -356,8 +358,8 @@ class GrowingModel:
         current = CurrentModel(
             train=self.train,
             design=self.design,
-            inverse=self.ridge.inverse,
-            curvature=self.curvature,
+            inverse_gram=self.ridge.inverse_gram,
+            working_weight=self.working_weight,
             residual=residual,
             noise=self.noise,
         )
@@ -380,7 +382,7 @@ class GrowingModel:
         """
         catalogue = self.catalogue
         # This lies midway between each row's squared residual and what the model expects of it.
-        variance = (residual**2 + self.noise * self.curvature) / 2
+        variance = (residual**2 + self.noise * self.working_weight) / 2
         # Each new term multiplies a parent, which is an existing term or the constant (). `rivals`
         # counts the parents of each one's kind, to allow for multiple testing.
         parents: list[Term] = [()]
@@ -418,7 +420,7 @@ class GrowingModel:
         # a term is dropped only if it hardly moves the linear predictor too.
         return bool(np.ptp(fitted.values @ fitted.coef) < TUNING.idle_score_range)
 
-    def undersmooth(self, elsewhere: Array | None) -> None:
+    def undersmooth(self, prediction_rows: Array | None) -> None:
         """Weaken the penalties on linear terms, if a Hausman test shows that they cause bias.
 
         Penalties that are best for prediction shrink the coefficients of many weak confounders.
@@ -426,18 +428,19 @@ class GrowingModel:
         errors biases the answer.
 
         The test compares the present fit with a lightly penalised one. It compares their mean
-        predictions for the rows `elsewhere` or, if that is None, their treatment coefficients.
+        predictions for the rows `prediction_rows` or, if that is None, their treatment
+        coefficients.
         """
         widths = [len(fitted.coef) for fitted in self.terms]
         is_line = np.repeat([_is_penalised_line(fitted) for fitted in self.terms], widths)
         if is_line.sum() < TUNING.undersmoothing_lines:
             return
-        contrast = self._contrast(elsewhere, widths)
-        self.curvature, residual = self._curvature_and_residual()
+        contrast = self._contrast(prediction_rows, widths)
+        self.working_weight, residual = self._curvature_and_residual()
         gram = self._gram(widths)
         # This is X'Wz, where z is the working response. A fit's coefficients are its inverse times
         # this.
-        moment = self.design.T @ (self.curvature * self.score + residual)
+        moment = self.design.T @ (self.working_weight * self.linear_predictor + residual)
         light_penalty = np.where(is_line, TUNING.undersmoothing_factor, 1) * self.ridge.penalty
         tuned_inverse = inverse_of(gram + np.diag(self.ridge.penalty))
         light_inverse = inverse_of(gram + np.diag(light_penalty))
@@ -449,21 +452,21 @@ class GrowingModel:
         variance_per_noise = loadings @ gram @ loadings
         if difference**2 > TUNING.hausman_t**2 * self.noise * design_effect * variance_per_noise:
             coef = light_inverse @ moment
-            self.score = self.design @ coef
+            self.linear_predictor = self.design @ coef
             term_coefs = np.split(coef, np.cumsum(widths)[:-1])
             for fitted, term_coef in zip(self.terms, term_coefs, strict=True):
                 fitted.coef = term_coef
 
-    def _contrast(self, elsewhere: Array | None, widths: list[int]) -> Array:
+    def _contrast(self, prediction_rows: Array | None, widths: list[int]) -> Array:
         """Build the contrast of the coefficients whose shrinkage bias is to be tested.
 
         The result is a vector c. Its product with the coefficients is the mean linear predictor of
-        the rows `elsewhere` or, if that is None, the treatment's coefficient.
+        the rows `prediction_rows` or, if that is None, the treatment's coefficient.
         """
-        if elsewhere is None:
+        if prediction_rows is None:
             is_treatment = [fitted.term == (self.treatment.line,) for fitted in self.terms]
             return np.repeat(is_treatment, widths) * 1.0
-        evaluate = TermEvaluator(elsewhere)
+        evaluate = TermEvaluator(prediction_rows)
         return np.concatenate([evaluate(fitted.term).mean(axis=0) for fitted in self.terms])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
 from fwlearn.core.tuning import TUNING as CORE_TUNING
-from fwlearn.learners.families import Family
+from fwlearn.learners.families import GlmFamily
 from fwlearn.learners.tuning import TUNING
 
 OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entropy"}
@@ -60,15 +60,15 @@ def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
     The score is the linear predictor of the additive model that the trees correct.
     """
     table = np.empty((len(x), x.shape[1] + 1), np.float32)
-    for start in range(0, len(x), CORE_TUNING.block_rows):
-        rows = slice(start, start + CORE_TUNING.block_rows)
+    for start in range(0, len(x), CORE_TUNING.batch_rows):
+        rows = slice(start, start + CORE_TUNING.batch_rows)
         table[rows, :-1] = (x[rows] - center) / scale
     table[:, -1] = score
     return table
 
 
 def fit_trees(
-    train: Training, y: Array, family: Family, score: Array, coefficient_count: int
+    train: Training, y: Array, family: GlmFamily, score: Array, coefficient_count: int
 ) -> Trees | None:
     """Boost trees to improve on an additive model, or return None unless they clearly help.
 
@@ -123,7 +123,7 @@ def fit_trees(
     return Trees(center=center, scale=scale, text=booster.model_to_string(num_iteration=tree_count))
 
 
-def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count: int) -> bool:
+def _is_mostly_signal(y: Array, family: GlmFamily, score: Array, coefficient_count: int) -> bool:
     """Say whether trees can split on `score`, an additive model's fit, without overfitting.
 
     The score was fitted to all these rows, including those held out from the trees. So each row's
@@ -166,7 +166,7 @@ def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
 
 
 def _boost_with_early_stopping(
-    booster: Any, family: Family, table: Array, y: Array, weight: Array, score: Array
+    booster: Any, family: GlmFamily, table: Array, y: Array, weight: Array, score: Array
 ) -> tuple[int, Array]:
     """Grow the booster's trees until they stop helping on the held-out rows that are given.
 

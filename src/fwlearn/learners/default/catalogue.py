@@ -32,7 +32,8 @@ class Catalogue:
     levels: an indicator of each level, for a column of more than two levels.
     missing: an indicator of a missing value, for a column that has any.
     normal_scores: the normal quantile of each value's rank, for a skewed column of numbers.
-    halves: an indicator of the higher value and one of the lower, for a column with two values.
+    two_value_indicators: an indicator of the higher value and one of the lower, for a column with
+        two values.
 
     The other fields speed up the screen, which is the quick search for new terms in `search.py`:
 
@@ -53,13 +54,13 @@ class Catalogue:
         self.levels: dict[int, Levels] = {}
         self.missing: dict[int, Missing] = {}
         self.normal_scores: dict[int, Shape] = {}
-        self.halves: dict[int, tuple[Step, Step]] = {}
+        self.two_value_indicators: dict[int, tuple[Step, Step]] = {}
         self.row_order: dict[int, Array] = {}
         self.bin_bounds: dict[int, Array] = {}
         self._middle_positions: dict[int, Array] = {}
         names = train.columns.names
         for column, ranked in enumerate(ranked_columns(self.x)):
-            span = train.columns.spans.get(names[column]) if column < len(names) else None
+            span = train.columns.usual_ranges.get(names[column]) if column < len(names) else None
             self._add_column(column, ranked, bool(train.columns.labels[column]), span)
         self.binned = list(self.row_order)
         self.bin_membership = self._bin_membership()
@@ -87,7 +88,10 @@ class Catalogue:
             return
         if value_count == 2:
             cut = cut_between(ordered[0], ordered[-1])
-            self.halves[column] = Step(column, cut, above=True), Step(column, cut, above=False)
+            self.two_value_indicators[column] = (
+                Step(column, cut, above=True),
+                Step(column, cut, above=False),
+            )
             self.lines[column] = _line(column, ranked, span)
         elif categorical:
             self.levels[column] = Levels(column, ordered[np.r_[0, ranked.changes]])

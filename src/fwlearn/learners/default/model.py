@@ -13,7 +13,7 @@ from fwlearn.learners.default.additive import fit_additive
 from fwlearn.learners.default.boosting import Trees, fit_trees
 from fwlearn.learners.default.narrowing import relevance
 from fwlearn.learners.default.terms import TermSum
-from fwlearn.learners.families import Family, Link
+from fwlearn.learners.families import GlmFamily, Link
 from fwlearn.learners.tuning import TUNING
 
 
@@ -25,10 +25,10 @@ class Learned:
     additive: the first stage, which gives a score on the scale of the link.
     trees: the second stage, which adds to that score, or None if trees did not help.
     columns: the positions of the columns of x that were kept from a very wide table, or () if all
-        are used. Column 0 is always kept, because `at_each` varies it.
+        are used. Column 0 is always kept, because `at_each_treatment` varies it.
     """
 
-    family: Family
+    family: GlmFamily
     additive: TermSum
     trees: Trees | None
     columns: tuple[int, ...] = ()
@@ -42,7 +42,7 @@ class Learned:
             score = score + self.trees(x, score)
         return self.family.restore(score)
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict every row's mean with the first column set to each of `first_values` in turn.
 
         `other_columns` holds the remaining columns. The result has a column for each value.
@@ -51,7 +51,7 @@ class Learned:
             # `self.columns` holds positions in the whole of x. `other_columns` lacks x's column 0,
             # so column j of x is its column j - 1.
             other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
-        scores = self.additive.at_each(other_columns, first_values)
+        scores = self.additive.at_each_treatment(other_columns, first_values)
         if self.trees:
             x = np.column_stack([np.zeros(len(other_columns)), other_columns])
             for k, value in enumerate(first_values):
@@ -62,7 +62,7 @@ class Learned:
 
 def constant(value: float) -> Learned:
     """Make a model that predicts `value` for every row."""
-    family = Family("identity", shift=value, scale=1.0, top=0.0)
+    family = GlmFamily("identity", shift=value, scale=1.0, max_linear_predictor=0.0)
     zero = TermSum(terms=((),), coefs=(np.zeros(1),))
     return Learned(family, zero, trees=None)
 
@@ -72,24 +72,24 @@ def fit_default(
     y: Array,
     link: Link = "identity",
     *,
-    focus: int = 0,
+    treatment_column_count: int = 0,
     trees: bool = True,
     rounds: int | None = None,
     smooth: bool = False,
     precision: Array | None = None,
-    elsewhere: Array | None = None,
+    prediction_rows: Array | None = None,
 ) -> Learned:
     """Learn E[y | x] with the default learner.
 
-    focus: how many of the first columns describe a treatment. Their linear terms are always kept,
-        and are not penalised.
+    treatment_column_count: how many of the first columns describe a treatment. Their linear terms
+        are always kept, and are not penalised.
     trees: whether boosted trees may follow the additive model.
     rounds: the most searches for further terms. None stands for `TUNING.search_rounds`.
     smooth: whether the search may add only smooth terms, such as curves and products of two linear
         terms, and no step functions.
     precision (n,): 1 / Var(y) for each row, up to a factor, where that is known.
-    elsewhere: the covariates of other rows, if the fit will be used to estimate the average of y in
-        those rows. The penalties are weakened if they clearly bias that average.
+    prediction_rows: the covariates of other rows, if the fit will be used to estimate the average
+        of y in those rows. The penalties are weakened if they clearly bias that average.
     """
     if y.min() == y.max():
         return constant(float(y[0]))
@@ -100,24 +100,31 @@ def fit_default(
             fit_default,
             y=y,
             link=link,
-            focus=focus,
+            treatment_column_count=treatment_column_count,
             trees=trees,
             rounds=rounds,
             smooth=smooth,
             precision=precision,
         )
-        return _fit_wide(fit, train, y, focus, precision, elsewhere)
+        return _fit_wide(fit, train, y, treatment_column_count, precision, prediction_rows)
 
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
     # The family holds the link, and the standardised units in which y is learned.
-    family = Family.of(link, y, train.weight * precision)
+    family = GlmFamily.of(link, y, train.weight * precision)
     y = family.standardize(y)
     rows = _additive_rows(y, train.seed)
     is_sampled = len(rows) < len(y)
     sample = train.take(rows) if is_sampled else train
     additive, linear_predictor = fit_additive(
-        sample, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
+        sample,
+        y[rows],
+        family,
+        treatment_column_count,
+        precision[rows],
+        rounds,
+        smooth,
+        prediction_rows,
     )
     # The trial says whether trees are worth trying, and records whether they helped.
     trial = train.tree_trial or TreeTrial()
@@ -149,16 +156,16 @@ def _fit_wide(
     fit: Callable[..., Learned],
     train: Training,
     y: Array,
-    focus: int,
+    treatment_column_count: int,
     precision: Array | None,
-    elsewhere: Array | None,
+    prediction_rows: Array | None,
 ) -> Learned:
     """Fit the default learner to only the most relevant columns of a wide table, to save memory.
 
     Columns that are clearly associated with the residual are then added, and the model is refitted.
     """
     weight = train.weight if precision is None else train.weight * precision
-    treatments = list(range(focus))
+    treatments = list(range(treatment_column_count))
     # Chance seldom gives any of the columns a squared t-ratio this large.
     threshold = 2 * np.log(train.x.shape[1]) + TUNING.narrowing_margin
 
@@ -167,12 +174,14 @@ def _fit_wide(
     # marks a categorical column that must be kept, so it is no sign of strength.
     finite_squared_t = np.where(np.isinf(squared_t), 0, squared_t)
     strongest_columns = np.argsort(-finite_squared_t)[: TUNING.most_parents].tolist()
-    squared_t[: max(focus, 1)] = np.inf  # `at_each` varies column 0, so it is always kept
+    squared_t[: max(treatment_column_count, 1)] = (
+        np.inf
+    )  # `at_each_treatment` varies column 0, so it is always kept
     kept = np.argsort(-squared_t, kind="stable")[: TUNING.narrowed_columns]
     for _ in range(TUNING.narrowing_rounds):
         columns = np.sort(kept)
-        kept_elsewhere = None if elsewhere is None else elsewhere[:, columns]
-        narrowed = fit(train.only(columns), elsewhere=kept_elsewhere)
+        kept_elsewhere = None if prediction_rows is None else prediction_rows[:, columns]
+        narrowed = fit(train.only(columns), prediction_rows=kept_elsewhere)
         model = replace(narrowed, columns=tuple(columns.tolist()))
         squared_t = relevance(train, y - model(train.x), weight, treatments + strongest_columns)
         squared_t[kept] = 0

@@ -26,7 +26,7 @@ class RidgeFit:
     """This is a ridge regression on P columns, with the penalties that were chosen for it.
 
     coef (P,): the coefficients.
-    inverse (P, P): the inverse of the Gram matrix with the penalties added to its diagonal.
+    inverse_gram (P, P): the inverse of the Gram matrix with the penalties added to its diagonal.
     df (P,): each column's effective degrees of freedom, from 0 if its coefficient is shrunk to
         nothing to 1 if it is not shrunk at all.
     penalty (P,): each column's penalty.
@@ -34,7 +34,7 @@ class RidgeFit:
     """
 
     coef: Array
-    inverse: Array
+    inverse_gram: Array
     df: Array
     penalty: Array
     noise: float
@@ -114,7 +114,7 @@ def tune_ridge(
             group_penalty = noise * group_design_effect * np.bincount(groups, df) / squared_length
             penalty = group_penalty[groups]
     return RidgeFit(
-        coef=coef, inverse=inverse_root.T @ inverse_root, df=df, penalty=penalty, noise=noise
+        coef=coef, inverse_gram=inverse_root.T @ inverse_root, df=df, penalty=penalty, noise=noise
     )
 
 

@@ -102,7 +102,7 @@ def _screen_lines(
         parent = parents[p]
         factors: list[Factor] = [catalogue.lines[columns[k]]]
         if parent:
-            factors += catalogue.halves.get(columns[k], ())
+            factors += catalogue.two_value_indicators.get(columns[k], ())
         for factor in factors:
             shortlist.append(CandidateTerm((*parent, factor), rivals[p] * len(columns)))
     return shortlist
@@ -313,7 +313,7 @@ def screen_pairs(
     margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(pair_count + 1)
     shortlist = []
     for i, j in _largest_entries(margin, 0):
-        if i == j and lines[i].column in catalogue.halves:
+        if i == j and lines[i].column in catalogue.two_value_indicators:
             continue  # the square of a column with two values is only its line again
         shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), pair_count))
     return shortlist
@@ -339,7 +339,7 @@ def trend_design(catalogue: Catalogue, values: Array) -> Array:
             if column in catalogue.waves:
                 statistics_and_factors.append((statistic, catalogue.waves[column]))
     # Test each column that has just two values by a squared t-ratio.
-    for column in catalogue.halves:
+    for column in catalogue.two_value_indicators:
         line = catalogue.lines[column]
         line_values = catalogue.evaluate.factor(line)[:, 0]
         squared_t = (centered @ line_values) ** 2 / (centered**2 @ line_values**2 + 1e-300)

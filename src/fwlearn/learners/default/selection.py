@@ -35,16 +35,16 @@ class CurrentModel:
 
     train: its training rows.
     design (n, P): its columns.
-    inverse (P, P): the inverse of its penalised Gram matrix.
-    curvature (n,): each row's weight in the quadratic approximation to the loss.
+    inverse_gram (P, P): the inverse of its penalised Gram matrix.
+    working_weight (n,): each row's weight in the quadratic approximation to the loss.
     residual (n,): each row's weighted residual.
     noise: the variance of the noise.
     """
 
     train: Training
     design: Array
-    inverse: Array
-    curvature: Array
+    inverse_gram: Array
+    working_weight: Array
     residual: Array
     noise: float
 
@@ -116,9 +116,9 @@ def _entering(
     if not candidates:
         return {}
     # A row's curvature is its weight in the least-squares approximation to the loss.
-    root_curvature = np.sqrt(model.curvature)
+    root_working_weight = np.sqrt(model.working_weight)
     columns, gradient, widths = _weighted_columns(
-        candidates, evaluate, root_curvature, model.residual, dtype
+        candidates, evaluate, root_working_weight, model.residual, dtype
     )
     # A candidate needs more evidence, the more terms like it were screened.
     rivals = [candidate.rivals for candidate in candidates]
@@ -127,9 +127,9 @@ def _entering(
 
     # Regress the candidates' columns on the model's, to find what they would add.
     design: Array = np.empty(model.design.shape[::-1], dtype)
-    np.multiply(model.design.T, root_curvature, out=design, casting="same_kind")
+    np.multiply(model.design.T, root_working_weight, out=design, casting="same_kind")
     cross_products = columns.dot(design.T).astype(float)
-    projection = cross_products @ model.inverse
+    projection = cross_products @ model.inverse_gram
     # This is the Gram matrix of the residuals of those regressions.
     information = columns.dot(columns.T) - projection @ cross_products.T
 
@@ -147,7 +147,7 @@ def _entering(
     net = projection[passed_columns].astype(dtype).dot(design)
     net -= columns if passed.all() else columns[passed_columns]
     starts = np.cumsum(widths[passed]) - widths[passed]
-    variances = _gradient_variances(net, root_curvature, model)
+    variances = _gradient_variances(net, root_working_weight, model)
     model_based, robust = np.add.reduceat(variances, starts, axis=1)
     noises[passed, ROBUST_NOISE] = np.maximum(model.noise, robust / (model_based + 1e-300))
     taken = _take_greedily(blocks, information, gradient, noises, passed)
@@ -157,7 +157,7 @@ def _entering(
 def _weighted_columns(
     candidates: list[CandidateTerm],
     evaluate: TermEvaluator,
-    root_curvature: Array,
+    root_working_weight: Array,
     residual: Array,
     dtype: type,
 ) -> tuple[Array, Array, Array]:
@@ -165,7 +165,7 @@ def _weighted_columns(
 
     There are K columns in all, and n rows. The result is three arrays:
 
-    columns (K, n): the columns, each times `root_curvature`.
+    columns (K, n): the columns, each times `root_working_weight`.
     gradient (K,): each column's product with the residual.
     widths (candidates,): how many columns each candidate has.
     """
@@ -183,7 +183,7 @@ def _weighted_columns(
     for (multiplier, block), stop in zip(multipliers_and_blocks, np.cumsum(widths), strict=True):
         if multiplier not in weighted_multipliers:
             values = evaluate(multiplier)[:, 0]
-            weighted_multipliers[multiplier] = values * root_curvature, values * residual
+            weighted_multipliers[multiplier] = values * root_working_weight, values * residual
         times_root, times_residual = weighted_multipliers[multiplier]
         span = slice(stop - len(block), stop)
         np.multiply(block, times_root, out=columns[span], casting="same_kind")
@@ -191,7 +191,7 @@ def _weighted_columns(
     return columns, gradient, widths
 
 
-def _gradient_variances(net: Array, root_curvature: Array, model: CurrentModel) -> Array:
+def _gradient_variances(net: Array, root_working_weight: Array, model: CurrentModel) -> Array:
     """Estimate the variance of each candidate column's score statistic, in two ways.
 
     Each row of `net` is one candidate column, weighted and net of the model's columns. The result's
@@ -199,8 +199,10 @@ def _gradient_variances(net: Array, root_curvature: Array, model: CurrentModel) 
     sandwich estimate.
     """
     model_based = np.einsum("ij,ij->i", net, net)
-    pearson_residual = np.zeros(len(root_curvature), net.dtype)
-    np.divide(model.residual, root_curvature, out=pearson_residual, where=root_curvature > 0)
+    pearson_residual = np.zeros(len(root_working_weight), net.dtype)
+    np.divide(
+        model.residual, root_working_weight, out=pearson_residual, where=root_working_weight > 0
+    )
     sums = model.train.unit_sums(net.T, pearson_residual)
     robust = np.einsum("ij,ij->j", sums, sums)
     return np.array([model_based, robust], float)

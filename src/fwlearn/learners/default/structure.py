@@ -135,9 +135,9 @@ def choose_parents(
     if treatment.line is not None:
         treatments.append((treatment.line,))
         # A treatment with two values also gives the indicator of each, for effects within one arm.
-        treatments += [(half,) for half in catalogue.halves.get(0, ())]
+        treatments += [(half,) for half in catalogue.two_value_indicators.get(0, ())]
     for arm in treatment.arms:
-        in_arm, _ = catalogue.halves[arm.column]
+        in_arm, _ = catalogue.two_value_indicators[arm.column]
         treatments.append((in_arm,))
 
     first_covariate = 0 if treatment.line is None else len(treatment.arms) + 1
@@ -183,6 +183,6 @@ def _as_parents(
         ]
     if isinstance(last_factor, Levels) and len(last_factor.codes) > 1:
         return []
-    if not other_factors and last_factor.column in catalogue.halves:
-        return [(half,) for half in catalogue.halves[last_factor.column]]
+    if not other_factors and last_factor.column in catalogue.two_value_indicators:
+        return [(half,) for half in catalogue.two_value_indicators[last_factor.column]]
     return [fitted.term]

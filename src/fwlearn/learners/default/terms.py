@@ -258,7 +258,7 @@ class TermSum:
         For example, a*x1, a*x2 and a*x3 become the term a with the lines x1, x2 and x3.
 
         Each item is a term, the lines that multiply it if any, and the coefficients. A line of
-        column 0 is never merged, because `at_each` varies that column.
+        column 0 is never merged, because `at_each_treatment` varies that column.
         """
         merged: list[tuple[Term, Sequence[Line], Array]] = []
         lines_by_parent: dict[Term, list[tuple[Line, Array]]] = {}
@@ -277,14 +277,14 @@ class TermSum:
         """Compute each row's linear predictor, a block of rows at a time."""
         linear_predictor = np.zeros(len(x))
         terms = self._merged()
-        for start in range(0, len(x), CORE_TUNING.block_rows):
-            rows = slice(start, start + CORE_TUNING.block_rows)
+        for start in range(0, len(x), CORE_TUNING.batch_rows):
+            rows = slice(start, start + CORE_TUNING.batch_rows)
             evaluate = TermEvaluator(np.asfortranarray(x[rows]))
             for term, lines, coef in terms:
                 linear_predictor[rows] += evaluate(term, lines).dot(coef)
         return linear_predictor
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Compute every row's linear predictor with the first column set to each of `first_values`.
 
         `other_columns` holds the remaining columns. The result has a column for each value. To save
@@ -294,8 +294,8 @@ class TermSum:
         linear_predictors = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])
         terms = self._merged()
-        for start in range(0, len(other_columns), CORE_TUNING.block_rows):
-            block = other_columns[start : start + CORE_TUNING.block_rows]
+        for start in range(0, len(other_columns), CORE_TUNING.batch_rows):
+            block = other_columns[start : start + CORE_TUNING.batch_rows]
             # The zeros stand in for column 0, so that the other columns keep their positions.
             on_rest = TermEvaluator(side_by_side([np.zeros((len(block), 1)), block]))
             rest_parts = []
@@ -310,7 +310,7 @@ class TermSum:
                     rest_part = rest_part.dot(coef)[:, None]
                 rest_parts.append(rest_part)
                 first_parts.append(first_part)
-            linear_predictors[start : start + CORE_TUNING.block_rows] = (
+            linear_predictors[start : start + CORE_TUNING.batch_rows] = (
                 side_by_side(rest_parts) @ np.hstack(first_parts).T
             )
         return linear_predictors

@@ -28,7 +28,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.default.model import constant
-from fwlearn.learners.families import Family, Link
+from fwlearn.learners.families import GlmFamily, Link
 from fwlearn.learners.tuning import TUNING
 
 Fitter = Callable[[Training, Array], Predictor]
@@ -49,7 +49,7 @@ class Calibration:
         every row. It is near 0 if the predictions are almost perfect.
     """
 
-    family: Family
+    family: GlmFamily
     coef: Array
     gain: float
     t_ratio: float
@@ -59,7 +59,7 @@ class Calibration:
     def of(cls, raw: Array, y: Array, train: Training, link: Link) -> Self:
         """Fit the map from the `raw` predictions to y, and measure how much it helps."""
         weight = train.weight / train.weight.sum()
-        family = Family.of(link, y, weight)
+        family = GlmFamily.of(link, y, weight)
         target = family.standardize(y)
         design = _design(family, raw)
         null_intercept = family.constant_score(float(weight @ target))
@@ -92,7 +92,7 @@ class Calibration:
         return self.family.restore(_design(self.family, raw) @ self.coef)
 
 
-def _design(family: Family, raw: Array) -> Array:
+def _design(family: GlmFamily, raw: Array) -> Array:
     """Build the calibration's design matrix: a constant, and the prediction on the link scale.
 
     A probability also enters untransformed. A forest can predict exactly 0 for an event that is
@@ -109,7 +109,7 @@ def _design(family: Family, raw: Array) -> Array:
 
 
 def _fit_map(
-    family: Family, design: Array, target: Array, weight: Array, null_intercept: float
+    family: GlmFamily, design: Array, target: Array, weight: Array, null_intercept: float
 ) -> Array:
     """Fit the GLM that maps a model's predictions to means, with no negative slope.
 
@@ -138,7 +138,7 @@ def _fit_map(
     return minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
 
 
-def _bounded(family: Family, linear_predictor: Array, null_intercept: float) -> Array:
+def _bounded(family: GlmFamily, linear_predictor: Array, null_intercept: float) -> Array:
     """Clip extreme log odds, so that one confident mistake cannot dominate the deviance.
 
     The limits are widened to take in `null_intercept`, the log odds of the target's overall mean.
@@ -152,7 +152,7 @@ def _bounded(family: Family, linear_predictor: Array, null_intercept: float) -> 
     )
 
 
-def _deviance(family: Family, y: Array, linear_predictor: Array) -> Array:
+def _deviance(family: GlmFamily, y: Array, linear_predictor: Array) -> Array:
     """Compute each row's deviance: its loss less the loss of a perfect prediction.
 
     A perfect prediction has a loss of zero, except under the log link.
@@ -185,13 +185,13 @@ class Recalibrated:
         means = [self.calibration(model(x) + shift) for model, shift in self.models]
         return np.mean(means, axis=0)
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict every row's mean with the first column set to each of `first_values` in turn.
 
         `other_columns` holds the remaining columns. The result has a column for each value.
         """
         means = [
-            self.calibration(model.at_each(other_columns, first_values).ravel() + shift)
+            self.calibration(model.at_each_treatment(other_columns, first_values).ravel() + shift)
             for model, shift in self.models
         ]
         return np.mean(means, axis=0).reshape(len(other_columns), len(first_values))

@@ -154,7 +154,7 @@ class FittedUserModel:
             )
         return means
 
-    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+    def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict every row's mean with the first column set to each of `first_values` in turn.
 
         `other_columns` holds the remaining columns. The result has a column for each value.

@@ -10,9 +10,9 @@ from scipy import stats
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import POSITION, Rows
-from fwlearn.core.score import Score, of_rows_side, residuals_of
+from fwlearn.core.score import Score, pick_by_membership, residuals_of
 from fwlearn.core.training import Training
-from fwlearn.nuisances.base import poor_overlap_level
+from fwlearn.nuisances.base import poor_overlap_threshold
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.questions.tuning import TUNING
 
@@ -49,13 +49,13 @@ class BenchmarkRows:
         score = score.take(drawn)
         residuals = residuals_of(score)
         # Rebuild each outcome as its fitted mean plus its residual.
-        y = of_rows_side(score.arms, "mean") + residuals.values
+        y = pick_by_membership(score.arms, "mean") + residuals.values
         # Where that differs from the recorded outcome only by rounding, use the recorded one, so
         # that the learners can recognise a 0/1 outcome as binary.
         matches_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
         return cls(
             confounding=confounding,
-            train=rows.training(),
+            train=rows.learner_inputs(),
             assigned=np.array(confounding.assigned(rows)),
             measured=np.any([arm.member > 0 for arm in score.arms], axis=0),
             y=np.where(matches_outcome, residuals.outcome, y),
@@ -70,7 +70,7 @@ class BenchmarkRows:
         """
         weight = self.train.weight
         arm_shares = self.assigned @ weight / weight.sum()
-        floors = [[poor_overlap_level(len(self.train), share)] for share in arm_shares]
+        floors = [[poor_overlap_threshold(len(self.train), share)] for share in arm_shares]
         probabilities = np.maximum(probabilities, floors)
         # This is how much each row counts in the estimand's population.
         population_weight = self.confounding.population_weight_at(list(probabilities)) * np.ones(

@@ -29,7 +29,7 @@ from fwlearn.engine.scores.noise import precision_weights
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.marginal import complement_ratio
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import Information, information_of
+from fwlearn.engine.support.weighted_scores import WeightedScores, weight_scores
 from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Scalar
@@ -60,10 +60,10 @@ FLOORED_WEIGHTS = (
 
 def why_no_bounds(scored: Scored) -> str:
     """Say why a fit has no bounds under hidden confounding, or nothing if it has them."""
-    if scored.of_one_arm:
+    if scored.is_for_one_arm:
         return ASK_THE_COMPARISON
-    if scored.interpretation.confounding is None:
-        return scored.interpretation.why_no_bounds
+    if scored.applicable_analyses.confounding is None:
+        return scored.applicable_analyses.why_no_bounds
     if scored.score.reliability.bias_scale is None:
         return "a subclass's own formula may not be a weighted mean of the outcome"
     return ""
@@ -87,27 +87,27 @@ class Bounder:
     confounding: what the estimand assumes to be as good as random (the treatment, or whether the
         outcome is observed), and which population it is about.
     scores: the fit's held-out scores.
-    information: the same rows with their expected noise, and a record of where in `by` the data
+    weighted_scores: the same rows with their expected noise, and a record of where in `by` the data
         give no information.
     plan: how the fit's curve was smoothed.
     """
 
     confounding: Confounding
     scores: Scores
-    information: Information
+    weighted_scores: WeightedScores
     plan: CurvePlan
 
     @classmethod
     def of(cls, result: Result, scored: Scored) -> Self:
         """Prepare to bound a fit under hidden confounding, or refuse one that has no bounds."""
-        confounding = scored.interpretation.confounding
+        confounding = scored.applicable_analyses.confounding
         why = why_no_bounds(scored)
         if why or confounding is None:
             raise no_bounds(result.study.estimand, why)
         return cls(
             confounding=replace(confounding, by_design=scored.by_design),
             scores=scored.scores,
-            information=scored.information,
+            weighted_scores=scored.weighted_scores,
             plan=scored.plan,
         )
 
@@ -210,11 +210,11 @@ class Bounder:
         The E-value needs this ratio. Each arm's risk is one minus its probability of survival. The
         result is None if either probability is 1.
         """
-        return complement_ratio(self.information, Findings(self.plan.safeguards))
+        return complement_ratio(self.weighted_scores, Findings(self.plan.safeguards))
 
     def _shifted_rows(
         self, strength: ConfounderStrength, direction: int, for_curve: bool
-    ) -> Information:
+    ) -> WeightedScores:
         """Shift the rows' pseudo-outcomes to estimate one bound on the curve or the average.
 
         `direction` is 1 for the upper bound and -1 for the lower. The confounder's `strength` is
@@ -222,14 +222,14 @@ class Bounder:
         """
         shift: Shift
         if strength.odds is not None:
-            information = self._rows_with_odds_terms
+            weighted_scores = self._rows_with_odds_terms
             factor = float(direction)
             shift = partial(self._residual_model.shift, strength.odds, direction)
         else:
-            information = self.information
+            weighted_scores = self.weighted_scores
             factor = direction * strength.bias_factor
             shift = self._varying_variance_shift if for_curve else self._overall_variance_shift
-        return with_shift(information, lambda chunk: factor * shift(chunk))
+        return with_shift(weighted_scores, lambda chunk: factor * shift(chunk))
 
     def _least_distance(self, fitted: Smooth, x: Array) -> Array:
         """Compute a floor for the distance from the curve to a bound, at the points `x`.
@@ -246,7 +246,7 @@ class Bounder:
 
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
         """Sample up to about `most_rows` rows, on which to measure the covariates' strength."""
-        if self.confounding.is_amount:
+        if self.confounding.has_numeric_treatment:
             return SlopeRows.drawn_from(self.confounding, self.scores.sample_rows, most_rows)
         score = self.scores.sample.score
         return BenchmarkRows.of(self.confounding, self.scores.sample_rows, score, most_rows)
@@ -267,7 +267,7 @@ class Bounder:
         This is for a confounder whose strength is given as shares of variance (`r2`). The shift
         must still be multiplied by a factor that depends on those shares.
         """
-        return VarianceShift.overall(self.information, self._safeguards_weights)
+        return VarianceShift.overall(self.weighted_scores, self._safeguards_weights)
 
     @cached_property
     def _varying_variance_shift(self) -> VarianceShift:
@@ -276,7 +276,7 @@ class Bounder:
         This is for a confounder whose strength is given as shares of variance (`r2`). Unlike the
         shift for the average, it lets the outcome's variance and the weights' size vary with `by`.
         """
-        return self._overall_variance_shift.along(self.information, self.plan.columns)
+        return self._overall_variance_shift.along(self.weighted_scores, self.plan.columns)
 
     @cached_property
     def _variance_shift_curves(self) -> list[Smooth]:
@@ -292,23 +292,25 @@ class Bounder:
         """
         robust = self._varying_variance_shift
         fitted = replace(robust, uses_fitted_weights=True)
-        return [shift_curve(self.information, self.plan, shift) for shift in (robust, fitted)]
+        return [shift_curve(self.weighted_scores, self.plan, shift) for shift in (robust, fitted)]
 
     @cached_property
     def _residual_model(self) -> ResidualModel:
         """Model the outcome's residuals, as needed when the strength is a factor on the odds."""
         scores = self.scores
-        bounds = self.information.outcome_bounds
+        bounds = self.weighted_scores.outcome_bounds
         return ResidualModel.of(self.confounding, scores.sample_rows, scores.sample.score, bounds)
 
     @cached_property
-    def _rows_with_odds_terms(self) -> Information:
+    def _rows_with_odds_terms(self) -> WeightedScores:
         """Add to each scored row the weights and residual scales that `odds` bounds need.
 
         Those are the bounds for a confounder that changes the odds of treatment by a given factor.
         """
-        parts: Parts[ScoredChunk] = self.scores.pieces.map(self._residual_model.with_odds_terms)
+        parts: Parts[ScoredChunk] = self.scores.in_input_order.map(
+            self._residual_model.with_odds_terms
+        )
         if self.scores.sample.clustered:
-            parts = parts.whole_clusters()
+            parts = parts.regrouped_by_cluster()
         findings = Findings(self.plan.safeguards)
-        return information_of(parts.keep(), self.scores.sample, self.plan, findings)
+        return weight_scores(parts.cached(), self.scores.sample, self.plan, findings)

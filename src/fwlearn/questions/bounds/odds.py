@@ -26,7 +26,7 @@ from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.score import Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
-from fwlearn.nuisances.confounding import Confounding, InferredPart
+from fwlearn.nuisances.confounding import Confounding, CounterfactualShare
 from fwlearn.nuisances.quantile import TwoArmSample
 from fwlearn.questions.tuning import TUNING
 
@@ -39,16 +39,16 @@ class ArmOddsTerms(Rowwise):
     None of the terms depends on that factor. A row's excess is what the worst such confounding adds
     to its outcome.
 
-    inferred: a record of the people outside this arm, whose outcomes in it must be inferred. It has
-        their share of the target population at each row's covariates. It also has the sign of this
-        arm's mean in the estimand, such as -1 for the control in a difference.
+    counterfactual: a record of the people outside this arm, whose outcomes in it must be inferred.
+        It has their share of the target population at each row's covariates. It also has the sign
+        of this arm's mean in the estimand, such as -1 for the control in a difference.
     weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
     scale (n,): the fitted scale of the residual in this arm.
     shape (n,): the index of the row's distribution of standardised residuals, among this arm's
         `ResidualModel.shapes`.
     """
 
-    inferred: InferredPart
+    counterfactual: CounterfactualShare
     weight: Array
     scale: Array
     shape: Array
@@ -111,7 +111,9 @@ class ResidualModel:
         for half in (False, True):
             used = has_outcome & (_random_half(rows) != half)
             sample = TwoArmSample(
-                train=rows.take(used).training(), arm=arm_of_row[used], y=residuals.outcome[used]
+                train=rows.take(used).learner_inputs(),
+                arm=arm_of_row[used],
+                y=residuals.outcome[used],
             )
             scale_models.append(sample.scale_of(residuals.values[used]))
         model = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
@@ -141,11 +143,11 @@ class ResidualModel:
         """
         scales = self._scales(piece.rows)
         terms = []
-        for k, inferred in enumerate(self.confounding.inferred(piece.rows)):
+        for k, inferred in enumerate(self.confounding.counterfactual_shares(piece.rows)):
             arm = piece.chunk.score.arms[k]
             cuts = self.mean_cuts[k] if self.mean_cuts else np.empty(0)
             arm_terms = ArmOddsTerms(
-                inferred=inferred,
+                counterfactual=inferred,
                 weight=np.where(arm.member > 0, inferred.share / arm.probability, 0),
                 scale=scales[:, k],
                 shape=np.searchsorted(cuts, arm.mean),
@@ -167,13 +169,13 @@ class ResidualModel:
         total = np.zeros(len(chunk))
         for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
             # A lower bound on a mean is an upper bound on that of the negated outcome.
-            sign = direction * terms.inferred.sign
+            sign = direction * terms.counterfactual.sign
             quantile, expected_excess = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
             observed_excess = _excess(sign * residuals, quantile, odds)
             # The modelled excess counts for the share of people outside this arm, whose outcomes in
             # it are unseen. The arm's own rows then correct the model's error.
             correction = terms.weight * (observed_excess - expected_excess)
-            total += terms.inferred.share_score * expected_excess + correction
+            total += terms.counterfactual.robust_share * expected_excess + correction
         return total
 
     def _quantile_and_excess(

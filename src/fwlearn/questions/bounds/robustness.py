@@ -112,7 +112,7 @@ def fragility_of(result: Result, scored: Scored) -> Fragility | None:
     The result is None if the fit has no bounds under hidden confounding, if its probabilities are
     known by design, or if its estimand has no value that means "no effect".
     """
-    if why_no_bounds(scored) or scored.by_design or result.wording.reference is None:
+    if why_no_bounds(scored) or scored.by_design or result.wording.null_value is None:
         return None
     bounder = Bounder.of(result, scored)
     with single_threaded():

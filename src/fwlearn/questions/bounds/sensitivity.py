@@ -155,7 +155,7 @@ class Sensitivity:
         if self._strength.r2 is None or self._strength.is_harmless:
             return text
         result = self._result
-        grid = result.support.grid if result.axes and not result.learned else None
+        grid = result.support.grid if result.axes and not result.learned_basis else None
         notes = [fill(note) for note in self._bounder.adjustments(grid)]
         return "\n\n".join([text, *notes])
 
@@ -168,9 +168,9 @@ class Sensitivity:
         few round values instead, such as ages 30, 40 and 50.
         """
         result = self._result
-        if result.learned:
+        if result.learned_basis:
             # A learned basis has bounds on its average alone.
-            result = replace(result, axes=(), learned=None)
+            result = replace(result, axes=(), learned_basis=None)
         grid = result.support.grid
         if not result.axes:
             table = self._table_of_average(1, level)
@@ -214,7 +214,7 @@ class Sensitivity:
     def _checked_table(self, at: Any, level: float) -> pd.DataFrame:
         """Read and check the user's points, and tabulate the estimate and its bounds there."""
         result = self._result
-        if result.learned:
+        if result.learned_basis:
             raise DataError(
                 "Bounds along `by` take up to three columns. With a learned basis, see average()."
             )

@@ -19,10 +19,10 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.smooth import Smooth, fit_smooth
 
@@ -30,41 +30,41 @@ from fwlearn.series.smooth import Smooth, fit_smooth
 Shift = Callable[[ScoredChunk], Array]
 
 
-def with_shift(information: Information, shift: Shift) -> Information:
+def with_shift(weighted_scores: WeightedScores, shift: Shift) -> WeightedScores:
     """Add a shift to every row's score, so that they estimate a bound under hidden confounding.
 
     The model of each row's noise, and the regions in which the data give no information, are kept
     from the original fit.
     """
-    sample = cast(ScoredChunk, information.overview.sample)
+    sample = cast(ScoredChunk, weighted_scores.overview.sample)
     average_shift = 0.0
     if sample.score.quotient is not None:
         # The estimand is a ratio of two means, so the shift is linearised around its average.
-        average_shift = _average_of(shift, information.all_rows)
+        average_shift = _average_of(shift, weighted_scores.all_rows)
     add_shift = partial(_shifted_chunk, shift=shift, average_shift=average_shift)
     return replace(
-        information,
-        all_rows=information.all_rows.map(add_shift),
-        curve_rows=information.curve_rows.map(add_shift),
+        weighted_scores,
+        all_rows=weighted_scores.all_rows.map(add_shift),
+        curve_rows=weighted_scores.curve_rows.map(add_shift),
         bounds=Bounds(),
     )
 
 
-def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smooth:
+def shift_curve(weighted_scores: WeightedScores, plan: CurvePlan, shift: Shift) -> Smooth:
     """Regress a shift alone on `by`, to estimate the distance from the curve to a bound.
 
     A shift is what is added to each row's pseudo-outcome so that it estimates a bound under hidden
     confounding. It is far less noisy than the pseudo-outcome. Smoothing it separately shows how the
     distance varies with `by`, which the pseudo-outcome's noise would hide.
     """
-    average_shift = _average_of(shift, information.all_rows)
+    average_shift = _average_of(shift, weighted_scores.all_rows)
 
     def with_shift_as_y(chunk: ScoredChunk) -> Chunk:
         y = _as_pseudo_outcome(chunk, shift(chunk), average_shift)
-        return replace(chunk.plain(), y=y, noise=None)
+        return replace(chunk.as_basic_chunk(), y=y, noise=None)
 
-    parts = information.curve_rows.map(with_shift_as_y)
-    return fit_smooth(parts.keep(), plan.columns, plan.smoother)
+    parts = weighted_scores.curve_rows.map(with_shift_as_y)
+    return fit_smooth(parts.cached(), plan.columns, plan.smoother)
 
 
 def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> ScoredChunk:
@@ -107,9 +107,9 @@ def _average_of(shift: Shift, parts: Parts[ScoredChunk]) -> float:
     denominators. Usually every denominator is 1, and this is the shift's weighted mean.
     """
 
-    def sums(block: ScoredChunk) -> Array:
-        _, denominator = block.score.terms
-        return np.array([shift(block), denominator]) @ sampling_weight(block)
+    def sums(batch: ScoredChunk) -> Array:
+        _, denominator = batch.score.numerator_and_denominator
+        return np.array([shift(batch), denominator]) @ sampling_weight(batch)
 
-    shift_total, denominator_total = total_by_block(parts, sums)
+    shift_total, denominator_total = total_by_batch(parts, sums)
     return float(np.divide(shift_total, denominator_total))

@@ -45,7 +45,7 @@ class SlopeRows(BenchmarkRows):
         rows = rows.take(is_drawn) if is_drawn.any() else rows
         return cls(
             confounding=confounding,
-            train=rows.training(),
+            train=rows.learner_inputs(),
             assigned=rows["a"][None],
             measured=np.ones(len(rows), bool),
             y=rows["y"],

@@ -17,14 +17,14 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.parts import total_by_block
+from fwlearn.core.parts import total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.weighted_scores import WeightedScores
 from fwlearn.errors import DataError
 from fwlearn.questions.tuning import TUNING
 from fwlearn.series.overview import overview_of
-from fwlearn.series.precision import Precision, inverse_mean
+from fwlearn.series.precision import Precision, inverse_mean_weights
 
 # This keeps k finite for an outcome that is predicted exactly.
 LEAST_SQUARED_RESIDUAL = 1e-200
@@ -53,7 +53,7 @@ class VarianceShift:
     inverse_nu2: Precision = Precision()
 
     @classmethod
-    def overall(cls, information: Information, safeguarded: bool) -> Self:
+    def overall(cls, weighted_scores: WeightedScores, safeguarded: bool) -> Self:
         """Estimate k = ν / σ as one constant, for bounds on the average under hidden confounding.
 
         σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability
@@ -62,8 +62,9 @@ class VarianceShift:
         If `safeguarded`, and the doubly robust estimate of ν² is implausibly small, ν² is taken
         from the fitted probabilities instead.
         """
-        sigma2, robust_nu2, fitted_nu2 = total_by_block(
-            information.all_rows, lambda block: np.array(_row_terms(block)) @ sampling_weight(block)
+        sigma2, robust_nu2, fitted_nu2 = total_by_batch(
+            weighted_scores.all_rows,
+            lambda batch: np.array(_row_terms(batch)) @ sampling_weight(batch),
         )
         too_small = safeguarded and robust_nu2 < TUNING.least_squared_weight_share * fitted_nu2
         if not (too_small or robust_nu2 > 0):
@@ -75,18 +76,18 @@ class VarianceShift:
         nu2 = fitted_nu2 if too_small else robust_nu2
         return cls(ratio=_best_ratio(sigma2, nu2), uses_fitted_weights=too_small)
 
-    def along(self, information: Information, columns: Columns) -> Self:
+    def along(self, weighted_scores: WeightedScores, columns: Columns) -> Self:
         """Estimate k = ν / σ as a function of `by`, for bounds on the curve under confounding.
 
         σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability
         weight. Each is regressed on `by`.
         """
-        overview = overview_of(information.curve_rows, columns.levels)
+        overview = overview_of(weighted_scores.curve_rows, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
         sigma2, _, fitted_nu2 = _row_terms(sample)
-        rows = replace(sample.plain(), weight=sampling_weight(sample))
-        inverse_sigma2 = inverse_mean(columns, overview, rows, sigma2, power=1)
-        inverse_nu2 = inverse_mean(columns, overview, rows, fitted_nu2, power=1)
+        rows = replace(sample.as_basic_chunk(), weight=sampling_weight(sample))
+        inverse_sigma2 = inverse_mean_weights(columns, overview, rows, sigma2, power=1)
+        inverse_nu2 = inverse_mean_weights(columns, overview, rows, fitted_nu2, power=1)
         # Those two functions are known only up to a factor, which these totals supply.
         sigma2_scale = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
         nu2_scale = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
@@ -122,4 +123,8 @@ def _row_terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:
     """
     bias_scale = chunk.score.reliability.bias_scale
     assert bias_scale is not None
-    return bias_scale.noise, bias_scale.weights, bias_scale.fitted_weights
+    return (
+        bias_scale.squared_residuals,
+        bias_scale.squared_weights,
+        bias_scale.fitted_squared_weights,
+    )

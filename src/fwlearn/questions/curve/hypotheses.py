@@ -14,7 +14,7 @@ from fwlearn.store.records import Result
 
 def tests_of(result: Result, scored: Scored) -> dict[str, TestResult]:
     """Return every test that this fit allows, by the name of its null hypothesis."""
-    of_trends = parallel_test(result.events, result.study.seed) if result.events else {}
+    of_trends = parallel_test(result.event_study, result.study.seed) if result.event_study else {}
     return _tests_of_curve(result, scored) | of_trends
 
 
@@ -34,9 +34,9 @@ def _tests_of_curve(result: Result, scored: Scored) -> dict[str, TestResult]:
 
 def _tests_of_shape(result: Result, scored: Scored) -> dict[str, TestResult]:
     """Return the tests that the curve is constant, linear or monotone, as far as they apply."""
-    if result.learned:
+    if result.learned_basis:
         # If the effect were constant, held-out effects would not rise with predicted ones.
-        slope = result.learned.ranking.calibration
+        slope = result.learned_basis.ranking.calibration
         return {"constant": TestResult("constant", slope.t, one_sided_p_value(slope))}
     if scored.test_rows is None:
         # There are too few rows to test the shape, so there is no evidence against a constant.

@@ -45,7 +45,7 @@ def read_points(at: Any, axes: tuple[Axis, ...], unseen_as: float | None = None)
         at = {names[0]: values}
     if not axes:
         return np.empty((_row_count(at), 0))
-    labels = [axis.name for axis in axes if axis.levels and not axis.numbers]
+    labels = [axis.name for axis in axes if axis.levels and not axis.level_values]
     columns = read_table(at, names, labels=labels, may_be_empty=True)
     return np.column_stack([axis.encode(columns[axis.name], unseen_as) for axis in axes])
 
@@ -66,7 +66,7 @@ def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Arra
         return x, np.ones(len(x), bool)
     x, is_known = read_points_with_unseen(at, result.axes)
     grouped = [column for column, axis in enumerate(result.axes) if axis.levels]
-    if grouped and not result.learned:
+    if grouped and not result.learned_basis:
         groups = pd.MultiIndex.from_arrays(x[:, grouped].T)
         is_known &= groups.isin(list(map(tuple, result.support.grid[:, grouped])))
     return x[is_known], is_known
@@ -79,9 +79,11 @@ def read_points_with_unseen(at: Any, axes: tuple[Axis, ...]) -> tuple[Array, Arr
     has a level that the fit never saw, which is coded as `UNSEEN`, or a missing value in a column
     that does not allow them.
     """
-    x = read_points(at, tuple(replace(axis, gaps=True) for axis in axes), unseen_as=UNSEEN)
+    x = read_points(
+        at, tuple(replace(axis, allows_missing=True) for axis in axes), unseen_as=UNSEEN
+    )
     has_levels = np.array([bool(axis.levels) for axis in axes], bool)
-    needs_value = np.array([not axis.gaps for axis in axes], bool)
+    needs_value = np.array([not axis.allows_missing for axis in axes], bool)
     is_unknown = (has_levels & (x == UNSEEN)) | (needs_value & np.isnan(x))
     return x, ~is_unknown.any(axis=1)
 
@@ -143,7 +145,7 @@ def with_numbers_restored(x: Array, axes: tuple[Axis, ...]) -> Array:
     then held as the codes 0, 1 and 2, and this restores the original values.
     """
     columns = [
-        looked_up(axis.numbers, column) if axis.numbers else column
+        looked_up(axis.level_values, column) if axis.level_values else column
         for axis, column in zip(axes, x.T, strict=True)
     ]
     # The empty slice keeps the number of rows where there are no axes.

@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
-from fwlearn.core.influence import Generated
+from fwlearn.core.influence import EstimatedTerm
 from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, Rows
@@ -23,7 +23,7 @@ from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.questions.curve.points import with_numbers_restored
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
-from fwlearn.series.regions import Region, first_holding
+from fwlearn.series.regions import Region, first_region_containing
 from fwlearn.series.solve import solve
 from fwlearn.series.tuning import TUNING as SERIES_TUNING
 from fwlearn.store.records import Result
@@ -67,9 +67,11 @@ def projection_of(
     else:
         parts = _rows_of_average(result, scored, regressors, encoder)
     # This is any part of the pseudo-outcome that rests on parameters estimated from all the rows.
-    generated = scored.test_rows.generated if scored.test_rows else None
+    estimated_term = scored.test_rows.estimated_term if scored.test_rows else None
     with single_threaded():
-        terms = _linear_terms(result.average, generated, parts, encoder, scored.information.design)
+        terms = _linear_terms(
+            result.average, estimated_term, parts, encoder, scored.weighted_scores.design
+        )
     # A column may itself be called "intercept".
     labels = [f"{name}_" if name == "intercept" else name for name in encoder.names(description)]
     return dict(zip(["intercept", *labels], terms, strict=True))
@@ -162,27 +164,27 @@ def _rows_of_average(
         left_out = [
             region
             for region in result.unsupported
-            if result.learned or region.guess is not None or not region.ranged_columns
+            if result.learned_basis or region.was_left_out or region.is_whole_group
         ]
 
     def with_regressors(piece: ScoredPiece) -> Chunk:
-        chunk = piece.chunk.plain()
+        chunk = piece.chunk.as_basic_chunk()
         quotient = piece.chunk.score.quotient
         # For an effect on the treated, say, a row counts by its chance of being treated.
         population_share = 1.0 if quotient is None else np.abs(quotient.expected_denominator)
         x = encoder(regressors.values(piece.rows))
         chunk = replace(chunk, x=x, weight=chunk.weight * population_share)
-        return chunk.take(first_holding(left_out, piece.rows[BY]) < 0)
+        return chunk.take(first_region_containing(left_out, piece.rows[BY]) < 0)
 
     parts = scored.pieces.map(with_regressors)
     if scored.table.sample.clustered:
-        parts = parts.whole_clusters()
-    return parts.keep()
+        parts = parts.regrouped_by_cluster()
+    return parts.cached()
 
 
 def _linear_terms(
     average: Scalar,
-    generated: Generated | None,
+    estimated_term: EstimatedTerm | None,
     parts: Parts[Chunk],
     encoder: NumericEncoding,
     design: Design,
@@ -193,8 +195,8 @@ def _linear_terms(
     standardised. The coefficients are then converted back. One that is not identified, because of
     collinearity, is NaN.
 
-    `generated` is any term of the pseudo-outcome that depends on parameters estimated from all the
-    rows. Their error is added to the coefficients' variance.
+    `estimated_term` is any term of the pseudo-outcome that depends on parameters estimated from all
+    the rows. Their error is added to the coefficients' variance.
     """
     (fit,) = solve(parts, [Linear()], average.estimate)
     unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
@@ -204,7 +206,7 @@ def _linear_terms(
     is_intercept = np.eye(fit.size)[0]
     estimates = jacobian @ fit.coef + is_intercept * average.estimate
 
-    influence = influence_of(parts, [fit]).through(generated)
+    influence = influence_of(parts, [fit]).with_error_of_estimated_terms(estimated_term)
     coefficients = Linearised.of(fit.coef, influence).transformed(estimates, jacobian)
     terms = coefficients.scalars(design)
     if np.isinf(average.std_error):

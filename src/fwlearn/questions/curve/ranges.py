@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.errors import ExtrapolationWarning
 from fwlearn.questions.curve.points import refuse_unseen_groups
 from fwlearn.questions.tuning import TUNING
 from fwlearn.series.places import describe_region
-from fwlearn.series.regions import Region, first_holding
+from fwlearn.series.regions import Region, first_region_containing
 from fwlearn.store.records import Result
 
 # A value may be outside by this share of the range through rounding alone.
@@ -21,7 +21,7 @@ RANGE_TOLERANCE = 1e-9
 def beyond_range(result: Result, x: Array) -> Array:
     """Mark each value of the points x that lies outside the data's range in its column."""
     low, high = _data_range(result)
-    if result.learned:
+    if result.learned_basis:
         has_levels = [bool(axis.levels) for axis in result.axes]
         slack = np.where(has_levels, np.inf, (high - low) * TUNING.learned_range_slack)
     else:
@@ -37,7 +37,7 @@ def check_points(result: Result, x: Array, unsupported: Sequence[Region], stackl
 
     `stacklevel` counts the calls from here up to the user's code, as in `warnings.warn`.
     """
-    if not result.learned:
+    if not result.learned_basis:
         refuse_unseen_groups(x, result.axes, result.support.grid)
     messages = []
     beyond = beyond_range(result, x)
@@ -45,7 +45,7 @@ def check_points(result: Result, x: Array, unsupported: Sequence[Region], stackl
         messages.append(_out_of_range_message(result, beyond))
 
     within_range = x[~beyond.any(axis=1)]
-    regions = first_holding(unsupported, within_range)
+    regions = first_region_containing(unsupported, within_range)
     regions = regions[regions >= 0]
     if len(regions):
         named = np.unique(regions)[: TUNING.most_named_places]
@@ -60,7 +60,7 @@ def check_points(result: Result, x: Array, unsupported: Sequence[Region], stackl
 
 def _data_range(result: Result) -> Array:
     """Return the least and the greatest value of each `by` column in the data, as two rows."""
-    if result.learned:
+    if result.learned_basis:
         return np.array(result.support.edges).T
     return np.array([result.curve.low, result.curve.high])
 
@@ -72,7 +72,7 @@ def _out_of_range_message(result: Result, beyond: Array) -> str:
     for j, axis in enumerate(result.axes):
         if beyond[:, j].any() and np.isfinite(ends[:, j]).all():
             low, high = axis.display(ends[:, j])
-            ranges.append(f"{axis.name} from {cell(low)} to {cell(high)}")
+            ranges.append(f"{axis.name} from {format_value(low)} to {format_value(high)}")
     named = "; ".join(ranges[: TUNING.most_named_places])
     return (
         f"{beyond.any(axis=1).sum():,} of {len(beyond):,} points lie outside the data's range "

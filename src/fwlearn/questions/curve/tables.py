@@ -20,7 +20,7 @@ from fwlearn.inference.spread import personal_variance
 from fwlearn.questions.curve.points import read_known_points, read_points
 from fwlearn.questions.curve.ranges import beyond_range, check_points
 from fwlearn.questions.ranking import ranking_of
-from fwlearn.series.regions import first_holding, with_guesses
+from fwlearn.series.regions import first_region_containing, with_fallback_estimates
 from fwlearn.store.records import Result
 
 
@@ -82,9 +82,7 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
     # that lack data. In the other regions, such as just past an arm's last row, the curve is still
     # a fair prediction, though it has no interval.
     warned_regions = [
-        region
-        for region in result.unsupported
-        if region.guess is not None or not region.ranged_columns
+        region for region in result.unsupported if region.was_left_out or region.is_whole_group
     ]
     check_points(result, x, warned_regions, stacklevel=4)
     predicted[is_known] = values_at(result, x)
@@ -96,13 +94,14 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     _check_variance(result, variance)
     if not result.axes:
         count = 1 if at is None else len(read_points(at, ()))
-        return LabelledEstimates.of(result, result.average.repeated(count), "average")
-    if result.learned:
+        return LabelledEstimates.of(result, result.average.as_estimates(count), "average")
+    if result.learned_basis:
         if at is None:
             return sorted_effects(result)
         # An interval covers a person's own effect only if it includes the effect models' error.
         covers_individuals = (
-            result.learned.mean_jackknife_variance is not None and result.curve.allows_for_bias
+            result.learned_basis.mean_jackknife_variance is not None
+            and result.curve.allows_for_bias
         )
         if variance == "bias-aware" and not covers_individuals:
             warnings.warn(
@@ -133,7 +132,7 @@ def _check_variance(result: Result, variance: str) -> None:
 def slope_table(result: Result, at: Any) -> LabelledEstimates:
     """Estimate the curve's slope in its first numeric column, at the user's points."""
     numeric = [j for j, axis in enumerate(result.axes) if not axis.levels]
-    if result.learned or not numeric:
+    if result.learned_basis or not numeric:
         raise DataError("A slope needs a smooth curve in a numeric `by`, and this is not one.")
     if not all(features.continuous for features in result.curve.functions()):
         raise DataError("Partition and wavelet bases jump, so they have no slope. Use splines.")
@@ -142,7 +141,7 @@ def slope_table(result: Result, at: Any) -> LabelledEstimates:
 
 def contrast_table(result: Result, at: Any, versus: Any) -> LabelledEstimates:
     """Estimate the curve at the user's points, less the curve at the one point `versus`."""
-    if not result.axes or (at is None and result.learned):
+    if not result.axes or (at is None and result.learned_basis):
         raise DataError(
             "A contrast compares points of a curve: fit with `by`, and name the points."
         )
@@ -178,7 +177,7 @@ def _curve_points(result: Result, x: Array) -> CurvePoints:
     predictions at x instead. The result then also holds the variance due to those models' error,
     and marks the points that lie outside the range of the data.
     """
-    learned = result.learned
+    learned = result.learned_basis
     if learned is None:
         return CurvePoints(
             x=x, inputs=x, model_variance=0.0, is_beyond_basis=np.zeros(len(x), bool)
@@ -217,12 +216,12 @@ def table_at(
     versus (1, d): a point whose value is to be subtracted from each of the others.
     """
     points = _curve_points(result, x)
-    # `first_holding` gives -1 for a point that is in none of the regions that lack data.
-    informed = first_holding(result.unsupported, x) < 0
+    # `first_region_containing` gives -1 for a point that is in none of the regions that lack data.
+    informed = first_region_containing(result.unsupported, x) < 0
     reference = None
     if versus is not None:
         reference = _curve_points(result, versus)
-        informed &= first_holding(result.unsupported, versus) < 0
+        informed &= first_region_containing(result.unsupported, versus) < 0
 
     is_bias_aware = variance == "bias-aware"
     # The smoother's own variance omits some errors, such as that of the random choice of folds.
@@ -238,7 +237,7 @@ def table_at(
     estimates = result.curve.estimates(
         points.inputs, variance, slope_in, reference_inputs, informed
     )
-    estimates = estimates.with_added_variance(added_variance).known_only(informed)
+    estimates = estimates.with_added_variance(added_variance).unbounded_except(informed)
 
     if slope_in is not None:
         # Where the data give no information, no slope is reported.
@@ -262,7 +261,7 @@ def values_at(result: Result, x: Array) -> Array:
 
 def _smoother_inputs(result: Result, x: Array) -> Array:
     """Compute the smoother's regressors at these values of `by`: a learned basis, or x itself."""
-    return result.learned(x) if result.learned else x
+    return result.learned_basis(x) if result.learned_basis else x
 
 
 def _reported_values(result: Result, x: Array, inputs: Array) -> Array:
@@ -272,5 +271,5 @@ def _reported_values(result: Result, x: Array, inputs: Array) -> Array:
     when the curve was fitted. A point in one of them gets the nuisance models' prediction for the
     region, if there is one, in place of the curve's value.
     """
-    values, _ = with_guesses(result.unsupported, x, result.curve.predict(inputs))
+    values, _ = with_fallback_estimates(result.unsupported, x, result.curve.predict(inputs))
     return result.average.bounds.clip(values)

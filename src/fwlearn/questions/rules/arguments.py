@@ -12,12 +12,12 @@ from fwlearn.core.rows import POSITION, ROW
 from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
-from fwlearn.tables.spelling import match_level, quote_some, spell
+from fwlearn.tables.spelling import as_text, match_level, quote_some
 
 
 def arm_position(arms: Sequence[Any], label: Any, argument: str) -> int:
     """Find the position of the arm with this label, or raise an error that names `argument`."""
-    levels = [spell(arm) for arm in arms]
+    levels = [as_text(arm) for arm in arms]
     spellings = [label]
     if isinstance(label, Real) and label in (0, 1):
         # 0 and 1 may stand for False and True, and the other way round.
@@ -27,7 +27,7 @@ def arm_position(arms: Sequence[Any], label: Any, argument: str) -> int:
         if position is not None:
             return position
     raise DataError(
-        f"The {argument} has the arm {spell(label)!r}, which is not one of those compared: "
+        f"The {argument} has the arm {as_text(label)!r}, which is not one of those compared: "
         f"{quote_some(levels)}."
     )
 
@@ -38,12 +38,12 @@ class UsedRows(NamedTuple):
     Unusable rows, such as incomplete ones, are dropped as the table is read. So a row can be
     numbered in two ways: before those rows are dropped, or after.
 
-    positions: each used row's number after the unusable rows are dropped.
+    positions_among_usable: each used row's number after the unusable rows are dropped.
     input_positions: each used row's number in the table as the user gave it.
     input_length: how many rows that table has.
     """
 
-    positions: Array
+    positions_among_usable: Array
     input_positions: Array
     input_length: int
 
@@ -58,7 +58,7 @@ def used_rows_of(scored: Scored) -> UsedRows:
     starts = np.cumsum([0, *lengths])
     in_input = [places + start for places, start in zip(places_in_piece, starts[:-1], strict=True)]
     return UsedRows(
-        positions=np.concatenate(positions),
+        positions_among_usable=np.concatenate(positions),
         input_positions=np.concatenate(in_input),
         input_length=starts[-1],
     )

@@ -13,7 +13,7 @@ from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.questions.curve.tables import values_at
 from fwlearn.store.records import Result
-from fwlearn.store.rules import Lottery, RuleTerms, Threshold, Tree, tree_arms
+from fwlearn.store.rules import Lottery, RuleObjective, Threshold, Tree, tree_arms
 
 # A share treated may exceed the budget by this fraction of it, which is only rounding.
 BUDGET_TOLERANCE = 1e-12
@@ -51,7 +51,7 @@ def is_tied(gain: Array, threshold: float) -> Array:
     return np.abs(gain - threshold) <= TIE_TOLERANCE * abs(threshold)
 
 
-def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Array:
+def predicted_gains(results: Sequence[Result], terms: RuleObjective, x: Array) -> Array:
     """Predict each row's gain from each treated arm over the control, less the arm's fixed cost.
 
     The result has the shape (treated arms, rows). Costs that vary by row are not subtracted.
@@ -61,16 +61,16 @@ def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Ar
     that their mean equals those rows' estimated mean effect. A learned basis handles missing values
     itself, and needs neither step.
     """
-    is_complete = complete_rows(x) | bool(results[0].learned)
+    is_complete = complete_rows(x) | bool(results[0].learned_basis)
     effects = []
     for result in results:
         offset = result.figures.get("missing_by", {}).get("offset", 0)
-        curve = values_at(result, _with_gaps_filled(result, x))
+        curve = values_at(result, _with_missing_filled(result, x))
         effects.append(curve + ~is_complete * offset)
     return terms.net(np.array(effects))
 
 
-def with_offset_for_gaps(result: Result, sample: ScoredChunk) -> Result:
+def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:
     """Record in the result the constant to add to predictions for rows that lack a `by` value.
 
     Such a row is predicted with a middling value in the gap. The constant makes those rows' mean
@@ -80,19 +80,19 @@ def with_offset_for_gaps(result: Result, sample: ScoredChunk) -> Result:
     missing_by = result.figures.get("missing_by")
     if not missing_by or not len(incomplete):
         return result
-    curve = values_at(result, _with_gaps_filled(result, incomplete.x))
+    curve = values_at(result, _with_missing_filled(result, incomplete.x))
     offset = float(missing_by["average"] - np.average(curve, weights=incomplete.weight))
     missing_by = missing_by | {"offset": offset}
     return replace(result, figures=result.figures | {"missing_by": missing_by})
 
 
-def _with_gaps_filled(result: Result, x: Array) -> Array:
+def _with_missing_filled(result: Result, x: Array) -> Array:
     """Replace each missing value in x by a middling value of its column.
 
     That value is the column's median over the grid on which the curve is tabulated by default. A
     learned basis accepts missing values, so with one x is returned unchanged.
     """
-    if result.learned:
+    if result.learned_basis:
         return x
     medians = np.quantile(result.support.grid, 0.5, axis=0, method="lower")
     return np.where(np.isnan(x), medians, x)

@@ -67,14 +67,14 @@ class ArmComparison:
 def _why_no_rules(scored: Scored) -> str:
     """Say why a fit gives no treatment rules, or nothing if it gives them."""
     score = scored.score
-    if scored.of_one_arm:
+    if scored.is_for_one_arm:
         return ASK_THE_COMPARISON
-    if score.target != "difference" or "a" not in scored.table.sample.role_labels:
+    if score.estimand_kind != "difference" or "a" not in scored.table.sample.role_labels:
         return "they need a difference between the mean outcomes of two arms, with link='identity'"
-    if scored.interpretation.why_no_rules:
-        return scored.interpretation.why_no_rules
+    if scored.applicable_analyses.why_no_rules:
+        return scored.applicable_analyses.why_no_rules
     if score.quotient:
-        who = score.quotient.denominator_counts
+        who = score.quotient.denominator_label
         return f"they are for everyone, and this is for the {who}. Use population='all'"
     return ""
 

@@ -12,7 +12,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.questions.rules.arguments import arm_position, one_for_each_row, used_rows_of
-from fwlearn.store.rules import RuleTerms
+from fwlearn.store.rules import RuleObjective
 
 
 def check_budget(budget: Any) -> None:
@@ -33,13 +33,13 @@ def _is_number(value: Any) -> bool:
 class Costs:
     """This holds each arm's cost, the budget, and whether a rule should lower the outcome.
 
-    terms: the fixed costs, the budget, and whether a lower outcome is better.
+    objective: the fixed costs, the budget, and whether a lower outcome is better.
     varying: the costs that vary from row to row, with an entry for each arm and the control's
         first. An entry is the name of a column of costs, or a sequence with a cost for each input
         row, or None if the arm's cost is fixed.
     """
 
-    terms: RuleTerms
+    objective: RuleObjective
     varying: tuple[Any, ...]
 
     @classmethod
@@ -64,13 +64,13 @@ class Costs:
         elif any(value is not None for value in varying):
             cost_columns = tuple(value or "" for value in varying)
         # Costs are stored relative to the control's, and a budget of 1 is no limit at all.
-        terms = RuleTerms(
+        terms = RuleObjective(
             costs=tuple(float(value - fixed[0]) for value in fixed[1:]),
             minimize=bool(minimize),
             budget=None if budget in (None, 1) else float(budget),
             cost_columns=cost_columns,
         )
-        return cls(terms=terms, varying=varying)
+        return cls(objective=terms, varying=varying)
 
     def varying_at(self, scored: Scored, positions: Array) -> Array:
         """Look up the costs that vary by row, for the rows at `positions`.
@@ -113,7 +113,7 @@ def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
         index = scored.table.index
         series = one_for_each_row(cost, used.input_length, index, "cost", 'data["price"]')
         numbers = pd.to_numeric(series.iloc[used.input_positions], errors="coerce")
-        return used.positions, numbers.to_numpy(float, na_value=np.nan)
+        return used.positions_among_usable, numbers.to_numpy(float, na_value=np.nan)
     axis = scored.table.covariates.get(cost)
     if axis is None or axis.levels:
         raise DataError(
@@ -122,4 +122,4 @@ def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
             f"it, or pass its values, as in cost=data[{cost!r}]."
         )
     by_piece = scored.pieces.map(lambda piece: piece.rows.covariate(cost)).gather()
-    return used.positions, np.concatenate(by_piece)
+    return used.positions_among_usable, np.concatenate(by_piece)

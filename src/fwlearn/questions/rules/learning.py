@@ -36,7 +36,7 @@ from fwlearn.questions.rules.assignment import (
     assignment_of,
     is_tied,
     predicted_gains,
-    with_offset_for_gaps,
+    with_offset_for_missing,
 )
 from fwlearn.questions.rules.comparison import ArmComparison, ArmFits, arm_labels, comparisons_of
 from fwlearn.questions.rules.costs import Costs
@@ -67,7 +67,7 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
     """
     comparisons = comparisons_of(fits)
     results = tuple(
-        with_offset_for_gaps(result, comparison.sample)
+        with_offset_for_missing(result, comparison.sample)
         for (result, _), comparison in zip(fits, comparisons, strict=True)
     )
     costs = Costs.of(arm_labels(comparisons), cost, minimize, budget)
@@ -82,11 +82,11 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
         )
     varying_costs = costs.varying_at(comparisons[0].scored, comparisons[0].positions)
     samples = [comparison.sample for comparison in comparisons]
-    gains = Gains.of(fits, samples, costs.terms, varying_costs)
+    gains = Gains.of(fits, samples, costs.objective, varying_costs)
     learner = RuleLearner(results=results, comparisons=comparisons, gains=gains, depth=depth)
     learner.check_depth()
 
-    warning_texts = warn_if_maximising_harm(fits, costs.terms)
+    warning_texts = warn_if_maximising_harm(fits, costs.objective)
     warning_texts += [notice.text for result in results for notice in result.notices]
     return _decide(learner, warning_texts)
 
@@ -109,7 +109,7 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
         value = no_gain()
         rule = learner.simple_rule()
 
-    x = learner.train.x
+    x = learner.training_rows.x
     weight = learner.sample.weight
     weight_share = weight / weight.sum()
     predicted = None
@@ -126,7 +126,7 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
     first_result = learner.results[0]
     return Decision(
         rule=rule,
-        terms=learner.gains.terms,
+        objective=learner.gains.objective,
         arms=arms,
         treatment=learner.comparisons[0].treatment,
         outcome=learner.comparisons[0].outcome,
@@ -197,7 +197,7 @@ class RuleLearner:
     @property
     def budget(self) -> float | None:
         """Give the largest share of the rows that may be treated, if there is one."""
-        return self.gains.terms.budget
+        return self.gains.objective.budget
 
     @property
     def safeguarded(self) -> bool:
@@ -205,7 +205,7 @@ class RuleLearner:
         return self.results[0].study.safeguards
 
     @cached_property
-    def train(self) -> Training:
+    def training_rows(self) -> Training:
         """Return the sampled rows' `by` columns, weights and clusters, for learning a rule.
 
         A numeric column that the fit treated as groups has its original numbers again.
@@ -214,7 +214,9 @@ class RuleLearner:
         result = self.results[0]
         return Training(
             x=with_numbers_restored(sample.x, result.axes),
-            columns=Columns(tuple(() if axis.numbers else axis.levels for axis in result.axes)),
+            columns=Columns(
+                tuple(() if axis.level_values else axis.levels for axis in result.axes)
+            ),
             weight=sample.weight,
             cluster=sample.unit.astype(np.int64) if sample.clustered else None,
             seed=result.study.seed,
@@ -227,7 +229,7 @@ class RuleLearner:
         Each column gets extra cuts in its tails, so that a tree can single out a few extreme rows.
         More cuts slow the search, so the finest spacing that it can afford is used.
         """
-        train = self.train
+        train = self.training_rows
         budgeted = self.budget is not None
         for tail_step, work_share in TUNING.tail_steps:
             binned = Binned.of(train.x, train.weight, train.columns.levels, tail_step)
@@ -238,7 +240,7 @@ class RuleLearner:
     @cached_property
     def curve_gains(self) -> Array:
         """Predict every row's net gains from the fitted curves, which have seen all the rows."""
-        before_varying_costs = predicted_gains(self.results, self.gains.terms, self.sample.x)
+        before_varying_costs = predicted_gains(self.results, self.gains.objective, self.sample.x)
         return before_varying_costs - self.gains.varying_costs
 
     def check_depth(self) -> None:
@@ -292,10 +294,10 @@ class RuleLearner:
         second (folds, arms, m) holds those probabilities under every fold's rule, all applied to
         the same m rows. It shows how far the folds' rules disagree.
         """
-        x = self.train.x
+        x = self.training_rows.x
         # If the fit kept effect models for each fold, reuse them and their folds.
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
-        fold = self.sample.fold if has_fold_models else self.train.folds(TUNING.rule_folds)
+        fold = self.sample.fold if has_fold_models else self.training_rows.folds(TUNING.rule_folds)
         stride = len(x) // TUNING.rule_comparison_rows + 1
         assignment = np.zeros(self.gains.net.shape)
         by_fold = []
@@ -324,7 +326,7 @@ class RuleLearner:
         if self.depth is None:
             return self._threshold(self.curve_gains, self.sample.weight)
         all_rows = np.ones(len(self.sample), bool)
-        if not self.results[0].learned and np.isnan(self.train.x).any():
+        if not self.results[0].learned_basis and np.isnan(self.training_rows.x).any():
             # The curve says nothing of the rows that lack a value of `by`.
             predicted = self._gains_from_new_models(all_rows)
         else:
@@ -369,7 +371,7 @@ class RuleLearner:
             comparison.scored.fold_models[fold](self.sample.x).mean(axis=1)
             for comparison in self.comparisons
         ]
-        predicted = self.gains.terms.net(np.array(effects)) - self.gains.varying_costs
+        predicted = self.gains.objective.net(np.array(effects)) - self.gains.varying_costs
         errors = (self.gains.net[1:] - predicted)[:, rows]
         mean_errors = np.average(errors, axis=1, weights=self.sample.weight[rows])
         return predicted + mean_errors[:, None]
@@ -379,11 +381,11 @@ class RuleLearner:
         # To limit the cost, the models of a large table are fitted to a random share of it.
         affordable_share = TUNING.effect_model_cells / self.sample.x[rows].size
         used = rows & (uniform_hash(np.arange(len(rows)), 1) < affordable_share)
-        train = self.train.take(used)
+        train = self.training_rows.take(used)
         # The costs that vary are known, so they are left out of what the models must learn.
         costs = self.gains.varying_costs
         models = [fit_default(train, scores[used]) for scores in self.gains.net[1:] + costs]
-        return np.array([model(self.train.x) for model in models]) - costs
+        return np.array([model(self.training_rows.x) for model in models]) - costs
 
     def _tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
         """Learn a tree from the marked `rows`.
@@ -399,7 +401,7 @@ class RuleLearner:
             return rule
         # Scores alone are noisy, and predictions alone miss whatever the model missed.
         rule, shallower = self._unpruned_tree((scores + predicted[:, rows]) / 2, rows)
-        train = self.train.take(rows)
+        train = self.training_rows.take(rows)
         pruner = Pruner(
             rows=train,
             scores=self.gains.net[:, rows],
@@ -418,7 +420,7 @@ class RuleLearner:
         Return the rule, which is a tree or a lottery among the rows that a tree picks. Also return
         the best trees of each smaller depth, which pruning may choose instead.
         """
-        x = self.train.x[rows]
+        x = self.training_rows.x[rows]
         weight = self.sample.weight[rows]
         share = weight / weight.sum()
         binned = self.binned.take(rows)

@@ -61,7 +61,7 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
             "A Policy has its own cost and minimize. For others, pass rule.predict(rows)."
         )
     decision = rule._decision
-    terms = decision.terms
+    terms = decision.objective
     _, scored = fits[0]
     used = used_rows_of(scored)
     # Column names that are all empty mean that the costs were given as a value for each row.
@@ -93,9 +93,9 @@ def _kept_columns(scored: Scored, decision: Decision) -> dict[str, Any]:
     names = [axis.name for axis in decision.axes]
     if not isinstance(decision.rule, Threshold):
         names = [names[question.column] for question in questions_in(decision.tree or 0)]
-    names += [name for name in decision.terms.cost_columns if name]
+    names += [name for name in decision.objective.cost_columns if name]
     # Even a rule that asks nothing needs one column, to show how many rows there are.
-    columns: dict[str, Any] = {"_row": used_rows_of(scored).positions}
+    columns: dict[str, Any] = {"_row": used_rows_of(scored).positions_among_usable}
     for name in dict.fromkeys(names):
         if name not in scored.table.covariates:
             raise DataError(f"The rule reads {name!r}. Refit with that column in describe=.")
@@ -181,17 +181,20 @@ class Policy:
         decision = self._decision
         result = decision.curves[0]
         # If some fitted rows lacked a `by` value, new rows may lack one too.
-        allows_gaps = "missing_by" in result.figures
-        axes = tuple(replace(axis, gaps=axis.gaps or allows_gaps) for axis in decision.axes)
-        if unseen == "nan" and not allows_gaps:
+        allows_missing = "missing_by" in result.figures
+        axes = tuple(
+            replace(axis, allows_missing=axis.allows_missing or allows_missing)
+            for axis in decision.axes
+        )
+        if unseen == "nan" and not allows_missing:
             x, is_known = read_known_points(rows, result, unseen)
         else:
             x, is_known = _read_points(rows, axes, unseen)
         if not len(x):
             return x, is_known, np.empty((len(decision.curves), 0))
-        complete_points = x[complete_rows(x)] if allows_gaps else x
+        complete_points = x[complete_rows(x)] if allows_missing else x
         check_points(result, complete_points, (), stacklevel=4)
-        gains = predicted_gains(decision.curves, decision.terms, x)
+        gains = predicted_gains(decision.curves, decision.objective, x)
         costs = np.broadcast_to(self._varying_costs(rows), (len(gains), len(is_known)))
         return x, is_known, gains - costs[:, is_known]
 
@@ -200,7 +203,7 @@ class Policy:
 
         The result has the shape (treated arms, rows), or is 0 if no cost varies.
         """
-        columns = self._decision.terms.cost_columns
+        columns = self._decision.objective.cost_columns
         names = list(dict.fromkeys(column for column in columns if column))
         if not names:
             return 0.0
@@ -260,10 +263,10 @@ def _axis_for_questions(axis: Axis) -> Axis:
     Missing values are let through. A numeric column that the fit treated as a few groups becomes
     numeric again, since a split such as "dose at most 10" can be answered for any number.
     """
-    if axis.numbers:
+    if axis.level_values:
         # A number is compared with a threshold, so it may take values that the fit never saw.
-        axis = replace(axis, levels=(), numbers=())
-    return replace(axis, gaps=True)
+        axis = replace(axis, levels=(), level_values=())
+    return replace(axis, allows_missing=True)
 
 
 def _draw_treated(chance: Array, random_state: Any) -> Array:

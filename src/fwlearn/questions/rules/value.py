@@ -28,17 +28,17 @@ from fwlearn.questions.rules.arguments import arm_position, one_for_each_row, us
 from fwlearn.questions.rules.comparison import ArmFits, arm_labels, comparisons_of, rows_in_all
 from fwlearn.questions.rules.costs import Costs
 from fwlearn.questions.tuning import TUNING
-from fwlearn.store.rules import RuleTerms
+from fwlearn.store.rules import RuleObjective
 
 
-def warn_if_maximising_harm(fits: ArmFits, terms: RuleTerms) -> list[str]:
+def warn_if_maximising_harm(fits: ArmFits, terms: RuleObjective) -> list[str]:
     """Warn if a rule seeks more of an event that may be a harm, and return any such warning's text.
 
     By default a rule raises the outcome, which is wrong if the outcome is the risk of death, say.
     This is only a warning, because the event could equally be a good one, such as recovery.
     """
     comparison = comparisons_of(fits)[0]
-    if terms.minimize or not comparison.scored.interpretation.adverse:
+    if terms.minimize or not comparison.scored.applicable_analyses.adverse:
         return []
     message = (
         f"This counts a rise in {comparison.outcome} as a gain. If the event is a harm, that is "
@@ -63,7 +63,7 @@ class Gains:
     rows: the rows' weights, clusters and strata, and the modelled variance of each row's score.
     net (arms, n): each row's estimated gain from each arm over the control, less the cost. The
         first arm is the control, whose gains are zero.
-    terms: the fixed costs, the budget, and whether a lower outcome is better.
+    objective: the fixed costs, the budget, and whether a lower outcome is better.
     informed: whether every arm's average effect has a finite standard error.
     small_sample: whether the corrections for small samples are on.
     arms: each arm's members, probabilities and weights, with the control first.
@@ -76,7 +76,7 @@ class Gains:
 
     rows: Chunk
     net: Array
-    terms: RuleTerms
+    objective: RuleObjective
     informed: bool
     small_sample: bool
     arms: tuple[Arm, ...]
@@ -86,14 +86,18 @@ class Gains:
 
     @classmethod
     def of(
-        cls, fits: ArmFits, chunks: Sequence[ScoredChunk], terms: RuleTerms, varying_costs: Array
+        cls,
+        fits: ArmFits,
+        chunks: Sequence[ScoredChunk],
+        terms: RuleObjective,
+        varying_costs: Array,
     ) -> Self:
         """Combine each treated arm's scores against the control, and subtract the costs.
 
         `chunks` holds the same rows once for each treated arm, with that arm's scores.
         """
         chunks = [
-            scored.information.noise.added_to(chunk)
+            scored.weighted_scores.noise.added_to(chunk)
             for (_, scored), chunk in zip(fits, chunks, strict=True)
         ]
         effects = np.array([chunk.y for chunk in chunks])
@@ -111,15 +115,17 @@ class Gains:
 
         residual = from_rows_comparison(*(residuals_of(chunk.score).values for chunk in chunks))
         noise = combine(from_rows_comparison, *(chunk.noise for chunk in chunks))
-        if noise.events:
-            noise = replace(noise, events=replace(noise.events, arm=arm_of_row, arms=len(arms)))
+        if noise.rate_dependence:
+            # Each comparison numbered its own two arms. Number them among all the arms instead.
+            renumbered = replace(noise.rate_dependence, arm=arm_of_row, arm_count=len(arms))
+            noise = replace(noise, rate_dependence=renumbered)
         _, first_scored = fits[0]
         return cls(
-            rows=replace(chunks[0].plain(), noise=noise, correction=None),
+            rows=replace(chunks[0].as_basic_chunk(), noise=noise, correction=None),
             net=net,
-            terms=terms,
+            objective=terms,
             informed=all(np.isfinite(result.average.std_error) for result, _ in fits),
-            small_sample=first_scored.information.design.small_sample,
+            small_sample=first_scored.weighted_scores.design.small_sample,
             arms=arms,
             residual=residual,
             varying_costs=varying_costs,
@@ -129,7 +135,7 @@ class Gains:
     @property
     def _sign(self) -> int:
         """Return 1 if a higher outcome is better, and -1 if a lower one is."""
-        return -1 if self.terms.minimize else 1
+        return -1 if self.objective.minimize else 1
 
     def best_arm(self) -> int:
         """Return the arm that would be best if everyone got the same.
@@ -171,7 +177,7 @@ class Gains:
         n). If the simple rule treats everyone, say, a row that the other rule leaves untreated has
         1 for the control and -1 for the treated arm.
         """
-        treated_share = self.terms.budget or 1.0
+        treated_share = self.objective.budget or 1.0
         change = assignment.copy()
         change[self.best_arm()] -= treated_share
         change[0] -= 1 - treated_share
@@ -196,7 +202,9 @@ class Gains:
         change = np.zeros(self.net.shape)
         change[arm] = self._sign * among
         change[0] = -self._sign * among
-        gain_before_costs = self.net[arm] + self.varying_costs[arm - 1] + self.terms.costs[arm - 1]
+        gain_before_costs = (
+            self.net[arm] + self.varying_costs[arm - 1] + self.objective.costs[arm - 1]
+        )
         return self._mean(change, change[arm] * gain_before_costs, among.astype(float))
 
     def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
@@ -208,12 +216,12 @@ class Gains:
         """
         # A row's residual counts as far as the rule changes its probability of the arm it is in.
         signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]
-        noise_factors = self._sign * np.sum(change * signed_members, axis=0)
+        y_coefficients = self._sign * np.sum(change * signed_members, axis=0)
         rows = RatioRows(
             **self.rows.field_values(),
             numerators=row_gains[:, None],
             denominators=counted[:, None],
-            noise_factors=noise_factors[:, None],
+            y_coefficients=y_coefficients[:, None],
             indirect=self._through_corrections(change),
         )
         parts: Parts[RatioRows] = Parts([rows.sorted_by_unit()])
@@ -264,10 +272,10 @@ def value_of_rule(
     """Estimate the gain of the user's `rule`, which holds an arm's label for each input row."""
     arms = arm_labels(comparisons_of(fits))
     costs = Costs.of(arms, cost, minimize, budget)
-    warn_if_maximising_harm(fits, costs.terms)
+    warn_if_maximising_harm(fits, costs.objective)
 
     used_by_fit = [used_rows_of(scored) for _, scored in fits]
-    shared_by_fit = rows_in_all([used.positions for used in used_by_fit])
+    shared_by_fit = rows_in_all([used.positions_among_usable for used in used_by_fit])
     # Any of the fits can say where the shared rows are, so the first does.
     _, first_scored = fits[0]
     used = used_by_fit[0]
@@ -281,8 +289,8 @@ def value_of_rule(
         all_rows = Chunk.join(scored.pieces.map(lambda piece: piece.chunk).gather())
         chunks.append(all_rows.take(rows))
     with single_threaded():
-        varying_costs = costs.varying_at(first_scored, used.positions[shared])
-        return Gains.of(fits, chunks, costs.terms, varying_costs).value(assignment)
+        varying_costs = costs.varying_at(first_scored, used.positions_among_usable[shared])
+        return Gains.of(fits, chunks, costs.objective, varying_costs).value(assignment)
 
 
 def _assignment_from_labels(labels: pd.Series, arms: Sequence[Any]) -> Array:

@@ -100,20 +100,20 @@ class Subgroups:
             )
             for groups in self._columns
         ]
-        overall = result.marginal.get(result.headline, result.average)
+        overall = result.marginal.get(result.headline_ratio, result.average)
         return Forest(result, self._level, sections, overall.at(self._level))
 
 
 def subgroups_of(result: Result, scored: Scored, columns: Any, level: float) -> Subgroups:
     """Estimate the answer in the groups of these columns, or refuse a fit that has no subgroups."""
     check_level(level)
-    if scored.of_one_arm:
+    if scored.is_for_one_arm:
         raise DataError(f"This fit has no subgroups: {ASK_THE_COMPARISON}.")
     if scored.score.standardisation:
         raise DataError(
             "This fit has no subgroups: a dose has a whole curve in each group. Refit with the "
             "column in `by`."
         )
-    if result.wording.ratio and not result.headline:
+    if result.wording.ratio and not result.headline_ratio:
         raise DataError("Subgroups of a ratio need the means of both arms, which this fit lacks.")
     return Subgroups(result, fit_subgroups(result, scored, columns), level)

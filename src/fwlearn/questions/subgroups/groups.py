@@ -21,7 +21,7 @@ from fwlearn.engine.scored import InputTable, Scored
 from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.curve import fit_direct_curve
 from fwlearn.engine.support.groups import count_units
-from fwlearn.engine.support.information import information_of
+from fwlearn.engine.support.weighted_scores import weight_scores
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import run_tests
@@ -72,7 +72,7 @@ def fit_subgroups(result: Result, scored: Scored, columns: Any) -> list[Subgroup
         asked_cuts = {str(name): cuts for name, cuts in columns.items()}
     axes = _chosen_axes(scored.table, as_names(columns))
     cuts = {name: _checked_cuts(axis, asked_cuts.get(name)) for name, axis in axes}
-    pieces = scored.pieces.keep()
+    pieces = scored.pieces.cached()
     with single_threaded():
         return [_fit_column(result, scored, pieces, axis, cuts[name]) for name, axis in axes]
 
@@ -151,13 +151,13 @@ def _fit_column(
 
     def count_study_rows(piece: ScoredPiece) -> Array:
         # A target's rows are in no arm, and are not among those that were studied.
-        return np.bincount(group_of(piece.rows.of_study()), minlength=group_count)
+        return np.bincount(group_of(piece.rows.study_rows()), minlength=group_count)
 
     outcome_counts = pieces.total(count_outcomes)
     parts = pieces.map(with_group_as_x)
     if scored.table.sample.clustered:
-        parts = parts.whole_clusters()
-    parts = parts.keep()
+        parts = parts.regrouped_by_cluster()
+    parts = parts.cached()
     row_counts, unit_counts = parts.total(count_rows_and_units)
     study_row_counts = pieces.total(count_study_rows)
 
@@ -209,42 +209,44 @@ def _fit_groups(
     shown: the positions of the groups whose estimates are wanted.
     """
     if not informed.any():
-        unknown = replace(result.average, estimate=np.nan, std_error=np.inf).repeated(len(shown))
+        unknown = replace(result.average, estimate=np.nan, std_error=np.inf).as_estimates(
+            len(shown)
+        )
         return unknown, np.nan
-    parts = parts.map(lambda chunk: chunk.take(informed[group_codes(chunk)])).keep()
+    parts = parts.map(lambda chunk: chunk.take(informed[group_codes(chunk)])).cached()
     plan = _plan_for_groups(scored.plan, axis, result.study.seed)
     findings = _inherited_findings(scored)
-    first_row = parts.first(lambda chunk: chunk.take(slice(1)))
+    first_row = parts.from_first_piece(lambda chunk: chunk.take(slice(1)))
     # Find which groups the data inform, and which rows can be used to test the interaction.
-    information = information_of(parts, first_row, plan, findings)
+    weighted_scores = weight_scores(parts, first_row, plan, findings)
 
     # Being missing is no level of the column, so that group is left out of the test.
     missing_group = len(axis.levels) - 1
-    if information.test_rows is not None and informed[missing_group]:
-        tested = information.test_rows.map(
+    if weighted_scores.test_rows is not None and informed[missing_group]:
+        tested = weighted_scores.test_rows.map(
             lambda chunk: chunk.take(group_codes(chunk) != missing_group)
         )
-        information = replace(information, test_rows=tested if tested.total(len) else None)
-    fitted = fit_direct_curve(information, None, plan, result.average, findings)
+        weighted_scores = replace(weighted_scores, test_rows=tested if tested.total(len) else None)
+    fitted = fit_direct_curve(weighted_scores, None, plan, result.average, findings)
 
     bounds = Bounds() if result.wording.ratio else result.average.bounds
     # Make a result whose only `by` column is the group, so that the curve's table can be used.
     by_group = replace(
         result,
         axes=(axis,),
-        learned=None,
+        learned_basis=None,
         curve=fitted.smoothed.curve,
         repeat_smooths=fitted.smoothed.repeat_smooths,
-        unsupported=information.unsupported,
+        unsupported=weighted_scores.unsupported,
         average=replace(result.average, bounds=bounds),
     )
     estimates = table_at(by_group, shown[:, None].astype(float)).estimates
     known = informed[shown] & np.isfinite(estimates.std_error)
     estimates = replace(estimates, estimate=np.where(known, estimates.estimate, np.nan))
     # There is no interaction if the "curve" over the groups is constant.
-    test = run_tests(fitted.evidence).get("constant") if fitted.evidence else None
+    test = run_tests(fitted.test_rows).get("constant") if fitted.test_rows else None
     p_interaction = test.p_value if test else np.nan
-    return estimates.known_only(known), p_interaction
+    return estimates.unbounded_except(known), p_interaction
 
 
 def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
@@ -252,7 +254,7 @@ def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
     return replace(
         plan,
         learns_basis=False,
-        automatic=True,
+        has_automatic_basis=True,
         separate_folds=0,
         settings=settings_of(FWRegressor(random_state=seed)),
         axes=(axis,),
@@ -266,7 +268,7 @@ def _inherited_findings(scored: Scored) -> Findings:
 
     If the data cannot identify the overall average, the subgroups are marked as unidentified too.
     """
-    findings = scored.first_stage.for_further_estimate()
+    findings = scored.inherited_findings.for_further_estimate()
     if findings.no_average and not findings.unidentified:
         # A group is an average too, and may hold the rows that the study cannot speak for.
         findings.unidentified = "the overall average has no information"

@@ -35,7 +35,7 @@ def log_ratio_scores(
     the event, and a mean below 1.
     """
     group_count = len(informed)
-    of_odds = parts.first(lambda chunk: chunk.score.target == "odds ratio")
+    of_odds = parts.from_first_piece(lambda chunk: chunk.score.estimand_kind == "odds ratio")
     sums = parts.total(lambda chunk: _sums_by_group(chunk, group_count, of_odds))
     total_weights = sums[0]
     denominators = sums[1]
@@ -68,7 +68,7 @@ def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array
     """
     score = chunk.score
     outcome = residuals_of(score).outcome
-    _, denominator = score.terms
+    _, denominator = score.numerator_and_denominator
     members = [arm.member > 0 for arm in score.arms]
     terms = [chunk.weight, chunk.weight * denominator]
     terms += [chunk.weight * arm_score.value for arm_score in score.arm_scores]
@@ -90,15 +90,15 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     # respect to that arm's mean.
     for k, arm in enumerate(original.arms):
         weight = expansion.slopes[k, group] * original.arm_scores[k].weight
-        arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, score=None))
+        arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, arm_score=None))
     arm_values = [arm_score.value for arm_score in original.arm_scores]
-    _, denominator = original.terms
+    _, denominator = original.numerator_and_denominator
     score = Score(
         value=expansion.values(group, arm_values, denominator),
-        target=original.target,
+        estimand_kind=original.estimand_kind,
         sides=tuple(arms),
         residuals=original.residuals,
-        reliability=Reliability(limits=original.reliability.limits),
+        reliability=Reliability(outcome_range=original.reliability.outcome_range),
     )
     repeats = []
     for repeat in chunk.repeats:
@@ -107,4 +107,4 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
             RepeatScore(value=values, numerator=values, denominator=np.ones(len(values)))
         )
     chunk = chunk.with_correction_for([arm.weight for arm in arms])
-    return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))
+    return replace(chunk, y=score.value, block_shift=None, score=score, repeats=tuple(repeats))

@@ -78,9 +78,9 @@ def tipping_point_of(
     if reason:
         raise DataError(f"This fit has no tipping point: {reason}.")
     # Arm 1 is the treated. A fit with no `marginal` means has no treatment, and only an arm 0.
-    position = int(arm == "treated" and bool(result.marginal))
+    position = int(arm == "treated" and result.has_arm_means)
     if not has_missing_outcomes(result, position):
-        where = f" in the {arm} arm" if result.marginal else ""
+        where = f" in the {arm} arm" if result.has_arm_means else ""
         raise DataError(f"No outcome is missing{where}, so no shift can change the answer.")
     checked = None if shifts is None else _checked_shifts(shifts)
     with single_threaded():

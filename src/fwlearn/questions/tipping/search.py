@@ -41,7 +41,7 @@ def tipping_for_report(result: Result, scored: Scored) -> tuple[Tipping, ...]:
     if why_no_tipping(result, scored):
         return ()
     with single_threaded():
-        arms = (1, 0) if result.marginal else (0,)
+        arms = (1, 0) if result.has_arm_means else (0,)
         by_arm = [ShiftedAnswers.of(result, scored, arm) for arm in arms]
         with_missing = [answers for answers in by_arm if has_missing_outcomes(result, answers.arm)]
         return tuple(tipping_of(answers, 0.95) for answers in with_missing)
@@ -49,9 +49,9 @@ def tipping_for_report(result: Result, scored: Scored) -> tuple[Tipping, ...]:
 
 def why_no_tipping(result: Result, scored: Scored) -> str:
     """Say why a fit has no tipping point, or return "" if it has one."""
-    if scored.of_one_arm:
+    if scored.is_for_one_arm:
         return "it is one arm's curve. Ask the fit that compares the arms"
-    if scored.interpretation.missing_outcomes is None or scored.score.residuals is None:
+    if scored.applicable_analyses.missing_outcomes is None or scored.score.residuals is None:
         return (
             "that takes outcomes that may be missing, as in MissingAtRandom, or in CATE or "
             "LongitudinalEffect with attrition=True"
@@ -80,7 +80,7 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
     reported = answers.reported.at(level)
     distance = reported.upper - reported.lower
     # For an effect, the estimate may also have to travel as far as no effect.
-    if answers.result.wording.reference is not None:
+    if answers.result.wording.null_value is not None:
         distance += abs(reported.estimate)
     # The estimate moves by the shift times the missing share, so this moves it well past the point.
     widest = TUNING.tipping_search_factor * distance / answers.missing_share()
@@ -127,7 +127,7 @@ def _distance_to_tipping(answers: ShiftedAnswers, shifted: Scalar, level: float)
     reported = answers.reported.at(level)
     # A mean has no value of "no effect". Its conclusion stands while the shifted estimate is inside
     # the fit's own interval.
-    if answers.result.wording.reference is None:
+    if answers.result.wording.null_value is None:
         return min(shifted.estimate - reported.lower, reported.upper - shifted.estimate)
     estimate = shifted.at(level)
     if reported.lower > 0:

@@ -13,19 +13,19 @@ from scipy.special import expit, logit
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.rows import EVENT
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.engine.scored import Scored
-from fwlearn.engine.scores.ratios import weight_factor
-from fwlearn.engine.stages.average import counts_rows, held_within, ratio_rows
+from fwlearn.engine.scores.ratios import denominator_weight
+from fwlearn.engine.stages.average import divides_by_population_size, held_within, ratio_rows
 from fwlearn.engine.stages.marginal import rows_of_arm
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
-from fwlearn.inference.weak_identification import with_allowances
+from fwlearn.inference.weak_identification import reported_intervals
 from fwlearn.nuisances.missing_outcomes import MissingOutcomes, ShiftTerms
 from fwlearn.store.records import Result
 
@@ -73,7 +73,7 @@ class ShiftedAnswers:
         This chooses the scale of the shifts, and computes the terms for each row that are the same
         whatever the shift.
         """
-        missing_outcomes = cast(MissingOutcomes, scored.interpretation.missing_outcomes)
+        missing_outcomes = cast(MissingOutcomes, scored.applicable_analyses.missing_outcomes)
 
         def terms_in(piece: ScoredPiece) -> _WithShiftTerms:
             shift_terms = missing_outcomes.shift_terms(piece.rows, arm)
@@ -86,8 +86,8 @@ class ShiftedAnswers:
         # The rows that the average was taken from are in this order too.
         parts = scored.pieces.map(terms_in)
         if scored.table.sample.clustered:
-            parts = parts.whole_clusters()
-        parts = parts.zip([scored.information.all_rows]).map(with_scores)
+            parts = parts.regrouped_by_cluster()
+        parts = parts.zip([scored.weighted_scores.all_rows]).map(with_scores)
         scale = "log mean" if result.wording.ratio else "mean"
         directions: tuple[int, ...] = (1, -1)
         # If the outcome is an event, coded 0 or 1, its log odds are shifted.
@@ -106,32 +106,32 @@ class ShiftedAnswers:
             arm=arm,
             scale=scale,
             directions=directions,
-            parts=parts.keep(),
+            parts=parts.cached(),
         )
 
     @property
     def reported(self) -> Scalar:
         """Return the answer that the fit reports, which is the one with no shift."""
         # This is the log ratio that `headline` names, if there is one, and otherwise the average.
-        return self.result.marginal.get(self.result.headline, self.result.average)
+        return self.result.marginal.get(self.result.headline_ratio, self.result.average)
 
     def missing_share(self) -> float:
         """Estimate the share of the arm's outcomes that are missing."""
 
-        def sums(block: _WithShiftTerms) -> Array:
-            shift_terms = block.shift_terms
-            return block.weight @ np.column_stack(
+        def sums(batch: _WithShiftTerms) -> Array:
+            shift_terms = batch.shift_terms
+            return batch.weight @ np.column_stack(
                 [shift_terms.share.sum(axis=1), shift_terms.population]
             )
 
-        missing, population = total_by_block(self.parts, sums)
+        missing, population = total_by_batch(self.parts, sums)
         return float(missing / population)
 
     def at(self, shifts: Array) -> list[Scalar]:
         """Estimate the answer and its interval under each of these shifts of missing outcomes."""
         with_zero = np.append(0.0, shifts)
         # `headline` names the ratio that the fit reports, and is empty if it reports no ratio.
-        if self.result.headline:
+        if self.result.headline_ratio:
             unshifted, *shifted = self._log_ratios(with_zero)
         else:
             unshifted, *shifted = self._scalars(self._means(None, with_zero))
@@ -146,12 +146,14 @@ class ShiftedAnswers:
 
         The standard errors and degrees of freedom are computed as for the fit's own average.
         """
-        return with_allowances(linearised, self.scored.information.design, self.scored.first_stage)
+        return reported_intervals(
+            linearised, self.scored.weighted_scores.design, self.scored.inherited_findings
+        )
 
     def _log_ratios(self, shifts: Array) -> list[Scalar]:
         """Estimate the log of the ratio, or odds ratio, of the arms' means under each shift."""
         means = Linearised.stack([self._means(arm, shifts) for arm in (0, 1)])
-        is_odds = self.result.headline == "odds_ratio"
+        is_odds = self.result.headline_ratio == "odds_ratio"
         identity = np.eye(len(shifts))
         # The control's means come first, one for each shift. This takes treated minus control.
         contrasts = np.hstack([-identity, identity])
@@ -159,8 +161,8 @@ class ShiftedAnswers:
         ratios = self._scalars(means.transformed(contrasts @ logs, contrasts * log_derivatives))
         # Each ratio takes its degrees of freedom from the difference of the same two means, and
         # with score intervals its test of no effect too.
-        differences = self._scalars(means.mapped(contrasts))
-        matches_difference = Safeguard.SCORE_INTERVAL in self.scored.first_stage.safeguards
+        differences = self._scalars(means.linear_combinations(contrasts))
+        matches_difference = Safeguard.SCORE_INTERVAL in self.scored.inherited_findings.safeguards
         pairs = zip(ratios, differences, strict=True)
         return [
             log_ratio(ratio, difference, is_odds, matches_difference) for ratio, difference in pairs
@@ -177,30 +179,30 @@ class ShiftedAnswers:
         if of_arm is not None:
             sign = float(of_arm == self.arm)
         else:
-            is_subtracted = self.arm == 0 and bool(self.result.marginal)
+            is_subtracted = self.arm == 0 and self.result.has_arm_means
             sign = -1.0 if is_subtracted else 1.0
         row_changes = partial(_changes_in_total, self.scale, shifts)
 
-        def sums(block: _WithShiftTerms) -> list[Array]:
-            _, denominator = block.scored.score.terms
-            terms = (row_changes(block.shift_terms), block.shift_terms.population, denominator)
-            return [block.weight @ term for term in terms]
+        def sums(batch: _WithShiftTerms) -> list[Array]:
+            _, denominator = batch.scored.score.numerator_and_denominator
+            terms = (row_changes(batch.shift_terms), batch.shift_terms.population, denominator)
+            return [batch.weight @ term for term in terms]
 
-        total_changes, total_population, total_denominator = total_by_block(self.parts, sums)
+        total_changes, total_population, total_denominator = total_by_batch(self.parts, sums)
         # This is how far each shift raises the shifted arm's mean.
         mean_rises = total_changes / total_population
 
-        def shifted_rows(block: _WithShiftTerms) -> RatioRows:
-            chunk = block.scored
+        def shifted_rows(batch: _WithShiftTerms) -> RatioRows:
+            chunk = batch.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
             # Each row gets the rise in the arm's mean, plus its own influence on that rise.
-            terms = block.shift_terms
+            terms = batch.shift_terms
             influence = row_changes(terms) - np.outer(terms.population, mean_rises)
-            _, denominator = chunk.score.terms
+            _, denominator = chunk.score.numerator_and_denominator
             added_to_numerators = np.outer(denominator, mean_rises)
             added_to_numerators += influence * total_denominator / total_population
             # For a ratio of means the rows' weights include this factor, so it is divided out.
-            added_to_numerators *= sign / np.reshape(weight_factor(chunk), (-1, 1))
+            added_to_numerators *= sign / np.reshape(denominator_weight(chunk), (-1, 1))
             # Multiplying by these ones repeats a single column once for each shift.
             ones = np.ones(added_to_numerators.shape)
             by_repeat = [
@@ -211,14 +213,14 @@ class ShiftedAnswers:
                 rows,
                 numerators=rows.numerators + added_to_numerators,
                 denominators=rows.denominators * ones,
-                noise_factors=rows.noise_factors * ones,
+                y_coefficients=rows.y_coefficients * ones,
                 repeat_terms=tuple(by_repeat),
             )
 
-        information = self.scored.information
-        sample = cast(ScoredChunk, information.overview.sample)
+        weighted_scores = self.scored.weighted_scores
+        sample = cast(ScoredChunk, weighted_scores.overview.sample)
         means = ratios_of_means(
-            self.parts.map(shifted_rows), information.design, counts_rows(sample)
+            self.parts.map(shifted_rows), weighted_scores.design, divides_by_population_size(sample)
         )
         # Only the overall average takes its interval on the scale of the fit's link.
         return replace(means, on_link=of_arm is None)

@@ -24,14 +24,14 @@ class RawColumn:
         codes, if the column's display format calls for that. It is applied after missing-value
         codes are removed, and may raise ValueError.
     title: the file's variable label.
-    refusal: why the column cannot be used, or "" if it can.
+    why_unusable: why the column cannot be used, or "" if it can.
     """
 
     cells: Any
     value_labels: Mapping[Any, str] = field(default_factory=dict)
     as_displayed: Callable[[NDArray[np.float64]], Any] | None = None
     title: str = ""
-    refusal: str = ""
+    why_unusable: str = ""
 
 
 class Source(ABC):

@@ -18,7 +18,7 @@ from fwlearn.tables.sources import layout, records
 from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.sources.content import Content
 from fwlearn.tables.sources.encoding import to_utf8
-from fwlearn.tables.sources.footer import Upper, without_footer
+from fwlearn.tables.sources.footer import RowsAbove, without_footer
 from fwlearn.tables.sources.layout import Row
 from fwlearn.tables.sources.regular import Block, offset_of, read_regular
 from fwlearn.tables.spelling import quote, tidy
@@ -113,7 +113,7 @@ class DelimitedSource(Source):
                 return [main_rows.columns[positions.index(at)] for at in wanted]
             return self._read(wanted)[0].columns
 
-        upper = Upper(rows=len(main_rows.lines), sample=self._sample, read=read_again)
+        upper = RowsAbove(rows=len(main_rows.lines), sample=self._sample, read=read_again)
         last_rows = self._block(
             without_footer(list(body.tail), upper, self), positions, is_last=True
         )

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from fwlearn.tables.spelling import spell
+from fwlearn.tables.spelling import as_text
 
 Numbers = NDArray[np.float64]
 Converter = Callable[[Numbers], Any]
@@ -123,7 +123,7 @@ def _ticks(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
     """
     if (beyond := (seconds < _CALENDAR[0]) | (seconds >= _CALENDAR[1])).any():
         row = int(np.argmax(beyond))
-        raise ValueError(f"{spell(stored[row])}, which is beyond any date,", row)
+        raise ValueError(f"{as_text(stored[row])}, which is beyond any date,", row)
     whole, fraction = np.divmod(np.nan_to_num(seconds), 1)
     ticks = whole.astype(np.int64) * _MICROSECONDS + np.rint(fraction * _MICROSECONDS).astype(int)
     return pa.array(ticks, mask=np.isnan(seconds)).cast(kind)
@@ -173,7 +173,7 @@ def _business_days(values: Numbers) -> pa.Array:
     """Refuse Stata's business dates, since the calendar that defines them is in another file."""
     row = int(np.argmax(~np.isnan(values)))
     raise ValueError(
-        f"{spell(values[row])}, a day of a business calendar that the file lacks,", row
+        f"{as_text(values[row])}, a day of a business calendar that the file lacks,", row
     )
 
 
@@ -182,4 +182,4 @@ def _with_zeros(width: int, values: Numbers) -> Any:
     present = values[~np.isnan(values)]
     if not np.isfinite(present).all() or (present % 1).any() or (present < 0).any():
         return values
-    return [None if np.isnan(value) else spell(value).zfill(width) for value in values.tolist()]
+    return [None if np.isnan(value) else as_text(value).zfill(width) for value in values.tolist()]

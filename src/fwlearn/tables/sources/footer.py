@@ -24,7 +24,7 @@ from fwlearn.tables.sources.summaries import (
     decimals,
     named_statistic,
 )
-from fwlearn.tables.spelling import PADDING, fold, quote, spell
+from fwlearn.tables.spelling import PADDING, as_text, casefolded, quote
 from fwlearn.tables.tuning import TUNING
 
 _NOTE = re.compile(r"(data )?(sources?|notes?|footnotes?|quelle|fuente) ?[:.]|[*†‡]+ ?\w+ ", re.I)
@@ -33,7 +33,7 @@ _USUAL_STATISTICS = ("sum", "mean", "sd")
 
 
 @dataclass(frozen=True)
-class Upper:
+class RowsAbove:
     """This gives access to the upper part of a table: all its rows but the last few.
 
     rows: how many rows it has.
@@ -47,7 +47,7 @@ class Upper:
     read: Callable[[Sequence[int]], Sequence[pa.ChunkedArray]]
 
 
-def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
+def without_footer(tail: list[Row], upper: RowsAbove, source: Source) -> list[Row]:
     """Return the last rows of a table without the summaries and notes that end it.
 
     `tail` holds those rows, and `upper` gives access to the rows above, with which a suspected
@@ -75,7 +75,7 @@ def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
     return tail[:summaries_start]
 
 
-def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
+def _start_of_notes(tail: list[Row], upper: RowsAbove, source: Source) -> int:
     """Find the position in `tail` at which footnotes begin, or its length if there are none.
 
     `tail` holds the table's last rows, and `upper` stands for the rest. A note is a row of text at
@@ -90,7 +90,9 @@ def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
         start -= 1
     for at in range(start, len(tail)):
         text = first_text(tail[at].cells)
-        if _NOTE.match(text) or (tail[at].is_set_off and " " in text and not has_number([text])):
+        if _NOTE.match(text) or (
+            tail[at].follows_empty_row and " " in text and not has_number([text])
+        ):
             return at
     return len(tail)
 
@@ -108,7 +110,7 @@ class _Summaries:
     row's position in the tail, and `place` is a column's position.
     """
 
-    def __init__(self, tail: list[Row], end: int, upper: Upper, source: Source) -> None:
+    def __init__(self, tail: list[Row], end: int, upper: RowsAbove, source: Source) -> None:
         self._rows, self._end, self._upper, self._source = tail, end, upper, source
         # These are the cells, as text, of the last rows (without footnotes) and of the first rows.
         self._tail = [self._texts(row) for row in tail[:end]]
@@ -121,7 +123,7 @@ class _Summaries:
     def _texts(self, row: Row) -> list[str]:
         """Write a row's cells as trimmed text, with exactly one for each column of the header."""
         width = len(self._source.headers)
-        texts = [spell(cell).strip(PADDING) for cell in row.cells[:width]]
+        texts = [as_text(cell).strip(PADDING) for cell in row.cells[:width]]
         return texts + [""] * (width - len(texts))
 
     def start(self) -> int:
@@ -162,7 +164,7 @@ class _Summaries:
             return self._is_labelled_further_on(at)
         above = [cell for cell in self._cells_above(at, label_column) if cell]
         is_sum_or_mean = statistic_named_alone in ("sum", "mean")
-        is_repeated = fold(label) in map(fold, above)
+        is_repeated = casefolded(label) in map(casefolded, above)
         number_count = sum(has_number([cell]) for cell in above)
         if number_count > TUNING.number_column_share * len(above) and statistic != "count":
             # A word in a column of numbers cannot be data, so this is a total or a subtotal.
@@ -250,7 +252,7 @@ class _Summaries:
         if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
             return False
         # The row stands apart if it follows an empty row, or lacks a cell that the others have.
-        is_apart = self._rows[at].is_set_off or self._has_odd_gap(at)
+        is_apart = self._rows[at].follows_empty_row or self._has_odd_gap(at)
         all_matches: list[Agreement] = []
         all_columns_agree = True
         for k in self._numbers(at):
@@ -347,7 +349,7 @@ class _Summaries:
             is_outsize = abs(as_number(cell) or 0) > TUNING.outsize_factor * largest
             if is_outsize or decimals(cell) > max(map(decimals, cells_above)):
                 return True
-        return self._rows[at].is_set_off or self._has_odd_gap(at)
+        return self._rows[at].follows_empty_row or self._has_odd_gap(at)
 
     def _agreements(self, at: int) -> list[list[Agreement]]:
         """List, for each number in row `at` under a named column, the statistics that it equals."""

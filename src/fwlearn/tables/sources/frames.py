@@ -10,7 +10,7 @@ import pyarrow as pa
 from fwlearn.errors import DataError
 from fwlearn.tables.sources.arrow_columns import arrow_cells
 from fwlearn.tables.sources.base import RawColumn, Source
-from fwlearn.tables.spelling import quote, spell
+from fwlearn.tables.spelling import as_text, quote
 
 
 def open_frame(data: Any) -> Source:
@@ -155,7 +155,7 @@ def pandas_cells(series: pd.Series) -> Any:
         return np.asarray(series)
     if isinstance(dtype, pd.CategoricalDtype):
         # Spelt here because Arrow has no type for mixed or interval categories.
-        levels = pa.array([spell(level) for level in dtype.categories], pa.string())
+        levels = pa.array([as_text(level) for level in dtype.categories], pa.string())
         codes = series.cat.codes.to_numpy()
         return pa.DictionaryArray.from_arrays(
             pa.array(codes, mask=codes < 0), levels, ordered=bool(dtype.ordered)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from fwlearn.errors import DataError
 from fwlearn.tables.file import option
-from fwlearn.tables.spelling import PADDING, quote, spell
+from fwlearn.tables.spelling import PADDING, as_text, quote
 from fwlearn.tables.tuning import TUNING
 
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,/:eE ]*")
@@ -20,12 +20,13 @@ _QUALTRICS_NAMES = {"startdate", "enddate", "responseid", "recordeddate", "ipadd
 class Row(NamedTuple):
     """A row holds its cells, and its line or row number in the file, counting from 1.
 
-    `is_set_off` says whether an empty row comes just before it, as one often does before a total.
+    `follows_empty_row` says whether an empty row comes just before it, as one often does before a
+    total.
     """
 
     number: int
     cells: Sequence[Any]
-    is_set_off: bool = False  # whether an empty row comes before it
+    follows_empty_row: bool = False  # whether an empty row comes before it
 
 
 def is_filled(cell: object) -> bool:
@@ -93,7 +94,7 @@ def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: li
 
 def _squeezed(cell: object) -> str:
     """Write a cell in lower case without spaces, so that "Start Date" matches "StartDate"."""
-    return "".join(spell(cell).lower().split())
+    return "".join(as_text(cell).lower().split())
 
 
 def header_hint(header: Row) -> str:
@@ -129,12 +130,12 @@ def _likeliest_header(sample: Sequence[Row]) -> Row:
 
 def has_number(cells: Sequence[Any]) -> bool:
     """Return whether any of these cells looks like a number."""
-    return any(_NUMERIC.fullmatch(spell(cell).strip(PADDING)) for cell in cells)
+    return any(_NUMERIC.fullmatch(as_text(cell).strip(PADDING)) for cell in cells)
 
 
 def first_text(cells: Sequence[Any]) -> str:
     """Return the text of a row's first filled cell, or "" if it has none."""
-    return next((spell(cell).strip(PADDING) for cell in cells if is_filled(cell)), "")
+    return next((as_text(cell).strip(PADDING) for cell in cells if is_filled(cell)), "")
 
 
 @dataclass
@@ -162,7 +163,7 @@ class Body:
         """
         return TUNING.tail_rows + (self.footer_rows or 0)
 
-    def fills_tail(self, row: Row) -> bool:
+    def counts_toward_tail(self, row: Row) -> bool:
         """Return whether a row counts toward the number of last rows that are checked for totals.
 
         A row with only its first cell filled does not, since it may be one of any number of
@@ -181,16 +182,16 @@ class Body:
 
     def data(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Yield the rows that are neither empty nor repeats of the header, and record the rest."""
-        is_set_off = False
+        follows_empty_row = False
         for row in rows:
             if self.is_spacing(row.cells):
                 self.empty.append(row.number)
-                is_set_off = True
+                follows_empty_row = True
             elif self.is_repeat(row.cells):
                 self.repeats.append(row.number)
             else:
-                yield row._replace(is_set_off=True) if is_set_off else row
-                is_set_off = False
+                yield row._replace(follows_empty_row=True) if follows_empty_row else row
+                follows_empty_row = False
 
     def above_tail(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Yield the rows of data, but hold back the last few, which may be totals or notes.
@@ -200,9 +201,9 @@ class Body:
         counted_in_tail = 0
         for row in self.data(rows):
             self.tail.append(row)
-            counted_in_tail += self.fills_tail(row)
+            counted_in_tail += self.counts_toward_tail(row)
             while counted_in_tail > self.tail_length:
-                counted_in_tail -= self.fills_tail(self.tail[0])
+                counted_in_tail -= self.counts_toward_tail(self.tail[0])
                 yield self.tail.popleft()
 
     def notices(self, last_row: int, title: str) -> list[str]:

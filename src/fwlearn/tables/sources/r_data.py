@@ -112,7 +112,7 @@ class RSource(Source):
                     'is a Surv object. In R, copy its [, "time"] and [, "status"] into two '
                     "columns, and name those as the outcome and the event."
                 )
-            return RawColumn(np.broadcast_to(np.nan, self._rows), refusal=why)
+            return RawColumn(np.broadcast_to(np.nan, self._rows), why_unusable=why)
         if "integer64" in classes:  # bit64 keeps its integers in the bytes of doubles.
             integers = np.asarray(vector.value, np.float64).view(np.int64)
             return RawColumn(pa.array(integers, mask=integers == np.iinfo(np.int64).min))

@@ -95,7 +95,7 @@ def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int |
         begin = text.rfind(b"\n", 0, end - 1) + 1
         if (row := parse_line(text[begin:end])) is None:
             return None
-        counted_in_tail += body.fills_tail(row) and not body.is_spacing(row.cells)
+        counted_in_tail += body.counts_toward_tail(row) and not body.is_spacing(row.cells)
         if counted_in_tail > body.tail_length:
             break
         end = begin

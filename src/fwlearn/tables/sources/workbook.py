@@ -14,10 +14,10 @@ from fwlearn.tables.names import find_sheet
 from fwlearn.tables.sources import layout
 from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
 from fwlearn.tables.sources.content import Content
-from fwlearn.tables.sources.footer import Upper, without_footer
+from fwlearn.tables.sources.footer import RowsAbove, without_footer
 from fwlearn.tables.sources.layout import Row
 from fwlearn.tables.sources.xlsx_archive import XlsxArchive
-from fwlearn.tables.spelling import quote, quote_some, spell, tidy
+from fwlearn.tables.spelling import as_text, quote, quote_some, tidy
 from fwlearn.tables.tuning import TUNING
 
 
@@ -41,7 +41,7 @@ class WorkbookSource(Source):
         header = layout.find_header(sample, file.header_row, self.title, self.notices)
         self.header_row = header.number
         self.header_hint += layout.header_hint(header)
-        self.set_headers([tidy(spell(cell)) for cell in header.cells])
+        self.set_headers([tidy(as_text(cell)) for cell in header.cells])
         below = [row for row in sample if row.number > header.number]
         # A Qualtrics survey export has its questions' wording in further rows below the names.
         extra_header_rows = below[
@@ -57,10 +57,10 @@ class WorkbookSource(Source):
         rows_above_tail = list(body.above_tail(rows))
 
         def columns_as_text(positions: Sequence[int]) -> list[pa.ChunkedArray]:
-            columns = ([spell(row.cells[at]) for row in rows_above_tail] for at in positions)
+            columns = ([as_text(row.cells[at]) for row in rows_above_tail] for at in positions)
             return [pa.chunked_array([cells], pa.large_string()) for cells in columns]
 
-        upper = Upper(
+        upper = RowsAbove(
             rows=len(rows_above_tail),
             sample=rows_above_tail[: TUNING.sample_rows],
             read=columns_as_text,

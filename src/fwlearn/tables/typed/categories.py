@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fwlearn.tables.column import Column
-from fwlearn.tables.spelling import fold, quote, quote_some, tidy
+from fwlearn.tables.spelling import casefolded, quote, quote_some, tidy
 from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.context import Context
-from fwlearn.tables.typed.gaps import BY_OPTION, is_gap_code
+from fwlearn.tables.typed.missing import BY_OPTION, is_missing_code
 from fwlearn.tables.typed.spellings import Spellings, matches
 
 _WHOLE_FLOAT = r"(-?(?:0|[1-9]\d*))[.,]0"
@@ -32,16 +32,16 @@ def category(spellings: Spellings, context: Context) -> Column:
     for text, count in zip(texts, spellings.counts.tolist(), strict=True):
         counts[text] += count
     # In a table of several partitions, the spellings to merge were decided for all at once.
-    if context.ruling:
-        level_of_spelling = context.ruling.levels
+    if context.agreed_reading:
+        level_of_spelling = context.agreed_reading.levels
     else:
-        level_of_spelling = truth_words(texts) or _merge_slips(counts, context)
+        level_of_spelling = yes_no_spellings(texts) or _merge_slips(counts, context)
     # Tidying has itself merged some spellings, which differed in padding or in Unicode form.
     if len(counts) < len(set(untrimmed)):
         respelt = sorted(text for text, times in Counter(texts).items() if times > 1)
         context.notice(f"has {quote_some(respelt)} with other spacing or accents too: merged.")
     levels, positions = sorted_levels([level_of_spelling.get(text, text) for text in texts])
-    return Column(context.name, "category", spellings.spread(positions), levels)
+    return Column(context.name, "category", spellings.for_each_row(positions), levels)
 
 
 def given_category(spellings: Spellings, context: Context) -> Column:
@@ -50,11 +50,11 @@ def given_category(spellings: Spellings, context: Context) -> Column:
     For example, 250, 250.0 and 250.00 are three diagnoses. The exception is a column of whole codes
     that a program wrote as floats. There 1.0 becomes 1, provided that no two codes merge.
     """
-    if context.use.missing:
-        spellings = _without_gap_codes(spellings, context)
+    if context.use.missing_codes:
+        spellings = _without_missing_codes(spellings, context)
     texts = spellings.texts
     is_float = matches(texts, _WHOLE_FLOAT)
-    if context.ruling or not is_float.any():
+    if context.agreed_reading or not is_float.any():
         return category(spellings, context)
     without_point_zero = pc.replace_substring_regex(texts, f"^{_WHOLE_FLOAT}$", r"\1")
     if len(without_point_zero.unique()) < len(texts.unique()):
@@ -67,7 +67,7 @@ def given_category(spellings: Spellings, context: Context) -> Column:
     return category(spellings, context)
 
 
-def _without_gap_codes(spellings: Spellings, context: Context) -> Spellings:
+def _without_missing_codes(spellings: Spellings, context: Context) -> Spellings:
     """Mark as missing the cells that are one of the user's missing-value codes written as a float.
 
     For example, the code -99 also covers the texts "-99.0" and "-99,0".
@@ -75,8 +75,8 @@ def _without_gap_codes(spellings: Spellings, context: Context) -> Spellings:
     is_float = matches(spellings.texts, _WHOLE_FLOAT)
     with_points = pc.replace_substring(spellings.texts, ",", ".")
     numbers = pd.to_numeric(with_points.to_pandas().where(is_float), errors="coerce")
-    is_gap = is_gap_code(numbers.to_numpy(float, na_value=np.nan), context)
-    context.blanked[BY_OPTION] += int(spellings.counts[is_gap].sum())
+    is_gap = is_missing_code(numbers.to_numpy(float, na_value=np.nan), context)
+    context.made_missing[BY_OPTION] += int(spellings.counts[is_gap].sum())
     return spellings.only(~is_gap)
 
 
@@ -86,7 +86,7 @@ def sorted_levels(texts: list[str]) -> tuple[tuple[str, ...], NDArray[np.float64
     return tuple(position), np.array([position[text] for text in texts], float)
 
 
-def truth_words(texts: list[str]) -> dict[str, str]:
+def yes_no_spellings(texts: list[str]) -> dict[str, str]:
     """Map each text to its lower case if all are yes/no or all are true/false. Else return {}."""
     for words in (("no", "yes"), ("false", "true")):
         if all(text.lower() in words for text in texts):
@@ -98,7 +98,7 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
     """Map each mistyped spelling to its commonest form, as "male" to "Male", and tell the user."""
     variants_by_key = defaultdict(list)
     for text in counts:
-        variants_by_key[fold(text).removesuffix(".")].append(text)
+        variants_by_key[casefolded(text).removesuffix(".")].append(text)
     level_of_slip: dict[str, str] = {}
     kept_apart: list[str] = []
     for variants in (variants for variants in variants_by_key.values() if len(variants) > 1):

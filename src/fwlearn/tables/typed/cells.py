@@ -10,12 +10,17 @@ from numpy.typing import NDArray
 
 from fwlearn.tables.column import Column
 from fwlearn.tables.sources.base import RawColumn
-from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, spell
+from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, as_text
 from fwlearn.tables.typed.categories import category
 from fwlearn.tables.typed.context import Context
 from fwlearn.tables.typed.dates import days_from_arrow
-from fwlearn.tables.typed.gaps import blank, gap_texts, without_gap_codes, without_gap_texts
 from fwlearn.tables.typed.labelled import labelled_numbers, labelled_texts, without_non_answers
+from fwlearn.tables.typed.missing import (
+    blank,
+    missing_texts,
+    without_missing_codes,
+    without_missing_texts,
+)
 from fwlearn.tables.typed.spellings import Spellings
 from fwlearn.tables.typed.stored import Stored, as_floats, as_levels, as_stored
 from fwlearn.tables.typed.text import type_text
@@ -23,17 +28,17 @@ from fwlearn.tables.typed.text import type_text
 
 def type_column(raw: RawColumn, context: Context) -> Column:
     """Convert a column's raw cells to numbers, categories or dates."""
-    if raw.refusal:
-        raise context.error(raw.refusal)
+    if raw.why_unusable:
+        raise context.error(raw.why_unusable)
     column = _type_raw(raw, context)
     # Keep the counts of the cells that were made missing. A count of zero is kept only if the user
     # gave a missing-value code for this very column, and should learn that it matched nothing.
-    blanked = {
+    made_missing = {
         cause: count
-        for cause, count in context.blanked.items()
+        for cause, count in context.made_missing.items()
         if count or context.use.named_in_missing
     }
-    return replace(column, blanked=blanked, order=_declared_order(raw.cells))
+    return replace(column, made_missing=made_missing, order=_declared_order(raw.cells))
 
 
 def _declared_order(cells: Any) -> tuple[str, ...]:
@@ -41,7 +46,7 @@ def _declared_order(cells: Any) -> tuple[str, ...]:
     if not getattr(getattr(cells, "type", None), "ordered", False):
         return ()
     chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
-    levels = (spell(level) for chunk in chunks for level in chunk.dictionary.to_pylist())
+    levels = (as_text(level) for chunk in chunks for level in chunk.dictionary.to_pylist())
     return tuple(dict.fromkeys(levels))
 
 
@@ -51,11 +56,13 @@ def _type_raw(raw: RawColumn, context: Context) -> Column:
     if raw.as_displayed is None and not raw.value_labels:
         return type_stored(stored, context)
     # Numbers that came as Python objects were written as text. If all are such, turn them back.
-    if stored.form == "text" and len(stored.numbers) == len(stored.cells.drop_null().unique()):
+    if stored.form == "text" and len(stored.texts_of_numbers) == len(
+        stored.cells.drop_null().unique()
+    ):
         stored = Stored("numbers", stored.cells.cast(pa.float64()))
     if stored.form != "numbers":
         return type_stored(labelled_texts(stored, raw.value_labels, context), context)
-    values = without_gap_codes(as_floats(stored.cells), context)
+    values = without_missing_codes(as_floats(stored.cells), context)
     if raw.as_displayed is None:
         return labelled_numbers(values, raw.value_labels, context)
     try:
@@ -75,7 +82,7 @@ def type_stored(stored: Stored, context: Context) -> Column:
         return _numbers(stored, context)
     if stored.form == "times":
         return _times(stored.cells, context)
-    if stored.form == "text" or context.use.is_numeric:
+    if stored.form == "text" or context.use.listed_as_numeric:
         return type_text(stored._replace(cells=stored.cells.cast(pa.large_string())), context)
     return _levels(stored, context)
 
@@ -86,8 +93,8 @@ def _levels(stored: Stored, context: Context) -> Column:
     The levels are not reinterpreted: "NA" may be Namibia, and "1" stays a label. Only empty cells
     and the user's own missing-value codes become missing.
     """
-    cells = without_gap_texts(stored.cells, context)
-    return category(Spellings.of(cells, gap_texts(usual=False), stored.counts), context)
+    cells = without_missing_texts(stored.cells, context)
+    return category(Spellings.of(cells, missing_texts(usual=False), stored.counts), context)
 
 
 def _numbers(stored: Stored, context: Context) -> Column:
@@ -96,11 +103,11 @@ def _numbers(stored: Stored, context: Context) -> Column:
     They are codes if the user or the other partitions say so, or if they are identifiers that are
     too long for a float to hold exactly.
     """
-    values = without_gap_codes(as_floats(stored.cells), context)
+    values = without_missing_codes(as_floats(stored.cells), context)
     if (
-        context.use.is_categorical
-        or (context.ruling is not None and context.ruling.kind == "category")
-        or (context.use.is_label and _too_large_for_floats(values))
+        context.use.listed_as_categorical
+        or (context.agreed_reading is not None and context.agreed_reading.kind == "category")
+        or (context.use.is_identifier and _too_large_for_floats(values))
     ):
         # Take the levels from the original cells, since `values` may have lost digits.
         exact = pa.array(stored.cells) if isinstance(stored.cells, np.ndarray) else stored.cells
@@ -117,13 +124,13 @@ def _too_large_for_floats(values: NDArray[np.float64]) -> bool:
 
 def _times(cells: pa.Array, context: Context) -> Column:
     """Build a column from stored dates or durations, in days unless it is to be categorical."""
-    if context.use.is_categorical:
+    if context.use.listed_as_categorical:
         return _levels(as_levels(cells), context)
     days = days_from_arrow(cells)
     if pa.types.is_duration(cells.type):
         context.notice("holds durations: read in days.")
         return Column(context.name, "number", days, is_duration=True)
-    for text in context.use.missing:  # such as 1900-01-01 for a date that is unknown
+    for text in context.use.missing_codes:  # such as 1900-01-01 for a date that is unknown
         with suppress(pa.ArrowInvalid):
             gap = days_from_arrow(pa.array([text]).cast(pa.timestamp("us")))
             days = blank(days, days == gap[0], context)

@@ -18,7 +18,7 @@ class Reading:
     """This holds what is shared among all the columns that are read from one source.
 
     source: the file or data frame.
-    say: a function that is called with each message for the user.
+    notify: a function that is called with each message for the user.
     decimal_marks_shown: the decimal marks, "." or ",", for which the source's first rows give
         evidence. It is None until that is needed.
     decimal_marks_used: the marks with which numbers have been read so far.
@@ -26,14 +26,14 @@ class Reading:
     """
 
     source: Source
-    say: Callable[[str], None]
+    notify: Callable[[str], None]
     decimal_marks_shown: set[str] | None = None
     decimal_marks_used: set[str] = field(default_factory=set)
     date_order_used: str | None = None
 
 
 @dataclass(frozen=True)
-class Ruling:
+class AgreedReading:
     """This is the decision on how to read one column in every partition of a table.
 
     It is made once, from examples of all the partitions, so that they all read the column alike.
@@ -54,19 +54,19 @@ class Ruling:
 class Use:
     """This says how the analysis will use a column, and what the user's options say about it.
 
-    is_label: whether its values only identify things, such as clusters or arms.
-    is_amount: whether the analysis needs it as numbers, as it does an outcome.
-    is_categorical, is_numeric: whether the user listed it in the option of that name.
-    missing: the user's codes for a missing value.
-    named_in_missing: whether the option `missing` names this column, as in {"age": [99]}, and does
-        not just give codes for all columns.
+    is_identifier: whether its values only identify things, such as clusters or arms.
+    needs_numbers: whether the analysis needs it as numbers, as it does an outcome.
+    listed_as_categorical, listed_as_numeric: whether the user listed it in the option of that name.
+    missing_codes: the user's codes for a missing value.
+    named_in_missing: whether the option `missing_codes` names this column, as in {"age": [99]}, and
+        does not just give codes for all columns.
     """
 
-    is_label: bool = False
-    is_amount: bool = False
-    is_categorical: bool = False
-    is_numeric: bool = False
-    missing: tuple[str, ...] = ()
+    is_identifier: bool = False
+    needs_numbers: bool = False
+    listed_as_categorical: bool = False
+    listed_as_numeric: bool = False
+    missing_codes: tuple[str, ...] = ()
     named_in_missing: bool = False
 
 
@@ -77,15 +77,15 @@ class Context:
     name: the column's name.
     reading: what is shared with the other columns of the same source.
     use: how the analysis will use the column, and what the user's options say about it.
-    ruling: in a table of several partitions, the decision on how all must read the column.
-    blanked: a running count of the cells that were made missing, for each reason.
+    agreed_reading: in a table of several partitions, the decision on how all must read the column.
+    made_missing: a running count of the cells that were made missing, for each reason.
     """
 
     name: str
     reading: Reading
     use: Use
-    ruling: Ruling | None = None
-    blanked: Counter[str] = field(default_factory=Counter)
+    agreed_reading: AgreedReading | None = None
+    made_missing: Counter[str] = field(default_factory=Counter)
 
     @property
     def source(self) -> Source:
@@ -95,18 +95,22 @@ class Context:
     @property
     def decimal(self) -> str | None:
         """Return the decimal mark, if it was settled for all partitions or given by the user."""
-        return self.ruling.decimal if self.ruling else (self.source.file or _NO_OPTIONS).decimal
+        return (
+            self.agreed_reading.decimal
+            if self.agreed_reading
+            else (self.source.file or _NO_OPTIONS).decimal
+        )
 
     @property
     def date_order(self) -> str | None:
         """Return the order, such as "dmy", if the user gave it or all partitions agreed on it."""
         given = (self.source.file or _NO_OPTIONS).date_order
-        return given or (self.ruling.date_order if self.ruling else None)
+        return given or (self.agreed_reading.date_order if self.agreed_reading else None)
 
     def notice(self, predicate: str) -> None:
         """Tell the user something. `predicate` completes a sentence that begins "Column 'x'"."""
-        if self.ruling is None:  # Otherwise it was said once, for all partitions.
-            self.reading.say(f"Column {quote(self.name)} {predicate}")
+        if self.agreed_reading is None:  # Otherwise it was said once, for all partitions.
+            self.reading.notify(f"Column {quote(self.name)} {predicate}")
 
     def error(self, predicate: str) -> DataError:
         """Build an error about this column. `predicate` completes a sentence begun by its name."""

@@ -14,11 +14,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from fwlearn.tables.column import Column
-from fwlearn.tables.spelling import fold, quote, quote_some, spell, tidy
+from fwlearn.tables.spelling import as_text, casefolded, quote, quote_some, tidy
 from fwlearn.tables.typed import meanings
-from fwlearn.tables.typed.categories import sorted_levels, truth_words
+from fwlearn.tables.typed.categories import sorted_levels, yes_no_spellings
 from fwlearn.tables.typed.context import Context
-from fwlearn.tables.typed.gaps import blank, gap_codes, without_gap_texts
+from fwlearn.tables.typed.missing import blank, missing_codes, without_missing_texts
 from fwlearn.tables.typed.stored import Stored, as_levels
 
 Labels = dict[float, str]
@@ -30,9 +30,9 @@ _RESERVED_CODE = re.compile(r"-\d+|[789]|9+\d|77+|88+")
 
 def labelled_texts(stored: Stored, value_labels: Mapping[Any, str], context: Context) -> Stored:
     """Replace text codes by their value labels, as categories. Return other cells unchanged."""
-    if stored.form != "text" or not value_labels or context.use.is_numeric:
+    if stored.form != "text" or not value_labels or context.use.listed_as_numeric:
         return stored
-    codes = without_gap_texts(stored.cells, context).to_pylist()
+    codes = without_missing_texts(stored.cells, context).to_pylist()
     texts = pa.array([value_labels.get(code, code) for code in codes], pa.large_string())
     return as_levels(texts)
 
@@ -45,15 +45,15 @@ def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: C
     The user's options `numeric` and `categorical` come first. Non-answers become missing in a
     column of numbers, and stay as levels in a categorical one.
     """
-    values, labels = _without_given_gaps(values, value_labels, context)
+    values, labels = _without_given_missing_codes(values, value_labels, context)
     use, present = context.use, _distinct(values)
     # A real answer is any code but those labelled like "Refused". `answers` holds the labels of the
     # real answers, and `present_answers` lists those that occur, with or without a label.
     answers = {c: label for c, label in labels.items() if not meanings.is_non_answer(label, c)}
     present_answers = [code for code in present if code in answers or code not in labels]
-    if not present or (use.is_categorical and not use.is_amount):
+    if not present or (use.listed_as_categorical and not use.needs_numbers):
         return _category(values, labels, answers, context)
-    if use.is_numeric:
+    if use.listed_as_numeric:
         return Column(
             context.name, "number", _blank_non_answers(values, labels, context, keep_middle=True)
         )
@@ -61,13 +61,13 @@ def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: C
         return _numbers_from_labels(_blank_non_answers(values, labels, context), answers, context)
     all_are_labelled = bool(answers) and all(code in labels for code in present)
     is_two_arms = (
-        use.is_label
+        use.is_identifier
         and len(present_answers) == 2
         and any(code in answers for code in present_answers)
     )
     if not (all_are_labelled or is_two_arms or _is_yes_or_no(answers, present_answers)):
         return _partly_labelled_scale(_blank_non_answers(values, labels, context), answers, context)
-    if use.is_amount:
+    if use.needs_numbers:
         return _as_amounts(_blank_non_answers(values, labels, context), answers, context)
     return _category(values, labels, answers, context)
 
@@ -76,10 +76,10 @@ def without_non_answers(
     values: Values, value_labels: Mapping[Any, str], context: Context
 ) -> Values:
     """Make missing the values that the user named as missing, and those labelled like "Refused"."""
-    return _blank_non_answers(*_without_given_gaps(values, value_labels, context), context)
+    return _blank_non_answers(*_without_given_missing_codes(values, value_labels, context), context)
 
 
-def _without_given_gaps(
+def _without_given_missing_codes(
     values: Values, value_labels: Mapping[Any, str], context: Context
 ) -> tuple[Values, Labels]:
     """Blank the values that the option `missing` names, whether by their code or by their label.
@@ -92,8 +92,10 @@ def _without_given_gaps(
         for code, label in value_labels.items()
         if not isinstance(code, str) and not np.isnan(code) and label and tidy(label)
     }
-    given = {fold(text) for text in context.use.missing}
-    gaps = [code for code, label in labels.items() if fold(label) in given] + gap_codes(context)
+    given = {casefolded(text) for text in context.use.missing_codes}
+    gaps = [code for code, label in labels.items() if casefolded(label) in given] + missing_codes(
+        context
+    )
     if gaps:
         values = blank(values, np.isin(values, gaps), context)
     return values, {code: label for code, label in labels.items() if code not in gaps}
@@ -115,7 +117,7 @@ def _blank_non_answers(
                 continue
             raise context.error(
                 f"has {_cite(code, values, labels, context)}, in the middle of its scale. If that "
-                f"is a gap, {context.missing_remedy(spell(code))}. If it is the midpoint, "
+                f"is a gap, {context.missing_remedy(as_text(code))}. If it is the midpoint, "
                 f"{context.numeric_remedy}."
             )
         values = blank(
@@ -154,12 +156,12 @@ def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> C
         return _partly_labelled_scale(values, labels_in_words, context)
     present = _distinct(values)
     if without_number := [code for code in present if number_in_label.get(code) is None]:
-        if not context.use.is_amount:
+        if not context.use.needs_numbers:
             return _category(values, answers, answers, context)
         raise context.error(
             f"has labels that are numbers other than their codes, and also "
             f"{_cite(without_number[0], values, answers, context)}, which is no number. "
-            f"Recode it. If it is a gap, {context.missing_remedy(spell(without_number[0]))}. "
+            f"Recode it. If it is a gap, {context.missing_remedy(as_text(without_number[0]))}. "
             f"To use the codes, {context.numeric_remedy}."
         )
     context.notice(
@@ -181,9 +183,9 @@ def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
 
     `answers` maps codes to their labels, and `answered` lists the codes that occur.
     """
-    if meanings.truths(list(answers.values()), list(answers)):
+    if meanings.yes_no_codes(list(answers.values()), list(answers)):
         return True
-    said = [meanings.truth(answers.get(code, ""), code) for code in answered]
+    said = [meanings.yes_or_no(answers.get(code, ""), code) for code in answered]
     return (
         len(answered) == 2
         and said != [None, None]
@@ -195,12 +197,12 @@ def _partly_labelled_scale(values: Values, answers: Labels, context: Context) ->
     """Read as numbers a scale of which only some values, such as the ends, have labels."""
     present = _distinct(values)
     labelled = [code for code in present if code in answers]
-    if not context.use.is_label:
+    if not context.use.is_identifier:
         _refuse_outlying(_outlying(labelled, present, answers), values, answers, context)
     if labelled:
         context.notice(
             f"has labels for only some values ({_quote_codes(labelled, answers)}): read as "
-            f"numbers. If one stands for a gap, {context.missing_remedy(spell(labelled[-1]))}; "
+            f"numbers. If one stands for a gap, {context.missing_remedy(as_text(labelled[-1]))}; "
             f"for categories, {context.categorical_remedy}."
         )
     return Column(context.name, "number", values)
@@ -217,9 +219,9 @@ def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels)
     reserved = [
         code
         for code in labelled
-        if _RESERVED_CODE.fullmatch(spell(code))
+        if _RESERVED_CODE.fullmatch(as_text(code))
         and not re.search(
-            rf"(?<![\d-]){spell(code)}\b.*(\+|more|over|old|above|less)", labels[code]
+            rf"(?<![\d-]){as_text(code)}\b.*(\+|more|over|old|above|less)", labels[code]
         )
     ]
     scale = sorted(set(codes) - set(reserved))
@@ -241,7 +243,7 @@ def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context
     if present := [code for code in codes if code in values]:
         raise context.error(
             f"has {_cite(present[0], values, labels, context)}, a code that lies apart from the "
-            f"rest of its scale. If it is a gap, {context.missing_remedy(spell(present[0]))}. If "
+            f"rest of its scale. If it is a gap, {context.missing_remedy(as_text(present[0]))}. If "
             f"it is an amount, {context.numeric_remedy}."
         )
 
@@ -256,9 +258,9 @@ def _numbers_meant(answers: Labels) -> dict[float, float]:
     """
     outlying = _outlying(list(answers), list(answers), answers)
     codes = sorted(code for code in answers if code not in outlying)
-    if said := meanings.truths([answers[code] for code in codes], codes):
+    if said := meanings.yes_no_codes([answers[code] for code in codes], codes):
         return {code: truth for code, truth in zip(codes, said, strict=True) if truth is not None}
-    if len(codes) == 1 and (truth := meanings.truth(answers[codes[0]], codes[0])) is not None:
+    if len(codes) == 1 and (truth := meanings.yes_or_no(answers[codes[0]], codes[0])) is not None:
         return {codes[0]: truth}
     return {code: code for code in codes} if len(codes) != 2 or codes == [0, 1] else {}
 
@@ -281,14 +283,14 @@ def _as_amounts(values: Values, answers: Labels, context: Context) -> Column:
     if without_number := [code for code in present if code not in number_of_code]:
         raise context.error(
             f"holds yes or no, but also {_cite(without_number[0], values, answers, context)}. "
-            f"Recode it. If it is a gap, {context.missing_remedy(spell(without_number[0]))}. "
+            f"Recode it. If it is a gap, {context.missing_remedy(as_text(without_number[0]))}. "
             f"To use the codes, {context.numeric_remedy}."
         )
     if any(number_of_code[code] != code for code in present):
         context.notice(
             f"has the codes {_quote_codes(present, answers)}: read as 1 for yes and 0 for no."
         )
-    elif present and meanings.truth(answers[present[-1]], present[-1]) is None:
+    elif present and meanings.yes_or_no(answers[present[-1]], present[-1]) is None:
         context.notice(f"is used as a number: read as its codes, {_quote_codes(present, answers)}.")
     return Column(
         context.name, "number", _recoded(values, [number_of_code[code] for code in present])
@@ -304,13 +306,13 @@ def _category(values: Values, labels: Labels, answers: Labels, context: Context)
     codes, number_of_code = _distinct(values), _numbers_meant(answers)
     if not codes:
         return Column(context.name, "number", values)
-    texts = [labels.get(code, spell(code)) for code in codes]
-    lower_case_yes_no = truth_words(texts)
+    texts = [labels.get(code, as_text(code)) for code in codes]
+    lower_case_yes_no = yes_no_spellings(texts)
     texts = [lower_case_yes_no.get(text, text) for text in texts]
     # Two codes with one label are still two levels.
     codes_with_text = Counter(texts)
     texts = [
-        f"{text} ({spell(code)})" if codes_with_text[text] > 1 else text
+        f"{text} ({as_text(code)})" if codes_with_text[text] > 1 else text
         for text, code in zip(texts, codes, strict=True)
     ]
     levels, positions = sorted_levels(texts)
@@ -321,8 +323,8 @@ def _category(values: Values, labels: Labels, answers: Labels, context: Context)
         "category",
         _recoded(values, positions),
         levels=levels,
-        codes=code_of_level,
-        amounts=amounts,
+        stored_codes=code_of_level,
+        level_amounts=amounts,
     )
 
 
@@ -341,7 +343,7 @@ def _recoded(values: Values, replacements: Any) -> Values:
 
 def _code_and_label(code: float, labels: Labels) -> str:
     """Write a code with its label for a message, as in "9 = Refused", or alone if it has none."""
-    return f"{spell(code)} = {labels[code]}" if code in labels else spell(code)
+    return f"{as_text(code)} = {labels[code]}" if code in labels else as_text(code)
 
 
 def _quote_codes(codes: Sequence[float], labels: Labels) -> str:

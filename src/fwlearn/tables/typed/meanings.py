@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from fwlearn.tables.spelling import fold, spell
+from fwlearn.tables.spelling import as_text, casefolded
 
 _YES = "yes|true|ja|oui|s[ií]|sì|sim"
 _NO = "no|false|nein|nee|nej|nei|non|n[aã]o"
@@ -31,12 +31,12 @@ _CONTROL = re.compile(
 
 def _words(label: str, code: float) -> str:
     """Put a label in lower case and drop any leading code, so "2. No" and "(2) No" give "no"."""
-    text = fold(label).replace("\u2019", "'")
-    code_pattern = re.escape(spell(code))
+    text = casefolded(label).replace("\u2019", "'")
+    code_pattern = re.escape(as_text(code))
     return re.sub(rf"^[(\[]?0*{code_pattern}(?:[)\].:]| ?[-=]| ) *(?=[^\W\d])", "", text)
 
 
-def truth(label: str, code: float, *, loosely: bool = False) -> int | None:
+def yes_or_no(label: str, code: float, *, loosely: bool = False) -> int | None:
     """Return 1 if a label says yes, 0 if it says no, and otherwise None.
 
     With `loosely`, labels such as "Yes, once" and "No, never" count too.
@@ -48,14 +48,14 @@ def truth(label: str, code: float, *, loosely: bool = False) -> int | None:
     )
 
 
-def truths(labels: Sequence[str], codes: Sequence[float]) -> list[int | None] | None:
+def yes_no_codes(labels: Sequence[str], codes: Sequence[float]) -> list[int | None] | None:
     """Read a column's labels as yes and no, or return None unless both are among them.
 
     The list has 1 for each label that says yes, 0 for each that says no, and None for any other. If
     there are just two labels, longer ones such as "Yes, once" count too.
     """
     for loosely in (False, True) if len(labels) == 2 else (False,):
-        said = [truth(*pair, loosely=loosely) for pair in zip(labels, codes, strict=True)]
+        said = [yes_or_no(*pair, loosely=loosely) for pair in zip(labels, codes, strict=True)]
         if {0, 1} <= set(said):
             return said
     return None
@@ -73,13 +73,13 @@ def is_non_answer(label: str, code: float) -> bool:
 
 def stated_number(label: str, code: float) -> float | None:
     """Return the number that a label spells, as in "18" or "18. 18", or else None."""
-    text = re.sub(rf"^{re.escape(spell(code))}\. ", "", fold(label))
+    text = re.sub(rf"^{re.escape(as_text(code))}\. ", "", casefolded(label))
     return float(text) if re.fullmatch(r"[-+]?[0-9]+(?:\.[0-9]+)?", text) else None
 
 
 def unit_after_code(label: str, code: float) -> str | None:
     """Return the unit that follows the code in a label, such as "year" for "18 years", or None."""
-    match = re.fullmatch(rf"{re.escape(spell(code))} ?([^\W\d].*|%)", fold(label))
+    match = re.fullmatch(rf"{re.escape(as_text(code))} ?([^\W\d].*|%)", casefolded(label))
     # Drop plural endings, so that "1 year old" and "2 years old" have the same unit.
     return match[1].replace("s ", " ").removesuffix("s") if match else None
 
@@ -90,7 +90,7 @@ def presumed_treated(levels: Sequence[str], codes: Sequence[float]) -> int | Non
     If the labels say yes and no, it is the yes. Otherwise, if the codes are 0 and 1, it is the one
     coded 1, unless only that one's label sounds like a control, such as "Placebo".
     """
-    if said := truths(levels, codes):
+    if said := yes_no_codes(levels, codes):
         return said.index(1)
     if sorted(codes) != [0, 1]:
         return None

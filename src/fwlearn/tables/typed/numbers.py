@@ -9,7 +9,7 @@ from fwlearn.tables.file import option
 from fwlearn.tables.spelling import PADDING, quote_some
 from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.context import Context, Reading
-from fwlearn.tables.typed.gaps import gap_texts
+from fwlearn.tables.typed.missing import missing_texts
 from fwlearn.tables.typed.spellings import Spellings, mask, matches
 
 _SPACE = "[ \u00a0\u2009\u202f]"
@@ -40,7 +40,7 @@ def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | No
     """Quickly read a column of nothing but gaps and numbers like -12.5, or else return None."""
     if context.decimal == ",":
         return None
-    gaps = gap_texts()
+    gaps = missing_texts()
     try:
         # A failing cast is slow, so try a few cells first.
         for part in (cells[: TUNING.trial_cells], cells):
@@ -121,7 +121,7 @@ class Numerals:
             )
         elif decimal_mark == "," and self._marked.any() and context.decimal is None:
             title = context.source.title or "every partition"
-            context.reading.say(f"Read numbers in {title} with a decimal comma.")
+            context.reading.notify(f"Read numbers in {title} with a decimal comma.")
         if self._marked.any():
             context.reading.decimal_marks_used.add(decimal_mark)
         # Accountants write a negative number as (3) or 3-.
@@ -222,12 +222,12 @@ def marks_shown(reading: Reading) -> set[str]:
     if reading.decimal_marks_shown is None:
         columns = reading.source.sample_columns()
         cells = pa.array([cell for column in columns for cell in column], pa.large_string())
-        spellings = Spellings.of(cells, gap_texts())
+        spellings = Spellings.of(cells, missing_texts())
         is_number_under = Numerals(spellings.texts).fits
         column_of_cell = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
         # For each mark, these are the columns with a cell that is not a number under it.
         rule_out_point, rule_out_comma = (
-            set(column_of_cell[spellings.spread(is_number_under[mark]) == 0]) for mark in ".,"
+            set(column_of_cell[spellings.for_each_row(is_number_under[mark]) == 0]) for mark in ".,"
         )
         evidence = {".": rule_out_comma - rule_out_point, ",": rule_out_point - rule_out_comma}
         reading.decimal_marks_shown = {
@@ -237,7 +237,7 @@ def marks_shown(reading: Reading) -> set[str]:
         # report both marks, which leaves the question open.
         is_clear_comma = ~matches(spellings.texts, "[^,]*|[1-9],[1-9]")
         clear_comma_columns = evidence[","] & set(
-            column_of_cell[spellings.spread(is_clear_comma) == 1]
+            column_of_cell[spellings.for_each_row(is_clear_comma) == 1]
         )
         if evidence[","] and not clear_comma_columns and reading.source.separator != ";":
             reading.decimal_marks_shown.add(".")

@@ -56,7 +56,7 @@ class Spellings:
             index=renumbered[self.index],
         )
 
-    def spread(self, values: NDArray[np.float64 | np.bool_]) -> NDArray[np.float64]:
+    def for_each_row(self, values: NDArray[np.float64 | np.bool_]) -> NDArray[np.float64]:
         """Turn a value for each spelling into a value for each row, with NaN for a gap."""
         return np.append(values, np.nan)[self.index]
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from fwlearn.tables.spelling import quote, spell
+from fwlearn.tables.spelling import as_text, quote
 from fwlearn.tables.typed.context import Context
 
 _SPANS = (dt.timedelta, np.timedelta64, dt.time)
@@ -24,14 +24,15 @@ class Stored(NamedTuple):
     form: "numbers"; "times" for dates and durations; "levels" for cells that the source declares to
         be categories; or "text", whose meaning is still to be decided.
     cells: an Arrow array, or for numbers possibly a NumPy one.
-    numbers: if a column mixes numbers with text, every cell is written as text. This then lists the
-        texts that came from numbers, so that the "." in them is known to be a decimal point.
+    texts_of_numbers: if a column mixes numbers with text, every cell is written as text. This then
+        lists the texts that came from numbers, so that the "." in them is known to be a decimal
+        point.
     counts: how many rows each cell stands for, or None if each is one row.
     """
 
     form: Literal["numbers", "times", "levels", "text"]
     cells: Any
-    numbers: Sequence[str] = ()
+    texts_of_numbers: Sequence[str] = ()
     counts: NDArray[np.intp] | None = None
 
 
@@ -100,7 +101,7 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
     if any(issubclass(kind, _SPANS) for kind in kinds):
         cells = [_clock_text(cell) if isinstance(cell, _SPANS) else cell for cell in cells]
     for kind in kinds:
-        if not issubclass(kind, _SCALARS) and not context.use.is_label:
+        if not issubclass(kind, _SCALARS) and not context.use.is_identifier:
             row = next(row for row, cell in enumerate(cells) if type(cell) is kind)
             raise context.error(
                 f"has the {kind.__name__} {quote(str(cells[row]))} in "
@@ -119,7 +120,7 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
     number_texts = texts.filter(
         pa.array([type(cell) in number_types for cell in cells], pa.bool_())
     )
-    return Stored("text", texts, numbers=number_texts.unique().drop_null().to_pylist())
+    return Stored("text", texts, texts_of_numbers=number_texts.unique().drop_null().to_pylist())
 
 
 def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
@@ -142,7 +143,7 @@ def _spell_all(cells: Sequence[Any]) -> pa.Array:
     """Write each cell as Arrow text, with a null for a missing value."""
     return pa.array(
         [
-            None if pd.isna(cell) is True else spell(cell).encode("utf-8", "backslashreplace")
+            None if pd.isna(cell) is True else as_text(cell).encode("utf-8", "backslashreplace")
             for cell in cells
         ],
         pa.large_string(),

@@ -4,7 +4,7 @@ If each file of a table were read alone, a column might come out as numbers in o
 in another. So each partition supplies example values of the column, called witnesses, in a
 `Survey`. Usually these are all its distinct values. Among very many numbers or dates, one example
 of each way of writing them is enough. The examples of all partitions are pooled and read as one
-column. The resulting decision, a `Ruling`, is then applied to every partition.
+column. The resulting decision, a `AgreedReading`, is then applied to every partition.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,10 +20,10 @@ from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.spelling import tidy
 from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.cells import type_stored
-from fwlearn.tables.typed.context import Context, Reading, Ruling, Use
+from fwlearn.tables.typed.context import AgreedReading, Context, Reading, Use
 from fwlearn.tables.typed.dates import looks_like_date
 from fwlearn.tables.typed.durations import looks_like_duration
-from fwlearn.tables.typed.gaps import gap_texts, is_gap_code, without_gap_texts
+from fwlearn.tables.typed.missing import is_missing_code, missing_texts, without_missing_texts
 from fwlearn.tables.typed.numbers import Numerals, marks_shown, plain_numbers
 from fwlearn.tables.typed.spellings import Spellings, mask, matches
 from fwlearn.tables.typed.stored import Stored, as_floats, as_levels, as_stored
@@ -64,13 +64,13 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
         return None
     needs_every_value = (
-        context.use.is_label or context.use.is_categorical or stored.form == "levels"
+        context.use.is_identifier or context.use.listed_as_categorical or stored.form == "levels"
     )
     # First choose the rows to draw examples from. Among stored numbers, the first few and the first
     # that is not zero are enough.
     if stored.form == "numbers":
         values = as_floats(stored.cells)
-        represented_rows = np.flatnonzero(~np.isnan(values) & ~is_gap_code(values, context))
+        represented_rows = np.flatnonzero(~np.isnan(values) & ~is_missing_code(values, context))
         example_rows = (
             represented_rows
             if needs_every_value
@@ -85,11 +85,11 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
         represented_rows = example_rows = np.arange(len(cells))
         if (
             not needs_every_value
-            and plain_numbers(without_gap_texts(cells, context), context) is not None
+            and plain_numbers(without_missing_texts(cells, context), context) is not None
         ):
             example_rows, represented_rows = _telling_rows(cells, context)
             cells = cells.take(example_rows)
-    spellings = Spellings.of(cells, gap_texts(usual=stored.form != "levels"))
+    spellings = Spellings.of(cells, missing_texts(usual=stored.form != "levels"))
     if not len(spellings.texts):
         return None
     # Then keep enough of their distinct spellings to show every form that the values take.
@@ -112,13 +112,15 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
         kept_spellings
     ]
     texts = spellings.untrimmed.take(kept_spellings)
-    numbers = texts if stored.form == "numbers" else pa.array(stored.numbers, pa.large_string())
+    numbers = (
+        texts if stored.form == "numbers" else pa.array(stored.texts_of_numbers, pa.large_string())
+    )
     source = context.source
     return Survey(
         witnesses=Stored(
             form=stored.form,
             cells=texts,
-            numbers=texts.filter(pc.is_in(texts, numbers)).to_pylist(),
+            texts_of_numbers=texts.filter(pc.is_in(texts, numbers)).to_pylist(),
             counts=counts,
         ),
         rows=first_rows,
@@ -138,8 +140,8 @@ def _telling_rows(cells: pa.Array, context: Context) -> tuple[NDArray[np.intp], 
     read, such as a leading zero, a decimal point or a minus sign. Return the positions of those
     rows, and of all the rows that are not missing.
     """
-    texts = without_gap_texts(cells, context)
-    filled_rows = np.flatnonzero(~mask(pc.is_in(texts, gap_texts())) & mask(texts.is_valid()))
+    texts = without_missing_texts(cells, context)
+    filled_rows = np.flatnonzero(~mask(pc.is_in(texts, missing_texts())) & mask(texts.is_valid()))
     # The patterns match: a leading zero; a digit other than 0; a point that cannot mark thousands,
     # because of what follows it or of what precedes it; no point; and a minus sign.
     patterns = (
@@ -223,11 +225,13 @@ class _Witnesses(Source):
         return f"{place} of {survey.partition}"
 
 
-def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ruling | None:
+def agree_on_reading(
+    name: str, surveys: Sequence[Survey], notify: Callable[[str], None]
+) -> AgreedReading | None:
     """Decide how every partition must read the column `name`, from their pooled example values.
 
     The result is None if no decision is needed, because all partitions store the column as numbers
-    or all its values are missing. `say` is called with a message about each guess.
+    or all its values are missing. `notify` is called with a message about each guess.
     """
     forms = {survey.witnesses.form for survey in surveys}
     if forms <= {"numbers"}:
@@ -236,11 +240,11 @@ def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ru
     examples = Stored(
         form="levels" if "levels" in forms and "numbers" not in forms else "text",
         cells=texts,
-        numbers=[text for survey in surveys for text in survey.witnesses.numbers],
+        texts_of_numbers=[text for survey in surveys for text in survey.witnesses.texts_of_numbers],
         counts=np.concatenate([np.asarray(survey.witnesses.counts) for survey in surveys]),
     )
     marks = {mark for survey in surveys for mark in survey.decimal_marks}
-    reading = Reading(_Witnesses(surveys), say, decimal_marks_shown=marks)
+    reading = Reading(_Witnesses(surveys), notify, decimal_marks_shown=marks)
     context = Context(name, reading, surveys[0].use)
     # Read the pooled examples as if they were one column, and record the choices that this makes.
     column = type_stored(examples, context)
@@ -252,7 +256,7 @@ def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ru
         text_and_level = ((text, column.levels[int(at)]) for text, at in pairs if not np.isnan(at))
         level_of_variant = {text: level for text, level in text_and_level if text != level}
     decimal = context.decimal or ("," if "," in reading.decimal_marks_used else ".")
-    return Ruling(
+    return AgreedReading(
         kind=column.kind,
         decimal=decimal,
         date_order=reading.date_order_used,

@@ -12,7 +12,7 @@ from fwlearn.tables.typed.categories import category, given_category
 from fwlearn.tables.typed.context import Context
 from fwlearn.tables.typed.dates import looks_like_date, read_dates
 from fwlearn.tables.typed.durations import looks_like_duration, read_durations
-from fwlearn.tables.typed.gaps import gap_texts, without_gap_codes, without_gap_texts
+from fwlearn.tables.typed.missing import missing_texts, without_missing_codes, without_missing_texts
 from fwlearn.tables.typed.numbers import Numerals, plain_numbers
 from fwlearn.tables.typed.spellings import Spellings, mask, matches
 from fwlearn.tables.typed.stored import Stored
@@ -35,19 +35,26 @@ def type_text(stored: Stored, context: Context) -> Column:
     # In a table of several partitions, `ruled_kind` is the type that was decided for all of them.
     # `use.is_label` marks a column of identifiers, and `use.is_amount` one that is needed as
     # numbers.
-    use, ruled_kind = context.use, context.ruling.kind if context.ruling else None
+    use, ruled_kind = context.use, context.agreed_reading.kind if context.agreed_reading else None
     _warn_of_blanked_bounds(stored.cells, context)
-    cells = without_gap_texts(stored.cells, context)
-    if use.is_categorical or ruled_kind == "category":
-        return given_category(Spellings.of(cells, gap_texts(), stored.counts), context)
-    may_be_codes = not (ruled_kind or use.is_amount or use.is_numeric) and _has_leading_zero(cells)
+    cells = without_missing_texts(stored.cells, context)
+    if use.listed_as_categorical or ruled_kind == "category":
+        return given_category(Spellings.of(cells, missing_texts(), stored.counts), context)
+    may_be_codes = not (
+        ruled_kind or use.needs_numbers or use.listed_as_numeric
+    ) and _has_leading_zero(cells)
     # Try the quick way for a column of plain numbers, before examining each distinct spelling.
-    if not (use.is_label or may_be_codes) and (values := plain_numbers(cells, context)) is not None:
-        return Column(context.name, "number", without_gap_codes(values, context))
-    spellings = Spellings.of(cells, gap_texts(), stored.counts)
+    if (
+        not (use.is_identifier or may_be_codes)
+        and (values := plain_numbers(cells, context)) is not None
+    ):
+        return Column(context.name, "number", without_missing_codes(values, context))
+    spellings = Spellings.of(cells, missing_texts(), stored.counts)
     if not len(spellings.texts):
         return category(spellings, context)
-    was_number = mask(pc.is_in(spellings.texts, pa.array(stored.numbers, pa.large_string())))
+    was_number = mask(
+        pc.is_in(spellings.texts, pa.array(stored.texts_of_numbers, pa.large_string()))
+    )
     numerals = Numerals(spellings.texts, was_number)
     if numerals.is_number.all():
         if may_be_codes and _are_codes(spellings):
@@ -60,25 +67,25 @@ def type_text(stored: Stored, context: Context) -> Column:
         return _numbers(numerals.values(spellings, context), spellings, context)
     is_date, is_duration = looks_like_date(spellings.texts), looks_like_duration(spellings.texts)
     if is_date.all():
-        return Column(context.name, "date", spellings.spread(read_dates(spellings, context)))
-    if is_duration.all() and not use.is_label:
+        return Column(context.name, "date", spellings.for_each_row(read_dates(spellings, context)))
+    if is_duration.all() and not use.is_identifier:
         context.notice("holds durations or times of day: read in days.")
         return Column(
             context.name,
             "number",
-            spellings.spread(read_durations(spellings.texts)),
+            spellings.for_each_row(read_durations(spellings.texts)),
             is_duration=True,
         )
     # The values are not all of one type. That is an error if a type was required, or if only a few
     # stray from it. Identifiers may mix freely.
-    if use.is_numeric or ruled_kind:
+    if use.listed_as_numeric or ruled_kind:
         raise _stray_error(
             ruled_kind or "number",
             is_date if ruled_kind == "date" else numerals.is_number,
             spellings,
             context,
         )
-    if not use.is_label:
+    if not use.is_identifier:
         _refuse_bounds(numerals.is_number, spellings, context)
         for kind, is_of_type in (
             ("date", is_date),
@@ -123,7 +130,7 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
 
     Identifiers that are too long for a float to hold exactly become categories instead.
     """
-    if context.use.is_label and not context.ruling:
+    if context.use.is_identifier and not context.agreed_reading:
         if (np.abs(values[np.isfinite(values)]) >= LARGEST_EXACT_INTEGER).any():
             return category(spellings, context)
         _, index, spellings_per_value = np.unique(values, return_inverse=True, return_counts=True)
@@ -133,7 +140,9 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
                 f"{spellings.cite(spellings_per_value[index] > 1, context)}: read as one label. "
                 f"To keep them apart, {context.categorical_remedy}."
             )
-    return Column(context.name, "number", without_gap_codes(spellings.spread(values), context))
+    return Column(
+        context.name, "number", without_missing_codes(spellings.for_each_row(values), context)
+    )
 
 
 def _is_mostly_words(is_of_type: NDArray[np.bool_], spellings: Spellings) -> bool:
@@ -163,7 +172,7 @@ def _refuse_bounds(is_number: NDArray[np.bool_], spellings: Spellings, context: 
 
 def _warn_of_blanked_bounds(cells: pa.Array, context: Context) -> None:
     """Warn if the option `missing` blanks a detection limit, such as "<0.5", in this column."""
-    given = pa.array(context.use.missing, pa.large_string())
+    given = pa.array(context.use.missing_codes, pa.large_string())
     for text in given.filter(pa.array(matches(given, _BOUND))).to_pylist():
         if pc.index(cells, text).as_py() >= 0:
             context.notice(

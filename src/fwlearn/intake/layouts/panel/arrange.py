@@ -13,7 +13,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.panel import HISTORIES, OUTCOMES, PANEL, WEIGHT_FACTORS, Panel, PanelQuestion
+from fwlearn.core.panel import HISTORIES, OUTCOMES, PANEL, WEIGHT_FACTORS, Panel, PanelOptions
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, Rows
 from fwlearn.errors import DataError
@@ -42,7 +42,7 @@ from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.axis import Axis
 
 
-def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings) -> Units:
+def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -> Units:
     """Reshape a panel to a row for each unit, check it, and plan its differences in differences.
 
     Each difference in differences, for one cohort in one period, is called a cell. Only the units
@@ -62,11 +62,11 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         for column, name in enumerate(request.inputs)
         if changing[column] and name in request.estimand.covariates
     )
-    panel = build_panel(rows, question, calendar, varying, findings)
+    panel = build_panel(rows, options, calendar, varying, findings)
     warn_of_doubtful_times(encoded.rows, panel, calendar, findings)
-    note_design(panel, question, calendar, [request.inputs[column] for column in varying], findings)
+    note_design(panel, options, calendar, [request.inputs[column] for column in varying], findings)
     _check_changing_modifiers(rows, schema, changing, findings)
-    note_unusual_units(rows, panel, question, unit_axis, findings)
+    note_unusual_units(rows, panel, options, unit_axis, findings)
 
     weights_change = request.weights is not None and bool(rows.total(_count_changing_weights))
     if weights_change:
@@ -80,15 +80,15 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         schema = replace(schema, fits_all_rows=True)
         encoded = replace(encoded, schema=schema)
 
-    kept = rows.map(partial(_units_to_score, panel, changing, weights_change)).keep()
+    kept = rows.map(partial(_units_to_score, panel, changing, weights_change)).cached()
     used = kept.total(len)
     _require_enough_units(used, schema, unit_axis)
     warn_of_few_units(kept, panel, request.cluster, findings)
     lengths = rows.map(len).gather()
     return Units(
         encoded=encoded,
-        adjusted=SiteAdjusted.without_sites(kept),
-        used=used,
+        site_adjusted=SiteAdjusted.without_sites(kept),
+        used_count=used,
         # This is the number of ordinary rows that would be as informative, which sets how often the
         # folds are redrawn. A unit counts as one row for every two periods or, if that is more, for
         # every `cells_in_a_row` cells, over which the folds' noise averages out.
@@ -137,7 +137,7 @@ def _is_small(unit_count: int, schema: Schema) -> bool:
     there are no covariates, or if the curve's basis must be learned.
     """
     request = schema.request
-    has_user_models = any(nuisance.traits.models for nuisance in request.nuisances.values())
+    has_user_models = any(nuisance.traits.user_models for nuisance in request.nuisances.values())
     splits_as_usual = request.splitting == "pooled" and (request.repeats or 1) == 1
     if has_user_models or not splits_as_usual or schema.fold or request.train_rows:
         return False
@@ -214,7 +214,7 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
     # A value from after the start may show the treatment's effect, unless the input never changes.
     may_be_affected = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER] & changing
     x = np.where(may_be_affected, np.nan, part.x)
-    units = replace(part, x=x, values=values, settled={PANEL: panel})
+    units = replace(part, x=x, values=values, fixed_choices={PANEL: panel})
     return units.take(is_in_some_cell(panel, part))
 
 

@@ -71,7 +71,7 @@ class Calendar:
             return np.nan
 
     @cached_property
-    def _digits(self) -> YearAndPart | YearMonthDay | None:
+    def _digit_format(self) -> YearAndPart | YearMonthDay | None:
         """Return the format of times written like 20104 or 20200331, or None for other times."""
         return None if self.dated else digits_of(self.times)
 
@@ -81,7 +81,7 @@ class Calendar:
         For example, the quarters 20104 and 20111 become consecutive numbers. Ordinary numbers and
         dates are returned as they are.
         """
-        return times if self._digits is None else self._digits.ticks(times)
+        return times if self._digit_format is None else self._digit_format.ticks(times)
 
     @cached_property
     def _intervals(self) -> Array:
@@ -124,10 +124,10 @@ class Calendar:
         counts are recognised by intervals that are nearly but not exactly equal, such as 31, 29 and
         31 for monthly data.
         """
-        if self.dated or isinstance(self._digits, YearMonthDay):
+        if self.dated or isinstance(self._digit_format, YearMonthDay):
             return True
         shortest = self._intervals.min()
-        if self._digits or np.any(self.times % 1) or shortest < SHORTEST_MONTH_DAYS:
+        if self._digit_format or np.any(self.times % 1) or shortest < SHORTEST_MONTH_DAYS:
             return False
         is_ragged = bool(np.any(self._intervals % shortest))
         return is_ragged and self._is_on_a_grid(TUNING.uneven_date_steps)
@@ -138,7 +138,7 @@ class Calendar:
 
         Friday and the next Monday are then one day apart. The result is None for any other times.
         """
-        is_date = self.dated or isinstance(self._digits, YearMonthDay)
+        is_date = self.dated or isinstance(self._digit_format, YearMonthDay)
         if not is_date or self._intervals.min() != 1 or np.any(self._intervals % 1):
             return None
         days = np.floor(self._ticks(self.times)).astype("datetime64[D]")
@@ -156,7 +156,7 @@ class Calendar:
         """
         times = self.times
         # Times such as 20104 become a running count of quarters or the like.
-        if isinstance(self._digits, YearAndPart):
+        if isinstance(self._digit_format, YearAndPart):
             return self._ticks(times)
         if self._working_days is not None:
             return self._working_days
@@ -172,7 +172,7 @@ class Calendar:
     def is_uneven(self) -> bool:
         """Say whether the periods are unevenly spaced, in a way that no calendar explains."""
         # Times such as 20104, for a year and a quarter, follow a calendar.
-        if isinstance(self._digits, YearAndPart):
+        if isinstance(self._digit_format, YearAndPart):
             return False
         # Dates may skip periods, if each interval is a whole number of basic steps, such as months.
         if self._counts_days:
@@ -186,8 +186,8 @@ class Calendar:
     @property
     def event_time_unit(self) -> str:
         """Name the unit of event time, such as "months", or give "" for the times' own unit."""
-        if isinstance(self._digits, YearAndPart):
-            return self._digits.unit
+        if isinstance(self._digit_format, YearAndPart):
+            return self._digit_format.unit
         if self._working_days is not None:
             return "working days"
         if not self._counts_days:

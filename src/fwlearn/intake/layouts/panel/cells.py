@@ -16,7 +16,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.panel import START, Cell, Panel, PanelQuestion
+from fwlearn.core.panel import START_PERIOD, Cell, Panel, PanelOptions
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
@@ -30,7 +30,7 @@ from fwlearn.tables.spelling import quote_some
 
 def build_panel(
     rows: Parts[Rows],
-    question: PanelQuestion,
+    options: PanelOptions,
     calendar: Calendar,
     varying: tuple[int, ...],
     findings: Findings,
@@ -45,12 +45,14 @@ def build_panel(
     varying: the positions in x of the covariates that change over time.
     cell_type: `Cell` for a panel, or `SectionsCell` for repeated cross-sections.
     """
-    starts = np.unique(np.concatenate(rows.map(lambda part: np.unique(part[START])).gather()))
-    cohorts = _choose_cohorts(starts, question, calendar)
-    in_window = _affordable_cells(cohorts, question, calendar, rows_held(rows), findings)
-    cells = _list_cells(cohorts, in_window, question, cell_type)
+    starts = np.unique(
+        np.concatenate(rows.map(lambda part: np.unique(part[START_PERIOD])).gather())
+    )
+    cohorts = _choose_cohorts(starts, options, calendar)
+    in_window = _affordable_cells(cohorts, options, calendar, rows_held(rows), findings)
+    cells = _list_cells(cohorts, in_window, options, cell_type)
     if not cells:
-        raise _nothing_to_compare(starts, question, calendar)
+        raise _nothing_to_compare(starts, options, calendar)
     counts, cluster_ranges = _count_members(rows, cells)
     # A panel's cell makes one comparison of the treated with a second set of rows, the controls. A
     # cell of cross-sections makes three, with the cohort in the base period and the controls in
@@ -69,49 +71,49 @@ def build_panel(
     without_controls = list(compress(cells, ~has_controls))
     note_cells_left_out(without_controls, period_labels, "have no controls", findings)
     without_treated = list(compress(cells, has_controls & ~has_treated))
-    lack = "unit with both outcomes" if question.unit else "rows in one of their two periods"
+    lack = "unit with both outcomes" if options.unit else "rows in one of their two periods"
     note_cells_left_out(without_treated, period_labels, f"have no treated {lack}", findings)
 
     usable = has_treated & has_controls
     cells = list(compress(cells, usable))
     is_after_start = np.array([cell.period >= cell.cohort for cell in cells], bool)
     if not is_after_start.any():
-        raise _nothing_to_compare(starts, question, calendar)
+        raise _nothing_to_compare(starts, options, calendar)
     panel = Panel(
         periods=period_labels,
         clock=calendar.clock,
         starts=tuple(starts.tolist()),
         varying=varying,
         cells=tuple(cells),
-        counts=counts[usable],
-        spans=cluster_ranges[usable],
+        unit_counts=counts[usable],
+        cluster_ranges=cluster_ranges[usable],
         # By default, the average pools the cells at or after their cohort's start.
-        pooled=is_after_start,
+        is_pooled=is_after_start,
         comparison_counts=comparison_counts[usable].reshape(-1, 2),
-        is_windowed=question.window is not None,
+        is_windowed=options.window is not None,
     )
-    return _with_pooled_cells(panel, question, findings)
+    return _with_pooled_cells(panel, options, findings)
 
 
-def _choose_cohorts(starts: Array, question: PanelQuestion, calendar: Calendar) -> list[int]:
+def _choose_cohorts(starts: Array, options: PanelOptions, calendar: Calendar) -> list[int]:
     """Return the first treated period of each cohort that the user chose, or else of every cohort.
 
     A cohort must start within the panel, and late enough to have a base period. That is a period
     before both its start and any periods in which the treatment is anticipated.
     """
     times = calendar.times
-    cohorts = [int(start) for start in starts if question.anticipation < start < len(times)]
+    cohorts = [int(start) for start in starts if options.anticipation < start < len(times)]
     if not cohorts:
-        before = "before its anticipation" if question.anticipation else "before"
+        before = "before its anticipation" if options.anticipation else "before"
         raise DataError(
             f"No unit starts treatment within the panel, with an untreated period {before}. The "
             f"times run from {calendar.label(times[0])} to {calendar.label(times[-1])}."
         )
-    if not question.cohorts:
+    if not options.cohorts:
         return cohorts
     cohort_at_time = {times[cohort]: cohort for cohort in cohorts}
     requested_cohorts = []
-    for label in question.cohorts:
+    for label in options.cohorts:
         time = calendar.time_of(label)
         if time not in cohort_at_time:
             listed = quote_some([str(calendar.label(start)) for start in cohort_at_time])
@@ -127,14 +129,14 @@ def rows_held(rows: Parts[Rows]) -> int:
     whichever has more rows.
     """
     lengths = rows.map(len).gather()
-    if rows.local:
+    if rows.is_local:
         return sum(lengths)
     return max(*lengths, min(sum(lengths), TUNING.dask_train_rows))
 
 
 def _affordable_cells(
     cohorts: list[int],
-    question: PanelQuestion,
+    options: PanelOptions,
     calendar: Calendar,
     units_in_memory: int,
     findings: Findings,
@@ -151,7 +153,7 @@ def _affordable_cells(
     """
     clock = calendar.clock
     event_times = np.round(clock - clock[cohorts][:, None], CORE_TUNING.event_time_decimals)
-    base = np.array(cohorts)[:, None] - 1 - question.anticipation
+    base = np.array(cohorts)[:, None] - 1 - options.anticipation
     # A cohort has a cell in every period but its base period.
     is_cell = np.arange(len(clock)) != base
     cells_fitting_memory = int(
@@ -162,9 +164,9 @@ def _affordable_cells(
     def within(first: float, last: float) -> Array:
         return is_cell & (first <= event_times) & (event_times <= last)
 
-    is_wanted = within(*question.window or (-np.inf, np.inf))
-    if is_wanted.sum() > most_cells and question.event_times and not question.window:
-        reach = max(abs(time) for time in question.event_times)
+    is_wanted = within(*options.window or (-np.inf, np.inf))
+    if is_wanted.sum() > most_cells and options.event_times and not options.window:
+        reach = max(abs(time) for time in options.event_times)
         is_wanted = within(-reach, reach)
         findings.note(
             f"The cells are too many to compute them all, so the event study runs only from "
@@ -184,7 +186,7 @@ def _affordable_cells(
 
 
 def _list_cells(
-    cohorts: list[int], is_wanted: Array, question: PanelQuestion, cell_type: type[Cell]
+    cohorts: list[int], is_wanted: Array, options: PanelOptions, cell_type: type[Cell]
 ) -> list[Cell]:
     """List the differences in differences to estimate, one for each wanted cohort and period.
 
@@ -194,17 +196,17 @@ def _list_cells(
     last_period = is_wanted.shape[1] - 1
     cells = []
     for cohort, wanted_periods in zip(cohorts, is_wanted, strict=True):
-        base = cohort - 1 - question.anticipation
+        base = cohort - 1 - options.anticipation
         for period in np.flatnonzero(wanted_periods).tolist():
             # A control must be untreated in both of the periods compared, or throughout the panel
             # if only the never treated may be controls.
-            unaffected_until = last_period if question.never_treated else max(period, base)
+            unaffected_until = last_period if options.never_treated else max(period, base)
             cells.append(
                 cell_type(
                     cohort=cohort,
                     period=period,
                     base=base,
-                    untreated_until=unaffected_until + question.anticipation,
+                    untreated_until=unaffected_until + options.anticipation,
                 )
             )
     return cells
@@ -245,26 +247,26 @@ def _tally_members(cells: list[Cell], part: Rows) -> Array:
     return tally
 
 
-def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calendar) -> DataError:
+def _nothing_to_compare(starts: Array, options: PanelOptions, calendar: Calendar) -> DataError:
     """Return the error for a panel in which no treated unit can be compared with a control.
 
     `starts` holds the distinct first treated periods in order, with infinity for never.
     """
     last_period = len(calendar.times) - 1
     hint = ""
-    if question.never_treated and starts[-1] <= last_period + question.anticipation:
+    if options.never_treated and starts[-1] <= last_period + options.anticipation:
         hint = "No unit is never treated: try controls='not_yet'. "
     if 0 in calendar.times and np.inf not in starts:
         hint += "0 is one of the times, so a start of 0 does not mean never: leave those blank. "
-    if question.window:
-        hint += f"Check that window={question.window} holds an event time from 0 on. "
+    if options.window:
+        hint += f"Check that window={options.window} holds an event time from 0 on. "
     return DataError(
         "No treated unit can be compared with a control, from the period before its start to one "
         f"after. {hint}It takes units that are still untreated then, with outcomes in both periods."
     )
 
 
-def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings) -> Panel:
+def _with_pooled_cells(panel: Panel, options: PanelOptions, findings: Findings) -> Panel:
     """Mark which of the panel's cells enter the average and the curve, and return the panel.
 
     A cell is the difference in differences for one cohort in one period. Those pooled are the cells
@@ -272,27 +274,27 @@ def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings
     cell with only one control, or one cluster of controls, has no estimate of its variance, so a
     safeguard leaves it out.
     """
-    pooled = panel.pooled
-    if question.event_times is not None:
+    pooled = panel.is_pooled
+    if options.event_times is not None:
         event_times = panel.event_times
-        for time in question.event_times:
+        for time in options.event_times:
             if time not in event_times:
                 raise DataError(
                     f"No cell has event_time={time:g}. They run from {event_times.min():g} to "
                     f"{event_times.max():g}, without the base period."
                 )
-        pooled = np.isin(event_times, question.event_times)
+        pooled = np.isin(event_times, options.event_times)
         _warn_of_mixed_times(panel, pooled, findings)
     if Safeguard.UNSUPPORTED not in findings.safeguards:
-        return replace(panel, pooled=pooled)
+        return replace(panel, is_pooled=pooled)
     kept = panel.with_several_controls(pooled)
     has_single_control = pooled & ~kept
     if has_single_control.any():
         cells = list(compress(panel.cells, has_single_control))
         reason = "have a single control or cluster of them, whose variance cannot be known"
         effect = note_cells_left_out(cells, panel.periods, reason, findings)
-        findings.adjust("cells left out", panel.counts[has_single_control, 0].sum(), effect)
-    return replace(panel, pooled=kept)
+        findings.adjust("cells left out", panel.unit_counts[has_single_control, 0].sum(), effect)
+    return replace(panel, is_pooled=kept)
 
 
 def _warn_of_mixed_times(panel: Panel, pooled: Array, findings: Findings) -> None:

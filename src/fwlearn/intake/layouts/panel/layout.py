@@ -10,7 +10,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.panel import CONTROL_WEIGHTS, OUTCOMES, START, PanelQuestion, panel_of
+from fwlearn.core.panel import CONTROL_WEIGHTS, OUTCOMES, START_PERIOD, PanelOptions, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.encoding import Encoded
@@ -32,10 +32,10 @@ class PanelLayout(PlainLayout):
     has_plain_means = True
     compares_groups = True
 
-    def __init__(self, question: PanelQuestion) -> None:
+    def __init__(self, options: PanelOptions) -> None:
         """Keep the options of the difference in differences, such as the column of units."""
-        self.question = question
-        self.unit = question.unit
+        self.options = options
+        self.unit = options.unit
 
     def check(self, request: Request) -> None:
         """Refuse the start of treatment as a covariate or `by` column, and splitting="single"."""
@@ -62,7 +62,7 @@ class PanelLayout(PlainLayout):
         Only the units that are treated, or are controls, in some difference in differences are
         kept.
         """
-        return arrange_panel(encoded, self.question, findings)
+        return arrange_panel(encoded, self.options, findings)
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
         """Mark the sets of units to spread evenly over the folds, by name.
@@ -70,7 +70,7 @@ class PanelLayout(PlainLayout):
         There is a set for each period in which units start treatment, and one for the never
         treated.
         """
-        return {str(start): rows[START] == start for start in panel_of(rows).starts}
+        return {str(start): rows[START_PERIOD] == start for start in panel_of(rows).starts}
 
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
         """Mark and weight the controls and the treated, for the table of baseline covariates.
@@ -82,7 +82,7 @@ class PanelLayout(PlainLayout):
         """
         panel = panel_of(rows)
         weights = np.zeros((2, len(rows)))
-        for position in np.flatnonzero(panel.pooled):
+        for position in np.flatnonzero(panel.is_pooled):
             treated, control = panel.cells[position].members(rows)
             weights += [control * rows[CONTROL_WEIGHTS][:, position], treated]
         return weights > 0, weights

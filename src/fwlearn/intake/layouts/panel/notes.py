@@ -14,7 +14,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.panel import START, Cell, Panel, PanelQuestion
+from fwlearn.core.panel import START_PERIOD, Cell, Panel, PanelOptions
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.safeguards import Safeguard
@@ -139,7 +139,7 @@ def _warn_of_uneven_clock(calendar: Calendar, findings: Findings) -> None:
 
 def note_design(
     panel: Panel,
-    question: PanelQuestion,
+    options: PanelOptions,
     calendar: Calendar,
     varying_names: list[str],
     findings: Findings,
@@ -147,10 +147,10 @@ def note_design(
     """Note the periods, the cohorts and the controls, and any covariates that change over time."""
     cohort_count = len({cell.cohort for cell in panel.cells})
     cohort_noun = "cohorts" if cohort_count > 1 else "cohort"
-    base = f"{question.anticipation + 1} periods" if question.anticipation else "the period"
-    design = "Panel" if question.unit else "Cross-sections"
-    members = "units" if question.unit else "groups"
-    controls = "never treated" if question.never_treated else "not yet treated, or never"
+    base = f"{options.anticipation + 1} periods" if options.anticipation else "the period"
+    design = "Panel" if options.unit else "Cross-sections"
+    members = "units" if options.unit else "groups"
+    controls = "never treated" if options.never_treated else "not yet treated, or never"
     note = (
         f"{design}: {len(panel.periods)} periods, {panel.periods[0]} to {panel.periods[-1]}, and "
         f"{cohort_count} {cohort_noun}. Each change is measured from the base period, {base} "
@@ -166,13 +166,13 @@ def note_design(
 
 
 def note_unusual_units(
-    rows: Parts[Rows], panel: Panel, question: PanelQuestion, units: Axis, findings: Findings
+    rows: Parts[Rows], panel: Panel, options: PanelOptions, units: Axis, findings: Findings
 ) -> None:
     """Report the units that were left out, or whose start was moved up to the next period.
 
     Each message gives a count and a few examples.
     """
-    partitions = rows.map(partial(_unusual_units, panel, question)).gather()
+    partitions = rows.map(partial(_unusual_units, panel, options)).gather()
     for kind in partitions[0]:
         codes = np.concatenate([partition[kind] for partition in partitions])
         if not len(codes):
@@ -182,22 +182,22 @@ def note_unusual_units(
             examples.append("...")
         noun = "units" if len(codes) > 1 else "unit"
         message = f"{kind}: {len(codes):,} {noun} ({', '.join(examples)})."
-        if kind == BETWEEN_TIMES and not question.anticipation:
+        if kind == BETWEEN_TIMES and not options.anticipation:
             findings.warn(Code.START_BETWEEN_TIMES, f"{message} {PARTLY_TREATED_BASE}")
         else:
             findings.note(message)
 
 
-def _unusual_units(panel: Panel, question: PanelQuestion, part: Rows) -> dict[str, Array]:
+def _unusual_units(panel: Panel, options: PanelOptions, part: Rows) -> dict[str, Array]:
     """List one partition's units that were left out, or whose start was moved to the next period.
 
     The result maps each reason, in words, to the codes of its units.
     """
-    start = part[START]
+    start = part[START_PERIOD]
     is_unknown = start == UNKNOWN_START
     # These units have no period before the treatment could affect them. An unknown start is coded
     # as negative, so it is marked here too.
-    has_no_base = start <= question.anticipation
+    has_no_base = start <= options.anticipation
     is_in_cohort = np.isin(start, [cell.cohort for cell in panel.cells])
     lacks_outcomes = is_in_cohort & ~panel.treated(part).any(axis=1)
     is_in_no_cell = ~is_in_some_cell(panel, part)
@@ -226,7 +226,7 @@ def warn_of_few_units(
 
     def first_clusters(part: Rows) -> list[Array]:
         """List just enough treated clusters, and control clusters, to tell if they are few."""
-        sides = members_of_any(compress(panel.cells, panel.pooled), part)
+        sides = members_of_any(compress(panel.cells, panel.is_pooled), part)
         return [np.unique(part.unit[on_side])[: TUNING.few_units] for on_side in sides]
 
     partitions = rows.map(first_clusters).gather()
@@ -237,13 +237,16 @@ def warn_of_few_units(
             small_sides.append(f"{len(clusters)} {name}")
     counts = " and ".join(small_sides)
     noun = f"clusters of {cluster!r}" if cluster else "units"
-    if panel.rests_on_one(panel.pooled) and Safeguard.UNSUPPORTED in findings.safeguards:
+    if (
+        panel.has_side_in_one_cluster(panel.is_pooled)
+        and Safeguard.UNSUPPORTED in findings.safeguards
+    ):
         findings.unidentified = f"one side of the comparison is one of the {noun}"
         message = (
             f"No information: the {noun} number only {counts}. What the treatment did to one "
             "cannot be told from what else befell it."
         )
-        if panel.has_lone_treated(panel.pooled):
+        if panel.has_lone_treated(panel.is_pooled):
             message = (
                 f"Only one of the {noun} is treated, so its own noise cannot be seen. The "
                 "intervals assume that it is as noisy as a typical control, and roughly normal. "

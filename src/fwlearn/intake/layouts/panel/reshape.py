@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.panel import HISTORIES, OUTCOMES, START, WEIGHT_FACTORS, PanelQuestion
+from fwlearn.core.panel import HISTORIES, OUTCOMES, START_PERIOD, WEIGHT_FACTORS, PanelOptions
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Rows
 from fwlearn.errors import DataError
@@ -29,7 +29,7 @@ from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.axis import Axis
-from fwlearn.tables.spelling import spell
+from fwlearn.tables.spelling import as_text
 
 # This stands for a start that is not known, because the row before the first treated is missing.
 UNKNOWN_START = -1.0
@@ -49,15 +49,15 @@ KNOWN_BEFORE_AND_AFTER = 3
 def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> Parts[Rows]:
     """Return a row for each unit, in the order of their labels, however the table was split."""
     _refuse_too_wide(rows, schema, calendar)
-    template = rows.first(lambda part: part.take(np.arange(0)))
+    template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     by_unit = grouped_by_unit(rows, schema)
-    return by_unit.map(lambda long: Reshaping(long, schema, calendar).unit_rows(template)).keep()
+    return by_unit.map(lambda long: Reshaping(long, schema, calendar).unit_rows(template)).cached()
 
 
 def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> None:
     """Raise an error if the wide arrays, of every unit in every period, would not fit in memory."""
     unit_count = len(cast(Axis, schema.units).levels)
-    partition_count = 1 if rows.local else len(rows.map(len).gather())
+    partition_count = 1 if rows.is_local else len(rows.map(len).gather())
     entries = unit_count * len(calendar.times) * (len(schema.request.inputs) + 1) / partition_count
     size = entries * TUNING.bytes_in_unit_and_period
     if size > TUNING.max_panel_bytes:
@@ -76,13 +76,13 @@ class Reshaping(LongPartition):
     """
 
     @property
-    def question(self) -> PanelQuestion:
+    def options(self) -> PanelOptions:
         """Return the user's options for the difference in differences.
 
         They include the column of units, which units may be controls, and for how many periods the
         treatment is anticipated.
         """
-        return cast(PanelQuestion, self.schema.request.reading.layout)
+        return cast(PanelOptions, self.schema.request.reading.layout)
 
     def unit_rows(self, template: Rows) -> Rows:
         """Reshape this partition into a `Rows` with one row for each unit.
@@ -93,7 +93,7 @@ class Reshaping(LongPartition):
         request = self.schema.request
         self.refuse_repeated_rows(
             "If these are different people in each period (repeated cross-sections), pass "
-            f"unit=None (--cross-sections), with cluster={self.question.unit!r}."
+            f"unit=None (--cross-sections), with cluster={self.options.unit!r}."
         )
         if "start" in self.values:
             start, starts_between = self._start_from_times()
@@ -114,7 +114,7 @@ class Reshaping(LongPartition):
             ROW: np.arange(len(self.units)),
             BY: first_known(self.wide(self.values[BY])),
             OUTCOMES: outcomes,
-            START: start,
+            START_PERIOD: start,
             HISTORIES: inputs,
             STARTS_BETWEEN: starts_between,
             INPUT_TIMING: input_timing,
@@ -146,7 +146,7 @@ class Reshaping(LongPartition):
         """
         weights = self.wide(self.long.weight)
         period_count = weights.shape[1]
-        base = start - 1 - self.question.anticipation
+        base = start - 1 - self.options.anticipation
         has_base = (base >= 0) & (start < period_count)
         at_base = weights[np.arange(len(start)), np.where(has_base, base, 0).astype(int)]
         first = first_known(weights)
@@ -165,7 +165,7 @@ class Reshaping(LongPartition):
         which the treatment is anticipated count as after the start.
         """
         periods = np.arange(len(self.calendar.times))
-        is_after = periods >= start[:, None] - self.question.anticipation
+        is_after = periods >= start[:, None] - self.options.anticipation
         is_before = ~is_after
         known = ~np.isnan(inputs)
         changed = known & (inputs != first_inputs[:, None])
@@ -210,8 +210,8 @@ class Reshaping(LongPartition):
             row = not_binary[0]
             raise DataError(
                 f"The treatment {name!r} must be 0/1, booleans or yes/no, but is "
-                f"{spell(float(values[row]))} for {self.describe_unit(self.unit_of_row[row])}. If "
-                "it holds the time at which treatment starts, pass it as first_treated "
+                f"{as_text(float(values[row]))} for {self.describe_unit(self.unit_of_row[row])}. "
+                "If it holds the time at which treatment starts, pass it as first_treated "
                 "(--first-treated)."
             )
         indicator = self.wide(values)

@@ -14,7 +14,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.panel import PANEL, PERIOD, START, Panel, SectionsCell, panel_of
+from fwlearn.core.panel import PANEL, PERIOD, START_PERIOD, Panel, SectionsCell, panel_of
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.intake.encoding import Encoded
@@ -60,9 +60,9 @@ class CrossSectionsLayout(PanelLayout):
         calendar = read_calendar(encoded)
         rows = encoded.rows.map(partial(_with_periods, calendar))
         # Each person is seen once, so the tuple of covariates that change over time is empty.
-        panel = build_panel(rows, self.question, calendar, (), findings, SectionsCell)
+        panel = build_panel(rows, self.options, calendar, (), findings, SectionsCell)
         warn_of_doubtful_times(rows, panel, calendar, findings)
-        note_design(panel, self.question, calendar, [], findings)
+        note_design(panel, self.options, calendar, [], findings)
         self._note_unusual_rows(rows, panel, calendar, findings)
         if request.cluster is None:
             findings.note(
@@ -71,15 +71,15 @@ class CrossSectionsLayout(PanelLayout):
             )
 
         def keep_compared_rows(part: Rows) -> Rows:
-            return replace(part, settled={PANEL: panel}).take(_is_compared(panel, part))
+            return replace(part, fixed_choices={PANEL: panel}).take(_is_compared(panel, part))
 
         kept = rows.map(keep_compared_rows)
         used = kept.total(len)
         warn_of_few_units(kept, panel, request.cluster, findings)
         return Units(
             encoded=encoded,
-            adjusted=SiteAdjusted.without_sites(kept),
-            used=used,
+            site_adjusted=SiteAdjusted.without_sites(kept),
+            used_count=used,
             size=used,
             lengths=encoded.lengths,
             index=encoded.index,
@@ -110,13 +110,13 @@ class CrossSectionsLayout(PanelLayout):
         earlier one is then the baseline, and may already be partly treated, so that is a warning.
         The risk is avoided if `anticipation` moves the baseline further back.
         """
-        anticipation = self.question.anticipation
+        anticipation = self.options.anticipation
 
         def count(part: Rows) -> dict[str, int]:
             lacks_outcome = np.isnan(part["y"])
             # part[START] is the position of the start among the times, and part["start"] its time.
             # These rows' cohort has no period before the treatment could affect it.
-            has_no_base = (part[START] <= anticipation) & ~lacks_outcome
+            has_no_base = (part[START_PERIOD] <= anticipation) & ~lacks_outcome
             is_unused = ~_is_compared(panel, part) & ~lacks_outcome & ~has_no_base
             is_between = calendar.is_between(calendar.never_as_infinite(part["start"]))
             return {
@@ -137,7 +137,9 @@ class CrossSectionsLayout(PanelLayout):
 def _with_periods(calendar: Calendar, part: Rows) -> Rows:
     """Give each row the period in which it was observed, and that in which its treatment starts."""
     start = calendar.period_of(calendar.never_as_infinite(part["start"]))
-    return part.having({START: start, PERIOD: np.searchsorted(calendar.times, part["time"])})
+    return part.with_values(
+        {START_PERIOD: start, PERIOD: np.searchsorted(calendar.times, part["time"])}
+    )
 
 
 def _is_compared(panel: Panel, rows: Rows) -> Array:

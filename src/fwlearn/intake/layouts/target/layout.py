@@ -50,7 +50,7 @@ class TargetLayout(PlainLayout):
         """Read the study's partitions, and then the target's."""
         return open_study_and_target(data, target, request, findings)
 
-    def marks(self, table: Table, request: Request, count: int) -> dict[str, Array]:
+    def extra_columns(self, table: Table, request: Request, count: int) -> dict[str, Array]:
         """Return the extra arrays, by key, to store with a partition's `count` usable rows.
 
         One flags whether the rows are the target's. A target has no treatments or outcomes, so its
@@ -74,9 +74,9 @@ class TargetLayout(PlainLayout):
             encoded = with_cells_split(encoded, findings)
         return Units(
             encoded=encoded,
-            adjusted=SiteAdjusted.without_sites(encoded.rows),
-            used=encoded.table_summary.used,
-            size=encoded.table_summary.used - encoded.table_summary.in_target,
+            site_adjusted=SiteAdjusted.without_sites(encoded.rows),
+            used_count=encoded.table_summary.used_count,
+            size=encoded.table_summary.used_count - encoded.table_summary.in_target,
             lengths=encoded.lengths,
         )
 

@@ -25,7 +25,7 @@ from fwlearn.intake.table_summary import (
 )
 from fwlearn.tables import Column, File, column_names, pieces
 from fwlearn.tables.axis import as_numbers, labels_of, level_numbers
-from fwlearn.tables.spelling import fold, match_level_or_code
+from fwlearn.tables.spelling import casefolded, match_level_or_code
 
 
 def open_study_and_target(
@@ -68,7 +68,7 @@ def _open_target(
         described = [name for name in request.described if _has_column(target, name)]
         # If no column is needed, one is read all the same, so that the rows can be counted.
         columns = [*request.inputs, *described, *design_columns] or _column_names(target)[:1]
-        tables = open_partitions(target, request, columns).keep()
+        tables = open_partitions(target, request, columns).cached()
         # Dask reads lazily. This makes it read now, so that any error is put down to the target.
         tables.total(len)
     except DataError as error:
@@ -88,7 +88,7 @@ def _column_names(data: Any) -> list[str]:
 
 def _has_column(data: Any, name: str) -> bool:
     """Say whether a table has the named column, whatever its case and spacing."""
-    return fold(name) in map(fold, _column_names(data))
+    return casefolded(name) in map(casefolded, _column_names(data))
 
 
 def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], table: Table) -> Table:
@@ -108,7 +108,7 @@ def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], tab
         elif use != "weights" and table.is_target and name not in inputs:
             column = _as_labels(columns[name])
             levels = tuple(f"target {level}" for level in column.levels)
-            columns[name] = replace(column, levels=levels, codes=())
+            columns[name] = replace(column, levels=levels, stored_codes=())
     return replace(table, columns=columns)
 
 

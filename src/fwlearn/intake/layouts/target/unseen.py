@@ -16,7 +16,7 @@ from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.text import cell
+from fwlearn.core.text import format_value
 from fwlearn.errors import DataError
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.tuning import TUNING
@@ -92,7 +92,7 @@ def _study_values(rows: Parts[Rows], axes: list[Axis]) -> list[Array]:
 
     def values_in_partition(part: Rows) -> list[Array]:
         values = []
-        for axis, column in zip(axes, part.of_study().x.T, strict=True):
+        for axis, column in zip(axes, part.study_rows().x.T, strict=True):
             distinct = np.unique(column)
             # NaN sorts last, so the greatest number is one of the last two.
             values.append(distinct if axis.levels else np.r_[distinct[:1], distinct[-2:]])
@@ -171,14 +171,14 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
     `in_study` holds the study's levels in order or, for a numeric covariate, sorted values that
     include its least and greatest. It ends with NaN if the covariate is ever missing there.
     """
-    study_has_gaps = np.isnan(in_study).any()
+    study_has_missing = np.isnan(in_study).any()
     numbers = in_study[~np.isnan(in_study)]
     if axis.levels or not len(numbers):
         is_seen = np.isin(values, numbers)
     else:
         distance = np.abs(values - np.clip(values, numbers[0], numbers[-1]))
         is_seen = distance <= TUNING.beyond_range_share * np.ptp(numbers)
-    return np.where(np.isnan(values), not study_has_gaps, ~is_seen)
+    return np.where(np.isnan(values), not study_has_missing, ~is_seen)
 
 
 def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
@@ -209,6 +209,6 @@ def _describe_unseen(axis: Axis, in_study: Array, values: Array) -> str:
         phrases.append(f"= {quote_some(levels, TUNING.named_unseen_levels)}")
     elif len(numbers) and len(study_numbers):
         low, high = axis.display(study_numbers[[0, -1]])
-        phrases.append(f"well outside {cell(low)} to {cell(high)}")
+        phrases.append(f"well outside {format_value(low)} to {format_value(high)}")
     # With no phrase, the covariate is known in the target and always missing in the study.
     return f"{axis.name} {' or '.join(phrases or ['known'])}"

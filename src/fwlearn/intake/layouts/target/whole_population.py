@@ -30,7 +30,7 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     unchanged. A note on what was done is added to `findings`.
     """
     counts = encoded.table_summary
-    study_rows = counts.used - counts.in_target
+    study_rows = counts.used_count - counts.in_target
     wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
     # The target's weights have a mean of 1, so they add up to its number of rows.
     copies_per_weight = wanted_rows / counts.in_target
@@ -54,7 +54,7 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
             return part
         source_row = np.repeat(np.arange(len(part)), copies)
         copy_numbers = offset + np.arange(len(source_row))
-        rows = part.take(source_row).having({POSITION: study_rows + copy_numbers})
+        rows = part.take(source_row).with_values({POSITION: study_rows + copy_numbers})
         # Each copy is a unit of its own, numbered after the units that are already in use.
         first_unit = largest_units.max() + 1 if part.clustered else study_rows
         return replace(
@@ -71,6 +71,9 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
         note += f" The diagnostics count it as {target_size:,} rows, which share its weights."
     findings.note(note)
     counts = replace(
-        counts, rows=counts.rows + added, used=counts.used + added, in_target=target_size
+        counts,
+        rows=counts.rows + added,
+        used_count=counts.used_count + added,
+        in_target=target_size,
     )
     return replace(encoded, rows=encoded.rows.map(split, offsets), table_summary=counts)

@@ -34,7 +34,7 @@ def columns_that_reveal_events(
     At the study's first visit such blanks raise an error instead, because the values there are
     baseline covariates, which every model reads.
     """
-    if not summary.question.terminal or not summary.varying.names:
+    if not summary.options.terminal or not summary.varying.names:
         return ()
     at_first, later, changed_counts = rows.total(_count_blanks)
     revealing = []

@@ -15,7 +15,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.rows import COUNTED, Rows
+from fwlearn.core.rows import COUNTED_PREFIX, Rows
 from fwlearn.core.visits import PersonTime
 from fwlearn.intake.layouts.visits.people import (
     LAST_PERIOD,
@@ -34,7 +34,7 @@ class VisitSummary:
     Such a table has a row for each person and time. A period is a position among its distinct
     times. A plan says which treatment to give at each time.
 
-    question: the estimand's settings for the table, such as its horizon and varying covariates.
+    options: the estimand's settings for the table, such as its horizon and varying covariates.
     time_column: the name of the column of times.
     labels: each period's time, as text.
     varying: the names and levels of the varying covariates.
@@ -46,7 +46,7 @@ class VisitSummary:
         same row. `event_blanks.py` explains them.
     """
 
-    question: PersonTime
+    options: PersonTime
     time_column: str
     labels: tuple[str, ...]
     varying: Columns
@@ -66,7 +66,7 @@ class VisitSummary:
         outcomes = rows[OUTCOMES]
         has_outcome = ~np.isnan(outcomes[:, horizon])
         everyone = np.ones(len(rows), bool)
-        had_event = (outcomes == 1) & self.question.terminal
+        had_event = (outcomes == 1) & self.options.terminal
         history = History(self, rows)
 
         def is_not_lost(period: int) -> Array:
@@ -110,14 +110,14 @@ class VisitSummary:
             PRESENT: np.column_stack([*present, has_outcome]),
             EVENT_FREE: np.column_stack(event_free),
         }
-        if self.question.terminal:
-            values[COUNTED + "at_risk"] = rows[LAST_PERIOD] >= horizon
+        if self.options.terminal:
+            values[COUNTED_PREFIX + "at_risk"] = rows[LAST_PERIOD] >= horizon
         schedule = Schedule(
             steps=tuple(steps),
-            first_arms=self.question.first_arms,
+            first_arms=self.options.first_arms,
             outcome_label=self.labels[horizon],
             has_later_treatments=self.treatment_changes,
-            can_end_early=self.question.terminal,
+            can_end_early=self.options.terminal,
         )
         by_period = (OUTCOMES, VARYING, TREATMENTS)
         kept = {key: array for key, array in rows.values.items() if key not in by_period}
@@ -125,7 +125,7 @@ class VisitSummary:
             rows,
             values=kept | values | history.values,
             role_labels={**rows.role_labels, **history.about},
-            settled={**rows.settled, SCHEDULE: schedule},
+            fixed_choices={**rows.fixed_choices, SCHEDULE: schedule},
         )
 
     def _place(self, period: int) -> str:
@@ -174,7 +174,7 @@ class History:
                 keys[-1] = self._without_revealing_columns(keys[-1])
         # Past outcomes are left out if the outcome is an event that ends follow-up, because they
         # are 0 for everyone who is still followed.
-        if not summary.question.terminal:
+        if not summary.options.terminal:
             past_outcomes = self.rows[OUTCOMES][:, :, None]
             keys += self._add(
                 OUTCOMES,

@@ -15,7 +15,7 @@ from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Row
 from fwlearn.core.visits import PersonTime
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.long_rows import LongPartition, carry_forward, first_known
-from fwlearn.tables.spelling import spell
+from fwlearn.tables.spelling import as_text
 
 # This array (people, periods) holds the outcomes. An event that ends follow-up stays 1 thereafter.
 OUTCOMES = "_outcomes"
@@ -42,7 +42,7 @@ class People(LongPartition):
     """This class reshapes one partition of a person-time table into a row for each person."""
 
     @property
-    def question(self) -> PersonTime:
+    def options(self) -> PersonTime:
         """Return the `PersonTime` record, in which the estimand describes its table of visits.
 
         It names the column of people, the covariates that vary over time, the time of the outcome
@@ -65,11 +65,11 @@ class People(LongPartition):
         periods = np.arange(outcomes.shape[1])
         # This is each person's last period with an outcome, or -1 if they have none.
         last_period = np.max(np.where(np.isnan(outcomes), -1, periods), axis=1, initial=-1)
-        if self.question.terminal:
+        if self.options.terminal:
             self._refuse_late_entry(~has_row[:, 0])
             outcomes = self._cumulative_events(outcomes, last_period)
 
-        varying_columns = [request.inputs.index(name) for name in self.question.varying]
+        varying_columns = [request.inputs.index(name) for name in self.options.varying]
         varying = self.wide(self.long.x[:, varying_columns])
         values = (
             self._design_values()
@@ -84,7 +84,7 @@ class People(LongPartition):
                 HAS_ROW: has_row,
             }
         )
-        if self.question.first_arms:  # the study has a treatment
+        if self.options.first_arms:  # the study has a treatment
             values |= self._treatment_values(last_period)
 
         independent_unit = self.units
@@ -108,7 +108,7 @@ class People(LongPartition):
         at_start = np.empty((len(self.units), len(names)))
         for column, name in enumerate(names):
             values = matrix[:, column]
-            if name in self.question.varying:
+            if name in self.options.varying:
                 at_start[:, column] = self.wide(values)[:, 0]
             else:
                 advice = "If it is measured at each visit, list it in varying= (--varying)."
@@ -128,7 +128,7 @@ class People(LongPartition):
             if key in self.values:
                 values[key] = self.constant_within_units(self.values[key], name)
         # Any role that is left over holds a probability of treatment that the user gave.
-        known_chances = request.roles.keys() - {"y", "a", "time", *self.question.plan_keys}
+        known_chances = request.roles.keys() - {"y", "a", "time", *self.options.plan_keys}
         for key in known_chances:
             values[key] = first_known(self.wide(self.values[key]))
         return values
@@ -151,7 +151,7 @@ class People(LongPartition):
         for person, period in np.argwhere(~np.isnan(outcomes) & ~np.isin(outcomes, (0, 1)))[:1]:
             raise DataError(
                 f"With terminal=True the outcome {name!r} must be 0 or 1, but it is "
-                f"{spell(float(outcomes[person, period]))} for {self.describe_unit(person)} at "
+                f"{as_text(float(outcomes[person, period]))} for {self.describe_unit(person)} at "
                 f"{self.describe_period(period)}."
             )
         periods = np.arange(outcomes.shape[1])
@@ -191,7 +191,7 @@ class People(LongPartition):
                 "that person out."
             )
 
-        plan_keys = self.question.plan_keys
+        plan_keys = self.options.plan_keys
         treatments = np.empty(arms.shape)
         changed = np.zeros(arms.shape, bool)
         # Each key holds the treatment, recoded to say which plans it agrees with. Plans that change

@@ -53,9 +53,9 @@ class PersonTimeLayout(PlainLayout):
 
     absorbs_sites = False
 
-    def __init__(self, question: PersonTime) -> None:
-        self.question = question
-        self.unit = question.unit
+    def __init__(self, options: PersonTime) -> None:
+        self.options = options
+        self.unit = options.unit
 
     def settle(self, request: Request) -> Request:
         """Add to the request the clusters that a table of repeated visits implies.
@@ -78,9 +78,9 @@ class PersonTimeLayout(PlainLayout):
         schema = encoded.schema
         request = schema.request
         calendar = self._calendar(encoded)
-        no_rows = encoded.rows.first(lambda part: part.take(np.arange(0)))
+        no_rows = encoded.rows.from_first_piece(lambda part: part.take(np.arange(0)))
         by_person = grouped_by_unit(encoded.rows, schema)
-        rows = by_person.map(lambda long: People(long, schema, calendar).rows(no_rows)).keep()
+        rows = by_person.map(lambda long: People(long, schema, calendar).rows(no_rows)).cached()
         person_count = rows.total(len)
         summary = self._summarise(rows, schema, calendar)
         horizon_periods = self._horizon_periods(summary, calendar)
@@ -100,20 +100,20 @@ class PersonTimeLayout(PlainLayout):
             # The folds are balanced on who has an outcome at the last horizon.
             values["y"] = part[OUTCOMES][:, max(horizon_periods)]
             return replace(
-                part, values=values, settled={VISIT_SUMMARY: summary, CALENDAR: calendar}
+                part, values=values, fixed_choices={VISIT_SUMMARY: summary, CALENDAR: calendar}
             )
 
         horizons = [_as_key(calendar, period) for period in horizon_periods]
         # With several horizons, the call gives a family of fits, one for each.
-        is_family = self.question.horizon is None or isinstance(self.question.horizon, tuple)
+        is_family = self.options.horizon is None or isinstance(self.options.horizon, tuple)
         estimand: Any = request.estimand
         estimand = replace(estimand, horizon=horizons if is_family else horizons[0])
         schema = replace(schema, request=replace(request, estimand=estimand))
         people_by_partition = rows.map(len).gather()
         return Units(
             encoded=replace(encoded, schema=schema),
-            adjusted=SiteAdjusted.without_sites(rows.map(with_outcome_at_last_horizon)),
-            used=person_count,
+            site_adjusted=SiteAdjusted.without_sites(rows.map(with_outcome_at_last_horizon)),
+            used_count=person_count,
             size=person_count,
             lengths=people_by_partition,
             index=unit_index(cast(Axis, schema.units)) if len(people_by_partition) == 1 else None,
@@ -126,8 +126,8 @@ class PersonTimeLayout(PlainLayout):
         attendance up to then.
         """
         horizon = cast(PersonTime, request.reading.layout).horizon
-        calendar = rows.settled[CALENDAR]
-        return rows.settled[VISIT_SUMMARY].up_to(_period_at(calendar, horizon), rows)
+        calendar = rows.fixed_choices[CALENDAR]
+        return rows.fixed_choices[VISIT_SUMMARY].up_to(_period_at(calendar, horizon), rows)
 
     def _calendar(self, encoded: Encoded) -> Calendar:
         """Collect the table's distinct times, and check that they are visits that people share.
@@ -147,7 +147,7 @@ class PersonTimeLayout(PlainLayout):
                 f"{TUNING.most_visit_times}. {_advice_on_bins(name, is_dated)}"
             )
         # `plan_keys` has one entry for plans that never change, and otherwise one for each time.
-        plan_length = len(self.question.plan_keys)
+        plan_length = len(self.options.plan_keys)
         if plan_length > 1 and plan_length != len(times):
             raise DataError(
                 f"A plan must be one label, or one for each of the {len(times)} values of "
@@ -171,12 +171,12 @@ class PersonTimeLayout(PlainLayout):
 
     def _summarise(self, rows: Parts[Rows], schema: Schema, calendar: Calendar) -> VisitSummary:
         """Count who remains at each time, and find whether anyone's treatment changes."""
-        question = self.question
+        options = self.options
         periods = np.arange(len(calendar.times))
 
         def count(part: Rows) -> list[Array]:
             outcomes = part[OUTCOMES]
-            had_event = (outcomes == 1) & question.terminal
+            had_event = (outcomes == 1) & options.terminal
             # Someone who has had the event is not lost, since their later outcomes are known.
             remains = (part[LAST_PERIOD][:, None] >= periods) | had_event
             changes = np.sum(part.values.get(CHANGED, 0))
@@ -184,11 +184,11 @@ class PersonTimeLayout(PlainLayout):
 
         outcome_counts, remaining_counts, change_count = rows.total(count)
         return VisitSummary(
-            question=question,
+            options=options,
             time_column=schema.request.roles["time"].names[0],
             labels=tuple(str(calendar.label(time)) for time in calendar.times),
-            varying=schema.input_columns(question.varying),
-            treatment_changes=bool(change_count) or len(set(question.plan_keys)) > 1,
+            varying=schema.input_columns(options.varying),
+            treatment_changes=bool(change_count) or len(set(options.plan_keys)) > 1,
             outcome_counts=outcome_counts,
             remaining_counts=remaining_counts,
         )
@@ -200,7 +200,7 @@ class PersonTimeLayout(PlainLayout):
         error to ask for any other time.
         """
         periods_with_outcomes = np.flatnonzero(summary.outcome_counts).tolist()
-        asked = self.question.horizon
+        asked = self.options.horizon
         if asked is None:
             return periods_with_outcomes
         periods = []
@@ -220,7 +220,7 @@ class PersonTimeLayout(PlainLayout):
         """Refuse missing outcomes at a horizon, unless the estimand allows people to leave."""
         for period in periods:
             missing = people - summary.outcome_counts[period]
-            if missing and not self.question.attrition:
+            if missing and not self.options.attrition:
                 raise DataError(
                     f"{missing:,} of {people:,} people have no {request.estimand.outcome!r} at "
                     f"{summary.time_column} = {summary.labels[period]}. If they left, model "
@@ -236,7 +236,7 @@ class PersonTimeLayout(PlainLayout):
         The usual cause is a baseline visit at which nobody is treated yet, so that nobody can
         follow the plan "always treat". The check applies only if the treatment changes over time.
         """
-        for arm in set(self.question.first_arms):
+        for arm in set(self.options.first_arms):
             if summary.treatment_changes and not rows.total(partial(_count_starting, arm)):
                 treatment = request.roles["a"].names[0]
                 first_time = f"{summary.time_column} = {summary.labels[0]}"
@@ -283,7 +283,7 @@ class PersonTimeLayout(PlainLayout):
                 f"{counts['after leaving']:,} rows come after a person's last outcome. Those "
                 "people had left, so the rows were not used."
             )
-        varying_by = [name for name in request.by if name in self.question.varying]
+        varying_by = [name for name in request.by if name in self.options.varying]
         if varying_by:
             findings.note(f"The curve is in each person's first value of {listed(varying_by)}.")
         if not summary.treatment_changes:

@@ -29,8 +29,8 @@ class WideVisitsLayout(PlainLayout):
     It infers how long each person stayed in the study from which of their columns are blank.
     """
 
-    def __init__(self, question: WideVisits) -> None:
-        self.question = question
+    def __init__(self, options: WideVisits) -> None:
+        self.options = options
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Attach the schedule of visits to the rows, and mark who is followed at each step."""
@@ -39,26 +39,28 @@ class WideVisitsLayout(PlainLayout):
         steps, later_columns = self._steps_and_columns(request)
         distinct_outcomes = encoded.table_summary.summaries[request.estimand.outcome].values
         is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
-        people = units.adjusted.rows.keep()
+        people = units.site_adjusted.rows.cached()
         # Work out which columns' blanks mean that a person had left, or had had the event.
         attendance = Attendance.of(people, later_columns, len(steps), is_binary)
         schedule = Schedule(
             steps=tuple(steps),
-            first_arms=self.question.first_arms,
+            first_arms=self.options.first_arms,
             has_later_treatments=any(step.treatment for step in steps),
             can_end_early=bool(attendance.shows_survival)
-            or any(visit.event for visit in self.question.visits),
+            or any(visit.event for visit in self.options.visits),
         )
 
         def with_marks(part: Rows) -> Rows:
             marks = {PRESENT: attendance.present(part), EVENT_FREE: attendance.event_free(part)}
-            return replace(part, settled={**part.settled, SCHEDULE: schedule}).having(marks)
+            return replace(
+                part, fixed_choices={**part.fixed_choices, SCHEDULE: schedule}
+            ).with_values(marks)
 
         rows = people.map(with_marks)
         check_treatments(rows, attendance)
         warn_of_carried_values(rows, attendance, findings)
         _note_reading(rows, attendance, findings)
-        return replace(units, adjusted=replace(units.adjusted, rows=rows))
+        return replace(units, site_adjusted=replace(units.site_adjusted, rows=rows))
 
     def _steps_and_columns(self, request: Request) -> tuple[list[Step], list[LaterColumn]]:
         """List the steps of follow-up, and the columns that are recorded after the start.
@@ -70,7 +72,7 @@ class WideVisitsLayout(PlainLayout):
         steps = [Step(place="the start")]
         columns = []
         history: tuple[str, ...] = ()
-        for number, visit in enumerate(self.question.visits, 1):
+        for number, visit in enumerate(self.options.visits, 1):
             place = f"visit {number}"
             # A column is listed just before its step is added, so `len(steps)` is its step.
             if visit.event:
@@ -102,7 +104,7 @@ def _note_reading(rows: Parts[Rows], attendance: Attendance, findings: Findings)
     They count the people whose follow-up ended in the event. They also name any columns, such as
     age, that were not used to decide who attended a visit.
     """
-    template = rows.first(lambda part: part.take(np.arange(0)))
+    template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     ended_count = rows.total(lambda part: np.sum(~part[EVENT_FREE][:, -1]))
     if ended_count:
         note = f"Follow-up ended early in the event for {ended_count:,} people"

@@ -25,7 +25,7 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT
 
 def check_treatments(rows: Parts[Rows], attendance: Attendance) -> None:
     """Refuse a treatment that is blank for someone who stayed, or filled in for those who left."""
-    template = rows.first(lambda part: part.take(np.arange(0)))
+    template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     treatments = [column for column in attendance.columns if column.kind == "treatment"]
     for treatment in reversed(treatments):
         _refuse_blank_treatment(rows, treatment, treatment.name(template))
@@ -96,7 +96,7 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
     an outcome than among the others.
     """
     covariates = [column for column in attendance.columns if column.kind == "covariate"]
-    template = rows.first(lambda part: part.take(np.arange(0)))
+    template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
 
     def earlier_columns(part: Rows, column: LaterColumn) -> dict[str, Array]:
         """Return, by name, the covariates of the visit before `column`, or else the baseline's."""

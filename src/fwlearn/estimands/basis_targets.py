@@ -21,7 +21,7 @@ Guess = tuple[Array, Array | None]
 
 
 @dataclass(frozen=True)
-class Guesses:
+class BasisTargets:
     """This holds rough estimates of the curve at each row, from which its basis is learned.
 
     With many `by` columns, a model of those columns is fitted to each rough estimate, or guess.
@@ -41,9 +41,9 @@ class Guesses:
     arm_outcomes: Sequence[tuple[Array, Array]] = ()
 
 
-def effect_guesses(
+def effect_basis_targets(
     rows: Rows, effect: Array, fitted_outcome: Array, residual: Array, precision: Array
-) -> Guesses:
+) -> BasisTargets:
     """Build the responses and weights of the S-, X- and R-learners of a treatment's effect.
 
     With many `by` columns, a model is fitted to each response, and the models' predictions serve as
@@ -76,4 +76,4 @@ def effect_guesses(
     arm_outcomes = [(fitted_outcome + residual, precision * (rows["a"] == arm)) for arm in (0, 1)]
     # The search for nonlinear structure uses the R-learner's response. The X-learner's leans on the
     # outcome model, and so shows only part of what that model misses.
-    return Guesses(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)
+    return BasisTargets(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)

@@ -27,45 +27,45 @@ def _in_any_case(texts: Sequence[str]) -> set[str]:
 
 
 @lru_cache
-def gap_texts(usual: bool = True) -> pa.Array:
+def missing_texts(usual: bool = True) -> pa.Array:
     """Return the texts that mean a missing value, such as NA, or only "" if `usual` is false."""
     # "Na" is left out because it may be sodium. "NaT" is how pandas writes a missing date.
     texts = _in_any_case(_USUAL) - {"Na"} | {"NaT"} if usual else {""}
     return pa.array(sorted(texts), pa.large_string())
 
 
-def without_gap_texts(cells: pa.Array, context: Context) -> pa.Array:
+def without_missing_texts(cells: pa.Array, context: Context) -> pa.Array:
     """Make a text cell missing if it is one of the user's codes in the option `missing`.
 
     `cells` may be plain or dictionary-encoded Arrow text. The cells that change are counted in
-    `context.blanked`.
+    `context.made_missing`.
     """
-    if not context.use.missing:
+    if not context.use.missing_codes:
         return cells
-    spelt = pa.array(sorted(_in_any_case(context.use.missing)), pa.large_string())
+    spelt = pa.array(sorted(_in_any_case(context.use.missing_codes)), pa.large_string())
     texts = cells.cast(pa.large_string())
     is_gap = pc.is_in(pc.utf8_trim(texts, PADDING), spelt)
-    context.blanked[BY_OPTION] += is_gap.true_count
+    context.made_missing[BY_OPTION] += is_gap.true_count
     return pc.if_else(is_gap, pa.scalar(None, texts.type), texts)
 
 
-def gap_codes(context: Context) -> list[float]:
+def missing_codes(context: Context) -> list[float]:
     """List those of the user's missing-value codes that are numbers."""
     codes = []
-    for text in context.use.missing:
+    for text in context.use.missing_codes:
         with suppress(ValueError):
             is_comma = "," in context.reading.decimal_marks_used or context.decimal == ","
             codes.append(float(text.replace(",", ".") if is_comma else text))
     return codes
 
 
-def is_gap_code(values: NDArray[np.float64], context: Context) -> NDArray[np.bool_]:
+def is_missing_code(values: NDArray[np.float64], context: Context) -> NDArray[np.bool_]:
     """Return whether each value is one of the user's codes for a missing value.
 
     Codes are compared as numbers, so that "-99" also covers -99.0. A code also covers its rounding
     to single precision, in which the column may once have been stored.
     """
-    codes = np.array(gap_codes(context))
+    codes = np.array(missing_codes(context))
     is_gap = np.isin(values, codes)
     with np.errstate(over="ignore"):
         # Single precision changes some codes: 99.9 becomes 99.90000153, and 999999999 becomes 1e9.
@@ -89,20 +89,24 @@ def blank(
     values: NDArray[np.float64], where: NDArray[np.bool_], context: Context, cause: str = BY_OPTION
 ) -> NDArray[np.float64]:
     """Make the values missing where `where` is true, and count them under `cause`."""
-    context.blanked[cause] += int(where.sum())
+    context.made_missing[cause] += int(where.sum())
     return np.where(where, np.nan, values) if where.any() else values
 
 
-def without_gap_codes(values: NDArray[np.float64], context: Context) -> NDArray[np.float64]:
+def without_missing_codes(values: NDArray[np.float64], context: Context) -> NDArray[np.float64]:
     """Replace the user's missing-value codes, such as -99, by NaN, and count them in `context`."""
-    return blank(values, is_gap_code(values, context), context) if context.use.missing else values
+    return (
+        blank(values, is_missing_code(values, context), context)
+        if context.use.missing_codes
+        else values
+    )
 
 
-def count_blanked(blanked: Mapping[str, int]) -> str:
+def count_blanked(made_missing: Mapping[str, int]) -> str:
     """Say how many cells were made missing for each reason, as in "3 by the option missing"."""
-    return " and ".join(f"{count:,} {cause}" for cause, count in blanked.items())
+    return " and ".join(f"{count:,} {cause}" for cause, count in made_missing.items())
 
 
-def blanked_notice(name: str, blanked: Mapping[str, int]) -> str:
+def blanked_notice(name: str, made_missing: Mapping[str, int]) -> str:
     """Write the message that says how many of a column's cells were made missing, and why."""
-    return f"Column {quote(name)} had cells blanked as gaps: {count_blanked(blanked)}."
+    return f"Column {quote(name)} had cells blanked as gaps: {count_blanked(made_missing)}."

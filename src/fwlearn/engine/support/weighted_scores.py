@@ -1,6 +1,6 @@
 """Model the variance of each row's pseudo-outcome, and find the regions without enough data.
 
-Every average and every curve starts from the `Information` that is made here.
+Every average and every curve starts from the `WeightedScores` that is made here.
 
 A *score* is a row's pseudo-outcome, and its *noise* is its modelled variance. A *gap* is a region
 of `by` that the data do not support. A *group* is one combination of the levels of the categorical
@@ -36,11 +36,11 @@ from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview, overview_of
-from fwlearn.series.regions import Region, first_holding
+from fwlearn.series.regions import Region, first_region_containing
 
 
 @dataclass(frozen=True)
-class Information:
+class WeightedScores:
     """This holds the scored rows, ready to be averaged and smoothed, and the unsupported regions.
 
     all_rows: all the rows, with their modelled variances and the weights used to fit the curve.
@@ -71,13 +71,13 @@ class Information:
     dose_overlap: DoseOverlap | None
 
 
-def information_of(
+def weight_scores(
     parts: Parts[ScoredChunk],
     sample: ScoredChunk,
     plan: CurvePlan,
     findings: Findings,
     dose_overlap: DoseOverlap | None = None,
-) -> Information:
+) -> WeightedScores:
     """Weight the rows, model their scores' variances, and find the unsupported regions of `by`.
 
     `sample` holds some of the rows, with all of `by` even if the basis is learned.
@@ -91,7 +91,7 @@ def information_of(
     # Allow for a weak instrument, weight a ratio's rows by their expected denominators, and model
     # the variance of each row's score.
     weak_gaps: list[SupportGap] = []
-    has_instrument = score.reliability.relevance is not None and not findings.unidentified
+    has_instrument = score.reliability.instrument_effect is not None and not findings.unidentified
     if has_instrument and columns.labels and Safeguard.WEAK_IDENTIFICATION in safeguards:
         weak_gaps, error_factors = weak_instrument_gaps(
             with_complete_by(parts), columns, overview, groups
@@ -103,7 +103,7 @@ def information_of(
         overview = overview_of(with_complete_by(parts), columns.levels)
     bounds = outcome_bounds(parts)
     noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in safeguards)
-    all_rows = parts.map(noise.added_to).keep()
+    all_rows = parts.map(noise.added_to).cached()
     complete = with_complete_by(all_rows)
     if complete is not all_rows:
         _report_missing_by(all_rows, plan, findings)
@@ -115,11 +115,11 @@ def information_of(
     all_gaps += ruled_out_doses
     # Put first the gaps whose rows the curve leaves out, then the others that are clearly not due
     # to chance, each from the largest down.
-    all_gaps.sort(key=lambda gap: (not gap.is_left_out, not gap.is_clear, -gap.rows))
+    all_gaps.sort(key=lambda gap: (not gap.is_left_out, not gap.is_beyond_chance, -gap.rows))
     gaps = all_gaps if Safeguard.UNSUPPORTED in safeguards else []
 
     # Choose the rows for the curve and for its tests. Either is None if too few would remain.
-    left_out = [gap.buffered or gap.region for gap in gaps if gap.is_left_out]
+    left_out = [gap.widened_region or gap.region for gap in gaps if gap.is_left_out]
     # A ratio's curve is for the rows that its denominator counts, so it keeps to their range.
     range_to_keep = overview if score.quotient and gaps else None
     supported = _rows_outside(complete, left_out, range_to_keep)
@@ -136,14 +136,14 @@ def information_of(
     if findings.unidentified:
         unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
         tested = None
-    return Information(
+    return WeightedScores(
         all_rows=all_rows,
         overview=overview,
         curve_rows=complete if supported is None else supported,
         test_rows=tested,
         unsupported=tuple(unsupported),
-        empty_by_chance=tuple(gap.region for gap in gaps if not gap.is_clear),
-        bounds=bounds.of_target(score.target) if Safeguard.RANGE in safeguards else Bounds(),
+        empty_by_chance=tuple(gap.region for gap in gaps if not gap.is_beyond_chance),
+        bounds=bounds.of_target(score.estimand_kind) if Safeguard.RANGE in safeguards else Bounds(),
         outcome_bounds=bounds,
         noise=noise,
         design=Design.of(all_rows, Safeguard.SMALL_SAMPLE in safeguards),
@@ -153,7 +153,7 @@ def information_of(
 
 def with_complete_by(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
     """Select the rows that have every value of `by`. If none lacks one, return `parts` itself."""
-    if parts.first(lambda chunk: chunk.has_by is None):
+    if parts.from_first_piece(lambda chunk: chunk.has_by is None):
         return parts
     return parts.map(lambda chunk: chunk.take(cast(Array, chunk.has_by)))
 
@@ -245,7 +245,7 @@ def _untested_regions(
     return [
         gap.region
         for gap in gaps
-        if gap.is_clear and (not gap.region.ranged_columns or gap in ruled_out_doses)
+        if gap.is_beyond_chance and (gap.region.is_whole_group or gap in ruled_out_doses)
     ]
 
 
@@ -262,7 +262,7 @@ def _rows_outside(
         return parts
 
     def outside(chunk: ScoredChunk) -> ScoredChunk:
-        is_kept = first_holding(regions, chunk.x) < 0
+        is_kept = first_region_containing(regions, chunk.x) < 0
         if within is not None:
             is_kept &= ((chunk.x >= within.low) & (chunk.x <= within.high)).all(axis=1)
         return chunk if is_kept.all() else chunk.take(is_kept)
@@ -289,13 +289,15 @@ def _with_guesses(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[
 
     def sums(chunk: ScoredChunk) -> Array:
         # The first bin takes the rows that lie in no region, and is dropped.
-        bin_of_row = first_holding(regions, chunk.x) + 1
+        bin_of_row = first_region_containing(regions, chunk.x) + 1
         bin_count = len(regions) + 1
         scores = np.bincount(bin_of_row, chunk.weight * chunk.y, bin_count)
         weights = np.bincount(bin_of_row, chunk.weight, bin_count)
         return np.column_stack([scores, weights])[1:]
 
     return [
-        replace(region, guess=float(total_score / total_weight) if total_weight else None)
+        replace(
+            region, fallback_estimate=float(total_score / total_weight) if total_weight else None
+        )
         for region, (total_score, total_weight) in zip(regions, parts.total(sums), strict=True)
     ]
