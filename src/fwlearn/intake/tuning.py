@@ -303,7 +303,7 @@ class IntakeTuning:
     """A panel of at most this many units gets linear models and no folds. So few controls can show
     little more than a line, and each cell needs its own (judgement)."""
 
-    cells_in_a_row: int = 4
+    cells_worth_one_row: int = 4
     """In setting the number of splits, a unit is worth at least one row for every so many cells.
     The noise of the folds averages out over the cells' models (judgement)."""
 
@@ -320,13 +320,13 @@ class IntakeTuning:
     """An interval between periods is a single step if it is under this multiple of the shortest
     interval (judgement)."""
 
-    uneven_date_steps: float = 0.2
+    step_tolerance: float = 0.2
     """Dates are evenly spaced if every interval is within this share of a step of a whole number of
     steps. Months, quarters and yearly waves stay within it. A start that falls after the last
     period is given the same slack."""
 
-    uneven_number_steps: float = 0.01
-    """This replaces `uneven_date_steps` in judging the spacing of numeric times (judgement)."""
+    fine_step_tolerance: float = 0.01
+    """This replaces `step_tolerance` in judging the spacing of numeric times (judgement)."""
 
     plausible_years: range = range(1900, 2100)
     """Times such as 202004 are read as a year and a part of it if the year is among these

@@ -55,8 +55,9 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
     rows = one_row_per_unit(encoded.rows, schema, calendar)
     _refuse_cross_sections(rows, unit_axis)
 
+    # This is a mask of the inputs (covariates and `by` columns) that change over time.
     changing = changing_inputs(rows, schema)
-    # These are the positions of the covariates that change over time.
+    # These are the positions of the covariates among them.
     varying = tuple(
         column
         for column, name in enumerate(request.inputs)
@@ -89,13 +90,26 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
         encoded=encoded,
         site_adjusted=SiteAdjusted.without_sites(kept),
         used_count=used,
-        # This is the number of ordinary rows that would be as informative, which sets how often the
-        # folds are redrawn. A unit counts as one row for every two periods or, if that is more, for
-        # every `cells_in_a_row` cells, over which the folds' noise averages out.
-        size=used * max(len(panel.periods), 2 * len(panel.cells) // TUNING.cells_in_a_row) // 2,
+        size=_equivalent_rows(used, panel),
         lengths=lengths,
         index=unit_index(unit_axis) if len(lengths) == 1 else None,
     )
+
+
+def _equivalent_rows(unit_count: int, panel: Panel) -> int:
+    """Return the number of ordinary rows that would be about as informative as a panel's units.
+
+    A smaller number gets more repeats of the folds. It is about
+
+        unit_count * max(periods / 2, cells / cells_worth_one_row).
+
+    The cells count because each has its own models, over which the noise of the folds averages out.
+    """
+    # The maximum is doubled, and the product then halved, so as to work in whole numbers.
+    twice_rows_per_unit = max(
+        len(panel.periods), 2 * len(panel.cells) // TUNING.cells_worth_one_row
+    )
+    return unit_count * twice_rows_per_unit // 2
 
 
 def read_calendar(encoded: Encoded) -> Calendar:
@@ -173,8 +187,10 @@ def _check_changing_modifiers(
     for position, name in enumerate(request.by):
         if not changing[request.inputs.index(name)]:
             continue
-        first_values = np.concatenate(rows.map(partial(_two_least_values, position)).gather())
-        if np.isfinite(np.unique(first_values)).sum() < 2:
+        # Each row is now a unit, and holds its first value of the column. Two distinct values from
+        # each partition are enough to show whether those first values differ.
+        examples = np.concatenate(rows.map(partial(_two_least_values, position)).gather())
+        if np.isfinite(np.unique(examples)).sum() < 2:
             raise DataError(
                 f"The `by` column {name!r} changes over time, and all units start with the same "
                 "value of it. For the effect over time, see event_study()."
@@ -199,21 +215,23 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
     If a covariate changes over time, and a unit has no value of it until after its treatment
     starts, the treatment may have affected that value. It is therefore set to missing.
 
-    `changing` marks the covariates that change over time, and `weights_change` says whether the
-    sampling weights do.
+    changing: a mask of the columns of x (covariates and `by` columns) that change over time.
+    weights_change: whether the sampling weights change over time.
     """
-    values = {
-        key: array
-        for key, array in part.values.items()
-        if key not in (INPUT_TIMING, STARTS_BETWEEN)
-    }
+    # These two arrays served only to check the panel.
+    keys_to_drop = [INPUT_TIMING, STARTS_BETWEEN]
     if not weights_change:
-        values.pop(WEIGHT_FACTORS, None)
-    # A value for every period is kept only for the covariates that change over time.
+        # This array holds each period's weight, relative to the unit's usual one.
+        keys_to_drop.append(WEIGHT_FACTORS)
+    values = {key: array for key, array in part.values.items() if key not in keys_to_drop}
+    # The histories (units, periods, columns) are kept only for the covariates that change.
+    # `panel.varying` lists their positions. Unlike `changing`, it omits columns that are only `by`.
     values[HISTORIES] = part[HISTORIES][..., list(panel.varying)]
-    # A value from after the start may show the treatment's effect, unless the input never changes.
-    may_be_affected = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER] & changing
-    x = np.where(may_be_affected, np.nan, part.x)
+
+    # This mask has the shape of x, which is (units, columns).
+    is_known_only_after_start = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER]
+    x = np.where(is_known_only_after_start & changing, np.nan, part.x)
+    # The panel is stored with the rows, so that the models of every fold use the same cells.
     units = replace(part, x=x, values=values, fixed_choices={PANEL: panel})
     return units.take(is_in_some_cell(panel, part))
 

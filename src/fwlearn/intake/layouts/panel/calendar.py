@@ -112,12 +112,12 @@ class Calendar:
 
     @property
     def _are_years(self) -> bool:
-        """Say whether the times look like calendar years, such as 2004, with no long gap."""
+        """Say whether the times look like calendar years, such as 2004, with few skipped in a row."""
         is_year = np.isin(np.floor(self.times), TUNING.plausible_years)
         return bool(is_year.all() and self._intervals.max() <= TUNING.most_missing_years)
 
     @cached_property
-    def _counts_days(self) -> bool:
+    def _are_days(self) -> bool:
         """Say whether the times are dates, or plain numbers that count days.
 
         A spreadsheet stores a date as a count of days, such as 43831 for 1 January 2020. Such
@@ -130,7 +130,7 @@ class Calendar:
         if self._digit_format or np.any(self.times % 1) or shortest < SHORTEST_MONTH_DAYS:
             return False
         is_ragged = bool(np.any(self._intervals % shortest))
-        return is_ragged and self._is_on_a_grid(TUNING.uneven_date_steps)
+        return is_ragged and self._is_on_a_grid(TUNING.step_tolerance)
 
     @cached_property
     def _working_days(self) -> Array | None:
@@ -155,15 +155,21 @@ class Calendar:
         that are nearly equal, as months are, are made exactly equal.
         """
         times = self.times
-        # Times such as 20104 become a running count of quarters or the like.
+        # Times such as 20104, for a year and a quarter, become a running count of quarters.
         if isinstance(self._digit_format, YearAndPart):
             return self._ticks(times)
+        # Daily data without weekends are counted in working days, so Monday follows Friday.
         if self._working_days is not None:
             return self._working_days
         steps_from_first = np.r_[0, np.cumsum(np.round(self._steps))]
-        if self._counts_days:
-            return np.arange(len(times), dtype=float) if self.is_uneven else steps_from_first
-        if np.any(times % 1) and not self.is_uneven:
+        # The times may be dates, or numbers that count days, as in a spreadsheet.
+        if self._are_days:
+            if self.is_uneven:
+                # Irregular dates have no common step, so the periods are simply numbered.
+                return np.arange(len(times), dtype=float)
+            return steps_from_first
+        has_fractions = np.any(times % 1)
+        if has_fractions and not self.is_uneven:
             # Rounded fractions, such as 2020.08 and 2020.17 for months, are made evenly spaced.
             return steps_from_first * np.ptp(times) / steps_from_first[-1]
         return times
@@ -175,13 +181,16 @@ class Calendar:
         if isinstance(self._digit_format, YearAndPart):
             return False
         # Dates may skip periods, if each interval is a whole number of basic steps, such as months.
-        if self._counts_days:
-            return not self._is_on_a_grid(TUNING.uneven_date_steps)
-        is_even = np.abs(self._steps - 1).max() < TUNING.uneven_date_steps
+        if self._are_days:
+            return not self._is_on_a_grid(TUNING.step_tolerance)
+        # Times with fractions, such as 2020.08 and 2020.17 for months, may have been rounded. Each
+        # interval must be roughly one step, or else almost exactly a whole number of steps.
         if np.any(self.times % 1):
-            return not (is_even or self._is_on_a_grid(TUNING.uneven_number_steps))
+            is_roughly_even = np.abs(self._steps - 1).max() < TUNING.step_tolerance
+            return not (is_roughly_even or self._is_on_a_grid(TUNING.fine_step_tolerance))
         # Whole numbers must be exactly evenly spaced, unless they are calendar years.
-        return bool(np.ptp(self._intervals)) and not self._are_years
+        intervals_differ = bool(np.ptp(self._intervals))
+        return intervals_differ and not self._are_years
 
     @property
     def event_time_unit(self) -> str:
@@ -190,9 +199,11 @@ class Calendar:
             return self._digit_format.unit
         if self._working_days is not None:
             return "working days"
-        if not self._counts_days:
+        if not self._are_days:
             return ""
-        days_per_step = self._intervals.sum() / self.clock[-1]
+        # For dates, `clock` counts the steps from the first period to each of the others.
+        step_count = self.clock[-1]
+        days_per_step = self._intervals.sum() / step_count
         for usual_days, name in STEP_NAMES.items():
             if (
                 abs(days_per_step / usual_days - 1) < TUNING.named_step_tolerance
@@ -248,7 +259,7 @@ class Calendar:
 
         After the last period, the next would come at the usual interval.
         """
-        is_before_next = self._intervals_beyond(starts) < 1 - TUNING.uneven_date_steps
+        is_before_next = self._intervals_beyond(starts) < 1 - TUNING.step_tolerance
         return (starts > self.times[0]) & is_before_next & ~np.isin(starts, self.times)
 
     def period_of(self, starts: Array) -> Array:
@@ -256,7 +267,8 @@ class Calendar:
 
         Beyond the last period, further ones are imagined at the usual interval.
         """
-        periods_beyond = np.ceil(self._intervals_beyond(starts) - TUNING.uneven_date_steps)
+        # The tolerance keeps a start just past an imagined period from rounding up to the next.
+        periods_beyond = np.ceil(self._intervals_beyond(starts) - TUNING.step_tolerance)
         period = np.searchsorted(self.times, starts)
         last_period = len(self.times) - 1
         return np.where(period <= last_period, period, last_period + np.maximum(periods_beyond, 1))
