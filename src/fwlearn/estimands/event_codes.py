@@ -90,13 +90,14 @@ class EventCoding:
             for label in self.censored_labels
             if not is_blank(label)
         ]
+        # If the user named blanks as censored, the missing values were given the level `BLANK`.
         if BLANK in levels:
             censored.append(levels.index(BLANK))
         events = [level for position, level in enumerate(levels) if position not in censored]
-        self._refuse_incomplete_list(events)
+        self._refuse_if_event_looks_censored(events)
         return censored
 
-    def _refuse_incomplete_list(self, events: list[str]) -> None:
+    def _refuse_if_event_looks_censored(self, events: list[str]) -> None:
         """Raise an error if the user's `censored` seems to omit a value that means censored.
 
         `events` are the labels that would count as events. For example, with `censored=""`, both
@@ -110,6 +111,7 @@ class EventCoding:
             label for label in events if casefolded(label) in ("0", "false", "no", "n")
         ]
         if is_doubtful and labels_saying_no and len(events) > 1 and self.cause is None:
+            # In a censoring flag, "no" means the event, so the other labels must mean censored.
             if is_censoring_flag:
                 also_censored = [label for label in events if label not in labels_saying_no]
             else:
@@ -140,13 +142,14 @@ class EventCoding:
             return [] if codes[0] else [0]
         # The rule that picks a treatment's treated level, such as 1 or "yes", picks the event too.
         event_position = presumed_treated(levels, codes) if len(levels) == 2 else None
-        # The event level was presumed from the labels or their codes. Accept it only if the other
-        # level, and that one alone, reads like "no event".
-        says_no_event = [bool(_LABEL_SAYS_NO_EVENT.search(level)) for level in levels]
-        if event_position is None or says_no_event != [event_position == 1, event_position == 0]:
-            raise DataError(
-                f"The event {self.column!r} has the values {quote_some(levels)}, and which of them "
-                "means censored is never guessed. Name it with censored= (--censored). In R's "
-                "coding of 1 and 2, it is 1."
-            )
-        return [1 - event_position]
+        if event_position is not None:
+            other_position = 1 - event_position
+            says_no_event = [bool(_LABEL_SAYS_NO_EVENT.search(level)) for level in levels]
+            # Accept that choice only if the other level, and it alone, reads like "no event".
+            if says_no_event[other_position] and not says_no_event[event_position]:
+                return [other_position]
+        raise DataError(
+            f"The event {self.column!r} has the values {quote_some(levels)}, and which of them "
+            "means censored is never guessed. Name it with censored= (--censored). In R's "
+            "coding of 1 and 2, it is 1."
+        )

@@ -165,10 +165,12 @@ def with_blank_level(event: Column) -> Column:
     # The missing values get the position after the last label, which is that of `BLANK`.
     values = np.full(len(is_missing), float(len(distinct)))
     values[~is_missing] = positions
+    # An SPSS or Stata file stores a number for each label, such as 1 for "dead". `BLANK` has none.
     codes: tuple[float, ...] = ()
     if event.stored_codes:
         codes = (*(event.stored_codes[int(level)] for level in distinct), np.nan)
     levels = (*labels_of(event, distinct), BLANK)
+    # `level_amounts` serves only to read labels as numbers, which an event column never needs.
     return replace(
         event, kind="category", values=values, levels=levels, stored_codes=codes, level_amounts=()
     )

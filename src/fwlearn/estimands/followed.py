@@ -129,14 +129,13 @@ class Followed(BuiltIn):
     def _visit_reading(
         self, attrition: bool, first_arms: tuple[int, ...] = (), plan_keys: tuple[str, ...] = ()
     ) -> TableReading:
-        """Tell the code that reads the table whether its visits are in wide or in long format.
+        """Give the instructions for reading the visits from a wide or a long table.
 
         attrition: whether people may leave the study.
         first_arms: the first treatment, 0 or 1, of each of the two treatment plans that are
-            compared.
-        plan_keys: for a long table, the keys of the roles that hold the recoded treatment. Such a
-            column says whether a row's treatment is the control plan's, the treated plan's, both or
-            neither.
+            compared. It is empty if the estimand has no treatment.
+        plan_keys: for a long table, the key of the role that says which plans a row's treatment
+            agrees with. Plans that change over time, such as (1, 1, 0), have a key for each time.
         """
         if self.unit is None:
             return TableReading(

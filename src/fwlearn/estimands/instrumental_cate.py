@@ -84,11 +84,12 @@ class InstrumentalCATE(BuiltIn):
         The propensity here is that of the instrument, "z". An effect on compliers or the treated is
         a ratio of two means, and also needs a preliminary estimate of that ratio.
         """
+        # The first stage is the instrument's effect on the treatment. For compliers, only its mean
+        # given `by` is a divisor. Otherwise each row's score divides by that row's first stage.
+        divides_each_row = self.population != "compliers"
         nuisances: dict[str, Nuisance] = {
             "outcome": ArmRegression("y", "z", self.outcome_model),
-            UPTAKE: FirstStage(
-                "a", "z", self.treatment_model, is_divisor=self.population != "compliers"
-            ),
+            UPTAKE: FirstStage("a", "z", self.treatment_model, is_divisor=divides_each_row),
             "propensity": Propensity("z", self.propensity_model),
         }
         if self.population != "all":
@@ -102,15 +103,20 @@ class InstrumentalCATE(BuiltIn):
         effect on the treatment. The engine uses it to check for a weak instrument.
         """
         if self.population == "all":
+            # Every row is in the population, so none is left out or reweighted.
             score = self._wald(rows, membership=1.0, population_weight=1.0)
         else:
+            # An effect on compliers or the treated is a ratio of two means. Its score corrects a
+            # preliminary estimate of that ratio, which is in `rows["first_estimate"]`.
             score = self._ratio.score("first_estimate", rows)
         # A difference of two means is kept within the outcome's range. The effect per unit of a
         # numeric treatment has no such limit, so it counts as "other".
-        target = score.estimand_kind if rows.is_binary("a") else "other"
+        estimand_kind = score.estimand_kind if rows.is_binary("a") else "other"
         first_stage = instrument_effect_score(rows, "a", "uptake").value
+        # The first stage is checked twice: `instrument_effect` must not be 0 at any value of `by`,
+        # and the overall mean of `divisor` must not be near 0.
         reliability = Reliability(instrument_effect=first_stage, divisor=first_stage)
-        return replace(score, estimand_kind=target, reliability=reliability)
+        return replace(score, estimand_kind=estimand_kind, reliability=reliability)
 
     def _wald(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
@@ -125,23 +131,26 @@ class InstrumentalCATE(BuiltIn):
         population_weight: the probability of belonging to the population, given the covariates.
         """
         wald = (rows["outcome_1"] - rows["outcome_0"]) / rows["first_stage"]
+        arms = []
         # The arms here are the instrument's, and the uptake is the treatment's fitted mean in each.
-        arms = [
-            replace(
-                arm,
-                mean=arm.mean + wald * (rows["a"] - rows[f"uptake_{instrument_value}"]),
-                weight=arm.weight * population_weight / rows["first_stage"],
-            )
-            for instrument_value, arm in enumerate(compared_arms(rows, "z", "outcome"))
-        ]
+        for instrument_value, arm in enumerate(compared_arms(rows, "z", "outcome")):
+            treatment_residual = rows["a"] - rows[f"uptake_{instrument_value}"]
+            # `Score.of` takes y - mean as the residual, so what is added here is subtracted there.
+            mean = arm.mean + wald * treatment_residual
+            weight = arm.weight * population_weight / rows["first_stage"]
+            arms.append(replace(arm, mean=mean, weight=weight))
         return Score.of(membership * wald, rows["y"], *arms, estimand_kind="difference")
 
     def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
         """Give the scores of the numerator and the denominator of the effect in `population`.
 
-        For compliers, they are the instrument's effects on the outcome and on the treatment. For
-        the treated, they are the conditional Wald ratio times the indicator of treatment, and that
-        indicator.
+        For compliers, the numerator is the instrument's effect on the outcome, and the denominator
+        is its effect on the treatment.
+
+        For the treated, the denominator is the 0/1 treatment A. The numerator is A times the Wald
+        ratio, which is the ratio of those two effects given the covariates.
+
+        This is not called for the population "all".
         """
         if self.population == "compliers":
             effect_on_outcome = instrument_effect_score(rows, "y", "outcome")
@@ -155,7 +164,7 @@ class InstrumentalCATE(BuiltIn):
 
     @property
     def _ratio(self) -> Ratio:
-        """Build the nuisance for a preliminary estimate of the effect on compliers or the treated.
+        """Build the nuisance that gives a first estimate of the effect on compliers or the treated.
 
         The effect is a ratio of two means given `by`. Its pseudo-outcome linearises the ratio
         around this estimate.

@@ -157,12 +157,16 @@ class LongitudinalEffect(Followed):
 
     @property
     def _treatment_keys(self) -> tuple[str, ...]:
-        """Return the keys of the roles that say whether each treatment follows the plans.
+        """Return a key for each treatment that is compared with the plans, in order of time.
 
-        Each treatment is recoded to say which plans it agrees with: the control, the treated, both
-        or neither. The keys of these recoded columns are listed in order of time. In a wide table
-        the first treatment is not recoded, so it has no key here. In a long table, two times share
-        a key if each plan gives the same treatment at both.
+        Under each key, the rows will hold which of the two plans that treatment agrees with.
+
+        A wide table has a key for each treatment after the first, as in ("treatment 1",
+        "treatment 2").
+
+        A long table has a key for each entry of a plan. Times with the same prescriptions need the
+        same comparison, and so share a key. For example, the plans (1, 1, 0) and (0, 0, 0) give
+        ("_plans 0", "_plans 0", "_plans 2").
         """
         if not self._is_long:
             return tuple(keys.treatment for keys in keys_of(self.visits) if keys.treatment)
@@ -175,7 +179,9 @@ class LongitudinalEffect(Followed):
         """Declare the columns to read: the outcome, the treatments and each visit's measurements.
 
         The first treatment is the role "a". Each later one is recoded by `plan_bits`, to say which
-        of the two plans it agrees with. In a long table the first treatment is recoded as well.
+        of the two plans it agrees with. A long table holds every time's treatment in one column, so
+        there the first treatment is recoded as well. A later treatment may be missing
+        (`gaps=True`), since people may leave.
         """
         roles = self._first_effect.roles()
         if self._is_long:
@@ -190,6 +196,7 @@ class LongitudinalEffect(Followed):
                 gaps=True,
                 # For messages, the key "treatment 2" becomes "treatment of visit 2".
                 argument="treatment" if self._is_long else key.replace(" ", " of visit "),
+                # In a long table, the role "a" reads this column too.
                 shared=self._is_long,
                 recode=partial(plan_bits, name, labels),
                 later=True,
@@ -246,57 +253,57 @@ class LongitudinalEffect(Followed):
         return sequential_score(rows, self._followers, "difference")
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Say which sensitivity analyses and treatment rules apply, and why the others do not."""
+        """Say which further analyses apply, such as sensitivity bounds, and why others do not."""
         if not self._has_visits:
+            # With nothing after the first treatment, this estimand is that treatment's `CATE`.
             return self._first_effect._applicable_analyses()
         return ApplicableAnalyses(
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
             why_no_rules="they are for one treatment with nothing measured after it",
+            # This asks how different the leavers' outcomes must be to overturn the conclusion.
             missing_outcomes=LeavingAtVisits() if self.attrition else None,
+            # The unadjusted estimate compares the people who kept to each plan.
             crude=CrudeFollowers(),
         )
 
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        They are used only when there are many `by` columns. With visits the estimate is the
-        pseudo-outcome, and without them it is as for `CATE`.
+        They are used only when there are many `by` columns. Each row's pseudo-outcome serves as its
+        estimate. But if the user gave neither `visits` nor a long table, the study has a single
+        treatment, and the estimates are those of a `CATE`.
         """
-        return (
-            super()._basis_targets(rows)
-            if self._has_visits
-            else self._first_effect._basis_targets(rows)
-        )
+        if self._has_visits:
+            return super()._basis_targets(rows)
+        return self._first_effect._basis_targets(rows)
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
+        # Start from the wording for the `CATE` of the first treatment alone.
         wording = self._first_effect._wording(rows)
         if not self._has_visits:
             return wording
         outcome = rows.title(self.outcome)
         if self.terminal:
             outcome = f"the risk of {outcome}"
-        # `purposes` lists what the later measurements were used to model, for the methods text.
-        if schedule_of(rows).has_later_treatments or self._plans_start_alike:
-            control = self._plan_in_words(rows, 0)
-            treated = self._plan_in_words(rows, 1)
+        # Plans that share their first treatment can differ only in the later ones.
+        compares_plans = schedule_of(rows).has_later_treatments or self._plans_start_alike
+        if compares_plans:
+            control = self._plan_in_words(rows, plan=0)
+            treated = self._plan_in_words(rows, plan=1)
             wording = replace(wording, arms=(f"with {control}", f"with {treated}"))
             effect = f"effect of {treated}, against {control}, on {outcome}"
             assumptions = worded(EXCHANGEABLE, rows)
-            purposes = ["the later treatments"]
         else:
             # Only the first treatment is compared, so the assumptions are those of a `CATE`.
             without_attrition = replace(self._first_effect, attrition=False, response_model=None)
             effect = f"effect of {contrast(rows)} on {outcome}"
             assumptions = without_attrition._wording(rows).assumptions
-            purposes = []
 
         had_nobody_left = ""
         if self.attrition:
             had_nobody_left = ", had nobody left"
             assumptions += worded(STAYING_AT_RANDOM, rows)
-        if self.attrition or not purposes:
-            purposes.append("who stayed in the study")
         wording = replace(
             wording,
             quantity=effect + self._at_horizon(rows) + had_nobody_left,
@@ -306,7 +313,19 @@ class LongitudinalEffect(Followed):
             timeless_quantity=effect + had_nobody_left,
             timeless_measure=wording.measure,
         )
-        return self._with_visit_words(wording, rows, ", ".join(purposes))
+        return self._with_visit_words(wording, rows, self._use_of_later_data(compares_plans))
+
+    def _use_of_later_data(self, compares_plans: bool) -> str:
+        """Complete the phrase "What was measured after the start was used only to model ...".
+
+        `compares_plans` says whether the effect involves treatments after the first. If not, then
+        who stayed is all that there can be to model.
+        """
+        if not compares_plans:
+            return "who stayed in the study"
+        if self.attrition:
+            return "the later treatments, who stayed in the study"
+        return "the later treatments"
 
     def _plan_in_words(self, rows: Rows, plan: int) -> str:
         """Describe the control plan (`plan` = 0) or the treated plan (1) in words, for a summary.
@@ -331,20 +350,33 @@ class LongitudinalEffect(Followed):
 
         `plan` is 0 for the control plan, and 1 for the treated plan.
         """
-        # The first treatment is the role "a". `labels[0]` lists its column's labels, by code.
-        labels = [rows.role_labels["a"].labels[0][self._first_arms[plan]]]
-        later_keys = self._treatment_keys[1:] if self._is_long else self._treatment_keys
-        for key, named_label in zip(later_keys, self._plans[plan][1:], strict=True):
-            # A later treatment is coded 1 where it is the control plan's, 2 where it is the treated
-            # plan's, and 3 where it is both. So the bit `plan` is set if this plan gives it.
-            in_table = [
-                label
-                for code, label in enumerate(rows.role_labels[key].labels[0])
-                if label and code & (1 << plan)
-            ]
-            if in_table:
-                labels.append(in_table[0])
-            else:
-                # No row has the plan's value, so use the user's label, or else the default 0 or 1.
-                labels.append(as_text(plan if named_label is None else named_label))
-        return labels
+        # The first treatment is the role "a". It has one column, with a name for each arm.
+        arm_names = rows.role_labels["a"].labels[0]
+        values = [arm_names[self._first_arms[plan]]]
+        later_keys = self._treatment_keys
+        if self._is_long:
+            # Only a long table has a key for the first treatment, which is already listed.
+            later_keys = later_keys[1:]
+        for key, users_value in zip(later_keys, self._plans[plan][1:], strict=True):
+            value = _value_in_table(rows, key, plan)
+            if value is None:
+                # No row has the plan's value. Use the user's, or else the default, which is 0 for
+                # the control plan and 1 for the treated.
+                value = as_text(plan if users_value is None else users_value)
+            values.append(value)
+        return values
+
+
+def _value_in_table(rows: Rows, key: str, plan: int) -> str | None:
+    """Find how the table spells a plan's value of one treatment, or return None if no row has it.
+
+    `key` names the treatment's role. `plan` is 0 for the control plan, and 1 for the treated plan.
+    """
+    # The role has one column, whose codes are 0 for neither plan's value, 1 for the control plan's,
+    # 2 for the treated plan's and 3 for both. A code that no row has gets an empty name.
+    name_of_each_code = rows.role_labels[key].labels[0]
+    plan_bit = 1 << plan
+    for code, name in enumerate(name_of_each_code):
+        if name and code & plan_bit:
+            return name
+    return None

@@ -40,7 +40,8 @@ class MissingAtRandom(Followed):
 
     propensity_model: A model of the probability that the outcome is observed. With visits, it is of
         the probability of staying in the study at each visit.
-    visits: What was measured later, each a `Visit`, in order. It may explain who leaves after it.
+    visits: The measurements made after baseline, as a `Visit` for each occasion, in order. Dropout
+        after a visit may depend on anything that was measured up to that visit.
     unit, time, varying, terminal, horizon: In place of `visits`, these describe a table with a row
         for each person and time, as they do for `LongitudinalEffect`.
     """
@@ -73,8 +74,8 @@ class MissingAtRandom(Followed):
     def nuisances(self) -> dict[str, Nuisance]:
         """List the models to fit: the outcome's mean, and the probability that it is observed.
 
-        With visits, both are modelled at each visit given the history so far. "following" is then
-        the probability of staying in the study.
+        With visits, both are modelled at each visit given the history so far. The probability is
+        then that of staying in the study, and is returned under the key "following".
         """
         label = f"{self.outcome} observed"
         if self._has_visits:
@@ -115,20 +116,23 @@ class MissingAtRandom(Followed):
         score = Score.of(mean, rows["y"], responders, estimand_kind="mean")
         squared_residuals = residuals_of(score).values ** 2
         # These terms bound the bias from a hidden cause of both non-response and the outcome.
-        bias_scale = Confounding(None).bias_scale(rows, squared_residuals)
+        bias_scale = Confounding(arm=None).bias_scale(rows, squared_residuals)
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which sensitivity analyses apply, and which unadjusted estimate to show."""
         if self._has_visits:
             return ApplicableAnalyses(
+                # The bounds on hidden bias allow one probability of response, not one per visit.
                 why_no_bounds="the bounds are for one chance of responding",
+                # This asks how different the leavers' outcomes must be to overturn the conclusion.
                 missing_outcomes=LeavingAtVisits(),
+                # The unadjusted estimate uses the outcomes of the people who stayed.
                 crude=CrudeFollowers(),
             )
         return ApplicableAnalyses(
             # None means that there is no arm: what may be confounded is who responds.
-            confounding=Confounding(None),
+            confounding=Confounding(arm=None),
             missing_outcomes=NonResponse(),
             crude=CompleteCaseMean(),
         )

@@ -1,11 +1,12 @@
 """This estimand is the effect of one more unit of a treatment, with or without instruments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names
 from fwlearn.core.fixed_effects import WithinLevels, level_sets_of
 from fwlearn.core.rows import Role, Rows
@@ -80,7 +81,9 @@ class PartialEffect(BuiltIn):
         """
         return {
             "residuals": Partialling(self.outcome_model, self.treatment_model),
-            "first_estimate": Ratio(_terms, DENOMINATOR_LABEL),
+            "first_estimate": Ratio(
+                terms=_numerator_and_denominator, denominator_label=DENOMINATOR_LABEL
+            ),
         }
 
     def _score(self, rows: Rows) -> Score:
@@ -111,50 +114,67 @@ class PartialEffect(BuiltIn):
         treatment_residual = rows["a"] - rows["treatment"]
         residual = rows["y"] - rows["outcome"] - slope * treatment_residual
         weight = rows[INSTRUMENT_RESIDUAL] / quotient.expected_denominator
-        # The rest describes the score to the engine. There are no arms, so all the rows form one
-        # side, or set of weighted residuals, from which each row's variance is modelled.
+        # There are no arms, so all the rows form one side.
         side = Side(
             label=f"a value of {self.treatment}",
             member=np.ones(len(rows)),
             weight=weight,
+            # The weights vary widely, so each row's variance must be computed from its own weight.
             is_uneven=True,
         )
-        # These are each row's terms in the bound on the bias from a hidden confounder.
+        residuals = Residuals(plug_in=value - weight * residual, outcome=rows["y"], values=residual)
+        return Score(
+            value=value,
+            sides=(side,),
+            residuals=residuals,
+            quotient=quotient,
+            reliability=self._reliability(rows, quotient, residual, treatment_residual),
+        )
+
+    def _reliability(
+        self, rows: Rows, quotient: Quotient, residual: Array, treatment_residual: Array
+    ) -> Reliability:
+        """Collect what the checks of overlap, weak instruments and hidden confounding need.
+
+        quotient: each row's terms in the slope's numerator and denominator.
+        residual: the outcome, less what the covariates and the treatment explain.
+        treatment_residual: the treatment, less what the covariates explain.
+        """
+        reliability = Reliability(
+            # A row's score is precise in proportion to the size of what it divides by.
+            overlap=np.abs(quotient.expected_denominator),
+            outcome_range=(-np.inf, np.inf),
+            needed_rows=self._varying_rows(rows),
+        )
+        if self.instruments:
+            # The denominator measures the instruments' effect on the treatment, and the slope
+            # divides by it.
+            first_stage = quotient.denominator
+            return replace(reliability, instrument_effect=first_stage, divisor=first_stage)
+        # The bound on a hidden confounder's bias needs the squares of each residual and its weight.
+        # In the slope's numerator that weight is `treatment_residual`, and the denominator is an
+        # estimate of its square.
         bias_scale = BiasScale(
             squared_residuals=residual**2,
             squared_weights=quotient.denominator,
             fitted_squared_weights=treatment_residual**2,
         )
-        first_stage = quotient.denominator if self.instruments else None
-        return Score(
-            value=value,
-            sides=(side,),
-            residuals=Residuals(
-                plug_in=value - weight * residual, outcome=rows["y"], values=residual
-            ),
-            quotient=quotient,
-            reliability=Reliability(
-                instrument_effect=first_stage,
-                divisor=first_stage,
-                overlap=np.abs(quotient.expected_denominator),
-                bias_scale=None if self.instruments else bias_scale,
-                outcome_range=(-np.inf, np.inf),
-                needed_rows=self._varying_rows(rows),
-            ),
-        )
+        return replace(reliability, bias_scale=bias_scale)
 
     def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
         """Mark the rows that show the treatment to vary, without which no slope can be estimated.
 
-        Each region of `by` must have some rows of each kind that is returned. The first kind is the
-        rows whose treatment is not the commonest value in their group of `by`. The second is those
-        whose treatment is not the second commonest value. With a 0/1 treatment, this asks for both
-        arms.
+        A region of `by` gives no slope if all its rows have the same treatment. So it must have a
+        row that differs from the commonest treatment in its group. It must also have a row that
+        differs from the second commonest, or else all its rows could share that value. With a 0/1
+        treatment, these two kinds of row are just the two arms.
 
         If there are fixed effects for many sites, such as firms, there is a third kind: the rows of
         the sites within which the treatment varies.
         """
         differs_from_first, differs_from_second = rows[UNUSUAL].T
+        # Each name says what a region lacks. One that has only the second commonest treatment lacks
+        # any other value, which its message calls "a second value".
         needed = [
             NeededRows(f"rows with other than the usual {self.treatment}", differs_from_first),
             NeededRows(f"rows with a second value of {self.treatment}", differs_from_second),
@@ -168,12 +188,13 @@ class PartialEffect(BuiltIn):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each row's slope, from which the curve's basis is learned.
 
-        It is used only when there are many `by` columns. A slope is a ratio of a covariance to a
-        variance, and a row's estimate is its pseudo-outcome. The regression that learns the basis
-        weights each row by that ratio's expected denominator. Without instruments, this is the
-        treatment's residual variance, as in the R-learner.
+        It is used only when there are many `by` columns. Each row's pseudo-outcome serves as its
+        estimate, and is weighted by the fitted value of the slope's denominator. Without
+        instruments, that is the treatment's residual variance, as in the R-learner. With them it is
+        a covariance, which may be negative, so its absolute value is used.
         """
-        precision = np.abs(rows["first_estimate_denominator"])
+        fitted_denominator = rows["first_estimate_denominator"]
+        precision = np.abs(fitted_denominator)
         return BasisTargets({"R-learner": (self.pseudo_outcome(rows), precision)})
 
     def _table_reading(self) -> TableReading:
@@ -185,6 +206,8 @@ class PartialEffect(BuiltIn):
         if self.instruments:
             why = "it allows hidden confounding already, and rests on its instruments instead"
             return ApplicableAnalyses(why_no_bounds=why, crude=CrudeSlope())
+        # One kind of bound limits how far a confounder changes the odds of treatment. It does not
+        # apply here, where the treatment is read as a number and not as two arms.
         why_no_odds_bounds = "an amount has no odds"
         return ApplicableAnalyses(
             confounding=Confounding(
@@ -218,6 +241,6 @@ class PartialEffect(BuiltIn):
         )
 
 
-def _terms(rows: Rows) -> tuple[Score, Score]:
+def _numerator_and_denominator(rows: Rows) -> tuple[Score, Score]:
     """Return each row's numerator and denominator, the ratio of whose means is the slope."""
     return Score(rows[NUMERATOR]), Score(rows[DENOMINATOR])

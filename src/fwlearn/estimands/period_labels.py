@@ -105,7 +105,10 @@ def _in_full(years: Array | float) -> Array:
 
 
 def _plain_year(label: str) -> float | None:
-    """Read a start that is written as a bare year, among times such as FY20 or FY2020."""
+    """Read a bare year, such as "2020" or "20", as 2020. Return None if it is no positive number.
+
+    The year in which treatment starts may be written so, even if the periods are written as FY2020.
+    """
     year = _number(label)
     return float(_in_full(year)) if year is not None and year > 0 else None
 
@@ -134,7 +137,8 @@ def cohort_as_time(label: object) -> object:
 def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
     """Convert any text in the columns of periods and of first treatment to numbers or dates.
 
-    The result holds the converted columns under their names.
+    `time` holds each row's period. `start`, if given, holds the period in which the row's unit was
+    first treated. The result holds the converted columns under their names.
     """
     # A reader parses one label. The starts must be parsed in the same way as the times.
     kind: TimeKind = "date" if time.kind == "date" else "number"
@@ -145,22 +149,36 @@ def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
         # If the times are like FY2020, a start may also be a plain year.
         readers = [reader, _plain_year] if reader is _year else [reader]
         columns[time.name] = _with_times(time, kind, [reader(label) for label in time.levels])
-    if start is None:
-        return columns
+    if start is not None:
+        columns[start.name] = _converted_starts(start, time.name, kind, readers)
+    return columns
+
+
+def _converted_starts(
+    start: Column, time_name: str, kind: TimeKind, readers: Sequence[Reader]
+) -> Column:
+    """Convert the column that says when each unit was first treated to the scale of the periods.
+
+    time_name: the name of the column of periods, for an error message.
+    kind: whether the periods are numbers or dates.
+    readers: the functions that may parse a label, in the order in which to try them.
+    """
     if not _has_words(start):
         # An infinite start means never, as a blank one does.
         values = np.where(start.values == np.inf, np.nan, start.values)
-        if _plain_year in readers and not start.levels:
+        periods_are_years = _plain_year in readers
+        if periods_are_years and not start.levels:
+            # Expand a two-digit year, so that 20 becomes 2020. Leave 0 or less, which means never.
             values = np.where(values > 0, _in_full(values), values)
-        return columns | {start.name: replace(start, values=values)}
+        return replace(start, values=values)
     starts = [_read_start(label, readers) for label in start.levels]
     unread = [label for label, value in zip(start.levels, starts, strict=True) if value is None]
     if unread:
         raise DataError(
-            f"The starts in {start.name!r} must be written as the times in {time.name!r} are, but "
+            f"The starts in {start.name!r} must be written as the times in {time_name!r} are, but "
             f"it holds {quote_some(unread)}. Leave a start blank for never."
         )
-    return columns | {start.name: _with_times(start, kind, starts)}
+    return _with_times(start, kind, starts)
 
 
 def _has_words(column: Column) -> bool:

@@ -15,7 +15,7 @@ from fwlearn.tables import presumed_treated
 from fwlearn.tables.spelling import TRUTH_NUMBERS, as_text, match_level_or_code, quote_some
 
 PLAN_NAMES = ("control", "treated")
-_NUMBER_OF_LABEL = {"0": 0, "1": 1} | TRUTH_NUMBERS
+_NUMBER_OF_LEVEL = {"0": 0, "1": 1} | TRUTH_NUMBERS
 
 
 def is_same_label(first: object, second: object) -> bool:
@@ -40,9 +40,12 @@ def plan_bits(
     name: the name of the treatment's column.
     labels: the values of this treatment that the control plan and the treated plan prescribe. None
         means that the user named no value.
-    levels, codes: the column's labels, and the number that the data store for each.
+    levels, codes: the column's distinct values as text, and the number that the data store for
+        each.
     """
-    numbers = [_NUMBER_OF_LABEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
+    # A plan may name a level by a number. A level such as "no" or "yes" counts as 0 or 1, and any
+    # other as its code.
+    numbers = [_NUMBER_OF_LEVEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
     # For each plan, this is the position of its value among the levels, or None.
     positions = [
         None if label is None else match_level_or_code(levels, numbers, label) for label in labels
@@ -85,8 +88,12 @@ def _with_unnamed_filled_in(
 ) -> list[int | None]:
     """Fill in the level of a binary treatment for any plan that did not name one.
 
-    Such a plan gets the level that the other does not give. If neither names one, the labels decide
-    which level is the treated. `positions` holds each plan's level, or None.
+    `positions` holds the position in `levels` of the control plan's value and of the treated
+    plan's. None stands for a value that was not named, and is replaced by the other plan's
+    opposite.
+
+    If neither was named, the treated plan gets the level that reads as "yes" or is coded 1. If
+    there is no such level, both stay None.
     """
     control, treated = positions
     if control is None and treated is None:

@@ -48,8 +48,8 @@ NO_TARGET_BOUNDS = "they are not known for an effect that is carried to a target
 class PopulationEffect(BuiltIn):
     """This is the base of effects that can be averaged over a `population`, such as the treated.
 
-    A subclass declares the three attributes below as its dataclass fields, and defines
-    `_numerator`.
+    A subclass declares `population`, `treated` and `propensity_model` as dataclass fields, and
+    defines `_numerator`.
     """
 
     population: Population
@@ -87,11 +87,15 @@ class PopulationEffect(BuiltIn):
     def _nuisances_with(self, outcome: Nuisance, **further: Nuisance) -> dict[str, Nuisance]:
         """Collect an effect's nuisances: `outcome`, the propensity, and any in `further`.
 
-        A population other than everyone adds a first estimate of the effect, and a target table
-        adds the probability of being in the study.
+        With a target table, "study" is the probability that a row comes from the study.
+
+        For any population but everyone, the effect is a ratio of two means, whose score corrects a
+        preliminary estimate of that ratio. The nuisance "first_estimate" gives that estimate.
         """
+        # A warning of poor overlap may suggest population="overlap", unless there is a target.
+        offers_overlap = self.population != "target"
         propensity = Propensity(
-            "a", self.propensity_model, self.population, offers_overlap=self.population != "target"
+            "a", self.propensity_model, self.population, offers_overlap=offers_overlap
         )
         nuisances = {"outcome": outcome, "propensity": propensity, **further}
         if self.population == "target":
@@ -100,21 +104,23 @@ class PopulationEffect(BuiltIn):
             nuisances["first_estimate"] = self._ratio
         return nuisances
 
-    def _score_for_population(self, rows: Rows, response: Array | float = 1.0) -> Score:
+    def _score_for_population(self, rows: Rows, probability_observed: Array | float = 1.0) -> Score:
         """Build the score for the effect in the chosen population, such as everyone or the treated.
 
-        response: the probability that a row's outcome is observed.
+        probability_observed: the probability that a row's outcome is observed.
         """
         if self.population == "all":
             score = self._numerator(rows, membership=1.0, population_weight=1.0)
         else:
-            # The effect is a ratio of two means, linearised around a preliminary estimate of it.
+            # The effect is the mean of `_numerator` over the mean of `membership`. Its score
+            # corrects a preliminary estimate of that ratio, which is in `rows["first_estimate"]`.
             score = self._ratio.score("first_estimate", rows)
         # `bias_scale` holds each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = None
         confounding = self._applicable_analyses().confounding
         if confounding is not None:
-            squared_residuals = residuals_of(score).values ** 2 / response
+            # A missing outcome has a residual of 0, so the observed ones are weighted up.
+            squared_residuals = residuals_of(score).values ** 2 / probability_observed
             bias_scale = confounding.bias_scale(rows, squared_residuals)
         reliability = Reliability(overlap=overlap_weights(rows), bias_scale=bias_scale)
         return replace(score, reliability=reliability)
@@ -129,15 +135,13 @@ class PopulationEffect(BuiltIn):
         population_weight: the weight that gives the rows that population's distribution of
             covariates. For the treated, it is the propensity.
         """
-        # `expected_member` is what the arm's indicator should average if the weights are right. The
-        # second-order correction uses it to measure the imbalance that estimated weights leave.
-        # Known weights need no correction, but a known propensity is not enough if the weights for
-        # response or for a target are fitted.
-        has_fitted_weights = "response" in rows.values or "study" in rows.values
-        propensity_is_known = rows.fixed_choices.get("propensity")
-        weights_are_known = propensity_is_known and not has_fitted_weights
+        # The second-order correction compares `arm.member` with `expected_member`, to measure the
+        # imbalance that fitted weights leave. Known weights need no correction.
         expected_member = None
-        if not weights_are_known:
+        if not _weights_are_known(rows):
+            # With the right weights, the arm stands for the population. Given the covariates,
+            #     E[arm.member] * population_weight / arm.probability = E[membership].
+            # Solving for `arm.member` gives the value that it should match on average.
             divisor = np.maximum(population_weight, NUISANCES_TUNING.negligible)
             expected_member = membership * arm.probability / divisor
         return replace(arm, weight=arm.weight * population_weight, expected_member=expected_member)
@@ -149,9 +153,19 @@ class PopulationEffect(BuiltIn):
 
     @property
     def _ratio(self) -> Ratio:
-        """Build the nuisance for a preliminary estimate of the population's effect, given `by`.
+        """Build the nuisance that gives a first estimate of the population's effect, given `by`.
 
         The effect is a ratio of two means. Its pseudo-outcome linearises the ratio around this
         estimate.
         """
-        return Ratio(self._ratio_terms, f"{self.population} rows")
+        return Ratio(self._ratio_terms, denominator_label=f"{self.population} rows")
+
+
+def _weights_are_known(rows: Rows) -> bool:
+    """Say whether the weights on the residuals are known by design, with no fitted part."""
+    # The fit records under this key whether the propensity is known, as in a trial.
+    propensity_is_known = bool(rows.fixed_choices.get("propensity"))
+    # Two other fitted probabilities may enter the weights: that the outcome is observed
+    # ("response"), and that a row comes from the study and not from a target table ("study").
+    has_fitted_part = "response" in rows.values or "study" in rows.values
+    return propensity_is_known and not has_fitted_part

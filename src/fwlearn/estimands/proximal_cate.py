@@ -86,16 +86,18 @@ class ProximalCATE(BuiltIn):
         It has the form of the usual doubly robust score. The outcome bridge takes the place of the
         outcome regression, and the treatment bridge takes the place of the inverse propensity.
         """
-        # The treatment bridge is evaluated only for the arm that a row received. For the other arm,
-        # the row keeps its inverse-propensity weight as an approximation.
+        # Each arm has a weight for every row, because the noise model asks how noisy a row would be
+        # in either arm. The treatment bridge is known only for the arm received, so the other arm
+        # keeps its inverse-propensity weight.
         treatment_bridge = rows["treatment_bridge"]
         arms = []
         for arm in compared_arms(rows, "a", "outcome_bridge"):
-            weight = np.where(arm.member, np.sign(arm.weight) * treatment_bridge, arm.weight)
+            sign = np.sign(arm.weight)  # It is -1 for the control arm, which is subtracted.
+            weight = np.where(arm.member, sign * treatment_bridge, arm.weight)
             arms.append(replace(arm, weight=weight))
         if self.bridge._is_linear:
             # The bridge is textbook two-stage least squares, whose weights do not use the
-            # propensity. So the model of the variance gets the arm received in its place.
+            # propensity. So the noise model counts only the arm that a row received.
             arms = [replace(arm, probability=arm.member) for arm in arms]
         effect = rows["outcome_bridge_1"] - rows["outcome_bridge_0"]
         score = Score.of(effect, rows["y"], *arms, estimand_kind="difference")
@@ -107,10 +109,10 @@ class ProximalCATE(BuiltIn):
         )
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
+        """Say which further analyses apply after the fit.
 
-        Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
-        crude, estimate is the comparison of the arms' plain means.
+        Sensitivity bounds do not, because the estimand already allows for hidden confounding. The
+        unadjusted estimate, shown beside the answer, compares the arms' plain means.
         """
         why = "it allows hidden confounding already, and rests on its proxies instead"
         return ApplicableAnalyses(why_no_bounds=why, crude=CrudeMeans())

@@ -65,15 +65,21 @@ class ProximalDoseResponse(BuiltIn):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Build a rough estimate of the curve, from which a basis for many modifiers is learned.
 
-        Weighting by the inverse density of the dose removes only the measured confounding. So the
-        outcome is first adjusted with the two bridges, to remove the hidden confounding too.
+        The basis comes from a regression that is weighted by `dose_weight`, the inverse density of
+        the dose. That removes only the measured confounding. So the outcome is adjusted until
+
+            dose_weight * adjusted = dose_weight * outcome_bridge + treatment_bridge * residual.
+
+        The right side has the form of the proximal doubly robust score, which removes the hidden
+        confounding too.
         """
         excess_weight = rows["treatment_bridge"] / rows["dose_weight"] - 1
         residual = rows["y"] - rows["outcome_bridge"]
-        return dose_basis_targets(rows, rows["y"] + excess_weight * residual)
+        adjusted = rows["y"] + excess_weight * residual
+        return dose_basis_targets(rows, adjusted)
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Give the reason why no bounds on the bias from hidden confounding are offered."""
+        """Record that sensitivity bounds do not apply, with the reason to give the user."""
         why = "it allows hidden confounding already, and rests on its proxies instead"
         return ApplicableAnalyses(why_no_bounds=why)
 

@@ -98,6 +98,8 @@ class QuantileEffect(BuiltIn):
             for arm_code, arm in enumerate(compared_arms(rows, "a", "quantile"))
         ]
         effect = rows["quantile_1"] - rows["quantile_0"]
+        # This is effect + weight * (is_above - expected_above), with the weight of the row's arm.
+        # Its kind is "other" because it estimates neither a mean nor a difference of means.
         score = Score.of(effect, is_above, *arms, estimand_kind="other")
         return score.with_arm_scores(
             plug_ins=[rows["quantile_0"], rows["quantile_1"]],
@@ -105,7 +107,7 @@ class QuantileEffect(BuiltIn):
         )
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Give the reason why no bounds on the bias from hidden confounding are offered."""
+        """Record that sensitivity bounds do not apply, with the reason to give the user."""
         why = "the bounds are for means, and a quantile is not one"
         return ApplicableAnalyses(why_no_bounds=why)
 

@@ -66,25 +66,28 @@ class ShadowVariable(BuiltIn):
         outcome_bridge = rows["outcome_bridge"]
         probability = rows["response"]
         member = observed(rows)
-        # The response weight depends on the outcome, so it is unknown for non-responders. They get
-        # the inverse probability of response given the covariates alone.
+        # Only responders' weights enter the score, but the noise model needs a weight for every
+        # row. The true weight depends on the outcome, so non-responders get an approximation: the
+        # inverse probability of response given the covariates alone.
         weight = np.where(member, rows["response_weight"], 1 / probability)
+        # The noise model takes a row's mean squared weight to be probability * weight**2. A linear
+        # bridge's weights do not come from the fitted probability, so there it uses the squared
+        # weight that the row actually got, member * weight**2.
+        probability_for_noise = member if self.bridge._is_linear else probability
         responders = Arm(
             label=f"{self.outcome} observed",
             member=member,
             mean=outcome_bridge,
-            # A plain bridge is textbook two-stage least squares, whose weights do not use the
-            # fitted probability. So the model of the variance gets the indicator in its place.
-            probability=member if self.bridge._is_linear else probability,
+            probability=probability_for_noise,
             weight=weight,
         )
         return Score.of(outcome_bridge, rows["y"], responders, estimand_kind="mean")
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
+        """Say which further analyses apply after the fit.
 
-        Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
-        crude, estimate is the mean of the observed outcomes.
+        Sensitivity bounds do not, because non-response may already depend on the outcome. The
+        unadjusted estimate, shown beside the answer, is the mean of the observed outcomes.
         """
         why = "it lets non-response depend on the outcome, and rests on its shadow instead"
         return ApplicableAnalyses(why_no_bounds=why, crude=CompleteCaseMean())

@@ -191,15 +191,17 @@ class SurvivalEffect(PopulationEffect):
         """Build the doubly robust score for the mean of `membership` times the effect.
 
         It is `membership` times the fitted effect, plus the row's weighted residual, corrected for
-        censoring. `membership` is how much each row counts in the population, and
-        `population_weight` makes the rows represent that population. Both are 1 for an effect among
-        everyone.
+        censoring.
 
-        Censoring makes a residual noisier, by a multiplier called the inflation. The residual is
-        divided by the inflation and its weight is multiplied by it, which leaves the score
-        unchanged. The model of the variance reads the weights. It therefore expects the extra noise
-        in every row that was likely to be censored, and not only in the few such rows that were
-        followed to the end.
+        membership: how much a row counts in the population. For the treated, it is the 0/1
+            treatment. For everyone, it is 1.
+        population_weight: the weight that makes each arm's residuals represent that population. For
+            the treated, it is the propensity. For everyone, it is 1.
+
+        Censoring multiplies a residual's standard deviation by a factor called the inflation. The
+        noise model, which predicts each score's variance, can see this only if it is in the
+        weights. So the factor is moved out of the residual and into its weight, which leaves the
+        score unchanged.
         """
         arms = []
         for arm_code, arm in enumerate(compared_arms(rows, "a", "outcome")):
@@ -252,10 +254,9 @@ class SurvivalEffect(PopulationEffect):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        They are used only when there are many `by` columns. They are the responses of the S-, X-
-        and R-learners.
+        The estimates are the regression targets of the S-, X- and R-learners. They are used only
+        when there are many `by` columns.
         """
-        # A row in neither of the two compared arms has a negative code.
         is_compared = is_in_compared_arms(rows, "a")
         return effect_basis_targets(
             rows,

@@ -1,8 +1,8 @@
 """Bands and joint tests come from the simulated distribution of the largest t-ratio.
 
-The errors of m estimates are written as `loadings` (m, D) times D independent standard normals.
-Scaling each row of the loadings to length 1 gives the estimates' `directions`, which turn the same
-normals into t-ratios.
+The errors of m estimates are written as a square root (m, D) of their covariance matrix, times D
+independent standard normals. Scaling each row of that root to length 1 gives the estimates'
+`directions`, which turn the same normals into t-ratios.
 """
 
 from collections.abc import Iterable
@@ -15,19 +15,19 @@ from fwlearn.inference.tuning import TUNING
 
 
 def in_blocks(rows: Array) -> list[Array]:
-    """Split the rows of an array into blocks that are small enough to work on at once."""
+    """Split the rows of an array into batches that are small enough to work on at once."""
     return np.array_split(rows, len(rows) // TUNING.points_at_once + 1)
 
 
-def directions_of(loadings: Array) -> Array:
-    """Turn a square root of some estimates' covariance matrix into one of their correlations.
+def directions_of(covariance_root: Array) -> Array:
+    """Compute a square root of some estimates' correlation matrix.
 
-    Each row of `loadings` belongs to one estimate, and its length is the standard error. Scaled to
-    length 1 and multiplied by independent standard normals, it simulates that estimate's t-ratio. A
-    row of zeros stays as it is.
+    `covariance_root` is a square root of their covariance matrix. Each row belongs to one estimate,
+    and its length is the standard error. Scaled to length 1 and multiplied by independent standard
+    normals, the row simulates that estimate's t-ratio. A row of zeros stays as it is.
     """
-    length = np.linalg.norm(loadings, axis=1, keepdims=True)
-    return loadings / np.where(length > 0, length, 1)
+    length = np.linalg.norm(covariance_root, axis=1, keepdims=True)
+    return covariance_root / np.where(length > 0, length, 1)
 
 
 def largest_ratios(
@@ -64,15 +64,17 @@ def largest_ratios(
     return largest
 
 
-def family_p_value(as_extreme: Array, levels: Array) -> float:
+def family_p_value(as_extreme: Array, tying_p_values: Array) -> float:
     """Return the p-value of the most significant of several tests, adjusted for multiplicity.
 
     as_extreme: for each draw simulated under the null hypothesis, whether it is at least as extreme
         as the data. The data count as one more such draw (Davison and Hinkley 1997).
-    levels: for each test alone, the null probability of a statistic as extreme as the most extreme
-        one observed. These are unadjusted p-values. The adjusted one cannot be less than the
-        largest of them, or more than their sum (Bonferroni's bound), so it is clipped to that
-        range.
+    tying_p_values: for each test, the unadjusted p-value at which it would tie with the most
+        significant test. If the tests count equally, each is just the least p-value observed.
+
+    The result is the null probability that at least one test reaches its tying p-value. That lies
+    between the largest of those values and their sum (Bonferroni's bound), so the simulated
+    probability is clipped to this range.
     """
     simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
-    return float(np.clip(simulated, levels.max(), levels.sum()))
+    return float(np.clip(simulated, tying_p_values.max(), tying_p_values.sum()))

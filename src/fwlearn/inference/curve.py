@@ -10,7 +10,7 @@ has less smoothing bias, so its distance from the estimate measures that bias. A
 that many rows share, such as a dose of zero, and that has a basis function of its own.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -50,10 +50,14 @@ def bias_weight(smooth: Smooth, point: Array) -> float:
     for fit in smooth.fits:
         features = fit.features
         if isinstance(features, Surface):
-            design = features.main_effect_bases[0](point[:, features.numeric[:1]])
+            # A surface is a basis in several columns, with a main effect for each numeric one.
+            first_basis = features.main_effect_bases[0]
+            first_numeric_column = point[:, features.numeric[:1]]
+            design = first_basis(first_numeric_column)
         else:
             design = features(point)
         sizes.append(design.shape[1])
+    # The smoother is a weighted average of its fits, so their sizes are averaged likewise.
     weight_of_each_fit = smooth.size_rule_weights
     mean_size = weight_of_each_fit @ sizes
     return float(np.interp(mean_size, TUNING.bias_weight_sizes, TUNING.bias_weights))
@@ -73,23 +77,27 @@ class Curve:
     seed: the seed from which bands are simulated.
     nearby: the grid over which the estimated bias is averaged around each point. With None, the
         bias is estimated at each point alone.
-    calibration_offset: a constant that is added to the curve. It keeps `added_slopes` from moving
-        the curve at the centre of the data.
-    offset_precision: a function of x by which that constant is first divided. It is 1, except in
-        fits that were saved in file format 2.
-    added_slopes: the coefficients of a linear term that is also added, or None. With a learned
-        basis, it moves the least-squares slopes to their posterior means under a prior.
-    allows_for_bias: whether to allow for smoothing bias. If not, the "bias-aware" variance is the
-        plain sandwich.
+    added_slopes: the coefficients of a linear term that is added to the curve, or None. Only a
+        curve on a learned basis has one. It adjusts the slopes for the chance that the basis is
+        only noise.
+    calibration_offset: a constant that is added too, and cancels that linear term at the centre of
+        the data.
+    allows_for_bias: whether standard errors may allow for smoothing bias. If not, they are the
+        plain sandwich ones.
     bias_weight: the multiplier of the variance that is added for smoothing bias. It is greater for
         a curve that needed more basis functions.
-    differences_hold_larger_fit: whether the interval of a slope or a contrast contains that of the
-        larger fit; see `estimates`. It is false only in fits that were saved in formats 1 and 2.
-    variance_lasts_to_bound: a score interval, like Wilson's, uses the variance that each candidate
-        value would imply. This says whether that variance is kept above zero until the value
-        reaches the outcome's bound, such as a risk of 0. It is false only in fits that were saved
-        in formats 1 to 3.
     constants: the tuning values that its intervals need, as they were when it was made.
+
+    Three fields let a fit from an older file format give the answers that it gave when it was
+    saved. A new fit leaves them at their defaults.
+
+    offset_precision: a function of x that divides `calibration_offset`. It returns 1, except in
+        format 2.
+    differences_hold_larger_fit: whether the interval of a slope or a contrast is widened to contain
+        the larger fit's interval. It is false in formats 1 and 2.
+    variance_lasts_to_bound: whether a Wilson-type interval keeps the variance above zero until the
+        value being tested reaches the outcome's bound, such as a risk of 0. It is false in formats
+        1 to 3.
     """
 
     members: tuple[CurveMember, ...]
@@ -133,16 +141,16 @@ class Curve:
     def predict(self, x: Array) -> Array:
         """Evaluate the curve at each row of x."""
         predictions = [member.smooth.predict(x) for member in self.members]
-        return np.mean(predictions, axis=0) + self._calibration(x)
+        return np.mean(predictions, axis=0) + self._slope_adjustment(x)
 
-    def _calibration(self, x: Array) -> Array:
+    def _slope_adjustment(self, x: Array) -> Array:
         """Compute the term that is added to the smoothers' mean at each row of x.
 
-        It is zero unless the basis was learned. The curve is then linear in some models'
-        predictions, and its slopes are pulled toward a prior. The linear term here is that change
-        in the slopes. The offset keeps it from moving the curve at the centre of the data.
+        It is zero unless the basis was learned. Such a curve is linear in x, and a prior changes
+        its slopes by `added_slopes`. The constant `calibration_offset` cancels that change at the
+        centre of the data.
         """
-        # The divisor is 1, except in fits that were saved in file format 2.
+        # Only fits that were saved in file format 2 scale the offset. Otherwise the divisor is 1.
         offset = self.calibration_offset / self.offset_precision(x)
         linear_term = 0 if self.added_slopes is None else x @ self.added_slopes
         return offset + linear_term
@@ -151,20 +159,23 @@ class Curve:
         """Evaluate the curve at each row of x, with what is needed for its standard errors there.
 
         The curve is the mean of its members, which are smoothers that were fitted to separate rows.
-        So their errors are combined as independent. With `bias_aware`, the sampling errors are
-        those of a second fit that has more basis functions, and so less smoothing bias.
+        So their errors are combined as independent.
+
+        With `bias_aware`, the result describes the sampling error of the larger fit, and otherwise
+        that of the estimate. Neither includes the allowance for bias, which `estimates` adds.
         """
         count = len(self.members)
         by_member = [member.at(x, bias_aware) for member in self.members]
-        # Together the members have `count` times as many rows as one, so their mean's variance
-        # components are that much smaller. The two columns for a link do not depend on the number
-        # of rows.
-        components = np.mean([values.variance_coefficients for values in by_member], axis=0)
-        components[..., :PLAIN_COLUMNS] /= count
+        # These coefficients (points, arms, columns) give a score interval its variance at any value
+        # being tested. The first `PLAIN_COLUMNS` columns are a quadratic's coefficients, which fall
+        # as 1 / rows, and the members together have `count` times the rows of one. Any further
+        # columns describe a log or logit link, and do not depend on the number of rows.
+        coefficients = np.mean([values.variance_coefficients for values in by_member], axis=0)
+        coefficients[..., :PLAIN_COLUMNS] /= count
         mean_estimate = np.mean([values.estimate for values in by_member], axis=0)
         paper_errors = [values.paper_error for values in by_member]
         return Pointwise(
-            estimate=mean_estimate + self._calibration(x),
+            estimate=mean_estimate + self._slope_adjustment(x),
             least_squares_estimate=np.mean(
                 [values.least_squares_estimate for values in by_member], axis=0
             ),
@@ -172,18 +183,22 @@ class Curve:
             covariance_root=np.hstack([values.covariance_root for values in by_member]) / count,
             leverage=np.mean([values.leverage for values in by_member], axis=0) / count,
             paper_error=np.linalg.norm(paper_errors, axis=0) / count,
-            variance_coefficients=components,
+            variance_coefficients=coefficients,
             orthonormal_basis=np.hstack([values.orthonormal_basis for values in by_member]),
         )
 
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
-        """Evaluate the slope and its errors at each row of x, by a difference quotient.
+        """Evaluate the slope at each row of x, with what is needed for its standard errors there.
 
-        `column` must be the position of the first numeric column. With `bias_aware`, the errors are
-        those of a second fit that has more basis functions, and so less smoothing bias.
+        column: where the first numeric column is in x. The slope is a difference quotient in that
+            column. No other will do, because the step is scaled to that column's knots.
+        bias_aware: whether to describe the sampling error of the larger fit, and not the
+            estimate's.
         """
+        # The step is a small fraction of the distance between knots, so the curve hardly bends in
+        # it.
         step = np.zeros(x.shape)
-        step[:, column] = self.constants.slope_step * self._bending_distance(x[:, column], column)
+        step[:, column] = self.constants.slope_step * self._knot_spacing(x[:, column], column)
         upper_x = x + step
         lower_x = x - step
         # At an end of the range the difference is one-sided.
@@ -198,7 +213,7 @@ class Curve:
         width = (upper_x - lower_x)[:, column]
         return replace(above.minus(below, 1 / width), leverage=above.leverage)
 
-    def _bending_distance(self, values: Array, column: int) -> Array:
+    def _knot_spacing(self, values: Array, column: int) -> Array:
         """Find the spacing of the knots near each value, to scale a numerical derivative's step.
 
         The step must be small compared with the distance over which the curve can bend. That is
@@ -239,77 +254,52 @@ class Curve:
         variance: str = "bias-aware",
         slope_in: int | None = None,
         versus: Array | None = None,
-        known: Array | slice = slice(None),
+        in_band: Array | slice = slice(None),
     ) -> Estimates:
         """Estimate the curve, its slope or a contrast at each row of x, with standard errors.
 
-        variance: the kind of standard error, which is "bias-aware", "sandwich" or "paper".
+        variance: the kind of standard error. "sandwich" is for sampling error alone, "bias-aware"
+            allows for smoothing bias too, and "paper" takes all rows to be equally noisy.
         slope_in: the column in which to take the slope, if a slope is wanted.
         versus: the one point whose value is subtracted, if a contrast is wanted.
-        known: an index that selects the rows of x which a simultaneous band must cover. By default
-            it selects them all.
-
-        Smoothing flattens a curve toward its overall mean. In an interval for the curve's value,
-        the uncertainty of that mean helps to cover this bias. In a slope or a contrast the mean
-        cancels, so the interval is widened until it contains that of the *larger fit*. That is a
-        second fit with more basis functions, and so less bias.
+        in_band: an index that selects the rows of x which a simultaneous band must cover. By
+            default it selects them all.
         """
         bias_aware = variance == "bias-aware" and self.allows_for_bias
-        is_difference = versus is not None or slope_in is not None
-
-        def evaluate(points: Array, larger_fit: bool = bias_aware) -> Pointwise:
-            if versus is not None:
-                return self.at(points, larger_fit).minus(self.at(versus, larger_fit))
-            if slope_in is not None:
-                return self.slope_at(points, slope_in, larger_fit)
-            return self.at(points, larger_fit)
-
-        # The bias is measured once on a lattice of points, and then averaged near each row of x.
-        nearby = self.nearby if bias_aware else None
-        squared_gaps = np.empty(0) if nearby is None else _squared_gaps(evaluate, nearby.lattice)
-
-        def std_errors(points: Array, values: Pointwise) -> Array:
-            if variance == "paper":
-                return values.paper_error
-            noise = np.linalg.norm(values.covariance_root, axis=1)
-            if not bias_aware:
-                return noise
-            if nearby is None:
-                # The bias is estimated by the distance to the larger fit, at this point alone.
-                return np.hypot(noise, values.larger_fit - values.estimate)
-            squared_gap = nearby.mean(squared_gaps, points, self.constants.nearby_bandwidth)
-            if is_difference and self.differences_hold_larger_fit:
-                return self._error_holding_larger_fit(values, noise, squared_gap)
-            plain_variance = np.sum(evaluate(points, larger_fit=False).covariance_root ** 2, axis=1)
-            return self._error_with_bias(values, noise, squared_gap, plain_variance)
+        quantity = _Quantity(self, slope_in, versus)
 
         def directions() -> Iterator[Array]:
             """Yield a square root of the estimates' correlation matrix, to simulate a band."""
-            for points in in_blocks(x[known]):
-                yield directions_of(evaluate(points).covariance_root).astype(np.float32)
+            for points in in_blocks(x[in_band]):
+                covariance_root = quantity.at(points, bias_aware).covariance_root
+                yield directions_of(covariance_root).astype(np.float32)
 
-        blocks = []
+        batches = []
         for points in in_blocks(x):
-            values = evaluate(points)
-            errors = std_errors(points, values)
-            blocks.append((values.estimate, errors, values.leverage, values.variance_coefficients))
-        estimate, std_error, leverage, components = map(np.concatenate, zip(*blocks, strict=True))
+            values = quantity.at(points, bias_aware)
+            if variance == "paper":
+                errors = values.paper_error
+            elif bias_aware:
+                errors = self._bias_aware_error(quantity, points, values)
+            else:
+                errors = np.linalg.norm(values.covariance_root, axis=1)
+            batches.append((values.estimate, errors, values.leverage, values.variance_coefficients))
+        estimate, std_error, leverage, coefficients = map(
+            np.concatenate, zip(*batches, strict=True)
+        )
 
-        # An infinite leverage marks a point about which the data say nothing.
-        is_unsupported = np.isinf(leverage)
-        if not all(basis.extrapolates for basis in self.functions()):
-            is_unsupported |= self.outside(x)
+        # The leverage is one over the effective number of units that inform a point.
         df = self.design.df_at(np.minimum(leverage, 1))
         if variance == "paper":
-            # The paper's interval is a plain normal one.
+            # The paper's interval is a plain normal one. Only a score interval needs the variance
+            # coefficients, and leaving none turns it off.
             df = np.full(len(x), np.inf)
-            # Dropping the variance components turns off the score interval.
-            components = components[:, :0]
+            coefficients = coefficients[:, :0]
         return Estimates(
             estimate=estimate,
-            std_error=np.where(is_unsupported, np.inf, std_error),
+            std_error=np.where(self._is_unsupported(x, leverage), np.inf, std_error),
             df=df,
-            variance_coefficients=components,
+            variance_coefficients=coefficients,
             bounds=Bounds(),
             directions=directions,
             seed=self.seed,
@@ -317,57 +307,123 @@ class Curve:
             variance_lasts_to_bound=self.variance_lasts_to_bound,
         )
 
+    def _is_unsupported(self, x: Array, leverage: Array) -> Array:
+        """Mark the rows of x about which the data say nothing.
+
+        Such a row has infinite `leverage`, or lies outside the data's range when one of the curve's
+        bases cannot extrapolate.
+        """
+        is_unsupported = np.isinf(leverage)
+        if not all(basis.extrapolates for basis in self.functions()):
+            is_unsupported |= self.outside(x)
+        return is_unsupported
+
+    def _bias_aware_error(self, quantity: "_Quantity", points: Array, values: Pointwise) -> Array:
+        """Return standard errors that allow for smoothing bias, for a value, slope or contrast.
+
+        `values` is `quantity` evaluated at `points`, with the larger fit's covariance.
+
+        Slopes and contrasts get a stricter rule than values. The sampling error of the curve's
+        overall mean cancels in them, but the bias does not, so it is a greater part of their error.
+        """
+        larger_fit_error = np.linalg.norm(values.covariance_root, axis=1)
+        if self.nearby is None:
+            # The bias is estimated by the distance to the larger fit, at each point alone.
+            return np.hypot(larger_fit_error, values.larger_fit - values.estimate)
+        # That distance is noisy, so its standardised square is averaged over nearby grid points.
+        bandwidth = self.constants.nearby_bandwidth
+        squared_gap = self.nearby.mean(quantity.squared_gaps, points, bandwidth)
+        if quantity.is_difference and self.differences_hold_larger_fit:
+            return self._error_holding_larger_fit(values, larger_fit_error, squared_gap)
+        plain_root = quantity.at(points, bias_aware=False).covariance_root
+        plain_variance = np.sum(plain_root**2, axis=1)
+        return self._error_with_bias(values, larger_fit_error, squared_gap, plain_variance)
+
     def _error_with_bias(
-        self, values: Pointwise, noise: Array, squared_gap: Array, plain_variance: Array
+        self, values: Pointwise, larger_fit_error: Array, squared_gap: Array, plain_variance: Array
     ) -> Array:
         """Return the standard error of the curve's values, with an allowance for smoothing bias.
 
-        The larger fit is a second fit with more basis functions than the estimate, and so less
-        bias.
+        Its square is
 
-        The sandwich variance gets three additions: the extra variance of the larger fit, the
-        squared bias, and the square of the distance by which shrinkage moved the estimate. The
-        first two are multiplied by `bias_weight`.
+            plain_variance + bias_weight * (extra variance + bias**2) + shrinkage**2.
 
-        noise: the larger fit's standard error.
-        squared_gap: the local mean of the squared distance between the larger fit and the unshrunk
-            estimate, in units of the larger fit's variance.
+        The extra variance is what the larger fit has beyond `plain_variance`. The bias is a fixed
+        share of the distance from the larger fit to the estimate before shrinkage. The shrinkage is
+        how far the estimate was then moved.
+
+        larger_fit_error: the larger fit's standard error.
+        squared_gap: the local mean of (that distance / larger_fit_error)**2.
         plain_variance: the sandwich variance with the bases that the estimate itself uses.
         """
         shrinkage = np.abs(values.least_squares_estimate - values.estimate)
-        squared_bias = (self.constants.bias_allowance * noise) ** 2 * squared_gap
-        added_variance = np.maximum(noise**2 - plain_variance, 0) + squared_bias
+        squared_bias = (self.constants.bias_allowance * larger_fit_error) ** 2 * squared_gap
+        extra_variance = np.maximum(larger_fit_error**2 - plain_variance, 0)
+        added_variance = extra_variance + squared_bias
         return np.sqrt(plain_variance + self.bias_weight * added_variance + shrinkage**2)
 
     def _error_holding_larger_fit(
-        self, values: Pointwise, noise: Array, squared_gap: Array
+        self, values: Pointwise, larger_fit_error: Array, squared_gap: Array
     ) -> Array:
         """Widen a standard error so that its 95% interval contains the larger fit's interval.
 
-        The larger fit is a second fit with more basis functions than the estimate, and so less
-        bias. This rule is for slopes and contrasts, which smoothing flattens.
+        This rule is for slopes and contrasts, which smoothing flattens.
 
-        noise: the larger fit's standard error.
-        squared_gap: the local mean of the squared distance between the larger fit and the unshrunk
-            estimate, in units of the larger fit's variance.
+        larger_fit_error: the larger fit's standard error.
+        squared_gap: the local mean of (gap / larger_fit_error)**2, where the gap is the distance
+            from the larger fit to the estimate before shrinkage.
         """
+        gap = larger_fit_error * np.sqrt(squared_gap)
         shrinkage = np.abs(values.least_squares_estimate - values.estimate)
-        distance_to_larger_fit = noise * np.sqrt(squared_gap) + shrinkage
-        return noise + distance_to_larger_fit / self.constants.difference_critical_value
+        # By the triangle inequality, the final estimate is at most this far from the larger fit.
+        distance = gap + shrinkage
+        # The critical value is 1.96, so each half of a 95% interval grows by `distance`.
+        return larger_fit_error + distance / self.constants.difference_critical_value
 
 
-def _squared_gaps(evaluate: Callable[[Array], Pointwise], lattice: Array) -> Array:
-    """Measure smoothing bias at each point of a grid, as a squared standardised difference.
+@dataclass(frozen=True)
+class _Quantity:
+    """This is what is asked of a curve: its value, its slope, or its contrast with one point.
 
-    The difference is between a fit with extra basis functions (`interval_fit`) and the estimate
-    before shrinkage (`unshrunk`). Its square is divided by the first fit's variance, and is zero
-    where the data say nothing. `evaluate` gives both fits at any points of `lattice`.
+    slope_in: the column in which to take the slope, if a slope is wanted.
+    versus: the one point whose value is subtracted, if a contrast is wanted.
     """
-    by_block = []
-    for points in in_blocks(lattice):
-        values = evaluate(points)
-        variance = np.sum(values.covariance_root**2, axis=1)
-        usable = (variance > 0) & np.isfinite(values.leverage)
-        squares = usable * (values.larger_fit - values.least_squares_estimate) ** 2
-        by_block.append(squares / np.where(usable, variance, 1))
-    return np.concatenate(by_block)
+
+    curve: Curve
+    slope_in: int | None
+    versus: Array | None
+
+    @property
+    def is_difference(self) -> bool:
+        """Say whether this is a slope or a contrast, and not the curve's value."""
+        return self.versus is not None or self.slope_in is not None
+
+    def at(self, points: Array, bias_aware: bool) -> Pointwise:
+        """Evaluate the quantity at each point, with what is needed for its standard errors.
+
+        With `bias_aware` the sampling error is the larger fit's, and otherwise the estimate's.
+        """
+        if self.versus is not None:
+            return self.curve.at(points, bias_aware).minus(self.curve.at(self.versus, bias_aware))
+        if self.slope_in is not None:
+            return self.curve.slope_at(points, self.slope_in, bias_aware)
+        return self.curve.at(points, bias_aware)
+
+    @cached_property
+    def squared_gaps(self) -> Array:
+        """Measure the quantity's smoothing bias at each point of a grid over the data.
+
+        The measure is (larger fit - estimate before shrinkage)**2, divided by the larger fit's
+        variance. It is zero where the data say nothing.
+        """
+        assert self.curve.nearby is not None
+        grid = self.curve.nearby.lattice
+        batches = []
+        for points in in_blocks(grid):
+            values = self.at(points, bias_aware=True)
+            larger_fit_variance = np.sum(values.covariance_root**2, axis=1)
+            # An infinite leverage marks a point about which the data say nothing.
+            usable = (larger_fit_variance > 0) & np.isfinite(values.leverage)
+            squares = usable * (values.larger_fit - values.least_squares_estimate) ** 2
+            batches.append(squares / np.where(usable, larger_fit_variance, 1))
+        return np.concatenate(batches)
