@@ -103,37 +103,48 @@ def degrees_of_freedom(
 ) -> Array:
     """Compute Satterthwaite's degrees of freedom for each of several estimates.
 
-    `loadings_of` takes a block of rows, and returns the derivative of each estimate with respect to
-    each row's y, with a column for each estimate.
+    `loadings_of` takes a batch of rows, and returns their loadings, with a column for each
+    estimate.
 
-    When the estimates compare the arms' plain means, the rows may carry their leverages on those
-    means, in `arm_shares`. One degree of freedom is then lost for each arm's mean, as in Welch's
-    test.
+    If the units contribute the shares p of an estimate's variance, its degrees of freedom are about
+    1 / sum(p^2) - 1.
+
+    Estimates that compare the arms' plain means should lose one degree for each arm, as in Welch's
+    test. The chunks in `parts` then have the attribute `arm_shares`, which gives each unit's
+    leverage h on its arm's mean, and the formula is 1 / sum(p^2 / (1 - h)). For one arm of n equal
+    units, p = h = 1 / n, so this gives n - 1.
     """
-
-    def sums(batch: Chunk) -> Array:
-        loadings = loadings_of(batch)
-        if batch.noise is not None:
-            loadings = loadings * batch.noise.scale[:, None]
-        variances = _unit_variances(batch, loadings)
-        inflated = variances
-        if batch.arm_shares is not None:
-            # Each unit's squared variance is to be divided by 1 - leverage. It goes as the fourth
-            # power of the loadings, so they are divided by the fourth root.
-            residual_share = 1 - batch.arm_shares.leverage(batch.unit)
-            inflated = _unit_variances(batch, loadings / residual_share[:, None] ** 0.25)
-        return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
-
-    variance, sum_of_squares = total_by_batch(parts, sums)
-    # This is the sum of the units' squared shares of the variance, which is one over each
-    # estimate's effective number of units.
+    variance, sum_of_squares = total_by_batch(
+        parts, lambda batch: _variance_and_sum_of_squares(batch, loadings_of(batch))
+    )
+    # This is sum(p^2), or sum(p^2 / (1 - h)) with leverages.
     inverse_unit_count = (
         np.divide(np.sqrt(sum_of_squares), variance, out=0 * variance, where=variance > 0) ** 2
     )
     if parts.from_first_piece(lambda chunk: chunk.arm_shares is None):
+        # This takes the reciprocal, and subtracts for the mean, or for the means of any strata.
         return design.df_at(inverse_unit_count)
     # The leverages have already allowed for the arms' means, so nothing more is subtracted.
     return np.clip(1 / np.maximum(inverse_unit_count, TINY), design.least_df, design.df)
+
+
+def _variance_and_sum_of_squares(batch: Chunk, loadings: Array) -> Array:
+    """Sum what a batch's units add to each estimate's variance, and sum the squares of the same.
+
+    The result has the shape (2, estimates). If the batch has `arm_shares`, each square is divided
+    by 1 - h, where h is the unit's leverage on the mean of its arm.
+    """
+    if batch.noise is not None:
+        # `scale` is each row's expected standard deviation.
+        loadings = loadings * batch.noise.scale[:, None]
+    variances = _unit_variances(batch, loadings)
+    inflated = variances
+    if batch.arm_shares is not None:
+        # A squared variance goes as the fourth power of the loadings. So to divide it by 1 - h,
+        # the loadings are divided by the fourth root of 1 - h.
+        leverage = batch.arm_shares.leverage(batch.unit)
+        inflated = _unit_variances(batch, loadings / (1 - leverage)[:, None] ** 0.25)
+    return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
 
 
 def _unit_variances(batch: Chunk, loadings: Array) -> Array:
@@ -172,8 +183,9 @@ def _sum_of_squared_covariances(
 ) -> Array:
     """Sum the matrix square of each unit's contribution, B, to the working covariance.
 
-    Satterthwaite's degrees of freedom need this sum. B = (1 - r) L' L + r s s', where L holds the
-    `loadings` of the unit's rows, s is their sum, and r is the correlation within a cluster.
+    B = (1 - r) L' L + r s s', where L holds the `loadings` of the unit's rows, s is their sum, and
+    r is the correlation within a cluster. The caller has transformed the loadings so that the
+    working covariance W is the identity. The result is therefore S, the sum of B W^-1 B.
 
     `clusters_by_size` has one array for each size of cluster. Its shape is (clusters, size), and it
     holds the row numbers of the clusters of that size.

@@ -13,20 +13,19 @@ v = p (1 - p) / n, s = (1 - 2p) / n and q = 1 / n.
 The array `components` (m, C, 3) holds v, s and q for each of the C components of m estimates. Any
 remaining variance of an estimate is treated as a further component, whose variance does not change.
 
-To test a value, the components are moved until they add up to it. The distance d by which one is
-shifted is called its move. The moves are those that maximise the quasi-likelihood. Each component
-then moves by t times its new variance, where t is a Lagrange multiplier that they all share. The
-score statistic is the sum, over components, of the squared move divided by the variance. The
-statistic and the total move both rise with t, so a confidence limit is found by searching over t.
+To test a value, the components are shifted until they add up to it. The distance d by which one is
+shifted is called its move. At the moves that maximise the quasi-likelihood, each equals t times its
+component's new variance, where t is a Lagrange multiplier that they all share. The score statistic
+is the sum, over components, of the squared move divided by the variance. The statistic and the
+total move both rise with t, so a confidence limit is found by searching over t.
 
-A log ratio or a log odds ratio is a sum of the logs or logits of means. Its components have two
-more columns. The first is how far the estimate moves when the arm's log or logit rises by 1. The
-second is 1 for a logit, and 0 for a log. In this case d is the move in the linear approximation to
-the estimate, and the link function converts it to the true move.
+An estimate is "under a link" if it is a sum of the logs or logits of the arms' means, as a log risk
+ratio is. `components` then has five columns. The fourth is how far the estimate changes when the
+arm's log or logit rises by 1. The fifth is 1 for a logit, and 0 for a log.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -52,22 +51,24 @@ def score_margin(error: Array, components: Array, critical: Array, side: int) ->
 
     The limit is the upper one if `side` is 1, and the lower one if it is -1.
 
-    `error` holds the standard errors, and `critical` the critical values of t. `components` says
-    how each variance changes with the value being tested. If it is empty, the interval is Wald's.
+    `error` holds the standard errors, and `critical` the critical values, such as 1.96.
+    `components` says how each variance changes with the value being tested. If it is empty, the
+    interval is Wald's.
     """
     if not components.shape[1]:
         return critical * error
-    # As a Lagrange multiplier grows, the tested value moves away from the estimate. The limit is
-    # where the score statistic reaches the squared critical value.
+    # Along this path, the tested value moves away from the estimate as a Lagrange multiplier grows.
     path = _ScorePath.of(error, components, side)
-    multiplier = path.solve(lambda _, statistic: statistic < critical**2)
+    # The limit is at the largest multiplier whose tested value the score test does not reject.
+    multiplier = path.largest_multiplier_where(lambda _, statistic: statistic < critical**2)
     if path.has_link:
-        margin, _ = path.at(multiplier)
+        margin, _ = path.distance_and_statistic(multiplier)
     else:
-        # Without a link, the statistic is the multiplier times the distance moved.
+        # Without a link, statistic = multiplier * distance. At the limit, it equals critical^2.
         margin = critical**2 / multiplier
     # An estimate with no variance at any tested value has a margin of zero.
-    margin = np.where(path.scale > 0, margin, 0)
+    has_variance = path.rough_margin > 0
+    margin = np.where(has_variance, margin, 0)
     return np.where(np.isfinite(error), margin, error)
 
 
@@ -83,14 +84,16 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
     # As a Lagrange multiplier grows, the tested value moves away from the estimate. The search
     # finds the multiplier that moves it by `distance`.
     path = _ScorePath.of(error, components, np.sign(distance))
-    multiplier = path.solve(lambda distance_moved, _: distance_moved < abs(distance))
+    multiplier = path.largest_multiplier_where(
+        lambda distance_moved, _: distance_moved < abs(distance)
+    )
     if path.has_link:
-        _, statistic = path.at(multiplier)
+        _, statistic = path.distance_and_statistic(multiplier)
         variance = distance**2 / np.maximum(statistic, TINY)
     else:
         # Without a link, the distance is the multiplier times the variance.
         variance = abs(distance) / multiplier
-    can_move = np.isfinite(error) & (distance != 0) & (path.scale > 0)
+    can_move = np.isfinite(error) & (distance != 0) & (path.rough_margin > 0)
     return np.where(can_move, variance, error**2)
 
 
@@ -153,28 +156,30 @@ class _ScorePath:
     """This finds the score statistics of m estimates at any tested value, for score intervals.
 
     Each estimate is a sum of C components, such as the arms' means. To test a value, each component
-    is moved by some distance d, so that they add up to that value. Its variance is then
-    v + s d - q d^2. One Lagrange multiplier sets all the moves, so varying it traces a path of
-    tested values away from the estimate. "Under a link" means that the arms' means are compared by
-    their logs or logits. Without one, `rise` and `fall` are None.
+    is moved by some distance d toward it, so that they add up to that value. One Lagrange
+    multiplier sets all the moves, so varying it traces a path of tested values.
+
+    Without a link, a component's variance after its move is v + s d - q d^2.
+
+    Under a log or logit link, d is a linear approximation to the move. The arm's mean p becomes
+    p (1 + rise d), and 1 - p becomes (1 - p) (1 - fall d). The variance is then
+    (1 + rise d) (1 - fall d) (v + s d), and q is 0.
 
     variance (C, m): v, each component's variance at the estimate.
-    slope (C, m): s, the coefficient of d in the variance, where d is a component's move toward the
-        tested value. Under a link, the variance is first divided by (1 + rise d) (1 - fall d), and
-        this is the coefficient of d in that quotient.
-    curvature (C, m): q, the coefficient of -d^2 in the variance.
+    slope (C, m): s.
+    curvature (C, m): q.
     fixed_variance (m,): the rest of each estimate's variance, which is the same at every tested
         value.
-    scale (m,): the rough distance to a confidence limit, which sets the range of the search.
-    rise (C, m): under a link, a move d multiplies the arm's mean by 1 + rise d.
-    fall (C, m): under a link, a move d multiplies (1 - the arm's mean) by 1 - fall d.
+    rough_margin (m,): the rough distance to a confidence limit, which sets the range of the search.
+    rise (C, m): as above, or None without a link.
+    fall (C, m): as above, or None without a link. Under a log link it is 0.
     """
 
     variance: Array
     slope: Array
     curvature: Array
     fixed_variance: Array
-    scale: Array
+    rough_margin: Array
     rise: Array | None = None
     fall: Array | None = None
 
@@ -196,46 +201,52 @@ class _ScorePath:
         # The components together may not hold more than the estimate's whole variance.
         shrinkage = np.minimum(total_variance / np.maximum(variance.sum(axis=0), TINY), 1)
         variance = variance * shrinkage
-        fixed_variance = total_variance - variance.sum(axis=0)
-        scale = np.sqrt(total_variance) + np.abs(slope).sum(axis=0)
+        path = cls(
+            variance=variance,
+            slope=slope,
+            curvature=curvature,
+            fixed_variance=total_variance - variance.sum(axis=0),
+            rough_margin=np.sqrt(total_variance) + np.abs(slope).sum(axis=0),
+        )
         if components.shape[-1] == PLAIN_COLUMNS:
-            return cls(
-                variance=variance,
-                slope=side * slope,
-                curvature=curvature,
-                fixed_variance=fixed_variance,
-                scale=scale,
-            )
+            # The path measures d toward the tested value, so going down reverses the sign of s.
+            return replace(path, slope=side * slope)
+        sensitivity, is_logit = components.T[PLAIN_COLUMNS:]
+        return path._under_link(sensitivity, is_logit, side)
 
-        # Under a link, the estimate moves by `move_per_link` when an arm's log or logit rises by 1.
-        move_per_link, is_logit = components.T[PLAIN_COLUMNS:]
+    def _under_link(self, sensitivity: Array, is_logit: Array, side: Array | int) -> Self:
+        """Rewrite each component's variance in the form that is used under a log or logit link.
+
+        That form is g (v + s d), where g = (1 + rise d) (1 - fall d).
+
+        sensitivity (C, m): how far the estimate changes when the arm's log or logit rises by 1.
+        is_logit (C, m): 1 for a logit, and 0 for a log.
+        side: 1 where the tested values lie above the estimates, and -1 where they lie below.
+        """
         # This only prevents a division by zero below.
-        move_per_link = np.where(move_per_link != 0, move_per_link, 1)
-        # These are the slope and the curvature for each unit by which the log or logit rises.
-        link_slope = slope * move_per_link
-        link_curvature = np.maximum(curvature, 0) * move_per_link**2
-        # For a risk p in n rows, the logit's variance is 1 / (n p (1 - p)). The slope is 1 - 2p
-        # times that, and the curvature is 1 / n. These two lines solve for that variance and for p.
-        # Under a log, `risk` is set to 0.
-        binomial_variance = 2 * link_curvature + np.hypot(link_slope, 2 * link_curvature)
-        risk = is_logit * 2 * link_curvature / np.maximum(link_slope + binomial_variance, TINY)
-        link_change_per_move = np.where(side < 0, -1, 1) / move_per_link
-        # A move d multiplies the arm's mean by 1 + rise d, and (1 - that mean) by 1 - fall d.
+        sensitivity = np.where(sensitivity != 0, sensitivity, 1)
+        # These are s and q with d measured as a rise in the log or logit.
+        link_slope = self.slope * sensitivity
+        link_curvature = np.maximum(self.curvature, 0) * sensitivity**2
+        binomial_variance, risk = _binomial_variance_and_risk(link_slope, link_curvature, is_logit)
+        link_change_per_move = np.where(side < 0, -1, 1) / sensitivity
         rise = (1 - risk) * link_change_per_move
         fall = risk * link_change_per_move
-        # Covariates may explain part of an arm's variance at the estimate. They get no credit for
-        # the events that a tested value would add, so the explained part is kept constant.
+
+        # Without covariates, the variance would be g (unadjusted_variance - decline * d), which is
+        # proportional to the new p (1 - p). Under a logit, g supplies both factors. Under a log it
+        # supplies only p, and `decline` allows for the change in 1 - p.
         unadjusted_variance = np.where(is_logit, binomial_variance, link_slope + link_curvature)
-        explained = np.maximum(unadjusted_variance - variance, 0)
-        return cls(
-            variance=np.maximum(variance, LEAST_BINOMIAL_SHARE * binomial_variance),
-            slope=explained * (rise - fall)
-            - (1 - is_logit) * link_curvature * link_change_per_move,
-            curvature=0 * curvature,
-            fixed_variance=fixed_variance,
-            scale=scale,
-            rise=rise,
-            fall=fall,
+        decline = (1 - is_logit) * link_curvature * link_change_per_move
+        # Covariates remove the amount `explained`, which is taken to be the same at every d. Inside
+        # the bracket it is explained / g, or about explained * (1 - (rise - fall) * d).
+        explained = np.maximum(unadjusted_variance - self.variance, 0)
+        slope = explained * (rise - fall) - decline
+        # With v = 0, the move would jump as the multiplier grows, so v is kept just above zero.
+        variance = np.maximum(self.variance, LEAST_BINOMIAL_SHARE * binomial_variance)
+        no_curvature = 0 * self.curvature
+        return replace(
+            self, variance=variance, slope=slope, curvature=no_curvature, rise=rise, fall=fall
         )
 
     @property
@@ -243,28 +254,32 @@ class _ScorePath:
         """Say whether the estimates are on the scale of a log or a logit."""
         return self.rise is not None
 
-    def at(self, multiplier: Array) -> tuple[Array, Array]:
+    def distance_and_statistic(self, multiplier: Array) -> tuple[Array, Array]:
         """Find the tested value that each Lagrange multiplier implies, and its score statistic.
 
         The value is returned as its distance from the estimate. That is the sum of the moves of the
-        estimate's components, such as the arms' means. Each moves by the multiplier times the
-        variance that it has after moving.
+        estimate's components, such as the arms' means. The statistic is the sum of each move
+        squared, divided by its component's variance after that move.
         """
         moves = self._component_moves(multiplier)
+        # The part of the estimate whose variance never changes moves too.
         fixed_move = multiplier * self.fixed_variance
         # Without a log or logit link, the moves simply add up.
         if self.rise is None or self.fall is None:
             total_move = moves.sum(axis=0) + fixed_move
+            # Each move is multiplier * variance, so move^2 / variance = multiplier * move.
             return total_move, multiplier * total_move
 
-        # Under a link, `moves` are only linear approximations, and are converted to true moves.
-        # These are the relative changes in each arm's mean p, and in 1 - p.
+        # Under a link, `moves` are linear approximations. They give the relative changes in each
+        # arm's mean p and in 1 - p, from which the exact change in its log or logit follows.
         mean_change = np.maximum(self.rise * moves, -1)
         complement_change = np.maximum(-self.fall * moves, -1)
         # A mean at the edge of its range is infinitely far away.
         with np.errstate(divide="ignore"):
             link_change = np.log1p(mean_change) - np.log1p(complement_change)
+            # rise + fall is the change in the log or logit for each unit of move.
             true_moves = link_change / (self.rise + self.fall)
+            # A link multiplies the variance by these two factors, so they divide move^2 / variance.
             statistic_terms = moves / ((1 + mean_change) * (1 + complement_change))
         total_move = true_moves.sum(axis=0) + fixed_move
         return total_move, multiplier * (statistic_terms.sum(axis=0) + fixed_move)
@@ -272,10 +287,10 @@ class _ScorePath:
     def _component_moves(self, t: Array) -> Array:
         """Find how far each component moves from its estimate at the Lagrange multiplier t.
 
-        A component is a part of an estimate, such as an arm's mean. Its variance after a move d is
-        v + s d - q d^2, where v, s and q are `variance`, `slope` and `curvature`. The move is the
-        positive root of d = t (v + s d - q d^2). A quadratic's root has two equivalent formulas,
-        and the one that avoids subtracting nearly equal numbers is used.
+        A component is a part of an estimate, such as an arm's mean. With or without a link, its
+        move is the positive root of d = t (v + s d - q d^2), where v, s and q are `variance`,
+        `slope` and `curvature`. A quadratic's root has two equivalent formulas, and the one that
+        avoids subtracting nearly equal numbers is used.
         """
         curvature = np.maximum(self.curvature, LEAST_CURVATURE)
         linear = 1 - t * self.slope
@@ -285,65 +300,89 @@ class _ScorePath:
             linear > 0, 2 * t * self.variance / stable_sum, stable_sum / (2 * t * curvature)
         )
 
-    def solve(self, too_small: Callable[[Array, Array], Array]) -> Array:
-        """Find each estimate's largest Lagrange multiplier at which `too_small` is still true.
+    def largest_multiplier_where(self, condition: Callable[[Array, Array], Array]) -> Array:
+        """Find each estimate's largest Lagrange multiplier at which `condition` is still true.
 
-        `too_small` is given the tested value's distance from the estimate, and its score statistic.
+        `condition` is given the tested value's distance from the estimate, and its score statistic.
         The search is a bisection of the multiplier's logarithm.
         """
-        low = np.exp(-LOG_MULTIPLIER_RANGE) / np.where(self.scale > 0, self.scale, 1)
+        low = np.exp(-LOG_MULTIPLIER_RANGE) / np.where(self.rough_margin > 0, self.rough_margin, 1)
         log_step = 2 * LOG_MULTIPLIER_RANGE
         for _ in range(BISECTIONS):
             log_step /= 2
             multiplier = low * np.exp(log_step)
-            move, statistic = self.at(multiplier)
-            low = np.where(too_small(move, statistic), multiplier, low)
+            distance, statistic = self.distance_and_statistic(multiplier)
+            low = np.where(condition(distance, statistic), multiplier, low)
         return low
 
 
-def _events(chunk: Chunk) -> RateDependence | None:
+def _binomial_variance_and_risk(
+    slope: Array, curvature: Array, is_logit: Array
+) -> tuple[Array, Array]:
+    """Recover the variance V of an arm's logit, and its risk p, from how that variance changes.
+
+    For a risk p in n rows, V = 1 / (n p (1 - p)). With d measured as a rise in the logit, the
+    coefficients s and q of a score interval are `slope` = (1 - 2p) V and `curvature` = p (1 - p) V.
+    These two equations are solved for V and p.
+
+    Where `is_logit` is 0, the link is the log, and the risk is returned as 0.
+    """
+    # The hypotenuse equals V - 2 * curvature.
+    variance = 2 * curvature + np.hypot(slope, 2 * curvature)
+    # The divisor, slope + V, equals 2 (1 - p) V.
+    risk = is_logit * 2 * curvature / np.maximum(slope + variance, TINY)
+    return variance, risk
+
+
+def _rate_dependence(chunk: Chunk) -> RateDependence | None:
     """Return the model of how each row's variance depends on its arm's mean, if there is one."""
     return chunk.noise.rate_dependence if chunk.noise else None
 
 
 def arm_count_and_link(parts: Parts[Any]) -> tuple[int, str]:
-    """Count the arms whose variance depends on their mean, and name the link that compares them."""
+    """Count the arms whose variance depends on their mean, and name the scale of the estimate.
+
+    Such arms have a binary or count outcome. For example, the result is (2, "identity") for a risk
+    difference, and (2, "log") for a log risk ratio. It is (0, "identity") if the variance does not
+    depend on the mean. `parts` holds the scored rows, as a `Chunk` for each partition.
+    """
 
     def of_chunk(chunk: Chunk) -> tuple[int, str]:
-        events = _events(chunk)
-        return (events.arm_count, events.link) if events else (0, "identity")
+        dependence = _rate_dependence(chunk)
+        return (dependence.arm_count, dependence.link) if dependence else (0, "identity")
 
     return parts.from_first_piece(of_chunk)
 
 
 def component_sums(batch: Chunk, loadings: Array, influence: Array) -> Array:
-    """Add up, over a block of rows, the sums that give the variance components of m estimates.
+    """Compute one batch's share of the sums from which m estimates get their score intervals.
 
-    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
-    means. If a component's true value lay d above its estimate, its variance would be
-    v + s d - q d^2.
+    A score interval, such as Wilson's, treats an estimate as a sum of C components. Here the rows
+    of each arm are split into two components: those whose outcomes raise the estimate, and those
+    whose outcomes lower it. (A point on a curve can give some rows a negative weight.)
 
-    The rows' `loadings` and `influence` values are (n, m). Each arm gives two components: one for
-    the rows whose outcomes raise the estimate, and one for those whose outcomes lower it.
+    loadings (n, m): each row's weight in each estimate.
+    influence (n, m): each row's contribution to the error of each estimate.
 
-    The result (m, C, 4) has four numbers for each component. The first is how far the estimate
-    moves when the arm's mean shifts by 1. The others are v, s and q, with d measured as a shift in
-    that mean. `components_from` converts them to the estimate's scale.
+    The result (m, C, 4) has four sums for each component. The first is its sensitivity, which is
+    how far it changes when its arm's mean rises by 1. The others are v, s and q, such that its
+    variance is v + s d - q d^2 when its arm's mean rises by d.
     """
     # This says how each row's mean and variance depend on its arm's mean outcome.
-    events = _events(batch)
-    assert events is not None
-    row_sensitivities = loadings * events.mean_slope[:, None]
+    dependence = _rate_dependence(batch)
+    assert dependence is not None
+    row_sensitivities = loadings * dependence.mean_slope[:, None]
     sums = []
-    for arm in range(events.arm_count):
+    for arm in range(dependence.arm_count):
         for sign in (1, -1):
-            in_component = (events.arm == arm)[:, None] & (sign * row_sensitivities > 0)
+            in_component = (dependence.arm == arm)[:, None] & (sign * row_sensitivities > 0)
             squared_loadings = loadings**2 * in_component
-            move = np.sum(row_sensitivities * in_component, axis=0)
+            sensitivity = np.sum(row_sensitivities * in_component, axis=0)
             variance = np.sum(influence**2 * in_component, axis=0)
-            slope = events.variance_slope @ squared_loadings
-            curvature = events.variance_curvature @ squared_loadings
-            sums.append([move, variance, slope, curvature])
+            slope = dependence.variance_slope @ squared_loadings
+            curvature = dependence.variance_curvature @ squared_loadings
+            sums.append([sensitivity, variance, slope, curvature])
+    # The axes go from (C, 4, m) to (m, C, 4).
     return np.array(sums).transpose(2, 0, 1)
 
 
@@ -354,15 +393,18 @@ def components_from(sums: Array, link: str) -> Array:
     means. If a component's true value lay d above its estimate, its variance would be
     v + s d - q d^2.
 
-    `sums` is the total of `component_sums`. For each component it holds how far the estimate moves
-    when the arm's mean shifts by 1, and then v, s and q on the arm's scale. The result has v, s and
-    q on the estimate's scale. A log or logit `link` adds two columns; see `with_link`.
+    `sums` (m, C, 4) is the total of `component_sums`. For each component it first holds the
+    sensitivity c, which is how far the component changes when its arm's mean rises by 1. Then come
+    v, s and q, but with d measured as a rise in the arm's mean.
+
+    The result holds v, s / c and q / c^2, so that d is a change in the component itself. A log or
+    logit `link` adds two columns: c, and whether the link is the logit.
     """
-    moves = sums[..., 0]
-    components = sums[..., 1:] * _per_unit_move(moves)
+    sensitivities = sums[..., 0]
+    components = sums[..., 1:] * _factors_to_estimate_scale(sensitivities)
     if link == "identity":
         return components
-    return with_link(components, moves, link == "logit")
+    return with_link(components, sensitivities, odds=link == "logit")
 
 
 def score_interval_matrices_of(influence: Influence) -> tuple[tuple[Array, ...], Array]:
@@ -372,10 +414,10 @@ def score_interval_matrices_of(influence: Influence) -> tuple[tuple[Array, ...],
     means. If a component's true value lay d above its estimate, its variance would be
     v + s d - q d^2.
 
-    The first result has an array (arms, 3, J, J) for each fit of J basis functions. It holds three
-    matrices M for each arm, one each for v, s and q. The value of v, s or q at a point is u' M u.
-    Here u holds the basis functions at that point, after they are transformed to be orthonormal on
-    the data.
+    `influence` describes one or more regressions of the same rows, each on some number J of basis
+    functions. The first result has an array (arms, 3, J, J) for each regression. It holds three
+    matrices M for each arm, one each for v, s and q. The value of v, s or q at a point is u' M u,
+    where u holds the orthonormalised basis functions at that point.
 
     The second result (arms, 2) holds the two further columns that a log or logit link needs. They
     are the same at every point. Without such a link it is empty.
@@ -384,29 +426,46 @@ def score_interval_matrices_of(influence: Influence) -> tuple[tuple[Array, ...],
     if not arm_count:
         return (), np.empty((0, 0))
 
-    def sums(batch: Chunk) -> tuple[float, Array, list[Array]]:
-        events = _events(batch)
-        assert events is not None
-        arm_masks = [events.arm == arm for arm in range(arm_count)]
-        all_loadings = influence.loadings(batch)
-        all_residuals = influence.residuals(batch, all_loadings)
-        forms: list[Array] = []
-        for loadings, residual in zip(all_loadings, all_residuals, strict=True):
-            terms = np.array([residual**2, events.variance_slope, events.variance_curvature])
-            by_arm = [_weighted_grams(loadings[in_arm], terms[:, in_arm]) for in_arm in arm_masks]
-            forms.append(np.array(by_arm))
-        weighted_responses = np.array(arm_masks) @ (batch.weight * events.mean_slope)
-        return batch.weight.sum(), weighted_responses, forms
-
-    total_weight, weighted_responses, forms = total_by_batch(influence.parts, sums)
-    # This is how far the curve moves when an arm's mean shifts by 1. It converts d from a shift in
-    # that mean to a move of the curve.
-    sensitivities = weighted_responses / total_weight
-    factors = _per_unit_move(sensitivities)[..., None, None]
-    forms = tuple(symmetrised(form) * factors for form in forms)
+    total_weight, weighted_mean_slopes, all_matrices = total_by_batch(
+        influence.parts, lambda batch: _matrix_sums(batch, influence, arm_count)
+    )
+    # This is how far the curve changes, on average, when each arm's mean rises by 1.
+    sensitivities = weighted_mean_slopes / total_weight
+    # So far d is a rise in the arm's mean. These factors make it a change in the curve.
+    factors = _factors_to_estimate_scale(sensitivities)[..., None, None]
+    rescaled = tuple(symmetrised(matrices) * factors for matrices in all_matrices)
     if link == "identity":
-        return forms, np.empty((0, 0))
-    return forms, with_link(np.empty((arm_count, 0)), sensitivities, link == "logit")
+        return rescaled, np.empty((0, 0))
+    # Appending the link's two columns to an empty array gives those columns alone.
+    link_columns = with_link(np.empty((arm_count, 0)), sensitivities, odds=link == "logit")
+    return rescaled, link_columns
+
+
+def _matrix_sums(
+    batch: Chunk, influence: Influence, arm_count: int
+) -> tuple[float, Array, list[Array]]:
+    """Compute one batch's share of the sums from which a curve gets its score intervals.
+
+    If its arm's mean outcome rose by d, a row's score would gain `mean_slope` * d in mean, and
+    `variance_slope` * d - `variance_curvature` * d^2 in variance.
+
+    Three sums are returned. The first is the rows' total weight. The second is each arm's weighted
+    sum of `mean_slope`. The third has an array (arms, 3, J, J) for each regression in `influence`.
+    It holds L' diag(w) L, where L is the loadings of the arm's rows on the J coefficients, and w is
+    in turn the squared residual, `variance_slope` and `variance_curvature`.
+    """
+    dependence = _rate_dependence(batch)
+    assert dependence is not None
+    arm_masks = [dependence.arm == arm for arm in range(arm_count)]
+    all_loadings = influence.loadings(batch)
+    all_residuals = influence.residuals(batch, all_loadings)
+    all_matrices: list[Array] = []
+    for loadings, residual in zip(all_loadings, all_residuals, strict=True):
+        terms = np.array([residual**2, dependence.variance_slope, dependence.variance_curvature])
+        by_arm = [_weighted_grams(loadings[in_arm], terms[:, in_arm]) for in_arm in arm_masks]
+        all_matrices.append(np.array(by_arm))
+    weighted_mean_slopes = np.array(arm_masks) @ (batch.weight * dependence.mean_slope)
+    return batch.weight.sum(), weighted_mean_slopes, all_matrices
 
 
 def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
@@ -427,15 +486,16 @@ def with_link_columns(components: Array, link_columns: Array) -> Array:
     return with_link(components, moves=link_columns[:, 0], odds=bool(link_columns[0, 1]))
 
 
-def _per_unit_move(moves: Array) -> Array:
-    """Compute the factors that convert v, s and q from an arm's scale to the estimate's scale.
+def _factors_to_estimate_scale(sensitivities: Array) -> Array:
+    """Compute the factors for v, s and q that change the units of d in a variance v + s d - q d^2.
 
-    For a score interval, a variance is written as v + s d - q d^2, where d is the distance of the
-    tested value from the estimate.
+    The variance is already that of the estimate, and is not rescaled. Only d is converted, from a
+    rise in an arm's mean to the resulting change in the estimate.
 
-    `moves` says how far the estimate moves when each arm's mean shifts by 1. If that is c, then a
-    move d of the estimate is a shift of d / c in the arm. So the factors of v, s and q are 1, 1 / c
-    and 1 / c^2.
+    A sensitivity c is how far the estimate changes when the arm's mean rises by 1. Putting d / c in
+    place of d multiplies v, s and q by 1, 1 / c and 1 / c^2. Where c is 0, s and q are set to 0.
     """
-    inverse = np.divide(1, moves, out=np.zeros_like(moves), where=moves != 0)
-    return np.stack([np.ones_like(moves), inverse, inverse**2], axis=-1)
+    inverse = np.divide(
+        1, sensitivities, out=np.zeros_like(sensitivities), where=sensitivities != 0
+    )
+    return np.stack([np.ones_like(sensitivities), inverse, inverse**2], axis=-1)

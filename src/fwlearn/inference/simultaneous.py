@@ -25,11 +25,14 @@ def with_joint_band(
     from their `covariance` matrix, with `band_draws` draws and the random `seed`.
     """
     informed = _informed(scalars)
+    # A score interval needs coefficients that say how the variance changes with the value tested.
+    # None are given (the middle axis is empty), so these estimates get plain Wald intervals.
+    no_coefficients = np.empty((len(scalars), 0, PLAIN_COLUMNS))
     return Estimates(
         estimate=np.array([scalar.estimate for scalar in scalars]),
         std_error=np.array([scalar.std_error for scalar in scalars]),
         df=np.array([scalar.df for scalar in scalars], dtype=float),
-        variance_coefficients=np.empty((len(scalars), 0, PLAIN_COLUMNS)),
+        variance_coefficients=no_coefficients,
         bounds=Bounds(),
         directions=lambda: _directions(covariance, informed),
         seed=seed,

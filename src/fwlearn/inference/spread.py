@@ -1,7 +1,7 @@
 """Estimate variances from how a curve changes between repeats, or between folds.
 
-A repeat is one random division of the rows into the folds that are used for cross-fitting. Names in
-this module that say `splits` refer to repeats.
+A repeat is one random division of the rows into the folds that are used for cross-fitting. In the
+name `variance_from_splits`, a split means a repeat.
 """
 
 from collections.abc import Sequence
@@ -42,9 +42,11 @@ def personal_variance(predictions: Array, folds: int, mean_variance: float) -> A
 
     When the basis functions are themselves fitted models, they vary from sample to sample. The
     jackknife estimates the resulting variance from the `predictions` (models, n) of the folds'
-    models. With only five or so folds, one person's estimate is rough, and it cannot reflect any
-    fitted model that was left out of the basis. So it is moved halfway toward `mean_variance`,
-    which is the mean of the same variance over all people.
+    models. With only five or so folds, one person's estimate is rough.
+
+    So it is averaged with `mean_variance`, which is steadier. That is the jackknife variance of the
+    plain mean of the basis's models, averaged over people. It counts every model, even one to which
+    the fitted curve gives no weight.
     """
     return (jackknife_variance(predictions, folds) + mean_variance) / 2
 

@@ -8,6 +8,7 @@ The null curves are the curves that a hypothesis allows, such as all straight li
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -15,6 +16,7 @@ from scipy import linalg, special
 from fwlearn.core.arrays import Array, row_products
 from fwlearn.core.columns import Columns
 from fwlearn.inference.bands import family_p_value
+from fwlearn.inference.design import Design
 from fwlearn.inference.probes import Probe, ShapeTestRows
 from fwlearn.inference.tolerances import (
     CONTRAST_RANK,
@@ -94,13 +96,18 @@ def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSi
     A size is a pair: the number of basis functions of each column, and how many of them enter
     interactions. The probes without interactions come first, from the smallest to the largest.
     """
+    # The possible sizes are the keys of two dictionaries, which give each probe its share of the
+    # significance level. "Crossed" probes have interactions, and "additive" ones do not.
+    additive_sizes = TUNING.additive_probe_shares.keys()
+    crossed_sizes = TUNING.crossed_probe_shares.keys()
+
     # A column with few values gives the same basis at several sizes, of which the first is kept.
     size_by_width: dict[int, ProbeSize] = {}
-    for size in TUNING.additive_probe_shares:
+    for size in additive_sizes:
         size_by_width.setdefault(builder.width(*size), size)
     sizes = list(size_by_width.values())
     if _has_interactions(evidence.columns):
-        sizes.extend(TUNING.crossed_probe_shares)
+        sizes.extend(crossed_sizes)
 
     affordable_sizes = sizes[: TUNING.probes_always_used]
     for size in sizes[TUNING.probes_always_used :]:
@@ -144,8 +151,8 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     if not np.allclose(basis_at_points @ null_coefficients, null_curves, atol=NULL_CURVE_ERROR):
         return np.empty((0, fit.size))
     lengths = np.maximum(np.linalg.norm(null_coefficients, axis=0), TINY)
-    # The contrasts are everything orthogonal to the null curves, and to `fit.null`, which holds the
-    # combinations of coefficients that the data cannot estimate.
+    # The contrasts are everything orthogonal to the null curves, and to `fit.null_space`, which
+    # holds the combinations of coefficients that the data cannot estimate.
     untested = np.hstack([null_coefficients / lengths, fit.null_space])
     if not untested.size:
         return np.eye(fit.size)
@@ -170,10 +177,7 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     # The contrasts are rotated into uncorrelated ones, whose squared t-ratios can be added.
     rotation, std_errors, _ = np.linalg.svd(contrasts @ covariance_root, full_matrices=False)
 
-    # If y has no noise, the standard errors are about zero. With this floor on them, a real
-    # contrast is still significant, and one that is only rounding error is not.
-    rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.constant_coef) + TINY
-    least_error = max(LEAST_RELATIVE_ERROR * std_errors[0], rounding)
+    least_error = _least_std_error(fit, largest_std_error=std_errors[0])
     with np.errstate(over="ignore"):
         t_ratios = rotation.T @ estimate / np.maximum(std_errors, least_error)
         statistic = float(np.sum(t_ratios**2))
@@ -182,14 +186,39 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     # This is Hotelling's conversion of T-squared to F.
     residual_df = max(evidence.units - numerator_df, 1)
     f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
-    # The rotated contrasts are used, as they do not depend on how the contrasts were written.
-    contrast_df = evidence.design.df_at(
-        probe.satterthwaite_matrices.inverse_effective_units(rotation.T @ contrasts).mean()
-    )
-    # Fewer degrees of freedom are used if the contrasts rest on only some of the units.
-    denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)
+    # Fewer degrees of freedom are used if the contrasts rest on only some of the units. The rotated
+    # contrasts are used, as they do not depend on how the contrasts were written.
+    covariance_df = _covariance_df(rotation.T @ contrasts, probe, evidence.design)
+    denominator_df = min(residual_df, covariance_df)
     p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))
     return _WaldTest(statistic=statistic, p_value=p_value, contrast_count=len(contrasts))
+
+
+def _least_std_error(fit: Solved, largest_std_error: float) -> float:
+    """Return a lower bound for the standard errors of the contrasts that are tested in `fit`.
+
+    If y has no noise, the standard errors are about zero. With this bound on them, a real contrast
+    is still significant, and one that is only rounding error is not.
+    """
+    # Rounding error grows with the size of y. `center` is the constant subtracted from y before the
+    # fit, and `constant_coef` holds the coefficients of a curve that is 1 everywhere.
+    rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.constant_coef) + TINY
+    return max(LEAST_RELATIVE_ERROR * largest_std_error, rounding)
+
+
+def _covariance_df(contrasts: Array, probe: Probe, design: Design) -> Any:
+    """Approximate the degrees of freedom of the estimated covariance matrix of q contrasts.
+
+    `contrasts` has a row for each, and they are uncorrelated. One contrast's variance has
+    Satterthwaite's degrees of freedom, df, which depend on how many units it rests on.
+
+    The whole matrix gets df (q + 1) / 2. If the contrasts rest on separate units, only its q
+    diagonal entries are noisy. A Wishart matrix with df (q + 1) / 2 degrees of freedom has the same
+    total variance, spread over all its entries.
+    """
+    inverse_unit_counts = probe.satterthwaite_matrices.inverse_effective_units(contrasts)
+    df_of_one_contrast = design.df_at(inverse_unit_counts.mean())
+    return df_of_one_contrast * (len(contrasts) + 1) / 2
 
 
 def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float, float]:

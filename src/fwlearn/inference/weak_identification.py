@@ -72,8 +72,8 @@ def discounted(f_ratio: Any, units: Any) -> Any:
     """
     units = np.maximum(units, 2)
     critical_t = special.stdtrit(units - 1, 0.975)
-    # The first factor applies n - 1 in the variance. The second rescales t's critical value to
-    # 1.96.
+    # The factor 1 - 1 / units changes the variance's divisor from n to n - 1. `FIELLER_F` is
+    # 1.96^2, so the result exceeds 1.96^2 exactly when the corrected F exceeds critical_t^2.
     return f_ratio * (1 - 1 / units) * FIELLER_F / critical_t**2
 
 
@@ -126,8 +126,9 @@ def with_fieller_interval(
 ) -> Scalar:
     """Return a ratio with Fieller's interval, which allows for the error of its denominator.
 
-    `largest_f` caps the denominator's F. It lets the caller impose a lower F from a stricter check,
-    as for proxies, whose strength is judged in each arm. Infinity means no cap.
+    The denominator's F is its squared t-ratio. If `largest_f` is smaller, it is used instead. For
+    example, proximal inference also checks the strength of its proxies within each arm, and passes
+    the F of that stricter check. Pass infinity if there is no such check.
     """
     (scalar,) = ratio.scalars(design)
     return replace(scalar, fieller=fieller_of(ratio, denominator, largest_f))
@@ -138,12 +139,13 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
 
     `estimate` is the ratio, and the covariance is with the denominator's relative error.
 
-    `largest_f` caps the denominator's F. It lets the caller impose a lower F from a stricter check,
-    as for proxies, whose strength is judged in each arm. Infinity means no cap.
+    The denominator's F is its squared t-ratio. If `largest_f` is smaller, it is used instead. For
+    example, proximal inference also checks the strength of its proxies within each arm, and passes
+    the F of that stricter check. Pass infinity if there is no such check.
     """
     (denominator_value,) = denominator.estimates
-    # `splits` holds the estimates from each draw of the folds. The two may have different numbers
-    # of draws, and their covariance does not need them.
+    # The ratio and the denominator may have different numbers of repeats, which would prevent
+    # stacking them. Their covariance does not need the repeats' estimates, so those are dropped.
     without_repeats = [
         replace(term, repeat_estimates=np.empty((0, 1))) for term in (estimate, denominator)
     ]
@@ -154,8 +156,7 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
         denominator_variance, LEAST_STRENGTH_VARIANCE * denominator_value**2, TINY
     )
     f_ratio = float(min(denominator_value**2 / bounded_variance, largest_f))
-    # The divisor is the size of the denominator, or less if F has been capped.
-    relative_covariance = (
-        np.sign(denominator_value) * covariance / np.sqrt(denominator_variance * f_ratio + TINY)
-    )
+    # F = denominator^2 / variance, so this is abs(denominator), or less if F has been capped.
+    denominator_size = np.sqrt(denominator_variance * f_ratio + TINY)
+    relative_covariance = np.sign(denominator_value) * covariance / denominator_size
     return Fieller(covariance=float(relative_covariance), f_ratio=f_ratio)

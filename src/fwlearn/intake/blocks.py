@@ -55,10 +55,15 @@ class Blocking:
 def with_block_input(request: Request, table_summary: TableSummary) -> Request:
     """Decide whether the nuisance models get the block as a covariate, and return the request.
 
-    The block is included if two things hold. First, some model needs it to avoid confounding.
-    Second, adjusting for it is practical, because the blocks are large, or a model can cope with
-    small blocks, or the user listed the block as a covariate. The decision is stored in the
-    request's `fits_blocks`.
+    The block is included only if some model would be confounded without it. An outcome model for a
+    risk ratio would be, for example. Any one of these must also hold:
+
+    - The blocks are large.
+    - The user listed the block as a covariate.
+    - Some model can learn from blocks of a few rows. A model of the chance that the outcome is
+      observed can, from each block's share observed.
+
+    The decision is stored in the request's `fits_blocks`.
     """
     if request.blocks is None:
         return request
@@ -67,7 +72,8 @@ def with_block_input(request: Request, table_summary: TableSummary) -> Request:
     learns_small_blocks = any(
         nuisance.traits.learns_small_blocks for nuisance in request.nuisances.values()
     )
-    is_usable = are_large or learns_small_blocks or request.blocks in request.inputs
+    is_listed_by_user = request.blocks in request.inputs
+    is_usable = are_large or learns_small_blocks or is_listed_by_user
     return replace(request, fits_blocks=_needs_blocks(request) and is_usable)
 
 
@@ -149,7 +155,8 @@ def arrange_blocks(
         )
 
     units_in_cell = cells.totals(tally["cell"], None if clustered else tally["count"])
-    stratified, single_unit_blocks = _stratified_blocks(units_in_cell, blocks_in_use, request)
+    # `stratified` is a mask of the blocks. `unit_block_count` counts those that are single units.
+    stratified, unit_block_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
     # Each cell that has units, in a stratified block, becomes a stratum.
     stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
     label_count = int(tally["unit"].max()) + 1
@@ -163,31 +170,51 @@ def arrange_blocks(
     def arrange(part: Rows) -> Rows:
         """Give one partition's rows their units and strata, and any shares as covariates."""
         block = part[BLOCK].astype(np.int64)
-        for name, share in arm_shares.items():
-            inputs = part.learner_inputs().with_last(name, share[block])
-            part = replace(part, x=inputs.x, columns=inputs.columns)
+        part = _with_block_covariates(part, block, arm_shares)
         unit = part.unit
         if clustered:
+            # A cluster's new code is its position in `block_and_cluster`.
             unit = np.searchsorted(block_and_cluster, block * label_count + unit)
-        if single_unit_blocks:
+        if unit_block_count > 0:
             # The blocks that are units keep their numbers, and the other units come after them.
             unit = np.where(stratified[block], unit + block_count, block)
-        has_clusters = bool(clustered or single_unit_blocks)
+        has_clusters = clustered or unit_block_count > 0
         part = replace(part, unit=unit.astype(part.unit.dtype), clustered=has_clusters)
-        if not len(stratum_cells):
-            return part
-        cell_stratum = np.searchsorted(stratum_cells, cells.of(part))
-        # The blocks that count as single units share one last stratum.
-        stratum = np.where(stratified[block], cell_stratum, len(stratum_cells))
-        return part.with_values({STRATUM: stratum.astype(np.int32)})
+        return _with_strata(part, cells, stratum_cells, is_stratified=stratified[block])
 
     return rows.map(arrange), Blocking(
         block_count=blocks_in_use,
         cluster_count=len(block_and_cluster) if clustered else 0,
         stratified=stratified,
-        strata=_strata_of_cells(units_in_cell, stratum_cells, single_unit_blocks),
+        strata=_strata_of_cells(units_in_cell, stratum_cells, unit_block_count),
         blocks_are_small=blocks_are_small,
     )
+
+
+def _with_block_covariates(part: Rows, block: Array, covariates: dict[str, Array]) -> Rows:
+    """Append to the rows some covariates that are constant within each block.
+
+    `block` holds each row's block. `covariates` maps each new name to its value in every block.
+    """
+    for name, value_by_block in covariates.items():
+        inputs = part.learner_inputs().with_last(name, value_by_block[block])
+        part = replace(part, x=inputs.x, columns=inputs.columns)
+    return part
+
+
+def _with_strata(
+    part: Rows, cells: _BlockCells, stratum_cells: Array, is_stratified: Array
+) -> Rows:
+    """Give each row the number of its stratum for the variance, if there are any strata.
+
+    `stratum_cells` lists, in order, the numbers of the cells (arms of blocks) that are strata.
+    `is_stratified` marks the rows that lie in those cells. All other rows share one last stratum.
+    """
+    if not len(stratum_cells):
+        return part
+    cell_stratum = np.searchsorted(stratum_cells, cells.of(part))
+    stratum = np.where(is_stratified, cell_stratum, len(stratum_cells))
+    return part.with_values({STRATUM: stratum.astype(np.int32)})
 
 
 def _tally_cells(rows: Parts[Rows], cells: _BlockCells, clustered: bool) -> pd.DataFrame:
@@ -206,7 +233,14 @@ def _tally_cells(rows: Parts[Rows], cells: _BlockCells, clustered: bool) -> pd.D
 
 
 def _require_blocks_in_clusters(tally: pd.DataFrame, request: Request) -> None:
-    """Raise an error unless each block lies within one cluster."""
+    """Raise an error unless each block lies within one cluster.
+
+    This is called when some cluster has rows in several arms of a block, and so cannot have been
+    randomised as a whole. That is allowed only if the clusters are sets of whole blocks, such as
+    schools that each hold several pairs.
+
+    `tally` has a row for each combination of block, arm and cluster. Its "unit" is the cluster.
+    """
     clusters_in_block = tally.groupby("block")["unit"].nunique()
     if clusters_in_block.max() > 1:
         raise DataError(
@@ -229,19 +263,23 @@ def _stratified_blocks(
     assert request.propensity is not None
     _, propensity = request.propensity
     units_in_arm = units_in_cell[:, :-1]
-    # A variance needs two units. An empty arm is tolerated only if the user gave no propensity.
-    gives_variance = units_in_arm > 1 if propensity.is_stated else units_in_arm != 1
+    # A variance needs two units in each arm.
+    arm_is_acceptable = units_in_arm > 1
+    if not propensity.is_stated:
+        # Unless the user gave the propensity, a block is left out of any comparison for which it
+        # lacks an arm. So an empty arm needs no variance.
+        arm_is_acceptable = units_in_arm != 1
     has_controls = units_in_arm[:, 0] > 0
     is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
-    stratified = gives_variance.all(axis=1) & has_controls & is_affordable
-    single_unit_blocks = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
-    if not stratified.any() and single_unit_blocks < 2:
+    stratified = arm_is_acceptable.all(axis=1) & has_controls & is_affordable
+    unit_block_count = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
+    if not stratified.any() and unit_block_count < 2:
         unit_noun = "row" if request.cluster is None else "cluster"
         raise DataError(
             f"{request.blocks!r} has one block, with a single {unit_noun} in an arm, so no "
             "variance can be estimated."
         )
-    return stratified, single_unit_blocks
+    return stratified, unit_block_count
 
 
 def _strata_of_cells(

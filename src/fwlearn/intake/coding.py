@@ -93,7 +93,10 @@ def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
     is_instrument = role.argument == "instrument"
     most_arms = 2 if is_instrument else TUNING.max_arms
     if summary.values is None or len(summary.values) > most_arms:
-        count = f"{len(summary.values):,}" if summary.values else f"more than {TUNING.max_folds:,}"
+        # The summary stops listing a column's labels, and holds None, beyond this many. The limit
+        # is named for the folds because a column of fold labels is listed in the same way.
+        most_listed = TUNING.max_folds
+        count = f"{len(summary.values):,}" if summary.values else f"more than {most_listed:,}"
         alternative = FOR_NUMERIC_INSTRUMENTS if is_instrument else FOR_AMOUNTS
         raise DataError(
             f"The {role_name} {name!r} is not binary: it has {count} values. Recode it as two "

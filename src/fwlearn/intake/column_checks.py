@@ -1,4 +1,8 @@
-"""Refuse a table whose first pass shows that its rows or columns cannot serve the request."""
+"""Refuse a table whose rows or columns cannot serve the request.
+
+The checks read summaries of the columns, which were made in a first pass over the table. Messages
+to the user call a missing value a "gap".
+"""
 
 import numpy as np
 
@@ -43,22 +47,24 @@ def _check_missing(request: Request, table_summary: TableSummary) -> None:
 
     A study that is left with no usable row is refused too.
     """
-    gaps = {name: count for name, count in table_summary.forbidden_missing.items() if count}
+    missing_counts = {
+        name: count for name, count in table_summary.forbidden_missing.items() if count
+    }
     clauses = []
-    for name, count in gaps.items():
+    for name, count in missing_counts.items():
         noun = "gaps" if count > 1 else "gap"
         clauses.append(f"{name!r} has {count:,} {noun}{table_summary.why_missing(name)}")
-    list_of_gaps = "; ".join(clauses)
-    if gaps and not request.drop_incomplete:
+    what_is_missing = "; ".join(clauses)
+    if missing_counts and not request.drop_incomplete:
         sentences = [
-            f"{list_of_gaps} in {table_summary.rows:,} rows, where none may be missing.",
-            *request.advice_on_missing(gaps),
+            f"{what_is_missing} in {table_summary.rows:,} rows, where none may be missing.",
+            *request.advice_on_missing(missing_counts),
             "To leave those rows out, pass drop_incomplete=True (--drop-incomplete).",
         ]
         raise DataError(" ".join(sentences))
     # The two are equal when every usable row, if there is any, belongs to a target table.
     if table_summary.used_count == table_summary.in_target:
-        cause = list_of_gaps or f"every weight in {request.weights!r} is zero"
+        cause = what_is_missing or f"every weight in {request.weights!r} is zero"
         raise DataError(f"None of the {table_summary.rows:,} rows can be used: {cause}.")
 
 
@@ -137,7 +143,11 @@ def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummie
 
 
 def check_listed_columns_vary(request: Request, table_summary: TableSummary) -> None:
-    """Refuse any constant column in a role that takes several columns, such as the proxies."""
+    """Refuse a constant column in a role that takes several columns, such as the proxies.
+
+    Two kinds of role are exempt, because a constant may be valid there. The columns of a `shared`
+    role may have another role too, and those of a `later` role are measured after treatment starts.
+    """
     for key, role in request.roles.items():
         if role.kind != "columns" or role.shared or role.later:
             continue

@@ -104,23 +104,28 @@ def find_levels_left_out(
 
     Such a site lacks an arm or an observed outcome, or has only one dose, and must be left out.
 
+    factors: the columns of sites or blocks to examine.
     chances_known: whether the probabilities of treatment are known from the design, as in a trial.
-        A site that lacks an arm can then still be used.
+        A site that lacks an arm can then still be used. A block among `factors` cannot, because its
+        probability of treatment is taken to be its share treated, which would be 0 or 1.
     row_count: the number of `rows`.
     """
     role = request.roles[request.assignment] if request.assignment else None
     treated_arms = [1]
     if role and role.kind == "binary":
         treated_arms = [arm for arm in role.levels if arm != 0]
-    needs_both_arms = not chances_known or any(
-        isinstance(factor, BlockFactor) for factor in factors
-    )
+
+    # This is the reason that messages will give, if any site or block is left out.
+    has_blocks = any(isinstance(factor, BlockFactor) for factor in factors)
+    needs_both_arms = has_blocks or not chances_known
+    defect = _describe_defect(request, needs_both_arms, len(treated_arms))
+    # The search for each arm starts from this empty record, and adds to a copy of it.
     none_left_out = LevelsLeftOut(
         factors=factors,
         masks=[np.zeros(factor.code_count, bool) for factor in factors],
         rows_left_out=0,
         all_rows=row_count,
-        defect=_describe_defect(request, needs_both_arms, len(treated_arms)),
+        defect=defect,
     )
     left_out_by_arm = []
     for arm in treated_arms:
@@ -146,7 +151,10 @@ def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count:
         defects.append(f"no rows of one of the two arms of {treatment!r}")
     elif needs_both_arms:
         defects.append(f"only one value of {treatment!r}")
-    if any(role.gaps and role.kind == "number" for role in request.roles.values()):
+    outcome_may_be_missing = any(
+        role.gaps and role.kind == "number" for role in request.roles.values()
+    )
+    if outcome_may_be_missing:
         defects.append("an arm with no observed outcome")
     return ", or ".join(defects) or "no observed outcome"
 
@@ -211,6 +219,8 @@ def _requirements(
     `applies` must have a row in `meets`. For example, "every site needs a treated row" is the pair
     (all rows, treated rows). The first pair marks all rows in both, so it always holds, and serves
     only to count each level's rows.
+
+    `chances_known` says whether the probabilities of treatment are known from the design.
     """
     key = request.assignment
     arms = (0, treated_arm)
@@ -219,10 +229,13 @@ def _requirements(
     if isinstance(factor, BlockFactor):
         requirements += [(everyone, part[str(key)] == arm) for arm in arms]
     elif chances_known:
-        # The event is one whose chance is modelled in each arm, such as being observed.
+        # With known probabilities of treatment, a site need not have both arms. But the chance of
+        # some event, such as the outcome being observed, may still be modelled within each arm.
+        # Each arm that the site does have then needs a row with that event.
         for event, row_arm in events_by_arm(part, request).values():
             requirements += [(row_arm == arm, (row_arm == arm) & event) for arm in arms]
     else:
+        # The site needs both arms, each with an observed outcome.
         groups = required_groups(part, request, only_role=key, arms=arms)
         requirements += [(everyone, in_group) for in_group in groups.values()]
     return requirements

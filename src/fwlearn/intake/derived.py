@@ -53,6 +53,8 @@ def with_coded_labels_read(column: Column, notify: Callable[[str], None]) -> Col
         match = CODED_LABEL.fullmatch(label)
         if match is None:
             return column
+        # The words alone are read, so no numeric code is passed. The answer is None if they mean
+        # neither yes nor no.
         answer = yes_or_no(match["words"], code=np.nan)
         numbers.append(float(match["code"]) if answer is None else float(answer))
     if not set(numbers) <= {0, 1} or len(set(numbers)) < len(numbers):

@@ -28,14 +28,16 @@ def required_groups(
     only_role: the key of the one binary role to consider, or None for all of them.
     arms: the codes of the arms to consider. By default they all are.
     """
-    # Roles that are measured after the treatment starts (`later`) are passed over.
+    # A role marked `later` is measured after the treatment starts, and defines no group.
+    roles = {key: role for key, role in request.roles.items() if not role.later}
     groups: dict[str, Array] = {}
-    for key, role in request.roles.items():
-        if role.kind == "binary" and only_role in (None, key) and not role.later:
+    for key, role in roles.items():
+        if role.kind == "binary" and only_role in (None, key):
             for arm in arms or role.levels:
                 groups[f"with {rows.arm_label(key, arm)}"] = rows[key] == arm
-    for key, role in request.roles.items():
-        if role.kind == "number" and role.gaps and not role.later:
+    for key, role in roles.items():
+        may_be_missing = role.gaps
+        if role.kind == "number" and may_be_missing:
             observed = ~np.isnan(rows[key])
             phrase = f"{rows.name(key)} observed"
             if groups:

@@ -69,6 +69,7 @@ def plan_folds(
         effects of its sites.
     sample_size: the number of rows or, for a panel, the number of ordinary rows that would be about
         as informative. A smaller sample gets more repeats by default.
+    blocking: how a trial's blocks enter the variance and the folds, or None if there are no blocks.
     """
     request = schema.request
     fold_count = _count_folds(schema)
@@ -77,10 +78,7 @@ def plan_folds(
     cluster_count, cluster_groups = merge_cluster_groups(counts)
     assigns_clusters = cluster_count > 0 and whole_clusters and fold_count > 1
 
-    cluster_column = request.cluster
-    if blocking and not blocking.strata and blocking.cluster_count not in (0, cluster_count):
-        # The independent units are the blocks, and not the clusters that were declared.
-        cluster_column = request.blocks
+    cluster_column = _column_of_clusters(request, blocking, cluster_count)
     if request.layout.checks_groups:
         check_group_sizes(counts, cluster_groups, fold_count, cluster_column, findings)
     if cluster_column and assigns_clusters:
@@ -93,15 +91,7 @@ def plan_folds(
         folds_of_cluster = np.column_stack(
             [_folds_of_clusters(cluster_groups, fold_count, seed) for seed in seeds]
         )
-    # A trial's small blocks are each kept whole in one fold, or a held-out row's arm could be
-    # inferred from the rest of its block. Without strata, every block lies within a cluster, so
-    # assigning the clusters already keeps it whole.
-    assigns_blocks = bool(
-        blocking
-        and blocking.blocks_are_small
-        and blocking.strata
-        and blocking.block_count >= fold_count
-    )
+    assigns_blocks = _assigns_whole_blocks(blocking, fold_count)
 
     # The ranks are spread evenly over the folds. Rows of equal rank, as in a block, share a fold.
     def folds_by_rank(rank: Array) -> Array:
@@ -126,6 +116,39 @@ def plan_folds(
         assign=assign,
         offsets=_rank_offsets(counts),
     )
+
+
+def _column_of_clusters(
+    request: Request, blocking: Blocking | None, cluster_count: int
+) -> str | None:
+    """Name the column that defines the clusters, for use in checks and their messages.
+
+    It is usually the user's `cluster` column. But in a trial, blocks such as matched pairs may have
+    replaced the user's clusters as the independent units. `cluster_count` is the number of clusters
+    after any such replacement, and `blocking.cluster_count` is the number before it.
+    """
+    # With strata, some blocks still have several independent units.
+    if blocking is None or blocking.strata:
+        return request.cluster
+    user_gave_clusters = blocking.cluster_count > 0
+    if user_gave_clusters and blocking.cluster_count != cluster_count:
+        return request.blocks
+    return request.cluster
+
+
+def _assigns_whole_blocks(blocking: Blocking | None, fold_count: int) -> bool:
+    """Say whether the folds are assigned to a trial's blocks, and not to rows or clusters.
+
+    Each small block is kept whole in one fold. Otherwise a model could infer a held-out row's arm
+    from the rest of its block. `blocking` is None if there are no blocks.
+    """
+    if blocking is None or not blocking.blocks_are_small:
+        return False
+    # If no block's arms serve as strata for the variance, every block lies within one cluster.
+    # Assigning the clusters then already keeps the blocks whole.
+    if not blocking.strata:
+        return False
+    return blocking.block_count >= fold_count
 
 
 def _count_folds(schema: Schema) -> int:

@@ -42,17 +42,19 @@ class LongRows(Chunk):
 def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
     """Sort the rows by unit, so that all the rows of a unit lie together in one partition."""
 
-    # `whole_clusters` keeps together the rows that share a `unit`. So that field is given the
-    # person or place that is followed, and the variance's clusters are kept in `cluster`.
+    # `regrouped_by_cluster` keeps together the rows with equal values in the field `unit`. So that
+    # field is given the person or place that is followed, and its old contents move to `cluster`.
     def as_long_rows(part: Rows) -> LongRows:
+        followed_unit = part[UNIT]
+        cluster_for_variance = part.unit
         return LongRows(
             x=part.x,
             y=part["y"],
             weight=part.weight,
-            unit=part[UNIT],
+            unit=followed_unit,
             keys=tuple(part.values),
             values=tuple(part.values.values()),
-            cluster=part.unit,
+            cluster=cluster_for_variance,
         )
 
     unit_count = len(cast(Axis, schema.units).levels)

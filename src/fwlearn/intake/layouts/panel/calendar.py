@@ -112,7 +112,7 @@ class Calendar:
 
     @property
     def _are_years(self) -> bool:
-        """Say whether the times look like calendar years, such as 2004, with few skipped in a row."""
+        """Say whether the times look like calendar years, such as 2004, with no long break."""
         is_year = np.isin(np.floor(self.times), TUNING.plausible_years)
         return bool(is_year.all() and self._intervals.max() <= TUNING.most_missing_years)
 

@@ -49,25 +49,16 @@ def build_panel(
         np.concatenate(rows.map(lambda part: np.unique(part[START_PERIOD])).gather())
     )
     cohorts = _choose_cohorts(starts, options, calendar)
-    in_window = _affordable_cells(cohorts, options, calendar, rows_held(rows), findings)
-    cells = _list_cells(cohorts, in_window, options, cell_type)
+    # This mask (cohorts, periods) marks the cells to compute.
+    is_wanted = _affordable_cells(cohorts, options, calendar, rows_held(rows), findings)
+    cells = _list_cells(cohorts, is_wanted, options, cell_type)
     if not cells:
         raise _nothing_to_compare(starts, options, calendar)
     counts, cluster_ranges = _count_members(rows, cells)
-    # A panel's cell makes one comparison of the treated with a second set of rows, the controls. A
-    # cell of cross-sections makes three, with the cohort in the base period and the controls in
-    # both periods. This counts the two sets of each comparison, as (cells, comparisons, 2).
-    comparison_counts = counts[:, None]
-    if len(cells[0].comparisons) > 1:
-        comparisons = [comparison for cell in cells for comparison in cell.comparisons]
-        comparison_counts = _count_members(rows, comparisons)[0].reshape(len(cells), -1, 2)
+    comparison_counts = _count_comparisons(rows, cells, counts)
     period_labels = tuple(calendar.label(time) for time in calendar.times)
 
-    is_within_cohort = np.array([each.is_within_cohort for each in cells[0].comparisons])
-    # Each comparison's second set is from the cohort itself, or else from the controls.
-    has_second_set = comparison_counts[..., 1] > 0
-    has_treated = (counts[:, 0] > 0) & has_second_set[:, is_within_cohort].all(axis=1)
-    has_controls = np.asarray(has_second_set[:, ~is_within_cohort].all(axis=1))
+    has_treated, has_controls = _has_treated_and_controls(cells, counts, comparison_counts)
     without_controls = list(compress(cells, ~has_controls))
     note_cells_left_out(without_controls, period_labels, "have no controls", findings)
     without_treated = list(compress(cells, has_controls & ~has_treated))
@@ -93,6 +84,46 @@ def build_panel(
         is_windowed=options.window is not None,
     )
     return _with_pooled_cells(panel, options, findings)
+
+
+def _count_comparisons(rows: Parts[Rows], cells: list[Cell], counts: Array) -> Array:
+    """Count the rows on the two sides of each comparison that the cells make.
+
+    In a panel, a cell makes one comparison, of the cohort with its controls. In repeated
+    cross-sections it makes three. The cohort's rows in the cell's period are compared with its rows
+    in the base period, and with the controls' rows in each of the two periods.
+
+    `counts` (cells, 2) holds each cell's numbers of treated and controls. The result has the shape
+    (cells, comparisons, 2). Its last axis counts the treated, and the rows they are compared with.
+    """
+    if len(cells[0].comparisons) == 1:
+        return counts[:, None]
+    comparisons = [comparison for cell in cells for comparison in cell.comparisons]
+    comparison_counts, _ = _count_members(rows, comparisons)
+    return comparison_counts.reshape(len(cells), -1, 2)
+
+
+def _has_treated_and_controls(
+    cells: list[Cell], counts: Array, comparison_counts: Array
+) -> tuple[Array, Array]:
+    """Mark the cells that have the treated rows they need, and those that have the controls.
+
+    In a panel, a cell compares its treated with its controls. In repeated cross-sections, it
+    compares them with three sets of rows: their own cohort in the base period, and the controls in
+    each of the two periods. No such set may be empty.
+
+    counts (cells, 2): the numbers of treated and of controls.
+    comparison_counts (cells, comparisons, 2): the numbers of treated, and of the rows with which
+        they are compared.
+    """
+    # Every cell lists its comparisons in the same order.
+    is_within_cohort = np.array([each.is_within_cohort for each in cells[0].comparisons])
+    has_rows_to_compare = comparison_counts[..., 1] > 0
+    # A panel makes no comparison within the cohort, so there this is true of every cell.
+    has_cohort_in_base_period = has_rows_to_compare[:, is_within_cohort].all(axis=1)
+    has_treated = (counts[:, 0] > 0) & has_cohort_in_base_period
+    has_controls = np.asarray(has_rows_to_compare[:, ~is_within_cohort].all(axis=1))
+    return has_treated, has_controls
 
 
 def _choose_cohorts(starts: Array, options: PanelOptions, calendar: Calendar) -> list[int]:
@@ -249,6 +280,10 @@ def _tally_members(cells: list[Cell], part: Rows) -> Array:
 
 def _nothing_to_compare(starts: Array, options: PanelOptions, calendar: Calendar) -> DataError:
     """Return the error for a panel in which no treated unit can be compared with a control.
+
+    A comparison runs from a period before the treated unit's start to one after it. It needs
+    controls that are untreated, and have outcomes, in both periods. The message says so, with a
+    hint at each likely cause.
 
     `starts` holds the distinct first treated periods in order, with infinity for never.
     """
