@@ -107,17 +107,17 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     """Return the 0/1 indicators whose log odds within each site will become covariates.
 
     Each marks the rows of one arm. In a study with no treatment, they mark instead the rows whose
-    outcome was observed. The keys are the names of the new covariates. Nothing that the treatment
-    causes is included. For a dose, the result is empty.
+    outcome was observed. For a dose, the result is empty. The keys are the new covariates' names.
     """
     key = request.assignment
     indicators = {}
     if key is None:
-        # There is no treatment.
+        # There is no treatment, so this gives masks such as {"with y observed": is_observed}.
         indicators = required_groups(rows, request)
     elif request.dose is None:
         arms = request.roles[key].levels
-        if len(rows.role_labels[key].labels[0]) <= 2:
+        arm_labels = rows.role_labels[key].labels[0]
+        if len(arm_labels) <= 2:
             # With two arms, the treated share determines the other. The treated arm is listed
             # first.
             arms = arms[:1]
@@ -133,11 +133,14 @@ def _amounts(
 ) -> Iterator[tuple[str, Array]]:
     """Yield the name and values of each variable whose mean within each site may be a covariate.
 
-    Any dose comes first, then any proxies, and then the covariates. A categorical column gives a
-    dummy for each level but its first, up to a limit. The columns that name the sites are skipped.
+    Any dose comes first, then any proxies or instruments, and then the covariates. A categorical
+    column gives a dummy for each level but its first, up to a limit. The columns that name the
+    sites are skipped.
     """
     if request.assignment and request.dose:
         yield request.dose, rows[request.assignment]
+    # A role of the kind "columns" holds a matrix, such as proxies or instruments. Those measured at
+    # later visits are skipped, because the treatment may have affected them.
     matrices = [
         (rows[key], rows.role_labels[key])
         for key, role in request.roles.items()
@@ -159,8 +162,8 @@ def _worth_averaging(
 ) -> set[str] | None:
     """Choose which variables to average within each site, when there are too many to average all.
 
-    The chosen ones are any proxies, and the variables most correlated with the arm or dose. Return
-    their names, or None if there are so few that all can be averaged.
+    The chosen ones are any numeric proxies or instruments, and the variables most correlated with
+    the arm or dose. Return their names, or None if there are so few that all can be averaged.
     """
     if len(request.inputs) <= TUNING.max_averaged_covariates:
         return None
@@ -180,7 +183,8 @@ def _worth_averaging(
 
     grams = rows.total(gram_matrices)
     strongest_first = sorted(grams, key=lambda name: -_squared_correlation(grams[name]))
-    return {*request.listed_columns, *strongest_first[: TUNING.max_averaged_covariates]}
+    proxies_and_instruments = request.listed_columns
+    return {*proxies_and_instruments, *strongest_first[: TUNING.max_averaged_covariates]}
 
 
 def _squared_correlation(gram: Array) -> float:

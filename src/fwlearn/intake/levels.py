@@ -70,16 +70,18 @@ def absorb_levels(
         return SiteAdjusted.without_sites(rows)
     # This is true if the user gave a probability, such as the propensity, so that it is not fitted.
     chances_known = any(nuisance.traits.known for nuisance in request.nuisances.values())
-    any_nested = any(factor.nested for factor in factors)
-    # A site within one cluster would be missing from the training rows whenever that cluster was
-    # held out. So such clusters are split across folds, where the design allows.
-    whole_clusters = chances_known or request.matched or not any_nested
+    # A site that lies within one cluster is missing from the training rows whenever that cluster is
+    # held out. So the clusters are then split across folds. They stay whole, though, in a matched
+    # study, or if the probabilities are known and so need not be learned for each site.
+    sites_lie_within_clusters = any(factor.nested for factor in factors)
+    whole_clusters = chances_known or request.matched or not sites_lie_within_clusters
 
     need_both_arms = [*blocks, *_droppable(factors, request)]
-    comparisons = find_levels_left_out(
+    # For each treated arm, find the sites and blocks that lack either that arm or the control.
+    left_out_by_arm = find_levels_left_out(
         rows, need_both_arms, request, chances_known, table_summary.used_count
     )
-    rows = _without_unusable_levels(rows, comparisons, request)
+    rows = _without_unusable_levels(rows, left_out_by_arm, request)
     if factors:
         names = quoted(factor.name for factor in factors)
         findings.note(f"Adjusted for the levels of {names} as fixed effects.")
@@ -88,19 +90,21 @@ def absorb_levels(
         else:
             _require_room_for_dummies(factors)
         rows = rows.map(partial(replace, whole_clusters=whole_clusters))
-    return SiteAdjusted(rows=rows, comparisons=comparisons, whole_clusters=whole_clusters)
+    return SiteAdjusted(rows=rows, comparisons=left_out_by_arm, whole_clusters=whole_clusters)
 
 
 def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
     """Return the trial's column of blocks, in a list, if blocks that lack an arm must be left out.
 
     That is so when the propensity is taken to be each block's share treated, which is 0 or 1 in a
-    block with one arm. The list is empty if there are no blocks, or if the user gave the
-    propensity.
+    block with one arm. The list is empty if there are no blocks, if the estimand uses no
+    propensity, or if the user gave the propensity's values.
     """
-    if not schema.blocks or not schema.request.propensity:
+    # This pairs a name with the propensity nuisance. It is None if the estimand uses none.
+    named_propensity = schema.request.propensity
+    if not schema.blocks or not named_propensity:
         return []
-    _, propensity = schema.request.propensity
+    _, propensity = named_propensity
     if propensity.is_stated:
         return []
     block_codes = np.arange(len(schema.blocks.levels))
@@ -169,8 +173,12 @@ def _with_stand_ins(
     They are each site's summaries from `level_means`, and an integer code for the site, by which a
     learner can give it a random effect.
 
-    chances_known: whether the user gave the probabilities, such as the propensity. Only the code is
-        then added.
+    A nuisance may model the chance of an event within each arm, such as that the outcome is
+    observed. The event's log odds in each site and arm are then stored too, for that nuisance
+    alone.
+
+    chances_known: whether the user gave the probabilities, such as the propensity. The sites'
+        summaries are then left out.
     whole_clusters: whether each cluster lies in one fold. It affects only the report's wording.
     """
     request = schema.request
@@ -200,7 +208,8 @@ def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[st
     numeric column is never among them.
     """
     request = schema.request
-    # A formula that the user wrote may need the dummies.
+    # Only an estimand that the user defines by a formula has a role that lists columns which may be
+    # covariates too. The formula may need their dummies, so far more of those are then allowed.
     has_user_formula = any(
         role.kind == "columns" and role.shared for role in request.roles.values()
     )
@@ -226,9 +235,11 @@ def _add_stand_ins(
 ) -> Rows:
     """Append the means and the codes of each row's sites to one partition's covariates.
 
-    means: the result of `level_means`, or an empty list if none are to be added.
-    event_log_odds: the result of `log_odds_by_arm`. These are stored with the rows, but not among
-        the covariates, since only one nuisance may use each.
+    means: for each factor, its sites' summaries by name, such as {"hospital: mean age": an array
+        with an entry for each hospital}. The list is empty if none are to be added.
+    event_log_odds: by nuisance, the log odds in each arm and site of the event that it models, such
+        as the outcome being observed. The treatment may affect that event, so these are stored
+        apart from the covariates, where only that nuisance reads them.
     absorbed: the names of the columns that need no dummies.
     """
     codes = [factor.codes(rows) for factor in factors]
@@ -243,6 +254,7 @@ def _add_stand_ins(
     }
     x = np.column_stack([rows.x, *mean_columns.values(), *code_columns.values()])
     names = (*rows.columns.names, *mean_columns, *code_columns)
+    # Each column has a tuple of its levels' labels, which is empty for the new numeric columns.
     labels_by_column = list(rows.columns.labels)
     labels_by_column += [()] * (len(names) - len(labels_by_column))
     for factor in factors:
@@ -255,11 +267,25 @@ def _add_stand_ins(
         labels=tuple(labels_by_column), names=names, absorbed=absorbed | set(code_columns)
     )
 
-    # Look up each row's log odds of the event, by its arm and its site.
+    log_odds_of_rows = _look_up_log_odds(event_log_odds, codes, request, rows)
+    return replace(rows, x=x, columns=columns).with_values(log_odds_of_rows)
+
+
+def _look_up_log_odds(
+    event_log_odds: dict[str, list[Array]], codes: list[Array], request: Request, rows: Rows
+) -> dict[str, Array]:
+    """Give each row the log odds of an event, such as an observed outcome, in its arm and site.
+
+    event_log_odds: by the name of the nuisance that models the event, an (arms, sites) table for
+        each factor.
+    codes: for each factor, the code of each row's site.
+
+    The result has a (rows, factors) array for each such nuisance, under the key that it reads.
+    """
     log_odds_of_rows = {}
     for name, (_, arm) in events_by_arm(rows, request).items():
         tables_and_codes = zip(event_log_odds[name], codes, strict=True)
         log_odds_of_rows[SITE_STAND_INS + name] = np.column_stack(
             [table[arm, factor_codes] for table, factor_codes in tables_and_codes]
         )
-    return replace(rows, x=x, columns=columns).with_values(log_odds_of_rows)
+    return log_odds_of_rows

@@ -71,6 +71,8 @@ def numbers_that_label(
     The cluster's column is always a label.
     """
     labels = [name for name in request.inputs if name == request.cluster]
+    # This maps each covariate that is worth testing to the share of its distinct values that the
+    # test will use. Using only some of them saves memory.
     sampling_rates = _candidates(request, table_summary)
     if not sampling_rates:
         return labels
@@ -190,9 +192,9 @@ def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
 def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool) -> float:
     """Test whether a column behaves like labels and, if so, measure how often its values recur.
 
-    Return the share of units that have the same value as some other unit. A unit is a row, or a
-    cluster if the test counts each cluster once. Return 0 if the column does not behave like
-    labels.
+    Return the share of rows that have the same value as some other row, or 0 if the column does not
+    behave like labels. The share matters because a row that is alone at its label has no others
+    to be compared with.
 
     `tallies` has a tally for each partition, or None for a partition in which the column has a
     value that is not a whole number.
@@ -201,6 +203,8 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
     if len(of_integers) < len(tallies):
         return 0.0
     tally = _merge_entries(of_integers)
+    # Rows of one cluster are dependent. Where possible, average those that share a value into one
+    # observation. The share that is returned is then of those observations.
     if clustered and _counts_by_cluster(tally):
         tally = replace(
             tally,
@@ -226,8 +230,10 @@ def _counts_by_cluster(tally: _ValueTally) -> bool:
     column.
 
     Rows of one cluster are dependent, so counting each of them could make chance jumps look real.
-    Clusters are counted if a value of the column tends to occur in several clusters. They are also
-    counted if rows that share a value and a cluster always have the same assignment.
+    But the test needs several observations at each value, to estimate the noise. So clusters are
+    counted if a value tends to occur in several of them. They are also counted if rows that share a
+    value and a cluster always have the same assignment, since the extra rows then say nothing more
+    about it.
     """
     count, total, squares = tally.assignment
     # The count times the sum of squares equals the squared sum only if all values are equal.
@@ -263,17 +269,17 @@ def _is_rough(by_value: _ValueTally) -> bool:
 
     Such jumps suggest that the column's numbers are labels, such as site codes, and not amounts.
 
-    Each of the two gets a z-score. One very large score is enough, and so are two moderate ones.
+    The assignment and the outcome each get a z-score for their jumps. There are three ways to
+    qualify, because the larger one score is, the less is asked of the other.
     """
     assignment_z = _roughness_z(by_value.value, by_value.assignment)
     outcome_z = _roughness_z(by_value.value, by_value.outcome)
     smaller_z, larger_z = sorted([assignment_z, outcome_z])
-    larger_bound, smaller_bound = TUNING.roughness_z_pair
-    return (
-        larger_z > TUNING.roughness_z_alone
-        or (larger_z > larger_bound and smaller_z > smaller_bound)
-        or smaller_z > TUNING.roughness_z_both
-    )
+    large_bound, slight_bound = TUNING.roughness_z_pair
+    one_is_extreme = larger_z > TUNING.roughness_z_alone
+    one_is_large_and_other_slight = larger_z > large_bound and smaller_z > slight_bound
+    both_are_moderate = smaller_z > TUNING.roughness_z_both
+    return one_is_extreme or one_is_large_and_other_slight or both_are_moderate
 
 
 def _roughness_z(values: Array, sums: _ValueSums) -> float:

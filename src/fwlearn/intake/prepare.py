@@ -74,13 +74,17 @@ class CurvePlan:
     def smoother(self) -> SmootherSettings:
         """Return the smoother's settings for a curve in the `by` columns, with no learned basis.
 
-        The curve is shifted to have the same mean as the scores (`benchmark`). If the basis and its
-        size are automatic, a value that many rows share gets a function of its own (`spikes`). With
-        no `by` columns the curve is a constant.
+        They are the user's settings, with these changes:
+
+        - The setting `benchmark` is on, which shifts the curve to have the same mean as the scores.
+        - The setting `spikes` is on if both the basis and its size are automatic. A `by` value that
+          many rows share then gets a basis function of its own.
+        - With no `by` columns, the basis is a constant.
         """
-        size_is_chosen = isinstance(self.settings.size, str)
+        # A size is either a number, or the name of a rule that chooses one from the data.
+        size_is_automatic = isinstance(self.settings.size, str)
         settings = replace(
-            self.settings, spikes=self.has_automatic_basis and size_is_chosen, benchmark=True
+            self.settings, spikes=self.has_automatic_basis and size_is_automatic, benchmark=True
         )
         return settings if self.axes else replace(settings, basis=Constant())
 
@@ -148,12 +152,14 @@ class Prepared:
         them can use. One arm's comparison may have to leave some of those out.
         """
         if self.narrowed:
-            return self.comparisons[0].kept_rows
+            # A table that is narrowed to one arm keeps only that arm's entry in `comparisons`.
+            this_arms_comparison = self.comparisons[0]
+            return this_arms_comparison.kept_rows
         return lambda rows: rows
 
     @property
     def described_axes(self) -> list[Axis]:
-        """Return the name, kind and levels of each column that the user listed for description.
+        """Return the name, kind and levels of each column in the table of baseline covariates.
 
         These are the covariates, the modifiers and the columns in `describe`. The blocks' column is
         included only if the user listed it as one of them.
@@ -193,12 +199,11 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     # The layout knows the table's shape, such as a panel's. It first adds to the request any design
     # that this shape implies.
     request = request.layout.settle(request)
-    tables = request.layout.open(data, target, request, findings)
-    index = data.index if isinstance(data, pd.DataFrame) else None
-    encoded = Encoded.of(tables, request, index)
-    warn_of_selection(encoded.schema, encoded.table_summary, findings)
+    encoded = _read_and_encode(data, target, request, findings)
     encoded, strata = _with_strata(encoded, findings)
 
+    # Turn the rows into units, as when a panel's rows become one for each person. This also adjusts
+    # for any sites, and leaves out the sites and blocks that have only one arm.
     units = request.layout.arrange(encoded, findings)
     # Arranging the rows may have revised these three, as when it finds blocks.
     schema = units.encoded.schema
@@ -207,13 +212,15 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     rows = units.site_adjusted.rows
     blocking = None
     if schema.blocks:
+        # In a trial with blocks, the blocks decide the strata for the variance.
         rows, blocking = arrange_blocks(rows, request, len(schema.blocks.levels), findings)
         strata = blocking.strata
+
+    # Assign the units to folds, and gather in memory the rows that the nuisances will learn from.
     folding = plan_folds(
         rows, schema, units.site_adjusted.whole_clusters, units.size, blocking, findings
     )
     rows = rows.map(folding.assign, folding.offsets)
-
     sample, train_rows = _training_sample(
         rows, request, folding.count, units.used_count, table_summary.in_target
     )
@@ -225,11 +232,13 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         rows = rows.map(_with_one_repeat)
         sample = replace(_with_one_repeat(sample), columns=replace(sample.columns, saturated=True))
     splits = splits_of(folding.repeats, folding.count, request.splitting)
+
+    # Warn of duplicated rows, and check that every fold leaves enough rows to train on.
     warn_of_repeated_rows(sample.study_rows(), request.assignment, findings)
     check_training(sample, request, splits, folding.count)
 
     arm_values = {}
-    if "a" in schema.codings:
+    if "a" in schema.codings:  # The treatment has arms.
         arm_values = values_as_in_data(schema.codings["a"].axis, data)
     return Prepared(
         request=request,
@@ -250,6 +259,19 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         comparisons=units.site_adjusted.comparisons,
         blocking=blocking,
     )
+
+
+def _read_and_encode(data: Any, target: Any, request: Request, findings: Findings) -> Encoded:
+    """Read the columns that the request names, check them, and encode them as numbers.
+
+    `target` is a second table that the answer is for, or None. The user is warned if dropping
+    incomplete rows removed some arms or outcomes more than others.
+    """
+    tables = request.layout.open(data, target, request, findings)
+    index = data.index if isinstance(data, pd.DataFrame) else None
+    encoded = Encoded.of(tables, request, index)
+    warn_of_selection(encoded.schema, encoded.table_summary, findings)
+    return encoded
 
 
 def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata | None]:
@@ -295,11 +317,15 @@ def _with_one_repeat(rows: Rows) -> Rows:
 
 
 def _display_orders(schema: Schema, table_summary: TableSummary) -> dict[Axis, list[int]]:
-    """Give the position of each level in tables and plots, for columns with few enough to show."""
+    """Give the position of each level in tables and plots, for columns with few enough to show.
+
+    The columns are the covariates, those that the user listed in `describe`, any blocks, and the
+    `by` columns.
+    """
     axes = [*schema.inputs.values(), *schema.described.values()]
     if schema.blocks:
         axes.append(schema.blocks)
-    axes += schema.axes
+    axes += schema.axes  # These are the `by` columns, as they are encoded for the curve.
     return {
         axis: display_order(axis, table_summary.summaries[axis.name])
         for axis in axes
@@ -312,10 +338,13 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
 
     A call may list several treated arms or quantiles, for example, and each is called a member.
     `estimand` is this member's estimand, and `position` is its place in the list. For a treated
-    arm, the rows are recoded so that only that arm is compared with control.
+    arm, the rows are recoded so that only that arm is compared with control. Any site or block that
+    lacks one of those two arms is left out.
     """
-    key = prepared.request.assignment
+    key = prepared.request.assignment  # the key of the treatment, or None if there is none
+    # A tuple in `treated` lists several treated arms.
     if key is not None and isinstance(prepared.request.roles[key].treated, tuple):
+        # `comparisons` says, for each treated arm, which sites or blocks it cannot use.
         if prepared.comparisons:
             prepared = _with_one_comparison(prepared, position)
         recode = partial(_as_two_arms, key, position)
@@ -337,17 +366,20 @@ def with_layout_applied(prepared: Prepared) -> Prepared:
 def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
     """Narrow a table prepared for several treated arms to one arm's comparison with control.
 
-    `position` is that arm's place among the treated arms. Each comparison leaves out the sites or
-    blocks that lack one of its two arms, so the counts of rows are updated. The rows are unchanged.
+    `position` is that arm's place among the treated arms. Its comparison leaves out the sites or
+    blocks that lack it or the control. This function only records that, and updates the counts. The
+    caller then drops those rows, with `rows_of_comparison`.
     """
     comparison = prepared.comparisons[position]
-    used = comparison.all_rows - comparison.rows_left_out
+    rows_in_table = prepared.table_summary.used_count
+    rows_for_any_arm = prepared.used_count
+    rows_for_this_arm = comparison.all_rows - comparison.rows_left_out
     return replace(
         prepared,
         comparisons=[comparison],
-        narrowed=used < prepared.used_count,
-        used_count=used,
-        one_armed_row_count=prepared.table_summary.used_count - used,
+        narrowed=rows_for_this_arm < rows_for_any_arm,
+        used_count=rows_for_this_arm,
+        one_armed_row_count=rows_in_table - rows_for_this_arm,
     )
 
 
@@ -361,16 +393,17 @@ def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
     control_label, *other_labels = rows.role_labels[key].labels[0]
     treated_label = other_labels.pop(position)
     labels = (control_label, treated_label, *other_labels)
-    about = {**rows.role_labels, key: replace(rows.role_labels[key], labels=(labels,))}
+    role_labels = {**rows.role_labels, key: replace(rows.role_labels[key], labels=(labels,))}
     arm = np.select([every_arm == 0, every_arm == position + 1], [CONTROL, TREATED], NOT_COMPARED)
-    return replace(rows, role_labels=about).with_values({key: arm, EVERY_ARM: every_arm})
+    return replace(rows, role_labels=role_labels).with_values({key: arm, EVERY_ARM: every_arm})
 
 
 def with_nuisances(prepared: Prepared) -> Prepared:
-    """Prepare each nuisance on the training sample, and attach its results to the rows.
+    """Set up each nuisance before cross-fitting, and attach to the rows what the folds will need.
 
-    This comes before cross-fitting. Each nuisance checks that the data suit it, and makes any
-    choices that must be the same in every fold.
+    Each nuisance looks at `prepared.sample`, which has rows of every fold.
+    It checks that the data suit it, and makes any choices that must be the same in every fold, such
+    as a grid of doses. It may also add columns to the rows, such as a flag for being censored.
     """
     request = prepared.request
     declared = dict(request.nuisances)
@@ -381,25 +414,25 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         name: nuisance.prepare(name, rows_for(nuisance, prepared.sample))
         for name, nuisance in declared.items()
     }
-    # `settled` holds the choices that all folds share, by the nuisance's name.
-    settled = dict(prepared.sample.fixed_choices)
-    settled |= {name: nuisance.traits.fixed_choice for name, nuisance in nuisances.items()}
+    fixed_choices = dict(prepared.sample.fixed_choices)
+    fixed_choices |= {name: nuisance.traits.fixed_choice for name, nuisance in nuisances.items()}
     distinct_outcomes = prepared.table_summary.summaries[request.estimand.outcome].values
     outcome_is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
 
-    def with_marks(part: Rows) -> Rows:
-        """Attach the nuisances' choices that all folds share, and any values they store by row."""
-        marks = {}
+    def with_choices_and_columns(part: Rows) -> Rows:
+        """Attach the choices that all folds share, and the columns that the nuisances add."""
+        extra_columns = {}
         for nuisance in nuisances.values():
-            marks.update(nuisance.extra_columns(part))
-        part = replace(part, fixed_choices=settled).with_values(marks)
+            extra_columns.update(nuisance.extra_columns(part))
+        part = replace(part, fixed_choices=fixed_choices).with_values(extra_columns)
+        # With a 0/1 outcome, flag the 1s as events, so that the results can count them in each arm.
         if outcome_is_binary and "y" in part.values and EVENT not in part.values:
             return part.with_values({EVENT: part["y"] == 1})
         return part
 
     return replace(
         prepared,
-        rows=prepared.rows.map(with_marks),
-        sample=with_marks(prepared.sample),
+        rows=prepared.rows.map(with_choices_and_columns),
+        sample=with_choices_and_columns(prepared.sample),
         nuisances=nuisances,
     )

@@ -48,18 +48,21 @@ class PlainLayout(Layout):
             site_columns = find_site_factors(
                 encoded.rows, encoded.schema, encoded.table_summary, Findings()
             )
-        adjusted = absorb_levels(
+        # Drop the sites and blocks that lack an arm, and add each site's means as covariates.
+        site_adjusted = absorb_levels(
             encoded.rows, site_columns, encoded.schema, encoded.table_summary, findings
         )
-        used = encoded.table_summary.used_count
-        if any(comparison.rows_left_out for comparison in adjusted.comparisons):
-            used = adjusted.rows.total(len)
+        complete_count = encoded.table_summary.used_count
+        kept_count = complete_count
+        # Each comparison is of one treated arm with control. Count again if any left out rows.
+        if any(comparison.rows_left_out for comparison in site_adjusted.comparisons):
+            kept_count = site_adjusted.rows.total(len)
         return Units(
             encoded=encoded,
-            site_adjusted=adjusted,
-            used_count=used,
-            one_armed_row_count=encoded.table_summary.used_count - used,
-            size=used,
+            site_adjusted=site_adjusted,
+            used_count=kept_count,
+            one_armed_row_count=complete_count - kept_count,
+            size=kept_count,  # the sample size that decides how often the folds are redrawn
             lengths=encoded.lengths,
             index=encoded.index,
         )

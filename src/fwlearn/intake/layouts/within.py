@@ -2,8 +2,8 @@
 
 Each categorical covariate is called a factor, and each of its levels gets a fixed effect. Those
 effects are later projected out exactly, so every row is given the code of its level of each factor.
-A site is one level of a factor that has many, such as one hospital, firm or person. In the code,
-`sites` or `site_factors` lists such factors.
+A large factor is one with many levels, such as hospitals, firms or people. Each of its levels is
+called a site.
 """
 
 from dataclasses import replace
@@ -40,30 +40,32 @@ class WithinLayout(PlainLayout):
         """Prepare the checked rows for a regression with a fixed effect for each level.
 
         Each row gets the code of its level of each factor, which is a categorical covariate. A
-        factor with many levels, such as hospitals, is hidden from the learners, because the fixed
-        effects adjust for it. If the user gave no clusters, and the factor with the most levels has
-        many small ones, those levels become the clusters.
+        large factor, such as the hospital, is hidden from the learners, because the fixed effects
+        adjust for it. Rows that lack its value are dropped or refused. If the user gave no
+        clusters, and the factor with the most levels has many small ones, those levels become the
+        clusters.
         """
         schema = encoded.schema
-        used = encoded.table_summary.used_count
-        site_factors = find_site_factors(encoded.rows, schema, encoded.table_summary, findings)
-        factors = _with_other_categories(site_factors, schema)
-        hidden = _hidden_columns(site_factors, schema)
+        # This finds the large factors, but also some with few levels, such as numeric labels.
+        found_factors = find_site_factors(encoded.rows, schema, encoded.table_summary, findings)
+        large_factors = [factor for factor in found_factors if _has_many_levels(factor)]
+        factors = _with_other_categories(found_factors, schema)
+        hidden = _hidden_columns(large_factors, schema)
         level_sets = LevelSets(
             names=tuple(factor.name for factor in factors),
             counts=tuple(factor.code_count for factor in factors),
-            has_sites=bool(hidden)
-            or any(_has_many_levels(site_factor) for site_factor in site_factors),
+            has_sites=bool(large_factors),
         )
         rows = encoded.rows.map(partial(_with_levels, factors, level_sets, hidden))
-        for site_factor in filter(_has_many_levels, site_factors):
-            if (
-                site_factor.name in encoded.table_summary.summaries
-                and encoded.table_summary.summaries[site_factor.name].missing_count
-            ):
-                rows = _without_unknown_level(rows, site_factor, schema, findings)
+
+        used = encoded.table_summary.used_count
+        for factor in large_factors:
+            column_summary = encoded.table_summary.summaries.get(factor.name)
+            if column_summary is not None and column_summary.missing_count:
+                rows = _without_unknown_level(rows, factor, schema, findings)
                 used = rows.total(len)
 
+        # `factors` is sorted, so its first has the most levels.
         whole_clusters = True
         if factors and _needs_clusters(factors[0], schema, used):
             rows = rows.map(_clustered_by_finest_factor)
@@ -87,28 +89,31 @@ def _has_many_levels(factor: SiteFactor) -> bool:
     return len(factor.values) >= TUNING.many_levels
 
 
-def _with_other_categories(sites: list[SiteFactor], schema: Schema) -> list[SiteFactor]:
-    """List the sites and every other categorical covariate as factors, with most levels first."""
-    site_names = {site.name for site in sites}
-    factors = list(sites)
+def _with_other_categories(found_factors: list[SiteFactor], schema: Schema) -> list[SiteFactor]:
+    """Add every other categorical covariate to `found_factors`, and sort with most levels first."""
+    found_names = {factor.name for factor in found_factors}
+    factors = list(found_factors)
     for position, name in enumerate(schema.request.inputs):
         level_count = len(schema.inputs[name].levels)
-        if level_count > 1 and name not in site_names:
+        if level_count > 1 and name not in found_names:
             factors.append(
                 SiteFactor(name=name, columns=(position,), values=np.arange(level_count))
             )
     return sorted(factors, key=lambda factor: -factor.code_count)
 
 
-def _hidden_columns(sites: list[SiteFactor], schema: Schema) -> frozenset[str]:
-    """Name the columns that no learner needs, since their fixed effects are removed instead."""
+def _hidden_columns(large_factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
+    """Name the large factors' columns, which no learner needs, as fixed effects adjust for them.
+
+    A factor is one column, or a set of dummies. A numeric column or a `by` column is not hidden.
+    """
     request = schema.request
     hidden: set[str] = set()
-    for site in sites:
+    for factor in large_factors:
         # A numeric column that is also treated as categorical is kept as a numeric covariate.
-        is_number = len(site.columns) == 1 and not schema.inputs[site.name].levels
-        if _has_many_levels(site) and not is_number and site.name not in request.by:
-            hidden.update(request.inputs[column] for column in site.columns)
+        is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
+        if not is_number and factor.name not in request.by:
+            hidden.update(request.inputs[column] for column in factor.columns)
     return frozenset(hidden)
 
 
@@ -118,18 +123,20 @@ def _with_levels(
     """Attach each row's level of every factor, and hide the `hidden` columns from the learners.
 
     A factor is a categorical covariate. The codes of its levels are kept so that their fixed
-    effects can be projected out later.
+    effects can be projected out later. `level_sets` holds each factor's name and number of levels.
     """
     levels = np.empty((len(rows), len(factors)), np.int32)
     for position, factor in enumerate(factors):
         levels[:, position] = factor.codes(rows)
     columns = replace(rows.columns, absorbed=hidden)
-    settled = {**rows.fixed_choices, LEVELS: level_sets}
-    return replace(rows, columns=columns, fixed_choices=settled).with_values({LEVELS: levels})
+    # The key LEVELS is used twice. Among the values it holds the codes, (rows, factors). Among the
+    # fixed choices, which are the same for all rows, it holds the description of the factors.
+    fixed_choices = {**rows.fixed_choices, LEVELS: level_sets}
+    return replace(rows, columns=columns, fixed_choices=fixed_choices).with_values({LEVELS: levels})
 
 
 def _without_unknown_level(
-    rows: Parts[Rows], site: SiteFactor, schema: Schema, findings: Findings
+    rows: Parts[Rows], factor: SiteFactor, schema: Schema, findings: Findings
 ) -> Parts[Rows]:
     """Drop the rows whose site is missing if the user allows that, and otherwise refuse them.
 
@@ -138,15 +145,15 @@ def _without_unknown_level(
     """
 
     def is_known(part: Rows) -> Array:
-        return ~np.isnan(site.row_values(part))
+        return ~np.isnan(factor.row_values(part))
 
     count = rows.total(lambda part: np.sum(~is_known(part)))
     if not schema.request.drop_incomplete:
         raise DataError(
-            f"{site.name!r} is missing in {count:,} rows, whose fixed effect cannot be removed. To "
-            "leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
+            f"{factor.name!r} is missing in {count:,} rows, whose fixed effect cannot be removed. "
+            "To leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
         )
-    findings.note(f"Left out, as they have no value of {site.name!r}: {count:,} of the rows.")
+    findings.note(f"Left out, as they have no value of {factor.name!r}: {count:,} of the rows.")
     return rows.map(lambda part: part.take(is_known(part)))
 
 

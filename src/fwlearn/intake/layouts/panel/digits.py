@@ -67,20 +67,21 @@ class YearMonthDay:
 def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
     """Detect whether sorted, distinct times are written like 20104 or 20200331.
 
-    Return their format, or None if they are plain numbers.
+    Those stand for the fourth quarter of 2010, and for 31 March 2020. Return the format, or None if
+    the times are plain numbers.
     """
     if np.all(times % 1 == 0):
         is_plausible = np.isin(times // 10_000, TUNING.plausible_years).all()
         if is_plausible and not np.isnan(_days_of(times)).any():
             return YearMonthDay()
-        # Try a part of one digit, as in 20104, and then of two, as in 201004.
-        return _year_and_part(times, 1, 10) or _year_and_part(times, 1, 100)
+        with_one_digit = _year_and_part(times, multiplier=1, base=10)  # as in 20104
+        return with_one_digit or _year_and_part(times, multiplier=1, base=100)  # as in 201004
     # Evenly spaced fractions, such as 2010.25 and 2010.5, are plain numbers.
     intervals = np.diff(times)
     if np.ptp(intervals) < TUNING.single_step_ratio * intervals.min():
         return None
-    # Try one decimal, as in 2010.4, and then two, as in 2010.04.
-    return _year_and_part(times, 10, 10) or _year_and_part(times, 100, 100)
+    with_one_decimal = _year_and_part(times, multiplier=10, base=10)  # as in 2010.4
+    return with_one_decimal or _year_and_part(times, multiplier=100, base=100)  # as in 2010.04
 
 
 def _days_of(times: Array) -> Array:
@@ -94,9 +95,11 @@ def _days_of(times: Array) -> Array:
 def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | None:
     """Return the format that reads each time as a year and a part of it, or None if none fits.
 
-    A part is a quarter, a month, a week or the like, as in 20104 for the fourth quarter of 2010.
-    The format's `cycle` is the number of parts in a year. `multiplier` makes each time a whole
-    number. `base` is 10 if the part has one digit, or 100 if it has two.
+    A part is a quarter, a month, a week or the like. Both 20104 and 2010.4 may mean the fourth
+    quarter of 2010. The format's `cycle` is the number of parts in a year.
+
+    multiplier: the factor that removes any decimals: 1 for 201952, and 100 for 2019.52.
+    base: 10 if the part has one digit, or 100 if it has two.
     """
     scaled = times * multiplier
     if np.abs(scaled - np.round(scaled)).max() > PART_TOLERANCE:
@@ -116,8 +119,10 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     usual_cycle = 4 if base == 10 else 12
     if greatest_part <= usual_cycle:
         return YearAndPart(multiplier, base, cycle=usual_cycle)
-    # A fraction that stops short of a year's end, as 2019.25 does, is more likely a decimal.
-    may_be_weeks = multiplier == 1 or np.any(year_end_parts >= LONG_YEAR_WEEKS - 1)
+    # A time such as 2019.25 may be an ordinary decimal number. So decimals are read as weeks only
+    # if some year is seen to end on week 52 or later.
+    has_decimals = multiplier > 1
+    may_be_weeks = not has_decimals or np.any(year_end_parts >= LONG_YEAR_WEEKS - 1)
     if base == 100 and greatest_part <= LONG_YEAR_WEEKS and may_be_weeks:
         long_years = tuple(year[part == LONG_YEAR_WEEKS])
         return YearAndPart(multiplier, base, cycle=52, long_years=long_years)

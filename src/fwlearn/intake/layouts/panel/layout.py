@@ -38,8 +38,13 @@ class PanelLayout(PlainLayout):
         self.unit = options.unit
 
     def check(self, request: Request) -> None:
-        """Refuse the start of treatment as a covariate or `by` column, and splitting="single"."""
-        if "start" in request.roles and request.roles["start"].column in request.inputs:
+        """Refuse the start of treatment as a covariate or `by` column, and splitting="single".
+
+        A cohort's controls all start at other times, so adjusting for the time of starting would
+        leave nothing to compare.
+        """
+        start_role = request.roles.get("start")
+        if start_role is not None and start_role.column in request.inputs:
             raise DataError(
                 "A cohort has no controls with the same start, so that cannot be in `by` or the "
                 "covariates. For one cohort's effect, pass cohort= (--cohort)."

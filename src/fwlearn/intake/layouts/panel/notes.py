@@ -125,10 +125,17 @@ def warn_of_doubtful_times(
 
 
 def _warn_of_uneven_clock(calendar: Calendar, findings: Findings) -> None:
-    """Warn that the times are unevenly spaced, and show their longest interval."""
+    """Warn that the times are unevenly spaced, and show their longest interval.
+
+    It is called when the times follow no regular calendar, such as months or years. The warning
+    says how event time, which is the time since the treatment started, is then measured.
+    """
     longest = np.argmax(np.diff(calendar.times))
     before, after = map(calendar.label, calendar.times[longest : longest + 2])
-    reading = "counts the periods" if calendar.event_time_unit else "is their plain difference"
+    # Of uneven times, only dates have a named unit. They are numbered 0, 1, 2 and so on, whereas
+    # plain numbers are simply subtracted.
+    times_are_dates = bool(calendar.event_time_unit)
+    reading = "counts the periods" if times_are_dates else "is their plain difference"
     findings.warn(
         Code.UNEVEN_CLOCK,
         f"The times are unevenly spaced, as from {before} to {after}, and fit no calendar. Event "
@@ -199,7 +206,10 @@ def _unusual_units(panel: Panel, options: PanelOptions, part: Rows) -> dict[str,
     # as negative, so it is marked here too.
     has_no_base = start <= options.anticipation
     is_in_cohort = np.isin(start, [cell.cohort for cell in panel.cells])
-    lacks_outcomes = is_in_cohort & ~panel.treated(part).any(axis=1)
+    # A unit counts as treated in a cell of its cohort only if it has an outcome in both the cell's
+    # period and the base period.
+    has_both_outcomes_in_some_cell = panel.treated(part).any(axis=1)
+    lacks_outcomes = is_in_cohort & ~has_both_outcomes_in_some_cell
     is_in_no_cell = ~is_in_some_cell(panel, part)
     masks = {
         "Left out, as treated from the start": has_no_base & ~is_unknown,
@@ -223,30 +233,18 @@ def warn_of_few_units(
     average effect still gets an interval, by assuming that this unit is as noisy as a typical
     control.
     """
-
-    def first_clusters(part: Rows) -> list[Array]:
-        """List just enough treated clusters, and control clusters, to tell if they are few."""
-        sides = members_of_any(compress(panel.cells, panel.is_pooled), part)
-        return [np.unique(part.unit[on_side])[: TUNING.few_units] for on_side in sides]
-
-    partitions = rows.map(first_clusters).gather()
-    small_sides = []
-    for side, name in enumerate(("treated", "control")):
-        clusters = np.unique(np.concatenate([partition[side] for partition in partitions]))
-        if len(clusters) < TUNING.few_units:
-            small_sides.append(f"{len(clusters)} {name}")
+    cells_in_average = panel.is_pooled  # This is a mask over the panel's cells.
+    small_sides = _describe_small_sides(rows, panel)
     counts = " and ".join(small_sides)
     noun = f"clusters of {cluster!r}" if cluster else "units"
-    if (
-        panel.has_side_in_one_cluster(panel.is_pooled)
-        and Safeguard.UNSUPPORTED in findings.safeguards
-    ):
+    has_lone_side = panel.has_side_in_one_cluster(cells_in_average)
+    if has_lone_side and Safeguard.UNSUPPORTED in findings.safeguards:
         findings.unidentified = f"one side of the comparison is one of the {noun}"
         message = (
             f"No information: the {noun} number only {counts}. What the treatment did to one "
             "cannot be told from what else befell it."
         )
-        if panel.has_lone_treated(panel.is_pooled):
+        if panel.has_lone_treated(cells_in_average):
             message = (
                 f"Only one of the {noun} is treated, so its own noise cannot be seen. The "
                 "intervals assume that it is as noisy as a typical control, and roughly normal. "
@@ -259,3 +257,25 @@ def warn_of_few_units(
             f"There are only {counts} {noun}. With so few, the intervals hold only as far as they "
             "are typical, and their outcomes roughly normal.",
         )
+
+
+def _describe_small_sides(rows: Parts[Rows], panel: Panel) -> list[str]:
+    """Return phrases such as "3 treated" and "4 control", for each side that has few clusters.
+
+    The two sides are the treated and the controls of the cells that enter the average effect.
+    Without clusters, the units are counted.
+    """
+
+    def first_clusters(part: Rows) -> list[Array]:
+        """List just enough treated clusters, and control clusters, to tell if they are few."""
+        cells_in_average = compress(panel.cells, panel.is_pooled)
+        sides = members_of_any(cells_in_average, part)
+        return [np.unique(part.unit[on_side])[: TUNING.few_units] for on_side in sides]
+
+    partitions = rows.map(first_clusters).gather()
+    phrases = []
+    for side, name in enumerate(("treated", "control")):
+        clusters = np.unique(np.concatenate([partition[side] for partition in partitions]))
+        if len(clusters) < TUNING.few_units:
+            phrases.append(f"{len(clusters)} {name}")
+    return phrases

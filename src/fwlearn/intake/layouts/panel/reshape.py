@@ -71,8 +71,8 @@ def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> N
 class Reshaping(LongPartition):
     """This reshapes one partition of a panel, from a row per unit and period to one per unit.
 
-    On the way, it finds the period in which each unit starts treatment, and how each covariate
-    behaves around that start.
+    On the way, it finds the period in which each unit starts treatment, and whether each covariate
+    changes before or after that start.
     """
 
     @property
@@ -105,20 +105,17 @@ class Reshaping(LongPartition):
         first_inputs = first_known(inputs)
         input_timing = self._input_timing(inputs, first_inputs, outcomes, start)
         carry_forward(inputs)
-        # For each unit these hold its code, its row in this partition, its first `by` values, its
-        # outcome in every period, its first treated period, and its covariates in every period. The
-        # last two say whether its start lies between periods, and how each covariate behaves around
-        # it.
         values = {
-            POSITION: self.units.astype(np.int64),
-            ROW: np.arange(len(self.units)),
-            BY: first_known(self.wide(self.values[BY])),
-            OUTCOMES: outcomes,
-            START_PERIOD: start,
-            HISTORIES: inputs,
-            STARTS_BETWEEN: starts_between,
-            INPUT_TIMING: input_timing,
+            POSITION: self.units.astype(np.int64),  # the unit's number in the whole table
+            ROW: np.arange(len(self.units)),  # its row in this partition
+            BY: first_known(self.wide(self.values[BY])),  # its first known `by` values
+            OUTCOMES: outcomes,  # its outcome in every period
+            START_PERIOD: start,  # its first treated period
+            HISTORIES: inputs,  # its covariates in every period
+            STARTS_BETWEEN: starts_between,  # whether it started between two observed times
+            INPUT_TIMING: input_timing,  # whether each covariate changes before or after its start
         }
+        # Add the columns that are only shown in tables, and then any strata and user's folds.
         values |= self.described_values()
         for key, name in ((STRATUM, request.strata), (GIVEN_FOLD, request.folds)):
             if key in self.values:
@@ -175,6 +172,8 @@ class Reshaping(LongPartition):
 
         known_before = in_any_period(known, is_before)
         known_after = in_any_period(known, is_after)
+        # A unit with no outcome before its start enters no comparison. So it is not marked as
+        # KNOWN_ONLY_AFTER, which could get the input refused.
         has_outcome_before = (~np.isnan(outcomes) & is_before).any(axis=1, keepdims=True)
         timing = np.empty((len(self.units), 4, inputs.shape[2]), bool)
         timing[:, CHANGES_BEFORE] = in_any_period(changed, is_before)

@@ -59,10 +59,12 @@ class CrossSectionsLayout(PanelLayout):
         request = encoded.schema.request
         calendar = read_calendar(encoded)
         rows = encoded.rows.map(partial(_with_periods, calendar))
-        # Each person is seen once, so the tuple of covariates that change over time is empty.
-        panel = build_panel(rows, self.options, calendar, (), findings, SectionsCell)
+        # Each person is seen once, so no covariate varies over time.
+        panel = build_panel(
+            rows, self.options, calendar, varying=(), findings=findings, cell_type=SectionsCell
+        )
         warn_of_doubtful_times(rows, panel, calendar, findings)
-        note_design(panel, self.options, calendar, [], findings)
+        note_design(panel, self.options, calendar, varying_names=[], findings=findings)
         self._note_unusual_rows(rows, panel, calendar, findings)
         if request.cluster is None:
             findings.note(
@@ -71,7 +73,9 @@ class CrossSectionsLayout(PanelLayout):
             )
 
         def keep_compared_rows(part: Rows) -> Rows:
-            return replace(part, fixed_choices={PANEL: panel}).take(_is_compared(panel, part))
+            """Keep the rows that some cell uses, and attach `panel` for the models to read."""
+            with_panel = replace(part, fixed_choices={PANEL: panel})
+            return with_panel.take(_is_compared(panel, part))
 
         kept = rows.map(keep_compared_rows)
         used = kept.total(len)
@@ -104,21 +108,21 @@ class CrossSectionsLayout(PanelLayout):
     def _note_unusual_rows(
         self, rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
     ) -> None:
-        """Report how many rows were left out, and how many have a start that is no observed time.
+        """Report how many rows were left out, and how many start treatment between observed times.
 
-        A treatment that starts between two observed times is taken to start at the later one. The
-        earlier one is then the baseline, and may already be partly treated, so that is a warning.
-        The risk is avoided if `anticipation` moves the baseline further back.
+        Such a treatment is taken to start at the later of the two times. The earlier time is then
+        the base period, and may already be partly treated, so the user is warned. If `anticipation`
+        moves the base period further back, there is only a note.
         """
         anticipation = self.options.anticipation
 
         def count(part: Rows) -> dict[str, int]:
             lacks_outcome = np.isnan(part["y"])
-            # part[START] is the position of the start among the times, and part["start"] its time.
             # These rows' cohort has no period before the treatment could affect it.
             has_no_base = (part[START_PERIOD] <= anticipation) & ~lacks_outcome
             is_unused = ~_is_compared(panel, part) & ~lacks_outcome & ~has_no_base
-            is_between = calendar.is_between(calendar.never_as_infinite(part["start"]))
+            start_time = calendar.never_as_infinite(part["start"])
+            is_between = calendar.is_between(start_time)
             return {
                 "Left out, as they have no outcome": lacks_outcome.sum(),
                 "Left out, as treated from the start": has_no_base.sum(),

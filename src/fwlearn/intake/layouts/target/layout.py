@@ -18,7 +18,7 @@ from fwlearn.intake.layouts.base import Units
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.stacking import open_study_and_target
 from fwlearn.intake.layouts.target.unseen import report_unseen
-from fwlearn.intake.layouts.target.whole_population import with_cells_split
+from fwlearn.intake.layouts.target.whole_population import with_target_rows_split
 from fwlearn.intake.levels import SiteAdjusted
 from fwlearn.intake.request import Request
 from fwlearn.intake.table_summary import Table
@@ -56,11 +56,11 @@ class TargetLayout(PlainLayout):
         One flags whether the rows are the target's. A target has no treatments or outcomes, so its
         rows also get placeholders for those.
         """
-        marks = {TARGET: np.full(count, table.is_target)}
+        columns = {TARGET: np.full(count, table.is_target)}
         if table.is_target:
             for key, role in request.roles.items():
-                marks[key] = np.full(count, _placeholder(role))
-        return marks
+                columns[key] = np.full(count, _placeholder(role))
+        return columns
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Prepare the study's and the target's rows for scoring, each row as a unit.
@@ -68,15 +68,18 @@ class TargetLayout(PlainLayout):
         The user is warned of any target rows that are unlike the study's.
         """
         report_unseen(encoded.rows, encoded.schema, findings)
-        # A census lists a whole population, perhaps as a few rows with large head counts. Those
-        # rows are split into lighter copies.
+        # The user may say that the target is a census, which can be a few rows with population
+        # counts as weights. The folds need many rows, so each is split into copies that share its
+        # weight.
         if encoded.schema.request.census:
-            encoded = with_cells_split(encoded, findings)
+            encoded = with_target_rows_split(encoded, findings)
+        row_count = encoded.table_summary.used_count
+        study_row_count = row_count - encoded.table_summary.in_target
         return Units(
             encoded=encoded,
             site_adjusted=SiteAdjusted.without_sites(encoded.rows),
-            used_count=encoded.table_summary.used_count,
-            size=encoded.table_summary.used_count - encoded.table_summary.in_target,
+            used_count=row_count,
+            size=study_row_count,  # the sample size that decides how often the folds are redrawn
             lengths=encoded.lengths,
         )
 

@@ -161,7 +161,11 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
 
 
 def _in_study_spelling(column: Column, study: ColumnSummary) -> Column:
-    """Convert one of the target's columns to the type and the labels that it has in the study."""
+    """Convert one of the target's columns to the type and the labels that it has in the study.
+
+    For example, the target's "Male" becomes the study's "male". So does the target's 1, if the
+    study's file stores "male" as 1. A label that matches none of the study's is kept.
+    """
     if study.kind == "number" and column.kind == "category":
         # Labels are converted to numbers only if every one of them reads as a number.
         if np.isnan(level_numbers(column)).any():
@@ -170,6 +174,8 @@ def _in_study_spelling(column: Column, study: ColumnSummary) -> Column:
     if study.kind != "category" or column.kind == "date":
         return column
     column = _as_labels(column)
+    # This maps each of the study's labels to the number that its file stores, as in {"male": 1.0},
+    # or to NaN if there is none.
     code_of_level = study.values or {}
     study_levels = list(code_of_level)
     study_codes = list(code_of_level.values())
@@ -185,4 +191,6 @@ def _in_study_spelling(column: Column, study: ColumnSummary) -> Column:
     distinct, new_position = np.unique(respelt, return_inverse=True)
     levels = tuple(distinct.tolist())
     codes = tuple(code_of_level.get(level, np.nan) for level in levels)
-    return Column(column.name, "category", looked_up(new_position, column.values), levels, codes)
+    # Each row holds its label's position in `column.levels`. Change that to a position in `levels`.
+    position_of_row = looked_up(new_position, column.values)
+    return Column(column.name, "category", position_of_row, levels, stored_codes=codes)

@@ -7,6 +7,7 @@ The target is the table of the population that the answer is for.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,16 +32,15 @@ class _UnseenRows:
 
     count: how many such rows there are.
     share: their share of the target's weight.
-    share_within_curve: the same share, but counting only unseen values of covariates that are not
-        `by` columns. An unseen `by` value spoils only its own part of the curve. These rows,
-        though, are averaged together with other rows at the same point, and so spoil the curve for
-        those too. With a learned basis, every covariate counts.
+    share_averaged_over: the same share, but counting only the covariates that the curve averages
+        over. Those are the ones that are not `by` columns or, with a learned basis, all of them. An
+        unseen value of such a covariate spoils the curve for the other rows at the same point.
     examples: for each covariate, some of its unseen values.
     """
 
     count: float
     share: float
-    share_within_curve: float
+    share_averaged_over: float
     examples: list[Array]
 
 
@@ -114,36 +114,24 @@ def _find_unseen(
 
     A covariate's value is unseen if the study never has that level, never has it missing, or has no
     number near it. `axes` describes each covariate, and `study_values` holds its levels or range in
-    the study.
-
-    Even a target from the study's own population has a few values beyond the study's range. So a
-    numeric covariate is ignored unless more of the target has unseen values than chance explains.
+    the study. `target_weight` is the target's total weight, and `study_rows` is the study's size.
     """
-
-    def unseen_mask(part: Rows) -> Array:
-        """Return a mask of the unseen values, with the shape (covariates, target rows)."""
-        columns = part.x[part[TARGET]].T
-        masks = list(map(_is_unseen, axes, study_values, columns))
-        return np.reshape(masks, columns.shape).astype(bool)
-
-    unseen_weight = rows.total(lambda part: unseen_mask(part) @ part.weight[part[TARGET]])
-    beyond_chance = unseen_weight / target_weight > TUNING.chance_rows_beyond / study_rows
-    is_categorical = np.array([bool(axis.levels) for axis in axes], bool)
-    is_counted = beyond_chance | is_categorical
+    is_counted = _covariates_to_count(rows, axes, study_values, target_weight, study_rows)
     # These are the covariates that the curve averages over. An unseen value of one spoils the curve
     # for other rows too, whereas an unseen `by` value spoils only its own point.
     averaged_over = np.flatnonzero(
         [schema.learns_basis or axis.name not in schema.request.by for axis in axes]
     )
 
-    def tally_partition(part: Rows) -> tuple[list[Array], list[Array]]:
-        """Return the count and the two weights of the unseen rows, and examples of the values."""
+    def tally_partition(part: Rows) -> tuple[list[Any], list[Array]]:
+        """Return three totals over the rows with unseen values, and examples of those values."""
         columns = part.x[part[TARGET]].T
         weight = part.weight[part[TARGET]]
-        masks = unseen_mask(part) & is_counted[:, None]
+        # This has the shape (covariates, target rows).
+        masks = _unseen_mask(axes, study_values, part) & is_counted[:, None]
         has_unseen = masks.any(axis=0)
-        has_unseen_averaged = masks[averaged_over].any(axis=0)
-        totals = [np.sum(has_unseen), weight @ has_unseen, weight @ has_unseen_averaged]
+        has_unseen_averaged_over = masks[averaged_over].any(axis=0)
+        totals = [np.sum(has_unseen), weight @ has_unseen, weight @ has_unseen_averaged_over]
         examples = [
             np.unique(column[mask])[: TUNING.gathered_unseen_values]
             for column, mask in zip(columns, masks, strict=True)
@@ -151,15 +139,54 @@ def _find_unseen(
         return totals, examples
 
     totals, examples = zip(*rows.map(tally_partition).gather(), strict=True)
-    count, weight, weight_within_curve = np.sum(totals, axis=0)
+    count, weight, weight_averaged_over = np.sum(totals, axis=0)
     return _UnseenRows(
         count=count,
         share=weight / target_weight,
-        share_within_curve=weight_within_curve / target_weight,
+        share_averaged_over=weight_averaged_over / target_weight,
         examples=[
             np.unique(np.concatenate(by_partition)) for by_partition in zip(*examples, strict=True)
         ],
     )
+
+
+def _covariates_to_count(
+    rows: Parts[Rows],
+    axes: list[Axis],
+    study_values: list[Array],
+    target_weight: float,
+    study_rows: int,
+) -> Array:
+    """Mark the covariates whose unseen values in the target are to be reported.
+
+    A categorical covariate is always marked. But even a target from the study's own population has
+    a few numbers beyond the study's range. So a numeric covariate is marked only if a larger share
+    of the target has unseen values than chance explains.
+
+    study_values: each covariate's levels or range in the study.
+    target_weight: the total weight of the target's rows.
+    study_rows: the number of rows in the study.
+    """
+
+    def weigh_unseen(part: Rows) -> Array:
+        return _unseen_mask(axes, study_values, part) @ part.weight[part[TARGET]]
+
+    unseen_share = rows.total(weigh_unseen) / target_weight
+    # By chance, the share of a population beyond a sample's range is of the order 1 / sample size.
+    is_beyond_chance = unseen_share > TUNING.chance_rows_beyond / study_rows
+    is_categorical = np.array([bool(axis.levels) for axis in axes], bool)
+    return is_beyond_chance | is_categorical
+
+
+def _unseen_mask(axes: list[Axis], study_values: list[Array], part: Rows) -> Array:
+    """Mark the target's covariate values that are unlike any in the study, in one partition.
+
+    `study_values` holds each covariate's levels or range in the study. The result has the shape
+    (covariates, target rows).
+    """
+    columns = part.x[part[TARGET]].T
+    masks = list(map(_is_unseen, axes, study_values, columns))
+    return np.reshape(masks, columns.shape).astype(bool)
 
 
 def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
@@ -182,27 +209,38 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
 
 
 def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
-    """Withhold the average, and perhaps the curve, if too much of the target has unseen values.
+    """Report the average as having no information, if too much of the target has unseen values.
 
-    A covariate's value is unseen if the study never has that level, never has it missing, or has no
-    number near it. Return the sentence that tells the user what became of the average.
+    The whole curve is reported so too, if too much of the target has unseen values of covariates
+    that the curve averages over. An unseen `by` value spoils only its own point of the curve.
+
+    Return a sentence on the average. It continues a warning that begins "No information for 30 of
+    the target's 100 rows".
     """
-    if not unseen.share > NUISANCES_TUNING.doubtful_clipped_share:
+    tolerated_share = NUISANCES_TUNING.doubtful_clipped_share
+    if not unseen.share > tolerated_share:
         return "They are so few that the average counts them by the models' guess."
     if Safeguard.UNSUPPORTED not in findings.safeguards:
         return "The average counts them by the models' guess."
     findings.no_average = True
-    if unseen.share_within_curve > NUISANCES_TUNING.doubtful_clipped_share:
+    if unseen.share_averaged_over > tolerated_share:
+        # Giving this reason withholds the whole curve.
         findings.unidentified = "the study lacks some of the target's kinds of row"
-    return "So the average has none either."
+    return "So the average has none either."  # "None" means no information.
 
 
-def _describe_unseen(axis: Axis, in_study: Array, values: Array) -> str:
-    """Return a phrase for one covariate's unseen values, such as "age well outside 18 to 65"."""
+def _describe_unseen(axis: Axis, in_study: Array, unseen_values: Array) -> str:
+    """Return a phrase for one covariate's unseen values, such as "age well outside 18 to 65".
+
+    in_study: the study's values, sorted. For a number, they include the least and the greatest.
+    unseen_values: some of the target's values that are unlike the study's.
+
+    In both arrays, a level is given by its position in `axis.levels`, and a missing value by NaN.
+    """
     phrases = []
-    if np.isnan(values).any():
+    if np.isnan(unseen_values).any():
         phrases.append("missing")
-    numbers = values[~np.isnan(values)]
+    numbers = unseen_values[~np.isnan(unseen_values)]
     study_numbers = in_study[~np.isnan(in_study)]
     if len(numbers) and axis.levels:
         levels = [axis.levels[int(code)] for code in numbers]

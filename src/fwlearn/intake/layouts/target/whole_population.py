@@ -1,10 +1,10 @@
 """Prepare a target table that is a census, and may be just a few rows of population counts.
 
 The target is the population to which a study's result is generalised. A census may give it as
-cells, such as one row for each age group and sex, with the number of people as the row's weight.
+totals, such as one row for each age group and sex, with the number of people as the row's weight.
 
 The models and the cross-fitting folds expect a target to have many rows of about equal weight. So
-each large cell is split into several identical rows, which share its weight. That changes no mean
+each heavy row is split into several identical rows, which share its weight. That changes no mean
 over the target. A census has no sampling error, so the number of rows enters no interval either.
 """
 
@@ -19,7 +19,7 @@ from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.tuning import TUNING
 
 
-def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
+def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
     """Return the data with each row of the target replaced by copies that share its weight.
 
     The target is a table of the population to which the answer is generalised. One of its rows may
@@ -29,11 +29,12 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     The number of copies is proportional to the row's weight, rounded up. The study's own rows are
     unchanged. A note on what was done is added to `findings`.
     """
-    counts = encoded.table_summary
-    study_rows = counts.used_count - counts.in_target
+    summary = encoded.table_summary
+    study_rows = summary.used_count - summary.in_target
+    # Aim for a multiple of the study's size, within a lower and an upper bound.
     wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
     # The target's weights have a mean of 1, so they add up to its number of rows.
-    copies_per_weight = wanted_rows / counts.in_target
+    copies_per_weight = wanted_rows / summary.in_target
 
     def copy_counts(part: Rows) -> Array:
         return np.where(part[TARGET], np.ceil(part.weight * copies_per_weight), 1).astype(int)
@@ -60,20 +61,20 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
         return replace(
             rows,
             # The copies share the row's weight, and are rescaled to have a mean of 1 again.
-            weight=rows.weight / copies[source_row] * target_size / counts.in_target,
+            weight=rows.weight / copies[source_row] * target_size / summary.in_target,
             unit=(first_unit + copy_numbers).astype(part.unit.dtype),
         )
 
-    added = target_size - counts.in_target
-    findings.figure("census", "rows", counts.in_target)
+    added = target_size - summary.in_target
+    findings.figure("census", "rows", summary.in_target)
     note = "The target is a census, so it adds no sampling error."
     if added:
         note += f" The diagnostics count it as {target_size:,} rows, which share its weights."
     findings.note(note)
-    counts = replace(
-        counts,
-        rows=counts.rows + added,
-        used_count=counts.used_count + added,
+    summary = replace(
+        summary,
+        rows=summary.rows + added,
+        used_count=summary.used_count + added,
         in_target=target_size,
     )
-    return replace(encoded, rows=encoded.rows.map(split, offsets), table_summary=counts)
+    return replace(encoded, rows=encoded.rows.map(split, offsets), table_summary=summary)

@@ -112,8 +112,9 @@ class Attendance:
         for people with the other one. If so, return a copy of these rules with those columns in
         `shows_survival`.
 
-        Return None if there are no such columns. Also return None if more than one value of the
-        treatment is recorded after the supposed event, since that shows that follow-up went on.
+        Return None if there are no such columns. Also return None if the treatments recorded after
+        the supposed event, over all people, take several values, since follow-up then went on. A
+        single value is tolerated, because it may be a filler such as 0.
         """
 
         def with_and_without_value(part: Rows) -> tuple[Array, Array]:

@@ -27,9 +27,9 @@ def columns_that_reveal_events(
 ) -> tuple[int, ...]:
     """Find the time-varying covariates whose blanks give away the event, and warn of each.
 
-    The result holds their positions among the varying covariates. The model of a visit's treatment
-    is then denied that visit's value of such a covariate, for everyone. It would not be enough to
-    fill in the blanks, because a model could learn to recognise the filled-in values.
+    Return their positions among the varying covariates. The caller uses these to hide each visit's
+    value of such a covariate from the model of that visit's treatment, for everyone. Filling in the
+    blanks would not be enough, because a model could learn to recognise the filled-in values.
 
     At the study's first visit such blanks raise an error instead, because the values there are
     baseline covariates, which every model reads.

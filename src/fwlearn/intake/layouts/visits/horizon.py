@@ -10,6 +10,7 @@ depart from a plan, or leave, needs no models, and is left out.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,20 @@ from fwlearn.intake.layouts.visits.people import (
 )
 from fwlearn.intake.tuning import TUNING
 from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, Step
+
+
+class _TimedStep(NamedTuple):
+    """This pairs one step of follow-up with its place in time.
+
+    step: the step, at which a person may leave or depart from a plan.
+    visit_period: the period of the visit to which the step belongs.
+    outcome_period: the period of the latest outcome that is known at the step. At a step for a
+        visit's treatment, that is the period before the visit.
+    """
+
+    step: Step
+    visit_period: int
+    outcome_period: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,70 +78,99 @@ class VisitSummary:
         for each step, the treatment, the covariate history, and marks of who is still in the study
         and who is still free of the event.
         """
-        outcomes = rows[OUTCOMES]
-        has_outcome = ~np.isnan(outcomes[:, horizon])
-        everyone = np.ones(len(rows), bool)
-        had_event = (outcomes == 1) & self.options.terminal
         history = History(self, rows)
-
-        def is_not_lost(period: int) -> Array:
-            if period == horizon:
-                return has_outcome
-            return (rows[LAST_PERIOD] >= period) | had_event[:, period]
-
-        # These three lists have an entry for each step.
-        steps = [Step(place="the start")]
-        present = [everyone]
-        event_free = [everyone]
-        treatments = {}
-        for period in range(horizon):
-            label = self.labels[period]
-            # At the horizon a person needs an outcome. Before it, they need only not be lost.
-            counts_needed = self.outcome_counts if period + 1 == horizon else self.remaining_counts
-            can_leave = counts_needed[period + 1] < self.remaining_counts[period]
-            # A step for dropout after this period's outcome, if anybody is lost there.
-            if can_leave:
-                keys = history.keys(measured=period, outcomes=period)
-                steps.append(Step(place=self._place(period), label=label, history=keys))
-                present.append(is_not_lost(period))
-                event_free.append(~had_event[:, period])
-            # A step for the next period's treatment, at which a person may depart from a plan.
-            if self.treatment_changes:
-                treatment_key = f"_treatment {period + 1}"
-                treatments[treatment_key] = rows[TREATMENTS][:, period + 1]
-                step = Step(
-                    place=self._place(period + 1),
-                    # The period's label goes on only the first of its steps.
-                    label="" if can_leave else label,
-                    history=history.keys(measured=period + 1, outcomes=period),
-                    treatment=treatment_key,
-                )
-                steps.append(step)
-                present.append(is_not_lost(period + 1))
-                event_free.append(~had_event[:, period])
-
-        values = treatments | {
-            "y": outcomes[:, horizon],
-            PRESENT: np.column_stack([*present, has_outcome]),
-            EVENT_FREE: np.column_stack(event_free),
-        }
-        if self.options.terminal:
+        later_steps = self._steps_after_start(horizon, history)
+        values = self._values_at_steps(later_steps, horizon, rows)
+        if self.options.terminal:  # The outcome is an event that ends follow-up.
+            # The results report how many people in each arm have this flag.
             values[COUNTED_PREFIX + "at_risk"] = rows[LAST_PERIOD] >= horizon
         schedule = Schedule(
-            steps=tuple(steps),
+            steps=(Step(place="the start"), *(timed.step for timed in later_steps)),
             first_arms=self.options.first_arms,
             outcome_label=self.labels[horizon],
             has_later_treatments=self.treatment_changes,
             can_end_early=self.options.terminal,
         )
+        # The arrays that cover all periods are no longer needed.
         by_period = (OUTCOMES, VARYING, TREATMENTS)
         kept = {key: array for key, array in rows.values.items() if key not in by_period}
         return replace(
             rows,
             values=kept | values | history.values,
-            role_labels={**rows.role_labels, **history.about},
+            role_labels={**rows.role_labels, **history.column_labels},
             fixed_choices={**rows.fixed_choices, SCHEDULE: schedule},
         )
+
+    def _steps_after_start(self, horizon: int, history: "History") -> list[_TimedStep]:
+        """List the steps after the first treatment and before the outcome in period `horizon`.
+
+        Between one period's treatment and the next, things happen in this order:
+
+        1. The period's outcome is seen.
+        2. The person may leave. This is a step, if anybody does leave there.
+        3. The next period's covariates are measured, and its treatment is given. This is a step, if
+           treatments change over time.
+
+        `history` builds and stores the past values that each step's models adjust for.
+        """
+        steps = []
+        for period in range(horizon):
+            next_period = period + 1
+            label = self.labels[period]
+            # At the horizon a person needs an outcome. Before it, they need only not be lost.
+            if next_period == horizon:
+                staying_count = self.outcome_counts[next_period]
+            else:
+                staying_count = self.remaining_counts[next_period]
+            if staying_count < self.remaining_counts[period]:
+                keys = history.keys(covariate_period=period, outcome_period=period)
+                dropout = Step(place=self._place(period), label=label, history=keys)
+                steps.append(_TimedStep(dropout, visit_period=period, outcome_period=period))
+                label = ""  # The printed table of visits needs only one line for this period.
+            if self.treatment_changes:
+                treatment = Step(
+                    place=self._place(next_period),
+                    label=label,
+                    history=history.keys(covariate_period=next_period, outcome_period=period),
+                    treatment=f"_treatment {next_period}",
+                )
+                steps.append(_TimedStep(treatment, visit_period=next_period, outcome_period=period))
+        return steps
+
+    def _values_at_steps(
+        self, later_steps: list[_TimedStep], horizon: int, rows: Rows
+    ) -> dict[str, Array]:
+        """Return each person's treatment and status at each step, and their outcome at `horizon`.
+
+        `later_steps` lists the steps after the start. The result has a key for each step that gives
+        a treatment, and these three:
+
+        - "y" holds the outcome at the horizon.
+        - `PRESENT` marks who is not yet lost at the start, at each later step, and at the horizon.
+        - `EVENT_FREE` marks who has had no event that ends follow-up, at the start and each step.
+        """
+        outcomes = rows[OUTCOMES]
+        has_outcome = ~np.isnan(outcomes[:, horizon])
+        # This is false throughout, unless the outcome is an event that ends follow-up (`terminal`).
+        had_event = (outcomes == 1) & self.options.terminal
+        everyone = np.ones(len(rows), bool)
+        present = [everyone]
+        event_free = [everyone]
+        treatments = {}
+        for step, visit_period, outcome_period in later_steps:
+            if visit_period == horizon:
+                present.append(has_outcome)
+            else:
+                # Someone who has had the event is not lost, since their later outcomes are known.
+                present.append((rows[LAST_PERIOD] >= visit_period) | had_event[:, visit_period])
+            event_free.append(~had_event[:, outcome_period])
+            if step.treatment:
+                treatments[step.treatment] = rows[TREATMENTS][:, visit_period]
+        return treatments | {
+            "y": outcomes[:, horizon],
+            PRESENT: np.column_stack([*present, has_outcome]),
+            EVENT_FREE: np.column_stack(event_free),
+        }
 
     def _place(self, period: int) -> str:
         """Return a phrase such as "month = 3" for a period."""
@@ -140,24 +184,27 @@ class History:
     visits it holds only the mean of each numeric column. The varying covariates of the first visit
     are not in it, because every model is given those.
 
+    summary: the facts about the whole table, such as which covariates vary.
+    rows: the data, with one row for each person.
     values: the matrices (people, columns) that have been built so far, each under a key.
-    about: the names and levels of their columns, under the same keys.
+    column_labels: the names and levels of their columns, under the same keys.
     """
 
     def __init__(self, summary: VisitSummary, rows: Rows) -> None:
         self.summary = summary
         self.rows = rows
         self.values: dict[str, Array] = {}
-        self.about: dict[str, Columns] = {}
+        self.column_labels: dict[str, Columns] = {}
 
-    def keys(self, measured: int, outcomes: int) -> tuple[str, ...]:
+    def keys(self, covariate_period: int, outcome_period: int) -> tuple[str, ...]:
         """Build the matrices of one step's history, store them in `values`, and return their keys.
 
-        measured: the last period whose varying covariates are known at this step.
-        outcomes: the last period whose outcome is known at this step.
+        covariate_period: the last period whose varying covariates are known at this step.
+        outcome_period: the last period whose outcome is known at this step.
         """
         summary = self.summary
-        first_recent = max(outcomes + 1 - TUNING.remembered_visits, 0)
+        # Periods from this one on are kept in full, and earlier ones only as means.
+        first_recent = max(outcome_period + 1 - TUNING.remembered_visits, 0)
         keys = []
         if summary.varying.names:
             keys += self._add(
@@ -166,11 +213,12 @@ class History:
                 summary.varying,
                 first=1,
                 first_recent=first_recent,
-                last=measured,
+                last=covariate_period,
             )
-            # A revealing column tends to be blank at the visit of an event. Hide it at the latest
-            # visit if that visit's outcome is still to come.
-            if summary.revealing_columns and measured > outcomes:
+            # Some covariates tend to be blank at the visit of an event, such as death, and so
+            # reveal that visit's outcome. Hide them at the latest visit, if its outcome is still to
+            # come.
+            if summary.revealing_columns and covariate_period > outcome_period:
                 keys[-1] = self._without_revealing_columns(keys[-1])
         # Past outcomes are left out if the outcome is an event that ends follow-up, because they
         # are 0 for everyone who is still followed.
@@ -182,21 +230,23 @@ class History:
                 self.rows.role_labels["y"],
                 first=0,
                 first_recent=first_recent,
-                last=outcomes,
+                last=outcome_period,
             )
         return tuple(keys)
 
     def _without_revealing_columns(self, key: str) -> str:
-        """Store a copy of one visit's covariates that cannot give away its outcome; return its key.
+        """Copy one visit's covariates, stored under `key`, with the revealing columns set to 0.
 
-        A revealing covariate is one that tends to be blank at the visit of an event such as death.
-        The copy has 0 throughout each such column.
+        A revealing column tends to be blank at the visit of an event such as death, so a blank
+        would tell a model that visit's outcome. The copy is for the models that come before that
+        outcome, such as that of the visit's treatment. It is stored under a new key, which is
+        returned.
         """
         hidden_key = f"{key}, before the outcome"
         values = self.values[key].copy()
         values[:, list(self.summary.revealing_columns)] = 0
         self.values[hidden_key] = values
-        self.about[hidden_key] = self.about[key]
+        self.column_labels[hidden_key] = self.column_labels[key]
         return hidden_key
 
     def _add(
@@ -222,11 +272,11 @@ class History:
                 self.values[key] = np.nansum(earlier, axis=1) / np.where(counts, counts, np.nan)
                 names = [columns.names[column] for column in columns.numeric]
                 titles = tuple(f"mean {name} before {labels[first_recent]}" for name in names)
-                self.about[key] = Columns(labels=((),) * len(titles), names=titles)
+                self.column_labels[key] = Columns(labels=((),) * len(titles), names=titles)
         for period in range(max(first, first_recent), last + 1):
             key = f"{kind} {period}"
             keys.append(key)
             self.values[key] = wide[:, period]
             titles = tuple(f"{name} at {labels[period]}" for name in columns.names)
-            self.about[key] = Columns(labels=columns.labels, names=titles)
+            self.column_labels[key] = Columns(labels=columns.labels, names=titles)
         return keys

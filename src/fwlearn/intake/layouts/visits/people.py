@@ -1,8 +1,8 @@
 """Reshape a person-time table to one row for each person, and check that it is consistent.
 
-A period is a position among the table's distinct times. Within a row, the varying covariates come
-first, then the treatment, and then the outcome. Someone has left after their last row with an
-outcome.
+A period is a position among the table's distinct times. At each time, the varying covariates are
+measured first, then the treatment is given, and then the outcome is seen. Someone has left after
+their last row with an outcome.
 """
 
 from dataclasses import replace
@@ -65,18 +65,18 @@ class People(LongPartition):
         periods = np.arange(outcomes.shape[1])
         # This is each person's last period with an outcome, or -1 if they have none.
         last_period = np.max(np.where(np.isnan(outcomes), -1, periods), axis=1, initial=-1)
-        if self.options.terminal:
+        if self.options.terminal:  # The outcome is an event that ends follow-up, such as death.
             self._refuse_late_entry(~has_row[:, 0])
             outcomes = self._cumulative_events(outcomes, last_period)
 
         varying_columns = [request.inputs.index(name) for name in self.options.varying]
         varying = self.wide(self.long.x[:, varying_columns])
         values = (
-            self._design_values()
-            | self.described_values()
+            self._design_values()  # any blocks, strata, user's folds and known propensities
+            | self.described_values()  # the columns that are only shown in tables
             | {
-                POSITION: self.units.astype(np.int64),
-                ROW: np.arange(len(self.units)),
+                POSITION: self.units.astype(np.int64),  # the person's number in the whole table
+                ROW: np.arange(len(self.units)),  # their row in this partition
                 BY: self._at_start(self.values[BY], request.by),
                 OUTCOMES: outcomes,
                 VARYING: varying,
@@ -171,7 +171,7 @@ class People(LongPartition):
         """Return the arrays that describe each person's treatments over time.
 
         Where a visit has no treatment recorded, the one before is taken to have continued.
-        `last_period` is each person's last period with an outcome. The result has these keys:
+        `last_period` is each person's last period with an outcome. The result has these entries:
 
         - "a" holds each person's first treatment.
         - `TREATMENTS` says whether each period's treatment agrees with the control plan (1), with
@@ -191,21 +191,32 @@ class People(LongPartition):
                 "that person out."
             )
 
-        plan_keys = self.options.plan_keys
-        treatments = np.empty(arms.shape)
-        changed = np.zeros(arms.shape, bool)
-        # Each key holds the treatment, recoded to say which plans it agrees with. Plans that change
-        # over time have a key for each period, and other plans have one key for all.
-        for key in set(plan_keys):
-            codes = self.wide(self.values[key])
-            codes[:, 0] = first_known(codes)
-            carry_forward(codes)
-            changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
-            periods_of_key = np.broadcast_to(np.equal(plan_keys, key), len(periods))
-            treatments[:, periods_of_key] = codes[:, periods_of_key]
+        treatments, changed = self._agreement_with_plans(is_followed)
         return {
             "a": first_arm,
             TREATMENTS: treatments,
             CARRIED: is_followed & np.isnan(arms),
             CHANGED: changed,
         }
+
+    def _agreement_with_plans(self, is_followed: Array) -> tuple[Array, Array]:
+        """Return which plans each treatment agrees with, and a mask of where the treatment changed.
+
+        Agreement is coded 1 for the control plan, 2 for the treated plan, 3 for both and 0 for
+        neither. An unrecorded treatment is taken to continue from the visit before. `is_followed`
+        marks the periods up to each person's last outcome. All three arrays are (people, periods).
+        """
+        # The treatment column was recoded in this way once for each pair of treatments that the two
+        # plans give. `plan_keys` names the recoded column to use in each period, as in ("_plans 0",
+        # "_plans 1", "_plans 1"). If the plans never change, it has one name for all periods.
+        plan_keys = self.options.plan_keys
+        agreement = np.empty(is_followed.shape)
+        changed = np.zeros(is_followed.shape, bool)
+        for key in set(plan_keys):
+            codes = self.wide(self.values[key])
+            codes[:, 0] = first_known(codes)
+            carry_forward(codes)
+            changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
+            uses_key = np.broadcast_to(np.equal(plan_keys, key), len(self.calendar.times))
+            agreement[:, uses_key] = codes[:, uses_key]
+        return agreement, changed

@@ -43,7 +43,7 @@ from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
 
-# The rows' `settled` holds the table's `VisitSummary` and its `Calendar` under these keys.
+# `Rows.fixed_choices` holds the table's `VisitSummary` and its `Calendar` under these keys.
 VISIT_SUMMARY = "_visit summary"
 CALENDAR = "_calendar"
 
@@ -78,19 +78,20 @@ class PersonTimeLayout(PlainLayout):
         schema = encoded.schema
         request = schema.request
         calendar = self._calendar(encoded)
-        no_rows = encoded.rows.from_first_piece(lambda part: part.take(np.arange(0)))
-        by_person = grouped_by_unit(encoded.rows, schema)
-        rows = by_person.map(lambda long: People(long, schema, calendar).rows(no_rows)).cached()
+        rows = _one_row_per_person(encoded.rows, schema, calendar)
         person_count = rows.total(len)
         summary = self._summarise(rows, schema, calendar)
         horizon_periods = self._horizon_periods(summary, calendar)
         self._check_attrition(summary, horizon_periods, person_count, request)
         self._note_reading(rows, summary, max(horizon_periods), schema, findings)
         self._check_first_treatments(rows, summary, request)
+        # Find any covariates whose blanks give away the event, as in the month of a death.
         revealing = columns_that_reveal_events(rows, summary, findings)
         summary = replace(summary, revealing_columns=revealing)
 
         def with_outcome_at_last_horizon(part: Rows) -> Rows:
+            # These mark the visits that were attended, and the treatments that were carried forward
+            # or that changed.
             needed_only_for_checks = (HAS_ROW, CARRIED, CHANGED)
             values = {
                 key: array
@@ -103,12 +104,7 @@ class PersonTimeLayout(PlainLayout):
                 part, values=values, fixed_choices={VISIT_SUMMARY: summary, CALENDAR: calendar}
             )
 
-        horizons = [_as_key(calendar, period) for period in horizon_periods]
-        # With several horizons, the call gives a family of fits, one for each.
-        is_family = self.options.horizon is None or isinstance(self.options.horizon, tuple)
-        estimand: Any = request.estimand
-        estimand = replace(estimand, horizon=horizons if is_family else horizons[0])
-        schema = replace(schema, request=replace(request, estimand=estimand))
+        schema = self._with_horizons(schema, calendar, horizon_periods)
         people_by_partition = rows.map(len).gather()
         return Units(
             encoded=replace(encoded, schema=schema),
@@ -118,6 +114,15 @@ class PersonTimeLayout(PlainLayout):
             lengths=people_by_partition,
             index=unit_index(cast(Axis, schema.units)) if len(people_by_partition) == 1 else None,
         )
+
+    def _with_horizons(self, schema: Schema, calendar: Calendar, periods: list[int]) -> Schema:
+        """Copy the schema, and set its estimand's `horizon` to the times of `periods`."""
+        horizons = [_as_key(calendar, period) for period in periods]
+        # Unless the user named a single horizon, the call gives a family of fits, one for each.
+        is_family = self.options.horizon is None or isinstance(self.options.horizon, tuple)
+        estimand: Any = schema.request.estimand
+        estimand = replace(estimand, horizon=horizons if is_family else horizons[0])
+        return replace(schema, request=replace(schema.request, estimand=estimand))
 
     def rows_for(self, request: Request, rows: Rows) -> Rows:
         """Prepare the people's rows for the fit at one horizon, which `request` names.
@@ -170,12 +175,13 @@ class PersonTimeLayout(PlainLayout):
         return calendar
 
     def _summarise(self, rows: Parts[Rows], schema: Schema, calendar: Calendar) -> VisitSummary:
-        """Count who remains at each time, and find whether anyone's treatment changes."""
+        """Count who remains at each time, and find whether any person or plan changes treatment."""
         options = self.options
         periods = np.arange(len(calendar.times))
 
         def count(part: Rows) -> list[Array]:
             outcomes = part[OUTCOMES]
+            # This is false throughout, unless the outcome is an event that ends follow-up.
             had_event = (outcomes == 1) & options.terminal
             # Someone who has had the event is not lost, since their later outcomes are known.
             remains = (part[LAST_PERIOD][:, None] >= periods) | had_event
@@ -183,12 +189,15 @@ class PersonTimeLayout(PlainLayout):
             return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), changes]
 
         outcome_counts, remaining_counts, change_count = rows.total(count)
+        # Times have different keys only if some plan gives different treatments at them. Someone
+        # can then depart from that plan just by keeping the same treatment.
+        some_plan_changes = len(set(options.plan_keys)) > 1
         return VisitSummary(
             options=options,
             time_column=schema.request.roles["time"].names[0],
             labels=tuple(str(calendar.label(time)) for time in calendar.times),
             varying=schema.input_columns(options.varying),
-            treatment_changes=bool(change_count) or len(set(options.plan_keys)) > 1,
+            treatment_changes=bool(change_count) or some_plan_changes,
             outcome_counts=outcome_counts,
             remaining_counts=remaining_counts,
         )
@@ -302,6 +311,14 @@ class PersonTimeLayout(PlainLayout):
                 "may have changed, add those rows with the treatment that was given.",
                 subject=treatment,
             )
+
+
+def _one_row_per_person(long_rows: Parts[Rows], schema: Schema, calendar: Calendar) -> Parts[Rows]:
+    """Reshape a table with a row for each person and time into one with a row for each person."""
+    # This has no rows. It only passes the columns' names and levels on to the result.
+    template = long_rows.from_first_piece(lambda part: part.take(np.arange(0)))
+    by_person = grouped_by_unit(long_rows, schema)
+    return by_person.map(lambda long: People(long, schema, calendar).rows(template)).cached()
 
 
 def _count_starting(arm: int, part: Rows) -> int:

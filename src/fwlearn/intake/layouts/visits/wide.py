@@ -34,6 +34,7 @@ class WideVisitsLayout(PlainLayout):
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Attach the schedule of visits to the rows, and mark who is followed at each step."""
+        # First treat it as an ordinary table, which adjusts for any sites or blocks.
         units = super().arrange(encoded, findings)
         request = encoded.schema.request
         steps, later_columns = self._steps_and_columns(request)
@@ -50,13 +51,12 @@ class WideVisitsLayout(PlainLayout):
             or any(visit.event for visit in self.options.visits),
         )
 
-        def with_marks(part: Rows) -> Rows:
-            marks = {PRESENT: attendance.present(part), EVENT_FREE: attendance.event_free(part)}
-            return replace(
-                part, fixed_choices={**part.fixed_choices, SCHEDULE: schedule}
-            ).with_values(marks)
+        def with_schedule_and_attendance(part: Rows) -> Rows:
+            masks = {PRESENT: attendance.present(part), EVENT_FREE: attendance.event_free(part)}
+            fixed_choices = {**part.fixed_choices, SCHEDULE: schedule}
+            return replace(part, fixed_choices=fixed_choices).with_values(masks)
 
-        rows = people.map(with_marks)
+        rows = people.map(with_schedule_and_attendance)
         check_treatments(rows, attendance)
         warn_of_carried_values(rows, attendance, findings)
         _note_reading(rows, attendance, findings)
@@ -104,6 +104,7 @@ def _note_reading(rows: Parts[Rows], attendance: Attendance, findings: Findings)
     They count the people whose follow-up ended in the event. They also name any columns, such as
     age, that were not used to decide who attended a visit.
     """
+    # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     ended_count = rows.total(lambda part: np.sum(~part[EVENT_FREE][:, -1]))
     if ended_count:

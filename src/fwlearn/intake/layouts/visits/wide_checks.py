@@ -4,6 +4,8 @@ A step is the start of the study, a visit, or the point just before a visit at w
 column, such as death, is recorded.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import stats
 
@@ -25,6 +27,7 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT
 
 def check_treatments(rows: Parts[Rows], attendance: Attendance) -> None:
     """Refuse a treatment that is blank for someone who stayed, or filled in for those who left."""
+    # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     treatments = [column for column in attendance.columns if column.kind == "treatment"]
     for treatment in reversed(treatments):
@@ -34,7 +37,7 @@ def check_treatments(rows: Parts[Rows], attendance: Attendance) -> None:
 
 
 def _refuse_blank_treatment(rows: Parts[Rows], treatment: LaterColumn, name: str) -> None:
-    """Raise an error if someone lacks this treatment, although they were followed beyond it."""
+    """Raise an error if someone has a blank in this treatment's column, but was seen later."""
 
     def lacking_rows(part: Rows) -> Array:
         stayed = part[PRESENT][:, treatment.step + 1] & part[EVENT_FREE][:, treatment.step]
@@ -96,34 +99,11 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
     an outcome than among the others.
     """
     covariates = [column for column in attendance.columns if column.kind == "covariate"]
+    # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
-
-    def earlier_columns(part: Rows, column: LaterColumn) -> dict[str, Array]:
-        """Return, by name, the covariates of the visit before `column`, or else the baseline's."""
-        earlier_steps = [other.step for other in covariates if other.step < column.step]
-        if not earlier_steps:
-            return dict(zip(part.columns.names, part.x.T, strict=True))
-        earlier = [other for other in covariates if other.step == max(earlier_steps)]
-        return {other.name(part): other.values(part) for other in earlier}
-
-    def count_ties(part: Rows) -> dict[tuple[LaterColumn, str], Array]:
-        """Cross-tabulate "equals an earlier column" against dropout, for each pair of columns."""
-        is_lost = ~observed(part)
-        counts = {}
-        for column in covariates:
-            values = column.values(part)
-            is_evidence = ~np.isnan(values) & part[EVENT_FREE][:, column.step]
-            # Values of 0 and 1 repeat for many reasons, and so are no evidence.
-            is_evidence &= (values != 0) & (values != 1)
-            for name, earlier in earlier_columns(part, column).items():
-                is_tied = values == earlier
-                counts[column, name] = two_by_two(
-                    is_tied, is_evidence & is_lost, is_evidence & ~is_lost
-                )
-        return counts
-
-    for (column, earlier_name), counts in rows.total(count_ties).items():
-        # These are the shares in which the two columns are equal.
+    counts_by_pair = rows.total(partial(_count_ties, covariates))
+    for (column, earlier_name), counts in counts_by_pair.items():
+        # `counts` is [[lost and equal, lost and unequal], [others equal, others unequal]].
         share_of_lost, share_of_others = counts[:, 0] / np.maximum(counts.sum(axis=1), 1)
         if share_of_lost <= TUNING.carried_forward_ratio * share_of_others:
             continue
@@ -137,3 +117,39 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
                 "biases the answer. Leave them blank.",
                 subject=name,
             )
+
+
+def _count_ties(covariates: list[LaterColumn], part: Rows) -> dict[tuple[LaterColumn, str], Array]:
+    """Count how often each later covariate equals each covariate of the visit before.
+
+    Each key of the result pairs a later covariate with an earlier one's name. Its value holds the
+    counts [[lost and equal, lost and unequal], [others equal, others unequal]], where the lost are
+    the people who lack an outcome.
+    """
+    is_lost = ~observed(part)
+    counts = {}
+    for column in covariates:
+        values = column.values(part)
+        is_evidence = ~np.isnan(values) & part[EVENT_FREE][:, column.step]
+        # Values of 0 and 1 repeat for many reasons, and so are no evidence of copying.
+        is_evidence &= (values != 0) & (values != 1)
+        for name, earlier in _previous_covariates(column, covariates, part).items():
+            is_tied = values == earlier
+            counts[column, name] = two_by_two(
+                is_tied, is_evidence & is_lost, is_evidence & ~is_lost
+            )
+    return counts
+
+
+def _previous_covariates(
+    column: LaterColumn, covariates: list[LaterColumn], part: Rows
+) -> dict[str, Array]:
+    """Return, by name, the values of the covariates that were last measured before `column`.
+
+    `covariates` lists those of all the visits. If none is earlier, the baseline ones are returned.
+    """
+    earlier_steps = [other.step for other in covariates if other.step < column.step]
+    if not earlier_steps:
+        return dict(zip(part.columns.names, part.x.T, strict=True))
+    previous = [other for other in covariates if other.step == max(earlier_steps)]
+    return {other.name(part): other.values(part) for other in previous}
