@@ -143,7 +143,7 @@ class Estimand:
         """Say whether sensitivity bounds and treatment rules apply to this estimand, or why not.
 
         Sensitivity bounds say how far a hidden confounder could move the answer. By default an
-        estimand has none, and `why` is the reason that the user is given.
+        estimand has none, and `why_no_bounds` is the reason that the user is given.
         """
         why = "its formula is not known to be a weighted mean of the outcome, as the bounds need"
         return ApplicableAnalyses(why_no_bounds=why)

@@ -1,9 +1,9 @@
 """Provide rough estimates of the curve, from which a basis for many modifiers is learned.
 
-With many `by` columns, a fixed basis would be too large. So models are fitted to *guesses*, which
-are noisy or slightly biased estimates of the curve at each row, and the models' predictions serve
-as the basis. Each estimand says which guesses to use, and `engine/curves/candidates.py` fits the
-models.
+With many `by` columns, a fixed basis would be too large. So models are fitted to *regression
+targets*, which are noisy or slightly biased estimates of the curve at each row, and the models'
+predictions serve as the basis. Each estimand says which targets to use, and
+`engine/curves/candidates.py` fits the models.
 """
 
 from collections.abc import Sequence
@@ -15,28 +15,28 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 from fwlearn.estimands.tuning import TUNING
 
-# A guess is a response for each row, and its precision. The precision is None if the response has
-# no noise.
-Guess = tuple[Array, Array | None]
+# This is a value for each row, and its weight in the regression. The weight is None if the values
+# have no noise.
+RegressionTarget = tuple[Array, Array | None]
 
 
 @dataclass(frozen=True)
 class BasisTargets:
     """This holds rough estimates of the curve at each row, from which its basis is learned.
 
-    With many `by` columns, a model of those columns is fitted to each rough estimate, or guess.
-    The models' predictions then serve as the curve's basis functions.
+    With many `by` columns, each rough estimate is the target of a regression on those columns. The
+    regressions' predictions then serve as the curve's basis functions.
 
-    models: the guesses by name, such as "R-learner". Each is a pair: a response for every row, and
-        its weight, or precision. The guess that is least open to confounding comes last.
-    pursuit_target: the response and precision for projection pursuit, a further model that looks
-        for a nonlinear function of a linear combination of the `by` columns. By default it uses the
-        last of `models`.
+    models: the regression targets by name, such as "R-learner". Each is a pair: a value for every
+        row, and its weight. The target that is least open to confounding comes last.
+    pursuit_target: the values and weights for projection pursuit, a further model that looks for a
+        nonlinear function of a linear combination of the `by` columns. By default it uses the last
+        of `models`.
     arm_outcomes: for each arm, the outcomes and their weights. Projection pursuit looks for such
         linear combinations in these too.
     """
 
-    models: dict[str, Guess]
+    models: dict[str, RegressionTarget]
     pursuit_target: tuple[Array, Array] | None = None
     arm_outcomes: Sequence[tuple[Array, Array]] = ()
 
@@ -44,20 +44,21 @@ class BasisTargets:
 def effect_basis_targets(
     rows: Rows, effect: Array, fitted_outcome: Array, residual: Array, precision: Array
 ) -> BasisTargets:
-    """Build the responses and weights of the S-, X- and R-learners of a treatment's effect.
+    """Build the regression targets and weights of the S-, X- and R-learners of an effect.
 
-    With many `by` columns, a model is fitted to each response, and the models' predictions serve as
+    With many `by` columns, a model is fitted to each target, and the models' predictions serve as
     the curve's basis functions.
 
     effect (n,): the difference between the two arms' fitted means.
     fitted_outcome (n,): the fitted mean of the arm that the row is in.
     residual (n,): the row's outcome less that mean.
-    precision (n,): the precision of that residual, which is 0 for a row that has none.
+    precision (n,): how much weight that residual deserves. It is 0 for a row that is in neither
+        arm, or whose outcome is missing.
     """
     # With more than two arms, this is the propensity given that the row is in one of the two.
     propensity = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
     treatment_residual = np.where(rows["a"] == 1, 1 - propensity, -propensity)
-    precision = precision + TUNING.added_precision
+    precision = precision + TUNING.added_precision  # This tiny amount keeps every weight above 0.
 
     x_learner = (
         effect + np.sign(treatment_residual) * residual,
@@ -65,15 +66,16 @@ def effect_basis_targets(
     )
     r_learner = (effect + residual / treatment_residual, precision * treatment_residual**2)
 
-    models: dict[str, Guess] = {}
+    models: dict[str, RegressionTarget] = {}
     if len(rows.modifiers) <= TUNING.s_learner_most_modifiers:
         models["S-learner"] = (effect, None)
     models["X-learner"] = x_learner
-    # If some covariates are not modifiers, the X-learner can be confounded.
+    # Covariates that are not modifiers can confound the X-learner. The R-learner is protected by
+    # the propensity, so it is added if there are any.
     if len(rows.modifiers) < rows.x.shape[1]:
         models["R-learner"] = r_learner
 
     arm_outcomes = [(fitted_outcome + residual, precision * (rows["a"] == arm)) for arm in (0, 1)]
-    # The search for nonlinear structure uses the R-learner's response. The X-learner's leans on the
-    # outcome model, and so shows only part of what that model misses.
+    # Projection pursuit, a further model that looks for nonlinear structure, gets the R-learner's
+    # target. The X-learner's leans on the outcome model, and so shows only part of what it misses.
     return BasisTargets(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)

@@ -41,7 +41,8 @@ class EffectScale:
     """This describes the scale on which two arms' means are compared: identity, log or logit.
 
     link: the function that transforms a mean to the scale.
-    mean_slope: gives 1 / link'(mean). Dividing a residual by it puts the residual on the scale.
+    mean_slope: gives how much a mean changes for each unit of the scale, such as p(1 - p) for the
+        logit. A residual divided by this slope is in the scale's units.
     outcome_range: the range in which the outcome must lie.
     estimand_kind: the name of the comparison: "difference", "ratio" (a difference of logs) or "odds
         ratio" (a difference of logits).
@@ -115,7 +116,10 @@ class CATE(PopulationEffect):
         return SCALES[self.link]
 
     def roles(self) -> dict[str, Role]:
-        """Declare the outcome as "y", and the treatment as "a". `gaps` allows missing values."""
+        """Declare the outcome as "y", and the treatment as "a".
+
+        The outcome may have missing values only if `attrition` is set.
+        """
         outcome = Role(
             self.outcome,
             gaps=self.attrition,
@@ -154,15 +158,15 @@ class CATE(PopulationEffect):
         puts the residual on the link's scale. The inverse probability of being followed up makes up
         for the rows that were lost.
         """
-        response = self._probability_observed(rows)
+        probability_observed = self._probability_observed(rows)
         label_ending = f" and {self.outcome} observed" if self.attrition else ""
         return [
             replace(
                 arm,
                 label=arm.label + label_ending,
                 member=arm.member & observed(rows),
-                probability=arm.probability * response,
-                weight=arm.weight / self._scale.mean_slope(arm.mean) / response,
+                probability=arm.probability * probability_observed,
+                weight=arm.weight / self._scale.mean_slope(arm.mean) / probability_observed,
             )
             for arm in compared_arms(rows, "a", "outcome")
         ]
@@ -191,15 +195,16 @@ class CATE(PopulationEffect):
         )
 
     def _table_reading(self) -> TableReading:
-        """Say how to read the table, and whether the estimate may be a comparison of sample means.
+        """Give the default instructions for reading the table, and allow a shortcut if valid.
 
-        That shortcut is allowed for an effect among everyone, with no attrition, no outcome model
-        from the user, and a propensity that is a constant or left to the default. It is taken only
-        if there are also no covariates to adjust for.
+        The shortcut is simply to compare the two arms' sample means, if there turn out to be no
+        covariates. It is valid for an effect among everyone, with no attrition, no outcome model
+        from the user, and a propensity that is a constant or left to the default.
         """
         is_constant_or_default = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
         if is_plain and is_constant_or_default and self.outcome_model is None:
+            # Naming the scale on which to compare the sample means is what allows the shortcut.
             return replace(super()._table_reading(), link_of_plain_means=self.link)
         return super()._table_reading()
 
@@ -231,14 +236,13 @@ class CATE(PopulationEffect):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        They are used only when there are many `by` columns. They are the responses of the S-, X-
-        and R-learners, on the link's scale.
+        They are used only when there are many `by` columns. They are the regression targets of
+        the S-, X- and R-learners, on the link's scale.
         """
         mean = at_arm_received(rows, "outcome", "a")
-        # This is 1 / link'(mean). Dividing a residual by it puts it on the link's scale.
+        # Dividing a residual by this slope puts the residual on the link's scale.
         mean_slope = self._scale.mean_slope(mean)
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
-        # A row in neither of the two compared arms has a negative code.
         is_compared = is_in_compared_arms(rows, "a") & observed(rows)
         return effect_basis_targets(
             rows,

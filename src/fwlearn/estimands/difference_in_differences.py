@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.panel import NUMERATORS, CrossSectionsOptions, PanelOptions, panel_of
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import NeededRows, Quotient, Reliability, Residuals, Score, Side
@@ -122,9 +123,9 @@ class DifferenceInDifferences(BuiltIn):
 
     def _panel(self) -> PanelOptions:
         """Collect the arguments that determine which cohorts, periods and controls are compared."""
-        question = CrossSectionsOptions if self.unit is None else PanelOptions
+        options_class = CrossSectionsOptions if self.unit is None else PanelOptions
         cohorts = _as_tuple("cohort", self.cohort)
-        return question(
+        return options_class(
             unit=self.unit,
             never_treated=self.controls == "never",
             anticipation=int(self.anticipation),
@@ -161,38 +162,29 @@ class DifferenceInDifferences(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Compute each unit's pseudo-outcome for the average effect on the treated.
 
-        The effect is a ratio: the sum of the effects over the pooled cells (pairs of a cohort and a
-        period), divided by the number of treated units in them. The pseudo-outcome linearises this
-        ratio around a preliminary estimate.
+        The effect is a ratio: the sum of the effects over the pooled cells, divided by the number
+        of treated units in them. Linearising it around a preliminary estimate gives the
+        pseudo-outcome
 
-        A unit can be a control in some cells and treated in others. The model of the score's
-        variance needs a single arm, weight and residual for each unit. So a unit counts there as
-        treated if it is treated in any pooled cell, and its terms from all cells are combined.
+            first_estimate + (numerator - first_estimate * denominator) / expected_denominator.
         """
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
-        first_estimate = rows["first_estimate"]
-        expected_treated_cells = rows["first_estimate_denominator"]
-        # The weight is positive if the unit is treated in some pooled cell, and negative if it is
-        # only a control.
-        weight = y_coefficients_of_difference(treated_cells, rows["control_weight"])
-        # A unit that is in no pooled cell has a weight of 0, and no residual.
-        residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
-        residual = np.where(weight, residual, 0)
-        sides = (
-            Side(label="no treatment", member=weight < 0, weight=weight / expected_treated_cells),
-            Side(label="the treatment", member=weight > 0, weight=weight / expected_treated_cells),
-        )
-        residuals = Residuals(
-            plug_in=first_estimate, outcome=residual, values=residual, by_model=fitted_trends(rows)
-        )
         quotient = Quotient(
             numerator=numerator,
             denominator=treated_cells,
-            first_estimate=first_estimate,
-            expected_denominator=expected_treated_cells,
+            first_estimate=rows["first_estimate"],
+            expected_denominator=rows["first_estimate_denominator"],
             denominator_label=TREATED,
         )
-        score = Score.of_residuals(residuals, sides, "other")
+        sides, residual = _as_weighted_residual(quotient, rows["control_weight"])
+        residuals = Residuals(
+            plug_in=quotient.first_estimate,
+            outcome=residual,  # A unit has many outcomes, so its one residual stands in for them.
+            values=residual,
+            by_model=fitted_trends(rows),
+        )
+        # The kind "other" means that the outcome's range puts no bounds on the estimate.
+        score = Score.of_residuals(residuals, sides, estimand_kind="other")
         # Cross-sections need rows for all four means of the comparison, in every region of `by`.
         needed = _comparison_rows(rows) if self.unit is None else ()
         reliability = Reliability(outcome_range=(-np.inf, np.inf), needed_rows=needed)
@@ -201,14 +193,15 @@ class DifferenceInDifferences(BuiltIn):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each unit's effect, from which the curve's basis is learned.
 
-        It is used only when there are many `by` columns. The estimate is the pseudo-outcome,
-        weighted by the number of periods in which such a unit is expected to count as treated.
+        It is used only when there are many `by` columns. The estimate is the pseudo-outcome.
+        Its weight in the regression is the expected number of pooled cells in which a unit with
+        the same `by` values is treated.
         """
         expected_cells = rows["first_estimate_denominator"]
         return BasisTargets({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Give the reason why no bounds on the bias from hidden confounding are offered."""
+        """Say that sensitivity bounds for hidden confounding do not apply, and give the reason."""
         why = "it rests on parallel trends, which event_study() and test('parallel') examine"
         return ApplicableAnalyses(why_no_bounds=why)
 
@@ -263,13 +256,13 @@ class DifferenceInDifferences(BuiltIn):
         # If the user labelled the column of starts, that label names the treatment.
         treatment = rows.titles.get(self.first_treated or "", treatment)
         quantity = f"effect of {treatment} on {rows.title(self.outcome)} among the treated"
-        question = self._panel()
-        if question.cohorts:
-            quantity += " in cohort " + ", ".join(map(str, question.cohorts))
-        if question.window and np.isfinite(question.window[1]) and not question.event_times:
-            quantity += f" up to event time {question.window[1]:g}"
-        if question.event_times:
-            quantity += " at event time " + ", ".join(map(str, question.event_times))
+        options = self._panel()
+        if options.cohorts:
+            quantity += " in cohort " + ", ".join(map(str, options.cohorts))
+        if options.window and np.isfinite(options.window[1]) and not options.event_times:
+            quantity += f" up to event time {options.window[1]:g}"
+        if options.event_times:
+            quantity += " at event time " + ", ".join(map(str, options.event_times))
         return quantity
 
 
@@ -283,6 +276,32 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
     panel = panel_of(rows)
     is_pooled = panel.is_pooled.astype(float)
     return Score(rows[NUMERATORS] @ is_pooled), Score(panel.treated(rows) @ is_pooled)
+
+
+def _as_weighted_residual(
+    quotient: Quotient, control_weight: Array
+) -> tuple[tuple[Side, Side], Array]:
+    """Write the random part of each unit's pseudo-outcome as one weight times one residual.
+
+    That part is (numerator - first_estimate * denominator) / expected_denominator. A unit can be a
+    control in some cells and treated in others, but the noise model needs it to have a single side,
+    weight and residual. So it counts as treated if it is treated in any pooled cell.
+
+    `control_weight` is each unit's total weight as a control. Return the control and the treated
+    sides, which hold the weights, and then the residuals.
+    """
+    treated_cells = quotient.denominator
+    # This is sqrt(treated_cells**2 + control_weight**2), since the variances from the unit's two
+    # roles add. It is made negative for a unit that is only a control.
+    signed_weight = y_coefficients_of_difference(treated_cells, control_weight)
+    deviation = quotient.numerator - quotient.first_estimate * treated_cells
+    # A unit that is in no pooled cell has a weight of 0, and gets a residual of 0.
+    is_used = signed_weight != 0
+    residual = np.where(is_used, deviation / np.where(is_used, signed_weight, 1), 0)
+    weight = signed_weight / quotient.expected_denominator
+    controls = Side(label="no treatment", member=signed_weight < 0, weight=weight)
+    treated = Side(label="the treatment", member=signed_weight > 0, weight=weight)
+    return (controls, treated), residual
 
 
 def _comparison_rows(rows: Rows) -> tuple[NeededRows, ...]:

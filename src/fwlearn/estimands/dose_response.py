@@ -47,7 +47,7 @@ class DoseResponse(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        # `rows.settled["outcome"]` is the grid of doses, which was chosen once for all the folds.
+        # The grid of doses was chosen by the outcome's model, once for all the folds.
         return dose_score(
             rows,
             grid=rows.fixed_choices["outcome"],
@@ -56,11 +56,14 @@ class DoseResponse(BuiltIn):
         )
 
     def _basis_targets(self, rows: Rows) -> BasisTargets:
-        """Give the response and weights from which a basis for many `by` columns is learned."""
+        """Give the regression target from which a basis for many `by` columns is learned.
+
+        It is the outcome, with regression weights inverse to the density of the dose received.
+        """
         return dose_basis_targets(rows, rows["y"])
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Give the reason why no bounds on the bias from hidden confounding are offered."""
+        """Say that sensitivity bounds for hidden confounding do not apply, and give the reason."""
         why = "the bounds are for two arms, and a dose has a density in place of a chance"
         return ApplicableAnalyses(why_no_bounds=why)
 
@@ -92,10 +95,14 @@ def dose_score(
         proxy_part=proxy_part,
     )
     ones = np.ones(len(rows))
-    # The second-order correction reads `expected_member`, the derivative of a row's plug-in value
-    # with respect to its own fitted outcome, over its weight. That is 0, since the plug-in value is
-    # a mean over other rows. With proxies, None turns the correction off.
-    expected_member = np.zeros(len(rows)) if proxy_part is None else None
+    # The second-order correction needs to know how far a row's plug-in value moves with that row's
+    # own fitted outcome. `Arm` takes this derivative, divided by the weight, as `expected_member`.
+    # Here it is 0, since the plug-in value is a mean over the other rows.
+    plug_in_derivative: Array | None = np.zeros(len(rows))
+    if proxy_part is not None:
+        plug_in_derivative = (
+            None  # This turns the correction off, as it does not apply to a bridge.
+        )
     # A dose has no separate arms, so all the rows form a single one.
     arm = Arm(
         label=f"any {rows.name('a')}",
@@ -103,13 +110,13 @@ def dose_score(
         mean=fitted,
         probability=ones,
         weight=weight,
-        expected_member=expected_member,
+        expected_member=plug_in_derivative,
     )
     return Score.of(plug_in, rows["y"], arm, estimand_kind="mean")
 
 
 def dose_basis_targets(rows: Rows, outcome: Array) -> BasisTargets:
-    """Return the response and the weights from which to learn a basis for a dose-response curve.
+    """Return the regression target and weights from which to learn a basis for a dose curve.
 
     With many modifiers, the engine regresses `outcome` on the dose and the modifiers, and uses the
     predictions as the basis. The weights are inverse to the dose's density given the covariates,

@@ -25,10 +25,12 @@ from fwlearn.engine.stages.average import (
     ratio_rows,
 )
 from fwlearn.engine.support.weighted_scores import WeightedScores
+from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
-from fwlearn.inference.ratios import log_ratio, on_log_scale
+from fwlearn.inference.ratios import log_ratio as set_up_ratio_interval
+from fwlearn.inference.ratios import on_log_scale
 from fwlearn.inference.weak_identification import reported_intervals
 
 CONTRAST = np.array([[-1.0, 1.0]])  # This takes the control's value from the treated's.
@@ -65,25 +67,19 @@ class ArmMeans:
         sample = cast(ScoredChunk, weighted_scores.overview.sample)
         possible_range = weighted_scores.outcome_bounds.of_target(target_of_arm(sample.score))
         enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
-
-        def means_in(parts: Parts[ScoredChunk]) -> list[Linearised]:
-            arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
-            means = [
-                ratios_of_means(arm, weighted_scores.design, divides_by_population_size(sample))
-                for arm in arms
-            ]
-            # An arm's mean stays on the outcome's own scale, even if the effect is a log ratio.
-            return [replace(mean, on_link=False) for mean in means]
+        all_rows = weighted_scores.all_rows
+        design = weighted_scores.design
 
         # Differences between a trial's blocks cancel when the arms are compared, but not from one
         # arm's mean. So each mean's own interval ignores the blocking, and a comparison uses it.
-        without_blocks = means_in(weighted_scores.all_rows.map(ScoredChunk.without_trial_blocks))
+        without_blocks = _arm_means(all_rows.map(ScoredChunk.without_trial_blocks), sample, design)
         reported = []
         for mean in without_blocks:
-            (scalar,) = reported_intervals(mean, weighted_scores.design, findings)
+            # This adds the interval, widened if an instrument or proxies are weak.
+            (scalar,) = reported_intervals(mean, design, findings)
             reported.append(Average(held_within(scalar, enforced_range), mean))
         for_comparison = (
-            means_in(weighted_scores.all_rows) if sample.has_trial_blocks else without_blocks
+            _arm_means(all_rows, sample, design) if sample.has_trial_blocks else without_blocks
         )
         return cls(
             reported=tuple(reported),
@@ -114,7 +110,8 @@ class ArmMeans:
 
         With `complements`, each mean m is first replaced by 1 - m. That turns two survival
         probabilities into risks, for example. `difference` is the estimated difference of the
-        means. The ratio's test of no effect is made to agree with the difference's test.
+        means. The ratio takes its degrees of freedom from `difference`. If score intervals are on,
+        it also takes its test of no effect, so that the two cannot disagree.
         """
         means = 1 - self.estimates if complements else self.estimates
         logs, derivatives = on_log_scale(means, odds)
@@ -123,9 +120,10 @@ class ArmMeans:
         # This is the delta method. `CONTRAST` subtracts the control's value from the treated's.
         jacobian = CONTRAST * derivatives
         linearised = self.compared.transformed(CONTRAST @ logs, jacobian)
+        # This adds the interval, widened if an instrument or proxies are weak.
         (scalar,) = reported_intervals(linearised, self.weighted_scores.design, self.findings)
-        matches_difference = Safeguard.SCORE_INTERVAL in self.findings.safeguards
-        return Average(log_ratio(scalar, difference, odds, matches_difference), linearised)
+        shares_test = Safeguard.SCORE_INTERVAL in self.findings.safeguards
+        return Average(set_up_ratio_interval(scalar, difference, odds, shares_test), linearised)
 
 
 def marginal_of(
@@ -135,19 +133,22 @@ def marginal_of(
 
     The ratio is given only if the outcome cannot be negative and both means are positive. The odds
     ratio also needs an outcome of at most 1, and means below 1. The result is empty unless the
-    score compares two arms.
+    score compares two arms. `average` is the fit's overall estimate, on the scale of its link.
     """
     score = cast(ScoredChunk, weighted_scores.overview.sample).score
     if not score.arm_scores:
         return {}
     means = ArmMeans.of(weighted_scores, findings)
     control, treated = means.reported
-    # If the fit's own average is a log ratio or log odds ratio, the difference is found anew.
+    # The fit's average is already the difference, unless it is a log ratio or a log odds ratio.
+    # The kind "other" is a difference too, such as one of quantiles.
     is_difference = score.estimand_kind in ("difference", "other")
     difference = average if is_difference else means.difference()
+    # If an arm's mean was clipped to the outcome's range, the difference must move with it.
     difference = _consistent_with_arms(difference, means.estimates, weighted_scores, findings)
     marginal = {"treated": treated, "control": control, "difference": difference}
     if means.possible_range.low >= 0 and means.estimates.min() > 0:
+        # A ratio is given the difference so that their tests of no effect can agree.
         marginal["ratio"] = means.log_ratio(difference.scalar)
         if means.possible_range.high <= 1 and means.estimates.max() < 1:
             marginal["odds_ratio"] = means.log_ratio(difference.scalar, odds=True)
@@ -165,22 +166,44 @@ def complement_ratio(weighted_scores: WeightedScores, findings: Findings) -> Sca
     return means.log_ratio(means.difference().scalar, complements=True).scalar
 
 
+def _arm_means(parts: Parts[ScoredChunk], sample: ScoredChunk, design: Design) -> list[Linearised]:
+    """Estimate the control's mean and then the treated's, each with its influence values.
+
+    Each is computed as a ratio of two means over `parts`. In a mean among the treated, for example,
+    the denominator is the share of rows that are treated. In a mean among everyone, it is 1.
+    `sample` holds some of the rows, and is used only to tell which kind of denominator they have.
+    """
+    denominators_are_weights = divides_by_population_size(sample)
+    arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
+    means = [ratios_of_means(arm, design, denominators_are_weights) for arm in arms]
+    # An arm's mean stays on the outcome's own scale, even if the effect is a log ratio.
+    return [replace(mean, on_link=False) for mean in means]
+
+
 def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
-    """Return each row's numerator and denominator in one arm's mean.
+    """Return each row's numerator and denominator in one arm's mean outcome.
 
-    `level` says which arm: 0 for the control, and 1 for the treated.
+    `level` says which arm: 0 for the control, and 1 for the treated. The mean is computed as a
+    ratio, because it may be for a subpopulation. In a mean among the treated, the denominator marks
+    the treated rows. In a mean among everyone, it is 1.
 
-    The score of a comparison uses the residuals of both arms. Here the other arm's residuals get a
-    weight of zero, in the modelled variance and in any second-order correction too.
+    The rows' noise model and any second-order correction were made for the comparison of both arms.
+    They are rescaled here to this arm alone.
     """
     arms = chunk.score.arms
-    weight = chunk.score.arm_scores[level].weight / denominator_weight(chunk)
-    # Each row's variance was modelled for the comparison. `y_coefficients` rescales it to this
-    # arm's mean, by the ratio of the weights that the row's residual has in the two.
-    weight_in_comparison = pick_by_membership(arms, "weight")
-    weight_in_mean = np.where(arms[level].member, weight, 0)
+    # `ratio_rows`, below, divides each row's numerator by its expected denominator. The weight of
+    # its residual is part of that numerator, and so is divided by the same number here.
+    residual_weight = chunk.score.arm_scores[level].weight / denominator_weight(chunk)
+
+    # A row's noise is proportional to the weight of its residual. So `y_coefficients` is that
+    # weight in this arm's mean, over that weight in the comparison.
+    weight_in_mean = np.where(arms[level].member, residual_weight, 0)
+    weight_in_comparison = pick_by_membership(arms, "weight")  # It is 0 for a row in neither arm.
     y_coefficients = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)
-    chunk = chunk.with_correction_for([weight * (k == level) for k in range(len(arms))])
+
+    weights_by_arm = [0 * residual_weight] * len(arms)
+    weights_by_arm[level] = residual_weight
+    chunk = chunk.with_correction_for(weights_by_arm)
     return replace(ratio_rows(chunk, level), y_coefficients=y_coefficients[:, None])
 
 

@@ -27,7 +27,7 @@ from fwlearn.engine.scores.assess import assess, record_truncation
 from fwlearn.engine.scores.baseline import BaselineSums
 from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
 from fwlearn.engine.scores.imbalance import Imbalance, is_correctable
-from fwlearn.engine.stages.adjust import adjust_scores
+from fwlearn.engine.stages.adjust import ScoreStep, adjust_scores
 from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.lone_levels import warn_of_lone_levels
@@ -94,83 +94,147 @@ def score_rows(
 ) -> Scores:
     """Score all the held-out rows, record the nuisances' diagnostics, and adjust the scores."""
     workers.step("Predicting held-out rows")
-    is_local = prepared.rows.is_local
-    request = prepared.request
-    score = partial(nuisances.score, run=workers.run if is_local else None)
-    # The arms are counted before scoring, which drops any rows that were only trained on.
-    with_counts = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
+    with_counts = _score_and_count_arms(prepared, nuisances, workers)
     held_out = with_counts.map(lambda pair: pair[0])
 
-    # The diagnostics are computed on the `judged` rows: all of them in memory, a sample on Dask.
-    if is_local:
-        judged = held_out.gather()
-    else:
-        judged = [nuisances.score(_rows_to_judge(prepared), workers.run)]
-    judged_rows = Rows.join([part.rows for part in judged])
-    judged_score = Score.join([part.score for part in judged])
-    imbalance = _imbalance(prepared, nuisances, judged_rows, judged_score, workers)
+    # The models are checked on a sample. In memory, that sample is all the rows.
+    sample_pieces = _scored_sample(prepared, nuisances, held_out, workers)
+    sample_rows = Rows.join([piece.rows for piece in sample_pieces])
+    sample_score = Score.join([piece.score for piece in sample_pieces])
+    imbalance = _imbalance(prepared, nuisances, sample_rows, sample_score, workers)
+
+    # Drop the rows' covariates, once every diagnostic that needs them has been recorded.
     as_chunk = partial(
         _as_chunk,
         schema=prepared.schema,
         strata=prepared.strata,
-        stand_in=_stand_in_for_missing_by(prepared),
+        typical_by=_typical_by(prepared),
         imbalance=imbalance,
     )
-
-    # On Dask, this one pass over the table predicts the rows and takes every sum of them.
-    baseline = BaselineSums.of(prepared)
-    # These nuisances have diagnostics that must count every row, and not just a sample.
-    needing_all_rows = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
-    unadjusted_estimator = request.estimand._applicable_analyses().crude
-    summarise = partial(
-        _summarise,
-        as_chunk=as_chunk,
-        baseline=baseline,
-        crude=unadjusted_estimator,
-        tallying=needing_all_rows,
+    summaries, row_count, baseline = _summarise_and_check(
+        prepared, with_counts, as_chunk, sample_rows, sample_score, findings
     )
+    summaries.threads = workers.count if prepared.rows.is_local else 1
+
+    # Make the adjustments that need sums over all the rows, such as the second-order correction.
+    workers.step("Smoothing")
+    sample = Chunk.join([replace(as_chunk(piece), x=piece.rows[BY]) for piece in sample_pieces])
+    error_factor = findings.error_factor  # It widens intervals for weak instruments or proxies.
+    by_cluster = _chunks_by_cluster(summaries, error_factor, sample.clustered)
+    adjusted = adjust_scores(prepared, by_cluster, sample, imbalance, row_count, findings)
+    # The same adjustments are made to the rows in their input order, which keep their covariates.
+    adjust_piece = partial(
+        _adjusted_piece, as_chunk=as_chunk, error_factor=error_factor, steps=adjusted.steps
+    )
+
+    # Only a dose's scores have an estimated term, which is the mean prediction at that dose.
+    estimated_term = None if prepared.schema.learns_basis else adjusted.standardised_mean
+    return Scores(
+        by_cluster=adjusted.parts,
+        in_input_order=held_out.map(adjust_piece, prepared.lengths),
+        estimated_term=estimated_term,
+        sample=adjusted.sample,
+        sample_rows=sample_rows,
+        baseline=baseline,
+        dose_overlap=adjusted.dose_overlap,
+    )
+
+
+def _score_and_count_arms(
+    prepared: Prepared, nuisances: CrossFit, workers: Workers
+) -> Parts[tuple[HeldOut, Counts]]:
+    """Pair each piece's scored rows with its counts of the rows and events in each arm."""
+    request = prepared.request
+    score = partial(nuisances.score, run=workers.run if prepared.rows.is_local else None)
+    # The counts come from the unscored rows, since scoring drops any that were only trained on.
+    return prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
+
+
+def _scored_sample(
+    prepared: Prepared, nuisances: CrossFit, held_out: Parts[HeldOut], workers: Workers
+) -> list[HeldOut]:
+    """Return the scored rows on which the nuisance models are checked.
+
+    In memory they are all of `held_out`. On Dask they are a sample, which is scored here.
+    """
+    if prepared.rows.is_local:
+        return held_out.gather()
+    return [nuisances.score(_dask_sample(prepared), workers.run)]
+
+
+def _summarise_and_check(
+    prepared: Prepared,
+    with_counts: Parts[tuple[HeldOut, Counts]],
+    as_chunk: Callable[[HeldOut], ScoredChunk],
+    sample_rows: Rows,
+    sample_score: Score,
+    findings: Findings,
+) -> tuple[Parts[_PieceSummary], int, Baseline | None]:
+    """Summarise each piece of the table, and record the diagnostics of the data and the models.
+
+    Return the summaries, the number of rows, and any table of the covariates in each arm.
+
+    with_counts: each piece's scored rows, and its counts of the rows and events in each arm.
+    as_chunk: puts scored rows in the form that a summary keeps, without their covariates.
+    sample_rows, sample_score: the rows on which the models are checked, and their scores.
+    """
+    baseline = BaselineSums.of(prepared)
+    crude = prepared.request.estimand._applicable_analyses().crude  # The unadjusted estimator.
+    # These nuisances have diagnostics that must count every row, and not just a sample.
+    tallying = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
+    summarise = partial(
+        _summarise, as_chunk=as_chunk, baseline=baseline, crude=crude, tallying=tallying
+    )
+    # On Dask, this one pass over the table predicts the rows and takes every sum of them.
     summaries = with_counts.map(summarise).cached()
     row_count, truncated_counts, arm_counts, baseline_sums, crude_sums = summaries.total(
         _additive_parts
     )
 
     record_arms(arm_counts, findings)
-    crude_estimates = unadjusted_estimator.estimates(crude_sums) if unadjusted_estimator else {}
+    crude_estimates = crude.estimates(crude_sums) if crude else {}
     for name, estimate in crude_estimates.items():
         findings.figure("crude", name, estimate)
     for name, count in truncated_counts.items():
-        record_truncation(name, count, row_count, judged_rows, findings)
-    assess(judged_rows, prepared, findings)
-    warn_of_lone_levels(judged_rows, judged_score, findings)
-    _report_tallies(needing_all_rows, summaries, judged_rows, findings)
+        record_truncation(name, count, row_count, sample_rows, findings)
+    # Record how well each model fits, and warn of covariate levels that have no rows in some arm.
+    assess(sample_rows, prepared, findings)
+    warn_of_lone_levels(sample_rows, sample_score, findings)
+    _report_tallies(tallying, summaries, sample_rows, findings)
 
-    summaries.threads = workers.count if is_local else 1
-    workers.step("Smoothing")
-    sample = Chunk.join([replace(as_chunk(part), x=part.rows[BY]) for part in judged])
-    # Standard errors are multiplied by this, if an instrument or proxies were found to be weak.
-    error_factor = findings.error_factor
-    parts = summaries.map(lambda summary: replace(summary.chunk, error_factor=error_factor))
-    if sample.clustered:
-        parts = parts.regrouped_by_cluster().cached()
-    adjusted = adjust_scores(prepared, parts, sample, imbalance, row_count, findings)
-    steps = adjusted.steps
+    covariate_table = baseline.table(baseline_sums, sample_rows) if baseline else None
+    return summaries, row_count, covariate_table
 
-    def in_input_order(part: HeldOut, length: int) -> ScoredPiece:
-        """Apply the same adjustments to one piece, whose rows are still in the table's order."""
-        chunk = replace(as_chunk(part), error_factor=error_factor)
-        for step in steps:
-            chunk = step(chunk)
-        return ScoredPiece(part.rows, chunk, length)
 
-    return Scores(
-        by_cluster=adjusted.parts,
-        in_input_order=held_out.map(in_input_order, prepared.lengths),
-        estimated_term=None if prepared.schema.learns_basis else adjusted.standardised_mean,
-        sample=adjusted.sample,
-        sample_rows=judged_rows,
-        baseline=baseline.table(baseline_sums, judged_rows) if baseline else None,
-        dose_overlap=adjusted.dose_overlap,
-    )
+def _chunks_by_cluster(
+    summaries: Parts[_PieceSummary], error_factor: float, is_clustered: bool
+) -> Parts[ScoredChunk]:
+    """Take the scored rows out of the summaries, with no cluster divided between two partitions.
+
+    The rows are given `error_factor`, which widens standard errors for weak instruments or proxies.
+    """
+    chunks = summaries.map(lambda summary: replace(summary.chunk, error_factor=error_factor))
+    return chunks.regrouped_by_cluster().cached() if is_clustered else chunks
+
+
+def _adjusted_piece(
+    piece: HeldOut,
+    length: int,
+    as_chunk: Callable[[HeldOut], ScoredChunk],
+    error_factor: float,
+    steps: Sequence[ScoreStep],
+) -> ScoredPiece:
+    """Adjust the scores of one piece of the table, keeping its covariates and its order of rows.
+
+    length: how many rows the piece had in the user's table.
+    as_chunk: puts the scored rows in the form that `steps` take.
+    error_factor: the multiplier of standard errors that allows for weak instruments or proxies.
+    steps: the adjustments to make in turn, such as the second-order correction.
+    """
+    chunk = replace(as_chunk(piece), error_factor=error_factor)
+    for step in steps:
+        chunk = step(chunk)
+    return ScoredPiece(piece.rows, chunk, length)
 
 
 def _summarise(
@@ -222,8 +286,9 @@ def _imbalance(
 ) -> Imbalance | None:
     """Find which outcome models need the second-order correction, or return None if none does.
 
-    The correction is needed where the weights leave the covariates unbalanced. The balance is
-    tested on a random sample of the rows, which is the same in memory and on Dask.
+    That correction removes the bias that is left where the weights fail to balance the covariates.
+    The balance is tested on a random draw of the table's rows, which is the same in memory and on
+    Dask. `rows` are the held-out rows that have been scored so far, and `score` is their score.
     """
     # In a saturated fit the nuisances are plain means in each group, which leave no imbalance.
     if Safeguard.SECOND_ORDER not in prepared.request.safeguards or prepared.saturated:
@@ -233,20 +298,24 @@ def _imbalance(
     draw = Draw.of(
         TUNING.balance_rows, prepared.used_count, prepared.table_summary.in_target, seed=0
     )
-    # On Dask, `rows` may be only a sample, so the draw is made from the table and scored.
-    if prepared.train_rows and not prepared.rows.is_local:
+    is_subsampled = prepared.train_rows != 0  # A limit of 0 means that all rows were trained on.
+    if is_subsampled and not prepared.rows.is_local:
+        # On Dask, `rows` is then only a sample. So the draw is made from the table, and scored.
         held_out = nuisances.score(draw.gathered(prepared.rows), workers.run)
         return Imbalance.of(held_out.rows, held_out.score)
     return Imbalance.of(draw(rows), score.take(draw.includes(rows)))
 
 
-def _rows_to_judge(prepared: Prepared) -> Rows:
+def _dask_sample(prepared: Prepared) -> Rows:
     """Return the sample of a Dask table's rows on which the nuisance models are checked.
 
     They are usually the training sample. But a small `train_rows` is meant to save time in
     fitting, and must not make the diagnostics rough, so a larger sample is then drawn.
     """
-    if not 0 < prepared.train_rows < INTAKE_TUNING.dask_train_rows:
+    has_no_limit = prepared.train_rows == 0
+    if has_no_limit or prepared.train_rows >= INTAKE_TUNING.dask_train_rows:
+        # With several treated arms, the training sample is shared. It may include sites that this
+        # fit's arm cannot use, which `prepared.rows` already leaves out.
         return prepared.rows_of_comparison(prepared.sample)
     draw = Draw.of(
         INTAKE_TUNING.dask_train_rows, prepared.used_count, prepared.table_summary.in_target, seed=0
@@ -254,7 +323,7 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
     return draw.gathered(prepared.rows)
 
 
-def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
+def _typical_by(prepared: Prepared) -> Array | None:
     """Choose typical `by` values, to model the score's variance in rows where `by` is missing.
 
     The rows that have every `by` value are sorted by the first `by` column, and the middle row's
@@ -282,24 +351,26 @@ def _as_chunk(
     part: HeldOut,
     schema: Schema,
     strata: Strata | None,
-    stand_in: Array | None,
+    typical_by: Array | None,
     imbalance: Imbalance | None,
 ) -> ScoredChunk:
     """Put held-out rows in the form needed for averaging and smoothing, without covariates.
 
     schema: how the columns were encoded.
     strata: the sizes of any strata of the survey or trial.
-    stand_in: the `by` values that are filled in for a row that lacks any, so that its variance can
-        be modelled. It is None if there is no need.
-    imbalance: which outcome models need the second-order correction, or None if none does.
+    typical_by: a typical row's `by` values, or None if the curve needs no such substitute. They
+        replace all the `by` values of a row in which one or more is missing, so that its variance
+        can be modelled.
+    imbalance: which outcome models get the second-order correction for unbalanced covariates, or
+        None if none does. Their residuals and regressors are kept, to be corrected later.
     """
     rows = part.rows
     no_columns = np.empty((len(rows), 0))
     x = no_columns if schema.learns_basis else rows[BY]
     has_by = None
-    if stand_in is not None:
+    if typical_by is not None:
         has_by = complete_rows(x)
-        x = np.where(has_by[:, None], x, stand_in)
+        x = np.where(has_by[:, None], x, typical_by)
     return ScoredChunk(
         x=x,
         y=part.score.value,
@@ -308,19 +379,19 @@ def _as_chunk(
         clustered=rows.clustered,
         stratum=rows.values.get(STRATUM),
         strata=strata,
-        score=_without_fitted_means(part.score),
+        score=_without_model_residuals(part.score),
         repeats=part.repeats,
         fold=rows[FOLDS][:, 0],
         candidates=rows.values.get(BASIS, no_columns),
         has_by=has_by,
         correction_inputs=None if imbalance is None else imbalance.uncorrected(rows, part.score),
-        lacks_overlap=_unmatched(part),
+        lacks_overlap=_lacks_overlap(part),
         is_sampled=~rows[TARGET] if schema.request.census else None,
     )
 
 
-def _without_fitted_means(score: Score) -> Score:
-    """Drop `score.residuals.means`, the record of each fitted outcome model, to save memory.
+def _without_model_residuals(score: Score) -> Score:
+    """Drop `score.residuals.by_model`, the record of each outcome model, to save memory.
 
     Only the second-order correction reads that record, and it has already copied what it needs.
     """
@@ -329,7 +400,7 @@ def _without_fitted_means(score: Score) -> Score:
     return replace(score, residuals=replace(score.residuals, by_model=None))
 
 
-def _unmatched(part: HeldOut) -> Array | None:
+def _lacks_overlap(part: HeldOut) -> Array | None:
     """Mark the rows that lack overlap, or return None if the estimand has no such notion.
 
     A row lacks overlap if one of its fitted probabilities is almost zero in most repeats. That may

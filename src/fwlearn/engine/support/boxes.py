@@ -46,16 +46,20 @@ def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
     are then returned too, so as to follow that edge like a staircase.
     """
     # To bound the cost, the tree sees only every `stride`-th row of a large sample.
-    stride = sample.x.size // TUNING.box_tree_cells + 1
+    most_entries_of_x = TUNING.box_tree_cells
+    stride = sample.x.size // most_entries_of_x + 1
     is_of_kind = is_of_kind[::stride]
     if is_of_kind.sum() < TUNING.clear_expected_count or is_of_kind.all():
         return []
     tree = _BoxTree(sample.x[::stride], sample.unit[::stride], is_of_kind)
+    # The search starts at the root, whose box has no limits. The `neighbourhood` is the node whose
+    # share of the kind says how many such rows to expect.
     boxes = list(tree.sparse_boxes(ROOT_NODE, limits={}, neighbourhood=ROOT_NODE))
-    may_be_slanted = any(
-        box.is_beyond_chance and len(box.region.ranged_columns) > 1 for box in boxes
-    )
-    return [box.region for box in boxes if box.is_beyond_chance or may_be_slanted]
+    clear_regions = [box.region for box in boxes if box.is_beyond_chance]
+    may_be_slanted = any(len(region.ranged_columns) > 1 for region in clear_regions)
+    if may_be_slanted:
+        return [box.region for box in boxes]
+    return clear_regions
 
 
 class _BoxTree:
@@ -81,8 +85,11 @@ class _BoxTree:
         self.x = x
         self.unit = unit
         self.is_of_kind = is_of_kind
-        # A box in which fewer units of the kind were expected is too small to be of interest.
-        self.least_expected = TUNING.clear_expected_count * TUNING.slanted_edge_share
+        # An empty box is evidence alone only if `clear_expected_count` units of the kind were
+        # expected in it. Somewhat smaller boxes are kept too, since a staircase of them can trace
+        # the diagonal edge of a larger empty region.
+        small_box_share = TUNING.slanted_edge_share
+        self.least_expected = TUNING.clear_expected_count * small_box_share
         # The tree gets ranks, since it works in single precision. A missing value ranks last.
         ranked = [np.unique(column, return_inverse=True) for column in x.T]
         self.distinct_values = [values for values, _ in ranked]
@@ -152,9 +159,10 @@ class _BoxTree:
         edge_count = np.isfinite([*lows, *highs]).sum()
         cost_of_edges = (edge_count - 1) * np.log(self.is_of_kind.sum())
         cost_of_columns = len(limits) * np.log(self.x.shape[1])
-        is_clear = evidence >= TUNING.clear_expected_count + cost_of_edges + cost_of_columns
-        if is_clear or (observed == 0 and expected >= self.least_expected):
-            return _SparseBox(region, is_clear)
+        threshold = TUNING.clear_expected_count + cost_of_edges + cost_of_columns
+        is_beyond_chance = evidence >= threshold
+        if is_beyond_chance or (observed == 0 and expected >= self.least_expected):
+            return _SparseBox(region, is_beyond_chance)
         return None
 
     def _cut(self, node: int) -> tuple[int, float]:

@@ -1,8 +1,8 @@
 """A gap is a region of `by` that the data do not support. This module records and reports them.
 
 A *group* is one combination of the levels of the categorical `by` columns, and a *stretch* is an
-interval of a numeric one. A gap is *clear* if it is an entire group, or is too large to be empty by
-chance.
+interval of a numeric one. A gap is *beyond chance* if it is an entire group, or is too large to be
+empty by chance.
 """
 
 from collections.abc import Sequence
@@ -58,30 +58,45 @@ def report_gaps(
     gaps = _worth_naming(gaps)
     if not gaps:
         return
+    # `action` is a sentence that says how the fit treats the gaps.
     if Safeguard.UNSUPPORTED in findings.safeguards:
         action = _action_taken(gaps, has_supported_rows)
-        explanation = f"The data do not support an estimate for {_listed(gaps, plan)}. {action}."
+        explanation = f"The data do not support an estimate for {_listed(gaps, plan)}. {action}"
         affected_rows = min(sum(gap.rows for gap in gaps), plan.rows)
         findings.adjust(Safeguard.UNSUPPORTED, affected_rows, explanation)
     else:
-        action = "Without safeguards, its intervals do not show that"
+        # This follows "No information for ...", and says that the fit's intervals ignore the lack.
+        action = "Without safeguards, its intervals do not show that."
 
     fewest_rows = TUNING.warned_stretch_share * plan.rows
-    # A region with no `ranged` columns is an entire group.
     serious = [
         gap
         for gap in gaps
         if gap.is_beyond_chance and (gap.region.is_whole_group or gap.rows >= fewest_rows)
     ]
     if serious:
-        # An average that is a ratio, such as the effect on the treated, is about only some rows.
-        counted = "them" if score.quotient is None else "any of them that it is about"
-        findings.warn(
-            Code.NO_INFORMATION,
-            f"No information for {_listed(serious, plan)}. {action}. The average still counts "
-            f"{counted}, largely by the models' guess. Merge groups, or restrict the study to the "
-            "rest.",
+        _warn_of_no_information(serious, plan, action, score, findings)
+
+
+def _warn_of_no_information(
+    gaps: Sequence[SupportGap], plan: CurvePlan, action: str, score: Score, findings: Findings
+) -> None:
+    """Warn that the data say nothing about these regions, whose rows are still in the average.
+
+    `action` is a sentence that says how the curve and its intervals treat the regions.
+    """
+    if score.quotient is None:
+        of_average = "The average still counts them, largely by the models' guess."
+    else:
+        # The average is a ratio, such as the effect on the treated, and so is about only some rows.
+        of_average = (
+            "The average still counts any of them that it is about, largely by the models' guess."
         )
+    remedy = "Merge groups, or restrict the study to the rest."
+    findings.warn(
+        Code.NO_INFORMATION,
+        f"No information for {_listed(gaps, plan)}. {action} {of_average} {remedy}",
+    )
 
 
 def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
@@ -89,8 +104,8 @@ def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
 
     If an interval is a gap for all the groups together, it is not reported again for each group.
     """
-    # A region's `ranged` are the numeric columns that bound it, and its `grouped` are the
-    # categorical columns that it fixes.
+    # A region's `ranged_columns` are the numeric columns that bound it. If it has no
+    # `fixed_columns`, it spans all the groups.
     in_all_groups = {
         gap.region.ranged_columns
         for gap in gaps
@@ -104,7 +119,11 @@ def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
 
 
 def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
-    """Write the sentence that tells the user how the intervals and the curve treat these gaps."""
+    """Write the sentence that tells the user how the intervals and the curve treat these gaps.
+
+    `has_supported_rows` says that enough rows lay outside the gaps to fit the curve to them alone.
+    If too few did, the curve was fitted to all the rows, and none was left out.
+    """
     action = "Intervals there are unbounded"
     left_out = [gap for gap in gaps if gap.is_left_out]
     if has_supported_rows and left_out:
@@ -112,7 +131,7 @@ def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
         if any(gap.widened_region for gap in left_out):
             action += " (with those beside them)"
         action += " are left out of the rest of the curve and its tests"
-    return action
+    return f"{action}."
 
 
 def _listed(gaps: Sequence[SupportGap], plan: CurvePlan) -> str:

@@ -44,13 +44,16 @@ def support_of(
     def place_shown(codes: Array) -> list[int]:
         return [order[int(code)] for order, code in zip(orders, codes, strict=True)]
 
+    # `TUNING.grid_points` has an entry for each number of numeric columns that can be crossed in
+    # full. With more columns than that, they are varied one at a time.
+    is_fully_crossed = 1 <= len(columns.numeric) <= len(TUNING.grid_points)
     grids = []
     for codes in sorted(overview.group_codes, key=place_shown):
         in_group = (x[:, columns.categorical] == codes).all(axis=1)
         if not in_group.any():  # The sample missed the group, so all the rows stand in for it.
             in_group = np.ones(len(x), bool)
         weight = target_weight[in_group]
-        if 1 <= len(columns.numeric) <= len(TUNING.grid_points):
+        if is_fully_crossed:
             points = _crossed_points(x[in_group], weight, is_supported[in_group], columns, overview)
         else:
             points = _profile_points(x[in_group], weight, columns)
@@ -61,12 +64,23 @@ def support_of(
     grid = np.vstack(grids)
 
     histogram_weight = sampling_weight(cast(ScoredChunk, rows)) * target_weight
+    edges, counts = _histograms(x, histogram_weight, grid, columns)
+    return Support(grid=grid, edges=tuple(edges), counts=tuple(counts))
+
+
+def _histograms(
+    x: Array, weight: Array, grid: Array, columns: Columns
+) -> tuple[list[Array], list[Array]]:
+    """Return the bars' edges and weighted counts, for a histogram of each column of `x`.
+
+    Each histogram spans that column's range in `grid`. A categorical column gets empty arrays.
+    """
     edges = [np.empty(0) for _ in range(x.shape[1])]
     counts = [np.empty(0) for _ in range(x.shape[1])]
     for column in columns.numeric:
         edges[column] = _bar_edges(x[:, column], grid[:, column].min(), grid[:, column].max())
-        counts[column], _ = np.histogram(x[:, column], edges[column], weights=histogram_weight)
-    return Support(grid=grid, edges=tuple(edges), counts=tuple(counts))
+        counts[column], _ = np.histogram(x[:, column], edges[column], weights=weight)
+    return edges, counts
 
 
 def _crossed_points(
@@ -121,16 +135,16 @@ def _middle_range(values: Array, tail: float, weight: Array) -> tuple[float, flo
 def _points_along(values: Array, low: float, high: float, count: int, spikes: Array) -> Array:
     """Choose about `count` values of one column, from `low` to `high`, at which to show the curve.
 
-    A column with few distinct values keeps just those, and whole numbers stay whole. The `spikes`,
-    which are values that many rows share, are always included.
+    A discrete column, with three or more distinct values but not many, is shown at those values.
+    Any other is shown at evenly spaced points, which are rounded if its values are whole numbers.
+    The `spikes`, which are values that many rows share, are added to those points.
     """
     distinct = np.unique(values)
-    most_distinct = min(
-        count,
-        INTAKE_TUNING.few_values * TUNING.grid_discrete_multiple,
-        len(values) / TUNING.grid_rows_per_value,
-    )
-    if 2 < len(distinct) <= most_distinct:
+    # To count as discrete, a column needs few values, and several rows for each of them.
+    few_enough = min(count, INTAKE_TUNING.few_values * TUNING.grid_discrete_multiple)
+    has_few_values = 3 <= len(distinct) <= few_enough
+    has_repeated_values = len(distinct) <= len(values) / TUNING.grid_rows_per_value
+    if has_few_values and has_repeated_values:
         # With very few values all are shown, even those outside `low` to `high`.
         if len(distinct) <= INTAKE_TUNING.few_values:
             return distinct

@@ -29,7 +29,8 @@ UNITS_FOR_A_VARIANCE = 2
 def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
     """Build the basis with one indicator for each group, to look up which group a row is in.
 
-    In the result, `cells` lists the groups, and `cell_of(x)` gives the position of each row's.
+    In the result, `group_codes` lists the groups, and `group_of(x)` gives each row's position in
+    that list.
 
     categorical: the positions of the categorical columns that define the groups.
     codes (groups, columns): each group's level in each of those columns, as a code.
@@ -63,7 +64,7 @@ def units_in_groups(parts: Parts[Chunk], overview: Overview, columns: Columns) -
     groups = group_indicators(columns.categorical, overview.group_codes)
     group_count = len(overview.group_codes)
     return total_by_batch(
-        parts, lambda block: count_units(block, groups.group_of(block.x), group_count)
+        parts, lambda batch: count_units(batch, groups.group_of(batch.x), group_count)
     )
 
 
@@ -83,7 +84,7 @@ def check_groups(
     """
     if not columns.categorical:
         return
-    # `overview.cells` lists the groups, and this has the number of units in each.
+    # `overview.group_codes` lists the groups, and this has the number of units in each.
     units = units_in_groups(parts, overview, columns)
 
     def listed(is_listed: Array) -> str:
@@ -115,7 +116,12 @@ def check_groups(
 
 
 def _warn_of_absent_levels(axis: Axis, present_codes: Array, findings: Findings) -> None:
-    """Warn if some levels of a `by` column occur in no row that was smoothed."""
+    """Warn if a level of a `by` column occurs in none of the rows that the curve was fitted to.
+
+    The message gives two ways in which all of a level's rows can have been left out. They may lie
+    in sites or blocks that have only one arm, which it calls "levels with one arm". Or, with a
+    single split, they may all be in the half that only trains the nuisance models.
+    """
     absent = [level for code, level in enumerate(axis.levels) if code not in present_codes]
     if absent:
         listed = ", ".join(absent[: TUNING.listed_in_message])

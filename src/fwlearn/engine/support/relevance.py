@@ -31,6 +31,8 @@ def weak_instrument_gaps(
 
     Also return a multiplier for each group's standard errors. It widens a symmetric interval to
     about the width of Fieller's, which allows for the error in the instrument's estimated strength.
+
+    `groups` lists the groups, in the order of those multipliers.
     """
     group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.group_codes]
     _, _, f_ratios = _strengths(parts, [EVERYWHERE, *group_regions])
@@ -54,6 +56,7 @@ def weak_instrument_gaps(
                 f"a first stage of {strength:.2f} (F = {f_ratio:.1f}) among {row_count:,.0f} rows"
             )
             region = replace(region, reason=reason)
+            # A weak first stage is never dismissed as chance, as a small empty region may be.
             gaps.append(
                 SupportGap(
                     region=region, rows=int(row_count), is_beyond_chance=True, is_left_out=True
@@ -75,10 +78,10 @@ def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> lis
     stretches = []
     for column in columns.numeric:
         quantiles = np.quantile(x[rows, column], np.arange(1, count) / count, method="lower")
-        # A region excludes its ends, so each stretch ends just above its last value.
-        just_above = np.nextafter(np.unique(quantiles), np.inf)
-        lows = np.r_[-np.inf, np.nextafter(just_above, -np.inf)]
-        highs = np.r_[just_above, np.inf]
+        cuts = np.unique(quantiles) + 0.0  # Adding 0 turns -0.0 into 0.0, for messages.
+        # A region excludes its ends. So to include its upper cut, a stretch ends just above it.
+        lows = np.r_[-np.inf, cuts]
+        highs = np.r_[np.nextafter(cuts, np.inf), np.inf]
         for low, high in zip(lows.tolist(), highs.tolist(), strict=True):
             stretches.append(replace(group, ranged_columns=(column,), low=(low,), high=(high,)))
     return stretches

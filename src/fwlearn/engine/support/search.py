@@ -5,10 +5,9 @@ scatter, so their variance cannot reveal that the data are lacking. The regions 
 counting rows.
 
 A *kind* is a class of rows that an estimate needs, such as the treated or their events. A *gap* is
-a region that lacks a kind, and is *clear* if it is an entire group or is too large to be empty by
-chance. A *group* is one combination of the levels of the categorical `by` columns. A *stretch* is
-an interval of a numeric one, and a *box* is a product of such intervals. A *unit* is a cluster, or
-else a row.
+a region that lacks a kind. It is *beyond chance* if it is an entire group, or is too large to be
+empty by chance. A *stretch* is an interval of a numeric `by` column, and a *box* is a product of
+such intervals.
 """
 
 import re
@@ -22,6 +21,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
+from fwlearn.core.score import Score
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.boxes import empty_boxes
 from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap
@@ -85,11 +85,14 @@ def find_boxes(
 ) -> list[SupportGap]:
     """Search for boxes of `by` values that lack a kind of row, such as the treated.
 
-    A box is an interval in each of one or more columns. `known` are the gaps found so far. The rows
-    in those that are clearly not due to chance are left out, so that they are not found again.
+    A box is an interval in each of one or more columns. The search uses the rows of `sample`, and
+    each box that it finds is then counted over all the rows, in `parts`.
+
+    `known` lists the gaps found so far. If a known gap is beyond chance, the search skips the rows
+    inside it, so as not to find that gap again.
     """
-    clear_regions = [gap.region for gap in known if gap.is_beyond_chance]
-    outside = sample.take(first_region_containing(clear_regions, sample.x) < 0)
+    skipped_regions = [gap.region for gap in known if gap.is_beyond_chance]
+    outside = sample.take(first_region_containing(skipped_regions, sample.x) < 0)
     suspects = [
         _SuspectRegion(box, kind)
         for kind, is_of_kind in enumerate(_memberships(outside))
@@ -97,8 +100,9 @@ def find_boxes(
     ]
     if not suspects:
         return []
-    # The search has ruled out chance already, so no least expected count is needed.
-    return _judge_suspects(parts, sample, suspects, clear_count=0)
+    # A region usually counts as beyond chance only if enough rows of the kind were expected in it.
+    # `empty_boxes` has ruled out chance already, so here any number is enough.
+    return _judge_suspects(parts, sample, suspects, least_expected=0)
 
 
 def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
@@ -106,18 +110,21 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
 
     Examples are the treated, the controls and, for a risk ratio, each arm's rows with an event. A
     region of `by` that lacks any kind cannot support an estimate. The first kind is any row at all.
+
+    A kind's `drops_rows` says whether the curve leaves out the rows of a region that lacks it.
     """
     score = chunk.score
     fewest = TUNING.fewest_units_of_a_kind
     kinds = {NeededKind("rows", fewest, drops_rows=True): np.ones(len(chunk), bool)}
-    # Each side, such as an arm, is a kind. A dose has no arms, and only its score is standardised.
-    if score.standardisation is None:
+    # Each side, such as an arm, is a kind. A dose's only side is all the rows, so it is skipped.
+    is_dose = score.standardisation is not None
+    if not is_dose:
         for side in score.sides:
             kinds[NeededKind(f"rows with {side.label}", fewest, drops_rows=True)] = side.member > 0
     for side in score.sides:
         if side.finished is not None:
             name = f"rows with {side.label} followed to the end"
-            kinds[NeededKind(name, 1, drops_rows=True)] = side.finished > 0
+            kinds[NeededKind(name, fewest=1, drops_rows=True)] = side.finished > 0
 
     for needed in score.reliability.needed_rows:
         kinds[NeededKind(needed.name, fewest, drops_rows=True)] = needed.member > 0
@@ -132,15 +139,25 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
                 chunk.target_weight > 0
             )
 
-    # A log ratio is infinite unless each arm has events, and a log odds ratio needs non-events too.
-    if score.residuals is not None and score.estimand_kind in ("ratio", "odds ratio"):
-        outcomes = {"events": score.residuals.outcome > 0}
-        if score.estimand_kind == "odds ratio":
-            outcomes["non-events"] = score.residuals.outcome < 1
-        for outcome, has_outcome in outcomes.items():
-            for side in score.sides:
-                kind = NeededKind(f"{outcome} with {side.label}", 1, drops_rows=False)
-                kinds[kind] = (side.member > 0) & has_outcome
+    return kinds | _kinds_of_outcome(score)
+
+
+def _kinds_of_outcome(score: Score) -> dict[NeededKind, Array]:
+    """List the outcomes that each arm needs if the effect is on a log scale, and mark their rows.
+
+    A log ratio is infinite unless each arm has an event, and a log odds ratio needs a non-event
+    too. A region that lacks one keeps its rows, since dropping them would select on the outcome.
+    """
+    if score.residuals is None or score.estimand_kind not in ("ratio", "odds ratio"):
+        return {}
+    outcomes = {"events": score.residuals.outcome > 0}
+    if score.estimand_kind == "odds ratio":
+        outcomes["non-events"] = score.residuals.outcome < 1
+    kinds = {}
+    for outcome, has_outcome in outcomes.items():
+        for side in score.sides:
+            kind = NeededKind(f"{outcome} with {side.label}", fewest=1, drops_rows=False)
+            kinds[kind] = (side.member > 0) & has_outcome
     return kinds
 
 
@@ -228,52 +245,64 @@ def _judge_suspects(
     parts: Parts[ScoredChunk],
     sample: ScoredChunk,
     suspects: list[_SuspectRegion],
-    clear_count: float,
+    least_expected: float,
 ) -> list[SupportGap]:
     """Count the rows in each region that seems to lack needed rows, and record it as a gap.
 
-    Each suspect is a region and the kind of row that it lacks, such as the treated. The counts
-    decide whether the lack is clear, that is, not due to chance, and whether the curve leaves out
-    the region's rows.
+    Each suspect is a region and the kind of row that it lacks, such as the treated. An entire group
+    is always beyond chance. An interval or a box is beyond chance if at least `least_expected` rows
+    of the kind were expected in it, going by the kind's share of the surrounding group.
 
-    An entire group is always clear. An interval or a box is clear if at least `clear_count` rows of
-    the lacking kind were expected in it. The expected number is its count of rows times the kind's
-    share of the surrounding group.
+    The curve leaves out the rows of a gap that is beyond chance, unless what it lacks is a kind of
+    outcome, such as events.
     """
     kinds = list(_needed_kinds(sample))
     kind_in_sample = _memberships(sample)
     counts = parts.total(partial(_rows_inside_and_around, suspects))
 
     gaps = []
-    for (region, kind_index), of_suspect in zip(suspects, counts, strict=True):
+    for suspect, of_suspect in zip(suspects, counts, strict=True):
+        region, kind_index = suspect
         rows, of_kind, rows_around, of_kind_around = of_suspect
         kind = kinds[kind_index]
-        # A whole group has no `ranged` columns. Otherwise the expected count is rows *
-        # of_kind_around / rows_around, which is compared here without dividing.
-        is_clear = region.is_whole_group or bool(rows * of_kind_around >= clear_count * rows_around)
-        is_left_out = is_clear and kind.drops_rows
-        # Just outside an interval that lacks an arm, the scores divide by that arm's tiny
-        # probability. So a slightly wider interval, `buffered`, is left out of the curve.
-        lacks_arm_in_stretch = kind_index != ANY_ROW and len(region.ranged_columns) == 1
-        buffered = None
-        if is_left_out and lacks_arm_in_stretch and not sample.score.quotient:
-            buffered = _buffered(region, sample.x[kind_in_sample[kind_index]])
+        # The expected count is rows * of_kind_around / rows_around. It is compared without
+        # dividing.
+        expects_enough = bool(rows * of_kind_around >= least_expected * rows_around)
+        is_beyond_chance = region.is_whole_group or expects_enough
+        is_left_out = is_beyond_chance and kind.drops_rows
 
-        reason = f"{of_kind:,.0f} {kind.name}"
-        if kind_index != ANY_ROW and rows:
-            reason += f", of {rows:,.0f} in all"
-        # A group with enough rows of the kind is suspect only if they are too few clusters.
-        if of_kind >= kind.fewest and region.is_whole_group:
-            reason += ", all in one cluster"
+        # Just outside an interval that lacks an arm, the scores divide by that arm's tiny
+        # probability, so a slightly wider interval is left out. A ratio of means, such as the
+        # effect on the treated, need not divide by that probability, and is exempt.
+        is_interval_without_arm = kind_index != ANY_ROW and len(region.ranged_columns) == 1
+        is_ratio_of_means = sample.score.quotient is not None
+        widened_region = None
+        if is_left_out and is_interval_without_arm and not is_ratio_of_means:
+            widened_region = _widened(region, sample.x[kind_in_sample[kind_index]])
+
         gap = SupportGap(
-            region=replace(region, reason=_with_singulars(reason)),
+            region=replace(region, reason=_reason(suspect, kind, rows, of_kind)),
             rows=int(rows),
-            is_beyond_chance=is_clear,
+            is_beyond_chance=is_beyond_chance,
             is_left_out=is_left_out,
-            widened_region=buffered,
+            widened_region=widened_region,
         )
         gaps.append(gap)
     return gaps
+
+
+def _reason(suspect: _SuspectRegion, kind: NeededKind, rows: float, of_kind: float) -> str:
+    """Say what a region lacks, as in "0 rows with treat = 1, of 52 in all".
+
+    The region has `rows` rows, of which `of_kind` are of the lacking `kind`.
+    """
+    reason = f"{of_kind:,.0f} {kind.name}"
+    if suspect.kind != ANY_ROW and rows:
+        reason += f", of {rows:,.0f} in all"
+    # A group with enough rows of the kind is suspect only if they are too few clusters.
+    if of_kind >= kind.fewest and suspect.region.is_whole_group:
+        reason += ", all in one cluster"
+    return _with_singulars(reason)
 
 
 def _rows_inside_and_around(suspects: list[_SuspectRegion], chunk: ScoredChunk) -> Array:
@@ -303,7 +332,7 @@ def _with_singulars(text: str) -> str:
     return re.sub(r"(?<![\d,])1 (row|event)s", r"1 \1", text)
 
 
-def _buffered(stretch: Region, x: Array) -> Region:
+def _widened(stretch: Region, x: Array) -> Region:
     """Widen an interval that lacks an arm, so that it also covers the arm's nearest few rows.
 
     When one of those nearest rows is held out, the training data have almost no rows of its arm
@@ -313,7 +342,7 @@ def _buffered(stretch: Region, x: Array) -> Region:
     values of the arm's rows.
     """
     group = Region(stretch.fixed_columns, stretch.codes)
-    in_group = first_region_containing([group], x) == 0
+    in_group = first_region_containing([group], x) >= 0  # It is negative for a row outside.
     values = np.sort(x[in_group, stretch.ranged_columns[0]])
     below = values[values <= stretch.low[0]]
     above = values[values >= stretch.high[0]]

@@ -55,7 +55,8 @@ class WeightedScores:
     outcome_bounds: the range of the outcome itself, such as 0 to 1.
     noise: the model of the scores' variances.
     design: the sampling design, from which the degrees of freedom come.
-    dose_overlap: how far the intervals must allow for extrapolation to a dose, if at all.
+    dose_overlap: for a continuous treatment with proxies, the extra standard errors that allow for
+        extrapolating to doses which some kinds of row never receive. Otherwise it is None.
     """
 
     all_rows: Parts[ScoredChunk]
@@ -88,19 +89,24 @@ def weight_scores(
     overview = overview_of(with_complete_by(parts), columns.levels)
     groups = group_indicators(columns.categorical, overview.group_codes)
 
-    # Allow for a weak instrument, weight a ratio's rows by their expected denominators, and model
-    # the variance of each row's score.
     weak_gaps: list[SupportGap] = []
     has_instrument = score.reliability.instrument_effect is not None and not findings.unidentified
-    if has_instrument and columns.labels and Safeguard.WEAK_IDENTIFICATION in safeguards:
+    has_by_columns = bool(columns.labels)
+    if has_instrument and has_by_columns and Safeguard.WEAK_IDENTIFICATION in safeguards:
         weak_gaps, error_factors = weak_instrument_gaps(
             with_complete_by(parts), columns, overview, groups
         )
         parts = _with_error_factors(parts, groups, error_factors)
         _record_error_factors(error_factors, plan, findings)
-    if score.quotient and not plan.learns_basis:
+
+    # A ratio of means, such as the effect on the treated, weights rows by their expected
+    # denominator.
+    is_ratio = score.quotient is not None
+    if is_ratio and not plan.learns_basis:
         parts = weighted_by_denominator(parts, columns, groups)
         overview = overview_of(with_complete_by(parts), columns.levels)
+
+    # Model the variance of each row's score.
     bounds = outcome_bounds(parts)
     noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in safeguards)
     all_rows = parts.map(noise.added_to).cached()
@@ -108,39 +114,31 @@ def weight_scores(
     if complete is not all_rows:
         _report_missing_by(all_rows, plan, findings)
 
-    # A gap is a region of `by` that cannot support an estimate. The gaps are found and reported
-    # even without the safeguard that acts on them.
-    all_gaps = _gaps_in_by(complete, sample, plan, overview, groups, weak_gaps)
+    # Gaps are always found and reported, but are acted on only if that safeguard is on.
     ruled_out_doses = dose_overlap.ruled_out if dose_overlap else ()
-    all_gaps += ruled_out_doses
-    # Put first the gaps whose rows the curve leaves out, then the others that are clearly not due
-    # to chance, each from the largest down.
-    all_gaps.sort(key=lambda gap: (not gap.is_left_out, not gap.is_beyond_chance, -gap.rows))
-    gaps = all_gaps if Safeguard.UNSUPPORTED in safeguards else []
+    found_gaps = _gaps_in_by(complete, sample, plan, overview, groups, weak_gaps)
+    found_gaps = _most_serious_first([*found_gaps, *ruled_out_doses])
+    gaps = found_gaps if Safeguard.UNSUPPORTED in safeguards else []
 
     # Choose the rows for the curve and for its tests. Either is None if too few would remain.
-    left_out = [gap.widened_region or gap.region for gap in gaps if gap.is_left_out]
-    # A ratio's curve is for the rows that its denominator counts, so it keeps to their range.
-    range_to_keep = overview if score.quotient and gaps else None
-    supported = _rows_outside(complete, left_out, range_to_keep)
-    tested = supported
-    if supported is not None and not plan.learns_basis:
-        tested = _rows_outside(supported, _untested_regions(gaps, ruled_out_doses), None)
-    report_gaps(all_gaps, plan, supported is not None, score, findings)
+    supported_rows = _supported_rows(complete, gaps, overview, is_ratio)
+    test_rows = supported_rows
+    if supported_rows is not None and not plan.learns_basis:
+        untested = _untested_regions(gaps, ruled_out_doses)
+        test_rows = _rows_outside(supported_rows, untested, within=None)
+    has_supported_rows = supported_rows is not None
+    report_gaps(found_gaps, plan, has_supported_rows, score, findings)
 
-    unsupported = [gap.region for gap in gaps]
-    if supported is not None:
-        # The gaps whose rows were left out come first. Record the mean pseudo-outcome of each.
-        unsupported[: len(left_out)] = _with_guesses(complete, unsupported[: len(left_out)])
+    unsupported = _unsupported_regions(complete, gaps, has_supported_rows)
     # If nothing can be estimated, as with a useless instrument, all of `by` is unsupported.
     if findings.unidentified:
         unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
-        tested = None
+        test_rows = None
     return WeightedScores(
         all_rows=all_rows,
         overview=overview,
-        curve_rows=complete if supported is None else supported,
-        test_rows=tested,
+        curve_rows=complete if supported_rows is None else supported_rows,
+        test_rows=test_rows,
         unsupported=tuple(unsupported),
         empty_by_chance=tuple(gap.region for gap in gaps if not gap.is_beyond_chance),
         bounds=bounds.of_target(score.estimand_kind) if Safeguard.RANGE in safeguards else Bounds(),
@@ -177,9 +175,10 @@ def _with_error_factors(
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
     """Record that the groups' standard errors were widened for a weak instrument (Fieller).
 
-    `factors` holds the multiplier of each group's standard errors. Groups whose intervals are
-    unbounded are ignored. A record is made only if the largest remaining multiplier is noticeably
-    above the one for the whole sample.
+    Standard errors already have one multiplier, `findings.error_factor`, for the instrument's
+    strength in the whole sample. `factors` holds the multiplier for its strength in each group. A
+    record is made only if some group's is noticeably larger than the whole sample's. Groups whose
+    intervals are unbounded are ignored.
     """
     largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
     if largest > CORE_TUNING.noticeable_factor * findings.error_factor:
@@ -218,18 +217,23 @@ def _gaps_in_by(
     groups: Surface,
     weak_gaps: list[SupportGap],
 ) -> list[SupportGap]:
-    """List the regions of `by` that lack needed rows, such as an arm's, and append `weak_gaps`.
+    """List the regions of `by` with too few rows of some needed kind, such as the treated.
 
-    `weak_gaps` are the regions where an instrument is weak. With a learned basis, only the `sample`
-    is searched, and `weak_gaps` are not used.
+    parts: all the rows that have every `by` value. `overview` summarises them, and `groups` tells
+        which group each is in.
+    sample: some of the rows. With a learned basis only these keep their `by` columns, so only these
+        are searched.
+    weak_gaps: the regions where an instrument is weak. They are added to the list, unless the basis
+        is learned.
     """
     if plan.learns_basis:
-        # Only the sample still has its `by` columns. No rows are left out of such a curve.
+        # A box is an interval in each of one or more columns. Such a curve leaves out no rows.
         boxes = find_boxes(Parts([sample]), sample, known=[])
         return [replace(gap, is_left_out=False) for gap in boxes]
     if not plan.columns.labels:  # There is no `by` column.
         return []
     gaps = find_gaps(parts, plan.columns, overview, groups) + weak_gaps
+    # The basis's size is either a number, or the name of a rule that chooses it from the data.
     has_fixed_size = not isinstance(plan.settings.size, str)
     if has_fixed_size and not sample.score.sides:
         # This is an ordinary regression, with no arms, on a basis whose size the user fixed. It is
@@ -238,10 +242,55 @@ def _gaps_in_by(
     return gaps
 
 
+def _most_serious_first(gaps: Sequence[SupportGap]) -> list[SupportGap]:
+    """Sort the gaps into three classes, and each class from the most rows to the fewest.
+
+    First come the gaps whose rows the curve leaves out, then the others that are too large to be
+    due to chance, and then the rest.
+    """
+    # False sorts before True.
+    return sorted(gaps, key=lambda gap: (not gap.is_left_out, not gap.is_beyond_chance, -gap.rows))
+
+
+def _supported_rows(
+    parts: Parts[ScoredChunk], gaps: Sequence[SupportGap], overview: Overview, is_ratio: bool
+) -> Parts[ScoredChunk] | None:
+    """Select the rows that the curve is fitted to, or return None if too few would remain.
+
+    The rows of each gap that is marked `is_left_out` are dropped. If the gap was widened, to take
+    in the extreme weights just beside it, the rows of the wider region are dropped.
+
+    `is_ratio` says that the curve is a ratio of means, such as the effect on the treated. It then
+    describes only some rows, such as the treated, whose range of `by` is in `overview`. If there is
+    any gap, the rows beyond that range are dropped too.
+    """
+    left_out = [gap.widened_region or gap.region for gap in gaps if gap.is_left_out]
+    range_to_keep = overview if is_ratio and gaps else None
+    return _rows_outside(parts, left_out, within=range_to_keep)
+
+
+def _unsupported_regions(
+    parts: Parts[ScoredChunk], gaps: Sequence[SupportGap], has_supported_rows: bool
+) -> list[Region]:
+    """List the gaps' regions, starting with those whose rows are to be left out of the curve.
+
+    Each of those is given its rows' mean score, to show in place of the curve. That is not needed
+    if `has_supported_rows` is false, since the curve is then fitted to all the rows after all.
+    """
+    left_out = [gap.region for gap in gaps if gap.is_left_out]
+    others = [gap.region for gap in gaps if not gap.is_left_out]
+    if has_supported_rows:
+        left_out = _with_mean_scores(parts, left_out)
+    return left_out + others
+
+
 def _untested_regions(
     gaps: Sequence[SupportGap], ruled_out_doses: Sequence[SupportGap]
 ) -> list[Region]:
-    """List the regions that the curve's tests omit: unsupported groups and unsupported doses."""
+    """List the regions that the curve's tests omit: unsupported groups and unsupported doses.
+
+    A gap is omitted only if it is too large to be put down to chance.
+    """
     return [
         gap.region
         for gap in gaps
@@ -278,11 +327,11 @@ def _count_target_rows(chunk: ScoredChunk) -> int:
     return int(np.count_nonzero(chunk.target_weight))
 
 
-def _with_guesses(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[Region]:
+def _with_mean_scores(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[Region]:
     """Record in each unsupported region the weighted mean of its rows' pseudo-outcomes.
 
     This mean is what the region contributes to the overall average. It is stored as the region's
-    `guess`, because it comes mostly from the models and not from observed outcomes.
+    `fallback_estimate`. It comes mostly from the models and not from observed outcomes.
     """
     if not regions:
         return []
