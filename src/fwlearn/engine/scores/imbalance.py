@@ -1,8 +1,7 @@
 """Judge whether the weights leave the covariates unbalanced, and so need a correction.
 
-`second_order.py` makes the correction. A score uses J outcome models, which the code calls its
-*fitted means*. There is one for each arm, for each visit of a treatment plan, or for each cell of a
-panel. The balance is tested separately for each model.
+`second_order.py` makes the correction. A score uses one outcome model for each arm, for each visit
+of a treatment plan, or for each cell of a panel. The balance is tested separately for each model.
 
 The second-order correction regresses each outcome model's residuals on some *terms*: a constant,
 any dose, and some covariates. A *score* is a row's pseudo-outcome, and n counts the rows.
@@ -46,7 +45,7 @@ class CorrectionTerms:
 
     @classmethod
     def of(
-        cls, rows: Rows, means: ModelResiduals, dose: Array | None, most_covariates: int
+        cls, rows: Rows, by_model: ModelResiduals, dose: Array | None, most_covariates: int
     ) -> Self:
         """Choose the correction's regressors, for outcome models that share their covariates.
 
@@ -54,19 +53,22 @@ class CorrectionTerms:
         treatment: with the dose if there is one, and otherwise with being among the rows that a
         model has residuals for, such as its arm. Outcomes play no part in the choice.
         """
-        (inputs,) = means.models.inputs
+        (inputs,) = by_model.models.inputs
         training = inputs(rows)
-        # A row is eligible for a model if it has a residual from it, or could have had one.
-        is_eligible = (means.has_residual > 0) | (means.score_derivative != 0)
+        # A row is eligible for a model if it has a residual from the model, or if its score depends
+        # on the model's prediction. So a control is eligible for the treated arm's model.
+        has_residual = by_model.has_residual  # (rows, models)
+        is_eligible = (has_residual > 0) | (by_model.score_derivative != 0)
         encoding = NumericEncoding.of(training.x[is_eligible.any(axis=1)], training.columns)
 
-        treatment = means.has_residual * 1.0 if dose is None else dose[:, None]
+        treatment = has_residual * 1.0 if dose is None else dose[:, None]
         eligible_counts = np.maximum(is_eligible.sum(axis=0), 1)
         mean_treatment = np.sum(treatment * is_eligible, axis=0) / eligible_counts
         centred_treatment = (treatment - mean_treatment) * is_eligible
         # To save time, the associations come from a subsample with a bounded number of values.
         value_count = len(rows) * max(len(encoding.outputs), 1)
-        is_drawn = uniform_hash(rows[POSITION], 1) < TUNING.correction_choice_cells / value_count
+        share_drawn = TUNING.correction_choice_cells / value_count
+        is_drawn = uniform_hash(rows[POSITION], 1) < share_drawn
         x = encoding(training.x[is_drawn])
         sd = np.maximum(x.std(axis=0), LEAST_SD)
         # This is each covariate's largest association with the treatment, over the models.
@@ -106,11 +108,13 @@ class Imbalance:
     The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
     values to the model. A model needs it if the score's weights leave those covariates unbalanced.
 
-    model_positions (J,): the positions of these models among all the score's outcome models.
-    correction_shares (J,): the fraction of its full correction that each model gets, up to 1.
+    Each array has an entry for every model that needs the correction.
+
+    model_positions: the model's position among all the score's outcome models.
+    correction_shares: the fraction of its full correction that the model gets, up to 1.
     terms: the regressors. There is one entry for each distinct set of covariates that the models
         use.
-    term_counts (J,): how many regressors each model uses. A count of k means the first k.
+    term_counts: how many regressors the model uses. A count of k means the first k.
     """
 
     model_positions: Array
@@ -124,11 +128,11 @@ class Imbalance:
 
         Return the models that need the second-order correction, or None if none does.
         """
-        models = residuals_by_model(score)
+        by_model = residuals_by_model(score)
         dose = None if score.standardisation is None else score.standardisation.dose
         # The more clusters (or rows) a model has residuals for, the more covariates it may use.
         unit_counts = np.array(
-            [len(np.unique(rows.unit[member > 0])) for member in models.has_residual.T]
+            [len(np.unique(rows.unit[member > 0])) for member in by_model.has_residual.T]
         )
         most_covariates = np.minimum(
             unit_counts // TUNING.correction_units_per_covariate, TUNING.correction_max_covariates
@@ -143,11 +147,11 @@ class Imbalance:
         term_counts = np.zeros(model_count, int)
         terms_by_set = []
         # Models that were fitted to the same set of covariates share their regressors.
-        for input_set in range(len(models.models.inputs)):
-            models_in_set = np.flatnonzero(models.models.input_set == input_set)
+        for input_set in range(len(by_model.models.inputs)):
+            models_in_set = np.flatnonzero(by_model.models.input_set == input_set)
             covariate_limits = most_covariates[models_in_set]
             terms = CorrectionTerms.of(
-                rows, models.only(models_in_set), dose, covariate_limits.max()
+                rows, by_model.only(models_in_set), dose, covariate_limits.max()
             )
             terms_by_set.append(terms)
             regressors = terms(rows)
@@ -156,10 +160,10 @@ class Imbalance:
             )
             for model in models_in_set[unit_counts[models_in_set] > 1]:
                 if dose is None:
-                    # `slope` is the score's derivative with respect to the model's prediction. If
-                    # the weights are right, its product with any regressor has a mean of 0.
-                    weighted_slope = rows.weight * models.score_derivative[:, model]
-                    imbalances = regressors[:, : term_counts[model]] * weighted_slope[:, None]
+                    # If the weights are right, the score's derivative with respect to the model's
+                    # prediction, times any regressor, has a mean of 0.
+                    derivative = rows.weight * by_model.score_derivative[:, model]
+                    imbalances = regressors[:, : term_counts[model]] * derivative[:, None]
                     shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
                 elif rows.columns.id_positions:
                     # The study has sites, and each site's mean dose is a regressor. The full
@@ -173,7 +177,7 @@ class Imbalance:
         unbalanced = np.flatnonzero(shares_to_apply)
         if not len(unbalanced):
             return None
-        used_sets = np.unique(models.models.input_set[unbalanced])
+        used_sets = np.unique(by_model.models.input_set[unbalanced])
         return cls(
             model_positions=unbalanced,
             correction_shares=shares_to_apply[unbalanced],
@@ -200,9 +204,13 @@ class Imbalance:
 def is_correctable(score: Score) -> bool:
     """Say whether the second-order correction can be applied to this score.
 
-    The score must contain weighted residuals of outcome models. It must also either list those
-    models itself, or have `expected_member` for every arm. An arm lacks that if its weights are
-    known by design, or if the estimand has no correction.
+    The correction needs each row's residual from each outcome model, and the derivative of the
+    score with respect to that model's prediction. A score with a model for each visit or period
+    supplies both in `residuals.by_model`.
+
+    For any other score, the derivatives come from each arm's `expected_member`. For an average
+    effect, that field is each row's fitted probability of being in the arm. An estimand leaves it
+    as None to turn the correction off, for example when the weights are known by design.
     """
     if score.residuals is None:
         return False
@@ -217,21 +225,15 @@ def residuals_by_model(score: Score) -> ModelResiduals:
     That is each row's residual from the model, and the derivative of its score with respect to the
     model's prediction.
 
-    A score may list its outcome models explicitly. Otherwise there is one for each arm.
+    A score with a model for each visit or period already holds these. Any other score has one model
+    for each arm.
     """
     residuals = residuals_of(score)
     if residuals.by_model is not None:
         return residuals.by_model
     arms = score.arms
-    # A ratio's weights were divided by this. Multiplying by it gives the numerator's derivative.
-    denominator = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
-    predictions = np.column_stack([arm.mean for arm in arms])
-    # A ratio is corrected on the log scale, and an odds ratio on the logit scale. This is the
-    # prediction's derivative on that scale, or None for any other target.
-    tangent_by_target = {"ratio": predictions, "odds ratio": predictions * (1 - predictions)}
-    tangent = tangent_by_target.get(score.estimand_kind)
     # Every arm's model uses the same covariates, which `Rows.learner_inputs` extracts.
-    layout = OutcomeModels(
+    models = OutcomeModels(
         inputs=(Rows.learner_inputs,),
         input_set=np.zeros(len(arms), int),
         arm=np.arange(len(arms)),
@@ -239,49 +241,78 @@ def residuals_by_model(score: Score) -> ModelResiduals:
     )
     return ModelResiduals(
         has_residual=np.column_stack([arm.member for arm in arms]),
+        # Under censoring, a residual is stored divided by `noise_inflation`. This undoes that.
         residual=np.column_stack([residuals.values * arm.noise_inflation for arm in arms]),
-        score_derivative=np.column_stack(
-            [denominator * arm.weight * _membership_shortfall(arm) for arm in arms]
-        ),
-        models=layout,
-        link_derivative=tangent,
+        score_derivative=np.column_stack([_score_derivative(score, arm) for arm in arms]),
+        models=models,
+        link_derivative=_link_derivatives(score),
     )
 
 
-def _membership_shortfall(arm: Arm) -> Array:
-    """Return each row's expected membership of the arm, less its actual 0/1 membership.
+def _score_derivative(score: Score, arm: Arm) -> Array:
+    """Differentiate each row's score with respect to the prediction of one arm's outcome model.
 
-    For an average effect in the treated arm, that is the propensity less the treatment. Its mean
-    given the covariates is 0 if the weights are right, so it is used to measure imbalance. It is
-    divided by `arm.inflation`, to cancel the factor for censoring that `arm.weight` includes.
+    Take an average treatment effect, with treatment a, propensity e and weight w = 1 / e. The
+    treated arm's prediction m enters the score as m + w * a * (y - m), so the derivative is
+    w * (e - a). In general, e is `arm.expected_member` and a is `arm.member`.
+
+    If the estimand is a ratio of two means, the result is the derivative of the score's numerator.
     """
-    return (cast(Array, arm.expected_member) - arm.member) / arm.noise_inflation
+    # In a ratio of two means, `arm.weight` was divided by the expected denominator. Under censoring
+    # it was multiplied by `noise_inflation`. Both are undone here.
+    denominator = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
+    shortfall = (cast(Array, arm.expected_member) - arm.member) / arm.noise_inflation
+    return denominator * arm.weight * shortfall
+
+
+def _link_derivatives(score: Score) -> Array | None:
+    """Differentiate each arm's prediction with respect to its log or logit, giving (rows, arms).
+
+    The outcome models are corrected on the log scale if the arms are compared by a ratio, such as a
+    risk ratio, and on the logit scale if by an odds ratio. Otherwise the result is None.
+    """
+    predictions = np.column_stack([arm.mean for arm in score.arms])
+    if score.estimand_kind == "ratio":
+        return predictions
+    if score.estimand_kind == "odds ratio":
+        return predictions * (1 - predictions)
+    return None
 
 
 def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
     """Return each row's contribution to the statistics that test a continuous dose's weights.
 
-    There is a column for each statistic, whose sum is zero on average if the weights are right.
+    The weights w should make the dose independent of the covariates, among rows with the same
+    modifiers (the `by` columns other than the dose). If they do, these differences have mean zero:
 
-    The weights should make the dose independent of the covariates, among rows with the same
-    modifiers (the `by` columns other than the dose). So for each regressor in `terms`, take the
-    difference between its mean given the modifiers and its weighted value. One statistic sums these
-    differences. A second sums them times the dose's residual from a regression on the modifiers.
+        E[t | modifiers] - w * t,  for the constant and for each covariate t in `terms`;
+        dose - w * dose,           for the dose.
+
+    The differences still have mean zero when multiplied by dose - E[dose | modifiers]. The result
+    has a column for each difference, and another for each such product.
     """
     constant = terms[:, 0]
     dose = terms[:, DOSE_TERM]
+    expected_terms = _linear_fit_on_modifiers(rows, terms)
+    dose_residual = dose - expected_terms[:, DOSE_TERM]
+    # The weighted dose is compared with the dose itself, as in the second formula.
+    expected_terms[:, DOSE_TERM] = dose
+    differences = expected_terms - arm.weight[:, None] * terms
+    multipliers = np.column_stack([constant, dose_residual])
+    return row_products(multipliers, differences) * rows.weight[:, None]
+
+
+def _linear_fit_on_modifiers(rows: Rows, terms: Array) -> Array:
+    """Regress each column of `terms` on the modifiers, and return the fitted values.
+
+    The regression is linear, has an intercept, and uses the rows' sampling weights.
+    """
     modifiers = rows.only_modifiers()
     modifier_values = NumericEncoding.of(modifiers.x, modifiers.columns)(modifiers.x)
-    design = np.column_stack([constant, modifier_values])
+    design = np.column_stack([np.ones(len(terms)), modifier_values])
     root_weight = np.sqrt(rows.weight)[:, None]
     coef = np.linalg.lstsq(design * root_weight, terms * root_weight, rcond=RANK_TOLERANCE)[0]
-    mean_given_modifiers = design @ coef
-    # The first statistic multiplies the differences by 1, and the second by the dose's residual.
-    multipliers = np.column_stack([constant, dose - mean_given_modifiers[:, DOSE_TERM]])
-    # The covariates are averaged over other rows, but each row keeps its dose.
-    mean_given_modifiers[:, DOSE_TERM] = dose
-    differences = mean_given_modifiers - arm.weight[:, None] * terms
-    return row_products(multipliers, differences) * rows.weight[:, None]
+    return design @ coef
 
 
 def _share_to_correct(rows: Rows, imbalances: Array, test_level: float) -> float:

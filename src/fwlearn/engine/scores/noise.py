@@ -18,7 +18,12 @@ from fwlearn.series.precision import Precision, inverse_mean_weights
 
 
 def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
-    """Find the range that the outcome can take, from its extremes and how many rows share them."""
+    """Find the range that the outcome can take.
+
+    The observed minimum or maximum is taken as a bound if many rows equal it, as when many pupils
+    get full marks. Otherwise the lower bound is 0 if no outcome is negative, and the upper bound is
+    1 if all lie between 0 and 1. Any other end of the range is infinite.
+    """
 
     def extremes(chunk: ScoredChunk) -> tuple[float, float, int, int, int]:
         y = outcome_of(chunk)[residual_mask(chunk)]
@@ -50,5 +55,8 @@ def precision_weights(model: NoiseModel, overview: Overview) -> Precision:
     rows = cast(ScoredChunk, overview.sample)
     if not model.columns.numeric or rows.noise is None:
         return Precision()
+    # A ratio's rows are already weighted by their expected denominators, d. Weights of
+    # 1 / (variance * d) then make the overall weight 1 / variance. For other estimands, d is 1.
     variances = model.score_variances(overview) * denominator_weight(rows)
+    # This smooths the variances, and returns weights of 1 / smoothed variance ** power.
     return inverse_mean_weights(model.columns, overview, rows, variances, power=1)

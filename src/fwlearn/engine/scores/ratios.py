@@ -42,8 +42,7 @@ class _GroupTotals(NamedTuple):
     denominator: the sum of the denominators D or, in a group where `is_usable` is false, of their
         estimates d.
     fitted_numerator: the sum of t * D, where t is the first estimate of the ratio.
-    expected_denominator: the sum of d, the estimate of E[D | by]. If D marks the treated, d is the
-        share treated.
+    expected_denominator: the sum of d, the estimate of E[D | by].
     is_usable: whether the sums of D and of d have the same sign, and neither is zero.
     """
 
@@ -86,6 +85,44 @@ def weighted_by_denominator(
     columns: the description of the `by` columns.
     groups: lists the combinations of levels of the categorical `by` columns, and finds each row's.
     """
+    totals, denominator_is_count = _totals_by_group(parts, groups)
+
+    def weighted(chunk: ScoredChunk) -> ScoredChunk:
+        score = chunk.score
+        # A score without residuals comes from an estimand's own formula, and is not recomputed.
+        if score.residuals is not None:
+            group = groups.group_of(chunk.x)
+            score = _exact_in_groups(score, totals, group, has_curve=bool(columns.numeric))
+            # Any second-order correction is proportional to the weights on the residuals. Those
+            # weights have just changed, so the correction is rescaled to match.
+            chunk = chunk.with_correction_for([side.weight for side in score.sides])
+        quotient = _quotient_of(score)
+        # The factor is scaled so that the total weight stays about the same.
+        factor = (
+            np.abs(quotient.expected_denominator)
+            * totals.weight.sum()
+            / np.abs(totals.denominator).sum()
+        )
+        # This is how much each row belongs to the population that the curve describes. A count,
+        # such as an indicator of treatment, says so directly. Any other D may be negative, so the
+        # size of its expected value stands in for it.
+        population_weight = quotient.denominator if denominator_is_count else factor
+        return replace(
+            chunk,
+            y=score.value,
+            weight=chunk.weight * factor,
+            target_weight=population_weight,
+            score=score,
+        )
+
+    return parts.map(weighted)
+
+
+def _totals_by_group(parts: Parts[ScoredChunk], groups: Surface) -> tuple[_GroupTotals, bool]:
+    """Add up a ratio's numerators, denominators and first estimates over the rows of each group.
+
+    Also say whether every row's denominator is a count, as an indicator of treatment is.
+    """
     group_count = len(groups.group_codes)
 
     def sums_by_group(batch: ScoredChunk) -> Array:
@@ -114,33 +151,8 @@ def weighted_by_denominator(
         expected_denominator=expected_denominator,
         is_usable=is_usable,
     )
-    # If D is always a count, as an indicator of treatment is, it says how much each row belongs to
-    # the population that the curve describes.
     denominator_is_count = not weight_of_non_counts.any()
-
-    def weighted(chunk: ScoredChunk) -> ScoredChunk:
-        score = chunk.score
-        # A score without residuals comes from an estimand's own formula, and is not recomputed.
-        if score.residuals is not None:
-            group = groups.group_of(chunk.x)
-            score = _exact_in_groups(score, totals, group, has_curve=bool(columns.numeric))
-            chunk = chunk.with_correction_for([side.weight for side in score.sides])
-        quotient = _quotient_of(score)
-        # The factor is scaled so that the total weight stays about the same.
-        factor = (
-            np.abs(quotient.expected_denominator)
-            * totals.weight.sum()
-            / np.abs(totals.denominator).sum()
-        )
-        return replace(
-            chunk,
-            y=score.value,
-            weight=chunk.weight * factor,
-            target_weight=quotient.denominator if denominator_is_count else factor,
-            score=score,
-        )
-
-    return parts.map(weighted)
+    return totals, denominator_is_count
 
 
 def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve: bool) -> Score:
@@ -154,13 +166,14 @@ def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve
     `has_curve` says that t and d vary with a numeric `by` column. Then t is shifted and d is
     rescaled within each group. Otherwise t becomes the group's ratio of sums, and d its mean of D.
     `group` (n,) is each row's group.
+
+    A group is not *usable* if its sums of D and of d differ in sign, or either is 0. Its t is then
+    left alone, and `totals.denominator` holds its sum of d in place of its sum of D.
     """
     quotient = _quotient_of(score)
     if has_curve:
-        # `fitted_numerator` is the group's sum of t D, and `share` its sum of d. A group is not
-        # usable if its sums of D and of d differ in sign or either is 0, and its t is then left as
-        # it is.
-        shift = totals.is_usable * (totals.numerator - totals.fitted_numerator) / totals.denominator
+        unexplained = totals.numerator - totals.fitted_numerator  # The group's sum of N - t D.
+        shift = totals.is_usable * unexplained / totals.denominator  # It is 0 unless usable.
         scale = totals.denominator / totals.expected_denominator
         ratio_estimate = quotient.first_estimate + shift[group]
         denominator_estimate = quotient.expected_denominator * scale[group]

@@ -26,7 +26,7 @@ from fwlearn.core.correction import Correction, CorrectionInputs, Regressions
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Arm, RepeatScore, Score, residuals_of
+from fwlearn.core.score import Arm, RepeatScore, Score, Side, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.imbalance import DOSE_TERM, Imbalance
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
@@ -75,9 +75,11 @@ class SecondOrder:
         uses_term = np.arange(right_sides.shape[1]) < imbalance.term_counts[:, None]
         grams = grams * uses_term[:, :, None] * uses_term[:, None, :]
         inverse_grams = np.linalg.pinv(grams, rcond=RANK_TOLERANCE, hermitian=True)
+        # Every piece of the table describes the outcome models alike: their covariates and arms.
+        models = parts.from_first_piece(lambda chunk: _inputs_of(chunk).by_model.models)
         regressions = Regressions(
             model_positions=imbalance.model_positions,
-            models=parts.from_first_piece(lambda chunk: _uncorrected(chunk).by_model.models),
+            models=models,
             coefficients=np.einsum("jkl,jl->jk", inverse_grams, right_sides),
             inverse_grams=inverse_grams,
         )
@@ -90,38 +92,26 @@ class SecondOrder:
     def applied_to(self, chunk: ScoredChunk) -> ScoredChunk:
         """Return the rows with the scores that the corrected outcome models would have given.
 
-        Each model is corrected by adding some share of its estimated error, which is the fitted
-        value from a regression of its residuals.
-        """
-        uncorrected = _uncorrected(chunk)
-        score = chunk.score
-        shares_applied = self.imbalance.correction_shares
-        weights = chunk.weight[:, None] * uncorrected.by_model.has_residual
-        tangents = _tangents(uncorrected)
-        model_errors, leverage = self._fitted_and_leverage(uncorrected, weights)
-        denominator = (
-            np.ones(len(chunk)) if score.quotient is None else score.quotient.expected_denominator
-        )
-        # This record gives the change in each score, and is kept for the variance.
-        correction = Correction(
-            terms=uncorrected.terms,
-            score_derivatives=shares_applied * tangents * uncorrected.by_model.score_derivative,
-            residuals=leave_one_out_residuals(
-                weights * (uncorrected.by_model.residual - model_errors), leverage
-            ),
-            arm_factors=np.column_stack([1 / denominator] * len(score.sides)),
-            regressions=self.regressions,
-        )
+        A model's error is estimated by the fitted value from a regression of its residuals, and
+        some share of that error is added to its prediction. So each model changes a row's score by
 
+            share * estimated error * the score's derivative with respect to the prediction.
+        """
+        score = chunk.score
+        correction, prediction_changes = self._correction_of(chunk)
         corrected = _with_changed_values(score, correction)
-        # Where each arm has one outcome model, its stored predictions are corrected too.
-        if score.arms and all(arm.expected_member is not None for arm in score.arms):
-            corrected = _with_changed_means(
-                corrected, self.regressions.model_positions, shares_applied * model_errors
+        # Only a score with one outcome model for each arm has `expected_member` in its arms. Such a
+        # score also stores the models' predictions, which must be updated.
+        has_model_per_arm = score.arms and all(
+            arm.expected_member is not None for arm in score.arms
+        )
+        if has_model_per_arm:
+            corrected = _with_changed_predictions(
+                corrected, self.regressions.model_positions, prediction_changes
             )
         if self.term_means is not None:
             # A dose-response curve has a single outcome model, at position 0.
-            change = shares_applied[0] * model_errors[:, 0]
+            change = prediction_changes[:, 0]
             corrected, correction = self._at_every_dose(corrected, correction, change)
         return replace(
             chunk,
@@ -132,6 +122,36 @@ class SecondOrder:
             correction_inputs=None,
         )
 
+    def _correction_of(self, chunk: ScoredChunk) -> tuple[Correction, Array]:
+        """Work out how the correction changes these rows' scores, without applying it.
+
+        Return a record that gives the change in each score and its sampling error, and the amounts
+        (n, J) to add to each outcome model's predictions.
+        """
+        inputs = _inputs_of(chunk)
+        by_model = inputs.by_model
+        score = chunk.score
+        shares = self.imbalance.correction_shares
+        weights = chunk.weight[:, None] * by_model.has_residual
+        model_errors, leverage = self._fitted_and_leverage(inputs, weights)
+        # By the chain rule, this is the score's derivative with respect to a regression's fitted
+        # value, which is on the scale of the model's link function.
+        score_derivatives = shares * _link_derivatives(inputs) * by_model.score_derivative
+        regression_residuals = weights * (by_model.residual - model_errors)
+        # In a ratio of two means, those derivatives are the numerator's. Dividing by the expected
+        # denominator turns a change in the numerator into a change in the score.
+        denominator = np.ones(len(chunk))
+        if score.quotient is not None:
+            denominator = score.quotient.expected_denominator
+        correction = Correction(
+            terms=inputs.terms,
+            score_derivatives=score_derivatives,
+            residuals=leave_one_out_residuals(regression_residuals, leverage),
+            arm_factors=np.column_stack([1 / denominator] * len(score.sides)),
+            regressions=self.regressions,
+        )
+        return correction, shares * model_errors
+
     def _fitted_and_leverage(self, rows: CorrectionInputs, weights: Array) -> tuple[Array, Array]:
         """Return each row's fitted value and leverage in each regression of residuals on the terms.
 
@@ -140,13 +160,13 @@ class SecondOrder:
         """
         fitted_on_link_scale = np.zeros(weights.shape)
         leverage = np.zeros(weights.shape)
-        tangents = _tangents(rows)
-        working_weights = weights * tangents
+        link_derivatives = _link_derivatives(rows)
+        working_weights = weights * link_derivatives
         for model, inverse_gram in enumerate(self.regressions.inverse_grams):
             terms = rows.terms_of(model)
             fitted_on_link_scale[:, model] = terms @ self.regressions.coefficients[model]
             leverage[:, model] = regression_leverage(terms, inverse_gram, working_weights[:, model])
-        return fitted_on_link_scale * tangents, leverage
+        return fitted_on_link_scale * link_derivatives, leverage
 
     def _at_every_dose(
         self, score: Score, correction: Correction, change: Array
@@ -156,6 +176,9 @@ class SecondOrder:
         `change` (n,) is what the correction adds to the outcome model at the dose that the row
         received. The correction is linear in the dose, so its slope gives the change at any other
         dose.
+
+        Return the corrected score, and `correction` with the gradient that the variance needs to
+        allow for the change in these predictions.
         """
         predictions = score.standardisation
         term_means = self.term_means
@@ -171,15 +194,15 @@ class SecondOrder:
             + slope * (predictions.grid.doses - predictions.dose[:, None])
         )
 
-        # A score includes the mean prediction of the rows with its modifiers, at its own dose. The
-        # variance needs that mean's derivatives with respect to the correction's coefficients. They
-        # are the same mean of the covariates' terms, and the row's own dose term.
-        terms = correction.terms[:, 0]
-        standardised_terms = term_means.mean_given_modifiers(predictions, terms)
-        standardised_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]
+        # A row's plug-in value is the mean prediction at its dose, among rows with the same
+        # modifiers. The correction adds share_applied * (averaged_terms @ coefficients) to it,
+        # where averaged_terms = (1, the row's dose, E[covariates | modifiers]).
+        terms = correction.terms[:, 0]  # A dose's model has only one set of terms, (n, K).
+        averaged_terms = term_means.mean_given_modifiers(predictions, terms)
+        averaged_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]
         return (
             replace(score, standardisation=replace(predictions, values=corrected_values)),
-            replace(correction, dose_average_gradient=share_applied * standardised_terms),
+            replace(correction, dose_average_gradient=share_applied * averaged_terms),
         )
 
     def record(self, row_count: int, findings: Findings) -> None:
@@ -195,7 +218,7 @@ class SecondOrder:
         )
 
 
-def _uncorrected(chunk: ScoredChunk) -> CorrectionInputs:
+def _inputs_of(chunk: ScoredChunk) -> CorrectionInputs:
     """Return the residuals and regressors that the rows keep for the second-order correction.
 
     The correction must not have been applied yet.
@@ -203,7 +226,7 @@ def _uncorrected(chunk: ScoredChunk) -> CorrectionInputs:
     return cast(CorrectionInputs, chunk.correction_inputs)
 
 
-def _tangents(rows: CorrectionInputs) -> Array | float:
+def _link_derivatives(rows: CorrectionInputs) -> Array | float:
     """Return the derivative of each model's prediction with respect to its linear predictor.
 
     For a prediction m, it is m with a log link, m * (1 - m) with a logit link, and 1 with no link.
@@ -217,27 +240,31 @@ def _normal_equations(batch: ScoredChunk) -> tuple[Array, Array]:
     There is a regression for each of J outcome models, of its residuals on K terms. The results are
     the Gram matrices (J, K, K) and the right-hand sides (J, K).
     """
-    uncorrected = _uncorrected(batch)
-    weights = batch.weight[:, None] * uncorrected.by_model.has_residual
-    # With a log or logit link, this makes the regression one Newton step on the link's scale.
-    working_weights = weights * _tangents(uncorrected)
-    weighted_residuals = weights * uncorrected.by_model.residual
+    inputs = _inputs_of(batch)
+    # A model's regression uses only the rows that have a residual from it. This is (n, J).
+    weights = batch.weight[:, None] * inputs.by_model.has_residual
+    # With a log or logit link, these weights make the regression one Newton step on the link's
+    # scale. With no link, the derivatives are 1.
+    working_weights = weights * _link_derivatives(inputs)
+    weighted_residuals = weights * inputs.by_model.residual
     grams = []
     right_sides = []
     for model in range(weights.shape[1]):
-        terms = uncorrected.terms_of(model)
+        terms = inputs.terms_of(model)
         grams.append((terms.T * working_weights[:, model]) @ terms)
         right_sides.append(weighted_residuals[:, model] @ terms)
     return np.array(grams), np.array(right_sides)
 
 
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
-    """Put the correction's regressors where the score keeps its predictions at every dose.
+    """Prepare a dose-response curve's rows for averaging the correction's regressors.
 
-    `StandardisedMean` averages whatever it finds there, given the modifiers. This swap lets it
-    average the regressors too.
+    The curve needs the regressors' means given the modifiers. `StandardisedMean` can estimate such
+    means, but only of the field `score.standardisation.values`, which usually holds predicted
+    outcomes. So this returns a copy of the rows with the regressors in that field.
     """
-    rows = replace(standardisation_of(chunk), values=_uncorrected(chunk).terms_of(0))
+    regressors = _inputs_of(chunk).terms_of(0)  # A dose has a single outcome model.
+    rows = replace(standardisation_of(chunk), values=regressors)
     return replace(chunk, score=replace(chunk.score, standardisation=rows))
 
 
@@ -246,28 +273,23 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
 
     Those parts are the plug-in value, the numerator of a ratio, and each arm's own pseudo-outcome.
     """
-    layout = correction.regressions.models
-    # Entry (j, s) says whether the correction of outcome model j counts toward side s, such as an
-    # arm.
-    serves_side = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.enters_score[
-        :, None
-    ]
-    # These two have a column for each side.
-    numerator_changes = correction.changes() @ serves_side
+    models = correction.regressions.models
+    # Entry (j, s) says whether outcome model j changes side s of the score. A model that is only
+    # for a panel's placebo comparison does not enter the score, and so changes no side.
+    is_for_side = models.arm[:, None] == np.arange(len(score.sides))
+    changes_side = is_for_side & models.enters_score[:, None]
+    # These two are (rows, sides). The factors are 1 / the expected denominator for a ratio of two
+    # means. Otherwise they are 1, and the numerator is the pseudo-outcome itself.
+    numerator_changes = correction.changes() @ changes_side
     value_changes = numerator_changes * correction.arm_factors
 
     quotient = score.quotient
     if quotient is not None:
         quotient = replace(quotient, numerator=quotient.numerator + numerator_changes.sum(axis=1))
-    sides = []
-    for side, change in zip(score.sides, value_changes.T, strict=True):
-        if isinstance(side, Arm) and side.arm_score is not None:
-            # The change is proportional to the residual's weight, so convert it from the weight in
-            # the comparison to that in the arm's own mean. A weight of 0 gives 0.
-            weight_ratio = side.arm_score.weight / np.where(side.weight, side.weight, np.inf)
-            arm_score = replace(side.arm_score, value=side.arm_score.value + weight_ratio * change)
-            side = replace(side, arm_score=arm_score)
-        sides.append(side)
+    sides = [
+        _with_changed_arm_score(side, change)
+        for side, change in zip(score.sides, value_changes.T, strict=True)
+    ]
     residuals = residuals_of(score)
     total_change = value_changes.sum(axis=1)
     return replace(
@@ -279,13 +301,31 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
     )
 
 
-def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> Score:
-    """Add the correction to each arm's fitted outcome, and update the residuals to match.
+def _with_changed_arm_score(side: Side, change: Array) -> Side:
+    """Correct the pseudo-outcome for one arm's mean, if this side is an arm that has one.
 
-    The score is a plug-in value plus weighted residuals. Whatever is taken from the weighted
-    residuals is added to the plug-in value, so the pseudo-outcome does not change.
+    `change` (n,) is what correcting the arm's outcome model adds to the score that compares the
+    arms. It is proportional to the weight on the arm's residuals in that score, `side.weight`. The
+    pseudo-outcome for the arm's mean has a different weight, so the change is rescaled.
+    """
+    if not isinstance(side, Arm) or side.arm_score is None:
+        return side
+    arm_score = side.arm_score
+    # Dividing by infinity gives a ratio of 0 where the side's weight is 0.
+    weight_ratio = arm_score.weight / np.where(side.weight, side.weight, np.inf)
+    corrected_value = arm_score.value + weight_ratio * change
+    return replace(side, arm_score=replace(arm_score, value=corrected_value))
 
-    `corrected_arms` (J,) are the arms' positions, and `changes` (n, J) are added to their means.
+
+def _with_changed_predictions(score: Score, corrected_arms: Array, changes: Array) -> Score:
+    """Bring the arms' stored predictions and residuals into line with an already corrected score.
+
+    The pseudo-outcome is a plug-in value plus weighted residuals. It has been corrected already, so
+    only its division into those two parts is updated here. Raising a prediction lowers the
+    residual, and what the weighted residual loses is added to the plug-in value.
+
+    corrected_arms (J,): the positions of the arms whose outcome models are corrected.
+    changes (n, J): the amounts to add to those models' predictions.
     """
     residuals = residuals_of(score)
     plug_in = residuals.plug_in
@@ -293,11 +333,12 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
     arms = list(score.arms)
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
-        # Under censoring, a residual is stored divided by `inflation`.
+        # A residual is stored divided by `noise_inflation`, which is 1 unless there is censoring.
         residual_removed = arm.member * change / arm.noise_inflation
         residual = residual - residual_removed
         plug_in = plug_in + arm.weight * residual_removed
-        # A ratio's weights divide by the mean, which must stay the one that they were made from.
+        # The weights of a risk ratio or an odds ratio were computed from the prediction,
+        # `arm.mean`. It is then left alone, so that it still agrees with them.
         if score.estimand_kind not in ("ratio", "odds ratio"):
             arms[position] = replace(arm, mean=arm.mean + change)
     residuals = replace(residuals, plug_in=plug_in, values=residual)

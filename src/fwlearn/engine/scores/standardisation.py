@@ -107,20 +107,27 @@ class StandardisedMean:
         if quotient is not None:
             quotient = replace(quotient, numerator=quotient.numerator + term)
         score = replace(chunk.score, value=chunk.score.value + term, quotient=quotient)
-        repeats = tuple(repeat.plus(term, term) for repeat in chunk.repeats)
+        repeats = tuple(repeat.plus(in_value=term, in_numerator=term) for repeat in chunk.repeats)
         return replace(chunk, y=chunk.y + term, score=score, repeats=repeats)
 
     def mean_given_modifiers(self, rows: Standardisation, values: Array) -> Array:
-        """Predict the standardised mean at every dose of the grid, from each row's modifiers.
+        """Estimate the mean of `values` given each row's modifiers, at every dose of the grid.
 
-        `values` (n, G) are these rows' values of what was regressed on the modifiers, such as the
-        outcome model's predictions. They are read only if the regression is linear. Its weighted
-        residuals are then added, to make up for any curvature. The result is (n, G).
+        `values` (n, G) are what was regressed on the modifiers, such as these rows' predicted
+        outcomes at each dose. The result has the same shape.
+
+        With a spline, the result is just the regression's fitted value. A linear regression
+        (`is_linear`) may miss some curvature, so the result is then doubly robust:
+
+            fitted + w * (values - fitted).
+
+        Here w is the row's inverse-density weight, which makes the rows at one dose representative
+        of all the rows. So the second term averages to whatever the linear fit missed.
         """
         means = self.features(rows.modifiers) @ self.coef
         if self.is_linear:
-            # The weighted residuals correct what a linear function misses.
-            means += rows.weight[:, None] * (values - means)
+            inverse_density_weight = rows.weight[:, None]
+            means += inverse_density_weight * (values - means)
         return means
 
     def _at_dose_received(self, rows: Standardisation) -> Array:
@@ -159,17 +166,20 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     intervals would not show that bias. The extra noise of a larger spline costs little, because the
     scores are smoothed again when the curve is fitted.
     """
+    # With `spikes`, a value that many rows share, such as an income of 0, gets an indicator.
     builder = BasisBuilder(NaturalSpline(), modifiers, overview, spikes=True)
     if not modifiers.numeric:
-        return builder.surface(1)
+        return builder.surface(size=1)  # This is just a constant for each group.
+    # A size counts each modifier's functions in its main effect (`main`) and in the interactions
+    # (`tensor`).
     sizes = _possible_sizes(builder, modifiers, overview)
-    rows = standardisation_of(overview.sample)
+    standardisation = standardisation_of(overview.sample)
     root_weight = np.sqrt(overview.sample.weight)[:, None]
     # These are the outcome model's predictions, centred and weighted, with a column for each dose.
-    predictions = (rows.values - rows.values.mean(axis=0)) * root_weight
+    predictions = (standardisation.values - standardisation.values.mean(axis=0)) * root_weight
 
     def cross_validation_error(size: RungSize) -> float:
-        design = builder.surface(*size)(rows.modifiers) * root_weight
+        design = builder.surface(*size)(standardisation.modifiers) * root_weight
         coef = np.linalg.lstsq(design.T @ design, design.T @ predictions, rcond=RANK_TOLERANCE)[0]
         residual_share = max(1 - builder.width(*size) / len(predictions), LEAST_RESIDUAL_SHARE)
         return np.sum((predictions - design @ coef) ** 2) / residual_share**2

@@ -16,7 +16,7 @@ from fwlearn.engine.scores.arm_shares import arm_share_step, assigned_by_cluster
 from fwlearn.engine.scores.block_levels import BLOCK_SHIFT, block_level_step
 from fwlearn.engine.scores.imbalance import Imbalance
 from fwlearn.engine.scores.second_order import SecondOrder
-from fwlearn.engine.scores.standardisation import StandardisedMean
+from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.intake.prepare import Prepared
 
@@ -28,12 +28,13 @@ class AdjustedScores:
     """These are the rows with their adjusted scores, and the functions that adjusted them.
 
     parts: all the rows, after every step.
-    sample: a sample of the rows, after any second-order correction and any removal of the
-        differences between a trial's blocks.
+    sample: a sample of the rows. It has had at most two of the steps: the second-order correction,
+        and the removal of the differences between a trial's blocks.
     steps: the adjusting functions, in order. They are kept so that the same rows can be adjusted
         again when arranged differently, such as in their input order.
     standardised_mean: for a dose, the mean of the outcome model that was added to each score.
-    dose_overlap: for a dose with proxies, how far that mean rests on extrapolation.
+    dose_overlap: how far that mean rests on extrapolation. It is measured only if the analysis of
+        the dose uses proxies for an unmeasured confounder.
     """
 
     parts: Parts[ScoredChunk]
@@ -53,11 +54,13 @@ def adjust_scores(
 ) -> AdjustedScores:
     """Apply those adjustments to the pseudo-outcomes that need sums over all the rows.
 
-    There are three, and each is made only where it applies. First, the second-order correction
-    makes up for weights that leave the covariates unbalanced. Second, a dose's scores get the
-    outcome model's average prediction added, or a blocked trial's scores get the differences
-    between blocks removed. Third, each row's share of its arm's total weight is recorded, for the
-    small-sample variance.
+    Each is made only where it applies, in this order:
+
+    1. The second-order correction makes up for weights that leave the covariates unbalanced.
+    2. A dose's scores get their plug-in value, which is the outcome model's prediction at the row's
+       dose, averaged over the rows. Or a blocked trial's scores get the differences between blocks
+       removed.
+    3. Each row's share of its arm's total weight is recorded, for the small-sample variance.
     """
     request = prepared.request
     schema = prepared.schema
@@ -75,12 +78,10 @@ def adjust_scores(
     dose_overlap = None
     # A trial's randomisation blocks may differ in mean outcome. That is removed, except in a ratio.
     has_block_differences = sample.has_trial_blocks and not sample.score.quotient
-    # Only the score of a dose has a `standardisation`, and only with proxies a `proxy_part`.
-    if sample.score.standardisation:
+    is_dose_response = sample.score.standardisation is not None
+    if is_dose_response:
         standardised_mean = StandardisedMean.of(parts, modifiers, schema.learns_basis)
-        if sample.score.standardisation.proxy_part is not None:
-            columns = Columns(()) if schema.learns_basis else schema.by_columns
-            dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
+        dose_overlap = _dose_overlap(prepared, parts, sample)
         steps.append(standardised_mean.added_to)
         parts = parts.map(standardised_mean.added_to).cached()
     elif has_block_differences and Safeguard.BLOCK_LEVELS in request.safeguards:
@@ -106,6 +107,25 @@ def adjust_scores(
     )
 
 
+def _dose_overlap(
+    prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk
+) -> DoseOverlap | None:
+    """Measure how much of a dose-response curve is extrapolated, so that its intervals can widen.
+
+    This is done only if the analysis uses proxies for an unmeasured confounder. Otherwise the
+    result is None.
+    """
+    uses_proxies = standardisation_of(sample).proxy_part is not None
+    if not uses_proxies:
+        return None
+    request = prepared.request
+    schema = prepared.schema
+    # With a learned basis, all the rows are measured together, and not in groups of `by`.
+    columns = Columns(()) if schema.learns_basis else schema.by_columns
+    dose_position = request.by.index(request.dose)
+    return DoseOverlap.of(parts, columns, dose_position)
+
+
 def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk) -> bool:
     """Say whether this is a cluster trial whose variance needs the small-sample correction.
 
@@ -116,6 +136,7 @@ def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: Sco
     if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
         return False
     score = sample.score
+    # Any kind but "other" is a mean of the outcome, or a comparison of two means.
     compares_two_means = score.estimand_kind != "other" and len(score.arm_scores) == 2
     is_plain_average = not score.quotient and sample.stratum is None
     is_cross_fitted = prepared.folding.count > 1

@@ -48,11 +48,15 @@ def fit_average(
     sample = cast(ScoredChunk, weighted_scores.overview.sample)
     rows = weighted_scores.all_rows.map(ratio_rows)
     linearised = ratios_of_means(
-        rows, weighted_scores.design, divides_by_population_size(sample), estimated_term
+        rows,
+        weighted_scores.design,
+        # In an effect on the treated, for example, a row's denominator is its weight in the mean.
+        denominators_are_weights=divides_by_population_size(sample),
+        estimated_term=estimated_term,
     )
     if np.isnan(linearised.estimates).any():
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
-    # `splits` holds the average from each repeat of the cross-fitting, if there were several.
+    # If the cross-fitting was repeated, record how much the repeats' averages disagree.
     if len(linearised.repeat_estimates):
         findings.figure("splits", "lowest_average", linearised.repeat_estimates.min())
         findings.figure("splits", "highest_average", linearised.repeat_estimates.max())
@@ -82,13 +86,15 @@ def _with_interval(
     """Give the average its standard error and confidence interval.
 
     The interval is Fieller's if the average divides by the estimated strength of an instrument or
-    of proxies.
+    of proxies. Otherwise it is the ordinary interval, which is widened or made unbounded if the
+    findings show that the average is poorly identified.
     """
     reliability = cast(ScoredChunk, weighted_scores.overview.sample).score.reliability
-    # Even with a useless instrument, the test of no effect is valid. With useless proxies it is
-    # not.
     has_instrument = reliability.instrument_effect is not None
+    # Fieller's interval inverts a test. That test is valid even with a useless instrument, but not
+    # with useless proxies, which the findings mark as `unidentified`.
     is_testable = has_instrument or not findings.unidentified
+    # `f_ratio` is the F statistic of the instrument or the proxies, if there are any.
     divides_by_strength = np.isfinite(findings.f_ratio) and reliability.divisor is not None
     if not (is_testable and divides_by_strength):
         (scalar,) = reported_intervals(linearised, weighted_scores.design, findings)
@@ -130,7 +136,8 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
 
     `arm` is 0 for the control's mean, 1 for the treated's mean, and None for the average itself.
     """
-    factor = denominator_weight(chunk)
+    # This is the absolute value of the expected denominator, or 1 for a plain mean.
+    expected_size = denominator_weight(chunk)
     numerator, denominator = chunk.score.numerator_and_denominator
     repeats = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
     if arm is not None:
@@ -138,9 +145,12 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
         repeats = [(repeat.arm_values[arm], repeat.denominator) for repeat in chunk.repeats]
 
     def scaled(terms: Array) -> Array:
-        return (terms / factor)[:, None]
+        return (terms / expected_size)[:, None]
 
-    reweighted = replace(chunk, weight=sampling_weight(chunk) * factor)
+    reweighted = replace(chunk, weight=sampling_weight(chunk) * expected_size)
+    # A dose's score includes a mean prediction that was estimated from all the rows. The scored
+    # rows are passed along, so that the sampling error of that mean can be computed from them.
+    is_dose_response = chunk.score.standardisation is not None
     return RatioRows(
         **reweighted.field_values(Chunk),
         numerators=scaled(numerator),
@@ -148,7 +158,7 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
         repeat_terms=tuple(
             (scaled(numerators), scaled(denominators)) for numerators, denominators in repeats
         ),
-        source=None if chunk.score.standardisation is None else chunk.for_smoothing(),
+        source=chunk.for_smoothing() if is_dose_response else None,
     )
 
 

@@ -270,18 +270,14 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
     if _folds_take_turns(sample, nuisances):
         workers = workers.one_at_a_time()
 
-    independent = [
-        name
-        for name, nuisance in nuisances.items()
-        if not (nuisance.traits.stage or nuisance.traits.after)
-    ]
+    independent = [name for name, nuisance in nuisances.items() if not _uses_others(nuisance)]
     dependent = [name for name in fitting_order(nuisances) if name not in independent]
     # For the progress bar, all of a split's dependent nuisances count as one task.
     tasks_per_split = len(independent) + 1 if dependent else len(independent)
     workers.step("Fitting nuisances", tasks_per_split * len(splits))
 
     # On a small table, threads only slow the independent nuisances down. The dependent ones keep
-    # their threads, since they include bridges and densities, whose calls are always long.
+    # their threads, since they include models that are slow on a table of any size.
     independent_workers = workers
     if _is_too_small_for_threads(sample, nuisances):
         independent_workers = workers.one_at_a_time()
@@ -290,27 +286,56 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
     first_splits = [split for split in splits if split[0] == 0]
     later_splits = [split for split in splits if split[0] > 0]
     models: dict[Split, dict[str, Fitted]] = {split: {} for split in splits}
-    for batch in (first_splits, later_splits):
-        jobs = [(split, name) for name in independent for split in batch]
+    for some_splits in (first_splits, later_splits):
+        jobs = [(split, name) for name in independent for split in some_splits]
         fitted = independent_workers.run([partial(trainer.fit_independent, *job) for job in jobs])
         for (split, name), model in zip(jobs, fitted, strict=True):
             models[split][name] = model
     for name in independent:
-        if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
-            _truncate(name, models, rows_for(nuisances[name], sample))
-        if isinstance(models[splits[0]][name], Calibrating):
-            _calibrate(name, models, sample)
-        if isinstance(models[splits[0]][name], Pooling):
-            _pool(name, models, prepared.rows)
+        _adjust_across_folds(name, nuisances[name], models, sample, prepared)
     if dependent:
-        for batch in (first_splits, later_splits):
-            workers.run(
-                [partial(trainer.fit_dependent, split, dependent, models[split]) for split in batch]
-            )
+        for some_splits in (first_splits, later_splits):
+            tasks = [
+                partial(trainer.fit_dependent, split, dependent, models[split])
+                for split in some_splits
+            ]
+            workers.run(tasks)
     if prepared.schema.learns_basis:
         # Drop the projection pursuit model from the basis, if no fold found it nonlinear.
         drop_unbent(models.values())
     return CrossFit(estimand, models)
+
+
+def _uses_others(nuisance: Nuisance) -> bool:
+    """Say whether fitting this nuisance may need the predictions of other nuisances.
+
+    A nuisance declares that by naming the others in `after`, or by a `stage` above 0, which has it
+    fitted after every nuisance of a lower stage.
+    """
+    return bool(nuisance.traits.stage or nuisance.traits.after)
+
+
+def _adjust_across_folds(
+    name: str,
+    nuisance: Nuisance,
+    models: dict[Split, dict[str, Fitted]],
+    sample: Rows,
+    prepared: Prepared,
+) -> None:
+    """Finish one nuisance's models, with the steps that need all the folds together.
+
+    Where they apply, the steps are to truncate the predictions, to recalibrate them on the held-out
+    rows, and to combine the folds' models into one. `models` is updated in place.
+    """
+    # In a saturated fit the models are just sample means in a few groups, and are not truncated.
+    if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
+        _truncate(name, models, rows_for(nuisance, sample))
+    # Every split has the same kind of model, so the first split speaks for them all.
+    first_split = prepared.splits[0]
+    if isinstance(models[first_split][name], Calibrating):
+        _calibrate(name, models, sample)
+    if isinstance(models[first_split][name], Pooling):
+        _pool(name, models, prepared.rows)
 
 
 def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
@@ -350,25 +375,27 @@ def _with_column_ranges(sample: Rows) -> Rows:
     """
     # A random subsample is enough. Hashing each row's position always draws the same one.
     drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
+    # Besides the covariates, take the roles that are stored as a matrix of columns, such as a set
+    # of proxies. A learner may be given those as further inputs.
     matrix_roles = [
         key for key in sample.role_labels if key in drawn.values and drawn[key].ndim == 2
     ]
     inputs = drawn.learner_inputs(matrix_roles)
-    spans = {}
+    ranges = {}
     for name, values in zip(inputs.columns.names, np.sort(inputs.x.T), strict=False):
         observed = values[~np.isnan(values)]
         if len(observed):
             outliers = int(TUNING.span_tail * len(observed))
-            spans[name] = (float(observed[outliers]), float(observed[-1 - outliers]))
-    return replace(sample, columns=replace(sample.columns, usual_ranges=spans))
+            ranges[name] = (float(observed[outliers]), float(observed[-1 - outliers]))
+    return replace(sample, columns=replace(sample.columns, usual_ranges=ranges))
 
 
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:
-    """Set the same limits on one nuisance's predictions in every split, if it is truncated.
+    """Set the same lower bounds on one nuisance's predictions in every split, if it is truncated.
 
-    A limit is a value at which predictions are cut off, such as the least propensity allowed. The
-    limits are found from the held-out predictions of all the splits together, and `models` is
-    updated in place.
+    A prediction below its bound, such as a tiny propensity, is raised to the bound. The bounds are
+    found from the held-out predictions of all the splits together, and `models` is updated in
+    place.
     """
     truncated_models = {}
     for split, of_split in models.items():
@@ -381,14 +408,15 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
     share = max(TUNING.truncation_rows / len(sample), TUNING.truncation_share)
     is_drawn = uniform_hash(sample[POSITION], 0) < share
     folds = sample[FOLDS]
+    repeat_count = folds.shape[1]
     held_out = (
         sample.take(is_drawn & (folds[:, repeat] == fold)) for repeat, fold in truncated_models
     )
-    lower_limits = pooled_lower_bounds(
-        zip(truncated_models.values(), held_out, strict=True), folds.shape[1]
+    lower_bounds = pooled_lower_bounds(
+        zip(truncated_models.values(), held_out, strict=True), repeat_count
     )
     for split, model in truncated_models.items():
-        models[split][name] = model.raised_to(lower_limits)
+        models[split][name] = model.raised_to(lower_bounds)
 
 
 def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> None:

@@ -80,9 +80,11 @@ def fit_direct_curve(
 ) -> FittedCurve:
     """Smooth the scores on a basis of the `by` columns themselves, and check the result.
 
-    `estimated_term` is any term of the scores that was itself estimated from all the rows. The
-    `average` is passed only for its bounds, so that a note can say if the curve leaves the possible
-    range.
+    weighted_scores: the scored rows, with their weights and the model of their variances.
+    estimated_term: any part of the scores that was itself estimated from all the rows, such as the
+        mean predicted outcome at each dose. Its sampling error is added to the curve's.
+    average: the overall estimate. Only its bounds are used, to note if the curve leaves the
+        possible range.
     """
     overview = weighted_scores.overview
     settings = _plain_mean_settings(plan, overview) or plan.smoother
@@ -120,21 +122,29 @@ def fit_direct_curve(
     if plan.axes and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
 
-    evidence = _evidence_for_tests(weighted_scores, smoothed, estimated_term, plan)
-    return FittedCurve(smoothed=smoothed, support=support, test_rows=evidence)
+    test_rows = _rows_for_shape_tests(weighted_scores, smoothed, estimated_term, plan)
+    return FittedCurve(smoothed=smoothed, support=support, test_rows=test_rows)
 
 
-def _evidence_for_tests(
+def _rows_for_shape_tests(
     weighted_scores: WeightedScores,
     smoothed: Smoothed,
     estimated_term: EstimatedTerm | None,
     plan: CurvePlan,
 ) -> ShapeTestRows | None:
-    """Collect the rows for the tests of the curve's shape, or return None if there are none."""
+    """Collect the scored rows on which to test the curve's shape, such as whether it is constant.
+
+    The tests leave out regions of `by` where the curve cannot be estimated. The result is None if
+    too few rows remain, or if nothing can be estimated, as with a useless instrument.
+
+    `estimated_term` is any part of the scores that was estimated from all the rows, such as the
+    mean predicted outcome at each dose. The tests allow for its sampling error.
+    """
     tested = weighted_scores.test_rows
     if tested is None:
         return None
     # If the tests use the same rows as the curve, reuse what was prepared for smoothing.
+    # An overview is a summary of the rows, with a sample of them.
     if tested is weighted_scores.curve_rows:
         overview = smoothed.overview
         rows = smoothed.parts
@@ -188,12 +198,13 @@ def _fit_learned_curve(
     """
     request = prepared.request
     settings = request.settings
-    parts = weighted_scores.all_rows
+    all_rows = weighted_scores.all_rows
+    # This safeguard allows for the effect models having been fitted to these same data.
     allows_for_learning = Safeguard.LEARNED_MODELS in request.safeguards
     # Overlap weights are functions of the covariates. Unless those are all among `by`, weighting by
     # them would change what the curve estimates.
     is_overlap_weighted = set(request.inputs) <= set(request.by) and settings.reweight
-    weighted = _weighted_by_overlap(parts) if is_overlap_weighted else parts
+    weighted = _weighted_by_overlap(all_rows) if is_overlap_weighted else all_rows
 
     # The candidates are the effect models, and `useful` lists the positions of those to keep.
     useful = useful_candidates(weighted)
@@ -203,21 +214,13 @@ def _fit_learned_curve(
         replace(settings, basis=Linear(), reweight=False),
         prepared.plan,
         weighted_scores.design,
-        None,  # No term of the scores counts as estimated from all the rows.
+        estimated_term=None,
     )
-    # Where overlap is poor the scores can hardly check the predictions, so the fitted slopes are
-    # combined with a prior.
     if allows_for_learning and settings.reweight and settings.center:
-        prediction_totals, total_weight = weighted.total(
-            lambda chunk: (chunk.weight @ chunk.candidates[:, useful], chunk.weight.sum())
-        )
-        curve = with_slope_prior(
-            smoothed.curve, prediction_totals / total_weight, tested_share(parts, weighted)
-        )
-        smoothed = replace(smoothed, curve=curve)
+        smoothed = _with_prior_on_slopes(smoothed, all_rows, weighted, useful)
 
     ranking, sorted_effects = judge_ranking(
-        parts, weighted, weighted_scores.design, average.df, allows_for_learning
+        all_rows, weighted, weighted_scores.design, average.df, allows_for_learning
     )
     candidates = candidates_of(nuisances.models.values())
     basis = LearnedBasis(
@@ -228,21 +231,52 @@ def _fit_learned_curve(
             nuisances.models.values(), prepared.sample, prepared.folding.count
         ),
     )
-    column_summaries = [prepared.table_summary.summaries[name] for name in request.by]
-    ranges = tuple(np.array([extent.low, extent.high]) for extent in column_summaries)
     return FittedCurve(
         smoothed=smoothed,
-        support=Support(grid=np.empty((0, len(ranges))), edges=ranges, counts=()),
+        support=_ranges_as_support(prepared),
         test_rows=None,
         learned_basis=basis,
         sorted_effects=sorted_effects,
     )
 
 
+def _with_prior_on_slopes(
+    smoothed: Smoothed, all_rows: Parts[ScoredChunk], weighted: Parts[ScoredChunk], useful: Array
+) -> Smoothed:
+    """Combine a learned curve's slopes on the effect models' predictions with a prior.
+
+    Where overlap is poor, the scores can hardly check the predictions, so the fitted slopes alone
+    are unreliable.
+
+    all_rows: the rows, before any weighting for overlap.
+    weighted: the same rows, with the weights that the curve was fitted with.
+    useful: the positions of the effect models that the curve was regressed on.
+    """
+    prediction_totals, total_weight = weighted.total(
+        lambda chunk: (chunk.weight @ chunk.candidates[:, useful], chunk.weight.sum())
+    )
+    mean_predictions = prediction_totals / total_weight
+    # This is the fraction of the predictions' variation that the weighted rows can check.
+    checkable_share = tested_share(all_rows, weighted)
+    curve = with_slope_prior(smoothed.curve, mean_predictions, checkable_share)
+    return replace(smoothed, curve=curve)
+
+
+def _ranges_as_support(prepared: Prepared) -> Support:
+    """Describe where a learned curve's rows lie, by the range of each `by` column alone.
+
+    There are too many columns for a grid or for histograms, so those are left empty.
+    """
+    summaries = [prepared.table_summary.summaries[name] for name in prepared.request.by]
+    ranges = tuple(np.array([summary.low, summary.high]) for summary in summaries)
+    return Support(grid=np.empty((0, len(ranges))), edges=ranges, counts=())
+
+
 def _weighted_by_overlap(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
     """Multiply each row's weight by its overlap weight, and rescale to keep the total weight.
 
-    The overlap weight is the precision of the row's score, as predicted from the covariates.
+    For two arms with propensity e, the overlap weight is e * (1 - e). It is roughly proportional to
+    1 / the variance of the row's score, so the noisiest rows count least.
     """
     total_overlap, total_weight = parts.total(
         lambda chunk: (chunk.weight @ _overlap(chunk), chunk.weight.sum())

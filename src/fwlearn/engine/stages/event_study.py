@@ -11,7 +11,7 @@ numerator and to the denominator.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +40,23 @@ LONE_TREATED = (
 )
 
 
+@dataclass(frozen=True, kw_only=True)
+class _UnitTerms(Chunk):
+    """These units carry what each adds to the effect in every cell. The arrays are (units, cells).
+
+    numerators: the unit's term in the numerator of the cell's effect.
+    denominators: its term in the denominator, which is 1 if it is treated in the cell, or else 0.
+    control_weights: its weight as a control in the cell.
+    indirect: how much it changes the other units' numerators in total, by helping to estimate the
+        second-order correction.
+    """
+
+    numerators: Array
+    denominators: Array
+    control_weights: Array
+    indirect: Array
+
+
 @dataclass(frozen=True)
 class _CellTerms:
     """This estimates the effect in any set of cells, from each unit's contribution to every cell.
@@ -53,22 +70,23 @@ class _CellTerms:
         whose variance cannot be estimated in the usual way. A single cluster counts as one unit.
     """
 
-    parts: Parts[RatioRows]
+    parts: Parts[_UnitTerms]
     panel: Panel
     design: Design
     checks_support: bool
 
-    def pooled(self, sets: Array, allows_lone: bool) -> tuple[list[Scalar], Array]:
+    def effects_in(self, sets: Array, allows_one_treated: bool) -> tuple[list[Scalar], Array]:
         """Estimate the pooled effect in each set of cells, and the covariance of those effects.
 
         `sets` is a mask with a row for each set and a column for each cell.
 
         A variance cannot be estimated from a single unit. So with `checks_support`, the interval is
-        unbounded if there is only one control or only one treated unit. `allows_lone` makes an
-        exception for one treated unit, whose variance is then taken from the controls.
+        unbounded if there is only one control or only one treated unit. `allows_one_treated`
+        makes an exception for one treated unit with several controls. Its variance is then taken
+        from the controls.
         """
         pooling = sparse.csc_array(sets.T.astype(float))
-        parts = _in_sets(self.parts, lambda by_cell: by_cell @ pooling)
+        parts = _terms_by_set(self.parts, lambda by_cell: by_cell @ pooling)
         effects = ratios_of_means(parts, self.design, denominators_are_weights=True)
         scalars = effects.scalars(self.design)
         covariance = effects.covariance()
@@ -78,9 +96,10 @@ class _CellTerms:
             scalar.unbounded() if self.panel.has_side_in_one_cluster(cells) else scalar
             for scalar, cells in zip(scalars, sets, strict=True)
         ]
-        is_lone = np.array([self.panel.has_lone_treated(cells) for cells in sets])
-        if allows_lone and is_lone.any():
-            return with_lone_treated(parts, scalars, covariance, is_lone)
+        has_one_treated = np.array([self.panel.has_lone_treated(cells) for cells in sets])
+        if allows_one_treated and has_one_treated.any():
+            # For those sets, replace the infinite standard error by one from the controls.
+            return with_lone_treated(parts, scalars, covariance, has_one_treated)
         return scalars, covariance
 
 
@@ -94,6 +113,8 @@ def fit_event_study(
     standard error comes from the controls.
     """
     panel = panel_of(scores.sample_rows)
+    # This safeguard looks for effects with only one treated unit or only one control, whose usual
+    # variance is not valid. Without it, such effects get no special handling.
     checks_support = Safeguard.UNSUPPORTED in findings.safeguards
     parts = _terms_by_cell(scores, panel, weighted_scores.noise.correlation)
     terms = _CellTerms(
@@ -105,13 +126,34 @@ def fit_event_study(
     cells_at_time = panel.event_times == times[:, None]  # It is (times, cells).
     if checks_support:
         cells_at_time = _with_several_controls(panel, cells_at_time, findings)
-    has_one_treated = checks_support and panel.has_lone_treated(panel.is_pooled)
-    effects, covariance = terms.pooled(cells_at_time, allows_lone=has_one_treated)
+    in_average = panel.is_pooled  # This marks the cells that enter the overall average.
+    has_one_treated = checks_support and panel.has_lone_treated(in_average)
+    study = _event_study(terms, times, cells_at_time, allows_one_treated=has_one_treated)
+    if not has_one_treated:
+        warn_of_cohort_mix(scores.sample_rows, average, findings)
+        return {"event_study": study}
+    findings.adjust("one treated unit", 1, LONE_TREATED)
+    one_set = in_average[None]  # It is (1, cells).
+    (lone_average,), _ = terms.effects_in(one_set, allows_one_treated=True)
+    return {"event_study": study, "average": lone_average}
 
+
+def _event_study(
+    terms: _CellTerms, times: Array, cells_at_time: Array, allows_one_treated: bool
+) -> EventStudy:
+    """Pool the cells' effects by event time, by cohort and by calendar period.
+
+    times: the distinct event times.
+    cells_at_time (times, cells): marks the cells to pool at each event time.
+    allows_one_treated: whether an event time with one treated unit takes its variance from the
+        controls. Otherwise the safeguards, if they are on, make its interval unbounded.
+    """
+    panel = terms.panel
+    effects, covariance = terms.effects_in(cells_at_time, allows_one_treated)
     # Each has an entry for every cell. Changes in the outcome are measured from the base period.
     start_period, period, base_period = panel.cell_periods
     base_times = {panel.since(cell.cohort, cell.base) for cell in panel.cells}
-    study = EventStudy(
+    return EventStudy(
         times=times,
         effects=tuple(effects),
         covariance=covariance,
@@ -125,12 +167,6 @@ def fit_event_study(
         },
         is_windowed=panel.is_windowed,
     )
-    if not has_one_treated:
-        warn_of_cohort_mix(scores.sample_rows, average, findings)
-        return {"event_study": study}
-    findings.adjust("one treated unit", 1, LONE_TREATED)
-    (lone_average,), _ = terms.pooled(panel.is_pooled[None], allows_lone=True)
-    return {"event_study": study, "average": lone_average}
 
 
 def _effects_along(terms: _CellTerms, period_of_cell: Array) -> PooledEffects:
@@ -144,44 +180,33 @@ def _effects_along(terms: _CellTerms, period_of_cell: Array) -> PooledEffects:
     panel = terms.panel
     distinct = np.unique(period_of_cell[panel.is_pooled])
     cells_in_period = (period_of_cell == distinct[:, None]) & panel.is_pooled
-    effects, covariance = terms.pooled(cells_in_period, allows_lone=True)
+    effects, covariance = terms.effects_in(cells_in_period, allows_one_treated=True)
     labels = tuple(panel.periods[period] for period in distinct)
     return PooledEffects(labels, tuple(effects), covariance)
 
 
-def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[RatioRows]:
+def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[_UnitTerms]:
     """Compute what each unit adds to the numerator and the denominator of every cell's effect.
 
     Both have a column for each cell, and the numerators include any second-order correction.
     `correlation` is the correlation between two units of one cluster.
-
-    The result must go through `_in_sets` before it is averaged. Until then its field
-    `y_coefficients` is borrowed to hold the weight that each unit has as a control in each cell.
     """
+    # These carry the sampling error of the correction's coefficients into the cells' effects.
     gradients = None
     if scores.sample.correction is not None:
-        gradients = total_by_batch(scores.by_cluster, _gradients_of_cells)
+        gradients = total_by_batch(scores.by_cluster, _correction_gradients)
 
-    def terms(piece: ScoredPiece) -> RatioRows:
+    def terms(piece: ScoredPiece) -> _UnitTerms:
         rows = piece.rows
-        correction = piece.chunk.correction
-        numerators = rows[NUMERATORS]
-        # A unit also moves a cell indirectly, through the coefficients of the correction.
-        indirect = np.zeros(numerators.shape)
-        if correction is not None and gradients is not None:
-            # Each outcome model that is corrected belongs to one comparison of two means. Find its
-            # cell, to which several comparisons may add.
-            cells = panel.cell_of_comparison[correction.regressions.model_positions]
-            numerators = numerators.copy()
-            np.add.at(numerators.T, cells, correction.changes().T)
-            np.add.at(indirect.T, cells, correction.influence_on_changes(gradients).T)
+        numerators, indirect = _corrected_numerators(piece, panel, gradients)
         noise = equal_noise(len(rows), correlation)
+        # The numerators now include the correction, so it must not be counted again.
         chunk = replace(piece.chunk.as_basic_chunk(), noise=noise, correction=None)
-        return RatioRows(
+        return _UnitTerms(
             **chunk.field_values(),
             numerators=numerators,
             denominators=panel.treated(rows).astype(float),
-            y_coefficients=rows[CONTROL_WEIGHTS],
+            control_weights=rows[CONTROL_WEIGHTS],
             indirect=indirect,
         )
 
@@ -191,13 +216,36 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
     return parts.cached()
 
 
-def _gradients_of_cells(batch: Chunk) -> Array:
-    """Compute the gradient of the second-order correction to each cell's total.
+def _corrected_numerators(
+    piece: ScoredPiece, panel: Panel, gradients: Array | None
+) -> tuple[Array, Array]:
+    """Add any second-order correction to each unit's numerator in each cell.
 
-    A cell is the comparison of one cohort with its controls in one period. The second-order
-    correction makes up for covariates that the weights leave unbalanced. It comes from a
-    regression, and the gradient is with respect to that regression's coefficients. It carries their
-    sampling error into the cells' standard errors.
+    Also return each unit's indirect influence on each cell's sum of numerators: the unit moves the
+    correction's coefficients, and they move every unit's numerator. `gradients` are the derivatives
+    of those sums with respect to the coefficients. Both results are (units, cells).
+    """
+    correction = piece.chunk.correction
+    numerators = piece.rows[NUMERATORS]
+    indirect = np.zeros(numerators.shape)
+    if correction is None or gradients is None:
+        return numerators, indirect
+    # Each outcome model serves one comparison of two means. A cell may be made of several
+    # comparisons, so `np.add.at` adds each corrected model's column to the column of its cell.
+    cell_of_model = panel.cell_of_comparison[correction.regressions.model_positions]
+    numerators = numerators.copy()
+    np.add.at(numerators.T, cell_of_model, correction.changes().T)
+    np.add.at(indirect.T, cell_of_model, correction.influence_on_changes(gradients).T)
+    return numerators, indirect
+
+
+def _correction_gradients(batch: Chunk) -> Array:
+    """Differentiate the second-order correction of the cells' numerators by its coefficients.
+
+    The correction regresses each outcome model's residuals on a few covariates. It then changes
+    each unit's numerator in that model's cell, by an amount that is linear in the regression's
+    coefficients. This is the gradient of the weighted sum of those changes over the batch's units,
+    with the shape (models, coefficients).
     """
     assert batch.correction is not None
     return batch.correction.gradients_of_changes(batch.weight)
@@ -222,35 +270,34 @@ def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Finding
     return kept
 
 
-def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[RatioRows]:
+def _terms_by_set(parts: Parts[_UnitTerms], pool: Callable[[Array], Array]) -> Parts[RatioRows]:
     """Turn each unit's terms for single cells into its terms for sets of cells.
 
     A cell is the comparison of one cohort with its controls in one period. A set of them, such as
     all those at one event time, is pooled into one effect.
 
-    `parts` come from `_terms_by_cell`. `pool` turns an array with a column for each cell into one
-    with a column for each set, by picking columns or by adding them up. In the result,
-    `y_coefficients` is the coefficient of each unit's error in each set's effect.
+    `pool` turns an array with a column for each cell into one with a column for each set, by
+    picking columns or by adding them up.
     """
 
-    def in_sets(by_cell: RatioRows) -> RatioRows:
-        # `_terms_by_cell` keeps a unit's weight as a treated unit in `denominators`, and its weight
-        # as a control in `y_coefficients`.
-        as_treated = pool(by_cell.denominators)
-        as_control = pool(cast(Array, by_cell.y_coefficients))
-        return replace(
-            by_cell,
+    def by_set(by_cell: _UnitTerms) -> RatioRows:
+        weight_as_treated = pool(by_cell.denominators)
+        weight_as_control = pool(by_cell.control_weights)
+        return RatioRows(
+            **by_cell.field_values(Chunk),
             numerators=pool(by_cell.numerators),
-            denominators=as_treated,
-            y_coefficients=y_coefficients_of_difference(as_treated, as_control),
-            indirect=pool(cast(Array, by_cell.indirect)),
+            denominators=weight_as_treated,
+            # These multiply the noise in each unit's outcome, and so give the degrees of freedom.
+            y_coefficients=y_coefficients_of_difference(weight_as_treated, weight_as_control),
+            # This is each unit's influence through the second-order correction's coefficients.
+            indirect=pool(by_cell.indirect),
         )
 
-    return parts.map(in_sets).cached()
+    return parts.map(by_set).cached()
 
 
 def _record_cells(
-    parts: Parts[RatioRows], panel: Panel, design: Design, checks_support: bool, findings: Findings
+    parts: Parts[_UnitTerms], panel: Panel, design: Design, checks_support: bool, findings: Findings
 ) -> None:
     """Add each cell's effect and standard error to the table of cells in the findings.
 
@@ -262,7 +309,7 @@ def _record_cells(
     for first in range(0, len(panel.cells), TUNING.panel_cells_at_once):
         batch = slice(first, first + TUNING.panel_cells_at_once)
         pick_columns = itemgetter((slice(None), batch))  # It takes `array[:, batch]`.
-        in_batch = _in_sets(parts, pick_columns)
+        in_batch = _terms_by_set(parts, pick_columns)
         effects = ratios_of_means(in_batch, design, denominators_are_weights=True)
         with_errors = zip(effects.estimates, effects.std_errors(), strict=True)
         for position, (estimate, std_error) in enumerate(with_errors, start=first):
