@@ -19,7 +19,7 @@ from fwlearn.cli.further import (
     FURTHER_OUTPUTS,
     FurtherAnswers,
     FurtherQuestions,
-    family_forest_names,
+    forest_plot_file_names,
 )
 from fwlearn.cli.output import check_folder, plain_warnings, print_and_save
 from fwlearn.cli.tuning import TUNING
@@ -42,7 +42,10 @@ NHEFS_LABELS = {"qsmk": "quitting smoking", "wt82_71": "weight gain (kg)", **NHE
 
 
 def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
-    """Fit the estimand whose class has this name, and print and save the answer."""
+    """Fit the estimand whose class has this name, and print and save the answer.
+
+    `parsed` holds the command's options, by name.
+    """
     _reuse_freed_memory()
     level = parsed["level"]
     folder = parsed["out"]
@@ -65,11 +68,12 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
         raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
     questions = FurtherQuestions.of(parsed, file)
     questions.check_bounds_for(estimand)
-    forest_names = family_forest_names(estimand, folder)
-    check_folder(folder, forest_names)
-    possible_names = [*EVERY_OUTPUT, *forest_names]
+    # A family of fits writes a numbered forest plot for each fit, so check those files too.
+    forest_plot_files = forest_plot_file_names(estimand, folder)
+    check_folder(folder, forest_plot_files)
+    possible_files = [*EVERY_OUTPUT, *forest_plot_files]
 
-    further = FurtherAnswers()
+    further = FurtherAnswers()  # `questions.answer` fills this in.
     fit: Any = None  # a Fit or Fits, once there is one
     try:
         with _dask_cluster(parsed["workers"], parsed["scheduler"]):
@@ -86,9 +90,9 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
     except fw.DataError:
         if fit is not None:  # Keep the fit despite a bad --at or a bad question.
             fallback = CommandOutput(fit, level=level, further=further)
-            print_and_save(fallback.text(None), folder, fallback.files, possible_names)
+            print_and_save(fallback.text(None), folder, fallback.files, possible_files)
         raise
-    print_and_save(text, folder, output.files, possible_names)
+    print_and_save(text, folder, output.files, possible_files)
 
 
 def demo(parsed: dict[str, Any]) -> None:

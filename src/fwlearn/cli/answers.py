@@ -75,11 +75,14 @@ class CommandOutput:
         """Format the table of the curve at the points of --at or --contrast, under a heading."""
         title = "At the points asked for"
         if self.versus is not None:
+            # Each estimate is the curve at a point of --at, less the curve at the reference point
+            # that --contrast gives (`versus`).
             title += ", less the curve at the contrast's"
         title += f", with {self.level:.0%} limits"
         if self.table.attrs["scale"] == "log":
             title += ", on the log scale"
-        table = TextTable.of(self.table, exact=by_columns(self.table))
+        unrounded_columns = by_columns(self.table)
+        table = TextTable.of(self.table, exact=unrounded_columns)
         return rendered([Heading(title), table], format)
 
     def json(self) -> str:

@@ -103,9 +103,11 @@ def _visit(text: str, file: fw.File) -> fw.Visit:
     if ":" not in text:
         return fw.Visit(expand_columns([text], file), None)
     covariates, _, last = text.rpartition(":")
-    # The last part is the treatment if there was only one colon, or if the other colons belong to a
-    # covariate's own name. Otherwise it is the event.
-    if ":" not in covariates or covariates.split(",")[-1] in column_names(file):
+    # `last` is the treatment in "age:drug", but the event in "age:drug:died". A column's name may
+    # itself have a colon: if there is a column "bp:sys", then in "age,bp:sys:drug" the final
+    # covariate is "bp:sys", and `last` is the treatment.
+    final_covariate = covariates.split(",")[-1]
+    if ":" not in covariates or final_covariate in column_names(file):
         return fw.Visit(expand_columns([covariates], file), last or None)
     covariates, _, treatment = covariates.rpartition(":")
     return fw.Visit(expand_columns([covariates], file), treatment or None, last or None)

@@ -224,7 +224,10 @@ class FurtherQuestions:
         answers.add_tables(f"by_{along}", {None: table}, fit)
 
     def _add_subgroups(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Estimate the answer in the subgroups that --subgroups names, and add it to `answers`."""
+        """Estimate the average effect in each subgroup of the columns that --subgroups names.
+
+        The resulting tables and forest plots are added to `answers`, which collects the output.
+        """
         # This has an entry for each of several fits, such as horizons, or one under None.
         by_member = {}
         for key, member in _members(fit).items():
@@ -349,7 +352,7 @@ class FurtherQuestions:
         answers.json["value"] = asdict(value)
 
 
-def family_forest_names(estimand: Any, folder: str | None) -> list[str]:
+def forest_plot_file_names(estimand: Any, folder: str | None) -> list[str]:
     """List the names of numbered forest plots, such as forest-1.png, to look for in `folder`.
 
     A family of fits writes one numbered plot for each fit. The list has the names that this run may

@@ -81,7 +81,9 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
     at = {
         axis.name: axis.display(values) for axis, values in zip(result.axes, points.T, strict=True)
     }
-    table = saved.table(at or [0], level)
+    # A fit with no `by` columns has the same estimate everywhere, so any one point will do.
+    dummy_point = [0]
+    table = saved.table(at or dummy_point, level)
     by_fit = []
     # The table has one stretch of rows for each saved fit.
     for start in range(0, len(table), len(points)):

@@ -48,9 +48,9 @@ def totals_by_unit(unit: Array, terms: Array) -> tuple[Array, Array]:
     return units, np.array([np.bincount(position, term) for term in terms])
 
 
-def side_by_side(blocks: list[Array]) -> Array:
+def side_by_side(matrices: list[Array]) -> Array:
     """Join matrices as np.hstack does, but with each column contiguous in memory."""
-    return np.concatenate([block.T for block in blocks]).T
+    return np.concatenate([matrix.T for matrix in matrices]).T
 
 
 def row_products(left: Array, right: Array) -> Array:

@@ -36,8 +36,8 @@ def record_differences(
     # The four weightings are the first set before and after, and then the second likewise.
     weights = np.array([*first, *second])
     sums = np.zeros((4, len(weights), len(encoding.outputs)))
-    for block, x, has_value in _blocks(rows, encoding):
-        weight = weights[:, block]
+    for batch, x, has_value in _encoded_batches(rows, encoding):
+        weight = weights[:, batch]
         sums += [weight @ has_value, weight @ x, weight @ x**2, weight**2 @ has_value]
     total_weight, sum_of_values, sum_of_squares, total_squared_weight = sums
     is_number = np.array([code == NUMBER for _, code in encoding.outputs], bool)
@@ -70,8 +70,8 @@ def record_correlations(
     # standardised dose before and after weighting.
     multipliers = np.array([row_share, *(_covariance_loadings(dose, weight) for weight in weights)])
     sums = np.zeros((4, len(encoding.outputs)))
-    for block, x, _ in _blocks(rows, encoding):
-        sums += [row_share[block] @ x**2, *(multipliers[:, block] @ x)]
+    for batch, x, _ in _encoded_batches(rows, encoding):
+        sums += [row_share[batch] @ x**2, *(multipliers[:, batch] @ x)]
     mean_square = sums[0]
     mean = sums[1]
     covariances = sums[2:]
@@ -88,7 +88,7 @@ def _covariance_loadings(dose: Array, weight: Array) -> Array:
     return weight * centred / np.sqrt(weight.sum() * (weight @ centred**2))
 
 
-def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array, Array]]:
+def _encoded_batches(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array, Array]]:
     """Yield the encoded covariates in batches of rows, to save memory.
 
     Each batch is a slice of the rows, their encoded values, and a matrix that is 1 where a value is
@@ -99,11 +99,11 @@ def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array
     # The more columns there are, the fewer rows a batch takes.
     batch_size = TUNING.batch_rows // (len(source_columns) // TUNING.balance_block_columns + 1)
     for start in range(0, len(rows), batch_size):
-        block = slice(start, start + batch_size)
-        is_observed = ~np.isnan(rows.x[block])[:, source_columns]
+        batch = slice(start, start + batch_size)
+        is_observed = ~np.isnan(rows.x[batch])[:, source_columns]
         # A flag for missing values is itself never missing.
         has_value = (is_observed | is_missing_flag).astype(float)
-        yield block, numeric(rows.x[block]) * has_value, has_value
+        yield batch, numeric(rows.x[batch]) * has_value, has_value
 
 
 def _record(names: list[str], label: str, imbalances: Array, findings: Findings) -> str:

@@ -61,15 +61,20 @@ class TrialCells:
         return cls(parts=parts, strata=strata, weight=np.maximum(weight, TUNING.least_cell_weight))
 
     def means(self, values: Values) -> Array:
-        """Return the weighted mean of `values` in each cell of the trial, as an array (H, k)."""
-        count = len(self.weight)
+        """Return the weighted mean of `values` in each cell of the trial, as an array (H, k).
 
-        def sums(chunk: Chunk) -> Array:
-            positions = (chunk.stratum, np.arange(len(chunk)))
-            summing = sparse.csr_array((chunk.weight, positions), (count, len(chunk)))
-            return summing @ values(chunk)
+        `values` is a function that gives k numbers for each row of a batch.
+        """
+        cell_count = len(self.weight)
 
-        return total_by_batch(self.parts, sums) / self.weight[:, None]
+        def sums_by_cell(batch: Chunk) -> Array:
+            cell_of_row = batch.stratum  # In a blocked trial, the strata are the cells.
+            # This matrix (cells, rows) has each row's weight in that row's cell, and 0 elsewhere.
+            positions = (cell_of_row, np.arange(len(batch)))
+            summing = sparse.csr_array((batch.weight, positions), shape=(cell_count, len(batch)))
+            return summing @ values(batch)
+
+        return total_by_batch(self.parts, sums_by_cell) / self.weight[:, None]
 
     def shift(self, values: Values, unit_means: Values) -> Values:
         """Build a function that gives the amount to add to each row, to remove its block's offset.
@@ -85,7 +90,8 @@ class TrialCells:
         unit_means: a function that gives each row the mean of those values over its cluster, or the
             row's own values if there are no clusters.
         """
-        # The numbers of the blocks start at -1, and bincount needs them to start at 0.
+        # Any very small blocks, such as pairs, are pooled under the block number -1. Add 1, since
+        # bincount needs numbers that start at 0.
         block_of_cell = cast(Array, self.strata.blocks) + 1
         cell_means = self.means(values)
         share_of_block = self.weight / np.bincount(block_of_cell, self.weight)[block_of_cell]
@@ -96,10 +102,12 @@ class TrialCells:
         unit_factor = (
             (1 - share_of_block) * (units_in_cell > 1) / np.maximum(units_in_cell - 1, 1)
         )[:, None]
+        # These are the formula's terms that are the same for all the rows of a cell.
         cell_shift = block_means[block_of_cell] - (1 + unit_factor) * cell_means
 
         def shift_of(chunk: Chunk) -> Array:
-            return cell_shift[chunk.stratum] + unit_factor[chunk.stratum] * unit_means(chunk)
+            cell_of_row = chunk.stratum
+            return cell_shift[cell_of_row] + unit_factor[cell_of_row] * unit_means(chunk)
 
         return shift_of
 
@@ -135,45 +143,76 @@ def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]
     return share, variance
 
 
-def within_cells(influence: Influence, shifted: bool) -> Influence:
-    """Recompute influence values so that they count only variation within each arm of each block.
+def _variance_of_cell_means(cells: TrialCells) -> Array:
+    """Return the variance (H,) of each cell's weighted mean, if every row has variance 1.
 
-    This is for a trial that treated a set number in each block. A unit is a cluster, or else a row.
-    Each residual is centred on the mean of its cell (its arm of its block). Centring makes the
-    residuals too small, so they are then scaled up to restore their variance.
-
-    shifted: whether an amount (`Chunk.block_shift`) was added to the scores to remove the
-        differences between the blocks. If so, the result is stated in terms of the original scores:
-        the residuals have that amount subtracted, and the loadings become derivatives with respect
-        to those scores.
+    It is the sum of share^2 * variance over the cell's units, where share is the unit's share of
+    the cell's weight, and variance is that of the unit's mean.
     """
-    cells = TrialCells.of(influence.parts)
     cell_weight = cells.weight
-
-    def residuals_from_fit(chunk: Chunk) -> Array:
-        return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
-
-    def unshifted_residuals(chunk: Chunk) -> Array:
-        shift = cast(Array, chunk.block_shift) * chunk.error_factor if shifted else np.zeros(1)
-        return residuals_from_fit(chunk) - shift[:, None]
 
     def share_times_variance(chunk: Chunk) -> Array:
         unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
         return (unit_share * unit_variance)[:, None]
 
-    cell_means = cells.means(unshifted_residuals)
-    # A weighted mean of share * variance is the sum of share^2 * variance over the cell's units.
-    variance_of_cell_mean = cells.means(share_times_variance)[:, 0]
+    # Taking a weighted mean multiplies each unit's term by its share a second time.
+    return cells.means(share_times_variance)[:, 0]
 
-    def residuals(chunk: Chunk, _: list[Array]) -> list[Array]:
+
+def _with_variance_restored(
+    chunk: Chunk, centred: Array, unit_share: Array, unit_variance: Array, cell_variance: Array
+) -> Array:
+    """Scale up residuals that were centred on their cell's mean, since centring shrinks them.
+
+    centred (n, k): the centred residuals of the chunk's rows. They are changed in place.
+    unit_share (n,): the share of the cell's weight that the row's unit holds.
+    unit_variance (n,): the variance of the mean of the row's unit.
+    cell_variance (n,): the variance of the mean of the row's cell.
+    """
+    # This is Var(unit mean - cell mean) / Var(unit mean), since the two means have the covariance
+    # unit_share * unit_variance. For m units of equal weight and variance, it is (m - 1) / m.
+    variance_kept = 1 - 2 * unit_share + cell_variance / unit_variance
+    inflation = np.maximum(variance_kept, TUNING.least_variance_kept) ** -0.5
+    # Only each unit's mean residual is scaled up, and not the spread of its rows about that mean.
+    centred += _unit_means(chunk, centred) * (inflation - 1)[:, None]
+    return centred
+
+
+def within_cells(influence: Influence, shifted: bool) -> Influence:
+    """Recompute influence values so that they count only variation within each arm of each block.
+
+    This is for a trial that treated a set number in each block. Each residual is centred on the
+    mean of its cell (its arm of its block). Centring makes the residuals too small, so they are
+    then scaled up to restore their variance.
+
+    shifted: whether an amount (`Chunk.block_shift`) was added to the scores to remove the
+        differences between the blocks. That amount comes from other units' scores, so the shifted
+        scores are not independent. The influence values are therefore rewritten in terms of the
+        original scores.
+    """
+    cells = TrialCells.of(influence.parts)
+    cell_weight = cells.weight
+
+    # Both of these give a matrix (rows, regressions).
+    def residuals_from_fit(chunk: Chunk) -> Array:
+        return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
+
+    def unshifted_residuals(chunk: Chunk) -> Array:
+        # The residuals were multiplied by `error_factor` to widen the intervals, so the shift is
+        # too.
+        shift = cast(Array, chunk.block_shift) * chunk.error_factor if shifted else np.zeros(1)
+        return residuals_from_fit(chunk) - shift[:, None]
+
+    cell_means = cells.means(unshifted_residuals)
+    cell_variances = _variance_of_cell_means(cells)
+
+    def residuals(chunk: Chunk, _loadings: list[Array]) -> list[Array]:
+        cell_of_row = chunk.stratum
         unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
-        # Centring leaves this share of a unit's variance. For n units of equal weight and variance,
-        # it is (n - 1) / n.
-        variance_kept = 1 - 2 * unit_share + variance_of_cell_mean[chunk.stratum] / unit_variance
-        inflation = np.maximum(variance_kept, TUNING.least_variance_kept) ** -0.5
-        centred = unshifted_residuals(chunk) - cell_means[chunk.stratum]
-        # Only each unit's mean residual is scaled up, and not the spread of its rows about it.
-        centred += _unit_means(chunk, centred) * (inflation - 1)[:, None]
+        centred = unshifted_residuals(chunk) - cell_means[cell_of_row]
+        centred = _with_variance_restored(
+            chunk, centred, unit_share, unit_variance, cell_variances[cell_of_row]
+        )
         # Centring would give 0 for a cell's only unit, so it keeps its residual from the fit.
         is_alone = unit_share > 1 - TUNING.full_share_tolerance
         if is_alone.any():
@@ -182,18 +221,20 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
 
     # The centring has allowed for the cells, so the variance must not stratify by them again.
     without_strata = influence.parts.map(lambda chunk: replace(chunk, strata=None))
-    loadings = _through_shift(influence.loadings, cells) if shifted else influence.loadings
+    loadings = (
+        _loadings_on_original_scores(influence.loadings, cells) if shifted else influence.loadings
+    )
     return Influence(parts=without_strata, loadings=loadings, residuals=residuals)
 
 
-def _through_shift(
+def _loadings_on_original_scores(
     loadings: Callable[[Any], list[Array]], cells: TrialCells
 ) -> Callable[[Any], list[Array]]:
-    """Re-express an estimate's loadings in terms of the scores before they were shifted.
+    """Re-express some regressions' loadings in terms of the scores before they were shifted.
 
-    The estimate was computed from scores that were shifted to remove the blocks' offsets, so
-    `loadings` gives its derivatives with respect to those. The returned function gives its
-    derivatives with respect to the original scores.
+    The regressions were fitted to scores that were shifted to remove the blocks' offsets. For each
+    regression, `loadings` gives a matrix (rows, coefficients) of derivatives with respect to those
+    shifted scores. The returned function gives the derivatives with respect to the original scores.
 
     The shift is a linear map of the scores, and is symmetric in the weighted inner product. So the
     chain rule amounts to dividing the loadings by the weights, shifting them as if they were
@@ -203,15 +244,16 @@ def _through_shift(
     def loadings_per_weight(chunk: Chunk) -> Array:
         return np.hstack(loadings(chunk)) / chunk.weight[:, None]
 
-    shift = cells.shift(
-        loadings_per_weight, lambda chunk: _unit_means(chunk, loadings_per_weight(chunk))
-    )
+    def cluster_means(chunk: Chunk) -> Array:
+        return _unit_means(chunk, loadings_per_weight(chunk))
 
-    def shifted_loadings(chunk: Chunk) -> list[Array]:
-        by_fit = loadings(chunk)
-        # The fits' loadings are shifted as one matrix, which is then cut apart at these columns.
-        first_columns = np.cumsum([matrix.shape[1] for matrix in by_fit])[:-1]
-        joined = np.hstack(by_fit) + chunk.weight[:, None] * shift(chunk)
+    shift = cells.shift(values=loadings_per_weight, unit_means=cluster_means)
+
+    def original_loadings(chunk: Chunk) -> list[Array]:
+        by_regression = loadings(chunk)
+        # The matrices are shifted side by side, and then cut apart at these columns.
+        first_columns = np.cumsum([matrix.shape[1] for matrix in by_regression])[:-1]
+        joined = np.hstack(by_regression) + chunk.weight[:, None] * shift(chunk)
         return np.hsplit(joined, first_columns)
 
-    return shifted_loadings
+    return original_loadings

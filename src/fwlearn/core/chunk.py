@@ -102,11 +102,12 @@ class ArmShares(Rowwise):
     def variance_kept(self, unit: Array) -> Array:
         """Return the divisor that removes the small-sample bias of each squared residual.
 
-        It is 1 - leverage for a row that helped to fit its arm's mean, and the reciprocal of that
-        for a held-out row. Either is multiplied by the square of `weight_ratio`, which is the
-        chance factor by which the arm's inverse-probability weights miss their expected sum.
-        Dividing by the result gives the CR2 variance of Bell and McCaffrey (2002), which without
-        clusters is Neyman's.
+        The divisor is `weight_ratio`^2 * (1 - leverage) for a row that helped to fit its arm's
+        mean, and `weight_ratio`^2 / (1 - leverage) for a held-out row. The leverage is the share of
+        that mean's weight that the row's `unit` holds.
+
+        Dividing by it gives the CR2 variance of Bell and McCaffrey (2002), which without clusters
+        is Neyman's.
         """
         remaining_share = 1 - self.leverage(unit)
         # An in-sample residual understates the noise, and a held-out residual overstates it.
@@ -116,12 +117,18 @@ class ArmShares(Rowwise):
 
 @dataclass(frozen=True)
 class Strata:
-    """These describe the H strata of a sample, or of a blocked trial.
+    """These describe the H strata within which a variance is computed.
 
-    units (H,): the number of clusters, or rows, that were sampled in each stratum.
-    blocks (H,): in a blocked trial, the block that each stratum belongs to. There, a stratum is one
-        arm of one block. A block too small for a variance within each arm, such as a matched pair,
-        counts as one cluster instead. All such blocks form one last stratum, whose entry is -1.
+    In a survey, they are the sampling strata. In a blocked trial, each arm of each block is a
+    stratum, so 3 blocks with 2 arms give 6 strata.
+
+    Some blocks, such as matched pairs, are too small for a variance within each arm. These are
+    pooled in one last stratum, where each whole block counts as one unit. So 10 pairs give one
+    stratum of 10 units.
+
+    units (H,): the number of independent units in each stratum.
+    blocks (H,): the number of the block that each stratum lies in, or -1 for the pooled stratum. It
+        is None except in a blocked trial.
     """
 
     units: Array
@@ -133,7 +140,7 @@ class Chunk(Rowwise):
     """A chunk holds n rows for the smoother, which regresses y on x.
 
     x (n, d): numbers, or level codes.
-    y (n,): the response.
+    y (n,): the regression target.
     weight (n,): the weight of each row.
     unit (n,): the row's independent sampling unit: its cluster, or else its position in the table.
     clustered: whether the units are clusters.
@@ -147,10 +154,11 @@ class Chunk(Rowwise):
     strata: the strata of the whole sample.
     block_shift (n,): in a blocked trial, the amount that was added to y to remove differences
         between the blocks. See `core/blocks.py`.
-    correction: the second-order correction that y includes. It was estimated from all the rows, so
-        its error must enter the variance.
-    arm_shares: each row's share of the weight in its arm's mean, which corrects the variance of an
-        arm with few units.
+    correction: the second-order correction, which was added to y to reduce the bias from errors in
+        the outcome models. It was estimated from all the rows, so its error must enter the
+        variance.
+    arm_shares: each row's share of the weight in its arm's mean. In an arm with few units, the
+        residuals are rescaled by these leverages, so that the variance is unbiased.
     is_sampled (n,): False for rows that list a whole target population (a census), and so add no
         sampling error. It is None if all the rows were sampled.
     """

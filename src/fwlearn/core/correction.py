@@ -1,14 +1,13 @@
 """These records carry the second-order correction from a score to the intervals.
 
-A *score* is a row's pseudo-outcome, y. A *fitted mean* is one outcome model, such as the model for
-one arm.
+A *score* is a row's pseudo-outcome, y. It may use several outcome models, such as one for each arm.
 
-The correction reduces the bias that is left when a fitted mean is slightly wrong. It regresses the
-model's residuals on a few *terms*: a constant, any dose, and some covariates. The regression's
+The correction reduces the bias that is left when an outcome model is slightly wrong. It regresses
+the model's residuals on a few *terms*: a constant, any dose, and some covariates. The regression's
 fitted values estimate the model's error. Each score is then changed by as much as it would change
 if those values were added to the model's predictions.
 
-In the shapes below, n is the number of rows, J the number of fitted means and K the number of
+In the shapes below, n is the number of rows, J the number of outcome models and K the number of
 terms.
 """
 
@@ -41,15 +40,15 @@ class OutcomeModels:
     arm: Array
     enters_score: Array
 
-    def only(self, means: Array) -> Self:
-        """Keep only the outcome models at the positions `means`, and the covariates they use."""
-        used, input_set = np.unique(self.input_set[means], return_inverse=True)
+    def only(self, positions: Array) -> Self:
+        """Keep only the outcome models at these positions, and the covariates they use."""
+        used, input_set = np.unique(self.input_set[positions], return_inverse=True)
         return replace(
             self,
             inputs=tuple(self.inputs[k] for k in used),
             input_set=input_set,
-            arm=self.arm[means],
-            enters_score=self.enters_score[means],
+            arm=self.arm[positions],
+            enters_score=self.enters_score[positions],
         )
 
 
@@ -57,8 +56,8 @@ class OutcomeModels:
 class ModelResiduals(Rowwise):
     """This holds each row's residual from each outcome model, and how the score depends on each.
 
-    There is one model, or fitted mean, for each arm of an effect, each visit of a treatment plan,
-    or each cohort and period of a panel.
+    There is one model for each arm of an effect, each visit of a treatment plan, or each cohort and
+    period of a panel.
 
     has_residual (n, J): whether the row has a residual from the model.
     residual (n, J): the row's residual from the model.
@@ -76,17 +75,17 @@ class ModelResiduals(Rowwise):
     models: OutcomeModels
     link_derivative: Array | None = None
 
-    def only(self, means: Array) -> Self:
-        """Keep only the outcome models at the positions `means`."""
+    def only(self, positions: Array) -> Self:
+        """Keep only the outcome models at these positions."""
         return replace(
             self,
-            has_residual=self.has_residual[:, means],
-            residual=self.residual[:, means],
-            score_derivative=self.score_derivative[:, means],
-            models=self.models.only(means),
+            has_residual=self.has_residual[:, positions],
+            residual=self.residual[:, positions],
+            score_derivative=self.score_derivative[:, positions],
+            models=self.models.only(positions),
             link_derivative=None
             if self.link_derivative is None
-            else self.link_derivative[:, means],
+            else self.link_derivative[:, positions],
         )
 
 
@@ -105,12 +104,12 @@ class CorrectionInputs(Rowwise):
     by_model: ModelResiduals
     terms: Array
 
-    def terms_of(self, mean: int) -> Array:
+    def terms_of(self, model: int) -> Array:
         """Return the K regressors (n, K) on which one outcome model's residuals are regressed.
 
-        `mean` is that model's position among the models.
+        `model` is that model's position among the models.
         """
-        return self.terms[:, self.by_model.models.input_set[mean]]
+        return self.terms[:, self.by_model.models.input_set[model]]
 
 
 @dataclass(frozen=True)
@@ -140,16 +139,19 @@ class Correction(Rowwise):
 
     The correction regresses the residuals of each of J outcome models on K terms, and adds the
     fitted values to the model. Its coefficients are estimated from all n rows, so each row affects
-    every score.
+    every score. Correcting one model changes a row's y by
+
+        fitted value * the model's score derivative * the arm factor of the model's arm.
 
     terms (n, sets, K): the K regressors for each set of covariates that the outcome models use.
     score_derivatives (n, J): the derivative of the score (for a ratio, of its numerator) with
-        respect to each regression's fitted value.
+        respect to each model's prediction.
     residuals (n, J): the row's weighted residual in each regression, or 0 if it is not in that
         regression.
-    arm_factors (n, arms): the multiplier that turns each arm's correction into a change in y. It
-        starts as 1 or, for a ratio, as 1 / the expected denominator. `reweighted` rescales it.
-    regressions: the fitted regressions, which all rows share.
+    arm_factors (n, arms): usually 1. For a ratio it is 1 / the expected denominator, which turns a
+        change in the numerator into a change in y. If an arm's residuals are later given new
+        weights, its factor is rescaled to match.
+    regressions: the fitted regressions, which all rows share. They say which arm each model is for.
     dose_average_gradient (n, K): for a dose-response curve, y includes an average of other rows'
         corrected predictions. These are the derivatives of that average with respect to the
         coefficients.
@@ -173,9 +175,11 @@ class Correction(Rowwise):
         coefficients each, the result has the shape (J, K, L). `influence_on` uses it to carry the
         coefficients' error into the sums.
         """
-        layout = self.regressions.models
-        # Each column is the derivative of the scores with respect to one model's prediction.
-        slopes = self.score_derivatives * self.arm_factors[:, layout.arm] * layout.enters_score
+        models = self.regressions.models
+        # Each column is the derivative of y with respect to one model's prediction. The mask
+        # `enters_score` makes it 0 for a model that y does not use, such as a panel's placebo.
+        slopes = self.score_derivatives * self.arm_factors[:, models.arm] * models.enters_score
+        # A prediction's derivatives with respect to the coefficients are its terms.
         gradients = np.array(
             [(self._terms_of(model).T * slope) @ loadings for model, slope in enumerate(slopes.T)]
         )
@@ -225,10 +229,15 @@ class Correction(Rowwise):
     def influence_on_changes(self, gradients: Array) -> Array:
         """Give each row's influence (n, J) on the total correction from each outcome model.
 
-        A row moves the coefficients of the model's regression, and they in turn move the total that
-        is added to the scores. `gradients` (J, K) comes from `gradients_of_changes`.
+        Correcting one model changes each row's score. The model's total correction is the weighted
+        sum of these changes. A row moves the coefficients of the model's regression, and they in
+        turn move that total.
+
+        gradients (J, K): the derivatives of each model's total with respect to its K coefficients.
         """
-        # A row moves a regression's coefficients by inverse Gram @ terms * residual.
+        # For one model, a row moves the coefficients by inverse Gram @ terms * residual. So it
+        # moves the total by terms @ sensitivity * residual, where
+        # sensitivity = inverse Gram @ gradient.
         sensitivities = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
         per_residual = [
             self._terms_of(model) @ sensitivity for model, sensitivity in enumerate(sensitivities)

@@ -83,14 +83,17 @@ class _PredictionErrors:
 
     def is_worse_than_constant(self, centred_target: Array, r_squared: float) -> bool:
         """Return whether the target's mean predicts better, by more than chance explains."""
-        unit_weight = np.bincount(self.unit, self.weight)
-        # An R² far below zero needs no test. A few wild predictions would inflate the test's
-        # standard error, and so escape it.
-        if -r_squared > TUNING.wild_shortfall + _chance_shortfall(unit_weight):
+        shortfall = -r_squared  # This is how far R² lies below 0, which is a constant's R².
+        # A very large shortfall is accepted without a test, since a few wild predictions would
+        # inflate the test's standard error. The allowance for chance then counts whole clusters.
+        cluster_weight = np.bincount(self.unit, self.weight)
+        if shortfall > TUNING.wild_shortfall + _chance_shortfall(cluster_weight):
             return True
+        # A smaller one must pass a t test. The test itself allows for clusters, so this allowance
+        # counts rows.
+        least_shortfall = TUNING.large_shortfall + _chance_shortfall(self.weight)
         target_variance = self.weight @ centred_target**2
-        # A shortfall is how far R² lies below 0. Times the variance, it is a mean squared error.
-        margin = (TUNING.large_shortfall + _chance_shortfall(self.weight)) * target_variance
+        margin = least_shortfall * target_variance  # This is in units of mean squared error.
         return self._is_clearly_beaten_by(centred_target**2, margin)
 
     def miscalibration(self, centred_target: Array, centred_prediction: Array, slope: float) -> str:

@@ -1,7 +1,7 @@
 """Influence values say how far each row moves some estimates.
 
 Here y is each row's pseudo-outcome, and n is the number of rows. A *loading* is the derivative of
-an estimate in one row's y. A *block* is a batch of rows.
+an estimate in one row's y.
 """
 
 from collections.abc import Callable
@@ -72,22 +72,23 @@ class Influence:
         """Extend the influence values to count the error of estimated terms within y.
 
         Some terms of y are estimated from all the rows, so each row also moves the coefficients by
-        changing the other rows' y. These terms are `estimated_term`, and any second-order
-        correction that the rows carry.
+        changing the other rows' y. One such term is the second-order correction, whose error is
+        always counted if the rows carry one.
 
+        estimated_term: any other such term, such as the mean prediction at each dose, or None.
         fit_count: the number of fits that will be averaged, as when a curve is fitted to each fold.
-            A row moves all of them through these terms, but is counted only in its own, so the
-            added influence is multiplied by this number.
+            Through these terms a row moves every fold's fit, but its influence is recorded only in
+            the fit of the fold that holds it. So the added influence is multiplied by this number.
         """
         # By the chain rule, the added influence is a row's influence on a term's parameters, times
         # the derivatives of the coefficients with respect to those parameters.
         influence = self
         if estimated_term is not None:
-            generated_gradients = fit_count * self._total(
+            term_gradients = fit_count * self._total(
                 lambda batch, loadings: estimated_term.gradient(batch).T @ loadings
             )
             influence = influence.plus(
-                lambda batch: estimated_term.influence(batch) @ generated_gradients
+                lambda batch: estimated_term.influence(batch) @ term_gradients
             )
         if self.parts.from_first_piece(lambda chunk: chunk.correction is not None):
             correction_gradients = fit_count * self._total(

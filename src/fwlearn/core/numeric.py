@@ -69,12 +69,12 @@ class NumericEncoding:
 
     def __call__(self, x: Array) -> Array:
         """Return the encoded matrix, with each missing number replaced by its column's mean."""
-        blocks = [np.empty((len(x), 0))]
+        encoded_columns = [np.empty((len(x), 0))]
         for output, center, scale in zip(self.outputs, self.center, self.scale, strict=True):
             position, code = output
             standardised = (_unscaled(x[:, [position]], code) - center) / scale
-            blocks.append(np.nan_to_num(standardised, copy=False))
-        return side_by_side(blocks)
+            encoded_columns.append(np.nan_to_num(standardised, copy=False))
+        return side_by_side(encoded_columns)
 
     def names(self, columns: Columns) -> list[str]:
         """Name each output, as in "age", "age is missing" or "sex = female"."""

@@ -120,9 +120,10 @@ class Cell:
 
     @property
     def sign(self) -> int:
-        """Return the sign, 1 or -1, with which this comparison enters a difference in differences.
+        """Return the sign with which this comparison of two groups enters its cell's effect.
 
-        A panel's cell is a single comparison, which is added. In cross-sections there are three.
+        In a panel, the cell is itself the only comparison (the cohort against its controls), so the
+        sign is 1. A subclass for repeated cross-sections overrides this.
         """
         return 1
 
@@ -167,12 +168,16 @@ class SectionsCell(Cell):
     """
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark the cohort's rows in the cell's period, and the controls' rows in either period."""
+        """Mark the cohort's rows in the cell's period, and the controls' rows in either period.
+
+        The first mask is the treated rows, and the second the controls. The cohort's rows in the
+        base period are in neither, because they are not yet treated and are not controls.
+        """
         in_either = (rows[PERIOD] == self.period) | (rows[PERIOD] == self.base)
         return self._is_treated(rows), in_either & self._is_control(rows)
 
     def change(self, rows: Rows) -> Array:
-        """Return the response whose means are compared, which here is each row's outcome.
+        """Return the values whose means are compared, which here are the rows' outcomes.
 
         In a panel it is a unit's change between two periods. In cross-sections each person is seen
         only once, so there is no change to take.

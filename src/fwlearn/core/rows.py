@@ -146,13 +146,15 @@ class Rows:
     def covariate(self, name: str) -> Array:
         """Return the values of the column with this name, for a baseline table or for subgroups.
 
-        It may be a covariate, or a column that the user listed in `describe`, which is reported on
-        but is not seen by any model. Any other name is taken to mean a trial's blocks.
+        The name must be that of a covariate, of a column that the user listed in `describe` (which
+        is reported on, but is not seen by any model), or of a trial's column of blocks.
         """
         names = self.columns.names
         if name in names:
             return self.x[:, names.index(name)]
-        return self[DESCRIBED + name if DESCRIBED + name in self.values else BLOCK]
+        if DESCRIBED + name in self.values:
+            return self[DESCRIBED + name]
+        return self[BLOCK]  # The column of blocks is stored under a fixed key, whatever its name.
 
     def name(self, key: str) -> str:
         """Return the name of a role's column, or its several names with commas between them."""

@@ -92,15 +92,16 @@ class ArmScore(Rowwise):
 class Arm(Side):
     """An arm is a set of rows that any row might have joined, such as the treated or responders.
 
-    It is a `Side` whose `weight` is known for every row, whether or not the row is a member.
+    It is a `Side`, so it also has `member`, the 0/1 indicator of being in the arm, and `weight`,
+    the multiplier of a member's residual. An arm's `weight` is known for every row, member or not.
 
     mean (n,): the fitted outcome, had the row been in this arm.
     probability (n,): the probability of being in this arm, given the covariates.
-    expected_member (n,): the mean that `member` should have, given the covariates, if the weights
-        are right. For an average effect it is `probability`. In general it is the derivative of the
-        plug-in value with respect to `mean`, divided by `weight`. The second-order correction
-        measures imbalance by its difference from `member`. It is None if the weights are known to
-        be right, or if the estimand has no such correction.
+    expected_member (n,): what `member` is compared with, to measure the imbalance that estimated
+        weights leave. If `mean` rose by 1, the score would change by
+        weight * (expected_member - member), which averages 0 if the weights are right. For an
+        average effect it is `probability`. It is None if the weights are known to be right, or if
+        the estimand has no second-order correction, which is what uses it.
     arm_score: the pseudo-outcome for this arm's own mean, where two arms are compared.
     """
 
@@ -123,16 +124,16 @@ class Arm(Side):
 class Residuals(Rowwise):
     """This splits a score into the models' prediction and the residual of each row's outcome.
 
-    The model of the score's variance and the second-order correction both use this split.
+    The noise model and the second-order correction both use this split.
 
     plug_in (n,): the estimate from the fitted models alone.
     outcome (n,): the row's outcome, or as much of it as was observed before censoring. It is 0 for
         a row whose residual does not enter the score.
     values (n,): the outcome less its fitted mean. Under censoring, it is scaled to be as noisy as
         an uncensored outcome.
-    by_model: the residuals of each outcome model separately, for the second-order correction. It is
-        needed where there is a model for each visit or period, and is None if each arm has just
-        one.
+    by_model: each outcome model's residuals, where there is a model for each visit or period. The
+        second-order correction regresses them on covariates, to estimate each model's error. It is
+        None if each arm has just one model, since `values` then serves.
     """
 
     plug_in: Array
@@ -229,10 +230,11 @@ class Reliability(Rowwise):
 
     The safeguards and the sensitivity bounds read them.
 
-    instrument_effect (n,): a pseudo-outcome for an instrument's effect on the treatment. Its mean
-        must not be 0 at any value of `by`.
-    divisor (n,): values whose mean is proportional to what the estimate divides by, such as an
-        instrument's effect on the treatment. A mean near 0 shows weak identification.
+    instrument_effect (n,): a pseudo-outcome for an instrument's effect on the treatment. It is used
+        to find regions of `by` where the instrument is too weak for the curve.
+    divisor (n,): values whose mean is proportional to what the overall average divides by, which
+        measures the strength of an instrument or of proxies. It is used to widen the average's
+        interval when that mean is near 0.
     overlap (n,): a number proportional to 1 / the variance of the row's pseudo-outcome, as
         predicted from its covariates. It is small where overlap is poor.
     bias_scale: the terms that bound the bias from a hidden confounder, for a score that assumes
@@ -265,9 +267,10 @@ class Score(Rowwise):
     estimand_kind: what the pseudo-outcome estimates, such as a "mean" of the outcome or a
         "difference" of two means.
     sides: the sets of rows whose weighted residuals are added to the plug-in value.
-    residuals: the plug-in value and those residuals.
+    residuals: the split of `value` into each row's plug-in value and its residual.
     quotient: the numerator and the denominator, if the target is a ratio of two means.
-    standardisation: the plug-in value, if it is a mean over other rows.
+    standardisation: for a dose-response curve, each row's predictions at every dose. The plug-in
+        value is their average over the rows, so `residuals` holds 0 in its place.
     reliability: what is known of how far the score can be trusted.
     """
 
@@ -298,9 +301,8 @@ class Score(Rowwise):
             standardisation = plug_in
             plug_in = np.zeros(len(outcome))
         outcome = np.where(is_on_a_side(arms), outcome, 0)
-        residuals = Residuals(
-            plug_in=plug_in, outcome=outcome, values=outcome - pick_by_membership(arms, "mean")
-        )
+        mean_in_rows_arm = pick_by_membership(arms, "mean")
+        residuals = Residuals(plug_in=plug_in, outcome=outcome, values=outcome - mean_in_rows_arm)
         score = cls.of_residuals(residuals, arms, estimand_kind)
         return replace(score, standardisation=standardisation)
 

@@ -27,7 +27,8 @@ class ScoredChunk(Chunk):
     candidates (n, k): with a learned basis, the held-out predictions of its k models of the effect.
     has_by (n,): marks the rows whose `by` values are present, or is None if all are. For the other
         rows, x holds placeholders that only the model of the variance may use, and never a curve.
-    correction_inputs: what the second-order correction will need, until it has been applied.
+    correction_inputs: the outcome models' residuals, and the covariates on which the second-order
+        correction will regress them to reduce bias. They are kept until it has been applied.
     lacks_overlap (n,): whether the row lacks overlap, because it has almost no probability of being
         in one of the arms that the estimate needs.
     """

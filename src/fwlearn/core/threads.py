@@ -63,8 +63,9 @@ def _set_limits(controller: ThreadpoolController, limits: list[tuple[Any, int]])
     """Give each library its number of threads, unless it has that number already."""
     changed = [(library, count) for library, count in limits if library.num_threads != count]
     if changed:
-        # This block selects no library, and so limits nothing itself. It is here because, in
-        # threadpoolctl 3.8 and later, leaving it lets other threads set limits again.
+        # From threadpoolctl 3.8, the first thread to set OpenBLAS's limit owns it, and other
+        # threads' calls are ignored. Leaving a `limit()` context gives up that ownership. This
+        # context is here only for that purpose, so it selects no library.
         with controller.select(user_api=[]).limit():
             for library, count in changed:
                 library.set_num_threads(count)

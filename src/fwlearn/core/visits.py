@@ -57,9 +57,10 @@ class PersonTime:
     first_arms: the treatment that each plan gives at the first visit (0 for control, 1 for
         treated), with the control plan first. "Never" against "always" gives (0, 1). It is empty if
         the study has no treatment.
-    plan_keys: keys into `Rows`. Under each is a code that says which of the two plans the row's
-        treatment agrees with. One key is enough if each plan gives the same treatment throughout.
-        Otherwise the code depends on the time, so a key is listed for each time.
+    plan_keys: the keys, such as "_plans 0", under which `Rows` holds the recoded treatment. Its
+        code is 1 if the row got the control plan's treatment, 2 if the treated plan's, 3 if both
+        and 0 if neither. "Never" against "always" needs one key. Plans that change over time list
+        one key for each time.
     """
 
     unit: str

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fwlearn.backends.threads import Workers
+from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.engine.further_results import further_results
@@ -130,6 +131,7 @@ def _second_stage(
     weighted_scores = weight_scores(
         scores.by_cluster, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
+    # An estimated term is a part of the scores that came from all the rows, and so adds error.
     average = fit_average(weighted_scores, scores.estimated_term, findings)
     # These are each arm's overall mean, and the difference and ratios of those means.
     marginal = marginal_of(weighted_scores, average, findings)
@@ -177,7 +179,7 @@ def _second_stage(
         scores=scores,
         weighted_scores=weighted_scores,
         plan=prepared.plan,
-        test_rows=fitted_curve.test_rows,
+        test_rows=fitted_curve.test_rows,  # These are for tests of the curve's shape.
         table=input_table_of(prepared),
         applicable_analyses=request.estimand._applicable_analyses(),
         by_design=bool(study.known),
@@ -216,24 +218,33 @@ def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
     They give the correlation between the fits of a family, such as the effects at several horizons,
     so that one band can cover them all.
     """
+    # A band is found by simulation. A "direction" is a unit vector that turns standard normal draws
+    # into one estimate's t-ratio, so for a lone average it is just 1.
     sources = {
         name: ErrorSource(influences=[average.linearised], directions=np.ones((1, 1)))
         for name, average in fit.averages.items()
-        if name not in ("ratio", "odds_ratio")
+        if name not in ("ratio", "odds_ratio")  # Summaries give these two no joint band.
     }
     smoothed = fit.fitted_curve.smoothed
-    # These are the mean effects in the fifths of the ranked rows. Only a learned basis has them.
-    sorted_effects = fit.fitted_curve.sorted_effects
-    curve = smoothed.curve
-    if sorted_effects:
-        # A learned basis has no grid. Its curve is linear, so its error anywhere is a combination
-        # of the errors at these few points.
-        points = np.vstack([np.eye(len(curve.low)), curve.low])
-    else:
-        points = fit.fitted_curve.support.grid
-    # A direction is a unit vector that turns standard normal draws into one point's t-ratio.
-    directions = np.vstack([*curve.estimates(points).directions()])
+    points = _points_for_band(fit)
+    directions = np.vstack([*smoothed.curve.estimates(points).directions()])
     sources["curve"] = ErrorSource(smoothed.influences, directions)
-    if sorted_effects:
-        sources["sorted effects"] = sorted_effects
+    # These are for the mean effects in the sorted groups, which only a learned basis has.
+    if fit.fitted_curve.sorted_effects:
+        sources["sorted effects"] = fit.fitted_curve.sorted_effects
     return sources
+
+
+def _points_for_band(fit: FinishedFit) -> Array:
+    """Return the points at which a curve's errors are compared with those of other fits.
+
+    They are the default grid. A learned basis has no grid, but its curve is linear in the
+    predictions of k models. Its error anywhere is then a combination of its errors at k + 1 points.
+    """
+    has_learned_basis = fit.fitted_curve.sorted_effects is not None
+    if not has_learned_basis:
+        return fit.fitted_curve.support.grid
+    # Take the k unit vectors, and the point that has each model's lowest prediction.
+    lowest_predictions = fit.fitted_curve.smoothed.curve.low
+    unit_vectors = np.eye(len(lowest_predictions))
+    return np.vstack([unit_vectors, lowest_predictions])

@@ -94,7 +94,10 @@ def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[A
     things hold: the curve's basis was learned from models of the effect, there are several folds,
     and no cluster is divided between folds.
     """
-    folds = [models.get(BASIS) for (repeat, _), models in nuisances.models.items() if repeat == 0]
-    if len(folds) < 2 or not prepared.sample.whole_clusters:
+    bases_by_fold = [
+        models.get(BASIS) for (repeat, _fold), models in nuisances.models.items() if repeat == 0
+    ]
+    if len(bases_by_fold) < 2 or not prepared.sample.whole_clusters:
         return ()
-    return tuple(fold.at for fold in folds if isinstance(fold, FoldCandidates))
+    # A fold has `FoldCandidates`, its models of the effect, only if the basis was learned.
+    return tuple(basis.at for basis in bases_by_fold if isinstance(basis, FoldCandidates))

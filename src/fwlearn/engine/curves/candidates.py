@@ -112,7 +112,7 @@ class Candidates(Nuisance):
             )
         models[BENT] = pursuit_model or last_model
 
-        # `levels` is each model's mean prediction over the training rows, which `at` subtracts.
+        # `at` subtracts each model's mean prediction over the training rows.
         # Zeros leave the predictions as they are, so that those means can be found.
         uncentred = FoldCandidates(models, mean_predictions=np.zeros(len(models)))
         return FoldCandidates(models, mean_predictions=train.mean(uncentred.at(inputs.x)))
@@ -132,7 +132,7 @@ def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
         return
     for nuisances, candidates in folds:
         kept = {name: model for name, model in candidates.models.items() if name != BENT}
-        # `levels` holds each model's mean prediction, and projection pursuit's is the last.
+        # Projection pursuit is the last model, so its mean prediction is the last too.
         nuisances[BASIS] = FoldCandidates(kept, candidates.mean_predictions[:-1])
 
 
@@ -160,7 +160,8 @@ def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:
     """Gather each candidate's models from all the folds, for predicting new rows.
 
     A candidate is one of the fitted models of the effect that make up a learned basis. Every fold
-    has its own fit of it, with that fit's mean prediction (`levels`).
+    has its own fit of that model. Each fit's mean prediction is kept too, because it is subtracted
+    to centre that fit's predictions.
 
     splits: for each fold of each repeat, its fitted nuisance models by name.
     """

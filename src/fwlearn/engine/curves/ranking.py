@@ -17,6 +17,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
+from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.groups import group_indicators
@@ -24,14 +25,14 @@ from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import ErrorSource
 from fwlearn.inference.design import Design
-from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.rate import area_under_targeting
 from fwlearn.inference.spread import learned_ranking_factor
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import overview_of
-from fwlearn.series.solve import solve
+from fwlearn.series.solve import Solved, solve
 from fwlearn.store.records import Ranking
 
 # Both of these are shares of the scores' standard deviation.
@@ -65,35 +66,14 @@ def judge_ranking(
     mean_score = float(np.average(sample.y, weights=sample.weight))
     score_sd = float(np.std(sample.y))
 
-    # Cut the ranking into bins, of which a larger study gets more. Every sorted group, and every
-    # point of the targeting curve, is a set of these bins.
-    bins_per_group = overview.rows // TUNING.ranking_rows_per_step
-    bin_count = TUNING.sorted_groups * int(
-        np.clip(bins_per_group, 1, TUNING.ranking_max_bins_per_group)
-    )
+    # Every sorted group, and every point of the targeting curve, is a set of these bins.
+    bin_count = _bin_count(overview.rows)
     binned = _in_bins(with_predictions, sample, bin_count, score_sd)
     bin_weights = total_by_batch(
         binned, lambda batch: np.bincount(batch.x[:, 0].astype(int), batch.weight, bin_count)
     )
-    bin_codes = np.arange(bin_count, dtype=float)[:, None]
-    # Regressing the scores on indicators of the bins gives each bin's mean score. `jacobian` maps
-    # the regression's coefficients to those means.
-    (fit,) = solve(binned, [group_indicators((0,), bin_codes)], mean_score)
-    jacobian = fit.orthonormal_design(bin_codes)
-    # `through(None)` adds the error of any second-order correction in the scores.
-    influence = influence_of(binned, [fit]).with_error_of_estimated_terms(None)
-    bin_means = mean_score + jacobian @ fit.coef
-    coefficients = Linearised.of(fit.coef, influence)
-    # The bins' means are held in two forms: with each row's influence, and with their covariance.
-    linearised_means = coefficients.transformed(bin_means, jacobian)
-    joint_means = coefficients.joint(bin_means, jacobian, df)
-
-    to_groups = _sorted_group_weights(bin_weights)
-    # These say how each variance changes with the mean, for intervals like Wilson's.
-    variance_components = linearised_means.linear_combinations(to_groups).variance_coefficients()
-    group_effects = joint_means.linear_combinations(to_groups).with_score_intervals(
-        variance_components
-    )
+    linearised_means, joint_means, influence = _bin_means(binned, bin_count, mean_score, df)
+    group_effects = _sorted_group_effects(linearised_means, joint_means, bin_weights)
     shares_treated, to_targeting = _targeting_weights(bin_weights)
     # Predictions that do not vary have no calibration slope, and get an unbounded interval.
     slope = Scalar(estimate=0.0, std_error=np.inf, df=df)
@@ -108,7 +88,68 @@ def judge_ranking(
         calibration=slope.widened(error_factor),
         area_from_lowest=_area(with_predictions, overview.rows, df, sign=-1).widened(error_factor),
     )
-    return ranking, ErrorSource([influence], directions_of(group_effects.covariance_root))
+    # A band is found by simulation. Each direction turns normal draws into one group's t-ratio.
+    directions = directions_of(group_effects.covariance_root)
+    return ranking, ErrorSource(influences=[influence], directions=directions)
+
+
+def _bin_count(row_count: float) -> int:
+    """Return how many bins to cut the ranking into. A larger study gets more, up to a limit.
+
+    Every sorted group gets the same number of bins, and at least one.
+    """
+    rows_for_each_extra_bin = TUNING.ranking_rows_per_step
+    bins_per_group = row_count // rows_for_each_extra_bin
+    return TUNING.sorted_groups * int(np.clip(bins_per_group, 1, TUNING.ranking_max_bins_per_group))
+
+
+def _bin_means(
+    binned: Parts[Chunk], bin_count: int, mean_score: float, df: float
+) -> tuple[Linearised, Joint, Influence]:
+    """Estimate each bin's mean score, by regressing the scores on indicators of the bins.
+
+    Return the means with each row's influence on them, the same means with their covariance, and
+    the rows' influence on the regression's coefficients.
+
+    binned: the rows, whose x is the number of their bin.
+    mean_score: the overall mean, which is subtracted from the scores before the regression.
+    df: the degrees of freedom for the means' t intervals.
+    """
+    bin_codes = np.arange(bin_count, dtype=float)[:, None]
+    (fit,) = solve(binned, [group_indicators(categorical=(0,), codes=bin_codes)], mean_score)
+    # The means are the fitted values at the bins' codes. They are linear in the coefficients, so
+    # the design matrix at those codes is also their Jacobian.
+    design_matrix = fit.orthonormal_design(bin_codes)
+    influence = _influence_with_correction(binned, fit)
+    means = mean_score + design_matrix @ fit.coef
+    coefficients = Linearised.of(fit.coef, influence)
+    with_influence = coefficients.transformed(means, jacobian=design_matrix)
+    with_covariance = coefficients.joint(means, jacobian=design_matrix, df=df)
+    return with_influence, with_covariance, influence
+
+
+def _influence_with_correction(parts: Parts[Chunk], fit: Solved) -> Influence:
+    """Return the rows' influence on the coefficients of a regression of the scores.
+
+    It includes the error of any second-order correction, which is the only part of these scores
+    that counts as estimated from all the rows.
+    """
+    return influence_of(parts, [fit]).with_error_of_estimated_terms(estimated_term=None)
+
+
+def _sorted_group_effects(
+    linearised_means: Linearised, joint_means: Joint, bin_weights: Array
+) -> Joint:
+    """Average the bins' mean effects into those of the sorted groups, with score intervals.
+
+    linearised_means: the bins' means, with each row's influence on them.
+    joint_means: the same means, with their covariance.
+    bin_weights: each bin's total weight.
+    """
+    to_groups = _sorted_group_weights(bin_weights)
+    # A score interval needs these, which say how each group's variance changes with its mean.
+    variance_coefficients = linearised_means.linear_combinations(to_groups).variance_coefficients()
+    return joint_means.linear_combinations(to_groups).with_score_intervals(variance_coefficients)
 
 
 def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
@@ -194,12 +235,12 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
     It is 1 if the predictions vary by the right amount, and 0 if they are only noise.
     """
     (line,) = solve(ranked, [Linear()], mean_score)
-    # `through(None)` adds the error of any second-order correction in the scores.
-    influence = influence_of(ranked, [line]).with_error_of_estimated_terms(None)
+    influence = _influence_with_correction(ranked, line)
     coefficients = Linearised.of(line.coef, influence)
-    # The fit's coefficients are on an orthonormal basis. `line.root` turns them into the intercept
-    # (row 0) and the slope (row 1).
-    (slope,) = coefficients.linear_combinations(line.inverse_gram_root[1:]).scalars(design)
+    # The fit's coefficients are on an orthonormal basis. The two rows of `inverse_gram_root` turn
+    # them into the intercept and the slope.
+    to_slope = line.inverse_gram_root[1:]
+    (slope,) = coefficients.linear_combinations(to_slope).scalars(design)
     return slope
 
 

@@ -23,12 +23,13 @@ from fwlearn.inference.curve import Curve
 def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
     """Return the fraction of the predicted effects' variation that the data can check.
 
-    A row's predicted effect is the plain mean of a learned basis's models of the effect. The curve
-    regresses the scores on those models. It may give little weight to rows with poor overlap, and
-    so cannot check the predictions there.
+    A row's predicted effect is the mean of the candidates' predictions. The curve regresses the
+    scores on those predictions. It may give little weight to rows with poor overlap, and so cannot
+    check the predictions there.
 
-    The fraction is the predictions' variance under the curve's weights, divided by their mean
-    square about the same centre under the sampling weights. It is at most 1.
+    Let c be the mean predicted effect under the curve's weights. The fraction is the mean of
+    (predicted effect - c)^2 under the curve's weights, divided by its mean under the sampling
+    weights. It is capped at 1.
 
     parts: the rows with their sampling weights.
     weighted: the same rows with the weights that are used to fit the curve.
@@ -67,8 +68,10 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     variation in the effect, and 0 if they have not.
 
     `share_tested` is the fraction of the predicted effects' variance that the data can check. The
-    rest comes from rows with poor overlap. If the variation is real, that rest is assumed to have a
-    slope of 1.
+    rest comes from rows with poor overlap, where the sum keeps its prior mean. So if the variation
+    is real, the sum's posterior mean is
+
+        share_tested * (its posterior mean where it can be checked) + (1 - share_tested) * 1.
 
     `centre` is the mean of the candidates under the weights that the curve was fitted with. The
     curve's value is best known at that point, so the rescaling leaves it unchanged there.
@@ -81,7 +84,7 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     points = np.vstack([np.eye(candidate_count), np.ones(candidate_count)])
     origin = np.zeros((1, candidate_count))
     rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
-    # `unshrunk` is the plain least-squares estimate, without the Forster-Warmuth shrinkage.
+    # Use the plain least-squares estimate, without the Forster-Warmuth shrinkage.
     slopes = rises.least_squares_estimate[:-1]
     total_slope = rises.least_squares_estimate[-1]
     variance = rises.variance(-1)
@@ -99,9 +102,14 @@ def _posterior_mean(slope: float, variance: float, share_tested: float) -> float
     """Return the posterior mean of a slope, from its estimate and that estimate's variance.
 
     The slope is that of the scores on some predicted effects. Its prior is a mixture of a point at
-    0 (the predictions are noise) and a normal distribution about 1 (they are real). If they are
-    real, only the fraction `share_tested` of the slope is updated by the estimate, and the rest
-    stays at 1.
+    0 (the predictions are noise) and a normal distribution about 1 (they are real).
+
+    Rows with poor overlap say almost nothing about the slope. `share_tested` is the fraction of the
+    predictions' variance that lies in the other rows. If the predictions are real, the mean is
+
+        share_tested * (the usual normal posterior mean) + (1 - share_tested) * 1,
+
+    where 1 is the prior mean. The result is this times the posterior chance that they are real.
     """
     prior_variance = TUNING.real_slope_sd**2
     variance_if_real = variance + prior_variance
@@ -111,5 +119,6 @@ def _posterior_mean(slope: float, variance: float, share_tested: float) -> float
         squared_z_if_noise - squared_z_if_real + np.log(variance / variance_if_real)
     ) / 2
     chance_of_real = expit(log_bayes_factor + np.log(TUNING.real_effect_odds))
+    # The usual normal posterior mean is 1 + (slope - 1) * prior_variance / variance_if_real.
     mean_if_real = 1 + share_tested * (slope - 1) * prior_variance / variance_if_real
     return chance_of_real * mean_if_real

@@ -65,15 +65,17 @@ def smooth_curve(
     estimated_term: any term of the scores that was itself estimated from all the rows. Its sampling
         error is added to the curve's.
     find_precision: a function that takes a summary of the rows, and returns weights that favour the
-        less noisy rows. Pass None for a learned basis. The intervals then also estimate the
-        smoothing bias at each point alone, instead of averaging it over nearby points.
+        less noisy rows. Pass None to say that the basis is learned. That has two effects: there are
+        no such weights, and the smoothing bias is estimated at each point alone, instead of being
+        averaged over nearby points.
     """
+    basis_is_learned = find_precision is None
     overview = overview_of(parts, columns.levels)
-    precision = Precision()
+    precision = Precision()  # This weights all the rows alike.
     if find_precision and settings.reweight:
         precision = find_precision(overview)
     parts = parts.map(ScoredChunk.for_smoothing).cached()
-    is_weighted = plan.weighted or overview.sample.target_weight is not None
+    has_sampling_weights = plan.weighted or overview.sample.target_weight is not None
     is_small_sample = design.small_sample and not overview.has_plentiful_rows
 
     # The curve is the mean of its members. A member is a smoother that is fitted to one fold's rows
@@ -89,14 +91,10 @@ def smooth_curve(
             overview_of_rows = overview_of(rows, columns.levels)
             _check_fold(rows, overview_of_rows, overview, columns, fold)
         smooth = fit_smooth(rows, columns, settings, overview_of_rows, precision)
-        if is_weighted:
+        if has_sampling_weights:
+            # Match the Forster-Warmuth shrinkage at each point to the weights of the rows near it.
             smooth = with_local_weights(rows, smooth)
-        # A smoother averages least-squares fits of several sizes. The rows' influence on their
-        # coefficients gives the member's covariance.
-        least_squares_fits = [smooth.fits[position] for position in smooth.full_data_fits]
-        influence = influence_of(rows, least_squares_fits, precision).with_error_of_estimated_terms(
-            estimated_term, member_count
-        )
+        influence = _influence_on_smoother(rows, smooth, precision, estimated_term, member_count)
         influences.append(influence)
         members.append(CurveMember.of(smooth, influence, is_small_sample))
 
@@ -104,31 +102,62 @@ def smooth_curve(
     smooths_by_repeat: tuple[Smooth, ...] = ()
     if plan.repeats > 1:
         smooths_by_repeat = tuple(
-            _refit_to_repeat(parts, members[0].smooth, settings, repeat, is_weighted)
+            _refit_to_repeat(parts, members[0].smooth, settings, repeat, has_sampling_weights)
             for repeat in range(plan.repeats)
         )
 
+    # The estimate of the smoothing bias at a point is averaged over the points near it.
+    nearby_points = None if basis_is_learned else Nearby.of(columns, overview)
     curve = Curve(
         members=tuple(members),
         low=overview.low,
         high=overview.high,
         design=design,
         seed=settings.seed,
-        nearby=Nearby.of(columns, overview) if find_precision else None,
+        nearby=nearby_points,
         allows_for_bias=Safeguard.SMOOTHING_BIAS in plan.safeguards,
     )
-    if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
-        # The more basis functions the data chose, the more the intervals allow for smoothing bias.
-        # One row of x is enough to count those functions.
-        bias_weights = [bias_weight(member.smooth, overview.sample.x[:1]) for member in members]
-        curve = replace(curve, bias_weight=float(np.mean(bias_weights)))
     return Smoothed(
-        curve=curve,
+        curve=_with_bias_weight(curve, settings, overview),
         parts=parts,
         overview=overview,
         repeat_smooths=smooths_by_repeat,
         influences=influences,
     )
+
+
+def _influence_on_smoother(
+    rows: Parts[ScoredChunk],
+    smooth: Smooth,
+    precision: Precision,
+    estimated_term: EstimatedTerm | None,
+    member_count: int,
+) -> Influence:
+    """Return the rows' influence on a smoother's coefficients, which gives their covariance.
+
+    A smoother averages least-squares fits of several sizes. The influence is on the coefficients
+    of the fits that used all of `rows`, and not of any that were fitted to half of them.
+
+    precision: the weights, favouring less noisy rows, with which the smoother was fitted.
+    estimated_term: any term of the scores that was itself estimated. Its error is included.
+    member_count: how many smoothers, such as one for each fold, the curve averages.
+    """
+    fits = [smooth.fits[position] for position in smooth.full_data_fits]
+    influence = influence_of(rows, fits, precision)
+    return influence.with_error_of_estimated_terms(estimated_term, fit_count=member_count)
+
+
+def _with_bias_weight(curve: Curve, settings: SmootherSettings, overview: Overview) -> Curve:
+    """Set how strongly the curve's intervals allow for smoothing bias.
+
+    The more basis functions the data chose, the more they allow. This applies only to a smoother
+    that averages over several sizes of a `Basis`. Any other curve is returned unchanged.
+    """
+    if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
+        one_point = overview.sample.x[:1]  # One point is enough to count the basis functions.
+        weights = [bias_weight(member.smooth, one_point) for member in curve.members]
+        return replace(curve, bias_weight=float(np.mean(weights)))
+    return curve
 
 
 def _rows_of_fold(parts: Parts[ScoredChunk], fold: int) -> Parts[ScoredChunk]:
@@ -166,18 +195,21 @@ def _refit_to_repeat(
     smooth: Smooth,
     settings: SmootherSettings,
     repeat: int,
-    is_weighted: bool,
+    has_sampling_weights: bool,
 ) -> Smooth:
-    """Refit a smoother to one repeat's pseudo-outcomes, keeping its basis sizes and weights.
+    """Refit a smoother to one repeat's pseudo-outcomes, without choosing its bases again.
 
     A repeat is one random division of the rows into folds. Comparing the repeats' smoothers shows
     how much the curve depends on that division.
+
+    has_sampling_weights: whether the rows are weighted. If so, the Forster-Warmuth shrinkage at
+        each point is matched to the weights of the rows near it, as in the original fit.
     """
 
     def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
-        y = chunk.repeats[repeat].value
+        y = chunk.repeats[repeat].value  # It is NaN where this repeat only trained on the row.
         return replace(chunk.as_basic_chunk(), y=y).take(~np.isnan(y))
 
     rows = parts.map(with_repeats_scores)
     smooth = refitted(smooth, rows, settings.center)
-    return with_local_weights(rows, smooth) if is_weighted else smooth
+    return with_local_weights(rows, smooth) if has_sampling_weights else smooth

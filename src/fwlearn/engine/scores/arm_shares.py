@@ -40,7 +40,7 @@ def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
 def arm_share_step(
     parts: Parts[ScoredChunk], level_counts: tuple[int, ...], in_sample: bool
 ) -> Callable[[ScoredChunk], ScoredChunk]:
-    """Build a function that gives each row its share of the weight in its arm's mean.
+    """Build a function that gives each row its share of the sampling weight in its arm's mean.
 
     Each arm has a mean in each group, which is a combination of levels of the `by` columns. A row's
     share is its leverage on that mean, which a small-sample (CR2) variance needs.
@@ -65,6 +65,8 @@ def arm_share_step(
             np.bincount(subset, chunk.weight * inverse_probability, subset_count),
         )
 
+    # A row's share is of its subset's sampling weight. The inverse-probability totals are stored
+    # too, so that the variance can allow for their missing the group's size by chance.
     sampling_weight, inverse_probability_weight = parts.total(sums)
     arm_weights = ArmWeights.of(
         sampling_weight.reshape(-1, ARM_CODES), inverse_probability_weight.reshape(-1, ARM_CODES)

@@ -22,8 +22,8 @@ from fwlearn.core.scored_chunk import ScoredChunk
 
 def score_of_arm(score: Score, level: int) -> Score:
     """Extract the score of one arm's mean: the control's if `level` is 0, the treated's if 1."""
-    arm = score.arms[level]
-    arm_score = score.arm_scores[level]
+    arm = score.arms[level]  # This says which rows are in the arm.
+    arm_score = score.arm_scores[level]  # This is the pseudo-outcome for the arm's mean.
     value = arm_score.value
     weight = arm_score.weight
     quotient = score.quotient
@@ -39,13 +39,17 @@ def score_of_arm(score: Score, level: int) -> Score:
         quotient = replace(quotient, numerator=arm_score.value, first_estimate=first_estimate)
     residual = np.where(arm.member, residuals_of(score).values, 0)
     outcome = np.where(arm.member, residuals_of(score).outcome, 0)
+    # `arm_score` is needed only where two arms are compared, and the new score has just one.
+    only_arm = replace(arm, weight=weight, arm_score=None)
+    # Keep the outcome's range. The other measures of reliability describe the comparison.
+    reliability = Reliability(outcome_range=score.reliability.outcome_range)
     return Score(
         value=value,
         estimand_kind=target_of_arm(score),
-        sides=(replace(arm, weight=weight, arm_score=None),),
+        sides=(only_arm,),
         residuals=Residuals(plug_in=value - weight * residual, outcome=outcome, values=residual),
         quotient=quotient,
-        reliability=Reliability(outcome_range=score.reliability.outcome_range),
+        reliability=reliability,
     )
 
 
@@ -80,8 +84,11 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
         return RepeatScore(value=value, numerator=numerator, denominator=repeat.denominator)
 
     repeats = tuple(map(arm_score_in_repeat, chunk.repeats))
-    # The other arm's residuals now get a weight of 0, and so does their second-order correction.
-    kept_weight = score.arms[0].weight
-    weights_by_arm = [kept_weight * (arm == level) for arm in range(len(chunk.score.arms))]
+    # The other arm's residuals now get a weight of 0. The second-order correction of each arm is
+    # proportional to that arm's weight, so it is rescaled to match.
+    (kept_arm,) = score.arms
+    weights_by_arm = [kept_arm.weight * (arm == level) for arm in range(len(chunk.score.arms))]
     chunk = chunk.with_correction_for(weights_by_arm)
-    return replace(chunk.without_trial_blocks(), y=score.value, score=score, repeats=repeats)
+    # Differences between a trial's blocks cancel from a comparison, but not from one arm's mean.
+    chunk = chunk.without_trial_blocks()
+    return replace(chunk, y=score.value, score=score, repeats=repeats)

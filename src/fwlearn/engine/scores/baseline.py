@@ -33,6 +33,7 @@ SUM_COUNT = 5  # `BaselineSums.__call__` lists the sums.
 WEIGHTING_COUNT = 3
 UNWEIGHTED = 0
 SAMPLING = 1
+BALANCING = 2
 ARMS = slice(2)  # These are the positions of the two arms among the groups.
 
 
@@ -73,13 +74,9 @@ class BaselineSums:
             if prepared.request.propensity is None:
                 return None
             propensity_key, propensity = prepared.request.propensity
-            members_and_weights = partial(
-                _arms, propensity.arm, propensity_key, propensity.population
-            )
-            arm_names = tuple(sample.arm_label(propensity.arm, level) for level in (0, 1))
-            # The role "a" is the treatment, whose arms may have labels from the user.
-            if propensity.arm == "a":
-                arm_names = tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
+            arm_key = propensity.arm  # This is the key of the role that says who is in which arm.
+            members_and_weights = partial(_arms, arm_key, propensity_key, propensity.population)
+            arm_names = _arm_names(sample, arm_key)
         columns = []
         # An axis says how one covariate is coded. It has levels if the covariate is categorical.
         for axis in prepared.described_axes:
@@ -127,44 +124,39 @@ class BaselineSums:
     def table(self, sums: Array, sample: Rows) -> Baseline:
         """Build the baseline table: each arm's means, spreads and quartiles, and their differences.
 
-        sums: the totals over all the rows of what calling this object returns.
+        sums: the result of calling this object on each batch of rows, added up over the batches.
         sample: the held-out rows, or a sample of them, from which the quartiles are taken.
         """
         # The table has one line for a numeric covariate, and one for each level of a categorical
         # one.
         column_of_line = [column for column in self.columns for _ in column.levels]
         is_level = np.array([column.kind == "share" for column in column_of_line], bool)
-        origins = [column.origin for column in column_of_line]
         # The axes of `sums` are the kind of sum, the weighting, the set of rows (control, treated
         # and any target table) and the line. Line 0 is a constant, which counts the rows.
         rows_in_set = sums[0, UNWEIGHTED, :, 0]
-        weight, total, total_square, squared_weight, missing_weight = sums[..., 1:]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            means = total / weight
-            mean_squares = total_square[SAMPLING] / weight[SAMPLING]
-            variances = np.maximum(mean_squares - means[SAMPLING] ** 2, 0)
-            # A number gets its unbiased variance, and a level's proportion p keeps p (1 - p).
-            bessel_factor = 1 - squared_weight[SAMPLING] / weight[SAMPLING] ** 2
-            variances /= np.where(is_level, 1, bessel_factor)
-            # Take treated less control, under the sampling weights and then the balancing weights.
-            # Both differences are divided by the same pooled standard deviation.
-            differences = means[SAMPLING:, 1] - means[SAMPLING:, 0]
-            standardised_differences = differences / np.sqrt(variances[ARMS].mean(axis=0))
-        row_counts = np.where(is_level, total[UNWEIGHTED], weight[UNWEIGHTED])
-        # Each number had its origin subtracted before it was summed, so that is added back.
-        mean_sd_missing = np.array(
-            [means[SAMPLING] + origins, np.sqrt(variances), missing_weight[UNWEIGHTED]]
-        )
+        line_sums = sums[..., 1:]
+
+        # Each of the arrays below has the shape (sets, lines).
+        observed_counts, totals, _, _, missing_counts = line_sums[:, UNWEIGHTED]
+        means, variances = _means_and_variances(line_sums[:, SAMPLING], is_level)
+        balanced_means, _ = _means_and_variances(line_sums[:, BALANCING], is_level)
+        # A level's line counts the rows with that level, and a number's the rows with a value.
+        row_counts = np.where(is_level, totals, observed_counts)
+        # For accuracy, a constant (its origin) was subtracted from each number before summing.
+        origins = [column.origin for column in column_of_line]
+        mean_sd_missing = np.array([means + origins, np.sqrt(variances), missing_counts])
+
         # Each line has five pairs of figures: the arms' means, standard deviations and numbers
         # missing, the two standardised differences, and the arms' numbers of rows.
-        figures = np.vstack([*mean_sd_missing[:, ARMS], standardised_differences, row_counts[ARMS]])
+        differences = _standardised_differences(means, balanced_means, variances)
+        figures = np.vstack([*mean_sd_missing[:, ARMS], differences, row_counts[ARMS]])
         has_target = len(rows_in_set) > len(self.arms)
         return Baseline(
             columns=tuple(column.name for column in column_of_line),
             levels=tuple(level for column in self.columns for level in column.levels),
             kinds=tuple(column.kind for column in column_of_line),
             values=figures.T,
-            counts_of_ones=total[UNWEIGHTED, ARMS].T,
+            counts_of_ones=totals[ARMS].T,  # For a 0/1 column, the total counts the ones.
             quartiles=self._quartiles(_subsample_if_large(sample), len(rows_in_set)),
             target=mean_sd_missing[:, -1].T if has_target else None,
             arms=self.arms,
@@ -185,6 +177,46 @@ class BaselineSums:
                 quartiles[0] = weighted_quartiles(values, in_set * rows.weight)
             lines.append(quartiles)
         return np.concatenate(lines)
+
+
+def _arm_names(sample: Rows, arm_key: str) -> tuple[str, ...]:
+    """Name the control arm and the treated arm of a role, as in "smoking = 0" and "smoking = 1"."""
+    if arm_key == "a":
+        # The treatment's arms may have labels from the user, in phrases such as "with aspirin".
+        return tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
+    return tuple(sample.arm_label(arm_key, level) for level in (0, 1))
+
+
+def _means_and_variances(sums: Array, is_level: Array) -> tuple[Array, Array]:
+    """Return the weighted means and variances (sets, lines) of the table's covariates.
+
+    sums (5, sets, lines): the sums of w, w * x, w * x^2 and w^2, for a weight w and a value x. The
+        fifth sum is not used.
+    is_level (lines,): whether the line's x is the indicator of one level of a categorical column.
+    """
+    weight, total, total_square, squared_weight, _ = sums
+    with np.errstate(divide="ignore", invalid="ignore"):  # A set may have no value at all.
+        means = total / weight
+        variances = np.maximum(total_square / weight - means**2, 0)
+        # A number gets its unbiased variance, and a level's proportion p keeps p (1 - p).
+        bessel_factor = 1 - squared_weight / weight**2
+        variances /= np.where(is_level, 1, bessel_factor)
+    return means, variances
+
+
+def _standardised_differences(means: Array, balanced_means: Array, variances: Array) -> Array:
+    """Return the treated mean less the control mean, in standard deviations, for each line.
+
+    The result (2, lines) has the differences before balancing, and then after. Both use the same
+    standard deviation, which is pooled from the two arms' `variances` before balancing. Each
+    argument is (sets, lines), and its first two sets are the controls and the treated.
+    """
+    control, treated = 0, 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        before = means[treated] - means[control]
+        after = balanced_means[treated] - balanced_means[control]
+        pooled_sd = np.sqrt(variances[ARMS].mean(axis=0))
+        return np.array([before, after]) / pooled_sd
 
 
 def _subsample_if_large(rows: Rows) -> Rows:

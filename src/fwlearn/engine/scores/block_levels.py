@@ -44,7 +44,10 @@ def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], Score
             return row_residuals(chunk)
         return cluster_means[chunk.unit][:, None]
 
-    shift_of = TrialCells.of(parts).shift(row_residuals, unit_residuals)
+    # A row's shift is the mean residual of its block, less that of its arm within the block. The
+    # row's unit is left out of both means, and that needs the unit's mean residual.
+    arms_within_blocks = TrialCells.of(parts)
+    shift_of = arms_within_blocks.shift(values=row_residuals, unit_means=unit_residuals)
 
     def shifted(chunk: ScoredChunk) -> ScoredChunk:
         shift = shift_of(chunk)[:, 0]
@@ -65,10 +68,10 @@ def _weighted_residual(chunk: ScoredChunk) -> Array:
 
 
 def _cluster_means(parts: Parts[ScoredChunk]) -> Array:
-    """Return each cluster's weighted mean of the pseudo-outcomes less their plug-in values.
+    """Return each cluster's weighted mean residual, as an array indexed by the cluster's code.
 
-    In a blocked trial, these say how far each cluster's outcomes lie from the model's predictions.
-    They are needed to remove the differences between the blocks.
+    Here a row's residual is its pseudo-outcome less the effect that the models predict for it. The
+    means let a cluster be left out when its block's level is estimated from the residuals.
     """
     highest_codes = parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather()
     cluster_count = 1 + max(highest_codes)
