@@ -41,15 +41,15 @@ class ErrorSource:
 class Dependence:
     """This holds the correlation between the errors of several fits.
 
-    To save space, each fit's errors are reduced to a few principal components, and only the
-    correlations of these are kept. The rest of the errors count as independent between fits, which
-    widens a band.
+    Each fit's errors are simulated from D independent standard normals. To save space, only K
+    linear combinations of those normals are correlated with other fits. They are the principal
+    components of the fit's t-ratios. The rest of the errors count as independent between fits,
+    which widens a band.
 
-    projections: for each fit, a matrix (D, K) that turns the D normals which simulate its errors
-        into its K principal components. The columns are the K combinations of those normals on
-        which the fit's t-ratios depend most.
+    projections: for each fit, a matrix (D, K). Each column holds the weights of the D normals in
+        one principal component.
     correlation: the correlation matrix of the principal components of all the fits.
-    band_draws: the number of draws from which the band's level is simulated.
+    band_draws: the number of draws from which the band's critical value is simulated.
     """
 
     projections: tuple[Array, ...]
@@ -65,28 +65,25 @@ class Dependence:
         fit's t-ratios depend most. Each column of `projections` is one such combination.
         """
         # The fits share a fixed total of principal components, which limits the size when saved.
-        most_axes = TUNING.most_family_axes // len(sources) + 1
-        all_axes = []
+        most_components = TUNING.most_family_axes // len(sources) + 1
+        projections = []
         terms = []
         first_component = 0
         for source in sources:
-            axes = linalg.orth(source.directions.T, NEGLIGIBLE_AXIS)[:, :most_axes]
-            all_axes.append(axes)
-            own_components = slice(first_component, first_component + axes.shape[1])
-            first_component = own_components.stop
-            # A fit may have several sets of coefficients, each with its own slice of the normals.
-            first_normal = 0
-            for influence in source.influences:
-                root = symmetric_root(covariance(influence))
-                inverse_root = np.linalg.pinv(root, COVARIANCE_ROOT_RANK, hermitian=True)
-                own_normals = slice(first_normal, first_normal + len(root))
-                first_normal = own_normals.stop
-                # This matrix standardises the coefficients' influence values, and then projects
-                # them on the principal axes.
-                terms.append((influence, inverse_root @ axes[own_normals], own_components))
+            # `orth` returns the left singular vectors, the most important first, and drops the
+            # negligible ones. These vectors define the principal components of the t-ratios.
+            singular_vectors = linalg.orth(source.directions.T, rcond=NEGLIGIBLE_AXIS)
+            projection = singular_vectors[:, :most_components]
+            projections.append(projection)
+            # These are the positions of this fit's components among those of all the fits.
+            positions = slice(first_component, first_component + projection.shape[1])
+            first_component = positions.stop
+            matrices = _coefficients_to_components(source, projection)
+            for influence, matrix in zip(source.influences, matrices, strict=True):
+                terms.append((influence, matrix, positions))
         # Each component has a variance of 1, so their covariance matrix is their correlation
         # matrix.
-        return cls(projections=tuple(all_axes), correlation=joint_covariance(terms))
+        return cls(projections=tuple(projections), correlation=joint_covariance(terms))
 
     def largest_ratios(self, members: Sequence[Estimates]) -> Array:
         """Simulate the fits' errors jointly, and return each fit's largest t-ratio in each draw.
@@ -100,16 +97,37 @@ class Dependence:
         # are.
         independent = rng.normal(size=(len(self.correlation), self.band_draws))
         principal_components = symmetric_root(self.correlation) @ independent
-        fit_boundaries = np.cumsum([axes.shape[1] for axes in self.projections])[:-1]
-        by_fit = np.split(principal_components, fit_boundaries)
+        component_counts = [projection.shape[1] for projection in self.projections]
+        by_fit = np.split(principal_components, np.cumsum(component_counts)[:-1])
 
         largest = []
-        for member, axes, along_axes in zip(members, self.projections, by_fit, strict=True):
-            normals = rng.normal(size=(len(axes), self.band_draws))
-            # Along the principal axes, the correlated draws take the place of the independent ones.
-            normals += axes @ (along_axes - axes.T @ normals)
+        for member, projection, correlated in zip(members, self.projections, by_fit, strict=True):
+            normals = rng.normal(size=(len(projection), self.band_draws))
+            # The principal components of these normals are `projection.T @ normals`. They are
+            # replaced by the correlated draws, and the rest of the normals is left as it is.
+            normals += projection @ (correlated - projection.T @ normals)
             largest.append(largest_ratios(member.directions(), normals))
         return np.array(largest)
+
+
+def _coefficients_to_components(source: ErrorSource, projection: Array) -> list[Array]:
+    """Find the matrices that turn errors in a fit's coefficients into its principal components.
+
+    The fit's errors are simulated from D independent standard normals, and `projection` (D, K)
+    turns those normals into K principal components. The fit may have several sets of coefficients,
+    each simulated from its own slice of the normals. The result has a matrix (coefficients, K) for
+    each set.
+    """
+    matrices = []
+    first_normal = 0
+    for influence in source.influences:
+        # The set's errors are `root` times its normals, so the inverse recovers the normals.
+        root = symmetric_root(covariance(influence))
+        inverse_root = np.linalg.pinv(root, COVARIANCE_ROOT_RANK, hermitian=True)
+        normals_of_set = slice(first_normal, first_normal + len(root))
+        first_normal = normals_of_set.stop
+        matrices.append(inverse_root @ projection[normals_of_set])
+    return matrices
 
 
 def member_level(

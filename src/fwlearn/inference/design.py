@@ -63,13 +63,13 @@ class Design:
         """Return the degrees of freedom for the t intervals of some estimates.
 
         `inverse_effective_units` is, for each estimate, one over the effective number of
-        independent units that inform it. For example, a mean of 20 rows has a share of 0.05, and
+        independent units that inform it. For example, it is 0.05 for a mean of 20 rows, which
         without strata gets 19 degrees of freedom.
 
         No estimate gets more than the whole sample's `df`. Nor does any get fewer than `least_df`,
         below which an interval would be uselessly wide.
         """
-        # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
+        # Without `small_sample` the product is zero, so every estimate gets the design's `df`.
         effective_units = 1 / np.maximum(
             inverse_effective_units * self.small_sample, LEAST_LEVERAGE
         )
@@ -90,7 +90,7 @@ class HasInfluence(Protocol):
         """Return the rows from which the estimates were computed, in their partitions."""
 
     def by_unit(self, batch: Chunk) -> Array:
-        """Return the influence values of each independent unit in one block of rows."""
+        """Return the influence values of each independent unit in one batch of rows."""
 
 
 def covariance(influence: HasInfluence) -> Array:
@@ -114,11 +114,15 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
     terms name the same estimates, their influence values are added.
     """
     first_parts, *other_parts = (influence.parts for influence, _, _ in terms)
-    sampled = _sampled_units(first_parts)
+    # This is the number of units in each stratum, or None without strata.
+    stratum_sizes = _sampled_units(first_parts)
     estimate_count = max(columns.stop for _, _, columns in terms)
 
     def sums_over_units(chunks: Sequence[Chunk], units: Array) -> tuple[Array, Array | float]:
-        """Add up the covariance's sums over these units. `chunks` has each term's rows."""
+        """Return the sum of these units' outer products of influence, and their totals by stratum.
+
+        `chunks` holds the rows of each of the `terms`.
+        """
         values = np.zeros((len(units), estimate_count))
         stratum = np.zeros(len(units), int)
         for chunk, (influence, matrix, columns) in zip(chunks, terms, strict=True):
@@ -127,10 +131,12 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
             batch = chunk.take(_rows_of_units(chunk.unit, units))
             if not len(batch):
                 continue
-            positions = np.searchsorted(units, batch.unit[batch.unit_runs.starts])
+            # A unit's rows are adjacent, so its first row can stand for it.
+            first_rows = batch.unit_runs.starts
+            positions = np.searchsorted(units, batch.unit[first_rows])
             values[positions, columns] += _sampling_influence(influence, batch) @ matrix
             stratum[positions] = _strata_of_units(batch)
-        return _products_and_totals(values, stratum, sampled)
+        return _products_and_totals(values, stratum, stratum_sizes)
 
     def sums_over_partition(chunks: Sequence[Chunk]) -> Any:
         """Add up the sums over one partition, a few units at a time to save memory."""
@@ -140,7 +146,7 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
         return reduce(add, (sums_over_units(chunks, some_units) for some_units in unit_batches))
 
     sums = first_parts.zip(other_parts).total(sums_over_partition)
-    return _centred_in_strata(sums, sampled)
+    return _centred_in_strata(sums, stratum_sizes)
 
 
 def _sampling_influence(influence: HasInfluence, batch: Chunk) -> Array:
@@ -203,16 +209,20 @@ def _products_and_totals(
 def _centred_in_strata(sums: Sequence[Array], sampled: Array | None) -> Array:
     """Compute the stratified covariance of estimates, for sampling with replacement.
 
-    `sums` is the result of `_products_and_totals`, added up over all the rows. `sampled` counts the
-    units in each stratum.
-
     A stratum of n units contributes n / (n - 1) times the sum of the outer products of its
     influence values, centred at their mean in the stratum. A stratum with one unit would then
     contribute nothing, so it is centred at the overall mean, which is zero.
+
+    sums: a pair of arrays. The first (estimates, estimates) is the sum of the units' uncentred
+        outer products, each already multiplied by its n / (n - 1). The second (strata, estimates)
+        is the total of the influence values in each stratum.
+    sampled: each stratum's n. It is None without strata, and nothing is then centred.
     """
-    products, totals = sums
-    if sampled is not None:
-        # Centring a stratum of n units subtracts the outer product of its total, divided by n - 1.
-        scaled_totals = totals.T * (sampled > 1) / np.maximum(sampled - 1, 1)
-        products = products - scaled_totals @ totals
-    return symmetrised(products)
+    scaled_products, totals = sums
+    if sampled is None:
+        return symmetrised(scaled_products)
+    # Centring a stratum subtracts the outer product of its total, divided by n. With the factor of
+    # n / (n - 1), that divisor becomes n - 1.
+    is_centred = sampled > 1
+    scaled_totals = totals.T * is_centred / np.maximum(sampled - 1, 1)
+    return symmetrised(scaled_products - scaled_totals @ totals)

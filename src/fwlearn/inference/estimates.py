@@ -80,8 +80,9 @@ class Estimates:
     null_t: a t statistic to use in the test against zero, or None to use the estimate's own. A
         ratio of two means uses that of their difference, so that the two tests agree.
     band_draws: the number of draws from which the band is simulated.
-    variance_lasts_to_bound: whether to stop a mean's modelled variance from reaching zero before
-        the tested value reaches one of the `bounds`. That would cut its score interval short.
+    variance_lasts_to_bound: whether a mean's modelled variance is kept above zero at every tested
+        value inside the `bounds`. Otherwise its score interval could end too soon, at the value
+        where that variance reaches zero.
     """
 
     estimate: Array
@@ -135,24 +136,32 @@ class Estimates:
         Wald's if the variance does not depend on the tested value.
         """
         score_critical = critical
-        # `null_t` is the statistic of another test with which the interval must agree, such as that
-        # of the difference for a ratio. So the limit that lies toward zero must exclude zero
-        # exactly when that test rejects.
-        if self.null_t and side * self.estimate[0] < 0:
-            variance = tested_variance(self.std_error, self.variance_coefficients, -self.estimate)
-            score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
-            score_critical = _critical_matching_test(critical, score_t, abs(self.null_t))
-        components = self.variance_coefficients
+        # `null_t` is the statistic of another test against zero, with which the interval must
+        # agree. It is set only for copies of a single estimate, so the first stands for them all.
+        if self.null_t:
+            limit_is_toward_zero = side * self.estimate[0] < 0
+            if limit_is_toward_zero:
+                # With this critical value, the limit excludes zero just when that test rejects.
+                score_critical = _critical_matching_test(
+                    critical, score_t=self._score_t_against_zero(), null_t=abs(self.null_t)
+                )
+        coefficients = self.variance_coefficients
         # A modelled variance that reached zero before the bound would cut the interval short.
         if self.variance_lasts_to_bound:
             bound = self.bounds.high if side > 0 else self.bounds.low
             distance_to_bound = np.maximum(side * (bound - self.estimate), 0)
-            components = lasting_to_bound(components, distance_to_bound, side)
-        margin = score_margin(self.std_error, components, score_critical, side)
+            coefficients = lasting_to_bound(coefficients, distance_to_bound, side)
+        margin = score_margin(self.std_error, coefficients, score_critical, side)
         # A ratio's margin must also allow for the error of its denominator.
         if self.fieller:
             margin = self.fieller.margin(margin, critical, side)
         return margin
+
+    def _score_t_against_zero(self) -> Array:
+        """Return each absolute t statistic, with the variance that would hold if zero were true."""
+        distance_to_zero = -self.estimate
+        variance = tested_variance(self.std_error, self.variance_coefficients, distance_to_zero)
+        return np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
 
     def tails(self, level: float, band_level: float | None = None) -> tuple[float, float]:
         """Return the one-sided tail probabilities for the pointwise intervals and for the band.
@@ -191,23 +200,26 @@ def _critical_matching_test(critical: Array, score_t: Array, null_t: float) -> A
 
     For example, a risk ratio's interval should agree with the test of the risk difference.
 
-    `score_t` is the estimate's own t statistic against zero, and `null_t` is that of the other
-    test. Both are absolute values. The interval excludes zero if `score_t` exceeds the critical
-    value that is returned. So that value is made to be below `score_t` exactly when `critical` is
-    below `null_t`. The adjustment is greatest when the other test is borderline, and fades as
-    `critical` moves away from `null_t`.
+    critical: the usual critical value of t.
+    score_t: the estimate's own absolute t statistic against zero.
+    null_t: the other test's absolute t statistic. That test rejects if null_t > critical.
+
+    The interval excludes zero if score_t > result. The result is therefore chosen so that
+
+        score_t > result  if and only if  null_t > critical.
+
+    It equals `score_t` when the other test is borderline, and nears `critical` when it is
+    clear-cut.
     """
     # This is 1 when the other test is borderline, and falls toward 0 on either side.
     closeness = np.minimum(critical / null_t, null_t / critical)
-    adjusted = critical * (score_t / null_t) ** closeness
-    # This simpler value is always on the correct side of `score_t`, which `adjusted` may not be. Of
-    # the two, the one that lies further to that side is returned.
-    agreeing_critical = score_t * np.sqrt(critical / null_t)
-    return np.where(
-        critical < null_t,
-        np.minimum(adjusted, agreeing_critical),
-        np.maximum(adjusted, agreeing_critical),
-    )
+    # This equals `score_t` at a closeness of 1, and `critical` at a closeness of 0.
+    blended = critical * (score_t / null_t) ** closeness
+    # `blended` may break the rule above. So it is limited by a value that always obeys the rule,
+    # being below `score_t` if the other test rejects, and above `score_t` if it does not.
+    limit = score_t * np.sqrt(critical / null_t)
+    other_test_rejects = critical < null_t
+    return np.where(other_test_rejects, np.minimum(blended, limit), np.maximum(blended, limit))
 
 
 @dataclass(frozen=True)
@@ -349,13 +361,13 @@ class Joint:
             variance_coefficients=None,
         )
 
-    def with_score_intervals(self, components: Array) -> Self:
+    def with_score_intervals(self, variance_coefficients: Array) -> Self:
         """Return a copy that gives score intervals, such as Wilson's, in place of Wald intervals.
 
         `variance_coefficients` holds the coefficients that give each estimate's variance at any
         tested value.
         """
-        return replace(self, variance_coefficients=components)
+        return replace(self, variance_coefficients=variance_coefficients)
 
     def scalar(self, position: int = 0) -> Scalar:
         """Extract the estimate at `position`, with its standard error and degrees of freedom."""
@@ -365,15 +377,15 @@ class Joint:
     def as_estimates(self, bounds: Bounds, seed: int) -> Estimates:
         """Convert to `Estimates`, which give intervals and a band, clipped to `bounds`."""
         count = len(self.estimates)
-        components = self.variance_coefficients
-        if components is None:
-            components = np.empty((count, 0, PLAIN_COLUMNS))
+        coefficients = self.variance_coefficients
+        if coefficients is None:
+            coefficients = np.empty((count, 0, PLAIN_COLUMNS))
         directions = [directions_of(self.covariance_root)]
         return Estimates(
             estimate=self.estimates,
             std_error=np.linalg.norm(self.covariance_root, axis=1),
             df=np.full(count, self.df),
-            variance_coefficients=components,
+            variance_coefficients=coefficients,
             bounds=bounds,
             directions=lambda: directions,
             seed=seed,

@@ -32,14 +32,16 @@ class ArmWeights:
     """This holds the totals of weights from which each row's leverage on its arm's mean is found.
 
     A small-sample (bias-reduced) variance needs these leverages. A group is one combination of the
-    levels of the `by` columns, and a cell is one arm within one group, such as the treated women. A
-    group's rows that are in neither arm, such as those with a third treatment, form one more cell.
+    levels of the `by` columns, and a subgroup is one arm within one group, such as the treated
+    women. A group's rows that are in neither arm, such as those with a third treatment, form one
+    more subgroup.
 
-    weight_in_mean (cells,): the total sampling weight of the rows that make up the cell's mean. A
-        row's leverage is its own weight divided by this. For the cell of rows in neither arm, it is
+    weight_in_mean (subgroups,): the total sampling weight of the rows that make up the subgroup's
+        mean. A row's leverage is its own weight divided by this. For the rows in neither arm, it is
         the total of the whole group.
-    weight_ratio (cells,): a ratio, of the cell's total inverse-probability weight to the total
-        sampling weight of its group. It is 1 if the weighted arm is exactly as large as the group.
+    weight_ratio (subgroups,): the subgroup's total inverse-probability weight, divided by its
+        group's total sampling weight. It differs from 1 by chance. It plays no part in the
+        leverage, but residuals are divided by it, to keep that chance error out of the variance.
     """
 
     weight_in_mean: Array
@@ -47,11 +49,10 @@ class ArmWeights:
 
     @classmethod
     def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
-        """Build the record from each cell's total sampling weight and inverse-probability weight.
+        """Build the record from each subgroup's total sampling and inverse-probability weights.
 
-        A cell is one arm within one group of the `by` columns. Both arguments are matrices with a
-        row for each group. They have a column for each arm, and one for the rows that are in
-        neither arm.
+        Both arguments are matrices with a row for each group of the `by` columns. They have a
+        column for each arm, and one for the rows that are in neither arm.
         """
         group_weight = sampling_weight.sum(axis=1, keepdims=True)
         is_an_arm = inverse_probability_weight > 0
@@ -63,17 +64,17 @@ class ArmWeights:
         weight_in_mean = np.where(is_an_arm, sampling_weight, group_weight)
         return cls(weight_in_mean=weight_in_mean.ravel(), weight_ratio=weight_ratio.ravel())
 
-    def shares(self, cell: Array, weight: Array, in_sample: bool) -> ArmShares:
+    def shares(self, subgroup: Array, weight: Array, in_sample: bool) -> ArmShares:
         """Return each row's leverage on its arm's mean, which is its share of that mean's weight.
 
-        cell: the position of each row's cell, which is its combination of `by` group and arm.
+        subgroup: the position of each row's subgroup, which is its arm within its `by` group.
         weight: each row's sampling weight.
         in_sample: whether the rows were used to fit that mean, as opposed to being held out.
         """
         return ArmShares(
-            group=cell,
-            share=weight / self.weight_in_mean[cell],
-            weight_ratio=self.weight_ratio[cell],
+            group=subgroup,
+            share=weight / self.weight_in_mean[subgroup],
+            weight_ratio=self.weight_ratio[subgroup],
             in_sample=in_sample,
         )
 

@@ -2,11 +2,10 @@
 
 Any smooth function of some estimates is, to first order, a linear map of their errors. So the same
 map of each row's influence values gives the function's variance (the delta method). The values are
-worked out only when they are needed, one block of rows at a time, so this works on Dask too.
+worked out only when they are needed, one batch of rows at a time, so this works on Dask too.
 
-A repeat is one random division of the rows into cross-fitting folds. Names in this module that say
-`splits` refer to repeats. A score interval, like Wilson's, uses the variance that would hold at
-each tested value.
+A row's influence value has two parts. The direct part is its loading times its own residual. The
+indirect part arises if the row helped to estimate the other rows' pseudo-outcomes.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,12 +48,12 @@ class RowInfluence:
 
 @dataclass(frozen=True, kw_only=True)
 class _Stacked(Chunk):
-    """This holds a block of rows in several versions, one for each set of estimates being joined.
+    """This holds a batch of rows in several versions, one for each set of estimates being joined.
 
     `Linearised.stack` joins sets of estimates from the same rows, to find their joint covariance.
     Each set computes its influence values from its own columns of those rows.
 
-    members: for each set of estimates, the block in the form that its influence function takes.
+    members: for each set of estimates, the batch in the form that its influence function takes.
     """
 
     members: tuple[Chunk, ...]
@@ -66,7 +65,7 @@ class Linearised:
 
     estimates (k,): the estimates.
     parts: the rows, with their clusters, their strata and the model of their variances.
-    influence_of_batch: the function that finds the influence values in any block of those rows.
+    influence_of_batch: the function that finds the influence values in any batch of those rows.
     repeat_estimates (repeats, k): the estimates from each repeat of the cross-fitting alone, if
         there were several.
     on_link: whether a score interval uses the pseudo-outcome's link function, such as the log for a
@@ -91,7 +90,7 @@ class Linearised:
 
         Degrees of freedom and score intervals rely on a model of the variance of each row's y. If
         an estimate is fitted to c times y, and not to y itself, they need to know c.
-        `y_coefficients` takes a block of rows, and returns c for each row and estimate. By default
+        `y_coefficients` takes a batch of rows, and returns c for each row and estimate. By default
         c is 1.
         """
 
@@ -116,13 +115,16 @@ class Linearised:
         """
         influence_functions = [member.influence_of_batch for member in members]
 
-        # Each set holds the rows in a form of its own, so a stacked chunk carries every form.
+        # The sets share their rows, but each reads its own columns from its own chunk. So a stacked
+        # chunk keeps every set's chunk, in `members`.
         def as_one_chunk(chunks: Sequence[Chunk]) -> _Stacked:
             return _Stacked(**chunks[0].field_values(Chunk), members=tuple(chunks))
 
         def influence_in(batch: _Stacked) -> RowInfluence:
             pairs = zip(influence_functions, batch.members, strict=True)
             influences = [function(rows) for function, rows in pairs]
+            # Each array is (rows, estimates): the rows' loadings, their influence through their own
+            # residuals (direct), and their influence through other rows' scores (indirect).
             return RowInfluence(
                 loadings=np.hstack([influence.loadings for influence in influences]),
                 direct=np.hstack([influence.direct for influence in influences]),
@@ -152,6 +154,8 @@ class Linearised:
         original_influence_in = self.influence_of_batch
 
         def influence_in(batch: Chunk) -> RowInfluence:
+            # Each array is (rows, k): the rows' loadings, their influence through their own
+            # residuals (direct), and their influence through other rows' scores (indirect).
             rows = original_influence_in(batch)
             return RowInfluence(
                 loadings=rows.loadings @ jacobian.T,
@@ -200,19 +204,27 @@ class Linearised:
     def variance_coefficients(self) -> Array:
         """Compute how each estimate's variance changes with the arms' means, for a score interval.
 
-        Each estimate is divided into components, which come from the arms. If a component's true
-        value lay d from its estimate, its variance would be v + s d - q d^2. The result (k,
-        components, 3) holds v, s and q, and has two more columns under a log or logit link. It has
-        no components if the outcome's variance does not depend on its mean.
+        An estimate is written as a sum of components. A risk difference, for example, is the
+        treated arm's risk plus the negative of the control arm's. Each arm has two components: one
+        for the rows whose outcomes raise the estimate, and one for those whose outcomes lower it.
+
+        If a component's true value lay d above its estimate, its variance would be
+        v + s d - q d^2. The result (k, components, 3) holds v, s and q. It has no components if the
+        outcome's variance does not depend on its mean.
+
+        A log or logit link adds two columns: how far the estimate moves when the arm's log or logit
+        rises by 1, and a flag that is 1 for the logit.
         """
+        # This counts only the arms whose variance is modelled as depending on their mean.
         arm_count, link = arm_count_and_link(self.parts)
         if not arm_count:
             return np.empty((len(self.estimates), 0, PLAIN_COLUMNS))
         influence_in = self.influence_of_batch
 
         def sums(batch: Chunk) -> Array:
-            rows = influence_in(batch)
-            return component_sums(batch, rows.loadings, rows.direct)
+            # The rows' direct influence gives v, and their loadings give s and q.
+            influence = influence_in(batch)
+            return component_sums(batch, influence.loadings, influence.direct)
 
         totals = total_by_batch(self.parts, sums)
         return components_from(totals, link if self.on_link else "identity")
@@ -233,13 +245,13 @@ class Linearised:
         df = np.full(len(errors), design.df)
         if design.small_sample:
             df = degrees_of_freedom(self.parts, lambda batch: influence_in(batch).loadings, design)
-        components = self.variance_coefficients()
+        coefficients = self.variance_coefficients()
         return [
             Scalar(
                 estimate=float(estimate),
                 std_error=float(errors[position]),
                 df=float(df[position]),
-                variance_coefficients=components[position],
+                variance_coefficients=coefficients[position],
             )
             for position, estimate in enumerate(self.estimates)
         ]

@@ -1,9 +1,7 @@
 """Estimate weighted means, and ratios of them, with their influence values.
 
-A unit is a cluster, or else a row. A repeat is one random division of the rows into cross-fitting
-folds, and names here that say `splits` refer to repeats. A term in a numerator is called
-"generated" if, like a generated regressor, it depends on parameters that were estimated from all
-the rows. Their error then adds to the variance.
+A unit is a cluster, or else a row. An estimated term is a part of the numerators that depends on
+parameters estimated from all the rows. The error of those parameters adds to the variance.
 """
 
 from collections.abc import Callable
@@ -30,13 +28,13 @@ class RatioRows(Chunk):
     denominators (n, k): its term in each denominator, which is 1 for a plain mean.
     y_coefficients (n, k): the coefficient of the row's y in each of its numerators. For example, it
         is -1 if the numerator subtracts y. With the modelled variance of y, it gives the
-        numerator's variance, which degrees of freedom and score intervals need.
-    indirect (n, k): how much the row changes each numerator's weighted sum by helping to estimate
-        the other rows' terms. It omits any influence through the second-order correction, which the
-        inherited field `correction` holds.
+        numerator's variance, from which degrees of freedom and Wilson-type intervals are found.
+    indirect (n, k): how much the row changes each numerator's weighted sum through the other rows'
+        terms. For example, the row may have helped to fit a regression whose predictions enter
+        those terms. Influence through the inherited field `correction` is counted separately.
     repeat_terms: the pair of numerators and denominators from each repeat alone, if there were
         several.
-    source: the same rows in their original form, from which any generated term is computed.
+    source: the same rows in their original form, from which any estimated term is computed.
     """
 
     numerators: Array
@@ -49,9 +47,9 @@ class RatioRows(Chunk):
 
 @dataclass(frozen=True)
 class _FromSource:
-    """This adapter lets a `EstimatedTerm` term be evaluated on `RatioRows`.
+    """This adapter lets an `EstimatedTerm` be evaluated on `RatioRows`.
 
-    A generated term is a part of the numerators that depends on parameters estimated from all the
+    An estimated term is a part of the numerators that depends on parameters estimated from all the
     rows, so that their error adds to the variance. It can read the rows only in their original
     form, which `RatioRows` keeps in its field `source`. Each method passes that field on.
 
@@ -89,10 +87,11 @@ def ratios_of_means(
     estimated_term: any term of the numerators that depends on parameters estimated from all rows.
     """
     total_weight, totals = total_by_batch(parts, _weighted_sums)
+    # Each of these is (1 + repeats, ratios). The first row is for all the repeats together, and the
+    # others are for each repeat alone.
     numerator_totals = totals[:, 0]
     denominator_totals = totals[:, 1]
     ratios = numerator_totals / np.where(denominator_totals, denominator_totals, np.nan)
-    # The first row is for all the repeats together, and the others are for each repeat alone.
     estimates = ratios[0]
     repeat_estimates = ratios[1:]
     # A ratio whose denominator is zero gets influence values of zero.
@@ -103,31 +102,48 @@ def ratios_of_means(
         shares = batch.denominators / divisors if denominators_are_weights else 1 / total_weight
         return batch.weight[:, None] * shares
 
-    variance_kept = _variance_kept(parts, leverages, design, disjoint=denominators_are_weights)
-
-    def loadings(batch: RatioRows) -> list[Array]:
-        # `Influence` expects a list of regressions, so each ratio is given as one of them.
-        return np.hsplit(batch.weight[:, None] / divisors, len(divisors))
-
-    def residuals(batch: RatioRows, _: list[Array]) -> list[Array]:
-        errors = batch.numerators - centres * batch.denominators
-        return list((errors / np.sqrt(variance_kept(batch))).T)
-
-    influence = Influence(parts, loadings, residuals)
+    # This function gives the variance of each residual, as a share of that of the true error.
+    variance_kept = _variance_kept(parts, leverages, design, denominators_are_weights)
+    influence = _direct_influence(parts, centres, divisors, variance_kept)
     # In a blocked trial, only the variation within each arm of each block counts.
     if parts.from_first_piece(lambda chunk: chunk.has_trial_blocks):
         influence = within_cells(influence, shifted=False)
-    # A row also has influence by helping to estimate the terms in other rows' numerators.
-    from_source = None if estimated_term is None else _FromSource(estimated_term)
-    influence = influence.with_error_of_estimated_terms(from_source)
+    # A row also moves a ratio by changing the other rows' numerators. It can do so through an
+    # estimated term, and in any further way that its field `indirect` records.
+    adapted_term = None if estimated_term is None else _FromSource(estimated_term)
+    influence = influence.with_error_of_estimated_terms(adapted_term)
     if parts.from_first_piece(lambda chunk: chunk.indirect is not None):
         influence = influence.plus(lambda batch: batch.indirect / divisors)
     linearised = Linearised.of(estimates, influence, lambda batch: batch.y_coefficients)
     return replace(linearised, repeat_estimates=repeat_estimates)
 
 
+def _direct_influence(
+    parts: Parts[RatioRows],
+    ratios: Array,
+    denominator_totals: Array,
+    variance_kept: Callable[[RatioRows], Array | float],
+) -> Influence:
+    """Return the influence that each row has on k ratios of means, through its own terms.
+
+    The influence is a loading, weight / denominator total, times a residual, numerator - ratio *
+    denominator. `variance_kept` gives the factor by which estimating the ratio has shrunk each
+    residual's variance, and that shrinkage is undone.
+    """
+
+    # `Influence` expects a list with an array for each regression. Each ratio counts as one.
+    def loadings(batch: RatioRows) -> list[Array]:
+        return np.hsplit(batch.weight[:, None] / denominator_totals, len(denominator_totals))
+
+    def residuals(batch: RatioRows, _loadings: list[Array]) -> list[Array]:
+        errors = batch.numerators - ratios * batch.denominators
+        return list((errors / np.sqrt(variance_kept(batch))).T)
+
+    return Influence(parts, loadings, residuals)
+
+
 def _weighted_sums(batch: RatioRows) -> tuple[float, Array]:
-    """Return a block's total weight, and the weighted sums of its numerators and denominators.
+    """Return a batch's total weight, and the weighted sums of its numerators and denominators.
 
     They are the sums for k ratios of means. A repeat is one random division of the rows into folds.
     The sums have the shape (1 + repeats, 2, k), with the numerators before the denominators on the
@@ -141,39 +157,52 @@ def _weighted_sums(batch: RatioRows) -> tuple[float, Array]:
 
 
 def _variance_kept(
-    parts: Parts[RatioRows], leverages: Callable[[RatioRows], Array], design: Design, disjoint: bool
+    parts: Parts[RatioRows],
+    leverages: Callable[[RatioRows], Array],
+    design: Design,
+    is_subset_mean: bool,
 ) -> Callable[[RatioRows], Array | float]:
     """Build a function that says how much estimating the mean shrinks each residual's variance.
 
-    For a block of rows, the function returns the variance of each residual divided by the variance
-    of the true error. Dividing a residual by the square root of this removes the shrinkage.
+    For a batch of rows, the function returns the variance of each residual divided by the variance
+    of the true error. With h for a unit's leverage, the first of these cases that applies is used:
 
-    The ratio is usually 1 - h, where h is the unit's leverage. `disjoint` says that only some of
-    the clusters may enter the mean, as in a mean among the treated when whole clusters are treated.
-    With clustered rows, the ratio is then 1 - 2h plus the sum of h^2 over all units. The two
-    formulas agree if the clusters have equal weight.
+    1. Rows that carry `arm_shares`, their leverages on their own arm's mean, supply the ratio.
+    2. With strata it is 1, since the covariance itself applies n / (n - 1) in each stratum.
+    3. Without small-sample corrections it is (n - 1) / n, for n units.
+    4. For clusters in a mean over a subset, it is 1 - 2h + sum(h^2). This is the variance of one
+       cluster's error minus the weighted mean of them all, if each error has a variance of 1.
+    5. Otherwise it is 1 - h, which equals case 4 if the units have equal weight.
+
+    leverages: a function that gives each row's leverage on each mean.
+    is_subset_mean: whether only some rows may enter the mean, as in a mean among the treated.
     """
 
     def squared_leverages(batch: RatioRows) -> Array:
         return np.sum(batch.by_unit(leverages(batch)) ** 2, axis=0)
 
-    disjoint = (
-        disjoint and design.small_sample and parts.from_first_piece(lambda chunk: chunk.clustered)
+    is_subset_of_clusters = (
+        is_subset_mean
+        and design.small_sample
+        and parts.from_first_piece(lambda chunk: chunk.clustered)
     )
-    total_squared_leverage = total_by_batch(parts, squared_leverages) if disjoint else 0.0
+    total_squared_leverage = (
+        total_by_batch(parts, squared_leverages) if is_subset_of_clusters else 0.0
+    )
 
     def variance_kept(batch: RatioRows) -> Array | float:
         if batch.arm_shares is not None:
             return batch.arm_shares.variance_kept(batch.unit)[:, None]
         if batch.stratum is not None:
-            return 1.0  # The covariance itself applies n / (n - 1) in each stratum.
+            return 1.0
         if not design.small_sample:
-            # This is (n - 1) / n, for n units.
-            return design.df / (design.df + 1)
+            return design.df / (design.df + 1)  # Here df is n - 1.
         leverage = leverages(batch)
         if batch.clustered:
+            # Each row is given the total leverage of its cluster.
             leverage = batch.unit_runs.for_each_row(batch.by_unit(leverage))
-        variance_ratio = 1 - 2 * leverage + total_squared_leverage if disjoint else 1 - leverage
-        return np.maximum(variance_ratio, LEAST_VARIANCE_KEPT)
+        if is_subset_of_clusters:
+            return np.maximum(1 - 2 * leverage + total_squared_leverage, LEAST_VARIANCE_KEPT)
+        return np.maximum(1 - leverage, LEAST_VARIANCE_KEPT)
 
     return variance_kept

@@ -7,6 +7,7 @@ member also stores what intervals need: the covariance of the coefficients, and 
 give degrees of freedom.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -45,8 +46,10 @@ class CurveMember:
     score_interval_matrices: for each of those fits, the matrices that say how the variance at any
         point changes with the value being tested. A score interval, such as Wilson's, needs that.
         The tuple is empty if the outcome's variance does not depend on its mean.
-    link_columns: for each arm, how far the curve moves when the log or logit of the arm's mean
-        rises by 1, and whether the link is the logit. It is empty without such a link.
+    link_columns (arms, 2): what a score interval also needs if the curve is a log ratio, or a log
+        odds ratio, of two arms' means. The first column is how far the curve moves when the log (or
+        log odds) of the arm's mean rises by 1. The second is 1 for log odds, and 0 for logs. The
+        array is empty for any other curve.
     """
 
     smooth: Smooth
@@ -69,14 +72,14 @@ class CurveMember:
             if few_units
             else [Satterthwaite()] * len(smooth.full_data_fits)
         )
-        # These say how the variance depends on the mean, as it does for a binary outcome.
-        forms, link_columns = score_interval_matrices_of(influence)
+        # Score intervals need these if the variance depends on the mean, as for a binary outcome.
+        score_interval_matrices, link_columns = score_interval_matrices_of(influence)
         member = cls(
             smooth=smooth,
             covariance=covariance(influence),
             variance=variance,
             satterthwaite_matrices=tuple(df_matrices),
-            score_interval_matrices=forms,
+            score_interval_matrices=score_interval_matrices,
             link_columns=link_columns,
         )
         # Compute and cache the root now, while linear algebra runs on one thread. Later it could
@@ -92,61 +95,102 @@ class CurveMember:
     def at(self, x: Array, bias_aware: bool) -> Pointwise:
         """Evaluate the smoother at each row of x, with what is needed for its standard errors.
 
-        With `bias_aware`, the sampling errors are those of fits with more basis functions than the
-        estimate, which have less smoothing bias. Otherwise they are those of the estimate's own
-        bases.
+        The standard errors are those of a weighted average of the smoother's least-squares fits.
+        Without `bias_aware`, each size of fit has the weight that it has in the estimate. With it,
+        the weights favour larger fits, which have less smoothing bias.
         """
         smooth = self.smooth
-        # The smoother is an average of least-squares fits. `smooth.chosen` holds the weights that
-        # the rule for choosing a size gave them, and `smooth.wider` holds weights that favour
-        # larger bases.
-        interval_weights = smooth.interval_weights if bias_aware else smooth.size_rule_weights
-        arm_count = len(self.score_interval_matrices[0]) if self.score_interval_matrices else 0
+        positions = smooth.full_data_fits
+        fits = [smooth.fits[position] for position in positions]
+        size_rule_weights = smooth.size_rule_weights[positions]
+        weights = smooth.interval_weights[positions] if bias_aware else size_rule_weights
 
-        unshrunk = np.zeros(len(x))
-        interval_fit = np.zeros(len(x))
-        row_leverage = np.zeros(len(x))
-        unit_leverage = np.zeros(len(x))
-        paper_error = np.zeros(len(x))
-        components = np.zeros((len(x), arm_count, PLAIN_COLUMNS))
-        weighted_bases = []
-        for position, fit_index in enumerate(smooth.full_data_fits):
-            fit = smooth.fits[fit_index]
-            fit_weight = interval_weights[fit_index]
-            # The basis functions are transformed to be orthonormal on the data.
-            basis_values, leverage = fit.orthonormal_design_and_leverage(x)
-            weighted_bases.append(fit_weight * basis_values)
-            fitted = fit.center + basis_values @ fit.coef
-            unshrunk += smooth.size_rule_weights[fit_index] * fitted
-            if not fit_weight:
-                continue
-            interval_fit += fit_weight * fitted
-            row_leverage += fit_weight * leverage
-            # Like a row's leverage, this is one over the effective number of independent units.
-            unit_leverage += fit_weight * self.satterthwaite_matrices[
-                position
-            ].inverse_effective_units(basis_values)
-            finite_leverage = np.where(np.isinf(leverage), 0, leverage)
-            paper_error += fit_weight * np.sqrt(self.variance * finite_leverage)
-            # If the variance depends on the mean, a score interval's terms are needed too.
-            if self.score_interval_matrices:
-                fit_components = quadratic_form(
-                    self.score_interval_matrices[position], basis_values
-                )
-                components += fit_weight * np.moveaxis(fit_components, -1, 0)
+        # Each list has an entry for each fit. A basis is (points, basis functions), after the
+        # functions are transformed to be orthonormal on the data.
+        bases, leverages, fitted_values = [], [], []
+        # This is the estimate as it would be without the Forster-Warmuth shrinkage.
+        least_squares_estimate = np.zeros(len(x))
+        for fit, size_rule_weight in zip(fits, size_rule_weights, strict=True):
+            basis, leverage = fit.orthonormal_design_and_leverage(x)
+            fitted = fit.center + basis @ fit.coef
+            bases.append(basis)
+            leverages.append(leverage)
+            fitted_values.append(fitted)
+            least_squares_estimate += size_rule_weight * fitted
 
-        joined_bases = np.hstack(weighted_bases)
+        # This maps all the fits' coefficients to the weighted average of the fits at each point.
+        joined_bases = np.hstack(
+            [weight * basis for weight, basis in zip(weights, bases, strict=True)]
+        )
+        # A fit's leverage is that of a row of weight 1, but a row at x was weighted by its
+        # precision.
+        row_leverage = _weighted_sum(weights, leverages) * smooth.precision(x)
         return Pointwise(
             estimate=smooth.predict(x),
-            least_squares_estimate=unshrunk,
-            larger_fit=interval_fit,
+            least_squares_estimate=least_squares_estimate,
+            larger_fit=_weighted_sum(weights, fitted_values),
             covariance_root=joined_bases @ self._covariance_root,
             # The larger leverage, by rows or by units, gives the fewer degrees of freedom.
-            leverage=np.maximum(row_leverage * smooth.precision(x), unit_leverage),
-            paper_error=paper_error,
-            variance_coefficients=with_link_columns(components, self.link_columns),
+            leverage=np.maximum(row_leverage, self._unit_leverage(weights, bases)),
+            paper_error=self._paper_error(weights, leverages),
+            variance_coefficients=self._variance_coefficients(weights, bases),
             orthonormal_basis=joined_bases,
         )
+
+    def _unit_leverage(self, weights: Array, bases: Sequence[Array]) -> Array:
+        """Return one over the effective number of independent units that inform each point.
+
+        It is averaged over the least-squares fits, with their `weights`. `bases` holds each fit's
+        orthonormal basis functions at the points.
+        """
+        total = np.zeros(len(bases[0]))
+        for position, weight in enumerate(weights):
+            if weight:
+                matrices = self.satterthwaite_matrices[position]
+                total += weight * matrices.inverse_effective_units(bases[position])
+        return total
+
+    def _paper_error(self, weights: Array, leverages: Sequence[Array]) -> Array:
+        """Return the paper's standard error at each point, which takes all rows as equally noisy.
+
+        For one least-squares fit it is sqrt(variance of y * leverage). It is averaged over the
+        fits, with their `weights`. A fit adds nothing at a point where its leverage is infinite.
+        """
+        finite_leverages = [np.where(np.isinf(leverage), 0, leverage) for leverage in leverages]
+        errors = [np.sqrt(self.variance * leverage) for leverage in finite_leverages]
+        return _weighted_sum(weights, errors)
+
+    def _variance_coefficients(self, weights: Array, bases: Sequence[Array]) -> Array:
+        """Return the coefficients from which each point's score interval is found.
+
+        If an arm's true contribution to the curve lay d above its estimate, its variance would be
+        v + s d - q d^2. The result (points, arms, 3) holds v, s and q, followed by any
+        `link_columns`. It has no arms if the outcome's variance does not depend on its mean.
+
+        The coefficients are averaged over the least-squares fits, with their `weights`. `bases`
+        holds each fit's orthonormal basis functions at the points.
+        """
+        arm_count = len(self.score_interval_matrices[0]) if self.score_interval_matrices else 0
+        total = np.zeros((len(bases[0]), arm_count, PLAIN_COLUMNS))
+        for position, matrices in enumerate(self.score_interval_matrices):
+            if weights[position]:
+                # Each of v, s and q is u' M u, for its matrix M and the basis functions u at a
+                # point.
+                points_last = quadratic_form(matrices, bases[position])
+                total += weights[position] * np.moveaxis(points_last, -1, 0)
+        return with_link_columns(total, self.link_columns)
+
+
+def _weighted_sum(weights: Array, values: Sequence[Array]) -> Array:
+    """Add up some arrays of one length, each multiplied by its weight.
+
+    An array with a weight of zero is skipped, since it may hold infinite values.
+    """
+    total = np.zeros(len(values[0]))
+    for weight, array in zip(weights, values, strict=True):
+        if weight:
+            total += weight * array
+    return total
 
 
 def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
@@ -156,9 +200,9 @@ def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
     is first scaled by `error_factor`, which widens intervals for a weak instrument or the like.
     """
 
-    def moments(block: Chunk) -> Array:
-        y = (block.y - smooth.fits[0].center) * block.error_factor
-        weight = block.weight * smooth.precision(block.x)
+    def moments(batch: Chunk) -> Array:
+        y = (batch.y - smooth.fits[0].center) * batch.error_factor
+        weight = batch.weight * smooth.precision(batch.x)
         return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
 
     row_count, total_weight, sum_of_y, sum_of_squares = total_by_batch(influence.parts, moments)

@@ -15,7 +15,7 @@ from scipy import special
 
 from fwlearn.core.arrays import Array
 from fwlearn.inference.bands import directions_of, family_p_value, in_blocks, largest_ratios
-from fwlearn.inference.probes import ShapeTestRows
+from fwlearn.inference.probes import Probe, ShapeTestRows
 from fwlearn.inference.tolerances import ROUNDING_NOISE, T_RATIO_TIE, TINY
 from fwlearn.inference.tuning import TUNING
 from fwlearn.series.bases import Partition
@@ -24,7 +24,7 @@ from fwlearn.series.ladder import BasisBuilder
 from fwlearn.series.solve import Solved
 
 
-def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
+def monotone_tests(rows: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Test the null hypotheses that the curve is increasing, and that it is decreasing.
 
     The numeric `by` column is cut into bins, and runs of adjacent bins are compared in pairs. The
@@ -34,78 +34,102 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     Return a statistic and a p-value under each of the keys "increasing" and "decreasing". The
     result is empty if there are too many bins, or no two bins that can be compared.
     """
-    bins = _bins_of(evidence)
+    bins = _bins_of(rows)
     if bins is None:
         return {}
-    columns = evidence.columns
-    group_levels = evidence.overview.group_codes
-    # This basis gives each bin of each group a mean of its own.
-    bin_basis = Surface(
-        numeric=columns.numeric,
-        main_effect_bases=(bins,),
-        interaction_bases=(bins,),
-        categorical=columns.categorical,
-        group_codes=group_levels,
-    )
-    (probe,) = evidence.probes([bin_basis])
-    points = _midpoints(bins, evidence)
-    contrasts = _rises_between_stretches(probe.fit, points, len(group_levels))
+    # The probe is a least-squares fit that gives each bin of each group a mean of its own.
+    probe = _fit_bin_means(bins, rows)
+    points = _midpoints(bins, rows)
+    contrasts = _rises_between_stretches(probe.fit, points, len(rows.overview.group_codes))
     if not len(contrasts):
         return {}
 
     rises = contrasts @ probe.fit.coef
-    loadings = contrasts @ probe.root_under_null(contrasts, rises, points)
+    # This is a square root of the rises' covariance matrix, as it would be for a flat curve.
+    covariance_root = contrasts @ probe.root_under_null(contrasts, rises, points)
     # With this floor, a rise that is only rounding error is not significant when y has no noise.
     rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
-    std_errors = np.maximum(np.linalg.norm(loadings, axis=1), rounding)
-    df = evidence.design.df_at(probe.satterthwaite_matrices.inverse_effective_units(contrasts))
-    directions = in_blocks(directions_of(loadings).astype(np.float32))
-    simulated_maxima = largest_ratios(
-        directions, evidence.seed, two_sided=False, draws=TUNING.test_draws
-    )
-
-    results = {}
+    std_errors = np.maximum(np.linalg.norm(covariance_root, axis=1), rounding)
+    # A rise's degrees of freedom come from the effective number of units that inform it.
+    df = rows.design.df_at(probe.satterthwaite_matrices.inverse_effective_units(contrasts))
+    simulated_maxima = _simulate_largest_ratios(covariance_root, rows.seed)
     # A fall is evidence against "increasing", and a rise against "decreasing".
-    for null, sign in (("increasing", -1), ("decreasing", 1)):
-        t_ratios = sign * rises / std_errors
-        p_values = special.stdtr(df, -t_ratios)
-        least_p_value = p_values.min()
-        # The draws are normal, so the strongest t-ratio is put on that scale.
-        normal_ratio = -special.ndtri(least_p_value)
-        as_extreme = simulated_maxima >= normal_ratio - T_RATIO_TIE
-        p_value = family_p_value(as_extreme, np.full(len(contrasts), least_p_value))
-        results[null] = float(t_ratios[p_values.argmin()]), p_value
-    return results
+    return {
+        "increasing": _test_of_largest(-rises / std_errors, df, simulated_maxima),
+        "decreasing": _test_of_largest(rises / std_errors, df, simulated_maxima),
+    }
 
 
-def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
+def _fit_bin_means(bins: PartitionFeatures, rows: ShapeTestRows) -> Probe:
+    """Fit a separate mean to each bin of the numeric column, in each group, by least squares."""
+    bin_basis = Surface(
+        numeric=rows.columns.numeric,
+        main_effect_bases=(bins,),
+        interaction_bases=(bins,),
+        categorical=rows.columns.categorical,
+        group_codes=rows.overview.group_codes,
+    )
+    (probe,) = rows.probes([bin_basis])
+    return probe
+
+
+def _simulate_largest_ratios(covariance_root: Array, seed: int) -> Array:
+    """Simulate the t-ratios of estimates whose true values are 0, and return each draw's largest.
+
+    The draws are normal. `covariance_root` is a square root of the estimates' covariance matrix,
+    with a row for each estimate.
+    """
+    correlation_root = directions_of(covariance_root).astype(np.float32)
+    # The rows are taken a batch at a time, to save memory.
+    batches = in_blocks(correlation_root)
+    return largest_ratios(batches, seed, two_sided=False, draws=TUNING.test_draws)
+
+
+def _test_of_largest(t_ratios: Array, df: Array, simulated_maxima: Array) -> tuple[float, float]:
+    """Return the most significant of some t-ratios, and its p-value adjusted for their number.
+
+    The tests are one-sided, and a large positive ratio is significant. `df` holds each ratio's
+    degrees of freedom. `simulated_maxima` holds draws of the largest ratio under the null
+    hypothesis, with normal errors.
+    """
+    p_values = special.stdtr(df, -t_ratios)
+    least_p_value = p_values.min()
+    # The draws are normal, so they are compared with the normal ratio that has this p-value.
+    normal_ratio = -special.ndtri(least_p_value)
+    as_extreme = simulated_maxima >= normal_ratio - T_RATIO_TIE
+    # Each test alone has the chance `least_p_value` of being as extreme. The simulated p-value is
+    # kept between that chance and the sum of all the tests' chances, which is Bonferroni's bound.
+    chances_alone = np.full(len(t_ratios), least_p_value)
+    p_value = family_p_value(as_extreme, chances_alone)
+    return float(t_ratios[p_values.argmin()]), p_value
+
+
+def _bins_of(rows: ShapeTestRows) -> PartitionFeatures | None:
     """Cut the numeric column into quantile bins, for the tests of monotonicity.
 
     Return None if the column is constant, or if the groups together would have too many bins.
     """
-    overview = evidence.overview
+    overview = rows.overview
     # Each group, or combination of the categorical `by` columns' levels, gets its own bins.
     group_count = len(overview.group_codes)
-    affordable_bins = min(
-        overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin
-    )
+    affordable_bins = min(overview.rows / TUNING.rows_per_bin, rows.units / TUNING.units_per_bin)
     bin_count = int(np.clip(affordable_bins // group_count, *TUNING.bin_count_range))
     # A basis of piecewise constants has one function for each bin.
-    builder = BasisBuilder(Partition(degree=0), evidence.columns, overview)
-    bins = builder.curve(evidence.columns.numeric[0], bin_count)
+    builder = BasisBuilder(Partition(degree=0), rows.columns, overview)
+    bins = builder.curve(rows.columns.numeric[0], bin_count)
     if not isinstance(bins, PartitionFeatures) or group_count * bin_count > TUNING.most_bins:
         return None
     return bins
 
 
-def _midpoints(bins: PartitionFeatures, evidence: ShapeTestRows) -> Array:
+def _midpoints(bins: PartitionFeatures, rows: ShapeTestRows) -> Array:
     """Return the points at which the tests of monotonicity read off each bin's mean.
 
     Each point is a row of values of the `by` columns: the middle of one bin of the numeric column,
     with one group's levels of the categorical ones. All the first group's bins come first.
     """
-    columns = evidence.columns
-    group_levels = evidence.overview.group_codes
+    columns = rows.columns
+    group_levels = rows.overview.group_codes
     middles = (bins.knots[1:] + bins.knots[:-1]) / 2
     points = np.empty((len(group_levels) * len(middles), len(columns.labels)))
     points[:, columns.categorical] = np.repeat(group_levels, len(middles), axis=0)

@@ -21,12 +21,12 @@ from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 
 
-def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
+def group_of(x: Array, categorical: tuple[int, ...], group_codes: Array) -> Array:
     """Find the group of each row of x, or -1 if its combination of levels is unknown.
 
-    `categorical` holds the positions of the categorical columns in x. `cells` has a row for each
-    group, which holds its level codes in those columns. A group is returned as its row number in
-    `cells`.
+    `categorical` holds the positions of the categorical columns in x. `group_codes` has a row for
+    each group, which holds its level codes in those columns. A group is returned as its row number
+    in `group_codes`.
     """
     # A basis with no numeric columns is built only for its way of looking up groups.
     return Surface(
@@ -34,7 +34,7 @@ def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
         main_effect_bases=(),
         interaction_bases=(),
         categorical=categorical,
-        group_codes=cells,
+        group_codes=group_codes,
     ).group_of(x)
 
 

@@ -80,12 +80,7 @@ class VarianceFunction:
 
         precision = Precision()
         if len(finite_bounds) == 1:
-            # An event is an outcome that is not at the bound. Model how the events' size varies
-            # with x.
-            events = replace(rows, weight=rows.weight * distance_product).take(distance_product > 0)
-            precision = inverse_mean_weights(
-                columns, overview, events, distance_product[distance_product > 0], power=1
-            )
+            precision = _inverse_event_size(columns, overview, rows, distance=distance_product)
         residual_squares = residual @ residual
         # This is the sum of squares expected with a dispersion of 1.
         expected_squares = np.sum(distance_product / precision(rows.x))
@@ -97,44 +92,68 @@ class VarianceFunction:
     def rate_dependence(self, chunk: ScoredChunk, sides: Sequence[Side]) -> RateDependence:
         """Compute how each score's mean and variance would change with its arm's mean outcome.
 
-        When events are few, a Wald interval is poor. The interval is then found as Wilson's is, by
-        using the variance that would hold at each hypothesised mean. The `RateDependence` returned
-        here has the derivatives that this needs, for each row of `chunk`. `sides` are the arms.
+        A score interval tests hypothesised values of each arm's mean. It reaches such a value by
+        shifting the mean of every row in that arm by the same amount d. The shift is on the link
+        scale: the log for a ratio, the logit for an odds ratio, and otherwise the outcome's own.
 
-        The mean is shifted by the same amount for every row on the link scale, which is the log for
-        a ratio, the logit for an odds ratio, and otherwise the identity.
+        The mean of a row's score then changes by mean_slope * d, and its variance changes by
+        variance_slope * d - variance_curvature * d^2. The result holds these three coefficients for
+        each row of `chunk`. `sides` are the arms.
         """
-        has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
-        has_both = has_low & has_high
-        # The variance is proportional to (m - low) (high - m) at a mean m or, with one bound, to
-        # the distance from it. This is the derivative of that in m, at the row's outcome.
-        variance_per_mean: Array | int
-        if has_both:
-            variance_per_mean = self.bounds.low + self.bounds.high - 2 * outcome_of(chunk)
-        else:
-            variance_per_mean = 1 if has_low else -1
-
         link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.estimand_kind, "identity")
-        # This is the derivative of the mean in its value on the scale of the link.
+        # A shift of d on the link scale moves the row's mean outcome by about mean_per_link * d.
         mean_per_link: Array | float = 1.0
         if link != "identity":
             mean = pick_by_membership(sides, "mean")
             mean_per_link = mean if link == "log" else mean * (1 - mean)
 
+        # The score holds the outcome times the weight of the row's own arm. With censoring, the
+        # stored weight includes a factor for the added noise, which does not affect the mean.
         weight = pick_by_membership(sides, "weight")
+        censoring_factor = np.maximum(pick_by_membership(sides, "noise_inflation"), 1)
+        # The score's variance is this factor times V(m), the variance function at the mean m.
         variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
+        slope, curvature = self._slope_and_curvature(chunk)
+
         is_member = [side.member > 0 for side in sides]
-        side_of_row = np.select(is_member, list(range(len(sides))), -1)
+        arm_of_row = np.select(is_member, list(range(len(sides))), default=-1)
         return RateDependence(
-            arm=side_of_row.astype(np.int8),
-            mean_slope=weight
-            * mean_per_link
-            / np.maximum(pick_by_membership(sides, "noise_inflation"), 1),
-            variance_slope=variance_factor * mean_per_link * variance_per_mean,
-            variance_curvature=variance_factor * mean_per_link**2 * has_both,
+            arm=arm_of_row.astype(np.int8),
+            mean_slope=weight * mean_per_link / censoring_factor,
+            variance_slope=variance_factor * mean_per_link * slope,
+            variance_curvature=variance_factor * mean_per_link**2 * curvature,
             arm_count=len(sides),
             link=link,
         )
+
+    def _slope_and_curvature(self, chunk: ScoredChunk) -> tuple[Array | int, int]:
+        """Return the slope and curvature for which V(m + d) = V(m) + slope d - curvature d^2.
+
+        V(m) is the variance at the mean m, with a dispersion of 1. It is (m - low) (high - m) with
+        two bounds, and with one bound it is the distance from that bound. Where the slope depends
+        on m, each row's outcome stands in for its mean.
+        """
+        has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
+        if has_low and has_high:
+            return self.bounds.low + self.bounds.high - 2 * outcome_of(chunk), 1
+        slope = 1 if has_low else -1
+        return slope, 0
+
+
+def _inverse_event_size(
+    columns: Columns, overview: Overview, rows: Chunk, distance: Array
+) -> Precision:
+    """Fit a function of x that is inversely proportional to the typical size of an event.
+
+    An event is an outcome that is not at its bound, such as a claim with a cost above zero. Its
+    size d is its `distance` from the bound. When events are rare, the outcome's variance divided by
+    its mean distance is about E[d^2] / E[d]. That is the mean of d when each event is weighted by
+    its own size, so it is this weighted mean that is modelled.
+    """
+    is_event = distance > 0
+    events = replace(rows, weight=rows.weight * distance).take(is_event)
+    # With a power of 1, the result is proportional to 1 / (the weighted mean of d at x).
+    return inverse_mean_weights(columns, overview, events, distance[is_event], power=1)
 
 
 @dataclass(frozen=True)
@@ -146,7 +165,8 @@ class NoiseModel:
         little. The outcome's variance at x is `dispersion` / `outcome_precision(x)`.
     dispersion: the constant in that formula, or 0 if the outcome shows no noise.
     variance_function: how that variance depends on the mean, if some outcomes lie at a bound.
-    side_variances: for each arm or other side, the mean variance of its rows' weighted residuals.
+    side_variances: for each arm or other side, the mean variance that its rows' weighted residuals
+        would have where `outcome_precision` is 1.
     plug_in_variance: the variance that the plug-in value adds.
     correlation: the correlation between the scores of two rows in the same cluster.
     """
@@ -180,29 +200,16 @@ class NoiseModel:
         variance_function = None
         if models_events:
             variance_function = VarianceFunction.of(columns, overview, bounds, residual)
+        # The outcome's variance at x is modelled as dispersion / precision(x).
         precision, dispersion = _outcome_variance(columns, overview, residual)
-
-        outcome_variance: Array | float
-        if not dispersion:
-            # Where no outcome varies, the weights alone say how many rows count.
-            outcome_variance = 1.0
-        elif np.isfinite(bounds.high - bounds.low):
-            # Between two bounds an arm's mean sets its variance, so each arm's residuals show it.
-            outcome_variance = all_residuals**2 * precision(sample.x)
-        else:
-            # The arms share one variance, since a small arm would show its variance too roughly.
-            outcome_variance = dispersion
-        # A side is a set of rows, such as an arm, whose weighted residuals enter the score.
-        side_variances = [
-            _mean_in(side, side.weight**2 * outcome_variance) for side in _sides(sample)
-        ]
+        side_variances = _side_variances(sample, all_residuals, bounds, precision, dispersion)
 
         model = cls(
             columns=columns,
             outcome_precision=precision,
             dispersion=dispersion,
             variance_function=variance_function,
-            side_variances=np.array(side_variances),
+            side_variances=side_variances,
             plug_in_variance=float(np.average(plug_in_squares, weights=sample.weight)),
         )
         if not sample.clustered:
@@ -224,32 +231,37 @@ class NoiseModel:
 
         Its field `variance` is conditional on the covariates only, so it averages over the arms
         that the row could be in. Its field `scale` is a standard deviation that is also conditional
-        on the row's actual arm.
+        on the row's actual arm. If the outcome's variance depends on its mean, the field
+        `rate_dependence` says how.
         """
         sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
-        # This picks out, for each row, the variance of the side that the row is on.
-        side_variance = np.dot(self.side_variances, [side.member for side in sides])
-        # Where the weights vary greatly within a side, its average says little about any one row,
-        # so the row's own expected squared weight is used.
+        # `unscaled_variance` is the variance of the row's weighted residual at a precision of 1.
         if any(side.is_uneven for side in sides):
-            side_variance = expected_squared_weight * (self.dispersion or 1.0)
+            # The weights vary so greatly that a side's average says little about any one row. An
+            # outcome with no noise gets a dispersion of 1, so that the rows' scales can still be
+            # compared, as degrees of freedom require.
+            unscaled_variance = expected_squared_weight * (self.dispersion or 1.0)
+        else:
+            # Each row gets the average of the side that it is on.
+            unscaled_variance = np.dot(self.side_variances, [side.member for side in sides])
+        rate_dependence = None
+        if self.variance_function:
+            rate_dependence = self.variance_function.rate_dependence(chunk, sides)
         return Noise(
             variance=expected_squared_weight * self.dispersion / precision,
-            scale=np.sqrt(side_variance / precision + self.plug_in_variance),
+            scale=np.sqrt(unscaled_variance / precision + self.plug_in_variance),
             correlation=self.correlation,
-            rate_dependence=self.variance_function.rate_dependence(chunk, sides)
-            if self.variance_function
-            else None,
+            rate_dependence=rate_dependence,
         )
 
     def score_variances(self, overview: Overview) -> Array:
         """Return the modelled variance of the pseudo-outcome of each row in the overview's sample.
 
-        It has two parts: the variance from the outcome's noise, and the squared residual of the
-        plug-in value about a rough curve in `by`. The first must already have been attached to the
-        rows, by `added_to`.
+        It is the variance from the outcome's noise, plus the squared residual of the plug-in value
+        about a rough curve in `by`. The rows must already carry their noise, which the method
+        `NoiseModel.added_to` attaches.
         """
         noise = cast(Noise, overview.sample.noise)
         return noise.variance + _plug_in_squares(self.columns, overview)
@@ -270,7 +282,10 @@ def y_coefficients_of_difference(as_treated: Array, as_control: Array) -> Array:
 
     The arguments are each unit's weight as a treated unit and as a control. In a panel a unit can
     be both, in different periods. The two variances then add, so the coefficient is the root of the
-    sum of the squared weights. It is negative for a unit that is only a control.
+    sum of the squared weights.
+
+    The coefficient is made negative for a unit that is only a control. Its sign does not affect a
+    variance, but later steps use it to tell the controls from the treated.
     """
     sign = np.where(as_treated > 0, 1, -1)
     return np.hypot(as_treated, as_control) * sign
@@ -296,10 +311,11 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
         return (Side(label="", member=ones, weight=ones),)
     if chunk.arm_shares is None:
         return chunk.score.sides
-    # By chance, an arm's inverse-probability weights add up to this multiple of what they should.
-    # An outcome model with a mean for each arm cancels that error from the estimate, so it is
-    # divided out of the variance too.
+    # For each row, this is the total inverse-probability weight of its arm, divided by the total
+    # that the arm should have. It differs from 1 by chance.
     weight_ratio = chunk.arm_shares.weight_ratio
+    # The outcome model fits a mean to each arm, so the estimate behaves as if each arm's weights
+    # had the right total. The weights are rescaled to that total, so that the variance matches.
     return tuple(
         replace(side, weight=side.weight / np.where(side.member, weight_ratio, 1))
         for side in chunk.score.sides
@@ -340,6 +356,30 @@ def _outcome_variance(
     precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.rows_represented))
     # The dispersion makes the modelled variances add up to the sum of the squared residuals.
     return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
+
+
+def _side_variances(
+    sample: ScoredChunk, residuals: Array, bounds: Bounds, precision: Precision, dispersion: float
+) -> Array:
+    """Estimate the mean variance of each side's weighted residuals, at a precision of 1.
+
+    The outcome's variance at x is modelled as `dispersion` / `precision(x)`. So a side's result is
+    the mean, over its rows, of the squared weight times the dispersion. `residuals` has an entry
+    for each row of `sample`, and `bounds` is the outcome's range.
+    """
+    row_dispersion: Array | float
+    if not dispersion:
+        # The outcome shows no noise. Degrees of freedom need only the ratios of the rows'
+        # variances, so any positive constant will do.
+        row_dispersion = 1.0
+    elif np.isfinite(bounds.high - bounds.low):
+        # Between two bounds an arm's variance depends on its mean, so each arm's dispersion is
+        # estimated from its own residuals.
+        row_dispersion = residuals**2 * precision(sample.x)
+    else:
+        # The arms share one dispersion, since a small arm would estimate its own too roughly.
+        row_dispersion = dispersion
+    return np.array([_mean_in(side, side.weight**2 * row_dispersion) for side in _sides(sample)])
 
 
 def _plug_in_squares(columns: Columns, overview: Overview) -> Array:

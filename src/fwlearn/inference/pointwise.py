@@ -24,8 +24,10 @@ class Pointwise:
         sets the point's degrees of freedom.
     paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
         that every row has the same variance.
-    variance_coefficients: the coefficients that give each estimate's variance at any value being
-        tested. A score interval, such as Wilson's, is found from them; see `score_interval`.
+    variance_coefficients (m, C, 3): what a score interval needs. Each value is a sum of C
+        components, such as the arms' means. If a component's true value lay d above its estimate,
+        its variance would be v + s d - q d^2, and this holds v, s and q. A log or logit link adds
+        two more columns.
     orthonormal_basis (m, J): the basis functions at each point, transformed to be orthonormal on
         the data.
     """
@@ -54,30 +56,37 @@ class Pointwise:
 
         # A point minus itself leaves only rounding error. That is set to zero, or a band would
         # treat it as one more estimate to cover.
-        loadings = self.covariance_root - other.covariance_root
+        covariance_root = self.covariance_root - other.covariance_root
         rounding = SAME_POINT * np.abs(other.covariance_root).max(axis=1)
-        is_distinct = np.abs(loadings).max(axis=1) > rounding
+        is_distinct = np.abs(covariance_root).max(axis=1) > rounding
 
-        # The components say how far one event moves a value, for a score interval. Close points are
-        # estimated from mostly the same rows, so an event moves their difference less than it moves
-        # either value, and the components are scaled down to match. Closeness is measured between
-        # the points' orthonormal basis functions, which `orthonormal_basis` holds.
-        squared_lengths = np.sum(self.orthonormal_basis**2, axis=1) + np.sum(
-            other.orthonormal_basis**2, axis=1
-        )
-        squared_distance = np.sum((self.orthonormal_basis - other.orthonormal_basis) ** 2, axis=1)
-        component_factor = scale * np.sqrt(squared_distance / (squared_lengths + TINY))
-        negated = scaled_components(other.variance_coefficients, -1.0)
-        components = np.hstack(np.broadcast_arrays(self.variance_coefficients, negated))
+        # For a score interval, a difference has this point's components and the other's, negated.
+        negated = scaled_components(other.variance_coefficients, factor=-1.0)
+        coefficients = np.hstack(np.broadcast_arrays(self.variance_coefficients, negated))
+        # Close points are estimated from mostly the same rows, so their errors largely cancel in
+        # the difference. The components are scaled down to match.
+        component_factor = scale * self._relative_distance(other)
 
+        least_squares_difference = self.least_squares_estimate - other.least_squares_estimate
         return Pointwise(
             estimate=scale * (self.estimate - other.estimate),
-            least_squares_estimate=scale
-            * (self.least_squares_estimate - other.least_squares_estimate),
+            least_squares_estimate=scale * least_squares_difference,
             larger_fit=scale * (self.larger_fit - other.larger_fit),
-            covariance_root=loadings * (scale * is_distinct)[:, None],
+            covariance_root=covariance_root * (scale * is_distinct)[:, None],
             leverage=np.maximum(self.leverage, other.leverage),
             paper_error=np.full(len(scale), np.nan),
-            variance_coefficients=scaled_components(components, component_factor),
+            variance_coefficients=scaled_components(coefficients, component_factor),
             orthonormal_basis=self.orthonormal_basis,
         )
+
+    def _relative_distance(self, other: "Pointwise") -> Array:
+        """Measure how far each point is from its counterpart in `other`, as the smoother sees it.
+
+        With u and w for the orthonormal basis functions at the two points, the result is
+        sqrt(|u - w|^2 / (|u|^2 + |w|^2)). It is 0 for the same point, and 1 for points that are
+        estimated from separate rows.
+        """
+        u, w = self.orthonormal_basis, other.orthonormal_basis
+        squared_lengths = np.sum(u**2, axis=1) + np.sum(w**2, axis=1)
+        squared_distance = np.sum((u - w) ** 2, axis=1)
+        return np.sqrt(squared_distance / (squared_lengths + TINY))

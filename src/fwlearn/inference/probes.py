@@ -40,13 +40,16 @@ class Probe:
 
     fit: the least-squares fit, with J coefficients.
     covariance_root (J, D): a square root of the coefficients' covariance.
-    satterthwaite_matrices: the matrices that give any contrast's effective number of independent
-        units.
-    score_interval_matrices: the matrices that say how the fit's variance at any point changes with
-        the value being tested, which a score test needs. It is None if the outcome's variance does
-        not depend on its mean.
-    link_columns: for each arm, how far the curve moves when the log or logit of the arm's mean
-        rises by 1, and whether the link is the logit. It is empty without such a link.
+    satterthwaite_matrices: two matrices (J, J), which give the effective number of independent
+        units behind any contrast of the coefficients, and so its degrees of freedom.
+    score_interval_matrices (arms, 3, J, J): what a score test needs if the outcome's variance
+        depends on its mean, or else None. If an arm's true contribution to the curve at a point lay
+        d above its estimate, its variance would be v + s d - q d^2. Each of v, s and q is u' M u,
+        where M is one of these matrices and u holds the basis functions at that point.
+    link_columns (arms, 2): what a score test also needs if the curve is a log ratio, or a log
+        odds ratio, of two arms' means. The first column is how far the curve moves when the log (or
+        log odds) of the arm's mean rises by 1. The second is 1 for log odds, and 0 for logs. The
+        array is empty for any other curve.
     """
 
     fit: Solved
@@ -69,46 +72,60 @@ class Probe:
         groups: whether every `by` column is categorical, so that the fit is just the groups' means.
 
         The J coefficients are first re-expressed as the curve's values at J well-spread points.
-        Each value then has two variances. One is estimated from the data. The other, its null
-        variance, would hold if the truth were the nearest curve that satisfies the hypothesis. If
-        the null variance is the larger, it is used.
+        Each value has an estimated variance, and a null variance. The null variance would hold if
+        the truth were the closest curve, in least squares, that satisfies the hypothesis.
 
-        If the null variance is the smaller, using it would let a single event reject the
-        hypothesis. With `groups`, the geometric mean of the two variances is then used, which comes
-        close to a likelihood-ratio test. Otherwise the estimated variance is kept, because on a
-        curve the geometric mean rejects too often.
+        If the null variance is the larger, it is used. If it is the smaller, it is not safe: with a
+        rare binary outcome, a single event could reject the hypothesis. The estimated variance is
+        then kept or, with `groups`, the geometric mean of the two is used. That mean comes close to
+        a likelihood-ratio test for groups, but rejects too often on a curve.
         """
         # Without `score_interval_matrices`, the outcome's variance does not depend on its mean.
         if self.score_interval_matrices is None:
             return self.covariance_root
-        basis_at_points = self.fit.orthonormal_design(points)
-        # Pivoting puts the points that differ most from each other first.
-        _, pivots = linalg.qr(basis_at_points.T, mode="r", pivoting=True)
-        basis_at_points = basis_at_points[pivots[: self.fit.size]]
+        # This matrix (J, J) turns the coefficients into the curve's values at the J points.
+        basis = self._basis_at_spread_points(points)
+        values_to_coefficients = np.linalg.pinv(basis, PROBE_RANK)
+        root_of_values = basis @ self.covariance_root
+        error = np.linalg.norm(root_of_values, axis=1)
 
-        loadings = basis_at_points @ self.covariance_root
-        error = np.linalg.norm(loadings, axis=1)
-        # The components say how each value's variance changes with the value being tested.
-        components = np.moveaxis(
-            quadratic_form(self.score_interval_matrices, basis_at_points), -1, 0
+        # Subtracting `departure` is the smallest change in the coefficients that makes the
+        # contrasts zero.
+        departure, *_ = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)
+        distance_to_null = -basis @ departure
+        coefficients = _variance_coefficients(
+            self.score_interval_matrices, self.link_columns, basis
         )
-        components = with_link_columns(components, self.link_columns)
-        # This is the smallest change in the coefficients that accounts for the contrasts.
-        departure = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)[0]
-        distance_to_null = -basis_at_points @ departure
-        null_variance = tested_variance(error, components, distance_to_null)
+        null_variance = tested_variance(error, coefficients, distance_to_null)
 
-        values_to_coefficients = np.linalg.pinv(basis_at_points, PROBE_RANK)
-        variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
-        # The geometric mean of two variances multiplies an error by the fourth root of their ratio.
-        error_removed = 1 - variance_ratio**0.25
-        # Multiplying by `groups`, which is 0 or 1, removes error only from the means of groups.
-        reduced_root = (
-            self.covariance_root - (values_to_coefficients * error_removed * groups) @ loadings
-        )
+        root = self.covariance_root
+        if groups:
+            # The geometric mean of the variances multiplies an error by their ratio's fourth root.
+            variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
+            share_removed = 1 - variance_ratio**0.25
+            root = root - (values_to_coefficients * share_removed) @ root_of_values
         # Variance is added by appending columns to the root, which act as independent errors.
         error_added = np.sqrt(np.maximum(null_variance - error**2, 0))
-        return np.hstack([reduced_root, values_to_coefficients * error_added])
+        return np.hstack([root, values_to_coefficients * error_added])
+
+    def _basis_at_spread_points(self, points: Array) -> Array:
+        """Evaluate the fit's J orthonormal basis functions at J well-spread rows of `points`."""
+        basis = self.fit.orthonormal_design(points)
+        # Pivoting puts the points that differ most from each other first.
+        _, pivots = linalg.qr(basis.T, mode="r", pivoting=True)
+        return basis[pivots[: self.fit.size]]
+
+
+def _variance_coefficients(matrices: Array, link_columns: Array, basis: Array) -> Array:
+    """Return the coefficients that give a curve's variance at any tested value, at some points.
+
+    If an arm's true contribution to the curve lay d above its estimate, its variance would be
+    v + s d - q d^2. Each of v, s and q is u' M u, where M is one of the `matrices` (arms, 3, J, J)
+    and u is a row of `basis` (points, J). The result (points, arms, 3) holds v, s and q. For a log
+    ratio or a log odds ratio, the two `link_columns` that describe its link are appended.
+    """
+    points_last = quadratic_form(matrices, basis)
+    return with_link_columns(np.moveaxis(points_last, -1, 0), link_columns)
 
 
 @dataclass(frozen=True)
@@ -121,7 +138,8 @@ class ShapeTestRows:
     design: the sampling design.
     weigh: a function that gives the precision weight at each x. As in the curve's own fit, it
         multiplies each row's weight, so that noisy rows count less.
-    estimated_term: any term of y that depends on parameters estimated from all rows.
+    estimated_term: any part of y that was itself estimated from all the rows, such as the mean
+        prediction at each dose. Its error adds to the variance.
     seed: the seed from which p-values are simulated.
     spikes: whether a value that many rows share gets a basis function to itself.
     """
@@ -153,25 +171,29 @@ class ShapeTestRows:
         sample = self.overview.sample
         center = float(np.average(sample.y, weights=sample.weight))
         fits = solve(self.parts, bases, center, self.weigh)
-        influence = influence_of(self.parts, fits, self.weigh).with_error_of_estimated_terms(
-            self.estimated_term
-        )
+        influence = influence_of(self.parts, fits, self.weigh)
+        influence = influence.with_error_of_estimated_terms(self.estimated_term)
 
+        # These give degrees of freedom. An empty record means that the units are not counted.
         if self.design.small_sample and not self._has_plentiful_units:
-            df_matrices = satterthwaite(influence)
+            satterthwaite_matrices = satterthwaite(influence)
         else:
-            df_matrices = [Satterthwaite()] * len(fits)
-        # The root covers all the fits' coefficients, so it is cut into a set of rows for each fit.
+            satterthwaite_matrices = [Satterthwaite()] * len(fits)
+        # This is a square root of the joint covariance of all the fits' coefficients. It has a row
+        # for each coefficient, and each fit takes its own rows.
+        joint_root = symmetric_root(covariance(influence))
         fit_boundaries = np.cumsum([fit.size for fit in fits])[:-1]
-        roots = np.split(symmetric_root(covariance(influence)), fit_boundaries)
-        # These say how the variance depends on the mean, as it does for a binary outcome.
-        forms, link_columns = score_interval_matrices_of(influence)
+        roots = np.split(joint_root, fit_boundaries)
+        # If the outcome's variance depends on its mean, as a binary outcome's does, each fit gets
+        # matrices that give its variance under a null hypothesis. Otherwise the tuple is empty.
+        # `link_columns` adds what is needed if the curve is a log ratio or a log odds ratio.
+        score_matrices, link_columns = score_interval_matrices_of(influence)
         return [
             Probe(
                 fit=fit,
                 covariance_root=roots[position],
-                satterthwaite_matrices=df_matrices[position],
-                score_interval_matrices=forms[position] if forms else None,
+                satterthwaite_matrices=satterthwaite_matrices[position],
+                score_interval_matrices=score_matrices[position] if score_matrices else None,
                 link_columns=link_columns,
             )
             for position, fit in enumerate(fits)

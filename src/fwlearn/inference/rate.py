@@ -55,6 +55,7 @@ class Ranks:
         order = np.argsort(priority, kind="stable")
         # `tie` numbers the sets of rows that have the same priority.
         priorities, tie = np.unique(priority[order], return_inverse=True)
+        # These are each row's share of the total weight, and each set of tied rows' share.
         row_share = weight[order] / weight.sum()
         tie_share = np.bincount(tie, row_share)
 
@@ -63,18 +64,20 @@ class Ranks:
 
         centred_score = score[order] - row_share @ score[order]
         tied_score = mean_in_ties(centred_score, row_share)[tie]
-        # Tied rows get equal shares, so that their order cannot matter.
+        # Each tie's share is divided evenly among its rows, so that their order cannot matter.
         even_share = (tie_share / np.bincount(tie))[tie]
         share_at_or_above = np.cumsum(even_share[::-1])[::-1]
         # A row's score enters the mean of the top rows at every cut-off at or below its own rank,
         # each time divided by the share of rows that make the cut. So its weight is a cumulative
         # sum of these steps, less 1 for the overall mean.
         steps = even_share / share_at_or_above
-        return cls(
-            priorities=priorities,
-            weights=mean_in_ties(np.cumsum(steps), even_share) - 1,
-            displacement=-mean_in_ties(np.cumsum(steps * tied_score), even_share),
-        )
+        weights = mean_in_ties(np.cumsum(steps), even_share) - 1
+        # That weight is about -log(share_at_or_above) - 1. A new row raises `share_at_or_above` for
+        # every row below it, and so lowers each one's weight in proportion to 1 /
+        # share_at_or_above. The area therefore falls by the sum of steps * tied_score over those
+        # rows.
+        displacement = -mean_in_ties(np.cumsum(steps * tied_score), even_share)
+        return cls(priorities=priorities, weights=weights, displacement=displacement)
 
     def at(self, priority: Array) -> tuple[Array, Array]:
         """Look up how rows with these priorities contribute to the area under the targeting curve.
@@ -114,6 +117,8 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
         return [(batch.weight * (rank_weights - mean_rank_weight) / total_weight)[:, None]]
 
     def residuals(batch: Chunk, _: list[Array]) -> list[Array]:
+        # `error_factor` widens the interval for uncertainty that residuals cannot show, such as
+        # that from a weak instrument.
         return [(batch.y - mean_score) * batch.error_factor]
 
     def influence_through_ranks(batch: Chunk) -> Array:
@@ -123,8 +128,9 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
         return (batch.weight * (centred - area) / total_weight)[:, None]
 
     influence = Influence(parts, loadings, residuals, indirect=influence_through_ranks)
-    # This adds the influence through any second-order correction that the scores carry.
-    influence = influence.with_error_of_estimated_terms(None)
+    # This call always adds the error of any second-order correction that the scores carry. They
+    # have no other estimated term.
+    influence = influence.with_error_of_estimated_terms(estimated_term=None)
     variance = max(covariance(influence)[0, 0], 0)
     return float(area), float(np.sqrt(variance))
 

@@ -17,7 +17,7 @@ def on_log_scale(means: Array, odds: bool) -> tuple[Array, Array]:
     return np.log(means / divisors), 1 / (means * divisors)
 
 
-def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool) -> Scalar:
+def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, shares_p_value: bool) -> Scalar:
     """Return a log ratio or, with `odds`, a log odds ratio, set up to give a score interval.
 
     A score interval tests each value with the variance that would hold if it were true. To find
@@ -25,17 +25,21 @@ def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool)
 
     linearised: the log ratio, with its standard error from the delta method.
     difference: the difference between the same two means. The ratio uses its degrees of freedom.
-    matched: whether the ratio also uses the difference's t statistic against zero, so that the two
-        agree on whether there is an effect.
+    shares_p_value: whether the log ratio takes its p-value from the difference. Its interval then
+        excludes zero just when the difference is significant.
     """
-    # The variance has two components for each arm, the control's first. A rise of 1 in the
-    # control's log or logit moves the estimate by -1, and in the treated arm's by 1.
-    moves = np.array([-1, -1, 1, 1])[: len(linearised.variance_coefficients)]
+    # The score interval divides each arm into two components: the rows whose outcomes raise the
+    # estimate, and those whose outcomes lower it. The control arm's two come first. A rise of 1 in
+    # that arm's log or logit moves the estimate by -1, and a rise in the treated arm's by 1.
+    moves = np.array([-1, -1, 1, 1])
+    # There are no components if the outcome's variance does not depend on its mean.
+    component_count = len(linearised.variance_coefficients)
+    coefficients = with_link(linearised.variance_coefficients, moves[:component_count], odds)
+    # `null_t` overrides the log ratio's own t statistic against zero, unless it is None.
     null_t = None
-    if matched and np.isfinite(linearised.std_error):
+    if shares_p_value and np.isfinite(linearised.std_error):
         null_t = float(np.copysign(difference.t, linearised.estimate))
-    components = with_link(linearised.variance_coefficients, moves, odds)
-    return replace(linearised, df=difference.df, variance_coefficients=components, null_t=null_t)
+    return replace(linearised, df=difference.df, variance_coefficients=coefficients, null_t=null_t)
 
 
 def exponentiated(logarithm: Estimate, widest: float) -> list[float]:
