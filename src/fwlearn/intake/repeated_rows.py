@@ -65,29 +65,32 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
 def _ties_exceed_chance(table: pd.DataFrame, duplicate_count: int) -> bool:
     """Say whether rows that agree in all other columns have equal outcomes too often for chance.
 
-    The rate expected by chance is estimated from the pairs of rows that differ in those columns.
+    Two rows are "like" if they agree in those other columns, and "tied" if their outcomes are
+    equal. A "duplicate" is a row that is both like and tied with an earlier row. The chance of a
+    tie is estimated from the pairs of unlike rows.
 
     table: each row's outcome "y", and a hash of its other columns as "pattern".
-    duplicate_count: how many rows are duplicates, in both of those, of a row above them.
+    duplicate_count: how many rows are duplicates.
     """
-    # Two rows are "like" if they have the same pattern, and "tied" if they have the same outcome.
     like_pairs = _count_equal_pairs(table[["pattern"]])
     tied_pairs = _count_equal_pairs(table[["y"]])
     like_tied_pairs = _count_equal_pairs(table[["pattern", "y"]])
     unlike_pairs = len(table) * (len(table) - 1) / 2 - like_pairs
     if not unlike_pairs:
         return False
-    # Many ties at one value, such as zero, are no sign of copying.
-    distinct_repeats = len(table[table.duplicated()].drop_duplicates())
-    if distinct_repeats < TUNING.fewest_repeats:
+    # Copying would duplicate many different rows. Many duplicates of just a few rows can arise
+    # naturally, as when the outcome is often zero.
+    duplicates = table[table.duplicated()]
+    if len(duplicates.drop_duplicates()) < TUNING.fewest_repeats:
         return False
 
-    # This is the chance that two unlike rows have equal outcomes. Adding 1 keeps it above 0.
+    # This is the chance that two unlike rows are tied. Adding 1 keeps it above 0.
     tie_probability = (tied_pairs - like_tied_pairs + 1) / (unlike_pairs + 1)
     is_continuous = tie_probability < TUNING.rare_tie_probability
     if is_continuous and like_tied_pairs > TUNING.ties_over_chance * tie_probability * like_pairs:
         return True
-    # A discrete outcome shows copies only if like rows always tie, which is implausible by chance.
+    # Otherwise, require that every like pair is tied, and that chance could hardly do that. Each
+    # duplicate needs one tie, so the probability is about tie_probability ** duplicate_count.
     log_probability = duplicate_count * np.log(tie_probability)
     is_implausible = log_probability < np.log(TUNING.implausible_probability)
     return like_tied_pairs == like_pairs and bool(is_implausible)
@@ -175,28 +178,31 @@ def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFra
     return table.groupby(["others", "value"]).sum().reset_index()
 
 
-def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
-    """Estimate the correlation of the arms of rows whose covariates are close, but not equal.
+def _products_of_neighbours(covariate_sets: pd.DataFrame) -> Array:
+    """Return products whose mean is the correlation of treatment between rows that are similar.
 
-    It is the yardstick for rows whose covariates are exactly equal. If their arms are much more
-    correlated than this, they may be visits of one person.
+    That correlation is the yardstick for rows whose covariates are exactly equal. If their
+    treatments are much more correlated, they may be visits of one person.
 
-    `patterns` has a row for each distinct set of covariate values. Two sets are neighbours if they
-    are adjacent in the covariate with the most distinct values, and equal in the other covariates.
-    If too few pairs are equal in the others, that condition is dropped.
+    `covariate_sets` has a row for each distinct set of covariate values. It is sorted by the first
+    two of these columns:
 
-    For each pair of neighbours, the result has the product of their mean standardised arms. The
-    mean of these products estimates the correlation.
+    others: a hash of all the covariates but the finest, which has the most distinct values.
+    value: the finest covariate.
+    arm: the sum, over the set's rows, of the treatment standardised to mean 0 and variance 1.
+    count: the number of the set's rows.
+
+    Two sets are neighbours if they are adjacent in "value" and equal in "others". For each such
+    pair, the result has the product of the two sets' mean standardised treatments.
     """
-    # "others" is a hash of the other covariates, and "value" is the one with the most distinct
-    # values. The table is sorted by them, in that order.
-    others, _ = pd.factorize(patterns["others"])
-    matches_next = np.diff(others) == 0
-    if matches_next.mean() < TUNING.visit_matching_share:
-        patterns = patterns.sort_values("value")
-        matches_next[:] = True
-    means = (patterns["arm"] / patterns["count"]).to_numpy()
-    return (means[1:] * means[:-1])[matches_next]
+    others, _ = pd.factorize(covariate_sets["others"])
+    next_is_neighbour = np.diff(others) == 0
+    if next_is_neighbour.mean() < TUNING.visit_matching_share:
+        # Too few sets are equal in the other covariates, so go by the finest covariate alone.
+        covariate_sets = covariate_sets.sort_values("value")
+        next_is_neighbour[:] = True
+    means = (covariate_sets["arm"] / covariate_sets["count"]).to_numpy()
+    return (means[1:] * means[:-1])[next_is_neighbour]
 
 
 def _hash_rows(arrays: list[Array]) -> Array:

@@ -51,11 +51,13 @@ class Request:
     titles: for each column that has one, the title to show in place of its name.
     level_titles: for each column that has them, the labels to show in place of its values.
     describe: further columns for the baseline table and for subgroups, which no model sees.
-    census: whether the target table is a whole population, and so adds no sampling error.
+    census: if the answer is carried over to a second table, the target, whether that table lists a
+        whole population. It then adds no sampling error.
     crossed: the columns that are made by combining the labels of several others, such as sex with
         region. It maps each one's name to the names of the columns that it combines.
-    amounts: the keys of the roles that turned out to hold numbers. It concerns only the roles that
-        accept either two arms or a number, as the treatment does in some estimands.
+    amounts: some roles accept either two arms or a number, such as some estimands' treatment. This
+        has the keys of those that hold numbers. It is empty at first, and is set in a copy of the
+        request once the data have been read.
     fits_blocks: whether the nuisance models use the blocks' column as a covariate. With None, they
         use it only if the user listed it among the covariates.
     matched: whether the clusters are matched sets, which no fold may split.
@@ -123,8 +125,10 @@ class Request:
             raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
 
     def _check_roles(self) -> None:
-        """Refuse a role with no column, and a column with roles that cannot go together."""
+        """Refuse roles that are empty, that conflict, or that a nuisance needs but are absent."""
         for key, role in self.roles.items():
+            # A `shared` role only borrows columns, which may have other uses too. It may be an
+            # empty list, such as the inputs of a function that needs none.
             if not role.shared and not role.names:
                 raise DataError(f"{role_name(key, role)} is empty: name at least one column.")
             # A `later` role is measured after the treatment starts, so it cannot be a covariate
@@ -137,10 +141,11 @@ class Request:
                     "cannot be in `by` or among the first covariates. Those come before any "
                     "treatment."
                 )
+        # A nuisance may list, in `reads`, the keys of the roles that its model takes as inputs.
         for name, nuisance in self.nuisances.items():
             for key in set(getattr(nuisance, "reads", ())) - set(self.roles):
                 raise DataError(f"The nuisance {name!r} reads {key!r}, which is not a role.")
-        refuse_two_roles(self.exclusive_uses, lambda first, second: first == second)
+        refuse_two_roles(self.exclusive_uses, are_one_column=lambda first, second: first == second)
 
     def _check_outcome_is_not_in_design(self) -> None:
         """Refuse the outcome as the weights, clusters, strata, blocks or folds."""
@@ -333,11 +338,13 @@ class Request:
         # A role with `gaps` allows missing values. `sources` are the inputs of derived columns.
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
         names += self.reading.sources
-        drops_rows = self.drop_incomplete and self.layout.unit is None
-        # A dose's curve is standardised within `by`, so every row needs a value of each `by`
-        # column. So does every row that is kept when incomplete ones are dropped. Neither applies
-        # if `by` has so many columns that the basis is learned.
-        if (drops_rows or self.dose) and not self.many_modifiers:
+        # `drop_incomplete` also drops the rows that lack a `by` value. A table with several rows
+        # for each unit, such as a panel, is exempt: another of the unit's rows may have the value.
+        has_one_row_per_unit = self.layout.unit is None
+        drops_missing_by = self.drop_incomplete and has_one_row_per_unit
+        # A dose's curve is averaged within values of `by`, so it needs them in every row too. With
+        # a learned basis (`many_modifiers`), missing `by` values are always allowed.
+        if (drops_missing_by or self.dose) and not self.many_modifiers:
             names += self.by
         design = (self.weights, *self.groupings, self.folds)
         names += [name for name in design if isinstance(name, str)]
@@ -379,7 +386,7 @@ def refuse_two_roles(
     """
     uses_by_plain_name: dict[str, list[tuple[str, str]]] = {}
     for name, use in uses:
-        # Here `casefolded` normalises a name's case and spacing. It is not a cross-fitting fold.
+        # `casefolded` normalises a name's case and spacing.
         earlier_uses = uses_by_plain_name.setdefault(casefolded(name), [])
         for earlier_name, earlier_use in earlier_uses:
             if earlier_use != use and are_one_column(name, earlier_name):

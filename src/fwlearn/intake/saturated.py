@@ -2,8 +2,6 @@
 
 Such means cannot overfit, so they are computed from all the rows, without cross-fitting. The answer
 is then the textbook comparison of the arms' means, with no noise from random folds.
-
-Here a cell is one combination of the levels of the `by` columns.
 """
 
 from math import prod
@@ -27,15 +25,25 @@ def is_saturated(schema: Schema, table_summary: TableSummary, sample: Rows) -> b
     link = request.reading.link_of_plain_means
     if link is None:
         return False
+    # A user who asked for repeats, or for another kind of splitting, gets the folds asked for.
     has_usual_folds = request.splitting in ("pooled", "none") and (request.repeats or 1) == 1
-    if not has_usual_folds or schema.strata or schema.blocks or schema.learns_basis:
+    if not has_usual_folds:
         return False
+    # Strata, blocks and a learned basis each call for more than a comparison of plain means.
+    if schema.strata or schema.blocks or schema.learns_basis:
+        return False
+    # So does anything else to adjust for. An absorbed column holds fixed effects, such as sites'.
     other_inputs = set(sample.columns.names) - set(request.by)
-    if other_inputs or schema.by_columns.numeric or sample.columns.absorbed:
+    if other_inputs or sample.columns.absorbed:
+        return False
+    # Every row must belong to a group, so no `by` column may be numeric or have missing values.
+    if schema.by_columns.numeric:
         return False
     if any(table_summary.summaries[name].missing_count for name in request.by):
         return False
-    if prod(schema.by_columns.levels) > len(sample):
+    # With more groups than rows, some group is sure to be empty.
+    group_count = prod(schema.by_columns.levels)
+    if group_count > len(sample):
         return False
     return _fills_every_group(sample, link)
 

@@ -75,7 +75,7 @@ class Schema:
 
     An `Axis` is the encoding of one column: its name, its kind and any levels.
 
-    request: the request that it serves.
+    request: the arguments of the fit, such as the estimand and the `by` columns.
     inputs: by name, the encoding of each column that a learner may be given.
     described: the same for each column that is only shown in tables.
     codings: for each role that holds arms or labels, the integer code of each label. The keys are
@@ -90,7 +90,8 @@ class Schema:
     learns_basis: whether the curve's basis is learned from the data, because `by` has too many
         columns or makes too many groups.
     titles: for each column that has one, the title to show in place of its name.
-    fits_all_rows: whether the layout chose models so simple that they need no folds.
+    fits_all_rows: whether the nuisance models are so simple that they are fitted to all the rows,
+        without folds. That is so for a small panel, which gets linear models.
     """
 
     request: Request
@@ -136,24 +137,30 @@ class Schema:
         request = self.request
         columns = _UsableColumns(table, request)
         stop = start + columns.count
+        # A missing `by` value is not refused here. It is stored as NaN.
+        by_axes = [replace(axis, allows_missing=True) for axis in self.axes]
         # POSITION counts the usable rows over all partitions. ROW is the row's place in this
         # partition, counting the unusable rows too.
         values = {
             POSITION: np.arange(start, stop),
-            BY: columns.matrix([replace(axis, allows_missing=True) for axis in self.axes]),
+            BY: columns.matrix(by_axes),
             ROW: np.flatnonzero(columns.usable),
         }
         role_values, role_columns = self._encode_roles(columns)
         values |= role_values
+        # Some layouts add arrays, such as a flag that marks a target table's rows.
         values |= request.layout.extra_columns(table, request, columns.count)
-        values |= self._encode_design(columns)
+        values |= self._encode_groupings(columns)
+        # The described columns are only shown in tables, and no model sees them.
         for name in request.described:
             values[DESCRIBED + name] = columns.numbers(self.described[name])
 
         unit = columns.codes(self.cluster) if self.cluster else values[POSITION]
         weight = np.broadcast_to(1.0, columns.count)
         if request.weights is not None:
-            weight = columns.column(request.weights).values / self.mean_weights[table.is_target]
+            study_mean, target_mean = self.mean_weights
+            mean_weight = target_mean if table.is_target else study_mean
+            weight = columns.column(request.weights).values / mean_weight
         return Rows(
             values=values,
             x=columns.matrix([self.inputs[name] for name in request.inputs]),
@@ -174,18 +181,22 @@ class Schema:
         descriptions = {}
         for key, role in self.request.roles.items():
             if role.kind == "columns":
+                # The role is a list of columns, such as the proxies, and becomes a matrix.
                 values[key] = columns.matrix([self.inputs[name] for name in role.names])
                 descriptions[key] = self.input_columns(role.names)
             elif key in self.codings:
+                # The role is one column of arms or labels, and each label becomes its code.
                 coding = self.codings[key]
                 values[key] = coding.encode(columns.column(role.names[0]))
                 descriptions[key] = Columns(labels=(coding.labels,), names=role.names)
             else:
+                # The role is one numeric column, so it has no levels.
+                no_levels = ()
                 values[key] = as_numbers(columns.column(role.names[0]))
-                descriptions[key] = Columns(labels=((),), names=role.names)
+                descriptions[key] = Columns(labels=(no_levels,), names=role.names)
         return values, descriptions
 
-    def _encode_design(self, columns: _UsableColumns) -> dict[str, Array]:
+    def _encode_groupings(self, columns: _UsableColumns) -> dict[str, Array]:
         """Code each row's block or stratum, panel unit and fold, where the table gives them."""
         values = {}
         if self.blocks:
@@ -231,10 +242,8 @@ def build_schema(request: Request, table_summary: TableSummary) -> Schema:
         # A block is a label, even if it is written as a number.
         inputs[blocks.name] = blocks
     check_listed_columns_vary(request, table_summary)
-    axes, learned = _by_axes(request, inputs, table_summary)
+    axes, learns_basis = _by_axes(request, inputs, table_summary)
 
-    study_weight = table_summary.total_weight - table_summary.target_weight
-    study_rows = table_summary.used_count - table_summary.in_target
     user_titles = {name: title for name, title in request.titles.items() if name in request.columns}
     return Schema(
         request=request,
@@ -247,13 +256,23 @@ def build_schema(request: Request, table_summary: TableSummary) -> Schema:
         blocks=blocks,
         units=_axis_if_named(request.layout.unit, table_summary),
         fold=_fold_axis(request, table_summary),
-        mean_weights=(
-            study_weight / study_rows,
-            table_summary.target_weight / max(table_summary.in_target, 1),
-        ),
-        learns_basis=learned,
+        mean_weights=_mean_weights(table_summary),
+        learns_basis=learns_basis,
         titles=table_summary.titles | user_titles | _level_titles(request, table_summary),
     )
+
+
+def _mean_weights(table_summary: TableSummary) -> tuple[float, float]:
+    """Return the mean sampling weight of the study's rows, and that of the target table's rows.
+
+    A target table is a separate sample of the population to which the answer is carried over. The
+    summary's totals cover both tables. If there is no target table, the second mean is 0.
+    """
+    target_weight = table_summary.target_weight
+    target_rows = table_summary.in_target
+    study_weight = table_summary.total_weight - target_weight
+    study_rows = table_summary.used_count - target_rows
+    return study_weight / study_rows, target_weight / max(target_rows, 1)
 
 
 def _code_roles(request: Request, table_summary: TableSummary) -> dict[str, Coding]:
@@ -274,17 +293,24 @@ def _code_roles(request: Request, table_summary: TableSummary) -> dict[str, Codi
 
 
 def _input_axes(request: Request, table_summary: TableSummary) -> dict[str, Axis]:
-    """Return the encoding of each column that a learner may be given, by name."""
-    # These are the columns of roles that take a list, such as the proxies.
+    """Return the encoding of each column that a learner may be given, by name.
+
+    Those are the covariates, the effect modifiers, and the columns of any role that takes a list,
+    such as the proxies. A categorical column with too many levels is refused.
+    """
+    covariates_and_modifiers = request.inputs
     in_roles = request.listed_columns
-    # Some layouts adjust for a many-levelled covariate without a dummy for each level. Only the
-    # `by` columns then need dummies, which limit how many levels a column may have.
-    with_dummies = request.by if request.layout.absorbs_sites else request.inputs
+    # A column that needs a dummy for each level is allowed fewer levels. For most shapes of table,
+    # a covariate with many levels, such as the hospital, can be adjusted for without dummies.
+    if request.layout.absorbs_sites:
+        with_dummies = (*request.by, *in_roles)
+    else:
+        with_dummies = (*covariates_and_modifiers, *in_roles)
     axes = {}
-    for name in (*request.inputs, *in_roles):
+    for name in (*covariates_and_modifiers, *in_roles):
         summary = table_summary.summaries[name]
         if summary.kind == "category":
-            needs_dummies = name in with_dummies or name in in_roles
+            needs_dummies = name in with_dummies
             check_level_count(name, summary, table_summary.used_count, needs_dummies)
         axes[name] = _column_axis(name, table_summary)
     return axes
@@ -344,8 +370,9 @@ def _by_axes(
 ) -> tuple[tuple[Axis, ...], bool]:
     """Return the encodings of the `by` columns, and whether the curve's basis must be learned.
 
-    The basis is learned if `by` has too many columns, or makes too many groups. The columns then
-    keep the encoding that they have as covariates.
+    If the user left the basis as "auto", it is learned when `by` has too many columns, or when
+    several `by` columns make too many groups. The columns then keep the encoding that they have as
+    covariates. In any other case, too many groups are an error.
     """
     learner_axes = []
     for name in request.by:
@@ -373,8 +400,9 @@ def _by_axes(
 def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request) -> Axis:
     """Return one `by` column's encoding for the smoother.
 
-    With the automatic basis, a column with few values is treated as categorical, unless it is a
-    dose.
+    `learner_axis` is the column's encoding for the nuisance models. If the basis is "auto", a
+    column with few values is treated as categorical, unless it is a dose. A constant column is
+    refused.
     """
     name = learner_axis.name
     # The summary lists no values if the column has very many.
@@ -387,4 +415,5 @@ def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request)
         )
     if request.has_automatic_basis and value_count <= TUNING.few_values and name != request.dose:
         return listed_axis(name, summary)
+    # A learner accepts a missing value, but the curve cannot be evaluated at one.
     return replace(learner_axis, allows_missing=False)

@@ -17,17 +17,22 @@ def warn_of_selection(schema: Schema, table_summary: TableSummary, findings: Fin
     request = schema.request
     with_missing = [name for name, count in table_summary.forbidden_missing.items() if count]
     evidence = []
+    # For each column of arms or outcomes, compare the shares dropped at its different values.
     for name, counts in table_summary.kept_by_label.items():
         clause = _describe_uneven_dropping(name, counts)
         if clause:
             evidence.append(clause)
-    # Dropping may also have removed one kind of label altogether, which is the one coded 0.
+    # In a column of labels, the code 0 is the baseline, such as "censored" in a column of events.
+    # If the user left those entries blank, dropping incomplete rows removed every such row.
     for key, coding in schema.codings.items():
         name = coding.axis.name
-        # An empty first label means that no row with the code 0 is left.
-        if request.roles[key].kind == "labels" and name in with_missing and not coding.labels[0]:
-            levels = " or ".join(coding.axis.levels)
-            evidence.append(f"every row that is left has {name} = {levels}")
+        if request.roles[key].kind != "labels" or name not in with_missing:
+            continue
+        # `coding.labels` has the text of each code, which is "" if no row that is left has it.
+        baseline_is_gone = coding.labels[0] == ""
+        if baseline_is_gone:
+            remaining_values = " or ".join(coding.axis.levels)
+            evidence.append(f"every row that is left has {name} = {remaining_values}")
     if evidence:
         message = f"Dropping incomplete rows selects among them: {'; '.join(evidence)}."
         advice = request.advice_on_missing(with_missing) or [GENERAL_ADVICE]

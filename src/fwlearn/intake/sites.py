@@ -133,21 +133,25 @@ def _numeric_labels(
     """Name the numeric covariates whose values seem to be labels, such as hospital codes.
 
     Each is adjusted for as a category, as well as a number. Each guess is recorded in `findings`.
+    If the clusters' column is a numeric covariate, it is named too, though that is no guess.
     """
     request = schema.request
     if Safeguard.GUESSED_LABELS not in request.safeguards:
         return []
     labels = numbers_that_label(rows, request, table_summary, findings)
+    # A column that has levels is categorical already.
     names = [name for name in labels if not schema.inputs[name].levels]
     for name in names:
         if name == request.cluster:
             continue
-        effect = (
+        explanation = (
             f"{name!r} holds whole numbers, but neighbouring values are unalike, so it was taken "
             "as a label as well."
         )
-        findings.note(f"{effect} To say so, give it a categorical dtype, or --categorical.")
-        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used_count, effect)
+        findings.note(f"{explanation} To say so, give it a categorical dtype, or --categorical.")
+        findings.adjust(
+            f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used_count, explanation
+        )
     return names
 
 
@@ -159,14 +163,17 @@ def _candidate_factors(
     The factors' lists of levels, `values`, are left empty for the caller to fill.
     """
     inputs = schema.request.inputs
-    # With clusters, a factor of any size may have levels that lie in too few of them.
+    # With clusters, a level that lies in just a few of them could fall wholly in one fold, and so
+    # be absent from the training rows. That can happen even to a column with only two levels.
     fewest_levels = 2 if schema.request.cluster else TUNING.many_levels
     candidates = [
         SiteFactor(name=name, columns=(position,), values=np.empty(0))
         for position, name in enumerate(inputs)
         if name in numeric_labels or len(schema.inputs[name].levels) >= fewest_levels
     ]
-    for columns in dummy_sets(rows, schema, table_summary, fewest=max(fewest_levels - 1, 2)):
+    # A set of dummies may omit one reference level, but it has at least two columns.
+    fewest_dummies = max(fewest_levels - 1, 2)
+    for columns in dummy_sets(rows, schema, table_summary, fewest=fewest_dummies):
         name = f"{inputs[columns[0]]} to {inputs[columns[-1]]}"
         candidates.append(SiteFactor(name=name, columns=columns, values=np.empty(0)))
     return candidates

@@ -19,7 +19,7 @@ from fwlearn.intake.derived import crossed, with_coded_labels_read
 from fwlearn.intake.request import Request, refuse_two_roles
 from fwlearn.intake.table_summary import Table
 from fwlearn.intake.tuning import TUNING
-from fwlearn.tables import File, pieces
+from fwlearn.tables import Column, File, pieces
 from fwlearn.tables.read import RawTable, fetch_table
 from fwlearn.tables.typed.context import AgreedReading
 from fwlearn.tables.typed.survey import Survey, agree_on_reading
@@ -50,7 +50,7 @@ def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Part
     notices: list[str] = []
     text_columns = [name for name in columns if name not in number_columns]
     # Text such as 01/02/2020 can be read in two ways. A survey records how one partition writes a
-    # column, and a ruling is the one reading that is then chosen for all of them.
+    # column, and from the surveys one reading is agreed for all the partitions.
     if len(partition_names) > 1 and text_columns:
         surveys = untyped.map(partial(_survey_text, text_columns)).gather()
         for name in text_columns:
@@ -96,15 +96,22 @@ def _read_partition(
 ) -> UntypedPartition:
     """Read the named columns of one partition, without yet converting their text.
 
-    An empty partition is allowed, unless it is the whole table.
+    `name` is what messages call the partition, or "" if the partition is the whole table. A
+    partition may have no rows, unless it is the whole table.
     """
-    amounts = request.columns_of_kind("number", "dose")
+    is_whole_table = name == ""
+    numeric_columns = request.columns_of_kind("number", "dose")
     if request.weights:
-        amounts.append(request.weights)
+        numeric_columns.append(request.weights)
     notices: list[str] = []
     with _explaining_errors(name, notices):
         raw = fetch_table(
-            data, columns, request.label_columns, amounts, notices.append, may_be_empty=bool(name)
+            data,
+            columns,
+            labels=request.label_columns,
+            amounts=numeric_columns,
+            notify=notices.append,
+            may_be_empty=not is_whole_table,
         )
     return UntypedPartition(name=name, raw=raw, notices=tuple(notices))
 
@@ -127,6 +134,8 @@ def _type_columns(
 ) -> Table:
     """Turn one partition's text into numbers, dates and labels, and add any derived columns.
 
+    An error is raised if one column turns out to have two roles.
+
     agreed_readings: for each column of ambiguous text, the reading that was chosen for all the
         partitions, such as whether 01/02/2020 has the day or the month first.
     shared_notices: sentences that tell the user what was guessed in choosing those readings.
@@ -138,8 +147,28 @@ def _type_columns(
     for name, parts in request.crossed.items():
         if all(part in columns for part in parts):
             columns[name] = crossed(name, [columns[part] for part in parts])
+    # Where a number is needed, labels such as "0_no" and "1_yes" are read as 0 and 1.
     for name in columns.keys() & request.columns_of_kind("number"):
         columns[name] = with_coded_labels_read(columns[name], notices.append)
+    _refuse_column_read_twice(columns, request)
+    # The estimand may compute further columns from those of its roles.
+    has_every_role = all(name in columns for name in request.role_columns)
+    if has_every_role and request.reading.derive is not None:
+        with _explaining_errors(partition.name, notices):
+            columns |= request.reading.derive(columns)
+    # Drop the columns that were read only to be combined into a crossed column.
+    crossed_parts = {part for parts in request.crossed.values() for part in parts}
+    only_crossed = crossed_parts - set(request.columns)
+    columns = {name: column for name, column in columns.items() if name not in only_crossed}
+    return Table(partition.name or "the table", columns, tuple(notices))
+
+
+def _refuse_column_read_twice(columns: Mapping[str, Column], request: Request) -> None:
+    """Raise an error if two names with different roles have found the same column of the table.
+
+    Names are matched loosely, so the outcome "Income" and the covariate "income" may be one column.
+    They are taken to be so if their values are equal throughout.
+    """
 
     def are_one_column(first: str, second: str) -> bool:
         """Say whether two columns are equal throughout, in too many rows for a coincidence."""
@@ -148,19 +177,8 @@ def _type_columns(
             return False
         return np.array_equal(values, columns[second].values, equal_nan=True)
 
-    # Two names that differ only in case may have found the same column.
     uses = [(name, use) for name, use in request.exclusive_uses if name in columns]
     refuse_two_roles(uses, are_one_column)
-    has_every_role = all(name in columns for name in request.role_columns)
-    if has_every_role and request.reading.derive is not None:
-        with _explaining_errors(partition.name, notices):
-            columns |= request.reading.derive(columns)
-    # Drop the columns that were read only to be combined into a crossed column.
-    only_crossed = {part for parts in request.crossed.values() for part in parts} - {
-        *request.columns
-    }
-    columns = {name: column for name, column in columns.items() if name not in only_crossed}
-    return Table(partition.name or "the table", columns, tuple(notices))
 
 
 @contextmanager

@@ -180,7 +180,10 @@ def _listing_limits(table: Table, request: Request) -> dict[str, int]:
     limit. A numeric column with no entry in the result gets a limit of zero.
     """
     limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
+    # A label column holds names, such as of arms or folds, even if they are written as numbers. Its
+    # limit is higher, so that it covers the most folds that a user's column may have.
     limits |= dict.fromkeys(request.label_columns, TUNING.max_folds)
+    # The columns of clusters, strata, blocks and a panel's units are always listed in full.
     limits |= dict.fromkeys(request.groupings, len(table))
     return limits
 
@@ -242,7 +245,7 @@ def _summarise(column: Column, partition: str, limit: int) -> ColumnSummary:
     """Summarise one column. A numeric column's values are listed if there are at most `limit`."""
     values = np.ascontiguousarray(column.values)
     low = values.min(initial=np.inf)
-    # The minimum is NaN just when a value is missing, which saves a separate search for gaps.
+    # The minimum is NaN just when a value is missing, which saves a separate search.
     if np.isnan(low):
         values = values[~np.isnan(values)]
         low = values.min(initial=np.inf)

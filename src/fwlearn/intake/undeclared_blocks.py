@@ -141,15 +141,20 @@ def warn_if_strata_are_blocks(rows: Parts[Rows], request: Request, findings: Fin
     """
     if request.propensity is None or request.strata in request.inputs:
         return
+    # `selection` marks the treated rows. Its `chance` is the propensity, if the user stated one.
     selection = cast(Selection, Selection.of(request))
 
     def dispersion_z(selection: Selection) -> float:
         sums = _residual_sums(rows, selection, lambda part: part[STRATUM], bool(request.cluster))
         return _dispersion_z(sums)
 
+    # A z-score is positive if the strata's shares are too uneven, and negative if too even. The
+    # first compares each stratum's share treated with the overall share.
     z_about_overall_share = dispersion_z(replace(selection, chance=None))
     z_scores = [z_about_overall_share]
     if selection.chance is not None:
+        # The second compares it with the stated propensity. That can reveal blocks which were
+        # randomised with different chances.
         z_scores.append(dispersion_z(selection))
     if max(np.abs(z_scores)) > TUNING.undeclared_blocks_z:
         if z_about_overall_share > TUNING.undeclared_blocks_z:
@@ -183,40 +188,59 @@ def with_guessed_blocks(
 
     The result is a revised request, or the very same object if no covariate qualifies.
     """
-    design_is_fixed = (
-        request.blocks or request.strata or request.splitting in ("single", "averaged")
-    )
+    design_is_declared = request.blocks or request.strata
+    # These two ways of using the folds would break up the blocks, and so cannot go with them.
+    splitting_breaks_blocks = request.splitting in ("single", "averaged")
+    may_guess = Safeguard.GUESSED_LABELS in request.safeguards
+    # `selection` marks the rows that were treated or, with no treatment, had an outcome measured.
     selection = Selection.of(request)
-    if design_is_fixed or selection is None or Safeguard.GUESSED_LABELS not in request.safeguards:
+    if design_is_declared or splitting_breaks_blocks or not may_guess or selection is None:
         return request
-    are_blocks = bool(request.propensity and selection.chance)
+    # `selection.chance` is None unless the user stated the probability of being picked.
+    seeks_blocks = request.propensity is not None and selection.chance is not None
     z_scores = {}
     for factor in factors:
-        z_score = _factor_dispersion_z(rows, factor, selection, request, table_summary, are_blocks)
+        z_score = _factor_dispersion_z(
+            rows, factor, selection, request, table_summary, seeks_blocks
+        )
         if z_score is not None:
             z_scores[factor.name] = z_score
     if not z_scores:
         return request
+    # The most negative z-score belongs to the factor whose levels' shares are the most even.
     name = min(z_scores, key=lambda name: z_scores[name])
     if z_scores[name] > -TUNING.undeclared_blocks_z:
         return request
+    _report_guess(name, seeks_blocks, selection.verb, request, table_summary, findings)
+    if seeks_blocks:
+        return replace(request, blocks=name)
+    return replace(request, cluster=name, matched=True)
 
-    if are_blocks:
+
+def _report_guess(
+    name: str,
+    as_blocks: bool,
+    verb: str,
+    request: Request,
+    table_summary: TableSummary,
+    findings: Findings,
+) -> None:
+    """Tell the user that the levels of the column `name` were taken as blocks or as matched sets.
+
+    `verb` is "treated" or "measured", to say which rows each level has a fixed number of.
+    """
+    if as_blocks:
         taken_as = "blocks of randomisation"
     else:
         taken_as = "matched sets, and kept whole as clusters"
-    effect = (
-        f"The levels of {name!r} each have a set number {selection.verb}, so they were taken as "
-        f"{taken_as}."
+    explanation = (
+        f"The levels of {name!r} each have a set number {verb}, so they were taken as {taken_as}."
     )
-    note = effect
+    note = explanation
     if request.propensity:
         note += f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
     findings.note(note)
-    findings.adjust(f"blocks read from {name}", table_summary.used_count, effect)
-    if are_blocks:
-        return replace(request, blocks=name)
-    return replace(request, cluster=name, matched=True)
+    findings.adjust(f"blocks read from {name}", table_summary.used_count, explanation)
 
 
 def _factor_dispersion_z(
@@ -225,17 +249,18 @@ def _factor_dispersion_z(
     selection: Selection,
     request: Request,
     table_summary: TableSummary,
-    are_blocks: bool,
+    seeks_blocks: bool,
 ) -> float | None:
     """Return a z-score that is very negative if each level of `factor` has a fixed number picked.
 
     A row is picked if it was treated, or had its outcome measured. A fixed number in each level,
     such as one of every pair, is the sign of a design that the user did not declare.
 
-    `are_blocks` is True to look for blocks of randomisation, and False to look for matched sets.
+    `seeks_blocks` is True to look for blocks of randomisation, and False to look for matched sets.
     The result is None if the factor cannot be what is sought. For example, it may have missing
     values, or its levels may be too large for matched sets.
     """
+    # Blocks must be named by one complete column, and not by a set of dummies.
     if len(factor.columns) > 1 or table_summary.summaries[factor.name].missing_count:
         return None
     by_cluster = request.cluster not in (None, factor.name)
@@ -249,7 +274,11 @@ def _factor_dispersion_z(
         if not (each_in_one_level and each_in_one_arm):
             return None
         unit_count = len(sums)
-    are_small = unit_count < TUNING.large_block_rows * len(factor.values)
-    if factor.name in request.by or not (are_blocks or are_small):
+    # The user wants the effect at each level of a `by` column, so that column is left as it is.
+    if factor.name in request.by:
+        return None
+    # Blocks may be of any size, but matched sets must have few units on average.
+    levels_are_small = unit_count < TUNING.large_block_rows * len(factor.values)
+    if not seeks_blocks and not levels_are_small:
         return None
     return _dispersion_z(sums)

@@ -59,7 +59,7 @@ def learn(
             )
         return fit_supplied(model, inputs, target, link)
 
-    # `level_codes` lists the columns that identify sites, firms or people.
+    # `id_positions` lists the columns that identify sites, firms or people.
     if not train.columns.id_positions:
         return fit(train, y)
     predicts_means = model is None or model.recalibrates
@@ -72,16 +72,24 @@ def learn_arms(
 ) -> Callable[[Array], Array]:
     """Learn the mean of y in each arm, where the arms are numbered 0, 1, and so on.
 
-    The result is a function of the covariates, which gives a column of means for each arm. The
-    default learner fits one model to all the arms, and a user's estimator is fitted to each arm
-    separately.
+    The result is a function of the covariates, which gives a column of means for each arm. `model`
+    is the user's estimator, or None for the default learner.
+
+    The default learner usually fits one pooled model to all the arms. Each arm is fitted separately
+    in three cases:
+
+    - The user gave an estimator.
+    - The columns are saturated, so the fit is just a mean for each combination of their values.
+    - Some arm's outcomes are all equal, so that arm is best predicted by a constant.
     """
     arm_count = max(int(arm.max()), 1) + 1
     arm_codes = range(arm_count)
     can_pool = model is None and not train.columns.saturated
     if can_pool and all(np.ptp(y[arm == code]) > 0 for code in arm_codes):
         return _learn_pooled(train, arm, y, link, arm_count)
-    # With no link given, `learn` picks the logit for an arm whose outcomes are all 0 or 1.
+    # In a pooled model, the identity link makes the arm's effect additive. Separate fits have no
+    # term for the arm, so that link is not needed. With None, `learn` still uses it, except that it
+    # picks the logit for an arm whose outcomes are all 0 or 1.
     if link == "identity":
         link = None
     predictors = [learn(model, train.take(arm == code), y[arm == code], link) for code in arm_codes]

@@ -11,10 +11,10 @@ moments, plus a penalty. The matrix of that form is called the weight matrix. Th
 of the adversarial game of Ghassami et al. (2022), and it is two-stage least squares when nothing is
 penalised. Only sums over rows enter, so the cost is linear in the rows.
 
-In the code, a `inputs` holds the rows' values of either V or V'. Each side has linear basis
-functions, and flexible ones such as kernel features. An optional column is a linear one that is
-shrunk unless it is clearly needed. The projected residual is the fitted value from a regression of
-the residual on the test functions. It is zero, but for noise, if f is right.
+A `BridgeInputs` holds the rows' values of either V or V'. Both f and the test functions have linear
+basis functions, and flexible ones such as kernel features. An optional column is a linear one whose
+coefficient is shrunk unless it is clearly needed. With coefficients `coef` for f, the vector of
+moments is `jacobian @ coef + constant`, and a `MomentSums` holds those two arrays.
 """
 
 from collections.abc import Callable, Sequence
@@ -64,7 +64,7 @@ class FunctionSpace:
         return self.whitener.shape[1]
 
     def __call__(self, inputs: BridgeInputs) -> Array:
-        """Evaluate every basis function at each row's arguments, with the linear ones first."""
+        """Evaluate every basis function at each row of `inputs`, with the linear ones first."""
         return np.hstack([inputs.linear @ self.whitener, self.flexible(inputs)])
 
 
@@ -106,7 +106,7 @@ class EquationSolution:
     unmet: float = 0.0
 
     def __call__(self, inputs: BridgeInputs) -> Array:
-        """Evaluate the fitted function at each row's arguments, which `inputs` holds."""
+        """Evaluate the fitted function at each row of `inputs`."""
         linear_coef = self.coef[: self.space.linear_size]
         flexible_coef = self.coef[self.space.linear_size :]
         values = inputs.linear @ (self.space.whitener @ linear_coef)
@@ -124,7 +124,7 @@ class MomentSums:
     A test function is a function of V', and its moment is the weighted sum of its product with the
     residual g1 f(V) + g2. The solver seeks an f that brings every moment near zero.
 
-    With coefficients b for f, the moments are `cross @ b + offset`.
+    With coefficients `coef` for f, the moments are `jacobian @ coef + constant`.
 
     jacobian (tests, unknowns): the sums of each test function times g1 times each function of f.
     constant (tests,): the sums of each test function times g2, plus any terms that evaluate it at
@@ -169,16 +169,17 @@ class PenalisedSolver:
     is_penalised: bool
     penalty_unit: float
 
-    def __call__(self, cross: Array, offset: Array) -> Array:
-        """Find the coefficients b of f that minimise the penalised moments `cross @ b + offset`.
+    def __call__(self, jacobian: Array, constant: Array) -> Array:
+        """Find the coefficients of f that bring the moments nearest zero, given the penalties.
 
-        If `offset` is a matrix, each of its columns gets a column of coefficients.
+        The moments are `jacobian @ coef + constant`. If `constant` is a matrix, each of its columns
+        gets a column of coefficients.
         """
         # Stack the weighted moments and the penalties as one least-squares problem.
-        system = np.vstack([self.weight_root @ cross[:, self.used], self.penalty_rows])
-        zeros = np.zeros((len(self.penalty_rows), *offset.shape[1:]))
-        right_side = np.concatenate([-self.weight_root @ offset, zeros])
-        coef = np.zeros((len(self.used), *offset.shape[1:]))
+        system = np.vstack([self.weight_root @ jacobian[:, self.used], self.penalty_rows])
+        zeros = np.zeros((len(self.penalty_rows), *constant.shape[1:]))
+        right_side = np.concatenate([-self.weight_root @ constant, zeros])
+        coef = np.zeros((len(self.used), *constant.shape[1:]))
         if self.is_penalised:
             # The penalties keep the normal equations well conditioned.
             normal = system.T @ system + 1e-10 * self.penalty_unit * np.eye(self.used.sum())
@@ -228,135 +229,199 @@ def solve_equation(
     judged_by: the penalties on the test functions when the held-out error is measured. The default
         is those of the last choice.
     """
-    weight = train.weight / train.weight.sum()
+    row_weight = train.weight / train.weight.sum()
     fold = train.folds(TUNING.bridge_folds)
     fold_rows = [np.flatnonzero(fold == k) for k in np.unique(fold)]
-    fold_sums = [_sum_over(rows, equation, weight, unknown, tests) for rows in fold_rows]
+    fold_shares = [row_weight[rows].sum() for rows in fold_rows]
+    # In any set of rows, the moments are `jacobian @ coef + constant`. Sum those two arrays.
+    fold_sums = [_sum_over(rows, equation, row_weight, unknown, tests) for rows in fold_rows]
     sums = MomentSums.total(fold_sums)
+
+    # A pilot fit with the simplest choice shows how noisy the moments are. It also shows which of
+    # f's optional columns are clearly needed, and the penalty on those is then weakened.
+    build_solver = _solver_builder(equation, row_weight, sums.gram, unknown, tests)
+    basis_size = sums.jacobian.shape[1]
+    optional_penalty = _optional_penalty_root(equation, row_weight, unknown, basis_size)
+    simplest = build_solver(choices[0], optional_penalty)
+    pilot_coef = simplest(sums.jacobian, sums.constant)
+    covariance = _moment_covariance(equation, train, EquationSolution(unknown, pilot_coef), tests)
+    if len(optional_penalty):
+        optional_penalty = _loosened(optional_penalty, simplest, sums, pilot_coef, covariance)
+    solvers = [build_solver(choice, optional_penalty) for choice in choices]
+
+    # Every choice is judged with one weight matrix, whose square root is `judging_root`.
+    if judged_by is None:
+        judged_by = choices[-1].tests
+    judging_root = _weight_root(sums.gram, tests.linear_size, judged_by)
+    errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
+    noise, noise_per_test = _error_from_noise(judging_root, covariance, sums.gram)
+    near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
+    chosen = int(np.flatnonzero(near_best)[0])
+
+    coef = solvers[chosen](sums.jacobian, sums.constant)
+    moment_error, unmet = _misfit(errors[chosen], noise, noise_per_test, len(fold_rows), row_weight)
+    return EquationSolution(unknown, coef, moment_error=moment_error, unmet=unmet)
+
+
+def _solver_builder(
+    equation: Equation, row_weight: Array, gram: Array, unknown: FunctionSpace, tests: FunctionSpace
+) -> Callable[[Penalties, Array], PenalisedSolver]:
+    """Return a function that builds the equation's solver for any one choice of penalties.
+
+    That function takes the penalties on the flexible basis functions, and a square root of the
+    penalty matrix of f's optional columns. Choices that penalise the test functions alike share
+    one weight matrix, which is computed only once.
+
+    row_weight: the rows' weights, which sum to 1.
+    gram: the Gram matrix of the test functions.
+    unknown: the basis of f.
+    tests: the test functions.
+    """
     # The penalties on f are multiplied by this, so that the scale of g1 does not matter.
-    penalty_unit = float(weight @ equation.g1**2)
+    penalty_unit = float(row_weight @ equation.g1**2)
 
     @cache
-    def weight_root_for(penalty: tuple[float, ...]) -> Array:
+    def weight_root_for(test_penalties: tuple[float, ...]) -> Array:
         emphasis = equation.linear_emphasis
-        return _weight_root(sums.gram, tests.linear_size, np.array(penalty), emphasis)
+        return _weight_root(gram, tests.linear_size, np.array(test_penalties), emphasis)
 
-    def solver_for(choice: Penalties, optional_penalties: Array) -> PenalisedSolver:
+    def build_solver(choice: Penalties, optional_penalty: Array) -> PenalisedSolver:
+        # The linear basis functions of f come first, and `choice` does not penalise them.
         penalty = np.r_[np.zeros(unknown.linear_size), penalty_unit * choice.unknown]
+        # An infinite penalty leaves a basis function out.
         used = np.isfinite(penalty)
         return PenalisedSolver(
             weight_root=weight_root_for(tuple(choice.tests)),
             used=used,
-            penalty_rows=np.vstack([np.diag(np.sqrt(penalty[used])), optional_penalties[:, used]]),
+            penalty_rows=np.vstack([np.diag(np.sqrt(penalty[used])), optional_penalty[:, used]]),
             is_penalised=bool((penalty[used] > 0).any()),
             penalty_unit=penalty_unit,
         )
 
-    # Optional columns are linear terms of f that are shrunk unless they are clearly needed. A pilot
-    # fit with the simplest choice shows which are, and how noisy the moments are.
-    optional_penalties = _optional_penalty_rows(equation, weight, unknown, sums.jacobian.shape[1])
-    simplest = solver_for(choices[0], optional_penalties)
-    pilot = simplest(sums.jacobian, sums.constant)
-    covariance = _moment_covariance(equation, train, EquationSolution(unknown, pilot), tests)
-    if len(optional_penalties):
-        optional_penalties = _loosened(optional_penalties, simplest, sums, pilot, covariance)
+    return build_solver
 
-    solvers = [solver_for(choice, optional_penalties) for choice in choices]
-    if judged_by is None:
-        judged_by = choices[-1].tests
-    judging_root = _weight_root(sums.gram, tests.linear_size, judged_by)
-    fold_shares = [weight[rows].sum() for rows in fold_rows]
-    errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
 
-    # This is the error to expect from noise alone: the trace of R Cov(m) R', where R is
-    # `judging_root` and m holds the moments.
-    noise = np.sum((judging_root @ covariance) * judging_root)
-    # The divisor is the effective number of test functions.
-    noise_per_test = noise / np.sum((judging_root @ sums.gram) * judging_root)
-    near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
-    choice_index = int(np.flatnonzero(near_best)[0])
-    coef = solvers[choice_index](sums.jacobian, sums.constant)
-    error = errors[choice_index]
+def _error_from_noise(weight_root: Array, covariance: Array, gram: Array) -> tuple[float, float]:
+    """Return the error that sampling noise gives even the true f: in all, and per test function.
+
+    The error is the squared length of R @ moments, where R is `weight_root`, a square root of the
+    weight matrix. `covariance` is that of the moments, and `gram` is the Gram matrix of the test
+    functions.
+    """
+    # If the moments have mean zero, the expected error is the trace of R @ covariance @ R'.
+    noise = np.sum((weight_root @ covariance) * weight_root)
+    # The trace of R @ gram @ R' would count the test functions if none were penalised.
+    effective_test_count = np.sum((weight_root @ gram) * weight_root)
+    return noise, noise / effective_test_count
+
+
+def _misfit(
+    error: float, noise: float, noise_per_test: float, fold_count: int, row_weight: Array
+) -> tuple[float, float]:
+    """Return two measures of how badly a fit fails its moment equation in held-out rows.
+
+    The first is the error divided by what noise alone would give. The second is the error less what
+    noise would give, as a share of the residual's variance. Both are 0 if there is no error or no
+    noise.
+
+    error: the fit's held-out error, summed over `fold_count` folds.
+    noise: the error that noise alone would give in one fold.
+    noise_per_test: `noise` divided by the effective number of test functions.
+    row_weight: the rows' weights, which sum to 1.
+    """
     if noise <= 0 or not error:
-        return EquationSolution(unknown, coef)
-    # The error is a sum over the folds, and noise adds about the same amount in each.
-    error_from_noise = len(fold_rows) * noise
-    return EquationSolution(
-        space=unknown,
-        coef=coef,
-        moment_error=float(error / error_from_noise),
-        # `noise_per_test` is about the residual's variance times the sum of squared weights.
-        unmet=float((error - error_from_noise) * (weight @ weight) / noise_per_test),
-    )
+        return 0.0, 0.0
+    total_noise = fold_count * noise
+    # `noise_per_test` is about the residual's variance times the sum of squared weights. So this
+    # product is about (error - total_noise) / variance.
+    excess_share = (error - total_noise) * (row_weight @ row_weight) / noise_per_test
+    return float(error / total_noise), float(excess_share)
 
 
 def _sum_over(
-    rows: Array, equation: Equation, weight: Array, unknown: FunctionSpace, tests: FunctionSpace
+    rows: Array, equation: Equation, row_weight: Array, unknown: FunctionSpace, tests: FunctionSpace
 ) -> MomentSums:
     """Sum over `rows` the products from which the moments of an equation are computed.
 
-    A moment is the weighted sum of a test function times the residual g1 f + g2. It is linear in
-    f's coefficients b, and equals `cross @ b + offset`. `unknown` evaluates the basis of f, and
-    `tests` the test functions. The rows are taken a block at a time, to save memory.
+    A moment is the weighted sum of a test function k times the residual g1 f + g2. Some equations
+    add terms with k alone, evaluated at a treatment that the row did not receive, such as k under
+    control minus k under treatment. Those terms do not involve f, so they go into `constant`.
+
+    With coefficients `coef` for f, the moments are `jacobian @ coef + constant`. `unknown`
+    evaluates the basis of f, and `tests` the test functions. The rows are taken a batch at a time,
+    to save memory.
     """
     parts = []
-    for block in np.array_split(rows, len(rows) // CORE_TUNING.batch_rows + 1):
-        test_values = tests(equation.test_inputs.take(block))
-        weighted = test_values * weight[block, None]
-        cross = weighted.T @ (
-            unknown(equation.unknown_inputs.take(block)) * equation.g1[block, None]
+    for batch in np.array_split(rows, len(rows) // CORE_TUNING.batch_rows + 1):
+        test_values = tests(equation.test_inputs.take(batch))
+        weighted_tests = test_values * row_weight[batch, None]
+        jacobian = weighted_tests.T @ (
+            unknown(equation.unknown_inputs.take(batch)) * equation.g1[batch, None]
         )
-        offset = weighted.T @ equation.g2[block]
-        # These terms evaluate the test functions at other treatments than the one received.
-        for multiplier, other_arguments in equation.terms_at_other_treatments:
-            offset += (multiplier[block] * weight[block]) @ tests(other_arguments.take(block))
-        parts.append(MomentSums(jacobian=cross, constant=offset, gram=weighted.T @ test_values))
+        constant = weighted_tests.T @ equation.g2[batch]
+        for multiplier, other_inputs in equation.terms_at_other_treatments:
+            constant += (multiplier[batch] * row_weight[batch]) @ tests(other_inputs.take(batch))
+        gram = weighted_tests.T @ test_values
+        parts.append(MomentSums(jacobian=jacobian, constant=constant, gram=gram))
     return MomentSums.total(parts)
 
 
-def _optional_penalty_rows(
-    equation: Equation, weight: Array, unknown: FunctionSpace, function_count: int
+def _optional_penalty_root(
+    equation: Equation, row_weight: Array, unknown: FunctionSpace, basis_size: int
 ) -> Array:
-    """Build a ridge penalty on f's optional columns, as extra equations for least squares.
+    """Build the ridge penalty on f's optional columns, as a square root P of its matrix.
 
-    An optional column is a linear term that is shrunk unless it is clearly needed. The result has a
-    row for each optional column, and a column for each of f's `function_count` basis functions. A
-    row times f's coefficients gives that optional column's slope, times the square root of its
-    penalty.
+    An optional column is a linear term whose slope is shrunk unless it is clearly needed. P has the
+    shape (optional columns, basis_size). If f has the coefficients `coef` on the basis `unknown`,
+    then entry j of P @ coef is sqrt(penalty j) times the slope of optional column j.
+
+    `row_weight` holds the rows' weights, which sum to 1.
     """
-    first_optional = equation.unknown_inputs.required_size
-    # The penalty is the column's mean square, divided by the effective number of rows, and
-    # multiplied by the F statistic at which its coefficient is to be halved. It grows with
-    # `linear_emphasis`, to keep its strength relative to the linear moments.
-    penalties = (
-        weight @ (equation.unknown_inputs.linear[:, first_optional:] * equation.g1[:, None]) ** 2
-    )
-    penalties *= max(equation.linear_emphasis, 1) * (weight @ weight)
-    # `optional` holds those F statistics.
-    penalties *= np.array(equation.unknown_inputs.shrinkage_thresholds)
+    inputs = equation.unknown_inputs
+    first_optional = inputs.required_size
+    # A column's penalty is its mean square in the residual, times F / n. Here n is the effective
+    # number of rows, and F is the column's threshold: the F statistic at which its slope is halved.
+    mean_squares = row_weight @ (inputs.linear[:, first_optional:] * equation.g1[:, None]) ** 2
+    one_over_n = row_weight @ row_weight
+    # The objective weights the moments of the linear test functions about `linear_emphasis` times
+    # more than the others. The penalty is scaled up alike, or else they would swamp it.
+    emphasis = max(equation.linear_emphasis, 1)
+    penalties = mean_squares * (emphasis * one_over_n) * np.array(inputs.shrinkage_thresholds)
     # The whitener turns the coefficients of the orthonormal basis into slopes of the raw columns.
     on_linear = np.sqrt(penalties)[:, None] * unknown.whitener[first_optional:]
-    return np.pad(on_linear, ((0, 0), (0, function_count - unknown.linear_size)))
+    # The flexible basis functions come last, and get columns of zeros.
+    flexible_size = basis_size - unknown.linear_size
+    return np.pad(on_linear, ((0, 0), (0, flexible_size)))
 
 
 def _loosened(
-    optional_rows: Array, solver: PenalisedSolver, sums: MomentSums, pilot: Array, covariance: Array
+    penalty_root: Array,
+    solver: PenalisedSolver,
+    sums: MomentSums,
+    pilot_coef: Array,
+    covariance: Array,
 ) -> Array:
-    """Weaken the penalty on each optional column whose `pilot` coefficient is clearly not zero.
+    """Weaken the ridge penalty on each optional column whose slope is clearly not zero.
 
-    An optional column is a linear term that is shrunk unless it is clearly needed. Each of
-    `optional_rows`, times the coefficients, gives one such slope times the root of its penalty. The
-    result is those rows, scaled down. `covariance` is that of the moments.
+    The penalty is there to steady a poorly determined slope. It would only bias a slope whose
+    t-ratio is large. The result is `penalty_root`, with the row of each such column scaled down.
 
-    The penalty is there to steady poorly determined coefficients. It would only bias a coefficient
-    whose t-ratio is large. `pilot` holds the coefficients of a preliminary fit.
+    penalty_root (optional columns, basis functions): a square root of the penalty matrix. Entry j
+        of `penalty_root @ coef` is a multiple of the slope of optional column j.
+    solver: the solver of a preliminary fit.
+    sums: the sums over rows that give the moments, which are `jacobian @ coef + constant`.
+    pilot_coef: the coefficients of the preliminary fit.
+    covariance: the sampling covariance of the moments.
     """
-    # The coefficients are linear in the offset, so solving for the identity matrix gives their
-    # derivatives with respect to each moment. The delta method then gives their variances.
-    influence = optional_rows @ solver(sums.jacobian, np.eye(len(sums.constant)))
-    variance = np.sum((influence @ covariance) * influence, axis=1)
-    squared_t = (optional_rows @ pilot) ** 2 / (variance + 1e-300)
-    return optional_rows / np.maximum(squared_t / TUNING.optional_column_squared_t, 1)[:, None]
+    # The solver's answer is linear in its second argument, `constant`. So passing the identity
+    # matrix gives the derivatives of the coefficients with respect to each moment.
+    coef_derivatives = solver(sums.jacobian, np.eye(len(sums.constant)))
+    # The delta method gives the variance of each scaled slope. The scale cancels in the t-ratio.
+    slope_derivatives = penalty_root @ coef_derivatives
+    variance = np.sum((slope_derivatives @ covariance) * slope_derivatives, axis=1)
+    squared_t = (penalty_root @ pilot_coef) ** 2 / (variance + 1e-300)
+    clear_squared_t = TUNING.optional_column_squared_t
+    return penalty_root / np.maximum(squared_t / clear_squared_t, 1)[:, None]
 
 
 def _held_out_errors(
@@ -368,20 +433,24 @@ def _held_out_errors(
 ) -> Array:
     """Compute each solver's cross-validated error in a moment equation, summed over the folds.
 
-    Each solver is fitted without one fold. Its error there is the squared length of that fold's
-    moments, after multiplying them by `judging_root`, a square root of their weight matrix. `sums`
-    covers all the rows, and `fold_shares` gives each fold's share of their weight.
+    In any set of rows the moments are `jacobian @ coef + constant`, where those two arrays are sums
+    over the rows. `sums` has them for all the rows, and `fold_sums` for each fold. `fold_shares`
+    gives each fold's share of the rows' weight.
 
-    With a single fold nothing can be held out, and every error is zero.
+    Each solver is fitted without one fold. Its error there is the squared length of that fold's
+    moments, after multiplying them by `judging_root`, a square root of their weight matrix. With a
+    single fold nothing can be held out, and every error is zero.
     """
     errors = np.zeros(len(solvers))
     if len(fold_sums) == 1:
         return errors
     for held_out, share in zip(fold_sums, fold_shares, strict=True):
-        cross = (sums.jacobian - held_out.jacobian) / (1 - share)
-        offset = (sums.constant - held_out.constant) / (1 - share)
+        # These are the other folds' sums, rescaled so that their rows' weights sum to 1.
+        training_jacobian = (sums.jacobian - held_out.jacobian) / (1 - share)
+        training_constant = (sums.constant - held_out.constant) / (1 - share)
         for k, solver in enumerate(solvers):
-            moments = held_out.jacobian @ solver(cross, offset) + held_out.constant
+            coef = solver(training_jacobian, training_constant)
+            moments = held_out.jacobian @ coef + held_out.constant
             errors[k] += np.sum((judging_root @ moments) ** 2) / share
     return errors
 
@@ -389,20 +458,24 @@ def _held_out_errors(
 def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float = 0.0) -> Array:
     """Compute a square root R of the weight matrix on the moments, which then equals R'R.
 
-    The weight matrix is the inverse of `gram` with the ridge penalties added to its diagonal.
-    `gram` is the Gram matrix of the test functions, of which the first `linear_size` are linear and
-    unpenalised. Those are then given extra weight, by adding `emphasis` to their diagonal entries
-    in the weight matrix.
+    `gram` is the Gram matrix of the test functions. The first `linear_size` of them are linear and
+    unpenalised, and `penalty` has a ridge penalty for each of the rest. The weight matrix is the
+    inverse of `gram` with those penalties added to its diagonal.
+
+    To give the linear test functions extra weight, `emphasis` is then added to their diagonal
+    entries in the weight matrix.
     """
     penalty = np.r_[np.zeros(linear_size), penalty]
     # An infinite penalty leaves a test function out.
     used = np.flatnonzero(np.isfinite(penalty))
     eigenvalues, eigenvectors = np.linalg.eigh(gram[np.ix_(used, used)] + np.diag(penalty[used]))
+    # An eigenvalue that is zero but for rounding comes from collinear test functions. Drop it.
     kept = eigenvalues > 1e-11 * eigenvalues[-1]
     root = np.zeros((kept.sum(), len(gram)))
     root[:, used] = (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T
     if not emphasis:
         return root
+    # Appending a row sqrt(emphasis) * (unit vector j) to R adds `emphasis` to entry (j, j) of R'R.
     return np.vstack([root, np.sqrt(emphasis) * np.eye(linear_size, len(gram))])
 
 

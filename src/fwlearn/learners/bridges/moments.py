@@ -3,8 +3,7 @@
 g1 and g2 are known for each row. The unknown function f is called a bridge, and V holds its
 arguments. V' holds the variables that are conditioned on, which act as instruments. A test function
 is any function of V'. If f is right, each test function times the residual g1 f(V) + g2 has a mean
-of zero. In the code, a `inputs` holds the rows' values of either V or V'. `adversarial.py` solves
-the equation.
+of zero. `adversarial.py` solves the equation.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,16 +21,15 @@ class BridgeInputs:
     V is the input of the unknown function f. V' is the input of the test functions, which act as
     instruments.
 
-    Such a function is linear in `linear`, plus any smooth function of `main_inputs` and
-    `covariates`.
+    Both f and the test functions are linear in the columns of `linear`, plus any smooth function of
+    `main_inputs` and `covariates`.
 
-    linear: the columns of the linear part, which are not penalised unless they are optional.
-    main_inputs: the main inputs, which are the treatment, if any, and then the proxies, on unit
-        scale.
+    linear: the columns of the linear part. The last few may be optional, which means that their
+        coefficients are shrunk toward zero unless they are clearly needed.
+    main_inputs: the treatment, if any, and then the proxies, on unit scale.
     covariates: the covariates, on unit scale.
-    shrinkage_thresholds: one number for each optional column. These are the last columns of
-        `linear`, and their coefficients are shrunk toward zero unless they are clearly needed. The
-        number sets how strongly: a column with that F statistic has its coefficient halved.
+    shrinkage_thresholds: for each optional column, the F statistic at which its coefficient is
+        halved. A column with a larger F statistic is shrunk less.
     treatment: "arm" or "dose", to say what the first column of `main_inputs` holds. It is None if
         `main_inputs` holds only proxies.
     """
@@ -57,7 +55,7 @@ class BridgeInputs:
         return replace(self, linear=self.linear[:, : self.required_size], shrinkage_thresholds=())
 
     def take(self, rows: Array | slice) -> Self:
-        """Return the arguments of only these rows."""
+        """Return the inputs of only these rows."""
         return replace(
             self,
             linear=self.linear[rows],
@@ -70,19 +68,20 @@ class BridgeInputs:
 class Equation:
     """This holds the data of a conditional moment equation for an unknown function f.
 
-    A test function is any function of the variables that are conditioned on, which act as
-    instruments. The function f must make the following zero for every test function k:
+    A test function k is any function of V', the variables that act as instruments. For every k, the
+    function f must satisfy
 
-        E[k(tests) (g1 f(unknown) + g2)] + the sum of E[c k(side)] over (c, side) in
-        `terms_at_other_treatments`
+        E[k(V') (g1 f(V) + g2)] + (any extra terms) = 0.
 
-    unknown_inputs: the arguments of f.
-    test_inputs: the arguments of the test functions.
+    An extra term is E[c k(V'')], where c is a known multiplier, and V'' is V' with the treatment
+    set to another value. For example, the equation for inverse-probability weights f has two extra
+    terms, E[k under control] and -E[k under treatment].
+
+    unknown_inputs: each row's V, the input of the unknown function f.
+    test_inputs: each row's V', the input of the test functions.
     g1 (n,): each row's multiplier of f.
     g2 (n,): each row's added term.
-    terms_at_other_treatments: further terms, as pairs (c, side). Here c is each row's multiplier,
-        and `inputs` holds the test function's arguments with the treatment set to some other value.
-        For example, two pairs with c = 1 and c = -1 add k under control minus k under treatment.
+    terms_at_other_treatments: the extra terms, each as a pair of the rows' c and the rows' V''.
     linear_emphasis: the extra weight on the moments of the linear test functions, so that the
         solution meets those almost exactly. With 0 they get no extra weight.
     """
@@ -103,8 +102,8 @@ class Equation:
             g1=self.g1[rows],
             g2=self.g2[rows],
             terms_at_other_treatments=[
-                (factor[rows], inputs.take(rows))
-                for factor, inputs in self.terms_at_other_treatments
+                (multiplier[rows], inputs.take(rows))
+                for multiplier, inputs in self.terms_at_other_treatments
             ],
         )
 
@@ -114,12 +113,15 @@ def moment_terms(
 ) -> Array:
     """Compute each row's contribution to the sample moment of each test function.
 
-    A test function acts as an instrument, and its moment is the mean of its product with the
-    residual g1 f + g2. `fitted` has f's value at each row. The result has a column for each test
-    function.
+    A test function k acts as an instrument, and a row contributes k times its residual g1 f + g2.
+    Some equations add terms with k alone, evaluated with the treatment set to a chosen value. An
+    example is k under control minus k under treatment.
+
+    `fitted` has f's value at each row, and `tests` evaluates the test functions. The result has the
+    shape (rows, test functions).
     """
-    terms = tests(equation.test_inputs) * (equation.g1 * fitted + equation.g2)[:, None]
-    # These terms evaluate the test functions at other treatments than the one received.
-    for multiplier, other_arguments in equation.terms_at_other_treatments:
-        terms += multiplier[:, None] * tests(other_arguments)
+    residual = equation.g1 * fitted + equation.g2
+    terms = tests(equation.test_inputs) * residual[:, None]
+    for multiplier, other_inputs in equation.terms_at_other_treatments:
+        terms += multiplier[:, None] * tests(other_inputs)
     return terms

@@ -1,9 +1,9 @@
 """A bridge function is built either from kernels or from a polynomial sieve.
 
-A bridge function is the unknown f in a conditional moment equation. Test functions check that f
-meets the equation. Both f and the test functions have their own `BridgeInputs`, and the code calls
-each set a `inputs`. In either set, `key` holds the treatment and proxies, and `context` holds the
-covariates.
+A bridge function is the unknown f in the moment equation E[g1 f(V) + g2 | V'] = 0, where g1 and g2
+are known for each row. A test function is a function of V'. It acts as an instrument: if f is
+right, its product with g1 f(V) + g2 has a mean of zero. V and V' each consist of main inputs, which
+are the treatment and some proxies, and of covariates.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,8 @@ from fwlearn.learners.bridges.adversarial import (
 from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.tuning import TUNING
 
-Monomial = tuple[int, ...]  # the positions of its factors among the key and then the context
+# A monomial lists the positions of its factors, among the main inputs and then the covariates.
+Monomial = tuple[int, ...]
 
 
 class Bridge:
@@ -41,7 +42,7 @@ class Bridge:
         return False
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
-        """Fit the unknown function of a moment equation to the training rows."""
+        """Fit the function f that solves E[g1 f(V) + g2 | V'] = 0 in the training rows."""
         raise NotImplementedError
 
 
@@ -96,18 +97,14 @@ class KernelBridge(Bridge):
 def kernel(left: BridgeInputs, right: BridgeInputs, bandwidth: float) -> Array:
     """Compute the kernel matrix between two sets of rows, as a sum of three kernels.
 
-    The first allows any smooth function. It is the average of two Gaussian kernels: one in the
-    treatment, proxies and covariates, and one that leaves the covariates out. The latter keeps many
-    covariates from drowning out a proxy.
-
-    The second is linear in the proxies' squares. It lets the bridge be nonlinear in a proxy even in
-    the tails, where a Gaussian kernel fades.
-
-    The third is used only for a dose. It is a kernel in the dose times a kernel in the proxies
-    (Mastouri and colleagues 2021), which gives each proxy a slope that varies smoothly with the
-    dose.
+    1. A Gaussian part allows any smooth function. It averages a Gaussian kernel in all the inputs
+       with one that omits the covariates, so that many covariates cannot drown out a proxy.
+    2. A quadratic part adds a term in each proxy's square. It lets the bridge curve even in the
+       tails, where a Gaussian kernel fades.
+    3. If the treatment is a dose, a last part lets each proxy's slope vary smoothly with the dose.
+       It is a kernel in the dose times a kernel in the proxies (Mastouri and colleagues 2021).
     """
-    # `key` holds the treatment and proxies, and `context` holds the covariates.
+    # A product of Gaussian kernels is a Gaussian kernel in the columns of both.
     values = _gaussian(left.main_inputs, right.main_inputs, bandwidth)
     values *= (1 + _gaussian(left.covariates, right.covariates, bandwidth)) / 2
 
@@ -167,7 +164,7 @@ class Nystrom:
         return self.inverse_root.shape[1]
 
     def __call__(self, inputs: BridgeInputs) -> Array:
-        """Evaluate the kernel features at each row's arguments, which `inputs` holds."""
+        """Evaluate the kernel features at each row of `inputs`."""
         return kernel(inputs, self.landmarks, self.bandwidth) @ self.inverse_root
 
 
@@ -200,6 +197,8 @@ class SieveBridge(Bridge):
         test_sieve = Monomials.of(equation.test_inputs, test_degree, len(train))
         unknown = FunctionSpace.of(equation.unknown_inputs, train.weight, unknown_sieve)
         tests = FunctionSpace.of(equation.test_inputs, train.weight, test_sieve)
+        # Every degree is fitted on the same basis. `penalties(degree)` shuts out the monomials
+        # above that degree, by giving them an infinite penalty.
         choices = [
             Penalties(unknown=unknown_sieve.penalties(degree), tests=test_sieve.penalties(degree))
             for degree in degrees
@@ -218,10 +217,15 @@ class Monomials:
     def of(cls, inputs: BridgeInputs, degree: int, rows: int) -> Self:
         """Choose the monomials up to `degree`, as many as the number of rows can support.
 
-        The monomials come in four sets: products of the treatment and proxies, powers of single
-        covariates, products of the first set with one covariate, and products with two covariates.
-        Each set in turn is taken whole if there is room, and the first is always taken. That keeps
-        the basis of f similar to the basis of the test functions.
+        With a treatment a, a proxy w and covariates x1 and x2, the monomials come in four sets:
+
+        1. Products of the treatment and proxies, such as a * w.
+        2. Powers of one covariate, such as x1 ** 2.
+        3. Products that involve one covariate, such as a * w * x1.
+        4. Products that involve two covariates, such as w * x1 * x2.
+
+        The first set is always taken. Each later set is taken whole if there is room, and is
+        otherwise skipped. So f and the test functions tend to have the same kinds of term.
         """
         if degree == 1:
             return cls(())
@@ -244,7 +248,7 @@ class Monomials:
         return np.array([0.0 if degree >= needed else np.inf for needed in needed_degrees])
 
     def __call__(self, inputs: BridgeInputs) -> Array:
-        """Evaluate each monomial at each row's arguments, after clipping extreme values."""
+        """Evaluate each monomial at each row of `inputs`, after clipping extreme values."""
         largest = TUNING.largest_bridge_input
         clipped = np.clip(side_by_side([inputs.main_inputs, inputs.covariates]), -largest, largest)
         columns = [clipped[:, product].prod(axis=1, keepdims=True) for product in self.products]
@@ -252,27 +256,33 @@ class Monomials:
         return side_by_side([no_columns, *columns])
 
 
-def _monomial_sets(key_count: int, covariate_count: int, degree: int) -> list[list[Monomial]]:
+def _monomial_sets(main_count: int, covariate_count: int, degree: int) -> list[list[Monomial]]:
     """List the monomials up to `degree` in sets, from the set most needed to the least.
 
-    The inputs are `key_count` key columns, which are the treatment and proxies, and then the
+    The inputs are `main_count` main inputs, which are the treatment and proxies, and then the
     covariates. A monomial is a tuple of the positions that it multiplies, so (0, 0, 2) is input 0
-    squared times input 2. The sets are products of key columns, powers of single covariates, key
-    products times one covariate and, if the covariates are few, products with two of them.
-    """
-    covariates = range(key_count, key_count + covariate_count)
+    squared times input 2. The sets are:
 
-    def key_products(highest_degree: int) -> list[Monomial]:
+    1. Products of main inputs.
+    2. Powers of one covariate.
+    3. Products of main inputs, times one covariate.
+    4. Products that involve two covariates, if the covariates are few.
+    """
+    covariates = range(main_count, main_count + covariate_count)
+
+    def main_products(highest_degree: int) -> list[Monomial]:
         products: list[Monomial] = []
         for length in range(1, highest_degree + 1):
-            products += combinations_with_replacement(range(key_count), length)
+            products += combinations_with_replacement(range(main_count), length)
         return products
 
     powers = [(j,) * power for j in covariates for power in range(1, degree + 1)]
-    with_one_covariate = [(*product, j) for product in key_products(degree - 1) for j in covariates]
-    sets = [key_products(degree), powers, with_one_covariate]
+    with_one_covariate = [
+        (*product, j) for product in main_products(degree - 1) for j in covariates
+    ]
+    sets = [main_products(degree), powers, with_one_covariate]
     if covariate_count <= TUNING.most_paired_covariates:
         pairs = list(combinations(covariates, 2))
-        multipliers = [(), *key_products(degree - 2)]
+        multipliers = [(), *main_products(degree - 2)]
         sets.append([(*product, *pair) for product in multipliers for pair in pairs])
     return sets

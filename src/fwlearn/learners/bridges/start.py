@@ -53,16 +53,17 @@ class Start:
             # Here g2 is zero wherever g1 is, as when only some rows have an outcome. The solution
             # is then a regression of -g2 / g1 with weights |g1|, and needs no fitted denominator.
             weighted = replace(train, weight=train.weight * np.abs(g1)).take(has_g1)
-            ratio = learn(None, weighted, -g2[has_g1] / g1[has_g1])
+            # With `model=None`, the default learner is used.
+            ratio = learn(model=None, train=weighted, y=-g2[has_g1] / g1[has_g1])
             return cls(numerator=ratio, denominator=constant(1.0))
         # Rescaling turns values such as 0 and -3 into 0 and 1, which are learned as a probability.
         g1_scale = _signed_scale(g1, train.weight)
         g2_scale = _signed_scale(g2, train.weight)
-        denominator = learn(None, train, g1 / g1_scale)
+        denominator = learn(model=None, train=train, y=g1 / g1_scale)
         if not has_one_sign and np.mean(denominator(train.x) <= 0) > TUNING.most_undefined_share:
             return None
         return cls(
-            numerator=learn(None, train, g2 / g2_scale),
+            numerator=learn(model=None, train=train, y=g2 / g2_scale),
             denominator=denominator,
             factor=-g2_scale / g1_scale,
             floor=float(least_share * np.average(g1 / g1_scale, weights=train.weight)),

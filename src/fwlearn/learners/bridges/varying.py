@@ -1,21 +1,21 @@
 """Let a bridge's slopes vary with the few covariates that matter, among many that do not.
 
-A kernel in twenty covariates is nearly flat in each, so it cannot learn that a proxy matters for,
-say, women and not for men. So we look for modifiers or covariates along which the moment conditions
-clearly fail. Their interactions with the bridge's linear terms are added, and the kernel then sees
-only those covariates.
+In proximal inference, a bridge is a function of the proxies that stands in for a regression or a
+weight. We fit it as linear terms, such as a slope on each proxy, plus a flexible part, such as a
+kernel regression. With twenty covariates the flexible part is nearly flat in each, so it cannot
+learn that a proxy matters for, say, women and not for men.
+
+So we search for factors. A factor is a function of one covariate, such as age, along which a linear
+bridge clearly fits badly. Its products with the bridge's linear terms are added as regressors, and
+the flexible part then sees only the factors' covariates.
 
 An estimand has two bridges, and a weak interaction may be missed in both. Each is then only
 slightly wrong. The answer's bias is the product of the two errors, so it is smaller still.
-
-A bridge is the unknown function in a conditional moment equation. A factor is a function of one
-covariate, such as age. Multiplying the bridge's linear terms by it lets their slopes vary with that
-covariate. A variation is the set of factors that a bridge uses. The context is the matrix of
-covariates.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -32,21 +32,22 @@ from fwlearn.learners.tuning import TUNING
 class SlopeFactor:
     """A slope factor is a function of one covariate that may multiply a bridge's linear part.
 
-    A bridge is the unknown function in a moment equation. Multiplying its linear terms by a
-    function of age, say, lets their slopes vary with age.
+    Multiplying the bridge's linear terms by a function of age, say, lets their slopes vary with
+    age.
 
-    column: the covariate's position in the matrix of covariates, which is called the context.
-    half_waves: which function to use. 1 means the covariate itself, and a larger k means cos(k pi
-        u), where u is the standard normal distribution function of the covariate.
+    column: the covariate's position in the matrix of covariates.
+    half_waves: None if the function is the covariate x itself, with extreme values clipped. A whole
+        number k gives the cosine cos(k pi Phi(x)), where Phi is the standard normal distribution
+        function.
     """
 
     column: int
-    half_waves: int
+    half_waves: int | None
 
-    def __call__(self, context: Array) -> Array:
-        """Evaluate the function at each row of the covariates, which `context` holds."""
-        values = context[:, self.column]
-        if self.half_waves == 1:
+    def __call__(self, covariates: Array) -> Array:
+        """Evaluate the function at each row of the matrix of covariates."""
+        values = covariates[:, self.column]
+        if self.half_waves is None:
             return np.clip(values, -TUNING.largest_bridge_input, TUNING.largest_bridge_input)
         return np.cos(self.half_waves * np.pi * ndtr(values))
 
@@ -55,29 +56,33 @@ class SlopeFactor:
 class SlopeVariation:
     """This lists the functions of covariates along which a bridge's slopes may vary.
 
-    A bridge is the unknown function in a moment equation. Each of `factors` is a function of one
-    covariate, such as age, and its products with the bridge's linear terms are added as regressors.
+    Each of `factors` is a function of one covariate. Its products with the bridge's linear terms
+    are added as regressors. With the factor age, for example, a bridge that is linear in a proxy w
+    gains the term age * w, so its slope on w can change with age.
     """
 
     factors: tuple[SlopeFactor, ...] = ()
 
     def __call__(self, inputs: BridgeInputs) -> BridgeInputs:
-        """Extend a bridge's arguments with the products of its linear columns and each factor.
+        """Extend a bridge's inputs with the products of its linear columns and each factor.
 
-        Of the covariates that the kernel or sieve sees, only those that the factors use are kept.
+        Of the covariates that the bridge's flexible part sees, only those that the factors use are
+        kept.
         """
         if not self.factors:
             return inputs
         products = np.hstack(
             [inputs.linear * factor(inputs.covariates)[:, None] for factor in self.factors]
         )
-        covariates = sorted({factor.column for factor in self.factors})
+        # Each product's coefficient is shrunk toward zero unless it is clearly needed. Its
+        # threshold is the F statistic at which the shrinkage halves that coefficient.
+        product_thresholds = (TUNING.slope_halving_f,) * products.shape[1]
+        used_columns = sorted({factor.column for factor in self.factors})
         return replace(
             inputs,
             linear=np.hstack([inputs.linear, products]),
-            covariates=inputs.covariates[:, covariates],
-            shrinkage_thresholds=inputs.shrinkage_thresholds
-            + (TUNING.slope_halving_f,) * products.shape[1],
+            covariates=inputs.covariates[:, used_columns],
+            shrinkage_thresholds=inputs.shrinkage_thresholds + product_thresholds,
         )
 
     def applied_to(self, equation: Equation) -> Equation:
@@ -87,7 +92,8 @@ class SlopeVariation:
             unknown_inputs=self(equation.unknown_inputs),
             test_inputs=self(equation.test_inputs),
             terms_at_other_treatments=[
-                (factor, self(inputs)) for factor, inputs in equation.terms_at_other_treatments
+                (multiplier, self(inputs))
+                for multiplier, inputs in equation.terms_at_other_treatments
             ],
         )
 
@@ -96,15 +102,15 @@ class SlopeVariation:
 class SolvedBridge:
     """This is a fitted bridge function, which is the solution of a conditional moment equation.
 
-    `variation` adds to its inputs the interactions that let its slopes vary with some covariates.
-    `solution` is the function that was fitted to those extended inputs.
+    variation: extends the bridge's inputs with interactions, such as age times a proxy.
+    solution: the function that was fitted to those extended inputs.
     """
 
     variation: SlopeVariation
     solution: EquationSolution
 
     def __call__(self, inputs: BridgeInputs) -> Array:
-        """Evaluate the bridge at each row's arguments, after adding its interactions to them."""
+        """Evaluate the bridge at each row of `inputs`, after adding the interaction columns."""
         return self.solution(self.variation(inputs))
 
 
@@ -117,7 +123,10 @@ def solve_bridge(
 ) -> SolvedBridge:
     """Find the covariates that modify a bridge's slopes, and fit it with those interactions.
 
-    modifiers: the columns of the context that are effect modifiers. They need less evidence.
+    bridge: the method of fitting. If it is textbook linear two-stage least squares, no search for
+        interactions is made.
+    modifiers: the positions of the effect modifiers among the covariates. An interaction with one
+        of them is added on weaker evidence than an interaction with any other covariate.
     partner: the estimand's other bridge, if it is solved already. Its interactions are included in
         this bridge too, so that each bridge can correct the other's errors in them.
     """
@@ -139,16 +148,26 @@ def _search(
 ) -> SlopeVariation:
     """Choose the factors by which a bridge's slopes vary, by forward selection.
 
-    A factor is a function of one covariate. Each step fits a linear bridge with the factors chosen
-    so far, and adds the factor whose score test most clearly rejects that fit. The test asks
-    whether the factor is correlated with the rows' contributions to any linear moment. To ignore
-    trivial misfits, that correlation's square must also be at least about `least_share`. The search
-    starts from the factors in `variation`.
+    The bridge f should give the residual g1 f + g2 a mean of zero given the instruments, where g1
+    and g2 are known for each row. If so, the residual times an instrument is uncorrelated with any
+    factor, which is a function of one covariate.
+
+    Each step fits a linear bridge with the factors chosen so far. It then adds the factor that is
+    most clearly correlated with such a product, and stops if none is.
+
+    variation: the factors to start from.
+    modifiers: the positions of the covariates whose factors are added on weaker evidence.
+    least_share: roughly the least squared correlation that counts, so that trivial misfits are
+        ignored.
     """
+    # The bridge is multiplied by g1, so only the rows where g1 is not zero say anything about it.
+    informative_rows = np.count_nonzero(equation.g1)
+    # A factor adds one product for each of the bridge's linear terms. Those terms themselves need
+    # as many rows as a factor does, so 1 is subtracted.
     rows_per_factor = TUNING.rows_per_slope_product * equation.unknown_inputs.linear.shape[1]
-    # This is how many factors the rows can support, besides the linear terms themselves.
-    most_factors = np.count_nonzero(equation.g1) // rows_per_factor - 1
-    if most_factors <= 0 or not equation.test_inputs.covariates.shape[1]:
+    most_factors = min(informative_rows // rows_per_factor - 1, TUNING.most_slope_factors)
+    has_covariates = equation.test_inputs.covariates.shape[1] > 0
+    if most_factors <= 0 or not has_covariates:
         return variation
     if len(train) > TUNING.slope_search_rows:
         rng = np.random.default_rng(train.seed)
@@ -156,46 +175,88 @@ def _search(
         equation = equation.take(rows)
         train = train.take(rows)
 
-    covariates = equation.test_inputs.covariates
-    weight = train.weight / train.weight.sum()
-    factors = _candidate_factors(covariates)
-    factor_values = np.column_stack([factor(covariates) for factor in factors])
-    weighted_values = (factor_values - weight @ factor_values) * weight[:, None]
-    unit_weights = train.unit_sums(weight[:, None])[:, 0]
-    # A squared t-ratio is about the squared correlation times the effective number of units, which
-    # is one over the sum of the units' squared weights.
-    threshold = np.maximum(
-        _chance_threshold(factors, modifiers, equation.test_inputs.linear.shape[1]),
-        least_share / (unit_weights @ unit_weights),
-    )
-    while len(variation.factors) < min(most_factors, TUNING.most_slope_factors):
-        varied = variation.applied_to(equation)
-        fitted = solve_linear(varied, train)(varied.unknown_inputs)
-        # Find by how much each factor passes its threshold, at the linear moment that favours it
-        # most.
-        margin = np.zeros(len(factors))
-        for contributions in moment_terms(equation, fitted, lambda inputs: inputs.linear).T:
-            unit_totals = train.unit_sums(weighted_values * contributions[:, None])
-            squared_t = unit_totals.sum(axis=0) ** 2 / (
-                np.einsum("ij,ij->j", unit_totals, unit_totals) + 1e-300
-            )
-            margin = np.maximum(margin, squared_t - threshold)
-        already_taken = [factor in variation.factors for factor in factors]
-        margin[already_taken] = 0
-        if not margin.any():
+    candidates = _Candidates.of(equation.test_inputs, train, modifiers, least_share)
+    while len(variation.factors) < most_factors:
+        extended = variation.applied_to(equation)
+        linear_bridge = solve_linear(extended, train)
+        margins = candidates.margins(equation, linear_bridge(extended.unknown_inputs), train)
+        already_taken = [factor in variation.factors for factor in candidates.factors]
+        margins[already_taken] = 0
+        if not margins.any():
             break
-        variation = SlopeVariation((*variation.factors, factors[int(margin.argmax())]))
+        best = candidates.factors[int(margins.argmax())]
+        variation = SlopeVariation((*variation.factors, best))
     return variation
 
 
-def _candidate_factors(context: Array) -> list[SlopeFactor]:
+@dataclass(frozen=True)
+class _Candidates:
+    """This holds the factors that might be added to a bridge, and what is needed to test them.
+
+    factors: the candidates, each a function of one covariate.
+    weighted_values (rows, factors): their values, centred and then multiplied by the rows' weights.
+    thresholds (factors,): the squared t-ratio that each must exceed to be added.
+    """
+
+    factors: list[SlopeFactor]
+    weighted_values: Array
+    thresholds: Array
+
+    @classmethod
+    def of(
+        cls,
+        instruments: BridgeInputs,
+        train: Training,
+        modifiers: Sequence[int],
+        least_share: float,
+    ) -> Self:
+        """List the factors of the covariates in `instruments`, and set each one's threshold.
+
+        A factor will be tested for correlation with the bridge's residual times each linear column
+        of `instruments`. The correlation must be beyond chance, and its square must be at least
+        about `least_share`. `modifiers` gives the positions of the covariates that need less
+        evidence.
+        """
+        weight = train.weight / train.weight.sum()
+        factors = _candidate_factors(instruments.covariates)
+        values = np.column_stack([factor(instruments.covariates) for factor in factors])
+        weighted_values = (values - weight @ values) * weight[:, None]
+        beyond_chance = _chance_threshold(factors, modifiers, instruments.linear.shape[1])
+        # A squared t-ratio is about the squared correlation times the effective number of units,
+        # which is one over the sum of the units' squared weights.
+        unit_weights = train.unit_sums(weight[:, None])[:, 0]
+        beyond_trivial = least_share / (unit_weights @ unit_weights)
+        return cls(factors, weighted_values, thresholds=np.maximum(beyond_chance, beyond_trivial))
+
+    def margins(self, equation: Equation, fitted: Array, train: Training) -> Array:
+        """Return by how much each factor's squared t-ratio exceeds its threshold, or else 0.
+
+        `fitted` has the bridge's value at each row. The t-ratio tests whether the factor is
+        correlated with the bridge's residual times an instrument. Each linear instrument is tried,
+        and the largest margin is kept.
+        """
+        # This has a row's residual times each linear instrument: shape (rows, instruments).
+        products = moment_terms(equation, fitted, tests=lambda inputs: inputs.linear)
+        margins = np.zeros(len(self.factors))
+        for product in products.T:
+            # The totals, of shape (units, factors), sum to each factor's covariance with `product`.
+            # The sum of their squares estimates the variance of that covariance.
+            unit_totals = train.unit_sums(self.weighted_values * product[:, None])
+            variance = np.einsum("ij,ij->j", unit_totals, unit_totals)
+            squared_t = unit_totals.sum(axis=0) ** 2 / (variance + 1e-300)
+            margins = np.maximum(margins, squared_t - self.thresholds)
+        return margins
+
+
+def _candidate_factors(covariates: Array) -> list[SlopeFactor]:
     """List the functions of single covariates with which a bridge's slopes might vary.
 
     The list has every covariate itself, followed by cosines of the covariates. A covariate with few
     distinct values gets fewer cosines, and a binary one gets none.
     """
-    factors = [SlopeFactor(column, half_waves=1) for column in range(context.shape[1])]
-    for column, values in enumerate(context.T):
+    factors = [SlopeFactor(column, half_waves=None) for column in range(covariates.shape[1])]
+    for column, values in enumerate(covariates.T):
+        # The cosines start at two half waves. One half wave is monotone, like the covariate itself.
         most = min(len(np.unique(values)) - 1, TUNING.most_slope_half_waves)
         factors += [SlopeFactor(column, half_waves) for half_waves in range(2, most + 1)]
     return factors
