@@ -318,16 +318,16 @@ class LearnerTuning:
     judgement."""
 
     # Bends along sums of columns
-    most_bend_columns: int = 8
-    """A bend mixes at most this many columns. It is a bound on cost."""
+    most_hinge_columns: int = 8
+    """A hinge mixes at most this many columns. It is a bound on cost."""
 
-    most_bends: int = 3
-    """One search finds at most this many bends. It is a bound on cost."""
+    most_hinges: int = 3
+    """One search finds at most this many hinges. It is a bound on cost."""
 
     most_bend_rows: int = 5_000
     """The search sees at most this many rows. It is a bound on cost."""
 
-    fewest_bend_rows: int = 100
+    fewest_hinge_rows: int = 100
     """There is no search in fewer rows. It is a judgement."""
 
     fewest_amount_values: int = 6
@@ -337,11 +337,11 @@ class LearnerTuning:
     amount_sample_rows: int = 300
     """Those values are counted in at most this many rows. It is a judgement."""
 
-    bend_cost: float = 3.0
+    hinge_parameter_cost: float = 3.0
     """Each parameter of a hinge must improve the fit by this much, in squared standard errors. That
     is Akaike's 2, and an allowance for the search."""
 
-    bend_refinement_factor: float = 3.0
+    hinge_refinement_factor: float = 3.0
     """A new direction is refined only if this multiple of its gain would pay its cost. By
     judgement, refining seldom triples the gain."""
 
@@ -349,7 +349,7 @@ class LearnerTuning:
     """A direction is dropped if one column has this share of its squared length, because the
     default learner has such curves already. It is a judgement."""
 
-    bend_t: float = 2.0
+    least_hinge_t: float = 2.0
     """At this t-ratio a hinge is worth passing on, and the default learner then decides. It is a
     judgement."""
 
@@ -357,35 +357,35 @@ class LearnerTuning:
     """With the hinges added, the default learner searches for further terms at most this often. It
     is a judgement."""
 
-    bend_penalty: float = 0.5
+    hinge_penalty: float = 0.5
     """This is the ridge penalty in the search's regressions. It is a judgement."""
 
-    bend_whitening_penalty: float = 0.1
+    hinge_whitening_penalty: float = 0.1
     """This is added to the columns' variances before they are whitened to find the axes of
     curvature. It is a judgement."""
 
-    largest_bend_offset: float = 1.5
+    largest_hinge_offset: float = 1.5
     """A hinge's corner lies within this many standard deviations of the centre. It is a
     judgement."""
 
-    bend_step_places: tuple[float, ...] = (-1.0, -0.5, 0.0, 0.5, 1.0)
-    """A step made of two hinges is tried at these places, in standard deviations. It is a
+    jump_places: tuple[float, ...] = (-1.0, -0.5, 0.0, 0.5, 1.0)
+    """A jump made of two hinges is tried at these places, in standard deviations. It is a
     judgement."""
 
-    bend_step_width: float = 0.4
+    jump_width: float = 0.4
     """Its two hinges lie this many standard deviations apart. It is a judgement."""
 
-    bend_step_parameters: int = 4
-    """Such a step must pay the cost of this many numbers. It is a judgement."""
+    jump_parameters: int = 4
+    """Such a jump must pay the cost of this many numbers. It is a judgement."""
 
-    bend_iterations: int = 12
+    hinge_iterations: int = 12
     """Directions are refined by at most this many Gauss-Newton iterations. It is a bound on
     cost."""
 
-    bend_move_shares: tuple[float, ...] = (1.0, 0.3)
+    hinge_step_shares: tuple[float, ...] = (1.0, 0.3)
     """Each iteration tries these shares of the full move. It is a judgement."""
 
-    bend_tolerance: float = 0.5
+    hinge_tolerance: float = 0.5
     """Refining stops when an iteration gains less than this share of one row's mean loss. It is a
     judgement."""
 
