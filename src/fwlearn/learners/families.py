@@ -1,7 +1,6 @@
 """Relate a learner's linear predictor to the mean of its target, as a GLM's family does.
 
-The target is the variable that is being predicted. In this file, `score` is the linear predictor,
-such as the log odds, and not a pseudo-outcome.
+The target is the variable that is being predicted.
 """
 
 from dataclasses import dataclass
@@ -16,8 +15,8 @@ from fwlearn.series.precision import log_linear
 
 Link = Literal["identity", "log", "logit"]
 
-# This score is a probability within 3e-7 of 1, which keeps the Newton weights above zero. A saved
-# fit's predictions depend on it, so it is part of the saved format.
+# These log odds give a probability within 3e-7 of 1, which keeps the Newton weights above zero. A
+# saved fit's predictions depend on it, so it is part of the saved format.
 LARGEST_SCORE = 15.0
 LARGEST_EXPONENT = 50  # it keeps the Poisson deviance from overflowing
 
@@ -51,8 +50,8 @@ class GlmFamily:
         if link == "logit":
             return cls(link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_SCORE)
         if link == "log":
-            top = float(np.log(TUNING.log_link_headroom * y.max() / mean))
-            return cls(link, shift=0.0, scale=mean, max_linear_predictor=top)
+            cap = float(np.log(TUNING.log_link_headroom * y.max() / mean))
+            return cls(link, shift=0.0, scale=mean, max_linear_predictor=cap)
         variance = np.average((y - mean) ** 2, weights=weight)
         return cls(link, shift=mean, scale=float(np.sqrt(variance)), max_linear_predictor=0.0)
 
@@ -60,11 +59,11 @@ class GlmFamily:
         """Shift and scale the target into the units in which it is learned."""
         return (y - self.shift) / self.scale
 
-    def restore(self, score: Array) -> Array:
+    def restore(self, linear_predictor: Array) -> Array:
         """Turn linear predictors into means in the target's original units."""
-        return self.shift + self.scale * self.mean(score)
+        return self.shift + self.scale * self.mean(linear_predictor)
 
-    def constant_score(self, mean: float) -> float:
+    def intercept_for(self, mean: float) -> float:
         """Give the linear predictor of a model that has only an intercept.
 
         `mean` is the standardised target's mean. Under the logit link the result is its log odds.
@@ -72,12 +71,12 @@ class GlmFamily:
         """
         return float(logit(mean)) if self.link == "logit" else 0.0
 
-    def mean(self, score: Array) -> Array:
+    def mean(self, linear_predictor: Array) -> Array:
         """Apply the inverse link to linear predictors, to get means in the standardised units."""
         if self.link == "identity":
-            return score
-        score = np.clip(score, -LARGEST_SCORE, self.max_linear_predictor)
-        return expit(score) if self.link == "logit" else np.exp(score)
+            return linear_predictor
+        linear_predictor = np.clip(linear_predictor, -LARGEST_SCORE, self.max_linear_predictor)
+        return expit(linear_predictor) if self.link == "logit" else np.exp(linear_predictor)
 
     def variance(self, mean: Array) -> Array:
         """Give the normal, binomial or Poisson variance function at each mean."""
@@ -85,14 +84,16 @@ class GlmFamily:
             return np.ones(len(mean))
         return mean * (1 - mean) if self.link == "logit" else mean
 
-    def loss(self, y: Array, score: Array) -> Array:
-        """Give each row's deviance at the linear predictor `score`, up to a term in y alone."""
+    def loss(self, y: Array, linear_predictor: Array) -> Array:
+        """Give each row's deviance at its linear predictor, up to a term in y alone."""
         if self.link == "identity":
-            return (y - score) ** 2
+            return (y - linear_predictor) ** 2
         if self.link == "logit":
-            # The first two terms are np.logaddexp(0, score), which is several times slower.
-            return 2 * (np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score))) - y * score)
-        return 2 * (np.exp(np.minimum(score, LARGEST_EXPONENT)) - y * score)
+            log_odds = linear_predictor
+            # This is log(1 + exp(log_odds)). np.logaddexp gives the same, but is much slower.
+            log_normaliser = np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))
+            return 2 * (log_normaliser - y * log_odds)
+        return 2 * (np.exp(np.minimum(linear_predictor, LARGEST_EXPONENT)) - y * linear_predictor)
 
 
 def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:

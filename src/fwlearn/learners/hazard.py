@@ -55,24 +55,24 @@ class Hazard:
 
         The result has the shape (arms, knots, rows), and leaves out the baseline odds.
         """
-        scores = np.zeros((len(self.baseline_odds), len(self.knots), len(x)))
+        log_odds = np.zeros((len(self.baseline_odds), len(self.knots), len(x)))
         if self.probabilities is None:
-            return scores
+            return log_odds
         least = TUNING.least_case_probability
         time_and_x = np.column_stack([np.zeros(len(x)), x])
         for knot, time in enumerate(self.knots):
             time_and_x[:, 0] = time
             probabilities = np.clip(self.probabilities(time_and_x), least, 1 - least)
-            scores[:, knot] = logit(probabilities).T
-        return scores
+            log_odds[:, knot] = logit(probabilities).T
+        return log_odds
 
-    def at(self, scores: Array, arm: int, steps: int) -> Array:
+    def at(self, log_odds: Array, arm: int, steps: int) -> Array:
         """Compute each row's hazard in one arm, at each of the first `steps` times.
 
-        `log_odds` has the rows' log odds at the knots, from the method of that name. The result has
-        the shape (steps, rows).
+        `log_odds` (arms, knots, rows) is what `Hazard.log_odds` returns for the rows. The result
+        has the shape (steps, rows).
         """
-        odds = np.exp(self.interpolation[:steps] @ scores[arm])
+        odds = np.exp(self.interpolation[:steps] @ log_odds[arm])
         odds *= self.baseline_odds[arm, :steps, None]
         return odds / (1 + odds)
 
@@ -241,6 +241,7 @@ def _baseline_odds(
     at_risk = (passed + failed)[kept] > np.arange(step_count)[:, None]
     weight = at_risk * (train.weight / chance_kept)[kept]
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
+    # Interpolate the learner's log odds, which omit the baseline, from the knots to every step.
     relative_odds = np.exp(hazard.interpolation @ hazard.log_odds(train.x[kept])[arm])
     return _solve_for_odds(failing_share, relative_odds, weight)
 

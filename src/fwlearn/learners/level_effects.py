@@ -116,7 +116,10 @@ class WithLevelEffects:
             return cls(base=base, base_columns=base_columns, link="identity", effects=())
         arms = distinct(_arm_key(train.x, arm_columns))
         base_target = y
-        if len(arms) > TUNING.most_arms and link == "identity":  # the treatment is a dose
+        is_dose = len(arms) > TUNING.most_arms
+        if is_dose and link == "identity":
+            # Levels may differ in both their doses and their outcomes. Remove their fixed effects,
+            # or the base predictor would mistake those differences for an effect of the dose.
             base_target = y - _fixed_effects(train, y)
         base = fit(train.only(base_columns), base_target)
         linear_predictor = _on_link_scale(link, base(train.x[:, base_columns]))
@@ -183,6 +186,8 @@ def _fixed_effects(train: Training, y: Array) -> Array:
     cannot mistake differences between levels for an effect of the dose.
     """
     dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
+    # The first encoded column is the dose, which gets its cubic instead. If the covariates are too
+    # many for the number of rows, the later ones are left out.
     most_terms = len(y) // TUNING.within_rows_per_term
     covariates = NumericEncoding.of(train.x, train.columns)(train.x)[:, 1:most_terms]
     table = np.column_stack([y, dose, dose**2, dose**3, covariates])
@@ -238,14 +243,14 @@ def _random_effects(
         for k, (cell, effect) in enumerate(zip(cells, effects, strict=True)):
             mean = family.mean(linear_predictor)
             residual = weight * (y - mean)
-            curvature = weight * family.variance(mean)
+            working_weight = weight * family.variance(mean)
             if k not in penalties:
-                penalties[k] = _penalty(train, cell, residual, curvature)
+                penalties[k] = _penalty(train, cell, residual, working_weight)
             penalty = penalties[k]
             if not np.isfinite(penalty):
                 continue
             gradient = np.bincount(cell, residual, len(effect))
-            information = np.bincount(cell, curvature, len(effect))
+            information = np.bincount(cell, working_weight, len(effect))
             step = (gradient - penalty * effect) / (information + penalty)
             if link != "identity":
                 step = np.clip(step, -TUNING.largest_level_step, TUNING.largest_level_step)
@@ -304,7 +309,7 @@ def _on_link_scale(link: str, mean: Array) -> Array:
     return mean
 
 
-def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) -> float:
+def _penalty(train: Training, cell: Array, residual: Array, working_weight: Array) -> float:
     """Estimate the random effects' ridge penalty: the noise variance over the effects' variance.
 
     A cell is a set of rows that share one effect. The residuals of two rows in a cell have only
@@ -317,7 +322,7 @@ def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) ->
     clusters.
 
     residual (n,): each row's weighted residual.
-    curvature (n,): each row's weight times the variance function at its fitted mean.
+    working_weight (n,): each row's weight times the variance function at its fitted mean.
     """
     if train.cluster is not None and train.whole_clusters:
         cluster_count = train.cluster.max() + 1
@@ -326,19 +331,19 @@ def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) ->
         )
         cell = cell_cluster_codes // cluster_count
         residual = np.bincount(position, residual)
-        curvature = np.bincount(position, curvature)
+        working_weight = np.bincount(position, working_weight)
     residual_products = _products_within_cells(cell, residual)
-    curvature_products = _products_within_cells(cell, curvature)
-    curvature_squares = curvature @ curvature
-    if not (residual_products > 0 and curvature_products > 1e-9 * curvature_squares):
+    weight_products = _products_within_cells(cell, working_weight)
+    weight_squares = working_weight @ working_weight
+    if not (residual_products > 0 and weight_products > 1e-9 * weight_squares):
         return np.inf
-    # A residual is about its curvature times its cell's effect, plus noise whose variance is
-    # proportional to the curvature. Match the products and the squares to their expectations.
-    effect_variance = residual_products / curvature_products
+    # A residual is about its working weight times its cell's effect, plus noise whose variance is
+    # proportional to that weight. Match the products and the squares to their expectations.
+    effect_variance = residual_products / weight_products
     residual_squares = residual @ residual
-    noise_squares = residual_squares - effect_variance * curvature_squares
+    noise_squares = residual_squares - effect_variance * weight_squares
     noise_variance = (
-        max(noise_squares, TUNING.least_level_noise * residual_squares) / curvature.sum()
+        max(noise_squares, TUNING.least_level_noise * residual_squares) / working_weight.sum()
     )
     return float(noise_variance / effect_variance)
 

@@ -4,9 +4,9 @@ It starts as a ridge regression on linear terms. It then gains smooth terms, ste
 as long as the evidence supports them.
 
 A term is a product of functions of single columns, which are its factors. A line is a factor that
-is linear in its column. The target is the variable being predicted. In this file the score is the
-linear predictor (not a pseudo-outcome), and a row's curvature is its working weight in Newton's
-method.
+is linear in its column. The target is the variable being predicted. A row's working weight is its
+weight in iteratively reweighted least squares. Its weighted residual is its weight in the fit times
+(y - fitted mean).
 """
 
 import math
@@ -28,9 +28,9 @@ from fwlearn.learners.default.ridge import (
 from fwlearn.learners.default.search import CandidateTerm, screen, screen_pairs, trend_design
 from fwlearn.learners.default.selection import CurrentModel, select
 from fwlearn.learners.default.structure import (
-    MAIN,
-    MODIFYING,
-    SEPARATE,
+    SEPARATE_PENALTY,
+    SHARED_INTERACTION_PENALTY,
+    SHARED_MAIN_PENALTY,
     ModelTerm,
     TreatmentLines,
     choose_parents,
@@ -60,7 +60,7 @@ def fit_additive(
     smooth: bool,
     prediction_rows: Array | None = None,
 ) -> tuple[TermSum, Array]:
-    """Fit the additive model, and return it with its score for each training row.
+    """Fit the additive model, and return it with its linear predictor for each training row.
 
     y (n,): the target, in the family's standardised units.
     treatment_columns: how many of the first columns describe a treatment. Their linear terms are
@@ -70,7 +70,10 @@ def fit_additive(
     smooth: whether the search may add only smooth terms, such as curves and products of two linear
         terms, and no step functions.
     prediction_rows: the covariates of other rows, if the fit will be used to estimate the average
-        of y in those rows. The penalties are weakened if they clearly bias that average.
+        of y in those rows.
+
+    At the end, the ridge penalties are weakened (undersmoothing) if they clearly bias that average.
+    Without `prediction_rows`, they are weakened if they clearly bias the treatment's coefficient.
     """
     model = GrowingModel(train, y, family, treatment_columns, precision)
     model.refit(passes=TUNING.first_passes)
@@ -81,7 +84,8 @@ def fit_additive(
             break
         model.refit(passes=1 if family.link == "identity" else TUNING.nonlinear_passes)
     model.refit(passes=1)
-    if model.treatment.line is not None or prediction_rows is not None:
+    has_treatment_term = model.treatment.line is not None
+    if has_treatment_term or prediction_rows is not None:
         model.undersmooth(prediction_rows)
     terms = tuple(fitted.term for fitted in model.terms)
     coefs = tuple(fitted.coef for fitted in model.terms)
@@ -100,6 +104,8 @@ class GrowingModel:
         known `precision`, times any inverse variance that was estimated from the residuals.
     has_uneven_noise: whether the residual variance was found to differ between rows, so that
         `weight` includes such estimates.
+    catalogue: the functions of each column from which terms can be built.
+    treatment: the linear factors of the treatment's columns, if there are any.
     terms: the terms so far, with their coefficients.
     design (n, P): the terms' columns, side by side.
     linear_predictor (n,): the fitted values, on the scale of the link.
@@ -110,12 +116,13 @@ class GrowingModel:
 
     ridge: RidgeFit
     working_weight: Array
-    # This holds the latest curvature, its Gram matrix, and each term's positions in that matrix.
+    # This holds the latest working weights, their Gram matrix, and each term's positions in it.
     _last_gram: tuple[Array, Array, dict[ModelTerm, range]] | None = None
 
     def __init__(
         self, train: Training, y: Array, family: GlmFamily, treatment_columns: int, precision: Array
     ) -> None:
+        """Start with the first terms, and with every coefficient at zero except the intercept."""
         self.train = train
         self.y = y
         self.family = family
@@ -130,17 +137,24 @@ class GrowingModel:
 
         self.terms: list[ModelTerm] = []
         starting_terms = list(first_terms(self.catalogue, self.treatment, y, self.weight))
-        # The starting penalty grows with the number of terms, or else many terms would interpolate
-        # y.
+        # The starting penalty grows with the number of terms, or else a model with many terms
+        # would interpolate y.
         penalty = TUNING.first_penalty_per_row * len(y) + len(starting_terms)
         self._add_terms((term, penalty_kind, penalty) for term, penalty_kind in starting_terms)
-        intercept = family.constant_score(float(self.weight @ y / len(y)))
-        self.terms[0].coef[0] = intercept
+        intercept = family.intercept_for(float(self.weight @ y / len(y)))
+        constant_term = self.terms[0]
+        constant_term.coef[0] = intercept
         self.linear_predictor = np.full(len(y), intercept)
+        # y is standardised, so the first guess at its variance is 1. Unequal sampling weights
+        # multiply that by Kish's design effect.
         self.noise = self.kish_factor
 
     def _add_terms(self, terms: Iterable[tuple[Term, int, float]]) -> None:
-        """Add terms with zero coefficients. Each comes with its kind of penalty and its penalty."""
+        """Add terms to the model, with coefficients of zero.
+
+        Each item holds a term, the kind of its ridge penalty, and that penalty's starting size. The
+        kind is a code such as UNPENALISED, or SEPARATE_PENALTY for one that no other term shares.
+        """
         for term, penalty_kind, penalty in terms:
             values = self.catalogue.evaluate(term)
             added = ModelTerm(
@@ -153,7 +167,7 @@ class GrowingModel:
             self.terms.append(added)
         self.design = side_by_side([fitted.values for fitted in self.terms])
 
-    def _curvature_and_residual(self) -> tuple[Array, Array]:
+    def _working_weight_and_residual(self) -> tuple[Array, Array]:
         """Compute each row's working weight for Newton's method, and its weighted residual."""
         mean = self.family.mean(self.linear_predictor)
         return self.weight * self.family.variance(mean), self.weight * (self.y - mean)
@@ -162,7 +176,6 @@ class GrowingModel:
         """Update the coefficients by `passes` Newton steps, retuning the penalties at each."""
         is_linear = self.family.link == "identity"
         widths = [len(fitted.coef) for fitted in self.terms]
-        starts = np.cumsum([0, *widths[:-1]])
         coef = np.concatenate([fitted.coef for fitted in self.terms])
         penalty = np.repeat([fitted.penalty for fitted in self.terms], widths)
         target_squares = None
@@ -170,7 +183,7 @@ class GrowingModel:
             target_squares = TargetSquares(self.weight @ self.y**2, len(self.y), self.kish_factor)
 
         for step in range(passes):
-            self.working_weight, residual = self._curvature_and_residual()
+            self.working_weight, residual = self._working_weight_and_residual()
             if step == 0 or not is_linear:  # under the identity link these two never change
                 gram = self._gram(widths)
                 # This is X'Wz, where z is the working response of iteratively reweighted least
@@ -197,43 +210,66 @@ class GrowingModel:
                 coef = self._damped_step(coef, self.ridge.coef, penalty)
                 self.linear_predictor = self.design @ coef
                 self.noise = self._dispersion()
+            self._update_terms(coef, penalty, design_effect, penalty_groups)
 
-            # A term's strength is the sum of the squared t-ratios of its columns.
-            squared_t = coef**2 / (np.diag(self.ridge.inverse_gram) * self.noise * design_effect)
-            strengths = np.add.reduceat(squared_t, starts).tolist()
-            group_sizes = Counter(penalty_groups)
-            for fitted, start, strength in zip(self.terms, starts, strengths, strict=True):
-                fitted.coef = coef[start : start + len(fitted.coef)]
-                fitted.penalty = penalty[start]
-                fitted.strength = strength
-                # These kinds share a penalty, which a very strong term may leave.
-                if fitted.penalty_kind in (MAIN, MODIFYING):
-                    self._separate_if_outstanding(fitted, start, group_sizes[fitted.penalty_kind])
-                    penalty[start] = fitted.penalty
+    def _update_terms(
+        self, coef: Array, penalty: Array, design_effect: Array, penalty_groups: list[int]
+    ) -> None:
+        """Store each term's new coefficients, ridge penalty and strength, after a Newton step.
+
+        A term's strength is the sum of the squared t-ratios of its columns. A very strong term that
+        shares its penalty with others gets a lighter one of its own, which is also written into
+        `penalty`.
+
+        coef, penalty (P,): each design column's coefficient and ridge penalty.
+        design_effect (P,): the factor by which clustering inflates each coefficient's variance.
+        penalty_groups: a number for each term. Terms with the same number share a penalty.
+        """
+        widths = [len(fitted.coef) for fitted in self.terms]
+        starts = np.cumsum([0, *widths[:-1]])
+        squared_t = coef**2 / (np.diag(self.ridge.inverse_gram) * self.noise * design_effect)
+        strengths = np.add.reduceat(squared_t, starts).tolist()
+        group_sizes = Counter(penalty_groups)
+        for fitted, start, strength in zip(self.terms, starts, strengths, strict=True):
+            fitted.coef = coef[start : start + len(fitted.coef)]
+            fitted.penalty = penalty[start]
+            fitted.strength = strength
+            if fitted.penalty_kind in (SHARED_MAIN_PENALTY, SHARED_INTERACTION_PENALTY):
+                # For a shared penalty, the code of its kind is also the number of its group.
+                self._separate_if_outstanding(fitted, start, group_sizes[fitted.penalty_kind])
+                penalty[start] = fitted.penalty
 
     def _penalty_groups(self) -> list[int]:
         """Number the terms so that those with the same number share a penalty."""
-        return [
-            SEPARATE + position if fitted.penalty_kind == SEPARATE else fitted.penalty_kind
-            for position, fitted in enumerate(self.terms)
-        ]
+        groups = []
+        for position, fitted in enumerate(self.terms):
+            if fitted.penalty_kind == SEPARATE_PENALTY:
+                # This is the largest code, so adding the term's position gives an unused number.
+                groups.append(SEPARATE_PENALTY + position)
+            else:
+                groups.append(fitted.penalty_kind)
+        return groups
 
     def _separate_if_outstanding(self, fitted: ModelTerm, column: int, group_size: int) -> None:
         """Give a term its own light ridge penalty, if it is far stronger than others in its group.
 
         A group is a set of terms that share one penalty, such as the covariates' main effects. One
         strong term would pull that penalty down, and leave the weak terms too little shrunk.
-        `column` is the term's position in the design matrix.
+        `column` is the term's position in the design matrix, and `group_size` counts its group.
         """
+        # A column's information is its weighted sum of squares, net of the other columns. Ridge
+        # shrinks its coefficient by the factor df = information / (information + penalty).
         df = self.ridge.df[column]
         # Shrinkage multiplies a squared t-ratio by about `df`, so dividing by it undoes that.
         unshrunk_strength = fitted.strength / df
-        threshold = TUNING.outstanding_margin + TUNING.outstanding_rival_cost * math.log(group_size)
-        if unshrunk_strength > threshold:
-            light_penalty = (
-                TUNING.outstanding_penalty * df / self.ridge.inverse_gram[column, column]
-            )
-            fitted.penalty_kind = SEPARATE
+        multiple_testing_allowance = TUNING.outstanding_rival_cost * math.log(group_size)
+        if unshrunk_strength > TUNING.outstanding_margin + multiple_testing_allowance:
+            # The new penalty is a small share of the information. The diagonal of `inverse_gram` is
+            # 1 / (information + penalty), so df / inverse_diagonal is the information.
+            inverse_diagonal = self.ridge.inverse_gram[column, column]
+            share = TUNING.outstanding_penalty
+            light_penalty = share * df / inverse_diagonal
+            fitted.penalty_kind = SEPARATE_PENALTY
             fitted.penalty = min(fitted.penalty, light_penalty)
 
     def _gram(self, widths: list[int]) -> Array:
@@ -245,8 +281,8 @@ class GrowingModel:
         gram = np.empty((design.shape[1], design.shape[1]))
         old_count = 0
         if self._last_gram is not None:
-            last_curvature, last_gram, last_positions = self._last_gram
-            if np.array_equal(last_curvature, self.working_weight):
+            last_working_weight, last_gram, last_positions = self._last_gram
+            if np.array_equal(last_working_weight, self.working_weight):
                 # These are the positions, in the cached matrix, of the terms that remain.
                 old_columns = [k for fitted in self.terms for k in last_positions.get(fitted, ())]
                 old_count = len(old_columns)
@@ -293,7 +329,7 @@ class GrowingModel:
         """
         if self.family.link == "logit" and np.all((self.y == 0) | (self.y == 1)):
             return self.kish_factor
-        working_weight, residual = self._curvature_and_residual()
+        working_weight, residual = self._working_weight_and_residual()
         rows = len(self.y)
         residual_df = max(rows - self.ridge.df.sum(), 1)
         dispersion = residual @ residual / working_weight.sum() * rows / residual_df
@@ -349,12 +385,17 @@ class GrowingModel:
         return changed
 
     def grow(self, smooth: bool) -> bool:
-        """Search for new terms, add those that pass a test, and return whether any were added."""
+        """Search for new terms, add those that pass a test, and return whether any were added.
+
+        If any are added, the old terms that no longer contribute to the fit are dropped. With
+        `smooth`, the search is limited to lines, curves, indicators of levels and products of
+        lines, and adds no step functions.
+        """
         most_columns = min(TUNING.most_design_columns, TUNING.most_columns_per_row * len(self.y))
         # The limit does not count one linear term for each covariate.
         if self.design.shape[1] > most_columns + len(self.catalogue.lines):
             return False
-        _, residual = self._curvature_and_residual()
+        _, residual = self._working_weight_and_residual()
         current = CurrentModel(
             train=self.train,
             design=self.design,
@@ -368,23 +409,25 @@ class GrowingModel:
         self.catalogue.evaluate.forget((Step, Levels, Shape))
         if not accepted:
             return False
-        self.terms = [fitted for fitted in self.terms if not self._is_idle(fitted)]
+        self.terms = [fitted for fitted in self.terms if not self._is_negligible(fitted)]
+        # Each new term gets a ridge penalty of its own, which no other term shares.
         self._add_terms(
-            (candidate.term, SEPARATE, penalty) for candidate, penalty in accepted.items()
+            (candidate.term, SEPARATE_PENALTY, penalty) for candidate, penalty in accepted.items()
         )
         return True
 
     def _candidates(self, residual: Array, smooth: bool) -> list[CandidateTerm]:
         """Screen for promising terms that the model does not have yet.
 
-        A `smooth` model gets no step functions, and no interactions except products of linear
-        factors.
+        `residual` holds the rows' weighted residuals. A `smooth` model gets no step functions, and
+        no interactions except products of linear factors.
         """
         catalogue = self.catalogue
-        # This lies midway between each row's squared residual and what the model expects of it.
+        # Average two estimates of each weighted residual's variance. The squared residual is noisy,
+        # but allows for unequal variances. The model's value, noise * working_weight, is stable.
         variance = (residual**2 + self.noise * self.working_weight) / 2
-        # Each new term multiplies a parent, which is an existing term or the constant (). `rivals`
-        # counts the parents of each one's kind, to allow for multiple testing.
+        # Each new term multiplies a parent, which is an existing term or the constant (). For each
+        # parent, `rivals` counts the similar parents that are tried, to allow for multiple testing.
         parents: list[Term] = [()]
         rivals = np.ones(1)
         if not smooth:
@@ -395,24 +438,28 @@ class GrowingModel:
         if self.treatment.line is not None:
             screened += screen_pairs(catalogue, (self.treatment.line,), residual, variance)
 
-        if not screened:
+        if smooth:
+            screened = [found for found in screened if not isinstance(found.term[-1], Step)]
+        return self._not_in_model(screened)
+
+    def _not_in_model(self, candidates: list[CandidateTerm]) -> list[CandidateTerm]:
+        """Keep the candidate terms that the model does not have yet, without duplicates."""
+        if not candidates:
             return []
         present = {term_key(fitted.term) for fitted in self.terms}
         fresh = {}
-        for candidate in screened:
-            if smooth and isinstance(candidate.term[-1], Step):
-                continue
+        for candidate in candidates:
             key = term_key(candidate.term)
             if key not in present:
                 fresh[key] = candidate
         return list(fresh.values())
 
-    def _is_idle(self, fitted: ModelTerm) -> bool:
+    def _is_negligible(self, fitted: ModelTerm) -> bool:
         """Say whether a term adds so little to the fit that it can be dropped.
 
-        Only a term that has a penalty to itself is ever dropped.
+        A term is never dropped if it is unpenalised, or shares its ridge penalty with other terms.
         """
-        if fitted.penalty_kind != SEPARATE or fitted.strength > TUNING.idle_strength:
+        if fitted.penalty_kind != SEPARATE_PENALTY or fitted.strength > TUNING.idle_strength:
             return False
         if self.family.link == "identity":
             return True
@@ -435,11 +482,12 @@ class GrowingModel:
         is_line = np.repeat([_is_penalised_line(fitted) for fitted in self.terms], widths)
         if is_line.sum() < TUNING.undersmoothing_lines:
             return
+        # The answer that is compared is contrast @ coefficients.
         contrast = self._contrast(prediction_rows, widths)
-        self.working_weight, residual = self._curvature_and_residual()
+        self.working_weight, residual = self._working_weight_and_residual()
         gram = self._gram(widths)
-        # This is X'Wz, where z is the working response. A fit's coefficients are its inverse times
-        # this.
+        # This is X'Wz, where z is the working response of iteratively reweighted least squares.
+        # With any penalties, the coefficients are inverse(gram + diag(penalties)) @ moment.
         moment = self.design.T @ (self.working_weight * self.linear_predictor + residual)
         light_penalty = np.where(is_line, TUNING.undersmoothing_factor, 1) * self.ridge.penalty
         tuned_inverse = inverse_of(gram + np.diag(self.ridge.penalty))
@@ -460,8 +508,12 @@ class GrowingModel:
     def _contrast(self, prediction_rows: Array | None, widths: list[int]) -> Array:
         """Build the contrast of the coefficients whose shrinkage bias is to be tested.
 
-        The result is a vector c. Its product with the coefficients is the mean linear predictor of
-        the rows `prediction_rows` or, if that is None, the treatment's coefficient.
+        The result is a vector c, with an entry for each design column.
+
+        prediction_rows: a matrix of the covariates of other rows. If it is given, c @ coefficients
+            is those rows' mean linear predictor. If it is None, c picks out the treatment's
+            coefficient.
+        widths: how many design columns each term has.
         """
         if prediction_rows is None:
             is_treatment = [fitted.term == (self.treatment.line,) for fitted in self.terms]

@@ -177,7 +177,9 @@ def _follows_hinges(weighted_residual: Array, inputs: Array, directions: Array) 
     hinges = hinge(inputs @ directions)
     hinges = hinges - inputs @ np.linalg.lstsq(inputs, hinges)[0]
     products = hinges * weighted_residual[:, None]
-    is_insignificant = products.sum(axis=0) ** 2 < TUNING.bend_t**2 * np.sum(products**2, axis=0)
+    gradients = products.sum(axis=0)
+    variances = np.sum(products**2, axis=0)
+    is_insignificant = gradients**2 < TUNING.least_hinge_t**2 * variances
     return not is_insignificant.all()
 
 
@@ -190,7 +192,8 @@ def _directions_from_arms(
     `effect` holds the regression of the effect's pseudo-outcome, and `arms` those of the outcomes.
 
     The arms' directions that improve the fit of the effect come first, and then any others that are
-    found in the residual. The result has no columns if none of the arms' directions helps.
+    found in the residual. The result is a matrix (1 + covariates, k) that holds k directions. If
+    none of the arms' directions helps, k is 0.
     """
     no_directions = np.empty((effect.inputs.shape[1], 0))
     arm_directions = [arm.find_directions() for arm in arms if arm is not None]

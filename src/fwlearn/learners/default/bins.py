@@ -55,7 +55,11 @@ def _place_bins(changes: Array, row_count: int) -> Bins:
     """Place the bins and knots, given the sorted positions at which a new value begins.
 
     Each distinct value gets a bin if there are few. Otherwise the bins have about equal counts, and
-    never divide tied values. A knot is a value at which a fitted curve may change its slope.
+    never divide tied values.
+
+    A knot is a point at which a fitted curve may change its slope. There is one at the start of
+    each bin, at a few extreme quantiles, and at the largest value. Bins and knots are both given as
+    positions in the sorted column, and not as values.
     """
     bin_count = TUNING.screen_bins
     starts = changes
@@ -76,7 +80,7 @@ def _place_bins(changes: Array, row_count: int) -> Bins:
     return Bins(
         bounds=bounds,
         middles=(bounds[1:] + bounds[:-1]) // 2,
-        knots=rows_below,
+        knots=rows_below,  # this is the position of the first row with each knot's value
         knot_ranks=ranks,
         scaled_knot_ranks=(ranks - ranks[0]) / (ranks[-1] - ranks[0]),
     )

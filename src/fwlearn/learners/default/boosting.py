@@ -1,6 +1,6 @@
 """The second stage of the default learner boosts trees on the residuals of the first.
 
-The first stage is an additive model, and its score is its linear predictor.
+The first stage is an additive model. The trees add to its linear predictor.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,9 @@ PREDICTING = {"raw_score": True, "num_threads": 1, "verbose": -1}
 
 @dataclass(frozen=True)
 class Trees:
-    """These boosted trees correct an additive model's linear predictor, which is called its score.
+    """These boosted trees correct an additive model's linear predictor.
 
-    They read the rescaled columns of x and that score, and give what to add to the score.
+    They read the rescaled columns of x and that linear predictor, and give what to add to it.
 
     center (p,): what is subtracted from each column.
     scale (p,): what each column is then divided by.
@@ -46,33 +46,34 @@ class Trees:
         """Return the fields to pickle, without the LightGBM model, which the text can rebuild."""
         return {name: value for name, value in vars(self).items() if name != "_booster"}
 
-    def __call__(self, x: Array, score: Array) -> Array:
-        """Return what the trees add to `score`, the additive model's linear predictor."""
+    def __call__(self, x: Array, linear_predictor: Array) -> Array:
+        """Return what the trees add to the additive model's linear predictor, for each row."""
         if not len(x):
-            return score
-        table = _tree_inputs(x, score, self.center, self.scale)
+            return linear_predictor
+        table = _tree_inputs(x, linear_predictor, self.center, self.scale)
         return self._booster.predict(table, **PREDICTING)
 
 
-def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
-    """Build the table that the trees read: the rescaled columns of x, and then the score.
+def _tree_inputs(x: Array, linear_predictor: Array, center: Array, scale: Array) -> Array:
+    """Build the table that the trees read: the rescaled columns of x, and one more column.
 
-    The score is the linear predictor of the additive model that the trees correct.
+    That last column is the linear predictor of the additive model that the trees correct.
     """
     table = np.empty((len(x), x.shape[1] + 1), np.float32)
     for start in range(0, len(x), CORE_TUNING.batch_rows):
         rows = slice(start, start + CORE_TUNING.batch_rows)
         table[rows, :-1] = (x[rows] - center) / scale
-    table[:, -1] = score
+    table[:, -1] = linear_predictor
     return table
 
 
 def fit_trees(
-    train: Training, y: Array, family: GlmFamily, score: Array, coefficient_count: int
+    train: Training, y: Array, family: GlmFamily, linear_predictor: Array, coefficient_count: int
 ) -> Trees | None:
     """Boost trees to improve on an additive model, or return None unless they clearly help.
 
-    That model is the first stage, and `score` is its linear predictor for each row.
+    That model is the first stage, and `linear_predictor` holds its fitted values on the scale of
+    the link.
 
     Some rows are held out, to decide whether the trees help and how many to keep.
     `coefficient_count` is the number of coefficients in the first stage.
@@ -83,9 +84,9 @@ def fit_trees(
     import lightgbm
 
     center, scale = _column_units(train)
-    table = _tree_inputs(train.x, score, center, scale)
-    if not _is_mostly_signal(y, family, score, coefficient_count):
-        # A constant column stops the trees from splitting on the score.
+    table = _tree_inputs(train.x, linear_predictor, center, scale)
+    if not _is_mostly_signal(y, family, linear_predictor, coefficient_count):
+        # A constant column stops the trees from splitting on the linear predictor.
         table[:, -1] = 0
     weight = train.weight / train.weight.mean()
     settings = _settings(family.link, len(y), train.seed)
@@ -96,7 +97,7 @@ def fit_trees(
             table[rows],
             y[rows],
             weight=weight[rows],
-            init_score=score[rows],
+            init_score=linear_predictor[rows],
             categorical_feature=list(train.columns.categorical),
             params=settings,
             reference=binned_as,
@@ -105,7 +106,7 @@ def fit_trees(
 
     booster = new_booster(~held_out)
     tree_count, row_gains = _boost_with_early_stopping(
-        booster, family, table[held_out], y[held_out], weight[held_out], score[held_out]
+        booster, family, table[held_out], y[held_out], weight[held_out], linear_predictor[held_out]
     )
     gains = train.take(held_out).unit_sums(row_gains[:, None])
     # Keep the trees only if their total held-out gain is large beside its standard error.
@@ -114,8 +115,10 @@ def fit_trees(
 
     # Unless the table is large, grow that many trees again on all the rows.
     if len(y) < TUNING.tree_refit_rows:
-        # Bins that were placed from a sample of the rows are as good as new ones would be.
-        bins_are_sampled = len(y) > min(TUNING.tree_binning_rows)
+        # LightGBM sorts each column's values into bins. Beyond a certain number of rows it places
+        # them from a sample, so new bins would be no better, and the old ones are reused.
+        fewest_binning_rows, _most_binning_rows = TUNING.tree_binning_rows
+        bins_are_sampled = len(y) > fewest_binning_rows
         binned_as = booster.train_set if bins_are_sampled else None
         booster = new_booster(np.ones(len(y), bool), binned_as)
         for _ in range(tree_count):
@@ -123,19 +126,21 @@ def fit_trees(
     return Trees(center=center, scale=scale, text=booster.model_to_string(num_iteration=tree_count))
 
 
-def _is_mostly_signal(y: Array, family: GlmFamily, score: Array, coefficient_count: int) -> bool:
-    """Say whether trees can split on `score`, an additive model's fit, without overfitting.
+def _is_mostly_signal(
+    y: Array, family: GlmFamily, linear_predictor: Array, coefficient_count: int
+) -> bool:
+    """Say whether trees can split on an additive model's linear predictor without overfitting.
 
-    The score was fitted to all these rows, including those held out from the trees. So each row's
-    score contains a little of its own noise, which the trees could exploit unnoticed. Splitting on
-    the score is safe only if that noise is a small part of the score's variance.
+    That model was fitted to all these rows, including those held out from the trees. So each row's
+    linear predictor contains a little of the row's noise, which the trees could exploit unnoticed.
+    Splitting on it is safe only if that noise is a small part of its variance.
     """
-    mean = family.mean(score)
+    mean = family.mean(linear_predictor)
     leverage = coefficient_count / len(y)
     # This is the residual variance on the scale of the link. Times the leverage, it is about the
-    # variance that fitting to noise has put into the score.
+    # variance that fitting to noise has put into the linear predictor.
     noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
-    stands_out = score.var() > TUNING.score_signal_ratio * noise * leverage
+    stands_out = linear_predictor.var() > TUNING.score_signal_ratio * noise * leverage
     return bool(leverage < TUNING.most_score_leverage and stands_out)
 
 
@@ -166,16 +171,16 @@ def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
 
 
 def _boost_with_early_stopping(
-    booster: Any, family: GlmFamily, table: Array, y: Array, weight: Array, score: Array
+    booster: Any, family: GlmFamily, table: Array, y: Array, weight: Array, linear_predictor: Array
 ) -> tuple[int, Array]:
     """Grow the booster's trees until they stop helping on the held-out rows that are given.
 
-    `table`, `y` and `weight` describe those rows, and `score` is their linear predictor before any
-    tree.
+    `table`, `y` and `weight` describe those rows, and `linear_predictor` is their prediction before
+    any tree, on the scale of the link.
 
     The result is the best number of trees, and how much they take off each row's weighted loss.
     """
-    loss_without_trees = weight * family.loss(y, score)
+    loss_without_trees = weight * family.loss(y, linear_predictor)
     best_loss = loss_without_trees
     best_count = 0
     grown = 0
@@ -188,9 +193,9 @@ def _boost_with_early_stopping(
         # An update returns True when it finds nothing left to split.
         if any(booster.update() for _ in range(stride)):
             break
-        score = score + booster.predict(table, grown, stride, **PREDICTING)
+        linear_predictor = linear_predictor + booster.predict(table, grown, stride, **PREDICTING)
         grown += stride
-        loss = weight * family.loss(y, score)
+        loss = weight * family.loss(y, linear_predictor)
         if loss.sum() < best_loss.sum():
             best_loss = loss
             best_count = grown

@@ -60,8 +60,13 @@ class Catalogue:
         self._middle_positions: dict[int, Array] = {}
         names = train.columns.names
         for column, ranked in enumerate(ranked_columns(self.x)):
-            span = train.columns.usual_ranges.get(names[column]) if column < len(names) else None
-            self._add_column(column, ranked, bool(train.columns.labels[column]), span)
+            # The usual range holds most of the column's values in the whole study, and not just in
+            # these training rows. It is stored by name, and `names` is empty for an unnamed matrix.
+            usual_range = None
+            if column < len(names):
+                usual_range = train.columns.usual_ranges.get(names[column])
+            level_names = train.columns.labels[column]  # a numeric column has none
+            self._add_column(column, ranked, categorical=bool(level_names), usual_range=usual_range)
         self.binned = list(self.row_order)
         self.bin_membership = self._bin_membership()
         self.bin_cosines = self._bin_cosines()
@@ -69,15 +74,19 @@ class Catalogue:
         self.line_squares = self.line_values**2
 
     def _add_column(
-        self, column: int, ranked: RankedColumn, categorical: bool, span: tuple[float, float] | None
+        self,
+        column: int,
+        ranked: RankedColumn,
+        categorical: bool,
+        usual_range: tuple[float, float] | None,
     ) -> None:
         """Add one column's factors and bins to the catalogue.
 
         A factor is a function of the column that a model's terms can use, such as a line or a step.
         The bins hold rows with neighbouring values, so that new terms can be screened quickly.
 
-        `span`, if given, is a range of values within which the column's linear factor must not be
-        clipped.
+        A line is clipped a little beyond the training values, to limit extrapolation. If
+        `usual_range` is given, the line is clipped only beyond that range too.
         """
         ordered = ranked.ordered
         value_count = len(ranked.changes) + 1
@@ -92,23 +101,29 @@ class Catalogue:
                 Step(column, cut, above=True),
                 Step(column, cut, above=False),
             )
-            self.lines[column] = _line(column, ranked, span)
+            self.lines[column] = _line(column, ranked, usual_range)
         elif categorical:
             self.levels[column] = Levels(column, ordered[np.r_[0, ranked.changes]])
             if value_count <= TUNING.screen_bins:
                 self._add_bins(column, ranked)
         else:
-            self.lines[column] = _line(column, ranked, span)
-            bins = self._add_bins(column, ranked)
-            waves = _waves(column, ordered, bins)
-            self.waves[column] = waves
-            middles = ordered[bins.middles]
-            self._middle_positions[column] = np.interp(middles, waves.knots, waves.positions)
-            if abs(ranked.skewness) > TUNING.skewness_for_ranks:
-                # A skewed column is also offered as the normal quantile of its rank.
-                self.normal_scores[column] = Shape(
-                    column=column, knots=waves.knots, heights=ndtri(bins.knot_ranks)
-                )
+            self.lines[column] = _line(column, ranked, usual_range)
+            self._add_curves(column, ranked)
+
+    def _add_curves(self, column: int, ranked: RankedColumn) -> None:
+        """Add a numeric column's bins and cosine basis and, if it is skewed, its normal scores."""
+        bins = self._add_bins(column, ranked)
+        waves = _waves(column, ranked.ordered, bins)
+        self.waves[column] = waves
+        # The cosines are functions of a position from 0 to 1, which is interpolated between the
+        # knots. Record that position for the middle of each bin, where the screen evaluates them.
+        middle_values = ranked.ordered[bins.middles]
+        self._middle_positions[column] = np.interp(middle_values, waves.knots, waves.positions)
+        if abs(ranked.skewness) > TUNING.skewness_for_ranks:
+            # A value's normal score is the normal quantile of its rank.
+            self.normal_scores[column] = Shape(
+                column=column, knots=waves.knots, heights=ndtri(bins.knot_ranks)
+            )
 
     def _add_bins(self, column: int, ranked: RankedColumn) -> Bins:
         """Sort a column's rows into bins for the screen, and return where those bins lie."""
@@ -158,17 +173,17 @@ def cut_between(low: float, high: float) -> float:
     return float(low + CUT_POSITION * (high - low))
 
 
-def _line(column: int, ranked: RankedColumn, span: tuple[float, float] | None) -> Line:
+def _line(column: int, ranked: RankedColumn, usual_range: tuple[float, float] | None) -> Line:
     """Make a column's linear factor, which is clipped some way beyond its observed range.
 
-    The range is widened to cover `span`, if there is one. The clipping limits the effect of an
-    outlier among new rows.
+    The range is widened to cover `usual_range`, if there is one. The clipping limits the effect of
+    an outlier among new rows.
     """
     low = float(ranked.ordered[0])
     high = float(ranked.ordered[-1])
-    if span is not None:
-        low = min(low, span[0])
-        high = max(high, span[1])
+    if usual_range is not None:
+        low = min(low, usual_range[0])
+        high = max(high, usual_range[1])
     overhang = (high - low) * TUNING.line_overhang
     return Line(
         column=column,

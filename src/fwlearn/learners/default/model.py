@@ -22,8 +22,8 @@ class Learned:
     """This is a conditional mean that the default learner has fitted.
 
     family: the link, and the units in which the target was learned.
-    additive: the first stage, which gives a score on the scale of the link.
-    trees: the second stage, which adds to that score, or None if trees did not help.
+    additive: the first stage, which gives a linear predictor.
+    trees: the second stage, which adds to that linear predictor, or None if trees did not help.
     columns: the positions of the columns of x that were kept from a very wide table, or () if all
         are used. Column 0 is always kept, because `at_each_treatment` varies it.
     """
@@ -37,10 +37,10 @@ class Learned:
         """Predict each row's mean, in the target's own units."""
         if self.columns:
             x = x[:, self.columns]
-        score = self.additive(x)
+        linear_predictor = self.additive(x)
         if self.trees:
-            score = score + self.trees(x, score)
-        return self.family.restore(score)
+            linear_predictor = linear_predictor + self.trees(x, linear_predictor)
+        return self.family.restore(linear_predictor)
 
     def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
         """Predict every row's mean with the first column set to each of `first_values` in turn.
@@ -51,13 +51,13 @@ class Learned:
             # `self.columns` holds positions in the whole of x. `other_columns` lacks x's column 0,
             # so column j of x is its column j - 1.
             other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
-        scores = self.additive.at_each_treatment(other_columns, first_values)
+        linear_predictors = self.additive.at_each_treatment(other_columns, first_values)
         if self.trees:
             x = np.column_stack([np.zeros(len(other_columns)), other_columns])
             for k, value in enumerate(first_values):
                 x[:, 0] = value
-                scores[:, k] += self.trees(x, scores[:, k])
-        return self.family.restore(scores)
+                linear_predictors[:, k] += self.trees(x, linear_predictors[:, k])
+        return self.family.restore(linear_predictors)
 
 
 def constant(value: float) -> Learned:
@@ -163,31 +163,57 @@ def _fit_wide(
     """Fit the default learner to only the most relevant columns of a wide table, to save memory.
 
     Columns that are clearly associated with the residual are then added, and the model is refitted.
+
+    fit: fits the learner to a training set that has only some of the columns.
+    treatment_column_count: how many of the first columns describe a treatment. They are always
+        kept.
+    precision (n,): 1 / Var(y) for each row, up to a factor, or None if that is not known.
+    prediction_rows: the covariates of other rows whose mean prediction is wanted, or None. They are
+        cut down to the same columns, and passed on to `fit`.
     """
     weight = train.weight if precision is None else train.weight * precision
-    treatments = list(range(treatment_column_count))
+    treatment_columns = list(range(treatment_column_count))
     # Chance seldom gives any of the columns a squared t-ratio this large.
     threshold = 2 * np.log(train.x.shape[1]) + TUNING.narrowing_margin
 
-    squared_t = relevance(train, y, weight, treatments)
-    # Later rounds also look for interactions with the strongest columns. An infinite value only
-    # marks a categorical column that must be kept, so it is no sign of strength.
-    finite_squared_t = np.where(np.isinf(squared_t), 0, squared_t)
-    strongest_columns = np.argsort(-finite_squared_t)[: TUNING.most_parents].tolist()
-    squared_t[: max(treatment_column_count, 1)] = (
-        np.inf
-    )  # `at_each_treatment` varies column 0, so it is always kept
-    kept = np.argsort(-squared_t, kind="stable")[: TUNING.narrowed_columns]
+    # Test each column against y, both alone and in interaction with the treatment.
+    squared_t = relevance(train, y, weight, parents=treatment_columns)
+    # The residuals will also be tested for interactions with the columns that are strongest here.
+    interacting_columns = treatment_columns + _strongest_columns(squared_t)
+    kept = _first_kept_columns(squared_t, treatment_column_count)
     for _ in range(TUNING.narrowing_rounds):
         columns = np.sort(kept)
-        kept_elsewhere = None if prediction_rows is None else prediction_rows[:, columns]
-        narrowed = fit(train.only(columns), prediction_rows=kept_elsewhere)
+        narrowed_rows = None if prediction_rows is None else prediction_rows[:, columns]
+        narrowed = fit(train.only(columns), prediction_rows=narrowed_rows)
         model = replace(narrowed, columns=tuple(columns.tolist()))
-        squared_t = relevance(train, y - model(train.x), weight, treatments + strongest_columns)
+        squared_t = relevance(train, y - model(train.x), weight, parents=interacting_columns)
         squared_t[kept] = 0
-        if not squared_t.max() > threshold or len(kept) == TUNING.most_table_columns:
+        has_missed_a_column = squared_t.max() > threshold
+        if not has_missed_a_column or len(kept) == TUNING.most_table_columns:
             break
+        # Add the strongest of the other columns, including those somewhat short of the threshold.
         added_count = np.sum(squared_t > threshold * TUNING.narrowing_added_share)
         added = np.argsort(-squared_t, kind="stable")[:added_count]
         kept = np.r_[kept, added][: TUNING.most_table_columns]
     return model
+
+
+def _strongest_columns(squared_t: Array) -> list[int]:
+    """List the few columns with the largest squared t-ratios, to test for interactions with them.
+
+    An infinite value only marks a categorical column that must be kept, so it counts as zero here.
+    """
+    finite_squared_t = np.where(np.isinf(squared_t), 0, squared_t)
+    count = TUNING.most_parents
+    return np.argsort(-finite_squared_t)[:count].tolist()
+
+
+def _first_kept_columns(squared_t: Array, treatment_column_count: int) -> Array:
+    """Choose the columns of a wide table for the first fit, by their squared t-ratios with y.
+
+    The treatment's columns, which come first, are always kept. So is column 0 even without a
+    treatment, because a fitted model can be asked to predict with that column set to other values.
+    """
+    priority = squared_t.copy()
+    priority[: max(treatment_column_count, 1)] = np.inf
+    return np.argsort(-priority, kind="stable")[: TUNING.narrowed_columns]

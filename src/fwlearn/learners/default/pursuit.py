@@ -55,7 +55,7 @@ class ProjectionPursuit:
         has_weight = weight > 0
         y = y[has_weight]
         weight = weight[has_weight]
-        if len(y) < TUNING.fewest_bend_rows or y.min() == y.max():
+        if len(y) < TUNING.fewest_hinge_rows or y.min() == y.max():
             return None
         weight = weight / weight.mean()
         centered = y - weight @ y / len(y)
@@ -74,7 +74,7 @@ class ProjectionPursuit:
             return (weighted_y @ values) ** 2 / (np.var(values, axis=0) + 1e-9)
 
         strength = association(columns) + association(columns * columns)
-        return np.sort(np.argsort(-strength)[: TUNING.most_bend_columns])
+        return np.sort(np.argsort(-strength)[: TUNING.most_hinge_columns])
 
     def find_directions(self) -> Array:
         """Find the hinges' directions one at a time, while each cuts the squared error enough.
@@ -83,20 +83,20 @@ class ProjectionPursuit:
         result has a column for each hinge.
         """
         # Start with a pair of hinges that fits a jump in y, if there is one.
-        directions = self._step_directions()
-        hinges_left = TUNING.most_bends
+        directions = self._jump_directions()
+        hinges_left = TUNING.most_hinges
         if directions.size:
-            hinges_left -= 1  # the two hinges of a step count as one bend
+            hinges_left -= 1  # that pair counts as one hinge toward the limit
         for _ in range(hinges_left):
             _, residual = self.fit(directions)
             loss = self.loss(directions)
             # A new hinge has a parameter for each input, and must gain more than they would by
             # chance. The small constant stops the search once the fit is all but perfect.
-            least_gain = TUNING.bend_cost * self.inputs.shape[1] * self._noise(residual)
+            least_gain = TUNING.hinge_parameter_cost * self.inputs.shape[1] * self._noise(residual)
             least_gain += 1e-6 * len(self.y)
             trial = np.column_stack([directions, self._next_direction(directions, residual)])
             # Refining is slow, so it is skipped for a start that shows too little promise.
-            if loss - self.loss(trial) < least_gain / TUNING.bend_refinement_factor:
+            if loss - self.loss(trial) < least_gain / TUNING.hinge_refinement_factor:
                 break
             trial = self._refined(trial)
             if loss - self.loss(trial) < least_gain:
@@ -107,13 +107,16 @@ class ProjectionPursuit:
     def needed_directions(self, directions: Array) -> Array:
         """Prune `directions` by backward elimination, to those that improve the target's fit.
 
-        They were found for another target, such as one arm's outcome.
+        They were found for another target, such as one arm's outcome. The least useful hinge is
+        dropped repeatedly, until even that one has a large enough t-ratio to stay.
         """
         while directions.size:
             without_one = [np.delete(directions, k, axis=1) for k in range(directions.shape[1])]
             best = min(without_one, key=self.loss)
             _, residual = self.fit(directions)
-            if self.loss(best) - self.loss(directions) > TUNING.bend_t**2 * self._noise(residual):
+            # This rise in the loss, divided by the noise, is the dropped hinge's squared t-ratio.
+            loss_rise = self.loss(best) - self.loss(directions)
+            if loss_rise > TUNING.least_hinge_t**2 * self._noise(residual):
                 break
             directions = best
         return directions
@@ -132,46 +135,59 @@ class ProjectionPursuit:
     def _ridge(self, design: Array, target: Array) -> Array:
         """Give the coefficients of a weighted regression with a light ridge penalty."""
         weighted = design.T * self.weight
-        penalty = TUNING.bend_penalty * np.eye(design.shape[1])
+        penalty = TUNING.hinge_penalty * np.eye(design.shape[1])
         return np.linalg.solve(weighted @ design + penalty, weighted @ target)
 
     def _noise(self, residual: Array) -> float:
         """Estimate how much one irrelevant parameter cuts the residual sum of squares by chance."""
         return float(np.mean((self.weight * residual) ** 2))
 
-    def _step_directions(self) -> Array:
+    def _jump_directions(self) -> Array:
         """Return the directions of two parallel hinges whose difference fits a jump in the target.
 
         The jump is sought along the target's linear prediction, as when y is higher wherever x1 +
-        x2 exceeds some threshold. The result has no columns if that does not improve the fit
+        x2 exceeds some threshold. The result holds no directions if that does not improve the fit
         enough.
 
-        Such a step needs its own search. It is convex on one side and concave on the other, so its
+        Such a jump needs its own search. It is convex on one side and concave on the other, so its
         average curvature is zero, and `_next_direction` would not find it.
         """
         linear_coef = self._ridge(self.inputs, self.y)
         residual = self.y - self.inputs @ linear_coef
-        slopes = self._normalised(np.r_[0, linear_coef[1:]][:, None])[1:]
-        half_widths = np.array([-TUNING.bend_step_width, TUNING.bend_step_width]) / 2
-        # Each pair shares the linear fit's slopes, with intercepts just either side of one shift.
-        hinge_pairs = [
-            np.vstack([shift + half_widths, np.tile(slopes, 2)])
-            for shift in TUNING.bend_step_places
-        ]
-        # The pairs are compared with the linear prediction as the only input, which is quicker.
-        index = np.column_stack([self.inputs[:, 0], self.inputs[:, 1:] @ slopes])
-        on_index = replace(self, inputs=index)
-        best = min(hinge_pairs, key=lambda pair: on_index.loss(np.vstack([pair[0], np.ones(2)])))
+        best = self._best_parallel_pair(linear_coef[1:])
 
-        parameter_cost = TUNING.bend_cost * self._noise(residual)
+        # Each added parameter must cut the loss by this much. The small constant below rejects the
+        # pair if the linear fit is already all but perfect.
+        parameter_cost = TUNING.hinge_parameter_cost * self._noise(residual)
         gain = self.weight @ residual**2 - self.loss(best)
-        if gain < TUNING.bend_step_parameters * parameter_cost + 1e-6 * len(self.y):
+        if gain < TUNING.jump_parameters * parameter_cost + 1e-6 * len(self.y):
             return np.empty((self.inputs.shape[1], 0))
-        # Freeing the two hinges' slopes is kept only if it pays for the added parameters.
+        # Refining frees every offset and slope of both hinges, and must pay for all of them.
         refined = self._refined(best)
         if self.loss(best) - self.loss(refined) > parameter_cost * best.size:
             return refined
         return best
+
+    def _best_parallel_pair(self, linear_slopes: Array) -> Array:
+        """Choose where to put a jump made of two parallel hinges, along a linear prediction.
+
+        `linear_slopes` (columns,) defines that prediction, and both hinges have these slopes,
+        rescaled. Their offsets lie just either side of the jump, for which a few places are tried.
+        The result (1 + columns, 2) holds each hinge's offset, and then its slopes.
+        """
+        direction = np.r_[0, linear_slopes][:, None]  # its offset is 0
+        slopes = self._normalised(direction)[1:]  # (columns, 1)
+        half_widths = np.array([-TUNING.jump_width, TUNING.jump_width]) / 2
+        offset_pairs = [place + half_widths for place in TUNING.jump_places]
+
+        # For speed, compare the places in a regression on just the constant and the prediction.
+        # There, a hinge's direction is its offset and a slope of 1.
+        constant_and_prediction = np.column_stack([self.inputs[:, 0], self.inputs[:, 1:] @ slopes])
+        on_prediction = replace(self, inputs=constant_and_prediction)
+        unit_slopes = np.ones(2)
+        losses = [on_prediction.loss(np.vstack([offsets, unit_slopes])) for offsets in offset_pairs]
+        best_offsets = offset_pairs[losses.index(min(losses))]
+        return np.vstack([best_offsets, np.tile(slopes, 2)])
 
     def _next_direction(self, directions: Array, residual: Array) -> Array:
         """Choose where to start the search for a hinge to add to those in `directions`.
@@ -181,7 +197,7 @@ class ProjectionPursuit:
         returned.
         """
         columns = self.inputs[:, 1:]
-        penalty = TUNING.bend_whitening_penalty * np.eye(columns.shape[1])
+        penalty = TUNING.hinge_whitening_penalty * np.eye(columns.shape[1])
         # This matrix makes the columns uncorrelated, with unit variance, which is to whiten them.
         whitening = symmetric_root(inverse_of(columns.T @ columns / len(columns) + penalty))
         # Li's principal Hessian directions are the eigenvectors of the sum, over rows, of the
@@ -199,28 +215,40 @@ class ProjectionPursuit:
         hinge's corner among the data.
         """
         directions = directions / np.maximum(np.std(self.inputs @ directions, axis=0), 1e-9)
-        largest = TUNING.largest_bend_offset
+        largest = TUNING.largest_hinge_offset
         directions[0] = np.clip(directions[0], -largest, largest)
         return directions
 
     def _refined(self, directions: Array) -> Array:
         """Optimise all the hinges' directions together, by Gauss-Newton steps."""
         loss = self.loss(directions)
-        for _ in range(TUNING.bend_iterations):
-            hinge_coefs, residual = self.fit(directions)
-            index = self.inputs @ directions
-            # This is the fit's derivative in each hinge's index: its coefficient times the slope of
-            # `hinge`.
-            derivatives = hinge_coefs * (1 + index / np.sqrt(index * index + 4 / SHARPNESS**2)) / 2
-            design = np.hstack([row_products(self.inputs, derivatives), self.inputs])
-            step = self._ridge(design, residual)[: directions.size].reshape(directions.shape)
+        for _ in range(TUNING.hinge_iterations):
+            step = self._gauss_newton_step(directions)
             # Try several fractions of the step, and stop if the best of them gains almost nothing.
             trials = [
-                self._normalised(directions + share * step) for share in TUNING.bend_move_shares
+                self._normalised(directions + share * step) for share in TUNING.hinge_step_shares
             ]
             new_loss, best = min((self.loss(trial), k) for k, trial in enumerate(trials))
-            if new_loss > loss * (1 - TUNING.bend_tolerance / len(index)):
+            if new_loss > loss * (1 - TUNING.hinge_tolerance / len(self.inputs)):
                 return trials[best] if new_loss < loss else directions
             loss = new_loss
             directions = trials[best]
         return directions
+
+    def _gauss_newton_step(self, directions: Array) -> Array:
+        """Compute a Gauss-Newton step for the hinges' directions, in the shape of `directions`.
+
+        The step comes from regressing the residual on the fit's derivatives with respect to every
+        hinge's offset and slopes.
+        """
+        hinge_coefs, residual = self.fit(directions)
+        t = self.inputs @ directions  # (n, hinges)
+        # A hinge is (t + root) / 2, so its slope is (1 + t / root) / 2. The fit's derivative with
+        # respect to t is that slope times the hinge's coefficient.
+        root = np.sqrt(t * t + 4 / SHARPNESS**2)
+        derivatives_in_t = hinge_coefs * (1 + t / root) / 2
+        # By the chain rule, multiplying by each input gives the derivatives in the directions.
+        derivatives = row_products(self.inputs, derivatives_in_t)
+        # The inputs are included so that the linear terms can adjust, but their step is not needed.
+        coef = self._ridge(np.hstack([derivatives, self.inputs]), residual)
+        return coef[: directions.size].reshape(directions.shape)

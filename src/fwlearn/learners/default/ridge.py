@@ -82,8 +82,8 @@ def tune_ridge(
 
     A group here is a set of columns that share one penalty.
 
-    Each update sets a group's penalty to the residual variance, times the group's effective degrees
-    of freedom, divided by the sum of its squared coefficients.
+    Each update sets a group's penalty to noise * design effect * df / sum(coef^2). Here df is the
+    group's effective degrees of freedom, and the design effect is the mean over its columns.
 
     gram (P, P): X'WX.
     moment (P,): X'Wy.
@@ -108,6 +108,8 @@ def tune_ridge(
         if squares is not None:
             residual_squares = squares.total - 2 * coef @ moment + coef @ gram @ coef
             residual_squares = max(residual_squares, 1e-12 * squares.total)
+            # Kish's factor, the mean squared sampling weight, is how much unequal weights inflate
+            # the coefficients' variances.
             noise = squares.kish_factor * residual_squares / max(squares.rows - df.sum(), 1)
         if updates_left:
             squared_length = np.bincount(groups, coef**2) + 1e-100
@@ -132,31 +134,62 @@ def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array,
     gradient (m, k): their columns' products with the weighted residual.
     noises (m, v): the estimates of the residual variance for each block.
     """
-    if gradient.shape[1] == 1:  # a single column has a closed form
-        largest_information = information[:, 0, 0]
-        squared_t = (
-            gradient**2 / np.maximum(largest_information, LEAST_INFORMATION)[:, None] / noises
-        )
-        squared_t = np.maximum(squared_t, 1.1)  # the best penalty is infinite at 1 and below
-        twice_log_bayes = squared_t - 1 - np.log(squared_t)
-        penalty = largest_information / (squared_t[:, -1] - 1)
-    else:
-        # Along the eigenvectors the columns are independent, so their log Bayes factors add up.
-        eigenvalues, eigenvectors = np.linalg.eigh(information)
-        largest_information = eigenvalues[:, -1]
-        eigenvalues = np.maximum(eigenvalues, 0)[:, None]
-        # Try a grid of prior variances, each in units of the noise, and so 1 / penalty.
-        prior_variance = (
-            PRIOR_SIZES / np.maximum(largest_information, LEAST_INFORMATION)[:, None, None]
-        )
-        rotated_gradient = eigenvectors.swapaxes(1, 2) @ gradient[:, :, None]
-        explained = (prior_variance / (1 + prior_variance * eigenvalues)) @ rotated_gradient**2
-        complexity = np.log1p(prior_variance * eigenvalues).sum(axis=2, keepdims=True)
-        twice_log_bayes_by_prior = explained / noises[:, None] - complexity
-        twice_log_bayes = twice_log_bayes_by_prior.max(axis=1)
-        penalty = (
-            largest_information / PRIOR_SIZES[twice_log_bayes_by_prior[:, :, -1].argmax(axis=1), 0]
-        )
-    return np.where(
-        largest_information[:, None] > LEAST_INFORMATION, twice_log_bayes, -np.inf
-    ), penalty
+    if gradient.shape[1] == 1:
+        return _evidence_for_one_column(information[:, 0, 0], gradient, noises)
+    return _evidence_for_several_columns(information, gradient, noises)
+
+
+def _evidence_for_one_column(
+    information: Array, gradient: Array, noises: Array
+) -> tuple[Array, Array]:
+    """Compute twice the log Bayes factor for adding each of m single columns to a model.
+
+    With a t-ratio of t, the best ridge penalty is information / (t^2 - 1), and twice the log Bayes
+    factor is then t^2 - 1 - log(t^2). The results are that value (m, v) under each estimate of the
+    residual variance, and the penalty (m,) under the last estimate.
+
+    information (m,): each column's weighted sum of squares, net of the model's columns.
+    gradient (m, 1): its product with the weighted residual.
+    noises (m, v): v estimates of the residual variance for each column.
+    """
+    squared_t = gradient**2 / np.maximum(information, LEAST_INFORMATION)[:, None] / noises
+    squared_t = np.maximum(squared_t, 1.1)  # the best penalty is infinite at 1 and below
+    twice_log_bayes = squared_t - 1 - np.log(squared_t)
+    penalty = information / (squared_t[:, -1] - 1)
+    is_new_to_model = information[:, None] > LEAST_INFORMATION
+    return np.where(is_new_to_model, twice_log_bayes, -np.inf), penalty
+
+
+def _evidence_for_several_columns(
+    information: Array, gradient: Array, noises: Array
+) -> tuple[Array, Array]:
+    """Compute twice the log Bayes factor for adding each of m sets of k columns to a model.
+
+    The coefficients get a normal prior, whose variance is the residual variance over a ridge
+    penalty. A grid of g penalties is tried. The results are the largest value (m, v) under each
+    estimate of the residual variance, and the best penalty (m,) under the last estimate.
+
+    information (m, k, k): each set's Gram matrix, net of the model's columns.
+    gradient (m, k): its columns' products with the weighted residual.
+    noises (m, v): v estimates of the residual variance for each set.
+    """
+    # Along the eigenvectors the columns are independent, so their log Bayes factors add up.
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    largest_information = eigenvalues[:, -1]
+    eigenvalues = np.maximum(eigenvalues, 0)[:, None]  # (m, 1, k)
+    rotated_gradient = eigenvectors.swapaxes(1, 2) @ gradient[:, :, None]  # (m, k, 1)
+
+    # PRIOR_SIZES (g, 1) is the grid, as values of largest_information / penalty. So
+    # `prior_variance` (m, g, 1) is 1 / penalty.
+    prior_variance = PRIOR_SIZES / np.maximum(largest_information, LEAST_INFORMATION)[:, None, None]
+    # Twice the log Bayes factor is the sum of squares that the ridge fit explains, over the noise,
+    # less a log determinant that charges for complexity.
+    explained = (prior_variance / (1 + prior_variance * eigenvalues)) @ rotated_gradient**2
+    complexity = np.log1p(prior_variance * eigenvalues).sum(axis=2, keepdims=True)
+    twice_log_bayes_on_grid = explained / noises[:, None] - complexity  # (m, g, v)
+
+    twice_log_bayes = twice_log_bayes_on_grid.max(axis=1)
+    best_under_last_noise = twice_log_bayes_on_grid[:, :, -1].argmax(axis=1)
+    penalty = largest_information / PRIOR_SIZES[best_under_last_noise, 0]
+    is_new_to_model = largest_information[:, None] > LEAST_INFORMATION
+    return np.where(is_new_to_model, twice_log_bayes, -np.inf), penalty

@@ -56,8 +56,8 @@ def screen(
     Each new term is a function of one column, such as a line, a curve or a step, times one of
     `parents`. Those are existing terms of the model, and the constant.
 
-    rivals (parents,): for each parent, how many parents of the same kind are screened. It is used
-        to allow for multiple testing.
+    rivals (parents,): for each parent, how many parents of its kind are screened, to allow for
+        multiple testing. The kinds are the constant, the treatment's terms, and other strong terms.
     residual (n,): each row's weighted residual.
     variance (n,): that residual's variance.
     model_width: how many design columns the model has so far.
@@ -81,30 +81,37 @@ def screen(
 
 
 def _screen_lines(
-    catalogue: Catalogue, parents: list[Term], rivals: Array, gradients: Array, variances: Array
+    catalogue: Catalogue,
+    parents: list[Term],
+    parent_rivals: Array,
+    gradients: Array,
+    variances: Array,
 ) -> list[CandidateTerm]:
     """Shortlist products of a parent and a column's linear factor.
 
-    A parent is an existing term of the model, or the constant. `gradients` holds each row's
-    weighted residual times each parent, and `variances` holds their variances. `rivals` counts the
-    parents of each one's kind, to allow for multiple testing.
+    A parent is an existing term of the model, or the constant. For a column with two values, the
+    parent times each value's indicator is listed too, unless the parent is the constant.
 
-    For a column with two values, the parent times each value's indicator is listed too.
+    parent_rivals (parents,): for each parent, how many similar parents are screened, to allow for
+        multiple testing. For example, it is 3 for each of three parents made from the treatment.
+    gradients (n, parents): each row's weighted residual times each parent.
+    variances (n, parents): the variances of those gradients.
     """
     if not catalogue.lines:
         return []
     columns = list(catalogue.lines)
+    # A product's margin is its squared t-ratio, less an allowance for the number of similar tests.
     margin = _squared_t(catalogue.line_values, catalogue.line_squares, gradients, variances)
-    margin -= TUNING.screen_rival_cost * np.log(rivals * len(columns))
+    margin -= TUNING.screen_rival_cost * np.log(parent_rivals * len(columns))
     shortlist = []
     # Here k is a position in `columns`, and p is a position in `parents`.
-    for k, p in _best_products(margin, 0, parents, columns):
+    for k, p in _best_products(margin, least=0, parents=parents, columns=columns):
         parent = parents[p]
         factors: list[Factor] = [catalogue.lines[columns[k]]]
-        if parent:
+        if parent:  # the constant is the empty tuple
             factors += catalogue.two_value_indicators.get(columns[k], ())
         for factor in factors:
-            shortlist.append(CandidateTerm((*parent, factor), rivals[p] * len(columns)))
+            shortlist.append(CandidateTerm((*parent, factor), parent_rivals[p] * len(columns)))
     return shortlist
 
 
@@ -112,21 +119,21 @@ def _screen_lines(
 class BinnedScreen:
     """This screens new terms for an additive model, by score tests on sums of residuals in bins.
 
-    Each new term is a parent times a curve, a step or a level's indicator in one column. A parent
-    is an existing term, or the constant. Each column's rows are sorted into bins of neighbouring
-    values, so that no candidate has to be built. A row's gradient is its weighted residual times
-    the parent.
+    A parent is an existing term, or the constant. Each new term multiplies a parent by a function
+    of one column: a curve, a step function or a level's indicator. Each column's rows are sorted
+    into bins of neighbouring values, so that no candidate has to be built. A row's gradient is its
+    weighted residual times the parent.
 
     In the shapes below, B counts the binned columns, Q the parents and n the rows. In the methods,
     k is a column's position among the binned columns, and p is a parent's position.
 
     catalogue: the columns' factors and bins.
     parents: the terms that a new factor may multiply.
-    rivals (Q,): for each parent, the number of tests to allow for. It is the number of parents of
-        the same kind, times the number of binned columns.
+    rivals (Q,): for each parent, the number of tests to allow for. It is the number of binned
+        columns times the number of parents of its kind: the constant, treatment terms, or others.
     is_numeric (B, 1): whether each column holds numbers, and not levels.
     row_gradients (n, Q): each row's gradient.
-    row_variances (n, Q): its variance.
+    row_variances (n, Q): the variance of each row's gradient.
     gradients (B, bins, Q): the gradients, summed within bins.
     net_gradients (B, bins, Q): those sums, net of what the parent alone explains.
     variances (B, bins, Q): the variances, summed within bins.
@@ -204,9 +211,11 @@ class BinnedScreen:
         A parent is an existing term of the model, or the constant.
         """
         total = self.total_variance
-        # A step's score statistic is the sum over the bins below its threshold, so cumulative sums
-        # test every threshold at once.
+        # The numerator of a step function's t-ratio is the sum of the gradients below its
+        # threshold, so cumulative sums over the bins (axis 1) test every threshold at once.
         variance_below = np.cumsum(self.variances, axis=1)
+        # This is that sum's variance, once the parent is regressed out. The floor guards against a
+        # threshold with almost no rows on one side.
         variance = np.maximum(variance_below * (1 - variance_below / total), 1e-3 * total)
         squared_t = np.cumsum(self.net_gradients, axis=1) ** 2 / variance
         statistic = np.where(self.is_numeric, squared_t.max(axis=1), NOT_APPLICABLE)
@@ -215,21 +224,26 @@ class BinnedScreen:
         for k, p in self._best(statistic, TUNING.step_margin):
             parent = self.parents[p]
             column = self.catalogue.binned[k]
-            cut = self._best_cut(k, p, int(squared_t[k, :, p].argmax()))
+            cut = self._best_cut(k, p, best_bin=int(squared_t[k, :, p].argmax()))
+            # Choosing among many thresholds multiplies the number of tests.
             rivals = TUNING.step_rivals * self.rivals[p]
             shortlist.append(CandidateTerm((*parent, Step(column, cut, above=True)), rivals))
-            if parent:  # alone, the other side would add nothing beyond the constant
+            # If the parent is the constant (), the other side's indicator would be redundant.
+            if parent:
                 shortlist.append(CandidateTerm((*parent, Step(column, cut, above=False)), rivals))
         return shortlist
 
     def levels(self) -> list[CandidateTerm]:
         """Shortlist new terms that are indicators of a categorical column's levels, times a parent.
 
-        A parent is an existing term of the model, or the constant. Each level has a bin to itself.
+        A parent is an existing term of the model, or the constant. Each level has its own bin.
 
-        The level with the largest t-ratio is listed alone, and all the levels are listed together.
+        A promising column gives up to two candidates: the indicator of its level with the largest
+        t-ratio, and the indicators of all its levels together.
         """
         total = self.total_variance
+        # This is the variance of each level's summed gradient, once the parent is regressed out.
+        # The floor guards against a level with almost none, or almost all, of the rows.
         variance = np.maximum(self.variances * (1 - self.variances / total), 1e-3 * total)
         squared_t = self.net_gradients**2 / variance
         statistic = np.where(self.is_numeric, NOT_APPLICABLE, squared_t.max(axis=1))
@@ -238,11 +252,15 @@ class BinnedScreen:
         for k, p in self._best(statistic, TUNING.level_margin):
             parent = self.parents[p]
             levels = self.catalogue.levels[self.catalogue.binned[k]]
-            clearest = min(int(squared_t[k, :, p].argmax()), len(levels.codes) - 1)
-            one_level = Levels(levels.column, levels.codes[[clearest]])
+            best_bin = int(squared_t[k, :, p].argmax())
+            # The bins after the last level are empty padding, and must not be chosen.
+            best_level = min(best_bin, len(levels.codes) - 1)
+            one_level = Levels(levels.column, levels.codes[[best_level]])
             rivals = self.rivals[p]
+            # Choosing the best of the levels multiplies the number of tests.
             shortlist.append(CandidateTerm((*parent, one_level), TUNING.level_rivals * rivals))
-            if parent:  # alone, all the levels are among the model's first terms
+            # If the parent is the constant (), the model already has the term with all the levels.
+            if parent:
                 shortlist.append(CandidateTerm((*parent, levels), rivals))
         return shortlist
 
@@ -263,7 +281,8 @@ class BinnedScreen:
         largest score statistic, whose numerator is the sum of the gradients (residual times parent)
         below it.
 
-        Every gap between neighbouring values is tried, within `best_bin` and the bin after it.
+        A threshold is tried between every two neighbouring values, within `best_bin` and the bin
+        after it.
         """
         column = self.catalogue.binned[k]
         bounds = self.catalogue.bin_bounds[column]
@@ -293,11 +312,12 @@ def screen_pairs(
 ) -> list[CandidateTerm]:
     """Shortlist products of `parent` and two columns, even if neither column matters alone.
 
-    The parent is the constant or the treatment's linear factor. `residual` is each row's weighted
-    residual, and `variance` is its variance.
+    `parent` is () for the constant, or a tuple that holds just the treatment's linear factor.
+    `residual` is each row's weighted residual, and `variance` is that residual's variance.
     """
-    first = len(parent)  # this passes over the treatment's line, which comes first
-    paired = slice(first, first + TUNING.paired_columns)
+    # The treatment's line is the catalogue's first. Skip it if it is already the parent.
+    first_line = 1 if parent else 0
+    paired = slice(first_line, first_line + TUNING.paired_columns)
     lines = list(catalogue.lines.values())[paired]
     if not lines:
         return []
@@ -307,12 +327,13 @@ def screen_pairs(
     gradients, variances = _in_single_precision(
         parent_values * residual[:, None], parent_values**2 * variance[:, None]
     )
+    # Entry (i, j) tests line i as a new factor that multiplies `parent` times line j.
     squared_t = _squared_t(values, squares, values * gradients, squares * variances)
     pair_count = len(lines) * (len(lines) + 1) / 2
     # Keep each pair once, and subtract an allowance for the number of pairs tested.
     margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(pair_count + 1)
     shortlist = []
-    for i, j in _largest_entries(margin, 0):
+    for i, j in _largest_entries(margin, least=0):
         if i == j and lines[i].column in catalogue.two_value_indicators:
             continue  # the square of a column with two values is only its line again
         shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), pair_count))
@@ -359,23 +380,24 @@ def _in_single_precision(gradients: Array, variances: Array) -> tuple[Array, Arr
     Only their t-ratios are used, and the rescaling leaves those unchanged.
     """
     largest_variance = variances.max() or 1.0
-    return (gradients / np.sqrt(largest_variance)).astype(np.float32), (
-        variances / largest_variance
-    ).astype(np.float32)
+    scaled_gradients = (gradients / np.sqrt(largest_variance)).astype(np.float32)
+    scaled_variances = (variances / largest_variance).astype(np.float32)
+    return scaled_gradients, scaled_variances
 
 
 def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array) -> Array:
-    """Compute the squared t-ratio of each linear factor times each parent, net of the parent.
+    """Compute the squared t-ratio for adding each product of a line and a parent to a model.
 
-    It is a score test for adding that product to a model. A parent is an existing term, or the
-    constant, and a row's gradient is its weighted residual times the parent.
+    A line is a standardised column, and a parent is an existing term or the constant. The t-ratio
+    is that of a score test, with the parent itself regressed out of the product. A row's gradient
+    is its weighted residual times the parent.
 
-    The result has a row for each linear factor, and a column for each parent.
+    The result has the shape (lines, parents).
 
     lines (n, lines): the lines' values.
     squares (n, lines): their squares.
     gradients (n, parents): each row's gradient.
-    variances (n, parents): its variance.
+    variances (n, parents): the variance of each row's gradient.
     """
     total = variances.sum(axis=0, dtype=float) + 1e-300
     mean = lines.T.dot(variances) / total  # unlike @, dot lets other threads run for a small result

@@ -4,7 +4,8 @@ Each gets an exact test, net of the model and of the terms that were taken befor
 
 A candidate is a screened term, and its block is its columns in the design matrix. Its evidence is
 twice its log Bayes factor, and its cost is the evidence that it needs to enter. A column's gradient
-is its product with the weighted residual.
+is its product with the weighted residual. A term that enters gets the ridge penalty (a normal prior
+on its coefficients) that maximises its evidence.
 
 The noise is the residual variance, which is estimated in two ways. The common noise is the model's
 own estimate, and is the same for every candidate. The robust noise is the larger of that and the
@@ -85,17 +86,22 @@ class CandidateBlocks:
     def margins(
         self, information: Array, gradient: Array, noises: Array, among: Array
     ) -> tuple[Array, Array]:
-        """Compute how far each candidate's evidence exceeds its cost, and its best ridge penalty.
+        """Compute each candidate's margin, which is its evidence less its cost of entry.
 
-        The first result has a row for each of the m candidates, and a column for each of the two
-        estimates of the residual variance in `noises`.
+        The evidence depends on the ridge penalty on the candidate's coefficients, which acts as the
+        precision of their prior. The penalty that maximises the evidence is used.
+
+        The results are the margins (m, 2), one for each estimate of the residual variance, and the
+        ridge penalties (m,) under the robust estimate.
 
         information: the Gram matrix of all the blocks' columns, net of the model.
         gradient: each column's product with the weighted residual.
+        noises (m, 2): each candidate's common and robust estimates of the residual variance.
         among (m,): whether to judge each candidate. The others get a margin of minus infinity.
         """
         gains = np.full(noises.shape, -np.inf)
         penalty = np.empty(len(noises))
+        # Candidates with the same number of columns are judged together, in one array operation.
         for width in set(self.widths[among].tolist()):
             same_width = among & (self.widths == width)
             columns = self.starts[same_width, None] + np.arange(width)
@@ -109,13 +115,13 @@ class CandidateBlocks:
 def _entering(
     candidates: list[CandidateTerm], evaluate: TermEvaluator, model: CurrentModel, dtype: type
 ) -> dict[CandidateTerm, float]:
-    """Test the candidate terms, and return those that enter the model, with their penalties.
+    """Test the candidate terms, and return those that enter, with their ridge penalties.
 
     `dtype` is the floating-point type in which the large products are computed.
     """
     if not candidates:
         return {}
-    # A row's curvature is its weight in the least-squares approximation to the loss.
+    # Scaling each row by this turns weighted least squares into ordinary least squares.
     root_working_weight = np.sqrt(model.working_weight)
     columns, gradient, widths = _weighted_columns(
         candidates, evaluate, root_working_weight, model.residual, dtype
@@ -129,7 +135,7 @@ def _entering(
     design: Array = np.empty(model.design.shape[::-1], dtype)
     np.multiply(model.design.T, root_working_weight, out=design, casting="same_kind")
     cross_products = columns.dot(design.T).astype(float)
-    projection = cross_products @ model.inverse_gram
+    projection = cross_products @ model.inverse_gram  # it holds the regressions' coefficients
     # This is the Gram matrix of the residuals of those regressions.
     information = columns.dot(columns.T) - projection @ cross_products.T
 
@@ -146,10 +152,8 @@ def _entering(
     passed_columns = np.repeat(passed, widths)
     net = projection[passed_columns].astype(dtype).dot(design)
     net -= columns if passed.all() else columns[passed_columns]
-    starts = np.cumsum(widths[passed]) - widths[passed]
-    variances = _gradient_variances(net, root_working_weight, model)
-    model_based, robust = np.add.reduceat(variances, starts, axis=1)
-    noises[passed, ROBUST_NOISE] = np.maximum(model.noise, robust / (model_based + 1e-300))
+    sandwich_noises = _sandwich_noises(net, widths[passed], root_working_weight, model)
+    noises[passed, ROBUST_NOISE] = np.maximum(model.noise, sandwich_noises)
     taken = _take_greedily(blocks, information, gradient, noises, passed)
     return {candidates[k]: penalty for k, penalty in taken}
 
@@ -163,10 +167,13 @@ def _weighted_columns(
 ) -> tuple[Array, Array, Array]:
     """Build the candidate terms' weighted design columns, and their products with the residual.
 
-    There are K columns in all, and n rows. The result is three arrays:
+    `root_working_weight` (n,) is the square root of each row's weight in iteratively reweighted
+    least squares, and `residual` (n,) is each row's weighted residual.
+
+    There are K columns in all. The result is three arrays:
 
     columns (K, n): the columns, each times `root_working_weight`.
-    gradient (K,): each column's product with the residual.
+    gradient (K,): each unweighted column's product with `residual`.
     widths (candidates,): how many columns each candidate has.
     """
     # A term is a product of factors, of which at most one has several columns. Separate that one
@@ -191,21 +198,35 @@ def _weighted_columns(
     return columns, gradient, widths
 
 
-def _gradient_variances(net: Array, root_working_weight: Array, model: CurrentModel) -> Array:
-    """Estimate the variance of each candidate column's score statistic, in two ways.
+def _sandwich_noises(
+    net: Array, widths: Array, root_working_weight: Array, model: CurrentModel
+) -> Array:
+    """Estimate a robust residual variance for each candidate term, by the sandwich formula.
 
-    Each row of `net` is one candidate column, weighted and net of the model's columns. The result's
-    first row is the model-based variance, per unit of residual variance. Its second row is the
-    sandwich estimate.
+    The usual variance of a column's gradient is the residual variance times the column's sum of
+    squares. So the estimate is the gradient's sandwich variance divided by that sum of squares,
+    with both added up over the candidate's columns.
+
+    net (K, n): the candidates' K columns, times `root_working_weight`, with the model's columns
+        regressed out.
+    widths (candidates,): how many of those columns each candidate has.
+    root_working_weight (n,): the square root of each row's weight in iteratively reweighted least
+        squares.
     """
-    model_based = np.einsum("ij,ij->i", net, net)
+    sums_of_squares = np.einsum("ij,ij->i", net, net)
+    # `net` already has the root weights in it, so divide the weighted residual by them.
     pearson_residual = np.zeros(len(root_working_weight), net.dtype)
     np.divide(
         model.residual, root_working_weight, out=pearson_residual, where=root_working_weight > 0
     )
-    sums = model.train.unit_sums(net.T, pearson_residual)
-    robust = np.einsum("ij,ij->j", sums, sums)
-    return np.array([model_based, robust], float)
+    # These are each cluster's, or else each row's, contributions to the K gradients.
+    contributions = model.train.unit_sums(net.T, pearson_residual)
+    sandwich_variances = np.einsum("ij,ij->j", contributions, contributions)
+
+    by_column = np.array([sums_of_squares, sandwich_variances], float)
+    starts = np.cumsum(widths) - widths
+    total_squares, total_variances = np.add.reduceat(by_column, starts, axis=1)
+    return total_variances / (total_squares + 1e-300)
 
 
 def _take_greedily(
@@ -213,12 +234,17 @@ def _take_greedily(
 ) -> Iterator[tuple[int, float]]:
     """Select candidates one at a time, testing each net of those that were selected before.
 
-    It yields the position and ridge penalty of each. A candidate enters only if it passes with the
-    sandwich estimate of the residual variance. But a strong term's own signal inflates its sandwich
-    estimate, which would rank it too low. So the order of entry is decided with the model's common
-    estimate.
+    For each one that is selected, it yields the candidate's position, and the ridge penalty with
+    which its coefficients will start in the model.
 
-    `waiting` marks the candidates that may still be selected.
+    A candidate enters only if it passes with the robust noise. But a strong term's own signal
+    inflates its robust noise, which would rank it too low. So the order of entry is decided with
+    the common noise.
+
+    information (K, K): the Gram matrix of all the candidates' K columns, net of the model.
+    gradient (K,): each column's product with the weighted residual.
+    noises (m, 2): the common and the robust noise, for each of the m candidates.
+    waiting (m,): whether each candidate may still be selected.
     """
     while True:
         margins, penalty = blocks.margins(information, gradient, noises, waiting)

@@ -18,9 +18,11 @@ from fwlearn.learners.default.terms import Factor, Levels, Line, Shape, Term, Wa
 from fwlearn.learners.tuning import TUNING
 
 # A term is UNPENALISED, or has one of these kinds of penalty.
-MAIN = 1  # the covariates' main effects share one penalty
-MODIFYING = 2  # their products with the treatment share another
-SEPARATE = 3  # the term has a penalty to itself
+SHARED_MAIN_PENALTY = 1  # the covariates' main effects share one penalty
+SHARED_INTERACTION_PENALTY = 2  # their products with the treatment share another
+SEPARATE_PENALTY = 3  # the term's penalty is shared with no other term
+
+TREATMENT_COLUMN = 0  # if there is a treatment, this column of x holds it
 
 
 @dataclass(eq=False)
@@ -29,8 +31,8 @@ class ModelTerm:
 
     term: the functions of single columns, called factors, whose product it is.
     penalty_kind: which penalty it gets. That is none (UNPENALISED), the one that the covariates'
-        main effects share (MAIN), the one that their products with the treatment share (MODIFYING),
-        or one of its own (SEPARATE).
+        main effects share (SHARED_MAIN_PENALTY), the one that their products with the treatment
+        share (SHARED_INTERACTION_PENALTY), or one of its own (SEPARATE_PENALTY).
     values (n, k): its design columns.
     penalty: its ridge penalty.
     coef (k,): its coefficients.
@@ -63,7 +65,7 @@ class TreatmentLines:
     @classmethod
     def of(cls, catalogue: Catalogue, treatment_columns: int) -> Self:
         """Pick out the linear factors of the first `treatment_columns` columns."""
-        line = catalogue.lines.get(0) if treatment_columns else None
+        line = catalogue.lines.get(TREATMENT_COLUMN) if treatment_columns else None
         arms = [catalogue.lines[j] for j in range(1, treatment_columns) if j in catalogue.lines]
         return cls(line, arms)
 
@@ -74,29 +76,44 @@ def first_terms(
     """Yield the terms that the additive model starts with, each with its kind of penalty.
 
     They are the constant, the covariates' main effects, the treatment, and its products with the
-    covariates.
+    covariates. The kind says which ridge penalty a term gets: none, one that the main effects
+    share, one that the products share, or a separate one of its own. `y` and `weight` serve only to
+    pick the strongest covariates, if there are very many.
     """
     # A term is a tuple of the factors that it multiplies, so the empty tuple is the constant.
     yield (), UNPENALISED
     factors = _covariate_factors(catalogue, treatment, y, weight)
     for factor in factors[: TUNING.most_first_lines]:
-        yield (factor,), MAIN
+        yield (factor,), SHARED_MAIN_PENALTY
     for levels in catalogue.levels.values():
-        yield (levels,), SEPARATE
+        yield (levels,), SEPARATE_PENALTY
+    yield from _treatment_terms(catalogue, treatment, factors)
+
+
+def _treatment_terms(
+    catalogue: Catalogue, treatment: TreatmentLines, covariate_factors: list[Factor]
+) -> Iterator[tuple[Term, int]]:
+    """Yield the treatment's starting terms, each with a code for its kind of ridge penalty.
+
+    They are the treatment's main effects, and its products with the first few `covariate_factors`.
+
+    `treatment.line` is the standardised dose, or the standardised indicator of any treated arm. If
+    there are several treated arms, `treatment.arms` also has a standardised dummy for each.
+    """
     if treatment.line is not None:
         yield (treatment.line,), UNPENALISED
-        # Column 0 is the treatment. If it is a dose, it also gets a smooth curve.
-        if 0 in catalogue.waves:
-            yield (catalogue.waves[0],), SEPARATE
+        if TREATMENT_COLUMN in catalogue.waves:  # a dose also gets a smooth curve
+            yield (catalogue.waves[TREATMENT_COLUMN],), SEPARATE_PENALTY
         # Interactions use a skewed dose's normal scores. With the raw dose, a small coefficient
         # could give huge predictions at extreme doses, for covariate values never seen with them.
-        dose = catalogue.normal_scores.get(0, treatment.line)
-        for factor in factors[: TUNING.most_first_products]:
-            yield (dose, factor), MODIFYING
-    for arm in treatment.arms[1:]:  # column 0 stands for the first treated arm
+        dose = catalogue.normal_scores.get(TREATMENT_COLUMN, treatment.line)
+        for factor in covariate_factors[: TUNING.most_first_products]:
+            yield (dose, factor), SHARED_INTERACTION_PENALTY
+    # The arms' dummies add up to the indicator of any treated arm, so the first dummy is redundant.
+    for arm in treatment.arms[1:]:
         yield (arm,), UNPENALISED
-        for factor in factors[: TUNING.most_first_products // len(treatment.arms)]:
-            yield (arm, factor), MODIFYING
+        for factor in covariate_factors[: TUNING.most_first_products // len(treatment.arms)]:
+            yield (arm, factor), SHARED_INTERACTION_PENALTY
 
 
 def _covariate_factors(
@@ -112,8 +129,9 @@ def _covariate_factors(
         *catalogue.missing.values(),
         *catalogue.normal_scores.values(),
     ]
+    # Leave out the factors of the treatment, and of the treated arms' dummies.
     if treatment.line is not None:
-        factors = [factor for factor in factors if factor.column != 0]
+        factors = [factor for factor in factors if factor.column != TREATMENT_COLUMN]
     factors = [factor for factor in factors if factor not in treatment.arms]
     if len(factors) > TUNING.most_first_lines:
         centered = weight * (y - y.mean())
@@ -126,34 +144,59 @@ def choose_parents(
 ) -> tuple[list[Term], Array]:
     """Choose the parents: the existing terms with which new interactions may be formed.
 
-    They are the constant, the treatment, and then the strongest terms of the model, each with one
-    design column. The second result is used to allow for multiple testing. For each parent, it
-    counts the parents of the same one of those three kinds. With the constant, two treatment terms
-    and three strong terms, it is [1, 2, 2, 3, 3, 3].
-    """
-    treatments: list[Term] = []
-    if treatment.line is not None:
-        treatments.append((treatment.line,))
-        # A treatment with two values also gives the indicator of each, for effects within one arm.
-        treatments += [(half,) for half in catalogue.two_value_indicators.get(0, ())]
-    for arm in treatment.arms:
-        in_arm, _ = catalogue.two_value_indicators[arm.column]
-        treatments.append((in_arm,))
+    There are three kinds of parent, listed in this order: the constant, the treatment's terms, and
+    the model's strongest terms.
 
-    first_covariate = 0 if treatment.line is None else len(treatment.arms) + 1
-    strong: dict[frozenset, Term] = {}
+    The second result gives, for each parent, the number of parents of its own kind. It is used to
+    allow for multiple testing. With the constant, two treatment terms and three strong terms, it is
+    [1, 2, 2, 3, 3, 3].
+    """
+    constant: Term = ()
+    treatments = _treatment_parents(catalogue, treatment)
+    strong = _strong_parents(catalogue, treatment, model_terms)
+    rivals = [1] + [len(treatments)] * len(treatments) + [len(strong)] * len(strong)
+    return [constant, *treatments, *strong], np.array(rivals, float)
+
+
+def _treatment_parents(catalogue: Catalogue, treatment: TreatmentLines) -> list[Term]:
+    """List the treatment's terms that a new factor may multiply, to make an interaction.
+
+    The first is the standardised treatment. A treatment with two values adds the indicator of each
+    value, for effects within one arm. If there are several treated arms, each adds its indicator.
+    """
+    parents: list[Term] = []
+    if treatment.line is not None:
+        parents.append((treatment.line,))
+        indicators = catalogue.two_value_indicators.get(TREATMENT_COLUMN, ())
+        parents += [(indicator,) for indicator in indicators]
+    for arm in treatment.arms:
+        in_arm, _not_in_arm = catalogue.two_value_indicators[arm.column]
+        parents.append((in_arm,))
+    return parents
+
+
+def _strong_parents(
+    catalogue: Catalogue, treatment: TreatmentLines, model_terms: list[ModelTerm]
+) -> list[Term]:
+    """List the model's strongest terms, in a form that a new factor may multiply.
+
+    A term's strength is about its squared t-ratio. Terms that share a ridge penalty are passed
+    over, because any clearly strong one has already been given a separate penalty. So are products
+    of too many covariates.
+    """
+    # The columns of x are the treatment, then any dummies of the arms, and then the covariates.
+    first_covariate_column = 0 if treatment.line is None else len(treatment.arms) + 1
+    parents_by_key: dict[frozenset, Term] = {}
     for fitted in sorted(model_terms, key=lambda fitted: -fitted.strength):
-        if len(strong) >= TUNING.most_parents:
+        if len(parents_by_key) >= TUNING.most_parents:
             break
-        # Only a term that has earned a penalty of its own can be a parent.
-        if fitted.penalty_kind != SEPARATE or fitted.strength < TUNING.parent_strength:
+        if fitted.penalty_kind != SEPARATE_PENALTY or fitted.strength < TUNING.parent_strength:
             continue
         for parent in _as_parents(fitted, catalogue, model_terms):
-            covariate_count = sum(factor.column >= first_covariate for factor in parent)
+            covariate_count = sum(factor.column >= first_covariate_column for factor in parent)
             if covariate_count <= TUNING.most_parent_covariates:
-                strong.setdefault(term_key(parent), parent)
-    rivals = [1] + [len(treatments)] * len(treatments) + [len(strong)] * len(strong)
-    return [(), *treatments, *strong.values()], np.array(rivals, float)
+                parents_by_key.setdefault(term_key(parent), parent)
+    return list(parents_by_key.values())
 
 
 def _as_parents(
@@ -169,20 +212,14 @@ def _as_parents(
         curve_at_knots = last_factor(last_factor.knots) @ fitted.coef
         line = catalogue.lines[last_factor.column]
         for sibling in model_terms:
-            if sibling.term == (
-                *other_factors,
-                line,
-            ):  # the column's line is part of the same curve
+            # The column's linear term is part of the same curve.
+            if sibling.term == (*other_factors, line):
                 curve_at_knots = curve_at_knots + line(last_factor.knots) @ sibling.coef
         curve_at_knots = (curve_at_knots - curve_at_knots.mean()) / (curve_at_knots.std() + 1e-300)
-        return [
-            (
-                *other_factors,
-                Shape(column=last_factor.column, knots=last_factor.knots, heights=curve_at_knots),
-            )
-        ]
+        curve = Shape(column=last_factor.column, knots=last_factor.knots, heights=curve_at_knots)
+        return [(*other_factors, curve)]
     if isinstance(last_factor, Levels) and len(last_factor.codes) > 1:
         return []
     if not other_factors and last_factor.column in catalogue.two_value_indicators:
-        return [(half,) for half in catalogue.two_value_indicators[last_factor.column]]
+        return [(indicator,) for indicator in catalogue.two_value_indicators[last_factor.column]]
     return [fitted.term]

@@ -2,7 +2,7 @@
 
 A factor is a function of one column, such as a line (the standardised column), a step (an indicator
 of one side of a threshold) or waves (a cosine basis for a smooth curve). In the shapes below, n
-counts the rows, and k the columns of a design matrix. A score is a linear predictor.
+counts the rows, and k the columns of a design matrix.
 """
 
 from collections.abc import Sequence
@@ -41,12 +41,12 @@ class Factor:
         return type(self), self.column
 
 
-def _zero_missing(block: Array, values: Array) -> Array:
-    """Set `block` to zero, in place, wherever `values` is missing."""
+def _zero_missing(design_columns: Array, values: Array) -> Array:
+    """Set a factor's design columns to zero, in place, where its input `values` are missing."""
     missing = np.isnan(values)
     if missing.any():
-        block[missing] = 0
-    return block
+        design_columns[missing] = 0
+    return design_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,31 +252,35 @@ class TermSum:
     terms: tuple[Term, ...]
     coefs: tuple[Array, ...]
 
-    def _merged(self) -> list[tuple[Term, Sequence[Line], Array]]:
+    def _grouped_terms(self) -> list[tuple[Term, Sequence[Line], Array]]:
         """Group the terms that differ only in a final linear factor, to evaluate them together.
 
         For example, a*x1, a*x2 and a*x3 become the term a with the lines x1, x2 and x3.
 
-        Each item is a term, the lines that multiply it if any, and the coefficients. A line of
-        column 0 is never merged, because `at_each_treatment` varies that column.
+        Each item is a term, the lines that multiply it if any, and the coefficients.
+
+        A line of column 0, which holds any treatment, stays in its term. That lets the model
+        predict at several values of the treatment without evaluating the other columns again.
         """
-        merged: list[tuple[Term, Sequence[Line], Array]] = []
+        grouped: list[tuple[Term, Sequence[Line], Array]] = []
         lines_by_parent: dict[Term, list[tuple[Line, Array]]] = {}
         for term, coef in zip(self.terms, self.coefs, strict=True):
             last = term[-1] if term else None
             if isinstance(last, Line) and last.column != 0 and len(coef) == 1:
                 lines_by_parent.setdefault(term[:-1], []).append((last, coef))
             else:
-                merged.append((term, (), coef))
+                grouped.append((term, (), coef))
         for parent, pairs in lines_by_parent.items():
             lines, coefs = zip(*pairs, strict=True)
-            merged.append((parent, lines, np.concatenate(coefs)))
-        return merged
+            grouped.append((parent, lines, np.concatenate(coefs)))
+        return grouped
 
     def __call__(self, x: Array) -> Array:
-        """Compute each row's linear predictor, a block of rows at a time."""
+        """Compute each row's linear predictor, a batch of rows at a time."""
         linear_predictor = np.zeros(len(x))
-        terms = self._merged()
+        # For speed, terms such as a*x1 and a*x2 are grouped as the term a with `lines` (x1, x2).
+        # For any other term, `lines` is empty.
+        terms = self._grouped_terms()
         for start in range(0, len(x), CORE_TUNING.batch_rows):
             rows = slice(start, start + CORE_TUNING.batch_rows)
             evaluate = TermEvaluator(np.asfortranarray(x[rows]))
@@ -293,14 +297,17 @@ class TermSum:
         """
         linear_predictors = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])
-        terms = self._merged()
+        # For speed, terms such as a*x1 and a*x2 are grouped as the term a with `lines` (x1, x2).
+        # For any other term, `lines` is empty.
+        terms = self._grouped_terms()
         for start in range(0, len(other_columns), CORE_TUNING.batch_rows):
-            block = other_columns[start : start + CORE_TUNING.batch_rows]
+            batch = other_columns[start : start + CORE_TUNING.batch_rows]
             # The zeros stand in for column 0, so that the other columns keep their positions.
-            on_rest = TermEvaluator(side_by_side([np.zeros((len(block), 1)), block]))
+            on_rest = TermEvaluator(side_by_side([np.zeros((len(batch), 1)), batch]))
             rest_parts = []
             first_parts = []
             for term, lines, coef in terms:
+                # The `lines` are never of column 0, so they belong with the other columns.
                 rest_part = on_rest(tuple(factor for factor in term if factor.column != 0), lines)
                 first_part = on_first(tuple(factor for factor in term if factor.column == 0))
                 # The coefficients go to whichever part has several columns.

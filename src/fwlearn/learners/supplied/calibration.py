@@ -40,7 +40,7 @@ class Calibration:
 
     It is a generalised linear model of the target on the prediction, with no negative slope.
 
-    family: its link and units.
+    family: the GLM's link function, with the shift and scale that standardise the target.
     coef: its intercept, and its slope on the prediction on the link scale. For a probability there
         is a second slope, on the untransformed prediction.
     gain: the share of the raw predictions' loss that it removes.
@@ -62,7 +62,7 @@ class Calibration:
         family = GlmFamily.of(link, y, weight)
         target = family.standardize(y)
         design = _design(family, raw)
-        null_intercept = family.constant_score(float(weight @ target))
+        null_intercept = family.intercept_for(float(weight @ target))
         coef = _fit_map(family, design, target, weight, null_intercept)
 
         # Column 1 of the design is the raw prediction on the link scale.
@@ -224,7 +224,7 @@ def fit_calibrated(
     # With plenty of rows, hold those out, so that a single fit both serves and is checked.
     if len(y) >= rows_needed / TUNING.most_spared_share:
         model = check.on_spared_rows(rows_needed)
-        if model is not None:
+        if model is not None:  # None means that the held-out rows could not check it
             return model
 
     fitted = fit(train, y)
@@ -232,7 +232,7 @@ def fit_calibrated(
     rng = np.random.default_rng(train.seed)
     sampled = rng.choice(len(y), min(rows_needed, len(y)), replace=False)
     in_sample = check.calibration_on(sampled, fitted(train.x[sampled]))
-    if in_sample is None:
+    if in_sample is None:  # y is constant in the sample, so there is nothing to check
         return fitted
     # A model that reproduces its training rows looks calibrated on them, so it must be checked on
     # held-out rows.
@@ -244,7 +244,9 @@ def fit_calibrated(
     except DataError as error:
         report_unchecked(str(error))
         return fitted
-    return fitted if recalibrated is None else recalibrated
+    if recalibrated is None:  # the held-out rows show no clear need for recalibration
+        return fitted
+    return recalibrated
 
 
 @dataclass(frozen=True)
@@ -292,7 +294,8 @@ class CalibrationCheck:
         except DataError:  # such as an encoder that meets a rare level for the first time
             return None
         if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
-            return Recalibrated(models=((model, 0.0),), calibration=calibration)
+            shift = 0.0  # nothing is added to this model's predictions before they are calibrated
+            return Recalibrated(models=((model, shift),), calibration=calibration)
         return model
 
     def on_inner_folds(self) -> Recalibrated | None:
@@ -308,6 +311,8 @@ class CalibrationCheck:
         failures = []
         for k in np.unique(fold):
             held_out = fold == k
+            # The target's mean differs by chance between this model's rows and all the rows. Adding
+            # this shift to its predictions makes up for that.
             shift = self._shift(~held_out)
             try:
                 model = self._fitted_to(~held_out)

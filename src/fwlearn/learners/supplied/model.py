@@ -167,12 +167,20 @@ class FittedUserModel:
 
 
 def fit_supplied(source: UserModel, train: Training, y: Array, link: Link | None) -> Predictor:
-    """Fit a copy of the user's estimator, and recalibrate it if it is clearly miscalibrated."""
+    """Fit a copy of the user's estimator, and recalibrate it if it is clearly miscalibrated.
+
+    What happened is noted in `source.record`, so that it can be reported to the user later.
+    """
     fit = partial(_fit_copy, source)
     if source.recalibrates:
-        fitted = fit_calibrated(fit, train, y, link, source.record.unchecked.append)
+        # If the model looks miscalibrated but cannot be checked on held-out rows, the reason is
+        # added to the list `unchecked`.
+        fitted = fit_calibrated(
+            fit, train, y, link, report_unchecked=source.record.unchecked.append
+        )
     else:
         fitted = fit(train, y)
+    # The gain is the share of the held-out loss that recalibration removed.
     gain = fitted.calibration.gain if isinstance(fitted, Recalibrated) else 0.0
     source.record.gains.append(gain)
     return fitted
