@@ -140,7 +140,11 @@ def _fill_template(template: str, views: Sequence[View], **variables: Any) -> st
 
 
 def _tipping_section(view: View) -> dict[str, Any]:
-    """Gather the sentences and the picture of a fit's tipping points."""
+    """Gather the sentences and the picture of a fit's tipping points, for the report.
+
+    A tipping point is how far one arm's missing outcomes must differ from those of similar observed
+    people to change the conclusion.
+    """
     return {
         "member": view.member,
         "sentences": [tipping_sentence(view.result, tipping) for tipping in view.tipping],

@@ -39,14 +39,17 @@ class TextTable:
 def _rounded(column: pd.Series) -> list[str]:
     """Write a column of numbers as rounded text.
 
-    The largest number keeps about three significant digits. The others keep at least two, unless
-    they are tiny compared with the largest.
+    The largest number keeps about three significant digits. The others are rounded at the same
+    place, except that a small one gets up to two more decimals, to keep two significant digits. So
+    4.567, 0.5678 and 0.01234 become "4.57", "0.57" and "0.012". A missing value is left blank.
     """
     sizes = column.abs()
-    # `number` rounds at the second significant digit of the precision that it is given. The cap of
-    # 10 means that nothing is rounded more coarsely than to a whole number.
-    coarsest = min(np.nan_to_num(sizes.max()) / 20, 10)
-    precisions = np.clip(sizes, coarsest / 100, coarsest)
+    largest = np.nan_to_num(sizes.max())
+    # `number` rounds at the second significant digit of a precision. If the largest is 4.567, its
+    # precision is 0.23, which gives two decimals. The cap of 10 gives whole numbers.
+    coarsest = min(largest / 20, 10)
+    finest = coarsest / 100  # This gives two more decimals.
+    precisions = np.clip(sizes, finest, coarsest)
     return [
         "" if np.isnan(value) else number(value, precision)
         for value, precision in zip(column, precisions, strict=True)

@@ -33,31 +33,57 @@ def whose_outcomes(result: Result, tipping: Tipping) -> str:
 
 def tipping_sentence(result: Result, tipping: Tipping) -> str:
     """Say in one sentence how different the missing outcomes must be to change the conclusion."""
-    interval = f"{100 * tipping.level:g}% interval"
-    reported = result.marginal.get(result.headline_ratio, result.average).at(tipping.level)
-    no_effect = 1 if result.wording.ratio else 0
-    if result.wording.null_value is None:
-        change = f"The estimate would move outside its {interval}"
-        no_change = f"The estimate would stay within its {interval}"
-    elif reported.lower > 0 or reported.upper < 0:
-        change = f"The {interval} would include {no_effect}"
-        no_change = f"The {interval} would still exclude {no_effect}"
-    else:
-        change = f"The {interval} would exclude {no_effect}"
-        no_change = f"The {interval} would still include {no_effect}"
-
-    # The counts list the treated arm first, so they are indexed from the end.
-    counts = result.tables["counts"][-1 - tipping.arm]
-    missing = counts["outcomes_lost"]
-    share = missing / counts["rows"]
-    percentage = number(100 * share, 100 * min(share, 0.1))
-    whose = whose_outcomes(result, tipping)
-    people = f"the {missing:,} people{whose} whose outcome is missing ({percentage}%)"
-    if missing == 1:
-        people = f"the one person{whose} whose outcome is missing"
+    change, no_change = _clauses_on_conclusion(result, tipping.level)
+    people = _people_with_missing_outcomes(result, tipping)
     if np.isinf(tipping.shift):
         return f"{no_change} at every shift that was tried for {people}, {_range(tipping)}."
     return f"{change} if {people} had {_difference(tipping)} similar people whose outcome is known."
+
+
+def _clauses_on_conclusion(result: Result, level: float) -> tuple[str, str]:
+    """Write one clause that says the fit's conclusion would change, and one that says it would not.
+
+    An example is "The 95% interval would include 0" and "The 95% interval would still exclude 0".
+    `level` is the confidence level.
+    """
+    interval = f"{100 * level:g}% interval"
+    if result.wording.null_value is None:
+        # The estimand is not an effect, so no value stands for "no effect".
+        return (
+            f"The estimate would move outside its {interval}",
+            f"The estimate would stay within its {interval}",
+        )
+    # The summary leads with a ratio of the arms' means if one is named, and else with the average.
+    reported = result.marginal.get(result.headline_ratio, result.average).at(level)
+    # A ratio is stored as its logarithm, so the limits are compared with 0 even if 1 is printed.
+    excludes_no_effect = reported.lower > 0 or reported.upper < 0
+    no_effect = 1 if result.wording.ratio else 0
+    if excludes_no_effect:
+        return (
+            f"The {interval} would include {no_effect}",
+            f"The {interval} would still exclude {no_effect}",
+        )
+    return (
+        f"The {interval} would exclude {no_effect}",
+        f"The {interval} would still include {no_effect}",
+    )
+
+
+def _people_with_missing_outcomes(result: Result, tipping: Tipping) -> str:
+    """Name the people whose missing outcomes are shifted, with their number and share of the arm.
+
+    An example is "the 40 people with drug = 1 whose outcome is missing (8.0%)".
+    """
+    # `tipping.arm` numbers the control first, but the table of counts lists it last.
+    counts = result.tables["counts"][-1 - tipping.arm]
+    missing_count = counts["outcomes_lost"]
+    in_arm = whose_outcomes(result, tipping)
+    if missing_count == 1:
+        return f"the one person{in_arm} whose outcome is missing"
+    share = missing_count / counts["rows"]
+    # Show two significant digits, but round no more coarsely than to a whole percentage.
+    percentage = number(100 * share, precision=100 * min(share, 0.1))
+    return f"the {missing_count:,} people{in_arm} whose outcome is missing ({percentage}%)"
 
 
 def _range(tipping: Tipping) -> str:
@@ -67,7 +93,8 @@ def _range(tipping: Tipping) -> str:
     odds".
     """
     if tipping.scale == "mean":
-        return f"up to a difference of {number(tipping.widest, tipping.widest)} in the mean outcome"
+        widest = number(tipping.widest, precision=tipping.widest)  # Two significant digits.
+        return f"up to a difference of {widest} in the mean outcome"
     quantity = "odds" if tipping.scale == "log odds" else "mean"
     return f"up to a factor of {np.exp(tipping.widest):,.0f} in the {quantity}"
 
@@ -75,13 +102,17 @@ def _range(tipping: Tipping) -> str:
 def _difference(tipping: Tipping) -> str:
     """Put the size of the tipping point into words, for the middle of a sentence.
 
-    The words fill the gap in "if they had ... similar people whose outcome is known". An example is
+    The words complete "if they had ... similar people whose outcome is known". An example is
     "a mean outcome 2.5 higher than".
     """
     if tipping.scale == "mean":
         size = abs(tipping.shift)
         direction = "higher" if tipping.shift > 0 else "lower"
-        return f"a mean outcome {number(size, size)} {direction} than"
+        size_text = number(size, precision=size)  # This keeps two significant digits.
+        return f"a mean outcome {size_text} {direction} than"
+    # On the other scales, the shift is the logarithm of a factor.
     factor = float(np.exp(tipping.shift))
     quantity = "odds of the outcome" if tipping.scale == "log odds" else "mean outcome"
-    return f"{number(factor, min(factor, abs(factor - 1)))} times the {quantity} of"
+    # Keep two significant digits of both the factor and its distance from 1, as in 0.25 or 1.034.
+    factor_text = number(factor, precision=min(factor, abs(factor - 1)))
+    return f"{factor_text} times the {quantity} of"

@@ -36,10 +36,12 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
     """Count the rows that belong to none of the arms that these fits compare.
 
     For example, a fit that compares arms A and B of a three-arm trial leaves the rows of arm C.
+
+    The result is 0 if the fits have no arms. It is also 0 if there are several fits and any of them
+    dropped sites that had only one arm, since the fits then use different rows.
     """
-    if len(results) > 1 and any(result.study.one_armed_row_count for result in results):
-        # Some rows were left out for lying in a site with only one of the two arms. Each
-        # comparison then has different rows, which its own counts give.
+    dropped_some_sites = any(result.study.one_armed_row_count for result in results)
+    if len(results) > 1 and dropped_some_sites:
         return 0
     rows_by_arm = {}
     in_both_plans = 0

@@ -44,7 +44,10 @@ def adjustments_of(result: Result) -> list[Adjustment]:
 
 
 def _reported_estimates(result: Result) -> dict[str, Estimates]:
-    """Collect the estimates that a summary shows, keyed by phrases such as "the average"."""
+    """Collect the estimates that a summary shows, keyed by phrases such as "the average".
+
+    A single estimate, such as the average, is converted to an `Estimates` of length one.
+    """
     reported = {"the average": result.average.as_estimates()}
     if result.has_arm_means:
         for arm in ("treated", "control"):
@@ -65,10 +68,13 @@ def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]
     if not result.study.safeguards:
         return
     sentences = []
+    # The total slope is the sum of the curve's coefficients on the models' predictions. If it was
+    # shrunk, `added_slopes` holds the change in each coefficient.
     if result.curve.added_slopes is not None:
         sentences.append(
             "The total slope on the learned models was shrunk by a spike-and-slab prior"
         )
+    # This variance measures how far the folds' models disagree, so it needs several folds.
     if result.learned_basis.mean_jackknife_variance is not None:
         sentences.append("Individual intervals include the variance between the folds' models")
     sentences.append(

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.notices import Code
 from fwlearn.core.threads import single_threaded
 from fwlearn.core.wording import Wording
@@ -49,27 +50,23 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
     The comparison's pseudo-outcomes for that arm are smoothed afresh. Return the result and the
     scored rows of the new fit. No nuisance is refitted.
     """
-    if arm not in ARM_NAMES:
-        raise DataError(f"arm must be 'treated' or 'control', not {arm!r}.")
-    if not scored.score.arm_scores or scored.plan.learns_basis:
-        raise DataError(
-            f"An arm's own curve comes from {TWO_ARMS}, with up to three `by` columns: a learned "
-            "basis is learned for the effect alone."
-        )
+    _check_arm_has_curve(scored, arm)
     arm_index = ARM_NAMES.index(arm)
     scores = _scores_of_arm(scored.scores, arm_index)
     findings = scored.inherited_findings.for_further_estimate()
     with single_threaded():
         weighted_scores = weight_scores(scores.by_cluster, scores.sample, scored.plan, findings)
-        average = fit_average(weighted_scores, None, findings).scalar
-        curve_fit = fit_direct_curve(weighted_scores, None, scored.plan, average, findings)
+        average = fit_average(weighted_scores, estimated_term=None, findings=findings).scalar
+        curve_fit = fit_direct_curve(
+            weighted_scores,
+            estimated_term=None,
+            plan=scored.plan,
+            average=average,
+            findings=findings,
+        )
 
-    # One arm may have information where the comparison of both had none.
+    # The comparison's warning of "no information" is dropped, since it may not hold for one arm.
     inherited = [notice for notice in result.notices if not notice.has_code(Code.NO_INFORMATION)]
-    group_counts = result.group_counts
-    if group_counts is not None:
-        # The counts list the treated first.
-        group_counts = group_counts[:, [1 - arm_index]]
     arm_result = replace(
         result,
         study=replace(result.study, call=f'{result.study.call}.arm("{arm}")'),
@@ -78,10 +75,10 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         repeat_smooths=curve_fit.smoothed.repeat_smooths,
         average=average,
         marginal={},
-        group_counts=group_counts,
+        group_counts=_group_counts_of_arm(result, arm_index),
         support=curve_fit.support,
         unsupported=weighted_scores.unsupported,
-        widest_margin=np.inf,
+        widest_margin=np.inf,  # Only a ratio's intervals have a limit on their width.
         adjustments=(*scored.inherited_findings.adjustments, *findings.adjustments),
         figures=result.figures | findings.figures,
         notices=tuple(dict.fromkeys([*inherited, *findings.warnings])),
@@ -97,18 +94,41 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
     return arm_result, arm_scored
 
 
+def _check_arm_has_curve(scored: Scored, arm: str) -> None:
+    """Refuse an unknown name for an arm, or a fit that cannot give a curve for one arm alone."""
+    if arm not in ARM_NAMES:
+        raise DataError(f"arm must be 'treated' or 'control', not {arm!r}.")
+    if not scored.score.arm_scores or scored.plan.learns_basis:
+        raise DataError(
+            f"An arm's own curve comes from {TWO_ARMS}, with up to three `by` columns: a learned "
+            "basis is learned for the effect alone."
+        )
+
+
+def _group_counts_of_arm(comparison: Result, arm_index: int) -> Array | None:
+    """Return one arm's number of rows in each group, as a column, or None if none were recorded.
+
+    `arm_index` is 0 for the control and 1 for the treated.
+    """
+    if comparison.group_counts is None:
+        return None
+    column = 1 - arm_index  # The counts have the treated in their first column.
+    return comparison.group_counts[:, [column]]
+
+
 def _scores_of_arm(comparison: Scores, arm_index: int) -> Scores:
     """Extract the pseudo-outcomes for one arm's mean from those of a comparison of two arms.
 
     `arm_index` is 0 for the control and 1 for the treated.
     """
     of_arm = partial(chunk_of_arm, level=arm_index)
+    # `Scores` holds all the rows in two orders, and also a sample. Each of the three is converted.
     return Scores(
         by_cluster=comparison.by_cluster.map(of_arm),
         in_input_order=comparison.in_input_order.map(
             lambda piece: replace(piece, chunk=of_arm(piece.chunk))
         ),
-        estimated_term=None,
+        estimated_term=None,  # Only the scores for a dose have such a term.
         sample=of_arm(comparison.sample),
         sample_rows=comparison.sample_rows,
     )

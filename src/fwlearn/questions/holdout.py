@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.parts import Parts
 from fwlearn.core.rows import ROW
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.core.threads import single_threaded
@@ -27,6 +28,8 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
     `predicted` has one value for each row of the table that was fitted. `result` and `scored` are
     that fit's results and its rows with their pseudo-outcomes.
     """
+    # A score that is standardised (for a dose) or a ratio (as for an effect on the treated) does
+    # not estimate its own row's effect.
     if scored.score.standardisation or scored.score.quotient:
         raise DataError(
             "Predictions are judged against an effect for each row of one table. That takes a fit "
@@ -37,28 +40,42 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
             "This fit has no information on the effect, so it can judge no predictions."
         )
     values = _as_numbers(predicted, scored)
-    # Ties are broken on the scale of the scores, so the predictions are put on that scale.
+    # `judge_ranking` breaks ties by a tiny jitter, in proportion to the scores' standard deviation.
+    # So the predictions are rescaled to have that standard deviation. A zero one is taken as 1.
     centre = np.nanmean(values)
     scale = (np.std(scored.scores.sample.y) or 1) / (np.nanstd(values) or 1)
+    parts = _rows_with_predictions(scored, (values - centre) * scale)
+    with single_threaded():
+        ranking, _ = judge_ranking(
+            parts=parts,
+            weighted=parts,  # The calibration slope uses the same weights as the other measures.
+            design=scored.weighted_scores.design,
+            df=result.average.df,
+            allows_for_learning=False,  # The outside model was not trained on these rows.
+        )
+    # Convert the calibration slope back to the units of the user's predictions.
+    return replace(ranking, calibration=ranking.calibration.rescaled(float(scale)))
+
+
+def _rows_with_predictions(scored: Scored, predictions: Array) -> Parts[ScoredChunk]:
+    """Attach to each scored row its predicted effect, and the modelled variance of its score.
+
+    `predictions` has a value for each row of the input table, even those that the fit did not use.
+    """
     lengths = scored.pieces.map(lambda piece: piece.length).gather()
-    by_piece = np.split((values - centre) * scale, np.cumsum(lengths)[:-1])
+    by_piece = np.split(predictions, np.cumsum(lengths)[:-1])
 
     def with_predictions(piece: ScoredPiece, piece_predictions: Array) -> ScoredChunk:
-        chunk = scored.weighted_scores.noise.added_to(piece.chunk)
+        noise_model = scored.weighted_scores.noise
+        chunk = noise_model.added_to(piece.chunk)  # This records the variances. No score changes.
+        places_in_piece = piece.rows[ROW]
         # `judge_ranking` ranks the rows by the predictions in the field `candidates`.
-        return replace(chunk, candidates=piece_predictions[piece.rows[ROW], None])
+        return replace(chunk, candidates=piece_predictions[places_in_piece, None])
 
     parts = scored.pieces.map(with_predictions, by_piece)
     if scored.table.sample.clustered:
         parts = parts.regrouped_by_cluster()
-    parts = parts.cached()
-    design = scored.weighted_scores.design
-    with single_threaded():
-        ranking, _ = judge_ranking(
-            parts, parts, design, result.average.df, allows_for_learning=False
-        )
-    # Convert the calibration slope back to the units of the user's predictions.
-    return replace(ranking, calibration=ranking.calibration.rescaled(float(scale)))
+    return parts.cached()
 
 
 def _as_numbers(predicted: Any, scored: Scored) -> Array:

@@ -91,4 +91,6 @@ def _summed_area(shares: Array, gains: Joint) -> Scalar:
     This is for a fit that was saved without the exact area.
     """
     widths = np.diff(shares, prepend=0)
-    return gains.linear_combinations(widths[None]).scalar()
+    # The area is sum(widths * gains). Its standard error comes from the covariance of the gains.
+    area = gains.linear_combinations(widths[None])
+    return area.scalar()

@@ -48,7 +48,7 @@ class BenchmarkRows:
         rows = rows.take(drawn)
         score = score.take(drawn)
         residuals = residuals_of(score)
-        # Rebuild each outcome as its fitted mean plus its residual.
+        # Rebuild each outcome as the fitted mean of the row's own arm, plus the row's residual.
         y = pick_by_membership(score.arms, "mean") + residuals.values
         # Where that differs from the recorded outcome only by rounding, use the recorded one, so
         # that the learners can recognise a 0/1 outcome as binary.

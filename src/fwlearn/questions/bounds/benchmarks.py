@@ -27,6 +27,9 @@ from fwlearn.questions.bounds.slope_benchmarks import SlopeRows, slope_benchmark
 from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Benchmark
 
+# Passed in place of a user's model, this asks for the library's own learner.
+DEFAULT_LEARNER = None
+
 
 class _ModelSquares(NamedTuple):
     """This holds an outcome model's squared residuals, and a treatment model's squared weights.
@@ -78,13 +81,18 @@ def named_benchmarks(
 
 
 def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Benchmark | None:
-    """Find the covariate, or group of redundant ones, that confounds most in additive models."""
+    """Find the covariate, or group of redundant ones, that confounds most in additive models.
+
+    That is the one whose two shares of variance would allow the largest bias. The result is None if
+    no covariate can be measured.
+    """
 
     def squared_bias_factor(benchmark: Benchmark) -> float:
         return benchmark.outcome * benchmark.treatment / (1 - benchmark.treatment)
 
     groups = redundant_groups(rows, covariates)
     if isinstance(rows, SlopeRows):
+        # The treatment is numeric, so it has a slope and no arms.
         benchmarks = slope_benchmarks(rows, groups, covariates)
     else:
         benchmarks = _additive_benchmarks(rows, groups, covariates)
@@ -147,10 +155,10 @@ def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Ar
     used = ~held_out & rows.measured
     # There is only one arm, such as the rows whose outcome is observed.
     if len(rows.assigned) == 1:
-        model = learn(None, train.take(used), rows.y[used])
+        model = learn(DEFAULT_LEARNER, train.take(used), rows.y[used])
         return model(train.x[held_out])
     arm = rows.assigned.argmax(axis=0)
-    model_of_arms = learn_arms(None, train.take(used), arm[used], rows.y[used])
+    model_of_arms = learn_arms(DEFAULT_LEARNER, train.take(used), arm[used], rows.y[used])
     means = model_of_arms(train.x[held_out])
     return np.choose(arm[held_out], means.T)
 
@@ -158,17 +166,21 @@ def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Ar
 def _held_out_probabilities(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
     """Predict each held-out row's chance of each arm, from models fitted to the other rows.
 
-    The result has a row for each arm.
+    The result has the shape (arms, held-out rows). There are two arms, or only one when the "arm"
+    is the rows whose outcome is observed.
     """
+
+    def chance_of(is_member: Array) -> Array:
+        model = learn(DEFAULT_LEARNER, train.take(~held_out), is_member[~held_out].astype(float))
+        return model(train.x[held_out])
+
+    # A row can be in neither of two arms, if it got a third treatment that is not being compared.
     all_have_an_arm = rows.assigned.any(axis=0).all()
-    probabilities: list[Array] = []
-    for arm, member in enumerate(rows.assigned):
-        if arm > 0 and all_have_an_arm:
-            probabilities.append(1 - probabilities[0])
-        else:
-            model = learn(None, train.take(~held_out), member[~held_out].astype(float))
-            probabilities.append(model(train.x[held_out]))
-    return np.array(probabilities)
+    if len(rows.assigned) == 2 and all_have_an_arm:
+        # The two chances sum to 1, so one model is enough.
+        chance_of_control = chance_of(rows.assigned[0])
+        return np.array([chance_of_control, 1 - chance_of_control])
+    return np.array([chance_of(is_member) for is_member in rows.assigned])
 
 
 def _additive_benchmarks(
@@ -244,6 +256,7 @@ class _ScreeningModel:
         is_linear = link == "identity"
         penalty = TUNING.screen_linear_penalty if is_linear else TUNING.screen_logistic_penalty
         steps = 1 if is_linear else TUNING.screen_newton_steps
+        # y is not standardised. `LARGEST_SCORE` caps the log odds of a logistic model.
         family = GlmFamily(link=link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_SCORE)
         coef = np.zeros(design.shape[1])
         for _ in range(steps):

@@ -48,11 +48,11 @@ from fwlearn.questions.tuning import TUNING
 from fwlearn.series.smooth import Smooth
 from fwlearn.store.records import Benchmark, Result
 
-ROUGH_WEIGHTS = (
+NU2_WAS_REPLACED = (
     "The mean squared weight was taken from the fitted probabilities alone, because its doubly "
     "robust estimate was under half of that."
 )
-FLOORED_WEIGHTS = (
+NU2_WAS_FLOORED = (
     "In part of the curve, the mean squared weight was raised to half of what the fitted "
     "probabilities give."
 )
@@ -64,6 +64,8 @@ def why_no_bounds(scored: Scored) -> str:
         return ASK_THE_COMPARISON
     if scored.applicable_analyses.confounding is None:
         return scored.applicable_analyses.why_no_bounds
+    # `bias_scale` holds each row's terms in the bound on the bias. They are dropped if a user's
+    # subclass of a built-in estimand overrides the formula for the pseudo-outcome.
     if scored.score.reliability.bias_scale is None:
         return "a subclass's own formula may not be a weighted mean of the outcome"
     return ""
@@ -114,7 +116,8 @@ class Bounder:
     def average(self, strength: ConfounderStrength, direction: int) -> Scalar:
         """Estimate the upper (`direction` 1) or the lower (-1) bound on the average."""
         rows = self._shifted_rows(strength, direction, for_curve=False)
-        return fit_average(rows, None, Findings(self.plan.safeguards)).scalar
+        findings = Findings(self.plan.safeguards)
+        return fit_average(rows, estimated_term=None, findings=findings).scalar
 
     def distance(self, strength: ConfounderStrength, direction: int) -> Callable[[Array], Array]:
         """Return a function that says how far one bound lies from the fitted curve.
@@ -125,15 +128,14 @@ class Bounder:
             shift = partial(self._residual_model.shift, strength.odds, direction)
             smooth = shift_curve(self._rows_with_odds_terms, self.plan, shift)
             return lambda x: np.maximum(smooth.predict(x), 0)
-        # The strength is in shares of variance. The first curve is the estimate, and the second,
-        # which is less noisy, gives it a floor.
-        robust_curve, fitted_weights_curve = self._variance_shift_curves
+        # The strength is in shares of variance, so the distance is σ ν times `bias_factor`. Both of
+        # these curves estimate σ ν. The second is less noisy, and only sets a floor for the first.
+        robust_curve, fitted_weights_curve = self._sigma_nu_curves
 
         def distance_at(x: Array) -> Array:
-            floored = np.maximum(
-                robust_curve.predict(x), self._least_distance(fitted_weights_curve, x)
-            )
-            return strength.bias_factor * floored.clip(0)
+            floor = self._sigma_nu_floor(fitted_weights_curve, x)
+            sigma_nu = np.maximum(robust_curve.predict(x), floor)
+            return strength.bias_factor * sigma_nu.clip(0)
 
         return distance_at
 
@@ -148,40 +150,43 @@ class Bounder:
         rows = self._shifted_rows(strength, direction, for_curve=True)
         plan = self.plan
         fit = smooth_curve(
-            rows.curve_rows,
-            plan.columns,
-            plan.smoother,
-            plan,
-            rows.design,
-            None,
-            partial(precision_weights, rows.noise),
+            parts=rows.curve_rows,
+            columns=plan.columns,
+            settings=plan.smoother,
+            plan=plan,
+            design=rows.design,
+            estimated_term=None,
+            find_precision=partial(precision_weights, rows.noise),
         )
+        # Give the curve the range of `by` in all the rows, even any that it was fitted without.
         curve = replace(fit.curve, low=rows.overview.low, high=rows.overview.high)
         return curve, fit.repeat_smooths
 
     def adjustments(self, x: Array | None) -> list[str]:
         """Return a sentence for the user if an implausibly small estimate of ν² was raised.
 
-        The list is empty otherwise. ν² is the mean squared inverse-probability weight, and only the
-        bounds from shares of variance use it.
+        ν² is the mean squared inverse-probability weight. Its doubly robust estimate can be too
+        small overall, and is then replaced by the estimate from the fitted probabilities alone. Or
+        it can be too small only in part of the curve, where the estimate of σ ν is then raised to a
+        floor. If neither happened, the list is empty.
 
         x: the points at which the curve is shown, or None if there is no curve.
         """
-        if self.has_rough_weights():
-            return [ROUGH_WEIGHTS]
+        if self.nu2_was_replaced():
+            return [NU2_WAS_REPLACED]
         if x is None or not self._safeguards_weights:
             return []
-        robust_curve, fitted_weights_curve = self._variance_shift_curves
-        was_floored = np.any(
-            robust_curve.predict(x) < self._least_distance(fitted_weights_curve, x)
-        )
-        return [FLOORED_WEIGHTS] if was_floored else []
+        robust_curve, fitted_weights_curve = self._sigma_nu_curves
+        floor = self._sigma_nu_floor(fitted_weights_curve, x)
+        was_floored = np.any(robust_curve.predict(x) < floor)
+        return [NU2_WAS_FLOORED] if was_floored else []
 
-    def has_rough_weights(self) -> bool:
-        """Say whether overlap is too poor for a doubly robust estimate of the weights' size.
+    def nu2_was_replaced(self) -> bool:
+        """Say whether the doubly robust estimate of ν² was implausibly small, and so was replaced.
 
-        That size is ν², the mean squared inverse-probability weight, on which the bounds from
-        shares of variance depend. It is then estimated from the fitted probabilities alone.
+        ν² is the mean squared inverse-probability weight, on which the bounds from shares of
+        variance depend. The replacement is its estimate from the fitted probabilities alone. This
+        happens when overlap is poor.
         """
         return bool(self._overall_variance_shift.uses_fitted_weights)
 
@@ -231,18 +236,21 @@ class Bounder:
             shift = self._varying_variance_shift if for_curve else self._overall_variance_shift
         return with_shift(weighted_scores, lambda chunk: factor * shift(chunk))
 
-    def _least_distance(self, fitted: Smooth, x: Array) -> Array:
-        """Compute a floor for the distance from the curve to a bound, at the points `x`.
+    def _sigma_nu_floor(self, fitted_weights_curve: Smooth, x: Array) -> Array:
+        """Compute a floor for the estimate of σ ν at the points `x`, in case ν² is underestimated.
 
-        The distance grows with ν², the mean squared inverse-probability weight.
+        `fitted_weights_curve` estimates σ ν with ν² taken from the fitted probabilities alone. The
+        floor is what that curve would be if its ν² were halved.
 
-        The floor guards against a noisy, too small estimate of ν². `fitted` gives the distance with
-        ν² taken from the fitted probabilities alone, and the floor is what would be left of it if
-        ν² were halved. The distance is a sum of two equal terms, of which one is proportional to
-        ν², so three quarters would be left. With the safeguards off, the floor is zero.
+        The curve has the form (k σ² + ν² / k) / 2, with k fixed at ν / σ so that the two terms are
+        equal. Halving the second term therefore leaves three quarters of the curve. With the
+        safeguards off, the floor is zero.
         """
-        share = (1 + TUNING.least_squared_weight_share) / 2 if self._safeguards_weights else 0
-        return share * fitted.predict(x)
+        share_of_curve = 0.0
+        if self._safeguards_weights:
+            share_of_nu2 = TUNING.least_squared_weight_share  # This is one half.
+            share_of_curve = (1 + share_of_nu2) / 2
+        return share_of_curve * fitted_weights_curve.predict(x)
 
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
         """Sample up to about `most_rows` rows, on which to measure the covariates' strength."""
@@ -276,10 +284,11 @@ class Bounder:
         This is for a confounder whose strength is given as shares of variance (`r2`). Unlike the
         shift for the average, it lets the outcome's variance and the weights' size vary with `by`.
         """
-        return self._overall_variance_shift.along(self.weighted_scores, self.plan.columns)
+        overall = self._overall_variance_shift
+        return overall.varying_with_by(self.weighted_scores, self.plan.columns)
 
     @cached_property
-    def _variance_shift_curves(self) -> list[Smooth]:
+    def _sigma_nu_curves(self) -> list[Smooth]:
         """Estimate how the largest bias from hidden confounding varies with `by`, in two ways.
 
         This is for a confounder whose strength is given as shares of variance (`r2`). The bias is

@@ -39,9 +39,9 @@ class ArmOddsTerms(Rowwise):
     None of the terms depends on that factor. A row's excess is what the worst such confounding adds
     to its outcome.
 
-    counterfactual: a record of the people outside this arm, whose outcomes in it must be inferred.
-        It has their share of the target population at each row's covariates. It also has the sign
-        of this arm's mean in the estimand, such as -1 for the control in a difference.
+    counterfactual: a `CounterfactualShare`. Its `share` is, at each row's covariates, the share of
+        the population that is outside this arm. Its `sign` is that of this arm's mean in the
+        estimand, such as -1 for the control in a difference.
     weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
     scale (n,): the fitted scale of the residual in this arm.
     shape (n,): the index of the row's distribution of standardised residuals, among this arm's
@@ -58,8 +58,10 @@ class ArmOddsTerms(Rowwise):
 class OddsChunk(ScoredChunk):
     """These are scored rows, with what is needed to bound each arm's mean under confounding.
 
-    `odds_terms` has an entry for each arm. It serves any confounder that changes the odds of
-    treatment by at most a given factor.
+    The confounder changes the odds of treatment by at most some factor.
+
+    odds_terms: for each arm, the rows' weights and the modelled distributions of their residuals.
+        They do not depend on the factor, so they are computed once and reused for every factor.
     """
 
     odds_terms: tuple[ArmOddsTerms, ...]
@@ -116,16 +118,25 @@ class ResidualModel:
                 y=residuals.outcome[used],
             )
             scale_models.append(sample.scale_of(residuals.values[used]))
-        model = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
+        scales_only = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
+        return scales_only._with_shapes(rows, score, residuals.values)
 
+    def _with_shapes(self, rows: Rows, score: Score, residuals: Array) -> Self:
+        """Complete a model that has only its scales, by learning the residuals' shapes in each arm.
+
+        The `residuals` are divided by their fitted scales. A shape is the distribution of these
+        standardised residuals among an arm's rows that have similar fitted means.
+        """
+        scales = self._scales(rows)  # This has a column for each arm.
         mean_cuts = []
         shapes = []
-        for arm, member, scale in zip(score.arms, members, model._scales(rows).T, strict=False):
-            standardised = (residuals.values / scale)[member]
-            cuts, arm_shapes = _learn_shapes(arm.mean[member], standardised, rows.weight[member])
+        for k, arm in enumerate(score.arms):
+            in_arm = arm.member > 0
+            standardised = (residuals / scales[:, k])[in_arm]
+            cuts, arm_shapes = _learn_shapes(arm.mean[in_arm], standardised, rows.weight[in_arm])
             mean_cuts.append(cuts)
             shapes.append(arm_shapes)
-        return replace(model, mean_cuts=tuple(mean_cuts), shapes=tuple(shapes))
+        return replace(self, mean_cuts=tuple(mean_cuts), shapes=tuple(shapes))
 
     def _scales(self, rows: Rows) -> Array:
         """Predict each row's residual scale in both arms, with the model that did not see it."""
@@ -143,12 +154,17 @@ class ResidualModel:
         """
         scales = self._scales(piece.rows)
         terms = []
-        for k, inferred in enumerate(self.confounding.counterfactual_shares(piece.rows)):
+        for k, counterfactual in enumerate(self.confounding.counterfactual_shares(piece.rows)):
             arm = piece.chunk.score.arms[k]
+            # `share` is the share of the population, at the row's covariates, that is outside this
+            # arm. The arm's rows are weighted to stand for those people: for an effect on everyone,
+            # the weight is (1 - p) / p, where p is the chance of the arm.
+            weight = np.where(arm.member > 0, counterfactual.share / arm.probability, 0)
+            # The cuts divide the fitted means into bins, and each bin has a shape.
             cuts = self.mean_cuts[k] if self.mean_cuts else np.empty(0)
             arm_terms = ArmOddsTerms(
-                counterfactual=inferred,
-                weight=np.where(arm.member > 0, inferred.share / arm.probability, 0),
+                counterfactual=counterfactual,
+                weight=weight,
                 scale=scales[:, k],
                 shape=np.searchsorted(cuts, arm.mean),
             )
@@ -168,14 +184,17 @@ class ResidualModel:
         residuals = residuals_of(chunk.score).values
         total = np.zeros(len(chunk))
         for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
-            # A lower bound on a mean is an upper bound on that of the negated outcome.
-            sign = direction * terms.counterfactual.sign
+            # This is 1 if the arm's mean is to be pushed up, and -1 if down. To push it down, the
+            # residuals are negated.
+            sign_in_estimand = terms.counterfactual.sign  # It is -1 for the control arm.
+            sign = direction * sign_in_estimand
             quantile, expected_excess = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
             observed_excess = _excess(sign * residuals, quantile, odds)
-            # The modelled excess counts for the share of people outside this arm, whose outcomes in
-            # it are unseen. The arm's own rows then correct the model's error.
+            # Only the people outside this arm have unseen outcomes in it, so the modelled excess
+            # counts for their share. The arm's own rows then correct the model's error.
+            share_outside_arm = terms.counterfactual.robust_share
             correction = terms.weight * (observed_excess - expected_excess)
-            total += terms.counterfactual.robust_share * expected_excess + correction
+            total += share_outside_arm * expected_excess + correction
         return total
 
     def _quantile_and_excess(

@@ -75,25 +75,42 @@ def _partial_correlations(design: Array) -> Array:
 def _dummies_of_one_variable(indicators: Array) -> Array:
     """Mark the pairs of 0/1 columns that seem to be dummies of one categorical variable.
 
-    A pair is marked if its columns are never 1 in the same row, although independent columns with
-    the same frequencies would often be. The result is a square matrix of True and False.
+    Such columns are never 1 in the same row, but two rare columns can be so just by chance. So a
+    pair that `_exclusive_pairs` finds is marked only if it has further evidence, of either kind:
+
+    - Independent columns with the same frequencies would often both be 1.
+    - Some third column is exclusive with both, as another dummy of the same variable would be.
+
+    The result is a square matrix of True and False.
     """
-    together = indicators.T @ indicators
-    expected = np.outer(np.diag(together), np.diag(together)) / len(indicators)
-    never_together = together == 0
-    least_expected = TUNING.least_expected_overlap
-    # Two rare columns may never both be 1 just by chance. Among many rare columns, though, some
-    # pair would overlap. So each column's expected overlap is summed over all the columns with
-    # which it is never 1.
-    expected_but_absent = np.sum(expected * never_together, axis=1, keepdims=True)
-    exclusive = (
-        never_together
-        & (expected > 0)
-        & (np.minimum(expected_but_absent, expected_but_absent.T) > least_expected)
-    )
-    # Two dummies that both exclude a third column belong with it, however rare they are.
+    # For each pair, count the rows in which both are 1, and the number expected if independent.
+    overlap = indicators.T @ indicators
+    ones_per_column = np.diag(overlap)
+    expected_overlap = np.outer(ones_per_column, ones_per_column) / len(indicators)
+
+    exclusive = _exclusive_pairs(overlap, expected_overlap)
+    would_often_overlap = expected_overlap > TUNING.least_expected_overlap
+    # Entry (i, j) of this product is True if some column k is exclusive with both i and j.
     both_exclude_a_third = exclusive @ exclusive
-    return exclusive & (both_exclude_a_third | (expected > least_expected))
+    return exclusive & (both_exclude_a_third | would_often_overlap)
+
+
+def _exclusive_pairs(overlap: Array, expected_overlap: Array) -> Array:
+    """Mark the pairs of 0/1 columns that are never both 1, unless chance could explain that.
+
+    For each pair, `overlap` counts the rows in which both are 1, and `expected_overlap` is the
+    count to expect if they were independent.
+
+    A column's absent overlap is the sum of its expected overlaps with all the columns that it never
+    overlaps. Both columns of a marked pair must have a large one. The sum lets a rare dummy pass,
+    since it avoids all the other dummies of its variable.
+    """
+    never_together = overlap == 0
+    absent_overlap = np.sum(expected_overlap * never_together, axis=1)
+    is_beyond_chance = absent_overlap > TUNING.least_expected_overlap
+    both_beyond_chance = np.outer(is_beyond_chance, is_beyond_chance)
+    both_have_ones = expected_overlap > 0
+    return never_together & both_have_ones & both_beyond_chance
 
 
 def _columns_with_binned_versions(x: Array, columns: list[int]) -> Iterator[tuple[int, int]]:

@@ -171,7 +171,10 @@ def _measured_benchmarks(
 def _benchmark_table(
     result: Result, bounder: Bounder, benchmarks: Mapping[str, Benchmark], level: float
 ) -> pd.DataFrame:
-    """Tabulate each benchmark's shares of variance, and the average's bounds at that strength."""
+    """Tabulate each benchmark's shares of variance, and the average's bounds at that strength.
+
+    `least` and `most` are the estimated bounds. `lower` and `upper` are their confidence limits.
+    """
     rows = {}
     for name, benchmark in benchmarks.items():
         shares = (benchmark.outcome, benchmark.treatment)

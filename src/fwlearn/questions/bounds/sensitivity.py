@@ -37,8 +37,11 @@ BOUND_COLUMNS = ["least", "most", *LIMIT_COLUMNS]
 
 
 def warn_if_understated(result: Result, bounder: Bounder) -> None:
-    """Warn if overlap is so poor that bounds from shares of variance may be too narrow."""
-    if has_poor_overlap(result) or bounder.has_rough_weights():
+    """Warn if overlap is so poor that the partial R² bounds on confounding may be too narrow.
+
+    Those are the bounds for a confounder that explains given shares of the variance (`r2`).
+    """
+    if has_poor_overlap(result) or bounder.nu2_was_replaced():
         warnings.warn(POOR_OVERLAP_CAVEAT, OverlapWarning, stacklevel=3)
 
 
@@ -151,44 +154,51 @@ class Sensitivity:
         """Write the bounds as text, with a note on any safeguard that acted in computing them."""
         from fwlearn.present.confounding import sensitivity_text
 
-        text = sensitivity_text(self._view(0.95, rounded=True))
+        text = sensitivity_text(self._view(level=0.95, for_printing=True))
+        # The safeguards act only if the strength is given as shares of variance (`r2`), and not as
+        # odds. A harmless confounder has a share of zero, so no bounds were computed for it.
         if self._strength.r2 is None or self._strength.is_harmless:
             return text
         result = self._result
-        grid = result.support.grid if result.axes and not result.learned_basis else None
+        shows_curve = bool(result.axes) and not result.learned_basis
+        grid = result.support.grid if shows_curve else None
         notes = [fill(note) for note in self._bounder.adjustments(grid)]
         return "\n\n".join([text, *notes])
 
     __repr__ = __str__
 
-    def _view(self, level: float, rounded: bool = False) -> BoundsView:
+    def _view(self, level: float, for_printing: bool = False) -> BoundsView:
         """Collect the estimates and bounds that a plot or a printed table shows.
 
-        A plot gets them on the default grid of `by`. With `rounded`, for printing, they are at a
-        few round values instead, such as ages 30, 40 and 50.
+        A plot gets them on the default grid of `by`, with inner bounds for a confounder of half the
+        stated strength. With `for_printing`, they are at a few round values instead, such as ages
+        30, 40 and 50, and there are no inner bounds.
         """
         result = self._result
         if result.learned_basis:
             # A learned basis has bounds on its average alone.
             result = replace(result, axes=(), learned_basis=None)
         grid = result.support.grid
+        has_numeric_by = any(not axis.levels for axis in result.axes)
         if not result.axes:
-            table = self._table_of_average(1, level)
-        elif rounded and any(not axis.levels for axis in result.axes):
+            table = self._table_of_average(row_count=1, level=level)
+        elif for_printing and has_numeric_by:
             # The grid is included so that the band holds over the whole curve, and then dropped.
             x = np.vstack([grid, round_points(result)])
             table = self._table_at(x, level)[len(grid) :]
         else:
             table = self._table_at(grid, level)
-        if not rounded:
+        if not for_printing:
             curve = table["estimate"].to_numpy()
             table[["inner_lower", "inner_upper"]] = self._bounds_at_half_strength(result, curve)
+        # With no treatment, what is confounded is whether the outcome was observed.
+        confounds_response = self._bounder.confounding.arm is None
         return BoundsView(
             result=result,
             level=level,
             odds=self._strength.odds,
             r2=self._strength.r2,
-            confounds_response=self._bounder.confounding.arm is None,
+            confounds_response=confounds_response,
             average=self.average(level),
             table=table,
         )
@@ -227,8 +237,8 @@ class Sensitivity:
         check_points(result, x, result.unsupported, stacklevel=4)
         return self._table_at(x, level)
 
-    def _table_of_average(self, count: int, level: float) -> pd.DataFrame:
-        """Make a table of `count` equal rows, each with the average and its bounds.
+    def _table_of_average(self, row_count: int, level: float) -> pd.DataFrame:
+        """Make a table of `row_count` equal rows, each with the average and its bounds.
 
         This stands in for the curve's table when the fit has no `by` columns.
         """
@@ -241,7 +251,7 @@ class Sensitivity:
             "band_lower": bounds.lower,
             "band_upper": bounds.upper,
         }
-        return pd.DataFrame([row] * count)
+        return pd.DataFrame([row] * row_count)
 
     @cached_property
     def _curve_bounds(self) -> list[_CurveBound]:
@@ -252,33 +262,28 @@ class Sensitivity:
         bounds = []
         with single_threaded():
             for direction in DIRECTIONS:
-                curve, splits = self._bounder.smoothed(self._strength, direction)
+                curve, repeat_smooths = self._bounder.smoothed(self._strength, direction)
                 distance = self._bounder.distance(self._strength, direction)
-                bound_result = replace(self._result, curve=curve, repeat_smooths=splits)
+                bound_result = replace(self._result, curve=curve, repeat_smooths=repeat_smooths)
                 bounds.append(_CurveBound(distance, bound_result))
         return bounds
 
     def _table_at(self, x: Array, level: float) -> pd.DataFrame:
         """Tabulate the curve at the values x of `by`, with its bounds under hidden confounding."""
-        result = self._result
-        possible_range = result.average.bounds
-        labelled = table_at(result, x)
-        table = labelled.table(level)
-        curve = table["estimate"].to_numpy()
-        curve_margins = interval_and_band_margins(labelled.estimates, level)
-
-        columns = {}
-        # `end` is 0 for the lower bound and 1 for the upper. Each needs only its outer limits.
-        for end, (bound_name, limit_name) in enumerate([("least", "lower"), ("most", "upper")]):
-            bound = self._curve_bounds[end]
-            values = possible_range.clip(curve + DIRECTIONS[end] * bound.distance(x))
-            bound_estimates = table_at(bound.result, x).estimates
-            # These are the distances from the bound to its pointwise limit and to its band's.
-            margins = margins_of_bound(bound_estimates, curve_margins, level)[:, end]
-            limit, band_limit = possible_range.around(values, margins, margins)[end]
-            columns[bound_name] = values
-            columns[limit_name] = limit
-            columns[f"band_{limit_name}"] = band_limit
+        curve = table_at(self._result, x)
+        table = curve.table(level)
+        values = table["estimate"].to_numpy()
+        margins = interval_and_band_margins(curve.estimates, level)
+        least, lower, band_lower = self._bound_and_limits(x, values, margins, level, direction=-1)
+        most, upper, band_upper = self._bound_and_limits(x, values, margins, level, direction=1)
+        columns = {
+            "least": least,
+            "most": most,
+            "lower": lower,
+            "upper": upper,
+            "band_lower": band_lower,
+            "band_upper": band_upper,
+        }
 
         # Replace the curve's confidence limits by those of the bounds. A `by` column whose name
         # clashes with a new column, such as "least", gets a trailing underscore.
@@ -286,4 +291,27 @@ class Sensitivity:
         labels_and_estimates = labels_and_estimates.rename(
             columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name
         )
-        return pd.concat([labels_and_estimates, pd.DataFrame(columns)[BOUND_COLUMNS]], axis=1)
+        return pd.concat([labels_and_estimates, pd.DataFrame(columns)], axis=1)
+
+    def _bound_and_limits(
+        self, x: Array, curve: Array, curve_margins: Array, level: float, direction: int
+    ) -> tuple[Array, Array, Array]:
+        """Return one bound at the points x, its pointwise confidence limit, and its band's limit.
+
+        `direction` is -1 for the lower bound, whose limits lie below it, and 1 for the upper, whose
+        limits lie above it.
+
+        curve (points,): the fitted curve at x.
+        curve_margins (interval or band, below or above, points): the distances from the curve to
+            its confidence limits. The bound's margins are made at least as large.
+        """
+        end = DIRECTIONS.index(direction)  # This is 0 for the lower end, and 1 for the upper.
+        bound = self._curve_bounds[end]
+        possible_range = self._result.average.bounds
+        values = possible_range.clip(curve + direction * bound.distance(x))
+        bound_estimates = table_at(bound.result, x).estimates
+        # Row 0 of these margins is for the pointwise interval, and row 1 is for the band.
+        margins = margins_of_bound(bound_estimates, curve_margins, level)[:, end]
+        limits_below, limits_above = possible_range.around(values, below=margins, above=margins)
+        limit, band_limit = limits_above if direction == 1 else limits_below
+        return values, limit, band_limit

@@ -68,8 +68,9 @@ def slope_benchmarks(
     # `sources` names the covariate that each column of the design was made from.
     design, sources = rows.additive_design(covariates)
     weight = rows.train.weight / rows.train.weight.mean()
+    (treatment,) = rows.assigned  # For a slope, this field holds the treatment's values.
     # Column 0 is the outcome, column 1 the treatment, and the rest are the covariates' terms.
-    table = np.column_stack([rows.y, rows.assigned[0], design])
+    table = np.column_stack([rows.y, treatment, design])
     table -= np.average(table, axis=0, weights=weight)
 
     @cache
@@ -88,37 +89,60 @@ def slope_benchmarks(
     def residual_variances(left_out: Sequence[str]) -> Array:
         """Compute the outcome's and the treatment's residual variances, without some covariates.
 
-        The outcome's regression includes the treatment. Both are zero if they cannot be estimated.
+        `left_out` may name sets of fixed effects too.
         """
-        names = enumerate(rows.level_sets.names)
-        columns, effect_count = without_fixed_effects(
-            tuple(k for k, name in names if name not in left_out)
-        )
+        names = rows.level_sets.names
+        kept_sets = tuple(k for k, name in enumerate(names) if name not in left_out)
+        columns, effect_count = without_fixed_effects(kept_sets)
         kept_design = columns[:, 2:][:, ~np.isin(sources, left_out)]
-        # Drop the columns that the fixed effects explain fully, since only rounding error is left
-        # in them.
-        norms = np.linalg.norm(kept_design, axis=0)
-        kept_design = kept_design[:, norms > RANK_TOLERANCE * np.sqrt(len(weight))]
-        slopes, _, rank, _ = np.linalg.lstsq(kept_design, columns[:, :2], rcond=RANK_TOLERANCE)
-        outcome, treatment = (columns[:, :2] - kept_design @ slopes).T
-        df = len(weight) - effect_count - rank
-        treatment_squares = treatment @ treatment
-        if df < 2 or not treatment_squares > 0:
-            return np.zeros(2)
-        # This also regresses the treatment out of the outcome (Frisch-Waugh-Lovell).
-        outcome_squares = outcome @ outcome - (outcome @ treatment) ** 2 / treatment_squares
-        return np.array([outcome_squares / (df - 1), treatment_squares / df])
+        return _residual_variances(columns[:, :2], kept_design, effect_count)
 
-    with_all_covariates = residual_variances(())
+    with_all_covariates = residual_variances(left_out=())
     if not np.all(with_all_covariates > 0):
         return []
-    benchmarks = []
-    for group in groups:
-        # Each ratio is the residual variance without the group, divided by that with it.
-        outcome_ratio, treatment_ratio = residual_variances(group) / with_all_covariates
-        outcome_share = float(np.clip(outcome_ratio - 1, 0, 1))
-        treatment_share = float(max(1 - 1 / treatment_ratio, 0))
-        benchmarks.append(
-            Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)
-        )
-    return benchmarks
+    return [
+        _benchmark(group, full=with_all_covariates, reduced=residual_variances(left_out=group))
+        for group in groups
+    ]
+
+
+def _residual_variances(outcome_and_treatment: Array, design: Array, effect_count: int) -> Array:
+    """Regress the outcome and the treatment on the design, and return their residual variances.
+
+    The outcome's regression also includes the treatment. Both variances are zero if they cannot be
+    estimated.
+
+    outcome_and_treatment (n, 2), design (n, terms): the columns, with the fixed effects removed.
+    effect_count: the number of those fixed effects, each of which used a degree of freedom.
+    """
+    row_count = len(design)
+    # Drop the columns that the fixed effects explain fully, since only rounding error is left in
+    # them.
+    norms = np.linalg.norm(design, axis=0)
+    design = design[:, norms > RANK_TOLERANCE * np.sqrt(row_count)]
+    slopes, _, rank, _ = np.linalg.lstsq(design, outcome_and_treatment, rcond=RANK_TOLERANCE)
+    residuals = outcome_and_treatment - design @ slopes
+    outcome, treatment = residuals.T
+    df = row_count - effect_count - rank
+    treatment_squares = treatment @ treatment
+    if df < 2 or not treatment_squares > 0:
+        return np.zeros(2)
+    # This also regresses the treatment out of the outcome (Frisch-Waugh-Lovell).
+    outcome_squares = outcome @ outcome - (outcome @ treatment) ** 2 / treatment_squares
+    return np.array([outcome_squares / (df - 1), treatment_squares / df])
+
+
+def _benchmark(group: Sequence[str], full: Array, reduced: Array) -> Benchmark:
+    """Compute the shares of variance that some covariates explain, in outcome and treatment.
+
+    `full` holds the two residual variances with all the covariates, and `reduced` holds them
+    without those in `group`.
+
+    The two shares have different formulas because they enter the bias differently. Its square is
+    proportional to outcome_share * treatment_share / (1 - treatment_share). Before any clipping,
+    the formulas make that (outcome_ratio - 1) * (treatment_ratio - 1), which treats the two alike.
+    """
+    outcome_ratio, treatment_ratio = reduced / full
+    outcome_share = float(np.clip(outcome_ratio - 1, 0, 1))
+    treatment_share = float(max(1 - 1 / treatment_ratio, 0))
+    return Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)

@@ -76,7 +76,7 @@ class VarianceShift:
         nu2 = fitted_nu2 if too_small else robust_nu2
         return cls(ratio=_best_ratio(sigma2, nu2), uses_fitted_weights=too_small)
 
-    def along(self, weighted_scores: WeightedScores, columns: Columns) -> Self:
+    def varying_with_by(self, weighted_scores: WeightedScores, columns: Columns) -> Self:
         """Estimate k = ν / σ as a function of `by`, for bounds on the curve under confounding.
 
         σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability
@@ -84,16 +84,19 @@ class VarianceShift:
         """
         overview = overview_of(weighted_scores.curve_rows, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
+        # The regressions need terms that are not negative, so the doubly robust ν² is not used.
         sigma2, _, fitted_nu2 = _row_terms(sample)
         rows = replace(sample.as_basic_chunk(), weight=sampling_weight(sample))
-        inverse_sigma2 = inverse_mean_weights(columns, overview, rows, sigma2, power=1)
-        inverse_nu2 = inverse_mean_weights(columns, overview, rows, fitted_nu2, power=1)
-        # Those two functions are known only up to a factor, which these totals supply.
-        sigma2_scale = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
-        nu2_scale = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
+        # These estimate the functions c / σ²(x) and d / ν²(x), for unknown constants c and d.
+        inverse_sigma2 = inverse_mean_weights(columns, overview, rows, magnitude=sigma2, power=1)
+        inverse_nu2 = inverse_mean_weights(columns, overview, rows, magnitude=fitted_nu2, power=1)
+        # A row's sigma2 has the mean σ²(x), so sigma2 * c / σ²(x) has the mean c. Likewise for d.
+        total_of_c = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
+        total_of_d = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
+        # So k(x) = ratio * sqrt(inverse_sigma2(x) / inverse_nu2(x)), where ratio = sqrt(d / c).
         return replace(
             self,
-            ratio=_best_ratio(sigma2_scale, nu2_scale),
+            ratio=_best_ratio(sigma2=total_of_c, nu2=total_of_d),
             inverse_sigma2=inverse_sigma2,
             inverse_nu2=inverse_nu2,
         )

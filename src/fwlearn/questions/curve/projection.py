@@ -48,12 +48,13 @@ def projection_of(
     regressors = _ProjectedColumns(names, by, scored.table.sample.columns)
     description = regressors.description()
 
-    # A projection on `by` alone uses the same rows as the tests of the curve.
-    test_rows = scored.test_rows if set(names) <= set(by) else None
+    # A projection on `by` alone uses the rows on which the curve's shape is tested, if it has any.
+    test_rows = scored.test_rows
+    uses_test_rows = test_rows is not None and set(names) <= set(by)
     sample = scored.table.sample
-    # The tests' rows have every `by` value, so if they are used the sample is cut down to match.
-    keeps_every_row = test_rows is None
-    sample = sample.take(complete_rows(sample[BY]) | keeps_every_row)
+    if uses_test_rows:
+        # Those rows have no missing value of `by`, so the sample is cut down to match.
+        sample = sample.take(complete_rows(sample[BY]))
     encoder = NumericEncoding.of(regressors.values(sample), description)
     if len(encoder.outputs) > SERIES_TUNING.max_functions:
         if columns is None:
@@ -62,12 +63,13 @@ def projection_of(
             f"The projection has more than {SERIES_TUNING.max_functions:,} terms. Name fewer."
         )
 
-    if test_rows is not None:
-        parts = _rows_of_curve(test_rows, result.axes, [by.index(name) for name in names], encoder)
+    if uses_test_rows:
+        assert test_rows is not None
+        positions = [by.index(name) for name in names]
+        parts = _rows_for_projection_on_by(test_rows, result.axes, positions, encoder)
     else:
-        parts = _rows_of_average(result, scored, regressors, encoder)
-    # This is any part of the pseudo-outcome that rests on parameters estimated from all the rows.
-    estimated_term = scored.test_rows.estimated_term if scored.test_rows else None
+        parts = _rows_for_projection_on_covariates(result, scored, regressors, encoder)
+    estimated_term = None if test_rows is None else test_rows.estimated_term
     with single_threaded():
         terms = _linear_terms(
             result.average, estimated_term, parts, encoder, scored.weighted_scores.design
@@ -132,40 +134,35 @@ class _ProjectedColumns:
         return matrix
 
 
-def _rows_of_curve(
+def _rows_for_projection_on_by(
     test_rows: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
 ) -> Parts[Chunk]:
     """Prepare the rows for a linear regression of the pseudo-outcome on some `by` columns.
 
-    They are the rows on which the curve's shape is tested.
+    `test_rows` are the rows on which the curve's shape is tested. They omit any row that has a
+    missing value of `by`, or that lies where the curve cannot be estimated.
 
-    Their `x` holds the regressors, which are the `by` columns at `positions`.
+    In the result, `x` holds the regressors, which are the `by` columns at `positions`.
     """
 
     def with_regressors(chunk: Chunk) -> Chunk:
+        # A numeric column with few values may be held as group codes, such as 0, 1, 2 for 0, 10,
+        # 50.
         values = with_numbers_restored(chunk.x, axes)[:, positions]
         return replace(chunk, x=encoder(values))
 
     return test_rows.parts.map(with_regressors)
 
 
-def _rows_of_average(
+def _rows_for_projection_on_covariates(
     result: Result, scored: Scored, regressors: _ProjectedColumns, encoder: NumericEncoding
 ) -> Parts[Chunk]:
     """Prepare the rows for a projection on covariates, weighted to the estimand's population.
 
-    Their `x` holds the regressors. Rows in regions of `by` where the data give no information are
-    left out. But if the overall average itself has an infinite standard error, every row is kept.
+    In the result, `x` holds the regressors. Rows are dropped if they lie in certain regions of `by`
+    where the data give no information.
     """
-    left_out: list[Region] = []
-    if np.isfinite(result.average.std_error):
-        # A range of a numeric column that stayed in the fit of the curve stays in here too, unless
-        # the basis is learned. A region has a `guess` if it was left out of that fit.
-        left_out = [
-            region
-            for region in result.unsupported
-            if result.learned_basis or region.was_left_out or region.is_whole_group
-        ]
+    dropped_regions = _regions_to_drop(result)
 
     def with_regressors(piece: ScoredPiece) -> Chunk:
         chunk = piece.chunk.as_basic_chunk()
@@ -174,12 +171,29 @@ def _rows_of_average(
         population_share = 1.0 if quotient is None else np.abs(quotient.expected_denominator)
         x = encoder(regressors.values(piece.rows))
         chunk = replace(chunk, x=x, weight=chunk.weight * population_share)
-        return chunk.take(first_region_containing(left_out, piece.rows[BY]) < 0)
+        # The search gives -1 for a row that is in none of the regions.
+        is_kept = first_region_containing(dropped_regions, piece.rows[BY]) < 0
+        return chunk.take(is_kept)
 
     parts = scored.pieces.map(with_regressors)
     if scored.table.sample.clustered:
         parts = parts.regrouped_by_cluster()
     return parts.cached()
+
+
+def _regions_to_drop(result: Result) -> list[Region]:
+    """List the regions of `by` whose rows are dropped from a projection on covariates.
+
+    They are chosen from `result.unsupported`, the regions where the data give no information. With
+    a learned basis, all of those are dropped. Otherwise a region is dropped if the curve was fitted
+    without its rows, or if it is a whole group, such as "sex = f".
+    """
+    if not np.isfinite(result.average.std_error):
+        # Every coefficient will get an unbounded interval, so dropping rows would gain nothing.
+        return []
+    if result.learned_basis:
+        return list(result.unsupported)
+    return [region for region in result.unsupported if region.was_left_out or region.is_whole_group]
 
 
 def _linear_terms(
@@ -201,7 +215,8 @@ def _linear_terms(
     (fit,) = solve(parts, [Linear()], average.estimate)
     unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
     unstandardise[0, 1:] = -encoder.center / encoder.scale
-    # The fit has coefficients for whitened columns. `fit.root` maps them to the standardised ones.
+    # The fit's coefficients are for orthonormal columns. `inverse_gram_root` turns them into
+    # coefficients for the standardised columns.
     jacobian = unstandardise @ fit.inverse_gram_root
     is_intercept = np.eye(fit.size)[0]
     estimates = jacobian @ fit.coef + is_intercept * average.estimate

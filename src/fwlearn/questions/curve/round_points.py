@@ -73,8 +73,10 @@ def _round_dates(days: Array, most: int) -> Array:
     """
     ends = days[[0, -1]].astype("datetime64[D]")
     for year_or_month in ("Y", "M"):
-        first, past_last = ends.astype(f"datetime64[{year_or_month}]") + 1
-        starts = np.arange(first, past_last).astype("datetime64[D]")
+        # The cast rounds each end down to its year or month. So if the days run from May 2001 to
+        # March 2004, the starts are those of 2002, 2003 and 2004.
+        first_period, last_period = ends.astype(f"datetime64[{year_or_month}]")
+        starts = np.arange(first_period + 1, last_period + 1).astype("datetime64[D]")
         if len(starts) >= min(most, TUNING.fewest_round_dates):
             return _thinned(starts.astype(float), most)
     return _thinned(days, most)

@@ -71,16 +71,21 @@ def sorted_effects(result: Result) -> LabelledEstimates:
 
 
 def predictions(result: Result, at: Any, unseen: str) -> Array:
-    """Predict the curve at the user's points, and warn of any that the data do not support."""
+    """Predict the curve at the user's points, and warn of any that the data do not support.
+
+    `unseen` says what to do with a point that has a level that the fit never saw, or a missing
+    value that the curve needs. "error" refuses the point, and "nan" predicts NaN for it.
+    """
+    # x holds only the points that can be predicted, and `is_known` marks them among all the points.
     x, is_known = read_known_points(at, result, unseen)
     if not result.axes:
         return np.full(len(x), result.average.estimate)
     predicted = np.full(len(is_known), np.nan)
     if not len(x):
         return predicted
-    # Warn of the regions that were left out of the fit (they have a `guess`), and of whole groups
-    # that lack data. In the other regions, such as just past an arm's last row, the curve is still
-    # a fair prediction, though it has no interval.
+    # Of the regions that lack data, warn only of whole groups and of those that the curve was
+    # fitted without. Elsewhere, such as just past an arm's last row, the curve is still a fair
+    # prediction.
     warned_regions = [
         region for region in result.unsupported if region.was_left_out or region.is_whole_group
     ]
@@ -90,7 +95,12 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
 
 
 def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
-    """Estimate the curve at the user's points, or give the default table if `at` is None."""
+    """Estimate the curve at the user's points, or give the default table if `at` is None.
+
+    `variance` says how the standard errors are computed. "bias-aware" allows for smoothing bias,
+    while "sandwich" and "paper" do not. With a learned basis, a "bias-aware" interval is meant to
+    cover a person's own effect, and there is a warning if this fit's intervals cannot.
+    """
     _check_variance(result, variance)
     if not result.axes:
         count = 1 if at is None else len(read_points(at, ()))
@@ -98,11 +108,11 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     if result.learned_basis:
         if at is None:
             return sorted_effects(result)
-        # An interval covers a person's own effect only if it includes the effect models' error.
-        covers_individuals = (
-            result.learned_basis.mean_jackknife_variance is not None
-            and result.curve.allows_for_bias
-        )
+        # To cover a person's own effect, an interval must include the error of the basis's models.
+        # That error is measured by comparing several folds, and is added only by a safeguard.
+        has_several_folds = result.learned_basis.mean_jackknife_variance is not None
+        safeguard_is_on = result.curve.allows_for_bias
+        covers_individuals = has_several_folds and safeguard_is_on
         if variance == "bias-aware" and not covers_individuals:
             warnings.warn(
                 "These intervals are for the best prediction from the learned basis, and often "
@@ -157,10 +167,15 @@ def _checked_table(
     """Estimate the curve at the user's points, and warn of any that the data do not support.
 
     Only points that the user named are checked, and not the default grid.
+
+    at: the user's points, or None for the default grid.
+    variance: how the standard errors are computed: "bias-aware", "sandwich" or "paper".
+    slope_in: a `by` column's position, to estimate the slope in that column instead of the value.
+    versus: a reference point, at which the curve's value is subtracted from every estimate.
     """
     if at is None:
         x = result.support.grid
-        named_points = x[:0]
+        named_points = x[:0]  # The user named none.
     else:
         x = read_points(at, result.axes)
         named_points = x
@@ -184,12 +199,15 @@ def _curve_points(result: Result, x: Array) -> CurvePoints:
         )
     is_beyond_basis = np.asarray(beyond_range(result, x).any(axis=1))
     if learned.mean_jackknife_variance is None:
+        # There is only one fold, so the models' error cannot be measured.
         return CurvePoints(
             x=x, inputs=learned(x), model_variance=0.0, is_beyond_basis=is_beyond_basis
         )
     # Each fold has its own effect models. How far their curves disagree measures their error.
     bases_by_fold = learned.by_model(x)
     curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
+    # This is each point's jackknife variance across the folds. That is noisy, so it is averaged
+    # with `mean_jackknife_variance`, a like figure for all the rows together.
     model_variance = personal_variance(
         curves_by_fold, result.study.folds, learned.mean_jackknife_variance
     )

@@ -49,16 +49,22 @@ class UsedRows(NamedTuple):
 
 
 def used_rows_of(scored: Scored) -> UsedRows:
-    """Locate all the rows that a fit used, in the table's order."""
+    """Locate all the rows that a fit used, in the table's order.
+
+    Each row is numbered in two ways: among the usable rows alone, and in the table as the user gave
+    it, which may also have unusable rows such as incomplete ones.
+    """
 
     def locate(piece: ScoredPiece) -> tuple[Array, Array, int]:
-        return piece.rows[POSITION], piece.rows[ROW], piece.length
+        among_usable = piece.rows[POSITION]  # This counts from the start of the whole table.
+        place_in_piece = piece.rows[ROW]  # This and the length count the unusable rows too.
+        return among_usable, place_in_piece, piece.length
 
-    positions, places_in_piece, lengths = zip(*scored.pieces.map(locate).gather(), strict=True)
+    among_usable, places_in_piece, lengths = zip(*scored.pieces.map(locate).gather(), strict=True)
     starts = np.cumsum([0, *lengths])
     in_input = [places + start for places, start in zip(places_in_piece, starts[:-1], strict=True)]
     return UsedRows(
-        positions_among_usable=np.concatenate(positions),
+        positions_among_usable=np.concatenate(among_usable),
         input_positions=np.concatenate(in_input),
         input_length=starts[-1],
     )

@@ -56,10 +56,10 @@ def predicted_gains(results: Sequence[Result], terms: RuleObjective, x: Array) -
 
     The result has the shape (treated arms, rows). Costs that vary by row are not subtracted.
 
-    The curve cannot be evaluated where a value of `by` is missing, so a middling value of that
-    column is put in its place. One constant is then added to the predictions of all such rows, so
-    that their mean equals those rows' estimated mean effect. A learned basis handles missing values
-    itself, and needs neither step.
+    The curve cannot be evaluated where a value of `by` is missing, so the column's median over the
+    default grid is put in its place. One constant is then added to the predictions of all such
+    rows, so that their mean equals those rows' estimated mean effect. A learned basis handles
+    missing values itself, and needs neither step.
     """
     is_complete = complete_rows(x) | bool(results[0].learned_basis)
     effects = []
@@ -73,10 +73,12 @@ def predicted_gains(results: Sequence[Result], terms: RuleObjective, x: Array) -
 def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:
     """Record in the result the constant to add to predictions for rows that lack a `by` value.
 
-    Such a row is predicted with a middling value in the gap. The constant makes those rows' mean
-    prediction equal their estimated mean effect. `predicted_gains` reads it from the result.
+    Such a row is predicted with its missing value replaced by the column's median over the default
+    grid. The constant makes those rows' mean prediction equal their estimated mean effect.
+    `predicted_gains` reads the constant from the result.
     """
     incomplete = sample.take(~complete_rows(sample.x))
+    # These figures describe the rows that lack a `by` value. "average" is their mean effect.
     missing_by = result.figures.get("missing_by")
     if not missing_by or not len(incomplete):
         return result
@@ -87,10 +89,10 @@ def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:
 
 
 def _with_missing_filled(result: Result, x: Array) -> Array:
-    """Replace each missing value in x by a middling value of its column.
+    """Replace each missing value in x by its column's median over the curve's default grid.
 
-    That value is the column's median over the grid on which the curve is tabulated by default. A
-    learned basis accepts missing values, so with one x is returned unchanged.
+    If the fit has a learned basis, x is returned unchanged, since that basis accepts missing
+    values.
     """
     if result.learned_basis:
         return x

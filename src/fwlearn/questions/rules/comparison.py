@@ -69,11 +69,13 @@ def _why_no_rules(scored: Scored) -> str:
     score = scored.score
     if scored.is_for_one_arm:
         return ASK_THE_COMPARISON
-    if score.estimand_kind != "difference" or "a" not in scored.table.sample.role_labels:
+    has_treatment = "a" in scored.table.sample.role_labels  # The role "a" is the treatment.
+    if score.estimand_kind != "difference" or not has_treatment:
         return "they need a difference between the mean outcomes of two arms, with link='identity'"
     if scored.applicable_analyses.why_no_rules:
         return scored.applicable_analyses.why_no_rules
     if score.quotient:
+        # The effect is a mean over some people only, whom the label names, as in "treated rows".
         who = score.quotient.denominator_label
         return f"they are for everyone, and this is for the {who}. Use population='all'"
     return ""
@@ -94,8 +96,8 @@ def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
 def rows_in_all(positions: Sequence[Array]) -> list[Array | slice]:
     """Find the rows that all the fits use, and return an index that selects them from each fit.
 
-    `positions` holds, for each fit, the row numbers of its rows in the table that all the fits
-    share. The fits' rows can differ, as when a site lacks one of the arms and is left out of that
+    All the fits were made from one table. `positions` holds, for each fit, the numbers of the rows
+    that it used. These can differ, as when a site lacks one of the arms and is left out of that
     arm's fit.
     """
     common = reduce(np.intersect1d, positions)
