@@ -184,9 +184,9 @@ class ResidualModel:
         residuals = residuals_of(chunk.score).values
         total = np.zeros(len(chunk))
         for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
-            # This is 1 if the arm's mean is to be pushed up, and -1 if down. To push it down, the
-            # residuals are negated.
             sign_in_estimand = terms.counterfactual.sign  # It is -1 for the control arm.
+            # `sign` is 1 if the arm's mean is to be pushed up, and -1 if down. To push it down, the
+            # residuals are negated.
             sign = direction * sign_in_estimand
             quantile, expected_excess = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
             observed_excess = _excess(sign * residuals, quantile, odds)

@@ -146,8 +146,7 @@ def _rows_for_projection_on_by(
     """
 
     def with_regressors(chunk: Chunk) -> Chunk:
-        # A numeric column with few values may be held as group codes, such as 0, 1, 2 for 0, 10,
-        # 50.
+        # A numeric column with few values may be held as group codes. This undoes that coding.
         values = with_numbers_restored(chunk.x, axes)[:, positions]
         return replace(chunk, x=encoder(values))
 
