@@ -19,11 +19,14 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
     further column with the unit's first value.
     """
     inputs = rows.learner_inputs()
-    varying = list(panel_of(rows).varying)
+    varying = list(panel_of(rows).varying)  # These are the positions of the columns that change.
     if not varying:
         return inputs
     varying_modifiers = [column for column in varying if column in rows.modifiers]
-    inputs = inputs.only([*range(rows.x.shape[1]), *varying_modifiers])
+    # `rows.x` holds each unit's first values. Append a copy of the `by` columns that change.
+    every_column = range(rows.x.shape[1])
+    inputs = inputs.only([*every_column, *varying_modifiers])
+    # Overwrite the original columns from the histories (units, periods, varying columns).
     inputs.x[:, varying] = rows[HISTORIES][:, base]
     further_names = [f"first {rows.columns.names[column]}" for column in varying_modifiers]
     names = (*rows.columns.names, *further_names)

@@ -32,7 +32,7 @@ from fwlearn.nuisances.slope_report import (
     tally_slope,
 )
 
-# Under this key (n, 2), the marks say whether a row's treatment differs from each of the two
+# Under this key (n, 2), the flags say whether a row's treatment differs from each of the two
 # commonest values in its group of `by`.
 UNUSUAL = "_unusual treatment"
 
@@ -42,17 +42,18 @@ class Partialling(Nuisance):
     """This nuisance is the means of the outcome and of the treatment, given the covariates.
 
     The slope is estimated from the residuals of these two regressions. With instruments, it also
-    learns a single index that combines them, and the mean of this index given the covariates. The
-    outputs are computed by `Absorbed`, once the models of all the folds are fitted.
+    learns a single index that combines them, and the mean of this index given the covariates.
+
+    Its outputs include the two fitted means, "outcome" and "treatment", and each row's
+    contributions to the numerator and the denominator of the slope.
 
     outcome_model: the user's estimator for the outcome, or None for the default learner.
     treatment_model: the same for the treatment, with and without any instruments.
     coding: the fixed effects. `prepare` sets this and the fields below.
     centre: the treatment's mean.
     groups: the division of the rows into groups by their values of `by`.
-    commonest (groups, 2): the treatment's two commonest values in each group. `extra_columns` flags
-        the rows that differ from each, since a slope needs enough rows with other than the usual
-        treatment.
+    commonest (groups, 2): the treatment's two commonest values in each group. They are used to
+        check that enough rows have some other treatment for a slope to be estimated.
     """
 
     outcome_model: Any
@@ -122,12 +123,13 @@ class Partialling(Nuisance):
         target: Array,
         treatment_column_count: int = 0,
     ) -> Predictor:
-        """Regress `target` on `inputs` and any fixed effects, and return the inputs' part alone.
+        """Learn f in the regression target = f(inputs) + fixed effects, if there are any.
 
-        `treatment_column_count` is how many of the first inputs always keep an unpenalised linear
-        term.
+        The result predicts f alone, and leaves out the fixed effects. The default learner keeps an
+        unpenalised linear term for each of the first `treatment_column_count` inputs.
         """
-        if not level_sets_of(train).has_sites:
+        has_fixed_effects = level_sets_of(train).has_sites
+        if not has_fixed_effects:
             return learn(model, inputs, target, treatment_column_count=treatment_column_count)
         return learn_within(
             model, inputs, target, self.coding.dummies(train), treatment_column_count
@@ -164,35 +166,44 @@ class Partialling(Nuisance):
         is_single = instruments.shape[1] == 1
         if is_single and len(np.unique(instruments)) <= 2:
             return lambda rows: rows["z"][:, 0]
-        is_single_numeric = is_single and not train.role_labels["z"].labels[0]
-        inputs = _instruments_first(train, instruments)
-        first_stage = self._learn(
-            self.treatment_model,
-            train,
-            inputs,
-            train["a"],
-            treatment_column_count=int(is_single_numeric),
-        )
-        medians = np.quantile(instruments, 0.5, axis=0, method="lower")
-
-        def change_from_medians(rows: Rows) -> Array:
-            at_medians = np.broadcast_to(medians, rows["z"].shape)
-            at_own_instruments = first_stage(_instruments_first(rows, rows["z"]).x)
-            return at_own_instruments - first_stage(_instruments_first(rows, at_medians).x)
-
-        unscaled_index: ResidualModel = change_from_medians
-        training_index = change_from_medians(train)
+        # Only a categorical column has labels for its levels.
+        first_is_categorical = bool(train.role_labels["z"].labels[0])
+        is_single_numeric = is_single and not first_is_categorical
+        unscaled_index = self._learn_treatment_shift(train, is_single_numeric)
+        training_index = unscaled_index(train)
         if np.ptp(training_index) == 0:
             # The model found no use for the instruments. Any function of them is still valid.
-            unscaled_index = partial(
-                _sum_of_instruments, NumericEncoding.of(instruments, train.role_labels["z"])
-            )
+            encoding = NumericEncoding.of(instruments, train.role_labels["z"])
+            unscaled_index = partial(_sum_of_instruments, encoding)
             training_index = unscaled_index(train)
         factor = 1 / (training_index.std() or 1.0)
         if is_single_numeric:
             covariance = np.cov(training_index, instruments[:, 0])[0, 1]
             factor = np.copysign(factor * instruments.std(), covariance)
         return lambda rows: factor * unscaled_index(rows)
+
+    def _learn_treatment_shift(self, train: Rows, is_single_numeric: bool) -> ResidualModel:
+        """Learn how far a row's instruments move its predicted treatment.
+
+        The shift is the prediction at the row's own instruments, minus that at their medians.
+        `is_single_numeric` says that there is just one instrument, and that it is numeric. The
+        default learner then always keeps its linear term, as it would a treatment's.
+        """
+        first_stage = self._learn(
+            self.treatment_model,
+            train,
+            inputs=_instruments_first(train, train["z"]),
+            target=train["a"],
+            treatment_column_count=1 if is_single_numeric else 0,
+        )
+        medians = np.quantile(train["z"], 0.5, axis=0, method="lower")
+
+        def shift(rows: Rows) -> Array:
+            at_medians = np.broadcast_to(medians, rows["z"].shape)
+            at_own_instruments = first_stage(_instruments_first(rows, rows["z"]).x)
+            return at_own_instruments - first_stage(_instruments_first(rows, at_medians).x)
+
+        return shift
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         for output, role in (("outcome", "y"), ("treatment", "a")):
@@ -228,7 +239,12 @@ class _FoldResiduals:
     coding: LevelCoding
 
     def __call__(self, rows: Rows) -> Mapping[str, Array]:
-        """Compute the residuals and the slope's terms, without removing the fixed effects."""
+        """Compute the fitted means and products of residuals, without removing the fixed effects.
+
+        The products are each row's contributions to the slope's numerator and denominator. They
+        multiply the treatment's residual (or, with instruments, their index's) by the outcome's
+        residual and by the treatment's.
+        """
         return Absorbed({0: self.residuals}, repeat=0, coding=self.coding)(rows)
 
     def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:

@@ -47,11 +47,12 @@ class Probability(Nuisance):
         event: The key of a binary role, or a function of the rows.
         model: A scikit-learn estimator, a known number, the name of a column of known numbers, or
             None for the default learner.
-        given: The key of a binary role to condition on as well.
+        given: The key of a binary role that is one more predictor. With "a", the treatment, the
+            result is P(event | arm, covariates).
         label: What messages call the event.
-        where: The key of a binary role, or a function of the rows, that picks the rows which the
-            probability is about.
-        reads: The keys of roles to learn from, as well as the covariates.
+        where: The key of a binary role, or a function of the rows, that selects the rows to learn
+            from. For the chance of finishing a course, say, it selects those who began it.
+        reads: The keys of further roles to use as predictors, such as a mediator's.
     """
 
     event: Pick
@@ -130,53 +131,76 @@ class Probability(Nuisance):
         row's level and arm. Those columns come last.
         """
         inputs = rows.learner_inputs(self.reads)
-        level_log_odds = np.transpose(rows.values.get(SITE_STAND_INS + name, []))
-        for number, column in enumerate(level_log_odds, 1):
-            inputs = inputs.with_last(f"level {number}: log odds of {self.label}", column)
+        # The shape is (covariates with many levels, rows). There may be no such covariates.
+        log_odds_by_covariate = np.transpose(rows.values.get(SITE_STAND_INS + name, []))
+        for covariate_number, log_odds in enumerate(log_odds_by_covariate, 1):
+            column_name = f"level {covariate_number}: log odds of {self.label}"
+            inputs = inputs.with_last(column_name, log_odds)
         if self.given is None:
             return inputs
         return inputs.with_first(rows.name(self.given), rows[self.given] == 1)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the probability, unless it is known, and keep it away from zero."""
+        """Learn the probability, unless it is known, and return a function that predicts it.
+
+        That function gives the probability under the key `name`. A learned probability is truncated
+        at a lower bound, and comes with two flags for each row: whether it was truncated, and
+        whether it is so small that the row lacks overlap.
+        """
         if is_known(self.model):
             return lambda rows: {name: self.known_chance(name, rows)}
         train = train.take(self._is_relevant(train))
         event = self._has_event(train).astype(float)
+        arm_column_count = 1 if self.given else 0  # The arm is the first input, if it is one.
         predictor = learn(
-            self.model, self._inputs(name, train), event, treatment_column_count=bool(self.given)
+            self.model, self._inputs(name, train), event, treatment_column_count=arm_column_count
         )
         overlap_threshold = poor_overlap_threshold(len(train), float(train.mean(event)))
 
-        # The floor is chosen from the fitted probabilities, paired with the observed events.
         def divisors(rows: Rows) -> list[Divisor]:
-            seen = np.where(self._is_relevant(rows), self._has_event(rows), np.nan)
-            return [(predictor(self._inputs(name, rows).x), seen)]
+            """Pair the fitted probabilities with the 0/1 events, which are NaN if irrelevant."""
+            events = np.where(self._is_relevant(rows), self._has_event(rows), np.nan)
+            return [(predictor(self._inputs(name, rows).x), events)]
 
-        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
-            fitted, seen = divisors(rows)[0]
-            clipped = _is_truncated(rows, fitted, floors[0], seen == 1)
-            outputs = {
-                name: np.clip(fitted, floors[0], 1),
-                CLIPPED + name: clipped & ~np.isnan(seen),
+        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
+            [(fitted, events)] = divisors(rows)
+            [lower_bound] = lower_bounds
+            is_truncated = _is_truncated(rows, fitted, lower_bound, member=events == 1)
+            return {
+                name: np.clip(fitted, lower_bound, 1),
+                CLIPPED + name: is_truncated & ~np.isnan(events),
                 LACKS_OVERLAP + name: fitted < overlap_threshold,
+                **self._chances_in_both_arms(name, rows, predictor, fitted),
             }
-            # Also predict the probability had each row been in the other arm. That is impossible if
-            # the inputs include the event's share in the row's own site and arm.
-            if self.given is not None and SITE_STAND_INS + name not in rows.values:
-                in_other_arm = rows.with_values({self.given: 1.0 * (rows[self.given] != 1)})
-                chance_in_other_arm = predictor(self._inputs(name, in_other_arm).x)
-                is_treated = rows[self.given] == 1
-                by_arm = np.where(
-                    is_treated, [chance_in_other_arm, fitted], [fitted, chance_in_other_arm]
-                )
-                outputs[BY_ARM + name] = by_arm.T
-            return outputs
 
+        # The bound starts near zero. Once all folds are fitted, the engine chooses a better one
+        # from the `divisors` of the held-out rows, and passes it to `predict`.
         return Truncated(divisors, predict, lower_bounds=np.array([TUNING.negligible]))
 
+    def _chances_in_both_arms(
+        self, name: str, rows: Rows, predictor: Predictor, fitted: Array
+    ) -> dict[str, Array]:
+        """Predict each row's probability under control and under treatment, as one output (n, 2).
+
+        `fitted` is the prediction of `predictor` in the arm that the row is really in.
+
+        The result is empty if the probability is not conditional on an arm. It is also empty if the
+        inputs include the event's log odds in the row's site and arm, since the rows hold those
+        only for their real arm.
+        """
+        if self.given is None or SITE_STAND_INS + name in rows.values:
+            return {}
+        is_treated = rows[self.given] == 1
+        with_arms_swapped = rows.with_values({self.given: np.where(is_treated, 0.0, 1.0)})
+        in_other_arm = predictor(self._inputs(name, with_arms_swapped).x)
+        by_arm = np.where(is_treated, [in_other_arm, fitted], [fitted, in_other_arm])
+        return {BY_ARM + name: by_arm.T}
+
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the probability's fit, and the balance and overlap of its inverse weights."""
+        """Record how well the probability predicts, and the balance and overlap of its weights.
+
+        `rows[name]` holds each row's held-out probability, and the weights are its inverse.
+        """
         rows = rows.take(self._is_relevant(rows))
         event = self._has_event(rows)
         label = self._label(rows)
@@ -277,8 +301,12 @@ class Propensity(Nuisance):
         """
         return replace(self, block_factors=np.empty((0, 2)))
 
+    def _treatment_labels(self, rows: Rows) -> Sequence[str]:
+        """Return the labels of the treatment's values: the control, the treated, then any more."""
+        return rows.role_labels[self.arm].labels[0]  # The role has just one column.
+
     def _has_further_arms(self, rows: Rows) -> bool:
-        return len(rows.role_labels[self.arm].labels[0]) > 2
+        return len(self._treatment_labels(rows)) > 2
 
     def _design_chances(self, name: str, rows: Rows) -> Array:
         """Return the chances (2, n) of control and of treatment that the design gives."""
@@ -319,7 +347,7 @@ class Propensity(Nuisance):
 
     def _chance_from_mapping(self, name: str, rows: Rows, level: int) -> Array:
         """Return the chance that the user's mapping states for the arm with this code."""
-        labels = rows.role_labels[self.arm].labels[0]
+        labels = self._treatment_labels(rows)
         codes = [TRUTH_NUMBERS.get(label, np.nan) for label in labels]
         for position, (label, chance) in enumerate(self.model.items()):
             if match_level_or_code(labels, codes, label) == level:
@@ -327,12 +355,18 @@ class Propensity(Nuisance):
         raise DataError(f"propensity_model gives no chance for {rows.arm_label(self.arm, level)}.")
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Stop if the stated chances are impossible, or if the covariates decide the arm."""
+        """Stop if the stated chances are impossible, or if a covariate decides the arm.
+
+        A covariate may decide it in all the rows at once, or within each level of another. With
+        staggered adoption of a policy, for example, the year decides it within each state.
+        """
         if self.by_design():
             self.stated_chances(name, rows)  # It is called for its checks.
         else:
             compared = rows.take(is_in_compared_arms(rows, self.arm))
-            refuse_separation(compared, compared[self.arm] == 1, rows.arm_label(self.arm, 1))
+            is_treated = compared[self.arm] == 1
+            treated_label = rows.arm_label(self.arm, 1)
+            refuse_separation(compared, is_treated, treated_label)
             refuse_staggered(compared, self.arm)
         return self
 
@@ -350,12 +384,12 @@ class Propensity(Nuisance):
         names = (f"control_{name}", name)
         if self.by_design():
             return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
-        members = [(train[self.arm] == level).astype(float) for level in (0, 1)]
+        members = [(train[self.arm] == arm_code).astype(float) for arm_code in (0, 1)]
         arm_shares = [float(train.mean(member)) for member in members]
         overlap_thresholds = np.array(
             [[poor_overlap_threshold(len(train), share)] for share in arm_shares]
         )
-        # Only probabilities that the score divides by need a bound. For the effect among the
+        # Only probabilities that the score divides by need a lower bound. For the effect among the
         # treated, say, the propensity is also the population's weight, and cancels.
         is_divisor = np.array(
             [self.population not in (arm, "overlap") for arm in ("control", "treated")]
@@ -363,16 +397,16 @@ class Propensity(Nuisance):
         treated_model = self._learn_arm(name, train, 1)
         control_model = self._learn_arm(name, train, 0) if self._has_further_arms(train) else None
 
-        # Each floor is chosen from an arm's fitted probabilities, paired with who is in that arm.
         def divisors(rows: Rows) -> list[Divisor]:
+            """Pair each arm's fitted probabilities with who is in that arm."""
             treated = treated_model(rows.x)
             control = 1 - treated if control_model is None else control_model(rows.x)
             return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
 
-        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
+        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
             # Each is (2, n), with the control first: the fitted chances, and who is in each arm.
             fitted, member = np.swapaxes(divisors(rows), 0, 1)
-            lower = np.where(is_divisor, floors, TUNING.negligible)[:, None]
+            lower = np.where(is_divisor, lower_bounds, TUNING.negligible)[:, None]
             upper = 1 - lower[::-1]  # Each arm leaves room for the other.
             control, treated = np.clip(fitted, lower, upper)
             clipped = _is_truncated(rows, fitted, lower, member == 1)
@@ -385,43 +419,53 @@ class Propensity(Nuisance):
                 f"_untruncated {name}": fitted.T,
             }
 
+        # The bounds start near zero. Once all folds are fitted, the engine chooses better ones from
+        # the `divisors` of the held-out rows, and passes them to `predict`.
         return Truncated(divisors, predict, lower_bounds=np.full(2, TUNING.negligible))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record each arm's overlap and their balance, and stop if there is no overlap at all."""
-        if not self.by_design() and self.population != "overlap":
+        chances_are_known = self.by_design()
+        if not chances_are_known and self.population != "overlap":
             refuse_no_overlap(rows, self.arm, rows[f"_untruncated {name}"])
         suggests_overlap = self.offers_overlap and self.population != "overlap"
         remedy = OVERLAP_INSTEAD if suggests_overlap else RESTRICT
-        control = self._assess_arm(name, rows, 0, remedy, findings)
-        treated = self._assess_arm(name, rows, 1, remedy, findings)
-        control_label = rows.role_labels[self.arm].labels[0][0]
+        # Each arm gives a pair of weights, from before and after adjusting by the propensity.
+        control_weights = self._assess_arm(name, rows, arm_code=0, remedy=remedy, findings=findings)
+        treated_weights = self._assess_arm(name, rows, arm_code=1, remedy=remedy, findings=findings)
+        control_label, *_ = self._treatment_labels(rows)
         comparison = f"{rows.arm_label(self.arm, 1)} against {control_label}"
-        least_balanced = record_differences(rows, comparison, treated, control, findings)
+        least_balanced = record_differences(
+            rows, comparison, treated_weights, control_weights, findings
+        )
         label = f"one arm of {rows.name(self.arm)}"
         _warn_of_small_chances(name, label, rows, least_balanced, findings, remedy)
 
     def _assess_arm(
-        self, name: str, rows: Rows, level: int, remedy: str, findings: Findings
+        self, name: str, rows: Rows, arm_code: int, remedy: str, findings: Findings
     ) -> tuple[Array, Array]:
         """Record one arm's diagnostics, and return two sets of weights for checking balance.
 
-        They are the sampling weights of the arm's rows, and those times the inverse-propensity
-        weights. Both are 0 outside the arm.
+        The first set is the sampling weights of the arm's rows. The second is the first times the
+        inverse-propensity weights. Both are 0 outside the arm.
+
+        arm_code: 0 for the control arm, or 1 for the treated.
+        remedy: the advice that ends any warning of uneven weights.
         """
-        own_chance_key = name if level else f"control_{name}"
-        member = rows[self.arm] == level
-        label = rows.arm_label(self.arm, level)
+        is_treated_arm = arm_code == 1
+        own_chance_key = name if is_treated_arm else f"control_{name}"
+        member = rows[self.arm] == arm_code
+        label = rows.arm_label(self.arm, arm_code)
         treated_label = rows.arm_label(self.arm, 1)
-        has_own_model = level == 1 or self._has_further_arms(rows)
+        has_own_model = is_treated_arm or self._has_further_arms(rows)
         if has_own_model:
             _record_range_and_fit(own_chance_key, label, rows, member, findings)
             if self.is_stated:
-                check_known_chance(
-                    label, self.stated_chances(name, rows)[level], member, rows, findings
-                )
+                stated_chance = self.stated_chances(name, rows)[arm_code]
+                check_known_chance(label, stated_chance, member, rows, findings)
         else:
-            # With only two arms, the control's probability has no model of its own to assess.
+            # With two arms, the chance of control is just 1 minus the propensity. So record only
+            # the range of the propensity among the controls.
             findings.overlap(label, rows[name][member], of=treated_label)
         population_weight = population_weight_of(
             self.population, rows[f"control_{name}"], rows[name]
@@ -446,11 +490,14 @@ def population_weight_of(population: str, control: Array, treated: Array) -> Arr
 def observed_population_weight(population: str, rows: Rows, arm: str) -> Array | float:
     """Estimate each row's weight in the population from the arm that it is actually in.
 
-    A row's weight in the population is a function of its propensities, which are only estimated.
-    This stand-in uses the observed arm, so that errors in the propensities matter less. For the
-    treated population, the weight is the propensity, and the stand-in is simply 1 for the treated
-    and 0 for the others. In general, it is the derivative of the weight with respect to the
-    probability of the row's own arm. Its mean given the covariates equals the weight.
+    A row's weight w in the population depends on its estimated chances of control and of treatment,
+    e0 and e1. This stand-in for w uses the observed arm, so that errors in those chances matter
+    less. For the treated population, w = e1, and the stand-in is 1 for the treated and 0 for the
+    others.
+
+    For the controls w = e0, and for the overlap population w = e0 e1 / (e0 + e1). In all three
+    cases the stand-in is dw/de0 for a control and dw/de1 for a treated row. Its mean given the
+    covariates is e0 dw/de0 + e1 dw/de1, which equals w. For "all", w and the stand-in are both 1.
     """
     if population == "all":
         return 1.0
@@ -469,19 +516,22 @@ def observed_population_weight(population: str, rows: Rows, arm: str) -> Array |
 def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]:
     """Return the two terms by which a score averages an effect over `population`.
 
-    The first says how much each row counts as a member of the population. The second multiplies the
-    row's inverse-propensity weight, so that the residuals represent that population.
+    The first, the membership, says how much each row counts as a member of the population. The
+    second, the residual factor, multiplies the row's inverse-propensity weight, so that the
+    residuals represent that population.
 
     For the treated, they are the indicator of treatment and the propensity. For a target table,
     they are the indicator of its rows, and the odds of being in that table and not in the study.
     """
     if population == "target":
-        target_odds = (1 - rows["study"]) / rows["study"]
+        chance_of_study = rows["study"]
+        target_odds = (1 - chance_of_study) / chance_of_study
         return rows[TARGET] * 1.0, target_odds
-    population_weight = population_weight_of(
+    membership = np.asarray(observed_population_weight(population, rows, "a"))
+    residual_factor = population_weight_of(
         population, rows["control_propensity"], rows["propensity"]
     )
-    return np.asarray(observed_population_weight(population, rows, "a")), population_weight
+    return membership, residual_factor
 
 
 def overlap_weights(rows: Rows) -> Array:
@@ -524,21 +574,27 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
     return control, treated
 
 
-def _is_truncated(rows: Rows, fitted: Array, floor: Array, member: Array) -> Array:
-    """Mark the rows to report as truncated, because their `fitted` probability is below `floor`.
+def _is_truncated(rows: Rows, fitted: Array, lower_bound: Array, member: Array) -> Array:
+    """Mark the rows to report as truncated, whose `fitted` probability is below `lower_bound`.
 
-    `member` marks the rows that have the event or are in the arm, whose residuals are divided by
-    the probability. With truncation turned off, only they are reported, since a probability of 0
-    does no harm to the others.
+    `member` marks the rows whose score divides by the probability. For the chance of treatment,
+    they are the treated.
+
+    If the user turned truncation off, a tiny bound remains, only to prevent division by zero. Then
+    only members are marked, since no other row divides by the probability.
     """
     is_reportable = member | (Safeguard.TRUNCATION in rows.safeguards)
-    return fitted < np.where(is_reportable, floor, 0)
+    return fitted < np.where(is_reportable, lower_bound, 0)
 
 
 def _record_range_and_fit(
     name: str, label: str, rows: Rows, event: Array, findings: Findings
 ) -> None:
-    """Record the probability's range among the rows with the event, and how well it predicts."""
+    """Record how well `rows[name]` predicts an event, such as being treated, and its range.
+
+    `rows[name]` is the event's fitted probability. `event` marks the rows that had the event, and
+    the range is taken among them. `label` is the event's name in the diagnostics.
+    """
     findings.overlap(label, rows[name][event], of=label)
     findings.held_out_fit(name, event.astype(float), rows[name], rows.weight, rows.unit)
 
@@ -551,7 +607,15 @@ def _warn_of_small_chances(
     findings: Findings,
     remedy: str = RESTRICT,
 ) -> None:
-    """Warn if many rows have almost no chance of the event that `label` names."""
-    share = float(np.mean(rows.values.get(LACKS_OVERLAP + name, 0)))
+    """Warn if many rows have almost no chance of some event, such as being treated.
+
+    name: the key of the event's probability.
+    label: what the message calls the event.
+    least_balanced: words that name the least balanced covariate, for the message.
+    remedy: the advice that ends the message.
+    """
+    # A learned probability flags the rows where it is tiny. A known one has no such flags.
+    lacks_overlap = rows.values.get(LACKS_OVERLAP + name, False)
+    share = float(np.mean(lacks_overlap))
     lacking = f"rows have almost no chance of {label}"
     warn_of_overlap(share, lacking, least_balanced, remedy, findings)

@@ -52,11 +52,12 @@ class Partialled:
     def of(
         cls, rows: Rows, key: str, inputs: Training, plain: bool, treatment_column_count: bool
     ) -> Self:
-        """Learn the mean of each of the role's columns, given the inputs.
+        """Regress each column of the role `key` on `inputs`, and measure the residuals' spread.
 
-        plain: whether to partial out nothing, as the textbook's linear bridge needs.
-        treatment_column_count: whether the first input is a treatment, whose linear term the
-            learner must always keep.
+        plain: whether to skip the regressions and take every mean to be zero. The textbook's linear
+            bridge needs this, since it uses the proxies as they are.
+        treatment_column_count: whether the first input is a treatment (True counts as one column).
+            The learner always keeps a treatment's linear term.
         """
         table = rows[key].reshape(len(rows), -1)
         numeric = NumericEncoding.of(table, rows.role_labels[key])
@@ -69,9 +70,14 @@ class Partialled:
         def learn_mean(column: Array) -> Predictor:
             if plain:
                 return constant(0.0)
-            rounds = TUNING.proxy_search_rounds
             return learn(
-                None, inputs, column, "identity", treatment_column_count, trees=False, rounds=rounds
+                model=None,  # This asks for the default learner.
+                train=inputs,
+                y=column,
+                link="identity",
+                treatment_column_count=treatment_column_count,
+                trees=False,
+                rounds=TUNING.proxy_search_rounds,
             )
 
         values = numeric(table)

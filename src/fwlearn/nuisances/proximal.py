@@ -19,6 +19,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.rows import Rows, is_in_compared_arms
+from fwlearn.core.training import Predictor
 from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.choose import ARMS, learn
@@ -67,17 +68,23 @@ class ArmBridges(Nuisance):
     def _solve(self, train: Rows) -> Fitted:
         """Solve for the outcome bridge, and then for the treatment bridge.
 
-        The treatment bridge is a starting weight, which ignores the hidden confounder, times a
-        fitted multiplier. The result is a function that predicts both bridges for any rows.
+        The treatment bridge q is fitted with a sign, which is 1 for the treated and -1 for the
+        controls: sign * q = starting weight * multiplier. The starting weight ignores the hidden
+        confounder, and the fitted multiplier corrects for it.
+
+        The result is a function that predicts both bridges for any rows, along with some values
+        that measure the proxies' strength and how well the equations are solved.
         """
         compared = train.take(is_in_compared_arms(train, "a"))
         parts = BridgeParts.of(compared, self.bridge, self.model, continuous=False)
         outcome_bridge = parts.solve_outcome_bridge(compared, self.bridge)
         equation = _arm_treatment_equation(parts, train)
+        # The multiplier includes any interactions with covariates that its `partner` needed.
         multiplier = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            weight, arguments = _arm_starting_weight(parts, rows)
+            starting_weight = _arm_starting_weight(parts, rows)
+            multiplier_inputs = _arm_multiplier_inputs(parts, rows)
             sign = np.where(rows["a"] == 1, 1, -1)
             at_arms, _ = parts.outcome_bridge_at(outcome_bridge, rows, ARMS)
             treated_share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
@@ -85,7 +92,7 @@ class ArmBridges(Nuisance):
             return {
                 "outcome_bridge_0": at_arms[:, 0],
                 "outcome_bridge_1": at_arms[:, 1],
-                "treatment_bridge": sign * weight * multiplier(arguments),
+                "treatment_bridge": sign * starting_weight * multiplier(multiplier_inputs),
                 **parts.diagnostic_outputs(rows, outcome_bridge, multiplier, treatment_residual),
                 **_proxy_product(parts, rows),
             }
@@ -97,50 +104,69 @@ class ArmBridges(Nuisance):
         _assess_bridges(rows, at_arm_received(rows, "outcome_bridge", "a"), findings)
 
 
-def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, BridgeInputs]:
-    """Return the starting weight of the treatment bridge, and the inputs of its multiplier.
+def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> Array:
+    """Return the weight from which the fit of the treatment bridge q starts.
 
-    The treatment bridge q stands in for the inverse propensity of the 0/1 treatment A. The solver
-    fits a multiplier, such that (2A - 1) q is the starting weight times that multiplier. The
-    starting weight is 1 / P(arm | X) for the treated, and minus that for the controls. For the
-    textbook's linear bridge it is 1 in both arms.
+    For a 0/1 treatment A, the solver fits a multiplier such that
+
+        (2A - 1) q = starting weight * multiplier.
+
+    With no hidden confounder, q would be 1 / P(arm | X). So the starting weight is that for the
+    treated, and minus that for the controls. It is 0 in any other arm.
+
+    The textbook's linear bridge, `SieveBridge(degree=1)`, uses no propensity. Its starting weight
+    is 1 in both arms, so its multiplier is the whole of (2A - 1) q, sign included.
     """
-    treated = (rows["a"] == 1) * 1.0
+    if parts.is_linear:
+        return is_in_compared_arms(rows, "a").astype(float)
+    return signed_weight(rows, "propensity", "a")
+
+
+def _arm_multiplier_inputs(parts: BridgeParts, rows: Rows) -> BridgeInputs:
+    """Build the inputs of the fitted multiplier in the treatment bridge q.
+
+    They are the covariates, the 0/1 treatment A and the treatment proxies. The multiplier is
+    defined by (2A - 1) q = starting weight * multiplier. Except in the textbook's linear bridge,
+    the starting weight is (2A - 1) / P(arm | X).
+    """
+    treated = (rows["a"] == 1).astype(float)
     covariates = parts.covariates(rows.x)
     proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
     if parts.is_linear:
-        return is_in_compared_arms(rows, "a") * 1.0, parts.arguments(covariates, treated, proxies)
-    # Multiplying by the signed probability cancels the inverse propensity in the starting weight.
-    # The treatment proxies thus enter q with the same coefficient in both arms.
+        return parts.arguments(covariates, treated, proxies)
+    # Scale the proxies' linear terms by 1 / starting weight. The starting weight then cancels from
+    # those terms, so that they enter (2A - 1) q with the same coefficient in both arms.
     signed_chance = np.where(treated == 1, rows["propensity"], -rows["control_propensity"])
-    arguments = parts.arguments(covariates, treated, proxies, signed_chance)
-    return signed_weight(rows, "propensity", "a"), arguments
+    return parts.arguments(covariates, treated, proxies, multiplier=signed_chance)
 
 
 def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a treatment with arms.
 
-    It is E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)], for every test function k of the
-    outcome proxies W, the treatment A and the covariates X. The effect is averaged over all rows.
-    Rows in an arm that is not being compared therefore count on the right of the equation, and have
-    a weight of zero on the left.
+    For every test function k of the outcome proxies W, the treatment A and the covariates X,
+
+        E[(2A - 1) q k(W, A, X)] + E[k(W, 0, X) - k(W, 1, X)] = 0.
+
+    `Equation` writes the factor of k(W, A, X) as g1 f + g2, and f is what the solver fits. Here g1
+    is a starting weight that ignores the hidden confounder, and g2 is 0. So (2A - 1) q = g1 f.
+
+    The effect is averaged over all rows. Rows in an arm that is not being compared therefore count
+    in the second mean, and have g1 = 0 in the first.
     """
     covariates = parts.covariates(train.x)
-    starting_weight, multiplier_arguments = _arm_starting_weight(parts, train)
-    treated = (train["a"] == 1) * 1.0
+    treated = (train["a"] == 1).astype(float)
     proxies = parts.outcome_proxies(train, treatment_and_covariates(train, treated))
-    test_arguments = parts.arguments(covariates, treated, proxies)
     proxies_if_control, proxies_if_treated = parts.outcome_proxies.at_each_treatment(train, ARMS)
     ones = np.ones(len(train))
-    # Moved to the left of the equation, the right side is k at control less k at treatment.
+    # These pairs of a coefficient and the inputs of k make up k(W, 0, X) - k(W, 1, X).
     at_each_arm = [
         (ones, parts.arguments(covariates, ARMS[0:1], proxies_if_control)),
         (-ones, parts.arguments(covariates, ARMS[1:2], proxies_if_treated)),
     ]
     return Equation(
-        multiplier_arguments,
-        test_arguments,
-        g1=starting_weight,
+        unknown_inputs=_arm_multiplier_inputs(parts, train),
+        test_inputs=parts.arguments(covariates, treated, proxies),
+        g1=_arm_starting_weight(parts, train),
         g2=np.zeros(len(train)),
         terms_at_other_treatments=at_each_arm,
     )
@@ -203,37 +229,31 @@ class DoseBridges(OnDoseGrid):
         assert grid is not None
         parts = BridgeParts.of(train, self.bridge, self.model, continuous=True)
         outcome_bridge = parts.solve_outcome_bridge(train, self.bridge)
-        dose_weight = fit_dose_weight(
-            self.treatment_model, train, smooth=not self.traits.user_models
-        )
-        mean_dose = learn(
-            None, train.learner_inputs(), parts.scale_treatment(train["a"]), trees=False
-        )
-
-        def dose_residual(rows: Rows) -> Array:
-            return parts.scale_treatment(rows["a"]) - mean_dose(rows.x)
-
-        def multiplier_arguments(rows: Rows) -> BridgeInputs:
-            covariates = parts.covariates(rows.x)
-            proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
-            arguments = parts.arguments(covariates, rows["a"], proxies, dose_residual(rows))
-            return arguments.without_optional()
-
-        weight, _ = dose_weight(train)
-        equation = _dose_treatment_equation(parts, train, weight, multiplier_arguments(train))
+        # The starting weight is a ratio of the dose's densities. Its model is kept simple and
+        # smooth, unless the user supplied an estimator.
+        has_user_model = bool(self.traits.user_models)
+        dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not has_user_model)
+        scaled_dose = parts.scale_treatment(train["a"])
+        mean_dose = learn(model=None, train=train.learner_inputs(), y=scaled_dose, trees=False)
+        training_weight, _ = dose_weight(train)
+        training_inputs = _dose_multiplier_inputs(parts, train, mean_dose)
+        equation = _dose_treatment_equation(parts, train, training_weight, training_inputs)
+        # The multiplier includes any interactions with covariates that its `partner` needed.
         multiplier = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            weight, clipped = dose_weight(rows)
-            treatment_bridge = weight * multiplier(multiplier_arguments(rows))
+            starting_weight, is_capped = dose_weight(rows)
+            multiplier_inputs = _dose_multiplier_inputs(parts, rows, mean_dose)
+            # Both are (rows, doses): the outcome bridge, and the part of it that the proxies add.
             at_doses, proxy_part = parts.outcome_bridge_at(outcome_bridge, rows, grid.doses)
+            dose_residual = _dose_residual(parts, rows, mean_dose)
             return {
                 **grid.outputs("outcome_bridge", at_doses, rows["a"]),
                 PROXY_PART: proxy_part,
-                "treatment_bridge": treatment_bridge,
-                "dose_weight": weight,
-                CLIPPED + "dose_weight": clipped,
-                **parts.diagnostic_outputs(rows, outcome_bridge, multiplier, dose_residual(rows)),
+                "treatment_bridge": starting_weight * multiplier(multiplier_inputs),
+                "dose_weight": starting_weight,
+                CLIPPED + "dose_weight": is_capped,
+                **parts.diagnostic_outputs(rows, outcome_bridge, multiplier, dose_residual),
             }
 
         return predict
@@ -247,37 +267,61 @@ class DoseBridges(OnDoseGrid):
         _assess_bridges(rows, rows["outcome_bridge"], findings)
 
 
+def _dose_residual(parts: BridgeParts, rows: Rows, mean_dose: Predictor) -> Array:
+    """Return each row's standardised dose, less the mean that `mean_dose` predicts for it."""
+    return parts.scale_treatment(rows["a"]) - mean_dose(rows.x)
+
+
+def _dose_multiplier_inputs(parts: BridgeParts, rows: Rows, mean_dose: Predictor) -> BridgeInputs:
+    """Build the inputs of the multiplier that turns a starting weight into the treatment bridge.
+
+    They are the covariates, the dose and the treatment proxies. `mean_dose` predicts the
+    standardised dose from the covariates.
+
+    If a hidden confounder shifts the dose's mean, the log density of the dose changes roughly in
+    proportion to the shift times the dose's residual. So the proxies' linear terms are multiplied
+    by that residual.
+    """
+    covariates = parts.covariates(rows.x)
+    proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
+    dose_residual = _dose_residual(parts, rows, mean_dose)
+    inputs = parts.arguments(covariates, rows["a"], proxies, multiplier=dose_residual)
+    # Drop the optional terms, which would multiply the proxies by the dose a second time.
+    return inputs.without_optional()
+
+
 def _dose_treatment_equation(
-    parts: BridgeParts, train: Rows, weight: Array, unknown: BridgeInputs
+    parts: BridgeParts, train: Rows, starting_weight: Array, multiplier_inputs: BridgeInputs
 ) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a dose.
 
-    Let k be a test function of the outcome proxies W, the dose A and the covariates X. The equation
-    says that E[q k(W, A, X)] is the mean of k with the doses shuffled among the rows. It holds for
-    every test function k, and needs no density. Here q is `weight` times a multiplier, whose
-    arguments are `unknown`.
+    For every test function k of the outcome proxies W, the dose A and the covariates X,
 
-    In the other bridges' equations, the solver counts the linear test functions many times more
-    than the rest. Here they are dominated by the most extreme doses, and satisfying them exactly
-    would make the weights noisy at every dose. So they count no extra, and the products of the
-    proxies with the dose are left out.
+        E[q k(W, A, X)] - E[k(W, shuffled A, X)] = 0,
+
+    where the doses are shuffled among the rows. `Equation` writes q as g1 f + g2. Here g1 is
+    `starting_weight`, g2 is 0, and f is the function of `multiplier_inputs` that the solver fits.
     """
     covariates = parts.covariates(train.x)
 
-    def test_arguments_at(dose: Array) -> BridgeInputs:
+    def test_inputs_at(dose: Array) -> BridgeInputs:
         proxies = parts.outcome_proxies(train, treatment_and_covariates(train, dose))
-        arguments = parts.arguments(covariates, dose, proxies, parts.scale_treatment(dose))
-        return arguments.without_optional()
+        # The proxies' linear terms are multiplied by the dose. Drop the optional terms, which would
+        # multiply them by the dose a second time.
+        inputs = parts.arguments(covariates, dose, proxies, multiplier=parts.scale_treatment(dose))
+        return inputs.without_optional()
 
     # The equation subtracts the mean of k over the shuffles.
     factor = -np.ones(len(train)) / TUNING.dose_shuffles
-    at_shuffled_doses = [(factor, test_arguments_at(dose)) for dose in _shuffled_doses(train)]
+    at_shuffled_doses = [(factor, test_inputs_at(dose)) for dose in _shuffled_doses(train)]
     return Equation(
-        unknown,
-        test_arguments_at(train["a"]),
-        g1=weight,
+        unknown_inputs=multiplier_inputs,
+        test_inputs=test_inputs_at(train["a"]),
+        g1=starting_weight,
         g2=np.zeros(len(train)),
         terms_at_other_treatments=at_shuffled_doses,
+        # By default the solver gives linear test functions extra weight, to meet their equations
+        # almost exactly. With a dose, that would let the most extreme doses make all of q noisy.
         linear_emphasis=0.0,
     )
 
@@ -317,17 +361,25 @@ def _shuffled_doses(train: Rows) -> list[Array]:
 def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -> Fitted:
     """Fit both bridges by calling `solve`, after transforming each proxy to an estimated scale.
 
-    The transformation, which might be much like a logarithm, makes a proxy's noise roughly normal
+    The transformation might be much like a logarithm. It is chosen so that a regression of the
+    proxy on the treatment, the covariates and the other set of proxies has roughly normal errors
     with a constant variance. The textbook's linear bridge takes the proxies as they are.
     """
     if bridge._is_linear:
         return solve(train)
-    normal_scores = NormalScores.of(train["a"], train.weight)
-    return on_proxy_scales(solve, train, ("z", "w"), cubic(normal_scores(train["a"])))
+    # The treatment enters that regression as a cubic in the normal quantiles of its ranks.
+    to_normal_scores = NormalScores.of(train["a"], train.weight)
+    treatment_regressors = cubic(to_normal_scores(train["a"]))
+    return on_proxy_scales(solve, train, roles=("z", "w"), related=treatment_regressors)
 
 
 def _assess_bridges(rows: Rows, outcome_bridge: Array, findings: Findings) -> None:
-    """Record the outcome's fit, the proxies' strength, and how well the equations are solved."""
+    """Record the diagnostics of the two bridges.
+
+    They say how well the outcome is predicted by its bridge and by its ordinary regression, how
+    strong the proxies are, and how nearly each bridge solves the moment equation that defines it.
+    `outcome_bridge` holds that bridge's value at the treatment that each row received.
+    """
     # The bridge is not meant to predict the outcome, so also assess the regression it starts from.
     findings.held_out_fit("outcome_bridge", rows["y"], outcome_bridge, rows.weight, is_mean=False)
     if STARTING_OUTCOME in rows.values:

@@ -68,8 +68,10 @@ class ProxyStrength:
     def of(cls, rows: Rows, roles: tuple[str, str]) -> Self:
         """Compute two roles' canonical correlations, given the covariates and any treatment."""
         rows = _thinned(rows)
-        residualise, term_count = _residualiser(rows, rows.values.get("a"))
+        # Each table holds a role's held-out residuals from the nuisance's own regressions.
         proxy_tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
+        # A linear regression in just these rows removes any trend that is left, and weights them.
+        residualise, term_count = _residualiser(rows, treatment=rows.values.get("a"))
         first_basis = _orthonormal(residualise(proxy_tables[0]))
         second_basis = _orthonormal(residualise(proxy_tables[1]))
         df = correlation_df(rows, first_basis, second_basis, term_count)
@@ -78,6 +80,7 @@ class ProxyStrength:
         _, correlations, rotation = np.linalg.svd(first_basis.T @ second_basis)
         strongest = correlations.max(initial=0.0)
         weakest = correlations.min(initial=strongest)
+        # Chance alone gives a larger F when there are more pairs of columns, one from each role.
         pair_count = first_basis.shape[1] * second_basis.shape[1]
         f_ratio = strongest_correlation_f(strongest, pair_count, df)
         surplus_columns = abs(first_basis.shape[1] - second_basis.shape[1])
@@ -89,18 +92,10 @@ class ProxyStrength:
             },
             "ill_posedness": _ill_posedness(proxy_tables, residualise),
         }
-        # Name each proxy that shows no association with the other role's proxies.
-        unrelated = []
-        for role, table, other_role_basis in zip(
-            roles, proxy_tables, (second_basis, first_basis), strict=True
-        ):
-            column_ranges = pairwise(first_slots(rows.role_labels[role]))
-            for name, (start, stop) in zip(
-                rows.role_labels[role].names, column_ranges, strict=True
-            ):
-                proxy = _orthonormal(residualise(table[:, start:stop]))
-                if association_p_value(proxy, other_role_basis, df) > TUNING.unrelated_p_value:
-                    unrelated.append(name)
+        unrelated = [
+            *_unrelated_proxies(rows, roles[0], second_basis, residualise, df),
+            *_unrelated_proxies(rows, roles[1], first_basis, residualise, df),
+        ]
         combination_count = max(second_basis.shape[1], 1)
         return cls(
             correlations=np.pad(correlations, (0, combination_count - len(correlations))),
@@ -110,7 +105,7 @@ class ProxyStrength:
             figures=figures,
         )
 
-    def needed_correlation(self, rows: Rows, role: str) -> float:
+    def effective_correlation(self, rows: Rows, role: str) -> float:
         """Summarise the proxies' strength in one correlation, over the directions that matter.
 
         A canonical variate of the second role, `role`, matters if its mean differs between
@@ -123,14 +118,7 @@ class ProxyStrength:
         """
         if len(self.correlations) == 1:
             return float(self.correlations[0])
-        rows = _thinned(rows)
-        residualise, _ = _residualiser(rows, None)
-        proxies = residualise(np.nan_to_num(rows[UNPARTIALLED + role]))
-        treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
-        products = (proxies @ self.combinations) * treatment
-        shifts = products.sum(axis=0)
-        cluster_deviations = rows.learner_inputs().unit_sums(products - products.mean(axis=0))
-        variances = np.sum(cluster_deviations**2, axis=0)
+        shifts, variances = self._shifts(_thinned(rows), role)
         # The significance level is shared among all variates but the strongest (Bonferroni).
         critical_value = special.chdtri(1, TUNING.needed_p_value / (len(shifts) - 1))
         is_clear = shifts**2 > critical_value * variances
@@ -141,6 +129,43 @@ class ProxyStrength:
         is_needed[0] = True
         shifts_over_r = shifts / np.maximum(self.correlations, TUNING.min_needed_correlation)
         return float(np.linalg.norm(shifts[is_needed]) / np.linalg.norm(shifts_over_r[is_needed]))
+
+    def _shifts(self, rows: Rows, role: str) -> tuple[Array, Array]:
+        """Measure how each canonical variate of the second role, `role`, varies with the treatment.
+
+        A variate's shift is the sum over the rows of its residual times the treatment's residual,
+        both given the covariates. The result is the shifts and their sampling variances.
+        """
+        residualise, _ = _residualiser(rows, treatment=None)
+        # Use the proxies with nothing partialled out, since the treatment's part must stay in them.
+        proxies = residualise(np.nan_to_num(rows[UNPARTIALLED + role]))
+        # The treatment is a residual already, but must be weighted and adjusted as the proxies are.
+        treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
+        products = (proxies @ self.combinations) * treatment  # The shape is (rows, variates).
+        shifts = products.sum(axis=0)
+        cluster_deviations = rows.learner_inputs().unit_sums(products - products.mean(axis=0))
+        return shifts, np.sum(cluster_deviations**2, axis=0)
+
+
+def _unrelated_proxies(
+    rows: Rows, role: str, other_basis: Array, residualise: Residualiser, df: float
+) -> list[str]:
+    """Name the proxies in `role` that have no significant association with the other role's.
+
+    other_basis: orthonormal columns that span the residuals of the other role's proxies.
+    residualise: the function that gave those residuals, by adjusting for the covariates.
+    df: the test's residual degrees of freedom.
+    """
+    table = np.nan_to_num(rows[PARTIALLED + role])
+    proxies = rows.role_labels[role]
+    # Each proxy takes up a range of the table's columns, such as one column for each level.
+    column_ranges = pairwise(first_slots(proxies))
+    unrelated = []
+    for name, (start, stop) in zip(proxies.names, column_ranges, strict=True):
+        proxy_basis = _orthonormal(residualise(table[:, start:stop]))
+        if association_p_value(proxy_basis, other_basis, df) > TUNING.unrelated_p_value:
+            unrelated.append(name)
+    return unrelated
 
 
 def assess_proxies(
@@ -160,52 +185,99 @@ def assess_proxies(
     all_rows: the rows of all the groups together, which show which combinations of the proxies
         differ between treatments. It is None if there is no treatment.
     """
-    strengths = {where: ProxyStrength.of(rows, roles) for where, rows in groups.items()}
+    strengths = {label: ProxyStrength.of(rows, roles) for label, rows in groups.items()}
+
+    # The lowest F statistic sets how much the intervals are widened.
     weakest = min(strengths.values(), key=lambda strength: strength.f_ratio)
     findings.figures |= weakest.figures
     row_count = sum(len(rows) for rows in groups.values())
     allow_for_weakness(weakest.f_ratio, noun, row_count, findings)
 
-    # Sum up each set of rows by one correlation, over the combinations of proxies that matter.
-    needed_correlations = {}
-    for where, strength in strengths.items():
-        if all_rows is None:
-            needed_correlations[where] = strength.correlations[0]
-        else:
-            needed_correlations[where] = strength.needed_correlation(all_rows, roles[1])
-    where_worst = min(needed_correlations, key=lambda where: needed_correlations[where])
-    correlation = needed_correlations[where_worst]
+    # The lowest correlation is reported too. It may come from another set of rows.
+    worst_label, correlation = _lowest_correlation(strengths, all_rows, second_role=roles[1])
     findings.figure("proxy_strength", "needed_correlation", correlation)
     findings.figure("proxy_strength", "f_ratio", weakest.f_ratio)
 
     # Only the most specific warning is given.
-    first_name = groups[where_worst].name(roles[0])
-    second_name = groups[where_worst].name(roles[1])
-    for where, strength in strengths.items():
+    role_names = [groups[worst_label].name(role) for role in roles]
+    for label, strength in strengths.items():
         if strength.unrelated:
-            findings.warn(
-                Code.UNRELATED_PROXY,
-                f"Weak {noun}{where}: {', '.join(strength.unrelated)} cannot be told from "
-                f"unrelated to its partner once the covariates are known (the strength of "
-                f"{first_name} with {second_name} is F = {weakest.f_ratio:.1f}). It says nothing "
-                "of what is hidden, so the answer may be biased even though its interval is wide. "
-                "Find a better one.",
-            )
+            heading = f"Weak {noun}{label}"
+            _warn_of_unrelated(heading, strength.unrelated, role_names, weakest.f_ratio, findings)
             return
-    strongest = strengths[where_worst].correlations[0]
+    heading = f"Weak {noun}{worst_label}"
+    strongest = strengths[worst_label].correlations[0]
+    _warn_if_weak(heading, role_names, correlation, strongest, weakest.f_ratio, findings)
+
+
+def _lowest_correlation(
+    strengths: Mapping[str, ProxyStrength], all_rows: Rows | None, second_role: str
+) -> tuple[str, float]:
+    """Find the set of rows whose proxies are least correlated, and return its key and correlation.
+
+    `strengths` has an entry for each set, such as each arm, and `all_rows` is the sets together.
+    The correlation is taken over the combinations of `second_role`'s proxies that differ between
+    treatments. With no treatment, `all_rows` is None, and the strongest correlation is used.
+    """
+    correlations = {}
+    for label, strength in strengths.items():
+        if all_rows is None:
+            correlations[label] = strength.correlations[0]
+        else:
+            correlations[label] = strength.effective_correlation(all_rows, second_role)
+    worst_label = min(correlations, key=lambda label: correlations[label])
+    return worst_label, correlations[worst_label]
+
+
+def _warn_of_unrelated(
+    heading: str, unrelated: list[str], role_names: list[str], f_ratio: float, findings: Findings
+) -> None:
+    """Warn that the proxies named in `unrelated` show no association with the other set.
+
+    `heading` starts the message, and `role_names` names the two sets of proxies. `f_ratio` is the F
+    statistic of the association between the whole sets.
+    """
+    first_name, second_name = role_names
+    findings.warn(
+        Code.UNRELATED_PROXY,
+        f"{heading}: {', '.join(unrelated)} cannot be told from "
+        f"unrelated to its partner once the covariates are known (the strength of "
+        f"{first_name} with {second_name} is F = {f_ratio:.1f}). It says nothing "
+        "of what is hidden, so the answer may be biased even though its interval is wide. "
+        "Find a better one.",
+    )
+
+
+def _warn_if_weak(
+    heading: str,
+    role_names: list[str],
+    correlation: float,
+    strongest: float,
+    f_ratio: float,
+    findings: Findings,
+) -> None:
+    """Warn if two sets of proxies are weakly related, overall or in some direction that matters.
+
+    heading: the words that start the message.
+    role_names: the names of the two sets.
+    correlation: their correlation, over the combinations of proxies that matter to the estimate.
+    strongest: their largest canonical correlation.
+    f_ratio: the F statistic of their association.
+    """
+    first_name, second_name = role_names
     if correlation < TUNING.weak_proxy_correlation <= strongest:
         findings.warn(
             Code.TOO_FEW_PROXIES,
-            f"Weak {noun}{where_worst}: the treatment is related to more than one combination of "
+            f"{heading}: the treatment is related to more than one combination of "
             f"{second_name}, as if there were several hidden confounders, and {first_name} "
             f"cannot measure them all well (their partial correlation is {correlation:.2f}). The "
             "answer may be biased by more than its interval allows. Add treatment proxies.",
         )
-    elif correlation < TUNING.weak_proxy_correlation or weakest.f_ratio < TUNING.weak_proxy_f:
+    elif correlation < TUNING.weak_proxy_correlation or f_ratio < TUNING.weak_proxy_f:
         findings.warn(
             Code.WEAK_PROXIES,
-            f"Weak {noun}{where_worst}: the partial correlation of {first_name} with "
-            f"{second_name} is {correlation:.2f} (F = {weakest.f_ratio:.1f}). The correction "
+            f"{heading}: the partial correlation of {first_name} with "
+            f"{second_name} is {correlation:.2f} (F = {f_ratio:.1f}). The correction "
             "divides by it, which widens the intervals and magnifies any fault in the "
             "assumptions. Stronger measurements would help most.",
         )
@@ -220,7 +292,11 @@ def _thinned(rows: Rows) -> Rows:
 def _residualiser(rows: Rows, treatment: Array | None) -> tuple[Residualiser, int]:
     """Build a function that regresses columns on the covariates and returns the residuals.
 
-    Any `treatment` is a regressor too. The second result is the rank of the regressors.
+    The residuals come multiplied by the square roots of the sampling weights, so that their plain
+    sums of products are weighted sums. Any `treatment` is a regressor too. If there are too few
+    rows for all the covariates, only the first ones are used.
+
+    The second result is the rank of the regressors.
     """
     root_weight = np.sqrt(rows.weight / rows.weight.mean())[:, None]
     numeric = NumericEncoding.of(rows.x, rows.columns)

@@ -158,35 +158,37 @@ def _density_overstatement(standardised: Array, kernel: Array, tau: float) -> fl
 
     `standardised` holds the standardised residuals, and `kernel` each one's term in that estimate.
 
-    A kernel can smooth over a gap between two modes, and the quantile then looks more precise than
-    it is. As a check, we move `tau` up and down by its sampling error, and see how far the sample
-    quantile moves (Woodruff 1952). The larger of the two moves is used, since the confidence
+    A kernel can smooth over a trough between two modes, and the quantile then looks more precise
+    than it is. As a check, we move `tau` up and down by a few standard errors, and see how far the
+    sample quantile moves (Woodruff 1952). The larger of the two moves is used, since the confidence
     interval is symmetric. The result is that move, divided by the move that the kernel's density
     would imply. It is 1 unless the ratio exceeds 1 by more than chance.
     """
     row_count = len(standardised)
     tau_error = np.sqrt(tau * (1 - tau) / row_count)
-    tau_shift = min(TUNING.quantile_move_errors * tau_error, tau, 1 - tau)
+    standard_error_count = TUNING.quantile_move_errors
+    tau_shift = min(standard_error_count * tau_error, tau, 1 - tau)
     quantiles = np.quantile(standardised, [tau - tau_shift, tau, tau + tau_shift])
     distance = np.diff(quantiles).max()
     overstatement = kernel.mean() * distance / tau_shift
-    # The distance is a sum of this many gaps between neighbouring residuals. It is therefore
-    # roughly gamma distributed, and its cube root is nearly normal.
-    gap_count = tau_shift * row_count
-    chance_limit = (1 + TUNING.clear_trough_z / (3 * np.sqrt(gap_count))) ** 3
+    # The distance is a sum of m spacings between neighbouring residuals, so it is roughly gamma
+    # distributed. By chance, the ratio's cube root is then about normal: 1 +/- 1 / (3 sqrt(m)).
+    spacing_count = tau_shift * row_count
+    critical_z = TUNING.clear_trough_z
+    chance_limit = (1 + critical_z / (3 * np.sqrt(spacing_count))) ** 3
     return float(overstatement) if overstatement > chance_limit else 1.0
 
 
-def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
-    """Measure how much ties magnify a quantile's error, relative to that of the jittered outcome.
+def _rounding_magnification(ties: Ties, quantile: Array, error: Array) -> float:
+    """Return the ratio of a quantile's error after rounding to its error before rounding.
 
     Ties are broken by adding noise (jitter), and a quantile of the jittered outcome is then rounded
     back to a value that was observed. For a count, a small move from 2.4 to 2.6 thus becomes a jump
     from 2 to 3.
 
     `quantile` holds fitted quantiles of the jittered outcome, and `error` their standard errors.
-    Each is moved up and down by a few standard errors. The result is the mean size of the move
-    after rounding, in the worse direction, divided by its mean size before.
+    All are moved up by a few standard errors, and the mean move after rounding is divided by the
+    mean move before. The same is done downwards, and the larger ratio is returned.
     """
     error_multiple = TUNING.quantile_move_errors
     rounded = ties.unjittered(quantile)
@@ -203,15 +205,17 @@ class ConditionalQuantile(Nuisance):
 
     Its outputs are quantile_0, quantile_1, density_0 and density_1.
 
+    The safeguard `Safeguard.SPARSITY` does two things. It jitters tied outcomes, by adding a little
+    noise, so that the outcome has a density. It also lowers the estimated density, which widens the
+    intervals, if the quantile is less stable than that density implies.
+
     target: the key of the outcome's role.
     arm: the key of the role that says which arm a row is in.
     level: which quantile is wanted, such as 0.5 for the median.
     model: the user's estimator of the quantile, or None for the default learner.
     density_model: the same for the density.
-    ties: the outcome's values that several rows share, each with the interval over which its rows
-        are jittered so that the outcome has a density. `prepare` sets it, unless
-        `Safeguard.SPARSITY` is off. It then stays None: nothing is jittered, and the density is not
-        lowered where few outcomes lie near the quantile.
+    ties: the outcome's values that several rows share, and how to jitter them. `prepare` sets it if
+        the safeguard is on. Otherwise it is None.
     """
 
     target: str
@@ -253,60 +257,51 @@ class ConditionalQuantile(Nuisance):
         sample = TwoArmSample(
             train=train.learner_inputs(), arm=train[self.arm], y=self._jittered_outcome(train)
         )
-        if self.model is None:
-            quantile = _default_quantile(sample, self.level)
-            residual = sample.y - sample.fitted(quantile)
-        else:
-            quantile = learn_arms(self.model, sample.train, sample.arm, sample.y)
-            residual = self._held_out_residuals(sample, quantile)
-
+        quantile, residual = self._learn_quantile(sample)
         scale = sample.scale_of(residual)
         standardised = residual / sample.fitted(scale)
         kernel = _kernel_at_zero(standardised)
-        bandwidth = _bandwidth(standardised)
-        # Lower each arm's density, and so widen the intervals, if the quantile is less stable than
-        # the kernel implies. That happens in a trough between two modes, or with ties.
-        density_divisor = np.ones(2)
-        if self.ties:
+
+        # Each arm's density is divided by a factor of at least 1. It exceeds 1 if the quantile is
+        # unstable, because it lies in a trough between two modes or jumps between tied values.
+        density_reduction = np.ones(2)
+        is_safeguard_on = self.ties is not None
+        if is_safeguard_on:
             for_troughs = self._reduction_for_troughs(sample, standardised, kernel)
             for_ties = self._reduction_for_ties(sample, quantile, scale, train.mean(kernel))
-            density_divisor = np.maximum(for_troughs, for_ties)
-        # A kernel term's mean given the covariates is the standardised residuals' density at zero.
-        # Dividing that by the scale gives the outcome's density at its quantile.
+            density_reduction = np.maximum(for_troughs, for_ties)
+
+        fitted = _FittedQuantile(
+            nuisance=self,
+            quantile=quantile,
+            scale=scale,
+            standardised_density=self._learn_standardised_density(sample, kernel),
+            bandwidth=_bandwidth(standardised),
+            density_reduction=density_reduction,
+        )
+        # The score divides by the density, so that needs a lower bound, which starts near zero.
+        # Once all folds are fitted, the engine chooses a better one from the `divisors` of the
+        # held-out rows, and passes it to `predict`.
+        lower_bounds = np.array([TUNING.negligible])
+        return Truncated(fitted.divisors, fitted.predict, lower_bounds)
+
+    def _learn_quantile(self, sample: TwoArmSample) -> tuple[ByArm, Array]:
+        """Learn the quantile in both arms, and return its model and each row's residual from it."""
+        if self.model is None:
+            quantile = _default_quantile(sample, self.level)
+            return quantile, sample.y - sample.fitted(quantile)
+        quantile = learn_arms(self.model, sample.train, sample.arm, sample.y)
+        return quantile, self._held_out_residuals(sample, quantile)
+
+    def _learn_standardised_density(self, sample: TwoArmSample, kernel: Array) -> ByArm:
+        """Learn the density at zero of the quantile's standardised residuals, given the covariates.
+
+        `kernel` holds each row's term in a kernel estimate of that density. The estimate is a mean
+        of such terms, so regressing them on the covariates gives the conditional density.
+        """
         if self.density_model is None:
-            standardised_density = sample.learn(kernel, "log", trees=False)
-        else:
-            standardised_density = learn_arms(self.density_model, sample.train, sample.arm, kernel)
-
-        # The score divides by the density. Its floor is chosen from the fitted densities, paired
-        # with the kernel terms whose mean they estimate.
-        def divisors(rows: Rows) -> list[Divisor]:
-            received = partial(self._at_arm_received, rows)
-            residual = self._jittered_outcome(rows) - received(quantile(rows.x))
-            kernel = stats.norm.pdf(residual / received(scale(rows.x)), scale=bandwidth)
-            seen = np.where(is_in_compared_arms(rows, self.arm), kernel, np.nan)
-            return [(received(standardised_density(rows.x)), seen)]
-
-        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
-            jittered_quantiles = quantile(rows.x)
-            # Ties were broken by jitter, so round each quantile back to the value it stands for.
-            quantiles = (
-                self.ties.unjittered(jittered_quantiles) if self.ties else jittered_quantiles
-            )
-            untruncated = standardised_density(rows.x)
-            density = np.maximum(untruncated, floors) / scale(rows.x) / density_divisor
-            return {
-                "quantile_0": quantiles[:, 0],
-                "quantile_1": quantiles[:, 1],
-                "density_0": density[:, 0],
-                "density_1": density[:, 1],
-                ABOVE_QUANTILE: self._jittered_outcome(rows)
-                > self._at_arm_received(rows, jittered_quantiles),
-                DENSITY_REDUCTION: np.full(len(rows), density_divisor.max()),
-                CLIPPED + "density": untruncated.min(axis=1) < floors,
-            }
-
-        return Truncated(divisors, predict, lower_bounds=np.array([TUNING.negligible]))
+            return sample.learn(kernel, "log", trees=False)
+        return learn_arms(self.density_model, sample.train, sample.arm, kernel)
 
     def _reduction_for_troughs(
         self, sample: TwoArmSample, standardised: Array, kernel: Array
@@ -320,26 +315,32 @@ class ConditionalQuantile(Nuisance):
         )
 
     def _reduction_for_ties(
-        self, sample: TwoArmSample, quantile: ByArm, scale: ByArm, mean_density: Array
+        self, sample: TwoArmSample, quantile: ByArm, scale: ByArm, density_at_zero: Array
     ) -> Array:
-        """Return the factor by which to lower each arm's density, where ties make quantiles jump.
+        """Return the factor, at least 1, by which to divide each arm's density to allow for ties.
 
-        With ties, a quantile can be less stable than is suggested by the density of the outcome
-        after jittering, which breaks the ties with noise. Lowering the density widens the intervals
-        to match. `mean_density` is the density at zero of the standardised residuals.
+        A quantile of the jittered outcome is rounded back to an observed value, and this rounding
+        can magnify its error. Dividing the density by that magnification widens the intervals to
+        match.
+
+        quantile: the model of the jittered outcome's quantile.
+        scale: the model of the typical size of the residuals, outcome minus quantile.
+        density_at_zero: the density at zero of residual / scale, over all the rows.
         """
         ties = self.ties
         assert ties is not None
         # A sample quantile's standard error is this, over the square root of the number of rows.
-        per_row_error = np.sqrt(self.level * (1 - self.level)) * sample.fitted(scale) / mean_density
+        indicator_sd = np.sqrt(self.level * (1 - self.level))
+        per_row_error = indicator_sd * sample.fitted(scale) / density_at_zero
         fitted = sample.fitted(quantile)
 
         def magnification_among(member: Array) -> float:
             standard_error = per_row_error[member] / member.sum() ** 0.5
-            return _tie_steepness(ties, fitted[member], standard_error)
+            return _rounding_magnification(ties, fitted[member], standard_error)
 
         magnification = sample.in_each_arm(magnification_among)
-        return np.where(magnification > TUNING.min_tie_steepness, magnification, 1)
+        negligible_magnification = TUNING.min_tie_steepness
+        return np.where(magnification > negligible_magnification, magnification, 1)
 
     def _held_out_residuals(self, sample: TwoArmSample, quantile: ByArm) -> Array:
         """Return two-fold cross-validated residuals of the user's model of the quantile.
@@ -360,10 +361,11 @@ class ConditionalQuantile(Nuisance):
         return residual
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Report any jittering of ties or lowering of the density, and check the fitted quantiles.
+        """Report what the safeguard did, and check the fitted quantiles.
 
-        The check compares the share of each arm below its fitted quantile with the share that
-        should be, such as a half for the median.
+        The share of each arm below its fitted quantile is compared with the share that should be,
+        such as a half for the median. There is also a warning if a categorical covariate, such as a
+        family's ID, matters but has too few rows in each category to be adjusted for.
         """
         outcome = repr(rows.name(self.target))
         remedy = "Merge levels, or estimate a mean."
@@ -420,3 +422,62 @@ class ConditionalQuantile(Nuisance):
                 f"{self.level:.0%}. outcome_model must predict that quantile, not the mean.",
                 subject=label,
             )
+
+
+@dataclass(frozen=True)
+class _FittedQuantile:
+    """This holds one fold's models of a quantile, and of the outcome's density at that quantile.
+
+    Each model predicts for both arms. A standardised residual is (outcome - quantile) / scale.
+
+    nuisance: the nuisance that was fitted.
+    quantile: the model of the quantile, with any tied outcomes jittered.
+    scale: the model of the mean absolute residual from the quantile.
+    standardised_density: the model of the standardised residuals' density at zero.
+    bandwidth: the bandwidth of the Gaussian kernel with which that density was estimated.
+    density_reduction (2,): the factor, at least 1, by which each arm's density is divided, to widen
+        the intervals of an unstable quantile.
+    """
+
+    nuisance: ConditionalQuantile
+    quantile: ByArm
+    scale: ByArm
+    standardised_density: ByArm
+    bandwidth: float
+    density_reduction: Array
+
+    def divisors(self, rows: Rows) -> list[Divisor]:
+        """Pair each row's fitted standardised density with the kernel term whose mean it estimates.
+
+        The density's lower bound is chosen from these pairs. The term is NaN outside the two arms.
+        """
+        in_own_arm = partial(self.nuisance._at_arm_received, rows)
+        residual = self.nuisance._jittered_outcome(rows) - in_own_arm(self.quantile(rows.x))
+        kernel = stats.norm.pdf(residual / in_own_arm(self.scale(rows.x)), scale=self.bandwidth)
+        kernel = np.where(is_in_compared_arms(rows, self.nuisance.arm), kernel, np.nan)
+        return [(in_own_arm(self.standardised_density(rows.x)), kernel)]
+
+    def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
+        """Predict each arm's quantile and the density there, with some values for the diagnostics.
+
+        `lower_bounds` holds one number, at which the standardised density is truncated.
+        """
+        nuisance = self.nuisance
+        jittered_quantiles = self.quantile(rows.x)  # The shape is (rows, arms).
+        quantiles = jittered_quantiles
+        if nuisance.ties is not None:
+            quantiles = nuisance.ties.unjittered(jittered_quantiles)
+        own_quantile = nuisance._at_arm_received(rows, jittered_quantiles)
+        untruncated = self.standardised_density(rows.x)
+        # Dividing by the scale turns the standardised residuals' density into the outcome's.
+        density = np.maximum(untruncated, lower_bounds) / self.scale(rows.x)
+        density = density / self.density_reduction
+        return {
+            "quantile_0": quantiles[:, 0],
+            "quantile_1": quantiles[:, 1],
+            "density_0": density[:, 0],
+            "density_1": density[:, 1],
+            ABOVE_QUANTILE: nuisance._jittered_outcome(rows) > own_quantile,
+            DENSITY_REDUCTION: np.full(len(rows), self.density_reduction.max()),
+            CLIPPED + "density": untruncated.min(axis=1) < lower_bounds,
+        }

@@ -7,6 +7,7 @@ combine into one pseudo-outcome whose mean is the curve.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.findings import CLIPPED
 from fwlearn.core.rows import TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Quotient, Residuals, Score, is_on_a_side, residuals_of
-from fwlearn.core.training import Predictor
+from fwlearn.core.score import Arm, Quotient, Residuals, Score, is_on_a_side, residuals_of
+from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.default.model import fit_default
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
@@ -56,24 +57,14 @@ class Ratio(Nuisance):
         denominator = denominator_score.value
         inputs = train.only_modifiers().learner_inputs()
         overall_denominator = float(train.mean(denominator))
-        sign = np.copysign(1, overall_denominator)
-        denominator_model = fit_default(inputs, denominator, _link_for(denominator), trees=False)
-        floor = TUNING.negligible * (np.ptp(denominator) or 1.0)
-        if Safeguard.TRUNCATION in train.safeguards:
-            # A smooth curve in `by` hardly overfits, so the training rows can set its lower bound.
-            fitted = sign * denominator_model(inputs.x)
-            floor += truncation_bound(fitted, sign * denominator, train.weight, train.unit)
-
-        def truncated_denominator(x: Array) -> Array:
-            return sign * np.maximum(sign * denominator_model(x), floor)
-
-        fitted_denominator = truncated_denominator(inputs.x)
+        denominator_model = _DenominatorModel.of(train, inputs, denominator, overall_denominator)
+        fitted_denominator = denominator_model(inputs.x)
         weighted_inputs = replace(inputs, weight=inputs.weight * np.abs(fitted_denominator))
 
         def learn_curve(numerator: Array) -> Predictor:
-            overall_ratio = train.mean(numerator) / (sign * max(abs(overall_denominator), floor))
-            # Linearise N / D around the overall ratio, to get a response that can be regressed on
-            # `by`.
+            divisor = denominator_model.away_from_zero(overall_denominator)
+            overall_ratio = train.mean(numerator) / divisor
+            # Linearise N / D around the overall ratio, to get a target to regress on `by`.
             residual = numerator - overall_ratio * denominator
             pseudo_outcome = overall_ratio + residual / fitted_denominator
             return fit_default(weighted_inputs, pseudo_outcome, trees=False)
@@ -84,10 +75,10 @@ class Ratio(Nuisance):
         def predict(rows: Rows) -> dict[str, Array]:
             x = rows.x[:, rows.modifiers]
             outputs = {name: curve(x)}
-            for level, arm_curve in enumerate(arm_curves):
-                outputs[f"_{name} {level}"] = arm_curve(x)
-            outputs[f"{name}_denominator"] = truncated_denominator(x)
-            outputs[f"{CLIPPED}{name}_denominator"] = sign * denominator_model(x) < floor
+            for arm_code, arm_curve in enumerate(arm_curves):
+                outputs[_arm_curve_key(name, arm_code)] = arm_curve(x)
+            outputs[f"{name}_denominator"] = denominator_model(x)
+            outputs[f"{CLIPPED}{name}_denominator"] = denominator_model.is_truncated(x)
             return outputs
 
         return predict
@@ -110,35 +101,99 @@ class Ratio(Nuisance):
             explained_residual = first_estimate * denominator.residuals.values
             denominator_plug_in = denominator.residuals.plug_in
 
-        # Adding that part to each arm's fitted mean takes it out of the arm's residual.
-        arms = []
-        for level, arm in enumerate(numerator.arms):
-            arm = replace(
-                arm, mean=arm.mean + explained_residual, weight=arm.weight / fitted_denominator
-            )
-            if arm.arm_score is not None:
-                arm_estimate = rows.values.get(f"_{name} {level}")
-                arm = replace(arm, arm_score=replace(arm.arm_score, first_estimate=arm_estimate))
-            arms.append(arm)
-
+        arms = _arms_of_ratio(name, rows, numerator, explained_residual)
+        has_residual = is_on_a_side(arms)  # A row in neither arm has none.
         numerator_residuals = residuals_of(numerator)
-        plug_in_gap = numerator_residuals.plug_in - first_estimate * denominator_plug_in
+        plug_in_difference = numerator_residuals.plug_in - first_estimate * denominator_plug_in
         residuals = Residuals(
-            plug_in=first_estimate + plug_in_gap / fitted_denominator,
+            plug_in=first_estimate + plug_in_difference / fitted_denominator,
             outcome=numerator_residuals.outcome,
-            values=numerator_residuals.values - explained_residual * is_on_a_side(arms),
+            values=numerator_residuals.values - explained_residual * has_residual,
         )
+        has_target_table = TARGET in rows.values
         quotient = Quotient(
             numerator=numerator.value,
             denominator=denominator.value,
             first_estimate=first_estimate,
             expected_denominator=fitted_denominator,
             denominator_label=self.denominator_label,
-            population_is_outside_arms=TARGET in rows.values,
+            population_is_outside_arms=has_target_table,
         )
         return replace(
             Score.of_residuals(residuals, arms, numerator.estimand_kind), quotient=quotient
         )
+
+
+@dataclass(frozen=True)
+class _DenominatorModel:
+    """This predicts E[D | by], kept away from zero so that a score can divide by it.
+
+    D may be negative on average, as when it is the effect of an instrument that discourages
+    treatment. The predictions are kept on the same side of zero as D's overall mean.
+
+    regression: the regression of D on the `by` columns.
+    sign: the sign of D's overall mean, 1 or -1.
+    lower_bound: the least value allowed for `sign` times a prediction.
+    """
+
+    regression: Predictor
+    sign: float
+    lower_bound: float
+
+    @classmethod
+    def of(cls, train: Rows, inputs: Training, denominator: Array, overall_mean: float) -> Self:
+        """Regress D, the `denominator`, on the `by` columns in `inputs`, and choose the bound."""
+        sign = np.copysign(1, overall_mean)
+        regression = fit_default(inputs, denominator, _link_for(denominator), trees=False)
+        lower_bound = TUNING.negligible * (np.ptp(denominator) or 1.0)
+        if Safeguard.TRUNCATION in train.safeguards:
+            # The bound comes from the mean of D where its fitted values are nearest zero. A smooth
+            # curve in `by` hardly overfits, so the training rows can serve for this.
+            fitted = sign * regression(inputs.x)
+            observed = sign * denominator
+            lower_bound += truncation_bound(fitted, observed, train.weight, train.unit)
+        return cls(regression, sign, lower_bound)
+
+    def __call__(self, x: Array) -> Array:
+        """Predict E[D | by] from the `by` columns `x`, kept away from zero."""
+        return self.away_from_zero(self.regression(x))
+
+    def away_from_zero(self, values: Array | float) -> Array:
+        """Move to the bound any estimate of D's mean that is too near zero or of the wrong sign."""
+        return self.sign * np.maximum(self.sign * values, self.lower_bound)
+
+    def is_truncated(self, x: Array) -> Array:
+        """Mark the rows of the `by` columns `x` whose prediction is moved to the bound."""
+        return self.sign * self.regression(x) < self.lower_bound
+
+
+def _arm_curve_key(name: str, arm_code: int) -> str:
+    """Return the key under which the rows hold the first estimate of one arm's mean outcome."""
+    return f"_{name} {arm_code}"
+
+
+def _arms_of_ratio(
+    name: str, rows: Rows, numerator: Score, explained_residual: Array | float
+) -> list[Arm]:
+    """Turn the arms of the score N into those of the ratio's score, t + (N - t D) / E[D | by].
+
+    Each arm's weight is divided by E[D | by]. `explained_residual` is t times D's residual. It is
+    added to each arm's fitted mean, which takes it out of the arm's residual. `name` is the key of
+    the nuisance that estimates t and E[D | by].
+    """
+    fitted_denominator = rows[f"{name}_denominator"]
+    arms = []
+    for arm_code, arm in enumerate(numerator.arms):
+        arm = replace(
+            arm, mean=arm.mean + explained_residual, weight=arm.weight / fitted_denominator
+        )
+        # An arm may have a score for its own mean outcome. That mean is a ratio with the same
+        # denominator, so it needs its own first estimate.
+        if arm.arm_score is not None:
+            arm_estimate = rows.values.get(_arm_curve_key(name, arm_code))
+            arm = replace(arm, arm_score=replace(arm.arm_score, first_estimate=arm_estimate))
+        arms.append(arm)
+    return arms
 
 
 def _link_for(denominator: Array) -> Link:

@@ -20,7 +20,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Training
 
-# The layout stores the schedule under this key of the rows' `settled`.
+# The layout stores the schedule under this key of the rows' `fixed_choices`.
 SCHEDULE = "_schedule"
 # This array (n, steps + 1) marks who has not been lost by each step, and whose outcome is known.
 PRESENT = "_present"

@@ -94,11 +94,10 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
     categorical_columns = [
         column for column in columns.categorical if column not in columns.absorbed_positions
     ]
-    # `level_codes` are the positions of the covariates with many levels, such as a state.
+    # `id_positions` are the positions of the covariates with many levels, such as a state.
     for grouping_column in [*columns.id_positions, *categorical_columns]:
-        level = np.nan_to_num(rows.x[:, grouping_column] + 1).astype(
-            int
-        )  # Missing values get level 0.
+        # Missing values get level 0.
+        level = np.nan_to_num(rows.x[:, grouping_column] + 1).astype(int)
         separating_column = _column_separating_within(rows, level, treated)
         if separating_column is not None:
             grouping_name = columns.names[grouping_column].removesuffix(LEVEL_CODE)
