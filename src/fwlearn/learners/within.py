@@ -61,15 +61,20 @@ def learn_within(
 def _regression_within(
     train: Training, y: Array, dummies: sparse.csr_array, with_splines: bool
 ) -> Array:
-    """Regress y on the covariates and fixed effects, and return the covariates' fitted part."""
+    """Regress y on the covariates and fixed effects, and return the covariates' fitted part.
+
+    `dummies` (n, levels) marks each row's levels. With `with_splines`, each numeric covariate gets
+    a linear spline. The number of columns is capped, for speed and to leave enough rows for each.
+    """
     design = NumericEncoding.of(train.x, train.columns)(train.x)
     design = design[:, : min(TUNING.most_within_columns, len(y) // 2)]
     if with_splines:
-        degrees_of_freedom = len(y) - len(np.unique(dummies.indices))
+        degrees_of_freedom = len(y) - _count_levels(dummies)
         most_columns = min(
             TUNING.most_within_columns, degrees_of_freedom // TUNING.within_rows_per_term
         )
         design = _with_hinges(design, most_columns)
+    # Remove the fixed effects from y and the design, and scale the rows for weighted least squares.
     within = within_levels(dummies, train.weight, np.column_stack([y, design]))
     within *= np.sqrt(train.weight / train.weight.mean())[:, None]
     y_within = within[:, 0]
@@ -79,6 +84,12 @@ def _regression_within(
     varies = lengths > LEAST_LENGTH_WITHIN * np.linalg.norm(design, axis=0)
     slopes = np.linalg.lstsq(design_within[:, varies], y_within, rcond=LEAST_LENGTH_WITHIN)[0]
     return design[:, varies] @ slopes
+
+
+def _count_levels(dummies: sparse.csr_array) -> int:
+    """Count the levels that have at least one row. `dummies` has a column for each level."""
+    columns_of_nonzeros = dummies.indices
+    return len(np.unique(columns_of_nonzeros))
 
 
 def _with_hinges(design: Array, most_columns: int) -> Array:
@@ -116,7 +127,7 @@ def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     needs more rounds, unless splines made the first error small.
     """
     row_count = dummies.shape[0]
-    levels_per_row = len(np.unique(dummies.indices)) / row_count
+    levels_per_row = _count_levels(dummies) / row_count
     tolerated_error = TUNING.backfitting_share
     if not has_splines:
         tolerated_error = np.sqrt(TUNING.backfitting_bias / np.sqrt(row_count))

@@ -9,13 +9,13 @@ Subtracting the level's mean puts 1 / T of every other row into each row's resid
 level's number of rows. A row's N and D then partly reflect the other rows' slopes, which blurs the
 curve. Two corrections undo this.
 
-First, a large level gets a separate fixed effect for each cell of `by`, so that only similar rows
-share one. Second, each row's N and D are moved away from their means in the level, to
+First, a large level gets a separate fixed effect for each subgroup of `by`, so that only similar
+rows share one. Second, each row's N and D are moved away from their means in the level, to
 (T - 1) / (T - 2) times their former distance (Hartley, Rao and Kiefer 1969). This matters in small
 levels, and leaves the level's totals as they were.
 
 A level is one value of a categorical covariate, and each such covariate gives a set of levels. A
-cell of `by` is a combination of the groups or bins of the `by` columns. The instruments' index is
+subgroup of `by` is a combination of values or bins of the `by` columns. The instruments' index is
 one fitted number for each row, which says how far the instruments move its treatment.
 """
 
@@ -70,16 +70,20 @@ class LevelCoding:
 
         Each level, such as a firm, gets one. But rows that share a fixed effect have their slopes
         mixed when it is removed. So if the levels are large enough, each instead gets one for every
-        subgroup (cell) of the `by` columns, such as the firm's men and its women.
+        subgroup of the `by` columns, such as the firm's men and its women.
         `Safeguard.SEPARATE_SLOPES` must be on for that.
         """
-        level_sets = level_sets_of(rows)
-        separates = level_sets.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
-        cells = [ByCells({})] * len(level_sets.counts)
-        if separates:
-            # The second argument is a level's mean size. One of the codes is for a missing value.
-            cells = [_finest_cells(rows, len(rows) / (count - 1)) for count in level_sets.counts]
-        return cls(counts=level_sets.counts, cells=tuple(cells), separates_slopes=separates)
+        categoricals = level_sets_of(rows)  # These are the covariates that get fixed effects.
+        # Slopes are separated only if some covariate has very many levels (sites), such as firms.
+        separates = categoricals.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
+        subgroups = []
+        for code_count in categoricals.counts:
+            if separates:
+                level_count = code_count - 1  # One code stands for a missing value.
+                subgroups.append(_finest_subgroups(rows, level_size=len(rows) / level_count))
+            else:
+                subgroups.append(ByCells(cuts={}))  # With no cuts, each level is left whole.
+        return cls(counts=categoricals.counts, cells=tuple(subgroups), separates_slopes=separates)
 
     def dummies(self, rows: Rows) -> sparse.csr_array:
         """Build the fixed effects' dummies, with a column for each `by` subgroup of each level."""
@@ -92,7 +96,7 @@ class LevelCoding:
         return level_dummies(codes, counts)
 
 
-def _finest_cells(rows: Rows, level_size: float) -> ByCells:
+def _finest_subgroups(rows: Rows, level_size: float) -> ByCells:
     """Choose the finest subgroups of `by` that can each have a fixed effect within a level.
 
     A level, such as a firm, has `level_size` rows on average, and each subgroup must keep enough of
@@ -106,7 +110,9 @@ def _finest_cells(rows: Rows, level_size: float) -> ByCells:
         if level_size >= TUNING.rows_in_binned_level * binned.count:
             return binned
     unbinned = ByCells.of(rows)
-    return unbinned if level_size >= TUNING.rows_in_grouped_level * unbinned.count else ByCells({})
+    if level_size >= TUNING.rows_in_grouped_level * unbinned.count:
+        return unbinned
+    return ByCells(cuts={})
 
 
 @dataclass(frozen=True)
@@ -152,20 +158,32 @@ class Absorbed:
         It raises an error if the treatment has no variance left after adjustment.
         """
         absorbed = cls(models=models, repeat=repeat, coding=coding)
-        if coding.counts:
-            absorbed = replace(absorbed, effects=parts.total(absorbed._equations).effects())
-            absorbed = replace(absorbed, treatment_varies=_treatment_moves(parts, coding.counts[0]))
+        has_fixed_effects = bool(coding.counts)
+        if has_fixed_effects:
+            # Add up the partitions' least-squares equations, and solve them for the fixed effects.
+            normal_equations = parts.total(absorbed._equations)
+            absorbed = replace(absorbed, effects=normal_equations.effects())
+            varies = _treatment_varies_by_level(parts, code_count=coding.counts[0])
+            absorbed = replace(absorbed, treatment_varies=varies)
         level_sums, variance_sums = parts.total(absorbed._sums)
         if share_left(variance_sums) < TUNING.least_variance_left:
             raise DataError(parts.from_first_piece(_no_variance_left))
-        if not coding.separates_slopes:
-            return absorbed
-        # Removing a level's mean mixes the slopes of its rows. Store what `__call__` needs to undo
-        # that: each level's means of the slope's two terms, and a factor that depends on its size.
+        if coding.separates_slopes:  # Removing a level's mean mixes its rows' slopes, so undo that.
+            return absorbed._with_mixing_correction(level_sums)
+        return absorbed
+
+    def _with_mixing_correction(self, level_sums: Array) -> Self:
+        """Return a copy with `term_means` and `spreading`, which undo the mixing of rows' slopes.
+
+        `level_sums` (levels, 4) holds each level's number of rows, its total weight, and its
+        weighted sums of N and of D.
+        """
         row_counts, weights = level_sums[:, :2].T
-        term_means = level_sums[:, 2:] / np.where(weights > 0, weights, np.inf)[:, None]
+        term_sums = level_sums[:, 2:]
+        # Dividing by infinity gives 0 for a level that is empty, or too small to correct.
+        term_means = term_sums / np.where(weights > 0, weights, np.inf)[:, None]
         spreading = 1 / np.where(row_counts > 2, row_counts - 2, np.inf)
-        return replace(absorbed, term_means=term_means, spreading=spreading)
+        return replace(self, term_means=term_means, spreading=spreading)
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
         """Return each row's fitted outcome and treatment, and its terms of the slope.
@@ -242,7 +260,7 @@ def _terms(residuals: Array) -> Array:
     return residuals[:, :2] * residuals[:, 2:]
 
 
-def _treatment_moves(parts: Parts[Rows], code_count: int) -> Array:
+def _treatment_varies_by_level(parts: Parts[Rows], code_count: int) -> Array:
     """Say whether the treatment varies within each level of the first set of fixed effects."""
 
     def extremes(rows: Rows) -> Array:
@@ -257,9 +275,11 @@ def _treatment_moves(parts: Parts[Rows], code_count: int) -> Array:
 
 
 def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
-    """Compute the weighted sums that give the treatment's variance before and after adjustment.
+    """Compute four sums that say how much of the treatment's variance is left after adjustment.
 
-    Sums from separate partitions can be added, and then passed to `share_left`.
+    They are the weighted sums of 1, the centred treatment, its square, and the square of
+    `treatment_residual`. That residual is the treatment less its prediction from the covariates and
+    any fixed effects. Sums from separate partitions can be added, and then passed to `share_left`.
     """
     # Centring keeps a large mean from swamping the variance. The value that is stored under
     # "residuals" is the treatment's overall mean, which `Partialling.prepare` found.

@@ -80,13 +80,12 @@ class Traits:
     after: the names of any nuisances whose predictions it needs in its training rows.
     sees_target: whether it also learns from the target table, which is a separate sample of the
         population to which the effect is carried over.
-    needs_blocks: whether it must adjust for a trial's randomisation blocks. This is unnecessary if
-        an error that is constant within a block cancels from the score.
-    learns_small_blocks: whether it can learn from a randomisation block that has only a few rows.
-        If not, its input for such a row is the block's probability of treatment, in place of the
-        block itself.
-    fixed_choice: a value that `prepare` chose for all folds, such as the grid of doses, and that
-        the estimand's formula also needs.
+    needs_blocks: whether it must adjust for a trial's blocks. An outcome model for a difference of
+        means need not, because a shift that is common to a block cancels between the arms.
+    learns_small_blocks: whether it can use the block as a covariate even when each block has only a
+        few rows. If no nuisance can, the share treated in the row's block is the covariate instead.
+    fixed_choice: a value that is chosen once, before cross-fitting, and that the estimand's formula
+        also needs. An example is the grid of doses at which every fold's model predicts.
     """
 
     user_models: Sequence[Any] = ()

@@ -5,7 +5,7 @@ treatment proxies of a hidden confounder. The outcome bridge h(W, A, X) stands i
 regression, and the treatment bridge q(Z, A, X) for the inverse propensity. Each solves a
 conditional moment equation: for h it is E[Y - h | Z, A, X] = 0. The solver works with test
 functions, which are functions of the conditioning variables that the equation's residual must be
-uncorrelated with. A plain bridge is the textbook's, which is linear in the raw columns.
+uncorrelated with. The textbook's bridge is linear in the raw columns.
 """
 
 from collections.abc import Callable
@@ -83,16 +83,16 @@ class BridgeParts:
         else:
             scale_treatment = _standardiser(treatment)
         learns_outcome = not is_textbook_linear or model is not None
-        outcome = (
-            learn(model, inputs, train["y"], treatment_column_count=True)
-            if learns_outcome
-            else constant(0.0)
-        )
+        outcome: Predictor = constant(0.0)
+        if learns_outcome:
+            # The first input is the treatment, whose linear term the learner must always keep.
+            outcome = learn(model, inputs, train["y"], treatment_column_count=1)
+        # With `plain`, no regression is fitted, and the proxies are only standardised.
         treatment_proxies = Partialled.of(
-            train, "z", inputs, is_textbook_linear, treatment_column_count=True
+            train, "z", inputs, plain=is_textbook_linear, treatment_column_count=True
         )
         outcome_proxies = Partialled.of(
-            train, "w", inputs, is_textbook_linear, treatment_column_count=True
+            train, "w", inputs, plain=is_textbook_linear, treatment_column_count=True
         )
         return cls(
             is_linear=is_textbook_linear,
@@ -106,37 +106,40 @@ class BridgeParts:
         )
 
     def arguments(
-        self, context: Array, treatment: Array, proxies: Array, multiplier: Array | None = None
+        self, covariates: Array, treatment: Array, proxies: Array, multiplier: Array | None = None
     ) -> BridgeInputs:
         """Build the inputs of a bridge function, or of the test functions in its moment equation.
 
-        Some inputs enter linearly: a constant, the treatment and the proxies. The textbook's linear
-        bridge adds the covariates to these. Any other bridge adds the products of the proxies with
-        the treatment, which let the hidden confounder modify the effect. The solver may shrink the
-        products' coefficients, and `BridgeInputs` calls such columns optional. Without shrinkage,
-        weak proxies would give each arm a slope that varies widely between random divisions of the
-        rows into folds.
+        Such a function has a linear part, to which a flexible solver adds a smooth function of the
+        treatment, the proxies and the covariates. The linear part has a constant, the treatment,
+        the proxies, and some further columns:
 
-        context: the covariates, on unit scale.
+        - For the textbook's linear bridge, these are the covariates.
+        - Otherwise they are the proxies times the treatment, which let the hidden confounder modify
+          the effect. Their coefficients are shrunk, since weak proxies would make them unstable.
+
+        covariates: the covariates, on unit scale.
         treatment: each row's treatment, or one value for all.
         proxies (n, k): the proxies' standardised residuals, given the treatment and the covariates.
-        multiplier (n,): if given, it multiplies every linear input but the constant and the
-            treatment.
+        multiplier (n,): a factor for the proxies and the further columns in the linear part. For
+            example, passing the dose's residual makes the proxies' slopes proportional to it.
         """
         row_count, proxy_count = proxies.shape
         treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
         factor = 1.0 if multiplier is None else multiplier[:, None]
         shrinkage_thresholds: tuple[float, ...] = ()
         if self.is_linear:
-            further_inputs = context
+            further_columns = covariates
         else:
-            further_inputs = proxies * treatment[:, None]
+            further_columns = proxies * treatment[:, None]
+            # A product's coefficient is halved if its F statistic equals this threshold.
             shrinkage_thresholds = (TUNING.treatment_product_f,) * proxy_count
-        linear = [np.ones(row_count), treatment, proxies * factor, further_inputs * factor]
+        linear = [np.ones(row_count), treatment, proxies * factor, further_columns * factor]
         return BridgeInputs(
             linear=np.column_stack(linear),
+            # The smooth function takes these two sets of columns.
             main_inputs=np.column_stack([treatment, proxies]),
-            covariates=context,
+            covariates=covariates,
             shrinkage_thresholds=shrinkage_thresholds,
             treatment=self.treatment_kind,
         )
@@ -180,18 +183,20 @@ class BridgeParts:
         values = self.outcome.at_each_treatment(rows.x, doses)
         proxy_part = np.zeros((len(rows), len(doses)))
         for start in range(0, len(rows), CORE_TUNING.batch_rows):
-            in_block = np.arange(start, min(start + CORE_TUNING.batch_rows, len(rows)))
-            block = rows.take(in_block)
-            covariates = self.covariates(block.x)
-            for position, proxies in enumerate(
-                self.outcome_proxies.at_each_treatment(block, doses)
-            ):
+            in_batch = np.arange(start, min(start + CORE_TUNING.batch_rows, len(rows)))
+            batch = rows.take(in_batch)
+            covariates = self.covariates(batch.x)
+            proxies_by_dose = self.outcome_proxies.at_each_treatment(batch, doses)
+            for position, proxies in enumerate(proxies_by_dose):
                 dose = doses[position : position + 1]
                 correction = solved(self.arguments(covariates, dose, proxies))
-                values[in_block, position] += correction
-                if self.is_linear:  # Subtract what the covariates alone contribute.
+                values[in_batch, position] += correction
+                # Usually the regression holds the effects of the dose and the covariates, so the
+                # whole correction is the proxies' part. But a linear bridge's correction holds
+                # those effects too, so subtract its value with the proxies set to zero.
+                if self.is_linear:
                     correction = correction - solved(self.arguments(covariates, dose, 0 * proxies))
-                proxy_part[in_block, position] = correction
+                proxy_part[in_batch, position] = correction
         return values, proxy_part
 
     def diagnostic_outputs(
@@ -207,11 +212,14 @@ class BridgeParts:
         """
         x = treatment_and_covariates(rows, rows["a"])
         outputs = {TREATMENT_RESIDUAL: treatment_residual}
+        # W itself is kept ("unpartialled") to measure how much it differs between treatments.
         outputs |= self.outcome_proxies.unpartialled_output(rows)
+        # The residuals of Z and W given A and X ("partialled") show how strongly they are related.
         outputs |= self.treatment_proxies.partialled_output(rows, x)
         outputs |= self.outcome_proxies.partialled_output(rows, x)
         if self.learned_outcome:
             outputs[STARTING_OUTCOME] = self.outcome(x)
+        # These say by how much each bridge misses its moment equation.
         outputs |= moment_outputs("outcome_bridge", outcome_bridge, len(rows))
         outputs |= moment_outputs("treatment_bridge", treatment_bridge, len(rows))
         return outputs
@@ -219,6 +227,6 @@ class BridgeParts:
 
 def _standardiser(sample: Array) -> Callable[[Array], Array]:
     """Return the linear map that gives the sample a mean of 0 and a standard deviation of 1."""
-    center = sample.mean()
+    centre = sample.mean()
     spread = sample.std()
-    return lambda values: (values - center) / spread
+    return lambda values: (values - centre) / spread

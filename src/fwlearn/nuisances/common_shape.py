@@ -27,17 +27,16 @@ def learn_common_shape(train: Rows) -> Mean:
     """Fit one regression of the untreated outcomes on the covariates, for all cohorts and periods.
 
     One cohort in one period may have too few rows to reveal a nonlinear relation, so each borrows
-    this common shape. Their own mean outcomes are subtracted before it is fitted. The result is a
-    function that predicts from a matrix of covariates.
+    this common shape. Before the regression is fitted, each outcome is centred at the mean for its
+    cohort and period. The result is a function that predicts from a matrix of covariates.
     """
     untreated = train.take(train[PERIOD] < train[START_PERIOD])
     pairs = np.column_stack([untreated[START_PERIOD], untreated[PERIOD]])
     cohort_period = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
     weight = untreated.weight
     means = np.bincount(cohort_period, weight * untreated["y"]) / np.bincount(cohort_period, weight)
-    return learn(
-        None, untreated.learner_inputs(), untreated["y"] - means[cohort_period], "identity"
-    )
+    centred = untreated["y"] - means[cohort_period]
+    return learn(None, untreated.learner_inputs(), centred, "identity")  # None: the default learner
 
 
 @dataclass(frozen=True)

@@ -79,9 +79,11 @@ class Confounding:
         return 1.0 if self.arm is None else population_weight_of(self.population, *probabilities)
 
     def _observed_population_weight(self, rows: Rows) -> Array | float:
-        """Estimate each row's weight in the target population from the treatment that it got.
+        """Estimate each row's weight in the population of interest from the arm that it is in.
 
-        `population_weight_at` uses the propensity instead.
+        For an effect on the treated, say, a row's weight is its propensity. This estimate of it is
+        1 for a treated row and 0 for any other, so it is right on average even if the fitted
+        propensity is wrong. For an effect on everyone, the weight and its estimate are both 1.
         """
         if self.arm is None:
             return 1.0
@@ -90,50 +92,62 @@ class Confounding:
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
         """Compute each row's terms in the bound on the bias from a hidden confounder.
 
-        The terms estimate the outcome's residual variance and the mean square of the
-        inverse-probability weights by which the score multiplies the residuals (the Riesz
-        representer). Together they set how far a confounder of a given strength can move the
-        estimate.
+        The terms estimate the outcome's residual variance, and the mean square of the
+        inverse-probability weights by which the score multiplies the residuals. Together they set
+        how far a confounder of a given strength can move the estimate.
         """
-        probabilities = self.probabilities(rows)
+        probabilities = self.probabilities(rows)  # Its shape is (arms, n).
+        # For an effect on the treated, say, these are the propensity and the treatment's indicator.
         population_weight = self.population_weight_at(probabilities)
+        actual_population_weight = self._observed_population_weight(rows)
+        # In an arm with probability p, a row's inverse-probability weight is population_weight / p.
+        # Take that weight in the arm that the row is in, and also its sum over the arms.
         assigned = self.assigned(rows)
-        # The first is the inverse-probability weight summed over the arms, and the second is that
-        # of the arm that the row is in.
-        summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
         received_weight = population_weight * np.sum(np.divide(assigned, probabilities), axis=0)
+        summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
+        # E[received_weight**2 | x] is the sum over the arms of p * (population_weight / p)**2.
+        fitted_square = population_weight * summed_weight
+        # Both actual_population_weight * summed_weight and received_weight**2 estimate that too. An
+        # error in p moves the second twice as far as the first, so here it cancels to first order.
+        robust_square = 2 * actual_population_weight * summed_weight - received_weight**2
         return BiasScale(
             squared_residuals=squared_residual,
-            # This estimates the weights' mean square, with no first-order error from the fitted
-            # probabilities.
-            squared_weights=2 * self._observed_population_weight(rows) * summed_weight
-            - received_weight**2,
-            fitted_squared_weights=population_weight * summed_weight,
+            squared_weights=robust_square,
+            fitted_squared_weights=fitted_square,
         )
 
     def counterfactual_shares(self, rows: Rows) -> tuple[CounterfactualShare, ...]:
-        """Compute, for each arm, the share of the population whose outcome under it is unseen."""
+        """Compute how much each row adds to the share of the population that is outside each arm.
+
+        Those people's outcomes under the arm are never observed. The result has a record for each
+        arm, which holds:
+
+        sign: the arm's sign in the estimand, which is -1 for the control and otherwise 1.
+        share (n,): the row's weight in the population, times the chance that such a member of the
+            population is outside the arm. For an effect on everyone, it is 1 - P(arm | covariates).
+        robust_share (n,): an estimate of `share` that uses the row's actual arm, and so is less
+            sensitive to errors in the fitted probabilities.
+        """
         probabilities = self.probabilities(rows)
+        # For an effect on the treated, say, these are the propensity and the treatment's indicator.
         population_weight = self.population_weight_at(probabilities)
-        # This is the same weight, estimated from the row's actual arm and not from its propensity.
-        observed_weight = self._observed_population_weight(rows)
+        actual_population_weight = self._observed_population_weight(rows)
         arm_codes = (1,) if self.arm is None else (0, 1)
-        parts = []
-        for arm, probability, member in zip(
+        shares = []
+        for arm, probability, is_in_arm in zip(
             arm_codes, probabilities, self.assigned(rows), strict=True
         ):
             if self.population in ("treated", "control"):
                 # The treated, say, are all observed under treatment, and never under control.
                 population_arm = 1 if self.population == "treated" else 0
-                is_inferred = np.full(len(rows), arm != population_arm)
-                share = is_inferred * population_weight
-                share_score = is_inferred * observed_weight
+                is_unobserved = np.full(len(rows), arm != population_arm)
+                share = is_unobserved * population_weight
+                robust_share = is_unobserved * actual_population_weight
             else:
                 share = population_weight * (1 - probability)
                 # This removes the first-order effect of an error in the fitted probability.
-                correction = population_weight * (member - probability)
-                share_score = observed_weight * (1 - probability) - correction
-            parts.append(
-                CounterfactualShare(sign=2.0 * arm - 1, share=share, robust_share=share_score)
-            )
-        return tuple(parts)
+                correction = population_weight * (is_in_arm - probability)
+                robust_share = actual_population_weight * (1 - probability) - correction
+            sign = 1.0 if arm == 1 else -1.0
+            shares.append(CounterfactualShare(sign=sign, share=share, robust_share=robust_share))
+        return tuple(shares)

@@ -77,11 +77,17 @@ class CrudeFollowers:
         earlier event. The second is of those among them whose outcome became known there, because
         they had the event or it was the last step. The third is the weighted sum of those outcomes.
         """
+        # This is (steps, n): whether the person has had no event by the start of the step.
         is_event_free = rows[EVENT_FREE].T
-        at_risk = schedule_of(rows).followed(rows)[:, 1:] & is_event_free
-        is_last_step = np.ones(is_event_free.shape, bool)
-        is_last_step[:-1] = ~is_event_free[1:]
-        ended = at_risk & is_last_step
+        # `followed` is (plans, steps + 1, n), and says who reached each step on the plan. To get
+        # through a step is to reach the next, so drop the first entry.
+        got_through = schedule_of(rows).followed(rows)[:, 1:]
+        at_risk = got_through & is_event_free
+        # The outcome is known at the study's last step, or at an earlier one if the person is no
+        # longer free of the event when the next step starts.
+        is_outcome_known = np.ones(is_event_free.shape, bool)
+        is_outcome_known[:-1] = ~is_event_free[1:]
+        ended = at_risk & is_outcome_known
         return np.array([at_risk, ended, ended * np.nan_to_num(rows["y"])]) @ rows.weight
 
     def estimates(self, sums: Array) -> dict[str, float]:
@@ -162,17 +168,22 @@ class CrudeSurvival:
     def estimates(self, sums: Array) -> dict[str, float]:
         """Compute each arm's unadjusted `measure`, such as its survival, at the horizon.
 
-        For each arm and interval of time, `sums` holds the weight of the rows whose follow-up ends
-        there: for any reason, in any event, and in the event of interest.
+        `sums` (arms, 3, times) holds the weight of the rows whose follow-up ends at each time: for
+        any reason, in any event, and in the event of interest. The times are equally spaced from 0
+        to the horizon, and are followed by one entry for all later times.
         """
         estimates = {}
         for arm, (leaving, any_event, event_of_interest) in zip(ARMS, sums, strict=True):
             at_risk = np.cumsum(leaving[::-1])[::-1]
-            # Drop the entry for beyond the horizon. Infinity gives a hazard of 0 once nobody is
-            # left.
-            at_risk = np.where(at_risk > 0, at_risk, np.inf)[:-1]
-            survival = np.cumprod(1 - any_event[:-1] / at_risk)
-            risk = np.cumsum(np.r_[1, survival[:-1]] * event_of_interest[:-1] / at_risk)
+            # Infinity gives a hazard of 0 once nobody is left.
+            at_risk = np.where(at_risk > 0, at_risk, np.inf)
+            up_to_horizon = slice(None, -1)
+            at_risk = at_risk[up_to_horizon]
+            survival = np.cumprod(1 - any_event[up_to_horizon] / at_risk)
+            survival_just_before = np.r_[1, survival[:-1]]
+            risk = np.cumsum(survival_just_before * event_of_interest[up_to_horizon] / at_risk)
+            # The last two measures are areas under these curves. Each interval between two times
+            # takes the curve's value at its start, so the value at the horizon is left out.
             by_measure = {
                 "survival": survival[-1],
                 "risk": risk[-1],

@@ -92,7 +92,10 @@ class OnDoseGrid(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Describe the nuisance to the fit, and pass its grid of doses on to the estimand."""
+        """Tell the fit which estimator this trains, and the grid of doses at which it predicts.
+
+        The estimand needs the grid to know which dose each prediction is for.
+        """
         return replace(super().traits, fixed_choice=self.grid)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
@@ -114,7 +117,7 @@ class DoseRegression(OnDoseGrid):
         grid = self.grid
         assert grid is not None
         inputs = train.learner_inputs().with_first(train.name("a"), train["a"])
-        predictor = learn(self.model, inputs, train["y"], treatment_column_count=True)
+        predictor = learn(self.model, inputs, train["y"], treatment_column_count=1)
         return lambda rows: grid.outputs(
             name, predictor.at_each_treatment(rows.x, grid.doses), rows["a"]
         )
@@ -132,13 +135,16 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
     model of the dose is kept simple: its mean has only smooth curves and products of two
     covariates, and its spread is log-linear.
     """
+    # A `DensityRatio` is f(dose) / f(dose | its inputs). So covariate_ratio / modifier_ratio is the
+    # ratio wanted, because f(dose) cancels.
     covariate_ratio = DensityRatio.of(model, train.learner_inputs(), train["a"], smooth)
     modifier_ratio = None
     if train.modifiers:
         modifiers = train.only_modifiers().learner_inputs()
         modifier_ratio = DensityRatio.of(None, modifiers, train["a"], smooth)
     if Safeguard.TRUNCATION in train.safeguards:
-        cap = TUNING.dose_weight_cap_factor / poor_overlap_threshold(len(train), 1.0)
+        # The cap is a multiple of 1 over the smallest probability that counts as good overlap.
+        cap = TUNING.dose_weight_cap_factor / poor_overlap_threshold(len(train), share=1.0)
         cap = max(cap, TUNING.min_dose_weight_cap)
     else:
         cap = 1 / TUNING.negligible
@@ -198,6 +204,7 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
     remedy = "Read it only at the other doses."
     if poor_ranges == [(dose.min(), dose.max())]:
         remedy = "That is every dose, so trust no more than a straight line."
+    # A single slope needs only a little variation ("room") in the dose, given the covariates.
     remedy += " PartialEffect (fwlearn slope) gives a slope that needs little room in the dose."
     findings.warn(
         Code.POOR_DOSE_SUPPORT,

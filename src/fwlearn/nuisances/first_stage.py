@@ -32,15 +32,16 @@ UPTAKE = "uptake"  # An estimand must declare the first stage under this name.
 class FirstStage(Nuisance):
     """This nuisance is the uptake: the treatment's mean at each value of the instrument.
 
-    Its outputs are `name`_0 and `name`_1.
+    Its outputs are named after it. Declared with the `name` "uptake", it gives "uptake_0" and
+    "uptake_1", for the instrument's values 0 and 1.
 
     treatment: the key of the treatment's role.
     instrument: the key of the instrument's role.
     model: the user's estimator, or None for the default learner.
     is_divisor: whether the estimand divides by the difference of the two means. If so, the
         difference is a third output, "first_stage". Where it is too near zero to divide by, it is
-        replaced by a bound. `name`_1 is then changed too, so that "first_stage" still equals
-        `name`_1 - `name`_0.
+        replaced by a bound. "uptake_1" is then changed too, so that "first_stage" still equals
+        "uptake_1" less "uptake_0".
     """
 
     treatment: str
@@ -68,7 +69,8 @@ class FirstStage(Nuisance):
         """Learn the treatment's mean at each value of the instrument.
 
         If the estimand divides by the difference of the two means, the difference is kept away from
-        zero.
+        zero. The result is then a `Truncated` model. The engine later chooses a lower bound on the
+        difference's size, by calling `divisors` on held-out rows, and passes it to `predict`.
         """
         if not self.is_divisor:
             return self._uptake.fit(name, train)
@@ -85,18 +87,21 @@ class FirstStage(Nuisance):
         limits = (0, 1) if clips_to_probability else (-np.inf, np.inf)
 
         def divisors(rows: Rows) -> list[Divisor]:
+            """Pair each row's fitted difference with a noisy observation of that difference."""
             uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
-            encouraged = rows[self.instrument] == 1
-            weight = np.where(encouraged, 1 / share_encouraged, -1 / (1 - share_encouraged))
-            centred_treatment = rows[self.treatment] - (uptake_0 + uptake_1) / 2
-            # The floor is chosen from the fitted difference, paired with a noisy observed version
-            # of it. The sign makes both positive on average, so that a lower bound applies.
-            return [(sign * (uptake_1 - uptake_0), sign * weight * centred_treatment)]
+            observed = _observed_difference(
+                is_encouraged=rows[self.instrument] == 1,
+                centred_treatment=rows[self.treatment] - (uptake_0 + uptake_1) / 2,
+                share_encouraged=share_encouraged,
+            )
+            # The sign makes both positive on average, so that a lower bound applies.
+            return [(sign * (uptake_1 - uptake_0), sign * observed)]
 
-        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
+        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
+            (bound,) = lower_bounds
             uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
-            is_weak = np.abs(uptake_1 - uptake_0) < floors[0]
-            difference = np.where(is_weak, sign * floors[0], uptake_1 - uptake_0)
+            is_weak = np.abs(uptake_1 - uptake_0) < bound
+            difference = np.where(is_weak, sign * bound, uptake_1 - uptake_0)
             return {
                 f"{name}_0": uptake_0,
                 f"{name}_1": uptake_0 + difference,
@@ -104,17 +109,22 @@ class FirstStage(Nuisance):
                 CLIPPED + "first_stage": is_weak,
             }
 
-        # The difference's floor starts here, and is raised once held-out rows have been seen.
-        least_floor = TUNING.negligible * (np.ptp(treatment) or 1.0)
-        return Truncated(divisors, predict, lower_bounds=np.array([least_floor]))
+        initial_bound = TUNING.negligible * (np.ptp(treatment) or 1.0)
+        return Truncated(divisors, predict, lower_bounds=np.array([initial_bound]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record how well the treatment is predicted, and warn if some rows' instrument is weak."""
+        """Record how well the treatment is predicted, and warn of an unreliable first stage.
+
+        There are two warnings, both for an estimand that divides by the first stage. One is for
+        sites that differ in uptake, but have too few rows each to estimate it. The other is for
+        covariate values at which the instrument barely moves the treatment.
+        """
         self._uptake.assess(name, rows, findings)
         if self.is_divisor:
             remedy = "population='compliers' needs no first stage for each level."
             treatment = rows[self.treatment]
             warn_of_tiny_levels(rows, self.instrument, treatment, "uptake", remedy, findings)
+        # This is the share of rows whose fitted first stage was too near zero to divide by.
         share = np.mean(rows.values.get(CLIPPED + "first_stage", 0))
         if share > TUNING.doubtful_clipped_share and self._is_weak_where_truncated(name, rows):
             findings.warn(
@@ -186,6 +196,20 @@ class FirstStage(Nuisance):
                 f"by only {first_stage:.3f} (F = {f_ratio:.1f}). "
                 f"{weak_instrument_advice(findings)}",
             )
+
+
+def _observed_difference(
+    is_encouraged: Array, centred_treatment: Array, share_encouraged: Array | float
+) -> Array:
+    """Compute a noisy observation, for each row, of the instrument's effect on the treatment.
+
+    A row is encouraged if its instrument is 1. Each row's value is its term in the mean treatment
+    of the encouraged rows less that of the others, written as one weighted mean over all the rows.
+    `centred_treatment` is the treatment less the midpoint of its fitted means at the instrument's
+    two values. Centring removes the variation that is due to the covariates.
+    """
+    weight = np.where(is_encouraged, 1 / share_encouraged, -1 / (1 - share_encouraged))
+    return weight * centred_treatment
 
 
 def weak_instrument_advice(findings: Findings) -> str:

@@ -77,11 +77,12 @@ class Hazards(Nuisance):
     def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Flag each row's state at the horizon, such as having had the event or been censored.
 
-        The flags let the results count the events, competing events, censored rows and rows at
-        risk.
+        The result maps a key for each new column to its mask of rows.
         """
         endings = self._endings(rows)
-        counted = {COUNTED_PREFIX + name: member for name, member in endings.items()}
+        # For each key with this prefix, the results report each arm's number of such rows.
+        counted = {COUNTED_PREFIX + state: mask for state, mask in endings.items()}
+        # The events are also stored under `EVENT`, which the counts for each group of `by` read.
         return {EVENT: endings["events"]} | counted
 
     def _endings(self, rows: Rows) -> dict[str, Array]:
@@ -94,7 +95,10 @@ class Hazards(Nuisance):
         time = _snap_to_horizons(rows, self.horizons)["y"]
         status = rows["event"]
         endings = {"events": (status == CAUSE) & (time <= self.horizon)}
-        if len(rows.role_labels["event"].labels[0]) > COMPETING:
+        # There is a label for censoring, one for the event, and a third if any event competes.
+        status_labels = rows.role_labels["event"].labels[0]
+        has_competing_event = len(status_labels) > 2
+        if has_competing_event:
             endings["competing_events"] = (status == COMPETING) & (time <= self.horizon)
         endings["censored"] = (status == CENSORED) & (time < self.horizon)
         endings["followed_to_horizon"] = ~np.any(list(endings.values()), axis=0)
@@ -106,9 +110,10 @@ class Hazards(Nuisance):
         rows = _snap_to_horizons(rows, self.horizons)
         for level in (0, 1):
             refuse_late_horizon(rows.take(rows["a"] == level), level, self.horizon)
-        compared = rows.values.get(EVERY_ARM, rows["a"]) >= 0
-        time = rows["y"][compared]
-        status = rows["event"][compared]
+        arm = _arm_among_all(rows)
+        is_in_an_arm = arm >= 0  # A treatment that is not being studied has code -1.
+        time = rows["y"][is_in_an_arm]
+        status = rows["event"][is_in_an_arm]
         if not np.any(status == CAUSE):
             raise DataError(
                 f"None of the {len(time):,} rows has the event at any time. Check censored= and "
@@ -122,30 +127,28 @@ class Hazards(Nuisance):
 
     def _fit_every_arm(self, timeline: Timeline, train: Rows) -> list[Hazard]:
         """Learn the hazards of censoring, of the event and of competing events, in every arm."""
-        arm = train.values.get(EVERY_ARM, train["a"])
-        compared = arm >= 0
-        train = _snap_to_horizons(train, self.horizons).take(compared)
-        arm = arm[compared].astype(int)
-        # Each time step has three turns, or ways to leave, in order: censoring, the event and a
-        # competing event. Turns are numbered on through the steps, and a row leaves at its last.
+        arm = _arm_among_all(train)
+        is_in_an_arm = arm >= 0  # A treatment that is not being studied has code -1.
+        train = _snap_to_horizons(train, self.horizons).take(is_in_an_arm)
+        arm = arm[is_in_an_arm].astype(int)
         last_turn = timeline.last_turn(train["y"], train["event"])
-        step_count = len(timeline.times)
-        ever_leaves = last_turn < TURNS_PER_STEP * step_count
         hazards = []
-        for turn in TURNS:
-            is_censoring = turn == CENSORED
-            # Count the steps in which the row was at risk of leaving in this way, and did not.
-            steps_survived = (last_turn - turn + TURNS_PER_STEP - 1) // TURNS_PER_STEP
-            leaves_this_way = (last_turn % TURNS_PER_STEP == turn) & ever_leaves
+        for status in (CENSORED, CAUSE, COMPETING):
+            steps_survived, leaves_this_way = _exposure_to(status, last_turn, len(timeline.times))
+            is_censoring = status == CENSORED
+            # The score divides by the chance of staying uncensored. One imaginary row that is never
+            # censored keeps that chance above zero.
+            adds_imaginary_row = is_censoring and Safeguard.TRUNCATION in train.safeguards
             hazard = fit_hazard(
                 self.censoring_model if is_censoring else self.event_model,
                 train.learner_inputs(),
                 arm,
-                passed=np.minimum(steps_survived, step_count),
+                passed=steps_survived,
                 failed=leaves_this_way,
                 times=timeline.times,
+                # The model is evaluated at these quantiles of time, and interpolated between them.
                 knot_quantiles=TUNING.censoring_knots if is_censoring else TUNING.event_knots,
-                spare_row=is_censoring and Safeguard.TRUNCATION in train.safeguards,
+                spare_row=adds_imaginary_row,
             )
             hazards.append(hazard)
         return hazards
@@ -159,8 +162,9 @@ class Hazards(Nuisance):
         timeline = self.timeline
         assert timeline is not None
         hazards = train.fit_or_reuse(name, partial(self._fit_every_arm, timeline, train))
-        every_arm = train.values.get(EVERY_ARM, train["a"])
-        treated_arm = int(every_arm[train["a"] == 1][0])
+        # The hazards number all the study's arms, with 0 for the control. Find the number of the
+        # treated arm in this comparison, from any one of its rows.
+        treated_arm = int(_arm_among_all(train)[train["a"] == 1][0])
         fitted = FittedHazards(
             name=name,
             measure=self.measure,
@@ -170,9 +174,10 @@ class Hazards(Nuisance):
             hazards=hazards,
             arms=(0, treated_arm),
         )
-        return Truncated(
-            fitted.divisors, fitted.predict, lower_bounds=np.full(2, TUNING.negligible)
-        )
+        # The score divides by the chance of staying uncensored, so each arm has a lower bound on
+        # it. The engine later raises these bounds, using what `divisors` returns for held-out rows.
+        initial_bounds = np.full(len(fitted.arms), TUNING.negligible)
+        return Truncated(fitted.divisors, fitted.predict, lower_bounds=initial_bounds)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""
@@ -184,7 +189,9 @@ class Hazards(Nuisance):
         note_follow_up(rows, findings)
         note_event_coding(rows, findings)
         warn_of_start_stop_rows(rows, findings)
-        # Randomising within blocks protects against everything but censoring.
+        # Warn of sites that differ in censoring, but are too small to model it. Check a trial's
+        # blocks too (`blocks=True`), since the treatment was randomised there but censoring was
+        # not.
         censored = self._endings(rows)["censored"]
         remedy = "Merge levels, or check that the answer holds at an earlier horizon."
         warn_of_tiny_levels(rows, "a", censored, "censoring", remedy, findings, blocks=True)
@@ -212,29 +219,35 @@ class FittedHazards:
     arms: tuple[int, int]
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Return the data from which a floor for the chance of staying uncensored is chosen.
+        """Return the data from which a lower bound on the chance of staying uncensored is chosen.
 
-        The score divides by this probability, so it must not be too small. For each arm, the result
-        pairs the fitted probability at the horizon with an indicator of which rows did stay
-        uncensored. The indicator is NaN for rows in another arm. It is also NaN for rows with an
-        event before the horizon, and leaving those out can only lower the bound.
+        The score divides by this chance, so it must not be too small. The bound will be the share
+        that really stayed uncensored, among the rows whose fitted chances are lowest. So for each
+        arm, the result pairs the fitted chance at the horizon with an indicator of staying.
+
+        The indicator is NaN for rows in another arm, and for rows with an event before the horizon.
+        The latter were not censored, so omitting them understates the share. That errs towards
+        truncating less.
         """
         rows = _snap_to_horizons(rows, self.horizons)
         step_count = self.timeline.steps_to(self.horizon)
         censoring = self.hazards[CENSORED]
         log_odds = censoring.log_odds(rows.x)
-        followed = rows["y"] >= self.horizon
-        stayed_uncensored = np.where(followed | (rows["event"] == CENSORED), followed, np.nan)
+        reached_horizon = rows["y"] >= self.horizon
+        had_earlier_event = ~reached_horizon & (rows["event"] != CENSORED)
+        stayed_uncensored = np.where(had_earlier_event, np.nan, reached_horizon)
         divisors = []
-        for level, arm in enumerate(self.arms):
-            uncensored = np.prod(1 - censoring.at(log_odds, arm, step_count), axis=0)
-            divisors.append((uncensored, np.where(rows["a"] == level, stayed_uncensored, np.nan)))
+        for arm_code, arm_in_model in enumerate(self.arms):
+            fitted_chance = np.prod(1 - censoring.at(log_odds, arm_in_model, step_count), axis=0)
+            indicator = np.where(rows["a"] == arm_code, stayed_uncensored, np.nan)
+            divisors.append((fitted_chance, indicator))
         return divisors
 
-    def predict(self, rows: Rows, levels: Array) -> dict[str, Array]:
+    def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
         """Predict each arm's mean outcome, and correct each row's outcome for censoring.
 
-        `levels` holds a lower bound, for each arm, on the chance of staying uncensored.
+        The correction divides by the chance of staying uncensored. A chance that is below its arm's
+        entry in `lower_bounds` is first raised to that bound.
         """
         rows = _snap_to_horizons(rows, self.horizons)
         step_count = self.timeline.steps_to(self.horizon)
@@ -250,7 +263,8 @@ class FittedHazards:
 
         # "_so far" is the outcome as far as it was observed, before any correction for censoring.
         outputs = {"_so far": outcome}
-        # Each row takes these three from the arm that it is in.
+        # Each row takes these from the arm that it is in: its corrected outcome, and its chances of
+        # no censoring and of no event by the horizon.
         completed = np.ones(len(rows))
         uncensored = np.ones(len(rows))
         event_free = np.ones(len(rows))
@@ -263,44 +277,75 @@ class FittedHazards:
             under_arm = complete_outcome(
                 values=possible_outcomes,
                 hazards=(cause, competing),
-                uncensored=np.maximum(uncensored_by_step, levels[arm_code]),
+                uncensored=np.maximum(uncensored_by_step, lower_bounds[arm_code]),
                 last_turn=last_turn,
                 outcome=outcome,
             )
             outputs[f"{self.name}_{arm_code}"] = under_arm.mean
+            # Censoring multiplies the corrected outcome's standard deviation by this factor.
             outputs[f"_inflation_{arm_code}"] = under_arm.inflation
             member = rows["a"] == arm_code
             completed = np.where(member, under_arm.completed, completed)
             uncensored = np.where(member, uncensored_by_step[-1], uncensored)
             event_free = np.where(member, under_arm.event_free, event_free)
         outputs[f"completed_{self.name}"] = np.where(is_in_compared_arms(rows, "a"), completed, 0)
-        return outputs | self._follow_up_outputs(rows, uncensored, event_free, levels)
+        return outputs | self._follow_up_outputs(rows, uncensored, event_free, lower_bounds)
 
     def _follow_up_outputs(
-        self, rows: Rows, uncensored: Array, event_free: Array, floors: Array
+        self, rows: Rows, uncensored: Array, event_free: Array, lower_bounds: Array
     ) -> dict[str, Array]:
         """Return the truncated chance of staying uncensored, and the flags for the diagnostics.
 
-        `uncensored` is each row's probability of no censoring by the horizon, and `event_free` its
-        probability of no event. `floors` holds each arm's lower bound on `uncensored`.
+        `uncensored` is each row's chance of no censoring by the horizon, and `event_free` its
+        chance of no event. `lower_bounds` holds each arm's lower bound on `uncensored`.
 
-        The flags mark the rows whose chance was raised to the bound, those whose chance is low, and
-        those whose follow-up counts as complete, because they reached the horizon or had an event
-        where censoring hardly matters.
+        One flag marks the rows whose chance was raised to the bound, and one those whose chance is
+        low. A third, "_finished", marks the rows that count as fully followed. These are the rows
+        that reached the horizon. A row with an earlier event says nothing about later times, so it
+        counts only if rows with its covariates almost all have an event, or are almost never
+        censored.
         """
-        floor = np.where(rows["a"] == 1, floors[1], floors[0])
+        bound = np.where(rows["a"] == 1, lower_bounds[1], lower_bounds[0])
         reached_horizon = rows["y"] >= self.horizon
-        truncation_matters = reached_horizon | (Safeguard.TRUNCATION in rows.safeguards)
-        # Where events leave hardly anyone, or nobody is censored, an event ends follow-up too.
-        few_survive = event_free < np.minimum(uncensored, TUNING.thin_follow_up_probability)
-        no_censoring = uncensored > TUNING.sure_follow_up_probability
-        finished_by_event = (rows["event"] != CENSORED) & (few_survive | no_censoring)
+        # With truncation off, the bound only prevents division by zero. It is then reported only
+        # for rows that reached the horizon, since no other row is divided by the chance there.
+        reports_truncation = reached_horizon | (Safeguard.TRUNCATION in rows.safeguards)
+        almost_all_have_event = event_free < np.minimum(
+            uncensored, TUNING.thin_follow_up_probability
+        )
+        almost_never_censored = uncensored > TUNING.sure_follow_up_probability
+        had_event = rows["event"] != CENSORED
+        finished_by_event = had_event & (almost_all_have_event | almost_never_censored)
         return {
-            "uncensored": np.maximum(uncensored, floor),
-            CLIPPED + "uncensored": (uncensored < floor) & truncation_matters,
+            "uncensored": np.maximum(uncensored, bound),
+            CLIPPED + "uncensored": (uncensored < bound) & reports_truncation,
             LACKS_OVERLAP + "uncensored": uncensored < TUNING.thin_follow_up_probability,
             "_finished": reached_horizon | finished_by_event,
         }
+
+
+def _arm_among_all(rows: Rows) -> Array:
+    """Return each row's arm among all those in the study, and not only the two being compared.
+
+    The code is 0 for the control, 1, 2, ... for the treated arms, and -1 for a treatment that is
+    not being studied. `EVERY_ARM` is stored only if there are several treated arms.
+    """
+    return rows.values.get(EVERY_ARM, rows["a"])
+
+
+def _exposure_to(status: int, last_turn: Array, step_count: int) -> tuple[Array, Array]:
+    """Count the steps in which each row escaped one way of leaving, and flag who left that way.
+
+    status: the way of leaving, which is 0 for censoring, 1 for the event and 2 for a competing one.
+    last_turn (n,): when and how each row left. A row that left in step k with status s has the turn
+        3 k + s. A row that never left has a turn beyond all `step_count` steps.
+    """
+    # Count the steps k whose turn, 3 k + status, came before the row's last turn. That is
+    # (last_turn - status) / 3, rounded up.
+    steps_survived = (last_turn - status + TURNS_PER_STEP - 1) // TURNS_PER_STEP
+    ever_leaves = last_turn < TURNS_PER_STEP * step_count
+    leaves_this_way = (last_turn % TURNS_PER_STEP == status) & ever_leaves
+    return np.minimum(steps_survived, step_count), leaves_this_way
 
 
 def _snap_to_horizons(rows: Rows, horizons: tuple[float, ...]) -> Rows:

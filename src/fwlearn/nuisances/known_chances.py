@@ -19,10 +19,12 @@ def is_known(model: Any) -> bool:
 
 
 def known_roles(key: str, model: Any) -> dict[str, Role]:
-    """Return the role that must be read from the table to get a known probability, if any.
+    """Declare the column that holds a known probability, if there is one, so that it is read.
 
-    If `model` is a column's name, the result declares that column under `key`. Otherwise it is
-    empty. If `model` is a number, it is checked to lie above 0 and at most 1.
+    `model` is what the user gave for the probability, as in `propensity=`. It may be a learner or,
+    in place of one, a number or a column's name. For a name, the result maps `key` to a `Role`,
+    which describes the column to read. Otherwise the result is empty. A number must lie above 0 and
+    at most 1, or an error is raised.
     """
     if isinstance(model, Real) and not 0 < float(model) <= 1:
         raise DataError(f"A known probability must lie above 0 and at most 1, not at {model}.")

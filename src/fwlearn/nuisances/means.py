@@ -54,7 +54,7 @@ class Regression(Nuisance):
         return Traits(user_models=[self.model], after=self.after)
 
     def _usable(self, rows: Rows) -> Rows:
-        """Keep the rows that the `where` condition selects and whose response is not missing."""
+        """Keep the rows that the `where` condition selects and whose target is not missing."""
         wanted = True if self.where is None else pick(rows, self.where) == 1
         return rows.take(wanted & ~np.isnan(pick(rows, self.target)))
 
@@ -100,7 +100,7 @@ class ArmRegression(Nuisance):
         return Traits(user_models=[self.model], needs_blocks=self.link != "identity")
 
     def _is_usable(self, rows: Rows) -> Array:
-        """Mark the rows that are in one of the two arms and whose response is not missing."""
+        """Mark the rows that are in one of the two arms and whose target is not missing."""
         return is_in_compared_arms(rows, self.arm) & ~np.isnan(rows[self.target])
 
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
@@ -128,6 +128,7 @@ class ArmRegression(Nuisance):
 
         The score then divides by the mean, and under the logit link by 1 less the mean too.
         """
+        # One model serves every comparison with the control, so another may have fitted it already.
         means = train.fit_or_reuse(name, partial(self._fit_every_arm, train))
         train = train.take(self._is_usable(train))
         names = (f"{name}_0", f"{name}_1")
@@ -138,8 +139,8 @@ class ArmRegression(Nuisance):
         if self.link == "identity":
             return lambda rows: dict(zip(names, means(rows.x).T[compared_columns], strict=True))
 
-        # Pair each fitted divisor with the observations whose mean it estimates. Its floor is
-        # chosen from these pairs.
+        # Pair each fitted divisor with the observations whose mean it estimates. The engine later
+        # chooses each divisor's lower bound from these pairs, and passes the bounds to `predict`.
         def divisors(rows: Rows) -> list[Divisor]:
             fitted = means(rows.x).T[compared_columns]
             # This is (2, n): for each arm, the target of its members, and NaN for the other rows.
@@ -149,19 +150,19 @@ class ArmRegression(Nuisance):
                 pairs += zip(1 - fitted, 1 - seen, strict=True)
             return pairs
 
-        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
+        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
             fitted = means(rows.x)[:, compared_columns]
             # The bounds follow the order of `divisors`: the two means, and then 1 less each.
-            upper = 1 - floors[2:] if self.link == "logit" else np.inf
-            truncated = np.clip(fitted, floors[:2], upper)
+            upper = 1 - lower_bounds[2:] if self.link == "logit" else np.inf
+            truncated = np.clip(fitted, lower_bounds[:2], upper)
             outputs = dict(zip(names, truncated.T, strict=True))
             outputs[CLIPPED + name] = (fitted != truncated).any(axis=1)
             return outputs
 
         divisor_count = 4 if self.link == "logit" else 2
         overall_mean = float(train.mean(train[self.target]))
-        least_floor = TUNING.negligible * (overall_mean or 1.0)
-        return Truncated(divisors, predict, lower_bounds=np.full(divisor_count, least_floor))
+        initial_bound = TUNING.negligible * (overall_mean or 1.0)
+        return Truncated(divisors, predict, lower_bounds=np.full(divisor_count, initial_bound))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         usable = self._is_usable(rows)
@@ -252,10 +253,13 @@ class ArmOutcome(ArmRegression):
         """Record the outcome model's fit, and warn if a ratio of the arms has few events."""
         super().assess(name, rows, findings)
         if self.link == "identity":
-            return  # A difference has a score interval, which holds with any number of events.
+            return  # A difference gets an interval like Wilson's, which holds with few events.
         outcome = rows.name(self.target)
+        # Find the arm with the fewer events.
         events, level = min((self._count_events(rows, level), level) for level in (0, 1))
-        if events < min(TUNING.few_events, len(self._outcomes_in(rows, level))):
+        # If every row counts as an event, the arm may be small, but its events are not rare.
+        arm_size = len(self._outcomes_in(rows, level))
+        if events < TUNING.few_events and events < arm_size:
             findings.warn(
                 Code.FEW_EVENTS,
                 f"The ratio rests on {events} events (or non-events) in {outcome!r} among the rows "

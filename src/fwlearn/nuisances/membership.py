@@ -1,7 +1,8 @@
 """Learn a row's chance of being in the study, and not in a sample of the target population.
 
-That sample is called the target table. Weighting the study's rows by their odds of being in it
-makes them resemble the target population, so that the effect can be estimated for that population.
+That sample is called the target table. Weighting each of the study's rows by the odds
+P(target table | covariates) / P(study | covariates) makes them resemble the target population, so
+that the effect can be estimated for that population.
 """
 
 from dataclasses import dataclass, replace
@@ -33,14 +34,15 @@ class Membership(Probability):
 
     @property
     def traits(self) -> Traits:
-        """Describe the nuisance to the fit, and ask for the target table's rows as well."""
+        """Tell the fit that this nuisance learns from the target table as well as the study."""
         return replace(super().traits, sees_target=True)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Check the data before cross-fitting, which for this nuisance needs no work.
+        """Return this nuisance unchanged, skipping the check that `Probability` makes of the data.
 
-        Other probabilities are checked here for a covariate that decides their event. A target
-        table that does not overlap the study has already been reported by the time this is called.
+        That parent class refuses a covariate that predicts the event perfectly. Here that would
+        mean a target table that does not overlap the study, which an earlier step has already
+        reported.
         """
         return self
 
@@ -68,6 +70,8 @@ class Membership(Probability):
         findings.effective_size(
             self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET
         )
-        share_without_overlap = target_weight @ rows[LACKS_OVERLAP + name] / target_weight.sum()
+        # This flag marks the rows whose fitted chance of being in the study is almost zero.
+        lacks_overlap = rows[LACKS_OVERLAP + name]
+        share_without_overlap = target_weight @ lacks_overlap / target_weight.sum()
         lacking = "the target's rows have hardly any like them in the study"
         warn_of_overlap(share_without_overlap, lacking, least_balanced, RESTRICT_TARGET, findings)

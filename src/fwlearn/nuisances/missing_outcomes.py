@@ -25,21 +25,21 @@ from fwlearn.nuisances.sequential_score import STAYING, Adherence, fitted_means_
 class ShiftTerms(Rowwise):
     """This holds the terms, row by row, that say how an arm's mean depends on its missing outcomes.
 
-    Outcomes may go missing at K points in time, and K is 1 without visits. Suppose that the missing
-    outcomes have the mean m + shift(m), where m is their mean if they are missing at random. The
-    arm's mean then rises by
-
-        sum(share * shift(mean) + residual * shift'(mean)) / sum(population)
-
-    where shift' is the derivative of shift, and the first sum is over rows and times. For a
-    constant shift, this is simply that constant times the proportion missing.
+    Outcomes may go missing at K points in time, and K is 1 without visits. The terms are:
 
     share (n, K): a value whose mean over the rows estimates the proportion of the arm that goes
         missing at each time. In the simplest case it is 1 if the outcome is missing, and else 0.
-    mean (n, K): the fitted mean outcome of people with the row's covariates who stayed at that
-        time.
+    mean (n, K): the fitted mean outcome of people with the row's covariates who did not go missing
+        at that time. If outcomes are missing at random, the missing ones have this mean too.
     residual (n, K): the weighted residual of that fitted mean, which corrects for its error.
     population (n,): the row's weight in the population that the answer is for.
+
+    Suppose that the missing outcomes instead have the mean `mean + shift(mean)`, for some function
+    shift with derivative shift'. Summing over rows and times, the arm's mean then rises by
+
+        sum(share * shift(mean) + residual * shift'(mean)) / sum(population)
+
+    For a constant shift, this is simply that constant times the proportion missing.
     """
 
     share: Array
@@ -102,17 +102,27 @@ class LossToFollowUp:
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how one arm's mean depends on its missing outcomes.
 
-        They are a doubly robust score for the proportion missing, the fitted mean outcome in the
-        arm, and the residual. The residual is multiplied by the inverse-propensity weight and by
-        the odds of being missing.
+        There are four terms, each with a value for every row:
+
+        share: a pseudo-outcome whose mean estimates the proportion missing under this arm.
+        mean: the fitted mean outcome in the arm.
+        residual: the outcome less that mean, times the inverse-propensity weight and the odds of
+            being missing. It is 0 if the outcome is missing.
+        population: how much the row counts in the population that the effect is averaged over.
         """
+        # For an effect on everyone, both are 1. For one on the treated, `membership` is the
+        # indicator of treatment and `population_weight` is the propensity.
         membership, population_weight = population_terms(self.population, rows)
         propensity = rows["propensity" if arm else "control_propensity"]
         weight = (rows["a"] == arm) * population_weight / propensity
         responded = observed(rows)
-        # A known chance of responding has no model by arm. The weights alone then give the share.
-        response_by_arm = rows.values.get(BY_ARM + "response", np.ones((len(rows), 2)))
-        response_chance = response_by_arm[:, arm]
+        if BY_ARM + "response" in rows.values:
+            response_chance = rows[BY_ARM + "response"][:, arm]
+        else:
+            # The user stated the chance of responding, so it has no model for each arm. With a
+            # chance of 1, the share below is just `weight` if the outcome is missing, and else 0.
+            response_chance = np.ones(len(rows))
+        # This is the fitted chance of being missing under this arm, plus its weighted residual.
         missing_share = membership * (1 - response_chance) + weight * (response_chance - responded)
         mean = rows[f"outcome_{arm}"]
         odds_of_missing = 1 / rows["response"] - 1
@@ -136,33 +146,43 @@ class LeavingAtVisits:
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
 
-        `arm` is the plan, and each term has a column for each step of follow-up. Someone who leaves
-        while keeping to the plan is weighted by the inverse of their probability of having been
-        given the plan's treatments until then.
+        `arm` is the plan. A person's treatment weight at a step is 1 over their chance of having
+        been given the plan's treatments until then. The terms are:
+
+        share (n, steps): the treatment weight of someone who leaves at the step while still on the
+            plan, and 0 for anyone else.
+        mean (n, steps): the fitted mean outcome of those who stay.
+        residual (n, steps): for someone who stays, the residual of that mean times the treatment
+            weight and the odds of leaving. It corrects for error in the fitted mean.
+        population (n,): the treatment weight on leaving or finishing, or 0 after a departure from
+            the plan.
+
+        If the leavers' mean is really `mean + shift(mean)`, the plan's mean rises by
+        sum(share * shift(mean) + residual * shift'(mean)) / sum(population).
         """
         adherence = Adherence.of(rows)
         means = fitted_means_of(rows)
-        staying = rows[STAYING][:, arm].T
-        # The arrays below are (steps, n). Each step's chance is of both getting the plan's
-        # treatment and staying, so dividing by `staying` leaves the chance of the treatment.
-        treatment_weight = 1 / np.cumprod(adherence.chances[arm] / staying, axis=0)
-        agrees = schedule_of(rows).agrees(rows)[arm]
-        complied = adherence.followed[arm, :-1] & agrees & rows[EVENT_FREE].T
-        stayed = rows[PRESENT].T[1:]
-        leaver_weight = np.where(complied & ~stayed, treatment_weight, 0)
+        # The arrays below are (steps, n). `adherence.chances` is of both getting the plan's
+        # treatment and staying, so dividing by the chance of staying leaves that of the treatment.
+        staying_chance = rows[STAYING][:, arm].T
+        treatment_weight = 1 / np.cumprod(adherence.chances[arm] / staying_chance, axis=0)
+        reached_step = adherence.followed[arm, :-1]
+        got_planned_treatment = schedule_of(rows).agrees(rows)[arm]
+        is_on_plan = reached_step & got_planned_treatment & rows[EVENT_FREE].T
+        stayed = rows[PRESENT].T[1:]  # To stay is to be present at the next step.
+        leaver_weight = np.where(is_on_plan & ~stayed, treatment_weight, 0)
 
-        steps = range(len(staying))
+        steps = range(len(staying_chance))
         # Each step's fitted mean is compared with the pseudo-outcome from the next step on.
         next_pseudo_outcomes = np.array(
             [adherence.pseudo_outcomes(means, step + 1)[arm] for step in steps]
         )
-        weighted_residual = (
-            treatment_weight * (1 / staying - 1) * (next_pseudo_outcomes - means[arm])
-        )
+        leaving_odds = 1 / staying_chance - 1
+        weighted_residual = treatment_weight * leaving_odds * (next_pseudo_outcomes - means[arm])
         finished = adherence.followed[arm, -1]
         return ShiftTerms(
             share=leaver_weight.T,
             mean=means[arm].T,
-            residual=np.where(complied & stayed, weighted_residual, 0).T,
+            residual=np.where(is_on_plan & stayed, weighted_residual, 0).T,
             population=leaver_weight.sum(axis=0) + np.where(finished, treatment_weight[-1], 0),
         )

@@ -30,14 +30,16 @@ from fwlearn.nuisances.tuning import TUNING
 class MomentSolution(Nuisance):
     """This nuisance is the f(inputs, covariates) for which E[g1 f + g2 | instruments, x] = 0.
 
-    Here x is the covariates. The default learner first solves the equation with a function of x
-    alone. The solver then finds a correction that depends on `inputs` too.
+    Here x is the covariates. The equation is solved in two steps. First, regressions by the default
+    learner give a starting solution that depends on x alone. Then a solver of moment equations adds
+    a correction that depends on `inputs` too.
 
     inputs: the key of the role that holds f's further arguments.
     instruments: the key of the role that the equation conditions on.
     g1: a function that returns g1 for each row, the term that multiplies f.
     g2: a function that returns g2 for each row, the term that is added.
-    bridge: the solver.
+    bridge: the solver for the second step. It is of the kind that fits proximal inference's
+        bridges.
     checked: further functions of the rows that the estimand will call. They are tried before
         anything is fitted, so that a mistake in one is found early.
     """
@@ -60,10 +62,12 @@ class MomentSolution(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Solve the equation for f, which is written as start(x) + scale(x) * correction.
 
-        The start is the solution that uses the covariates x alone. The correction depends on the
-        inputs too, and is what the solver fits. If the start divides by a fitted E[g1 | x], the
-        scale is proportional to 1 / E[g1 | x], so that the correction is large where f is.
-        Otherwise it is 1.
+        The start, -E[g2 | x] / E[g1 | x], is the solution that uses the covariates x alone. The
+        correction depends on the inputs too, and is what the solver fits.
+
+        The scale is proportional to 1 / E[g1 | x], so that the correction is large where f is. But
+        if g2 is zero wherever g1 is, the start is usually fitted as one regression with no
+        denominator, and the scale is then 1.
         """
         g1 = self.g1(train)
         g2 = self.g2(train)
@@ -73,40 +77,19 @@ class MomentSolution(Nuisance):
         start = self._learn_start(train, g1, g2)
         covariates = NumericEncoding.of(train.x, train.columns)
 
-        def arguments_from(role: str, relevant: Array) -> Callable[[Rows], BridgeInputs]:
-            """Return a function that builds the solver's inputs from the columns of `role`.
-
-            With a start, the covariates are partialled out of those columns, by regressions
-            that are fitted to the `relevant` rows.
-            """
-            if start:
-                role_columns = _scaled_columns(train.take(relevant), role, partial_out=True)
-            else:
-                role_columns = _scaled_columns(train, role, partial_out=False)
-
-            def arguments(rows: Rows) -> BridgeInputs:
-                main_inputs = role_columns(rows)
-                encoded_covariates = covariates(rows.x)
-                linear = [np.ones(len(rows)), main_inputs]
-                if not start:  # Nothing else accounts for the covariates.
-                    linear.append(encoded_covariates)
-                return BridgeInputs(
-                    linear=np.column_stack(linear),
-                    main_inputs=main_inputs,
-                    covariates=encoded_covariates,
-                )
-
-            return arguments
-
-        # The equation's residual must be uncorrelated with test functions of the instruments.
-        correction_arguments = arguments_from(self.inputs, g1 != 0)
-        test_arguments = arguments_from(self.instruments, (g1 != 0) | (g2 != 0))
+        # The correction matters only where g1 is not zero.
+        correction_inputs = _input_builder(train, self.inputs, covariates, start, relevant=g1 != 0)
+        # The residual g1 f + g2 must be uncorrelated with functions of the instruments (the test
+        # functions). They matter only where that residual can differ from zero.
+        test_inputs = _input_builder(
+            train, self.instruments, covariates, start, relevant=(g1 != 0) | (g2 != 0)
+        )
         initial, scale, _ = _starting_values(start, train)
         # Putting f = initial + scale * correction into g1 f + g2 gives an equation of the same form
         # for the correction.
         equation = Equation(
-            unknown_inputs=correction_arguments(train),
-            test_inputs=test_arguments(train),
+            unknown_inputs=correction_inputs(train),
+            test_inputs=test_inputs(train),
             g1=g1 * scale,
             g2=g1 * initial + g2,
         )
@@ -117,7 +100,7 @@ class MomentSolution(Nuisance):
             rows = self._with_shared_columns_as_covariates(rows)
             initial, scale, clipped = _starting_values(start, rows)
             return {
-                name: initial + scale * correction(correction_arguments(rows)),
+                name: initial + scale * correction(correction_inputs(rows)),
                 CLIPPED + name: clipped,
                 **moment_outputs(name, correction, len(rows)),
             }
@@ -132,10 +115,11 @@ class MomentSolution(Nuisance):
         """
         if self.bridge._is_linear:
             return None
-        floor = TUNING.negligible
+        # The denominator is kept above this share of its mean, as a small propensity would be.
+        least_share = TUNING.negligible
         if Safeguard.TRUNCATION in train.safeguards:
-            floor = poor_overlap_threshold(len(train), 1.0)
-        return Start.of(train.learner_inputs(), g1, g2, floor)
+            least_share = poor_overlap_threshold(len(train), share=1.0)
+        return Start.of(train.learner_inputs(), g1, g2, least_share)
 
     def _with_shared_columns_as_covariates(self, rows: Rows) -> Rows:
         """Move any column that is both an input and an instrument to the covariates."""
@@ -151,14 +135,14 @@ class MomentSolution(Nuisance):
             labels=rows.columns.labels + inputs.only(shared).labels,
             names=rows.columns.names + shared,
         )
-        about = dict(rows.role_labels)
+        role_labels = dict(rows.role_labels)
         values = dict(rows.values)
         for role in (self.inputs, self.instruments):
-            names = about[role].names
+            names = role_labels[role].names
             kept = [position for position, name in enumerate(names) if name not in shared]
-            about[role] = about[role].only(tuple(names[position] for position in kept))
+            role_labels[role] = role_labels[role].only(tuple(names[position] for position in kept))
             values[role] = values[role][:, kept]
-        return replace(rows, x=x, columns=columns, role_labels=about, values=values)
+        return replace(rows, x=x, columns=columns, role_labels=role_labels, values=values)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Check that the equation is solved, and warn if the mean of g1 is often near zero."""
@@ -174,11 +158,45 @@ class MomentSolution(Nuisance):
             )
 
 
-def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Array]:
-    """Evaluate the starting solution at each row, as three arrays.
+def _input_builder(
+    train: Rows, role: str, covariates: NumericEncoding, start: Start | None, relevant: Array
+) -> Callable[[Rows], BridgeInputs]:
+    """Return a function that builds the solver's inputs from the columns of `role`, for any rows.
 
-    They are the starting value of f, the factor by which its correction is multiplied, and whether
-    the start's denominator, E[g1 | x], was raised to a floor. Without a `start`, they are 0, 1 and
+    The solver fits a linear function of `linear`, plus a smooth one of the role's columns
+    (`main_inputs`) and the covariates.
+
+    covariates: the encoder that turns the covariates into standardised numbers.
+    start: the solution that uses the covariates alone, or None. If there is one, it accounts for
+        the covariates, so the role's columns are replaced by their residuals given the covariates.
+    relevant (n,): a mask of the training rows to which the regressions for those residuals are
+        fitted.
+    """
+    has_start = start is not None
+    if has_start:
+        role_columns = _scaled_columns(train.take(relevant), role, partial_out=True)
+    else:
+        role_columns = _scaled_columns(train, role, partial_out=False)
+
+    def build(rows: Rows) -> BridgeInputs:
+        main_inputs = role_columns(rows)
+        encoded_covariates = covariates(rows.x)
+        linear = [np.ones(len(rows)), main_inputs]
+        if not has_start:  # Nothing else accounts for the covariates.
+            linear.append(encoded_covariates)
+        return BridgeInputs(
+            linear=np.column_stack(linear), main_inputs=main_inputs, covariates=encoded_covariates
+        )
+
+    return build
+
+
+def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Array]:
+    """Evaluate the starting solution -E[g2 | x] / E[g1 | x] at each row's covariates x.
+
+    The full solution is f = initial + scale * correction, where the correction is learned later.
+    The result is three arrays: `initial`, which is the starting solution; `scale`; and a flag for
+    the rows whose E[g1 | x] was raised to a lower bound. Without a `start`, they are 0, 1 and
     False.
     """
     if start:
@@ -194,6 +212,8 @@ def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows
     """
     numeric = NumericEncoding.of(train[role], train.role_labels[role])
     if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
+        # Regress each column on the covariates. `plain=True` would skip the regressions, and none
+        # of their inputs is a treatment.
         partialled = Partialled.of(
             train, role, train.learner_inputs(), plain=False, treatment_column_count=False
         )

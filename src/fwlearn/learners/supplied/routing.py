@@ -114,22 +114,33 @@ def _weight_argument(model: Any) -> str | None:
     That is the plain name "sample_weight" or, for a pipeline, one such as "ridge__sample_weight".
     Weights that only scikit-learn's metadata routing could deliver do not count.
     """
-    if type(model).__name__ == "FrozenEstimator":  # it learns nothing, so it loses nothing
+    if type(model).__name__ == "FrozenEstimator":  # It is not refitted, so any keyword will do.
         return WEIGHT
-    child_arguments = {_weight_argument(child) for child in predicting_children(model)}
-    if isinstance(model, Pipeline):
-        if None in child_arguments:
-            return None
-        last_name, _ = model.steps[-1]
-        return f"{last_name}__{child_arguments.pop()}"
-    children_take_plain_name = child_arguments <= {WEIGHT}
-    if hasattr(model, "estimators"):  # a stack or a vote passes on only the plain name
+    if isinstance(model, Pipeline):  # Only its last step predicts.
+        step_name, last_step = model.steps[-1]
+        step_keyword = _weight_argument(last_step)
+        return None if step_keyword is None else f"{step_name}__{step_keyword}"
+    return _weight_argument_outside_pipeline(model)
+
+
+def _weight_argument_outside_pipeline(model: Any) -> str | None:
+    """Name the keyword by which a model that is not a pipeline takes sample weights, or None.
+
+    The weights must also reach the model's children, which are the predictors that it wraps. A
+    simple model, such as a ridge regression, has no children.
+    """
+    child_keywords = {_weight_argument(child) for child in predicting_children(model)}
+    children_take_plain_name = all(keyword == WEIGHT for keyword in child_keywords)
+    if hasattr(model, "estimators"):  # A stack or a vote passes on only the plain name.
         return WEIGHT if children_take_plain_name else None
     if has_fit_parameter(model, WEIGHT):
-        # A wrapper passes weights on under the plain name alone, or else drops them with at most a
-        # warning. Only those that resample the rows by their weights need not pass them on.
+        # Such a model passes on only the plain name too. But one that draws rows in proportion to
+        # their weights, as bagging does, need not pass the weights on.
         return WEIGHT if children_take_plain_name or isinstance(model, RESAMPLERS) else None
-    return child_arguments.pop() if len(child_arguments) == 1 else None
+    # A wrapper such as a grid search forwards any keyword, so its children must agree on one.
+    if len(child_keywords) == 1:
+        return child_keywords.pop()
+    return None  # The children disagree, or this is a simple model that takes no weights.
 
 
 def _can_route_weights(model: Any) -> bool:
