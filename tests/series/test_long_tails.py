@@ -90,7 +90,7 @@ def test_a_size_s_risk_is_unbiased_for_its_error_on_new_outcomes(cluster_size):
     risks = []
     for y in np.eye(rows):  # the mean of a quadratic form is its trace
         parts = Parts([Chunk(x, y, np.ones(rows), unit, clustered=cluster_size > 1)])
-        risks.append(Sizing(parts, Precision(), rows)._scores(solve(parts, [Linear()], 0.0))[0, 0])
+        risks.append(Sizing(parts, Precision(), rows)._totals(solve(parts, [Linear()], 0.0))[0, 0])
     assert sum(risks) == pytest.approx(rows + 3)
 
 

@@ -1,7 +1,7 @@
 """Gather what the bases need to know about the columns that the curve is a function of.
 
 The target rows are the rows of the population that the curve describes. A group is a combination of
-the categorical columns' levels. A chunk is one batch of rows, and a unit is a cluster or else a
+the categorical columns' levels. A chunk is one partition's rows, and a unit is a cluster or else a
 row.
 """
 
@@ -68,11 +68,14 @@ class Margin:
         """
         mass = self.counts / self.counts.sum()
         if mass.max() * count > 1:
-            # Cap each value's mass so that no two knots land between the same pair of values.
-            # Entry k of `remaining_mass` leaves out the k heaviest values.
+            # Find the highest cap that leaves each value at most 1 / count of the capped total.
+            # If it binds on the k heaviest values, that total is k * cap + remaining_mass[k], where
+            # remaining_mass[k] is the mass of the others. So cap = remaining_mass[k] / (count - k).
+            # A wrong k overstates the total, and so the cap. The right cap is therefore the least.
             remaining_mass = np.cumsum(np.sort(mass))[::-1][:count]
             remaining_knots = count - np.arange(len(remaining_mass))
-            mass = np.minimum(mass, np.min(remaining_mass / remaining_knots))
+            cap = np.min(remaining_mass / remaining_knots)
+            mass = np.minimum(mass, cap)
         # Each value stands at the middle of its own share of the cumulative distribution.
         mid_ranks = np.cumsum(mass) - mass / 2
         return np.interp(np.linspace(mid_ranks[0], mid_ranks[-1], count), mid_ranks, self.values)
@@ -117,14 +120,13 @@ class Overview:
         """
         sample = self.sample
         mean = np.average(sample.y, weights=sample.weight)
-        deviations = sample.weight / sample.rows_represented * (sample.y - mean)
+        # With frequency weights, a sampled row stands for several identical copies.
+        copies = sample.rows_represented
+        weight_per_copy = sample.weight / copies
+        deviations = weight_per_copy * (sample.y - mean)
         # The scaling prevents overflow, and the tiny addition prevents 0 / 0.
         squares = (deviations / (np.abs(deviations).max() or 1)) ** 2 + 1e-100
-        kurtosis = (
-            sample.rows_represented.sum()
-            * (sample.rows_represented @ squares**2)
-            / (sample.rows_represented @ squares) ** 2
-        )
+        kurtosis = copies.sum() * (copies @ squares**2) / (copies @ squares) ** 2
         row_count = self.rows
         # `self.rows` counts only the rows that the curve is about, so scale it up to all rows.
         if sample.target_weight is not None:
@@ -154,7 +156,6 @@ class Overview:
         The categorical columns hold the group's levels. The numeric columns are filled in from the
         first sampled row.
         """
-        # `self.cells` holds the level codes of each group.
         points = np.repeat(self.sample.x[:1], len(self.group_codes), axis=0)
         points[:, columns.categorical] = self.group_codes
         return points
@@ -254,10 +255,10 @@ def _sample(parts: Parts[Chunk], row_count: float) -> Chunk:
         probability = share if batch.copies is None else share * batch.copies
         return batch.take(np.flatnonzero(uniform_hash(key, 0) < probability))
 
-    def draw_by_block(chunk: Chunk) -> Chunk:
+    def draw_by_batch(chunk: Chunk) -> Chunk:
         return Chunk.join([draw(batch) for batch in chunk.batches()])
 
-    drawn = parts if share >= 1 else parts.map(draw_by_block)
+    drawn = parts if share >= 1 else parts.map(draw_by_batch)
     return Chunk.join(drawn.gather()).sorted_by_unit()
 
 

@@ -5,7 +5,7 @@ and the absolute values or the squares of its residuals are called magnitudes. S
 regression of the magnitudes on x shows how the variance changes with x.
 
 The log precision is a sum of one piecewise linear term for each column of x. A term is stored as
-its knots and its values there, which are called heights. The precision is clipped to WEIGHT_BOUNDS,
+its knots and its values there. The precision is clipped to WEIGHT_BOUNDS,
 so that no row gets an extreme weight.
 """
 
@@ -222,15 +222,12 @@ def _fit_magnitude_model(
         for values_at_knots in table.T
     ]
     design = np.column_stack([np.ones(len(sample)), *regressors])
-    width = design.shape[1]
     coef, inverse_gram = log_linear(design, magnitude, sample.weight)
 
     log_mean = _bounded(design @ coef)
     observed_over_fitted = magnitude * np.exp(-log_mean)
-    weighted_residual = (
-        sample.weight * (observed_over_fitted - 1) / np.sqrt(sample.rows_represented)
-    )
-    gradients = sample.by_unit(design * weighted_residual[:, None])
+    # This is the gamma deviance, without the terms that are the same in every model.
+    deviance = 2 * float(sample.weight @ (observed_over_fitted + log_mean))
     # Divide the coefficients, apart from the intercept, among the columns of x.
     column_ends = np.cumsum([table.shape[1] for table in regressor_tables])
     coef_by_column = np.split(coef[1:], column_ends[:-1])
@@ -239,12 +236,27 @@ def _fit_magnitude_model(
             table @ column_coef
             for table, column_coef in zip(regressor_tables, coef_by_column, strict=True)
         ],
-        deviance=2 * float(sample.weight @ (observed_over_fitted + log_mean)),
-        # This is Takeuchi's sandwich penalty, trace(G^-1 S'S), per coefficient. G is the Gram
-        # matrix, and S holds the units' likelihood gradients.
-        dispersion=float(np.sum(inverse_gram * (gradients.T @ gradients)) / width),
-        width=width,
+        deviance=deviance,
+        dispersion=_dispersion(sample, design, observed_over_fitted, inverse_gram),
+        width=design.shape[1],
     )
+
+
+def _dispersion(
+    sample: Chunk, design: Array, observed_over_fitted: Array, inverse_gram: Array
+) -> float:
+    """Estimate how much one useless regressor would lower a gamma regression's deviance.
+
+    This is Takeuchi's sandwich penalty, trace(G^-1 S'S), divided by the number of coefficients. G
+    is the weighted Gram matrix of `design`, and S has each unit's gradient of the log likelihood.
+    `observed_over_fitted` is each row's magnitude divided by its fitted mean.
+    """
+    # With frequency weights, a row stands for c independent copies, each with 1 / c of its gradient
+    # g. Their squares add up to g^2 / c, so g is divided by sqrt(c).
+    copies = sample.rows_represented
+    weighted_residual = sample.weight * (observed_over_fitted - 1) / np.sqrt(copies)
+    gradients = sample.by_unit(design * weighted_residual[:, None])
+    return float(np.sum(inverse_gram * (gradients.T @ gradients)) / design.shape[1])
 
 
 def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
@@ -305,17 +317,16 @@ def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
     """
     sample = replace(overview.sample.as_basic_chunk(), y=y)
     builder = BasisBuilder(NaturalSpline(), columns, overview)
-    basis = _pilot_basis(builder, min(sample.rows_represented.sum(), overview.rows))
+    # With frequency weights, a sampled row stands for several identical copies.
+    copies = sample.rows_represented
+    basis = _pilot_basis(builder, row_count=min(copies.sum(), overview.rows))
     center = float(np.average(y, weights=sample.weight))
     (fit,) = solve(Parts([sample]), [basis], center)
     # In these coordinates the Gram matrix is the identity, so leverage is a weighted squared norm.
     whitened_design = fit.orthonormal_design(sample.x)
     residual = y - center - whitened_design @ fit.coef
-    leverage = (
-        sample.weight
-        / sample.rows_represented
-        * np.einsum("ij,ij->i", whitened_design, whitened_design)
-    )
+    weight_per_copy = sample.weight / copies
+    leverage = weight_per_copy * np.einsum("ij,ij->i", whitened_design, whitened_design)
     return residual / np.sqrt(np.maximum(1 - leverage, TUNING.pilot_least_residual_share))
 
 

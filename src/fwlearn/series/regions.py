@@ -1,7 +1,7 @@
 """Regions mark the places among the `by` columns about which the data say nothing.
 
-The `by` columns, x, are those that the curve is a function of. A region may have a guess, which is
-the value that the nuisance models alone predict for its rows.
+The `by` columns, x, are those that the curve is a function of. A region may have a fallback
+estimate, which is reported there in place of the curve.
 """
 
 from collections.abc import Iterator, Sequence
@@ -78,14 +78,15 @@ def first_region_containing(regions: Sequence[Region], x: Array) -> Array:
 def with_fallback_estimates(
     regions: Sequence[Region], x: Array, curve: Array
 ) -> tuple[Array, Array]:
-    """Replace the curve's values by the nuisance models' prediction in regions that lack data.
+    """Replace the curve's values in the regions whose rows were left out when it was fitted.
 
-    A region has a `guess`, the mean pseudo-outcome of its rows, if those rows were left out when
-    the curve was fitted. Each row of x that lies in such a region gets that guess. Return the new
-    values, and a mask of those that were replaced.
+    `curve` has a value for each row of x. A row that lies in such a region gets the region's
+    `fallback_estimate`, which is the mean pseudo-outcome of the rows that were left out. Return the
+    new values, and a mask of those that were replaced.
     """
-    guessed = [region for region in regions if region.was_left_out]
-    position = first_region_containing(guessed, x)
-    # The last entry is only there for the position -1 to index.
-    guesses = np.array([*(region.fallback_estimate for region in guessed), 0.0])
-    return np.where(position < 0, curve, guesses[position]), position >= 0
+    left_out = [region for region in regions if region.was_left_out]
+    position = first_region_containing(left_out, x)
+    # A row in no region has the position -1, which picks the final 0.0. That value is not used.
+    fallbacks = np.array([*(region.fallback_estimate for region in left_out), 0.0])
+    is_replaced = position >= 0
+    return np.where(is_replaced, fallbacks[position], curve), is_replaced

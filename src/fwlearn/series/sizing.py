@@ -1,7 +1,7 @@
 """Compute the weights with which least-squares fits of different sizes are averaged.
 
-A size is one candidate basis, and its share is its weight in the average. The share falls as the
-size's risk, or estimated prediction error, rises.
+A size is one candidate basis. Its weight in the average falls as its risk, or estimated prediction
+error, rises.
 
 The risk is Mallows's Cp, in a form that allows for unequal variances: the residual sum of squares,
 plus twice the amount by which fitting noise has lowered that sum. It measures the error at the
@@ -11,10 +11,10 @@ farthest rows, and in a long tail those rows would outweigh all the others.
 "The noise" here is the expected fall in the residual sum of squares from adding one basis function
 that has no true effect. With equal variances and weights, it is the error variance.
 
-Each fit is judged by three totals, which the code calls its scores. They are not pseudo-outcomes.
-The first is its risk, and the second is its estimate of the noise. The third counts the basis
-functions that rest on a single unit (a cluster, or else a row), as the indicator of a level with
-one row does. These fit their unit exactly, so the residuals cannot show how much they overfit.
+Each fit is judged by three totals over the rows. The first is its risk, and the second is its
+estimate of the noise. The third counts the basis functions that rest on a single unit (a cluster,
+or else a row), as the indicator of a level with one row does. These fit their unit exactly, so the
+residuals cannot show how much they overfit.
 """
 
 from collections.abc import Sequence
@@ -65,18 +65,18 @@ class Sizing:
             else TUNING.negligible_curve_share
         )
         if cell_sums is not None:
-            risks, noise = _risks_and_noise(self._scores_by_cell(fits, cell_sums))
+            risks, noise = _risks_and_noise(self._totals_from_sums(fits, cell_sums))
         elif overview.rows >= TUNING.shortcut_rows:
             risks, noise = self._risks_of_contenders(fits, negligible)
         else:
-            risks, noise = _risks_and_noise(self._scores(fits))
+            risks, noise = _risks_and_noise(self._totals(fits))
         sizes = np.array([fit.size for fit in fits])
         return (
             _size_weights(risks, noise, -TUNING.estimate_prior_decay * sizes, negligible),
             _size_weights(risks, noise, -TUNING.interval_prior_decay * sizes, negligible),
         )
 
-    def _scores(self, fits: Sequence[Solved]) -> Array:
+    def _totals(self, fits: Sequence[Solved]) -> Array:
         """Compute the totals from which each fit's weight is found, in one pass over the rows.
 
         The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
@@ -84,32 +84,36 @@ class Sizing:
         residual sum of squares), and the number of its basis functions that a single unit
         determines.
         """
-        return total_by_batch(self.parts, lambda batch: self._block_scores(batch, fits))
+        return total_by_batch(self.parts, lambda batch: self._batch_totals(batch, fits))
 
-    def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
-        """Compute the totals from which each fit's weight is found, by a shortcut for one column.
+    def _totals_from_sums(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
+        """Compute the totals that judge each fit, by a shortcut for when x has a single column.
 
         The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
         prediction error), its estimate of the noise (how much one useless basis function lowers the
         residual sum of squares), and the number of its basis functions that a single unit
         determines.
 
-        A cell here is the stretch of x between two neighbouring spline knots. Most cells are
-        handled through the sums over their rows, in `cell_sums`. That is too rough where leverage
-        is large, so those cells are handled row by row.
+        The spline knots cut the range of x into segments, and `cell_sums` holds sums over the rows
+        of each segment. Most segments are handled through those sums. That is too rough where
+        leverage is large, so such segments are handled row by row.
         """
-        cell_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
+        # Both of these have the shape (fits, segments).
+        segment_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
         needs_rows = np.any(has_large_leverage, axis=0)
-        risks_from_sums = np.array(cell_risks)[:, ~needs_rows]
+        risks_from_sums = np.array(segment_risks)[:, ~needs_rows]
+        # With row weights w, the noise is about sum(w^2 Var(y | x)) / sum(w). A segment's risk
+        # estimates its sum of w Var(y | x), and its typical row's weight supplies the second w.
         noise = risks_from_sums @ cell_sums.typical_weight[~needs_rows] / self.total_weight
-        scores = np.column_stack([risks_from_sums.sum(axis=1), noise, np.zeros(len(fits))])
+        single_unit_functions = np.zeros(len(fits))  # These need a large leverage.
+        totals = np.column_stack([risks_from_sums.sum(axis=1), noise, single_unit_functions])
         if needs_rows.any():
             rows = self.parts.map(lambda chunk: cell_sums.rows_in(chunk, needs_rows))
-            scores += total_by_batch(rows, lambda batch: self._block_scores(batch, fits))
-        return scores
+            totals += total_by_batch(rows, lambda batch: self._batch_totals(batch, fits))
+        return totals
 
-    def _block_scores(self, batch: Chunk, fits: Sequence[Solved]) -> Array:
-        """Compute what one block of rows adds to the totals from which each fit's weight is found.
+    def _batch_totals(self, batch: Chunk, fits: Sequence[Solved]) -> Array:
+        """Compute what one batch of rows adds to the totals from which each fit's weight is found.
 
         The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
         prediction error), its estimate of the noise (how much one useless basis function lowers the
@@ -120,37 +124,31 @@ class Sizing:
         designs = whitened_designs(fits, batch.x)
         return np.array(
             [
-                self._score(batch, weight, fit, whitened_design)
+                self._batch_totals_of_fit(batch, weight, fit, whitened_design)
                 for fit, whitened_design in zip(fits, designs, strict=True)
             ]
         )
 
-    def _score(
+    def _batch_totals_of_fit(
         self, batch: Chunk, weight: Array, fit: Solved, whitened_design: Array
     ) -> list[float]:
-        """Compute one block of rows' contribution to three totals that judge one fit.
+        """Compute what one batch of rows adds to the three totals that judge one fit.
 
         The first is the fit's risk, or estimated prediction error. The second is the noise, which
         is how much one useless basis function lowers the residual sum of squares. The third is the
-        number of functions that a single unit determines. Such a function fits its unit exactly, so
-        the residuals cannot show how much it overfits.
+        number of basis functions that a single unit determines.
 
-        `weight` is each row's weight times its precision. `whitened_design` is the block's design
+        `weight` is each row's weight times its precision. `whitened_design` is the batch's design
         matrix, in the coordinates in which the fit's Gram matrix is the identity.
         """
         residual = batch.y - fit.center - whitened_design @ fit.coef
         left_out_residual, retention = leave_out(batch, whitened_design, weight, residual[:, None])
         left_out_residual = left_out_residual[:, 0]
-        # For one row with residual e and leverage h, this is e^2 plus Mallows's penalty 2 h e^2 /
-        # (1 - h), times the weight.
+        # A row with residual e and leverage h has the left-out residual e / (1 - h). So this is its
+        # weight times the sum of e^2 and Mallows's penalty, 2 h e^2 / (1 - h).
         row_risks = weight * residual * (2 * left_out_residual - residual)
-        # A row with a frequency weight stands for `counts` identical copies.
+        # With frequency weights, a row stands for several identical copies.
         weight_per_copy = weight / batch.rows_represented
-        # Without clusters, a row's retention is one minus its leverage. It is 0 for a row about
-        # which no other unit says anything. The leverages of such rows add up to a measure of how
-        # many functions rest on one unit.
-        alone = retention == 0
-        single_unit_functions = weight_per_copy[alone] @ np.sum(whitened_design[alone] ** 2, axis=1)
         if batch.clustered:
             influence = batch.by_unit(whitened_design * (weight * residual)[:, None])
             left_out_influence = batch.by_unit(
@@ -158,7 +156,11 @@ class Sizing:
             )
             noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)
         else:
+            # A useless function lowers the residual sum of squares by its squared whitened
+            # coefficient, whose mean is about sum(weight^2 Var(y | x)) / total_weight. A row's risk
+            # estimates its weight * Var(y | x).
             noise = weight_per_copy @ row_risks / self.total_weight
+        single_unit_functions = _single_unit_functions(whitened_design, weight_per_copy, retention)
         return [row_risks.sum(), noise, single_unit_functions]
 
     def _risks_of_contenders(
@@ -166,53 +168,44 @@ class Sizing:
     ) -> tuple[Array, float]:
         """Estimate the fits' risks and the noise, skipping fits whose weight would be negligible.
 
-        An exact risk needs a pass over the rows, which is slow in a large table. But a risk is
-        roughly the residual sum of squares, which is already known, plus twice the noise for each
-        basis function. So exact risks are first computed for the fits that look best by this rough
-        rule. Each other fit is given the benefit of the doubt, by charging it less than twice the
-        noise per function. If even then its weight would be under `negligible`, it is skipped and
-        gets an infinite risk. Otherwise its exact risk is computed too.
-
         A risk is a fit's estimated prediction error, and the noise is how much one useless basis
-        function lowers the residual sum of squares. A fit's weight in the average will be
-        proportional to exp(-prior_decay * size - risk / (temperature * noise)).
+        function lowers the residual sum of squares.
+
+        An exact risk needs a pass over the rows, which is slow in a large table. So exact risks are
+        first computed for the fits that look best by a rough rule, and then for any other fit whose
+        weight in the average could still exceed `negligible`. The rest get an infinite risk.
         """
+        rough = self._rough_risks(fits)
+        # Always include the second fit. The first is a constant, so if it wins, the noise is taken
+        # from the second.
+        second_fit = 1
+        is_pending = np.isin(np.arange(len(fits)), [second_fit, *rough.likeliest_winners()])
+        is_done = np.zeros(len(fits), bool)
+        # Each fit has a risk, a noise and a count of the functions that a single unit determines.
+        totals = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
+        while is_pending.any():
+            pending_fits = [fits[k] for k in np.flatnonzero(is_pending).tolist()]
+            totals[is_pending] = self._totals(pending_fits)
+            is_done |= is_pending
+            risks, noise = _risks_and_noise(totals)
+            is_pending = ~is_done & rough.could_matter(risks, noise, negligible)
+        return risks, noise
+
+    def _rough_risks(self, fits: Sequence[Solved]) -> "_RoughRisks":
+        """Find the fits' residual sums of squares and a rough noise, without evaluating any fit."""
         total_squares, squares_with_squared_weights = self._sums_of_squares(fits[0].center)
         # In whitened coordinates, the explained sum of squares is the squared length of `coef`.
         residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
-        sizes = np.array([fit.size for fit in fits])
+        # With row weights w, the noise is about sum(w^2 error^2) / sum(w). First take y - center as
+        # the error, and then scale down by the share of the squares that the closest fit leaves.
+        noise_about_center = squares_with_squared_weights / self.total_weight
         least_residual_squares = max(residual_squares.min(), 0)
-        rough_noise = (
-            squares_with_squared_weights
-            / self.total_weight
-            * least_residual_squares
-            / (total_squares or 1)
+        return _RoughRisks(
+            total_squares=total_squares,
+            residual_squares=residual_squares,
+            sizes=np.array([fit.size for fit in fits]),
+            rough_noise=noise_about_center * least_residual_squares / (total_squares or 1),
         )
-        # The estimate and its interval weight the fits with different priors. So the arrays that
-        # depend on the prior have the shape (2, fits), and a fit is needed if either prior needs
-        # it.
-        prior_decays = np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
-
-        # Start with the likeliest winners, and the second size, which `_risks_and_noise` may need.
-        rough_criteria = residual_squares + rough_noise * sizes * (
-            2 + TUNING.temperature * prior_decays
-        )
-        to_score = np.isin(np.arange(len(fits)), [1, *np.argmin(rough_criteria, axis=1)])
-        # Each fit has a risk, a noise and a count of the functions that a single unit determines.
-        scores = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
-        scored = np.zeros(len(fits), bool)
-        while to_score.any():
-            scores[to_score] = self._scores([fits[k] for k in np.flatnonzero(to_score).tolist()])
-            scored |= to_score
-            risks, noise = _risks_and_noise(scores)
-            prior_penalty = TUNING.temperature * noise * prior_decays * sizes
-            best = (risks + prior_penalty).min(axis=1, keepdims=True)
-            # Above this, a fit's weight would be less than `negligible` times the best fit's.
-            cutoff = best - np.log(negligible) * TUNING.temperature * noise + 1e-9 * total_squares
-            optimistic_cost = min(rough_noise, noise) * sizes * TUNING.optimistic_function_cost
-            could_matter = residual_squares + optimistic_cost + prior_penalty <= cutoff
-            to_score = ~scored & np.any(could_matter, axis=0)
-        return risks, noise
 
     def _sums_of_squares(self, center: float) -> Array:
         """Return the sums over the rows of w (y - center)^2 and of w^2 (y - center)^2.
@@ -223,21 +216,91 @@ class Sizing:
 
         def sums(batch: Chunk) -> Array:
             weight = batch.weight * self.precision(batch.x)
-            return np.array([weight, weight**2 / batch.rows_represented]) @ (batch.y - center) ** 2
+            # With frequency weights, a row stands for c copies, each of weight w / c. Their squared
+            # weights add up to w^2 / c.
+            squared_weight = weight**2 / batch.rows_represented
+            return np.array([weight, squared_weight]) @ (batch.y - center) ** 2
 
         return total_by_batch(self.parts, sums)
 
 
-def _risks_and_noise(scores: Array) -> tuple[Array, float]:
+@dataclass(frozen=True)
+class _RoughRisks:
+    """This screens the fits by a rough risk, so that only the promising ones need an exact risk.
+
+    A fit's rough risk is its residual sum of squares, plus twice the noise for each basis function.
+
+    A fit's weight in the average is proportional to exp(-criterion / (temperature * noise)), where
+    criterion = risk + temperature * noise * prior_decay * size. The temperature and the prior decay
+    are tuning constants. The estimate has one prior decay, and its interval has another.
+
+    total_squares: the weighted sum of squares of y about the constant that the fits subtract.
+    residual_squares: each fit's weighted residual sum of squares.
+    sizes: each fit's number of basis functions.
+    rough_noise: a first estimate of the noise.
+    """
+
+    total_squares: float
+    residual_squares: Array
+    sizes: Array
+    rough_noise: float
+
+    @property
+    def prior_decays(self) -> Array:
+        """Return the estimate's prior decay and the interval's, as a column of shape (2, 1)."""
+        return np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
+
+    def likeliest_winners(self) -> Array:
+        """Find the position of the fit with the least rough criterion, for each prior decay."""
+        # Each function costs 2 in the risk, and more in the prior, in multiples of the noise.
+        cost_per_function = 2 + TUNING.temperature * self.prior_decays
+        criteria = self.residual_squares + self.rough_noise * self.sizes * cost_per_function
+        return np.argmin(criteria, axis=1)
+
+    def could_matter(self, risks: Array, noise: float, negligible: float) -> Array:
+        """Mark the fits whose weight could reach `negligible` times the best fit's weight.
+
+        `risks` holds the exact risks that are known so far, and infinity for the other fits.
+        `noise` was estimated along with them. A fit is marked if either prior decay qualifies it.
+        """
+        prior_penalty = TUNING.temperature * noise * self.prior_decays * self.sizes  # (2, fits)
+        best_criterion = (risks + prior_penalty).min(axis=1, keepdims=True)
+        # A criterion this far above the best gives `negligible` times the best fit's weight.
+        margin = -np.log(negligible) * TUNING.temperature * noise
+        rounding_allowance = 1e-9 * self.total_squares
+        cutoff = best_criterion + margin + rounding_allowance
+        # Give each fit the benefit of the doubt, by charging under twice the noise per function.
+        lesser_noise = min(self.rough_noise, noise)
+        optimistic_cost = lesser_noise * self.sizes * TUNING.optimistic_function_cost
+        optimistic_criteria = self.residual_squares + optimistic_cost + prior_penalty
+        return np.any(optimistic_criteria <= cutoff, axis=0)
+
+
+def _single_unit_functions(
+    whitened_design: Array, weight_per_copy: Array, retention: Array
+) -> float:
+    """Count the basis functions that one unit determines, by adding up such units' leverages.
+
+    whitened_design: the design, in the coordinates in which the fit's Gram matrix is the identity.
+    weight_per_copy: each row's weight, divided by its frequency weight if it has one.
+    retention: for each row, a number that is 0 if no other unit says anything about its fitted
+        value. Without clusters, it is one minus the row's leverage.
+    """
+    is_alone = retention == 0
+    # A row's leverage is its weight times the squared length of its whitened design.
+    return weight_per_copy[is_alone] @ np.sum(whitened_design[is_alone] ** 2, axis=1)
+
+
+def _risks_and_noise(totals: Array) -> tuple[Array, float]:
     """Return each size's final risk, and one estimate of the noise to use for all sizes.
 
-    `scores` has three numbers for each size of basis: its risk (estimated prediction error), its
+    `totals` has three numbers for each size of basis: its risk (estimated prediction error), its
     noise (how much one useless function lowers the residual sum of squares), and how many of its
     functions a single unit determines. Such a function fits its unit exactly, so the residuals miss
     its penalty, and twice the noise is added to the risk for it. The noise is taken from the size
     with the lowest risk.
     """
-    risks, noises, single_unit_functions = scores.T
+    risks, noises, single_unit_functions = totals.T
     best = int(np.argmin(risks + 2 * noises * single_unit_functions))
     # The first size is the constant, which cannot show how much a further function would overfit
     # within clusters. So the noise comes from the second size at the least.
@@ -257,8 +320,11 @@ def _cluster_noise(
 
     influence (clusters, functions): each cluster's sum of weight * residual * whitened design.
     left_out_influence: the same, with the residuals from a fit that leaves the cluster out.
+    total_weight: the sum of the weights of all the rows in the fit.
     """
     total_variance = np.sum(influence * left_out_influence)
+    # `fit.constant_coef` is the constant function 1 in the whitened coordinates. Its squared length
+    # is `total_weight`, so dividing by that gives the variance along a direction of length 1.
     constant_variance = (
         (influence @ fit.constant_coef) @ (left_out_influence @ fit.constant_coef) / total_weight
     )
@@ -290,6 +356,6 @@ def _size_weights(risks: Array, noise: float, log_prior: Array, negligible: floa
     if not noise > 0:
         return all_weight_on_best(risks)
     log_weights = log_prior - _excess(risks) / (TUNING.temperature * noise)
-    shares = np.exp(log_weights - log_weights.max())
-    shares[shares < negligible * shares.sum()] = 0
-    return shares / shares.sum()
+    weights = np.exp(log_weights - log_weights.max())
+    weights[weights < negligible * weights.sum()] = 0
+    return weights / weights.sum()

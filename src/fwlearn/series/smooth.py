@@ -75,10 +75,10 @@ class Smooth:
     fits: the fits. `estimate_weights`, `size_rule_weights`, `interval_weights` and `parents` have
         one entry for each.
     estimate_weights: each fit's weight in the estimate.
-    size_rule_weights: the weight that the size rule gave to each fit's basis. It usually equals
-        `estimate_weights`. They differ under size="split", where each basis is fitted both to all
-        the rows and to random halves. `size_rule_weights` is then on the fits to all the rows, and
-        `estimate_weights` on the fits to halves.
+    size_rule_weights: the weight that the size rule gave to each fit's basis. It equals
+        `estimate_weights`, except under size="split". That rule fits each basis to all the rows,
+        for the intervals, and also to random halves, for the estimate. `size_rule_weights` is then
+        nonzero only for fits to all the rows, and `estimate_weights` only for fits to halves.
     interval_weights: each fit's weight in a second average, on which the intervals are based. It
         uses larger bases than the estimate does, and so has less smoothing bias.
     precision: the function of x by which each row's weight was multiplied.
@@ -108,8 +108,8 @@ class Smooth:
             rows = slice(start, start + CORE_TUNING.batch_rows)
             precision = self.precision(x[rows])
             predictions = predict_each(needed.fits, needed.parents, x[rows], precision, self.shrink)
-            for share, prediction in zip(needed.estimate_weights, predictions, strict=True):
-                result[rows] += share * prediction
+            for fit_weight, prediction in zip(needed.estimate_weights, predictions, strict=True):
+                result[rows] += fit_weight * prediction
             # This term, if it is not zero, makes the curve average to the mean of y.
             result[rows] += self.mean_correction / precision
         return result
@@ -146,9 +146,8 @@ class Smooth:
     def full_data_fits(self) -> list[int]:
         """List the positions of the fits from which the intervals are computed.
 
-        They are those with a weight in the estimate (`size_rule_weights`) or in the less biased
-        average that the intervals use (`interval_weights`). Each was fitted to all the rows, unlike
-        the fits to random halves that size="split" adds.
+        They are the fits with a nonzero entry in `size_rule_weights` or in `interval_weights`. Each
+        was fitted to all the rows, unlike the fits to random halves that size="split" adds.
         """
         return np.flatnonzero(self.size_rule_weights + self.interval_weights).tolist()
 
@@ -185,41 +184,39 @@ def fit_smooth(
     solved = _solve_ladder(parts, ladder, overview, precision, settings.center)
     choice = _apply_size_rule(parts, ladder, solved, overview, precision, settings)
 
-    # Give every rung a weight in the estimate and a weight in the intervals. Only the first rungs
-    # are candidates for the estimate. The rest serve the intervals, which need larger bases.
-    estimate_weights = np.pad(choice.for_estimate, (0, len(ladder.rungs) - ladder.candidate_count))
-    interval_weights = _interval_shares(ladder, choice.for_interval)
-    interval_weights = _merge_similar_surfaces(
-        interval_weights, estimate_weights, ladder.rungs, overview.sample.x[:1]
-    )
-    fit_of_rung = dict(enumerate(solved.fits))
-    # In a large table only the candidates were fitted, so fit the rungs that the intervals need.
-    unsolved = [k for k in np.flatnonzero(interval_weights).tolist() if k not in fit_of_rung]
-    if unsolved:
-        bases = [ladder.rungs[k] for k in unsolved]
-        late_fits = solve(parts, bases, solved.fits[0].center, precision)
-        fit_of_rung.update(zip(unsolved, late_fits, strict=True))
+    estimate_weights, interval_weights = _weights_of_rungs(ladder, choice, overview)
+    fit_of_rung = _fits_by_rung(parts, ladder, solved, interval_weights, precision)
 
-    positions = list(fit_of_rung)
-    interval_only_count = len(positions) - ladder.candidate_count
+    fitted_rungs = list(fit_of_rung)
+    interval_only_count = len(fitted_rungs) - ladder.candidate_count
     smooth = Smooth(
         fits=tuple(fit_of_rung.values()),
-        estimate_weights=estimate_weights[positions],
-        size_rule_weights=estimate_weights[positions],
-        interval_weights=interval_weights[positions],
+        # These two sets of weights are the same, unless size="split" changes the first below.
+        estimate_weights=estimate_weights[fitted_rungs],
+        size_rule_weights=estimate_weights[fitted_rungs],
+        interval_weights=interval_weights[fitted_rungs],
         precision=precision,
         shrink=settings.shrink,
         label=ladder.label,
         parents=_parents_in_use(ladder, settings) + (NO_PARENT,) * interval_only_count,
     )
     if choice.halvings:
+        # Under size="split", the estimate comes from fits to random halves of the rows.
         smooth = _predicting_from_halves(smooth, choice.halvings)
-    # Drop the fits that have no weight, unless a fit in the estimate is shrunk toward them.
-    in_estimate = smooth.with_ancestors(smooth.estimate_weights + smooth.size_rule_weights > 0)
-    smooth = smooth.only(in_estimate | (smooth.interval_weights > 0))
+    smooth = _without_unused_fits(smooth)
+    # To benchmark is to shift the curve so that its mean over the rows equals the mean of y.
     if settings.benchmark and settings.center and ladder.candidate_count > 1:
         smooth = _agreeing_with_mean(smooth, parts, solved.cell_sums)
     return smooth
+
+
+def _without_unused_fits(smooth: Smooth) -> Smooth:
+    """Drop the fits that have no weight, unless a fit in the estimate is shrunk toward them."""
+    # Under size="split", the first mask marks fits to halves, and the second fits to all the rows.
+    # Otherwise the two are the same.
+    in_estimate = (smooth.estimate_weights > 0) | (smooth.size_rule_weights > 0)
+    in_intervals = smooth.interval_weights > 0
+    return smooth.only(smooth.with_ancestors(in_estimate) | in_intervals)
 
 
 @dataclass(frozen=True)
@@ -265,6 +262,28 @@ def _solve_ladder(
     return _SolvedLadder(fits, sums_between_knots.total_weight, sums_between_knots)
 
 
+def _fits_by_rung(
+    parts: Parts[Chunk],
+    ladder: Ladder,
+    solved: _SolvedLadder,
+    interval_weights: Array,
+    precision: Precision,
+) -> dict[int, Solved]:
+    """Fit any rung that the intervals still need, and return all the fits, keyed by rung number.
+
+    In a large table, `solved` has fits only of the first rungs, which are the estimate's
+    candidates. The intervals need each rung that has a nonzero entry in `interval_weights`.
+    """
+    fit_of_rung = dict(enumerate(solved.fits))
+    unsolved = [k for k in np.flatnonzero(interval_weights).tolist() if k not in fit_of_rung]
+    if unsolved:
+        bases = [ladder.rungs[k] for k in unsolved]
+        shared_center = solved.fits[0].center
+        late_fits = solve(parts, bases, shared_center, precision)
+        fit_of_rung.update(zip(unsolved, late_fits, strict=True))
+    return fit_of_rung
+
+
 def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ...]:
     """Return the position of the smaller fit toward which each candidate is shrunk.
 
@@ -283,7 +302,7 @@ class _SizeChoice:
 
     for_estimate: each candidate's weight in the estimate.
     for_interval: each candidate's weight in the interval. A candidate's own fit is not used there:
-        `_interval_shares` passes this weight on to two larger bases.
+        `_weights_on_larger_bases` passes this weight on to two larger bases.
     halvings: under size="split", the fits to each random half of the rows.
     """
 
@@ -331,31 +350,54 @@ def _apply_size_rule(
     return _SizeChoice(for_estimate, for_interval)
 
 
-def _interval_shares(ladder: Ladder, candidate_shares: Array) -> Array:
+def _weights_of_rungs(
+    ladder: Ladder, choice: _SizeChoice, overview: Overview
+) -> tuple[Array, Array]:
+    """Give every rung of the ladder a weight in the estimate, and a weight in the intervals.
+
+    `choice` has weights only for the first rungs, which are the candidates for the estimate. The
+    other rungs serve the intervals, which need larger bases.
+    """
+    interval_only_count = len(ladder.rungs) - ladder.candidate_count
+    estimate_weights = np.pad(choice.for_estimate, (0, interval_only_count))
+    interval_weights = _weights_on_larger_bases(ladder, choice.for_interval)
+    # To save work, let one large basis in several columns stand in for another of nearly its size.
+    interval_weights = _merge_similar_surfaces(
+        interval_weights, estimate_weights, ladder.rungs, point=overview.sample.x[:1]
+    )
+    return estimate_weights, interval_weights
+
+
+def _weights_on_larger_bases(ladder: Ladder, candidate_weights: Array) -> Array:
     """Compute each basis's weight in the interval, from weights on the estimate's candidate bases.
 
     To lessen smoothing bias, each candidate's interval is based on the mean of the fits on two
     larger bases, which `ladder.interval_rungs` lists. So it passes half of its weight to each.
     """
-    halves = np.repeat(candidate_shares, 2) / 2
+    halves = np.repeat(candidate_weights, 2) / 2
     return np.bincount(np.ravel(ladder.interval_rungs), halves, len(ladder.rungs))
 
 
 def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
     """Refit a smoother to other outcomes, keeping its bases and their weights in the average.
 
-    Only the estimate is refitted. The larger bases that served for its intervals are dropped.
+    `parts` holds the rows with their new outcomes, y. `center` says whether to measure y from its
+    weighted mean, and not from zero. Only the bases of the estimate are refitted, each to all the
+    rows. The larger bases that served for the intervals are dropped.
     """
-    # `chosen` holds the weights of the fits to all the rows. Use them for every purpose.
-    estimate = replace(
-        smooth, estimate_weights=smooth.size_rule_weights, interval_weights=smooth.size_rule_weights
-    )
-    estimate = estimate.only(estimate.with_ancestors(estimate.size_rule_weights > 0))
+    # Each basis's weight is in `size_rule_weights`. The other two sets of weights may point to fits
+    # that are dropped here (the larger bases, and any fits to half of the rows), so overwrite them.
+    basis_weights = smooth.size_rule_weights
+    estimate = replace(smooth, estimate_weights=basis_weights, interval_weights=basis_weights)
+    # Keep the fits with a weight, and the smaller fits that they are shrunk toward.
+    estimate = estimate.only(estimate.with_ancestors(basis_weights > 0))
     mean, _ = weighted_center(parts, smooth.precision, center)
     fits = solve(parts, [fit.features for fit in estimate.fits], mean, smooth.precision)
     estimate = replace(estimate, fits=tuple(fits))
     # If the first curve was adjusted to average to the mean of y, adjust this one too.
-    return _agreeing_with_mean(estimate, parts, None) if smooth.mean_correction else estimate
+    if smooth.mean_correction:
+        return _agreeing_with_mean(estimate, parts, sums_between_knots=None)
+    return estimate
 
 
 def _agreeing_with_mean(
@@ -364,17 +406,18 @@ def _agreeing_with_mean(
     """Adjust the curve so that its mean over the rows equals the mean of y.
 
     With inverse-variance weights, a small basis mostly fits the rows of low variance, so the curve
-    can miss the overall mean. The gap is closed by adding c * variance(x) to the curve, where the
-    variance is 1 / precision. The constant c is stored in the field `offset`. Of all changes that
-    close the gap, this adds least to the weighted sum of squares (Wang, Fuller and Qu 2008). The
-    gap is zero if the variance is constant, and fades as the basis grows.
+    can miss the overall mean. So c * variance(x) is added to the curve, where the variance is
+    1 / precision, and the constant c is stored as `mean_correction`. Of all changes that give the
+    right mean, this adds least to the weighted sum of squares (Wang, Fuller and Qu 2008).
 
     `sums_between_knots`, if given, summarises the rows, and saves a pass over them.
     """
-    # With a constant precision, the curve already has the right mean.
-    if not any(log_terms.any() for log_terms in smooth.precision.log_precisions):
+    # The log precision has a term for each column of x. If all are zero, the precision is constant,
+    # and the curve already has the right mean.
+    precision_varies = any(term.any() for term in smooth.precision.log_precisions)
+    if not precision_varies:
         return smooth
-    # `chosen` holds each fit's weight in the average that makes the curve.
+    # The residuals are those of the fits to all the rows, averaged with the size rule's weights.
     averaged = smooth.only(smooth.size_rule_weights > 0)
 
     def residual_and_variance_sums(batch: Chunk) -> Array:
@@ -402,27 +445,30 @@ def _agreeing_with_mean(
 def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smooth:
     """Make a smoother predict with the mean of the best fits to random halves of the rows.
 
-    Each halving's best fit was chosen on its other half, as in the paper's Algorithm 1.
+    A halving holds the fit of each candidate basis to one half of the rows. Its winner is the fit
+    that best predicts the other half, as in the paper's Algorithm 1.
     """
     fits = list(smooth.fits)
     parents = list(smooth.parents)
-    shares = np.zeros(len(fits))
-    # Append each halving's fits, and put the whole weight of the estimate on their winners. A fit's
-    # parent is the position of the smaller fit that it is shrunk toward, so it moves along too.
+    # The fits to all the rows get no weight in the estimate.
+    estimate_weights = np.zeros(len(fits))
     for halving in halvings:
         start = len(fits)
         count = len(halving.fits)
         fits += halving.fits
+        # Each new fit is shrunk toward a smaller fit of the same halving, so shift those positions.
         for parent in smooth.parents[:count]:
             parents.append(NO_PARENT if parent == NO_PARENT else start + parent)
-        shares = np.r_[shares, np.eye(count)[halving.winner] / len(halvings)]
-    # The intervals still use only the fits to all the rows, so the new fits get zeros in the two
-    # sets of weights on which the intervals rest.
+        halving_weights = np.zeros(count)
+        halving_weights[halving.winner] = 1 / len(halvings)
+        estimate_weights = np.r_[estimate_weights, halving_weights]
+    # `size_rule_weights` and `interval_weights` serve the intervals, which still use only the fits
+    # to all the rows. So the new fits get zeros in both.
     padding = (0, len(fits) - len(smooth.fits))
     return replace(
         smooth,
         fits=tuple(fits),
-        estimate_weights=shares,
+        estimate_weights=estimate_weights,
         size_rule_weights=np.pad(smooth.size_rule_weights, padding),
         interval_weights=np.pad(smooth.interval_weights, padding),
         parents=tuple(parents),
@@ -466,8 +512,10 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
     there. That row should have the same weight as the real rows near x. If it had the overall mean
     weight, it would shrink too much in an oversampled group, whose weights are small.
 
-    So each fit gets a matrix, `local_weight`, through which its leverages take on the nearby rows'
-    weight. It is the Gram matrix of the whitened design, with the sampling weights squared.
+    Let u be a fit's design at x, whitened so that the fit's Gram matrix is the identity. The
+    shrinkage depends on the leverage, u'u. Each fit gets a matrix M, called `local_weight`, and the
+    leverage becomes u'Mu. M is the Gram matrix of u with the sampling weights squared. So where the
+    nearby rows have the sampling weight w, u'Mu is about w * u'u.
     """
 
     def squared_weight_grams(batch: Chunk) -> list[Array]:
@@ -476,9 +524,10 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
         return [(design.T * weight).dot(design) for design in designs]
 
     grams = total_by_batch(parts, squared_weight_grams)
-    # Under size="split", some fits saw only half of the rows. Their matrices have been summed over
-    # all the rows here, so they are halved.
-    saw_all_rows = smooth.with_ancestors(smooth.size_rule_weights + smooth.interval_weights > 0)
+    # Under size="split", some fits saw only half of the rows, so halve their sums over all the
+    # rows. The fits that saw every row are those that the intervals use, and their ancestors.
+    serves_intervals = (smooth.size_rule_weights > 0) | (smooth.interval_weights > 0)
+    saw_all_rows = smooth.with_ancestors(serves_intervals)
     row_shares = np.where(saw_all_rows, 1, 0.5)
     fits = tuple(
         replace(fit, local_weight=symmetrised(gram) * row_share)

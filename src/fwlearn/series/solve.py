@@ -49,7 +49,8 @@ class Solved:
     features: the basis.
     center: the constant that was subtracted from y before the fit.
     scale (J,): each function's weighted norm over the rows.
-    inverse_gram_root (J, J): a square root of G^-1, so that design @ root is the whitened design.
+    inverse_gram_root (J, J): a square root of G^-1, so that design @ inverse_gram_root is the
+        whitened design.
     null_space (J, k): a basis for the null space of G, after each function is divided by its
         `scale`. The data cannot estimate these combinations of the coefficients.
     coef (J,): the coefficients from regressing y - center on the whitened design.

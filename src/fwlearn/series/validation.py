@@ -57,9 +57,11 @@ class Validation:
     shrink: bool
 
     def leaving_one_out(self, fits: Sequence[Solved], total_weight: float) -> Array:
-        """Return a weight for each fit: 1 for the least leave-one-out error, and 0 otherwise."""
-        # If y was centred, each unit must be left out of the mean too, which needs the total
-        # weight.
+        """Mark the fit that has the least leave-one-out error with 1, and the others with 0.
+
+        `total_weight` is the sum of the rows' weights, each times its precision.
+        """
+        # If y was centred, each unit must be left out of the mean too. That needs the total weight.
         weight_behind_mean = total_weight if self.center else None
 
         def squared_errors(batch: Chunk) -> Array:

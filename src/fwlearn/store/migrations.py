@@ -31,31 +31,34 @@ def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
     Format 2 kept those matrices inside the fits themselves, as "working" and "crowding".
     """
     smooth = member["smooth"]
-    # Keep the fits with a weight in the estimate ("chosen") or in its interval ("wider"). Only fits
-    # to all the rows have such a weight.
-    shares = decode(smooth["chosen"]) + decode(smooth["wider"])
+    # These are NumPy arrays, with each fit's weight from the rule that chose the basis size, and
+    # its weight in the intervals. The intervals use the fits for which either is nonzero.
+    size_rule_weights = decode(smooth["chosen"])
+    interval_weights = decode(smooth["wider"])
+    serves_intervals = size_rule_weights + interval_weights != 0
     return [
         {"type": "satterthwaite", "working": fit["working"], "squares": fit["crowding"]}
-        for fit, share in zip(smooth["fits"], shares, strict=True)
-        if share
+        for fit, is_used in zip(smooth["fits"], serves_intervals, strict=True)
+        if is_used
     ]
 
 
 def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
     """Turn the warnings of format 3, which had only a class and a text, into notices with codes.
 
-    A notice's code identifies its kind of warning. Here the code is the text with each number
-    replaced by 0. Warnings that begin "Poor overlap" or "No information" get those words as their
-    code instead, because other functions look for these two codes.
+    A notice's code identifies its kind of warning, and its subject tells apart warnings of the same
+    kind. Usually the code is the text's pattern, which is the text with each number replaced by 0,
+    and the subject is empty. But other functions look for the codes "poor overlap" and "no
+    information". So a warning that begins with those words gets that code, and its pattern becomes
+    its subject.
     """
     notices = []
     for category, text in result["warnings"]:
-        code = _FIGURES.sub("0", text)
-        subject = ""
+        pattern = _FIGURES.sub("0", text)
+        code, subject = pattern, ""
         for opening in ("Poor overlap", "No information"):
             if text.startswith(opening):
-                subject = code
-                code = opening.lower()
+                code, subject = opening.lower(), pattern
         notices.append(
             {"type": "notice", "code": code, "category": category, "subject": subject, "text": text}
         )

@@ -247,13 +247,14 @@ class Ranking:
 class LearnedBasis:
     """A learned basis turns many `by` columns into a few predictions, which the smoother combines.
 
-    candidates: the basis functions that were kept.
+    candidates: the basis functions. Several models of the effect are fitted in each fold, and each
+        model that is kept gives one function.
     overlap_weighted: whether the pseudo-outcomes were weighted by overlap, so that a row counts
         less where one arm is rare.
     ranking: how well the basis ranks held-out effects.
     mean_jackknife_variance: how much the folds' models disagree. Each fold predicts a row's effect
-        by the plain mean of all its candidates, even those not kept. This is the jackknife variance
-        of that prediction across folds, averaged over rows. It is None with only one fold.
+        by the plain mean of all the models that it fitted, kept or not. This is the jackknife
+        variance of that prediction across folds, averaged over rows. It is None with only one fold.
     """
 
     candidates: tuple[Candidate, ...]

@@ -140,14 +140,16 @@ class Lottery:
 class Decision:
     """A decision is a treatment rule, with its value and all that is needed to show and apply it.
 
-    rule: the rule. If it is a whole number, everyone gets the arm at that position in `arms`.
+    rule: the rule. A `Branch` is a decision tree. A `Threshold` treats the rows whose predicted
+        gain is large enough. A `Lottery` treats a random share of the rows that another rule would
+        treat. A whole number gives everyone the arm at that position in `arms`.
     objective: what the rule is to achieve, and at what cost.
     arms: the control's label and then the others', as the data have them.
     treatment: the name of the treatment column.
     outcome: the name of the outcome column.
     axes: the columns that the rule may use.
     titles: the label that the user gave to each column, where there is one.
-    curves: for a `Threshold`, each treated arm's fit.
+    curves: for a `Threshold`, each treated arm's fit, from which the gains are predicted.
     value: what `rule` gains over giving everyone the arm `best`.
     learned_rule_gain: the gain of the learned rule, if that rule was rejected because its gain was
         not significant. `rule` then treats all rows alike. Otherwise this is None.

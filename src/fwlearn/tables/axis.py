@@ -67,13 +67,7 @@ class Axis:
         """
         # If the levels stand for numbers or dates, try first to match by value.
         if self.level_values and column.kind == self.kind:
-            matches = pd.Index(self.level_values).get_indexer(distinct)
-            if (matches < 0).any():  # the fitted column may have been single precision
-                matches = np.where(
-                    matches < 0,
-                    pd.Index(self.level_values).get_indexer(distinct.astype(np.float32)),
-                    matches,
-                )
+            matches = self._positions_by_value(distinct)
             if (matches >= 0).all():
                 return matches
         # The numbers 0 and 1 may stand for no and yes, and are already their positions.
@@ -83,13 +77,29 @@ class Axis:
             and np.isin(distinct, (0, 1)).all()
         ):
             return distinct
-        # Otherwise match by text: exactly if possible, and else ignoring such things as case.
-        labels, position_of_level = (
-            labels_of(column, distinct),
-            {label: k for k, label in enumerate(self.levels)},
-        )
+        return self._positions_by_text(column, distinct, unseen_as)
+
+    def _positions_by_value(self, distinct: Array) -> Array:
+        """Find the position in `level_values` of each value, or -1 if it is not there."""
+        level_values = pd.Index(self.level_values)
+        matches = level_values.get_indexer(distinct)
+        if (matches >= 0).all():
+            return matches
+        # The fitted column may have been single precision, so try again with the values rounded.
+        rounded_matches = level_values.get_indexer(distinct.astype(np.float32))
+        return np.where(matches < 0, rounded_matches, matches)
+
+    def _positions_by_text(self, column: Column, distinct: Array, unseen_as: float | None) -> Array:
+        """Write a column's `distinct` values as text, and find their positions among the levels.
+
+        The match is exact if possible, and otherwise ignores such things as case. A value that
+        matches no level gets `unseen_as`, or raises an error if that is None.
+        """
+        labels = labels_of(column, distinct)
+        position_of_level = {label: k for k, label in enumerate(self.levels)}
         if column.kind == "number" and self.kind == "category":
-            self._refuse_lost_spelling(distinct)
+            # The number 250 is ambiguous if the fit had both the levels "250" and "250.0".
+            self._refuse_ambiguous_numbers(distinct)
         positions = [
             position_of_level[label]
             if label in position_of_level
@@ -108,7 +118,7 @@ class Axis:
             )
         return np.array(positions, float)
 
-    def _refuse_lost_spelling(self, distinct: Array) -> None:
+    def _refuse_ambiguous_numbers(self, distinct: Array) -> None:
         """Raise an error if a number in `distinct` could stand for more than one fitted level.
 
         For example, the fit may have had the separate levels "250" and "250.0". They cannot be told
@@ -146,8 +156,9 @@ class Axis:
 def level_numbers(column: Column) -> Array:
     """Return the numeric value of each level of a categorical column, or NaN where it has none.
 
-    The column's `amounts` are used if it has them. Otherwise "12" gives 12, "no" and "false" give
-    0, and "yes" and "true" give 1.
+    A labelled column, as from SPSS or Stata, comes with a number for each level, and those numbers
+    are used. Otherwise the level's text is read: "12" gives 12, "no" and "false" give 0, and "yes"
+    and "true" give 1.
     """
     if column.level_amounts:
         return np.array(column.level_amounts, float)

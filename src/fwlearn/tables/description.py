@@ -60,10 +60,11 @@ def describe(data: Any) -> Description:
         raise empty_error(source)
     notices: list[str] = []
     reading = Reading(source, notices.append)
-    use_of = uses_of(source, notices.append)
+    # This gives the user's options, such as missing-value codes, for the column at a position.
+    options_at = uses_of(source, notices.append)
     raw = source.fetch(range(len(source.headers)))
     columns = tuple(
-        _describe_column(raw[at], Context(name, reading, use_of(at)))
+        _describe_column(raw[at], Context(name, reading, options_at(at)))
         for at, name in enumerate(source.headers)
         if name
     )
@@ -91,11 +92,18 @@ def _describe_column(raw: RawColumn, context: Context) -> ColumnDescription:
     except DataError as error:
         return ColumnDescription(context.name, problem=str(error))
     if column.made_missing:
+        # Tell the user how many cells were turned into missing values, and why.
         context.reading.notify(blanked_notice(column.name, column.made_missing))
     present = column.values[~np.isnan(column.values)]
-    gaps = len(column.values) - len(present)
+    missing_count = len(column.values) - len(present)
     if column.kind == "category" or not len(present):
-        return ColumnDescription(column.name, kind=column.kind, gaps=gaps, levels=column.levels)
+        return ColumnDescription(
+            column.name, kind=column.kind, gaps=missing_count, levels=column.levels
+        )
     return ColumnDescription(
-        column.name, column.kind, gaps, minimum=float(present.min()), maximum=float(present.max())
+        column.name,
+        kind=column.kind,
+        gaps=missing_count,
+        minimum=float(present.min()),
+        maximum=float(present.max()),
     )

@@ -59,7 +59,7 @@ class File:
         """Check the options, and bring each into one standard form."""
         if not isinstance(self.path, str | os.PathLike):
             raise DataError(f"File takes a path, but was given a {type(self.path).__name__}.")
-        object.__setattr__(self, "missing", tuple(_gap_entries(self.missing)))
+        object.__setattr__(self, "missing", tuple(_missing_entries(self.missing)))
         for field in ("categorical", "numeric"):
             object.__setattr__(self, field, tuple(map(str, _several(getattr(self, field)))))
         if both := sorted(set(self.categorical) & set(self.numeric)):
@@ -101,7 +101,7 @@ def _several(given: Any) -> Iterable[Any]:
     return given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _gap_entries(given: Any) -> Iterator[str | tuple[str, str]]:
+def _missing_entries(given: Any) -> Iterator[str | tuple[str, str]]:
     """Yield the user's missing-value codes one at a time, from any form of the option `missing`.
 
     A code for every column is yielded as text, such as "-99". A code for one column is yielded as a
@@ -109,7 +109,7 @@ def _gap_entries(given: Any) -> Iterator[str | tuple[str, str]]:
     """
     for entry in given.items() if isinstance(given, Mapping) else _several(given):
         if isinstance(entry, Mapping):
-            yield from _gap_entries(entry)
+            yield from _missing_entries(entry)
         elif isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str):
             yield from ((entry[0], str(text)) for text in _several(entry[1]))
         elif isinstance(entry, list | tuple | set):
@@ -121,7 +121,7 @@ def _gap_entries(given: Any) -> Iterator[str | tuple[str, str]]:
 
 
 def option(field: str, value: object) -> str:
-    """Spell an option for a message, both as in Python and as on the command line."""
+    """Write an option for a message, both as in Python and as on the command line."""
     python = f'"{value}"' if isinstance(value, str) else str(value)
     if field in ("categorical", "numeric"):
         python = f"[{python}]"
@@ -129,7 +129,11 @@ def option(field: str, value: object) -> str:
 
 
 def missing_option(column: str, text: str) -> str:
-    """Spell the option that makes `text` missing in a column, for Python and the command line."""
+    """Write, for a message, the option that reads `text` as a missing value in one column.
+
+    It is shown both for Python and for the command line: missing={"age": ["99"]} (--missing
+    age=99).
+    """
     return f'missing={{"{column}": ["{text}"]}} (--missing {_shell_word(f"{column}={text}")})'
 
 

@@ -3,8 +3,9 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -54,7 +55,7 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
         return list(_split(Piece(str(given.path), replace(given, path=root))))
     # The folder may lie within a Delta, Hudi or Iceberg table, whose files cannot be read alone.
     for above in root.resolve().parents:
-        _refuse_logged(above)
+        _refuse_table_with_change_log(above)
     paths = sorted((path.relative_to(root) for path in _walk(root)), key=_natural_order)
     # A dict serves here as a set that keeps its order.
     tables = {
@@ -81,7 +82,8 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     """Yield the files in a folder and its subfolders, apart from hidden ones and markers.
 
     A marker is a file such as _SUCCESS. `above` lists the folders that led here, so that a link
-    back to one is not followed.
+    back to one is not followed. A folder that is a Delta, Hudi or Iceberg table is refused, since
+    its files also hold deleted rows.
     """
     if (real := folder.resolve()) in above:  # A link back up the tree.
         return
@@ -91,14 +93,20 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
         raise DataError(
             f"Cannot list {folder}: {error.strerror}. Check its permissions."
         ) from error
-    _refuse_logged(folder)
+    _refuse_table_with_change_log(folder)
     for entry in entries:
-        if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
+        is_hidden = entry.name.startswith(".")
+        # A name such as _year=2020 is not a marker: it is a folder of data with that column value.
+        is_marker = entry.name.startswith("_") and "=" not in entry.name
+        if is_hidden or is_marker:
             continue
-        yield from _walk(entry, (*above, real)) if entry.is_dir() else [entry]
+        if entry.is_dir():
+            yield from _walk(entry, (*above, real))
+        else:
+            yield entry
 
 
-def _refuse_logged(folder: Path) -> None:
+def _refuse_table_with_change_log(folder: Path) -> None:
     """Refuse a folder that is a Delta, Hudi or Iceberg table.
 
     Such a table keeps replaced rows in its files, and only its log says which those are.
@@ -137,28 +145,39 @@ def _folder_keys(path: Path) -> tuple[tuple[str, str | None], ...]:
 
 def _split(whole: Piece) -> Iterator[Piece]:
     """Cut a large Parquet file into pieces between its row groups. Yield any other file whole."""
-    if not _is_parquet(Path(whole.file.path)) or not (content := open_content(whole.file)).head:
+    if not _is_parquet(Path(whole.file.path)):
+        yield whole
+        return
+    content = open_content(whole.file)
+    is_empty_file = not content.head  # The head is the file's first bytes.
+    if is_empty_file:
         yield whole
         return
     from fwlearn.tables.sources.parquet import ParquetSource
 
-    first_row_groups, rows_in_piece = [0], 0
     source = ParquetSource(content, whole.file)
-    row_group_sizes, whole = (
-        source.group_sizes,
-        replace(whole, number_columns=source.number_columns),
-    )
+    row_group_sizes = source.group_sizes
+    whole = replace(whole, number_columns=source.number_columns)
+    starts = _first_row_groups(row_group_sizes)
+    if len(starts) == 1:
+        yield whole
+        return
+    for start, stop in pairwise([*starts, len(row_group_sizes)]):
+        name = f"{whole.name} (row groups {start}-{stop - 1})"
+        yield replace(whole, name=name, row_groups=range(start, stop))
+
+
+def _first_row_groups(row_group_sizes: Sequence[int]) -> list[int]:
+    """Divide a Parquet file's row groups into pieces, and list the one that starts each piece.
+
+    `row_group_sizes` counts the rows in each. A piece gets about `TUNING.rows_per_piece` rows.
+    """
+    starts = [0]
+    rows_in_piece = 0
     for row_group, size in enumerate(row_group_sizes):
         # Start a new piece if that leaves this one nearer to the target size than going on would.
         if rows_in_piece and rows_in_piece + size / 2 > TUNING.rows_per_piece:
-            first_row_groups.append(row_group)
+            starts.append(row_group)
             rows_in_piece = 0
         rows_in_piece += size
-    if len(first_row_groups) == 1:
-        yield whole
-        return
-    for start, stop in zip(
-        first_row_groups, [*first_row_groups[1:], len(row_group_sizes)], strict=True
-    ):
-        name = f"{whole.name} (row groups {start}-{stop - 1})"
-        yield replace(whole, name=name, row_groups=range(start, stop))
+    return starts

@@ -10,6 +10,11 @@ from fwlearn.tables.spelling import casefolded, quote, quote_some, tidy
 
 
 def find_column(source: Source, name: str, notify: Callable[[str], None]) -> int:
+    """Return the position of the column called `name`, or raise an error if none or several match.
+
+    Without an exact match, surrounding spaces are ignored, and then case and extra spaces too.
+    `notify` is called with a message for the user if the match is not exact.
+    """
     headers = source.headers
     if headers.count(name) == 1:
         return headers.index(name)
@@ -29,6 +34,7 @@ def find_column(source: Source, name: str, notify: Callable[[str], None]) -> int
 
 
 def _unknown_column(source: Source, name: str) -> str:
+    """Write the error message for a name that matches no column, with any similar names."""
     named = {casefolded(header): header for header in source.headers if header}
     message = f"There is no column {quote(name)} in {source.title}."
     if nearest := difflib.get_close_matches(casefolded(name), named, n=3):
@@ -37,6 +43,10 @@ def _unknown_column(source: Source, name: str) -> str:
 
 
 def find_sheet(names: list[str], wanted: str | int, title: str) -> str:
+    """Pick the sheet that the user `wanted`, by its name or by its position counting from 1.
+
+    `names` lists the workbook's sheets, and `title` is the workbook's name in an error message.
+    """
     if isinstance(wanted, str):
         if wanted in names:
             return wanted

@@ -45,7 +45,9 @@ class RawTable:
         of them. `partition` is this one's name, for messages. A column is left out if no other
         partition could change how it is read.
         """
-        reading, surveys = Reading(self.source, lambda _: None), {}
+        # Discard any messages for the user, since the columns are read in earnest only later.
+        reading = Reading(self.source, notify=lambda message: None)
+        surveys = {}
         for name in names:
             raw, use = self.columns[name]
             if survey := take_survey(raw, Context(name, reading, use), partition):
@@ -90,11 +92,12 @@ def read_table(
     may_be_empty: whether to accept a table with no rows.
     """
     notify = _once(notify or logging.getLogger("fwlearn").warning)
-    columns = fetch_table(data, names, labels, amounts, notify, may_be_empty=may_be_empty).typed(
-        notify, {}
-    )
+    raw_table = fetch_table(data, names, labels, amounts, notify, may_be_empty=may_be_empty)
+    # The table is read alone, so there are no other partitions to agree with on the columns' types.
+    columns = raw_table.typed(notify, agreed_readings={})
     for name, column in columns.items():
         if column.made_missing:
+            # Tell the user how many cells were turned into missing values, and why.
             notify(blanked_notice(name, column.made_missing))
     return columns
 
@@ -115,7 +118,8 @@ def fetch_table(
     unless `may_be_empty` is true or the table is one piece of a larger one.
     """
     names, labels, amounts = _distinct(names), _distinct(labels), _distinct(amounts)
-    source, may_be_empty = open_source(data), may_be_empty or isinstance(data, Piece)
+    source = open_source(data)
+    may_be_empty = may_be_empty or isinstance(data, Piece)
     empty_table = RawTable(source, dict.fromkeys(names, (RawColumn(np.empty(0)), Use())))
     if not source.headers:
         if may_be_empty:
@@ -155,16 +159,18 @@ def fetch_table(
 def column_names(data: Any) -> list[str]:
     """List the column names of a file or data frame, leaving out any unnamed columns.
 
-    Guesses about the file's layout, such as which row is the header, are not reported.
+    No warning is logged about guesses at the file's layout, such as which row is the header.
     """
     source = open_source(data)
-    if not source.headers and not isinstance(data, Piece):
+    # One piece of a larger table may be empty, since the other pieces may hold the rows.
+    may_be_empty = isinstance(data, Piece)
+    if not source.headers and not may_be_empty:
         raise empty_error(source)
     return [header for header in source.headers if header]
 
 
 def parse_dates(values: Iterable[Any]) -> NDArray[np.float64]:
-    """Convert ISO strings, dates or timestamps to days since 1970-01-01, with NaN for a gap."""
+    """Convert ISO strings, dates or timestamps to days since 1970-01-01, or NaN if missing."""
     cells = [values] if isinstance(values, str) else list(values)
     if not cells:
         return np.empty(0)

@@ -74,6 +74,7 @@ def open_content(file: File) -> Content:
 def _on_disk(path: Path, title: str) -> Content:
     """Open a path. An ordinary file is left on disk, and a pipe is read into memory."""
     if path.is_dir():
+        # A fit can read a whole folder, but it does so file by file, and so never gets here.
         raise DataError(
             f"{title} is a folder (a directory). Only a fit reads one whole: name a file in it."
         )
@@ -81,6 +82,7 @@ def _on_disk(path: Path, title: str) -> Content:
     if path.is_file():
         with path.open("rb") as stream:
             return Content(title, suffix, head=stream.read(_HEAD), store=path)
+    # A pipe can be read only once, so its bytes are kept, under its device and inode numbers.
     status = path.stat()
     pipe = (status.st_dev, status.st_ino)
     if pipe not in _streams:

@@ -106,17 +106,16 @@ class DelimitedSource(Source):
         # The last few rows are held back in `body.tail`, since they may not be data.
         main_rows, body = self._read(positions)
 
-        # To check a suspected total, the footer's detector may need columns that were not asked
-        # for.
+        # A suspected total is compared with the rows above it, in columns that may not be among
+        # `positions`. Only then is the file read again.
         def read_again(wanted: Sequence[int]) -> Sequence[pa.ChunkedArray]:
             if set(wanted) <= set(positions):
                 return [main_rows.columns[positions.index(at)] for at in wanted]
             return self._read(wanted)[0].columns
 
-        upper = RowsAbove(rows=len(main_rows.lines), sample=self._sample, read=read_again)
-        last_rows = self._block(
-            without_footer(list(body.tail), upper, self), positions, is_last=True
-        )
+        rows_above = RowsAbove(rows=len(main_rows.lines), sample=self._sample, read=read_again)
+        data_in_tail = without_footer(list(body.tail), rows_above, self)
+        last_rows = self._block(data_in_tail, positions, is_last=True)
         self._lines = np.r_[main_rows.lines, last_rows.lines]
         self.notices += body.notices(self._lines.max(initial=0), self.title)
         return [
@@ -191,10 +190,12 @@ class DelimitedSource(Source):
     def _is_trailing_separator(self, row: Row, width: int) -> bool:
         """Return whether a row's width is off only by separators at the end of a line.
 
-        A row that is shorter than the header passes, since the caller has checked that it lacks
-        only unnamed columns. A row that is longer passes if its extra cells are empty, and the
-        first and last sampled rows are as long. In one row alone, an extra cell could come from a
-        stray comma that has pushed the other cells along.
+        `width` is the header's number of cells. A shorter row passes, since the caller has checked
+        that it lacks only unnamed columns.
+
+        A longer row passes if its extra cells are empty, and the whole file seems to have them. The
+        test is that the first and last rows of a sample from the top of the file have as many cells
+        as this row. If only this row had an extra cell, a stray comma might have shifted its cells.
         """
         return len(row.cells) < width or (
             layout.is_empty(row.cells[width:])

@@ -107,15 +107,17 @@ def _stata(display: str) -> Converter | None:
 def dates_since(epoch: str, seconds_per_unit: float) -> Converter:
     """Return a function that converts counts of a unit of time since `epoch` to timestamps."""
     start = np.datetime64(epoch, "s").astype(np.int64)
-    return lambda values: _ticks(values * seconds_per_unit + start, values, pa.timestamp("us"))
+    return lambda values: _to_arrow_times(
+        values * seconds_per_unit + start, values, pa.timestamp("us")
+    )
 
 
 def durations_in(seconds_per_unit: float) -> Converter:
     """Return a function that converts counts of a unit of time to Arrow durations."""
-    return lambda values: _ticks(values * seconds_per_unit, values, pa.duration("us"))
+    return lambda values: _to_arrow_times(values * seconds_per_unit, values, pa.duration("us"))
 
 
-def _ticks(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
+def _to_arrow_times(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
     """Convert seconds to an Arrow array of timestamps or durations, as `kind` says.
 
     A value beyond the years 1 to 9999 raises ValueError(description, row). The description quotes
@@ -156,17 +158,18 @@ def _periods(per_year: int, values: Numbers) -> pa.Array:
     `per_year` is 52, 12, 4 or 2. Each period becomes its first day. In Stata, the first week of
     every year starts on 1 January.
     """
-    # The clip only keeps the arithmetic in range: such a value is refused all the same.
-    years, period_in_year = np.divmod(
-        np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64), per_year
-    )
-    months, days = (
-        (0, 7 * period_in_year) if per_year == 52 else (period_in_year * 12 // per_year, 0)
-    )
+    # The clip prevents overflow. A clipped value is still beyond any date, so the last line refuses
+    # it, with an error that quotes the original number from `values`.
+    periods = np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64)
+    years, period_in_year = np.divmod(periods, per_year)
+    if per_year == 52:
+        months, days = np.zeros_like(years), 7 * period_in_year
+    else:
+        months, days = period_in_year * 12 // per_year, np.zeros_like(years)
     month = np.datetime64("1960-01") + (12 * years + months).astype("m8[M]")
-    start = month.astype("M8[D]") + np.asarray(days).astype("m8[D]")
+    start = month.astype("M8[D]") + days.astype("m8[D]")
     seconds = np.where(np.isnan(values), np.nan, start.astype(np.int64) * DAY)
-    return _ticks(seconds, values, pa.timestamp("us"))
+    return _to_arrow_times(seconds, stored=values, kind=pa.timestamp("us"))
 
 
 def _business_days(values: Numbers) -> pa.Array:

@@ -124,7 +124,8 @@ def _other_script(data: bytes) -> str | None:
         return None
     from charset_normalizer import from_bytes
 
-    # Pass only the non-ASCII cells, since it takes digits and separators for a wrong decoding.
+    # Pass only the non-ASCII cells, because charset-normalizer reads many digits and separators as
+    # a sign of a wrong encoding.
     cells = islice(re.finditer(rb"[^,;\t\r\n\"]+", data), TUNING.script_sample_cells)
     words = dict.fromkeys(cell[0] for cell in cells if not cell[0].isascii())
     for match in from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS.split()):

@@ -9,6 +9,7 @@ are examined.
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -108,16 +109,21 @@ class _Summaries:
     Those last rows are `tail`, and `upper` gives access to all the rows above them. The rows of the
     tail from the position `end` on are already known to be footnotes. In the methods, `at` is a
     row's position in the tail, and `place` is a column's position.
+
+    A number has a match, or `Agreement`, if it equals a statistic of the cells above it, such as
+    their sum. A match is "telling" if it is too unlikely to be chance.
     """
 
     def __init__(self, tail: list[Row], end: int, upper: RowsAbove, source: Source) -> None:
         self._rows, self._end, self._upper, self._source = tail, end, upper, source
-        # These are the cells, as text, of the last rows (without footnotes) and of the first rows.
+        # These are the cells, as text, of the last rows (without footnotes).
         self._tail = [self._texts(row) for row in tail[:end]]
+        # These are the cells of the first rows. In a short table, the sample of first rows runs on
+        # into the tail, so it is cut where the tail starts.
         self._sample = [self._texts(row) for row in upper.sample[: upper.rows]]
-        # These are caches of whole columns by position: as text, and as numbers under a decimal
-        # mark.
+        # This caches whole columns as text, by their position.
         self._columns: dict[int, pa.ChunkedArray] = {}
+        # This caches them as numbers, by their position and the decimal mark assumed ("." or ",").
         self._amounts: dict[tuple[int, str], Amounts] = {}
 
     def _texts(self, row: Row) -> list[str]:
@@ -135,11 +141,12 @@ class _Summaries:
         first_candidate = 1 if self._upper.rows == 0 else 0
         for at in range(first_candidate, self._end):
             # A row with only a word in its first cell summarises nothing.
-            if is_lone(self._rows[at]) and not self._numbers(at):
+            if is_lone(self._rows[at]) and not self._columns_with_numbers(at):
                 continue
             if self._is_labelled_summary(at) or self._is_bare_summary(at):
-                is_headed = at > 0 and is_lone(above := self._rows[at - 1])
-                return at - bool(is_headed and _HEADING.fullmatch(first_text(above.cells)))
+                if at > 0 and _is_heading(self._rows[at - 1]):
+                    return at - 1
+                return at
         return self._end
 
     def _is_labelled_summary(self, at: int) -> bool:
@@ -149,137 +156,188 @@ class _Summaries:
         its column and the row's numbers are weighed too. An error is raised if the evidence
         conflicts, or if the row seems to be a subtotal with data below it.
         """
-        cells = self._tail[at]
-        # The label is the first filled cell, apart from a row number in an unnamed column.
-        filled = [k for k, cell in enumerate(cells) if cell]
-        label_column = next(
-            (k for k in filled if self._source.headers[k] or _is_word(cells[k])), None
-        )
-        if label_column is None or len(cells) == 1:
+        label_column = self._label_column(at)
+        if label_column is None:
             return False
-        label = cells[label_column]
-        # A label that is just "Total" is stronger evidence than one such as "Total for 2020".
-        statistic_named_alone = named_statistic(label, alone=True)
-        if not (statistic := statistic_named_alone or named_statistic(label, alone=False)):
-            return self._is_labelled_further_on(at)
+        label = self._tail[at][label_column]
+        statistic = _statistic_if_whole_label(label) or _statistic_within_label(label)
+        if not statistic:
+            # The label may yet be in a later cell, as in the row "101, Total, 5230".
+            return self._is_labelled_in_later_cell(at)
+        verdict = self._judge_by_label_column(at, label_column, statistic)
+        if verdict is not None:
+            return verdict
+        return self._judge_by_numbers(at, label_column, statistic)
+
+    def _label_column(self, at: int) -> int | None:
+        """Find the column of the first filled cell in row `at`, where a label would be.
+
+        A number in an unnamed column is passed over, since it may be a row number. The result is
+        None if there is no such cell, or if the table has only one column.
+        """
+        cells = self._tail[at]
+        if len(cells) == 1:
+            return None
+        for place, cell in enumerate(cells):
+            if cell and (self._source.headers[place] or _is_word(cell)):
+                return place
+        return None
+
+    def _judge_by_label_column(self, at: int, label_column: int, statistic: str) -> bool | None:
+        """Decide whether row `at` is a summary, by comparing its label with the cells above it.
+
+        The label names `statistic`, as "Total" names "sum". Return True for a summary, False for
+        data, and None if the column does not settle it. A subtotal among the data raises an error.
+        """
+        label = self._tail[at][label_column]
         above = [cell for cell in self._cells_above(at, label_column) if cell]
-        is_sum_or_mean = statistic_named_alone in ("sum", "mean")
         is_repeated = casefolded(label) in map(casefolded, above)
         number_count = sum(has_number([cell]) for cell in above)
-        if number_count > TUNING.number_column_share * len(above) and statistic != "count":
-            # A word in a column of numbers cannot be data, so this is a total or a subtotal.
+        holds_numbers = number_count > TUNING.number_column_share * len(above)
+        # A word in a column of numbers cannot be data, so this is a total or a subtotal. A label
+        # for a count, such as "N", is not trusted that far.
+        if holds_numbers and statistic != "count":
             if is_repeated or not self._only_summaries_after(at):
                 raise self._subtotal_error(at, label)
             return True
         if is_repeated:
             return False
-        # A column of mostly distinct texts holds names. Any other holds categories, and a label
-        # that recurs in it is just one of those.
+        # A column of mostly distinct texts holds names, and a final "Total" or "Mean" is not one.
         holds_names = len(set(above)) >= TUNING.name_column_share * len(above)
-        if is_sum_or_mean and holds_names and self._only_summaries_after(at):
+        if holds_names and _is_plain_sum_or_mean(label) and self._only_summaries_after(at):
             return True
+        # Any other column holds categories, and a label that recurs anywhere in it is one of them.
         if not holds_names and self._count(label_column, label) > 1:
             return False
-        # The label has not settled it, so check whether each number in the row is the statistic
-        # that the label names. A match is "telling" if it is too unlikely to be chance.
+        return None
+
+    def _judge_by_numbers(self, at: int, label_column: int, statistic: str) -> bool:
+        """Decide whether row `at` is a summary, by whether its numbers are what its label says.
+
+        The label names `statistic`, as "Total" names "sum". An error is raised if the row is a
+        subtotal with data below it, or if it looks like a summary but its numbers do not match.
+        """
+        label = self._tail[at][label_column]
+        is_sum_or_mean = _is_plain_sum_or_mean(label)
+        # For each number in the row, keep only its matches to the statistic that the label names.
         matches_by_number = [
-            [a for a in matches if a.statistic == statistic] for matches in self._agreements(at)
+            [match for match in found if match.statistic == statistic]
+            for found in self._matches_by_number(at)
         ]
-        agrees_in_several_digits = any(
-            a.digits > 1 for matches in matches_by_number for a in matches
-        )
+        matches = list(chain.from_iterable(matches_by_number))
         if not self._only_summaries_after(at):
-            if is_sum_or_mean and any(
-                a.is_telling for matches in matches_by_number for a in matches
-            ):
+            if is_sum_or_mean and any(match.is_telling for match in matches):
                 raise self._subtotal_error(at, label)
             return False
-        is_left_out_by_next = bool(statistic_named_alone) and self._is_left_out_by_next(
-            at, label_column
-        )
-        all_agree = bool(matches_by_number) and all(matches_by_number)
-        if (is_sum_or_mean and any(matches_by_number)) or (
-            all_agree and (agrees_in_several_digits or is_left_out_by_next)
-        ):
+        # A "Mean" row just below that ignores this row is a sign that this row is not data.
+        is_ignored_by_next = self._is_ignored_by_next_summary(at, label_column)
+        if is_sum_or_mean and matches:
             return True
-        if is_sum_or_mean or is_left_out_by_next:
+        # Any other label, such as "Max", needs every number to match, and one further sign.
+        all_numbers_match = bool(matches_by_number) and all(matches_by_number)
+        has_multidigit_match = any(match.digits > 1 for match in matches)
+        if all_numbers_match and (has_multidigit_match or is_ignored_by_next):
+            return True
+        if is_sum_or_mean or is_ignored_by_next:
             raise self._doubt_error(at, f"is headed {quote(label)}, but its numbers are not that")
         return False
 
-    def _is_labelled_further_on(self, at: int) -> bool:
+    def _is_labelled_in_later_cell(self, at: int) -> bool:
         """Return whether row `at` is a summary whose label is not in its first filled cell.
 
         An example is the row "101, Total, 5230" below the IDs 1 to 100. A number in the row must
-        equal the statistic that the label names, and only summaries may follow the row.
+        equal the statistic that the label names, too closely for chance, and only summaries may
+        follow the row.
         """
-        named_statistics = {
-            named_statistic(cell, alone=True)
-            for k, cell in enumerate(self._tail[at])
-            if named_statistic(cell, alone=True) and not self._is_level(at, k)
-        }
-        agreements = (
-            (a for matches in self._agreements(at) for a in matches) if named_statistics else ()
+        named_statistics = set()
+        for place, cell in enumerate(self._tail[at]):
+            statistic = _statistic_if_whole_label(cell)
+            # A word that also occurs higher in its column is a category, and not a label.
+            if statistic and not self._repeats_word_above(at, place):
+                named_statistics.add(statistic)
+        if not named_statistics:
+            return False
+        matches = chain.from_iterable(self._matches_by_number(at))
+        is_borne_out = any(
+            match.is_telling and match.statistic in named_statistics for match in matches
         )
-        is_borne_out = any(a.is_telling and a.statistic in named_statistics for a in agreements)
         return is_borne_out and self._only_summaries_after(at)
 
-    def _is_left_out_by_next(self, at: int, place: int) -> bool:
-        """Return whether the next row is labelled as a statistic that seems to leave out row `at`.
+    def _is_ignored_by_next_summary(self, at: int, label_column: int) -> bool:
+        """Return whether the next row is a summary that seems to be computed without row `at`.
 
-        That suggests that row `at` is a summary too. Suppose that it is labelled "Max" in the
-        column `place`, and the next row "Mean". If Max were a person, the numbers in the "Mean" row
-        would be means of all the rows above, Max included. The result is True if none of them is.
+        That suggests that row `at` is a summary too. Both rows must be labelled with just the name
+        of a statistic. Suppose that the next row is labelled "Mean". If row `at` were data, the
+        means would include it. So the result is True if no number in the "Mean" row equals the mean
+        of its column down to and including row `at`.
         """
-        label = self._tail[at + 1][place] if at + 1 < self._end else ""
-        statistic = named_statistic(label, alone=True)
-        agreements = (
-            (a for matches in self._agreements(at + 1) for a in matches) if statistic else ()
-        )
-        return bool(statistic) and not any(a.statistic == statistic for a in agreements)
+        next_row = at + 1
+        if next_row >= self._end or not _statistic_if_whole_label(self._tail[at][label_column]):
+            return False
+        next_statistic = _statistic_if_whole_label(self._tail[next_row][label_column])
+        if not next_statistic:
+            return False
+        # These compare the next row's numbers with all the rows above it, including row `at`.
+        matches = chain.from_iterable(self._matches_by_number(next_row))
+        includes_this_row = any(match.statistic == next_statistic for match in matches)
+        return not includes_this_row
 
     def _is_bare_summary(self, at: int) -> bool:
         """Return whether row `at` is a summary without a label, judging by its arithmetic alone.
 
-        Each of its numbers is compared with the sum, mean and SD of the column above. A match is
-        "telling" if it is too unlikely to be chance. If the evidence suggests a summary but does
-        not settle it, an error asks the user to decide.
+        Each of its numbers is compared with the sum, mean and SD of the column above. If the
+        evidence suggests a summary but does not settle it, an error asks the user to decide.
         """
-        cells = self._tail[at]
+        if not self._columns_with_numbers(at):
+            return False
         # A row that repeats a category from above, such as a region's name, is data.
-        if not self._numbers(at) or any(self._is_level(at, k) for k in range(len(cells))):
+        if any(self._repeats_word_above(at, place) for place in range(len(self._tail[at]))):
             return False
         # The comparison reads whole columns, so in a long table only an unusual row gets it.
         if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
             return False
         # The row stands apart if it follows an empty row, or lacks a cell that the others have.
-        is_apart = self._rows[at].follows_empty_row or self._has_odd_gap(at)
+        is_apart = self._rows[at].follows_empty_row or self._has_unusual_missing_value(at)
         all_matches: list[Agreement] = []
-        all_columns_agree = True
-        for k in self._numbers(at):
-            matches = self._matching_statistics(at, k)
+        all_columns_match = True
+        for place in self._columns_with_numbers(at):
+            matches = self._matching_statistics(at, place)
             all_matches += matches
+            is_sum_mean_or_sd = any(match.statistic in _USUAL_STATISTICS for match in matches)
             # An unnamed column need not match: it may hold row numbers, which go on beside a total.
-            if self._source.headers[k] and not any(
-                a.statistic in _USUAL_STATISTICS for a in matches
-            ):
-                all_columns_agree = False
+            if self._source.headers[place] and not is_sum_mean_or_sd:
+                # Only a row that stands apart can be a summary in spite of a mismatch.
                 if not is_apart:
                     return False
-        sum_mean_or_sd = [a for a in all_matches if a.statistic in _USUAL_STATISTICS]
-        telling = [a for a in sum_mean_or_sd if a.is_telling]
-        # Weaker evidence, which counts only in a row that stands apart, is a match in every column
-        # with one of several digits, or a large number that is close to its column's sum.
-        is_likely = (all_columns_agree and any(a.digits > 1 for a in sum_mean_or_sd)) or any(
-            a.statistic == "near sum" for a in all_matches
-        )
-        if not (telling or (is_likely and is_apart)) or not self._only_summaries_after(at):
+                all_columns_match = False
+        return self._judge_unlabelled_row(at, all_matches, all_columns_match, is_apart)
+
+    def _judge_unlabelled_row(
+        self, at: int, matches: list[Agreement], all_columns_match: bool, is_apart: bool
+    ) -> bool:
+        """Decide from its numbers' matches whether row `at`, which has no label, is a summary.
+
+        Strong evidence gives True, and little or none gives False. Anything between them raises an
+        error that asks the user to decide.
+
+        matches: the statistics of the columns above that the row's numbers equal.
+        all_columns_match: whether each number in a named column is that column's sum, mean or SD.
+        is_apart: whether the row follows an empty row, or lacks a cell that the others have.
+        """
+        sum_mean_or_sd = [match for match in matches if match.statistic in _USUAL_STATISTICS]
+        telling = [match for match in sum_mean_or_sd if match.is_telling]
+        has_multidigit_match = any(match.digits > 1 for match in sum_mean_or_sd)
+        # A "near sum" is a large number that is close to its column's sum, without equalling it.
+        has_near_sum = any(match.statistic == "near sum" for match in matches)
+        has_weak_evidence = (all_columns_match and has_multidigit_match) or has_near_sum
+        is_suspect = bool(telling) or (has_weak_evidence and is_apart)
+        if not (is_suspect and self._only_summaries_after(at)):
             return False
-        if (
-            all_columns_agree
-            and telling
-            and (is_apart or len(telling) > 1 or telling[0].digits > 2)
-        ):
-            return True
+        if all_columns_match and telling:
+            # One telling match of only one or two digits needs the support of standing apart.
+            is_conclusive = is_apart or len(telling) > 1 or telling[0].digits > 2
+            if is_conclusive:
+                return True
         raise self._doubt_error(
             at, "has no label, but looks like the sum, mean or SD of the rows above"
         )
@@ -289,24 +347,25 @@ class _Summaries:
 
         Totals come at the end of a table, so row `at` can start them only if no data follow it.
         """
+        return all(self._could_be_summary(later, data_end=at) for later in range(at + 1, self._end))
 
-        def is_summary(later: int) -> bool:
-            label = next((cell for cell in self._tail[later] if _is_word(cell)), "")
-            if named_statistic(label, alone=False) or not self._numbers(later):
-                return not self._is_like_data(at, later)
-            # With no such label, each number must be a statistic of the rows above row `at`.
-            return all(self._matching_statistics(later, k, at) for k in self._numbers(later))
+    def _could_be_summary(self, at: int, data_end: int) -> bool:
+        """Return whether row `at` could summarise the data, taken as the rows above `data_end`.
 
-        return all(map(is_summary, range(at + 1, self._end)))
-
-    def _is_like_data(self, at: int, later: int) -> bool:
-        """Return whether the row `later` starts with a value that is also found in the data.
-
-        The data are the rows above row `at`. A first cell that repeats one of theirs, such as a
-        region's name, suggests that the row is data too.
+        A row that has no numbers, or has a label such as "Total for 2020", could do so unless its
+        first cell also occurs in the data. In any other row, every number must equal a statistic of
+        the data in its column.
         """
-        first = self._tail[later][0]
-        return bool(first) and first in self._cells_above(at, 0)
+        cells = self._tail[at]
+        label = next((cell for cell in cells if _is_word(cell)), "")
+        if _statistic_within_label(label) or not self._columns_with_numbers(at):
+            # A first cell that repeats one from the data, such as a region's name, suggests data.
+            starts_like_data = bool(cells[0]) and cells[0] in self._cells_above(data_end, place=0)
+            return not starts_like_data
+        return all(
+            self._matching_statistics(at, place, data_end)
+            for place in self._columns_with_numbers(at)
+        )
 
     def _cells_above(self, at: int, place: int) -> list[str]:
         """List some of the cells above row `at` in the column `place`, to show what is usual there.
@@ -316,21 +375,21 @@ class _Summaries:
         """
         return [cells[place] for cells in (*self._sample, *self._tail[:at])]
 
-    def _numbers(self, at: int) -> list[int]:
+    def _columns_with_numbers(self, at: int) -> list[int]:
         """List the positions of the first few columns in which row `at` has a number."""
-        places = (k for k, cell in enumerate(self._tail[at]) if as_number(cell) is not None)
+        places = (place for place, cell in enumerate(self._tail[at]) if as_number(cell) is not None)
         return list(places)[: TUNING.checked_columns]
 
-    def _is_level(self, at: int, place: int) -> bool:
+    def _repeats_word_above(self, at: int, place: int) -> bool:
         """Return whether a cell is a word that also occurs above it, as a category would."""
         cell = self._tail[at][place]
-        return _is_word(cell) and not _is_gap(cell) and cell in self._cells_above(at, place)
+        return _is_word(cell) and not _is_missing(cell) and cell in self._cells_above(at, place)
 
-    def _has_odd_gap(self, at: int) -> bool:
+    def _has_unusual_missing_value(self, at: int) -> bool:
         """Return whether row `at` has a missing value in a column where none was seen above."""
         return any(
-            _is_gap(cell) and not any(map(_is_gap, self._cells_above(at, k)))
-            for k, cell in enumerate(self._tail[at])
+            _is_missing(cell) and not any(map(_is_missing, self._cells_above(at, place)))
+            for place, cell in enumerate(self._tail[at])
         )
 
     def _looks_odd(self, at: int) -> bool:
@@ -343,18 +402,20 @@ class _Summaries:
         # even a running row number would look far larger.
         if at == 0:
             return False
-        for k in self._numbers(at):
-            cell, cells_above = self._tail[at][k], self._cells_above(at, k)
+        for place in self._columns_with_numbers(at):
+            cell, cells_above = self._tail[at][place], self._cells_above(at, place)
             largest = max(abs(as_number(other) or 0) for other in cells_above)
             is_outsize = abs(as_number(cell) or 0) > TUNING.outsize_factor * largest
             if is_outsize or decimals(cell) > max(map(decimals, cells_above)):
                 return True
-        return self._rows[at].follows_empty_row or self._has_odd_gap(at)
+        return self._rows[at].follows_empty_row or self._has_unusual_missing_value(at)
 
-    def _agreements(self, at: int) -> list[list[Agreement]]:
+    def _matches_by_number(self, at: int) -> list[list[Agreement]]:
         """List, for each number in row `at` under a named column, the statistics that it equals."""
         return [
-            self._matching_statistics(at, k) for k in self._numbers(at) if self._source.headers[k]
+            self._matching_statistics(at, place)
+            for place in self._columns_with_numbers(at)
+            if self._source.headers[place]
         ]
 
     def _matching_statistics(
@@ -366,12 +427,16 @@ class _Summaries:
         table's last rows), and `place` is the column's position. The statistics are computed from
         all the table's rows above the tail's row `data_end`, which by default is `at` itself.
         """
-        self._load([place, *self._numbers(at)])
+        # Reading may take a pass over the file, so fetch the row's other numeric columns with this
+        # one. They will be compared next.
+        self._load([place, *self._columns_with_numbers(at)])
         cell = self._tail[at][place]
         data_row_count = self._upper.rows + (at if data_end is None else data_end)
         has_commas = any("," in other for other in (cell, *self._cells_above(at, place)))
         # Also try a decimal comma if there are commas, or if a point may mark thousands (1.234).
-        for decimal_mark in ".," if has_commas or decimals(cell) == 3 else ".":
+        may_have_decimal_comma = has_commas or decimals(cell) == 3
+        decimal_marks = [".", ","] if may_have_decimal_comma else ["."]
+        for decimal_mark in decimal_marks:
             numbers = self._amounts.setdefault(
                 (place, decimal_mark), Amounts(self._columns[place], decimal_mark)
             )
@@ -388,9 +453,9 @@ class _Summaries:
     def _load(self, places: Sequence[int]) -> None:
         """Read these whole columns into `_columns`, unless they are there already."""
         if wanted := sorted(set(places) - set(self._columns)):
-            for k, above_tail in zip(wanted, self._upper.read(wanted), strict=True):
-                in_tail = pa.array([cells[k] for cells in self._tail], pa.large_string())
-                self._columns[k] = pa.chunked_array([*above_tail.chunks, in_tail])
+            for place, above_tail in zip(wanted, self._upper.read(wanted), strict=True):
+                in_tail = pa.array([cells[place] for cells in self._tail], pa.large_string())
+                self._columns[place] = pa.chunked_array([*above_tail.chunks, in_tail])
 
     def _doubt_error(self, at: int, reason: str) -> DataError:
         """Build the error that asks the user whether row `at` is a summary or data."""
@@ -410,7 +475,31 @@ class _Summaries:
         )
 
 
-def _is_gap(cell: str) -> bool:
+def _statistic_if_whole_label(label: str) -> str | None:
+    """Return the statistic of which a label is just the name, or else None.
+
+    A remark in brackets is allowed. So "Total" and "Total (kg)" give "sum", but "Total for 2020"
+    gives None.
+    """
+    return named_statistic(label, alone=True)
+
+
+def _statistic_within_label(label: str) -> str | None:
+    """Return the statistic named anywhere in a label, as "sum" is in "Total for 2020", or None."""
+    return named_statistic(label, alone=False)
+
+
+def _is_plain_sum_or_mean(label: str) -> bool:
+    """Return whether a label is just a word for a sum or a mean, such as "Total" or "Average"."""
+    return _statistic_if_whole_label(label) in ("sum", "mean")
+
+
+def _is_heading(row: Row) -> bool:
+    """Return whether a row holds only a heading such as "Summary statistics"."""
+    return is_lone(row) and bool(_HEADING.fullmatch(first_text(row.cells)))
+
+
+def _is_missing(cell: str) -> bool:
     """Return whether a cell's text is one of the commonest ways to write a missing value."""
     return cell in ("", "NA", "NaN", "-")
 
