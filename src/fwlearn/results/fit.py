@@ -178,8 +178,11 @@ class Fit:
         """Test that the curve is "zero", "constant", "linear", "increasing" or "decreasing".
 
         The named shape is the null hypothesis, so a small p-value is evidence against that shape.
-        For a panel, "parallel" tests for parallel trends: that the effects are zero in the periods
-        before treatment starts. The result has the attributes `statistic` and `p_value`.
+        The result has the attributes `statistic` and `p_value`.
+
+        "linear" needs at least one numeric `by` column. "increasing" and "decreasing" need exactly
+        one numeric `by` column. For a panel, "parallel" tests for parallel trends: that the effects
+        are zero in the periods before treatment starts.
         """
         nulls = (*NULLS, "parallel")
         if null not in nulls:
@@ -490,10 +493,15 @@ class Fit:
     def _summary_estimates(self) -> dict[str, LabelledEstimates]:
         """Collect the sets of estimates that a summary shows. Each set gets one simultaneous band.
 
-        The key "table" has the curve at its default points. "rounded" has those points again,
-        followed by the round values of `by` that are printed, such as ages 30, 40 and 50. The
-        default points are there only so that the band holds over the whole curve. The other keys
-        have the arms' overall means and their difference.
+        The result can have these keys.
+
+        "table": the curve on its default grid of points.
+        "rounded": the curve at round values of `by`, such as ages 30, 40 and 50, which are what is
+            printed. The grid's points come before them in this set, so that the printed band holds
+            over the whole curve, and not only at the round values.
+        "average": the overall estimate at a time horizon, if there are no arms to compare.
+
+        Any other keys have the arms' overall means and their difference.
         """
         result = self._result
         estimates = {"table": curve_table(result, None, "bias-aware")}
@@ -526,7 +534,8 @@ class Fit:
         table = tables["table"]
         at_round_values = table
         if "rounded" in tables:
-            # The grid's rows come first, and were only there for the band.
+            # The table "rounded" repeats the rows of `table`, and then gives the curve at round
+            # values of `by`, such as ages 30, 40 and 50. Only the round values are wanted here.
             at_round_values = tables["rounded"][len(table) :]
         ranking_view = None
         if result.learned_basis:
@@ -596,21 +605,21 @@ class Fit:
         """Give every test that this fit allows, by the name of its null hypothesis."""
         if self._saved:
             return self._saved.tests
-        return tests_of(self._result, self._rows_for(""))
+        return tests_of(self._result, self._rows_for_follow_ups())
 
     @cached_property
     def _projection(self) -> dict[str, Scalar]:
         """Give the coefficients of the curve's best linear approximation in the `by` columns."""
         if self._saved:
             return self._saved.projection
-        return projection_of(self._result, self._rows_for(""), None)
+        return projection_of(self._result, self._rows_for_follow_ups(), columns=None)
 
     @cached_property
     def _importance(self) -> dict[str, float]:
         """Give each `by` column's importance. The dictionary is empty without a learned basis."""
         if self._saved:
             return self._saved.importance
-        return importance_of(self._result, self._rows_for(""))
+        return importance_of(self._result, self._rows_for_follow_ups())
 
     @cached_property
     def _fragility(self) -> Fragility | None:
@@ -621,14 +630,17 @@ class Fit:
         """
         if self._saved:
             return self._saved.fragility
-        return fragility_of(self._result, self._rows_for(""))
+        return fragility_of(self._result, self._rows_for_follow_ups())
 
     @cached_property
     def _tipping(self) -> tuple[Tipping, ...]:
-        """Find the tipping point of each arm that has missing outcomes, for a report."""
+        """Find how different the missing outcomes must be to overturn the result, for a report.
+
+        This is called a tipping point, and there is one for each arm that has missing outcomes.
+        """
         if self._saved:
             return self._saved.tipping
-        return tipping_for_report(self._result, self._rows_for(""))
+        return tipping_for_report(self._result, self._rows_for_follow_ups())
 
     def _ranking_of(self, predicted: Any) -> Ranking:
         """Measure how well the user's predicted effects, or by default the fit's, rank the rows."""
@@ -645,6 +657,14 @@ class Fit:
         if self._bounder is None:
             self._bounder = Bounder.of(self._result, self._rows_for(question))
         return self._bounder
+
+    def _rows_for_follow_ups(self) -> Scored:
+        """Return the input rows with their pseudo-outcomes, to compute a follow-up such as a test.
+
+        A loaded fit reads its saved follow-ups instead, and never calls this. So the rows are
+        always there, and no question need be named for an error message.
+        """
+        return self._rows_for(question="")
 
     def _rows_for(self, question: str) -> Scored:
         """Return the input rows with their pseudo-outcomes, or raise an error if they are gone.

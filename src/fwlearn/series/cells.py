@@ -204,8 +204,8 @@ class CellSums:
         Return the cells' risks, and a mask of the cells whose leverage is too high for that. The
         caller must compute the risk of those cells row by row.
         """
-        # `fit.root` whitens the design, so that a row's leverage is its weight times the squared
-        # length of its design vector. The nodes are four points in each cell.
+        # `inverse_gram_root` makes the design orthonormal, so that a row's leverage is its weight
+        # times the squared length of its design vector. The nodes are four points in each cell.
         design_at_nodes = self._at_nodes(fit.features) @ fit.inverse_gram_root
         # Within a cell, each function is a cubic in the row's position u. This holds its
         # coefficients, as (cells, 4, functions).
@@ -226,26 +226,23 @@ class CellSums:
         return risks, largest_leverage > TUNING.small_leverage
 
     def residual_and_variance_totals(self, fit: Solved, precision: Precision) -> Array:
-        """Return a fit's total residual and the rows' total variance, without precision weights.
+        """Return sum(s * residual) and sum(s * variance) over the rows, for a fitted spline.
 
-        Both totals still use the sampling weights. They are needed because a fit that is weighted
-        by precision need not average to the mean of y. The caller mends that by adding to each
-        fitted value its row's variance, times the first total over the second.
-
-        The stored sums have the weight w, which is the sampling weight times the precision.
-        Multiplying w by the row's variance, 1 / precision, cancels the precision. Between two knots
-        the variance is very nearly a cubic, so this can be done from the stored sums, with no pass
-        over the rows.
+        Here s is a row's sampling weight, and its variance is 1 / precision. The fit used the
+        weights w = s * precision, so sum(s * residual) need not be zero. The caller makes it zero,
+        by adding variance * sum(s * residual) / sum(s * variance) to each fitted value.
         """
-        # Each of these has four coefficients for each cell, those of 1, u, u^2 and u^3, where u is
-        # the position in the cell.
-        variance_cubic = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
-        fitted_cubic = (
-            _VALUES_TO_CUBIC
-            @ self._at_nodes(fit.features)
-            @ fit.inverse_gram_root
-            @ fit.coef[:, None]
-        )
+        # Since s = w * variance, the totals are sum(w * variance * residual) and
+        # sum(w * variance^2). In each cell the variance is very nearly a cubic in the position u,
+        # so both follow from the stored sums.
+        #
+        # A cubic is found from its values at four points of the cell, the nodes. For each cell, the
+        # two arrays of cubics hold the coefficients of 1, u, u^2 and u^3.
+        variance_at_nodes = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0]
+        variance_cubic = variance_at_nodes @ _VALUES_TO_CUBIC.T
+        basis_cubics = _VALUES_TO_CUBIC @ self._at_nodes(fit.features)
+        # `coef` is for the orthonormalised basis, which is the basis times `inverse_gram_root`.
+        fitted_cubic = basis_cubics @ fit.inverse_gram_root @ fit.coef[:, None]
         # These are each cell's sums of w u^k times the residual.
         residual_products = self.products - (self.powers @ fitted_cubic)[:, :, 0]
         residual_sum = np.sum(variance_cubic * residual_products)

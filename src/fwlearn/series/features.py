@@ -124,7 +124,11 @@ class NaturalFeatures(Features):
         return interpolate.PPoly(coefficients, np.r_[-1, knots, 2])
 
     def __call__(self, x: Array) -> Array:
-        """Evaluate the natural splines at x, by the quicker method for this number of points."""
+        """Evaluate the natural splines at x.
+
+        For a few points this uses SciPy's piecewise polynomial. For many it uses a sparse matrix
+        product, which gives the same values more quickly.
+        """
         scaled = _to_unit_range(x[:, 0], self.knots[0], self.knots[-1])
         if len(scaled) < TUNING.sparse_spline_rows:
             return self._spline(scaled)
@@ -359,7 +363,7 @@ class Surface(Features):
     def group_of(self, x: Array) -> Array:
         """Find each row's group, which is its combination of the categorical columns' levels.
 
-        `self.cells` lists the combinations that occur in the data. The result is the position in
+        `group_codes` lists the combinations that occur in the data. The result is the position in
         that list, or -1 for a combination that was never seen.
         """
         if not self.categorical:
@@ -418,7 +422,7 @@ class Surface(Features):
         product = self._groups(x).T
         # This counts the non-constant factors in each product so far. In every basis, function 0 is
         # the constant. For the groups it is followed by an indicator of each but the first, so the
-        # counts start as 0, 1, 1 and so on. `self.cells` has an entry for each group.
+        # counts start as 0, 1, 1 and so on. `group_codes` has an entry for each group.
         varying_factors = np.minimum(np.arange(len(self.group_codes)), 1)
         for features, column in zip(self.interaction_bases, self.numeric, strict=True):
             factor = np.ascontiguousarray(features(x[:, [column]]).T)
@@ -498,8 +502,8 @@ def without_spikes(features: Features) -> Features:
     """
     if isinstance(features, Surface):
         main = tuple(map(without_spikes, features.main_effect_bases))
-        inner = tuple(map(without_spikes, features.interaction_bases))
-        return replace(features, main_effect_bases=main, interaction_bases=inner)
+        interactions = tuple(map(without_spikes, features.interaction_bases))
+        return replace(features, main_effect_bases=main, interaction_bases=interactions)
     if isinstance(features, Spiked):
         # No value equals NaN, so no row is ever at such a spike.
         return replace(features, spikes=np.full(len(features.spikes), np.nan))

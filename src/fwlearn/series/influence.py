@@ -42,8 +42,9 @@ def influence_of(
         ]
 
     influence = Influence(parts, loadings, residuals)
-    # In a blocked trial the scores were shifted to remove the differences between blocks. Only the
-    # variation within each arm of each block then counts.
+    # In a trial that was randomised within blocks, the scores were shifted to remove the
+    # differences between the blocks. Only the variation within each cell, one arm of one block,
+    # then counts.
     is_blocked_trial = parts.from_first_piece(lambda chunk: chunk.block_shift is not None)
     return within_cells(influence, shifted=True) if is_blocked_trial else influence
 
@@ -65,8 +66,9 @@ def _sandwich_residuals(batch: Chunk, fit: Solved, whitened_design: Array, weigh
         batch, fit, whitened_design, weight, total_weight=None, shrink=False
     )
     if batch.stratum is not None:
-        # The strata's factor n / (n - 1) already makes half of the jackknife's correction.
-        # So take the mean of the left-out residual and the ordinary one.
+        # In a survey stratum of n units, the covariance is later multiplied by n / (n - 1). For a
+        # mean, left-out residuals would multiply it by the square of that, so half of their
+        # correction is made already. So average the left-out residual and the ordinary one.
         residual = (residual + batch.y - fit.center - whitened_design @ fit.coef) / 2
     # This factor allows for uncertainty that residuals cannot show, as from a weak instrument.
     return residual * batch.error_factor

@@ -97,7 +97,8 @@ class BasisBuilder:
             # left out of the distribution (the margin) from which the knots are placed.
             self.spikes[column] = margin.spikes() if spikes else np.empty(0)
             self.margins[column] = margin.without(self.spikes[column])
-        # Surfaces that hold the very same curve object can share its columns.
+        # `curve(column, size)` builds a basis for one column. It is cached, so that the rungs which
+        # contain that basis hold the same object, and its functions are evaluated only once.
         self.curve = cache(self._curve)
 
     def _curve(self, column: int, size: int) -> Features:
@@ -121,22 +122,24 @@ class BasisBuilder:
     def surface(self, size: int, tensor: int = 1) -> Features:
         """Build a basis for all the columns.
 
-        Each numeric column gets `size` functions in its curve, and `tensor` in the interactions.
+        Each numeric column gets `size` functions in its main effect, and `tensor` functions in the
+        interactions. With a `tensor` of 1 there are no interactions.
         """
         numeric = self.columns.numeric
         categorical = self.columns.categorical
         if len(numeric) == 1 and not categorical:
-            return self.curve(0, size)
+            return self.curve(numeric[0], size)
         if isinstance(self.basis, RandomFeatures) and numeric and not categorical:
+            # Each random feature is a function of all the columns at once.
             return self.basis._draw(list(self.margins.values()), size, self.seed)
         main = tuple(self.curve(column, size) for column in numeric)
-        inner: tuple[Features, ...] = ()
+        interactions: tuple[Features, ...] = ()
         if tensor > 1:
-            inner = tuple(self.curve(column, tensor) for column in numeric)
+            interactions = tuple(self.curve(column, tensor) for column in numeric)
         return Surface(
             numeric=numeric,
             main_effect_bases=main,
-            interaction_bases=inner,
+            interaction_bases=interactions,
             categorical=categorical,
             group_codes=self.overview.group_codes,
         )
@@ -150,11 +153,14 @@ class BasisBuilder:
         group_count = len(self.overview.group_codes)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
         if isinstance(self.basis, RandomFeatures) and group_count == 1 and len(distinct_counts) > 1:
+            # Each random feature is a function of all the columns at once, so there are just
+            # `size`.
             return size
         spike_counts = np.array([len(values) for values in self.spikes.values()])
 
         def functions_by_column(wanted: int) -> Array:
             smooth_counts = np.minimum(distinct_counts, wanted)
+            # A basis of size 1 is the constant alone. Larger ones add an indicator for each spike.
             return smooth_counts + spike_counts if wanted > 1 else smooth_counts
 
         main_counts = functions_by_column(size)
@@ -191,6 +197,8 @@ def build_ladder(
     positions = {candidate: position for position, candidate in enumerate(candidates)}
     interval_rungs = []
     for candidate in candidates:
+        # A candidate's interval averages the fits of two larger bases. The two are the same, unless
+        # the candidate is additive and interactions are possible. Then the second has interactions.
         first, second = planner.interval_sizes(candidate)
         positions.setdefault(first, len(positions))
         positions.setdefault(second, len(positions))
@@ -200,6 +208,7 @@ def build_ladder(
         candidate_count=len(candidates),
         interval_rungs=interval_rungs,
         label=planner.label(),
+        # A candidate's parent is a smaller one, toward which it is shrunk at high leverage.
         parents=_parents(candidates),
     )
 
@@ -357,7 +366,10 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
     """Fit a user's scikit-learn transformer, and make its output the only candidate basis."""
     sample = overview.sample
     x = sample.x
-    if len(x) < overview.rows and sample.copies is None:
+    # With frequency weights, `overview.rows` counts every copy of a row, so it can exceed `len(x)`
+    # although no row was left out of the sample.
+    has_frequency_weights = sample.copies is not None
+    if len(x) < overview.rows and not has_frequency_weights:
         # A sample can miss an extreme or a rare level, which the transformer must have met.
         x = np.vstack([x, overview.low, overview.high, overview.point_in_each_group(columns)])
     table = as_table(x, columns.names, columns.labels)
@@ -383,6 +395,7 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
     return Ladder(
         rungs=[for_estimate, for_interval],
         candidate_count=1,
+        # An interval averages the fits of two rungs. Here both are rung 1, `for_interval`.
         interval_rungs=[(1, 1)],
         label=f"the columns of {type(transformer).__name__}",
     )

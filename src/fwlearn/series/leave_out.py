@@ -39,7 +39,7 @@ def leave_out(
     """
     if chunk.clustered:
         return _leave_cluster_out(chunk, whitened, weight, residuals)
-    # A row with a frequency weight stands for `counts` copies, of which one is left out.
+    # A row with a frequency weight stands for several copies, of which one is left out.
     retention = 1 - weight / chunk.rows_represented * np.einsum("ij,ij->i", whitened, whitened)
     retention[retention < 1 - FULL_LEVERAGE] = 0
     return residuals / np.where(retention > 0, retention, 1)[:, None], retention
@@ -145,28 +145,43 @@ def left_out_predictions(
         it is the fit's centre.
     """
     y = chunk.y - fit.center
-    # Leaving a unit out may move the centre that is subtracted from y. If the basis does not span
-    # the constant, that changes the residuals. So a column of ones is regressed as a second
-    # outcome, whose residuals say by how much.
-    residuals = np.column_stack([y - whitened @ fit.coef, 1 - whitened @ fit.constant_coef])
-    spans_constant = np.abs(residuals[:, 1]).max(initial=0) < 1e-9
-    if spans_constant:
-        residuals = residuals[:, :1]
-    left_out_residuals, retention = leave_out(chunk, whitened, weight, residuals)
-    constant_residual = 0.0 if spans_constant else left_out_residuals[:, 1]
+    y_residual, constant_residual, retention = _left_out_residuals(chunk, fit, whitened, weight, y)
+    # At a retention of 0 the other units say nothing about a row, so the centre alone predicts it.
+    is_predictable = retention > 0
 
     center_change = 0.0 if total_weight is None else _shift_of_mean(chunk, y, weight, total_weight)
-    # This is the left-out fit to y less the moved centre. A row about which the other units say
-    # nothing has a retention of 0, and is predicted by the centre alone.
-    fitted = np.where(
-        retention > 0, y - left_out_residuals[:, 0] - center_change * (1 - constant_residual), 0
-    )
+    # Without the unit, the outcome to regress is y - center_change. Least squares is linear, so its
+    # fitted value is (the fit to y) - center_change * (the fit to a column of ones).
+    fit_to_y = y - y_residual
+    fit_to_ones = 1 - constant_residual
+    fitted = np.where(is_predictable, fit_to_y - center_change * fit_to_ones, 0)
     prediction = fit.center + center_change + fitted
     if shrink:
         safer_value = fit.center + center_change if toward is None else toward
-        # The Forster-Warmuth factor 1 / (1 + l)^2 is the square of the retention.
         prediction = safer_value + (prediction - safer_value) * retention**2
-    return prediction, np.where(retention > 0, left_out_residuals[:, 0], y)
+    return prediction, np.where(is_predictable, y_residual, y)
+
+
+def _left_out_residuals(
+    chunk: Chunk, fit: Solved, whitened: Array, weight: Array, centered_y: Array
+) -> tuple[Array, Array | float, Array]:
+    """Find each row's residuals from fits without its unit, for y and for a column of ones.
+
+    Return the residuals of `centered_y`, the residuals of the ones, and the rows' retentions. The
+    ones have a residual of 0 if the basis spans the constant, as it usually does.
+
+    `whitened` is the whitened design. The fit holds the coefficients on it for both outcomes:
+    `coef` for y, and `constant_coef` for the ones.
+    """
+    residuals = np.column_stack(
+        [centered_y - whitened @ fit.coef, 1 - whitened @ fit.constant_coef]
+    )
+    spans_constant = np.abs(residuals[:, 1]).max(initial=0) < 1e-9
+    if spans_constant:
+        left_out, retention = leave_out(chunk, whitened, weight, residuals[:, :1])
+        return left_out[:, 0], 0.0, retention
+    left_out, retention = leave_out(chunk, whitened, weight, residuals)
+    return left_out[:, 0], left_out[:, 1], retention
 
 
 def _shift_of_mean(chunk: Chunk, centered_y: Array, weight: Array, total_weight: float) -> Array:

@@ -64,13 +64,13 @@ class Costs:
         elif any(value is not None for value in varying):
             cost_columns = tuple(value or "" for value in varying)
         # Costs are stored relative to the control's, and a budget of 1 is no limit at all.
-        terms = RuleObjective(
+        objective = RuleObjective(
             costs=tuple(float(value - fixed[0]) for value in fixed[1:]),
             minimize=bool(minimize),
             budget=None if budget in (None, 1) else float(budget),
             cost_columns=cost_columns,
         )
-        return cls(objective=terms, varying=varying)
+        return cls(objective=objective, varying=varying)
 
     def varying_at(self, scored: Scored, positions: Array) -> Array:
         """Look up the costs that vary by row, for the rows at `positions`.

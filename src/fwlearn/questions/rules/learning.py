@@ -66,20 +66,26 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
     zero, the rule that is returned treats everyone alike.
     """
     comparisons = comparisons_of(fits)
+    # A row that lacks a `by` value is predicted at a middling value, plus a constant offset that
+    # makes the mean of such rows right. Record that offset in each arm's result.
     results = tuple(
         with_offset_for_missing(result, comparison.sample)
         for (result, _), comparison in zip(fits, comparisons, strict=True)
     )
     costs = Costs.of(arm_labels(comparisons), cost, minimize, budget)
-    if depth is None and any(np.ndim(varying) for varying in costs.varying):
+    # Each entry is None, the name of a column of costs, or an array with a cost for each row.
+    has_array_of_costs = any(np.ndim(entry) > 0 for entry in costs.varying)
+    if depth is None and has_array_of_costs:
         raise DataError(
             "A ranking needs the cost of each new row, so it takes a column's name. Add that "
             "column to the covariates or to `by`."
         )
-    if not results[0].axes:
+    by_columns = results[0].axes
+    if not by_columns:
         raise DataError(
             "A rule is made of the `by` columns, and this fit has none. Refit with by=."
         )
+    # All the comparisons have the same rows, so the first can say which rows they are.
     varying_costs = costs.varying_at(comparisons[0].scored, comparisons[0].positions)
     samples = [comparison.sample for comparison in comparisons]
     gains = Gains.of(fits, samples, costs.objective, varying_costs)
@@ -208,15 +214,17 @@ class RuleLearner:
     def training_rows(self) -> Training:
         """Return the sampled rows' `by` columns, weights and clusters, for learning a rule.
 
-        A numeric column that the fit treated as groups has its original numbers again.
+        The fit may have coded a numeric column with few values, such as 0, 10 and 50, as levels.
+        Here that column is numeric again, so that a tree can compare it with a threshold.
         """
         sample = self.sample
         result = self.results[0]
+        # A numeric column has no levels. `level_values` holds the numbers that were coded as
+        # levels.
+        levels_by_column = tuple(() if axis.level_values else axis.levels for axis in result.axes)
         return Training(
             x=with_numbers_restored(sample.x, result.axes),
-            columns=Columns(
-                tuple(() if axis.level_values else axis.levels for axis in result.axes)
-            ),
+            columns=Columns(levels_by_column),
             weight=sample.weight,
             cluster=sample.unit.astype(np.int64) if sample.clustered else None,
             seed=result.study.seed,
@@ -231,6 +239,8 @@ class RuleLearner:
         """
         train = self.training_rows
         budgeted = self.budget is not None
+        # The spacings run from the finest to the coarsest, which is used if none is affordable.
+        # Each comes with `work_share`, the fraction of the limit on computing that it may use.
         for tail_step, work_share in TUNING.tail_steps:
             binned = Binned.of(train.x, train.weight, train.columns.levels, tail_step)
             if is_searchable(binned, len(self.results), int(self.depth), budgeted, work_share):
@@ -323,11 +333,14 @@ class RuleLearner:
         With no `depth`, the rule is a threshold on the predicted gain. Otherwise it is a tree or,
         under a budget, perhaps a lottery among the rows that a tree picks.
         """
+        # `curve_gains` holds every row's net gains, as the fitted curves predict them.
         if self.depth is None:
             return self._threshold(self.curve_gains, self.sample.weight)
         all_rows = np.ones(len(self.sample), bool)
-        if not self.results[0].learned_basis and np.isnan(self.training_rows.x).any():
-            # The curve says nothing of the rows that lack a value of `by`.
+        has_learned_basis = bool(self.results[0].learned_basis)
+        has_missing_values = np.isnan(self.training_rows.x).any()
+        if has_missing_values and not has_learned_basis:
+            # Without a learned basis, the curve says nothing of a row that lacks a `by` value.
             predicted = self._gains_from_new_models(all_rows)
         else:
             predicted = self.curve_gains
@@ -351,6 +364,9 @@ class RuleLearner:
 
         Effects are measured against the control. So for a leaf that assigns the control (arm 0),
         the treated arm that would do best there is reported instead.
+
+        If the leaf has no control rows, or no rows of the reported arm, the effect gets an infinite
+        standard error.
         """
         if arm == 0:
             total_gains = self.gains.net[1:] @ (rows * self.sample.weight)
@@ -371,20 +387,28 @@ class RuleLearner:
             comparison.scored.fold_models[fold](self.sample.x).mean(axis=1)
             for comparison in self.comparisons
         ]
-        predicted = self.gains.objective.net(np.array(effects)) - self.gains.varying_costs
-        errors = (self.gains.net[1:] - predicted)[:, rows]
+        # A cost has a fixed part, which the objective subtracts, and a part that varies by row.
+        after_fixed_costs = self.gains.objective.net(np.array(effects))
+        predicted = after_fixed_costs - self.gains.varying_costs
+        # These are the treated arms' scores, net of both costs. Entry 0 would be the control's.
+        scores = self.gains.net[1:]
+        errors = (scores - predicted)[:, rows]
         mean_errors = np.average(errors, axis=1, weights=self.sample.weight[rows])
         return predicted + mean_errors[:, None]
 
     def _gains_from_new_models(self, rows: Array) -> Array:
         """Predict every row's net gains with effect models that are fitted to `rows` alone."""
         # To limit the cost, the models of a large table are fitted to a random share of it.
-        affordable_share = TUNING.effect_model_cells / self.sample.x[rows].size
-        used = rows & (uniform_hash(np.arange(len(rows)), 1) < affordable_share)
+        most_matrix_entries = TUNING.effect_model_cells
+        affordable_share = most_matrix_entries / self.sample.x[rows].size
+        uniform_draws = uniform_hash(np.arange(len(rows)), seed=1)
+        used = rows & (uniform_draws < affordable_share)
         train = self.training_rows.take(used)
-        # The costs that vary are known, so they are left out of what the models must learn.
+        # The costs that vary by row are known, so the models need not learn them. They are added
+        # back to the treated arms' net scores, and then subtracted from the predictions.
         costs = self.gains.varying_costs
-        models = [fit_default(train, scores[used]) for scores in self.gains.net[1:] + costs]
+        targets_by_arm = self.gains.net[1:] + costs
+        models = [fit_default(train, targets[used]) for targets in targets_by_arm]
         return np.array([model(self.training_rows.x) for model in models]) - costs
 
     def _tree(self, predicted: Array, rows: Array) -> Tree | Lottery:

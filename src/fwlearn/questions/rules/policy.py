@@ -23,7 +23,7 @@ from fwlearn.questions.curve.points import (
     read_points_with_unseen,
 )
 from fwlearn.questions.curve.ranges import check_points
-from fwlearn.questions.rules.arguments import used_rows_of
+from fwlearn.questions.rules.arguments import UsedRows, used_rows_of
 from fwlearn.questions.rules.assignment import assignment_of, predicted_gains
 from fwlearn.questions.rules.comparison import ArmFits
 from fwlearn.questions.rules.learning import learn_policy
@@ -31,7 +31,7 @@ from fwlearn.questions.rules.value import value_of_rule
 from fwlearn.questions.tuning import TUNING
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import to_json
-from fwlearn.store.rules import Decision, Threshold, questions_in
+from fwlearn.store.rules import Decision, Question, RuleObjective, Threshold, questions_in
 from fwlearn.tables.axis import Axis
 
 if TYPE_CHECKING:
@@ -61,11 +61,13 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
             "A Policy has its own cost and minimize. For others, pass rule.predict(rows)."
         )
     decision = rule._decision
-    terms = decision.objective
-    _, scored = fits[0]
+    objective = decision.objective
+    # There is a fit for each treated arm. The first supplies the rows that the policy is applied
+    # to.
+    _result, scored = fits[0]
     used = used_rows_of(scored)
-    # Column names that are all empty mean that the costs were given as a value for each row.
-    if terms.cost_columns and not any(terms.cost_columns):
+    # Cost columns whose names are all empty mean that the costs were given as an array.
+    if objective.cost_columns and not any(objective.cost_columns):
         raise DataError(
             "This rule was learned with a cost for each row, which it did not keep. Pass "
             "rule.predict(rows) as the rule, and these rows' costs as cost=."
@@ -73,15 +75,33 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
     columns = _kept_columns(scored, decision)
     arms = np.full(used.input_length, None, object)
     arms[used.input_positions] = rule.predict(columns)
-    # Each arm's cost is its fixed part, plus its column of costs if it has one.
-    costs: list[Any] = [0.0, *terms.costs]
-    for arm, name in enumerate(terms.cost_columns):
+    costs = _costs_by_arm(objective, columns, used)
+    cost_of_arm = dict(zip(decision.arms, costs, strict=True))
+    return value_of_rule(fits, arms, cost_of_arm, objective.minimize, objective.budget)
+
+
+def _costs_by_arm(objective: RuleObjective, columns: dict[str, Any], used: UsedRows) -> list[Any]:
+    """List each arm's cost under a policy's objective, with the control's first.
+
+    An arm's cost is its fixed part, plus its column of costs if it has one. So it is a number, or
+    an array with a value for each input row. `columns` holds the columns of costs by name, but only
+    for the rows that the fit `used`.
+    """
+    # The fixed costs are measured from the control's, which is therefore 0.
+    costs: list[Any] = [0.0, *objective.costs]
+    for arm, name in enumerate(objective.cost_columns):
         if name:
             by_row = np.full(used.input_length, costs[arm])
             by_row[used.input_positions] += columns[name]
             costs[arm] = by_row
-    cost_of_arm = dict(zip(decision.arms, costs, strict=True))
-    return value_of_rule(fits, arms, cost_of_arm, terms.minimize, terms.budget)
+    return costs
+
+
+def _tree_questions(decision: Decision) -> list[Question]:
+    """List the yes-or-no questions in a rule's decision tree. A rule with no tree has none."""
+    if decision.tree is None:
+        return []
+    return questions_in(decision.tree)
 
 
 def _kept_columns(scored: Scored, decision: Decision) -> dict[str, Any]:
@@ -91,8 +111,10 @@ def _kept_columns(scored: Scored, decision: Decision) -> dict[str, Any]:
     can be passed to `Policy.predict`. It is an error if the fit did not keep one of the columns.
     """
     names = [axis.name for axis in decision.axes]
+    # A ranking, or `Threshold`, needs every `by` column. Other rules need only those they ask
+    # about.
     if not isinstance(decision.rule, Threshold):
-        names = [names[question.column] for question in questions_in(decision.tree or 0)]
+        names = [names[question.column] for question in _tree_questions(decision)]
     names += [name for name in decision.objective.cost_columns if name]
     # Even a rule that asks nothing needs one column, to show how many rows there are.
     columns: dict[str, Any] = {"_row": used_rows_of(scored).positions_among_usable}
@@ -175,8 +197,11 @@ class Policy:
     def _points_and_gains(self, rows: Any, unseen: str) -> tuple[Array, Array, Array]:
         """Read the rows' `by` columns, and predict each treated arm's gain net of its cost.
 
-        Return the points that have an estimate, a mask of those among all the rows, and their gains
-        in the shape (treated arms, points).
+        A row has no estimate if it has a level that the fit never saw, or lacks a value that the
+        curve needs. Such a row is left out if `unseen` is "nan", and is refused if it is "error".
+
+        Return the `by` values of the rows that have an estimate, a mask that marks these rows, and
+        their gains in the shape (treated arms, marked rows).
         """
         decision = self._decision
         result = decision.curves[0]
@@ -187,12 +212,14 @@ class Policy:
             for axis in decision.axes
         )
         if unseen == "nan" and not allows_missing:
+            # Unlike `_read_points`, this also leaves out an unseen combination of known levels.
             x, is_known = read_known_points(rows, result, unseen)
         else:
             x, is_known = _read_points(rows, axes, unseen)
         if not len(x):
             return x, is_known, np.empty((len(decision.curves), 0))
         complete_points = x[complete_rows(x)] if allows_missing else x
+        # Warn of points outside the data's range, and refuse unseen combinations of levels.
         check_points(result, complete_points, (), stacklevel=4)
         gains = predicted_gains(decision.curves, decision.objective, x)
         costs = np.broadcast_to(self._varying_costs(rows), (len(gains), len(is_known)))
@@ -217,10 +244,15 @@ class Policy:
     def _points_for_tree(self, rows: Any, unseen: str) -> tuple[Array, Array]:
         """Read the `by` columns that the tree asks about. The others need not be there.
 
-        Return the points that the tree can answer for, and a mask of those among all the rows.
+        The tree has no answer for a row with a level that it never saw, or with a missing value in
+        a column that never had one. Such a row is left out if `unseen` is "nan", and is refused if
+        it is "error".
+
+        Return the `by` values of the rows that have an answer, and a mask that marks these rows.
+        The columns that the tree does not ask about are filled with zeros.
         """
         axes = self._decision.axes
-        questions = questions_in(self._decision.tree or 0)
+        questions = _tree_questions(self._decision)
         columns = sorted({question.column for question in questions})
         asked = tuple(_axis_for_questions(axes[j]) for j in columns)
         values, is_known = _read_points(rows, asked, unseen)

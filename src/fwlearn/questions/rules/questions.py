@@ -169,15 +169,19 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
 
     The thresholds are rounded before the search, so the printed rule is exactly the rule that was
     evaluated.
+
+    `weight` holds the rows' weights. The column's tails get extra cuts: with a `tail_step` of 3,
+    say, each has a third as many rows beyond it as the one before.
     """
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) <= TUNING.bins:
         return np.array([_roundest(low, high) for low, high in pairwise(distinct)])
     # Each cut may fall between two nearby quantiles, and takes the roundest number there.
     windows = _quantile_windows(len(values), tail_step)
+    # A very common value counts for at most one bin, so that it does not attract many cuts.
     mass = _capped_at_one_bin(np.bincount(codes, weight))
     lows, highs = np.quantile(distinct, windows, weights=mass, method="inverted_cdf").T
-    # Any cut below the next larger value parts the rows as the window's upper end does.
+    # A cut at `highs` can rise to just below the next distinct value, and divide the rows the same.
     next_values = np.r_[distinct, distinct[-1]][np.searchsorted(distinct, highs, "right")]
     cuts = np.unique([_roundest(low, high) for low, high in zip(lows, next_values, strict=True)])
     return cuts[cuts < distinct[-1]]
@@ -189,27 +193,42 @@ def _quantile_windows(row_count: int, tail_step: float) -> Array:
     Each cut is given a range, so that a round number can be chosen within it. The result has a row
     for each cut, with the least and the greatest share of the rows below it.
 
-    Away from the tails, the cuts have equal shares of the rows between them. In each tail, the
-    share beyond a cut falls by the factor `tail_step` from one cut to the next.
+    Away from the tails, the cuts are evenly spaced, with 1 / `TUNING.bins` of the rows between
+    neighbours. In each tail, the share of the rows beyond a cut is divided by `tail_step` from one
+    cut to the next. With 32 bins and a step of 3, those shares are 1/96, 1/288, and so on.
     """
+    # An even cut may move down or up by this fraction of a bin.
     leeway = np.array([-TUNING.cut_leeway, TUNING.cut_leeway])
     even_windows = (np.arange(1, TUNING.bins)[:, None] + leeway) / TUNING.bins
 
-    outermost_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
-    # A tail begins at the share where its cuts become closer together than the even ones.
-    tail_start = max(1 / (tail_step - 1), 1) / TUNING.bins
-    cuts_per_tail = np.log(tail_start / outermost_share) / np.log(tail_step)
-    tail_shares = tail_start / tail_step ** np.arange(1, cuts_per_tail + ROUNDING_TOLERANCE)
+    tail_start, tail_shares = _tail_cuts(row_count, tail_step)
     if not len(tail_shares):
         return even_windows
-    # In a tail, a cut's share may move by a factor and not by a fixed amount. The factor grows with
-    # `tail_step`, up to a step of 2.
-    lower_tail = tail_shares[:, None] * min(tail_step, 2) ** leeway
+    # A tail's shares are tiny, so they may move by a factor and not by a fixed amount. With a
+    # leeway of 0.2, that is a fifth of a step on the log scale. A step above 2 counts as 2.
+    leeway_factors = min(tail_step, 2) ** leeway
+    lower_tail = tail_shares[:, None] * leeway_factors
     upper_tail = 1 - lower_tail[:, ::-1]
-    is_between_tails = (
-        np.abs(even_windows.mean(axis=1) - 0.5) < 0.5 - tail_start + ROUNDING_TOLERANCE
-    )
+    distance_from_median = np.abs(even_windows.mean(axis=1) - 0.5)
+    is_between_tails = distance_from_median < 0.5 - tail_start + ROUNDING_TOLERANCE
     return np.vstack([lower_tail, even_windows[is_between_tails], upper_tail])
+
+
+def _tail_cuts(row_count: int, tail_step: float) -> tuple[float, Array]:
+    """Place the extra cuts in one tail of a column, by the share of the rows beyond each cut.
+
+    Return `tail_start`, the share of the rows that are in the tail, and the cuts' shares. These are
+    tail_start / tail_step, tail_start / tail_step^2, and so on, until too few rows would be left.
+    """
+    # Cuts at the shares s and s * tail_step are s * (tail_step - 1) apart. That is narrower than an
+    # ordinary bin once s is below 1 / (tail_step - 1) bins, so the tail starts there. It is
+    # always at least one bin wide.
+    bins_in_tail = max(1 / (tail_step - 1), 1)
+    tail_start = bins_in_tail / TUNING.bins
+    smallest_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
+    # This solves tail_start / tail_step^step_count = smallest_share.
+    step_count = np.log(tail_start / smallest_share) / np.log(tail_step)
+    return tail_start, tail_start / tail_step ** np.arange(1, step_count + ROUNDING_TOLERANCE)
 
 
 def _capped_at_one_bin(mass: Array) -> Array:

@@ -183,23 +183,16 @@ class _TreeSearch:
 
     def _best_of_depth_two(self) -> _ValuedTree:
         """Find the best tree of depth 2, by trying a batch of first questions at a time."""
-        # The terms that are summed are each treated arm's gain and, under a budget, the weight.
         pair_sums = self._pair_sums()
+        # The terms that are summed are each treated arm's gain and, under a budget, the weight.
         term_count = len(pair_sums)
-        totals = self.terms.sum(axis=1)[:term_count, None, None]
+        totals = self.terms.sum(axis=1)[:term_count]
         yes_sums = self._yes_sums()[:term_count]
-        best = _ValuedTree(-np.inf, 0)
+        best = _ValuedTree(gain=-np.inf, tree=0)
         for start in range(0, len(self.questions), TUNING.roots_at_once):
+            # A root is a first question.
             roots = slice(start, start + TUNING.roots_at_once)
-            # The root is the first question. These sum the rows that answer yes to it, to the
-            # second question, and to both. The four leaves' totals then follow by subtraction.
-            root_yes = yes_sums[:, roots, None]
-            second_yes = yes_sums[:, None]
-            both_yes = np.array(
-                [(self.yes_bins @ (self.yes_bins[roots] @ table).T).T for table in pair_sums]
-            )
-            yes_branch = _LeafSums(both_yes, root_yes - both_yes)
-            no_branch = _LeafSums(second_yes - both_yes, totals - root_yes - second_yes + both_yes)
+            yes_branch, no_branch = self._sums_in_branches(roots, totals, yes_sums, pair_sums)
             # Under each root, choose the best one-question subtree (stump) for each branch.
             if self.budget is None:
                 gains, stumps = _best_stumps_apart(yes_branch, no_branch)
@@ -207,11 +200,39 @@ class _TreeSearch:
                 gains, stumps = _best_stumps_within(self.budget, yes_branch, no_branch)
             if gains.max() > best.gain:
                 root = int(gains.argmax())
-                if_yes = self._stump(stumps[root, 0], yes_branch.of_root(root))
-                if_no = self._stump(stumps[root, 1], no_branch.of_root(root))
+                yes_stump, no_stump = stumps[root]
+                if_yes = self._stump(yes_stump, yes_branch.of_root(root))
+                if_no = self._stump(no_stump, no_branch.of_root(root))
                 tree = joined(self.questions[start + root], if_yes, if_no)
                 best = _ValuedTree(float(gains[root]), tree)
         return best
+
+    def _sums_in_branches(
+        self, roots: slice, totals: Array, yes_sums: Array, pair_sums: Array
+    ) -> tuple[_LeafSums, _LeafSums]:
+        """Sum the terms in the four leaves that each first and each second question would make.
+
+        Return the two leaves in the first question's yes branch, and the two in its no branch. Each
+        leaf's array has the shape (terms, roots, Q), where the last axis is the second question.
+
+        roots: which of the Q questions to try as the first.
+        totals (terms,): the sums over all the rows.
+        yes_sums (terms, Q): the sums over the rows that answer yes to each question.
+        pair_sums (terms, bins, bins): the sums over the rows that are in each pair of bins.
+        """
+        both_yes_by_term = []
+        for table in pair_sums:
+            # Add up the bins that answer yes to the root, and then those for the second question.
+            root_yes_by_bin = self.yes_bins[roots] @ table  # (roots, bins)
+            both_yes_by_term.append((self.yes_bins @ root_yes_by_bin.T).T)  # (roots, Q)
+        both_yes = np.array(both_yes_by_term)
+        root_yes = yes_sums[:, roots, None]
+        second_yes = yes_sums[:, None, :]
+        # The other three leaves follow by subtraction, as in a two-by-two table.
+        both_no = totals[:, None, None] - root_yes - second_yes + both_yes
+        yes_branch = _LeafSums(yes=both_yes, no=root_yes - both_yes)
+        no_branch = _LeafSums(yes=second_yes - both_yes, no=both_no)
+        return yes_branch, no_branch
 
     def _best_of_depth_three(self, root: int) -> _ValuedTree:
         """Find the best tree of depth 3 whose first question is number `root`.
@@ -301,21 +322,29 @@ def _best_stumps_apart(yes_branch: _LeafSums, no_branch: _LeafSums) -> tuple[Arr
     With no budget, the two branches can be optimised separately. Return the total gain under each
     first split, and a pair of numbers for its two subtrees, which `_TreeSearch._stump` decodes.
     """
-    _, first_split_count, question_count = yes_branch.yes.shape
-    totals = np.zeros(first_split_count)
-    subtree_numbers = []
-    for branch in (yes_branch, no_branch):
-        # Each leaf takes its best treated arm, and is treated only if that gain is positive.
-        yes_gains = branch.yes.max(axis=0)
-        no_gains = branch.no.max(axis=0)
-        gains = np.maximum(yes_gains, 0) + np.maximum(no_gains, 0)
-        best_questions = gains.argmax(axis=1)
-        best = (np.arange(first_split_count), best_questions)
-        totals += gains[best]
-        # This is 0 to treat neither leaf, 1 for the yes leaf, 2 for the no leaf, and 3 for both.
-        treated_leaves = (yes_gains[best] > 0) + 2 * (no_gains[best] > 0)
-        subtree_numbers.append(best_questions + question_count * treated_leaves)
-    return totals, np.transpose(subtree_numbers)
+    yes_gains, yes_subtrees = _best_stump_in_branch(yes_branch)
+    no_gains, no_subtrees = _best_stump_in_branch(no_branch)
+    return yes_gains + no_gains, np.transpose([yes_subtrees, no_subtrees])
+
+
+def _best_stump_in_branch(leaves: _LeafSums) -> tuple[Array, Array]:
+    """Choose the best second question for one branch of each candidate root, with no budget.
+
+    A second question divides the branch into two leaves. `leaves.yes` and `leaves.no` hold their
+    total gains, each in the shape (treated arms, roots, second questions).
+
+    For each root, return the best stump's gain, and its number, which `_TreeSearch._stump` decodes.
+    """
+    _, root_count, question_count = leaves.yes.shape
+    # Each leaf takes its best treated arm, and is treated only if that gain is positive.
+    yes_gains = leaves.yes.max(axis=0)
+    no_gains = leaves.no.max(axis=0)
+    gains = np.maximum(yes_gains, 0) + np.maximum(no_gains, 0)
+    best_questions = gains.argmax(axis=1)
+    best = (np.arange(root_count), best_questions)
+    # This is 0 to treat neither leaf, 1 for the yes leaf, 2 for the no leaf, and 3 for both.
+    treated_leaves = np.where(yes_gains[best] > 0, 1, 0) + np.where(no_gains[best] > 0, 2, 0)
+    return gains[best], best_questions + question_count * treated_leaves
 
 
 def _best_stumps_within(

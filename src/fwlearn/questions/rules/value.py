@@ -31,14 +31,14 @@ from fwlearn.questions.tuning import TUNING
 from fwlearn.store.rules import RuleObjective
 
 
-def warn_if_maximising_harm(fits: ArmFits, terms: RuleObjective) -> list[str]:
+def warn_if_maximising_harm(fits: ArmFits, objective: RuleObjective) -> list[str]:
     """Warn if a rule seeks more of an event that may be a harm, and return any such warning's text.
 
     By default a rule raises the outcome, which is wrong if the outcome is the risk of death, say.
     This is only a warning, because the event could equally be a good one, such as recovery.
     """
     comparison = comparisons_of(fits)[0]
-    if terms.minimize or not comparison.scored.applicable_analyses.adverse:
+    if objective.minimize or not comparison.scored.applicable_analyses.adverse:
         return []
     message = (
         f"This counts a rise in {comparison.outcome} as a gain. If the event is a harm, that is "
@@ -89,7 +89,7 @@ class Gains:
         cls,
         fits: ArmFits,
         chunks: Sequence[ScoredChunk],
-        terms: RuleObjective,
+        objective: RuleObjective,
         varying_costs: Array,
     ) -> Self:
         """Combine each treated arm's scores against the control, and subtract the costs.
@@ -101,12 +101,12 @@ class Gains:
             for (_, scored), chunk in zip(fits, chunks, strict=True)
         ]
         effects = np.array([chunk.y for chunk in chunks])
-        net = np.vstack([np.zeros(len(chunks[0])), terms.net(effects) - varying_costs])
+        net = np.vstack([np.zeros(len(chunks[0])), objective.net(effects) - varying_costs])
         arms = (chunks[0].score.arms[0], *(chunk.score.arms[1] for chunk in chunks))
         # Each row's own arm is 0 for the control, 1 or more for a treated arm, and -1 for none.
         arm_of_row = np.select([arm.member > 0 for arm in arms], list(range(len(arms))), -1)
 
-        # Each row's residual and modelled variance (`noise`) come from the comparison that has its
+        # Each row's residual and noise model come from the comparison that has its
         # arm. The controls are in every comparison, and use the first.
         comparison_of_row = np.maximum(arm_of_row - 1, 0)
 
@@ -116,14 +116,16 @@ class Gains:
         residual = from_rows_comparison(*(residuals_of(chunk.score).values for chunk in chunks))
         noise = combine(from_rows_comparison, *(chunk.noise for chunk in chunks))
         if noise.rate_dependence:
-            # Each comparison numbered its own two arms. Number them among all the arms instead.
+            # This part of the noise model says how a row's variance depends on its arm's event
+            # rate. Each comparison numbered its two arms 0 and 1, so number them among all the
+            # arms.
             renumbered = replace(noise.rate_dependence, arm=arm_of_row, arm_count=len(arms))
             noise = replace(noise, rate_dependence=renumbered)
         _, first_scored = fits[0]
         return cls(
             rows=replace(chunks[0].as_basic_chunk(), noise=noise, correction=None),
             net=net,
-            objective=terms,
+            objective=objective,
             informed=all(np.isfinite(result.average.std_error) for result, _ in fits),
             small_sample=first_scored.weighted_scores.design.small_sample,
             arms=arms,
@@ -210,12 +212,17 @@ class Gains:
     def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
         """Estimate the mean of `row_gains` over the rows that are `counted`.
 
-        `counted` is 1 for those rows and 0 for the others. `change` (arms, n) says how `row_gains`
-        was made: it holds the multiple of each arm's gain that went into each row's. It is needed
-        only for the standard error.
+        `counted` is 1 for those rows and 0 for the others.
+
+        `change` (arms, n) is the change in each row's probability of each arm, as from the simple
+        rule to another. Apart from costs, row_gains = sum(change * self.net, axis=0). `change` is
+        needed only for the standard error.
         """
-        # A row's residual counts as far as the rule changes its probability of the arm it is in.
+        # Find the coefficient with which each row's noise, its weighted residual, enters its gain.
+        # An effect adds a treated row's residual and subtracts a control's. So `signed_members`
+        # (arms, n) is 1 at a treated row's arm, -1 at a control row's arm, and 0 elsewhere.
         signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]
+        # `_sign` is -1 if a lower outcome is better, and otherwise 1.
         y_coefficients = self._sign * np.sum(change * signed_members, axis=0)
         rows = RatioRows(
             **self.rows.field_values(),
@@ -227,6 +234,7 @@ class Gains:
         parts: Parts[RatioRows] = Parts([rows.sorted_by_unit()])
         design = Design.of(parts, self.small_sample)
         (mean,) = ratios_of_means(parts, design).scalars(design)
+        # If some arm's average effect has an infinite standard error, so does this mean.
         return mean if self.informed else mean.unbounded()
 
     def _through_corrections(self, change: Array) -> Array:
@@ -235,15 +243,18 @@ class Gains:
         Such a correction reduces the scores' bias, using regressions that are fitted to all the
         rows. So each row affects every other row's score a little, which adds to the variance.
 
-        `change` (arms, n) holds the multiple of each arm's gain that each row adds to the total.
-        The result has the shape (n, 1).
+        `change` (arms, n) is each row's probability of each arm under the rule, minus that under
+        the rule it is compared with. The result has the shape (n, 1).
         """
         weight = self.rows.weight
         indirect = np.zeros((len(weight), 1))
         for arm_change, correction in zip(change[1:], self.corrections, strict=True):
             if correction is not None:
+                # This arm adds sum(weight * arm_change * score) to the total. Differentiate that
+                # with respect to the coefficients of the correction's regressions.
                 gradients = correction.gradients((weight * arm_change)[:, None])
                 indirect += correction.influence_on(gradients)
+        # `_sign` is -1 if a lower outcome is better, and otherwise 1.
         return self._sign * indirect
 
 
@@ -274,6 +285,8 @@ def value_of_rule(
     costs = Costs.of(arms, cost, minimize, budget)
     warn_if_maximising_harm(fits, costs.objective)
 
+    # Each treated arm has its own fit, and the fits may have left out different rows. The rule is
+    # judged on the shared rows, which every fit used.
     used_by_fit = [used_rows_of(scored) for _, scored in fits]
     shared_by_fit = rows_in_all([used.positions_among_usable for used in used_by_fit])
     # Any of the fits can say where the shared rows are, so the first does.
@@ -282,14 +295,18 @@ def value_of_rule(
     shared = shared_by_fit[0]
     example = "np.where(data.age > 50, 'drug', 'placebo')"
     labels = one_for_each_row(rule, used.input_length, first_scored.table.index, "rule", example)
-    assignment = _assignment_from_labels(labels.iloc[used.input_positions[shared]], arms)
+    # The labels are numbered as in the user's table. The costs are looked up by the rows' numbers
+    # after unusable rows, such as incomplete ones, were dropped.
+    input_positions = used.input_positions[shared]
+    positions_among_usable = used.positions_among_usable[shared]
+    assignment = _assignment_from_labels(labels.iloc[input_positions], arms)
 
     chunks = []
     for (_, scored), rows in zip(fits, shared_by_fit, strict=True):
         all_rows = Chunk.join(scored.pieces.map(lambda piece: piece.chunk).gather())
         chunks.append(all_rows.take(rows))
     with single_threaded():
-        varying_costs = costs.varying_at(first_scored, used.positions_among_usable[shared])
+        varying_costs = costs.varying_at(first_scored, positions_among_usable)
         return Gains.of(fits, chunks, costs.objective, varying_costs).value(assignment)
 
 

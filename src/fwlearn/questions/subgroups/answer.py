@@ -105,15 +105,21 @@ class Subgroups:
 
 
 def subgroups_of(result: Result, scored: Scored, columns: Any, level: float) -> Subgroups:
-    """Estimate the answer in the groups of these columns, or refuse a fit that has no subgroups."""
+    """Estimate the answer in the groups of these columns, or refuse a fit that has no subgroups.
+
+    Three kinds of fit are refused: one arm's curve from `Fit.arm`, a dose-response curve, and a
+    ratio for which the two arms' means were not estimated.
+    """
     check_level(level)
     if scored.is_for_one_arm:
         raise DataError(f"This fit has no subgroups: {ASK_THE_COMPARISON}.")
-    if scored.score.standardisation:
+    is_dose_response = bool(scored.score.standardisation)
+    if is_dose_response:
         raise DataError(
             "This fit has no subgroups: a dose has a whole curve in each group. Refit with the "
             "column in `by`."
         )
-    if result.wording.ratio and not result.headline_ratio:
+    has_ratio_of_arm_means = bool(result.headline_ratio)
+    if result.wording.ratio and not has_ratio_of_arm_means:
         raise DataError("Subgroups of a ratio need the means of both arms, which this fit lacks.")
     return Subgroups(result, fit_subgroups(result, scored, columns), level)

@@ -3,7 +3,7 @@
 The answer is whatever the fit estimates, such as a treatment effect. No nuisance is refitted.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,9 +19,9 @@ from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.scored import InputTable, Scored
 from fwlearn.engine.scores.counts import count_in_groups
-from fwlearn.engine.stages.curve import fit_direct_curve
+from fwlearn.engine.stages.curve import FittedCurve, fit_direct_curve
 from fwlearn.engine.support.groups import count_units
-from fwlearn.engine.support.weighted_scores import weight_scores
+from fwlearn.engine.support.weighted_scores import WeightedScores, weight_scores
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import run_tests
@@ -125,7 +125,9 @@ def _fit_column(
 ) -> Subgrouping:
     """Count the rows and estimate the answer in each group of one column.
 
-    The rows that lack a value form a last group. A group with no rows is not shown.
+    `pieces` holds the fit's input rows with their scores. `cuts` holds the user's cut points, or
+    is None for the default groups. The rows that lack a value form a last group. A group with no
+    rows is not shown.
     """
     name = axis.name
     if cuts is None:
@@ -134,40 +136,23 @@ def _fit_column(
         grouping = Grouping.at_cuts(axis, cuts)
     labels = [*grouping.labels, MISSING]
     group_count = len(labels)
-    arm_role = scored.table.arm
 
     def group_of(rows: Rows) -> Array:
         return grouping(rows.covariate(name))
 
-    def count_outcomes(piece: ScoredPiece) -> Array:
-        return count_in_groups(piece.rows, arm_role, group_of(piece.rows), group_count)
-
-    def with_group_as_x(piece: ScoredPiece) -> ScoredChunk:
-        return replace(piece.chunk, x=group_of(piece.rows)[:, None].astype(float), has_by=None)
-
-    def count_rows_and_units(chunk: ScoredChunk) -> list[Array]:
-        group = group_codes(chunk)
-        return [np.bincount(group, minlength=group_count), count_units(chunk, group, group_count)]
-
-    def count_study_rows(piece: ScoredPiece) -> Array:
-        # A target's rows are in no arm, and are not among those that were studied.
-        return np.bincount(group_of(piece.rows.study_rows()), minlength=group_count)
-
-    outcome_counts = pieces.total(count_outcomes)
-    parts = pieces.map(with_group_as_x)
-    if scored.table.sample.clustered:
-        parts = parts.regrouped_by_cluster()
-    parts = parts.cached()
-    row_counts, unit_counts = parts.total(count_rows_and_units)
-    study_row_counts = pieces.total(count_study_rows)
+    outcome_counts, study_row_counts = _counts_to_show(
+        pieces, scored.table.arm, group_of, group_count
+    )
+    chunks = _with_group_as_x(pieces, group_of, scored.table.sample.clustered)
+    row_counts, unit_counts = _count_rows_and_units(chunks, group_count)
 
     # A variance takes at least two independent units.
-    informed = unit_counts > 1
+    is_estimable = unit_counts > 1
     if result.wording.ratio:
-        parts, informed = log_ratio_scores(parts, informed)
+        chunks, is_estimable = log_ratio_scores(chunks, is_estimable)
     shown = np.flatnonzero(row_counts)
     group_axis = Axis(name, "category", tuple(labels))
-    estimates, p_interaction = _fit_groups(result, scored, group_axis, parts, informed, shown)
+    estimates, p_interaction = _fit_groups(result, scored, group_axis, chunks, is_estimable, shown)
     return Subgrouping(
         column=name,
         levels=[labels[k] for k in shown],
@@ -176,6 +161,58 @@ def _fit_column(
         estimates=estimates,
         p_interaction=p_interaction,
     )
+
+
+def _counts_to_show(
+    pieces: Parts[ScoredPiece],
+    arm_role: str | None,
+    group_of: Callable[[Rows], Array],
+    group_count: int,
+) -> tuple[Array, Array]:
+    """Count each subgroup's outcomes and rows, for the table and the forest plot.
+
+    `arm_role` says which column holds the rows' arms, and `group_of` gives each row's group number.
+
+    Return two arrays. The first (groups, arms, 2) has the numbers of rows with an outcome and of
+    events. The second (groups,) has the numbers of the study's rows.
+    """
+
+    def count_outcomes(piece: ScoredPiece) -> Array:
+        return count_in_groups(piece.rows, arm_role, group_of(piece.rows), group_count)
+
+    def count_study_rows(piece: ScoredPiece) -> Array:
+        # A target table's rows are not among those that were studied.
+        return np.bincount(group_of(piece.rows.study_rows()), minlength=group_count)
+
+    return pieces.total(count_outcomes), pieces.total(count_study_rows)
+
+
+def _with_group_as_x(
+    pieces: Parts[ScoredPiece], group_of: Callable[[Rows], Array], is_clustered: bool
+) -> Parts[ScoredChunk]:
+    """Return the scored rows, with each row's subgroup number in place of its `by` columns, `x`."""
+
+    def replace_x(piece: ScoredPiece) -> ScoredChunk:
+        group = group_of(piece.rows)[:, None].astype(float)
+        # Every row has a group, so the mask `has_by`, of the rows with a known x, is not needed.
+        return replace(piece.chunk, x=group, has_by=None)
+
+    chunks = pieces.map(replace_x)
+    if is_clustered:
+        # A variance needs all of a cluster's rows to be together in one partition.
+        chunks = chunks.regrouped_by_cluster()
+    # The rows will be read several times.
+    return chunks.cached()
+
+
+def _count_rows_and_units(chunks: Parts[ScoredChunk], group_count: int) -> list[Array]:
+    """Count the rows in each subgroup, and the independent units in each."""
+
+    def count(chunk: ScoredChunk) -> list[Array]:
+        group = group_codes(chunk)
+        return [np.bincount(group, minlength=group_count), count_units(chunk, group, group_count)]
+
+    return chunks.total(count)
 
 
 def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], name: str, axis: Axis) -> Grouping:
@@ -194,8 +231,8 @@ def _fit_groups(
     result: Result,
     scored: Scored,
     axis: Axis,
-    parts: Parts[ScoredChunk],
-    informed: Array,
+    chunks: Parts[ScoredChunk],
+    is_estimable: Array,
     shown: Array,
 ) -> tuple[Estimates, float]:
     """Estimate the answer in each group, as a fit with the group in `by` would.
@@ -204,34 +241,62 @@ def _fit_groups(
 
     axis: describes the groups as the levels of one categorical column. Its last level is the group
         of rows whose value is missing.
-    parts: the scored rows, with each one's group as its x.
-    informed: whether each group has enough information to be fitted.
+    chunks: the scored rows, with each one's group as its x.
+    is_estimable: whether each group has enough units, and for a ratio enough events, to be fitted.
     shown: the positions of the groups whose estimates are wanted.
     """
-    if not informed.any():
-        unknown = replace(result.average, estimate=np.nan, std_error=np.inf).as_estimates(
-            len(shown)
-        )
-        return unknown, np.nan
-    parts = parts.map(lambda chunk: chunk.take(informed[group_codes(chunk)])).cached()
+    if not is_estimable.any():
+        unknown = replace(result.average, estimate=np.nan, std_error=np.inf)
+        return unknown.as_estimates(len(shown)), np.nan
+    chunks = chunks.map(lambda chunk: chunk.take(is_estimable[group_codes(chunk)])).cached()
+
+    # Fit a "curve" that has one mean for each group, by the same steps as an ordinary fit.
     plan = _plan_for_groups(scored.plan, axis, result.study.seed)
     findings = _inherited_findings(scored)
-    first_row = parts.from_first_piece(lambda chunk: chunk.take(slice(1)))
-    # Find which groups the data inform, and which rows can be used to test the interaction.
-    weighted_scores = weight_scores(parts, first_row, plan, findings)
-
+    example_row = chunks.from_first_piece(lambda chunk: chunk.take(slice(1)))
+    weighted_scores = weight_scores(chunks, example_row, plan, findings)
     # Being missing is no level of the column, so that group is left out of the test.
     missing_group = len(axis.levels) - 1
-    if weighted_scores.test_rows is not None and informed[missing_group]:
-        tested = weighted_scores.test_rows.map(
-            lambda chunk: chunk.take(group_codes(chunk) != missing_group)
-        )
-        weighted_scores = replace(weighted_scores, test_rows=tested if tested.total(len) else None)
-    fitted = fit_direct_curve(weighted_scores, None, plan, result.average, findings)
+    if is_estimable[missing_group]:
+        weighted_scores = _with_group_untested(weighted_scores, missing_group)
+    fitted = fit_direct_curve(
+        weighted_scores, estimated_term=None, plan=plan, average=result.average, findings=findings
+    )
 
+    by_group = _result_by_group(result, axis, fitted, weighted_scores)
+    estimates = table_at(by_group, shown[:, None].astype(float)).estimates
+    # A group that was fitted can still have an infinite standard error, as when it lacks an arm.
+    has_estimate = is_estimable[shown] & np.isfinite(estimates.std_error)
+    estimates = replace(estimates, estimate=np.where(has_estimate, estimates.estimate, np.nan))
+    # There is no interaction if the "curve" over the groups is constant.
+    test = run_tests(fitted.test_rows).get("constant") if fitted.test_rows else None
+    p_interaction = test.p_value if test else np.nan
+    return estimates.unbounded_except(has_estimate), p_interaction
+
+
+def _with_group_untested(weighted_scores: WeightedScores, group: int) -> WeightedScores:
+    """Remove one subgroup from `test_rows`, the rows that the test of interaction will use.
+
+    `test_rows` is None if there are no rows to test.
+    """
+    if weighted_scores.test_rows is None:
+        return weighted_scores
+    others = weighted_scores.test_rows.map(lambda chunk: chunk.take(group_codes(chunk) != group))
+    row_count = others.total(len)
+    return replace(weighted_scores, test_rows=others if row_count else None)
+
+
+def _result_by_group(
+    result: Result, axis: Axis, fitted: FittedCurve, weighted_scores: WeightedScores
+) -> Result:
+    """Copy a fit's result, with the subgroup as its only `by` column, so that it can be tabulated.
+
+    `axis` describes the subgroups. `fitted` holds their estimates, and `weighted_scores` says which
+    of them the data cannot support.
+    """
+    # A log ratio can be any number. Other estimates keep the range of the overall average.
     bounds = Bounds() if result.wording.ratio else result.average.bounds
-    # Make a result whose only `by` column is the group, so that the curve's table can be used.
-    by_group = replace(
+    return replace(
         result,
         axes=(axis,),
         learned_basis=None,
@@ -240,13 +305,6 @@ def _fit_groups(
         unsupported=weighted_scores.unsupported,
         average=replace(result.average, bounds=bounds),
     )
-    estimates = table_at(by_group, shown[:, None].astype(float)).estimates
-    known = informed[shown] & np.isfinite(estimates.std_error)
-    estimates = replace(estimates, estimate=np.where(known, estimates.estimate, np.nan))
-    # There is no interaction if the "curve" over the groups is constant.
-    test = run_tests(fitted.test_rows).get("constant") if fitted.test_rows else None
-    p_interaction = test.p_value if test else np.nan
-    return estimates.unbounded_except(known), p_interaction
 
 
 def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
@@ -269,7 +327,9 @@ def _inherited_findings(scored: Scored) -> Findings:
     If the data cannot identify the overall average, the subgroups are marked as unidentified too.
     """
     findings = scored.inherited_findings.for_further_estimate()
+    # `no_average` denies a finite interval to the overall average alone. `unidentified` is the
+    # reason, if there is one, for denying it to every estimate.
     if findings.no_average and not findings.unidentified:
-        # A group is an average too, and may hold the rows that the study cannot speak for.
+        # A subgroup's estimate is an average too, and may cover rows unlike any in the study.
         findings.unidentified = "the overall average has no information"
     return findings

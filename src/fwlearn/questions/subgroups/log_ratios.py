@@ -10,7 +10,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import Reliability, RepeatScore, Score, residuals_of
+from fwlearn.core.score import Arm, Reliability, RepeatScore, Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.inference.ratios import LogRatioExpansion
 
@@ -24,17 +24,17 @@ def group_codes(chunk: ScoredChunk) -> Array:
 
 
 def log_ratio_scores(
-    parts: Parts[ScoredChunk], informed: Array
+    parts: Parts[ScoredChunk], is_estimable: Array
 ) -> tuple[Parts[ScoredChunk], Array]:
     """Replace the rows' scores by ones whose mean in each group is the group's log ratio.
 
-    `informed` marks the groups that have enough rows for an estimate. Return the rescored rows, and
-    a mask of the groups among these whose ratio can be estimated.
+    `is_estimable` marks the groups that have enough rows for an estimate. Return the rescored rows,
+    and a mask of the groups among these whose ratio can be estimated.
 
     A ratio needs an event and a positive mean in each arm. An odds ratio also needs a row without
     the event, and a mean below 1.
     """
-    group_count = len(informed)
+    group_count = len(is_estimable)
     of_odds = parts.from_first_piece(lambda chunk: chunk.score.estimand_kind == "odds ratio")
     sums = parts.total(lambda chunk: _sums_by_group(chunk, group_count, of_odds))
     total_weights = sums[0]
@@ -46,7 +46,7 @@ def log_ratio_scores(
     in_range = means > 0
     if of_odds:
         in_range &= means < 1
-    has_ratio = informed & event_and_non_event_counts.all(axis=0) & in_range.all(axis=0)
+    has_ratio = is_estimable & event_and_non_event_counts.all(axis=0) & in_range.all(axis=0)
     # A group with no ratio gets harmless values, so that its logarithms stay finite.
     means = np.where(has_ratio, means, PLACEHOLDER_MEAN)
     denominators = np.where(has_ratio, denominators, 1)
@@ -85,16 +85,13 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     """
     group = group_codes(chunk)
     original = chunk.score
-    arms = []
-    # By the delta method, each arm's weights are multiplied by the log ratio's derivative with
-    # respect to that arm's mean.
-    for k, arm in enumerate(original.arms):
-        weight = expansion.slopes[k, group] * original.arm_scores[k].weight
-        arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, arm_score=None))
-    arm_values = [arm_score.value for arm_score in original.arm_scores]
+    arms = _arms_for_log_ratio(original, group, expansion)
+    # Each arm's mean is mean(numerator) / mean(denominator). The denominator is 1, unless the
+    # estimand is for part of the population, such as the treated.
+    arm_numerators = [arm_score.value for arm_score in original.arm_scores]
     _, denominator = original.numerator_and_denominator
     score = Score(
-        value=expansion.values(group, arm_values, denominator),
+        value=expansion.values(group, arm_numerators, denominator),
         estimand_kind=original.estimand_kind,
         sides=tuple(arms),
         residuals=original.residuals,
@@ -106,5 +103,22 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
         repeats.append(
             RepeatScore(value=values, numerator=values, denominator=np.ones(len(values)))
         )
+    # The second-order correction is proportional to the arms' weights, so it is rescaled with them.
     chunk = chunk.with_correction_for([arm.weight for arm in arms])
+    # `block_shift` is what was added to the old scores in a blocked trial. The new ones have none.
     return replace(chunk, y=score.value, block_shift=None, score=score, repeats=tuple(repeats))
+
+
+def _arms_for_log_ratio(score: Score, group: Array, expansion: LogRatioExpansion) -> list[Arm]:
+    """Return a score's two arms, with the weight that each gives its residuals in the log ratio.
+
+    `group` is each row's subgroup. Each arm's fitted `mean` becomes its mean in that subgroup.
+    """
+    arms = []
+    for k, arm in enumerate(score.arms):
+        # This multiplies the residual in the pseudo-outcome for this arm's mean alone.
+        weight_in_arm_mean = score.arm_scores[k].weight
+        # By the chain rule, multiply by the log ratio's derivative with respect to that mean.
+        weight = expansion.slopes[k, group] * weight_in_arm_mean
+        arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, arm_score=None))
+    return arms

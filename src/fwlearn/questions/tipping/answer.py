@@ -77,7 +77,7 @@ def tipping_point_of(
     reason = why_no_tipping(result, scored)
     if reason:
         raise DataError(f"This fit has no tipping point: {reason}.")
-    # Arm 1 is the treated. A fit with no `marginal` means has no treatment, and only an arm 0.
+    # Arm 1 is the treated. A study with no treatment has only an arm 0, which holds all its rows.
     position = int(arm == "treated" and result.has_arm_means)
     if not has_missing_outcomes(result, position):
         where = f" in the {arm} arm" if result.has_arm_means else ""

@@ -41,6 +41,7 @@ def tipping_for_report(result: Result, scored: Scored) -> tuple[Tipping, ...]:
     if why_no_tipping(result, scored):
         return ()
     with single_threaded():
+        # Arm 1 is the treated, and 0 the control. With no treatment, arm 0 holds all the rows.
         arms = (1, 0) if result.has_arm_means else (0,)
         by_arm = [ShiftedAnswers.of(result, scored, arm) for arm in arms]
         with_missing = [answers for answers in by_arm if has_missing_outcomes(result, answers.arm)]
@@ -48,15 +49,20 @@ def tipping_for_report(result: Result, scored: Scored) -> tuple[Tipping, ...]:
 
 
 def why_no_tipping(result: Result, scored: Scored) -> str:
-    """Say why a fit has no tipping point, or return "" if it has one."""
+    """Say why a fit has no tipping point, or return "" if it has one.
+
+    The text completes an error message that begins "This fit has no tipping point: ".
+    """
     if scored.is_for_one_arm:
         return "it is one arm's curve. Ask the fit that compares the arms"
     if scored.applicable_analyses.missing_outcomes is None or scored.score.residuals is None:
+        # A tipping point requires an estimand that allows for missing outcomes.
         return (
             "that takes outcomes that may be missing, as in MissingAtRandom, or in CATE or "
             "LongitudinalEffect with attrition=True"
         )
-    if np.isinf(result.average.std_error):
+    has_infinite_interval = np.isinf(result.average.std_error)
+    if has_infinite_interval:
         return "the data set no bound on its average"
     return ""
 
@@ -74,6 +80,9 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
     For a shift of the log odds or the log mean, it is a fixed number. For a shift in the outcome's
     units, it is made large enough to change the conclusion with room to spare. The fewer outcomes
     are missing, the larger it has to be.
+
+    A 0/1 outcome is shifted in its own units if the arm's observed risk is exactly 0 or 1, since
+    its log odds are then infinite. Such a shift is at most 1.
     """
     if answers.scale != "mean":
         return TUNING.widest_log_shift
@@ -84,9 +93,9 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
         distance += abs(reported.estimate)
     # The estimate moves by the shift times the missing share, so this moves it well past the point.
     widest = TUNING.tipping_search_factor * distance / answers.missing_share()
-    # A shift has only one direction when it moves a risk of 0 or 1, which can move by at most 1.
-    is_risk = len(answers.directions) == 1
-    return min(widest, 1.0) if is_risk else widest
+    # A risk of 0 can only rise, and a risk of 1 only fall. All other shifts go in both directions.
+    is_risk_of_0_or_1 = len(answers.directions) == 1
+    return min(widest, 1.0) if is_risk_of_0_or_1 else widest
 
 
 def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:

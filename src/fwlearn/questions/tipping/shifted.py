@@ -5,7 +5,6 @@ added to the log odds, and under the log link to the logarithm of the mean. No m
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -36,7 +35,7 @@ class _WithShiftTerms(Chunk):
 
     shift_terms: the terms, row by row, that say how the arm's mean depends on its missing outcomes.
     scored: the same rows as a `ScoredChunk`, with their pseudo-outcomes and modelled variances. It
-        is None until `ShiftedAnswers.of` fills it in.
+        is None until `_rows_with_shift_terms` fills it in.
     """
 
     shift_terms: ShiftTerms
@@ -73,21 +72,7 @@ class ShiftedAnswers:
         This chooses the scale of the shifts, and computes the terms for each row that are the same
         whatever the shift.
         """
-        missing_outcomes = cast(MissingOutcomes, scored.applicable_analyses.missing_outcomes)
-
-        def terms_in(piece: ScoredPiece) -> _WithShiftTerms:
-            shift_terms = missing_outcomes.shift_terms(piece.rows, arm)
-            return _WithShiftTerms(**piece.chunk.field_values(Chunk), shift_terms=shift_terms)
-
-        def with_scores(pair: tuple[_WithShiftTerms, ScoredChunk]) -> _WithShiftTerms:
-            rows, chunk = pair
-            return replace(rows, scored=chunk)
-
-        # The rows that the average was taken from are in this order too.
-        parts = scored.pieces.map(terms_in)
-        if scored.table.sample.clustered:
-            parts = parts.regrouped_by_cluster()
-        parts = parts.zip([scored.weighted_scores.all_rows]).map(with_scores)
+        parts = _rows_with_shift_terms(scored, arm)
         scale = "log mean" if result.wording.ratio else "mean"
         directions: tuple[int, ...] = (1, -1)
         # If the outcome is an event, coded 0 or 1, its log odds are shifted.
@@ -112,7 +97,7 @@ class ShiftedAnswers:
     @property
     def reported(self) -> Scalar:
         """Return the answer that the fit reports, which is the one with no shift."""
-        # This is the log ratio that `headline` names, if there is one, and otherwise the average.
+        # This is the log of the arms' ratio if the fit reports one, and otherwise the average.
         return self.result.marginal.get(self.result.headline_ratio, self.result.average)
 
     def missing_share(self) -> float:
@@ -120,9 +105,10 @@ class ShiftedAnswers:
 
         def sums(batch: _WithShiftTerms) -> Array:
             shift_terms = batch.shift_terms
-            return batch.weight @ np.column_stack(
-                [shift_terms.share.sum(axis=1), shift_terms.population]
-            )
+            # In the simplest case, `share` is 1 for a missing outcome and `population` is always 1.
+            # `share` has a column for each time at which an outcome can go missing.
+            missing_at_any_time = shift_terms.share.sum(axis=1)
+            return batch.weight @ np.column_stack([missing_at_any_time, shift_terms.population])
 
         missing, population = total_by_batch(self.parts, sums)
         return float(missing / population)
@@ -130,13 +116,14 @@ class ShiftedAnswers:
     def at(self, shifts: Array) -> list[Scalar]:
         """Estimate the answer and its interval under each of these shifts of missing outcomes."""
         with_zero = np.append(0.0, shifts)
-        # `headline` names the ratio that the fit reports, and is empty if it reports no ratio.
-        if self.result.headline_ratio:
+        reports_ratio = bool(self.result.headline_ratio)
+        if reports_ratio:
             unshifted, *shifted = self._log_ratios(with_zero)
         else:
-            unshifted, *shifted = self._scalars(self._means(None, with_zero))
-        # The fit may have adjusted its estimate a little, as when it keeps risks in order over
-        # time. Every shifted answer gets the same adjustment.
+            overall_averages = self._means(of_arm=None, shifts=with_zero)
+            unshifted, *shifted = self._scalars(overall_averages)
+        # `reported` is the answer that the fit printed. The fit may have adjusted it a little, as
+        # to keep risks from falling over time. Every shifted answer gets the same adjustment.
         offset = self.reported.estimate - unshifted.estimate
         moved = [replace(scalar, estimate=scalar.estimate + offset) for scalar in shifted]
         return [held_within(scalar, self.reported.bounds) for scalar in moved]
@@ -175,47 +162,18 @@ class ShiftedAnswers:
         None, the fit's overall average, such as the difference between the arms, is estimated
         instead.
         """
-        # `sign` is how far the wanted mean moves when the shifted arm's mean rises by 1.
-        if of_arm is not None:
-            sign = float(of_arm == self.arm)
-        else:
-            is_subtracted = self.arm == 0 and self.result.has_arm_means
-            sign = -1.0 if is_subtracted else 1.0
-        row_changes = partial(_changes_in_total, self.scale, shifts)
-
-        def sums(batch: _WithShiftTerms) -> list[Array]:
-            _, denominator = batch.scored.score.numerator_and_denominator
-            terms = (row_changes(batch.shift_terms), batch.shift_terms.population, denominator)
-            return [batch.weight @ term for term in terms]
-
-        total_changes, total_population, total_denominator = total_by_batch(self.parts, sums)
-        # This is how far each shift raises the shifted arm's mean.
-        mean_rises = total_changes / total_population
+        sign = self._sign_of_shifted_arm(of_arm)
+        rises = _MeanRises.of(self.parts, self.scale, shifts)
 
         def shifted_rows(batch: _WithShiftTerms) -> RatioRows:
+            # The wanted mean is a weighted sum of numerators, over one of denominators.
             chunk = batch.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
-            # Each row gets the rise in the arm's mean, plus its own influence on that rise.
-            terms = batch.shift_terms
-            influence = row_changes(terms) - np.outer(terms.population, mean_rises)
-            _, denominator = chunk.score.numerator_and_denominator
-            added_to_numerators = np.outer(denominator, mean_rises)
-            added_to_numerators += influence * total_denominator / total_population
-            # For a ratio of means the rows' weights include this factor, so it is divided out.
-            added_to_numerators *= sign / np.reshape(denominator_weight(chunk), (-1, 1))
-            # Multiplying by these ones repeats a single column once for each shift.
-            ones = np.ones(added_to_numerators.shape)
-            by_repeat = [
-                (numerators + added_to_numerators, denominators * ones)
-                for numerators, denominators in rows.repeat_terms
-            ]
-            return replace(
-                rows,
-                numerators=rows.numerators + added_to_numerators,
-                denominators=rows.denominators * ones,
-                y_coefficients=rows.y_coefficients * ones,
-                repeat_terms=tuple(by_repeat),
-            )
+            increases = rises.numerator_increases(batch)
+            # The rows' weights include an extra factor for fitting the curve, so it is divided out.
+            extra_factor = np.reshape(denominator_weight(chunk), (-1, 1))
+            increases *= sign / extra_factor
+            return _with_numerators_increased(rows, increases)
 
         weighted_scores = self.scored.weighted_scores
         sample = cast(ScoredChunk, weighted_scores.overview.sample)
@@ -225,6 +183,113 @@ class ShiftedAnswers:
         # Only the overall average takes its interval on the scale of the fit's link.
         return replace(means, on_link=of_arm is None)
 
+    def _sign_of_shifted_arm(self, of_arm: int | None) -> float:
+        """Return how far the mean of the arm `of_arm` moves when the shifted arm's rises by 1.
+
+        With None, return how far the fit's overall average moves.
+        """
+        if of_arm is not None:
+            return 1.0 if of_arm == self.arm else 0.0
+        # With two arms, the overall average is the treated arm's mean minus the control's.
+        shifts_control = self.result.has_arm_means and self.arm == 0
+        return -1.0 if shifts_control else 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MeanRises:
+    """This holds how far each of several shifts of an arm's missing outcomes raises the arm's mean.
+
+    scale: what a shift is added to, which is "mean", "log mean" or "log odds".
+    shifts: the shifts.
+    rises: for each shift, the change in the arm's total outcome, divided by `total_population`.
+    total_population: the weighted size of the population that the answer is for.
+    total_denominator: the weighted sum of the scores' denominators. The unshifted mean is the
+        weighted sum of their numerators, divided by this.
+    """
+
+    scale: str
+    shifts: Array
+    rises: Array
+    total_population: float
+    total_denominator: float
+
+    @classmethod
+    def of(cls, parts: Parts[_WithShiftTerms], scale: str, shifts: Array) -> Self:
+        """Compute the rise in the arm's mean under each shift, in one pass over the rows."""
+
+        def sums(batch: _WithShiftTerms) -> list[Array]:
+            changes = _changes_in_total(scale, shifts, batch.shift_terms)
+            _, denominator = batch.scored.score.numerator_and_denominator
+            terms = (changes, batch.shift_terms.population, denominator)
+            return [batch.weight @ term for term in terms]
+
+        total_changes, total_population, total_denominator = total_by_batch(parts, sums)
+        return cls(
+            scale=scale,
+            shifts=shifts,
+            rises=total_changes / total_population,
+            total_population=total_population,
+            total_denominator=total_denominator,
+        )
+
+    def numerator_increases(self, batch: _WithShiftTerms) -> Array:
+        """Compute what to add to each row's numerator, to raise the arm's mean by each of `rises`.
+
+        The result has the shape (rows, shifts), and is the sum of two terms. The first is the row's
+        denominator times the rise, which moves the mean. The second is the row's influence on the
+        estimated rise. It averages zero, and brings the rise's error into the standard error.
+        """
+        _, denominator = batch.scored.score.numerator_and_denominator
+        increases = np.outer(denominator, self.rises)
+        # A rise is sum(changes) / sum(population), so this is the usual influence on a ratio.
+        changes = _changes_in_total(self.scale, self.shifts, batch.shift_terms)
+        influence = changes - np.outer(batch.shift_terms.population, self.rises)
+        # Numerators are later divided by `total_denominator`, so make that `total_population`.
+        increases += influence * self.total_denominator / self.total_population
+        return increases
+
+
+def _rows_with_shift_terms(scored: Scored, arm: int) -> Parts[_WithShiftTerms]:
+    """Pair a fit's scored rows with the terms needed to shift one arm's missing outcomes."""
+    missing_outcomes = cast(MissingOutcomes, scored.applicable_analyses.missing_outcomes)
+
+    def terms_in(piece: ScoredPiece) -> _WithShiftTerms:
+        shift_terms = missing_outcomes.shift_terms(piece.rows, arm)
+        return _WithShiftTerms(**piece.chunk.field_values(Chunk), shift_terms=shift_terms)
+
+    def with_scores(pair: tuple[_WithShiftTerms, ScoredChunk]) -> _WithShiftTerms:
+        terms, scores = pair
+        return replace(terms, scored=scores)
+
+    # The terms are computed in the input's order. But the scores that the fit averaged were
+    # regrouped by cluster, so the terms must be too, for the two to line up row by row.
+    all_terms = scored.pieces.map(terms_in)
+    if scored.table.sample.clustered:
+        all_terms = all_terms.regrouped_by_cluster()
+    all_scores = scored.weighted_scores.all_rows
+    return all_terms.zip([all_scores]).map(with_scores)
+
+
+def _with_numerators_increased(rows: RatioRows, increases: Array) -> RatioRows:
+    """Turn the rows' terms in one ratio of means into their terms in one ratio for each shift.
+
+    `increases` (rows, shifts) is added to the numerators, including those of each repeat of the
+    cross-fitting. The denominators are the same under every shift.
+    """
+    # Multiplying by these ones repeats a single column once for each shift.
+    ones = np.ones(increases.shape)
+    by_repeat = [
+        (numerators + increases, denominators * ones)
+        for numerators, denominators in rows.repeat_terms
+    ]
+    return replace(
+        rows,
+        numerators=rows.numerators + increases,
+        denominators=rows.denominators * ones,
+        y_coefficients=rows.y_coefficients * ones,
+        repeat_terms=tuple(by_repeat),
+    )
+
 
 def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Array:
     """Compute each row's contribution to the change in its arm's total outcome, under each shift.
@@ -232,9 +297,10 @@ def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Arr
     The result has the shape (rows, shifts). `scale` is what a shift is added to: the "mean", the
     "log mean" or the "log odds" of a missing outcome.
 
-    In `shift_terms`, `share` is the row's term in the proportion that is missing, `mean` is the
-    fitted mean of its outcome, and `residual` corrects for that fit's error. Each has a column for
-    every time at which an outcome can go missing.
+    Three arrays in `shift_terms` are used. `share` is the row's contribution to the estimated
+    proportion missing, which in the simplest case is 1 if its outcome is missing and 0 if not.
+    `mean` is the fitted mean of its outcome. `residual` is its weighted residual, which corrects
+    for the error in `mean`. Each has a column for every time at which an outcome can go missing.
     """
     if scale == "mean":
         return np.outer(shift_terms.share.sum(axis=1), shifts)
