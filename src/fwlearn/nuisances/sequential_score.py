@@ -64,7 +64,8 @@ class Adherence:
         for plan, arm in enumerate(schedule.first_arms):
             chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
         truncates_weights = Safeguard.TRUNCATION in rows.safeguards
-        # `settled["following"]` counts each plan's followers at each step, in the whole study.
+        # `fixed_choices["following"]` counts each plan's followers at each step, in the whole
+        # study.
         return cls(
             followed=schedule.followed(rows),
             chances=chances,
@@ -91,12 +92,15 @@ class Adherence:
         followed = self.followed[plan, step + 1 :][:, index]
         lower_bounds = np.zeros((len(cumulative_chance), 1))
         if self.follower_counts is not None:
-            counts = self.follower_counts[plan, step:]
-            # counts[0] rows reached `step` on the plan, and counts[k + 1] got through `step + k`.
-            # The first chance has been truncated already, so only products of two or more get a
-            # lower bound. It is in proportion to the share of the rows that got that far.
-            shares_got_through = counts[2:] / max(counts[0], 1)
-            lower_bounds[1:, 0] = shares_got_through * poor_overlap_threshold(counts[0], 1.0)
+            # These count the followers who reached `step`, and who got through each later step.
+            reached_count = self.follower_counts[plan, step]
+            got_through_counts = self.follower_counts[plan, step + 2 :]
+            # A product of chances is truncated at a small fraction of its typical value, which is
+            # the share who got that far. The fraction shrinks as the followers grow in number.
+            shares_got_through = got_through_counts / max(reached_count, 1)
+            small_fraction = poor_overlap_threshold(reached_count, share=1.0)
+            # The first entry is a single chance, which has been truncated already.
+            lower_bounds[1:, 0] = shares_got_through * small_fraction
         floor = np.maximum(lower_bounds, TUNING.min_denominator)
         weights = followed / np.maximum(cumulative_chance, floor)
         is_truncated = followed & (cumulative_chance < lower_bounds)
@@ -133,58 +137,85 @@ def fitted_means_of(rows: Rows) -> Array:
 def at_last_step(values: Array, rows: Rows) -> Array:
     """Pick each row's entry of `values` (plans, steps, n) at the last step that it was at risk.
 
-    A step is a point in follow-up, such as a visit. For most rows this is the study's final step.
-    For a row whose follow-up ended in the event, such as death, it is the last step before that
-    event. The result has the shape (plans, n).
+    For most rows the last step at risk is the study's final step. If a row's follow-up ended in the
+    event, such as death, it is the last step before that event. The result is (plans, n).
     """
     last_step = rows[EVENT_FREE].sum(axis=1) - 1
     return values[:, last_step, np.arange(len(rows))]
 
 
-def sequential_score(rows: Rows, labels: Sequence[str], target: EstimandKind) -> Score:
+def sequential_score(rows: Rows, labels: Sequence[str], estimand_kind: EstimandKind) -> Score:
     """Compute each row's pseudo-outcome for the mean under one plan, or the difference between two.
 
-    The `Score` also records one weighted residual for each row, from which its noise is modelled.
-    That is the residual of the last step's regression, for the people who followed a plan until
-    their outcome was known.
+    The `Score` also splits each pseudo-outcome into a weighted residual, from which its noise is
+    modelled, and a plug-in value, which is all the rest. The residual is from the last step's
+    regression, and only the people who followed a plan until their outcome was known have one.
 
     labels: a phrase for each plan's followers, for use in messages.
-    target: "mean" for one plan, or "difference" for two.
+    estimand_kind: "mean" for one plan, or "difference" for two.
     """
     adherence = Adherence.of(rows)
-    means = fitted_means_of(rows)
-    completed_plan = adherence.followed[:, -1]
-    scores_by_plan = adherence.pseudo_outcomes(means, 0)
+    means = fitted_means_of(rows)  # This is (plans, steps, n), like the weights below.
+    scores_by_plan = adherence.pseudo_outcomes(means, step=0)
     cumulative_weights = np.array([adherence.weights(plan)[0] for plan in range(len(means))])
-    # A row that left a plan has no fitted probabilities for the later steps, so it gets weight 1.
+    signs = _plan_signs(len(means))
+    pseudo_outcomes = signs @ scores_by_plan
+
+    # This helper score has a plug-in value of zero, and is built only for its weighted residuals.
+    arms = _plans_as_arms(rows, adherence, labels, means, cumulative_weights, scores_by_plan)
+    no_plug_in = np.zeros(len(rows))
+    helper = Score.of(no_plug_in, rows["y"], *arms, estimand_kind=estimand_kind)
+
+    # A step's fitted mean is added with the previous step's weight (1 at the start), and subtracted
+    # with its own step's weight. So the score's derivative in it is minus the rise in the weight.
+    weight_rises = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
+    residuals = replace(
+        residuals_of(helper),
+        plug_in=pseudo_outcomes - helper.value,
+        by_model=_regression_residuals(rows, adherence, means, score_derivative=-weight_rises),
+    )
+    return replace(helper, value=pseudo_outcomes, residuals=residuals)
+
+
+def _plan_signs(plan_count: int) -> Array:
+    """Return each plan's sign in the estimand, which is one plan's mean or treated less control."""
+    return np.array([-1.0, 1.0] if plan_count > 1 else [1.0])
+
+
+def _plans_as_arms(
+    rows: Rows,
+    adherence: Adherence,
+    labels: Sequence[str],
+    means: Array,
+    cumulative_weights: Array,
+    scores_by_plan: Array,
+) -> list[Arm]:
+    """Describe each plan as an `Arm` of the score, whose members followed the plan to the end.
+
+    labels: a phrase for each plan's followers.
+    means (plans, steps, n): the fitted mean outcomes. An arm's residuals are from the last step's.
+    cumulative_weights (plans, steps, n): the inverse probability weights. They are reduced to one
+        weight for each plan and row.
+    scores_by_plan (plans, n): the pseudo-outcomes for each plan's own mean.
+    """
+    completed_plan = adherence.followed[:, -1]
+    # A row that left a plan has no fitted probabilities for the later steps. So it gets weight 1,
+    # and the 0/1 indicator of completing the plan stands in for every row's probability of that.
     weights = np.where(completed_plan, _typical_weights(cumulative_weights, rows), 1.0)
     last_means = at_last_step(means, rows)
-    compares_plans = len(scores_by_plan) > 1
-    signs = np.array([-1.0, 1.0] if compares_plans else [1.0])
-    arms = [
+    compares_plans = len(means) > 1
+    signs = _plan_signs(len(means))
+    return [
         Arm(
             label=label,
             member=completed_plan[plan],
             mean=last_means[plan],
-            probability=completed_plan[plan] * 1.0,
+            probability=completed_plan[plan].astype(float),
             weight=signs[plan] * weights[plan],
             arm_score=ArmScore(scores_by_plan[plan], weights[plan]) if compares_plans else None,
         )
         for plan, label in enumerate(labels)
     ]
-    # The engine wants each score as a plug-in part plus weighted residuals. This score has a
-    # plug-in part of zero, so it is only the last step's weighted residuals.
-    residual_score = Score.of(np.zeros(len(rows)), rows["y"], *arms, estimand_kind=target)
-    # This is the full score. Whatever it has beyond those residuals counts as its plug-in part.
-    value = signs @ scores_by_plan
-    # A step's fitted mean enters the score with minus the rise in the weight at that step.
-    weight_rises = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
-    residuals = replace(
-        residuals_of(residual_score),
-        plug_in=value - residual_score.value,
-        by_model=_regression_residuals(rows, adherence, means, slope=-weight_rises),
-    )
-    return replace(residual_score, value=value, residuals=residuals)
 
 
 def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
@@ -195,11 +226,12 @@ def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
     measured at the end, the last step's weight is used.
 
     If the outcome is an event that ends follow-up, it may happen at any step, and the weights of
-    the earlier steps matter too. The result is then the geometric mean of two numbers: the row's
-    last weight, and its mean weight over all the steps, with 0 for those after its event.
+    the earlier steps matter too. The result is then sqrt(last weight * mean weight), where the
+    row's mean weight is over all the steps, with 0 for those after its event.
 
-    The reason is that the variance depends on the sum of squared weights. Each step has its own
-    such sum, over the rows then at risk, and this choice gives about the average of those sums.
+    This makes the squared result the mean, over the steps, of last weight * step's weight. Later
+    factors of a weight average 1, so each such product is on average the step's squared weight,
+    which is what the variance depends on.
     """
     last_weights = at_last_step(cumulative_weights, rows)
     if not schedule_of(rows).can_end_early:
@@ -209,34 +241,35 @@ def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
 
 
 def _regression_residuals(
-    rows: Rows, adherence: Adherence, means: Array, slope: Array
+    rows: Rows, adherence: Adherence, means: Array, score_derivative: Array
 ) -> ModelResiduals:
-    """Collect the residuals of each step's regression, so that its errors can be corrected.
+    """Collect the residuals of each step's outcome regression, for the second-order correction.
 
-    The engine uses them to reduce the bias that is left when an outcome model is slightly wrong,
-    which is called the second-order correction.
-
-    `slope` (plans, steps, n) is the score's derivative in each of the fitted `means`. It is the
-    weight of reaching the step, less the weight of following the plan through it.
+    means (plans, steps, n): the regressions' fitted values.
+    score_derivative (plans, steps, n): the derivative of the score in each of those fitted values.
     """
     schedule = schedule_of(rows)
     plan_count, step_count, row_count = means.shape
     steps = range(step_count)
     is_event_free = rows[EVENT_FREE].T
-    # A step's regression is of the event-free rows that got through the step on the plan. Its
-    # response is the pseudo-outcome from the next step on.
+    # A step's regression is fitted to the event-free rows that got through the step on the plan.
+    # Its regression target is the pseudo-outcome from the next step on.
     has_residual = adherence.followed[:, 1:] & is_event_free
-    responses = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
+    targets = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
+
     # There is one regression for each plan and step. They are listed plan by plan.
-    layout = OutcomeModels(
+    step_of_model = np.tile(steps, plan_count)
+    plan_of_model = np.repeat(range(plan_count), step_count)
+    models = OutcomeModels(
         inputs=tuple(partial(schedule.history, step=step) for step in steps),
-        input_set=np.tile(steps, plan_count),
-        arm=np.repeat(range(plan_count), step_count),
+        input_set=step_of_model,  # Each model's covariates are its step's entry of `inputs`.
+        arm=plan_of_model,  # Each plan is one arm of the score.
         enters_score=np.ones(plan_count * step_count, bool),
     )
+    # Each array is reshaped from (plans, steps, n) to (n, models).
     return ModelResiduals(
         has_residual=has_residual.reshape(-1, row_count).T,
-        residual=(has_residual * (responses - means)).reshape(-1, row_count).T,
-        score_derivative=(is_event_free * slope).reshape(-1, row_count).T,
-        models=layout,
+        residual=(has_residual * (targets - means)).reshape(-1, row_count).T,
+        score_derivative=(is_event_free * score_derivative).reshape(-1, row_count).T,
+        models=models,
     )

@@ -8,7 +8,9 @@ function of W and X whose mean given Y and X is Y. The other bridge is the respo
 = 1 | Y, X).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -19,12 +21,61 @@ from fwlearn.core.rows import Rows, observed
 from fwlearn.errors import DataError
 from fwlearn.learners.bridges.moments import BridgeInputs, Equation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
-from fwlearn.learners.bridges.varying import solve_bridge
+from fwlearn.learners.bridges.varying import SolvedBridge, solve_bridge
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
 from fwlearn.nuisances.proxies import Partialled, modifier_columns
 from fwlearn.nuisances.proxy_scale import on_proxy_scales
 from fwlearn.nuisances.proxy_strength import assess_proxies
+
+
+@dataclass(frozen=True)
+class _BridgeVariable:
+    """This prepares one variable, the outcome Y or the shadow variable W, as a bridge's input.
+
+    The variable is partialled, which means replaced by its standardised residual from a regression
+    on the covariates. For the textbook's linear solver, that regression is skipped.
+
+    partialled: the function that gives those residuals.
+    encoding: the function that turns the covariates into standardised numbers.
+    solver_is_linear: whether the solver is the textbook's linear one.
+    """
+
+    partialled: Partialled
+    encoding: NumericEncoding
+    solver_is_linear: bool
+
+    @classmethod
+    def of(
+        cls, responders: Rows, key: str, encoding: NumericEncoding, solver_is_linear: bool
+    ) -> Self:
+        """Learn to partial the variable `key`, "y" or "w", from the rows whose outcome is seen."""
+        inputs = responders.learner_inputs()
+        inputs_have_treatment = False
+        partialled = Partialled.of(responders, key, inputs, solver_is_linear, inputs_have_treatment)
+        return cls(partialled=partialled, encoding=encoding, solver_is_linear=solver_is_linear)
+
+    def with_covariates(self, rows: Rows) -> BridgeInputs:
+        """Gather the inputs of a function of this variable and the covariates, for the solver."""
+        residuals = self.partialled(rows, rows.x)
+        covariates = self.encoding(rows.x)
+        linear_terms = [np.ones(len(rows)), residuals]
+        if self.solver_is_linear:  # The covariates have not been partialled out.
+            linear_terms.append(covariates)
+        return BridgeInputs(
+            linear=np.column_stack(linear_terms), main_inputs=residuals, covariates=covariates
+        )
+
+    def in_original_units(self, values: Array, rows: Rows) -> Array:
+        """Convert `values` (n,) from the scale of the partialled variable back to its own units.
+
+        The variable must have a single column, as the outcome does, so each index is 0.
+        """
+        partialled = self.partialled
+        # Undo the scaling of the residual, then the regression, then the first standardisation.
+        residual = partialled.scale[0] * values
+        standardised = partialled.means[0](rows.x) + residual
+        return partialled.numeric.center[0] + partialled.numeric.scale[0] * standardised
 
 
 @dataclass(frozen=True)
@@ -43,6 +94,11 @@ class ShadowBridges(Nuisance):
     """
 
     bridge: Bridge = field(default_factory=KernelBridge)
+
+    @property
+    def _solver_is_linear(self) -> bool:
+        """Say whether the solver is the textbook's linear one, which is two-stage least squares."""
+        return self.bridge._is_linear
 
     @property
     def traits(self) -> Traits:
@@ -66,108 +122,101 @@ class ShadowBridges(Nuisance):
         constant variance, which makes the bridges easier to learn. It is skipped if the solver is
         the textbook's linear one.
         """
-        if self.bridge._is_linear:
+        if self._solver_is_linear:
             return self._solve(train)
         return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
 
     def _starting_odds(self, rows: Rows) -> Array:
-        """Return a first guess at each row's odds of non-response, or 0 if its outcome is missing.
+        """Return a first estimate of each responder's odds of non-response, and 0 for other rows.
 
-        The guess is the odds given the covariates alone, which would be right if the outcome were
-        missing at random. The solver then finds a multiplier that corrects it. If the solver is the
-        textbook's linear one, the guess is 1 instead.
+        It is the odds given the covariates alone, which would be right if the outcome were missing
+        at random. The solver then finds a multiplier that corrects it. If the solver is the
+        textbook's linear one, the first estimate is 1 instead.
         """
-        odds = 1.0 if self.bridge._is_linear else 1 / rows["response"] - 1
+        # rows["response"] is the fitted chance that the outcome is seen, given the covariates.
+        odds = 1.0 if self._solver_is_linear else 1 / rows["response"] - 1
         return observed(rows) * odds
 
     def _solve(self, train: Rows) -> Fitted:
-        """Fit the outcome bridge and the odds of non-response, and return a function for both.
+        """Fit the outcome bridge and the response weight, and return a function that predicts both.
 
-        Y is the outcome, W the shadow variable, X the covariates, and R is 1 where Y is seen. The
-        outcome bridge is the function eta(W, X) whose mean given Y and X is Y.
-
-        The odds of non-response given Y and X are written as `_starting_odds`, which do not depend
-        on Y, times a multiplier that does. The solver finds the multiplier.
-
-        Each `Equation` asks for the function f with E[g1 f(unknown) + g2 | tests] = 0.
+        A responder's weight is 1 plus its odds of non-response. Those odds are `_starting_odds`,
+        which do not depend on the outcome, times a fitted multiplier that does.
         """
-        is_textbook_linear = self.bridge._is_linear
         responders = train.take(observed(train))
-        covariates = NumericEncoding.of(train.x, train.columns)
-        modifiers = modifier_columns(train, covariates)
-        # These give Y and W as standardised residuals from their regressions on X. The textbook
-        # linear solver skips those regressions.
-        partialled_y = Partialled.of(
-            responders,
-            "y",
-            responders.learner_inputs(),
-            is_textbook_linear,
-            treatment_column_count=False,
-        )
-        partialled_w = Partialled.of(
-            responders,
-            "w",
-            responders.learner_inputs(),
-            is_textbook_linear,
-            treatment_column_count=False,
-        )
-
-        # This gathers the inputs of a function of the covariates and one variable, Y or W.
-        def arguments(rows: Rows, variable: Partialled) -> BridgeInputs:
-            main_input = variable(rows, rows.x)
-            encoded_covariates = covariates(rows.x)
-            linear = [np.ones(len(rows)), main_input]
-            if is_textbook_linear:  # The covariates have not been partialled out.
-                linear.append(encoded_covariates)
-            return BridgeInputs(
-                linear=np.column_stack(linear),
-                main_inputs=main_input,
-                covariates=encoded_covariates,
-            )
-
-        # This says E[eta(W, X) - Y | Y, X, R = 1] = 0, in the units of the partialled outcome.
-        outcome_tests = arguments(responders, partialled_y)
-        equation = Equation(
-            unknown_inputs=arguments(responders, partialled_w),
-            test_inputs=outcome_tests,
-            g1=np.ones(len(responders)),
-            g2=-outcome_tests.main_inputs[:, 0],
-        )
-        eta = solve_bridge(self.bridge, equation, responders.learner_inputs(), modifiers)
-
-        # This says E[R odds(Y, X) - (1 - R) | W, X] = 0, for the odds of non-response.
-        equation = Equation(
-            unknown_inputs=arguments(train, partialled_y),
-            test_inputs=arguments(train, partialled_w),
-            g1=self._starting_odds(train),
-            g2=observed(train) - 1.0,
-        )
-        multiplier = None
-        if equation.g1.any():
-            multiplier = solve_bridge(
-                self.bridge, equation, train.learner_inputs(), modifiers, partner=eta
-            )
+        encoding = NumericEncoding.of(train.x, train.columns)
+        modifiers = modifier_columns(train, encoding)
+        outcome = _BridgeVariable.of(responders, "y", encoding, self._solver_is_linear)
+        shadow = _BridgeVariable.of(responders, "w", encoding, self._solver_is_linear)
+        eta = self._solve_outcome_bridge(responders, outcome, shadow, modifiers)
+        multiplier = self._solve_odds_multiplier(train, outcome, shadow, modifiers, eta)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            # The bridge goes back from the partialled outcome's units to the outcome's.
-            residual = partialled_y.scale[0] * eta(arguments(rows, partialled_w))
-            standardised = partialled_y.means[0](rows.x) + residual
-            outcome_bridge = (
-                partialled_y.numeric.center[0] + partialled_y.numeric.scale[0] * standardised
-            )
+            outcome_bridge = outcome.in_original_units(eta(shadow.with_covariates(rows)), rows)
             odds: Array | float = 0.0
             if multiplier:
-                odds = self._starting_odds(rows) * multiplier(arguments(rows, partialled_y))
+                odds = self._starting_odds(rows) * multiplier(outcome.with_covariates(rows))
             return {
                 "outcome_bridge": outcome_bridge,
                 "response_weight": observed(rows) + odds,
-                **partialled_y.partialled_output(rows, rows.x),
-                **partialled_w.partialled_output(rows, rows.x),
+                # The remaining outputs are only for the diagnostics.
+                **outcome.partialled.partialled_output(rows, rows.x),
+                **shadow.partialled.partialled_output(rows, rows.x),
                 **moment_outputs("outcome_bridge", eta, len(rows)),
                 **moment_outputs("response_weight", multiplier, len(rows)),
             }
 
         return predict
+
+    def _solve_outcome_bridge(
+        self,
+        responders: Rows,
+        outcome: _BridgeVariable,
+        shadow: _BridgeVariable,
+        modifiers: Sequence[int],
+    ) -> SolvedBridge:
+        """Find the function eta for which E[eta(W, X) - Y | Y, X] = 0 among the responders.
+
+        Y is taken as its standardised residual given X, so eta is on that scale too. `modifiers`
+        has the positions of the `by` columns among the covariates.
+        """
+        y_and_x = outcome.with_covariates(responders)
+        y_residual = y_and_x.main_inputs[:, 0]
+        # An `Equation` asks for the f with E[g1 f(unknown_inputs) + g2 | test_inputs] = 0.
+        equation = Equation(
+            unknown_inputs=shadow.with_covariates(responders),
+            test_inputs=y_and_x,
+            g1=np.ones(len(responders)),
+            g2=-y_residual,
+        )
+        return solve_bridge(self.bridge, equation, responders.learner_inputs(), modifiers)
+
+    def _solve_odds_multiplier(
+        self,
+        train: Rows,
+        outcome: _BridgeVariable,
+        shadow: _BridgeVariable,
+        modifiers: Sequence[int],
+        eta: SolvedBridge,
+    ) -> SolvedBridge | None:
+        """Find the multiplier f(Y, X) that corrects the starting odds of non-response.
+
+        It solves E[R * starting odds * f(Y, X) - (1 - R) | W, X] = 0. The result is None if the
+        starting odds are all 0, so that there is nothing to multiply.
+
+        modifiers: the positions of the `by` columns among the covariates.
+        eta: the outcome bridge. Any interactions that it has with covariates are given to f too.
+        """
+        # An `Equation` asks for the f with E[g1 f(unknown_inputs) + g2 | test_inputs] = 0.
+        equation = Equation(
+            unknown_inputs=outcome.with_covariates(train),
+            test_inputs=shadow.with_covariates(train),
+            g1=self._starting_odds(train),  # These are 0 for non-responders, so they include R.
+            g2=observed(train) - 1.0,
+        )
+        if not equation.g1.any():
+            return None
+        return solve_bridge(self.bridge, equation, train.learner_inputs(), modifiers, partner=eta)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the diagnostics of the two bridges.

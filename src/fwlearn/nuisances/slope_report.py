@@ -155,16 +155,12 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
     a warning, and record in `findings` the factor by which the intervals must be widened.
     """
     units = np.concatenate([tally.units for tally in tallies])
-    # A cluster may span batches, so its sums are added up. They are sums of the instruments'
-    # residual times, in turn, itself, the treatment's residual (for the first stage) and the
-    # outcome's residual (for the reduced form).
-    _, (instrument_squares, *cross_products) = totals_by_unit(
+    # A cluster may span batches, so its sums are added up. They are of Z* Z*, Z* A* and Z* Y*.
+    _, (instrument_squares, treatment_products, outcome_products) = totals_by_unit(
         units, np.hstack([tally.unit_sums for tally in tallies])
     )
-    (first_stage, first_stage_f), (reduced_form, reduced_form_f) = (
-        strength_and_f(strength_sums(instrument_squares, cross_product), few_units=rows.clustered)
-        for cross_product in cross_products
-    )
+    first_stage, first_stage_f = _coefficient_and_f(instrument_squares, treatment_products, rows)
+    reduced_form, reduced_form_f = _coefficient_and_f(instrument_squares, outcome_products, rows)
     findings.figure("instrument_strength", "first_stage", first_stage)
     findings.figure("instrument_strength", "reduced_form", reduced_form)
     findings.figure("instrument_strength", "f_statistic", first_stage_f)
@@ -182,6 +178,16 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
             f"Weak instrument: the first stage of {rows.name('a')!r} on {rows.name('z')} has "
             f"F = {first_stage_f:.1f}. {weak_instrument_advice(findings)}",
         )
+
+
+def _coefficient_and_f(squares: Array, products: Array, rows: Rows) -> tuple[float, float]:
+    """Regress a residual on the instruments' residual Z*, and return the coefficient and its F.
+
+    `squares` holds each unit's weighted sum of Z* squared, and `products` its weighted sum of Z*
+    times the other residual. The coefficient is sum(products) / sum(squares). If `rows` are
+    clustered, F is reduced to allow for the clusters being few.
+    """
+    return strength_and_f(strength_sums(squares, products), few_units=rows.clustered)
 
 
 def _with_error(coefficient: float, f_ratio: float) -> str:
@@ -209,8 +215,9 @@ def _step_of_instruments(rows: Rows) -> str:
 def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) -> None:
     """Report which fixed effects were removed, and what that does to the curve of slopes.
 
-    Removing a fixed effect compares each row with the others in its level, so its score picks up
-    some of their slopes. If the fit corrected for this, that is recorded as a safeguard.
+    The slope may differ from row to row. Removing a fixed effect subtracts each level's means,
+    which mixes that level's rows, and so blurs the curve towards the level's mean slope. If the fit
+    corrected for this blurring, that is recorded as a safeguard.
     """
     level_sets = level_sets_of(rows)
     if not level_sets.has_sites:
@@ -221,9 +228,11 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
             "In each level of a fixed effect, the part of a row's score that comes from the other "
             "rows' slopes was taken out (Hartley, Rao and Kiefer 1969)."
         )
-        # Some sets of fixed effects were fitted separately in each group of the `by` columns.
-        groups_by_name = zip(level_sets.names, coding.cells, strict=True)
-        fitted_per_group = [name for name, by_groups in groups_by_name if by_groups.count > 1]
+        # A column's fixed effects may have been fitted separately in groups of the `by` values.
+        group_counts = [grouping.count for grouping in coding.cells]
+        fitted_per_group = [
+            name for name, count in zip(level_sets.names, group_counts, strict=True) if count > 1
+        ]
         if fitted_per_group:
             description += (
                 f" The effects of {quoted(fitted_per_group)} were fitted in each cell of `by`."

@@ -48,18 +48,11 @@ class Ties:
         values, counts = np.unique(y, return_counts=True)
         midpoints = (values[1:] + values[:-1]) / 2
         spacings = np.diff(values)
-        cumulative_share = np.cumsum(counts) / len(y)
-        # The smallest and the largest value, such as no spending, have no neighbour beyond them.
-        # For the width of such a value's interval, go inward until as many other rows are passed as
-        # share the value. That is at twice its share of the rows, counted from its end.
-        inward_shares = [
-            min(2 * cumulative_share[0], 1 - TUNING.tie_extreme_share),
-            max(2 * cumulative_share[-2] - 1, TUNING.tie_extreme_share),
-        ]
-        inward_values = values[np.searchsorted(cumulative_share, inward_shares)]
-        end_widths = np.maximum(np.abs(inward_values - values[[0, -1]]), spacings[[0, -1]])
+        # The smallest and the largest value have a midpoint on one side only.
+        end_widths = _end_widths(values, counts)
         edges = np.r_[midpoints[0] - end_widths[0], midpoints, midpoints[-1] + end_widths[1]]
-        # Without this limit, one distant value would set the noise in its neighbour's quantile.
+        # A value's rows move no farther than the distance to its nearest neighbour. Otherwise one
+        # distant value would add much noise to a quantile that falls at the value next to it.
         max_jitter = np.r_[np.inf, np.minimum(spacings[1:], spacings[:-1]), np.inf]
         tied = counts > 1
         return cls(
@@ -94,3 +87,27 @@ class Ties:
         next_tie = np.minimum(np.searchsorted(self.high, quantile), len(self.values) - 1)
         is_inside = (self.low[next_tie] <= quantile) & (quantile <= self.high[next_tie])
         return np.where(is_inside, self.values[next_tie], quantile)
+
+
+def _end_widths(values: Array, counts: Array) -> Array:
+    """Choose the widths of the intervals over which the smallest and largest values are jittered.
+
+    Suppose that 20% of people spend nothing. The width for 0 is then the distance from 0 to the
+    40th percentile, so those people are spread as thinly as the next 20%. Likewise, if 10% are at
+    the maximum, its width is the distance down to the 80th percentile.
+
+    `values` holds the outcome's distinct values in order, and `counts` their numbers of rows.
+    """
+    cumulative_share = np.cumsum(counts) / counts.sum()
+    share_at_smallest = cumulative_share[0]
+    share_below_largest = cumulative_share[-2]
+    # Neither quantile may come very near the opposite end, where it might be an outlier.
+    margin = TUNING.tie_extreme_share
+    quantile_levels = [
+        min(2 * share_at_smallest, 1 - margin),
+        max(2 * share_below_largest - 1, margin),  # This is 1 - 2 * (the share at the largest).
+    ]
+    quantiles = values[np.searchsorted(cumulative_share, quantile_levels)]
+    # A width is at least the distance to the neighbouring value.
+    end_spacings = np.diff(values)[[0, -1]]
+    return np.maximum(np.abs(quantiles - values[[0, -1]]), end_spacings)

@@ -165,6 +165,10 @@ def complete_outcome(
     right event model gives the changes a mean of zero, and a right censoring model gives them the
     right weights.
 
+    Besides the completed outcome, the result has each row's mean given the covariates, its chance
+    of no event by the horizon, and its `inflation`. That is the factor by which censoring raises
+    the standard deviation of the completed outcome.
+
     values (3, K): the outcome that each way of ending gives. `values[CAUSE, k]` is the outcome if
         the event of interest happens in step k, and `values[COMPETING, k]` if a competing event
         does. `values[CENSORED]` is the outcome if there is no event by the horizon.
@@ -199,8 +203,8 @@ def complete_outcome(
         change = np.where(left_by_end_of_step, outcome, if_no_event) - expected
         weighted_changes += change * was_followed / uncensored[step]
 
-        # Accumulate the outcome's variance without censoring and with it. Their ratio gives the
-        # inflation.
+        # The variance from this step on is that of this step's change in Q, plus the later variance
+        # if there is no event. Censoring divides this step's part by the chance of observing it.
         step_variance = cause * (if_cause - expected) ** 2
         step_variance += no_event * (if_no_event - expected) ** 2
         step_variance += competing * (if_competing - expected) ** 2

@@ -21,7 +21,8 @@ from fwlearn.inference.leverage import small_sample_inflation
 from fwlearn.nuisances.panel_inputs import base_period_inputs
 from fwlearn.nuisances.tuning import TUNING
 
-# This hidden output (n, cells) holds `FittedTrends.inflation` in every row.
+# This hidden output (n, cells) holds, for each control, `FittedTrends.inflation` times the sign of
+# its comparison. It is 1 for other units, and is stored only if there are covariates.
 INFLATION = "_inflation"
 
 
@@ -34,21 +35,22 @@ def record_cohort_balance(rows: Rows, findings: Findings) -> str:
     """
     panel = panel_of(rows)
     base_of_cell = np.array([cell.base for cell in panel.cells])
-    treated_by_base = np.bincount(base_of_cell, panel.unit_counts[:, 0] * panel.is_pooled)
+    treated_counts, _ = panel.unit_counts.T
+    treated_by_base = np.bincount(base_of_cell, weights=treated_counts * panel.is_pooled)
     base_count = min(np.count_nonzero(treated_by_base), TUNING.balanced_cohorts)
     rows_by_base = []
     for base in np.argsort(-treated_by_base, kind="stable")[:base_count]:
         weights = _balance_weights(rows, cells=panel.is_pooled & (base_of_cell == base))
         # Keep only the covariates themselves, at their values in this base period.
         x = base_period_inputs(rows, base).x[:, : rows.x.shape[1]]
-        in_base_period = replace(rows, x=x, values={"sides": weights})
+        in_base_period = replace(rows, x=x, values={"balance_weights": weights})
         rows_by_base.append(in_base_period.take(weights.sum(axis=1) > 0))
     stacked = Rows.join(rows_by_base)
-    treated, controls_before, controls_after = stacked["sides"].T
-    controls = (controls_before, controls_after)
-    label = "treated against controls"
-    # Each pair holds the weights before and after adjustment, which are alike for the treated.
-    return record_differences(stacked, label, (treated, treated), controls, findings)
+    treated_weight, unadjusted_weight, adjusted_weight = stacked["balance_weights"].T
+    # Each pair holds the unadjusted and the adjusted weights. Only the controls' are adjusted.
+    treated = (treated_weight, treated_weight)
+    controls = (unadjusted_weight, adjusted_weight)
+    return record_differences(stacked, "treated against controls", treated, controls, findings)
 
 
 def _balance_weights(rows: Rows, cells: Array) -> Array:
@@ -85,18 +87,29 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
             continue
         weight = rows.weight[control]
         change = panel.cells[position].change(rows)[control]
-        # The predictions are not stored, so recover them. A control's stored term in the cell's
-        # effect is -weight * inflation * residual, where inflation is a small-sample factor.
-        residual = -rows[NUMERATORS][control, position] / rows[CONTROL_WEIGHTS][control, position]
-        if INFLATION in rows.values:
-            residual = residual / rows[INFLATION][control, position]
-        fitted = change - residual
+        fitted = change - _control_residuals(rows, control, position)
         centred_change = change - np.average(change, weights=weight)
         centred_fitted = fitted - np.average(fitted, weights=weight)
         by_cell.append((centred_change, centred_fitted, weight, rows.unit[control]))
     if by_cell and rows.x.size:
         change, fitted, weight, unit = map(np.concatenate, zip(*by_cell, strict=True))
         findings.held_out_fit("trend", change, fitted, weight, unit)
+
+
+def _control_residuals(rows: Rows, control: Array, cell: int) -> Array:
+    """Recover the residuals from the trend of one cell's controls, which the mask `control` marks.
+
+    The rows do not store the residuals, but only each control's term in the cell's effect:
+
+        numerator = -control weight * inflation * residual.
+
+    The inflation is a small-sample factor. It is stored, and divided out, only if there are
+    covariates.
+    """
+    residual = -rows[NUMERATORS][control, cell] / rows[CONTROL_WEIGHTS][control, cell]
+    if INFLATION in rows.values:
+        residual = residual / rows[INFLATION][control, cell]
+    return residual
 
 
 def record_inflation(rows: Rows, findings: Findings) -> None:
@@ -128,18 +141,19 @@ def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
     those that enter the average and the curve, are checked.
     """
     panel = panel_of(rows)
-    # For each cell, this has the number of treated units and then of controls. If a cell has
-    # several comparisons, it takes the least of each.
+    # `side_counts` (comparisons, 2) counts the treated and the controls. In repeated cross-sections
+    # a cell is made of three comparisons, so take the smallest counts among each cell's.
     unit_counts = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
-    too_few = unit_counts < TUNING.min_modelled_units
-    cells_with_few_treated = np.flatnonzero(panel.is_pooled & too_few[:, 0])
+    has_few_treated, has_few_controls = (unit_counts < TUNING.min_modelled_units).T
+    cells_with_few_treated = np.flatnonzero(panel.is_pooled & has_few_treated)
     small_cohorts = sorted({panel.cells[position].cohort for position in cells_with_few_treated})
+    # A small panel fits a logistic propensity to a cohort of any size, so it needs no note.
     if small_cohorts and not panel.is_small:
         findings.note(
             "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
             f"{', '.join(str(panel.periods[cohort]) for cohort in small_cohorts)}."
         )
-    unadjusted_count = np.sum(panel.is_pooled & too_few[:, 1])
+    unadjusted_count = np.sum(panel.is_pooled & has_few_controls)
     if unadjusted_count:
         findings.warn(
             Code.FEW_CONTROLS,

@@ -30,7 +30,15 @@ import numpy as np
 from fwlearn.core.arrays import Array, totals_by_unit
 from fwlearn.core.correction import ModelResiduals, OutcomeModels
 from fwlearn.core.findings import CLIPPED, LACKS_OVERLAP, Findings
-from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, PERIOD, START_PERIOD, Panel, panel_of
+from fwlearn.core.panel import (
+    CONTROL_WEIGHTS,
+    NUMERATORS,
+    PERIOD,
+    START_PERIOD,
+    Cell,
+    Panel,
+    panel_of,
+)
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Training
@@ -52,6 +60,9 @@ from fwlearn.nuisances.trend_checks import (
 from fwlearn.nuisances.truncation import truncation_bound
 from fwlearn.nuisances.tuning import TUNING
 
+# This output (n,) is each unit's `CONTROL_WEIGHTS`, summed over the cells that enter the average.
+SUMMED_CONTROL_WEIGHT = "control_weight"
+
 
 class CellPredictions(NamedTuple):
     """These are the models' predictions, before calibration, for the m units in one comparison.
@@ -64,7 +75,7 @@ class CellPredictions(NamedTuple):
     is_control (m,): whether each is a control, and not in the cohort.
     control_chance (m,): its fitted probability of being a control.
     residual (m,): its change in the outcome, less the fitted trend.
-    weight_factor (m,): its sampling weight in the base period, as a multiple of its row's weight.
+    base_weight_ratio (m,): its sampling weight in the base period, divided by its row's weight.
         It is 1 unless the sampling weights change over time.
     """
 
@@ -73,7 +84,7 @@ class CellPredictions(NamedTuple):
     is_control: Array
     control_chance: Array
     residual: Array
-    weight_factor: Array
+    base_weight_ratio: Array
 
     @classmethod
     def join(cls, folds: Sequence[Self], first_rows: Array) -> Self:
@@ -88,7 +99,7 @@ class CellPredictions(NamedTuple):
             is_control=np.concatenate([fold.is_control for fold in folds]),
             control_chance=np.concatenate([fold.control_chance for fold in folds]),
             residual=np.concatenate([fold.residual for fold in folds]),
-            weight_factor=np.concatenate([fold.weight_factor for fold in folds]),
+            base_weight_ratio=np.concatenate([fold.base_weight_ratio for fold in folds]),
         )
 
     def cohort_odds(self, truncation: float) -> Array:
@@ -98,6 +109,13 @@ class CellPredictions(NamedTuple):
         """
         chance = np.clip(self.control_chance, truncation, 1 - TUNING.negligible)
         return (1 - chance) / chance
+
+    def lacks_overlap(self, panel: Panel) -> Array:
+        """Mark the units whose fitted chance of being a control is so low that overlap is poor."""
+        treated_count, control_count = panel.side_counts[self.position]
+        unit_count = treated_count + control_count
+        threshold = poor_overlap_threshold(unit_count, share=control_count / unit_count)
+        return self.control_chance < threshold
 
 
 @dataclass(frozen=True)
@@ -135,16 +153,19 @@ class FittedTrends:
             if key != last_key:
                 last_key = key
                 control_chance = np.ones(len(rows))
+                # `sides` marks the cohort and the controls, among units seen in the base period.
                 compared = np.any(comparison.sides(rows), axis=0)
                 if compared.any():
                     control_chance[compared] = 1 - self.propensities[key](inputs.x[compared])
+            # `members` keeps those of them that were seen in both periods, and so have a change.
             treated, control = comparison.members(rows)
             index = np.flatnonzero(treated | control)
             x = inputs.x[index]
             trend = self.trends[position]
             residual = comparison.change(rows)[index] - (trend(x) if len(index) else 0)
             if isinstance(trend, LinearMean) and Safeguard.SMALL_SAMPLE in rows.safeguards:
-                # These controls were not held out, so their residuals are too small.
+                # Only a small panel has linear trends. They are fitted to all the controls, with no
+                # folds, so the controls' residuals are too small and are scaled up for leverage.
                 factor = trend.residual_factor(x, inputs.weight[index])
                 residual = np.where(control[index], factor * residual, residual)
             yield CellPredictions(
@@ -153,15 +174,15 @@ class FittedTrends:
                 is_control=control[index],
                 control_chance=control_chance[index],
                 residual=residual,
-                weight_factor=comparison.weight_factor(rows)[index],
+                base_weight_ratio=comparison.weight_factor(rows)[index],
             )
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
         """Return each unit's term in each cell's effect (its numerator), and its control weight.
 
-        A cell compares one cohort with its controls in one period. A unit's term is its residual,
-        the change in its outcome less the fitted trend, times 1 in the cohort or times minus its
-        weight for a control. That weight is its scaled odds of being in the cohort.
+        A unit's residual is the change in its outcome, less the fitted trend. Its numerator is that
+        residual if it is in the cohort, and -control weight * inflation * residual if it is a
+        control. The control weight is its scaled odds of being in the cohort.
 
         The outputs also flag the units whose odds were truncated, and those with poor overlap.
         """
@@ -169,44 +190,50 @@ class FittedTrends:
         shape = (len(rows), len(panel.cells))
         numerators = np.zeros(shape)
         control_weights = np.zeros(shape)
-        inflations = np.ones(shape)
+        signed_inflations = np.ones(shape)
         clipped = np.zeros(len(rows), bool)
         lacks_overlap = np.zeros(len(rows), bool)
         for predicted in self._predict_cells(rows):
             position = predicted.position
             cell = panel.cell_of_comparison[position]
-            # In repeated cross-sections a cell adds or subtracts three comparisons.
+            # The sign is 1, except for a comparison that repeated cross-sections subtract.
             sign = panel.comparisons[position].sign
             index = predicted.rows
             is_control = predicted.is_control
-            truncation = self.truncation[position]
-            odds = self.odds_factor[position] * predicted.cohort_odds(truncation)
-            control_weight = is_control * odds * predicted.weight_factor
+            control_weight, numerator = self._control_weight_and_numerator(predicted)
             control_weights[index, cell] = control_weight
-            inflations[index[is_control], cell] = sign * self.inflation[position]
-            signed_weight = sign * np.where(
-                is_control, -control_weight * self.inflation[position], 1
-            )
-            centred_residual = predicted.residual - self.residual_mean[position]
-            numerators[index, cell] += signed_weight * centred_residual
-
-            clipped[index] |= is_control & (predicted.control_chance < truncation)
-            side_counts = panel.side_counts[position]
-            threshold = poor_overlap_threshold(
-                side_counts.sum(), side_counts[1] / side_counts.sum()
-            )
-            lacks_overlap[index] |= panel.is_pooled[cell] & (predicted.control_chance < threshold)
+            numerators[index, cell] += sign * numerator
+            signed_inflations[index[is_control], cell] = sign * self.inflation[position]
+            clipped[index] |= is_control & (predicted.control_chance < self.truncation[position])
+            lacks_overlap[index] |= panel.is_pooled[cell] & predicted.lacks_overlap(panel)
 
         outputs = {
-            "control_weight": control_weights @ panel.is_pooled,
+            SUMMED_CONTROL_WEIGHT: control_weights @ panel.is_pooled,
             NUMERATORS: numerators,
             CONTROL_WEIGHTS: control_weights,
         }
-        if rows.x.size:
-            outputs[INFLATION] = inflations
+        # Checking and correcting a model of the covariates needs the controls' residuals. They are
+        # recovered from the numerators, by dividing out the weight, the sign and the inflation.
+        has_covariates = rows.x.size > 0
+        if has_covariates:
+            outputs[INFLATION] = signed_inflations
         outputs[f"{CLIPPED}cohort_odds"] = clipped
         outputs[f"{LACKS_OVERLAP}cohort_odds"] = lacks_overlap
         return outputs
+
+    def _control_weight_and_numerator(self, predicted: CellPredictions) -> tuple[Array, Array]:
+        """Calibrate one comparison's predictions, to give each unit's control weight and numerator.
+
+        In the cohort, the control weight is 0 and the numerator is the centred residual. For a
+        control, the numerator is -control weight * inflation * centred residual.
+        """
+        position = predicted.position
+        odds = self.odds_factor[position] * predicted.cohort_odds(self.truncation[position])
+        # `base_weight_ratio` is 1, unless the sampling weights change over time.
+        control_weight = predicted.is_control * odds * predicted.base_weight_ratio
+        multiplier = np.where(predicted.is_control, -control_weight * self.inflation[position], 1)
+        centred_residual = predicted.residual - self.residual_mean[position]
+        return control_weight, multiplier * centred_residual
 
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
         """Truncate and scale each comparison's odds, and centre its controls' residuals.
@@ -230,7 +257,7 @@ class FittedTrends:
         for by_fold in zip(*predictions, strict=True):
             predicted = CellPredictions.join(by_fold, first_rows)
             position = predicted.position
-            weight = all_weights[predicted.rows] * predicted.weight_factor
+            weight = all_weights[predicted.rows] * predicted.base_weight_ratio
             unit = all_units[predicted.rows]
             if Safeguard.TRUNCATION in safeguards:
                 lower_bound = truncation_bound(
@@ -266,42 +293,123 @@ class FittedTrends:
 def fitted_trends(rows: Rows) -> ModelResiduals | None:
     """Collect the trend models' residuals, and the score's derivatives in their predictions.
 
-    The engine uses them to correct the second-order bias from errors in those models. The result is
-    None if there are no covariates.
+    They are for the second-order correction. The result is None if there are no covariates. Each
+    array has the shape (n, comparisons), since each comparison has one model of the trend.
     """
-    if INFLATION not in rows.values:
+    has_covariates = INFLATION in rows.values  # This output is stored only with covariates.
+    if not has_covariates:
         return None
     panel = panel_of(rows)
-    cell_of_comparison = panel.cell_of_comparison
-    control_weights = rows[CONTROL_WEIGHTS][:, cell_of_comparison]
-    # In cross-sections a cell has several comparisons, and each keeps only its own controls.
-    if len(cell_of_comparison) > len(panel.cells):
-        control_weights *= np.transpose(
-            [comparison.sides(rows)[1] for comparison in panel.comparisons]
-        )
-    is_control = control_weights > 0
-    # A control's stored numerator is -weight * inflation * residual, so divide to recover the
-    # residual. Dividing by infinity gives the other units a residual of zero.
-    divisors = np.where(
-        is_control, control_weights * rows[INFLATION][:, cell_of_comparison], np.inf
-    )
-    residual = -rows[NUMERATORS][:, cell_of_comparison] / divisors
-    # Covariates that change over time are taken from each comparison's base period.
-    input_periods = [comparison.base if panel.varying else 0 for comparison in panel.comparisons]
-    base_periods, input_set = np.unique(input_periods, return_inverse=True)
-    layout = OutcomeModels(
-        inputs=tuple(partial(base_period_inputs, base=int(base)) for base in base_periods),
-        input_set=input_set,
-        arm=np.zeros(len(cell_of_comparison), int),
-        enters_score=panel.is_pooled[cell_of_comparison],
-    )
+    control_weights = _control_weights_by_comparison(rows)
+    is_treated = panel.treated(rows)[:, panel.cell_of_comparison]
     signs = np.array([comparison.sign for comparison in panel.comparisons])
-    # A unit's term is -weight * (change - trend) for a control, and (change - trend) if it is
-    # treated. This is the derivative in the trend.
-    slope = signs * (control_weights - panel.treated(rows)[:, cell_of_comparison])
+    # A unit adds sign * (is_treated - control weight) * (change - trend) to its cell's effect.
+    derivative_in_trend = signs * (control_weights - is_treated)
     return ModelResiduals(
-        has_residual=is_control, residual=residual, score_derivative=slope, models=layout
+        has_residual=control_weights > 0,
+        residual=_recovered_residuals(rows, control_weights),
+        score_derivative=derivative_in_trend,
+        models=_trend_models(panel),
     )
+
+
+def _control_weights_by_comparison(rows: Rows) -> Array:
+    """Return each unit's weight as a control (n, comparisons), which is 0 where it is not one."""
+    panel = panel_of(rows)
+    control_weights = rows[CONTROL_WEIGHTS][:, panel.cell_of_comparison]
+    # The weights are stored by cell. In repeated cross-sections a cell has three comparisons, and
+    # each keeps only its own controls' weights.
+    if len(panel.comparisons) > len(panel.cells):
+        sides = (comparison.sides(rows) for comparison in panel.comparisons)
+        control_weights *= np.transpose([is_control for _, is_control in sides])
+    return control_weights
+
+
+def _recovered_residuals(rows: Rows, control_weights: Array) -> Array:
+    """Recover the controls' residuals from the trend, with 0 for other units.
+
+    The rows store only a control's numerator, -control weight * inflation * residual. The inflation
+    is a factor that keeps the variance from being understated if the controls are few. The result,
+    like `control_weights`, is (n, comparisons).
+    """
+    cell_of_comparison = panel_of(rows).cell_of_comparison
+    is_control = control_weights > 0
+    inflation = rows[INFLATION][:, cell_of_comparison]
+    # Dividing by infinity gives the other units a residual of zero.
+    divisors = np.where(is_control, control_weights * inflation, np.inf)
+    return -rows[NUMERATORS][:, cell_of_comparison] / divisors
+
+
+def _trend_models(panel: Panel) -> OutcomeModels:
+    """Say which covariates each comparison's trend uses, and whether it enters the average."""
+    # Covariates that change over time are taken from each comparison's base period. If none change,
+    # those of period 0 serve for all.
+    input_periods = [comparison.base if panel.varying else 0 for comparison in panel.comparisons]
+    base_periods, position_in_inputs = np.unique(input_periods, return_inverse=True)
+    return OutcomeModels(
+        inputs=tuple(partial(base_period_inputs, base=int(base)) for base in base_periods),
+        input_set=position_in_inputs,
+        arm=np.zeros(len(panel.comparisons), int),  # Every trend is a model of the controls.
+        enters_score=panel.is_pooled[panel.cell_of_comparison],
+    )
+
+
+class _TrendLearner:
+    """This learns the trend of each comparison in one training fold, and reuses what it can.
+
+    model: the user's estimator of the trend, or None for the default learner.
+    common_shape: in repeated cross-sections, a function of the covariates that all the trends
+        share. Each trend is a multiple of it, plus a model of the rest. It is None if unused.
+    fitted: the trends learned so far. Comparisons with the same `trend_key` share one.
+    trees_help: for each cohort, whether boosted trees improved its first trend.
+    """
+
+    def __init__(self, model: Any, train: Rows) -> None:
+        """Prepare to learn from `train`, and learn the common shape if there is to be one."""
+        self.model = model
+        self.train = train
+        self.panel = panel_of(train)
+        self.common_shape = None
+        is_cross_sections = PERIOD in train.values
+        if is_cross_sections and train.x.size and model is None:
+            self.common_shape = learn_common_shape(train)
+        self.fitted: dict[Hashable, Mean] = {}
+        self.trees_help: dict[int, bool] = {}
+
+    def trend_of(self, comparison: Cell, inputs: Training, control: Array) -> Mean:
+        """Return the model of the change among one comparison's controls, learning it if need be.
+
+        `inputs` has the covariates of all the training rows, and `control` marks the controls.
+        """
+        key = comparison.trend_key(self.panel.starts)
+        if key in self.fitted:
+            return self.fitted[key]
+        change = comparison.change(self.train)[control]
+        controls = inputs.take(control)
+        # Boosted trees take most of the time. So they are tried on a cohort's first comparison,
+        # which spans the longest time, and are used in its others only if they helped there.
+        try_trees = self.trees_help.get(comparison.cohort, True)
+        regress = partial(self._regress, controls, trees=try_trees)
+        if self.common_shape is None:
+            trend = regress(change)
+            regression = trend
+        else:
+            trend = GroupMean.of(self.common_shape, controls, change, regress)
+            regression = trend.rest  # This is the model of what the common shape leaves.
+        has_trees = getattr(regression, "trees", None) is not None
+        self.trees_help.setdefault(comparison.cohort, has_trees)
+        self.fitted[key] = trend
+        return trend
+
+    def _regress(self, inputs: Training, change: Array, trees: bool) -> Mean:
+        """Regress the controls' change in the outcome on the covariates.
+
+        A small panel gets a linear regression. Otherwise `trees` says whether the default learner
+        may try boosted trees.
+        """
+        if self.panel.is_small:
+            return LinearMean.of(inputs, change)
+        return learn(self.model, inputs, change, "identity", trees=trees)
 
 
 @dataclass(frozen=True)
@@ -354,17 +462,9 @@ class Trends(Nuisance):
         them.
         """
         panel = panel_of(train)
+        trend_learner = _TrendLearner(self.outcome_model, train)
         trends: dict[int, Mean] = {}
-        distinct_trends: dict[Hashable, Mean] = {}
         propensities: dict[Hashable, Mean] = {}
-        # Boosted trees take most of the time. So they are tried on a cohort's first comparison,
-        # which spans the longest time, and are used in its others only if they helped there.
-        trees_help: dict[int, bool] = {}
-        # In repeated cross-sections, the outcome models can share one function of the covariates.
-        # Each is then a multiple of that common shape, plus a model of the rest.
-        common_shape = None
-        if PERIOD in train.values and train.x.size and self.outcome_model is None:
-            common_shape = learn_common_shape(train)
         for position, comparison, inputs in comparisons_with_inputs(train):
             side_counts = panel.side_counts[position]
             propensity_key = comparison.propensity_key(panel.starts)
@@ -373,26 +473,12 @@ class Trends(Nuisance):
                 propensities[propensity_key] = self._learn_propensity(
                     panel, inputs, sides, side_counts
                 )
+            _, control_count = side_counts
             _, control = comparison.members(train)
-            if not _can_model(inputs, side_counts[1], control):
+            if _can_model(inputs, control_count, control):
+                trends[position] = trend_learner.trend_of(comparison, inputs, control)
+            else:
                 trends[position] = constant(self.mean_changes[position])
-                continue
-            trend_key = comparison.trend_key(panel.starts)
-            if trend_key not in distinct_trends:
-                change = comparison.change(train)[control]
-                try_trees = trees_help.get(comparison.cohort, True)
-                controls = inputs.take(control)
-                learn_trend = partial(self._learn_trend, panel, controls, trees=try_trees)
-                if common_shape is None:
-                    learner_fit = distinct_trends[trend_key] = learn_trend(change)
-                else:
-                    distinct_trends[trend_key] = group_mean = GroupMean.of(
-                        common_shape, controls, change, learn_trend
-                    )
-                    learner_fit = group_mean.rest
-                has_trees = getattr(learner_fit, "trees", None) is not None
-                trees_help.setdefault(comparison.cohort, has_trees)
-            trends[position] = distinct_trends[trend_key]
         count = len(panel.comparisons)
         return FittedTrends(
             trends=trends,
@@ -403,36 +489,31 @@ class Trends(Nuisance):
             inflation=np.ones(count),
         )
 
-    def _learn_trend(self, panel: Panel, inputs: Training, change: Array, trees: bool) -> Mean:
-        """Regress the controls' change in the outcome on the covariates.
-
-        `trees` says whether the default learner may try boosted trees.
-        """
-        if panel.is_small:
-            return LinearMean.of(inputs, change)
-        return learn(self.outcome_model, inputs, change, "identity", trees=trees)
-
     def _learn_propensity(
         self, panel: Panel, inputs: Training, sides: tuple[Array, Array], counts: Array
     ) -> Mean:
         """Learn the probability of being in the cohort rather than a control.
 
-        If either group is too small for a model, the cohort's share of the units is used.
+        If the controls or the cohort are too few for a model, the cohort's share of the units is
+        used. A small panel is an exception: it gets a plain logistic regression, which is simple
+        enough for a cohort of any size, so only its controls must be numerous enough.
 
-        sides: two masks of this fold's rows, for the cohort and for its controls.
+        sides: two masks of the training rows, for the cohort and for its controls.
         counts: the numbers of units in the cohort and among its controls, in the whole study.
         """
         treated, control = sides
         compared = treated | control
-        models_treated = panel.is_small or _can_model(inputs, counts[0], treated)
-        if not (models_treated and _can_model(inputs, counts[1], control)):
-            return constant(counts[0] / counts.sum())
+        treated_count, control_count = counts
+        enough_treated = panel.is_small or _can_model(inputs, treated_count, treated)
+        enough_controls = _can_model(inputs, control_count, control)
+        if not (enough_treated and enough_controls):
+            return constant(treated_count / counts.sum())
         if panel.is_small:
             return fit_logistic(inputs.take(compared), treated[compared])
         # Cross-sections have three propensities in each cell, which trees would make too slow.
-        trees = len(panel.comparisons) == len(panel.cells)
-        event = treated[compared] * 1.0
-        return learn(self.propensity_model, inputs.take(compared), event, trees=trees)
+        try_trees = len(panel.comparisons) == len(panel.cells)
+        in_cohort = treated[compared].astype(float)
+        return learn(self.propensity_model, inputs.take(compared), in_cohort, trees=try_trees)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the balance and the trend's fit, and warn of poor overlap or few controls."""
@@ -441,13 +522,14 @@ class Trends(Nuisance):
         # control's weight is adjusted by its odds of being in the cohort.
         is_pooled = panel.is_pooled * 1.0
         treated_weight = rows.weight * (panel.treated(rows) @ is_pooled)
-        adjusted_control_weight = rows.weight * rows["control_weight"]
+        adjusted_control_weight = rows.weight * rows[SUMMED_CONTROL_WEIGHT]
         if not (treated_weight.any() and adjusted_control_weight.any()):
             return
-        unadjusted_control_weight = rows.weight * ((rows[CONTROL_WEIGHTS] > 0) @ is_pooled)
+        is_control_in_cell = rows[CONTROL_WEIGHTS] > 0  # This is (n, cells).
+        unadjusted_control_weight = rows.weight * (is_control_in_cell @ is_pooled)
         control = unadjusted_control_weight > 0
         least_balanced = record_cohort_balance(rows, findings)
-        label = "a weight as controls"
+        label = "a weight as controls"  # A warning speaks of "the rows with a weight as controls".
         findings.effective_size(
             label, adjusted_control_weight[control], unadjusted_control_weight[control]
         )
@@ -462,12 +544,12 @@ class Trends(Nuisance):
             report_unmodelled_cells(rows, findings)
 
 
-def _can_model(inputs: Training, count: float, member: Array) -> bool:
+def _can_model(inputs: Training, study_count: float, in_training: Array) -> bool:
     """Say whether there are covariates, and enough units in a cohort or its controls for a model.
 
-    `count` is that group's number of units in the whole study, and `member` marks those in the
-    fold.
+    The group must be large enough both in the whole study, where it has `study_count` units, and
+    among the training rows, where the mask `in_training` marks its units.
     """
-    enough_in_study = count >= TUNING.min_modelled_units
-    enough_in_fold = member.sum() >= TUNING.min_training_units
-    return bool(inputs.x.size and enough_in_study and enough_in_fold)
+    enough_in_study = study_count >= TUNING.min_modelled_units
+    enough_in_training = in_training.sum() >= TUNING.min_training_units
+    return bool(inputs.x.size and enough_in_study and enough_in_training)

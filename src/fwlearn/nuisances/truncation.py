@@ -1,8 +1,7 @@
 """Choose where to truncate a divisor: a fitted value in a denominator, such as a propensity.
 
-Dividing by a value near zero makes the score unstable, so such values are raised to a lower bound,
-which the code calls the level. One rule chooses it for probabilities, first stages, densities, and
-means under a log or logit link.
+Dividing by a value near zero makes the score unstable, so such values are raised to a lower bound.
+One rule chooses it for probabilities, first stages, densities, and means under a log or logit link.
 
 The rule takes the held-out rows, and fits an isotonic regression of the observed values on the
 fitted ones: for a propensity, of the treatment on the fitted propensity. The bound is the lowest
@@ -43,13 +42,13 @@ class Truncated:
         """Predict the nuisance for these rows, with each divisor kept above its lower bound."""
         return self.predict(rows, self.lower_bounds)
 
-    def raised_to(self, levels: Array) -> Self:
+    def raised_to(self, lower_bounds: Array) -> Self:
         """Return a copy whose divisors, such as propensities, are truncated at higher bounds.
 
         `lower_bounds` has a new lower bound for each divisor. A bound that is higher already is
         kept.
         """
-        return replace(self, lower_bounds=np.maximum(self.lower_bounds, levels))
+        return replace(self, lower_bounds=np.maximum(self.lower_bounds, lower_bounds))
 
 
 def pooled_lower_bounds(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
@@ -81,11 +80,11 @@ def truncation_bound(
     The bound comes from what was observed where the fitted values are lowest. For a propensity,
     that is the share treated among the rows with the lowest propensities.
 
-    Sort the rows by `fitted`, and take the mean of `seen` over the first k rows, for every k. The
-    bound is the smallest of these means. It is capped at a fixed share of the overall mean.
-
-    A mean counts only if it is clearly above zero. Any rows that come before the first nonzero
-    value of `seen` are left out, since a run of zeros cannot suggest a positive bound.
+    1. Sort the rows by `fitted`. Skip any before the first nonzero `seen`, since a run of zeros
+       cannot suggest a positive bound.
+    2. For every k, take the mean of `seen` over the first k remaining rows.
+    3. Keep the means that are clearly positive, which is to say enough standard errors above zero.
+    4. Return the smallest of them, but no more than a fixed share of the overall mean.
 
     fitted (n,): the fitted values.
     seen (n,): the observations whose mean they estimate, or NaN.
@@ -99,48 +98,63 @@ def truncation_bound(
     weight = weight[usable]
     unit = unit[usable]
 
-    # These sums have an entry for each distinct fitted value, from the lowest up.
+    # These sums have an entry for each distinct fitted value, from the lowest up. The squares are
+    # for the standard errors.
     _, rank = np.unique(fitted, return_inverse=True)
     weighted_seen = weight * seen
     weight_sums = np.bincount(rank, weight)
     seen_sums = np.bincount(rank, weighted_seen)
-    square_sums = np.bincount(rank, weighted_seen**2)
+    square_sums: Array = np.bincount(rank, weighted_seen**2)
     if not seen_sums.sum() > 0:
         return 0.0
     cap = TUNING.max_truncation_bound * seen_sums.sum() / weight_sums.sum()
-    # Skip the rows before the first nonzero observation.
     first_nonzero = np.argmax(square_sums > 0)
+    square_sums *= _variance_factor(seen, weighted_seen, unit, repeats, square_sums.sum())
 
-    # Copies of one observation are not independent, so raise the variance to allow for them. They
-    # arise when `seen` is constant within clusters, and when a row is held out in several repeats.
-    _, first_row, cluster = np.unique(unit, return_index=True, return_inverse=True)
-    if np.all(seen == seen[first_row][cluster]):
-        cluster_totals = np.bincount(cluster, weighted_seen)
-        square_sums *= cluster_totals @ cluster_totals / square_sums.sum()
-    else:
-        square_sums *= repeats
-
-    # Each column now holds the three sums over the lowest k fitted values, for one k.
+    # Each column is one candidate for the bound: the three sums over the first k fitted values.
     sums = np.cumsum(
         [weight_sums[first_nonzero:], seen_sums[first_nonzero:], square_sums[first_nonzero:]],
         axis=1,
     )
+    # Rows with tied fitted values enter all at once. Add candidates that take only part of a tie.
     sums = _with_fractions_of_tie(sums)
-    is_clear = _is_clearly_positive(sums)
-    means = sums[1, is_clear] / sums[0, is_clear]
-    return float(np.min(means, initial=cap))
+    total_weights, total_seen, _ = sums[:, _is_clearly_positive(sums)]
+    return float(np.min(total_seen / total_weights, initial=cap))
+
+
+def _variance_factor(
+    seen: Array, weighted_seen: Array, unit: Array, repeats: int, sum_of_squares: float
+) -> float:
+    """Return the factor by which copies of one observation raise the variance of a weighted total.
+
+    If `seen` is constant within each cluster, a cluster's rows are all copies. The factor is then
+    the sum of the clusters' squared totals, divided by that of the rows' squares. Otherwise the
+    only copies are from holding each row out `repeats` times.
+
+    seen (n,): the observations.
+    weighted_seen (n,): the observations times their sampling weights.
+    unit (n,): each row's cluster, or else its position.
+    sum_of_squares: the sum of the squares of `weighted_seen`.
+    """
+    _, first_row, cluster = np.unique(unit, return_index=True, return_inverse=True)
+    is_constant_in_clusters = np.all(seen == seen[first_row][cluster])
+    if not is_constant_in_clusters:
+        return repeats
+    cluster_totals = np.bincount(cluster, weighted_seen)
+    return float(cluster_totals @ cluster_totals / sum_of_squares)
 
 
 def _with_fractions_of_tie(sums: Array) -> Array:
     """Add more candidates for the lower bound, so that ties do not make it jump.
 
-    Each candidate is the mean over the k rows with the lowest fitted values, for some k. `sums` (3,
-    candidates) holds those rows' weight, weighted total and sum of squares.
+    A candidate is the mean observation, such as the share treated, among the k rows with the lowest
+    fitted values. `sums` (3, candidates) holds those rows' weight, weighted total and sum of
+    squares. The bound will be the smallest candidate that is clearly positive, which is to say
+    enough standard errors above zero.
 
-    Rows with the same fitted value enter together. So if a mean is just short of being clearly
-    positive, the next candidate may have far more rows, and a very different mean. To bridge that
-    gap, take the tied rows that first make the mean clearly positive, and add candidates that count
-    only a fraction of each of them.
+    Rows with the same fitted value enter together. So if one candidate just fails that test, the
+    next may have far more rows, and a very different mean. To fill in between those two, add
+    candidates that count only a fraction of each of the tied rows.
     """
     first_clear = np.argmax(_is_clearly_positive(sums))
     # Either the very first candidate is clearly positive, or none is.

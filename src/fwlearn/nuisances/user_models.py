@@ -69,12 +69,15 @@ def report_model_repairs(
         findings.adjust(
             f"{Safeguard.RECALIBRATION} of {model.argument}", affected_rows, description
         )
+    # Recalibration needs refits on subsets of the rows. `unchecked` has an error message for each
+    # fit where those failed. One is quoted: the first alphabetically, so that it never varies.
     if record.unchecked:
+        example_error = min(record.unchecked)
         findings.warn(
             Code.UNCHECKED_CALIBRATION,
             f"{model} looks miscalibrated on its training rows, and {len(record.unchecked)} of its "
             f"{len(record.gains)} fits could not be repeated on fewer rows to mend that "
-            f"({min(record.unchecked)}). Predictions that are not means bias the answer. Use a "
+            f"({example_error}). Predictions that are not means bias the answer. Use a "
             "simpler model, or the default learner.",
             subject=str(model),
         )

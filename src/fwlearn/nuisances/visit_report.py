@@ -84,7 +84,7 @@ def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> 
     """
     labels = [*(step.label for step in schedule.steps), schedule.outcome_label]
     for step, label in enumerate(labels):
-        # Some steps, such as the start, have no line in the table.
+        # A step with no label has no line in the table. The start, step 0, never has one.
         if not label:
             continue
         counts = {"present": int(tally.present[step])}
@@ -92,11 +92,12 @@ def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> 
             counts["treated"] = int(tally.following[1, step])
             counts["control"] = int(tally.following[0, step])
         # The weight of reaching this step is that of getting through the one before it.
+        previous_step = step - 1
         findings.record(
             "visits",
             visit=label,
             **counts,
-            largest_weight=float(tally.largest_weight[step - 1]),
+            largest_weight=float(tally.largest_weight[previous_step]),
         )
     truncated = tally.truncated.sum()
     if truncated:
@@ -181,6 +182,8 @@ def report_dead_ends(
     succeeded (plans, n): the rows that went on.
     """
     place = schedule_of(rows).steps[step].place
+    # A subgroup with no more than this share of the rows would barely move the average.
+    negligible_share = TUNING.doubtful_clipped_share
     for plan, (reached, went_on) in enumerate(zip(at_risk, succeeded, strict=True)):
         if findings.unidentified or went_on[reached].all():
             continue
@@ -189,8 +192,10 @@ def report_dead_ends(
             unit_count = len(np.unique(rows.unit[in_subgroup]))
             # That nobody went on is no accident if, at the overall rate, many would have.
             is_beyond_chance = unit_count * share_going_on >= TUNING.dead_end_expected_count
-            is_sizeable = in_subgroup.sum() > TUNING.doubtful_clipped_share * reached.sum()
-            if went_on[in_subgroup].any() or not (is_beyond_chance and is_sizeable):
+            is_sizeable = in_subgroup.sum() > negligible_share * reached.sum()
+            nobody_went_on = not went_on[in_subgroup].any()
+            is_dead_end = nobody_went_on and is_beyond_chance and is_sizeable
+            if not is_dead_end:
                 continue
             action = f"kept to the {PLAN_NAMES[plan]} plan" if is_treatment else "stayed"
             reason = (
@@ -210,8 +215,8 @@ def _subgroups_by_history(rows: Rows, step: int, reached: Array) -> Iterator[tup
     whom it is missing. If it has few distinct values, it also gives one for each value.
     """
     for key in schedule_of(rows).steps[step].history:
-        about = rows.role_labels[key]
-        for name, levels, values in zip(about.names, about.labels, rows[key].T, strict=True):
+        columns = rows.role_labels[key]
+        for name, levels, values in zip(columns.names, columns.labels, rows[key].T, strict=True):
             is_missing = np.isnan(values)
             yield f"no {name}", reached & is_missing
             distinct = np.unique(values[reached & ~is_missing])

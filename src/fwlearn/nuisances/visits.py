@@ -21,7 +21,7 @@ from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_threshold
-from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, schedule_of
+from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, Schedule, schedule_of
 from fwlearn.nuisances.sequential_score import (
     CHANCES,
     MEANS,
@@ -165,6 +165,83 @@ def _certain(plan_count: int, x: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class _TransitionModel:
+    """This is the fitted model of one transition: taking a plan's treatment at a step, or staying.
+
+    step: the step at which the transition happens.
+    is_treatment: whether it is taking the treatment.
+    predict: the function from the rows' history to their chances (plans, n) of making it.
+    overlap_thresholds (plans, 1): the chance below which overlap counts as poor.
+    """
+
+    step: int
+    is_treatment: bool
+    predict: ByPlan
+    overlap_thresholds: Array
+
+
+@dataclass(frozen=True)
+class _FittedChances:
+    """This predicts the chances of keeping to each plan, from one training fold's models.
+
+    A transition is one thing that a plan's followers must do at a step: take the treatment, or stay
+    in the study.
+
+    name: the nuisance's name, which goes in the keys of its outputs.
+    schedule: the study's steps.
+    plan_count: the number of plans.
+    models: the model of each transition, in order of time.
+    """
+
+    name: str
+    schedule: Schedule
+    plan_count: int
+    models: list[_TransitionModel]
+
+    def divisors(self, rows: Rows) -> list[Divisor]:
+        """Pair the fitted chances of each transition with the 0/1 events that they predict.
+
+        The engine chooses from these pairs where to truncate the chances. There is a pair for each
+        transition and, within that, each plan. A row that was not at risk gets 1 and NaN.
+        """
+        fitted_and_seen: list[Divisor] = []
+        for model, transition in zip(self.models, _transitions(rows), strict=True):
+            x = self.schedule.history(rows, transition.step).x
+            fitted = _predict_for_members(model.predict, x, transition.at_risk, otherwise=1.0)
+            seen = np.where(transition.at_risk, transition.succeeded, np.nan)
+            fitted_and_seen += zip(fitted, seen, strict=True)
+        return fitted_and_seen
+
+    def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
+        """Predict the chances (n, plans, steps) of getting through each step, and of staying.
+
+        `lower_bounds` says where to truncate the chances, for each transition and, within that,
+        each plan. The outputs also flag the rows that were truncated, and those with poor overlap.
+        """
+        fitted, seen = np.swapaxes(self.divisors(rows), 0, 1)  # Each is (transitions * plans, n).
+        clipped = (fitted < lower_bounds[:, None]) & (seen == 1)
+        shape = (len(self.models), self.plan_count, len(rows))
+        truncated = np.clip(fitted, lower_bounds[:, None], 1).reshape(shape)
+        untruncated = fitted.reshape(shape)
+        # A step's chance is the product over its transitions: the treatment, then staying.
+        chances = np.ones((len(rows), self.plan_count, len(self.schedule.steps)))
+        staying = np.ones(chances.shape)
+        lacks_overlap = np.zeros(chances.shape, bool)
+        for position, model in enumerate(self.models):
+            chances[..., model.step] *= truncated[position].T
+            if not model.is_treatment:
+                staying[..., model.step] = truncated[position].T
+            # All rows at risk are checked, since those with no chance never make the transition.
+            lacks_overlap[..., model.step] |= (untruncated[position] < model.overlap_thresholds).T
+        return {
+            CHANCES: chances,
+            STAYING: staying,
+            CLIPPED + self.name: clipped.any(axis=0),
+            LACKS_OVERLAP + self.name: lacks_overlap,
+        }
+
+
+@dataclass(frozen=True)
 class AdherenceChances(Nuisance):
     """This nuisance is the chance, at each step, of keeping to a plan and staying in the study.
 
@@ -186,7 +263,11 @@ class AdherenceChances(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the engine of the user's estimators, and of the counts that the score will need."""
+        """Return what the engine must know: the user's estimators, and the counts of followers.
+
+        The engine passes the counts on to the score, which uses them to choose where to truncate
+        its weights.
+        """
         return Traits(
             user_models=[self.treatment_model, self.response_model], fixed_choice=self.counts
         )
@@ -205,6 +286,7 @@ class AdherenceChances(Nuisance):
         and the plans differ there, a row's arm already gives its plan, and nothing is returned.
         """
         schedule = schedule_of(rows)
+        # The treated plan's first treatment is always coded 1, so equal starts are never (0, 0).
         start_alike = schedule.first_arms == (1, 1)
         if schedule.has_later_treatments or start_alike:
             return {PLAN: schedule.plans_kept_to(rows)}
@@ -233,89 +315,70 @@ class AdherenceChances(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit models of the probabilities of taking each plan's later treatments, and of staying.
 
-        The result predicts these for new rows. The weights divide by the probabilities, so they are
-        truncated from below.
+        The result predicts these for new rows. The weights divide by the probabilities, so each has
+        a lower bound. The bounds start near zero, and the engine raises them after cross-fitting.
         """
-        schedule = schedule_of(train)
-        transitions = _transitions(train)
-        models = [self._learn(train, transition) for transition in transitions]
-        steps = [transition.step for transition in transitions]
-        are_treatments = [transition.is_treatment for transition in transitions]
-        overlap_thresholds = [transition.overlap_thresholds() for transition in transitions]
-
-        # A divisor pairs fitted probabilities with the 0/1 events that they predict, from which the
-        # engine chooses where to truncate. There is one for each transition and plan.
-        def divisors(rows: Rows) -> list[Divisor]:
-            fitted_and_seen: list[Divisor] = []
-            for model, transition in zip(models, _transitions(rows), strict=True):
-                history = schedule.history(rows, transition.step)
-                fitted = _predict_for_members(model, history.x, transition.at_risk, 1.0)
-                seen = np.where(transition.at_risk, transition.succeeded, np.nan)
-                fitted_and_seen += zip(fitted, seen, strict=True)
-            return fitted_and_seen
-
-        # `lower_bounds` holds the value at which each of those divisors is truncated.
-        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
-            fitted, seen = np.swapaxes(divisors(rows), 0, 1)
-            clipped = (fitted < lower_bounds[:, None]) & (seen == 1)
-            shape = (len(models), len(self.labels), len(rows))
-            truncated = np.clip(fitted, lower_bounds[:, None], 1).reshape(shape)
-            untruncated = fitted.reshape(shape)
-            # A step's chance is the product over its transitions: the treatment, then staying.
-            chances = np.ones((len(rows), len(self.labels), len(schedule.steps)))
-            staying = np.ones(chances.shape)
-            lacks_overlap = np.zeros(chances.shape, bool)
-            for position, step in enumerate(steps):
-                chances[..., step] *= truncated[position].T
-                if not are_treatments[position]:
-                    staying[..., step] = truncated[position].T
-                # All rows at risk count, since those with no chance are never seen to succeed.
-                lacks_overlap[..., step] |= (untruncated[position] < overlap_thresholds[position]).T
-            return {
-                CHANCES: chances,
-                STAYING: staying,
-                CLIPPED + name: clipped.any(axis=0),
-                LACKS_OVERLAP + name: lacks_overlap,
-            }
-
-        divisor_count = len(models) * len(self.labels)
+        models = [
+            _TransitionModel(
+                step=transition.step,
+                is_treatment=transition.is_treatment,
+                predict=self._learn(train, transition),
+                overlap_thresholds=transition.overlap_thresholds(),
+            )
+            for transition in _transitions(train)
+        ]
+        plan_count = len(self.labels)
+        chances = _FittedChances(
+            name=name, schedule=schedule_of(train), plan_count=plan_count, models=models
+        )
         return Truncated(
-            divisors=divisors,
-            predict=predict,
-            lower_bounds=np.full(divisor_count, TUNING.negligible),
+            divisors=chances.divisors,
+            predict=chances.predict,
+            lower_bounds=np.full(len(models) * plan_count, TUNING.negligible),
         )
 
     def tally(self, rows: Rows) -> VisitTally:
         """Count the rows of one batch that remain in the study, and on each plan, at each step."""
         adherence = Adherence.of(rows)
         by_plan = [adherence.weights(plan) for plan in range(len(self.labels))]
+        # These two are (plans, steps, n). They count only at steps before a row's event.
         weights = np.array([plan_weights for plan_weights, _ in by_plan])
         truncated = np.array([is_truncated for _, is_truncated in by_plan])
         is_event_free = rows[EVENT_FREE].T
-        followed = adherence.followed
+        was_ever_truncated = (truncated & is_event_free).any(axis=1)
+        # This output, of the nuisance named "following", is (n, plans, steps).
+        lacks_overlap = rows[f"{LACKS_OVERLAP}following"]
+        followed = adherence.followed  # This is (plans, steps + 1, n).
         # The least and greatest identifiers of those who finish a plan show whether there are at
         # least two independent units, even after batches are combined.
         finishers_by_plan = [rows.unit[finished].astype(float) for finished in followed[:, -1]]
         return VisitTally(
             present=rows[PRESENT].sum(axis=0),
             following=followed.sum(axis=2),
-            truncated=(truncated & is_event_free).any(axis=1).sum(axis=1),
-            lacking_overlap=np.sum(rows[f"{LACKS_OVERLAP}following"], axis=0),
+            truncated=was_ever_truncated.sum(axis=1),
+            lacking_overlap=np.sum(lacks_overlap, axis=0),
             largest_weight=(weights * is_event_free).max(axis=(0, 2), initial=0),
             least_unit=np.array([units.min(initial=np.inf) for units in finishers_by_plan]),
             greatest_unit=np.array([units.max(initial=-1) for units in finishers_by_plan]),
         )
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
-        """Record the counts at each visit, and check each plan's sample size and overlap."""
+        """Record the counts at each visit, and check each plan's sample size and overlap.
+
+        `tallies` has a `VisitTally` of counts for each batch of the study's rows, whereas `rows`
+        may be only a sample of them.
+        """
         schedule = schedule_of(rows)
         tally = VisitTally.total(tallies)
         record_visits(tally, schedule, findings)
-        for step, is_treatment, at_risk, succeeded in _transitions(rows):
-            report_dead_ends(rows, step, is_treatment, at_risk, succeeded, findings)
+        # Look for a dead end: a subgroup that reached a step, but of whom nobody went on with the
+        # plan by taking its treatment or by staying in the study.
+        for step, is_treatment, at_risk, went_on in _transitions(rows):
+            report_dead_ends(rows, step, is_treatment, at_risk, went_on, findings)
         adherence = Adherence.of(rows)
         for plan, label in enumerate(self.labels):
             weights, _ = adherence.weights(plan)
+            # `at_last_step` expects a first axis for the plans, so one is added and then removed.
             (last_weight,) = at_last_step(weights[None], rows)
             final_weight = last_weight * adherence.followed[plan, -1] * rows.weight
             assess_plan(tally, schedule, plan, label, final_weight, rows.weight, findings)
@@ -339,8 +402,8 @@ class SequentialMeans(Nuisance):
     def traits(self) -> Traits:
         """Tell the engine of the user's estimator, and which nuisances must be fitted first.
 
-        This one's responses are weighted by the chances of following a plan and of the first
-        treatment, so it needs their predictions.
+        The regression targets here contain inverse probability weights. So the chances of keeping
+        to a plan ("following") and any propensity of the first treatment must be predicted first.
         """
         return Traits(
             user_models=[self.model],
@@ -366,7 +429,7 @@ class SequentialMeans(Nuisance):
         """Model the outcome under each plan, given what is known of a row by each step.
 
         There is one regression for each step, fitted from the last step back to the first. Its
-        response is the next step's doubly robust pseudo-outcome, or at the last step the outcome.
+        target is the next step's doubly robust pseudo-outcome, or at the last step the outcome.
         """
         schedule = schedule_of(train)
         adherence = Adherence.of(train)
@@ -376,16 +439,16 @@ class SequentialMeans(Nuisance):
 
         def means_at(step: int, rows: Rows, x: Array, reached: Array) -> Array:
             is_event_free = rows[EVENT_FREE][:, step]
-            fitted = _predict_for_members(models[step], x, reached & is_event_free, 0.0)
+            fitted = _predict_for_members(models[step], x, reached & is_event_free, otherwise=0.0)
             # Once the event has ended a row's follow-up, its outcome is known.
             return np.where(is_event_free, fitted, rows["y"])
 
         for step in reversed(range(len(schedule.steps))):
             history = schedule.history(train, step)
-            responses = adherence.pseudo_outcomes(means, step + 1)
+            targets = adherence.pseudo_outcomes(means, step + 1)
             got_through = followed[:, step + 1] & train[EVENT_FREE][:, step]
-            link: Link = "logit" if np.isin(responses[got_through], (0, 1)).all() else "identity"
-            models[step] = _learn_for_each_plan(self.model, history, got_through, responses, link)
+            link: Link = "logit" if np.isin(targets[got_through], (0, 1)).all() else "identity"
+            models[step] = _learn_for_each_plan(self.model, history, got_through, targets, link)
             means[:, step] = means_at(step, train, history.x, followed[:, step])
 
         def predict(rows: Rows) -> dict[str, Array]:
@@ -402,10 +465,12 @@ class SequentialMeans(Nuisance):
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the last step's model predicts the outcomes of the plans' followers."""
-        completed_plan = schedule_of(rows).followed(rows)[:, -1] & rows[EVENT_FREE][:, -1]
-        # The mask is (plans, n), so a row that completed both plans is listed twice.
-        _, finishers = np.nonzero(completed_plan)
+        completed_plan = schedule_of(rows).followed(rows)[:, -1]  # This is (plans, n).
+        # If an earlier event, such as death, settled a row's outcome, the last model skips it.
+        is_predicted = completed_plan & rows[EVENT_FREE][:, -1]
+        # A row that completed both plans is listed twice.
+        _, finishers = np.nonzero(is_predicted)
         if len(finishers) > 1:
-            fitted = fitted_means_of(rows)[:, -1][completed_plan]
+            fitted = fitted_means_of(rows)[:, -1][is_predicted]
             y = rows["y"][finishers]
             findings.held_out_fit(name, y, fitted, rows.weight[finishers], rows.unit[finishers])

@@ -54,13 +54,13 @@ class _PrintedColumn(NamedTuple):
     It describes one arm, or the target population to which the effect is carried over.
 
     name: its heading.
-    rows: its number of rows, as text.
+    size_text: its number of rows, as text. It is empty if that is not known.
     lines: the fit's whole baseline table, which has the statistics of all its arms.
     key: "control", "treated" or "target". The names of its columns in `lines` start with this.
     """
 
     name: str
-    rows: str
+    size_text: str
     lines: pd.DataFrame
     key: str
 
@@ -95,6 +95,7 @@ def _arm_names(result: Result, baseline: Baseline) -> tuple[str, ...]:
 def _printed_columns(result: Result, baseline: Baseline) -> list[_PrintedColumn]:
     """List one fit's columns of the baseline table: the treated, the control and any target."""
     lines = baseline_table(baseline).assign(kind=baseline.kinds)[: TUNING.max_baseline_lines]
+    # For a 0/1 covariate, the table shows how many rows of each arm have the value 1.
     if baseline.counts_of_ones is not None:
         lines[["control_ones", "treated_ones"]] = baseline.counts_of_ones[: len(lines)]
     # A saved fit may lack `arm_rows`. The result's own counts list the treated arm first.
@@ -103,11 +104,11 @@ def _printed_columns(result: Result, baseline: Baseline) -> list[_PrintedColumn]
     count_texts = [f"{count:,}" for count in row_counts] or ["", ""]
     names = _arm_names(result, baseline)
     columns = [
-        _PrintedColumn(name=names[arm], rows=count_texts[arm], lines=lines, key=GROUPS[arm])
-        for arm in (1, 0)
+        _PrintedColumn(name=names[arm], size_text=count_texts[arm], lines=lines, key=GROUPS[arm])
+        for arm in (1, 0)  # The treated arm is printed before the control.
     ]
     if baseline.target is not None:
-        columns.append(_PrintedColumn(name="target", rows="", lines=lines, key="target"))
+        columns.append(_PrintedColumn(name="target", size_text="", lines=lines, key="target"))
     return columns
 
 
@@ -120,34 +121,57 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
     columns = treated + columns_by_fit[0][1:]
     lines = columns[0].lines
 
-    rows = []
-    # The first line gives the sample sizes, if they are known.
-    if columns[0].rows:
-        rows.append([result.wording.units, *(column.rows for column in columns), "", ""])
-    for name, covariate_lines in lines.groupby("column", sort=False):
-        for position, line in covariate_lines.iterrows():
-            descriptions = [_description(column, position) for column in columns]
-            differences = [
-                _difference_text(treated, position, when) for when in ("before", "after")
-            ]
-            rows.append([_line_label(result, line), *descriptions, *differences])
-        missing = [
-            column.lines[f"{column.key}_missing"][covariate_lines.index[0]] for column in columns
-        ]
-        if any(missing):
-            counts = [f"{count:,}" for count in missing]
-            rows.append([f"{result.title(str(name))}: missing", *counts, "", ""])
+    printed_rows = []
+    sizes_are_known = bool(columns[0].size_text)
+    if sizes_are_known:
+        sizes = [column.size_text for column in columns]
+        printed_rows.append([result.wording.units, *sizes, "", ""])
+    for _, covariate_lines in lines.groupby("column", sort=False):
+        printed_rows += _covariate_rows(result, covariate_lines, columns, treated)
 
     difference_header = "difference" if len(treated) == 1 else "largest difference"
     headers = ["", *(column.name for column in columns), difference_header, "after weighting"]
-    # The caption lists the forms in use, such as mean (SD). Without quartiles, a date is shown as a
-    # mean like any other number.
-    kinds = (
-        lines["kind"] if baseline.quartiles is not None else lines["kind"].replace("date", "number")
-    )
-    shown_as = listed(list(dict.fromkeys(SHOWN_AS[kind] for kind in kinds))).replace(
-        " and ", " or "
-    )
+    return TextTable(headers, printed_rows), _caption(result, baseline, lines["kind"])
+
+
+def _covariate_rows(
+    result: Result,
+    covariate_lines: pd.DataFrame,
+    columns: Sequence[_PrintedColumn],
+    treated: Sequence[_PrintedColumn],
+) -> list[list[str]]:
+    """Write one covariate's part of the table, ending with a count of any missing values.
+
+    covariate_lines: its lines of the baseline table, which are one for each level or a single one.
+    columns: all the printed columns that describe an arm or the target population.
+    treated: those of them that are treated arms, whose differences from the control are shown.
+    """
+    printed_rows = []
+    for position, line in covariate_lines.iterrows():
+        descriptions = [_description(column, position) for column in columns]
+        differences = [_difference_text(treated, position, when) for when in ("before", "after")]
+        printed_rows.append([_line_label(result, line), *descriptions, *differences])
+    # Every line of a covariate has the same counts of missing values.
+    first_line = covariate_lines.index[0]
+    missing_counts = [column.lines[f"{column.key}_missing"][first_line] for column in columns]
+    if any(missing_counts):
+        title = result.title(str(covariate_lines["column"].iloc[0]))
+        count_texts = [f"{count:,}" for count in missing_counts]
+        printed_rows.append([f"{title}: missing", *count_texts, "", ""])
+    return printed_rows
+
+
+def _caption(result: Result, baseline: Baseline, kinds: pd.Series) -> str:
+    """Write the caption of the baseline table.
+
+    `kinds` has the kind of each line that is printed, such as "number" or "date". The kind decides
+    the form in which the line is shown, such as mean (standard deviation).
+    """
+    # Without quartiles, a date is shown as a mean like any other number.
+    if baseline.quartiles is None:
+        kinds = kinds.replace("date", "number")
+    distinct_forms = list(dict.fromkeys(SHOWN_AS[kind] for kind in kinds))
+    shown_as = listed(distinct_forms).replace(" and ", " or ")
     caption = (
         f"Values are {shown_as}, and leave out any missing values. The last two columns are "
         "standardised mean differences from the control arm, before and after weighting."
@@ -156,9 +180,11 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
         caption += " A unit that is a control until its own start counts in both arms."
     if result.study.weighted:
         caption += " Means, medians and percentages use the sampling weights."
-    if len(baseline.columns) > len(lines):
-        caption += f" baseline() has {len(baseline.columns) - len(lines):,} more lines."
-    return TextTable(headers, rows), caption
+    # `baseline.columns` names the covariate of every line, whether it is printed or not.
+    unprinted_count = len(baseline.columns) - len(kinds)
+    if unprinted_count > 0:
+        caption += f" baseline() has {unprinted_count:,} more lines."
+    return caption
 
 
 def _line_label(result: Result, line: pd.Series) -> str:
@@ -182,9 +208,13 @@ def _difference_text(treated: Sequence[_PrintedColumn], position: int, when: str
 
 
 def _description(column: _PrintedColumn, position: int) -> str:
-    """Write one cell of the baseline table, for the line at `position` and the given `column`.
+    """Write one entry of the baseline table, for the line at `position` and the given `column`.
 
-    According to the covariate's kind, it is "mean (SD)", "median [Q1 to Q3]" or "count (%)".
+    Its form depends on the line's kind:
+
+    - "share" (one level of a category) or "binary" (a 0/1 covariate): count (%).
+    - "skewed", "year" or "date": median [Q1 to Q3], if the fit has quartiles.
+    - "number", or any kind that lacks its quartiles: mean (SD).
     """
     line = column.lines.loc[position]
     key = column.key
@@ -196,13 +226,15 @@ def _description(column: _PrintedColumn, position: int) -> str:
         count = line.get(f"{key}_rows" if kind == "share" else f"{key}_ones")
         return f"{mean:.1%}" if count is None else f"{count:,.0f} ({mean:.1%})"
 
-    # All the arms are rounded alike, to suit the larger standard deviation.
+    # All the arms are rounded alike, at the second significant digit of a quarter of the spread.
+    # The spread is the larger standard deviation or, for quartiles, the control's IQR if not zero.
     precision = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"])) / 4
-    if kind != "number" and f"{key}_median" in line:
+    has_quartiles = f"{key}_median" in line
+    if kind != "number" and has_quartiles:
         quartiles = [line[f"{key}_{name}"] for name in QUARTILES]
-        spread = line["control_q3"] - line["control_q1"]
+        control_iqr = line["control_q3"] - line["control_q1"]
         first, median, third = (
-            _value_text(value, kind, spread / 4 or precision) for value in quartiles
+            _value_text(value, kind, control_iqr / 4 or precision) for value in quartiles
         )
         return f"{median} [{first} to {third}]"
     if np.isnan(line[f"{key}_sd"]):  # A single row has no spread.

@@ -79,7 +79,7 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
     wording = view.result.wording
     rows = []
     for values in view.table.itertuples(index=False):
-        point = values[: len(titles)]
+        by_values = values[: len(titles)]
         estimate, std_error, *limits = wording.display_factor * np.array(values[len(titles) :])
         if np.isinf(std_error):
             texts = [NO_INFORMATION, "", "", ""]
@@ -87,7 +87,7 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
             # The limits come in pairs: the bounds, their interval and their band.
             ranges = [_range_text(limits[k], limits[k + 1], std_error) for k in (0, 2, 4)]
             texts = [number(estimate, std_error), *ranges]
-        rows.append([*map(format_value, point), *texts])
+        rows.append([*map(format_value, by_values), *texts])
     heading = value_header(wording) if wording.in_percentage_points else "estimate"
     return TextTable([*titles, heading, "bounds", "95% interval", "95% band"], rows)
 

@@ -123,8 +123,11 @@ class Forest:
         counts = self.sections[0].counts
         if counts is None:
             return []
+        # The last axis holds the numbers of rows and of events. If the outcome is not an event, the
+        # number of events is NaN.
+        _, arm_count, _ = counts.shape
         counted = "rows" if np.isnan(counts).any() else "events / rows"
-        if counts.shape[1] == 1:
+        if arm_count == 1:
             return [counted]
         return [f"{arm}\n{counted}".strip() for arm in self.result.arm_names]
 
@@ -138,11 +141,14 @@ class Forest:
         """
         if len(self.result.wording.arms) != 2:
             return ()
-        control, treated = self.result.wording.arms
+        # To the left of no effect, the treated arm has the lower outcome.
         if self.minimize is None:
-            return f"Lower {treated}", f"Lower {control}"
-        favoured = self.result.arm_names if self.minimize else self.result.arm_names[::-1]
-        return tuple(f"Favours {arm}" for arm in favoured)
+            with_control, with_treatment = self.result.wording.arms  # Each reads as "with drug".
+            return f"Lower {with_treatment}", f"Lower {with_control}"
+        treated_name, control_name = self.result.arm_names
+        if self.minimize:
+            return f"Favours {treated_name}", f"Favours {control_name}"
+        return f"Favours {control_name}", f"Favours {treated_name}"
 
     def lines(self) -> list[ForestLine]:
         """List the plot's lines in order: each heading and its groups, then the overall line."""

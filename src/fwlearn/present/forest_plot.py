@@ -175,8 +175,10 @@ def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording)
     if wording.ratio:
         with np.errstate(divide="ignore"):
             values = np.log(values)
-    # The axis must reach both ends of the readable range or, if none is cut off, every value.
-    must_show = list(readable_range(*values) or values[np.isfinite(values)])
+    # If a few very wide intervals would squash the others, this is a (low, high) that cuts them
+    # off. Otherwise it is None, and every finite value is shown.
+    narrowed_range = readable_range(*values)
+    must_show = list(narrowed_range or values[np.isfinite(values)])
     # No effect is at 0, since ratios are on the log scale here.
     if wording.null_value is not None or not must_show:
         must_show.append(0.0)

@@ -33,7 +33,7 @@ from fwlearn.present.view import View, by_columns, rows_in_other_arms
 from fwlearn.store.records import Result
 
 NULL_WORDS = {
-    "zero": "It is {reference} everywhere",
+    "zero": "It is {null_value} everywhere",
     "constant": "It is the same everywhere",
     "linear": "It is a straight line",
     "increasing": "It never falls",
@@ -152,7 +152,8 @@ class Narrative:
         if np.isinf(self.view.average.std_error):
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
         sentences = [self._headline_sentence()]
-        # The first sentence then gave the marginal ratio, so the average is stated too.
+        # `headline_ratio` is set if the first sentence gives the ratio of the arms' overall means
+        # in place of the curve's average. In that case the average needs a sentence of its own.
         if self.result.headline_ratio:
             sentences.append(
                 "The geometric mean of the ratios given the covariates, which average() reports, "
@@ -187,7 +188,9 @@ class Narrative:
         sentence = f"{name}: {self._with_interval(headline)}"
         if not wording.ratio:
             std_error = average.std_error * wording.display_factor
-            sentence += f", standard error {number(std_error, std_error)}"
+            # Using a number as its own precision rounds it to two significant digits.
+            sentence += f", standard error {number(std_error, precision=std_error)}"
+        # A plain mean has no value that stands for no effect, and so has no p-value.
         if wording.null_value is not None:
             sentence += f", {_p_phrase(headline.p_value)}"
         return f"{sentence}."
@@ -207,7 +210,8 @@ class Narrative:
         at_extremes = table.iloc[extremes]
         precision = self._precision(at_extremes["estimate"], at_extremes["lower"])
         first, last = (self._estimate_at(table, position, precision) for position in extremes)
-        # A marginal ratio need not lie among the curve's ratios, which are given the covariates.
+        # If the summary opened with a marginal ratio (`headline_ratio`), "It" would seem to mean
+        # that ratio, whereas the curve's ratios are conditional on the covariates.
         subject = "The conditional ratio" if self.result.headline_ratio else "It"
         return f"{subject} varies with {self.by} ({p_phrase}), from {first} to {last}."
 
@@ -357,7 +361,7 @@ class Narrative:
     @property
     def tests(self) -> TextTable:
         """Tabulate each null hypothesis with its p-value and its verdict."""
-        reference = "1" if self.result.wording.ratio else "0"
+        null_value = "1" if self.result.wording.ratio else "0"
         # The test that the curve is zero combines the test of the average and the test of
         # constancy, with a correction for making two tests. One of them can therefore reject when
         # the combined test does not, and the verdict is then "borderline".
@@ -372,7 +376,7 @@ class Narrative:
                 verdict = "borderline"
             else:
                 verdict = "not rejected"
-            hypothesis = NULL_WORDS[null].format(reference=reference)
+            hypothesis = NULL_WORDS[null].format(null_value=null_value)
             rows.append([hypothesis, p_value(test.p_value), verdict])
         return TextTable(["hypothesis", "p-value", "at the 5% level"], rows)
 
@@ -449,10 +453,11 @@ class Narrative:
         units = self.result.wording.units
         line = f"{units.capitalize()}: {study.rows:,} used"
         missing_outcomes = self.result.missing_outcomes
-        # Missing outcomes are counted only in the arms that are compared. If there are rows in
-        # other arms too, that count would mislead, so it is left out.
-        is_counted_in_all = "visits" in self.result.tables or not rows_in_other_arms([self.result])
-        if missing_outcomes and is_counted_in_all:
+        # A study with visits counts missing outcomes among all its rows. Other studies count them
+        # only in the arms that are compared, which would mislead if there are other arms too.
+        has_visits = "visits" in self.result.tables
+        count_covers_all_rows = has_visits or not rows_in_other_arms([self.result])
+        if missing_outcomes and count_covers_all_rows:
             line += f", {missing_outcomes:,} of them with the outcome missing"
         if study.clusters:
             line += f", in {study.clusters:,} clusters"
@@ -483,6 +488,9 @@ class Narrative:
             if record["arm"] == "all":  # The estimand has no arms.
                 return [f"There are {record['events']:,} events."] if "events" in record else []
             parts.append(_arm_text(record, phrase))
+        # In a study with visits, an arm is the rows that kept to one plan of treatment. A row is in
+        # both arms if its follow-up ended before the plans differed, and in neither if it kept
+        # to no plan.
         if records and "in_both" in records[0]:
             parts.append(f"{records[0]['in_both']:,} of them in both")
         other_rows = rows_in_other_arms([self.result])
@@ -560,7 +568,8 @@ def _terms_text(count: int) -> str:
 def _unscaled_text(scalar: Estimate) -> str:
     """Write an estimate and its interval as they are, without exponentiating them.
 
-    This is for numbers such as the calibration slope, which are not log ratios in any fit.
+    This is for numbers that must be shown unchanged even in a fit of ratios, such as the
+    calibration slope.
     """
     estimate = number(scalar.estimate, scalar.std_error)
     lower = number(scalar.lower, scalar.std_error)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fwlearn.core.notices import Notice
 from fwlearn.core.text import format_value, listed, number
@@ -37,45 +38,52 @@ def quantity_over_time(views: Sequence[View]) -> str:
 
 
 def time_table(views: Sequence[View]) -> TextTable:
-    """Tabulate each arm's mean and their difference, with a row for each horizon."""
+    """Tabulate each arm's mean and their difference, with a row for each horizon.
+
+    If the fits compare no arms, the table has their overall mean in place of those columns.
+    """
     wording = views[0].result.wording
-    scale = 100 if wording.percent else 1
-    percent_sign = "%" if wording.percent else ""
     has_arms = views[0].marginal is not None
     arm_tables = [marginal_by_horizon(views, arm) for arm in ("treated", "control") if has_arms]
     crude = {view.horizon: crude_marginal(view.result).get("difference") for view in views}
     rows = []
-    for horizon, difference in marginal_by_horizon(views, "difference").iterrows():
-        difference = scale * difference
-        as_text = partial(number, precision=difference["std_error"])
-        if np.isinf(difference["std_error"]):
-            rows.append(
-                [format_value(horizon), *("" for _ in arm_tables), NO_INFORMATION, "", "", ""]
-            )
-            continue
-        means = [as_text(scale * arm.loc[horizon, "estimate"]) + percent_sign for arm in arm_tables]
-        interval = f"{as_text(difference['lower'])} to {as_text(difference['upper'])}"
-        band = f"{as_text(difference['band_lower'])} to {as_text(difference['band_upper'])}"
-        crude_difference = crude[horizon]
-        unadjusted = "" if crude_difference is None else as_text(scale * crude_difference)
-        rows.append(
-            [
-                format_value(horizon),
-                *means,
-                as_text(difference["estimate"]),
-                interval,
-                band,
-                unadjusted,
-            ]
-        )
-    difference_header = "difference, in points" if wording.percent else "difference"
-    if not has_arms:
-        difference_header = wording.timeless_measure + (" (%)" if wording.percent else "")
-    headers = [wording.time, *wording.arms[::-1], difference_header, "95% interval", "95% band"]
+    # Without arms, asking for the "difference" gives the overall mean.
+    for horizon, estimate in marginal_by_horizon(views, "difference").iterrows():
+        arm_means = [table.loc[horizon, "estimate"] for table in arm_tables]
+        texts = _horizon_texts(arm_means, estimate, crude[horizon], wording.percent)
+        rows.append([format_value(horizon), *texts])
+    if has_arms:
+        estimate_header = "difference, in points" if wording.percent else "difference"
+    else:
+        # This names what is measured, such as the risk, with no mention of a horizon.
+        estimate_header = wording.timeless_measure + (" (%)" if wording.percent else "")
+    headers = [wording.time, *wording.arms[::-1], estimate_header, "95% interval", "95% band"]
     # The last column, of crude differences, is dropped if it is empty.
     if any(row[-1] for row in rows):
         return TextTable([*headers, "crude"], rows)
     return TextTable(headers, [row[:-1] for row in rows])
+
+
+def _horizon_texts(
+    arm_means: Sequence[float], estimate: pd.Series, crude: float | None, as_percent: bool
+) -> list[str]:
+    """Write one horizon's entries: the arms' means, the estimate, its limits and the crude value.
+
+    estimate: the main estimate, with its standard error and the limits of its interval and band.
+    crude: the unadjusted difference between the arms, or None if there is none.
+    as_percent: whether the numbers are proportions, to be multiplied by 100.
+    """
+    scale = 100 if as_percent else 1
+    percent_sign = "%" if as_percent else ""
+    scaled = scale * estimate
+    if np.isinf(scaled["std_error"]):
+        return [*("" for _ in arm_means), NO_INFORMATION, "", "", ""]
+    as_text = partial(number, precision=scaled["std_error"])
+    means = [as_text(scale * mean) + percent_sign for mean in arm_means]
+    interval = f"{as_text(scaled['lower'])} to {as_text(scaled['upper'])}"
+    band = f"{as_text(scaled['band_lower'])} to {as_text(scaled['band_upper'])}"
+    unadjusted = "" if crude is None else as_text(scale * crude)
+    return [*means, as_text(scaled["estimate"]), interval, band, unadjusted]
 
 
 def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:

@@ -173,16 +173,19 @@ class Picture:
         axis = ax.xaxis if direction == "x" else ax.yaxis
         has_room = direction == "x" or self.size[0] <= FIGURE_WIDTH
         label = wrapped(wording.axis_with_unit, 48 if has_room else 30)
-        if estimates_drawn(ax) > 1 and axis.get_label_text() not in ("", label):
-            # An earlier fit on this Axes is of another quantity.
+        # An earlier fit on this Axes may be of another quantity. The label must then suit both.
+        mixes_quantities = estimates_drawn(ax) > 1 and axis.get_label_text() not in ("", label)
+        if mixes_quantities:
             if (axis.get_scale() == "log") != wording.ratio:
                 raise DataError("A ratio and a difference cannot share one Axes.")
             label = "Ratio" if wording.ratio else "Estimate"
         axis.set_label_text(label)
+        # This general label names no unit, so its axis shows plain numbers.
+        has_general_label = label == "Estimate"
         if wording.ratio:
             ax.set(**{f"{direction}scale": "log"})
             ratio_ticks(axis)
-        elif label == "Estimate":
+        elif has_general_label:
             axis.set_major_formatter(ScalarFormatter())
         elif wording.in_percentage_points:
             point_ticks(axis)

@@ -1,6 +1,6 @@
 """Choose the kind of plot that suits one fit or several, and arrange its figure.
 
-Fits that share a panel are drawn plainly, as estimates and intervals alone. A fit with a figure to
+Fits that share an Axes are drawn plainly, as estimates and intervals alone. A fit with a figure to
 itself may get more: a forest plot with columns of text, or an event study beside its curve.
 """
 
@@ -47,6 +47,7 @@ def figure_of(views: Sequence[View]) -> Figure:
 
 def draw_picture(picture: Picture) -> Axes:
     """Draw one fit in the way that suits its `by` columns, and return the main Axes."""
+    # Only a fit with a learned basis has a ranking, which orders the rows by predicted effect.
     if picture.ranking:
         return draw_learned(picture, picture.ranking)
     if not picture.numeric:
@@ -62,8 +63,10 @@ def _draw_fits(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> A
     """Choose the layout that suits these fits, draw them, and return the main Axes.
 
     Fits at several horizons are drawn against time. An unlabelled fit that has a whole figure gets
-    an event study if it is of a panel, or a forest plot if all its `by` columns are categorical.
-    Anything else is drawn as plain estimates and intervals.
+    an event study if it is a difference in differences, or a forest plot if all its `by` columns
+    are categorical. Anything else is drawn as plain estimates and intervals.
+
+    `labelled` pairs each fit's view with its name in the legend, which may be empty.
     """
     first_view, _ = labelled[0]
     if len(labelled) > 1 and first_view.horizon is not None:

@@ -32,7 +32,8 @@ def draw_learned(picture: Picture, ranking: RankingView) -> Axes:
     """Draw a fit with a learned basis, as the estimate in each fifth of the rows.
 
     The fifths are formed by ranking the rows on their predictions. Given a whole figure, also draw
-    the targeting curve and the importance of each column.
+    the importance of each column, and the targeting curve. That curve shows how far the mean effect
+    among the top-ranked rows exceeds the average, as more and more of the rows are included.
     """
     names = [f"Fifth {fifth}" for fifth in picture.table["group"]]
     names[0] = "Lowest predicted fifth"

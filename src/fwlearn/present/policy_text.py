@@ -43,12 +43,15 @@ def policy_text(decision: Decision) -> str:
 def rule_lines(decision: Decision) -> list[str]:
     """Write the rule as indented if-then lines."""
     rule = decision.rule
-    if isinstance(rule, Branch) or decision.tree:
-        leaves = iter(range(len(decision.leaves)))
-        return _tree_lines(decision, decision.tree or 0, leaves)
-    if isinstance(rule, int):
+    leaf_numbers = iter(range(len(decision.leaves)))
+    if isinstance(rule, Branch):  # The rule is a decision tree.
+        return _tree_lines(decision, rule, leaf_numbers)
+    if isinstance(rule, int):  # The rule is the number of one arm.
         return [f"give everyone {arm_words(decision, rule)}"]
     if isinstance(rule, Lottery):
+        # A lottery treats a random share, either of the rows that a tree picks or of everyone.
+        if isinstance(rule.among, Branch):
+            return _tree_lines(decision, rule.among, leaf_numbers)
         return [
             f"give {arm_words(decision, decision.best)} to a random {rows_words(rule.share)}, and "
             f"{arm_words(decision, 0)} to the rest"
