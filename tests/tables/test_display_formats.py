@@ -17,7 +17,8 @@ STATA, SPSS, SAS = pyreadstat.write_dta, pyreadstat.write_sav, pyreadstat.write_
 
 @pytest.fixture
 def displayed(tmp_path, monkeypatch):
-    monkeypatch.setattr(StatisticalSource, "_check_dictionary_apart", lambda _: None)  # It is slow.
+    # This check is slow.
+    monkeypatch.setattr(StatisticalSource, "_check_variable_list_in_subprocess", lambda _: None)
 
     def displayed(write, display, values, **options):
         path = str(tmp_path / "data")

@@ -125,7 +125,7 @@ class TableTuning:
     first_two_digit_year: int = 1940
     """A year of two digits is read as one of the hundred years from this one on (judgement)."""
 
-    free_witnesses: int = 200
+    first_examples_kept: int = 200
     """To give a column the same type in all partitions, example values from each are pooled. The
     first this many are always included, and later numbers or dates only if they are written in a
     new way. It is a bound on cost."""

@@ -22,12 +22,14 @@ def uses_of(source: Source, notify: Callable[[str], None]) -> Callable[[int], Us
         {find_column(source, name, notify) for name in names}
         for names in (file.categorical, file.numeric)
     )
-    gaps = [_place_of_missing_code(source, entry, notify) for entry in file.missing]
-    return lambda at: Use(
-        listed_as_categorical=at in categorical,
-        listed_as_numeric=at in numeric,
-        missing_codes=tuple(text for place, text in gaps if place in (None, at)),
-        named_in_missing=any(place == at for place, _ in gaps),
+    # Each pair is a column's position and a missing-value code, such as "-99". The position is None
+    # if the code applies to every column.
+    placed_codes = [_place_of_missing_code(source, entry, notify) for entry in file.missing]
+    return lambda position: Use(
+        listed_as_categorical=position in categorical,
+        listed_as_numeric=position in numeric,
+        missing_codes=tuple(code for place, code in placed_codes if place in (None, position)),
+        named_in_missing=any(place == position for place, _ in placed_codes),
     )
 
 
@@ -47,7 +49,8 @@ def _place_of_missing_code(
     headers = {casefolded(header): header for header in source.headers if header}
     if casefolded(name) in headers:
         return find_column(source, name, notify), text
-    # A gap may itself be spelt with the sign, as in "-9=refused".
+    # No column has that name. The whole entry may be a missing-value code that contains "=", such
+    # as "-9=refused". But if it starts with a letter, it may instead be a misspelt column name.
     if name[:1].isalpha():
         if nearest := difflib.get_close_matches(casefolded(name), headers, n=1):
             raise DataError(

@@ -32,14 +32,17 @@ def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.
     columns = {}
     for name, (raw, use) in table.columns.items():
         if raw.value_labels or raw.as_displayed or raw.why_unusable:
-            alone = replace(table, columns={name: (raw, use)})
-            columns[name] = row_labels(alone.typed(logger.warning, {})[name])
+            # Convert this column in the usual way, which applies its labels or display format. If
+            # the column cannot be used at all, the conversion raises the error that says why.
+            one_column = replace(table, columns={name: (raw, use)})
+            typed = one_column.typed(notify=logger.warning, agreed_readings={})
+            columns[name] = row_labels(typed[name])
         else:
-            columns[name] = _spelt(raw.cells)
+            columns[name] = _cells_as_text(raw.cells)
     return columns
 
 
-def _spelt(cells: Any) -> NDArray[np.object_]:
+def _cells_as_text(cells: Any) -> NDArray[np.object_]:
     """Write each cell as text, whatever container holds the cells."""
     if isinstance(cells, pa.Array | pa.ChunkedArray):
         cells = cells.to_pylist()

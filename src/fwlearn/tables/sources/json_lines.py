@@ -68,10 +68,19 @@ class JsonLinesSource(Source):
         keys: set[bytes] = set()
         for start in range(0, len(self._text), TUNING.read_bytes):
             keys.update(_KEY.findall(self._text[start : start + TUNING.read_bytes]))
-        return len(keys) * self._rows <= len(self._text) and not _NESTED.search(self._text)
+        # Allow at most one cell for each byte of the file, so that memory grows only with its size.
+        cell_count = len(keys) * self._rows
+        if cell_count > len(self._text):
+            return False
+        # An object spread over several lines can be nested and still have one "{" on each line.
+        return not _NESTED.search(self._text)
 
     def _read_regular(self) -> pa.Table | None:
-        """Read the text with Arrow, or return None if that fails or does not give a row a line."""
+        """Read the text as a table with Arrow's fast parser.
+
+        Return None if Arrow fails, or if the table does not have exactly one row for each non-blank
+        line.
+        """
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(self._text), arrow_json.ReadOptions(use_threads=False)
@@ -106,7 +115,7 @@ class JsonLinesSource(Source):
             yield row
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
-        """Read the cells of the columns at these positions, with a gap for an absent key."""
+        """Read the cells of the columns at these positions, with a null for an absent key."""
         names = [self.headers[at] for at in positions]
         # Use Arrow's reading if there is one, unless it may have lost digits of long integers.
         if self._table is not None and not any(_is_rounded(self._table[name]) for name in names):

@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
     number: int
     cells: Sequence[Any]
-    follows_empty_row: bool = False  # whether an empty row comes before it
+    follows_empty_row: bool = False
 
 
 def is_filled(cell: object) -> bool:
@@ -71,19 +71,17 @@ def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: li
     """Count the extra header rows that a Qualtrics survey export has below its column names.
 
     They hold the wording of the questions and their identifiers. The count is 0 for other files.
+    `below` lists the first rows under the header. If the count is not 0, a message that names the
+    file by its `title` is added to `notices`.
     """
-    # If a row of Qualtrics's identifiers is first or second below the names, skip through it.
-    count = next(
-        (at for at, row in enumerate(below[:2], 1) if _QUALTRICS_ID.match(first_text(row.cells))), 0
-    )
-    if not count and below:
-        # Without one, there may be a single row of questions. It shows by repeating the name of a
-        # standard Qualtrics column, as with "Start Date" under StartDate or under V8.
-        pairs = (map(_squeezed, pair) for pair in zip(header.cells, below[0].cells, strict=False))
-        count = any(
-            name_below in _QUALTRICS_NAMES and re.fullmatch(rf"{name_below}|v\d+", name)
-            for name, name_below in pairs
-        )
+    count = 0
+    # If a row of Qualtrics's identifiers is first or second below the names, count down to it.
+    for rows_down, row in enumerate(below[:2], start=1):
+        if _QUALTRICS_ID.match(first_text(row.cells)):
+            count = rows_down
+            break
+    if count == 0 and below and _is_row_of_questions(below[0], header):
+        count = 1
     if count:
         notices.append(
             f"Skipped {count:d} row(s) under the names of {title}, as the questions and "
@@ -92,7 +90,20 @@ def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: li
     return count
 
 
-def _squeezed(cell: object) -> str:
+def _is_row_of_questions(row: Row, header: Row) -> bool:
+    """Return whether a row under the header holds the wording of a Qualtrics survey's questions.
+
+    Such a row gives the name of a standard Qualtrics column, such as "Start Date". The header above
+    that cell has the same name (StartDate) or a numbered one (V8).
+    """
+    for header_cell, cell in zip(header.cells, row.cells, strict=False):
+        name, name_below = _lower_without_spaces(header_cell), _lower_without_spaces(cell)
+        if name_below in _QUALTRICS_NAMES and re.fullmatch(rf"{name_below}|v\d+", name):
+            return True
+    return False
+
+
+def _lower_without_spaces(cell: object) -> str:
     """Write a cell in lower case without spaces, so that "Start Date" matches "StartDate"."""
     return "".join(as_text(cell).lower().split())
 
@@ -159,7 +170,8 @@ class Body:
     def tail_length(self) -> int:
         """Return how many of the last rows are held back to be checked for totals and notes.
 
-        Rows with only their first cell filled are not counted, since notes may run to any length.
+        Any rows among them with only their first cell filled are held back on top of this number,
+        since footnotes may run to any length.
         """
         return TUNING.tail_rows + (self.footer_rows or 0)
 
@@ -173,7 +185,7 @@ class Body:
 
     def is_spacing(self, cells: Sequence[Any]) -> bool:
         """Return whether a row is empty only for the sake of layout, and so should be skipped."""
-        # In a single column, an explicitly empty cell is a gap rather than spacing.
+        # In a single column, an explicitly empty cell is a missing value rather than spacing.
         return is_empty(cells) and not len(self.header.cells) == len(cells) == 1
 
     def is_repeat(self, cells: Sequence[Any]) -> bool:
@@ -181,7 +193,11 @@ class Body:
         return cells == self.header.cells and len(cells) > 1 and not has_number(cells)
 
     def data(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Yield the rows that are neither empty nor repeats of the header, and record the rest."""
+        """Yield the rows that are neither empty nor repeats of the header.
+
+        The numbers of the skipped rows are recorded in `empty` and `repeats`. A row that comes
+        after an empty one is marked with `follows_empty_row`, since totals often do.
+        """
         follows_empty_row = False
         for row in rows:
             if self.is_spacing(row.cells):
@@ -198,13 +214,18 @@ class Body:
 
         Once all are yielded, the rows that were held back are in `tail`.
         """
+        # A row with only its first cell filled does not count toward the tail's length, so that a
+        # long run of footnotes cannot push a row of totals out of the tail.
         counted_in_tail = 0
         for row in self.data(rows):
             self.tail.append(row)
-            counted_in_tail += self.counts_toward_tail(row)
+            if self.counts_toward_tail(row):
+                counted_in_tail += 1
             while counted_in_tail > self.tail_length:
-                counted_in_tail -= self.counts_toward_tail(self.tail[0])
-                yield self.tail.popleft()
+                oldest = self.tail.popleft()
+                if self.counts_toward_tail(oldest):
+                    counted_in_tail -= 1
+                yield oldest
 
     def notices(self, last_row: int, title: str) -> list[str]:
         """Write messages about the skipped rows. Empty rows after `last_row` are not mentioned."""

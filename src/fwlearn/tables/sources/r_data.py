@@ -51,23 +51,26 @@ class RSource(Source):
             self.set_headers(self._texts(attributes.get("names")))
 
     def _parse(self, data: bytes, extension: str | None) -> Any:
-        """Parse the file, and explain the error if it holds an object that cannot be read."""
-        expanded = 0
+        """Parse the file, and explain the error if it holds an object that cannot be read.
 
-        def within_limit(kind: bytes, state: RObject) -> Any:
-            """Expand one of R's compact vectors, unless that would pass the limit on expansion.
+        R saves some vectors in a short form, called ALTREP: 1:n is just three numbers, for example.
+        A small file could thus fill the memory, so each one's size is checked before it is built.
+        """
+        expanded_bytes = 0
 
-            R stores 1:n as three numbers, and as.character() of it as little more.
-            """
-            nonlocal expanded
-            if kind.startswith(b"compact"):
-                expanded += 8 * abs(int(state.value[0]))
-            elif kind == b"deferred_string":
-                expanded += TUNING.r_text_bytes * len(state.value[0].value)
-            check_expansion(expanded, len(data), self.title)
+        def expand_within_limit(kind: bytes, state: RObject) -> Any:
+            """Build a vector from its short form `state`, unless the total would be too large."""
+            nonlocal expanded_bytes
+            if kind.startswith(b"compact"):  # a sequence, saved as (length, start, step)
+                length, bytes_per_number = abs(int(state.value[0])), 8
+                expanded_bytes += bytes_per_number * length
+            elif kind == b"deferred_string":  # numbers that are still to be converted to text
+                numbers, bytes_per_text = state.value[0].value, TUNING.r_text_bytes
+                expanded_bytes += bytes_per_text * len(numbers)
+            check_expansion(expanded_bytes, len(data), self.title)
             return DEFAULT_ALTREP_MAP[kind](state)
 
-        constructors = {kind: partial(within_limit, kind) for kind in DEFAULT_ALTREP_MAP}
+        constructors = {kind: partial(expand_within_limit, kind) for kind in DEFAULT_ALTREP_MAP}
         try:
             return parse_data(data, altrep_constructor_dict=constructors, extension=extension)
         except (ValueError, KeyError, NotImplementedError, RecursionError) as error:

@@ -110,24 +110,32 @@ def find_separator(text: bytes, from_line: int = 1) -> str | None:
             continue
         rows = sample_rows(text, separator, from_line)
         divided_rows = [row for row in rows if len(row.cells) > 1]
-        if not divided_rows or (
-            divided_rows[0] is not rows[0] and _is_one_column(rows, divided_rows, separator)
-        ):
+        if not divided_rows:
             continue
-        width, rows_of_that_width = usual_width(divided_rows)
-        # R writes one name fewer than there are columns. Such a header still counts in favour.
-        has_odd_header = divided_rows[0] is rows[0] and len(rows[0].cells) != width
-        # A row that stays whole between divided ones counts against. That is what a comma does to
-        # the header of a file that has commas only in its title and its decimals.
-        undivided_between = (
-            rows.index(divided_rows[-1]) - rows.index(divided_rows[0]) + 1 - len(divided_rows)
-        )
-        score = max(
-            1, rows_of_that_width + has_odd_header - TUNING.unsplit_row_penalty * undivided_between
-        )
+        first_row_is_whole = divided_rows[0] is not rows[0]
+        if first_row_is_whole and _is_one_column(rows, divided_rows, separator):
+            continue
+        score = _separator_score(rows, divided_rows)
         if score > best_score:
             best, best_score = separator, score
     return best
+
+
+def _separator_score(rows: list[Row], divided: list[Row]) -> int:
+    """Rate a possible separator, mainly by how many rows it cuts into the usual number of cells.
+
+    `divided` lists those of the `rows` that it cuts into several cells. The rating is at least 1.
+    """
+    width, agreeing_rows = usual_width(divided)
+    # A header of another width still counts, since R writes one name fewer than there are columns.
+    if divided[0] is rows[0] and len(rows[0].cells) != width:
+        agreeing_rows += 1
+    # A row that stays whole between divided rows suggests a wrong separator. Take the three lines
+    # "Trial, 2020", "id;dose" and "1;2,5". A comma divides the title and the data, but not the
+    # header.
+    first, last = rows.index(divided[0]), rows.index(divided[-1])
+    undivided_between = last - first + 1 - len(divided)
+    return max(1, agreeing_rows - TUNING.unsplit_row_penalty * undivided_between)
 
 
 def _is_one_column(rows: list[Row], divided: list[Row], separator: str) -> bool:

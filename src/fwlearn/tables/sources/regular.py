@@ -85,6 +85,9 @@ def read_regular(
 def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int | None:
     """Find the byte at which the tail starts: the last rows, which may hold a footer.
 
+    The data begin at the byte `start`. `body` knows how many rows the tail should have, and which
+    count toward that number: empty rows and one-cell footnotes do not.
+
     Return None if a line of the tail, or the last one above it, leaves a quote open.
     """
     # The cache saves parsing each of a long run of empty lines.
@@ -95,7 +98,9 @@ def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int |
         begin = text.rfind(b"\n", 0, end - 1) + 1
         if (row := parse_line(text[begin:end])) is None:
             return None
-        counted_in_tail += body.counts_toward_tail(row) and not body.is_spacing(row.cells)
+        looks_like_data = body.counts_toward_tail(row) and not body.is_spacing(row.cells)
+        if looks_like_data:
+            counted_in_tail += 1
         if counted_in_tail > body.tail_length:
             break
         end = begin
@@ -115,14 +120,19 @@ def _lines_without_data(
 
     Yield a pair (begin, stop) for each, such that text[begin:stop] is the line.
     """
-    empty = re.compile(rb'\n(?:[ \t"%b]|\xc2\xa0)*+(?=\n)' % re.escape(separator.encode()))
-    for match in empty.finditer(text, start - 1, end):
+    # Both searches match from the line break before a line. So they begin one byte before `start`,
+    # and each line begins one byte after its match does.
+    search_from = start - 1
+    # A line looks empty if it has only spaces, tabs, quotes, separators and no-break spaces.
+    empty_line = re.compile(rb'\n(?:[ \t"%b]|\xc2\xa0)*+(?=\n)' % re.escape(separator.encode()))
+    for match in empty_line.finditer(text, search_from, end):
         yield match.start() + 1, match.end() + 1
-    begin = offset_of(text, body.header.number)
-    header = b"\n" + text[begin : text.index(b"\n", begin) + 1]
-    position = start - 2
-    while (position := text.find(header, position + 1, end)) >= 0:
-        yield position + 1, position + len(header)
+    header_start = offset_of(text, body.header.number)
+    header_stop = text.index(b"\n", header_start) + 1
+    break_and_header = b"\n" + text[header_start:header_stop]
+    while (found := text.find(break_and_header, search_from, end)) >= 0:
+        yield found + 1, found + len(break_and_header)
+        search_from = found + 1
 
 
 def _parse(

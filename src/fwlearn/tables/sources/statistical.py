@@ -33,11 +33,12 @@ class StatisticalSource(Source):
     def __init__(self, content: Content, file: File, format: str) -> None:
         super().__init__(content.title, format, file)
         self._store, self._catalog = content.store, content.catalog
-        self._override = file.encoding
-        if format == "xpt":
+        # If this is None, pyreadstat uses the encoding that the file declares.
+        self._forced_encoding = file.encoding
+        if format == "xpt":  # SAS transport
             self._check_whole_records()
-        if format == "sav":
-            self._check_dictionary_apart()
+        if format == "sav":  # SPSS, where a damaged list of variables can crash Python
+            self._check_variable_list_in_subprocess()
         _, self._metadata = self._read(metadataonly=True)
         self.encoding = file.encoding or self._metadata.file_encoding
         self.set_headers(self._metadata.column_names)
@@ -52,7 +53,7 @@ class StatisticalSource(Source):
                 "Copy or export it again."
             )
 
-    def _check_dictionary_apart(self) -> None:
+    def _check_variable_list_in_subprocess(self) -> None:
         """Read an SPSS file's list of variables in a child process, and raise an error if it dies.
 
         A damaged list can crash pyreadstat, which would otherwise end the user's Python session.
@@ -86,16 +87,16 @@ class StatisticalSource(Source):
         remedy = f" If the cause is its text, try {option('encoding', 'latin1')}."
         with reporting_damage(self.title, self.format, remedy), self._path() as path:
             try:
-                return reader(str(path), encoding=self._override, **options)
+                return reader(str(path), encoding=self._forced_encoding, **options)
             except UnicodeDecodeError:
-                if self._override:
+                if self._forced_encoding:
                     raise
-                self._override = self.encoding = "cp1252"
+                self._forced_encoding = self.encoding = "cp1252"
                 self.notices.append(
                     f"Read {self.title} as Windows-1252, since it is not valid UTF-8. If that is "
                     f"wrong, name the encoding, as in {option('encoding', 'cp1251')}."
                 )
-                return reader(str(path), encoding=self._override, **options)
+                return reader(str(path), encoding=self._forced_encoding, **options)
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
         """Read the cells of the columns at these positions, with labels and display formats."""
@@ -133,7 +134,9 @@ class StatisticalSource(Source):
         if self.format == "sas7bdat" and self._catalog:
             with reporting_damage(self.title, "data with a SAS catalog"):
                 stream = io.BytesIO(self._catalog)
-                return pyreadstat.read_sas7bcat(stream, encoding=self._override)[1].value_labels
+                return pyreadstat.read_sas7bcat(stream, encoding=self._forced_encoding)[
+                    1
+                ].value_labels
         if self.format != "sas7bdat" or isinstance(self._store, bytes):
             return {}
         for path in (
@@ -142,7 +145,7 @@ class StatisticalSource(Source):
         ):
             if path.is_file():
                 with reporting_damage(str(path), "a SAS catalog"):
-                    _, catalog = pyreadstat.read_sas7bcat(str(path), encoding=self._override)
+                    _, catalog = pyreadstat.read_sas7bcat(str(path), encoding=self._forced_encoding)
                 self.notices.append(f"Took the value labels of {self.title} from {path}.")
                 return catalog.value_labels
         return {}

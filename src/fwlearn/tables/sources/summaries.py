@@ -110,40 +110,81 @@ class Amounts:
         data = self._values[:rows][np.isfinite(self._values[:rows])]
         if len(data) < 2:
             return []
+        # For example, "0.0250" and "2.50e-2" both have 4 decimal places and 3 significant digits.
         mantissa, _, exponent = _plain(text, self._mark).lower().partition("e")
         decimal_places = decimals(mantissa) - float(exponent or 0)
         digits = len(re.sub(r"\D", "", mantissa).lstrip("0"))
-        # Allow for rounding in the last digit shown. But a single digit within the data's range,
-        # such as a 0 or 1, would then match almost any mean, so it must match exactly.
-        may_be_rounded = digits > 1 or not data.min() <= value <= data.max()
-        tolerance = may_be_rounded * 0.5 * np.power(10.0, -decimal_places) + 1e-9 * abs(value)
-        # The data may have been rounded after they were summed. Find how many decimal places they
-        # show, and allow the sum the error that such rounding would build up.
-        data_places = next((k for k in range(7) if (data.round(k) == data).all()), 15)
-        sum_tolerance = min(
-            np.sqrt(len(data)) * 10.0**-data_places, TUNING.sum_rounding_share * abs(value)
-        )
-        # A match is "telling", or unlikely to be chance, in two cases. The value is not among the
-        # data, and has more decimal places than they do or many digits. Or it is a sum that far
-        # exceeds them all.
-        is_finer = np.round(value, data_places) != value or digits >= TUNING.telling_digits
-        is_unlike_data = bool(is_finer and len(data) >= TUNING.fewest_terms and value not in data)
-        is_outsize = bool(
-            abs(value) > TUNING.outsize_factor * np.abs(data).max()
-            and np.count_nonzero(data) >= TUNING.fewest_terms
-        )
-        matches = [
-            Agreement(name, digits, is_telling=is_unlike_data or (is_outsize and name == "sum"))
-            for name, exact in _statistics(data)
-            if abs(value - exact) <= tolerance + (name == "sum") * sum_tolerance
-        ]
-        if (
-            not matches
-            and is_outsize
-            and abs(value - data.sum()) <= TUNING.stale_sum_share * abs(value)
-        ):
-            return [Agreement("near sum", digits, is_telling=False)]
-        return matches
+        data_places = _decimal_places_of(data)
+        tolerance = _rounding_tolerance(value, digits, decimal_places, data)
+        sum_tolerance = tolerance + _rounding_error_of_sum(value, len(data), data_places)
+        # A match is "telling", or unlikely to be chance, if the value is too precise to be one of
+        # the data, or if it is a sum that far exceeds them all.
+        is_too_precise = _is_too_precise_for_data(value, digits, data, data_places)
+        is_outsize = _far_exceeds_data(value, data)
+        matches = []
+        for name, exact in _statistics(data):
+            is_sum = name == "sum"
+            if abs(value - exact) <= (sum_tolerance if is_sum else tolerance):
+                is_telling = is_too_precise or (is_sum and is_outsize)
+                matches.append(Agreement(name, digits, is_telling))
+        if matches or not is_outsize:
+            return matches
+        is_near_sum = abs(value - data.sum()) <= TUNING.stale_sum_share * abs(value)
+        return [Agreement("near sum", digits, is_telling=False)] if is_near_sum else []
+
+
+def _decimal_places_of(data: NDArray[np.float64]) -> int:
+    """Count the decimal places that the data show. More than 6 counts as a float's full 15."""
+    return next((places for places in range(7) if (data.round(places) == data).all()), 15)
+
+
+def _rounding_tolerance(
+    value: float, digits: int, decimal_places: float, data: NDArray[np.float64]
+) -> float:
+    """Return how far a statistic of `data` may be from `value`, and still have been written as it.
+
+    `value` was written with `digits` significant digits and with `decimal_places`.
+    """
+    # Allow half of the last decimal place for rounding. But a single digit within the data's range,
+    # such as a 0 or 1, would then match almost any mean, so it must match exactly.
+    must_be_exact = digits <= 1 and data.min() <= value <= data.max()
+    share_of_last_place = 0.0 if must_be_exact else 0.5
+    floating_point_error = 1e-9 * abs(value)
+    return share_of_last_place * np.power(10.0, -decimal_places) + floating_point_error
+
+
+def _rounding_error_of_sum(total: float, term_count: int, decimal_places: int) -> float:
+    """Return how far a total may be from the sum of its terms, if they were rounded afterwards.
+
+    The terms were rounded to `decimal_places`. Their errors are independent, so they build up as
+    the square root of their number. The result is capped at a small share of the total.
+    """
+    built_up = np.sqrt(term_count) * 10.0**-decimal_places
+    return min(built_up, TUNING.sum_rounding_share * abs(total))
+
+
+def _is_too_precise_for_data(
+    value: float, digits: int, data: NDArray[np.float64], data_places: int
+) -> bool:
+    """Return whether a value looks computed from the data, as 2.375 does under whole numbers.
+
+    `digits` counts the value's significant digits, and `data_places` the data's decimal places. The
+    answer is False if the value occurs in the data, or if they are too few to tell.
+    """
+    if len(data) < TUNING.fewest_terms or value in data:
+        return False
+    has_more_places = np.round(value, data_places) != value
+    has_many_digits = digits >= TUNING.telling_digits
+    return bool(has_more_places or has_many_digits)
+
+
+def _far_exceeds_data(value: float, data: NDArray[np.float64]) -> bool:
+    """Return whether a value is far larger than any of the data, as their total would be.
+
+    The answer is False if the data have too few non-zero values to tell.
+    """
+    is_far_larger = abs(value) > TUNING.outsize_factor * np.abs(data).max()
+    return bool(is_far_larger and np.count_nonzero(data) >= TUNING.fewest_terms)
 
 
 def _statistics(terms: NDArray[np.float64]) -> list[tuple[str, float]]:

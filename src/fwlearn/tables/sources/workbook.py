@@ -37,35 +37,36 @@ class WorkbookSource(Source):
         filled = (row for row in rows if row.number >= from_row and not layout.is_empty(row.cells))
         sample = list(islice(filled, TUNING.sample_rows))
         if not sample and file.header_row is None:
-            return
+            return  # The sheet is empty, so it has no columns and no rows.
         header = layout.find_header(sample, file.header_row, self.title, self.notices)
         self.header_row = header.number
         self.header_hint += layout.header_hint(header)
         self.set_headers([tidy(as_text(cell)) for cell in header.cells])
         below = [row for row in sample if row.number > header.number]
         # A Qualtrics survey export has its questions' wording in further rows below the names.
-        extra_header_rows = below[
-            : layout.rows_of_questions(header, below, self.title, self.notices)
-        ]
-        last_header_row = (extra_header_rows or [header])[-1]
+        extra_row_count = layout.rows_of_questions(header, below, self.title, self.notices)
+        last_header_row = below[extra_row_count - 1] if extra_row_count else header
+        # Row numbers count from 1, so this slice starts just below that row.
         self._rows = self._data_rows(rows[last_header_row.number :], header, file)
 
     def _data_rows(self, rows: list[Row], header: Row, file: File) -> list[Row]:
         """Drop the empty rows, the repeats of the header, and any totals or notes at the end."""
         body = layout.Body(header, file.footer_rows)
-        # This holds back the last few rows in `body.tail`, to be checked against the rows above.
+        # This drops the empty rows and repeated headers. It also holds back the last few rows, in
+        # `body.tail`, since they may be totals or notes.
         rows_above_tail = list(body.above_tail(rows))
 
         def columns_as_text(positions: Sequence[int]) -> list[pa.ChunkedArray]:
             columns = ([as_text(row.cells[at]) for row in rows_above_tail] for at in positions)
             return [pa.chunked_array([cells], pa.large_string()) for cells in columns]
 
-        upper = RowsAbove(
+        # A total is recognised by comparing it with the rows above the tail.
+        rows_above = RowsAbove(
             rows=len(rows_above_tail),
             sample=rows_above_tail[: TUNING.sample_rows],
             read=columns_as_text,
         )
-        kept = rows_above_tail + without_footer(list(body.tail), upper, self)
+        kept = rows_above_tail + without_footer(list(body.tail), rows_above, self)
         self.notices += body.notices(kept[-1].number if kept else 0, self.title)
         return kept
 

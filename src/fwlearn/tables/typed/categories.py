@@ -1,4 +1,7 @@
-"""Build a categorical column, with its levels tidied and sorted, and typing errors merged."""
+"""Build a categorical column, with its levels tidied and sorted, and typing errors merged.
+
+A column's "spellings" are its distinct texts.
+"""
 
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -31,8 +34,8 @@ def category(spellings: Spellings, context: Context) -> Column:
     counts: Counter[str] = Counter()
     for text, count in zip(texts, spellings.counts.tolist(), strict=True):
         counts[text] += count
-    # In a table of several partitions, the spellings to merge were decided for all at once.
-    if context.agreed_reading:
+    # Map each spelling that is to be replaced to its level, as "male" to "Male" or "YES" to "yes".
+    if context.agreed_reading:  # This was decided for all the table's partitions at once.
         level_of_spelling = context.agreed_reading.levels
     else:
         level_of_spelling = yes_no_spellings(texts) or _merge_slips(counts, context)
@@ -41,28 +44,35 @@ def category(spellings: Spellings, context: Context) -> Column:
         respelt = sorted(text for text, times in Counter(texts).items() if times > 1)
         context.notice(f"has {quote_some(respelt)} with other spacing or accents too: merged.")
     levels, positions = sorted_levels([level_of_spelling.get(text, text) for text in texts])
-    return Column(context.name, "category", spellings.for_each_row(positions), levels)
+    position_of_each_row = spellings.for_each_row(positions)
+    return Column(context.name, "category", position_of_each_row, levels)
 
 
 def given_category(spellings: Spellings, context: Context) -> Column:
     """Read a column of codes as categories, and keep each code as it is written.
 
     For example, 250, 250.0 and 250.00 are three diagnoses. The exception is a column of whole codes
-    that a program wrote as floats. There 1.0 becomes 1, provided that no two codes merge.
+    that a program wrote as floats. There 1.0 becomes 1, provided that no two codes merge. Cells
+    that hold one of the user's missing-value codes, such as -99, become missing.
     """
     if context.use.missing_codes:
         spellings = _without_missing_codes(spellings, context)
+    if context.agreed_reading:  # Any respelling was decided for all the table's partitions at once.
+        return category(spellings, context)
     texts = spellings.texts
-    is_float = matches(texts, _WHOLE_FLOAT)
-    if context.agreed_reading or not is_float.any():
+    ends_in_point_zero = matches(texts, _WHOLE_FLOAT)
+    if not ends_in_point_zero.any():
         return category(spellings, context)
     without_point_zero = pc.replace_substring_regex(texts, f"^{_WHOLE_FLOAT}$", r"\1")
-    if len(without_point_zero.unique()) < len(texts.unique()):
+    codes_would_merge = len(without_point_zero.unique()) < len(texts.unique())
+    has_other_decimals = matches(without_point_zero, r"-?\d*[.,]\d+").any()  # such as 250.1
+    if codes_would_merge:
+        example = spellings.cite(ends_in_point_zero, context)
         context.notice(
-            f"has one number written in several ways, such as {spellings.cite(is_float, context)}: "
+            f"has one number written in several ways, such as {example}: "
             "kept apart. Spell them alike if they mean the same."
         )
-    elif not matches(without_point_zero, r"-?\d*[.,]\d+").any():
+    elif not has_other_decimals:
         spellings = replace(spellings, untrimmed=without_point_zero, texts=without_point_zero)
     return category(spellings, context)
 
@@ -75,9 +85,9 @@ def _without_missing_codes(spellings: Spellings, context: Context) -> Spellings:
     is_float = matches(spellings.texts, _WHOLE_FLOAT)
     with_points = pc.replace_substring(spellings.texts, ",", ".")
     numbers = pd.to_numeric(with_points.to_pandas().where(is_float), errors="coerce")
-    is_gap = is_missing_code(numbers.to_numpy(float, na_value=np.nan), context)
-    context.made_missing[BY_OPTION] += int(spellings.counts[is_gap].sum())
-    return spellings.only(~is_gap)
+    is_missing = is_missing_code(numbers.to_numpy(float, na_value=np.nan), context)
+    context.made_missing[BY_OPTION] += int(spellings.counts[is_missing].sum())
+    return spellings.only(~is_missing)
 
 
 def sorted_levels(texts: list[str]) -> tuple[tuple[str, ...], NDArray[np.float64]]:
@@ -96,13 +106,16 @@ def yes_no_spellings(texts: list[str]) -> dict[str, str]:
 
 def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
     """Map each mistyped spelling to its commonest form, as "male" to "Male", and tell the user."""
+    # Group the spellings that differ only in case, in spacing or by a final full stop.
     variants_by_key = defaultdict(list)
     for text in counts:
         variants_by_key[casefolded(text).removesuffix(".")].append(text)
     level_of_slip: dict[str, str] = {}
     kept_apart: list[str] = []
-    for variants in (variants for variants in variants_by_key.values() if len(variants) > 1):
-        variants.sort(key=lambda text: (-counts[text], text))
+    for variants in variants_by_key.values():
+        if len(variants) == 1:
+            continue
+        variants.sort(key=lambda text: (-counts[text], text))  # the commonest first
         if _is_slip(variants, counts):
             level_of_slip.update(dict.fromkeys(variants[1:], variants[0]))
         else:
@@ -129,15 +142,20 @@ def _is_slip(variants: list[str], counts: Counter[str]) -> bool:
     in identifiers, so those are merged only if all but the commonest are rare. `counts` gives the
     number of rows with each spelling.
     """
+    commonest = variants[0]
     total = sum(counts[text] for text in variants)
-    is_rare = total - counts[variants[0]] <= TUNING.rare_spelling_share * total
-    words = variants[0].split()
-    if len(variants[0]) < 3:
-        return variants[0].lower() == "no" or (is_rare and len(variants) == 2)
-    is_code = len(words) == 1 and any(character.isdigit() for character in variants[0])
+    others_are_rare = total - counts[commonest] <= TUNING.rare_spelling_share * total
+    if commonest.lower() == "no":  # It is as short as a genotype, but is an ordinary word.
+        return True
+    if len(commonest) < 3:
+        # This may be a genotype. Three variants, such as AA, Aa and aa, are kept even if rare.
+        return others_are_rare and len(variants) == 2
+    is_one_word = len(commonest.split()) == 1
+    is_identifier = is_one_word and any(character.isdigit() for character in commonest)
+    # Prose may have "male", "MALE" or "Male", but not "mAle".
     cased_as_prose = all(
         word in (word.lower(), word.upper(), word.title(), word.capitalize())
         for text in variants
         for word in text.split()
     )
-    return is_rare or (cased_as_prose and not is_code)
+    return others_are_rare or (cased_as_prose and not is_identifier)

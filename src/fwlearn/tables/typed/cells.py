@@ -27,16 +27,21 @@ from fwlearn.tables.typed.text import type_text
 
 
 def type_column(raw: RawColumn, context: Context) -> Column:
-    """Convert a column's raw cells to numbers, categories or dates."""
+    """Convert a column's raw cells to numbers, categories or dates.
+
+    The result also records any declared order of its levels, and how many cells were made missing
+    for each reason, such as a missing-value code that the user gave.
+    """
     if raw.why_unusable:
         raise context.error(raw.why_unusable)
-    column = _type_raw(raw, context)
-    # Keep the counts of the cells that were made missing. A count of zero is kept only if the user
+    column = _convert_cells(raw, context)
+    # The conversion has counted those cells in `context`. A count of zero is kept only if the user
     # gave a missing-value code for this very column, and should learn that it matched nothing.
+    keep_zero_counts = context.use.named_in_missing
     made_missing = {
-        cause: count
-        for cause, count in context.made_missing.items()
-        if count or context.use.named_in_missing
+        reason: count
+        for reason, count in context.made_missing.items()
+        if count > 0 or keep_zero_counts
     }
     return replace(column, made_missing=made_missing, order=_declared_order(raw.cells))
 
@@ -50,21 +55,23 @@ def _declared_order(cells: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(levels))
 
 
-def _type_raw(raw: RawColumn, context: Context) -> Column:
-    """Convert raw cells to a typed column, applying any value labels or display format."""
+def _convert_cells(raw: RawColumn, context: Context) -> Column:
+    """Convert raw cells to a typed column, applying any value labels or display format.
+
+    Stata, SPSS and SAS files have these. A value label names a code, as in 1 = "Yes". A display
+    format may show that the stored numbers are dates, durations or codes with leading zeros.
+    """
     stored = as_stored(raw.cells, context)
     if raw.as_displayed is None and not raw.value_labels:
         return type_stored(stored, context)
-    # Numbers that came as Python objects were written as text. If all are such, turn them back.
-    if stored.form == "text" and len(stored.texts_of_numbers) == len(
-        stored.cells.drop_null().unique()
-    ):
-        stored = Stored("numbers", stored.cells.cast(pa.float64()))
+    stored = _as_numbers_if_all_were(stored)
     if stored.form != "numbers":
         return type_stored(labelled_texts(stored, raw.value_labels, context), context)
+    # The user's missing-value codes, such as -99, become NaN.
     values = without_missing_codes(as_floats(stored.cells), context)
     if raw.as_displayed is None:
         return labelled_numbers(values, raw.value_labels, context)
+    # A code with a label such as "Refused" must become NaN too, or it would be shown as a date.
     try:
         displayed = raw.as_displayed(without_non_answers(values, raw.value_labels, context))
     except ValueError as error:
@@ -74,6 +81,20 @@ def _type_raw(raw: RawColumn, context: Context) -> Column:
             "the option missing. Otherwise give the column another display format."
         ) from None
     return type_stored(as_stored(displayed, context), context)
+
+
+def _as_numbers_if_all_were(stored: Stored) -> Stored:
+    """Turn text cells back into numbers, if every one of them was a number in the source.
+
+    `as_stored` writes Python objects, such as integers, as text. It lists the distinct texts that
+    came from numbers in `texts_of_numbers`.
+    """
+    if stored.form != "text":
+        return stored
+    distinct_texts = stored.cells.drop_null().unique()
+    if len(stored.texts_of_numbers) == len(distinct_texts):
+        return Stored("numbers", stored.cells.cast(pa.float64()))
+    return stored
 
 
 def type_stored(stored: Stored, context: Context) -> Column:
@@ -100,19 +121,21 @@ def _levels(stored: Stored, context: Context) -> Column:
 def _numbers(stored: Stored, context: Context) -> Column:
     """Build a numeric column from stored numbers, or a categorical one if they are only codes.
 
-    They are codes if the user or the other partitions say so, or if they are identifiers that are
-    too long for a float to hold exactly.
+    They are codes if the user says so, if all the table's partitions agreed to read them so, or if
+    they are identifiers that are too long for a float to hold exactly. Either way, the user's
+    missing-value codes, such as -99, become missing.
     """
     values = without_missing_codes(as_floats(stored.cells), context)
+    agreed_kind = context.agreed_reading.kind if context.agreed_reading else None
     if (
         context.use.listed_as_categorical
-        or (context.agreed_reading is not None and context.agreed_reading.kind == "category")
+        or agreed_kind == "category"
         or (context.use.is_identifier and _too_large_for_floats(values))
     ):
         # Take the levels from the original cells, since `values` may have lost digits.
         exact = pa.array(stored.cells) if isinstance(stored.cells, np.ndarray) else stored.cells
-        kept = exact.take(pa.array(np.arange(len(values)), mask=np.isnan(values)))
-        return _levels(as_levels(kept), context)
+        rows_or_null = pa.array(np.arange(len(values)), mask=np.isnan(values))
+        return _levels(as_levels(exact.take(rows_or_null)), context)
     return Column(context.name, "number", values)
 
 
@@ -132,6 +155,6 @@ def _times(cells: pa.Array, context: Context) -> Column:
         return Column(context.name, "number", days, is_duration=True)
     for text in context.use.missing_codes:  # such as 1900-01-01 for a date that is unknown
         with suppress(pa.ArrowInvalid):
-            gap = days_from_arrow(pa.array([text]).cast(pa.timestamp("us")))
-            days = blank(days, days == gap[0], context)
+            missing_day = days_from_arrow(pa.array([text]).cast(pa.timestamp("us")))
+            days = blank(days, days == missing_day[0], context)
     return Column(context.name, "date", days)

@@ -58,7 +58,7 @@ class Use:
     needs_numbers: whether the analysis needs it as numbers, as it does an outcome.
     listed_as_categorical, listed_as_numeric: whether the user listed it in the option of that name.
     missing_codes: the user's codes for a missing value.
-    named_in_missing: whether the option `missing_codes` names this column, as in {"age": [99]}, and
+    named_in_missing: whether the option `missing` names this column, as in {"age": [99]}, and
         does not just give codes for all columns.
     """
 

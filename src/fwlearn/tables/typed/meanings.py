@@ -39,7 +39,8 @@ def _words(label: str, code: float) -> str:
 def yes_or_no(label: str, code: float, *, loosely: bool = False) -> int | None:
     """Return 1 if a label says yes, 0 if it says no, and otherwise None.
 
-    With `loosely`, labels such as "Yes, once" and "No, never" count too.
+    `code` is the number that the label names. It serves only to strip a prefix, as in "2. No". With
+    `loosely`, labels such as "Yes, once" and "No, never" count too.
     """
     rest = r"(?:[ ,:;(/].*)?" if loosely else r"\.?"
     text = _words(label, code)

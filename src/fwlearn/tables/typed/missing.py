@@ -1,4 +1,4 @@
-"""Recognise missing values ("gaps"): the usual spellings such as NA, and the user's own codes.
+"""Recognise missing values: the usual spellings such as NA, and the user's own codes.
 
 The user gives those codes in the option `missing`. To blank a cell is to make it missing.
 """
@@ -44,9 +44,9 @@ def without_missing_texts(cells: pa.Array, context: Context) -> pa.Array:
         return cells
     spelt = pa.array(sorted(_in_any_case(context.use.missing_codes)), pa.large_string())
     texts = cells.cast(pa.large_string())
-    is_gap = pc.is_in(pc.utf8_trim(texts, PADDING), spelt)
-    context.made_missing[BY_OPTION] += is_gap.true_count
-    return pc.if_else(is_gap, pa.scalar(None, texts.type), texts)
+    is_missing = pc.is_in(pc.utf8_trim(texts, PADDING), spelt)
+    context.made_missing[BY_OPTION] += is_missing.true_count
+    return pc.if_else(is_missing, pa.scalar(None, texts.type), texts)
 
 
 def missing_codes(context: Context) -> list[float]:
@@ -66,7 +66,7 @@ def is_missing_code(values: NDArray[np.float64], context: Context) -> NDArray[np
     to single precision, in which the column may once have been stored.
     """
     codes = np.array(missing_codes(context))
-    is_gap = np.isin(values, codes)
+    is_missing = np.isin(values, codes)
     with np.errstate(over="ignore"):
         # Single precision changes some codes: 99.9 becomes 99.90000153, and 999999999 becomes 1e9.
         inexact_codes = codes[
@@ -81,8 +81,8 @@ def is_missing_code(values: NDArray[np.float64], context: Context) -> NDArray[np
                 inexact_codes = inexact_codes[
                     (inexact_codes % 1 != 0) & (np.abs(inexact_codes) < 2**23)
                 ]
-            is_gap |= np.isin(values_as_single, inexact_codes.astype(np.float32))
-    return is_gap
+            is_missing |= np.isin(values_as_single, inexact_codes.astype(np.float32))
+    return is_missing
 
 
 def blank(

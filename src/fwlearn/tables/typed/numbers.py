@@ -6,6 +6,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fwlearn.tables.file import option
+from fwlearn.tables.sources.base import Source
 from fwlearn.tables.spelling import PADDING, quote_some
 from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.context import Context, Reading
@@ -13,13 +14,14 @@ from fwlearn.tables.typed.missing import missing_texts
 from fwlearn.tables.typed.spellings import Spellings, mask, matches
 
 _SPACE = "[ \u00a0\u2009\u202f]"
-_GROUP = "[ \u00a0\u2009\u202f'\u2019]"
+_SPACE_OR_APOSTROPHE = "[ \u00a0\u2009\u202f'\u2019]"
 _MINUS = "[-\u2212\u2010-\u2013]"
 _CURRENCY = r"(?:US|R|A|C|NZ|HK)?\p{Sc}|USD|EUR|GBP|CHF"
 _PARTS = (
     rf"^(?P<open>\()?(?P<sign>\+|{_MINUS})?{_SPACE}?(?P<prefix>{_CURRENCY})?{_SPACE}*"
     rf"(?P<inner_sign>{_MINUS})?"
-    rf"(?P<digits>[.,]?\d(?:(?:[.,]|{_GROUP})?\d)*[.,]?(?:[eE](?:\+|{_MINUS})?\d+)?|(?i:inf(?:inity)?))"
+    rf"(?P<digits>[.,]?\d(?:(?:[.,]|{_SPACE_OR_APOSTROPHE})?\d)*[.,]?"
+    rf"(?:[eE](?:\+|{_MINUS})?\d+)?|(?i:inf(?:inity)?))"
     rf"(?P<end_sign>{_MINUS})?{_SPACE}*(?P<suffix>%|{_CURRENCY})?(?P<close>\))?$"
 )
 _SIGNS = ("open", "sign", "inner_sign", "end_sign")
@@ -29,23 +31,29 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 def _digits_pattern(mark: str) -> str:
     """Build the regular expression for an unsigned number with this decimal mark."""
     decimal, thousands = (r"\.", ",") if mark == "." else (",", r"\.")
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_GROUP}\d{{3}})+)"
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_SPACE_OR_APOSTROPHE}\d{{3}})+)"
     # Indian usage groups the higher digits in pairs, as in 12,34,567.
     lakhs = r"[1-9]\d?(?:,\d\d)+,\d{3}|" if mark == "." else ""
     mantissa = rf"(?:{lakhs}{grouped}|\d+)(?:{decimal}\d*)?|{decimal}\d+"
     return rf"(?:{mantissa})(?:[eE]\D?\d+)?|(?i:inf(?:inity)?)"
 
 
+def _thousands_pattern(decimal_mark: str) -> str:
+    """Build the regular expression for a thousands separator, given the decimal mark."""
+    other_mark = "," if decimal_mark == "." else "[.]"
+    return f"{_SPACE_OR_APOSTROPHE}|{other_mark}"
+
+
 def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | None:
-    """Quickly read a column of nothing but gaps and numbers like -12.5, or else return None."""
+    """Quickly read a column of only missing values and numbers like -12.5, or else return None."""
     if context.decimal == ",":
         return None
-    gaps = missing_texts()
+    missing = missing_texts()
     try:
         # A failing cast is slow, so try a few cells first.
         for part in (cells[: TUNING.trial_cells], cells):
             texts = pc.utf8_trim(part, PADDING)
-            texts = pc.if_else(pc.is_in(texts, gaps), pa.scalar(None, texts.type), texts)
+            texts = pc.if_else(pc.is_in(texts, missing), pa.scalar(None, texts.type), texts)
             values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
@@ -69,17 +77,19 @@ def _only_like_thousands(texts: pa.Array) -> bool:
 class Numerals:
     """This class parses texts that may be numbers, such as "$1,234.50", into sign, unit and digits.
 
-    Whether "." or "," is the decimal mark is decided later, by `values`. The argument `stored` is a
-    mask of the texts that came from true numbers, such as a spreadsheet's numeric cells. In those,
-    a "." is always the decimal mark.
+    Whether "." or "," is the decimal mark is decided later, by `values`. The argument `was_number`
+    is a mask of the texts that came from true numbers, such as a spreadsheet's numeric cells. In
+    those, a "." is always the decimal mark.
 
     fits: for each decimal mark, "." and ",", whether each text is a valid number under it.
     is_number: whether each text is a valid number under either mark.
     """
 
-    def __init__(self, texts: pa.Array, stored: NDArray[np.bool_] | None = None) -> None:
+    def __init__(self, texts: pa.Array, was_number: NDArray[np.bool_] | None = None) -> None:
         self._parts = pc.extract_regex(texts, _PARTS)
-        self._stored = mask(self._parts.is_valid()) & (False if stored is None else stored)
+        self._was_number = mask(self._parts.is_valid()) & (
+            False if was_number is None else was_number
+        )
         self._digits = self._part("digits")
         # A number may have one sign, in any of several places, and brackets count as a minus. Its
         # brackets must pair up, and a unit such as $ may come before it or after it, but not both.
@@ -90,12 +100,12 @@ class Numerals:
             & ~(self._has("prefix") & self._has("suffix"))
         )
         self.fits = {
-            mark: self._stored | coherent & matches(self._digits, _digits_pattern(mark))
+            mark: self._was_number | coherent & matches(self._digits, _digits_pattern(mark))
             for mark in ".,"
         }
         self.is_number = self.fits["."] | self.fits[","]
         # These texts have a point or a comma, whose meaning is still to be decided.
-        self._marked = ~self._stored & matches(self._digits, ".*[.,].*")
+        self._has_point_or_comma = ~self._was_number & matches(self._digits, ".*[.,].*")
 
     def _part(self, name: str) -> pa.Array:
         """Return one named part of each text, such as its "digits", or "" if it has none."""
@@ -112,34 +122,43 @@ class Numerals:
         """
         decimal_mark = self._decimal_mark(spellings, context)
         self._check_units(spellings, context)
-        thousands_pattern = f"{_GROUP}|{',' if decimal_mark == '.' else '[.]'}"
-        has_thousands = ~self._stored & matches(self._digits, f".*(?:{thousands_pattern}).*")
+        self._report_marks(decimal_mark, spellings, context)
+        if self._has_point_or_comma.any():
+            context.reading.decimal_marks_used.add(decimal_mark)
+        # Accountants write a negative number as (3) or 3-.
+        is_accounting_negative = self._has("open") | self._has("end_sign")
+        if is_accounting_negative.any():
+            context.notice(
+                f"has values like {spellings.cite(is_accounting_negative, context)}: read as "
+                "negative."
+            )
+        absolute_values = self._absolute_values(decimal_mark)
+        has_leading_minus = matches(self._part("sign"), _MINUS)
+        has_minus_after_currency = self._has("inner_sign")  # as in $-3
+        is_negative = is_accounting_negative | has_minus_after_currency | has_leading_minus
+        return np.where(is_negative, -absolute_values, absolute_values)
+
+    def _report_marks(self, decimal_mark: str, spellings: Spellings, context: Context) -> None:
+        """Tell the user of any thousands separators, or else of a guessed decimal comma."""
+        separator = _thousands_pattern(decimal_mark)
+        has_thousands = ~self._was_number & matches(self._digits, f".*(?:{separator}).*")
         if has_thousands.any():
             context.notice(
                 f"has thousands separators, such as {spellings.cite(has_thousands, context)}: read "
                 f"with a decimal {_MARK_NAMES[decimal_mark]}."
             )
-        elif decimal_mark == "," and self._marked.any() and context.decimal is None:
+        elif decimal_mark == "," and self._has_point_or_comma.any() and context.decimal is None:
             title = context.source.title or "every partition"
             context.reading.notify(f"Read numbers in {title} with a decimal comma.")
-        if self._marked.any():
-            context.reading.decimal_marks_used.add(decimal_mark)
-        # Accountants write a negative number as (3) or 3-.
-        if (is_accounting_negative := self._has("open") | self._has("end_sign")).any():
-            context.notice(
-                f"has values like {spellings.cite(is_accounting_negative, context)}: read as "
-                "negative."
-            )
-        digits = pc.replace_substring_regex(self._digits, thousands_pattern, "")
-        digits = pc.replace_substring_regex(pc.replace_substring(digits, ",", "."), _MINUS, "-")
-        # A text that came from a stored number already has a plain decimal point.
-        absolute_values = (
-            pc.if_else(self._stored, self._digits, digits).cast(pa.float64()).to_numpy()
-        )
-        negative = (
-            is_accounting_negative | self._has("inner_sign") | matches(self._part("sign"), _MINUS)
-        )
-        return np.where(negative, -absolute_values, absolute_values)
+
+    def _absolute_values(self, decimal_mark: str) -> NDArray[np.float64]:
+        """Convert the digits of each text to a float, ignoring the number's sign and any symbol."""
+        digits = pc.replace_substring_regex(self._digits, _thousands_pattern(decimal_mark), "")
+        digits = pc.replace_substring(digits, ",", ".")
+        # An exponent, as in 1e-5, may be written with a dash or a typographic minus.
+        digits = pc.replace_substring_regex(digits, _MINUS, "-")
+        # A text that came from a true number already has a plain decimal point.
+        return pc.if_else(self._was_number, self._digits, digits).cast(pa.float64()).to_numpy()
 
     def _decimal_mark(self, spellings: Spellings, context: Context) -> str:
         """Choose the decimal mark: the declared one, or else one that suits every text."""
@@ -157,13 +176,13 @@ class Numerals:
                 f"decimal commas, as in {spellings.cite(~self.fits['.'], context)}. Write them "
                 f"all one way or, if they are not numbers, {context.categorical_remedy}."
             )
-        if len(possible) == 1 or not self._marked.any():
+        if len(possible) == 1 or not self._has_point_or_comma.any():
             return possible[0]
         return self._settle_ambiguity(spellings, context)
 
     def _settle_ambiguity(self, spellings: Spellings, context: Context) -> str:
         """Choose the decimal mark from the rest of the file, when every value is like 1.234."""
-        example = spellings.cite(self._marked, context)
+        example = spellings.cite(self._has_point_or_comma, context)
         points_only = not matches(self._digits, ".*,.*").any()
         separator = context.source.separator
         marks_elsewhere = marks_shown(context.reading)
@@ -216,29 +235,42 @@ class Numerals:
 def marks_shown(reading: Reading) -> set[str]:
     """Return the decimal marks, "." or ",", for which the source's first rows give evidence.
 
-    A column is evidence for a mark if it has a value, such as 12,5, that is a number only under
-    that mark. The result helps to read columns that are ambiguous, with values like 1.234.
+    The result helps to read columns that are ambiguous, with values like 1.234. It is worked out
+    once, and kept in `reading`.
     """
     if reading.decimal_marks_shown is None:
-        columns = reading.source.sample_columns()
-        cells = pa.array([cell for column in columns for cell in column], pa.large_string())
-        spellings = Spellings.of(cells, missing_texts())
-        is_number_under = Numerals(spellings.texts).fits
-        column_of_cell = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
-        # For each mark, these are the columns with a cell that is not a number under it.
-        rule_out_point, rule_out_comma = (
-            set(column_of_cell[spellings.for_each_row(is_number_under[mark]) == 0]) for mark in ".,"
-        )
-        evidence = {".": rule_out_comma - rule_out_point, ",": rule_out_point - rule_out_comma}
-        reading.decimal_marks_shown = {
-            mark for mark, supporting_columns in evidence.items() if supporting_columns
-        }
-        # "1,2" may be a list of ticked answers. If such cells are the only evidence for a comma,
-        # report both marks, which leaves the question open.
-        is_clear_comma = ~matches(spellings.texts, "[^,]*|[1-9],[1-9]")
-        clear_comma_columns = evidence[","] & set(
-            column_of_cell[spellings.for_each_row(is_clear_comma) == 1]
-        )
-        if evidence[","] and not clear_comma_columns and reading.source.separator != ";":
-            reading.decimal_marks_shown.add(".")
+        reading.decimal_marks_shown = _marks_in_first_rows(reading.source)
     return reading.decimal_marks_shown
+
+
+def _marks_in_first_rows(source: Source) -> set[str]:
+    """Find the decimal marks, "." or ",", that some column needs in the source's first rows.
+
+    A column needs a mark if all its values are numbers with that decimal mark, and some value is
+    not a number with the other. A column that has 12,5 and 13 needs the comma.
+    """
+    columns = source.sample_columns()
+    cells = pa.array([cell for column in columns for cell in column], pa.large_string())
+    column_of_cell = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
+    spellings = Spellings.of(cells, missing_texts())  # the distinct texts of all the columns
+
+    def columns_with(is_chosen: NDArray[np.bool_]) -> set[int]:
+        """Return the positions of the columns in which any of the chosen distinct texts occurs."""
+        cell_is_chosen = spellings.for_each_row(is_chosen) == 1  # A missing cell gives NaN.
+        return set(column_of_cell[cell_is_chosen])
+
+    is_number_under = Numerals(spellings.texts).fits
+    fail_with_point = columns_with(~is_number_under["."])
+    fail_with_comma = columns_with(~is_number_under[","])
+    # A column that fails with both marks holds words, and is evidence for neither.
+    need_point = fail_with_comma - fail_with_point
+    need_comma = fail_with_point - fail_with_comma
+    if not need_comma:
+        return {"."} if need_point else set()
+    # "1,2" may be a list of ticked answers. If such cells are the only evidence for a comma, report
+    # both marks, which leaves the question open. A semicolon separator is further evidence.
+    has_comma = ~matches(spellings.texts, "[^,]*")
+    may_be_list = matches(spellings.texts, "[1-9],[1-9]")
+    clearly_need_comma = need_comma & columns_with(has_comma & ~may_be_list)
+    comma_is_clear = bool(clearly_need_comma) or source.separator == ";"
+    return {","} if comma_is_clear and not need_point else {".", ","}

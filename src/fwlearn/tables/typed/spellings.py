@@ -1,4 +1,4 @@
-"""Reduce a text column to its distinct spellings, so that each is examined once."""
+"""Reduce a text column to its distinct texts, or "spellings", so that each is examined once."""
 
 from dataclasses import dataclass
 
@@ -28,11 +28,12 @@ class Spellings:
 
     @classmethod
     def of(
-        cls, cells: pa.Array, gaps: pa.Array, repeats: NDArray[np.intp] | None = None
+        cls, cells: pa.Array, missing_texts: pa.Array, repeats: NDArray[np.intp] | None = None
     ) -> "Spellings":
         """Collect the distinct spellings in a column of plain or dictionary-encoded Arrow text.
 
-        gaps: the texts that mean a missing value, such as "NA". They are not kept as spellings.
+        missing_texts: the texts that mean a missing value, such as "NA". They are not kept as
+            spellings.
         repeats: how many rows each cell stands for, or None if each is one row.
         """
         encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
@@ -41,11 +42,11 @@ class Spellings:
         # Null cells get a position past the last spelling, which `only` turns into -1.
         index = encoded.indices.cast(pa.int64()).fill_null(len(texts)).to_numpy()
         counts = np.bincount(index, repeats, minlength=len(texts) + 1)[:-1].astype(np.intp)
-        is_gap = mask(pc.or_(pc.is_in(texts, gaps), texts.is_null()))
-        return cls(untrimmed, texts, counts, index).only((counts > 0) & ~is_gap)
+        is_missing = mask(pc.or_(pc.is_in(texts, missing_texts), texts.is_null()))
+        return cls(untrimmed, texts, counts, index).only((counts > 0) & ~is_missing)
 
     def only(self, chosen: NDArray[np.bool_]) -> "Spellings":
-        """Keep the chosen spellings, and make gaps of the rows that have any other."""
+        """Keep the chosen spellings, and mark as missing the rows that have any other."""
         kept = np.flatnonzero(chosen)
         renumbered = np.full(len(self.texts) + 1, -1)
         renumbered[kept] = np.arange(len(kept))
@@ -57,7 +58,7 @@ class Spellings:
         )
 
     def for_each_row(self, values: NDArray[np.float64 | np.bool_]) -> NDArray[np.float64]:
-        """Turn a value for each spelling into a value for each row, with NaN for a gap."""
+        """Turn a value for each spelling into a value for each row, with NaN if it is missing."""
         return np.append(values, np.nan)[self.index]
 
     def first(self, chosen: NDArray[np.bool_]) -> tuple[int, str]:

@@ -14,8 +14,18 @@ from numpy.typing import NDArray
 from fwlearn.tables.spelling import as_text, quote
 from fwlearn.tables.typed.context import Context
 
-_SPANS = (dt.timedelta, np.timedelta64, dt.time)
-_SCALARS = (str, bytes, Real, Decimal, np.bool_, np.datetime64, dt.date, pd.Interval, *_SPANS)
+_DURATIONS_AND_TIMES = (dt.timedelta, np.timedelta64, dt.time)
+_SCALARS = (
+    str,
+    bytes,
+    Real,
+    Decimal,
+    np.bool_,
+    np.datetime64,
+    dt.date,
+    pd.Interval,
+    *_DURATIONS_AND_TIMES,
+)
 
 
 class Stored(NamedTuple):
@@ -73,7 +83,7 @@ def as_levels(cells: Any) -> Stored:
     """Treat cells as categories, with each distinct value written as text."""
     cells = pa.array(cells) if isinstance(cells, np.ndarray) else cells
     encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
-    levels = _spell_all(encoded.dictionary.to_pylist())
+    levels = _all_as_text(encoded.dictionary.to_pylist())
     return Stored("levels", pa.DictionaryArray.from_arrays(encoded.indices, levels))
 
 
@@ -95,11 +105,14 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
     """Convert a column of Python objects to Arrow: numbers if all are floats, and otherwise text.
 
     The result lists the texts that came from numbers, so that a "." in them is known to be a
-    decimal point. An object such as a list is refused, unless the column only identifies things.
+    decimal point. Durations and times of day are written in the form "01:30:00". An object such as
+    a list is refused, unless the column only identifies things.
     """
     kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
-    if any(issubclass(kind, _SPANS) for kind in kinds):
-        cells = [_clock_text(cell) if isinstance(cell, _SPANS) else cell for cell in cells]
+    if any(issubclass(kind, _DURATIONS_AND_TIMES) for kind in kinds):
+        cells = [
+            _clock_text(cell) if isinstance(cell, _DURATIONS_AND_TIMES) else cell for cell in cells
+        ]
     for kind in kinds:
         if not issubclass(kind, _SCALARS) and not context.use.is_identifier:
             row = next(row for row, cell in enumerate(cells) if type(cell) is kind)
@@ -112,11 +125,11 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
         try:
             return _from_arrow(pa.array(cells, from_pandas=True), context)
         except (pa.ArrowException, UnicodeError):
-            pass  # Such as a lone surrogate, which `_spell_all` escapes.
+            pass  # Such as a lone surrogate, which `_all_as_text` escapes.
     number_types = tuple(
         kind for kind in kinds if issubclass(kind, Real | Decimal) and kind is not bool
     )
-    texts = _spell_all(cells)
+    texts = _all_as_text(cells)
     number_texts = texts.filter(
         pa.array([type(cell) in number_types for cell in cells], pa.bool_())
     )
@@ -139,7 +152,7 @@ def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
     return sign + clock + f".{fraction:09}".rstrip("0").rstrip(".")
 
 
-def _spell_all(cells: Sequence[Any]) -> pa.Array:
+def _all_as_text(cells: Sequence[Any]) -> pa.Array:
     """Write each cell as Arrow text, with a null for a missing value."""
     return pa.array(
         [

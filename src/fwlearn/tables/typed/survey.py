@@ -1,20 +1,22 @@
 """Make sure that a column is read in the same way in every partition of a table.
 
 If each file of a table were read alone, a column might come out as numbers in one and as categories
-in another. So each partition supplies example values of the column, called witnesses, in a
-`Survey`. Usually these are all its distinct values. Among very many numbers or dates, one example
-of each way of writing them is enough. The examples of all partitions are pooled and read as one
-column. The resulting decision, a `AgreedReading`, is then applied to every partition.
+in another. So each partition supplies example values of the column in a `Survey`. Usually these are
+all its distinct values. Among very many numbers or dates, one example of each way of writing them
+is enough. The examples of all partitions are pooled and read as one column. The resulting decision,
+an `AgreedReading`, is then applied to every partition.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from fwlearn.tables.column import Column
 from fwlearn.tables.file import File
 from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.spelling import tidy
@@ -34,7 +36,7 @@ from fwlearn.tables.typed.text import LEADING_ZERO
 class Survey:
     """This holds one partition's example values of a column, to be pooled with the others'.
 
-    witnesses: the example values, as text.
+    examples: the example values, as text.
     rows: the first row that has each.
     places: where a user finds the first few of those rows, in words.
     partition: the partition's name, for messages.
@@ -43,7 +45,7 @@ class Survey:
     decimal_marks: the decimal marks for which the partition gives evidence.
     """
 
-    witnesses: Stored
+    examples: Stored
     rows: NDArray[np.intp]
     places: list[str]
     partition: str
@@ -58,73 +60,32 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
 
     The examples of all partitions are pooled, so that the column gets the same type in each. The
     result is None if the other partitions cannot affect how the column is read. That is so if it is
-    empty, is stored as dates or durations, or has value labels or a converting display format.
+    empty, is stored as dates or durations, or has value labels. It is also so if a display format
+    says what its numbers mean, as a Stata date format does.
     """
     stored = as_stored(raw.cells, context)
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
         return None
+    # Any distinct value of an identifier or of a categorical column may become a level.
     needs_every_value = (
         context.use.is_identifier or context.use.listed_as_categorical or stored.form == "levels"
     )
-    # First choose the rows to draw examples from. Among stored numbers, the first few and the first
-    # that is not zero are enough.
-    if stored.form == "numbers":
-        values = as_floats(stored.cells)
-        represented_rows = np.flatnonzero(~np.isnan(values) & ~is_missing_code(values, context))
-        example_rows = (
-            represented_rows
-            if needs_every_value
-            else np.union1d(
-                represented_rows[: TUNING.free_witnesses],
-                represented_rows[values[represented_rows] != 0][:1],
-            )
-        )
-        cells = as_levels(stored.cells.take(example_rows)).cells.cast(pa.large_string())
-    else:
-        cells = stored.cells.cast(pa.large_string())
-        represented_rows = example_rows = np.arange(len(cells))
-        if (
-            not needs_every_value
-            and plain_numbers(without_missing_texts(cells, context), context) is not None
-        ):
-            example_rows, represented_rows = _telling_rows(cells, context)
-            cells = cells.take(example_rows)
-    spellings = Spellings.of(cells, missing_texts(usual=stored.form != "levels"))
+    sample = _sample_rows(stored, needs_every_value, context)
+    # In a column that is stored as categories, "NA" is a level and only "" is missing.
+    spellings = Spellings.of(sample.cells, missing_texts(usual=stored.form != "levels"))
     if not len(spellings.texts):
         return None
-    # Then keep enough of their distinct spellings to show every form that the values take.
-    kept_spellings = (
-        np.arange(len(spellings.texts)) if needs_every_value else _of_each_shape(spellings.texts)
-    )
-    counts = spellings.counts[kept_spellings]
-    # The rows that were left out hold numbers, dates or durations. Add them to the count of the
-    # last such example, so that the share of words in the column stays right.
-    rows_left_out = (
-        spellings.counts.sum() - counts.sum() + max(0, len(represented_rows) - len(example_rows))
-    )
-    if rows_left_out:
-        counts[np.flatnonzero(_is_figure(spellings.texts.take(kept_spellings)))[-1:]] += (
-            rows_left_out
-        )
-    present = np.flatnonzero(spellings.index >= 0)
-    # Find the first row of the partition in which each kept spelling occurs.
-    first_rows = example_rows[present[np.unique(spellings.index[present], return_index=True)[1]]][
-        kept_spellings
-    ]
-    texts = spellings.untrimmed.take(kept_spellings)
-    numbers = (
-        texts if stored.form == "numbers" else pa.array(stored.texts_of_numbers, pa.large_string())
-    )
+    # Of the sample's distinct texts, keep enough to show every way in which the values are written.
+    kept = np.arange(len(spellings.texts)) if needs_every_value else _of_each_shape(spellings.texts)
+    examples = _examples(stored, spellings, kept, sample.skipped_count)
+    first_rows = sample.rows[_first_occurrences(spellings)[kept]]
+    # Only the first few rows are described in words, for messages.
+    described_rows = first_rows[: TUNING.first_examples_kept]
     source = context.source
     return Survey(
-        witnesses=Stored(
-            form=stored.form,
-            cells=texts,
-            texts_of_numbers=texts.filter(pc.is_in(texts, numbers)).to_pylist(),
-            counts=counts,
-        ),
+        examples=examples,
         rows=first_rows,
-        places=[source.locate(int(row)) for row in first_rows[: TUNING.free_witnesses]],
+        places=[source.locate(int(row)) for row in described_rows],
         partition=partition,
         use=context.use,
         file=source.file,
@@ -133,32 +94,101 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     )
 
 
-def _telling_rows(cells: pa.Array, context: Context) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+class _Sample(NamedTuple):
+    """This holds the cells of one column from which a partition's example values are drawn.
+
+    cells: the cells, as text.
+    rows: the row of the partition that each came from.
+    skipped_count: how many further rows were left out because they only hold more numbers.
+    """
+
+    cells: pa.Array
+    rows: NDArray[np.intp]
+    skipped_count: int
+
+
+def _sample_rows(stored: Stored, needs_every_value: bool, context: Context) -> _Sample:
+    """Choose the rows of a column from which to draw example values, and write them as text.
+
+    A few rows are enough if the column holds only numbers, unless `needs_every_value` is true.
+    """
+    if stored.form == "numbers":
+        values = as_floats(stored.cells)
+        filled_rows = np.flatnonzero(~np.isnan(values) & ~is_missing_code(values, context))
+        rows = filled_rows
+        if not needs_every_value:
+            first_few = filled_rows[: TUNING.first_examples_kept]
+            first_non_zero = filled_rows[values[filled_rows] != 0][:1]
+            rows = np.union1d(first_few, first_non_zero)
+        cells = as_levels(stored.cells.take(rows)).cells.cast(pa.large_string())
+        return _Sample(cells, rows, skipped_count=len(filled_rows) - len(rows))
+    cells = stored.cells.cast(pa.large_string())
+    if needs_every_value or plain_numbers(without_missing_texts(cells, context), context) is None:
+        return _Sample(cells, np.arange(len(cells)), skipped_count=0)
+    return _sample_plain_numbers(cells, context)
+
+
+def _sample_plain_numbers(cells: pa.Array, context: Context) -> _Sample:
     """Pick example rows from a text column that holds only plain numbers, such as -12.5.
 
     They are the first rows, and one row for each feature that could affect how all partitions are
-    read, such as a leading zero, a decimal point or a minus sign. Return the positions of those
-    rows, and of all the rows that are not missing.
+    read, such as a leading zero, a decimal point or a minus sign.
     """
+    # The user's own missing-value codes, such as -99, become null. The usual ones, such as "NA",
+    # are still text.
     texts = without_missing_texts(cells, context)
-    filled_rows = np.flatnonzero(~mask(pc.is_in(texts, missing_texts())) & mask(texts.is_valid()))
-    # The patterns match: a leading zero; a digit other than 0; a point that cannot mark thousands,
-    # because of what follows it or of what precedes it; no point; and a minus sign.
+    is_usual_missing_text = mask(pc.is_in(texts, missing_texts()))
+    filled_rows = np.flatnonzero(~is_usual_missing_text & mask(texts.is_valid()))
     patterns = (
         LEADING_ZERO,
-        r".*[1-9].*",
-        r".*\.(?:\d{0,2}|\d{4,})",
-        r"\D?0?\..*",
-        r"[^.]*",
-        "-.*",
+        r".*[1-9].*",  # a number other than zero
+        r".*\.(?:\d{0,2}|\d{4,})",  # a point that cannot mark thousands, as in 1.25
+        r"\D?0?\..*",  # another such point, as in 0.125
+        r"[^.]*",  # no point
+        "-.*",  # a minus sign
     )
     first_matches = [np.flatnonzero(matches(texts, pattern))[:1] for pattern in patterns]
-    return np.union1d(
-        filled_rows[: TUNING.free_witnesses], np.concatenate(first_matches)
-    ), filled_rows
+    first_few = filled_rows[: TUNING.first_examples_kept]
+    rows = np.union1d(first_few, np.concatenate(first_matches))
+    return _Sample(cells.take(rows), rows, skipped_count=max(0, len(filled_rows) - len(rows)))
 
 
-def _is_figure(texts: pa.Array) -> NDArray[np.bool_]:
+def _examples(
+    stored: Stored, spellings: Spellings, kept: NDArray[np.intp], skipped_count: int
+) -> Stored:
+    """Build a partition's example values, each with the number of rows that it stands for.
+
+    stored: the whole column.
+    spellings: the distinct texts in a sample of its rows.
+    kept: the positions of those texts that are to be the examples.
+    skipped_count: how many rows of numbers were left out of the sample.
+    """
+    counts = spellings.counts[kept]
+    # All the rows that have no example hold numbers, dates or durations. Add them to the count of
+    # the last such example, so that the share of words in the column stays right.
+    rows_without_example = spellings.counts.sum() - counts.sum() + skipped_count
+    if rows_without_example:
+        last_such_example = np.flatnonzero(_is_number_or_time(spellings.texts.take(kept)))[-1:]
+        counts[last_such_example] += rows_without_example
+    texts = spellings.untrimmed.take(kept)
+    # Record which examples were true numbers in the source. A "." in those is a decimal point.
+    if stored.form == "numbers":
+        texts_of_numbers = texts
+    else:
+        was_number = pc.is_in(texts, pa.array(stored.texts_of_numbers, pa.large_string()))
+        texts_of_numbers = texts.filter(was_number)
+    return Stored(stored.form, texts, texts_of_numbers.to_pylist(), counts)
+
+
+def _first_occurrences(spellings: Spellings) -> NDArray[np.intp]:
+    """Return, for each of a column's distinct texts, the position of the first cell that has it."""
+    # `index` says which distinct text each cell has, and is -1 for a missing value.
+    filled_cells = np.flatnonzero(spellings.index >= 0)
+    _, first_among_filled = np.unique(spellings.index[filled_cells], return_index=True)
+    return filled_cells[first_among_filled]
+
+
+def _is_number_or_time(texts: pa.Array) -> NDArray[np.bool_]:
     """Return whether each text is a number, a date or a duration."""
     return Numerals(texts).is_number | looks_like_date(texts) | looks_like_duration(texts)
 
@@ -171,27 +201,25 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
     calendar date. That is enough to reveal the decimal mark, the units and the order of day and
     month.
     """
-    if len(texts) <= TUNING.free_witnesses:
+    if len(texts) <= TUNING.first_examples_kept:
         return np.arange(len(texts))
-    # A text's shape is the text with every digit as 9, followed by any leading zero and its first
-    # other digit. Those show whether it starts with a zero, or is zero.
-    shapes = pc.binary_join_element_wise(
-        pc.replace_substring_regex(texts, r"\d", "9"),
-        pc.replace_substring_regex(texts, r"(?s)^\D*(0?)[^1-9]*([1-9]?).*", r"\1\2"),
-        pa.scalar(" ", texts.type),
-    )
+    # A text's shape has two parts, so that "0.25" gives "9.99 02" and "13.5" gives "99.9 1". The
+    # first is the layout of its digits. The second is a 0 if its digits start with one, and then
+    # its first non-zero digit. That tells apart numbers with a leading zero, and zero itself.
+    digit_layouts = pc.replace_substring_regex(texts, r"\d", "9")
+    first_digits = pc.replace_substring_regex(texts, r"(?s)^\D*(0?)[^1-9]*([1-9]?).*", r"\1\2")
+    shapes = pc.binary_join_element_wise(digit_layouts, first_digits, pa.scalar(" ", texts.type))
     # Only a date's digits show which part is the day, so its shape is the date itself.
     without_time = pc.replace_substring_regex(texts, r"\d\d?:\d\d[\d:.,]*", "")
     shapes = pc.if_else(pa.array(looks_like_date(texts)), without_time, shapes)
-    first_of_each_shape = np.unique(
-        shapes.dictionary_encode().indices.to_numpy(), return_index=True
-    )[1]
-    return np.union1d(
-        np.r_[: TUNING.free_witnesses, first_of_each_shape], np.flatnonzero(~_is_figure(texts))
-    )
+    shape_codes = shapes.dictionary_encode().indices.to_numpy()
+    _, first_of_each_shape = np.unique(shape_codes, return_index=True)
+    first_few = np.arange(TUNING.first_examples_kept)
+    words = np.flatnonzero(~_is_number_or_time(texts))
+    return np.union1d(np.concatenate([first_few, first_of_each_shape]), words)
 
 
-class _Witnesses(Source):
+class _ExampleLocator(Source):
     """This stands in for a source while the pooled example values of all partitions are read.
 
     It holds no cells. It lets a message name the partition and row that an example came from.
@@ -218,7 +246,7 @@ class _Witnesses(Source):
                 break
             row -= len(survey.rows)
         # Only a partition's first examples have a full description, such as a line number.
-        if row < TUNING.free_witnesses:
+        if row < TUNING.first_examples_kept:
             place = survey.places[row]
         else:
             place = super().locate(int(survey.rows[row]))
@@ -233,32 +261,53 @@ def agree_on_reading(
     The result is None if no decision is needed, because all partitions store the column as numbers
     or all its values are missing. `notify` is called with a message about each guess.
     """
-    forms = {survey.witnesses.form for survey in surveys}
-    if forms <= {"numbers"}:
+    if all(survey.examples.form == "numbers" for survey in surveys):
         return None
-    texts = pa.concat_arrays([survey.witnesses.cells for survey in surveys])
-    examples = Stored(
-        form="levels" if "levels" in forms and "numbers" not in forms else "text",
-        cells=texts,
-        texts_of_numbers=[text for survey in surveys for text in survey.witnesses.texts_of_numbers],
-        counts=np.concatenate([np.asarray(survey.witnesses.counts) for survey in surveys]),
-    )
+    examples = _pooled_examples(surveys)
+    # Read the examples as if they were one column. Messages name the partition that an example came
+    # from, and `reading` records the decimal mark and the order of day and month that are chosen.
     marks = {mark for survey in surveys for mark in survey.decimal_marks}
-    reading = Reading(_Witnesses(surveys), notify, decimal_marks_shown=marks)
-    context = Context(name, reading, surveys[0].use)
-    # Read the pooled examples as if they were one column, and record the choices that this makes.
+    reading = Reading(_ExampleLocator(surveys), notify, decimal_marks_shown=marks)
+    context = Context(name, reading, use=surveys[0].use)  # The use is the same in every partition.
     column = type_stored(examples, context)
     if np.isnan(column.values).all():
         return None
-    level_of_variant = {}
-    if column.kind == "category":
-        pairs = zip(map(tidy, texts.to_pylist()), column.values.tolist(), strict=True)
-        text_and_level = ((text, column.levels[int(at)]) for text, at in pairs if not np.isnan(at))
-        level_of_variant = {text: level for text, level in text_and_level if text != level}
-    decimal = context.decimal or ("," if "," in reading.decimal_marks_used else ".")
+    mark_used = "," if "," in reading.decimal_marks_used else "."
     return AgreedReading(
         kind=column.kind,
-        decimal=decimal,
+        decimal=context.decimal or mark_used,  # A mark that the user gave comes first.
         date_order=reading.date_order_used,
-        levels=level_of_variant,
+        levels=_respelt_levels(examples.cells, column) if column.kind == "category" else {},
     )
+
+
+def _pooled_examples(surveys: Sequence[Survey]) -> Stored:
+    """Join the example values of all partitions into one column.
+
+    It is treated as categories ("levels") if some partition stores the column as categories, and
+    none as numbers. Otherwise it is "text", whose meaning is still to be decided.
+    """
+    examples = [survey.examples for survey in surveys]
+    forms = {part.form for part in examples}
+    is_categorical = "levels" in forms and "numbers" not in forms
+    return Stored(
+        form="levels" if is_categorical else "text",
+        cells=pa.concat_arrays([part.cells for part in examples]),
+        texts_of_numbers=[text for part in examples for text in part.texts_of_numbers],
+        counts=np.concatenate([np.asarray(part.counts) for part in examples]),
+    )
+
+
+def _respelt_levels(texts: pa.Array, column: Column) -> dict[str, str]:
+    """Map each text that was read as a differently spelt level to that level, as "male" to "Male".
+
+    `column` is the categorical column that was read from `texts`.
+    """
+    level_of_text = {}
+    for text, position in zip(map(tidy, texts.to_pylist()), column.values.tolist(), strict=True):
+        if np.isnan(position):  # a missing value
+            continue
+        level = column.levels[int(position)]
+        if level != text:
+            level_of_text[text] = level
+    return level_of_text

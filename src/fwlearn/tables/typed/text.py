@@ -1,4 +1,7 @@
-"""Decide whether a column of text holds numbers, dates, durations or categories."""
+"""Decide whether a column of text holds numbers, dates, durations or categories.
+
+A column's "spellings" are its distinct texts, each of which is examined once.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -32,16 +35,15 @@ def type_text(stored: Stored, context: Context) -> Column:
     it is categorical. A few stray words among numbers or dates raise an error, so that a typing
     slip cannot turn a measurement into categories.
     """
-    # In a table of several partitions, `ruled_kind` is the type that was decided for all of them.
-    # `use.is_label` marks a column of identifiers, and `use.is_amount` one that is needed as
-    # numbers.
-    use, ruled_kind = context.use, context.agreed_reading.kind if context.agreed_reading else None
-    _warn_of_blanked_bounds(stored.cells, context)
+    use = context.use
+    # In a table of several partitions, this is the type that was decided for all of them.
+    agreed_kind = context.agreed_reading.kind if context.agreed_reading else None
+    _warn_of_limits_made_missing(stored.cells, context)
     cells = without_missing_texts(stored.cells, context)
-    if use.listed_as_categorical or ruled_kind == "category":
+    if use.listed_as_categorical or agreed_kind == "category":
         return given_category(Spellings.of(cells, missing_texts(), stored.counts), context)
     may_be_codes = not (
-        ruled_kind or use.needs_numbers or use.listed_as_numeric
+        agreed_kind or use.needs_numbers or use.listed_as_numeric
     ) and _has_leading_zero(cells)
     # Try the quick way for a column of plain numbers, before examining each distinct spelling.
     if (
@@ -78,10 +80,10 @@ def type_text(stored: Stored, context: Context) -> Column:
         )
     # The values are not all of one type. That is an error if a type was required, or if only a few
     # stray from it. Identifiers may mix freely.
-    if use.listed_as_numeric or ruled_kind:
+    if use.listed_as_numeric or agreed_kind:
         raise _stray_error(
-            ruled_kind or "number",
-            is_date if ruled_kind == "date" else numerals.is_number,
+            agreed_kind or "number",
+            is_date if agreed_kind == "date" else numerals.is_number,
             spellings,
             context,
         )
@@ -111,33 +113,37 @@ def _has_leading_zero(cells: pa.Array) -> bool:
 
 
 def _are_codes(spellings: Spellings) -> bool:
-    """Return whether numbers with leading zeros are codes, and not amounts.
+    """Return whether a column of numbers, some known to have leading zeros, holds codes.
 
-    02134 and 038.0 are codes. 012.5 beside 113.0 is an amount, padded to a fixed width.
+    It does if none has decimals, as with the postcode 02134, or if the number of decimals varies,
+    as with the diagnoses 038.0 and 038.11. If all have equally many decimals, as 012.5 and 113.0
+    do, they are amounts padded to a fixed width. A sign or any other symbol also rules out codes.
     """
     texts = spellings.texts
     if not matches(texts, r"\d+(?:\.\d+)?").all():
         return False
-    fraction_lengths = (
-        pc.utf8_length(pc.replace_substring_regex(texts, r"^\d+", "")).unique().to_pylist()
-    )
-    # Padded amounts all have the same number of decimals. Codes have none, or varying numbers.
-    return fraction_lengths == [0] or len(fraction_lengths) > 1
+    fractions = pc.replace_substring_regex(texts, r"^\d+", "")  # such as ".11", or "" for 02134
+    distinct_lengths = pc.utf8_length(fractions).unique().to_pylist()
+    return distinct_lengths == [0] or len(distinct_lengths) > 1
 
 
 def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context) -> Column:
     """Build a numeric column from the value of each distinct spelling.
 
-    Identifiers that are too long for a float to hold exactly become categories instead.
+    The user's missing-value codes, such as -99, become missing. Identifiers get two checks. If any
+    is too long for a float to hold exactly, they become categories instead. And the user is told if
+    two spellings, such as 1 and 1.0, become one identifier.
     """
-    if context.use.is_identifier and not context.agreed_reading:
+    # In a table of several partitions, these checks were made once for all, to agree on a reading.
+    if context.use.is_identifier and context.agreed_reading is None:
         if (np.abs(values[np.isfinite(values)]) >= LARGEST_EXACT_INTEGER).any():
             return category(spellings, context)
         _, index, spellings_per_value = np.unique(values, return_inverse=True, return_counts=True)
         if len(spellings_per_value) < len(spellings.texts.unique()):
+            shares_its_value = spellings_per_value[index] > 1
             context.notice(
                 f"has one number written in several ways, such as "
-                f"{spellings.cite(spellings_per_value[index] > 1, context)}: read as one label. "
+                f"{spellings.cite(shares_its_value, context)}: read as one label. "
                 f"To keep them apart, {context.categorical_remedy}."
             )
     return Column(
@@ -148,7 +154,8 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
 def _is_mostly_words(is_of_type: NDArray[np.bool_], spellings: Spellings) -> bool:
     """Return whether a column is mostly words, and not numbers or dates with a few stray words.
 
-    `is_of_type` marks the spellings that are of the type in question, such as numbers.
+    `is_of_type` says, for each of the column's distinct texts (`spellings`), whether it is of the
+    type in question, such as a number.
     """
     # Spellings count as well as rows: "refused" in most rows does not make the rest categories.
     most_rows_are_words = spellings.counts[is_of_type].sum() < spellings.counts[~is_of_type].sum()
@@ -170,11 +177,13 @@ def _refuse_bounds(is_number: NDArray[np.bool_], spellings: Spellings, context: 
         )
 
 
-def _warn_of_blanked_bounds(cells: pa.Array, context: Context) -> None:
-    """Warn if the option `missing` blanks a detection limit, such as "<0.5", in this column."""
-    given = pa.array(context.use.missing_codes, pa.large_string())
-    for text in given.filter(pa.array(matches(given, _BOUND))).to_pylist():
-        if pc.index(cells, text).as_py() >= 0:
+def _warn_of_limits_made_missing(cells: pa.Array, context: Context) -> None:
+    """Warn if the user's option `missing` treats a detection limit, such as "<0.5", as missing."""
+    missing_codes = pa.array(context.use.missing_codes, pa.large_string())
+    is_limit = matches(missing_codes, _BOUND)
+    for text in missing_codes.filter(pa.array(is_limit)).to_pylist():
+        occurs_in_column = pc.index(cells, text).as_py() >= 0
+        if occurs_in_column:
             context.notice(
                 f"has {quote(text)} as a gap, though it gives a detection limit. Such values are "
                 "not missing at random, so the result is biased."
