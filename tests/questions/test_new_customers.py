@@ -88,6 +88,19 @@ def test_a_new_level_or_an_empty_batch_need_not_fail(trained):
         assert not len(rule.predict(batch[:0]))
 
 
+def test_a_rule_that_takes_missing_values_skips_a_new_combination_of_levels():
+    data = TRAINING.assign(plan=np.where(TRAINING.index % 2, "basic", "plus"))
+    data = data[(data.city == "north") | (data.plan == "basic")]
+    data = data.assign(gain=data.gain.mask(data.index % 7 == 0))
+    rule = fw.fit(data, EFFECT, by=["gain", "city", "plan"], **QUICK).policy(None, cost=0.5)
+    batch = pd.DataFrame(
+        {"gain": [2, 2, np.nan], "city": ["south", "north", "north"], "plan": "plus"}
+    )
+    assert rule.predict(batch, unseen="nan").tolist() == [None, 1, 1]
+    with pytest.raises(fw.DataError):
+        rule.predict(batch)
+
+
 def test_a_family_predicts_on_the_rows_index():
     data = TRAINING.assign(a=TRAINING.a * (1 + TRAINING.index % 2))
     estimand = replace(EFFECT, treated=[1, 2], control=0, propensity_model=None)

@@ -82,6 +82,15 @@ def test_whole_weights_repeat_rows_and_others_have_no_scale():
     assert_allclose(small, large, atol=1e-8)
 
 
+def test_a_transformer_meets_the_whole_range_of_rows_with_frequency_weights():
+    # The transformer is fitted to a sample, which is unlikely to hold the one far row.
+    x = np.r_[np.linspace(0, 1, 1000), 2][:, None]
+    counts = np.r_[np.full(1000, 10_000), 1]
+    spline = SplineTransformer(extrapolation="error")
+    fitted = fw.FWRegressor(spline).fit(x, 3 * x[:, 0], sample_weight=counts)
+    assert_allclose(fitted.predict([[0.5]]), 1.5, rtol=1e-4)
+
+
 def test_reweighting_pays_under_unequal_noise():
     errors = {True: [], False: []}
     for seed in range(15):

@@ -366,10 +366,9 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
     """Fit a user's scikit-learn transformer, and make its output the only candidate basis."""
     sample = overview.sample
     x = sample.x
-    # With frequency weights, `overview.rows` counts every copy of a row, so it can exceed `len(x)`
-    # although no row was left out of the sample.
-    has_frequency_weights = sample.copies is not None
-    if len(x) < overview.rows and not has_frequency_weights:
+    # Both counts take a row with a frequency weight as that many rows.
+    is_only_a_sample = sample.rows_represented.sum() < overview.rows
+    if is_only_a_sample:
         # A sample can miss an extreme or a rare level, which the transformer must have met.
         x = np.vstack([x, overview.low, overview.high, overview.point_in_each_group(columns)])
     table = as_table(x, columns.names, columns.labels)

@@ -65,11 +65,20 @@ def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Arra
         x = read_points(at, result.axes)
         return x, np.ones(len(x), bool)
     x, is_known = read_points_with_unseen(at, result.axes)
-    grouped = [column for column, axis in enumerate(result.axes) if axis.levels]
-    if grouped and not result.learned_basis:
-        groups = pd.MultiIndex.from_arrays(x[:, grouped].T)
-        is_known &= groups.isin(list(map(tuple, result.support.grid[:, grouped])))
+    is_known &= is_in_seen_group(x, result)
     return x[is_known], is_known
+
+
+def is_in_seen_group(x: Array, result: Result) -> Array:
+    """Mark the rows of x whose combination of levels occurred in the data that were fitted.
+
+    Every row is marked if the basis was learned, since such a curve takes any combination.
+    """
+    grouped = [column for column, axis in enumerate(result.axes) if axis.levels]
+    if not grouped or result.learned_basis:
+        return np.ones(len(x), bool)
+    seen_groups = list(map(tuple, result.support.grid[:, grouped]))
+    return pd.MultiIndex.from_arrays(x[:, grouped].T).isin(seen_groups)
 
 
 def read_points_with_unseen(at: Any, axes: tuple[Axis, ...]) -> tuple[Array, Array]:

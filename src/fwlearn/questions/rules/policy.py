@@ -18,7 +18,7 @@ from fwlearn.errors import DataError, SmallSampleWarning
 from fwlearn.inference.estimates import Estimate, Scalar
 from fwlearn.questions.curve.points import (
     check_unseen,
-    read_known_points,
+    is_in_seen_group,
     read_points,
     read_points_with_unseen,
 )
@@ -211,11 +211,13 @@ class Policy:
             replace(axis, allows_missing=axis.allows_missing or allows_missing)
             for axis in decision.axes
         )
-        if unseen == "nan" and not allows_missing:
-            # Unlike `_read_points`, this also leaves out an unseen combination of known levels.
-            x, is_known = read_known_points(rows, result, unseen)
-        else:
-            x, is_known = _read_points(rows, axes, unseen)
+        x, is_known = _read_points(rows, axes, unseen)
+        if unseen == "nan":
+            # Each level may be known while their combination is new. A row that lacks a value is
+            # not judged, because that value is filled in later.
+            has_estimate = is_in_seen_group(x, result) | ~complete_rows(x)
+            x = x[has_estimate]
+            is_known[np.flatnonzero(is_known)[~has_estimate]] = False
         if not len(x):
             return x, is_known, np.empty((len(decision.curves), 0))
         complete_points = x[complete_rows(x)] if allows_missing else x
