@@ -75,9 +75,7 @@ class CommandOutput:
         """Format the table of the curve at the points of --at or --contrast, under a heading."""
         title = "At the points asked for"
         if self.versus is not None:
-            # Each estimate is the curve at a point of --at, less the curve at the reference point
-            # that --contrast gives (`versus`).
-            title += ", less the curve at the contrast's"
+            title += ", less the curve at the point given to --contrast"
         title += f", with {self.level:.0%} limits"
         if self.table.attrs["scale"] == "log":
             title += ", on the log scale"

@@ -97,7 +97,7 @@ def _encoded_batches(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[sli
     source_columns = np.array([column for column, _ in numeric.outputs], int)
     is_missing_flag = np.array([code == MISSING for _, code in numeric.outputs], bool)
     # The more columns there are, the fewer rows a batch takes.
-    batch_size = TUNING.batch_rows // (len(source_columns) // TUNING.balance_block_columns + 1)
+    batch_size = TUNING.batch_rows // (len(source_columns) // TUNING.balance_batch_columns + 1)
     for start in range(0, len(rows), batch_size):
         batch = slice(start, start + batch_size)
         is_observed = ~np.isnan(rows.x[batch])[:, source_columns]

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 class CoreTuning:
     # Memory and speed
     batch_rows: int = 16_384
-    """Dense designs are built this many rows at a time. It is a bound on cost: a block of 300
+    """Dense designs are built this many rows at a time. It is a bound on cost: a batch of 300
     functions then takes 39 MB."""
 
     threaded_from_batches: int = 4
     """A sum over rows uses several threads once it has this many blocks. It is for speed only."""
 
-    balance_block_columns: int = 200
-    """The balance table reads smaller blocks of rows for every so many columns that it has. It is
+    balance_batch_columns: int = 200
+    """The balance table reads smaller batches of rows for every so many columns that it has. It is
     a bound on cost."""
 
     counted_codes_per_row: int = 4

@@ -36,9 +36,9 @@ class EngineTuning:
     """The range that the learners are told for a column leaves out this share of the values at each
     end, as outliers (judgement)."""
 
-    blocks_per_batch: int = 2
-    """Held-out rows are predicted in batches of at most this many blocks of core's `block_rows`.
-    It is for speed only: such batches are small enough to keep every core busy to the end."""
+    batches_predicted_at_once: int = 2
+    """At most this many batches of held-out rows, each of `batch_rows`, are predicted at once.
+    It is for speed only: such tasks are small enough to keep every core busy to the end."""
 
     # The second-order correction
     balance_rows: int = 50_000

@@ -14,7 +14,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.inference.tuning import TUNING
 
 
-def in_blocks(rows: Array) -> list[Array]:
+def in_batches(rows: Array) -> list[Array]:
     """Split the rows of an array into batches that are small enough to work on at once."""
     return np.array_split(rows, len(rows) // TUNING.points_at_once + 1)
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
-from fwlearn.inference.bands import directions_of, in_blocks
+from fwlearn.inference.bands import directions_of, in_batches
 from fwlearn.inference.constants import IntervalConstants
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Estimates
@@ -270,12 +270,12 @@ class Curve:
 
         def directions() -> Iterator[Array]:
             """Yield a square root of the estimates' correlation matrix, to simulate a band."""
-            for points in in_blocks(x[in_band]):
+            for points in in_batches(x[in_band]):
                 covariance_root = quantity.at(points, bias_aware).covariance_root
                 yield directions_of(covariance_root).astype(np.float32)
 
         batches = []
-        for points in in_blocks(x):
+        for points in in_batches(x):
             values = quantity.at(points, bias_aware)
             if variance == "paper":
                 errors = values.paper_error
@@ -419,7 +419,7 @@ class _Quantity:
         assert self.curve.nearby is not None
         grid = self.curve.nearby.lattice
         batches = []
-        for points in in_blocks(grid):
+        for points in in_batches(grid):
             values = self.at(points, bias_aware=True)
             larger_fit_variance = np.sum(values.covariance_root**2, axis=1)
             # An infinite leverage marks a point about which the data say nothing.

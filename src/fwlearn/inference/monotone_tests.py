@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from fwlearn.core.arrays import Array
-from fwlearn.inference.bands import directions_of, family_p_value, in_blocks, largest_ratios
+from fwlearn.inference.bands import directions_of, family_p_value, in_batches, largest_ratios
 from fwlearn.inference.probes import Probe, ShapeTestRows
 from fwlearn.inference.tolerances import ROUNDING_NOISE, T_RATIO_TIE, TINY
 from fwlearn.inference.tuning import TUNING
@@ -81,7 +81,7 @@ def _simulate_largest_ratios(covariance_root: Array, seed: int) -> Array:
     """
     correlation_root = directions_of(covariance_root).astype(np.float32)
     # The rows are taken a batch at a time, to save memory.
-    batches = in_blocks(correlation_root)
+    batches = in_batches(correlation_root)
     return largest_ratios(batches, seed, two_sided=False, draws=TUNING.test_draws)
 
 

@@ -29,7 +29,7 @@ def check_rows(request: Request, table_summary: TableSummary) -> None:
             noun = "values" if summary.infinite > 1 else "value"
             raise DataError(
                 f"{name!r} has {summary.infinite:,} infinite {noun} (or beyond 1e100), with which "
-                "no mean exists. Correct them, or make them gaps."
+                "no mean exists. Correct them, or set them to missing."
             )
     if request.weights is not None:
         if table_summary.summaries[request.weights].kind != "number":

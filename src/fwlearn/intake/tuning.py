@@ -175,7 +175,7 @@ class IntakeTuning:
 
     label_taken_share: float = 0.8
     """A rough column is taken as a label if this share of the rows have their value in common with
-    another. With fewer, too many would be left out on a guess, so the user is asked (judgement)."""
+    another. With fewer, the guess is too doubtful, so the user is asked (judgement)."""
 
     label_warned_share: float = 0.1
     """The user is asked if this share of the rows have their value in common with another. With

@@ -17,7 +17,7 @@ Link = Literal["identity", "log", "logit"]
 
 # These log odds give a probability within 3e-7 of 1, which keeps the Newton weights above zero. A
 # saved fit's predictions depend on it, so it is part of the saved format.
-LARGEST_SCORE = 15.0
+LARGEST_LINEAR_PREDICTOR = 15.0
 LARGEST_EXPONENT = 50  # it keeps the Poisson deviance from overflowing
 
 
@@ -48,7 +48,7 @@ class GlmFamily:
         """
         mean = float(np.average(y, weights=weight))
         if link == "logit":
-            return cls(link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_SCORE)
+            return cls(link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_LINEAR_PREDICTOR)
         if link == "log":
             cap = float(np.log(TUNING.log_link_headroom * y.max() / mean))
             return cls(link, shift=0.0, scale=mean, max_linear_predictor=cap)
@@ -75,7 +75,9 @@ class GlmFamily:
         """Apply the inverse link to linear predictors, to get means in the standardised units."""
         if self.link == "identity":
             return linear_predictor
-        linear_predictor = np.clip(linear_predictor, -LARGEST_SCORE, self.max_linear_predictor)
+        linear_predictor = np.clip(
+            linear_predictor, -LARGEST_LINEAR_PREDICTOR, self.max_linear_predictor
+        )
         return expit(linear_predictor) if self.link == "logit" else np.exp(linear_predictor)
 
     def variance(self, mean: Array) -> Array:

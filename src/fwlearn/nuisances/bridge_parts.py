@@ -89,10 +89,10 @@ class BridgeParts:
             outcome = learn(model, inputs, train["y"], treatment_column_count=1)
         # With `plain`, no regression is fitted, and the proxies are only standardised.
         treatment_proxies = Partialled.of(
-            train, "z", inputs, plain=is_textbook_linear, treatment_column_count=True
+            train, "z", inputs, skips_regressions=is_textbook_linear, has_treatment=True
         )
         outcome_proxies = Partialled.of(
-            train, "w", inputs, plain=is_textbook_linear, treatment_column_count=True
+            train, "w", inputs, skips_regressions=is_textbook_linear, has_treatment=True
         )
         return cls(
             is_linear=is_textbook_linear,

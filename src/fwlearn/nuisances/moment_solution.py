@@ -215,7 +215,7 @@ def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows
         # Regress each column on the covariates. `plain=True` would skip the regressions, and none
         # of their inputs is a treatment.
         partialled = Partialled.of(
-            train, role, train.learner_inputs(), plain=False, treatment_column_count=False
+            train, role, train.learner_inputs(), skips_regressions=False, has_treatment=False
         )
         return lambda rows: partialled(rows, rows.x)
     return lambda rows: numeric(rows[role])

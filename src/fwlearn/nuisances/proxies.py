@@ -50,14 +50,13 @@ class Partialled:
 
     @classmethod
     def of(
-        cls, rows: Rows, key: str, inputs: Training, plain: bool, treatment_column_count: bool
+        cls, rows: Rows, key: str, inputs: Training, skips_regressions: bool, has_treatment: bool
     ) -> Self:
         """Regress each column of the role `key` on `inputs`, and measure the residuals' spread.
 
-        plain: whether to skip the regressions and take every mean to be zero. The textbook's linear
+        skips_regressions: whether to take every mean to be zero instead. The textbook's linear
             bridge needs this, since it uses the proxies as they are.
-        treatment_column_count: whether the first input is a treatment (True counts as one column).
-            The learner always keeps a treatment's linear term.
+        has_treatment: whether the first input is a treatment, whose linear term is always kept.
         """
         table = rows[key].reshape(len(rows), -1)
         numeric = NumericEncoding.of(table, rows.role_labels[key])
@@ -68,14 +67,14 @@ class Partialled:
             )
 
         def learn_mean(column: Array) -> Predictor:
-            if plain:
+            if skips_regressions:
                 return constant(0.0)
             return learn(
                 model=None,  # This asks for the default learner.
                 train=inputs,
                 y=column,
                 link="identity",
-                treatment_column_count=treatment_column_count,
+                treatment_column_count=1 if has_treatment else 0,
                 trees=False,
                 rounds=TUNING.proxy_search_rounds,
             )

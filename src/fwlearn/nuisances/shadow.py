@@ -51,8 +51,9 @@ class _BridgeVariable:
     ) -> Self:
         """Learn to partial the variable `key`, "y" or "w", from the rows whose outcome is seen."""
         inputs = responders.learner_inputs()
-        inputs_have_treatment = False
-        partialled = Partialled.of(responders, key, inputs, solver_is_linear, inputs_have_treatment)
+        partialled = Partialled.of(
+            responders, key, inputs, skips_regressions=solver_is_linear, has_treatment=False
+        )
         return cls(partialled=partialled, encoding=encoding, solver_is_linear=solver_is_linear)
 
     def with_covariates(self, rows: Rows) -> BridgeInputs:

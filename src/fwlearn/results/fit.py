@@ -195,8 +195,9 @@ class Fit:
         if null not in self._tests:
             raise DataError(
                 f"This fit has no test of {null!r}, only of {', '.join(self._tests)}. 'linear' "
-                "needs a curve in a number, and the monotone tests in exactly one. A number with "
-                "few values is taken as groups, unless smoother=FWRegressor('natural') is given."
+                "needs a numeric `by` column, and the monotone tests need exactly one. A column "
+                "with few values is taken as groups, unless smoother=FWRegressor('natural') is "
+                "given."
             )
         return self._tests[null]
 

@@ -37,7 +37,7 @@ def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
     return not parts.total(changes_within_clusters)
 
 
-def arm_share_step(
+def arm_share_adjustment(
     parts: Parts[ScoredChunk], level_counts: tuple[int, ...], in_sample: bool
 ) -> Callable[[ScoredChunk], ScoredChunk]:
     """Build a function that gives each row its share of the sampling weight in its arm's mean.

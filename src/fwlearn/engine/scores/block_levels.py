@@ -22,7 +22,7 @@ BLOCK_SHIFT = (
 TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 
 
-def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
+def block_shift_adjustment(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
     """Build a function that removes the differences between a trial's blocks from the scores.
 
     Some blocks have higher outcomes than the model predicts, and others lower. That cancels from

@@ -12,8 +12,8 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.arm_shares import arm_share_step, assigned_by_cluster
-from fwlearn.engine.scores.block_levels import BLOCK_SHIFT, block_level_step
+from fwlearn.engine.scores.arm_shares import arm_share_adjustment, assigned_by_cluster
+from fwlearn.engine.scores.block_levels import BLOCK_SHIFT, block_shift_adjustment
 from fwlearn.engine.scores.imbalance import Imbalance
 from fwlearn.engine.scores.second_order import SecondOrder
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
@@ -86,7 +86,7 @@ def adjust_scores(
         parts = parts.map(standardised_mean.added_to).cached()
     elif has_block_differences and Safeguard.BLOCK_LEVELS in request.safeguards:
         findings.adjust(Safeguard.BLOCK_LEVELS, row_count, BLOCK_SHIFT)
-        remove_block_differences = block_level_step(parts)
+        remove_block_differences = block_shift_adjustment(parts)
         steps.append(remove_block_differences)
         parts = parts.map(remove_block_differences).cached()
         sample = remove_block_differences(sample)
@@ -94,7 +94,7 @@ def adjust_scores(
     # In a saturated fit, the nuisances are just each arm's sample means in a few groups.
     if prepared.saturated or _is_cluster_trial(prepared, parts, sample):
         level_counts = schema.by_columns.levels if prepared.saturated else ()
-        with_arm_shares = arm_share_step(parts, level_counts, in_sample=prepared.saturated)
+        with_arm_shares = arm_share_adjustment(parts, level_counts, in_sample=prepared.saturated)
         steps.append(with_arm_shares)
         parts = parts.map(with_arm_shares).cached()
 

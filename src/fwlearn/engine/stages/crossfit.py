@@ -131,7 +131,7 @@ class CrossFit:
 
         Each batch is a pair: the split, and the positions in `rows` of the batch's rows.
         """
-        batch_rows = TUNING.blocks_per_batch * CORE_TUNING.batch_rows
+        batch_rows = TUNING.batches_predicted_at_once * CORE_TUNING.batch_rows
         batches = []
         for split in self.models:
             repeat, fold = split

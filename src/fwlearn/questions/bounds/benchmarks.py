@@ -20,7 +20,7 @@ from fwlearn.core.training import Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.default.ridge import inverse_of
-from fwlearn.learners.families import LARGEST_SCORE, GlmFamily, Link
+from fwlearn.learners.families import LARGEST_LINEAR_PREDICTOR, GlmFamily, Link
 from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows, covariate_behind
 from fwlearn.questions.bounds.redundancy import redundant_groups
 from fwlearn.questions.bounds.slope_benchmarks import SlopeRows, slope_benchmarks
@@ -256,8 +256,10 @@ class _ScreeningModel:
         is_linear = link == "identity"
         penalty = TUNING.screen_linear_penalty if is_linear else TUNING.screen_logistic_penalty
         steps = 1 if is_linear else TUNING.screen_newton_steps
-        # y is not standardised. `LARGEST_SCORE` caps the log odds of a logistic model.
-        family = GlmFamily(link=link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_SCORE)
+        # y is not standardised. `LARGEST_LINEAR_PREDICTOR` caps the log odds of a logistic model.
+        family = GlmFamily(
+            link=link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_LINEAR_PREDICTOR
+        )
         coef = np.zeros(design.shape[1])
         for _ in range(steps):
             mean = family.mean(design @ coef)

@@ -56,14 +56,13 @@ def why_no_tipping(result: Result, scored: Scored) -> str:
     if scored.is_for_one_arm:
         return "it is one arm's curve. Ask the fit that compares the arms"
     if scored.applicable_analyses.missing_outcomes is None or scored.score.residuals is None:
-        # A tipping point requires an estimand that allows for missing outcomes.
         return (
-            "that takes outcomes that may be missing, as in MissingAtRandom, or in CATE or "
-            "LongitudinalEffect with attrition=True"
+            "its estimand does not allow for missing outcomes. Those that do include "
+            "MissingAtRandom, and CATE or LongitudinalEffect with attrition=True"
         )
     has_infinite_interval = np.isinf(result.average.std_error)
     if has_infinite_interval:
-        return "the data set no bound on its average"
+        return "the interval for its average is unbounded"
     return ""
 
 

@@ -76,7 +76,8 @@ def _on_disk(path: Path, title: str) -> Content:
     if path.is_dir():
         # A fit can read a whole folder, but it does so file by file, and so never gets here.
         raise DataError(
-            f"{title} is a folder (a directory). Only a fit reads one whole: name a file in it."
+            f"{title} is a folder (a directory). Name a file in it, since only a fit can read a "
+            "whole folder."
         )
     suffix = path.suffix.lower()
     if path.is_file():

@@ -50,7 +50,9 @@ class DelimitedSource(Source):
         self._header = layout.find_header(sample, file.header_row, self.title, self.notices)
         below = [row for row in sample if row.number > self._header.number]
         # A Qualtrics survey export has its questions' wording in further rows below the names.
-        extra_header_rows = layout.rows_of_questions(self._header, below, self.title, self.notices)
+        extra_header_rows = layout.count_extra_header_rows(
+            self._header, below, self.title, self.notices
+        )
         self._sample = below[extra_header_rows:]
         last_header_row = below[extra_header_rows - 1] if extra_header_rows else self._header
         # The data start after the header, whose quoted cells may span several lines.

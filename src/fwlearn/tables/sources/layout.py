@@ -67,7 +67,9 @@ def find_header(sample: Sequence[Row], declared: int | None, title: str, notices
     return header
 
 
-def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: list[str]) -> int:
+def count_extra_header_rows(
+    header: Row, below: Sequence[Row], title: str, notices: list[str]
+) -> int:
     """Count the extra header rows that a Qualtrics survey export has below its column names.
 
     They hold the wording of the questions and their identifiers. The count is 0 for other files.

@@ -44,7 +44,7 @@ class WorkbookSource(Source):
         self.set_headers([tidy(as_text(cell)) for cell in header.cells])
         below = [row for row in sample if row.number > header.number]
         # A Qualtrics survey export has its questions' wording in further rows below the names.
-        extra_row_count = layout.rows_of_questions(header, below, self.title, self.notices)
+        extra_row_count = layout.count_extra_header_rows(header, below, self.title, self.notices)
         last_header_row = below[extra_row_count - 1] if extra_row_count else header
         # Row numbers count from 1, so this slice starts just below that row.
         self._rows = self._data_rows(rows[last_header_row.number :], header, file)

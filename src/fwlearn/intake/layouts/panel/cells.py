@@ -297,7 +297,8 @@ def _nothing_to_compare(starts: Array, options: PanelOptions, calendar: Calendar
         hint += f"Check that window={options.window} holds an event time from 0 on. "
     return DataError(
         "No treated unit can be compared with a control, from the period before its start to one "
-        f"after. {hint}It takes units that are still untreated then, with outcomes in both periods."
+        f"after. {hint}A control must be untreated in both periods, and every unit "
+        "that is compared needs an outcome in both."
     )
 
 

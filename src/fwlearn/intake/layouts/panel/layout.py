@@ -46,8 +46,8 @@ class PanelLayout(PlainLayout):
         start_role = request.roles.get("start")
         if start_role is not None and start_role.column in request.inputs:
             raise DataError(
-                "A cohort has no controls with the same start, so that cannot be in `by` or the "
-                "covariates. For one cohort's effect, pass cohort= (--cohort)."
+                "The start of treatment cannot be in `by` or the covariates, because a cohort has "
+                "no controls with the same start. For one cohort's effect, pass cohort= (--cohort)."
             )
         if request.splitting == "single":
             raise DataError("splitting='single' would halve each cohort. Use 'pooled' or 'none'.")

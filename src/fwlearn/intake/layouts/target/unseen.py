@@ -226,7 +226,7 @@ def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
     if unseen.share_averaged_over > tolerated_share:
         # Giving this reason withholds the whole curve.
         findings.unidentified = "the study lacks some of the target's kinds of row"
-    return "So the average has none either."  # "None" means no information.
+    return "So there is no information on the average either."
 
 
 def _describe_unseen(axis: Axis, in_study: Array, unseen_values: Array) -> str:
