@@ -7,7 +7,11 @@ from fwlearn.core.score import Arm, Quotient, Score
 def score_of(rows):
     values = np.arange(rows, dtype=float)
     arm = Arm(
-        label="a = 1", member=values % 2, mean=values + 1, probability=values + 2, weight=values + 3
+        label="a = 1",
+        indicator=values % 2,
+        mean=values + 1,
+        probability=values + 2,
+        weight=values + 3,
     )
     return Score(values, sides=(arm, arm), quotient=Quotient(-values, 2 * values, values, values))
 
@@ -25,14 +29,14 @@ def test_only_members_have_a_residual():
     ones, outcome = np.ones(3), np.array([5.0, 7.0, np.nan])
     control = Arm(
         label="control",
-        member=np.array([1, 0, 0]),
+        indicator=np.array([1, 0, 0]),
         mean=ones,
         probability=ones / 2,
         weight=-2 * ones,
     )
     treated = Arm(
         label="treated",
-        member=np.array([0, 1, 0]),
+        indicator=np.array([0, 1, 0]),
         mean=3 * ones,
         probability=ones / 4,
         weight=4 * ones,

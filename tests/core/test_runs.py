@@ -24,6 +24,6 @@ def test_runs_agree_with_a_loop_over_the_labels(labels):
 
 def test_a_part_of_a_chunk_has_runs_of_its_own():
     chunk = Chunk(np.zeros((5, 1)), np.arange(5.0), np.ones(5), np.array([0, 0, 1, 1, 1]), True)
-    assert_array_equal(chunk.by_unit(chunk.y), [1, 9])
+    assert_array_equal(chunk.summed_by_unit(chunk.y), [1, 9])
     part = chunk.take(slice(1, 4))
-    assert_array_equal(part.by_unit(part.y), [1, 5])
+    assert_array_equal(part.summed_by_unit(part.y), [1, 5])

@@ -11,7 +11,7 @@ from scipy.special import expit
 from studies import near
 
 import fwlearn as fw
-from fwlearn.estimands.follow_up import names_no_event
+from fwlearn.estimands.follow_up import name_implies_no_event
 
 ALIVE = fw.SurvivalEffect(outcome="days", event="died", treatment="a", covariates=[], horizon=182)
 
@@ -35,9 +35,14 @@ def assert_as_tidy(data, **changes):
 
 
 def test_names_that_say_no_event():
-    assert all(map(names_no_event, ["CNSR", "is_cens", "event_free", "isAlive", "noevent", "ltfu"]))
+    assert all(
+        map(name_implies_no_event, ["CNSR", "is_cens", "event_free", "isAlive", "noevent", "ltfu"])
+    )
     assert not any(
-        map(names_no_event, ["died", "uncensored", "census", "not_alive", "freeze", "non_fatal_mi"])
+        map(
+            name_implies_no_event,
+            ["died", "uncensored", "census", "not_alive", "freeze", "non_fatal_mi"],
+        )
     )
 
 

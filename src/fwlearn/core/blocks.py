@@ -200,7 +200,7 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
     def unshifted_residuals(chunk: Chunk) -> Array:
         # The residuals were multiplied by `error_factor` to widen the intervals, so the shift is
         # too.
-        shift = cast(Array, chunk.block_shift) * chunk.error_factor if shifted else np.zeros(1)
+        shift = cast(Array, chunk.block_shift) * chunk.std_error_factor if shifted else np.zeros(1)
         return residuals_from_fit(chunk) - shift[:, None]
 
     cell_means = cells.means(unshifted_residuals)

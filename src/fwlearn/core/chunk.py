@@ -145,8 +145,8 @@ class Chunk(Rowwise):
     unit (n,): the row's independent sampling unit: its cluster, or else its position in the table.
     clustered: whether the units are clusters.
     copies (n,): how many identical rows each one stands for. `weight` is then their total.
-    error_factor: a multiplier of each row's error. It widens the intervals for uncertainty that the
-        residuals cannot show, such as that from a weak instrument.
+    std_error_factor: a multiplier of each row's error. It widens the intervals for uncertainty that
+        the residuals cannot show, such as that from a weak instrument.
     noise: a working model of the noise in y.
     target_weight (n,): each row's weight in the population that the curve describes, or None if all
         rows count equally. A spline's knots are placed by these weights.
@@ -169,7 +169,7 @@ class Chunk(Rowwise):
     unit: Array
     clustered: bool = False
     copies: Array | None = None
-    error_factor: Array | float = 1.0
+    std_error_factor: Array | float = 1.0
     noise: Noise | None = None
     target_weight: Array | None = None
     stratum: Array | None = None
@@ -213,7 +213,7 @@ class Chunk(Rowwise):
         """Return the span of rows that each unit takes up. The rows must be sorted by unit."""
         return Runs(self.unit)
 
-    def by_unit(self, values: Array) -> Array:
+    def summed_by_unit(self, values: Array) -> Array:
         """Add up the rows' values within each independent unit."""
         return self.unit_runs.sums(values) if self.clustered else values
 

@@ -36,8 +36,8 @@ class Findings:
     histograms: the bin counts of each fitted probability, by its name and then by the set of rows,
         such as an arm.
     f_ratio: the F statistic for the strength of an instrument, or of proxies.
-    error_factor: the multiplier of each standard error that allows for a weak instrument or weak
-        proxies.
+    std_error_factor: the multiplier of each standard error that allows for a weak instrument or
+        weak proxies.
     unidentified: if the data allow no finite interval at all, the reason. Otherwise it is empty.
     no_average: whether the average gets no finite interval, although parts of the curve may. That
         happens if much of a target population is unlike anyone in the study.
@@ -51,7 +51,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     histograms: dict[str, dict[str, Array]] = field(default_factory=dict)
     f_ratio: float = np.inf
-    error_factor: float = 1.0
+    std_error_factor: float = 1.0
     unidentified: str = ""
     no_average: bool = False
 
@@ -65,7 +65,7 @@ class Findings:
         return Findings(
             safeguards=self.safeguards,
             f_ratio=self.f_ratio,
-            error_factor=self.error_factor,
+            std_error_factor=self.std_error_factor,
             unidentified=self.unidentified,
             no_average=self.no_average,
         )
@@ -78,7 +78,7 @@ class Findings:
         """Add a row to the diagnostic `table`, with a keyword argument for each column."""
         self.tables.setdefault(table, []).append(cells)
 
-    def figure(self, topic: str, name: str, value: Any) -> None:
+    def record_number(self, topic: str, name: str, value: Any) -> None:
         """Record a named number under a topic."""
         self.figures.setdefault(topic, {})[name] = float(value)
 
@@ -157,7 +157,7 @@ class Findings:
         remedy: the advice that ends the warning.
         """
         size = weight.sum() ** 2 / (weight @ weight)
-        self.figure("effective_sample_size", label, size)
+        self.record_number("effective_sample_size", label, size)
         least_size = TUNING.least_effective_share * sampling.sum() ** 2 / (sampling @ sampling)
         if size < least_size:
             self.warn(

@@ -64,7 +64,7 @@ class Influence:
         # A row may also have helped to estimate the other rows' y.
         if self.indirect is not None:
             values = values + self.indirect(batch)
-        return batch.by_unit(values)
+        return batch.summed_by_unit(values)
 
     def with_error_of_estimated_terms(
         self, estimated_term: EstimatedTerm | None, fit_count: int = 1

@@ -113,7 +113,7 @@ class Rows:
     seed: The seed for any random step in fitting.
     fixed_choices: Choices that were made once, before cross-fitting, so that every fold uses the
         same. An example is a nuisance's grid of doses, which is kept under that nuisance's name.
-    whole_clusters: Whether each cluster lies within one fold.
+    folds_keep_clusters_whole: Whether each cluster lies within one fold.
     titles: The title that messages and reports use for each column, by the column's name.
     shared_models: The models of this training fold that several estimands share, as when each of
         several arms is compared with one control. `fit_or_reuse` fills it.
@@ -131,7 +131,7 @@ class Rows:
     clustered: bool
     seed: int
     fixed_choices: Mapping[str, Any] = field(default_factory=dict)
-    whole_clusters: bool = True
+    folds_keep_clusters_whole: bool = True
     titles: Mapping[str, str] = field(default_factory=dict)
     shared_models: dict[Any, Any] | None = None
     safeguards: Safeguards = EVERY_SAFEGUARD
@@ -193,7 +193,7 @@ class Rows:
 
     def effective_units(self) -> float:
         """Return Kish's effective number of clusters, or of rows, under the sampling weights."""
-        unit_weights = self.learner_inputs().unit_sums(self.weight[:, None])
+        unit_weights = self.learner_inputs().sums_by_cluster(self.weight[:, None])
         return float(unit_weights.sum() ** 2 / np.sum(unit_weights**2))
 
     def take(self, rows: Array) -> Self:
@@ -250,7 +250,7 @@ class Rows:
             weight=self.weight,
             cluster=cluster,
             seed=self.seed,
-            whole_clusters=self.whole_clusters,
+            folds_keep_clusters_whole=self.folds_keep_clusters_whole,
             tree_trial=self.tree_trial,
         )
 

@@ -42,7 +42,7 @@ class Side(Rowwise):
     the rows needed for an estimate.
 
     label: describes the members in messages, as in "rows with {label}".
-    member (n,): 1 for the rows of this side, and 0 for the others.
+    indicator (n,): 1 for the rows of this side, and 0 for the others.
     weight (n,): the multiplier of a member's residual. It is negative for a side that is
         subtracted, such as the controls.
     finished (n,): for an outcome that takes time to observe, such as survival, whether each member
@@ -55,7 +55,7 @@ class Side(Rowwise):
     """
 
     label: str
-    member: Array
+    indicator: Array
     weight: Array
     finished: Array | None = None
     noise_inflation: Array | float = 1.0
@@ -68,7 +68,7 @@ class Side(Rowwise):
         Multiplying this by the outcome's variance gives the variance that the side adds to the
         row's score.
         """
-        return self.member * self.weight**2
+        return self.indicator * self.weight**2
 
 
 @dataclass(frozen=True)
@@ -92,14 +92,14 @@ class ArmScore(Rowwise):
 class Arm(Side):
     """An arm is a set of rows that any row might have joined, such as the treated or responders.
 
-    It is a `Side`, so it also has `member`, the 0/1 indicator of being in the arm, and `weight`,
+    It is a `Side`, so it also has `indicator`, the 0/1 indicator of being in the arm, and `weight`,
     the multiplier of a member's residual. An arm's `weight` is known for every row, member or not.
 
     mean (n,): the fitted outcome, had the row been in this arm.
     probability (n,): the probability of being in this arm, given the covariates.
-    expected_member (n,): what `member` is compared with, to measure the imbalance that estimated
+    balance_target (n,): what `indicator` is compared with, to measure the imbalance that estimated
         weights leave. If `mean` rose by 1, the score would change by
-        weight * (expected_member - member), which averages 0 if the weights are right. For an
+        weight * (balance_target - member), which averages 0 if the weights are right. For an
         average effect it is `probability`. It is None if the weights are known to be right, or if
         the estimand has no second-order correction, which is what uses it.
     arm_score: the pseudo-outcome for this arm's own mean, where two arms are compared.
@@ -107,7 +107,7 @@ class Arm(Side):
 
     mean: Array
     probability: Array
-    expected_member: Array | None = None
+    balance_target: Array | None = None
     arm_score: ArmScore | None = None
 
     @property
@@ -327,7 +327,7 @@ class Score(Rowwise):
         """
         arms = []
         for arm, plug_in, weight in zip(self.arms, plug_ins, weights, strict=True):
-            value = plug_in + np.where(arm.member, weight * residuals_of(self).values, 0)
+            value = plug_in + np.where(arm.indicator, weight * residuals_of(self).values, 0)
             arms.append(replace(arm, arm_score=ArmScore(value, weight)))
         return replace(self, sides=tuple(arms))
 
@@ -392,7 +392,7 @@ def residuals_of(score: Score) -> Residuals:
 
 def is_on_a_side(sides: Sequence[Side]) -> Array:
     """Mark the rows whose residual enters the pseudo-outcome, which are those in any of `sides`."""
-    return np.asarray(np.any([side.member for side in sides], axis=0))
+    return np.asarray(np.any([side.indicator for side in sides], axis=0))
 
 
 def pick_by_membership(
@@ -403,5 +403,5 @@ def pick_by_membership(
     For example, `part="mean"` gives treated rows the treated arm's fitted mean, and control rows
     the control arm's. A row that is in none of the `sides` gets 0.
     """
-    parts = [np.where(side.member, side.member * getattr(side, part), 0) for side in sides]
+    parts = [np.where(side.indicator, side.indicator * getattr(side, part), 0) for side in sides]
     return np.sum(parts, axis=0)

@@ -23,8 +23,8 @@ class Training:
     weight (n,): the weight of each row.
     cluster (n,): the code of each row's cluster, or None if there are no clusters.
     seed: the seed for any random step in fitting.
-    whole_clusters: whether the folds keep clusters whole, so that the model will predict only for
-        clusters that it was not trained on.
+    folds_keep_clusters_whole: whether the folds keep clusters whole, so that the model will predict
+        only for clusters that it was not trained on.
     tree_trial: a record that tells the default learner whether to try boosted trees, and in which
         it notes whether they helped. With None, it tries them and notes nothing.
     """
@@ -34,7 +34,7 @@ class Training:
     weight: Array
     cluster: Array | None
     seed: int
-    whole_clusters: bool = True
+    folds_keep_clusters_whole: bool = True
     tree_trial: TreeTrial | None = None
 
     def __len__(self) -> int:
@@ -84,12 +84,12 @@ class Training:
         If cross-fitting keeps each cluster within one fold, these folds do the same.
         """
         unit = np.arange(len(self))
-        if self.cluster is not None and self.whole_clusters:
+        if self.cluster is not None and self.folds_keep_clusters_whole:
             unit = self._units
         shuffled = np.random.default_rng(self.seed).permutation(unit.max() + 1)
         return shuffled[unit] % count
 
-    def unit_sums(self, values: Array, factor: Array | None = None) -> Array:
+    def sums_by_cluster(self, values: Array, factor: Array | None = None) -> Array:
         """Add up the values (n, k) within each cluster, each times its row's `factor`.
 
         The clusters come in no particular order. Without clusters, each row is its own sum.

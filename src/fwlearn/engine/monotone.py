@@ -31,7 +31,7 @@ def made_monotone(results: Sequence[Result], times: Sequence[float], trend: int)
     order = np.argsort(times)
 
     def monotone_means(arm: str) -> list[float]:
-        means = np.array([result.marginal[arm].estimate for result in results])
+        means = np.array([result.marginal_estimates[arm].estimate for result in results])
         means[order] = isotonic_regression(means[order], increasing=trend > 0)
         return means.tolist()
 
@@ -51,7 +51,7 @@ def _with_arm_means(result: Result, control: float, treated: float) -> Result:
     """
     estimates = {"control": control, "treated": treated}
     largest_change = max(
-        abs(result.marginal[arm].estimate - mean) for arm, mean in estimates.items()
+        abs(result.marginal_estimates[arm].estimate - mean) for arm, mean in estimates.items()
     )
     if largest_change < ROUNDING * max(control, treated) or not largest_change:
         return result
@@ -63,7 +63,7 @@ def _with_arm_means(result: Result, control: float, treated: float) -> Result:
         estimates["odds_ratio"] = float(logit(treated) - logit(control))
     marginal = {
         name: replace(scalar, estimate=estimates[name])
-        for name, scalar in result.marginal.items()
+        for name, scalar in result.marginal_estimates.items()
         if np.isfinite(estimates[name])
     }
 
@@ -75,5 +75,8 @@ def _with_arm_means(result: Result, control: float, treated: float) -> Result:
         )
         adjustments.append(Adjustment("monotone curves", result.study.rows, message))
     return replace(
-        result, marginal=marginal, average=marginal["difference"], adjustments=tuple(adjustments)
+        result,
+        marginal_estimates=marginal,
+        average=marginal["difference"],
+        adjustments=tuple(adjustments),
     )

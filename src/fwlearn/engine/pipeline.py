@@ -157,7 +157,7 @@ def _second_stage(
         curve=fitted_curve.smoothed.curve,
         repeat_smooths=fitted_curve.smoothed.repeat_smooths,
         average=average.scalar,
-        marginal={name: mean.scalar for name, mean in marginal.items()},
+        marginal_estimates={name: mean.scalar for name, mean in marginal.items()},
         support=fitted_curve.support,
         learned_basis=fitted_curve.learned_basis,
         unsupported=weighted_scores.unsupported,
@@ -182,7 +182,7 @@ def _second_stage(
         test_rows=fitted_curve.test_rows,  # These are for tests of the curve's shape.
         table=input_table_of(prepared),
         applicable_analyses=request.estimand._applicable_analyses(),
-        by_design=bool(study.known),
+        probability_is_known=bool(study.known),
         inherited_findings=replace(
             findings.for_further_estimate(), adjustments=adjustments_to_scores
         ),

@@ -26,7 +26,7 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     has_folds = prepared.schema.needs_folds and not prepared.saturated
     return Study(
         estimand=type(request.estimand).__name__,
-        rows=prepared.used_count - table_summary.in_target,
+        rows=prepared.used_count - table_summary.target_row_count,
         one_armed_row_count=prepared.one_armed_row_count,
         strata=len(prepared.strata.units) if prepared.strata and not blocking else 0,
         blocks=blocking.block_count if blocking else 0,
@@ -97,7 +97,7 @@ def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[A
     bases_by_fold = [
         models.get(BASIS) for (repeat, _fold), models in nuisances.models.items() if repeat == 0
     ]
-    if len(bases_by_fold) < 2 or not prepared.sample.whole_clusters:
+    if len(bases_by_fold) < 2 or not prepared.sample.folds_keep_clusters_whole:
         return ()
     # A fold has `FoldCandidates`, its models of the effect, only if the basis was learned.
     return tuple(basis.at for basis in bases_by_fold if isinstance(basis, FoldCandidates))

@@ -60,8 +60,8 @@ class Scored:
         is None with a learned basis, or if no row informs the curve.
     table: what is known of the table that was fitted.
     applicable_analyses: which further questions the estimand allows.
-    by_design: whether the probability of treatment, or of an observed outcome, was known in
-        advance.
+    probability_is_known: whether the probability of treatment, or of an observed outcome, was known
+        in advance.
     inherited_findings: the findings that also apply to any later estimate from these scores. They
         are the safeguards that acted before the smoothing, and any weak identification.
     fold_models: with a learned basis, one function for each fold. It gives the (n, models)
@@ -76,7 +76,7 @@ class Scored:
     test_rows: ShapeTestRows | None
     table: InputTable
     applicable_analyses: ApplicableAnalyses
-    by_design: bool
+    probability_is_known: bool
     inherited_findings: Findings
     fold_models: tuple[Callable[[Array], Array], ...]
     is_for_one_arm: bool = False

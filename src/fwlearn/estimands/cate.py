@@ -164,7 +164,7 @@ class CATE(PopulationEffect):
             replace(
                 arm,
                 label=arm.label + label_ending,
-                member=arm.member & observed(rows),
+                indicator=arm.indicator & observed(rows),
                 probability=arm.probability * probability_observed,
                 weight=arm.weight / self._scale.mean_slope(arm.mean) / probability_observed,
             )

@@ -299,8 +299,8 @@ def _as_weighted_residual(
     is_used = signed_weight != 0
     residual = np.where(is_used, deviation / np.where(is_used, signed_weight, 1), 0)
     weight = signed_weight / quotient.expected_denominator
-    controls = Side(label="no treatment", member=signed_weight < 0, weight=weight)
-    treated = Side(label="the treatment", member=signed_weight > 0, weight=weight)
+    controls = Side(label="no treatment", indicator=signed_weight < 0, weight=weight)
+    treated = Side(label="the treatment", indicator=signed_weight > 0, weight=weight)
     return (controls, treated), residual
 
 

@@ -96,7 +96,7 @@ def dose_score(
     )
     ones = np.ones(len(rows))
     # The second-order correction needs to know how far a row's plug-in value moves with that row's
-    # own fitted outcome. `Arm` takes this derivative, divided by the weight, as `expected_member`.
+    # own fitted outcome. `Arm` takes this derivative, divided by the weight, as `balance_target`.
     # Here it is 0, since the plug-in value is a mean over the other rows.
     plug_in_derivative: Array | None = np.zeros(len(rows))
     if proxy_part is not None:
@@ -106,11 +106,11 @@ def dose_score(
     # A dose has no separate arms, so all the rows form a single one.
     arm = Arm(
         label=f"any {rows.name('a')}",
-        member=ones,
+        indicator=ones,
         mean=fitted,
         probability=ones,
         weight=weight,
-        expected_member=plug_in_derivative,
+        balance_target=plug_in_derivative,
     )
     return Score.of(plug_in, rows["y"], arm, estimand_kind="mean")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several
-from fwlearn.estimands.follow_up import BLANK, is_blank, names_no_event
+from fwlearn.estimands.follow_up import BLANK, is_blank, name_implies_no_event
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING
 from fwlearn.tables import presumed_treated
 from fwlearn.tables.spelling import as_text, casefolded, match_level_or_code, quote_some
@@ -105,7 +105,7 @@ class EventCoding:
         "no" or "0" among several events. It applies only if no `cause` was named, and either blanks
         mean censored or the column is named like a censoring flag, such as CNSR.
         """
-        is_censoring_flag = names_no_event(self.column)
+        is_censoring_flag = name_implies_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
         labels_saying_no = [
             label for label in events if casefolded(label) in ("0", "false", "no", "n")
@@ -130,7 +130,7 @@ class EventCoding:
         is_flag = all(
             level in ("false", "true", "no", "yes") or level.isdigit() for level in levels
         )
-        if is_flag and names_no_event(self.column):
+        if is_flag and name_implies_no_event(self.column):
             raise DataError(
                 f"The name {self.column!r} suggests that {levels[-1]} means no event, where an "
                 "event column has it the other way round. Say which value means censored: "

@@ -27,7 +27,7 @@ _DURATION = re.compile(r"(\d+\.?\d*) ?(h|hours?|d|days?|w|weeks?|months?|y|years
 _DAYS_IN_UNIT = {"h": 1 / 24, "d": 1, "w": 7, "m": 365.25 / 12, "y": 365.25}
 
 
-def names_no_event(name: str) -> bool:
+def name_implies_no_event(name: str) -> bool:
     """Return whether a column's name, such as CNSR or event_free, implies that 1 means no event."""
     split_at_capitals = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)
     words = re.sub(r"[^a-z0-9]+", "_", split_at_capitals.lower())

@@ -103,16 +103,16 @@ class MissingAtRandom(Followed):
         probability = rows["propensity"]
         responders = Arm(
             label=label,
-            member=observed(rows),
+            indicator=observed(rows),
             mean=mean,
             probability=probability,
             weight=1 / probability,
         )
         is_known = isinstance(self.propensity_model, str | Real)
-        # Fitted weights may leave the covariates unbalanced. Setting `expected_member` lets the
+        # Fitted weights may leave the covariates unbalanced. Setting `balance_target` lets the
         # second-order correction measure that, and make up for it.
         if not is_known:
-            responders = replace(responders, expected_member=probability)
+            responders = replace(responders, balance_target=probability)
         score = Score.of(mean, rows["y"], responders, estimand_kind="mean")
         squared_residuals = residuals_of(score).values ** 2
         # These terms bound the bias from a hidden cause of both non-response and the outcome.

@@ -117,7 +117,7 @@ class PartialEffect(BuiltIn):
         # There are no arms, so all the rows form one side.
         side = Side(
             label=f"a value of {self.treatment}",
-            member=np.ones(len(rows)),
+            indicator=np.ones(len(rows)),
             weight=weight,
             # The weights vary widely, so each row's variance must be computed from its own weight.
             is_uneven=True,

@@ -135,16 +135,16 @@ class PopulationEffect(BuiltIn):
         population_weight: the weight that gives the rows that population's distribution of
             covariates. For the treated, it is the propensity.
         """
-        # The second-order correction compares `arm.member` with `expected_member`, to measure the
+        # The second-order correction compares `arm.member` with `balance_target`, to measure the
         # imbalance that fitted weights leave. Known weights need no correction.
-        expected_member = None
+        balance_target = None
         if not _weights_are_known(rows):
             # With the right weights, the arm stands for the population. Given the covariates,
             #     E[arm.member] * population_weight / arm.probability = E[membership].
             # Solving for `arm.member` gives the value that it should match on average.
             divisor = np.maximum(population_weight, NUISANCES_TUNING.negligible)
-            expected_member = membership * arm.probability / divisor
-        return replace(arm, weight=arm.weight * population_weight, expected_member=expected_member)
+            balance_target = membership * arm.probability / divisor
+        return replace(arm, weight=arm.weight * population_weight, balance_target=balance_target)
 
     def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
         """Give the scores of the numerator and the denominator of the effect in the population."""

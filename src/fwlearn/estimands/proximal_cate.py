@@ -93,12 +93,12 @@ class ProximalCATE(BuiltIn):
         arms = []
         for arm in compared_arms(rows, "a", "outcome_bridge"):
             sign = np.sign(arm.weight)  # It is -1 for the control arm, which is subtracted.
-            weight = np.where(arm.member, sign * treatment_bridge, arm.weight)
+            weight = np.where(arm.indicator, sign * treatment_bridge, arm.weight)
             arms.append(replace(arm, weight=weight))
         if self.bridge._is_linear:
             # The bridge is textbook two-stage least squares, whose weights do not use the
             # propensity. So the noise model counts only the arm that a row received.
-            arms = [replace(arm, probability=arm.member) for arm in arms]
+            arms = [replace(arm, probability=arm.indicator) for arm in arms]
         effect = rows["outcome_bridge_1"] - rows["outcome_bridge_0"]
         score = Score.of(effect, rows["y"], *arms, estimand_kind="difference")
         # With one proxy of each kind, the mean of their product shows how strong they are.

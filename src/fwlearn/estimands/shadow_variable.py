@@ -76,7 +76,7 @@ class ShadowVariable(BuiltIn):
         probability_for_noise = member if self.bridge._is_linear else probability
         responders = Arm(
             label=f"{self.outcome} observed",
-            member=member,
+            indicator=member,
             mean=outcome_bridge,
             probability=probability_for_noise,
             weight=weight,

@@ -22,7 +22,7 @@ from fwlearn.estimands.follow_up import (
     Days,
     as_plain_number,
     checked_horizon,
-    names_no_event,
+    name_implies_no_event,
     time_followed,
     with_blank_level,
 )
@@ -210,7 +210,7 @@ class SurvivalEffect(PopulationEffect):
             inflated = replace(
                 reweighted,
                 weight=reweighted.weight * inflation,
-                finished=arm.member & rows["_finished"],
+                finished=arm.indicator & rows["_finished"],
                 noise_inflation=inflation,
             )
             arms.append(inflated)
@@ -275,7 +275,7 @@ class SurvivalEffect(PopulationEffect):
         """
         labels = rows.role_labels["event"].labels[0]
         title = rows.title(self.event)
-        if names_no_event(self.event):
+        if name_implies_no_event(self.event):
             return f"event ({title} = {labels[CAUSE]})"
         has_competing_causes = len(labels) > COMPETING
         if has_competing_causes or labels[CAUSE] not in ("1", "true", "yes"):

@@ -62,6 +62,6 @@ def _design_effect(rows: Rows, first: Array, second: Array) -> float:
     left, _, right = np.linalg.svd(first.T @ second)
     products = (first @ left[:, 0]) * (second @ right[0])
     products = products - products.mean()
-    clustered_variance = np.sum(rows.learner_inputs().unit_sums(products[:, None]) ** 2)
+    clustered_variance = np.sum(rows.learner_inputs().sums_by_cluster(products[:, None]) ** 2)
     independent_variance = products @ products + TINY
     return max(float(clustered_variance / independent_variance), 1.0)

@@ -26,10 +26,10 @@ from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.member import CurveMember
 from fwlearn.inference.nearby import Nearby
 from fwlearn.inference.pointwise import Pointwise
-from fwlearn.inference.score_interval import PLAIN_COLUMNS
+from fwlearn.inference.score_interval import QUADRATIC_COEFFICIENT_COUNT
 from fwlearn.inference.tolerances import RANGE_SLACK
 from fwlearn.inference.tuning import TUNING
-from fwlearn.series.features import Features, Spiked, Surface, leaves, without_spikes
+from fwlearn.series.features import Features, Spiked, Surface, one_column_bases, without_spikes
 from fwlearn.series.precision import Precision
 from fwlearn.series.smooth import Smooth
 
@@ -70,7 +70,7 @@ class Curve:
     It is the mean of one or more smoothers, which were fitted to separate rows. Its smoothing bias
     is judged against the *larger fit*, a second fit with more basis functions.
 
-    members: the smoothers. There is one for all rows, or one for each fold.
+    smoothers: the smoothers. There is one for all rows, or one for each fold.
     low: the least value of each column in the data.
     high: the greatest value of each column in the data.
     design: the sampling design, which sets the degrees of freedom.
@@ -100,7 +100,7 @@ class Curve:
         1 to 3.
     """
 
-    members: tuple[CurveMember, ...]
+    smoothers: tuple[CurveMember, ...]
     low: Array
     high: Array
     design: Design
@@ -121,11 +121,11 @@ class Curve:
         Callers use them to ask about the curve, such as whether it is continuous or can
         extrapolate.
         """
-        return [basis for features in self._features() for basis in leaves(features)]
+        return [basis for features in self._features() for basis in one_column_bases(features)]
 
     def _features(self) -> list[Features]:
         """List the basis of every least-squares fit in every one of the curve's smoothers."""
-        return [fit.features for member in self.members for fit in member.smooth.fits]
+        return [fit.features for member in self.smoothers for fit in member.smooth.fits]
 
     def spikes(self) -> Array:
         """Return the values that so many rows share that each has a basis function to itself."""
@@ -140,7 +140,7 @@ class Curve:
 
     def predict(self, x: Array) -> Array:
         """Evaluate the curve at each row of x."""
-        predictions = [member.smooth.predict(x) for member in self.members]
+        predictions = [member.smooth.predict(x) for member in self.smoothers]
         return np.mean(predictions, axis=0) + self._slope_adjustment(x)
 
     def _slope_adjustment(self, x: Array) -> Array:
@@ -164,14 +164,15 @@ class Curve:
         With `bias_aware`, the result describes the sampling error of the larger fit, and otherwise
         that of the estimate. Neither includes the allowance for bias, which `estimates` adds.
         """
-        count = len(self.members)
-        by_member = [member.at(x, bias_aware) for member in self.members]
+        count = len(self.smoothers)
+        by_member = [member.at(x, bias_aware) for member in self.smoothers]
         # These coefficients (points, arms, columns) give a score interval its variance at any value
-        # being tested. The first `PLAIN_COLUMNS` columns are a quadratic's coefficients, which fall
-        # as 1 / rows, and the members together have `count` times the rows of one. Any further
-        # columns describe a log or logit link, and do not depend on the number of rows.
+        # being tested. The first `QUADRATIC_COEFFICIENT_COUNT` columns are a quadratic's
+        # coefficients, which fall as 1 / rows, and the members together have `count` times the rows
+        # of one. Any further columns describe a log or logit link, and do not depend on the number
+        # of rows.
         coefficients = np.mean([values.variance_coefficients for values in by_member], axis=0)
-        coefficients[..., :PLAIN_COLUMNS] /= count
+        coefficients[..., :QUADRATIC_COEFFICIENT_COUNT] /= count
         mean_estimate = np.mean([values.estimate for values in by_member], axis=0)
         paper_errors = [values.paper_error for values in by_member]
         return Pointwise(
@@ -223,7 +224,7 @@ class Curve:
         """
         shortest = np.full(len(values), self.high[column] - self.low[column])
         for features in self._features():
-            basis = leaves(features)[0]
+            basis = one_column_bases(features)[0]
             if isinstance(basis, Spiked):
                 basis = basis.smooth
             knots = getattr(basis, "knots", ())
@@ -241,12 +242,12 @@ class Curve:
         end on a spike would mistake the jump there for a very steep slope.
         """
         members = []
-        for member in self.members:
+        for member in self.smoothers:
             fits = tuple(
                 replace(fit, features=without_spikes(fit.features)) for fit in member.smooth.fits
             )
             members.append(replace(member, smooth=replace(member.smooth, fits=fits)))
-        return replace(self, members=tuple(members))
+        return replace(self, smoothers=tuple(members))
 
     def estimates(
         self,

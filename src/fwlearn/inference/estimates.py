@@ -25,7 +25,7 @@ from fwlearn.inference.bands import directions_of, largest_ratios
 from fwlearn.inference.design import Design
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.score_interval import (
-    PLAIN_COLUMNS,
+    QUADRATIC_COEFFICIENT_COUNT,
     lasting_to_bound,
     score_margin,
     tested_variance,
@@ -244,7 +244,9 @@ class Scalar:
     std_error: float
     df: float
     bounds: Bounds = Bounds()
-    variance_coefficients: Array = field(default_factory=lambda: np.empty((0, PLAIN_COLUMNS)))
+    variance_coefficients: Array = field(
+        default_factory=lambda: np.empty((0, QUADRATIC_COEFFICIENT_COUNT))
+    )
     fieller: Fieller | None = None
     null_t: float | None = None
 
@@ -379,7 +381,7 @@ class Joint:
         count = len(self.estimates)
         coefficients = self.variance_coefficients
         if coefficients is None:
-            coefficients = np.empty((count, 0, PLAIN_COLUMNS))
+            coefficients = np.empty((count, 0, QUADRATIC_COEFFICIENT_COUNT))
         directions = [directions_of(self.covariance_root)]
         return Estimates(
             estimate=self.estimates,

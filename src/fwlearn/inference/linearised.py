@@ -22,7 +22,7 @@ from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.satterthwaite import degrees_of_freedom
 from fwlearn.inference.score_interval import (
-    PLAIN_COLUMNS,
+    QUADRATIC_COEFFICIENT_COUNT,
     arm_count_and_link,
     component_sums,
     components_from,
@@ -187,7 +187,7 @@ class Linearised:
     def by_unit(self, batch: Chunk) -> Array:
         """Return the influence values of each cluster, or of each row if there are no clusters."""
         rows = self.influence_of_batch(batch)
-        return batch.by_unit(rows.direct + rows.indirect)
+        return batch.summed_by_unit(rows.direct + rows.indirect)
 
     def covariance(self) -> Array:
         """Return the sandwich estimate of the estimates' covariance matrix."""
@@ -218,7 +218,7 @@ class Linearised:
         # This counts only the arms whose variance is modelled as depending on their mean.
         arm_count, link = arm_count_and_link(self.parts)
         if not arm_count:
-            return np.empty((len(self.estimates), 0, PLAIN_COLUMNS))
+            return np.empty((len(self.estimates), 0, QUADRATIC_COEFFICIENT_COUNT))
         influence_in = self.influence_of_batch
 
         def sums(batch: Chunk) -> Array:

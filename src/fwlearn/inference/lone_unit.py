@@ -65,19 +65,19 @@ def _lone_unit_sums(batch: RatioRows) -> Array:
     """
     weight = batch.weight[:, None]
     # An effect's denominator counts the treated rows. The arrays below are (units, effects).
-    treated_weight = batch.by_unit(weight * batch.denominators)
+    treated_weight = batch.summed_by_unit(weight * batch.denominators)
     # An effect subtracts the controls' outcomes. So a control's y has a negative coefficient, whose
     # size is the row's weight as a control.
     weight_as_control = np.maximum(-np.asarray(batch.y_coefficients), 0)
-    control_weight = batch.by_unit(weight * weight_as_control)
+    control_weight = batch.summed_by_unit(weight * weight_as_control)
     is_control = (control_weight > 0) & (treated_weight == 0)
     # A control's term in the numerator is its residual times the coefficient of its y.
-    total_residuals = is_control * batch.by_unit(weight * batch.numerators)
+    total_residuals = is_control * batch.summed_by_unit(weight * batch.numerators)
     mean_residuals = total_residuals / np.where(is_control, control_weight, 1)
     # `indirect` is a row's influence on the other rows' residuals, through a model it helped to
     # fit.
     if batch.indirect is not None:
-        total_residuals = total_residuals + is_control * batch.by_unit(batch.indirect)
+        total_residuals = total_residuals + is_control * batch.summed_by_unit(batch.indirect)
     terms = [
         treated_weight,
         is_control * control_weight,

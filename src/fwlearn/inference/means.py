@@ -179,7 +179,7 @@ def _variance_kept(
     """
 
     def squared_leverages(batch: RatioRows) -> Array:
-        return np.sum(batch.by_unit(leverages(batch)) ** 2, axis=0)
+        return np.sum(batch.summed_by_unit(leverages(batch)) ** 2, axis=0)
 
     is_subset_of_clusters = (
         is_subset_mean
@@ -200,7 +200,7 @@ def _variance_kept(
         leverage = leverages(batch)
         if batch.clustered:
             # Each row is given the total leverage of its cluster.
-            leverage = batch.unit_runs.for_each_row(batch.by_unit(leverage))
+            leverage = batch.unit_runs.for_each_row(batch.summed_by_unit(leverage))
         if is_subset_of_clusters:
             return np.maximum(1 - 2 * leverage + total_squared_leverage, LEAST_VARIANCE_KEPT)
         return np.maximum(1 - leverage, LEAST_VARIANCE_KEPT)

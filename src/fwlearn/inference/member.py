@@ -22,7 +22,7 @@ from fwlearn.inference.design import covariance
 from fwlearn.inference.pointwise import Pointwise
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
 from fwlearn.inference.score_interval import (
-    PLAIN_COLUMNS,
+    QUADRATIC_COEFFICIENT_COUNT,
     score_interval_matrices_of,
     with_link_columns,
 )
@@ -171,7 +171,7 @@ class CurveMember:
         holds each fit's orthonormal basis functions at the points.
         """
         arm_count = len(self.score_interval_matrices[0]) if self.score_interval_matrices else 0
-        total = np.zeros((len(bases[0]), arm_count, PLAIN_COLUMNS))
+        total = np.zeros((len(bases[0]), arm_count, QUADRATIC_COEFFICIENT_COUNT))
         for position, matrices in enumerate(self.score_interval_matrices):
             if weights[position]:
                 # Each of v, s and q is u' M u, for its matrix M and the basis functions u at a
@@ -201,7 +201,7 @@ def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
     """
 
     def moments(batch: Chunk) -> Array:
-        y = (batch.y - smooth.fits[0].center) * batch.error_factor
+        y = (batch.y - smooth.fits[0].center) * batch.std_error_factor
         weight = batch.weight * smooth.precision(batch.x)
         return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
 

@@ -115,7 +115,7 @@ class VarianceFunction:
         variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
         slope, curvature = self._slope_and_curvature(chunk)
 
-        is_member = [side.member > 0 for side in sides]
+        is_member = [side.indicator > 0 for side in sides]
         arm_of_row = np.select(is_member, list(range(len(sides))), default=-1)
         return RateDependence(
             arm=arm_of_row.astype(np.int8),
@@ -245,7 +245,7 @@ class NoiseModel:
             unscaled_variance = expected_squared_weight * (self.dispersion or 1.0)
         else:
             # Each row gets the average of the side that it is on.
-            unscaled_variance = np.dot(self.side_variances, [side.member for side in sides])
+            unscaled_variance = np.dot(self.side_variances, [side.indicator for side in sides])
         rate_dependence = None
         if self.variance_function:
             rate_dependence = self.variance_function.rate_dependence(chunk, sides)
@@ -308,7 +308,7 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
     """
     if chunk.score.residuals is None:
         ones = np.ones(len(chunk))
-        return (Side(label="", member=ones, weight=ones),)
+        return (Side(label="", indicator=ones, weight=ones),)
     if chunk.arm_shares is None:
         return chunk.score.sides
     # For each row, this is the total inverse-probability weight of its arm, divided by the total
@@ -317,7 +317,7 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
     # The outcome model fits a mean to each arm, so the estimate behaves as if each arm's weights
     # had the right total. The weights are rescaled to that total, so that the variance matches.
     return tuple(
-        replace(side, weight=side.weight / np.where(side.member, weight_ratio, 1))
+        replace(side, weight=side.weight / np.where(side.indicator, weight_ratio, 1))
         for side in chunk.score.sides
     )
 
@@ -339,7 +339,7 @@ def _rows_with_outcomes(overview: Overview) -> tuple[Chunk, Array]:
 
 def _mean_in(side: Side, values: Array) -> float:
     """Average `values` over the rows of one side, such as an arm, or return 0 if it has none."""
-    return np.sum(values, where=side.member > 0) / max(side.member.sum(), 1)
+    return np.sum(values, where=side.indicator > 0) / max(side.indicator.sum(), 1)
 
 
 def _outcome_variance(
@@ -409,7 +409,7 @@ def _correlation_in_clusters(sample: Chunk, residual: Array, scale: Array) -> fl
     """
     weighted = np.column_stack([residual, scale]) * sample.weight[:, None]
     row_squares = np.sum(weighted**2, axis=0)
-    cluster_squares = np.sum(sample.by_unit(weighted) ** 2, axis=0)
+    cluster_squares = np.sum(sample.summed_by_unit(weighted) ** 2, axis=0)
     # The square of a sum, less the sum of the squares, is the sum of the products of pairs.
     observed, if_perfect = (cluster_squares - row_squares) / np.maximum(row_squares, TINY)
     return float(np.clip(observed / if_perfect, 0, 1)) if if_perfect > NOISE_ROUNDING else 0.0

@@ -119,7 +119,7 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
     def residuals(batch: Chunk, _: list[Array]) -> list[Array]:
         # `error_factor` widens the interval for uncertainty that residuals cannot show, such as
         # that from a weak instrument.
-        return [(batch.y - mean_score) * batch.error_factor]
+        return [(batch.y - mean_score) * batch.std_error_factor]
 
     def influence_through_ranks(batch: Chunk) -> Array:
         """Return the influence that each row has by changing the other rows' ranks."""

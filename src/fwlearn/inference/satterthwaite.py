@@ -155,7 +155,7 @@ def _unit_variances(batch: Chunk, loadings: Array) -> Array:
     its y.
     """
     r = _cluster_correlation(batch)
-    return (1 - r) * batch.by_unit(loadings**2) + r * batch.by_unit(loadings) ** 2
+    return (1 - r) * batch.summed_by_unit(loadings**2) + r * batch.summed_by_unit(loadings) ** 2
 
 
 def _cluster_correlation(chunk: Chunk) -> float:
@@ -174,7 +174,7 @@ def _working_covariance(chunk: Chunk, loadings: Array) -> Array:
     if_independent = loadings.T.dot(loadings)
     if not r:
         return if_independent
-    cluster_sums = chunk.by_unit(loadings)
+    cluster_sums = chunk.summed_by_unit(loadings)
     return (1 - r) * if_independent + r * cluster_sums.T.dot(cluster_sums)
 
 

@@ -43,7 +43,7 @@ from fwlearn.inference.tolerances import (
 )
 
 # Without a link, a component has the three columns v, s and q.
-PLAIN_COLUMNS = 3
+QUADRATIC_COEFFICIENT_COUNT = 3
 
 
 def score_margin(error: Array, components: Array, critical: Array, side: int) -> Array:
@@ -109,7 +109,7 @@ def lasting_to_bound(components: Array, room: Array, side: int) -> Array:
     room (m,): each estimate's distance from the upper bound if `side` is 1, or from the lower bound
         if it is -1.
     """
-    if components.shape[1:] != (1, PLAIN_COLUMNS):
+    if components.shape[1:] != (1, QUADRATIC_COEFFICIENT_COUNT):
         return components
     variance, slope, curvature = components[:, 0].T
     is_falling = (side * slope < 0) & np.isfinite(room)
@@ -194,7 +194,7 @@ class _ScorePath:
         v + s d - q d^2. `components` holds v, s and q and, under a log or logit link, two more
         columns.
         """
-        variance, slope, curvature = components.T[:PLAIN_COLUMNS]
+        variance, slope, curvature = components.T[:QUADRATIC_COEFFICIENT_COUNT]
         total_variance = np.where(np.isfinite(error), error, 0) ** 2
         # A quadratic form can round to just below zero.
         variance = np.maximum(variance, 0)
@@ -208,10 +208,10 @@ class _ScorePath:
             fixed_variance=total_variance - variance.sum(axis=0),
             rough_margin=np.sqrt(total_variance) + np.abs(slope).sum(axis=0),
         )
-        if components.shape[-1] == PLAIN_COLUMNS:
+        if components.shape[-1] == QUADRATIC_COEFFICIENT_COUNT:
             # The path measures d toward the tested value, so going down reverses the sign of s.
             return replace(path, slope=side * slope)
-        sensitivity, is_logit = components.T[PLAIN_COLUMNS:]
+        sensitivity, is_logit = components.T[QUADRATIC_COEFFICIENT_COUNT:]
         return path._under_link(sensitivity, is_logit, side)
 
     def _under_link(self, sensitivity: Array, is_logit: Array, side: Array | int) -> Self:

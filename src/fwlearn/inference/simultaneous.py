@@ -13,7 +13,7 @@ from fwlearn.core.arrays import Array, symmetric_root
 from fwlearn.core.bounds import Bounds
 from fwlearn.inference.bands import directions_of, family_p_value, largest_ratios
 from fwlearn.inference.estimates import Estimates, Scalar
-from fwlearn.inference.score_interval import PLAIN_COLUMNS
+from fwlearn.inference.score_interval import QUADRATIC_COEFFICIENT_COUNT
 
 
 def with_joint_band(
@@ -27,7 +27,7 @@ def with_joint_band(
     informed = _informed(scalars)
     # A score interval needs coefficients that say how the variance changes with the value tested.
     # None are given (the middle axis is empty), so these estimates get plain Wald intervals.
-    no_coefficients = np.empty((len(scalars), 0, PLAIN_COLUMNS))
+    no_coefficients = np.empty((len(scalars), 0, QUADRATIC_COEFFICIENT_COUNT))
     return Estimates(
         estimate=np.array([scalar.estimate for scalar in scalars]),
         std_error=np.array([scalar.std_error for scalar in scalars]),

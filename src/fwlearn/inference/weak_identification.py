@@ -99,12 +99,12 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
     if Safeguard.WEAK_IDENTIFICATION not in findings.safeguards:
         return
     findings.f_ratio = f_ratio
-    findings.error_factor = float(fieller_factor(f_ratio))
+    findings.std_error_factor = float(fieller_factor(f_ratio))
     effect = f"Intervals allow for the strength of the {subject}, F = {f_ratio:.1f}"
-    if findings.error_factor >= TUNING.largest_fieller_factor:
+    if findings.std_error_factor >= TUNING.largest_fieller_factor:
         findings.unidentified = f"the {subject} cannot be told from useless"
         effect = f"Intervals at 95% were left unbounded, because {findings.unidentified}"
-    if findings.error_factor > CORE_TUNING.noticeable_factor:
+    if findings.std_error_factor > CORE_TUNING.noticeable_factor:
         findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
 
 
@@ -115,7 +115,7 @@ def reported_intervals(linearised: Linearised, design: Design, findings: Finding
     `findings` records that the data cannot give an average, as when an instrument is useless or
     much of a target table is unlike the study.
     """
-    scalars = linearised.scalars(design, findings.error_factor)
+    scalars = linearised.scalars(design, findings.std_error_factor)
     if findings.unidentified or findings.no_average:
         return [scalar.unbounded() for scalar in scalars]
     return scalars

@@ -63,7 +63,7 @@ def _check_missing(request: Request, table_summary: TableSummary) -> None:
         ]
         raise DataError(" ".join(sentences))
     # The two are equal when every usable row, if there is any, belongs to a target table.
-    if table_summary.used_count == table_summary.in_target:
+    if table_summary.used_count == table_summary.target_row_count:
         cause = what_is_missing or f"every weight in {request.weights!r} is zero"
         raise DataError(f"None of the {table_summary.rows:,} rows can be used: {cause}.")
 

@@ -77,7 +77,7 @@ class LevelsLeftOut:
         if not self.rows_left_out:
             return
         for factor, mask in zip(self.factors, self.masks, strict=True):
-            findings.figure("levels_left_out", factor.name, mask.sum())
+            findings.record_number("levels_left_out", factor.name, mask.sum())
         share = self.rows_left_out / self.all_rows
         message = (
             f"{self.in_words} have {self.defect}, and so say nothing once the level is adjusted "
@@ -110,7 +110,7 @@ def find_levels_left_out(
         probability of treatment is taken to be its share treated, which would be 0 or 1.
     row_count: the number of `rows`.
     """
-    role = request.roles[request.assignment] if request.assignment else None
+    role = request.roles[request.assignment_key] if request.assignment_key else None
     treated_arms = [1]
     if role and role.kind == "binary":
         treated_arms = [arm for arm in role.levels if arm != 0]
@@ -143,9 +143,9 @@ def find_levels_left_out(
 def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count: int) -> str:
     """Return a phrase that says why sites or blocks are left out, such as "no observed outcome"."""
     # `assignment` is the key of the treatment or instrument, if the estimand has one.
-    if not request.assignment:
+    if not request.assignment_key:
         return "no observed outcome"
-    treatment = request.roles[request.assignment].names[0]
+    treatment = request.roles[request.assignment_key].names[0]
     defects = []
     if needs_both_arms and treated_arm_count > 1:
         defects.append(f"no rows of one of the two arms of {treatment!r}")
@@ -204,8 +204,8 @@ def _unusable_levels(
 
     applying, meeting = rows.total(count_requirements)
     unusable = ((applying > 0) & (meeting == 0)).any(axis=0)
-    if request.assignment and request.dose:
-        unusable |= _has_one_dose(rows, factor, request.assignment)
+    if request.assignment_key and request.dose:
+        unusable |= _has_one_dose(rows, factor, request.assignment_key)
     # The first requirement applies to every row, so its counts are the sizes of the levels.
     return applying[0], unusable
 
@@ -222,7 +222,7 @@ def _requirements(
 
     `chances_known` says whether the probabilities of treatment are known from the design.
     """
-    key = request.assignment
+    key = request.assignment_key
     arms = (0, treated_arm)
     everyone = np.ones(len(part), bool)
     requirements = [(everyone, everyone)]

@@ -109,7 +109,7 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     Each marks the rows of one arm. In a study with no treatment, they mark instead the rows whose
     outcome was observed. For a dose, the result is empty. The keys are the new covariates' names.
     """
-    key = request.assignment
+    key = request.assignment_key
     indicators = {}
     if key is None:
         # There is no treatment, so this gives masks such as {"with y observed": is_observed}.
@@ -137,8 +137,8 @@ def _amounts(
     column gives a dummy for each level but its first, up to a limit. The columns that name the
     sites are skipped.
     """
-    if request.assignment and request.dose:
-        yield request.dose, rows[request.assignment]
+    if request.assignment_key and request.dose:
+        yield request.dose, rows[request.assignment_key]
     # A role of the kind "columns" holds a matrix, such as proxies or instruments. Those measured at
     # later visits are skipped, because the treatment may have affected them.
     matrices = [
@@ -170,8 +170,8 @@ def _worth_averaging(
 
     def gram_matrices(part: Rows) -> dict[str, Array]:
         """Return, for each variable, the Gram matrix of a constant, the arm or dose, and itself."""
-        if request.assignment:
-            assignment = part[request.assignment]
+        if request.assignment_key:
+            assignment = part[request.assignment_key]
         else:
             first_indicator = next(iter(_assignment_indicators(part, request).values()))
             assignment = first_indicator * 1.0

@@ -39,17 +39,17 @@ class SiteAdjusted:
     rows: the rows that some comparison can use, with the columns that stand in for the sites.
     comparisons: for each treated arm, the sites or blocks that are left out of its comparison with
         control, because they lack one of the two arms. It is empty if that was not checked.
-    whole_clusters: whether each cluster must lie in one fold.
+    folds_keep_clusters_whole: whether each cluster must lie in one fold.
     """
 
     rows: Parts[Rows]
     comparisons: list[LevelsLeftOut]
-    whole_clusters: bool
+    folds_keep_clusters_whole: bool
 
     @classmethod
     def without_sites(cls, rows: Parts[Rows]) -> "SiteAdjusted":
         """Wrap rows that have no sites to adjust for."""
-        return cls(rows=rows, comparisons=[], whole_clusters=True)
+        return cls(rows=rows, comparisons=[], folds_keep_clusters_whole=True)
 
 
 def absorb_levels(
@@ -89,8 +89,10 @@ def absorb_levels(
             rows = _with_stand_ins(rows, factors, schema, chances_known, whole_clusters, findings)
         else:
             _require_room_for_dummies(factors)
-        rows = rows.map(partial(replace, whole_clusters=whole_clusters))
-    return SiteAdjusted(rows=rows, comparisons=left_out_by_arm, whole_clusters=whole_clusters)
+        rows = rows.map(partial(replace, folds_keep_clusters_whole=whole_clusters))
+    return SiteAdjusted(
+        rows=rows, comparisons=left_out_by_arm, folds_keep_clusters_whole=whole_clusters
+    )
 
 
 def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:

@@ -81,7 +81,9 @@ def numbers_that_label(
     def tally_candidates(part: Rows) -> dict[str, _ValueTally | None]:
         outcome = part["y"] if "y" in part.values else np.zeros(len(part))
         # Without arms or a dose, what matters is whose outcome is missing.
-        assignment = part[request.assignment] if request.assignment else np.isnan(outcome) * 1.0
+        assignment = (
+            part[request.assignment_key] if request.assignment_key else np.isnan(outcome) * 1.0
+        )
         # The shift stops a large mean from swamping the sums of squares in rounding error.
         shifted_outcome = outcome - least_outcome
         # Without clusters, this is 0 in every row.

@@ -218,11 +218,11 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
 
     # Assign the units to folds, and gather in memory the rows that the nuisances will learn from.
     folding = plan_folds(
-        rows, schema, units.site_adjusted.whole_clusters, units.size, blocking, findings
+        rows, schema, units.site_adjusted.folds_keep_clusters_whole, units.size, blocking, findings
     )
     rows = rows.map(folding.assign, folding.offsets)
     sample, train_rows = _training_sample(
-        rows, request, folding.count, units.used_count, table_summary.in_target
+        rows, request, folding.count, units.used_count, table_summary.target_row_count
     )
     # `train_rows` is 0 if the sample has every row. Saturated nuisances are plain means, by arm and
     # by group of the `by` columns.
@@ -234,7 +234,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     splits = splits_of(folding.repeats, folding.count, request.splitting)
 
     # Warn of duplicated rows, and check that every fold leaves enough rows to train on.
-    warn_of_repeated_rows(sample.study_rows(), request.assignment, findings)
+    warn_of_repeated_rows(sample.study_rows(), request.assignment_key, findings)
     check_training(sample, request, splits, folding.count)
 
     arm_values = {}
@@ -341,7 +341,7 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
     arm, the rows are recoded so that only that arm is compared with control. Any site or block that
     lacks one of those two arms is left out.
     """
-    key = prepared.request.assignment  # the key of the treatment, or None if there is none
+    key = prepared.request.assignment_key  # the key of the treatment, or None if there is none
     # A tuple in `treated` lists several treated arms.
     if key is not None and isinstance(prepared.request.roles[key].treated, tuple):
         # `comparisons` says, for each treated arm, which sites or blocks it cannot use.

@@ -250,7 +250,7 @@ class Request:
         return doses[0] if doses else None
 
     @property
-    def assignment(self) -> str | None:
+    def assignment_key(self) -> str | None:
         """Return the key of the role that is assumed to be as good as randomly assigned.
 
         It is the first role that holds arms or a dose, such as the treatment or an instrument. The
@@ -264,7 +264,7 @@ class Request:
     @property
     def arm(self) -> str | None:
         """Return the key of the role that holds the assigned arm, or None if there are no arms."""
-        return None if self.dose else self.assignment
+        return None if self.dose else self.assignment_key
 
     @property
     def by(self) -> tuple[str, ...]:

@@ -269,7 +269,7 @@ def _mean_weights(table_summary: TableSummary) -> tuple[float, float]:
     summary's totals cover both tables. If there is no target table, the second mean is 0.
     """
     target_weight = table_summary.target_weight
-    target_rows = table_summary.in_target
+    target_rows = table_summary.target_row_count
     study_weight = table_summary.total_weight - target_weight
     study_rows = table_summary.used_count - target_rows
     return study_weight / study_rows, target_weight / max(target_rows, 1)

@@ -92,7 +92,7 @@ class TableSummary:
     kept_by_label: for each column of arms, events or outcomes, how many rows with each value were
         kept and how many were dropped. The counts are keyed by (label, is_kept). It is empty unless
         incomplete rows are dropped.
-    in_target: how many of the usable rows are in a target table.
+    target_row_count: how many of the usable rows are in a target table.
     target_weight: the sum of those rows' weights.
     """
 
@@ -108,7 +108,7 @@ class TableSummary:
     made_missing: dict[str, Counter[str]]
     titles: dict[str, str]
     kept_by_label: dict[str, Counter[tuple[str, bool]]]
-    in_target: int
+    target_row_count: int
     target_weight: float
 
     def why_missing(self, name: str) -> str:
@@ -168,7 +168,7 @@ def summarise_table(table: Table, request: Request) -> TableSummary:
             name: _count_kept_by_label(table.columns[name], has_weight, usable)
             for name in _columns_watched_for_selection(request)
         },
-        in_target=used if table.is_target else 0,
+        target_row_count=used if table.is_target else 0,
         target_weight=total_weight if table.is_target else 0.0,
     )
 
@@ -335,7 +335,7 @@ def merge_table_summaries(partitions: list[TableSummary], request: Request) -> T
             name: sum((partition.kept_by_label[name] for partition in partitions), Counter())
             for name in first.kept_by_label
         },
-        in_target=sum(partition.in_target for partition in partitions),
+        target_row_count=sum(partition.target_row_count for partition in partitions),
         target_weight=sum(partition.target_weight for partition in partitions),
     )
 

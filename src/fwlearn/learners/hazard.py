@@ -146,9 +146,9 @@ def _interpolation(knot_steps: Array, step_count: int) -> Array:
 
 def _records(train: Training, row: Array, time: Array) -> Training:
     """Lay out the case-control sample for a learner, with each record's time as column 0."""
-    if train.cluster is None or not train.whole_clusters:
+    if train.cluster is None or not train.folds_keep_clusters_whole:
         # A row can turn up at several steps, and inner folds must keep those together.
-        train = replace(train, cluster=np.arange(len(train)), whole_clusters=True)
+        train = replace(train, cluster=np.arange(len(train)), folds_keep_clusters_whole=True)
     name = "time"
     if name in train.columns.names:
         name += "_" * max(map(len, train.columns.names))  # no column's name is this long

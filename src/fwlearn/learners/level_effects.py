@@ -324,7 +324,7 @@ def _penalty(train: Training, cell: Array, residual: Array, working_weight: Arra
     residual (n,): each row's weighted residual.
     working_weight (n,): each row's weight times the variance function at its fitted mean.
     """
-    if train.cluster is not None and train.whole_clusters:
+    if train.cluster is not None and train.folds_keep_clusters_whole:
         cluster_count = train.cluster.max() + 1
         cell_cluster_codes, position = np.unique(
             cell * cluster_count + train.cluster, return_inverse=True

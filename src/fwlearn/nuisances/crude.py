@@ -81,7 +81,7 @@ class CrudeFollowers:
         is_event_free = rows[EVENT_FREE].T
         # `followed` is (plans, steps + 1, n), and says who reached each step on the plan. To get
         # through a step is to reach the next, so drop the first entry.
-        got_through = schedule_of(rows).followed(rows)[:, 1:]
+        got_through = schedule_of(rows).has_followed(rows)[:, 1:]
         at_risk = got_through & is_event_free
         # The outcome is known at the study's last step, or at an earlier one if the person is no
         # longer free of the event when the next step starts.

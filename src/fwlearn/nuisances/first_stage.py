@@ -179,8 +179,8 @@ class FirstStage(Nuisance):
         totals = np.sum(tallies, axis=0)
         row_count = int(totals[0])
         first_stage, f_ratio = strength_and_f(totals[1:], few_units=rows.clustered)
-        findings.figure("instrument_strength", "first_stage", first_stage)
-        findings.figure("instrument_strength", "f_statistic", f_ratio)
+        findings.record_number("instrument_strength", "first_stage", first_stage)
+        findings.record_number("instrument_strength", "f_statistic", f_ratio)
         quantity = f"the mean of {rows.name(self.treatment)}"
         if rows.is_binary(self.treatment):
             quantity = f"the chance of {rows.arm_label(self.treatment, 1)}"

@@ -133,7 +133,7 @@ def note_follow_up(rows: Rows, findings: Findings) -> None:
     median = median_follow_up(rows)
     length = f"was at most {rows['y'].max():.4g}"
     if np.isfinite(median):
-        findings.figure("median_follow_up", "reverse Kaplan-Meier", median)
+        findings.record_number("median_follow_up", "reverse Kaplan-Meier", median)
         length = f"had a median of {median:.4g} (reverse Kaplan-Meier), and {length}"
     findings.note(f"Follow-up ({rows.title(rows.name('y'))}) {length}.")
 

@@ -53,7 +53,7 @@ def check_known_chance(
     rows. If a design treats almost exactly the stated share of every cluster, the clustered
     variance is near zero, and would make a trivial difference look significant.
     """
-    residual_sums = rows.learner_inputs().unit_sums((event - chance)[:, None])
+    residual_sums = rows.learner_inputs().sums_by_cluster((event - chance)[:, None])
     variance = max(np.sum(residual_sums**2), chance @ (1 - chance))
     if residual_sums.sum() ** 2 > TUNING.wrong_chance_z**2 * variance:
         findings.warn(

@@ -47,7 +47,7 @@ def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None
     for name in names:
         error = rows[f"_moment {name}"].mean()
         unmet_share = rows[f"_unmet {name}"].mean()
-        findings.figure("moment_error", name, error)
+        findings.record_number("moment_error", name, error)
         if error > TUNING.clear_moment_error and unmet_share > _tolerated_share(len(rows)):
             findings.warn(
                 Code.UNSOLVED_EQUATION,

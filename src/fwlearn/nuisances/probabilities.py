@@ -563,7 +563,7 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
     def arm(level: int, sign: int, probability: Array) -> Arm:
         return Arm(
             label=rows.arm_label(role, level),
-            member=rows[role] == level,
+            indicator=rows[role] == level,
             mean=rows[f"{means}_{level}"],
             probability=probability,
             weight=sign / probability,

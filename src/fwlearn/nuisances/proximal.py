@@ -263,7 +263,7 @@ class DoseBridges(OnDoseGrid):
         assess_support(rows, rows["dose_weight"], findings)
         weight = rows.weight * rows["treatment_bridge"]
         effective_size = weight.sum() ** 2 / (weight @ weight)
-        findings.figure("effective_sample_size", "treatment bridge", effective_size)
+        findings.record_number("effective_sample_size", "treatment bridge", effective_size)
         _assess_bridges(rows, rows["outcome_bridge"], findings)
 
 

@@ -143,7 +143,7 @@ class ProxyStrength:
         treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
         products = (proxies @ self.combinations) * treatment  # The shape is (rows, variates).
         shifts = products.sum(axis=0)
-        cluster_deviations = rows.learner_inputs().unit_sums(products - products.mean(axis=0))
+        cluster_deviations = rows.learner_inputs().sums_by_cluster(products - products.mean(axis=0))
         return shifts, np.sum(cluster_deviations**2, axis=0)
 
 
@@ -195,8 +195,8 @@ def assess_proxies(
 
     # The lowest correlation is reported too. It may come from another set of rows.
     worst_label, correlation = _lowest_correlation(strengths, all_rows, second_role=roles[1])
-    findings.figure("proxy_strength", "needed_correlation", correlation)
-    findings.figure("proxy_strength", "f_ratio", weakest.f_ratio)
+    findings.record_number("proxy_strength", "needed_correlation", correlation)
+    findings.record_number("proxy_strength", "f_ratio", weakest.f_ratio)
 
     # Only the most specific warning is given.
     role_names = [groups[worst_label].name(role) for role in roles]

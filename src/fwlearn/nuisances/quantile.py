@@ -412,7 +412,7 @@ class ConditionalQuantile(Nuisance):
         label = rows.arm_label(self.arm, arm)
         weight = rows.weight[member]
         share_below = 1 - np.average(rows[ABOVE_QUANTILE][member], weights=weight)
-        findings.figure("share_below_quantile", label, share_below)
+        findings.record_number("share_below_quantile", label, share_below)
         standard_error = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
         allowed = TUNING.quantile_misfit_margin + TUNING.quantile_misfit_z * standard_error
         if abs(share_below - self.level) > allowed:

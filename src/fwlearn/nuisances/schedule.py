@@ -98,7 +98,7 @@ class Schedule:
                     agrees[plan, position] = (code >> plan) & 1
         return agrees | ~rows[EVENT_FREE].T
 
-    def followed(self, rows: Rows) -> Array:
+    def has_followed(self, rows: Rows) -> Array:
         """Mark the rows that reach each step, and the outcome, having kept to each plan so far.
 
         The result has the shape (plans, steps + 1, n).

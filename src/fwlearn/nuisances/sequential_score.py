@@ -67,7 +67,7 @@ class Adherence:
         # `fixed_choices["following"]` counts each plan's followers at each step, in the whole
         # study.
         return cls(
-            followed=schedule.followed(rows),
+            followed=schedule.has_followed(rows),
             chances=chances,
             outcome=np.nan_to_num(rows["y"]),
             follower_counts=rows.fixed_choices["following"] if truncates_weights else None,
@@ -208,7 +208,7 @@ def _plans_as_arms(
     return [
         Arm(
             label=label,
-            member=completed_plan[plan],
+            indicator=completed_plan[plan],
             mean=last_means[plan],
             probability=completed_plan[plan].astype(float),
             weight=signs[plan] * weights[plan],

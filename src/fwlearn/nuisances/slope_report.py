@@ -83,7 +83,7 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
     treatment = rows.title(rows.name("a"))
     # This is the share of the treatment's variance that the covariates do not explain.
     unexplained_share = share_left(np.sum([tally.variation for tally in tallies], axis=0))
-    findings.figure("treatment_variance", "share_left", unexplained_share)
+    findings.record_number("treatment_variance", "share_left", unexplained_share)
     weighted_most = f"whose {treatment} varies most after adjustment"
     if "z" in rows.values:
         weighted_most = f"whose {treatment} the instruments move most"
@@ -161,9 +161,9 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
     )
     first_stage, first_stage_f = _coefficient_and_f(instrument_squares, treatment_products, rows)
     reduced_form, reduced_form_f = _coefficient_and_f(instrument_squares, outcome_products, rows)
-    findings.figure("instrument_strength", "first_stage", first_stage)
-    findings.figure("instrument_strength", "reduced_form", reduced_form)
-    findings.figure("instrument_strength", "f_statistic", first_stage_f)
+    findings.record_number("instrument_strength", "first_stage", first_stage)
+    findings.record_number("instrument_strength", "reduced_form", reduced_form)
+    findings.record_number("instrument_strength", "f_statistic", first_stage_f)
     findings.note(
         f"First stage: {_step_of_instruments(rows)} changes {rows.title(rows.name('a'))} by "
         f"{_with_error(first_stage, first_stage_f)}, with F = {first_stage_f:,.1f}. "

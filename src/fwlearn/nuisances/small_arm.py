@@ -99,7 +99,7 @@ class SmallArm:
         difference = separate - shared
         midpoint_residual = np.where(in_small_arm, rows[self.target] - (shared + separate) / 2, 0)
         # A gain is half the fall in a unit's squared error, from the shared to the separate model.
-        gains = rows.learner_inputs().unit_sums(
+        gains = rows.learner_inputs().sums_by_cluster(
             (rows.weight * difference * midpoint_residual)[:, None]
         )
         if not np.sum(gains**2) > 0:

@@ -118,7 +118,7 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
     Residuals that are measured from their own mean are too small, so each cell's are multiplied by
     a factor above 1. The largest factor is recorded as a safeguard, unless it is very close to 1.
     """
-    unit_weights = rows.learner_inputs().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
+    unit_weights = rows.learner_inputs().sums_by_cluster(rows[CONTROL_WEIGHTS], rows.weight)
     factors = [
         small_sample_inflation(weights / weights.sum())
         for weights in unit_weights.T

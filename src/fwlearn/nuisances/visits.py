@@ -133,7 +133,7 @@ def _transitions(rows: Rows) -> list[Transition]:
     study. The first treatment is left out, since the propensity score models it.
     """
     schedule = schedule_of(rows)
-    followed = schedule.followed(rows)
+    followed = schedule.has_followed(rows)
     agrees = schedule.agrees(rows)
     transitions = []
     for position, step in enumerate(schedule.steps):
@@ -277,7 +277,7 @@ class AdherenceChances(Nuisance):
 
         This runs once, before cross-fitting. The counts decide where the weights are truncated.
         """
-        return replace(self, counts=schedule_of(rows).followed(rows).sum(axis=2))
+        return replace(self, counts=schedule_of(rows).has_followed(rows).sum(axis=2))
 
     def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Return an extra column for the rows, which says which plans each one kept to.
@@ -452,7 +452,7 @@ class SequentialMeans(Nuisance):
             means[:, step] = means_at(step, train, history.x, followed[:, step])
 
         def predict(rows: Rows) -> dict[str, Array]:
-            reached = schedule.followed(rows)
+            reached = schedule.has_followed(rows)
             by_step = [
                 means_at(step, rows, schedule.history(rows, step).x, reached[:, step])
                 for step in range(len(schedule.steps))
@@ -465,7 +465,7 @@ class SequentialMeans(Nuisance):
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the last step's model predicts the outcomes of the plans' followers."""
-        completed_plan = schedule_of(rows).followed(rows)[:, -1]  # This is (plans, n).
+        completed_plan = schedule_of(rows).has_followed(rows)[:, -1]  # This is (plans, n).
         # If an earlier event, such as death, settled a row's outcome, the last model skips it.
         is_predicted = completed_plan & rows[EVENT_FREE][:, -1]
         # A row that completed both plans is listed twice.

@@ -16,7 +16,7 @@ def crude_marginal(result: Result) -> dict[str, float]:
     if "treated" not in crude or not result.has_arm_means:
         return {}
     treated, control = crude["treated"], crude["control"]
-    adjusted = [result.marginal[arm].estimate for arm in ("treated", "control")]
+    adjusted = [result.marginal_estimates[arm].estimate for arm in ("treated", "control")]
     if np.allclose(adjusted, [treated, control], rtol=1e-9, atol=0):
         return {}
     contrasts = {"treated": treated, "control": control, "difference": treated - control}

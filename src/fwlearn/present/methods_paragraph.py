@@ -164,9 +164,9 @@ def _curve_sentences(result: Result) -> list[str]:
     if result.wording.method:
         regressed = "the estimated scores, as in the DR-learner (Kennedy 2023)"
     estimator = "least squares"
-    if result.curve.members[0].smooth.shrink:
+    if result.curve.smoothers[0].smooth.shrink:
         estimator = "the estimator of Forster and Warmuth (2002)"
-    if len(result.curve.members) > 1:
+    if len(result.curve.smoothers) > 1:
         estimator += ", in each fold, and averaged"
     return [
         f"Variation with {modifiers} was estimated by a regression of {regressed}, fitted by "
@@ -178,7 +178,7 @@ def _curve_sentences(result: Result) -> list[str]:
 def _basis_text(result: Result) -> str:
     """Name the curve's basis, and say how its size was chosen."""
     study = result.study
-    basis = result.curve.members[0].smooth.label
+    basis = result.curve.smoothers[0].smooth.label
     # Only a basis in a numeric column has a size, which the user gave or a rule chose.
     if result.learned_basis:
         basis = "cross-fitted predictions"

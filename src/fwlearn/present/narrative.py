@@ -164,8 +164,8 @@ class Narrative:
                 sentences.append(
                     f"{CRUDE_WORDS[name]} {number(crude, self.view.average.std_error)}."
                 )
-        if wording.percent and "difference" in self.result.marginal:
-            difference = self.result.marginal["difference"].at(SUMMARY_LEVEL)
+        if wording.percent and "difference" in self.result.marginal_estimates:
+            difference = self.result.marginal_estimates["difference"].at(SUMMARY_LEVEL)
             sentences += needed_to_treat(difference, wording.of_no_event)
         if "constant" in self.view.tests:
             sentences.append(self._variation_sentence())
@@ -181,7 +181,7 @@ class Narrative:
         average = self.view.average
         if self.result.headline_ratio:
             name = f"Marginal {wording.ratio_name}"
-            headline = self.result.marginal[self.result.headline_ratio].at(SUMMARY_LEVEL)
+            headline = self.result.marginal_estimates[self.result.headline_ratio].at(SUMMARY_LEVEL)
         else:
             name = wording.average
             headline = average
@@ -531,7 +531,7 @@ class Narrative:
         if self.result.learned_basis:
             names = ", ".join(candidate.name for candidate in self.result.learned_basis.candidates)
             return f"learned and cross-fitted ({names or 'no candidate beat a constant'})"
-        label = self.result.curve.members[0].smooth.label
+        label = self.result.curve.smoothers[0].smooth.label
         # The curve is a weighted average of fits with different numbers of terms.
         weight_by_size = self.view.diagnostics["sizes"]
         if all(axis.levels for axis in self.result.axes):

@@ -54,7 +54,7 @@ def _clauses_on_conclusion(result: Result, level: float) -> tuple[str, str]:
             f"The estimate would stay within its {interval}",
         )
     # The summary leads with a ratio of the arms' means if one is named, and else with the average.
-    reported = result.marginal.get(result.headline_ratio, result.average).at(level)
+    reported = result.marginal_estimates.get(result.headline_ratio, result.average).at(level)
     # A ratio is stored as its logarithm, so the limits are compared with 0 even if 1 is printed.
     excludes_no_effect = reported.lower > 0 or reported.upper < 0
     no_effect = 1 if result.wording.ratio else 0

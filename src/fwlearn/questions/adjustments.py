@@ -51,7 +51,7 @@ def _reported_estimates(result: Result) -> dict[str, Estimates]:
     reported = {"the average": result.average.as_estimates()}
     if result.has_arm_means:
         for arm in ("treated", "control"):
-            reported[f"the {arm} arm"] = result.marginal[arm].as_estimates()
+            reported[f"the {arm} arm"] = result.marginal_estimates[arm].as_estimates()
     if result.learned_basis:
         reported["the sorted effects"] = sorted_effects(result).estimates
     elif result.axes:
@@ -90,7 +90,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
     `curve` holds the curve's estimates at the default grid of `by` values.
     """
     grid = result.support.grid
-    smooth = result.curve.members[0].smooth
+    smooth = result.curve.smoothers[0].smooth
     precision_weights = smooth.precision(grid)
     if precision_weights.max() > CORE_TUNING.noticeable_factor * precision_weights.min():
         effect = (

@@ -35,7 +35,7 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
             f"This fit has no means of two arms. They come from {TWO_ARMS}. See average()."
         )
     rows = {}
-    for name, scalar in result.marginal.items():
+    for name, scalar in result.marginal_estimates.items():
         interval = scalar.at(level)
         if name.endswith("ratio"):
             rows[name] = exponentiated(interval, result.curve.constants.widest_log_ratio)
@@ -74,7 +74,7 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         curve=curve_fit.smoothed.curve,
         repeat_smooths=curve_fit.smoothed.repeat_smooths,
         average=average,
-        marginal={},
+        marginal_estimates={},
         group_counts=_group_counts_of_arm(result, arm_index),
         support=curve_fit.support,
         unsupported=weighted_scores.unsupported,

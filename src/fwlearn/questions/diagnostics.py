@@ -65,7 +65,7 @@ def chosen_sizes(result: Result) -> dict[int, float]:
     The curve is an average of series regressions with different numbers of basis functions. For
     example, {3: 0.8, 5: 0.2} means that 80% of the weight is on regressions with three functions.
     """
-    members = result.curve.members
+    members = result.curve.smoothers
     shares: dict[int, float] = {}
     for member in members:
         for size, share in member.smooth.sizes().items():

@@ -515,7 +515,7 @@ class Fit:
             estimates["average"] = LabelledEstimates.of(
                 result, result.average.as_estimates(), "average"
             )
-        for name, scalar in result.marginal.items():
+        for name, scalar in result.marginal_estimates.items():
             if "ratio" not in name:
                 estimates[name] = LabelledEstimates.of(result, scalar.as_estimates(), name)
         return estimates
@@ -548,7 +548,11 @@ class Fit:
         marginal = None
         if result.has_arm_means:
             # The band's limits are a table's last two columns.
-            bands = {name: tables[name].iloc[0, -2:] for name in result.marginal if name in tables}
+            bands = {
+                name: tables[name].iloc[0, -2:]
+                for name in result.marginal_estimates
+                if name in tables
+            }
             marginal = self.marginal(level).join(pd.DataFrame(bands).T)
         return View(
             result=result,

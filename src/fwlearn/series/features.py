@@ -485,7 +485,7 @@ class Transformed(Features):
         return np.column_stack([np.ones(len(x)), design]) if self.constant else design
 
 
-def leaves(features: Features) -> tuple[Features, ...]:
+def one_column_bases(features: Features) -> tuple[Features, ...]:
     """List the one-column bases that make up a `Surface`. Any other basis is returned alone."""
     return (
         features.main_effect_bases + features.interaction_bases

@@ -71,4 +71,4 @@ def _sandwich_residuals(batch: Chunk, fit: Solved, whitened_design: Array, weigh
         # correction is made already. So average the left-out residual and the ordinary one.
         residual = (residual + batch.y - fit.center - whitened_design @ fit.coef) / 2
     # This factor allows for uncertainty that residuals cannot show, as from a weak instrument.
-    return residual * batch.error_factor
+    return residual * batch.std_error_factor

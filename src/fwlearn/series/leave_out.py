@@ -60,7 +60,7 @@ def _leave_cluster_out(
     retention = np.ones(len(chunk))
     clusters = chunk.unit_runs
     leverage = np.einsum("ij,ij->i", design, design)
-    cluster_leverage = chunk.by_unit(leverage)
+    cluster_leverage = chunk.summed_by_unit(leverage)
 
     # For a cluster of slight leverage, I + H or I + H + H^2 stands in for the inverse of I - H.
     is_low_leverage = cluster_leverage < TUNING.two_term_leverage
@@ -187,7 +187,7 @@ def _left_out_residuals(
 def _shift_of_mean(chunk: Chunk, centered_y: Array, weight: Array, total_weight: float) -> Array:
     """Find how far the weighted mean of y moves when each row's unit is left out."""
     row_weight = weight / chunk.rows_represented
-    unit_sum = chunk.by_unit(row_weight * centered_y)
-    unit_weight = chunk.by_unit(row_weight)
+    unit_sum = chunk.summed_by_unit(row_weight * centered_y)
+    unit_weight = chunk.summed_by_unit(row_weight)
     shift = -unit_sum / np.maximum(total_weight - unit_weight, 1e-12 * total_weight)
     return chunk.unit_runs.for_each_row(shift) if chunk.clustered else shift

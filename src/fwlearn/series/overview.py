@@ -219,7 +219,7 @@ def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
     """
     target = _target_rows(chunk)
     target_rows = _row_count(target)
-    cluster_weights = chunk.by_unit(chunk.weight) if chunk.clustered else np.empty(0)
+    cluster_weights = chunk.summed_by_unit(chunk.weight) if chunk.clustered else np.empty(0)
     return _ChunkTotals(
         target_rows=target_rows,
         all_rows=_row_count(chunk),

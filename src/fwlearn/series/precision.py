@@ -255,7 +255,7 @@ def _dispersion(
     # g. Their squares add up to g^2 / c, so g is divided by sqrt(c).
     copies = sample.rows_represented
     weighted_residual = sample.weight * (observed_over_fitted - 1) / np.sqrt(copies)
-    gradients = sample.by_unit(design * weighted_residual[:, None])
+    gradients = sample.summed_by_unit(design * weighted_residual[:, None])
     return float(np.sum(inverse_gram * (gradients.T @ gradients)) / design.shape[1])
 
 

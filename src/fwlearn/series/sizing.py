@@ -150,8 +150,8 @@ class Sizing:
         # With frequency weights, a row stands for several identical copies.
         weight_per_copy = weight / batch.rows_represented
         if batch.clustered:
-            influence = batch.by_unit(whitened_design * (weight * residual)[:, None])
-            left_out_influence = batch.by_unit(
+            influence = batch.summed_by_unit(whitened_design * (weight * residual)[:, None])
+            left_out_influence = batch.summed_by_unit(
                 whitened_design * (weight * left_out_residual)[:, None]
             )
             noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)

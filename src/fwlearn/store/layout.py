@@ -61,13 +61,14 @@ ENTRIES = (
         "result",
         records.Result,
         "study wording axes curve average support "
-        "tables figures notes titles marginal histograms adjustments baseline "
+        "tables figures notes titles histograms adjustments baseline "
         "group_counts extrapolation notices",
         blind="unsupported",
         widest="widest_margin",
         splits="repeat_smooths",
         events="event_study",
         learned="learned_basis",
+        marginal="marginal_estimates",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility tipping"),
     _entry("tipping", records.Tipping, "arm scale widest level shift shifts answers"),
@@ -140,11 +141,12 @@ ENTRIES = (
     _entry(
         "curve",
         curve.Curve,
-        "members low high design seed nearby allows_for_bias bias_weight "
+        "low high design seed nearby allows_for_bias bias_weight "
         "differences_hold_larger_fit variance_lasts_to_bound constants",
         tilt="added_slopes",
         lift="calibration_offset",
         lift_precision="offset_precision",
+        members="smoothers",
     ),
     _entry(
         "interval_constants",

@@ -289,8 +289,8 @@ class Result:
         that repeat's pseudo-outcomes alone. It is empty unless there are several repeats.
     average: the overall estimate, such as the average effect. Its `bounds`, the range of values
         that the estimand can take, apply to the curve too.
-    marginal: each arm's overall mean outcome, and comparisons of those means such as their ratio,
-        by name. A ratio is stored as its logarithm.
+    marginal_estimates: each arm's overall mean outcome, and comparisons of those means such as
+        their ratio, by name. A ratio is stored as its logarithm.
     support: where the data lie in the `by` columns.
     learned_basis: the learned basis, if there is one.
     unsupported: the regions in which the data say nothing.
@@ -318,7 +318,7 @@ class Result:
     curve: Curve
     repeat_smooths: tuple[Smooth, ...]
     average: Scalar
-    marginal: dict[str, Scalar]
+    marginal_estimates: dict[str, Scalar]
     support: Support
     learned_basis: LearnedBasis | None
     unsupported: tuple[Region, ...]
@@ -363,17 +363,17 @@ class Result:
     @property
     def has_arm_means(self) -> bool:
         """Say whether the fit compares two arms, and so has an overall mean outcome for each."""
-        return bool(self.marginal)
+        return bool(self.marginal_estimates)
 
     @property
     def headline_ratio(self) -> str:
-        """Return the key in `marginal` of the ratio that a summary should lead with.
+        """Return the key in `marginal_estimates` of the ratio that a summary should lead with.
 
         It is "odds_ratio" if the curve is an odds ratio, and "ratio" if it is another kind of
-        ratio. It is "" if the curve is not a ratio, or if `marginal` has no such entry.
+        ratio. It is "" if the curve is not a ratio, or if `marginal_estimates` has no such entry.
         """
         name = "odds_ratio" if self.wording.ratio_name == ODDS_RATIO else "ratio"
-        return name if self.wording.ratio and name in self.marginal else ""
+        return name if self.wording.ratio and name in self.marginal_estimates else ""
 
     @property
     def few_values(self) -> bool:
@@ -386,7 +386,7 @@ class Result:
             return False
         # Such a curve has a single basis, with one function for each value, and is shown at just
         # those values.
-        basis_sizes = list(self.curve.members[0].smooth.sizes())
+        basis_sizes = list(self.curve.smoothers[0].smooth.sizes())
         return basis_sizes == [len(self.support.grid)]
 
 

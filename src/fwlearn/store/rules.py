@@ -99,7 +99,7 @@ class RuleObjective:
         """Say whether any arm has a cost."""
         return any(self.costs) or bool(self.cost_columns)
 
-    def net(self, effects: Array) -> Array:
+    def net_of_costs(self, effects: Array) -> Array:
         """Turn the treated arms' effects into gains, by subtracting each arm's fixed cost.
 
         `effects` has a row for each treated arm and a column for each person. If a lower outcome is

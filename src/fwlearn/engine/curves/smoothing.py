@@ -109,7 +109,7 @@ def smooth_curve(
     # The estimate of the smoothing bias at a point is averaged over the points near it.
     nearby_points = None if basis_is_learned else Nearby.of(columns, overview)
     curve = Curve(
-        members=tuple(members),
+        smoothers=tuple(members),
         low=overview.low,
         high=overview.high,
         design=design,
@@ -155,7 +155,7 @@ def _with_bias_weight(curve: Curve, settings: SmootherSettings, overview: Overvi
     """
     if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
         one_point = overview.sample.x[:1]  # One point is enough to count the basis functions.
-        weights = [bias_weight(member.smooth, one_point) for member in curve.members]
+        weights = [bias_weight(member.smooth, one_point) for member in curve.smoothers]
         return replace(curve, bias_weight=float(np.mean(weights)))
     return curve
 

@@ -23,7 +23,7 @@ ARM_CODES = 3  # A row is in neither arm, or a control, or treated.
 def _arm_code(chunk: ScoredChunk) -> Array:
     """Return 0 for a row in neither arm, 1 for a control, and 2 for a treated row."""
     control, treated = chunk.score.arms
-    return (control.member > 0) + 2 * (treated.member > 0)
+    return (control.indicator > 0) + 2 * (treated.indicator > 0)
 
 
 def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
@@ -58,7 +58,7 @@ def arm_share_adjustment(
         return ARM_CODES * group + _arm_code(chunk)
 
     def sums(chunk: ScoredChunk) -> tuple[Array, Array]:
-        inverse_probability = sum((arm.member > 0) / arm.probability for arm in chunk.score.arms)
+        inverse_probability = sum((arm.indicator > 0) / arm.probability for arm in chunk.score.arms)
         subset = subset_of(chunk)
         return (
             np.bincount(subset, chunk.weight, subset_count),

@@ -37,8 +37,8 @@ def score_of_arm(score: Score, level: int) -> Score:
         )
         weight = weight / quotient.expected_denominator
         quotient = replace(quotient, numerator=arm_score.value, first_estimate=first_estimate)
-    residual = np.where(arm.member, residuals_of(score).values, 0)
-    outcome = np.where(arm.member, residuals_of(score).outcome, 0)
+    residual = np.where(arm.indicator, residuals_of(score).values, 0)
+    outcome = np.where(arm.indicator, residuals_of(score).outcome, 0)
     # `arm_score` is needed only where two arms are compared, and the new score has just one.
     only_arm = replace(arm, weight=weight, arm_score=None)
     # Keep the outcome's range. The other measures of reliability describe the comparison.

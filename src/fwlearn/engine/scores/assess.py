@@ -33,7 +33,7 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
     `rows` are a sample, from which the message takes the range of the truncated predictions. If the
     truncation safeguard is off and `count` is not zero, this raises an error instead.
     """
-    findings.figure("share_clipped", name, count / total)
+    findings.record_number("share_clipped", name, count / total)
     if not count:
         return
     # The count is a mean over the repeats of cross-fitting, so it may be a fraction of one row.

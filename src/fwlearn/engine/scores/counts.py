@@ -17,7 +17,7 @@ def count_arms(rows: Rows, request: Request) -> Counts:
     An estimand may mark further kinds of row to count, such as those that were censored. The result
     is empty if the rows have no outcome column "y", or have several outcomes each.
     """
-    assignment = request.assignment
+    assignment = request.assignment_key
     y = rows.values.get("y")
     if y is None or y.ndim > 1:
         return {}

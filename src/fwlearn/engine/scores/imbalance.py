@@ -208,7 +208,7 @@ def is_correctable(score: Score) -> bool:
     score with respect to that model's prediction. A score with a model for each visit or period
     supplies both in `residuals.by_model`.
 
-    For any other score, the derivatives come from each arm's `expected_member`. For an average
+    For any other score, the derivatives come from each arm's `balance_target`. For an average
     effect, that field is each row's fitted probability of being in the arm. An estimand leaves it
     as None to turn the correction off, for example when the weights are known by design.
     """
@@ -216,7 +216,7 @@ def is_correctable(score: Score) -> bool:
         return False
     if score.residuals.by_model is not None:
         return True
-    return bool(score.arms) and all(arm.expected_member is not None for arm in score.arms)
+    return bool(score.arms) and all(arm.balance_target is not None for arm in score.arms)
 
 
 def residuals_by_model(score: Score) -> ModelResiduals:
@@ -240,7 +240,7 @@ def residuals_by_model(score: Score) -> ModelResiduals:
         enters_score=np.ones(len(arms), bool),
     )
     return ModelResiduals(
-        has_residual=np.column_stack([arm.member for arm in arms]),
+        has_residual=np.column_stack([arm.indicator for arm in arms]),
         # Under censoring, a residual is stored divided by `noise_inflation`. This undoes that.
         residual=np.column_stack([residuals.values * arm.noise_inflation for arm in arms]),
         score_derivative=np.column_stack([_score_derivative(score, arm) for arm in arms]),
@@ -254,14 +254,14 @@ def _score_derivative(score: Score, arm: Arm) -> Array:
 
     Take an average treatment effect, with treatment a, propensity e and weight w = 1 / e. The
     treated arm's prediction m enters the score as m + w * a * (y - m), so the derivative is
-    w * (e - a). In general, e is `arm.expected_member` and a is `arm.member`.
+    w * (e - a). In general, e is `arm.balance_target` and a is `arm.member`.
 
     If the estimand is a ratio of two means, the result is the derivative of the score's numerator.
     """
     # In a ratio of two means, `arm.weight` was divided by the expected denominator. Under censoring
     # it was multiplied by `noise_inflation`. Both are undone here.
     denominator = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
-    shortfall = (cast(Array, arm.expected_member) - arm.member) / arm.noise_inflation
+    shortfall = (cast(Array, arm.balance_target) - arm.indicator) / arm.noise_inflation
     return denominator * arm.weight * shortfall
 
 
@@ -325,7 +325,9 @@ def _share_to_correct(rows: Rows, imbalances: Array, test_level: float) -> float
     `test_level`. If T^2 is below c the fraction is 0, so weights that pass the test get no
     correction.
     """
-    test = hotelling_test(rows.learner_inputs().unit_sums(imbalances), rows.weight, test_level)
+    test = hotelling_test(
+        rows.learner_inputs().sums_by_cluster(imbalances), rows.weight, test_level
+    )
     if test is not None and test.statistic > test.critical_value:
         return float(1 - test.critical_value / test.statistic)
     return 0.0

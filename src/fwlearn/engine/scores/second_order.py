@@ -100,11 +100,9 @@ class SecondOrder:
         score = chunk.score
         correction, prediction_changes = self._correction_of(chunk)
         corrected = _with_changed_values(score, correction)
-        # Only a score with one outcome model for each arm has `expected_member` in its arms. Such a
+        # Only a score with one outcome model for each arm has `balance_target` in its arms. Such a
         # score also stores the models' predictions, which must be updated.
-        has_model_per_arm = score.arms and all(
-            arm.expected_member is not None for arm in score.arms
-        )
+        has_model_per_arm = score.arms and all(arm.balance_target is not None for arm in score.arms)
         if has_model_per_arm:
             corrected = _with_changed_predictions(
                 corrected, self.regressions.model_positions, prediction_changes
@@ -334,7 +332,7 @@ def _with_changed_predictions(score: Score, corrected_arms: Array, changes: Arra
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
         # A residual is stored divided by `noise_inflation`, which is 1 unless there is censoring.
-        residual_removed = arm.member * change / arm.noise_inflation
+        residual_removed = arm.indicator * change / arm.noise_inflation
         residual = residual - residual_removed
         plug_in = plug_in + arm.weight * residual_removed
         # The weights of a risk ratio or an odds ratio were computed from the prediction,

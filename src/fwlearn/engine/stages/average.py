@@ -58,9 +58,9 @@ def fit_average(
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
     # If the cross-fitting was repeated, record how much the repeats' averages disagree.
     if len(linearised.repeat_estimates):
-        findings.figure("splits", "lowest_average", linearised.repeat_estimates.min())
-        findings.figure("splits", "highest_average", linearised.repeat_estimates.max())
-        findings.figure("splits", "sd_of_average", linearised.spread_over_repeats()[0])
+        findings.record_number("splits", "lowest_average", linearised.repeat_estimates.min())
+        findings.record_number("splits", "highest_average", linearised.repeat_estimates.max())
+        findings.record_number("splits", "sd_of_average", linearised.spread_over_repeats()[0])
 
     scalar = _with_interval(linearised, weighted_scores, findings)
     if weighted_scores.dose_overlap:

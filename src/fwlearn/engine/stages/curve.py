@@ -115,7 +115,7 @@ def fit_direct_curve(
     # With several repeats of the cross-fitting, record how much their curves disagree.
     if smoothed.repeat_smooths:
         curves_by_repeat = [smooth.predict(support.grid) for smooth in smoothed.repeat_smooths]
-        findings.figure(
+        findings.record_number(
             "splits", "largest_sd_of_curve", spread_over_repeats(curves_by_repeat).max()
         )
     estimates = curve.predict(support.grid)
@@ -157,7 +157,7 @@ def _rows_for_shape_tests(
         overview=overview,
         design=weighted_scores.design,
         # The tests weight the rows by the same function of `by` as the smoother did.
-        weigh=smoothed.curve.members[0].smooth.precision,
+        weigh=smoothed.curve.smoothers[0].smooth.precision,
         estimated_term=estimated_term,
         seed=plan.smoother.seed,
         spikes=plan.smoother.spikes,

@@ -197,7 +197,7 @@ def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
 
     # A row's noise is proportional to the weight of its residual. So `y_coefficients` is that
     # weight in this arm's mean, over that weight in the comparison.
-    weight_in_mean = np.where(arms[level].member, residual_weight, 0)
+    weight_in_mean = np.where(arms[level].indicator, residual_weight, 0)
     weight_in_comparison = pick_by_membership(arms, "weight")  # It is 0 for a row in neither arm.
     y_coefficients = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)
 

@@ -41,9 +41,9 @@ def report_matched(weighted_scores: WeightedScores, ratio: bool, findings: Findi
     # This is only a side calculation, so its notes go to findings that are thrown away.
     unrecorded = Findings(findings.safeguards)
     average = fit_average(matched, None, unrecorded).scalar.at(0.95)
-    findings.figure("extrapolated", "share", share)
+    findings.record_number("extrapolated", "share", share)
     for part in ("estimate", "std_error", "lower", "upper"):
-        findings.figure("extrapolated", f"{part}_without", getattr(average, part))
+        findings.record_number("extrapolated", f"{part}_without", getattr(average, part))
 
     values = np.array([average.estimate, average.lower, average.upper])
     estimate, lower, upper = _with_same_decimals(np.exp(values) if ratio else values)

@@ -119,7 +119,7 @@ def score_rows(
     # Make the adjustments that need sums over all the rows, such as the second-order correction.
     workers.step("Smoothing")
     sample = Chunk.join([replace(as_chunk(piece), x=piece.rows[BY]) for piece in sample_pieces])
-    error_factor = findings.error_factor  # It widens intervals for weak instruments or proxies.
+    error_factor = findings.std_error_factor  # It widens intervals for weak instruments or proxies.
     by_cluster = _chunks_by_cluster(summaries, error_factor, sample.clustered)
     adjusted = adjust_scores(prepared, by_cluster, sample, imbalance, row_count, findings)
     # The same adjustments are made to the rows in their input order, which keep their covariates.
@@ -194,7 +194,7 @@ def _summarise_and_check(
     record_arms(arm_counts, findings)
     crude_estimates = crude.estimates(crude_sums) if crude else {}
     for name, estimate in crude_estimates.items():
-        findings.figure("crude", name, estimate)
+        findings.record_number("crude", name, estimate)
     for name, count in truncated_counts.items():
         record_truncation(name, count, row_count, sample_rows, findings)
     # Record how well each model fits, and warn of covariate levels that have no rows in some arm.
@@ -213,7 +213,7 @@ def _chunks_by_cluster(
 
     The rows are given `error_factor`, which widens standard errors for weak instruments or proxies.
     """
-    chunks = summaries.map(lambda summary: replace(summary.chunk, error_factor=error_factor))
+    chunks = summaries.map(lambda summary: replace(summary.chunk, std_error_factor=error_factor))
     return chunks.regrouped_by_cluster().cached() if is_clustered else chunks
 
 
@@ -231,7 +231,7 @@ def _adjusted_piece(
     error_factor: the multiplier of standard errors that allows for weak instruments or proxies.
     steps: the adjustments to make in turn, such as the second-order correction.
     """
-    chunk = replace(as_chunk(piece), error_factor=error_factor)
+    chunk = replace(as_chunk(piece), std_error_factor=error_factor)
     for step in steps:
         chunk = step(chunk)
     return ScoredPiece(piece.rows, chunk, length)
@@ -296,7 +296,7 @@ def _imbalance(
     if not is_correctable(score):
         return None
     draw = Draw.of(
-        TUNING.balance_rows, prepared.used_count, prepared.table_summary.in_target, seed=0
+        TUNING.balance_rows, prepared.used_count, prepared.table_summary.target_row_count, seed=0
     )
     is_subsampled = prepared.train_rows != 0  # A limit of 0 means that all rows were trained on.
     if is_subsampled and not prepared.rows.is_local:
@@ -318,7 +318,10 @@ def _dask_sample(prepared: Prepared) -> Rows:
         # fit's arm cannot use, which `prepared.rows` already leaves out.
         return prepared.rows_of_comparison(prepared.sample)
     draw = Draw.of(
-        INTAKE_TUNING.dask_train_rows, prepared.used_count, prepared.table_summary.in_target, seed=0
+        INTAKE_TUNING.dask_train_rows,
+        prepared.used_count,
+        prepared.table_summary.target_row_count,
+        seed=0,
     )
     return draw.gathered(prepared.rows)
 

@@ -35,7 +35,7 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     descriptions = []
     is_affected = np.zeros(len(rows), bool)
     for side in score.sides:
-        is_member = side.member > 0
+        is_member = side.indicator > 0
         for name, in_level in _levels_without(rows, is_member):
             if not in_population[in_level].any():
                 continue
@@ -65,7 +65,7 @@ def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
     A row of a separate target table may have a level that the study never saw, such as a new
     region. Such a row is left unmarked, because a different warning covers it.
     """
-    in_some_arm = np.any([side.member for side in score.sides], axis=0)
+    in_some_arm = np.any([side.indicator for side in score.sides], axis=0)
     has_studied_levels = np.ones(len(rows), bool)
     for _, in_level in _levels_without(rows, in_some_arm):
         has_studied_levels &= ~in_level

@@ -102,7 +102,7 @@ def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
         table = []
         for rows in members(regions, chunk.x):
             in_region = chunk.as_basic_chunk().take(rows)
-            unit_relevance, unit_weight = in_region.by_unit(terms[rows]).T
+            unit_relevance, unit_weight = in_region.summed_by_unit(terms[rows]).T
             table.append([len(rows), *strength_sums(unit_weight, unit_relevance)])
         return np.reshape(table, (-1, SUMS_PER_REGION))
 

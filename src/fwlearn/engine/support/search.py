@@ -120,7 +120,9 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     is_dose = score.standardisation is not None
     if not is_dose:
         for side in score.sides:
-            kinds[NeededKind(f"rows with {side.label}", fewest, drops_rows=True)] = side.member > 0
+            kinds[NeededKind(f"rows with {side.label}", fewest, drops_rows=True)] = (
+                side.indicator > 0
+            )
     for side in score.sides:
         if side.finished is not None:
             name = f"rows with {side.label} followed to the end"
@@ -157,7 +159,7 @@ def _kinds_of_outcome(score: Score) -> dict[NeededKind, Array]:
     for outcome, has_outcome in outcomes.items():
         for side in score.sides:
             kind = NeededKind(f"{outcome} with {side.label}", fewest=1, drops_rows=False)
-            kinds[kind] = (side.member > 0) & has_outcome
+            kinds[kind] = (side.indicator > 0) & has_outcome
     return kinds
 
 

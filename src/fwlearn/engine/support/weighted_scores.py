@@ -167,7 +167,7 @@ def _with_error_factors(
 
     def raised(chunk: ScoredChunk) -> ScoredChunk:
         of_group = factors[groups.group_of(chunk.x)]
-        return replace(chunk, error_factor=np.maximum(chunk.error_factor, of_group))
+        return replace(chunk, std_error_factor=np.maximum(chunk.std_error_factor, of_group))
 
     return parts.map(raised)
 
@@ -181,7 +181,7 @@ def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -
     intervals are unbounded are ignored.
     """
     largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
-    if largest > CORE_TUNING.noticeable_factor * findings.error_factor:
+    if largest > CORE_TUNING.noticeable_factor * findings.std_error_factor:
         findings.adjust(
             f"{Safeguard.WEAK_IDENTIFICATION} by group",
             plan.rows,
@@ -198,8 +198,8 @@ def _report_missing_by(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Fin
     )
     if not rows:
         return
-    findings.figure("missing_by", "rows", rows)
-    findings.figure("missing_by", "average", total_score / total_weight)
+    findings.record_number("missing_by", "rows", rows)
+    findings.record_number("missing_by", "average", total_score / total_weight)
     names = " or ".join(axis.name for axis in plan.axes)
     findings.warn(
         Code.MISSING_BY,

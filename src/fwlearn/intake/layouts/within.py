@@ -76,7 +76,9 @@ class WithinLayout(PlainLayout):
             )
         return Units(
             encoded=encoded,
-            site_adjusted=SiteAdjusted(rows=rows, comparisons=[], whole_clusters=whole_clusters),
+            site_adjusted=SiteAdjusted(
+                rows=rows, comparisons=[], folds_keep_clusters_whole=whole_clusters
+            ),
             used_count=used,
             size=used,
             lengths=encoded.lengths,

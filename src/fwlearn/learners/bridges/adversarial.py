@@ -498,5 +498,5 @@ def _moment_covariance(
     row_contributions = moment_terms(
         sample_equation, solution(sample_equation.unknown_inputs), tests
     )
-    unit_totals = sample.unit_sums(row_contributions * sample.weight[:, None])
+    unit_totals = sample.sums_by_cluster(row_contributions * sample.weight[:, None])
     return unit_totals.T @ unit_totals / (sample.weight.sum() * train.weight.sum())

@@ -224,7 +224,7 @@ class _Candidates:
         beyond_chance = _chance_threshold(factors, modifiers, instruments.linear.shape[1])
         # A squared t-ratio is about the squared correlation times the effective number of units,
         # which is one over the sum of the units' squared weights.
-        unit_weights = train.unit_sums(weight[:, None])[:, 0]
+        unit_weights = train.sums_by_cluster(weight[:, None])[:, 0]
         beyond_trivial = least_share / (unit_weights @ unit_weights)
         return cls(factors, weighted_values, thresholds=np.maximum(beyond_chance, beyond_trivial))
 
@@ -241,7 +241,7 @@ class _Candidates:
         for product in products.T:
             # The totals, of shape (units, factors), sum to each factor's covariance with `product`.
             # The sum of their squares estimates the variance of that covariance.
-            unit_totals = train.unit_sums(self.weighted_values * product[:, None])
+            unit_totals = train.sums_by_cluster(self.weighted_values * product[:, None])
             variance = np.einsum("ij,ij->j", unit_totals, unit_totals)
             squared_t = unit_totals.sum(axis=0) ** 2 / (variance + 1e-300)
             margins = np.maximum(margins, squared_t - self.thresholds)

@@ -343,7 +343,7 @@ class GrowingModel:
         """
         if self.train.cluster is None:
             return np.ones(columns.shape[1])
-        by_cluster = np.square(self.train.unit_sums(columns, residual)).sum(axis=0)
+        by_cluster = np.square(self.train.sums_by_cluster(columns, residual)).sum(axis=0)
         by_row = np.einsum("ij,ij,i->j", columns, columns, residual**2)
         return np.maximum(by_cluster / (by_row + 1e-300), 1)
 

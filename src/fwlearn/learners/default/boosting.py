@@ -108,7 +108,7 @@ def fit_trees(
     tree_count, row_gains = _boost_with_early_stopping(
         booster, family, table[held_out], y[held_out], weight[held_out], linear_predictor[held_out]
     )
-    gains = train.take(held_out).unit_sums(row_gains[:, None])
+    gains = train.take(held_out).sums_by_cluster(row_gains[:, None])
     # Keep the trees only if their total held-out gain is large beside its standard error.
     if not tree_count or gains.sum() <= TUNING.tree_gain_t * np.sqrt(len(gains)) * gains.std():
         return None

@@ -220,7 +220,7 @@ def _sandwich_noises(
         model.residual, root_working_weight, out=pearson_residual, where=root_working_weight > 0
     )
     # These are each cluster's, or else each row's, contributions to the K gradients.
-    contributions = model.train.unit_sums(net.T, pearson_residual)
+    contributions = model.train.sums_by_cluster(net.T, pearson_residual)
     sandwich_variances = np.einsum("ij,ij->j", contributions, contributions)
 
     by_column = np.array([sums_of_squares, sandwich_variances], float)

@@ -70,7 +70,7 @@ class Calibration:
         deviance_saved = raw_deviance - _deviance(family, target, design @ coef)
         mean_saving = weight @ deviance_saved
         influence = weight * (deviance_saved - mean_saving)
-        std_error = np.linalg.norm(train.unit_sums(influence[:, None]))
+        std_error = np.linalg.norm(train.sums_by_cluster(influence[:, None]))
         raw_loss = weight @ raw_deviance
         constant_loss = weight @ _deviance(family, target, np.full(len(y), null_intercept))
         return cls(

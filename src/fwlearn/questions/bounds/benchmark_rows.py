@@ -57,7 +57,7 @@ class BenchmarkRows:
             confounding=confounding,
             train=rows.learner_inputs(),
             assigned=np.array(confounding.assigned(rows)),
-            measured=np.any([arm.member > 0 for arm in score.arms], axis=0),
+            measured=np.any([arm.indicator > 0 for arm in score.arms], axis=0),
             y=np.where(matches_outcome, residuals.outcome, y),
         )
 

@@ -107,7 +107,7 @@ class Bounder:
         if why or confounding is None:
             raise no_bounds(result.study.estimand, why)
         return cls(
-            confounding=replace(confounding, by_design=scored.by_design),
+            confounding=replace(confounding, probability_is_known=scored.probability_is_known),
             scores=scored.scores,
             weighted_scores=scored.weighted_scores,
             plan=scored.plan,

@@ -100,7 +100,7 @@ class ResidualModel:
     def of(cls, confounding: Confounding, rows: Rows, score: Score, bounds: Bounds) -> Self:
         """Fit the scale and the shape of the outcome's residuals in each arm, from scored rows."""
         residuals = residuals_of(score)
-        members = np.array([arm.member > 0 for arm in score.arms])
+        members = np.array([arm.indicator > 0 for arm in score.arms])
         has_outcome = members.any(axis=0)
         # An outcome that is always at one end of its range is binary, and needs no model.
         if np.isin(residuals.outcome[has_outcome], (bounds.low, bounds.high)).all():
@@ -131,7 +131,7 @@ class ResidualModel:
         mean_cuts = []
         shapes = []
         for k, arm in enumerate(score.arms):
-            in_arm = arm.member > 0
+            in_arm = arm.indicator > 0
             standardised = (residuals / scales[:, k])[in_arm]
             cuts, arm_shapes = _learn_shapes(arm.mean[in_arm], standardised, rows.weight[in_arm])
             mean_cuts.append(cuts)
@@ -159,7 +159,7 @@ class ResidualModel:
             # `share` is the share of the population, at the row's covariates, that is outside this
             # arm. The arm's rows are weighted to stand for those people: for an effect on everyone,
             # the weight is (1 - p) / p, where p is the chance of the arm.
-            weight = np.where(arm.member > 0, counterfactual.share / arm.probability, 0)
+            weight = np.where(arm.indicator > 0, counterfactual.share / arm.probability, 0)
             # The cuts divide the fitted means into bins, and each bin has a shape.
             cuts = self.mean_cuts[k] if self.mean_cuts else np.empty(0)
             arm_terms = ArmOddsTerms(

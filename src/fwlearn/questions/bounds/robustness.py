@@ -112,7 +112,7 @@ def fragility_of(result: Result, scored: Scored) -> Fragility | None:
     The result is None if the fit has no bounds under hidden confounding, if its probabilities are
     known by design, or if its estimand has no value that means "no effect".
     """
-    if why_no_bounds(scored) or scored.by_design or result.wording.null_value is None:
+    if why_no_bounds(scored) or scored.probability_is_known or result.wording.null_value is None:
         return None
     bounder = Bounder.of(result, scored)
     with single_threaded():
@@ -291,7 +291,7 @@ def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | N
         # The arms' means are chances of survival, and the E-value needs the ratio of the risks.
         log_ratio = bounder.complement_ratio()
     else:
-        log_ratio = result.marginal.get("ratio")
+        log_ratio = result.marginal_estimates.get("ratio")
     if log_ratio is None or not result.wording.percent:
         return None, None
     margin = log_ratio.margin(level, -1 if log_ratio.estimate > 0 else 1)

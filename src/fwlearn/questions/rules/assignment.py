@@ -67,7 +67,7 @@ def predicted_gains(results: Sequence[Result], terms: RuleObjective, x: Array) -
         offset = result.figures.get("missing_by", {}).get("offset", 0)
         curve = values_at(result, _with_missing_filled(result, x))
         effects.append(curve + ~is_complete * offset)
-    return terms.net(np.array(effects))
+    return terms.net_of_costs(np.array(effects))
 
 
 def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:

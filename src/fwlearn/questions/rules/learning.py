@@ -309,7 +309,7 @@ class RuleLearner:
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
         fold = self.sample.fold if has_fold_models else self.training_rows.folds(TUNING.rule_folds)
         stride = len(x) // TUNING.rule_comparison_rows + 1
-        assignment = np.zeros(self.gains.net.shape)
+        assignment = np.zeros(self.gains.net_gains.shape)
         by_fold = []
         for k in np.unique(fold):
             held_out = fold == k
@@ -322,7 +322,7 @@ class RuleLearner:
                 rule = self._threshold(predicted[:, ~held_out], self.sample.weight[~held_out])
             else:
                 rule = self._tree(predicted, ~held_out)
-            probabilities = assignment_of(rule, x, predicted, len(self.gains.net))
+            probabilities = assignment_of(rule, x, predicted, len(self.gains.net_gains))
             assignment[:, held_out] = probabilities[:, held_out]
             by_fold.append(probabilities[:, ::stride])
         return assignment, np.array(by_fold)
@@ -369,10 +369,10 @@ class RuleLearner:
         standard error.
         """
         if arm == 0:
-            total_gains = self.gains.net[1:] @ (rows * self.sample.weight)
+            total_gains = self.gains.net_gains[1:] @ (rows * self.sample.weight)
             arm = 1 + int(np.argmax(total_gains))
         effect = self.gains.effect(arm, rows)
-        has_both_arms = all(np.any(self.gains.arms[k].member[rows]) for k in (0, arm))
+        has_both_arms = all(np.any(self.gains.arms[k].indicator[rows]) for k in (0, arm))
         return arm, effect if has_both_arms else effect.unbounded()
 
     def _gains_from_fold_models(self, fold: int, rows: Array) -> Array:
@@ -388,10 +388,10 @@ class RuleLearner:
             for comparison in self.comparisons
         ]
         # A cost has a fixed part, which the objective subtracts, and a part that varies by row.
-        after_fixed_costs = self.gains.objective.net(np.array(effects))
+        after_fixed_costs = self.gains.objective.net_of_costs(np.array(effects))
         predicted = after_fixed_costs - self.gains.varying_costs
         # These are the treated arms' scores, net of both costs. Entry 0 would be the control's.
-        scores = self.gains.net[1:]
+        scores = self.gains.net_gains[1:]
         errors = (scores - predicted)[:, rows]
         mean_errors = np.average(errors, axis=1, weights=self.sample.weight[rows])
         return predicted + mean_errors[:, None]
@@ -407,7 +407,7 @@ class RuleLearner:
         # The costs that vary by row are known, so the models need not learn them. They are added
         # back to the treated arms' net scores, and then subtracted from the predictions.
         costs = self.gains.varying_costs
-        targets_by_arm = self.gains.net[1:] + costs
+        targets_by_arm = self.gains.net_gains[1:] + costs
         models = [fit_default(train, targets[used]) for targets in targets_by_arm]
         return np.array([model(self.training_rows.x) for model in models]) - costs
 
@@ -419,7 +419,7 @@ class RuleLearner:
         With the safeguards off, the tree maximises the rows' scores. With them on, it maximises the
         mean of the scores and those predictions, and is then pruned.
         """
-        scores = self.gains.net[1:, rows]
+        scores = self.gains.net_gains[1:, rows]
         if not self.safeguarded:
             rule, _ = self._unpruned_tree(scores, rows)
             return rule
@@ -428,7 +428,7 @@ class RuleLearner:
         train = self.training_rows.take(rows)
         pruner = Pruner(
             rows=train,
-            scores=self.gains.net[:, rows],
+            scores=self.gains.net_gains[:, rows],
             # The pruner also wants the gains from the control, which are zero.
             predicted=np.vstack([np.zeros(len(train)), predicted[:, rows]]),
             budget=self.budget,

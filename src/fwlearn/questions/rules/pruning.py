@@ -99,7 +99,7 @@ class Pruner:
             # What each cluster, or else each row, would lose under the simpler rule is measured
             # twice: by its held-out scores, and by the effect models' predictions.
             row_losses = gains - self._row_gains(simpler)
-            loss_by_scores, loss_by_predictions = self.rows.unit_sums(row_losses).T
+            loss_by_scores, loss_by_predictions = self.rows.sums_by_cluster(row_losses).T
             loss = (
                 loss_by_scores.sum() + TUNING.pruning_prediction_weight * loss_by_predictions.sum()
             )

@@ -61,8 +61,8 @@ class Gains:
     best single arm to everyone or, under a budget, to a random share of the rows.
 
     rows: the rows' weights, clusters and strata, and the modelled variance of each row's score.
-    net (arms, n): each row's estimated gain from each arm over the control, less the cost. The
-        first arm is the control, whose gains are zero.
+    net_gains (arms, n): each row's estimated gain from each arm over the control, less the cost.
+        The first arm is the control, whose gains are zero.
     objective: the fixed costs, the budget, and whether a lower outcome is better.
     informed: whether every arm's average effect has a finite standard error.
     small_sample: whether the corrections for small samples are on.
@@ -75,7 +75,7 @@ class Gains:
     """
 
     rows: Chunk
-    net: Array
+    net_gains: Array
     objective: RuleObjective
     informed: bool
     small_sample: bool
@@ -101,10 +101,10 @@ class Gains:
             for (_, scored), chunk in zip(fits, chunks, strict=True)
         ]
         effects = np.array([chunk.y for chunk in chunks])
-        net = np.vstack([np.zeros(len(chunks[0])), objective.net(effects) - varying_costs])
+        net = np.vstack([np.zeros(len(chunks[0])), objective.net_of_costs(effects) - varying_costs])
         arms = (chunks[0].score.arms[0], *(chunk.score.arms[1] for chunk in chunks))
         # Each row's own arm is 0 for the control, 1 or more for a treated arm, and -1 for none.
-        arm_of_row = np.select([arm.member > 0 for arm in arms], list(range(len(arms))), -1)
+        arm_of_row = np.select([arm.indicator > 0 for arm in arms], list(range(len(arms))), -1)
 
         # Each row's residual and noise model come from the comparison that has its
         # arm. The controls are in every comparison, and use the first.
@@ -124,7 +124,7 @@ class Gains:
         _, first_scored = fits[0]
         return cls(
             rows=replace(chunks[0].as_basic_chunk(), noise=noise, correction=None),
-            net=net,
+            net_gains=net,
             objective=objective,
             informed=all(np.isfinite(result.average.std_error) for result, _ in fits),
             small_sample=first_scored.weighted_scores.design.small_sample,
@@ -145,7 +145,7 @@ class Gains:
         The arm is chosen on the same rows that evaluate a rule. That makes the arm look a little
         better than it is, so a rule's gain over it errs on the low side.
         """
-        return int((self.net @ self.rows.weight).argmax())
+        return int((self.net_gains @ self.rows.weight).argmax())
 
     def balanced(self, row_labels: Array) -> Self:
         """Rescale each arm's inverse-probability weights toward a mean of 1, and update the scores.
@@ -165,10 +165,10 @@ class Gains:
             for label in np.unique(row_labels):
                 rows = np.flatnonzero(row_labels == label)
                 relative_change[rows] = _normalising_factors(arm, weight, rows) - 1
-            score_changes.append(relative_change * arm.member * arm.weight * self.residual)
+            score_changes.append(relative_change * arm.indicator * arm.weight * self.residual)
         # Every effect holds the control's weighted residuals, whose weights are negative.
         added = (np.array(score_changes[1:]) + score_changes[0]) * self._sign
-        return replace(self, net=self.net + np.vstack([np.zeros(len(weight)), added]))
+        return replace(self, net_gains=self.net_gains + np.vstack([np.zeros(len(weight)), added]))
 
     def change(self, assignment: Array) -> Array:
         """Subtract the simple rule's probabilities of each arm from another rule's, row by row.
@@ -194,18 +194,18 @@ class Gains:
         change = self.change(assignment)
         if not change.any():
             return no_gain()
-        row_gains = np.sum(change * self.net, axis=0)
+        row_gains = np.sum(change * self.net_gains, axis=0)
         return self._mean(change, row_gains, np.ones(len(self.rows)))
 
     def effect(self, arm: int, among: Array) -> Scalar:
         """Estimate an arm's effect among the marked rows, on the outcome's scale, before costs."""
         # Treat this as the gain from moving those rows from the control to the arm. Gains have
         # their sign flipped if a lower outcome is better, so `_sign` flips it back.
-        change = np.zeros(self.net.shape)
+        change = np.zeros(self.net_gains.shape)
         change[arm] = self._sign * among
         change[0] = -self._sign * among
         gain_before_costs = (
-            self.net[arm] + self.varying_costs[arm - 1] + self.objective.costs[arm - 1]
+            self.net_gains[arm] + self.varying_costs[arm - 1] + self.objective.costs[arm - 1]
         )
         return self._mean(change, change[arm] * gain_before_costs, among.astype(float))
 
@@ -221,7 +221,7 @@ class Gains:
         # Find the coefficient with which each row's noise, its weighted residual, enters its gain.
         # An effect adds a treated row's residual and subtracts a control's. So `signed_members`
         # (arms, n) is 1 at a treated row's arm, -1 at a control row's arm, and 0 elsewhere.
-        signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]
+        signed_members = [np.sign(arm.weight) * arm.indicator for arm in self.arms]
         # `_sign` is -1 if a lower outcome is better, and otherwise 1.
         y_coefficients = self._sign * np.sum(change * signed_members, axis=0)
         rows = RatioRows(
@@ -267,7 +267,7 @@ def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
     which shrinks the factor of a small stratum toward 1.
     """
     probability = arm.probability[rows]
-    member = arm.member[rows]
+    member = arm.indicator[rows]
     count = int(np.clip(np.sum(member) // TUNING.members_per_stratum, 1, TUNING.most_strata))
     edges = np.quantile(probability, np.arange(1, count) / count)
     stratum = np.searchsorted(edges, probability)

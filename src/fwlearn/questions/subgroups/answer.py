@@ -100,7 +100,7 @@ class Subgroups:
             )
             for groups in self._columns
         ]
-        overall = result.marginal.get(result.headline_ratio, result.average)
+        overall = result.marginal_estimates.get(result.headline_ratio, result.average)
         return Forest(result, self._level, sections, overall.at(self._level))
 
 

@@ -69,7 +69,7 @@ def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array
     score = chunk.score
     outcome = residuals_of(score).outcome
     _, denominator = score.numerator_and_denominator
-    members = [arm.member > 0 for arm in score.arms]
+    members = [arm.indicator > 0 for arm in score.arms]
     terms = [chunk.weight, chunk.weight * denominator]
     terms += [chunk.weight * arm_score.value for arm_score in score.arm_scores]
     terms += [member & (outcome > 0) for member in members]

@@ -98,7 +98,7 @@ class ShiftedAnswers:
     def reported(self) -> Scalar:
         """Return the answer that the fit reports, which is the one with no shift."""
         # This is the log of the arms' ratio if the fit reports one, and otherwise the average.
-        return self.result.marginal.get(self.result.headline_ratio, self.result.average)
+        return self.result.marginal_estimates.get(self.result.headline_ratio, self.result.average)
 
     def missing_share(self) -> float:
         """Estimate the share of the arm's outcomes that are missing."""

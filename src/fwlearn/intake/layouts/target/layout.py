@@ -74,7 +74,7 @@ class TargetLayout(PlainLayout):
         if encoded.schema.request.census:
             encoded = with_target_rows_split(encoded, findings)
         row_count = encoded.table_summary.used_count
-        study_row_count = row_count - encoded.table_summary.in_target
+        study_row_count = row_count - encoded.table_summary.target_row_count
         return Units(
             encoded=encoded,
             site_adjusted=SiteAdjusted.without_sites(encoded.rows),

@@ -30,11 +30,11 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
     unchanged. A note on what was done is added to `findings`.
     """
     summary = encoded.table_summary
-    study_rows = summary.used_count - summary.in_target
+    study_rows = summary.used_count - summary.target_row_count
     # Aim for a multiple of the study's size, within a lower and an upper bound.
     wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
     # The target's weights have a mean of 1, so they add up to its number of rows.
-    copies_per_weight = wanted_rows / summary.in_target
+    copies_per_weight = wanted_rows / summary.target_row_count
 
     def copy_counts(part: Rows) -> Array:
         return np.where(part[TARGET], np.ceil(part.weight * copies_per_weight), 1).astype(int)
@@ -61,12 +61,12 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
         return replace(
             rows,
             # The copies share the row's weight, and are rescaled to have a mean of 1 again.
-            weight=rows.weight / copies[source_row] * target_size / summary.in_target,
+            weight=rows.weight / copies[source_row] * target_size / summary.target_row_count,
             unit=(first_unit + copy_numbers).astype(part.unit.dtype),
         )
 
-    added = target_size - summary.in_target
-    findings.figure("census", "rows", summary.in_target)
+    added = target_size - summary.target_row_count
+    findings.record_number("census", "rows", summary.target_row_count)
     note = "The target is a census, so it adds no sampling error."
     if added:
         note += f" The diagnostics count it as {target_size:,} rows, which share its weights."
@@ -75,6 +75,6 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
         summary,
         rows=summary.rows + added,
         used_count=summary.used_count + added,
-        in_target=target_size,
+        target_row_count=target_size,
     )
     return replace(encoded, rows=encoded.rows.map(split, offsets), table_summary=summary)
