@@ -65,7 +65,9 @@ class ArmMeans:
     def of(cls, weighted_scores: WeightedScores, findings: Findings) -> Self:
         """Estimate the control and treated means, from scores that compare the two arms."""
         sample = cast(ScoredChunk, weighted_scores.overview.sample)
-        possible_range = weighted_scores.outcome_bounds.of_target(target_of_arm(sample.score))
+        # An arm usually estimates a "mean", which must lie within the outcome's bounds.
+        arm_estimand_kind = target_of_arm(sample.score)
+        possible_range = weighted_scores.outcome_bounds.of_target(arm_estimand_kind)
         enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
         all_rows = weighted_scores.all_rows
         design = weighted_scores.design
@@ -108,10 +110,12 @@ class ArmMeans:
     ) -> Average:
         """Estimate the log of the treated mean over the control mean, or the log odds ratio.
 
-        With `complements`, each mean m is first replaced by 1 - m. That turns two survival
-        probabilities into risks, for example. `difference` is the estimated difference of the
-        means. The ratio takes its degrees of freedom from `difference`. If score intervals are on,
-        it also takes its test of no effect, so that the two cannot disagree.
+        difference: the estimated difference of the means. The ratio uses the difference's degrees
+            of freedom. With the score-interval safeguard, the ratio also uses the difference's test
+            of no effect.
+        odds: whether to compare the odds, m / (1 - m), of each mean m.
+        complements: whether to replace each mean m by 1 - m first. For example, this turns survival
+            probabilities into risks.
         """
         means = 1 - self.estimates if complements else self.estimates
         logs, derivatives = on_log_scale(means, odds)
@@ -148,7 +152,7 @@ def marginal_of(
     difference = _consistent_with_arms(difference, means.estimates, weighted_scores, findings)
     marginal = {"treated": treated, "control": control, "difference": difference}
     if means.possible_range.low >= 0 and means.estimates.min() > 0:
-        # A ratio is given the difference so that their tests of no effect can agree.
+        # The difference is passed to `log_ratio` so that their tests of no effect can agree.
         marginal["ratio"] = means.log_ratio(difference.scalar)
         if means.possible_range.high <= 1 and means.estimates.max() < 1:
             marginal["odds_ratio"] = means.log_ratio(difference.scalar, odds=True)
@@ -173,6 +177,8 @@ def _arm_means(parts: Parts[ScoredChunk], sample: ScoredChunk, design: Design) -
     the denominator is the share of rows that are treated. In a mean among everyone, it is 1.
     `sample` holds some of the rows, and is used only to tell which kind of denominator they have.
     """
+    # This is true for a mean among the treated, where a row's denominator is its weight in the
+    # mean. It is false for a mean among everyone, and for an estimate that uses an instrument.
     denominators_are_weights = divides_by_population_size(sample)
     arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
     means = [ratios_of_means(arm, design, denominators_are_weights) for arm in arms]
@@ -181,30 +187,44 @@ def _arm_means(parts: Parts[ScoredChunk], sample: ScoredChunk, design: Design) -
 
 
 def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
-    """Return each row's numerator and denominator in one arm's mean outcome.
+    """Return the rows in the form needed to estimate one arm's mean outcome and its error.
 
-    `level` says which arm: 0 for the control, and 1 for the treated. The mean is computed as a
-    ratio, because it may be for a subpopulation. In a mean among the treated, the denominator marks
-    the treated rows. In a mean among everyone, it is 1.
+    `level` says which arm: 0 for the control, and 1 for the treated.
 
-    The rows' noise model and any second-order correction were made for the comparison of both arms.
-    They are rescaled here to this arm alone.
+    Each row gets a numerator and a denominator. In a mean among everyone, the denominator is 1. In
+    a mean among the treated, the denominator marks the treated rows. The result also carries the
+    noise model and any second-order correction, rescaled from the comparison of arms to this arm.
+    """
+    # `ratio_rows` divides each row's numerator by `scale`, which is 1 for a mean among everyone.
+    # The weighted residual is part of the numerator, so its weight is divided by `scale` too.
+    scale = denominator_weight(chunk)
+    residual_weight = chunk.score.arm_scores[level].weight / scale
+
+    # The second-order correction is proportional to these weights. The other arm's weights are 0.
+    weights_by_arm = [0 * residual_weight] * len(chunk.score.arms)
+    weights_by_arm[level] = residual_weight
+    rows = ratio_rows(chunk.with_correction_for(weights_by_arm), level)
+
+    # `y_coefficients` multiplies the standard deviation that the noise model gives each row.
+    relative_noise = _noise_relative_to_comparison(chunk, level, residual_weight)
+    return replace(rows, y_coefficients=relative_noise[:, None])
+
+
+def _noise_relative_to_comparison(chunk: ScoredChunk, level: int, residual_weight: Array) -> Array:
+    """Return each row's noise in one arm's mean, as a multiple of its noise in the comparison.
+
+    The comparison is of the two arms, such as their difference. A row's noise is proportional to
+    the weight on its residual, so the result is a ratio of two weights.
+
+    level: the arm, which is 0 for the control and 1 for the treated.
+    residual_weight (n,): the weight on each row's residual in that arm's mean. A row outside the
+        arm counts as having a weight of 0.
     """
     arms = chunk.score.arms
-    # `ratio_rows`, below, divides each row's numerator by its expected denominator. The weight of
-    # its residual is part of that numerator, and so is divided by the same number here.
-    residual_weight = chunk.score.arm_scores[level].weight / denominator_weight(chunk)
-
-    # A row's noise is proportional to the weight of its residual. So `y_coefficients` is that
-    # weight in this arm's mean, over that weight in the comparison.
     weight_in_mean = np.where(arms[level].indicator, residual_weight, 0)
     weight_in_comparison = pick_by_membership(arms, "weight")  # It is 0 for a row in neither arm.
-    y_coefficients = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)
-
-    weights_by_arm = [0 * residual_weight] * len(arms)
-    weights_by_arm[level] = residual_weight
-    chunk = chunk.with_correction_for(weights_by_arm)
-    return replace(ratio_rows(chunk, level), y_coefficients=y_coefficients[:, None])
+    nonzero_divisor = np.where(weight_in_comparison, weight_in_comparison, 1)
+    return weight_in_mean / nonzero_divisor
 
 
 def _consistent_with_arms(
@@ -212,19 +232,23 @@ def _consistent_with_arms(
 ) -> Average:
     """Keep the difference equal to the treated's mean less the control's.
 
-    They can disagree if an arm's mean was moved to the edge of the outcome's range.
+    The estimated difference can disagree with `arm_means` if an arm's mean was clipped to the
+    outcome's range. The estimate is then replaced, and a note in the findings says so.
     """
     scalar = difference.scalar
     bounds = weighted_scores.outcome_bounds
     implied = float(arm_means[1] - arm_means[0])
-    was_held = np.isin(arm_means, [bounds.low, bounds.high]).any()
+    has_mean_at_bound = np.isin(arm_means, [bounds.low, bounds.high]).any()
     agrees = np.isclose(implied, scalar.estimate, rtol=RELATIVE_ROUNDING, atol=ABSOLUTE_ROUNDING)
-    if not was_held or agrees:
+    if agrees or not has_mean_at_bound:
         return difference
-    effect = (
+    message = (
         "An arm's mean came out beyond the outcome's range and is shown at its edge, which moves "
         f"the difference from {scalar.estimate:,.5g} to {implied:,.5g}."
     )
-    findings.note(effect)
-    findings.adjust(f"{Safeguard.RANGE} of an arm", weighted_scores.overview.rows, effect)
+    findings.note(message)
+    # List the change among the safeguards that acted on this fit.
+    findings.adjust(
+        name=f"{Safeguard.RANGE} of an arm", rows=weighted_scores.overview.rows, effect=message
+    )
     return replace(difference, scalar=replace(scalar, estimate=implied))

@@ -40,7 +40,7 @@ def report_matched(weighted_scores: WeightedScores, ratio: bool, findings: Findi
     matched = replace(weighted_scores, all_rows=weighted_scores.all_rows.map(_without_unmatched))
     # This is only a side calculation, so its notes go to findings that are thrown away.
     unrecorded = Findings(findings.safeguards)
-    average = fit_average(matched, None, unrecorded).scalar.at(0.95)
+    average = fit_average(matched, estimated_term=None, findings=unrecorded).scalar.at(0.95)
     findings.record_number("extrapolated", "share", share)
     for part in ("estimate", "std_error", "lower", "upper"):
         findings.record_number("extrapolated", f"{part}_without", getattr(average, part))
@@ -48,6 +48,7 @@ def report_matched(weighted_scores: WeightedScores, ratio: bool, findings: Findi
     values = np.array([average.estimate, average.lower, average.upper])
     estimate, lower, upper = _with_same_decimals(np.exp(values) if ratio else values)
     name = "geometric mean" if ratio else "average"
+    # `share` is a share of the population that the average describes, such as the treated.
     findings.note(
         f"For {share:.0%} of the rows that it is for, the average is extrapolated, since they have "
         f"next to no counterparts. Among the other rows, the {name} is {estimate} (95% interval "

@@ -27,7 +27,7 @@ from fwlearn.engine.scores.assess import assess, record_truncation
 from fwlearn.engine.scores.baseline import BaselineSums
 from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
 from fwlearn.engine.scores.imbalance import Imbalance, is_correctable
-from fwlearn.engine.stages.adjust import ScoreStep, adjust_scores
+from fwlearn.engine.stages.adjust import AdjustedScores, ScoreStep, adjust_scores
 from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.lone_levels import warn_of_lone_levels
@@ -53,11 +53,12 @@ class Scores:
     in_input_order: the same rows in their input order, with their covariates and nuisances.
     estimated_term: the part of the pseudo-outcomes that was estimated from all the rows, such as a
         dose's mean predicted outcome. The intervals must allow for its error.
-    sample: the rows on which the nuisance models were checked, with all their `by` columns. In
-        memory they are all the rows, and on Dask a sample.
-    sample_rows: the same rows as `sample`, with their covariates and nuisances.
+    sample: the scored rows on which the nuisance models were checked. They keep their `by` columns,
+        but not their covariates. In memory they are all the rows, and on Dask a sample.
+    sample_rows: the covariates and the nuisances' predictions for the rows of `sample`.
     baseline: the table of the covariates in each arm, if there are arms.
-    dose_overlap: for a dose with proxies, how far the curve rests on extrapolation.
+    dose_overlap: how far the curve rests on extrapolation. It is measured only in proximal
+        inference with a continuous treatment.
     """
 
     by_cluster: Parts[ScoredChunk]
@@ -69,30 +70,44 @@ class Scores:
     dose_overlap: DoseOverlap | None = None
 
 
+class _Totals(NamedTuple):
+    """These are counts and sums over some of the table's rows. They add up over the pieces.
+
+    row_count: the number of scored rows.
+    truncated_counts: for each nuisance, in how many rows it was truncated.
+    arm_counts: the rows, events and lost outcomes in each arm.
+    baseline_sums: the sums for the table of covariates in each arm, or 0 if there is no such table.
+    crude_sums: the sums for the unadjusted estimate, or 0 if there is no such estimate.
+    """
+
+    row_count: int
+    truncated_counts: dict[str, float]
+    arm_counts: Counts
+    baseline_sums: Any
+    crude_sums: Any
+
+
 class _PieceSummary(NamedTuple):
     """A summary is all that is kept of one piece of the table after its rows are scored.
 
     chunk: the scored rows, without their covariates.
-    truncated_counts: for each nuisance, in how many rows it was truncated.
-    arm_counts: the rows, events and lost outcomes in each arm.
-    baseline_sums: the sums for the table of covariates, or 0 if there is no such table.
-    crude_sums: the sums for the unadjusted comparison, or 0 if there is none.
-    tallies: this piece's contribution to the diagnostics that need every row, and not just a
-        sample. There is one entry for each nuisance that has such diagnostics.
+    totals: the piece's counts and sums, such as its number of rows in each arm.
+    tallies: this piece's contribution to the diagnostics that need every row, such as an
+        instrument's strength. There is one entry for each nuisance that has such diagnostics.
     """
 
     chunk: ScoredChunk
-    truncated_counts: dict[str, float]
-    arm_counts: Counts
-    baseline_sums: Array | int
-    crude_sums: Array | int
+    totals: _Totals
     tallies: list[Any]
 
 
 def score_rows(
     prepared: Prepared, nuisances: CrossFit, workers: Workers, findings: Findings
 ) -> Scores:
-    """Score all the held-out rows, record the nuisances' diagnostics, and adjust the scores."""
+    """Score all the held-out rows, record the nuisances' diagnostics, and adjust the scores.
+
+    An example of an adjustment is the second-order correction.
+    """
     workers.step("Predicting held-out rows")
     with_counts = _score_and_count_arms(prepared, nuisances, workers)
     held_out = with_counts.map(lambda pair: pair[0])
@@ -103,7 +118,7 @@ def score_rows(
     sample_score = Score.join([piece.score for piece in sample_pieces])
     imbalance = _imbalance(prepared, nuisances, sample_rows, sample_score, workers)
 
-    # Drop the rows' covariates, once every diagnostic that needs them has been recorded.
+    # `as_chunk` will turn a scored piece into a chunk, which has no covariates.
     as_chunk = partial(
         _as_chunk,
         schema=prepared.schema,
@@ -114,30 +129,51 @@ def score_rows(
     summaries, row_count, baseline = _summarise_and_check(
         prepared, with_counts, as_chunk, sample_rows, sample_score, findings
     )
+    # In memory, later sums over the rows are shared among the workers' threads.
     summaries.threads = workers.count if prepared.rows.is_local else 1
 
     # Make the adjustments that need sums over all the rows, such as the second-order correction.
     workers.step("Smoothing")
-    sample = Chunk.join([replace(as_chunk(piece), x=piece.rows[BY]) for piece in sample_pieces])
-    error_factor = findings.std_error_factor  # It widens intervals for weak instruments or proxies.
-    by_cluster = _chunks_by_cluster(summaries, error_factor, sample.clustered)
+    sample = _joined_with_by_columns(sample_pieces, as_chunk)
+    std_error_factor = findings.std_error_factor  # It allows for weak instruments or proxies.
+    by_cluster = _chunks_for_second_stage(summaries, std_error_factor, sample.clustered)
     adjusted = adjust_scores(prepared, by_cluster, sample, imbalance, row_count, findings)
     # The same adjustments are made to the rows in their input order, which keep their covariates.
     adjust_piece = partial(
-        _adjusted_piece, as_chunk=as_chunk, error_factor=error_factor, steps=adjusted.steps
+        _adjusted_piece, as_chunk=as_chunk, std_error_factor=std_error_factor, steps=adjusted.steps
     )
 
-    # Only a dose's scores have an estimated term, which is the mean prediction at that dose.
-    estimated_term = None if prepared.schema.learns_basis else adjusted.standardised_mean
     return Scores(
         by_cluster=adjusted.parts,
         in_input_order=held_out.map(adjust_piece, prepared.lengths),
-        estimated_term=estimated_term,
+        estimated_term=_estimated_term(adjusted, prepared.schema),
         sample=adjusted.sample,
         sample_rows=sample_rows,
         baseline=baseline,
         dose_overlap=adjusted.dose_overlap,
     )
+
+
+def _joined_with_by_columns(
+    pieces: Sequence[HeldOut], as_chunk: Callable[[HeldOut], ScoredChunk]
+) -> ScoredChunk:
+    """Join scored pieces into one chunk, whose `x` holds the rows' original `by` values.
+
+    `as_chunk` turns one piece into a chunk. It may drop the `by` columns or fill in their missing
+    values, so the originals are put back here.
+    """
+    return Chunk.join([replace(as_chunk(piece), x=piece.rows[BY]) for piece in pieces])
+
+
+def _estimated_term(adjusted: AdjustedScores, schema: Schema) -> EstimatedTerm | None:
+    """Return the estimated term whose sampling error is to be added to the intervals, if any.
+
+    Only a dose-response curve has such a term, which is the mean prediction at each dose. With a
+    learned basis, the term's error is not added, so the result is None.
+    """
+    if schema.learns_basis:
+        return None
+    return adjusted.standardised_mean  # This is None unless the treatment is a dose.
 
 
 def _score_and_count_arms(
@@ -180,40 +216,45 @@ def _summarise_and_check(
     """
     baseline = BaselineSums.of(prepared)
     crude = prepared.request.estimand._applicable_analyses().crude  # The unadjusted estimator.
-    # These nuisances have diagnostics that must count every row, and not just a sample.
+    # Some nuisances have diagnostics that need sums, or *tallies*, over every row and not just a
+    # sample. An example is an instrument's F statistic.
     tallying = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
     summarise = partial(
         _summarise, as_chunk=as_chunk, baseline=baseline, crude=crude, tallying=tallying
     )
     # On Dask, this one pass over the table predicts the rows and takes every sum of them.
     summaries = with_counts.map(summarise).cached()
-    row_count, truncated_counts, arm_counts, baseline_sums, crude_sums = summaries.total(
-        _additive_parts
-    )
+    # Adding up the pieces gives a plain list, so its entries are named again here.
+    totals = _Totals(*summaries.total(lambda summary: summary.totals))
 
-    record_arms(arm_counts, findings)
-    crude_estimates = crude.estimates(crude_sums) if crude else {}
+    record_arms(totals.arm_counts, findings)
+    crude_estimates = crude.estimates(totals.crude_sums) if crude else {}
     for name, estimate in crude_estimates.items():
         findings.record_number("crude", name, estimate)
-    for name, count in truncated_counts.items():
-        record_truncation(name, count, row_count, sample_rows, findings)
+    for name, count in totals.truncated_counts.items():
+        record_truncation(name, count, totals.row_count, sample_rows, findings)
     # Record how well each model fits, and warn of covariate levels that have no rows in some arm.
     assess(sample_rows, prepared, findings)
     warn_of_lone_levels(sample_rows, sample_score, findings)
     _report_tallies(tallying, summaries, sample_rows, findings)
 
-    covariate_table = baseline.table(baseline_sums, sample_rows) if baseline else None
-    return summaries, row_count, covariate_table
+    covariate_table = baseline.table(totals.baseline_sums, sample_rows) if baseline else None
+    return summaries, totals.row_count, covariate_table
 
 
-def _chunks_by_cluster(
-    summaries: Parts[_PieceSummary], error_factor: float, is_clustered: bool
+def _chunks_for_second_stage(
+    summaries: Parts[_PieceSummary], std_error_factor: float, is_clustered: bool
 ) -> Parts[ScoredChunk]:
-    """Take the scored rows out of the summaries, with no cluster divided between two partitions.
+    """Take the chunks of scored rows out of the summaries, ready to be averaged and smoothed.
 
-    The rows are given `error_factor`, which widens standard errors for weak instruments or proxies.
+    std_error_factor: the multiplier of standard errors that allows for weak instruments or proxies.
+        It is stored on each chunk.
+    is_clustered: whether the rows are in clusters. If so, they are rearranged so that each cluster
+        lies within one partition.
     """
-    chunks = summaries.map(lambda summary: replace(summary.chunk, std_error_factor=error_factor))
+    chunks = summaries.map(
+        lambda summary: replace(summary.chunk, std_error_factor=std_error_factor)
+    )
     return chunks.regrouped_by_cluster().cached() if is_clustered else chunks
 
 
@@ -221,17 +262,17 @@ def _adjusted_piece(
     piece: HeldOut,
     length: int,
     as_chunk: Callable[[HeldOut], ScoredChunk],
-    error_factor: float,
+    std_error_factor: float,
     steps: Sequence[ScoreStep],
 ) -> ScoredPiece:
     """Adjust the scores of one piece of the table, keeping its covariates and its order of rows.
 
     length: how many rows the piece had in the user's table.
     as_chunk: puts the scored rows in the form that `steps` take.
-    error_factor: the multiplier of standard errors that allows for weak instruments or proxies.
+    std_error_factor: the multiplier of standard errors that allows for weak instruments or proxies.
     steps: the adjustments to make in turn, such as the second-order correction.
     """
-    chunk = replace(as_chunk(piece), std_error_factor=error_factor)
+    chunk = replace(as_chunk(piece), std_error_factor=std_error_factor)
     for step in steps:
         chunk = step(chunk)
     return ScoredPiece(piece.rows, chunk, length)
@@ -244,28 +285,26 @@ def _summarise(
     crude: Crude | None,
     tallying: Sequence[Tallying],
 ) -> _PieceSummary:
-    """Compute every count and sum that needs one piece's covariates, so that they can be freed."""
+    """Reduce one piece of the table to its scores and a few sums, so its covariates can be freed.
+
+    with_counts: the piece's scored rows, and its counts of the rows and events in each arm.
+    as_chunk: puts scored rows in the form that a summary keeps, without their covariates.
+    baseline: takes the sums for the table of covariates in each arm, if there is such a table.
+    crude: takes the sums for the unadjusted estimate, if there is one.
+    tallying: the nuisances whose diagnostics need sums over every row.
+    """
     held_out, arm_counts = with_counts
     rows = held_out.rows
-    return _PieceSummary(
-        chunk=as_chunk(held_out),
+    chunk = as_chunk(held_out)
+    # A sum that is not wanted is 0, so that the pieces' totals can still be added up.
+    totals = _Totals(
+        row_count=len(chunk),
         truncated_counts=_truncated_counts(rows.study_rows()),
         arm_counts=arm_counts,
         baseline_sums=baseline(rows) if baseline else 0,
         crude_sums=crude.sums(rows.study_rows()) if crude else 0,
-        tallies=[nuisance.tally(rows) for nuisance in tallying],
     )
-
-
-def _additive_parts(summary: _PieceSummary) -> tuple[Any, ...]:
-    """Return a piece's number of rows, and the parts of its summary that add up over pieces."""
-    return (
-        len(summary.chunk),
-        summary.truncated_counts,
-        summary.arm_counts,
-        summary.baseline_sums,
-        summary.crude_sums,
-    )
+    return _PieceSummary(chunk, totals, tallies=[nuisance.tally(rows) for nuisance in tallying])
 
 
 def _report_tallies(
@@ -287,43 +326,50 @@ def _imbalance(
     """Find which outcome models need the second-order correction, or return None if none does.
 
     That correction removes the bias that is left where the weights fail to balance the covariates.
-    The balance is tested on a random draw of the table's rows, which is the same in memory and on
-    Dask. `rows` are the held-out rows that have been scored so far, and `score` is their score.
+    The balance is tested on a random draw of the table's rows.
+
+    `rows` are held-out rows, and `score` is their score. The draw is usually taken from `rows`. On
+    Dask, `rows` may be only a sample, and then the draw is taken from the whole table.
     """
     # In a saturated fit the nuisances are plain means in each group, which leave no imbalance.
     if Safeguard.SECOND_ORDER not in prepared.request.safeguards or prepared.saturated:
         return None
     if not is_correctable(score):
         return None
-    draw = Draw.of(
-        TUNING.balance_rows, prepared.used_count, prepared.table_summary.target_row_count, seed=0
-    )
+    draw = _draw_of_about(TUNING.balance_rows, prepared)
     is_subsampled = prepared.train_rows != 0  # A limit of 0 means that all rows were trained on.
     if is_subsampled and not prepared.rows.is_local:
         # On Dask, `rows` is then only a sample. So the draw is made from the table, and scored.
-        held_out = nuisances.score(draw.gathered(prepared.rows), workers.run)
+        drawn_rows = draw.gathered(prepared.rows)
+        held_out = nuisances.score(drawn_rows, workers.run)
         return Imbalance.of(held_out.rows, held_out.score)
-    return Imbalance.of(draw(rows), score.take(draw.includes(rows)))
+    drawn_rows = draw(rows)
+    is_drawn = draw.includes(rows)
+    return Imbalance.of(drawn_rows, score.take(is_drawn))
+
+
+def _draw_of_about(row_count: int, prepared: Prepared) -> Draw:
+    """Plan a random draw of about `row_count` rows of the study, and as many of any target table.
+
+    The seed is fixed, so the draw is the same in memory and on Dask.
+    """
+    target_row_count = prepared.table_summary.target_row_count
+    return Draw.of(row_count, prepared.used_count, target_row_count, seed=0)
 
 
 def _dask_sample(prepared: Prepared) -> Rows:
     """Return the sample of a Dask table's rows on which the nuisance models are checked.
 
-    They are usually the training sample. But a small `train_rows` is meant to save time in
-    fitting, and must not make the diagnostics rough, so a larger sample is then drawn.
+    The sample is usually the one that trained the models. If the user limited `train_rows` to fewer
+    than the default, a sample of the default size is drawn, so that the checks stay precise.
     """
-    has_no_limit = prepared.train_rows == 0
-    if has_no_limit or prepared.train_rows >= INTAKE_TUNING.dask_train_rows:
-        # With several treated arms, the training sample is shared. It may include sites that this
-        # fit's arm cannot use, which `prepared.rows` already leaves out.
+    default_size = INTAKE_TUNING.dask_train_rows
+    has_no_limit = prepared.train_rows == 0  # A limit of 0 means that all rows were trained on.
+    if has_no_limit or prepared.train_rows >= default_size:
+        # Several treated arms share one training sample. Keep only the rows that this fit's arm
+        # can use in its comparison with the control.
         return prepared.rows_of_comparison(prepared.sample)
-    draw = Draw.of(
-        INTAKE_TUNING.dask_train_rows,
-        prepared.used_count,
-        prepared.table_summary.target_row_count,
-        seed=0,
-    )
-    return draw.gathered(prepared.rows)
+    return _draw_of_about(default_size, prepared).gathered(prepared.rows)
 
 
 def _typical_by(prepared: Prepared) -> Array | None:
@@ -361,11 +407,10 @@ def _as_chunk(
 
     schema: how the columns were encoded.
     strata: the sizes of any strata of the survey or trial.
-    typical_by: a typical row's `by` values, or None if the curve needs no such substitute. They
-        replace all the `by` values of a row in which one or more is missing, so that its variance
-        can be modelled.
-    imbalance: which outcome models get the second-order correction for unbalanced covariates, or
-        None if none does. Their residuals and regressors are kept, to be corrected later.
+    typical_by: stand-in `by` values for any row that has a missing `by` value. They let the noise
+        model cover that row. Pass None if no stand-ins are needed.
+    imbalance: which outcome models get the second-order correction, or None if none does. What the
+        correction needs is copied into the chunk's `correction_inputs`.
     """
     rows = part.rows
     no_columns = np.empty((len(rows), 0))
@@ -382,10 +427,11 @@ def _as_chunk(
         clustered=rows.clustered,
         stratum=rows.values.get(STRATUM),
         strata=strata,
+        # This saves memory. Any residuals that are still needed go into `correction_inputs`.
         score=_without_model_residuals(part.score),
         repeats=part.repeats,
-        fold=rows[FOLDS][:, 0],
-        candidates=rows.values.get(BASIS, no_columns),
+        fold=rows[FOLDS][:, 0],  # This is each row's fold in the first repeat.
+        candidates=rows.values.get(BASIS, no_columns),  # These are a learned basis's predictions.
         has_by=has_by,
         correction_inputs=None if imbalance is None else imbalance.uncorrected(rows, part.score),
         lacks_overlap=_lacks_overlap(part),
@@ -404,24 +450,37 @@ def _without_model_residuals(score: Score) -> Score:
 
 
 def _lacks_overlap(part: HeldOut) -> Array | None:
-    """Mark the rows that lack overlap, or return None if the estimand has no such notion.
+    """Mark the rows that lack overlap, because a fitted probability is almost zero in most repeats.
 
-    A row lacks overlap if one of its fitted probabilities is almost zero in most repeats. That may
-    be its probability of being in a needed arm, of having its outcome observed, or of being in the
-    study.
+    An example is a row's probability of being treated. The result is None if no nuisance flags tiny
+    probabilities. It is also None for a score that cannot have the second-order correction, such as
+    one whose weights are known by design.
     """
-    rows = part.rows
-    # Under a key that starts with `LACKS_OVERLAP`, a nuisance flags where its probability is almost
-    # zero.
-    keys = [LACKS_OVERLAP + name for name in ("propensity", "response", "study", "cohort_odds")]
-    flags = [rows[key] for key in keys if key in rows.values]
-    if LACKS_OVERLAP + "following" in rows.values:
-        # Only the first visit counts, since later chances depend on what the treatment did.
-        at_first_visit = rows[LACKS_OVERLAP + "following"][..., 0]
-        flags.extend(at_first_visit.T)
-    if not flags or not is_correctable(part.score):
+    flagged_shares = _shares_of_repeats_flagged(part.rows)
+    if not flagged_shares or not is_correctable(part.score):
         return None
-    return np.max(flags, axis=0) > MAJORITY
+    return np.max(flagged_shares, axis=0) > MAJORITY
+
+
+def _shares_of_repeats_flagged(rows: Rows) -> list[Array]:
+    """Return the share of the repeats in which each row's fitted probability was almost zero.
+
+    The list has an array (n,) for each probability that was fitted, such as the propensity.
+    """
+    # These give the probabilities of being in an arm, of having an observed outcome, of being in
+    # the study rather than the target table, and of being a panel's control.
+    nuisance_names = ("propensity", "response", "study", "cohort_odds")
+    # Each nuisance stored a 0/1 flag, which has already been averaged over the repeats.
+    keys = [LACKS_OVERLAP + name for name in nuisance_names]
+    shares = [rows[key] for key in keys if key in rows.values]
+
+    # A study with visits has the probability of following each plan, as (n, plans, steps).
+    following_key = LACKS_OVERLAP + "following"
+    if following_key in rows.values:
+        # Only the first step counts, since later probabilities depend on what the treatment did.
+        at_first_step = rows[following_key][..., 0]
+        shares.extend(at_first_step.T)  # This adds one array for each plan.
+    return shares
 
 
 def _truncated_counts(rows: Rows) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Find stretches of one column, and boxes in several, that have next to no rows of one kind.
+"""Find stretches of one column, and boxes in several, that have almost no rows of one kind.
 
 A decision tree looks for them. A box in which m such rows are expected is empty by chance with
 probability exp(-m). But the tree tries many boxes, and the more edges a box has, the more ways
@@ -27,7 +27,7 @@ ROOT_NODE = 0
 
 
 class _SparseBox(NamedTuple):
-    """This is a box of `by` values with next to no rows of a needed kind, such as the treated.
+    """This is a box of `by` values with almost no rows of a needed kind, such as the treated.
 
     region: where it lies, as an interval in each of one or more columns.
     is_beyond_chance: whether the lack is too great to be chance, even allowing for the many boxes
@@ -85,18 +85,19 @@ class _BoxTree:
         self.x = x
         self.unit = unit
         self.is_of_kind = is_of_kind
-        # An empty box is evidence alone only if `clear_expected_count` units of the kind were
-        # expected in it. Somewhat smaller boxes are kept too, since a staircase of them can trace
-        # the diagonal edge of a larger empty region.
-        small_box_share = TUNING.slanted_edge_share
-        self.least_expected = TUNING.clear_expected_count * small_box_share
+        # An empty box counts as evidence by itself if at least `clear_expected_count` units of the
+        # kind were expected in it. Boxes with a fraction of that count are kept too, since a
+        # staircase of small boxes can trace the slanted edge of a large empty region.
+        self.least_expected = TUNING.clear_expected_count * TUNING.slanted_edge_share
         # The tree gets ranks, since it works in single precision. A missing value ranks last.
         ranked = [np.unique(column, return_inverse=True) for column in x.T]
         self.distinct_values = [values for values, _ in ranked]
         ranks = np.transpose([of_column for _, of_column in ranked])
+        # A leaf must be large enough that `least_expected` rows of the kind are expected in it.
+        least_leaf_rows = int(np.ceil(self.least_expected / is_of_kind.mean()))
         model = DecisionTreeClassifier(
             criterion="entropy",
-            min_samples_leaf=int(np.ceil(self.least_expected / is_of_kind.mean())),
+            min_samples_leaf=least_leaf_rows,
             max_leaf_nodes=TUNING.box_tree_leaves,
             random_state=0,
         )
@@ -109,8 +110,8 @@ class _BoxTree:
     def sparse_boxes(self, node: int, limits: Limits, neighbourhood: int) -> Iterator[_SparseBox]:
         """Yield the largest sparse boxes within a node of the tree.
 
-        A box is sparse if it has far fewer rows of the tree's kind, such as the treated, than
-        expected.
+        The tree looks for one kind of row, such as the treated. A box is sparse if it has at most
+        one row of that kind, and many more were expected.
 
         limits: the lower and upper ends of the node's own box, in each column that bounds it.
         neighbourhood: the nearest ancestor node with enough rows of the kind to estimate their
@@ -119,6 +120,7 @@ class _BoxTree:
         """
         if self.kind_counts[node] >= TUNING.local_share_rows:
             neighbourhood = node
+        # A box needs two units of the kind. With fewer rows than that, it has too few units.
         if self.kind_counts[node] < TUNING.fewest_units_of_a_kind:
             box = self._if_sparse(node, limits, neighbourhood)
             if box is not None:
@@ -136,40 +138,61 @@ class _BoxTree:
     def _if_sparse(self, node: int, limits: Limits, neighbourhood: int) -> _SparseBox | None:
         """Return a node's box if it has far fewer rows of the kind than expected, or else None.
 
-        The kind is the one that the tree looks for, such as the treated.
+        The kind is the one that the tree looks for, such as the treated. The node must have either
+        0 or 1 rows of that kind. An empty box may be returned even if chance could explain it.
 
         limits: the lower and upper ends of the node's box, in each column that bounds it.
-        neighbourhood: an ancestor of the node. The number expected is based on the kind's share of
-            the ancestor's other rows, or on its overall share if that is smaller.
+        neighbourhood: an ancestor of the node, which shows how common the kind is nearby.
         """
         lows, highs = zip(*limits.values(), strict=True)
         region = Region(
             fixed_columns=(), codes=(), ranged_columns=tuple(limits), low=lows, high=highs
         )
-        rows_around = self.row_counts[neighbourhood] - self.row_counts[node]
-        share = min(self.is_of_kind.mean(), self.kind_counts[neighbourhood] / rows_around)
-        (inside,) = members([region], self.x)
-        expected = share * len(np.unique(self.unit[inside]))
+        expected = self._expected_count(node, region, neighbourhood)
         observed = self.kind_counts[node]
-
-        # This is minus the log of the Poisson probability of so few, for a count of 0 or 1.
+        # For a Poisson count, P(0) = exp(-expected) and P(0 or 1) = exp(-expected)(1 + expected).
+        # The evidence is minus the log of the probability of a count as low as `observed`.
         evidence = expected - observed * np.log1p(expected)
-        # Allow for the search, as Bonferroni would. The log of the number of choices is added to
-        # the threshold, for each edge after the first and for each column that is cut.
-        edge_count = np.isfinite([*lows, *highs]).sum()
-        cost_of_edges = (edge_count - 1) * np.log(self.is_of_kind.sum())
-        cost_of_columns = len(limits) * np.log(self.x.shape[1])
-        threshold = TUNING.clear_expected_count + cost_of_edges + cost_of_columns
-        is_beyond_chance = evidence >= threshold
+        is_beyond_chance = evidence >= self._evidence_needed(region)
         if is_beyond_chance or (observed == 0 and expected >= self.least_expected):
             return _SparseBox(region, is_beyond_chance)
         return None
+
+    def _expected_count(self, node: int, region: Region, neighbourhood: int) -> float:
+        """Return how many units of the tree's kind, such as the treated, are expected in a box.
+
+        The count is the box's number of units, times the kind's share of the rows nearby. The
+        kind's overall share is used if it is smaller.
+
+        node, region: the box, as a node of the tree and as a region of `x`.
+        neighbourhood: the ancestor of the node that holds the rows nearby.
+        """
+        # The box has at most one row of the kind, so nearly all such rows lie around the box.
+        rows_around = self.row_counts[neighbourhood] - self.row_counts[node]
+        share_nearby = self.kind_counts[neighbourhood] / rows_around
+        share = min(self.is_of_kind.mean(), share_nearby)
+        (rows_inside,) = members([region], self.x)
+        return share * len(np.unique(self.unit[rows_inside]))
+
+    def _evidence_needed(self, box: Region) -> float:
+        """Return the value that -log(p) must reach for a box's lack of rows to be beyond chance.
+
+        Here p is the probability of so few rows of the kind. The tree tried many boxes. So, as in
+        Bonferroni's correction, the log of the number of choices is added to a base threshold.
+        """
+        edge_count = np.isfinite([*box.low, *box.high]).sum()
+        # Each edge after the first could have been placed at any row of the kind.
+        cost_of_edges = (edge_count - 1) * np.log(self.is_of_kind.sum())
+        # Each column that bounds the box could have been any column of `x`.
+        cost_of_columns = len(box.ranged_columns) * np.log(self.x.shape[1])
+        return TUNING.clear_expected_count + cost_of_edges + cost_of_columns
 
     def _cut(self, node: int) -> tuple[int, float]:
         """Return the column that divides a node's two children, and the value that separates them.
 
         The tree was fitted to ranks, so its threshold is turned back into the column's own units.
-        If only missing values lie above it, the value is infinite.
+        Missing values are ranked last. If the node separates only the missing values from the rest,
+        the value returned is infinity.
         """
         column = int(self.tree.feature[node])
         last_rank_below = int(self.tree.threshold[node])

@@ -1,14 +1,17 @@
 """Find the doses that a hidden confounder rules out for some rows, or nearly does.
 
 With proxies for a hidden confounder, the outcome's model is a bridge. A dose curve averages every
-row's prediction from it at each dose. The part of a prediction that is due to the row's proxies is
-a *prognostic score* (Hansen 2008). Each row has two. Its *score at a dose* is that part itself, and
-its *mean score* is that part's mean over all the doses. The mean score tells rows apart even at a
-dose where the fitted bridge ignores the proxies.
+row's prediction from the bridge at each dose. The part of a prediction that is due to the row's
+proxies is a *prognostic score* (Hansen 2008). It is not a pseudo-outcome. Each row has two:
 
-A dose's *window* is the rows of one group that received about that dose. A row is *unmatched* at a
-dose if either of its scores lies outside the range seen in the window. Its prediction there is then
-extrapolated. Weights that depend only on the covariates could not reveal this lack of overlap.
+- Its *dose score* is that part of its prediction at one dose.
+- Its *mean score* is the mean of its dose scores over all the doses. The mean score tells rows
+  apart even at a dose where the fitted bridge ignores the proxies.
+
+A dose's *window* is a short interval of doses around it. A row is *unmatched* at a dose if either
+of its prognostic scores lies outside the range seen among its group's rows in the window. Its
+prediction there is then extrapolated. Weights that depend only on the covariates could not reveal
+this lack of overlap.
 
 In the shapes below, G is the number of doses in the grid.
 """
@@ -37,17 +40,22 @@ from fwlearn.series.features import Surface
 from fwlearn.series.overview import overview_of
 from fwlearn.series.regions import Region
 
+# These are the positions of a row's two prognostic scores, in an array that holds both.
+DOSE_SCORE = 0
+MEAN_SCORE = 1
+
 
 @dataclass(frozen=True)
 class DoseOverlap:
     """This measures how much of a dose curve is extrapolated, at each dose and in each group.
 
-    It is for a dose with proxies of a hidden confounder. A row is unmatched at a dose if what its
-    proxies predict lies outside the range seen among the rows that got about that dose.
+    It is for proximal inference with a continuous treatment. A row is unmatched at a dose if what
+    its proxies predict lies outside the *seen range*. The seen range is the range of what the
+    proxies predict among the rows that got about that dose.
 
-    extrapolation: two amounts for each group and dose. One is how much the predictions above that
-        range raise the curve, compared with capping them at its edge. The other is how much those
-        below the range lower the curve.
+    extrapolation: holds two amounts for each group and dose, as (groups, G, 2). The first is how
+        much the curve would fall if the predictions were capped at the top of the seen range. The
+        second is how much it would rise if they were floored at the bottom.
     unmatched (groups, G): the share of the group's rows that are unmatched at that dose.
     ruled_out: the intervals of doses about which the data say nothing.
     average_error: the extra standard error that extrapolation adds to the average over the doses
@@ -71,21 +79,21 @@ class DoseOverlap:
         overview = overview_of(parts, columns.levels)
         groups = group_indicators(columns.categorical, overview.group_codes)
         group_count = len(overview.group_codes)
-        doses = standardisation_of(overview.sample).grid.doses  # These are the grid's G doses.
+        dose_data = standardisation_of(overview.sample)  # It has the doses, and the predictions.
+        doses = dose_data.grid.doses  # (G,)
         units = parts.total(lambda chunk: count_units(chunk, groups.group_of(chunk.x), group_count))
 
-        # The more units a group has, the smaller the share of them that each window holds.
+        # The exponent is negative, so a larger group's windows hold a smaller share of its units.
         window_shares = units**TUNING.dose_window_exponent
         windows = _windows_by_group(overview.sample, groups, window_shares)
         ranges = _ranges_in_windows(parts, groups, windows)
         outside = _outside_ranges(parts, groups, ranges)
 
         clearly_unmatched = _beyond_chance(outside.unmatched, window_units=window_shares * units)
-        ruled_out = []
+        ruled_out: list[Region] = []
         for codes, shares in zip(overview.group_codes, clearly_unmatched, strict=True):
             group_region = Region(columns.categorical, tuple(codes))
-            for interval in _ruled_out_intervals(group_region, dose_column, doses, shares):
-                ruled_out.append(_as_gap(parts, interval))
+            ruled_out += _ruled_out_intervals(group_region, dose_column, doses, shares)
 
         extrapolation = Extrapolation(
             column=dose_column,
@@ -97,7 +105,7 @@ class DoseOverlap:
         return cls(
             extrapolation=extrapolation,
             unmatched=outside.unmatched,
-            ruled_out=tuple(ruled_out),
+            ruled_out=tuple(_gap_with_row_count(parts, interval) for interval in ruled_out),
             average_error=extrapolation.error_of_average(outside.weight_at_dose),
             rows=int(overview.rows),
         )
@@ -105,9 +113,9 @@ class DoseOverlap:
     def widened(self, average: Scalar, findings: Findings) -> Scalar:
         """Widen the average's standard error to allow for extrapolation to doses that lack overlap.
 
-        The average always gets the extra standard error `average_error`. The curve gets its own at
-        each dose, elsewhere. Both are recorded in the findings if the curve's largest is noticeable
-        beside the average's standard error.
+        The average always gets the extra standard error `average_error`. The findings mention the
+        extrapolation only if it matters somewhere on the curve. It matters if the curve's largest
+        extra standard error would noticeably widen the average's interval.
         """
         largest_on_curve = self.extrapolation.largest_error()
         error_with_largest = average.with_added_error(largest_on_curve).std_error
@@ -124,13 +132,25 @@ class DoseOverlap:
         return average.with_added_error(self.average_error)
 
 
+class _Ranges(NamedTuple):
+    """These are the ranges of the prognostic scores among the rows in each dose's window.
+
+    least, greatest (groups, 2, G): the ends of the ranges. The middle axis has two entries, for the
+        dose score and for the mean score.
+    """
+
+    least: Array
+    greatest: Array
+
+
 class _OutsideRanges(NamedTuple):
     """This says how far, and how often, the rows' prognostic scores lie outside a window's range.
 
-    mean_excess (groups, G, 2): the mean distance by which a row's score at the dose lies above the
-        range, and then below it. A row within the range counts as 0.
+    mean_excess (groups, G, 2): the mean distance by which a row's dose score lies outside the
+        range. `[..., 0]` is the distance above the range, and `[..., 1]` is the distance below. A
+        row within the range counts as 0.
     unmatched (groups, G): the share of the group's rows that lie outside the range. It is found for
-        the score at the dose and for the mean score, and the larger share is kept.
+        the dose score and for the mean score, and the larger share is kept.
     weight_at_dose (groups, G): the total weight of the group's rows that received each dose.
     """
 
@@ -139,25 +159,25 @@ class _OutsideRanges(NamedTuple):
     weight_at_dose: Array
 
 
-def _signed_prognostic_scores(rows: Standardisation) -> Array:
-    """Return each row's two prognostic scores, and their negatives, as (rows, sign, score, G).
+def _prognostic_scores(dose_data: Standardisation) -> Array:
+    """Return each row's two prognostic scores at every dose, as (rows, 2, G).
 
-    Along `score` come the score at each dose, and then the mean score, repeated for every dose.
-    Along `sign` come the values, and then their negatives. One maximum over the rows then finds
-    both ends of a range, since the minimum of s is minus the maximum of -s.
+    `[:, 0]` holds the dose scores. `[:, 1]` holds the mean scores, repeated for every dose.
     """
-    at_each_dose = cast(Array, rows.proxy_part)
-    mean_over_doses = at_each_dose.mean(axis=1, keepdims=True)
-    scores = np.stack(np.broadcast_arrays(at_each_dose, mean_over_doses), axis=1)
-    return np.stack([scores, -scores], axis=1)
+    dose_scores = cast(Array, dose_data.proxy_part)  # (rows, G)
+    mean_scores = dose_scores.mean(axis=1, keepdims=True)
+    return np.stack(np.broadcast_arrays(dose_scores, mean_scores), axis=1)
 
 
 def _windows_by_group(sample: Chunk, groups: Surface, shares: Array) -> Array:
-    """Find the lowest and the highest dose in each window of each group, as (groups, 2, G).
+    """Find, for each group, a window around each of the grid's G doses.
 
-    `groups` tells which group each row of the `sample` is in. `shares` has, for each group, the
-    share of its rows that one window holds.
+    The result (groups, 2, G) holds the lowest and the highest dose of each window.
+
+    groups: a basis of group indicators, used only to look up each row's group.
+    shares (groups,): the share of a group's rows that each of its windows holds.
     """
+    # This holds the dose that each row received, and the grid of doses.
     dose_data = standardisation_of(sample)
     received = dose_data.dose
     grid_doses = dose_data.grid.doses
@@ -170,105 +190,131 @@ def _windows_by_group(sample: Chunk, groups: Surface, shares: Array) -> Array:
 
 
 def _windows(received: Array, doses: Array, share: float) -> Array:
-    """Find an interval around each dose of the grid, within which a dose counts as near it.
+    """Find a window around each of the grid's `doses`, and return the windows' ends as (2, G).
 
-    Each interval, or window, holds the fraction `share` of the doses `received`, with about half on
-    either side where possible. The result (2, G) has each window's first and last dose.
+    Each window holds the fraction `share` of the doses `received`. About half of those lie on
+    either side of the grid's dose, where possible.
     """
     if not len(received):  # The group is so small that the sample missed it.
         return np.repeat([[-np.inf], [np.inf]], len(doses), axis=1)
     ordered = np.sort(received)
     count = int(np.ceil(share * len(ordered)))
-    middle = (np.searchsorted(ordered, doses) + np.searchsorted(ordered, doses, "right")) // 2
+    # If several rows received exactly the grid's dose, the window is centred among those rows.
+    start_of_ties = np.searchsorted(ordered, doses, side="left")
+    end_of_ties = np.searchsorted(ordered, doses, side="right")
+    middle = (start_of_ties + end_of_ties) // 2
     start = np.clip(middle - count // 2, 0, len(ordered) - count)
     return np.array([ordered[start], ordered[start + count - 1]])
 
 
-def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> Array:
+def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> _Ranges:
     """Find the range of the prognostic scores among each group's rows that got about each dose.
 
-    groups: tells which group each row is in.
+    groups: a basis of group indicators, used only to look up each row's group.
     windows (groups, 2, G): the lowest and the highest dose that count as near each of the G doses.
-
-    The result is (groups, end, score, G). Along `end` come the greatest value, and then minus the
-    least. Along `score` come the score at the dose, and then the mean score.
     """
-    group_count, _, dose_count = windows.shape
-
-    def of_piece(chunk: ScoredChunk) -> Array:
-        largest = np.full((group_count, 2, 2, dose_count), -np.inf)
-        for batch in chunk.batches():
-            rows = standardisation_of(batch)  # It has their doses, and predictions at every dose.
-            group = groups.group_of(batch.x)
-            received = rows.dose[:, None]
-            lowest, highest = windows[group].swapaxes(0, 1)  # Each is (rows, G).
-            in_window = (received >= lowest) & (received <= highest)
-            # The scores are (rows, end, score, G). Outside a window, -inf keeps a row from
-            # counting.
-            scores = np.where(in_window[:, None, None], _signed_prognostic_scores(rows), -np.inf)
-            np.maximum.at(largest, group, scores)
-        return largest
-
-    return np.max(parts.map(of_piece).gather(), axis=0)
-
-
-def _outside_ranges(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) -> _OutsideRanges:
-    """Measure, by group and dose, how far and how often the prognostic scores lie outside `ranges`.
-
-    `groups` tells which group each row is in. `ranges` has, for each group, the range of the scores
-    in each dose's window.
-    """
-
-    def sums(batch: ScoredChunk) -> Array:
-        group = groups.group_of(batch.x)
-        terms = _terms_outside_ranges(standardisation_of(batch), ranges[group])  # (rows, 5, G)
-        table = np.zeros((len(ranges), *terms.shape[1:]))
-        np.add.at(table, group, terms * batch.weight[:, None, None])
-        return table
-
-    # Each of the five totals is (groups, G).
-    totals = total_by_batch(parts, sums).swapaxes(0, 1)
-    excess_above, excess_below, outside_by_dose_score, outside_by_mean_score, at_dose = totals
-    group_weights = at_dose.sum(axis=1, keepdims=True)
-    return _OutsideRanges(
-        mean_excess=np.stack([excess_above, excess_below], axis=2) / group_weights[:, :, None],
-        unmatched=np.maximum(outside_by_dose_score, outside_by_mean_score) / group_weights,
-        weight_at_dose=at_dose,
+    by_piece = parts.map(lambda chunk: _ranges_in_piece(chunk, groups, windows)).gather()
+    return _Ranges(
+        least=np.min([ranges.least for ranges in by_piece], axis=0),
+        greatest=np.max([ranges.greatest for ranges in by_piece], axis=0),
     )
 
 
-def _terms_outside_ranges(rows: Standardisation, ranges: Array) -> Array:
-    """Compare each row's prognostic scores with their ranges, and return five terms at each dose.
+def _ranges_in_piece(chunk: ScoredChunk, groups: Surface, windows: Array) -> _Ranges:
+    """Find the range of the prognostic scores in each group's windows, for one partition's rows.
 
-    `ranges` (rows, end, score, G) is for each row's group. Along `end` come the greatest value, and
-    then minus the least. Along `score` come the score at the dose, and then the mean score.
+    groups: a basis of group indicators, used only to look up each row's group.
+    windows (groups, 2, G): the lowest and the highest dose that count as near each of the G doses.
+    """
+    group_count, _, dose_count = windows.shape
+    shape = (group_count, 2, dose_count)  # The 2 is for the dose score and the mean score.
+    least = np.full(shape, np.inf)
+    greatest = np.full(shape, -np.inf)
+    for batch in chunk.batches():
+        dose_data = standardisation_of(batch)  # It has the doses received, and the predictions.
+        group = groups.group_of(batch.x)
+        received = dose_data.dose[:, None]
+        lowest_dose, highest_dose = windows[group].swapaxes(0, 1)  # Each is (rows, G).
+        in_window = (received >= lowest_dose) & (received <= highest_dose)
+        scores = _prognostic_scores(dose_data)  # (rows, 2, G)
+        # Outside a window, an infinite value keeps a row from counting.
+        np.minimum.at(least, group, np.where(in_window[:, None], scores, np.inf))
+        np.maximum.at(greatest, group, np.where(in_window[:, None], scores, -np.inf))
+    return _Ranges(least, greatest)
 
-    The result is (rows, 5, G), with these terms:
-    1. How far the score at the dose lies above its range, or else 0.
-    2. How far it lies below its range, or else 0.
-    3. Whether it lies outside its range.
+
+def _outside_ranges(parts: Parts[ScoredChunk], groups: Surface, ranges: _Ranges) -> _OutsideRanges:
+    """Measure, by group and dose, how far and how often the prognostic scores lie outside `ranges`.
+
+    groups: a basis of group indicators, used only to look up each row's group.
+    ranges: for each group, the range of the prognostic scores in each dose's window.
+    """
+    group_count = len(ranges.least)
+
+    def sums(batch: ScoredChunk) -> Array:
+        group = groups.group_of(batch.x)
+        terms = _terms_outside_ranges(standardisation_of(batch), group, ranges)  # (rows, 5, G)
+        table = np.zeros((group_count, *terms.shape[1:]))
+        np.add.at(table, group, terms * batch.weight[:, None, None])
+        return table
+
+    # Each of the five weighted totals is (groups, G).
+    totals = total_by_batch(parts, sums).swapaxes(0, 1)
+    excess_above, excess_below, dose_score_outside, mean_score_outside, weight_at_dose = totals
+    # Each row's weight is split between its nearest doses, so this sum counts every row once.
+    group_weights = weight_at_dose.sum(axis=1, keepdims=True)
+    return _OutsideRanges(
+        mean_excess=np.stack([excess_above, excess_below], axis=2) / group_weights[:, :, None],
+        unmatched=np.maximum(dose_score_outside, mean_score_outside) / group_weights,
+        weight_at_dose=weight_at_dose,
+    )
+
+
+def _terms_outside_ranges(dose_data: Standardisation, group: Array, ranges: _Ranges) -> Array:
+    """Compare each row's prognostic scores with their ranges in every dose's window.
+
+    dose_data: the rows' doses, and their predictions at each dose of the grid.
+    group (rows,): the number of each row's group.
+    ranges: for each group, the range of the prognostic scores in each dose's window.
+
+    The result (rows, 5, G) has five terms, which the caller adds up within each group:
+
+    1. How far the dose score lies above its range, or else 0.
+    2. How far the dose score lies below its range, or else 0.
+    3. Whether the dose score lies outside its range.
     4. Whether the mean score lies outside its range.
     5. How much the row counts as having received that dose, by interpolation on the grid.
     """
-    # Along `end`, the differences are score - greatest, and then least - score.
-    excess = np.maximum(_signed_prognostic_scores(rows) - ranges, 0)
-    excess_of_dose_score = excess[:, :, 0]  # (rows, end, G)
-    is_outside = (excess > 0).any(axis=1)  # (rows, score, G)
-    received = rows.grid.weights(rows.dose)  # (rows, G)
-    return np.concatenate([excess_of_dose_score, is_outside, received[:, None]], axis=1)
+    # These four arrays are (rows, 2, G). The middle axis has the dose score and the mean score.
+    scores = _prognostic_scores(dose_data)
+    above = np.maximum(scores - ranges.greatest[group], 0)
+    below = np.maximum(ranges.least[group] - scores, 0)
+    is_outside = (above > 0) | (below > 0)
+
+    share_at_dose = dose_data.grid.weights(dose_data.dose)  # (rows, G)
+    terms = [
+        above[:, DOSE_SCORE],
+        below[:, DOSE_SCORE],
+        is_outside[:, DOSE_SCORE],
+        is_outside[:, MEAN_SCORE],
+        share_at_dose,
+    ]
+    return np.stack(terms, axis=1)
 
 
 def _beyond_chance(unmatched: Array, window_units: Array) -> Array:
     """Keep the shares of unmatched rows that are too large to be chance, and set the others to 0.
 
-    A window with few units has a narrow range, so by chance many rows may fall outside it. A share
-    is kept only if, with full overlap, the window should have held several units like those rows.
+    A share is kept if share * window_units reaches a threshold. So a window with few units needs a
+    larger share, because its range is narrow and many rows fall outside it by chance.
 
     unmatched (groups, G): the share of each group's rows that are unmatched at each dose.
     window_units (groups,): the number of units in each of a group's windows.
     """
+    # With full overlap, a window would hold about this many units like the unmatched rows.
     expected_in_window = unmatched * window_units[:, None]
     # As in Bonferroni's correction, the threshold rises by the log of the number of comparisons.
+    # Two comparisons are counted for each group and dose.
     comparison_count = 2 * unmatched.size
     threshold = TUNING.clear_expected_count + np.log(comparison_count)
     return unmatched * (expected_in_window >= threshold)
@@ -306,18 +352,21 @@ def _ruled_out_intervals(
     return intervals
 
 
-def _as_gap(parts: Parts[ScoredChunk], region: Region) -> SupportGap:
-    """Count the rows in a region that lacks overlap, and record the region as unsupported.
+def _gap_with_row_count(parts: Parts[ScoredChunk], region: Region) -> SupportGap:
+    """Return a `SupportGap` that describes a region without overlap, and counts the rows in it.
 
     `region` is an interval of doses within one group. Its rows are still used to fit the curve,
     but the curve's value there is an extrapolation.
     """
+    # The dose is the only column in which the region has limits.
+    (lowest_dose,) = region.low
+    (highest_dose,) = region.high
 
     def count(chunk: ScoredChunk) -> int:
-        dose_received = standardisation_of(chunk).dose
+        dose_data = standardisation_of(chunk)  # It has the doses received, and the predictions.
         # The group is defined by the level codes of some categorical columns.
         in_group = (chunk.x[:, region.fixed_columns] == region.codes).all(axis=1)
-        in_interval = (dose_received > region.low[0]) & (dose_received < region.high[0])
+        in_interval = (dose_data.dose > lowest_dose) & (dose_data.dose < highest_dose)
         return int(np.sum(in_group & in_interval))
 
     # Chance was already ruled out when the interval was chosen.

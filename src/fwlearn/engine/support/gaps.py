@@ -88,7 +88,8 @@ def _warn_of_no_information(
     if score.quotient is None:
         of_average = "The average still counts them, largely by the models' guess."
     else:
-        # The average is a ratio, such as the effect on the treated, and so is about only some rows.
+        # The average describes a subpopulation, such as the treated. So the message says that a
+        # region's rows still count if they belong to that subpopulation.
         of_average = (
             "The average still counts any of them that it is about, largely by the models' guess."
         )
@@ -102,20 +103,22 @@ def _warn_of_no_information(
 def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
     """Select the gaps to report: those that contain rows, and do not duplicate another gap.
 
-    If an interval is a gap for all the groups together, it is not reported again for each group.
+    A gap within one group is a duplicate if the same columns bound a wider gap. The wider gap must
+    span all the groups, and be beyond chance. Only the columns are compared, and not the limits.
     """
-    # A region's `ranged_columns` are the numeric columns that bound it. If it has no
-    # `fixed_columns`, it spans all the groups.
-    in_all_groups = {
+    # A region's `ranged_columns` are the positions of the numeric columns that bound it. A region
+    # with no `fixed_columns` spans all the groups.
+    columns_of_wider_gaps = {
         gap.region.ranged_columns
         for gap in gaps
         if gap.is_beyond_chance and not gap.region.fixed_columns
     }
 
-    def repeats_another(gap: SupportGap) -> bool:
-        return bool(gap.region.fixed_columns) and gap.region.ranged_columns in in_all_groups
+    def is_duplicate(gap: SupportGap) -> bool:
+        is_within_one_group = bool(gap.region.fixed_columns)
+        return is_within_one_group and gap.region.ranged_columns in columns_of_wider_gaps
 
-    return [gap for gap in gaps if gap.rows and not repeats_another(gap)]
+    return [gap for gap in gaps if gap.rows and not is_duplicate(gap)]
 
 
 def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:

@@ -33,7 +33,8 @@ def support_of(
 
     orders: the order in which to show each categorical column's levels. `orders[j][code]` is the
         rank of the level with that code in the j-th such column.
-    empty_by_chance: the regions where by chance an arm has no rows. The grid stops short of them.
+    empty_by_chance: the regions where by chance an arm has no rows. With one to three numeric
+        columns, the grid's ends stay within the range of the rows outside those regions.
     """
     rows = overview.target_sample
     x = rows.x
@@ -44,9 +45,10 @@ def support_of(
     def place_shown(codes: Array) -> list[int]:
         return [order[int(code)] for order, code in zip(orders, codes, strict=True)]
 
-    # `TUNING.grid_points` has an entry for each number of numeric columns that can be crossed in
-    # full. With more columns than that, they are varied one at a time.
-    is_fully_crossed = 1 <= len(columns.numeric) <= len(TUNING.grid_points)
+    # `grid_points[k - 1]` is the size of a full grid in k numeric columns. If there are too many
+    # columns for a full grid, they are varied one at a time.
+    most_crossed_columns = len(TUNING.grid_points)
+    is_fully_crossed = 1 <= len(columns.numeric) <= most_crossed_columns
     grids = []
     for codes in sorted(overview.group_codes, key=place_shown):
         in_group = (x[:, columns.categorical] == codes).all(axis=1)

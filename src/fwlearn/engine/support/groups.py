@@ -118,13 +118,16 @@ def check_groups(
 def _warn_of_absent_levels(axis: Axis, present_codes: Array, findings: Findings) -> None:
     """Warn if a level of a `by` column occurs in none of the rows that the curve was fitted to.
 
-    The message gives two ways in which all of a level's rows can have been left out. They may lie
-    in sites or blocks that have only one arm, which it calls "levels with one arm". Or, with a
-    single split, they may all be in the half that only trains the nuisance models.
+    This can happen in two ways. All its rows may lie in sites or blocks that have only one arm. Or,
+    with the option `splitting="single"`, all its rows may lie in the half of the table that only
+    trains the nuisance models.
+
+    `present_codes` holds the codes of the column's levels that do occur.
     """
     absent = [level for code, level in enumerate(axis.levels) if code not in present_codes]
     if absent:
         listed = ", ".join(absent[: TUNING.listed_in_message])
+        # In the message, "levels with one arm" means sites or blocks, and not levels of `by`.
         findings.warn(
             Code.ABSENT_GROUPS,
             f"No row that was smoothed has {axis.name} = {listed}, so there is no information "

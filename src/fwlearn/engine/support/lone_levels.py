@@ -30,17 +30,18 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     in_population = denominator
     # `population_is_outside_arms` means that the population is a separate target table.
     if score.quotient is not None and score.quotient.population_is_outside_arms:
+        # A target's rows in a level that the study never saw get a different warning.
         in_population = denominator * _in_levels_of_the_study(rows, score)
 
     descriptions = []
     is_affected = np.zeros(len(rows), bool)
     for side in score.sides:
-        is_member = side.indicator > 0
-        for name, in_level in _levels_without(rows, is_member):
+        in_arm = side.indicator > 0
+        for name, in_level in _levels_absent_from(in_arm, rows):
             if not in_population[in_level].any():
                 continue
-            expected = len(np.unique(rows.unit[in_level])) * is_member.mean()
-            if expected >= TUNING.clear_expected_count:
+            expected_in_arm = len(np.unique(rows.unit[in_level])) * in_arm.mean()
+            if expected_in_arm >= TUNING.clear_expected_count:
                 descriptions.append(f"{name} has no rows with {side.label}")
                 is_affected |= in_level
     if not descriptions:
@@ -66,14 +67,16 @@ def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
     region. Such a row is left unmarked, because a different warning covers it.
     """
     in_some_arm = np.any([side.indicator for side in score.sides], axis=0)
-    has_studied_levels = np.ones(len(rows), bool)
-    for _, in_level in _levels_without(rows, in_some_arm):
-        has_studied_levels &= ~in_level
-    return has_studied_levels
+    has_unstudied_level = np.zeros(len(rows), bool)
+    for _, in_unstudied_level in _levels_absent_from(in_some_arm, rows):
+        has_unstudied_level |= in_unstudied_level
+    return ~has_unstudied_level
 
 
-def _levels_without(rows: Rows, is_member: Array) -> Iterator[tuple[str, Array]]:
-    """Yield the name and the rows of each covariate level in which no row has `is_member` true.
+def _levels_absent_from(in_subset: Array, rows: Rows) -> Iterator[tuple[str, Array]]:
+    """Yield each covariate level that occurs in `rows`, but not in the subset `in_subset` marks.
+
+    Each level comes as its name, such as "region = north", and a mask of its rows.
 
     Two kinds of column are skipped, because they are checked elsewhere. They are the `by` columns,
     and the columns of sites that were absorbed as fixed effects.
@@ -85,6 +88,6 @@ def _levels_without(rows: Rows, is_member: Array) -> Iterator[tuple[str, Array]]
         labels = ["(missing)", *columns.labels[column]]
         codes = np.nan_to_num(rows.x[:, column], nan=-1).astype(int) + 1
         has_rows = np.bincount(codes, minlength=len(labels)) > 0
-        has_no_member = np.bincount(codes, is_member, len(labels)) == 0
-        for code in np.flatnonzero(has_rows & has_no_member):
+        is_absent = np.bincount(codes, weights=in_subset, minlength=len(labels)) == 0
+        for code in np.flatnonzero(has_rows & is_absent):
             yield f"{columns.names[column]} = {labels[code]}", codes == code

@@ -29,10 +29,11 @@ def weak_instrument_gaps(
 ) -> tuple[list[SupportGap], Array]:
     """Find the groups and intervals of `by` in which the instrument may well be useless.
 
-    Also return a multiplier for each group's standard errors. It widens a symmetric interval to
-    about the width of Fieller's, which allows for the error in the instrument's estimated strength.
+    Return two things. The first is a list with a `SupportGap` for each such region, which marks the
+    region as unable to support an estimate. The second is a multiplier for each group's standard
+    errors. The multiplier widens a symmetric interval to about the width of Fieller's interval.
 
-    `groups` lists the groups, in the order of those multipliers.
+    `groups` is a basis of group indicators. It lists the groups in the order of the multipliers.
     """
     group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.group_codes]
     _, _, f_ratios = _strengths(parts, [EVERYWHERE, *group_regions])
@@ -56,12 +57,13 @@ def weak_instrument_gaps(
                 f"a first stage of {strength:.2f} (F = {f_ratio:.1f}) among {row_count:,.0f} rows"
             )
             region = replace(region, reason=reason)
-            # A weak first stage is never dismissed as chance, as a small empty region may be.
-            gaps.append(
-                SupportGap(
-                    region=region, rows=int(row_count), is_beyond_chance=True, is_left_out=True
-                )
+            gap = SupportGap(
+                region=region,
+                rows=int(row_count),
+                is_beyond_chance=True,  # A weak first stage is never dismissed as chance.
+                is_left_out=True,  # The curve is fitted without the region's rows.
             )
+            gaps.append(gap)
     return gaps, fieller_factor(group_f_ratios)
 
 
@@ -90,22 +92,31 @@ def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> lis
 def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
     """Measure the instrument's strength in each region, and return an array (3, regions).
 
-    For each region, the three numbers are its count of rows, the instrument's mean effect on the
-    treatment, and that effect's F statistic, which is its squared t-ratio.
+    The strength is the instrument's mean effect on the treatment. The three numbers for a region
+    are its count of rows, the strength, and the strength's F statistic (its squared t-ratio).
     """
+    totals = parts.total(lambda chunk: _sums_by_region(chunk, regions))
+    row_counts = totals[:, 0]
+    sums_for_strength = totals[:, 1:]
+    # A region may hold few units, so F is reduced as for a t test rather than a z test.
+    strength, f_ratio = strength_and_f(sums_for_strength, few_units=True)
+    return np.array([row_counts, strength, f_ratio])
 
-    def sums(chunk: ScoredChunk) -> Array:
-        # This is each row's pseudo-outcome for the instrument's effect on the treatment.
-        relevance = chunk.score.reliability.instrument_effect
-        assert relevance is not None
-        terms = np.column_stack([chunk.weight * relevance, chunk.weight])
-        table = []
-        for rows in members(regions, chunk.x):
-            in_region = chunk.as_basic_chunk().take(rows)
-            unit_relevance, unit_weight = in_region.summed_by_unit(terms[rows]).T
-            table.append([len(rows), *strength_sums(unit_weight, unit_relevance)])
-        return np.reshape(table, (-1, SUMS_PER_REGION))
 
-    totals = parts.total(sums)
-    strength, f_ratio = strength_and_f(totals[:, 1:], few_units=True)
-    return np.array([totals[:, 0], strength, f_ratio])
+def _sums_by_region(chunk: ScoredChunk, regions: Sequence[Region]) -> Array:
+    """Take one partition's sums for the instrument's mean effect on the treatment, in each region.
+
+    The result is (regions, 6). The first column counts the region's rows. The other five are the
+    sums and sums of products, over its units, that give a weighted mean and its variance.
+    """
+    # This is each row's pseudo-outcome for the instrument's effect on the treatment.
+    effect = chunk.score.reliability.instrument_effect
+    assert effect is not None
+    terms = np.column_stack([chunk.weight * effect, chunk.weight])
+    table = []
+    for row_numbers in members(regions, chunk.x):  # This gives the rows in each region in turn.
+        # A basic chunk has no score, which is not needed to add up the terms within each unit.
+        in_region = chunk.as_basic_chunk().take(row_numbers)
+        weighted_effects, weights = in_region.summed_by_unit(terms[row_numbers]).T
+        table.append([len(row_numbers), *strength_sums(weights, weighted_effects)])
+    return np.reshape(table, (-1, SUMS_PER_REGION))

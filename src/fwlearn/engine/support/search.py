@@ -68,14 +68,21 @@ def find_gaps(
 ) -> list[SupportGap]:
     """Find every region of `by` that lacks rows that the estimate needs, such as an arm's.
 
-    A gap may be an entire group. It may be a tail of a numeric column, such as the ages above the
-    oldest treated row. Or it may be a box inside the range of the data.
+    A gap may be a whole group, such as a hospital in which nobody was treated. It may
+    be a tail of a numeric column, such as the ages above the oldest treated row. Or it may be a box
+    inside the range of the data.
+
+    A gap that chance could explain is returned too. It is shrunk slightly, so that a point just
+    beyond the data does not count as being in it.
+
+    `groups` is a basis of group indicators, used only to list the groups and find each row's group.
     """
     sample = cast(ScoredChunk, overview.sample)
     suspects = _suspect_groups_and_tails(parts, sample, columns, groups)
     gaps = _judge_suspects(parts, sample, suspects, TUNING.clear_expected_count)
     if columns.numeric:
         gaps += find_boxes(parts, sample, gaps)
+    # The slack is how far to shrink a gap. It is a small share of each column's range.
     slack = TUNING.range_slack * (overview.high - overview.low)
     return [gap if gap.is_beyond_chance else _narrowed(gap, slack) for gap in gaps]
 
@@ -111,7 +118,7 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     Examples are the treated, the controls and, for a risk ratio, each arm's rows with an event. A
     region of `by` that lacks any kind cannot support an estimate. The first kind is any row at all.
 
-    A kind's `drops_rows` says whether the curve leaves out the rows of a region that lacks it.
+    A kind's `drops_rows` says whether the curve leaves out the rows of a region without that kind.
     """
     score = chunk.score
     fewest = TUNING.fewest_units_of_a_kind
@@ -120,35 +127,50 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     is_dose = score.standardisation is not None
     if not is_dose:
         for side in score.sides:
-            kinds[NeededKind(f"rows with {side.label}", fewest, drops_rows=True)] = (
-                side.indicator > 0
-            )
+            name = f"rows with {side.label}"
+            kinds[NeededKind(name, fewest, drops_rows=True)] = side.indicator > 0
+    # In a study over time, some rows of each side must have been followed to the end.
     for side in score.sides:
         if side.finished is not None:
             name = f"rows with {side.label} followed to the end"
             kinds[NeededKind(name, fewest=1, drops_rows=True)] = side.finished > 0
 
+    # An estimand may list further kinds of its own.
     for needed in score.reliability.needed_rows:
         kinds[NeededKind(needed.name, fewest, drops_rows=True)] = needed.member > 0
 
-    # A ratio is about the rows that its denominator counts. They are a further kind if they are not
-    # already an arm, as with compliers or the rows of a separate target table.
-    quotient = score.quotient
-    if quotient and chunk.target_weight is not None:
-        has_instrument = score.reliability.instrument_effect is not None
-        if has_instrument or quotient.population_is_outside_arms:
-            kinds[NeededKind(quotient.denominator_label, fewest, drops_rows=True)] = (
-                chunk.target_weight > 0
-            )
+    return kinds | _kinds_of_population(chunk) | _kinds_of_outcome(score)
 
-    return kinds | _kinds_of_outcome(score)
+
+def _kinds_of_population(chunk: ScoredChunk) -> dict[NeededKind, Array]:
+    """Mark the rows of the population that the estimate describes, if they are a kind of their own.
+
+    They are a kind of their own for an instrument's compliers, and for a separate target table. For
+    any other population, such as everyone or the treated, the result is empty.
+    """
+    # An estimand for a special population is a quotient, whose denominator counts that population.
+    quotient = chunk.score.quotient
+    if not quotient or chunk.target_weight is None:
+        return {}
+    has_instrument = chunk.score.reliability.instrument_effect is not None
+    has_target_table = quotient.population_is_outside_arms
+    if has_instrument or has_target_table:
+        fewest = TUNING.fewest_units_of_a_kind
+        kind = NeededKind(quotient.denominator_label, fewest, drops_rows=True)
+        # `target_weight` is each row's weight in the population. Compliers cannot be picked out,
+        # so with an instrument the weight follows the row's estimated chance of complying.
+        return {kind: chunk.target_weight > 0}
+    return {}
 
 
 def _kinds_of_outcome(score: Score) -> dict[NeededKind, Array]:
     """List the outcomes that each arm needs if the effect is on a log scale, and mark their rows.
 
     A log ratio is infinite unless each arm has an event, and a log odds ratio needs a non-event
-    too. A region that lacks one keeps its rows, since dropping them would select on the outcome.
+    too.
+
+    The curve usually leaves out the rows of a region that lacks a needed kind. These kinds are the
+    exception, because leaving out a region for its lack of events would select on the outcome.
     """
     if score.residuals is None or score.estimand_kind not in ("ratio", "odds ratio"):
         return {}
@@ -182,21 +204,23 @@ def _suspect_groups_and_tails(
     taken over all the rows, and within each group that has enough units.
     """
     by_piece = parts.map(partial(_units_and_extremes, columns, groups)).gather()
-    # Both are indexed by kind and then by group. The extremes hold each least value negated, so a
-    # maximum combines both ends of the ranges.
-    units = np.sum([of_piece for of_piece, _ in by_piece], axis=0)
-    extremes = np.max([of_piece for _, of_piece in by_piece], axis=0)
+    units_by_piece, extremes_by_piece = zip(*by_piece, strict=True)
+    units = np.sum(units_by_piece, axis=0)  # (kinds, groups)
+    # Each range is stored as the pair (-min, max), so one maximum merges the partitions' ranges.
+    extremes = np.max(extremes_by_piece, axis=0)  # (kinds, groups, columns, 2)
     fewest = np.array([kind.fewest for kind in _needed_kinds(sample)])
     has_too_few = units < fewest[:, None]
 
     lacking_groups = []
-    tails = _empty_tails(EVERYWHERE, extremes.max(axis=1), columns)
+    extremes_over_groups = extremes.max(axis=1)
+    tails = _empty_tails(EVERYWHERE, extremes_over_groups, columns)
     if columns.categorical:
         for position, codes in enumerate(groups.group_codes):
             group = Region(columns.categorical, tuple(codes))
             lacking_kinds = np.flatnonzero(has_too_few[:, position])
             if len(lacking_kinds):
-                lacking_groups.append(_SuspectRegion(group, int(lacking_kinds[0])))
+                first_lacking_kind = int(lacking_kinds[0])
+                lacking_groups.append(_SuspectRegion(group, first_lacking_kind))
             else:
                 tails += _empty_tails(group, extremes[:, position], columns)
     return lacking_groups + tails
@@ -209,9 +233,9 @@ def _units_and_extremes(
 
     A kind is a set of rows that the estimate needs at every value of `by`, such as the treated.
 
-    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). Each pair of
-    extremes is minus the least value, and then the greatest value. With that sign, one elementwise
-    maximum combines the ranges from several partitions.
+    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). The last axis
+    holds the pair (-min, max). The minimum is negated so that one elementwise maximum can merge the
+    ranges from several partitions.
     """
     group = groups.group_of(chunk.x)
     group_count = len(groups.group_codes)
@@ -229,8 +253,10 @@ def _units_and_extremes(
 def _empty_tails(group: Region, extremes: Array, columns: Columns) -> list[_SuspectRegion]:
     """List a group's empty tails: the intervals below and above all its rows of each needed kind.
 
-    An example is the ages above the oldest treated row. `extremes` (kinds, columns, 2) holds, for
-    each kind and numeric column, minus the least value in the group and then the greatest.
+    An example is the ages above the oldest treated row.
+
+    extremes (kinds, columns, 2): the pair (-min, max) of each numeric column, among the group's
+        rows of each kind. The minimum is stored negated so that ranges can be merged by a maximum.
     """
     stretches = []
     for kind, (position, column) in product(range(len(extremes)), enumerate(columns.numeric)):
@@ -249,14 +275,14 @@ def _judge_suspects(
     suspects: list[_SuspectRegion],
     least_expected: float,
 ) -> list[SupportGap]:
-    """Count the rows in each region that seems to lack needed rows, and record it as a gap.
+    """Return a gap for every suspect region, with a flag that says whether it is beyond chance.
 
     Each suspect is a region and the kind of row that it lacks, such as the treated. An entire group
     is always beyond chance. An interval or a box is beyond chance if at least `least_expected` rows
-    of the kind were expected in it, going by the kind's share of the surrounding group.
+    of the kind were expected in it, going by the kind's share of the whole group.
 
-    The curve leaves out the rows of a gap that is beyond chance, unless what it lacks is a kind of
-    outcome, such as events.
+    A gap that is beyond chance is also flagged as left out. The curve is then fitted without any of
+    the rows that lie in the region. A gap that lacks only an outcome, such as events, is kept in.
     """
     kinds = list(_needed_kinds(sample))
     kind_in_sample = _memberships(sample)
@@ -265,6 +291,7 @@ def _judge_suspects(
     gaps = []
     for suspect, of_suspect in zip(suspects, counts, strict=True):
         region, kind_index = suspect
+        # The counts "around" are of the region's whole group, including the region itself.
         rows, of_kind, rows_around, of_kind_around = of_suspect
         kind = kinds[kind_index]
         # The expected count is rows * of_kind_around / rows_around. It is compared without
@@ -273,13 +300,8 @@ def _judge_suspects(
         is_beyond_chance = region.is_whole_group or expects_enough
         is_left_out = is_beyond_chance and kind.drops_rows
 
-        # Just outside an interval that lacks an arm, the scores divide by that arm's tiny
-        # probability, so a slightly wider interval is left out. A ratio of means, such as the
-        # effect on the treated, need not divide by that probability, and is exempt.
-        is_interval_without_arm = kind_index != ANY_ROW and len(region.ranged_columns) == 1
-        is_ratio_of_means = sample.score.quotient is not None
         widened_region = None
-        if is_left_out and is_interval_without_arm and not is_ratio_of_means:
+        if is_left_out and _has_huge_weights_beside(suspect, sample.score):
             widened_region = _widened(region, sample.x[kind_in_sample[kind_index]])
 
         gap = SupportGap(
@@ -291,6 +313,18 @@ def _judge_suspects(
         )
         gaps.append(gap)
     return gaps
+
+
+def _has_huge_weights_beside(suspect: _SuspectRegion, score: Score) -> bool:
+    """Say whether the rows just outside a gap may have huge weights, and so should be left out too.
+
+    Just outside an interval that lacks an arm, the scores divide by that arm's tiny probability. A
+    ratio of means, such as the effect on the treated, need not divide by that probability.
+    """
+    is_interval = len(suspect.region.ranged_columns) == 1
+    lacks_particular_kind = suspect.kind != ANY_ROW  # Otherwise the gap has no rows at all.
+    is_ratio_of_means = score.quotient is not None
+    return is_interval and lacks_particular_kind and not is_ratio_of_means
 
 
 def _reason(suspect: _SuspectRegion, kind: NeededKind, rows: float, of_kind: float) -> str:
@@ -348,18 +382,23 @@ def _widened(stretch: Region, x: Array) -> Region:
     values = np.sort(x[in_group, stretch.ranged_columns[0]])
     below = values[values <= stretch.low[0]]
     above = values[values >= stretch.high[0]]
-    if len(below) > TUNING.buffer_from_rows:
-        stretch = replace(stretch, low=(below[-TUNING.buffer_rows - 1],))
-    if len(above) > TUNING.buffer_from_rows:
-        stretch = replace(stretch, high=(above[TUNING.buffer_rows],))
+    plenty = TUNING.buffer_from_rows
+    covered_count = TUNING.buffer_rows
+    # A region excludes its ends. So each end moves to the first row that is not to be covered.
+    if len(below) > plenty:
+        stretch = replace(stretch, low=(below[-covered_count - 1],))
+    if len(above) > plenty:
+        stretch = replace(stretch, high=(above[covered_count],))
     return stretch
 
 
 def _narrowed(gap: SupportGap, slack: Array) -> SupportGap:
     """Shrink a gap a little, by moving each of its ends inward.
 
-    `slack` has the distance to move, for each `by` column. A point that is only just beyond the
-    data, such as an age of 80 when the oldest is 79.9, then still gets a bounded interval.
+    A point inside a gap gets an unbounded confidence interval. Shrinking the gap spares a point
+    that is only just beyond the data, such as an age of 80 when the oldest is 79.9.
+
+    `slack` has the distance to move, for each `by` column.
     """
     region = gap.region
     slack_of_ranges = slack[list(region.ranged_columns)]
