@@ -103,11 +103,11 @@ def fit(
         mapping labels a column's levels, as in {"sex": {0: "men", 1: "women"}}, and a pair of a
         text and a mapping labels both. A Stata, SPSS or SAS file's own variable labels are the
         default. The data frames that a fit returns keep the real column names.
-    drop_incomplete : Whether to drop and count the rows that have a missing value in a column that
-        must be complete. By default such rows raise an error. Covariates may always have missing
-        values. So may `by` columns, except with a dose. With one to three `by` columns, True also
-        drops the rows that lack one of them, unless the table is a panel or a long table of visits.
-        There is a warning if the dropping is related to the arm or to the event.
+    drop_incomplete : What to do with a row that lacks a required value, such as its treatment.
+        False raises an error. True drops and counts such rows, and warns if the dropping is related
+        to the arm or to the event. Covariates are never required. One to three `by` columns are
+        required for a dose-response curve. True also makes one to three `by` columns required in
+        any table that has one row for each unit.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
         of them in memory, and 200,000 on Dask.
     random_state : The seed for the folds, for learners that have no seed of their own, and for the
@@ -181,13 +181,14 @@ def fit(
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
         # `finished` has one fit for each arm, quantile or horizon of the `family`, or just one fit.
+        # `dependence` says how the errors of a family's fits are correlated.
         finished, family, dependence = run(data, target, request, workers, call, _versions())
         fits = [Fit(member.result, member.scored) for member in finished]
         if not finished[0].scored.is_local:
-            # The rows are on a Dask cluster, which may be gone when these answers are asked for.
+            # The rows are on a Dask cluster, which may be shut down once `fit` returns. So compute
+            # the further analyses, such as tests, now. Each fit keeps its results.
             workers.step("Testing")
             for member in fits:
-                # This computes the further analyses, such as tests, and keeps them.
                 member._follow_ups()
     _issue_warnings(family, [member.result for member in finished])
 
@@ -232,6 +233,8 @@ def _crossed_column(names: Any) -> tuple[str | None, dict[str, tuple[str, ...]]]
     name "site and sex", and the mapping {"site and sex": ("site", "sex")}. With one column or none,
     there is nothing to build, and the mapping is empty.
     """
+    # Raise an error if the user passed data in place of names. `single=True` also refuses a data
+    # frame or a very long list, but lets a short list of names through.
     refuse_values("blocks", names, single=True)
     columns = as_names(names, "blocks")
     if len(columns) < 2:
@@ -243,6 +246,9 @@ def _crossed_column(names: Any) -> tuple[str | None, dict[str, tuple[str, ...]]]
 def _titles_from(labels: Any) -> tuple[dict[str, str], dict[str, dict[Any, str]]]:
     """Check the user's `labels`, and separate the labels of columns from those of their levels.
 
+    A column's label is a title, a mapping of its levels to titles, or a pair of the two. A pair
+    looks like ("Sex", {0: "men"}).
+
     The first result is like {"wt": "weight (kg)"}, and the second like {"sex": {0: "men"}}.
     """
     if not isinstance(labels, Mapping | None):
@@ -252,7 +258,8 @@ def _titles_from(labels: Any) -> tuple[dict[str, str], dict[str, dict[Any, str]]
     titles = {}
     level_titles = {}
     for name, label in (labels or {}).items():
-        for part in label if isinstance(label, tuple | list) else [label]:
+        parts = label if isinstance(label, tuple | list) else [label]
+        for part in parts:
             if isinstance(part, Mapping):
                 level_titles[str(name)] = {level: str(title) for level, title in part.items()}
             elif part:

@@ -20,7 +20,7 @@ class Mean(BuiltIn):
         return Score(rows["y"], estimand_kind="mean")
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Give the reason why no bounds on the bias from hidden confounding are offered."""
+        """Record that sensitivity bounds do not apply, with the reason to give the user."""
         why = "it describes what was seen, so nothing can confound it"
         return ApplicableAnalyses(why_no_bounds=why)
 

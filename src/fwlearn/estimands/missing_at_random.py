@@ -108,10 +108,11 @@ class MissingAtRandom(Followed):
             probability=probability,
             weight=1 / probability,
         )
-        is_known = isinstance(self.propensity_model, str | Real)
-        # Fitted weights may leave the covariates unbalanced. Setting `balance_target` lets the
-        # second-order correction measure that, and make up for it.
-        if not is_known:
+        probability_is_known = isinstance(self.propensity_model, str | Real)
+        if not probability_is_known:
+            # If the fitted probability is right, it is the mean of `indicator` given the
+            # covariates. The second-order correction compares the two, to measure the imbalance
+            # that the fitted weights leave.
             responders = replace(responders, balance_target=probability)
         score = Score.of(mean, rows["y"], responders, estimand_kind="mean")
         squared_residuals = residuals_of(score).values ** 2

@@ -31,7 +31,7 @@ from fwlearn.nuisances.ratio import Ratio
 
 # Messages use these words for the rows that add to the slope's denominator.
 DENOMINATOR_LABEL = "rows with a first stage"
-UNAFFECTED = "No covariate is affected by {a}."
+COVARIATES_UNAFFECTED = "No covariate is affected by {a}."
 VALID_INSTRUMENTS = (
     "Among rows alike in the covariates, the values of {z} are as good as randomly assigned.",
     "They change {y} only by changing {a}.",
@@ -55,7 +55,8 @@ class PartialEffect(BuiltIn):
     instruments: Any columns, of numbers or categories, that move the treatment and affect the
         outcome in no other way. The slope is then on the part of the treatment that they explain.
     outcome_model: A scikit-learn estimator of the outcome's mean given the covariates.
-    treatment_model: The same for the treatment's mean, with and without any instruments.
+    treatment_model: A scikit-learn estimator of the treatment's mean given the covariates. If there
+        are instruments, a second copy is fitted to the covariates and the instruments together.
     """
 
     treatment: str
@@ -89,12 +90,15 @@ class PartialEffect(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Compute the pseudo-outcome for the slope, as a one-step correction of a first estimate.
 
-        Let Y and A be the outcome and the treatment, each less its fitted mean given the
-        covariates. Without instruments, let Z be A. With them, Z is the treatment as predicted from
-        the instruments, likewise less its mean given the covariates.
+        The slope is E[Z*Y | by] / E[Z*A | by], where
 
-        The slope is E[Z*Y | by] / E[Z*A | by]. With t a first estimate of it, the score is
-        t + Z*(Y - t*A) / E[Z*A | by].
+            Y = outcome - E[outcome | covariates],
+            A = treatment - E[treatment | covariates].
+
+        Without instruments, Z is A. With instruments, Z is the part of the treatment that they
+        explain: E[treatment | instruments, covariates] - E[treatment | covariates], up to a scale.
+
+        With t a first estimate of the slope, the score is t + Z*(Y - t*A) / E[Z*A | by].
         """
         quotient = Quotient(
             numerator=rows[NUMERATOR],
@@ -116,13 +120,15 @@ class PartialEffect(BuiltIn):
         weight = rows[INSTRUMENT_RESIDUAL] / quotient.expected_denominator
         # There are no arms, so all the rows form one side.
         side = Side(
-            label=f"a value of {self.treatment}",
+            label=f"a value of {self.treatment}",  # Messages put "rows with" before this.
             indicator=np.ones(len(rows)),
             weight=weight,
             # The weights vary widely, so each row's variance must be computed from its own weight.
             is_uneven=True,
         )
-        residuals = Residuals(plug_in=value - weight * residual, outcome=rows["y"], values=residual)
+        # This equals `slope`, unless the quotient's terms were adjusted for fixed effects.
+        plug_in = value - weight * residual
+        residuals = Residuals(plug_in=plug_in, outcome=rows["y"], values=residual)
         return Score(
             value=value,
             sides=(side,),
@@ -151,9 +157,10 @@ class PartialEffect(BuiltIn):
             # divides by it.
             first_stage = quotient.denominator
             return replace(reliability, instrument_effect=first_stage, divisor=first_stage)
-        # The bound on a hidden confounder's bias needs the squares of each residual and its weight.
-        # In the slope's numerator that weight is `treatment_residual`, and the denominator is an
-        # estimate of its square.
+        # The bound on a hidden confounder's bias needs the mean square of `residual`, and that of
+        # its weight, `treatment_residual`. `BiasScale` takes two versions of the squared weight:
+        # a corrected one, and a plain one that is never negative. The corrected one is the slope's
+        # denominator, which is treatment_residual**2 with an adjustment for any fixed effects.
         bias_scale = BiasScale(
             squared_residuals=residual**2,
             squared_weights=quotient.denominator,
@@ -164,36 +171,40 @@ class PartialEffect(BuiltIn):
     def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
         """Mark the rows that show the treatment to vary, without which no slope can be estimated.
 
-        A region of `by` gives no slope if all its rows have the same treatment. So it must have a
-        row that differs from the commonest treatment in its group. It must also have a row that
-        differs from the second commonest, or else all its rows could share that value. With a 0/1
-        treatment, these two kinds of row are just the two arms.
+        The result has one set of rows for each of these kinds:
 
-        If there are fixed effects for many sites, such as firms, there is a third kind: the rows of
-        the sites within which the treatment varies.
+        - rows whose treatment is not the commonest value in the row's group;
+        - rows whose treatment is not the second commonest value in the row's group;
+        - if there are fixed effects for sites, rows of a site within which the treatment varies.
+
+        A region of `by` needs rows of every kind. For example, if the commonest doses are 0 and 10,
+        a region fails if all its doses are 0, or if all are 10. This is a cheap check, which does
+        not catch a region whose rows all share some rarer dose.
         """
-        differs_from_first, differs_from_second = rows[UNUSUAL].T
-        # Each name says what a region lacks. One that has only the second commonest treatment lacks
-        # any other value, which its message calls "a second value".
+        # `rows[UNUSUAL]` (n, 2) has a column of flags for each of the first two kinds.
+        is_not_commonest, is_not_second_commonest = rows[UNUSUAL].T
+        # Each text is for the message that says which kind of row a region lacks.
         needed = [
-            NeededRows(f"rows with other than the usual {self.treatment}", differs_from_first),
-            NeededRows(f"rows with a second value of {self.treatment}", differs_from_second),
+            NeededRows(f"rows with other than the usual {self.treatment}", is_not_commonest),
+            NeededRows(f"rows with a second value of {self.treatment}", is_not_second_commonest),
         ]
-        level_sets = level_sets_of(rows)
-        if level_sets.has_sites:
-            name = f"rows whose {self.treatment} changes within their {level_sets.names[0]}"
+        fixed_effects = level_sets_of(rows)
+        if fixed_effects.has_sites:
+            site_column = fixed_effects.names[0]
+            name = f"rows whose {self.treatment} changes within their {site_column}"
             needed.append(NeededRows(name, rows[MOVES_IN_LEVEL]))
         return tuple(needed)
 
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each row's slope, from which the curve's basis is learned.
 
-        It is used only when there are many `by` columns. Each row's pseudo-outcome serves as its
-        estimate, and is weighted by the fitted value of the slope's denominator. Without
-        instruments, that is the treatment's residual variance, as in the R-learner. With them it is
-        a covariance, which may be negative, so its absolute value is used.
+        The estimate is the row's pseudo-outcome. It is used only when there are many `by` columns.
+
+        The slope is a ratio. Without instruments, its denominator is the treatment's variance given
+        the covariates. Each row is weighted by the fitted denominator, as in the R-learner.
         """
         fitted_denominator = rows["first_estimate_denominator"]
+        # With instruments the denominator is a covariance, which may be negative.
         precision = np.abs(fitted_denominator)
         return BasisTargets({"R-learner": (self.pseudo_outcome(rows), precision)})
 
@@ -202,18 +213,23 @@ class PartialEffect(BuiltIn):
         return TableReading(layout=WithinLevels())
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Say whether bounds on hidden confounding apply, and which unadjusted estimate to show."""
+        """Say which further analyses apply after the fit.
+
+        One is the unadjusted least-squares slope, which is shown beside the answer. The other is a
+        bound on the bias from hidden confounding, which applies only without instruments.
+        """
+        unadjusted_slope = CrudeSlope()
         if self.instruments:
             why = "it allows hidden confounding already, and rests on its instruments instead"
-            return ApplicableAnalyses(why_no_bounds=why, crude=CrudeSlope())
-        # One kind of bound limits how far a confounder changes the odds of treatment. It does not
-        # apply here, where the treatment is read as a number and not as two arms.
+            return ApplicableAnalyses(why_no_bounds=why, crude=unadjusted_slope)
+        # One kind of bound limits how far a confounder changes the odds of treatment. That needs
+        # two arms, but here the treatment is an amount, such as a dose.
         why_no_odds_bounds = "an amount has no odds"
         return ApplicableAnalyses(
             confounding=Confounding(
                 "a", why_no_odds_bounds=why_no_odds_bounds, has_numeric_treatment=True
             ),
-            crude=CrudeSlope(),
+            crude=unadjusted_slope,
         )
 
     def _wording(self, rows: Rows) -> Wording:
@@ -221,16 +237,17 @@ class PartialEffect(BuiltIn):
         outcome = rows.title(self.outcome)
         treatment = rows.title(self.treatment)
         quantity = f"effect of one more unit of {treatment} on {outcome}"
-        assumptions = [NO_HIDDEN_CONFOUNDING, UNAFFECTED, NO_INTERFERENCE]
+        assumptions = [NO_HIDDEN_CONFOUNDING, COVARIATES_UNAFFECTED, NO_INTERFERENCE]
         method = "partialling out (Robinson 1988; Chernozhukov and colleagues 2018)"
         if self.instruments:
             titles = ", ".join(map(rows.title, self.instruments))
             noun = "instruments" if len(self.instruments) > 1 else "instrument"
             quantity += f", with {titles} as {noun}"
-            assumptions = [*VALID_INSTRUMENTS, UNAFFECTED]
+            assumptions = [*VALID_INSTRUMENTS, COVARIATES_UNAFFECTED]
         if self.instruments and Safeguard.WEAK_IDENTIFICATION in rows.safeguards:
             method += ", with an interval for the average that inverts a test (Fieller 1954)"
-        if level_sets_of(rows).has_sites:
+        has_fixed_effects_for_sites = level_sets_of(rows).has_sites
+        if has_fixed_effects_for_sites:
             assumptions.append(STRICT_EXOGENEITY)
         return Wording(
             quantity=quantity,

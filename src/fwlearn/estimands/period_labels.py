@@ -65,7 +65,11 @@ def _week(label: str) -> date | None:
 
 
 def _month(label: str) -> date | None:
-    """Read a month such as 2020-01, 2020M1 or Jan 2020 as its first day, or return None."""
+    """Read a month such as 2020-01, 2020M1 or Jan 2020 as its first day.
+
+    Return None if the label has none of these forms. Raise ValueError if it has the form but names
+    no month, as with 2020-13 or Foo 2020.
+    """
     number = r"(?P<month>\d\d?)"
     fields = _fields(label, rf"{YEAR}(?:[-/]|{GAP}M){number}", rf"{number}[-/]{YEAR}")
     if fields:
@@ -88,7 +92,7 @@ def _part_of_year(label: str) -> date | None:
     return date(int(fields["year"]), (int(fields["part"]) - 1) * months_in_part + 1, 1)
 
 
-def _year(label: str) -> float | None:
+def _financial_year_or_season(label: str) -> float | None:
     """Read a financial year, such as FY2020, or a season, such as 2019/20, as its first year."""
     fields = _fields(label, rf"FY{GAP}(?P<year>\d\d|\d{{4}})")
     if fields:
@@ -105,9 +109,9 @@ def _in_full(years: Array | float) -> Array:
 
 
 def _plain_year(label: str) -> float | None:
-    """Read a bare year, such as "2020" or "20", as 2020. Return None if it is no positive number.
+    """Read a year that is written as a plain number. Return None unless the number is positive.
 
-    The year in which treatment starts may be written so, even if the periods are written as FY2020.
+    A year below 100 is given a century, so "20" is 2020 and "98" is 1998.
     """
     year = _number(label)
     return float(_in_full(year)) if year is not None and year > 0 else None
@@ -127,10 +131,10 @@ def cohort_as_time(label: object) -> object:
     """
     if not isinstance(label, str):
         return label
-    days = _first_day(label)
-    if days is not None:
-        return (EPOCH + timedelta(days)).isoformat()
-    year = _year(label)
+    days_since_epoch = _first_day(label)
+    if days_since_epoch is not None:
+        return (EPOCH + timedelta(days_since_epoch)).isoformat()
+    year = _financial_year_or_season(label)
     return label if year is None else int(year)
 
 
@@ -140,17 +144,25 @@ def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
     `time` holds each row's period. `start`, if given, holds the period in which the row's unit was
     first treated. The result holds the converted columns under their names.
     """
-    # A reader parses one label. The starts must be parsed in the same way as the times.
-    kind: TimeKind = "date" if time.kind == "date" else "number"
-    readers: list[Reader] = [_first_day] if kind == "date" else [_number, _year]
+    # A reader is a function that parses one label. The starts are parsed to match the times.
+    kind: TimeKind
+    start_readers: list[Reader]
     columns = {}
     if _has_words(time):
         kind, reader = _reader_of(time)
-        # If the times are like FY2020, a start may also be a plain year.
-        readers = [reader, _plain_year] if reader is _year else [reader]
         columns[time.name] = _with_times(time, kind, [reader(label) for label in time.levels])
+        start_readers = [reader]
+        if reader is _financial_year_or_season:
+            # The times are like FY2020, and a start may also be written as a plain 2020.
+            start_readers.append(_plain_year)
+    elif time.kind == "date":
+        kind = "date"
+        start_readers = [_first_day]
+    else:
+        kind = "number"
+        start_readers = [_number, _financial_year_or_season]
     if start is not None:
-        columns[start.name] = _converted_starts(start, time.name, kind, readers)
+        columns[start.name] = _converted_starts(start, time.name, kind, start_readers)
     return columns
 
 
@@ -198,12 +210,12 @@ def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
         return all(reader(label) is not None for label in time.levels)
 
     # 2011-12 may be December 2011, or a season that spans two years. It is taken as a season only
-    # if all the other labels can be seasons too.
-    are_seasons = len(time.levels) > 1 and reads_all(_year)
+    # if there are other labels, and they can all be seasons too.
+    are_seasons = len(time.levels) > 1 and reads_all(_financial_year_or_season)
     if reads_all(_first_day) and not are_seasons:
         return "date", _first_day
-    if reads_all(_year):
-        return "number", _year
+    if reads_all(_financial_year_or_season):
+        return "number", _financial_year_or_season
     if time.order:
         # An ordered category's labels are numbered 1, 2, 3 and so on, by looking them up.
         return "number", {label: float(place) for place, label in enumerate(time.order, 1)}.get

@@ -29,32 +29,28 @@ def is_same_label(first: object, second: object) -> bool:
 def plan_bits(
     name: str, labels: Sequence[object], levels: Sequence[str], codes: Sequence[float]
 ) -> list[int]:
-    """Return a number for each level of a treatment, which says which plans prescribe that level.
+    """Return a bit mask for each level of a treatment, which says which plans prescribe that level.
 
-    A plan says which treatment to give at each visit, and two plans are compared: the control plan
-    (number 0) and the treated plan (number 1).
-
-    A level's number is 0 for neither plan, 1 for the control, 2 for the treated and 3 for both. So
-    bit k is set if plan k prescribes the level.
+    The mask is 0 for neither plan, 1 for the control plan, 2 for the treated plan and 3 for both.
 
     name: the name of the treatment's column.
     labels: the values of this treatment that the control plan and the treated plan prescribe. None
         means that the user named no value.
-    levels, codes: the column's distinct values as text, and the number that the data store for
-        each.
+    levels: the column's distinct values, as text.
+    codes: the number that the data store for each level.
     """
-    # A plan may name a level by a number. A level such as "no" or "yes" counts as 0 or 1, and any
-    # other as its code.
+    # A label may be a number. The level "no" then matches 0, "yes" matches 1, and a level such as
+    # "drug" matches its code.
     numbers = [_NUMBER_OF_LEVEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
-    # For each plan, this is the position of its value among the levels, or None.
+    # For each plan, this is the position of its label among the levels, or None.
     positions = [
         None if label is None else match_level_or_code(levels, numbers, label) for label in labels
     ]
     if len(levels) < 2:
-        # A constant column may lack a plan's value, and then nobody follows that plan. By default,
-        # plan 0 prescribes the value 0, and plan 1 the value 1.
+        # The column is constant. If its one level is not a plan's value, nobody follows that plan.
+        default_values = (0, 1)  # These are for the control plan and the treated plan.
         for plan, label in enumerate(labels):
-            if label is None and numbers == [plan]:
+            if label is None and numbers == [default_values[plan]]:
                 positions[plan] = 0
     else:
         _require_named_levels(name, labels, positions, levels)
@@ -89,8 +85,8 @@ def _with_unnamed_filled_in(
     """Fill in the level of a binary treatment for any plan that did not name one.
 
     `positions` holds the position in `levels` of the control plan's value and of the treated
-    plan's. None stands for a value that was not named, and is replaced by the other plan's
-    opposite.
+    plan's. None means that the plan named no value. Such a plan gets the level that the other plan
+    does not use.
 
     If neither was named, the treated plan gets the level that reads as "yes" or is coded 1. If
     there is no such level, both stay None.

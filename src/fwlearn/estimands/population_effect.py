@@ -3,13 +3,13 @@
 The effect in a population is a ratio of two means, E[membership * effect] / E[membership]. Two
 arrays say which population that is:
 
-- `membership` is how much each row counts in the population. For the treated, it is 1 if the row
-  was treated, and otherwise 0.
+- `membership` is how much each row counts in the population. For an effect on the treated, it is
+  1 if the row was treated, and otherwise 0.
 - `population_weight` reweights the study's rows so that their covariates are distributed as in the
-  population. For the treated, it is the propensity. Unless the population is a separate table, it
-  is the mean of `membership` given the covariates.
+  population. For an effect on the treated, it is the propensity. Without a target table,
+  `population_weight` is the mean of `membership` given the covariates.
 
-For everyone, both are 1.
+For the effect on everyone, both arrays are 1.
 """
 
 from dataclasses import replace
@@ -85,12 +85,13 @@ class PopulationEffect(BuiltIn):
         return EstimandFamily("arm", members)
 
     def _nuisances_with(self, outcome: Nuisance, **further: Nuisance) -> dict[str, Nuisance]:
-        """Collect an effect's nuisances: `outcome`, the propensity, and any in `further`.
+        """Collect an effect's nuisances by name: `outcome`, the propensity, and any in `further`.
 
-        With a target table, "study" is the probability that a row comes from the study.
+        If there is a target table, a nuisance named "study" is added. It is the probability that a
+        row comes from the study and not from the target table.
 
-        For any population but everyone, the effect is a ratio of two means, whose score corrects a
-        preliminary estimate of that ratio. The nuisance "first_estimate" gives that estimate.
+        Unless the population is everyone, a nuisance named "first_estimate" is added. It is a
+        preliminary estimate of the effect, which the score corrects.
         """
         # A warning of poor overlap may suggest population="overlap", unless there is a target.
         offers_overlap = self.population != "target"
@@ -99,27 +100,30 @@ class PopulationEffect(BuiltIn):
         )
         nuisances = {"outcome": outcome, "propensity": propensity, **further}
         if self.population == "target":
-            nuisances["study"] = Membership()
+            probability_of_study = Membership()
+            nuisances["study"] = probability_of_study
         if self.population != "all":
-            nuisances["first_estimate"] = self._ratio
+            nuisances["first_estimate"] = self._ratio_nuisance
         return nuisances
 
     def _score_for_population(self, rows: Rows, probability_observed: Array | float = 1.0) -> Score:
         """Build the score for the effect in the chosen population, such as everyone or the treated.
 
-        probability_observed: the probability that a row's outcome is observed.
+        probability_observed: the probability that a row's outcome is observed. It is used only for
+            the bound on the bias from a hidden confounder.
         """
         if self.population == "all":
             score = self._numerator(rows, membership=1.0, population_weight=1.0)
         else:
-            # The effect is the mean of `_numerator` over the mean of `membership`. Its score
-            # corrects a preliminary estimate of that ratio, which is in `rows["first_estimate"]`.
-            score = self._ratio.score("first_estimate", rows)
+            # The effect is a ratio: the mean of `_numerator` over the mean of `membership`. The
+            # nuisance named "first_estimate" estimated that ratio, and now builds its score.
+            score = self._ratio_nuisance.score("first_estimate", rows)
         # `bias_scale` holds each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = None
         confounding = self._applicable_analyses().confounding
         if confounding is not None:
-            # A missing outcome has a residual of 0, so the observed ones are weighted up.
+            # The bound needs the mean squared residual of all rows. A missing outcome has a
+            # residual of 0, so each observed square is weighted by its inverse probability.
             squared_residuals = residuals_of(score).values ** 2 / probability_observed
             bias_scale = confounding.bias_scale(rows, squared_residuals)
         reliability = Reliability(overlap=overlap_weights(rows), bias_scale=bias_scale)
@@ -135,13 +139,14 @@ class PopulationEffect(BuiltIn):
         population_weight: the weight that gives the rows that population's distribution of
             covariates. For the treated, it is the propensity.
         """
-        # The second-order correction compares `arm.member` with `balance_target`, to measure the
-        # imbalance that fitted weights leave. Known weights need no correction.
+        # `arm.indicator` is 1 for the rows in the arm. The second-order correction compares it with
+        # `balance_target`, to measure the imbalance that fitted weights leave. Known weights need
+        # no correction.
         balance_target = None
         if not _weights_are_known(rows):
             # With the right weights, the arm stands for the population. Given the covariates,
-            #     E[arm.member] * population_weight / arm.probability = E[membership].
-            # Solving for `arm.member` gives the value that it should match on average.
+            #     E[arm.indicator] * population_weight / arm.probability = E[membership].
+            # So on average `arm.indicator` should equal the value below.
             divisor = np.maximum(population_weight, NUISANCES_TUNING.negligible)
             balance_target = membership * arm.probability / divisor
         return replace(arm, weight=arm.weight * population_weight, balance_target=balance_target)
@@ -152,7 +157,7 @@ class PopulationEffect(BuiltIn):
         return self._numerator(rows, membership, population_weight), Score(membership)
 
     @property
-    def _ratio(self) -> Ratio:
+    def _ratio_nuisance(self) -> Ratio:
         """Build the nuisance that gives a first estimate of the population's effect, given `by`.
 
         The effect is a ratio of two means. Its pseudo-outcome linearises the ratio around this

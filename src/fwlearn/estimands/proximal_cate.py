@@ -86,9 +86,8 @@ class ProximalCATE(BuiltIn):
         It has the form of the usual doubly robust score. The outcome bridge takes the place of the
         outcome regression, and the treatment bridge takes the place of the inverse propensity.
         """
-        # Each arm has a weight for every row, because the noise model asks how noisy a row would be
-        # in either arm. The treatment bridge is known only for the arm received, so the other arm
-        # keeps its inverse-propensity weight.
+        # The noise model needs each row's weight in both arms. In the arm that the row received,
+        # the weight is the treatment bridge. In the other arm it stays the inverse propensity.
         treatment_bridge = rows["treatment_bridge"]
         arms = []
         for arm in compared_arms(rows, "a", "outcome_bridge"):
@@ -96,13 +95,17 @@ class ProximalCATE(BuiltIn):
             weight = np.where(arm.indicator, sign * treatment_bridge, arm.weight)
             arms.append(replace(arm, weight=weight))
         if self.bridge._is_linear:
-            # The bridge is textbook two-stage least squares, whose weights do not use the
-            # propensity. So the noise model counts only the arm that a row received.
+            # The bridges were solved by two-stage least squares, which uses no propensity. The
+            # noise model averages a row's squared weights by `probability`. Setting that to the
+            # 0/1 indicator makes it use only the weight that the row actually got.
             arms = [replace(arm, probability=arm.indicator) for arm in arms]
         effect = rows["outcome_bridge_1"] - rows["outcome_bridge_0"]
         score = Score.of(effect, rows["y"], *arms, estimand_kind="difference")
-        # With one proxy of each kind, the mean of their product shows how strong they are.
-        score = replace(score, reliability=Reliability(divisor=rows.values.get(PROXY_PRODUCT)))
+        # With one proxy of each kind, the estimate divides by the proxies' partial covariance, as
+        # an instrumental estimate divides by its first stage. The interval is widened if that
+        # covariance is near 0. It is the mean of `proxy_product`, which is None with more proxies.
+        proxy_product = rows.values.get(PROXY_PRODUCT)
+        score = replace(score, reliability=Reliability(divisor=proxy_product))
         control, treated = arms
         return score.with_arm_scores(
             plug_ins=[control.mean, treated.mean], weights=[-control.weight, treated.weight]
@@ -111,8 +114,8 @@ class ProximalCATE(BuiltIn):
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which further analyses apply after the fit.
 
-        Sensitivity bounds do not, because the estimand already allows for hidden confounding. The
-        unadjusted estimate, shown beside the answer, compares the arms' plain means.
+        One applies: the unadjusted difference of the arms' means, which is shown beside the answer.
+        Sensitivity bounds do not apply, because the estimand already allows for hidden confounding.
         """
         why = "it allows hidden confounding already, and rests on its proxies instead"
         return ApplicableAnalyses(why_no_bounds=why, crude=CrudeMeans())

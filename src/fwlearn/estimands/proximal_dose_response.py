@@ -52,31 +52,38 @@ class ProximalDoseResponse(BuiltIn):
         return {"bridges": DoseBridges(None, self.bridge, self.outcome_model, self.treatment_model)}
 
     def _score(self, rows: Rows) -> Score:
-        """Compute the dose-response score, with the bridges as fitted outcome and weight."""
+        """Compute each row's doubly robust pseudo-outcome for the dose-response curve.
+
+        The outcome bridge serves as the fitted outcome. The treatment bridge serves as the weight
+        on the residual.
+        """
+        # The nuisance named "bridges" chose one grid of doses for all the folds.
+        dose_grid = rows.fixed_choices["bridges"]
         return dose_score(
             rows,
-            # This is the grid of doses, which was chosen once for all the folds.
-            grid=rows.fixed_choices["bridges"],
+            grid=dose_grid,
             fitted=rows["outcome_bridge"],
             weight=rows["treatment_bridge"],
+            # This (rows, doses) is what the proxies add to the outcome bridge at each grid dose.
             proxy_part=rows[PROXY_PART],
         )
 
     def _basis_targets(self, rows: Rows) -> BasisTargets:
-        """Build a rough estimate of the curve, from which a basis for many modifiers is learned.
+        """Give the regression target from which the basis is learned, with many `by` columns.
 
-        The basis comes from a regression that is weighted by `dose_weight`, the inverse density of
-        the dose. That removes only the measured confounding. So the outcome is adjusted until
+        The regression is weighted by `dose_weight`, the inverse density of the dose. Those weights
+        remove only the measured confounding. To remove the hidden confounding too, the target is
 
-            dose_weight * adjusted = dose_weight * outcome_bridge + treatment_bridge * residual.
+            outcome_bridge + (treatment_bridge / dose_weight) * (y - outcome_bridge).
 
-        The right side has the form of the proximal doubly robust score, which removes the hidden
-        confounding too.
+        In the regression, each residual y - outcome_bridge then has the treatment bridge as its
+        weight, as it does in the score.
         """
+        # This is the formula above, with outcome_bridge written as y - residual.
         excess_weight = rows["treatment_bridge"] / rows["dose_weight"] - 1
         residual = rows["y"] - rows["outcome_bridge"]
-        adjusted = rows["y"] + excess_weight * residual
-        return dose_basis_targets(rows, adjusted)
+        target = rows["y"] + excess_weight * residual
+        return dose_basis_targets(rows, target)
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Record that sensitivity bounds do not apply, with the reason to give the user."""

@@ -93,14 +93,17 @@ class QuantileEffect(BuiltIn):
         # The residual q - 1{Y <= Q} is the same as 1{Y > Q} less its expected value, 1 - q.
         is_above = rows[ABOVE_QUANTILE] * 1.0
         expected_above = np.full(len(rows), 1 - self.quantile)
+        # Each arm's weight starts as 1 / its propensity, with a minus sign for the control arm.
+        control_and_treated = compared_arms(rows, role="a", means="quantile")
         arms = [
             replace(arm, mean=expected_above, weight=arm.weight / rows[f"density_{arm_code}"])
-            for arm_code, arm in enumerate(compared_arms(rows, "a", "quantile"))
+            for arm_code, arm in enumerate(control_and_treated)
         ]
         effect = rows["quantile_1"] - rows["quantile_0"]
         # This is effect + weight * (is_above - expected_above), with the weight of the row's arm.
         # Its kind is "other" because it estimates neither a mean nor a difference of means.
         score = Score.of(effect, is_above, *arms, estimand_kind="other")
+        # Each arm also gets a score for its quantile alone, in which the weight has no minus sign.
         return score.with_arm_scores(
             plug_ins=[rows["quantile_0"], rows["quantile_1"]],
             weights=[np.abs(arm.weight) for arm in arms],

@@ -4,7 +4,8 @@ A shadow variable is a fully observed stand-in for the outcome. It must be relat
 but unrelated to whether the outcome is missing once the outcome and the covariates are known.
 
 Missing outcomes are imputed by the *outcome bridge*. This is a function h of the shadow variable
-and the covariates, such that E[h | outcome, covariates] equals the outcome.
+and the covariates. It is fitted so that, among the responders, E[h | outcome, covariates] equals
+the outcome.
 
 The method is in the supplement of the paper that this library implements.
 """
@@ -65,18 +66,21 @@ class ShadowVariable(BuiltIn):
         """
         outcome_bridge = rows["outcome_bridge"]
         probability = rows["response"]
-        member = observed(rows)
+        is_observed = observed(rows)
         # Only responders' weights enter the score, but the noise model needs a weight for every
         # row. The true weight depends on the outcome, so non-responders get an approximation: the
         # inverse probability of response given the covariates alone.
-        weight = np.where(member, rows["response_weight"], 1 / probability)
-        # The noise model takes a row's mean squared weight to be probability * weight**2. A linear
-        # bridge's weights do not come from the fitted probability, so there it uses the squared
-        # weight that the row actually got, member * weight**2.
-        probability_for_noise = member if self.bridge._is_linear else probability
+        weight = np.where(is_observed, rows["response_weight"], 1 / probability)
+        # The noise model takes a row's expected squared weight to be probability * weight**2.
+        probability_for_noise = probability
+        # `self.bridge` is the solver that fitted the outcome bridge and the responders' weights.
+        if self.bridge._is_linear:
+            # This solver is two-stage least squares, whose weights do not use `probability`. So the
+            # noise model gets each row's actual squared weight, which is is_observed * weight**2.
+            probability_for_noise = is_observed
         responders = Arm(
             label=f"{self.outcome} observed",
-            indicator=member,
+            indicator=is_observed,
             mean=outcome_bridge,
             probability=probability_for_noise,
             weight=weight,
@@ -86,8 +90,8 @@ class ShadowVariable(BuiltIn):
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which further analyses apply after the fit.
 
-        Sensitivity bounds do not, because non-response may already depend on the outcome. The
-        unadjusted estimate, shown beside the answer, is the mean of the observed outcomes.
+        One applies: the unadjusted mean of the observed outcomes, which is shown beside the answer.
+        Sensitivity bounds do not apply, because non-response may already depend on the outcome.
         """
         why = "it lets non-response depend on the outcome, and rests on its shadow instead"
         return ApplicableAnalyses(why_no_bounds=why, crude=CompleteCaseMean())

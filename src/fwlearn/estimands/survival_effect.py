@@ -58,7 +58,8 @@ class SurvivalEffect(PopulationEffect):
 
     outcome: The time at which follow-up ended.
     event: How follow-up ended.
-    start: The date on which it began. `outcome` is then a date too, and times are in days.
+    start: The date on which follow-up began. If it is given, `outcome` must be a date too, and
+        times are in days.
     horizon: The time at which the difference between the arms is taken. It is a number in the units
         of `outcome`. If `outcome` holds durations or dates, it may be a duration such as "26
         weeks". With a list, `fw.fit` returns `Fits`.
@@ -117,11 +118,13 @@ class SurvivalEffect(PopulationEffect):
     def _family(self) -> EstimandFamily | None:
         """Make one estimand for each horizon or treated arm if several are listed, or else None."""
         if not isinstance(self.horizon, tuple):
+            # There is one horizon. The parent class deals with a list of treated arms.
             return super()._family()
         members: dict[Any, Estimand] = {}
         for horizon in self.horizon:
             member = replace(self, horizon=horizon)
-            # Each member keeps the whole list of horizons, so that all share the hazard models.
+            # `_horizons` lists every horizon that the user asked for, and `replace` has cut it to
+            # one. Restore the whole list, so that all the members can share their hazard models.
             object.__setattr__(member, "_horizons", self._horizons)
             members[as_plain_number(horizon)] = member
         # Survival cannot rise with the horizon, and the other measures cannot fall.
@@ -140,7 +143,11 @@ class SurvivalEffect(PopulationEffect):
         }
 
     def _table_reading(self) -> TableReading:
-        """Say how to derive the follow-up times, and what to advise about missing values."""
+        """Give the instructions for reading the user's table.
+
+        They say how to derive the follow-up times. They also hold the advice that the user is shown
+        if the event or the time has missing values.
+        """
         advice = {
             self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
             'censored="" or censored=[0, ""]: '
@@ -190,37 +197,39 @@ class SurvivalEffect(PopulationEffect):
     ) -> Score:
         """Build the doubly robust score for the mean of `membership` times the effect.
 
-        It is `membership` times the fitted effect, plus the row's weighted residual, corrected for
-        censoring.
+        The score is `membership` times the fitted effect, plus the row's weighted residual. The
+        residual is corrected for censoring.
 
-        membership: how much a row counts in the population. For the treated, it is the 0/1
-            treatment. For everyone, it is 1.
-        population_weight: the weight that makes each arm's residuals represent that population. For
-            the treated, it is the propensity. For everyone, it is 1.
-
-        Censoring multiplies a residual's standard deviation by a factor called the inflation. The
-        noise model, which predicts each score's variance, can see this only if it is in the
-        weights. So the factor is moved out of the residual and into its weight, which leaves the
-        score unchanged.
+        membership: how much a row counts in the population. It is 1 if the population is everyone.
+            It is the 0/1 treatment if the population is the treated.
+        population_weight: the weight that makes each arm's residuals represent the population. It
+            is 1 if the population is everyone. It is the propensity if the population is the
+            treated.
         """
+        # The inflation is the factor by which censoring raises a residual's standard deviation.
+        # Each weight is multiplied by it and each residual divided by it, so the score is
+        # unchanged. The noise model then learns of the censoring from the weights.
+        was_followed_to_end = rows["_finished"]
         arms = []
-        for arm_code, arm in enumerate(compared_arms(rows, "a", "outcome")):
+        for arm_code, arm in enumerate(compared_arms(rows, role="a", means="outcome")):
             reweighted = self._reweighted(rows, arm, membership, population_weight)
             inflation = rows[f"_inflation_{arm_code}"]
             inflated = replace(
                 reweighted,
                 weight=reweighted.weight * inflation,
-                finished=arm.indicator & rows["_finished"],
+                finished=arm.indicator & was_followed_to_end,
                 noise_inflation=inflation,
             )
             arms.append(inflated)
+        outcome_before_censoring = rows["_so far"]
         residuals = Residuals(
             plug_in=membership * self._effect(rows),
-            # This is as much of the outcome as was seen before any censoring.
-            outcome=np.where(is_in_compared_arms(rows, "a"), rows["_so far"], 0),
+            outcome=np.where(is_in_compared_arms(rows, "a"), outcome_before_censoring, 0),
             values=self._residual(rows) / at_arm_received(rows, "_inflation", "a"),
         )
         score = Score.of_residuals(residuals, arms, "difference")
+        # Each arm also gets a score for its mean alone. There the control arm's weight, which is
+        # negative in the difference, loses its sign.
         return score.with_arm_scores(
             plug_ins=[membership * arm.mean for arm in arms],
             weights=[np.abs(arm.weight) for arm in arms],
@@ -232,9 +241,12 @@ class SurvivalEffect(PopulationEffect):
         It also says whether the measure is adverse, which means that lower values are better.
         """
         adverse = self.measure in ("risk", "time_lost")
-        crude = CrudeSurvival(self.measure, float(np.max(self.horizon)))
+        last_horizon = float(np.max(self.horizon))  # `horizon` may still be a list of several.
+        crude = CrudeSurvival(self.measure, last_horizon)
         if self.population == "target":
             return ApplicableAnalyses(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse, crude=crude)
+        # One kind of bound limits how far a confounder changes the odds of treatment. This tells
+        # the user why bounds of that kind are not offered.
         why_no_odds_bounds = "they need quantiles of an outcome that censoring hides"
         confounding = Confounding("a", self.population, why_no_odds_bounds=why_no_odds_bounds)
         return ApplicableAnalyses(confounding=confounding, adverse=adverse, crude=crude)
@@ -254,17 +266,19 @@ class SurvivalEffect(PopulationEffect):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        The estimates are the regression targets of the S-, X- and R-learners. They are used only
-        when there are many `by` columns.
+        One estimate is the difference of the arms' fitted values. The others add a multiple of the
+        row's residual, as the X- and R-learners do. They are used only with many `by` columns.
         """
-        is_compared = is_in_compared_arms(rows, "a")
+        # The inflation is the factor by which censoring raises a residual's standard deviation.
+        inflation = at_arm_received(rows, "_inflation", "a")
+        # The regressions weight each residual by this. A row in neither compared arm gets 0.
+        precision = is_in_compared_arms(rows, "a") / inflation**2
         return effect_basis_targets(
             rows,
             effect=self._effect(rows),
             fitted_outcome=at_arm_received(rows, "outcome", "a"),
             residual=self._residual(rows),
-            # The inflation is the factor by which censoring raises a residual's standard deviation.
-            precision=is_compared / at_arm_received(rows, "_inflation", "a") ** 2,
+            precision=precision,
         )
 
     def _event_in_words(self, rows: Rows) -> str:
@@ -273,13 +287,16 @@ class SurvivalEffect(PopulationEffect):
         For a 0/1 column this is just its title, such as "death". Otherwise the value that counts is
         added, as in "status (relapse)", or "event (CNSR = 0)" for a column that flags censoring.
         """
+        # The labels are indexed by status: censored, then CAUSE, then COMPETING if there is any.
         labels = rows.role_labels["event"].labels[0]
-        title = rows.title(self.event)
-        if name_implies_no_event(self.event):
-            return f"event ({title} = {labels[CAUSE]})"
+        cause_label = labels[CAUSE]
         has_competing_causes = len(labels) > COMPETING
-        if has_competing_causes or labels[CAUSE] not in ("1", "true", "yes"):
-            return f"{title} ({labels[CAUSE]})"
+        title = rows.title(self.event)
+        column_flags_censoring = name_implies_no_event(self.event)
+        if column_flags_censoring:
+            return f"event ({title} = {cause_label})"
+        if has_competing_causes or cause_label not in ("1", "true", "yes"):
+            return f"{title} ({cause_label})"
         return title
 
     def _wording(self, rows: Rows) -> Wording:

@@ -75,7 +75,8 @@ def measured_roles(visits: Sequence[Visit]) -> dict[str, Role]:
     """Declare each visit's covariates and event as columns that the estimand reads.
 
     The result maps a key, such as "visit 1" or "event 1", to the `Role` that names those columns.
-    They may all have missing values, since people leave the study.
+    Every role has `gaps=True`, which allows missing values, since people leave the study. Every
+    role also has `later=True`, which marks its columns as measured after the start.
     """
     roles = {}
     for number, (visit, keys) in enumerate(zip(visits, keys_of(visits), strict=True), 1):
@@ -84,7 +85,8 @@ def measured_roles(visits: Sequence[Visit]) -> dict[str, Role]:
             roles[keys.covariates] = Role(
                 visit.covariates, "columns", gaps=True, argument=argument, later=True
             )
-        if keys.event and visit.event:
+        if keys.event:
+            assert visit.event is not None  # The key exists only if the visit names an event.
             argument = f"event of visit {number}"
             roles[keys.event] = Role(visit.event, gaps=True, argument=argument, later=True)
     return roles
@@ -117,5 +119,8 @@ def outcome_with_events(
                 f"in row {row + 1:,}. The outcome must be 1 if the event happened at any time."
             )
         values = np.where(has_event, 1.0, values)
-    completed = replace(columns[outcome], kind="number", values=values)
-    return {outcome: replace(completed, levels=(), stored_codes=(), level_amounts=())}
+    # The outcome is now a 0/1 number, so clear the fields that describe a categorical column.
+    completed = replace(
+        columns[outcome], kind="number", values=values, levels=(), stored_codes=(), level_amounts=()
+    )
+    return {outcome: completed}

@@ -40,24 +40,24 @@ def largest_ratios(
 
     The quantiles of the result are the critical values of a simultaneous band or a joint test.
 
-    directions: a square root of the estimates' correlation matrix, with a row for each estimate, in
-        blocks of shape (m, D). A row times D independent standard normals is one t-ratio.
+    directions: a square root (m, D) of the estimates' correlation matrix. To save memory, it comes
+        as a series of batches of its rows. A row times D standard normals is one t-ratio.
     normals: standard normals (D, draws), or a seed from which to draw them.
     two_sided: whether to take the t-ratios' absolute values.
     draws: how many draws to make from a seed. None stands for `TUNING.band_draws`.
     """
-    blocks = iter(directions)
-    first_block = next(blocks)
+    batches = iter(directions)
+    first_batch = next(batches)
     if not isinstance(normals, np.ndarray):
         if draws is None:
             draws = TUNING.band_draws
         rng = np.random.default_rng(normals)
-        normals = rng.standard_normal((first_block.shape[1], draws), first_block.dtype)
-    normals = normals.astype(first_block.dtype, copy=False)
+        normals = rng.standard_normal((first_batch.shape[1], draws), first_batch.dtype)
+    normals = normals.astype(first_batch.dtype, copy=False)
 
     largest = np.full(normals.shape[1], -np.inf)
-    for block in chain([first_block], blocks):
-        ratios = block @ normals
+    for batch in chain([first_batch], batches):
+        ratios = batch @ normals
         if two_sided:
             ratios = np.abs(ratios)
         largest = np.maximum(largest, ratios.max(axis=0, initial=-np.inf))
@@ -69,12 +69,14 @@ def family_p_value(as_extreme: Array, tying_p_values: Array) -> float:
 
     as_extreme: for each draw simulated under the null hypothesis, whether it is at least as extreme
         as the data. The data count as one more such draw (Davison and Hinkley 1997).
-    tying_p_values: for each test, the unadjusted p-value at which it would tie with the most
-        significant test. If the tests count equally, each is just the least p-value observed.
+    tying_p_values: for each test, the unadjusted p-value that it would need to tie with the most
+        significant test. Usually every entry is the least p-value observed. But tests may be ranked
+        by p-value / weight. If the most significant has p = 0.02 and weight 2, then a test of
+        weight 1 ties at 0.01.
 
-    The result is the null probability that at least one test reaches its tying p-value. That lies
-    between the largest of those values and their sum (Bonferroni's bound), so the simulated
-    probability is clipped to this range.
+    The result is the null probability that at least one test reaches its tying p-value. The
+    simulated probability is clipped to lie between the largest tying p-value and the sum of them
+    all, which is Bonferroni's bound.
     """
     simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
     return float(np.clip(simulated, tying_p_values.max(), tying_p_values.sum()))

@@ -52,22 +52,34 @@ def variance_beyond_smoother(
     reference: one point whose value is subtracted from the others, if contrasts are wanted.
     slope_in: the position of a column, if the curve's slope in it is wanted.
     counts_model_error: whether to include the points' `model_variance`.
-    splits: the curve from each repeat alone, if there were several.
+    splits: the curve from each repeat alone, if there were several. The variance between these
+        curves is added to values and contrasts, but not to slopes.
     extrapolation: how much of a dose-response curve is extrapolated, if that is to be included.
     """
     total = _variance_of_learned_basis(points, reference, counts_model_error)
     if splits and slope_in is None:
-        curves = [repeat_curve.predict(points.inputs) for repeat_curve in splits]
-        if reference is not None:
-            pairs = zip(curves, splits, strict=True)
-            curves = [
-                curve - repeat_curve.predict(reference.inputs) for curve, repeat_curve in pairs
-            ]
-        total += variance_from_splits(curves)
+        total += _variance_between_repeats(points, reference, repeat_curves=splits)
     if extrapolation:
         versus = None if reference is None else reference.x
         total += extrapolation.variance(points.x, versus, slope_in)
     return total
+
+
+def _variance_between_repeats(
+    points: CurvePoints, reference: CurvePoints | None, repeat_curves: Sequence[Smooth]
+) -> Array:
+    """Compute the variance that the random division into folds adds to the estimate at each point.
+
+    reference: one point whose value is subtracted from the others, if contrasts are wanted.
+    repeat_curves: the curve from each repeat alone.
+    """
+    estimates_by_repeat = []
+    for curve in repeat_curves:
+        estimates = curve.predict(points.inputs)
+        if reference is not None:
+            estimates = estimates - curve.predict(reference.inputs)
+        estimates_by_repeat.append(estimates)
+    return variance_from_splits(estimates_by_repeat)
 
 
 def _variance_of_learned_basis(
@@ -75,10 +87,12 @@ def _variance_of_learned_basis(
 ) -> Array:
     """Compute the variance that the error of a learned basis adds to the estimate at each point.
 
-    It is infinite at a point beyond the data's range, and zero if there is no learned basis. With a
-    `reference` point, it is the variance added to each point's contrast with the reference.
+    The variance is the point's `model_variance`. It is infinite at a point that lies outside the
+    data from which the basis was learned.
 
-    If `counts_model_error` is false, only the infinite variances are kept, and the rest are zero.
+    reference: one point whose value is subtracted from the others, if contrasts are wanted.
+    counts_model_error: whether to include `model_variance`. It is false for plain standard errors,
+        which make no allowance for bias. The infinite variances are returned in either case.
     """
     total = np.where(points.is_beyond_basis, np.inf, 0)
     if counts_model_error:

@@ -18,8 +18,9 @@ class IntervalConstants:
 
     bias_allowance: smoothing bias is taken to be this share of the distance between the estimate
         and a second fit with more basis functions.
-    difference_critical_value: a normal critical value. The bias of a slope or a contrast is divided
-        by it and added to the standard error, which widens a 95% interval by about that bias.
+    difference_critical_value: the critical value of a 95% interval, 1.96. It is used for
+        differences, which are slopes and contrasts. Their standard error is raised by bias / 1.96,
+        so the interval, estimate ± 1.96 * standard error, grows by the bias on each side.
     nearby_bandwidth: the width of the kernel over which the allowance for bias is averaged.
     slope_step: the relative step of the difference quotient that gives a slope.
     band_draws: the number of draws from which a band is simulated.

@@ -16,15 +16,19 @@ from fwlearn.inference.weak_identification import discounted
 def correlation_df(rows: Rows, first: Array, second: Array, term_count: int) -> float:
     """Return the degrees of freedom of the canonical correlations between `first` and `second`.
 
-    They are Kish's effective sample size under the sampling weights, less the `term_count`
-    regressors that were partialled out of both sets. With clusters, they are divided by the design
-    effect, which is the factor by which clustering raises the variance. They are then reduced
-    further, because a variance that is estimated from few clusters is itself uncertain.
+    The degrees of freedom are Kish's effective sample size less `term_count`, with a small lower
+    bound. Clustering reduces them.
+
+    term_count: the number of regressors that were partialled out of both sets of columns.
     """
     effective_rows = rows.weight.sum() ** 2 / (rows.weight @ rows.weight)
     df = max(effective_rows - term_count, TUNING.min_strength_df)
     if rows.clustered:
-        df = discounted(df / _design_effect(rows, first, second), rows.effective_units())
+        # The design effect is the factor by which clustering raises the variance.
+        df = df / _design_effect(rows, first, second)
+        # A variance from few clusters is itself uncertain. So `discounted` multiplies by about
+        # (1.96 / t)^2, where t is Student's critical value for that number of clusters.
+        df = discounted(df, rows.effective_units())
     return df
 
 
@@ -34,14 +38,17 @@ def correlation_f(correlation: float, df: float) -> float:
 
 
 def strongest_correlation_f(correlation: float, pair_count: int, df: float) -> float:
-    """Return the F statistic of the largest canonical correlation, less what chance would give.
+    """Return the F statistic of the largest canonical correlation, less a penalty for choosing it.
 
-    `pair_count` is the number of columns in one set times the number in the other. Even if the sets
-    are unrelated, their largest correlation has an F statistic of about that size.
+    The result is F - `TUNING.chance_f_per_pair` * (pair_count - 1), or 0 if that is negative. The
+    more pairs of columns there are, the larger the top correlation is by chance alone. With one
+    pair there is no choice, and so no penalty.
+
+    pair_count: the number of columns in one set times the number in the other.
     """
     further_pairs = max(pair_count - 1, 0)
-    expected_by_chance = TUNING.chance_f_per_pair * further_pairs
-    return max(correlation_f(correlation, df) - expected_by_chance, 0.0)
+    penalty = TUNING.chance_f_per_pair * further_pairs
+    return max(correlation_f(correlation, df) - penalty, 0.0)
 
 
 def association_p_value(first: Array, second: Array, df: float) -> float:
