@@ -2,12 +2,15 @@
 
 "Smoothing bias" in docs/methods.md explains the standard errors.
 
-A curve is the mean of one or more smoothers, which are called its members. Each is a weighted
-average of least-squares fits, shrunk toward simpler fits where the data are thin.
+A curve is the mean of one or more smoothers. A smoother is a weighted average of least-squares
+fits, each on a different basis. It is shrunk toward simpler fits where the data are thin.
 
 The "larger fit" is a second fit to the same rows, with more basis functions than the estimate. It
-has less smoothing bias, so its distance from the estimate measures that bias. A spike is a value
-that many rows share, such as a dose of zero, and that has a basis function of its own.
+has less smoothing bias, so its distance from the estimate measures that bias. A "bias-aware"
+standard error starts from the larger fit's standard error, and adds an allowance for the bias.
+
+A spike is a value that many rows share, such as a dose of zero, and that has a basis function of
+its own.
 """
 
 from collections.abc import Iterator
@@ -37,14 +40,14 @@ VARIANCES = ("bias-aware", "sandwich", "paper")
 
 
 def bias_weight(smooth: Smooth, point: Array) -> float:
-    """Choose the multiplier of the variance that intervals add to allow for smoothing bias.
+    """Choose how strongly a curve's intervals allow for smoothing bias.
 
-    The multiplier grows with the number of basis functions that the data chose. A straight line
-    loses little to smoothing, but a complex curve may have a corner or a peak that even the larger
-    fit rounds off.
+    An interval uses the sampling variance plus bias_weight * (an allowance for the bias). The
+    weight grows with the number of basis functions that the data chose. A straight line loses
+    little to smoothing, but a complex curve may have a corner that even the larger fit rounds off.
 
-    `point` is any one row of x. The bases are evaluated there only to count their functions. With
-    several columns, only the functions of the first numeric column are counted.
+    point (1, columns): any row of x. The bases are evaluated there only to count their functions.
+        With several columns, only the functions of the first numeric column are counted.
     """
     sizes = []
     for fit in smooth.fits:
@@ -57,7 +60,7 @@ def bias_weight(smooth: Smooth, point: Array) -> float:
         else:
             design = features(point)
         sizes.append(design.shape[1])
-    # The smoother is a weighted average of its fits, so their sizes are averaged likewise.
+    # `size_rule_weights` holds the weight that the smoother's estimate gives to each fit's basis.
     weight_of_each_fit = smooth.size_rule_weights
     mean_size = weight_of_each_fit @ sizes
     return float(np.interp(mean_size, TUNING.bias_weight_sizes, TUNING.bias_weights))
@@ -77,27 +80,24 @@ class Curve:
     seed: the seed from which bands are simulated.
     nearby: the grid over which the estimated bias is averaged around each point. With None, the
         bias is estimated at each point alone.
-    added_slopes: the coefficients of a linear term that is added to the curve, or None. Only a
-        curve on a learned basis has one. It adjusts the slopes for the chance that the basis is
-        only noise.
-    calibration_offset: a constant that is added too, and cancels that linear term at the centre of
-        the data.
+    added_slopes: for a curve on a learned basis, the amount that is added to each fitted slope. It
+        shrinks the slopes if the basis may be only noise. It is None for any other curve.
+    calibration_offset: a constant that is added with `added_slopes`, so that the curve's value at
+        the mean of x does not change.
     allows_for_bias: whether standard errors may allow for smoothing bias. If not, they are the
         plain sandwich ones.
-    bias_weight: the multiplier of the variance that is added for smoothing bias. It is greater for
-        a curve that needed more basis functions.
+    bias_weight: the multiplier of the allowance for smoothing bias. It is greater for a curve that
+        needed more basis functions.
     constants: the tuning values that its intervals need, as they were when it was made.
 
-    Three fields let a fit from an older file format give the answers that it gave when it was
-    saved. A new fit leaves them at their defaults.
+    The three fields below differ from their defaults only in a fit that was loaded from an
+    older file format. They let that fit give the answers that it gave when it was saved.
 
-    offset_precision: a function of x that divides `calibration_offset`. It returns 1, except in
-        format 2.
+    offset_precision: a function of x that divides `calibration_offset`. By default it returns 1.
     differences_hold_larger_fit: whether the interval of a slope or a contrast is widened to contain
-        the larger fit's interval. It is false in formats 1 and 2.
-    variance_lasts_to_bound: whether a Wilson-type interval keeps the variance above zero until the
-        value being tested reaches the outcome's bound, such as a risk of 0. It is false in formats
-        1 to 3.
+        the larger fit's interval.
+    variance_lasts_to_bound: whether a score interval keeps its modelled variance above zero for
+        every possible value of the curve, such as every risk between 0 and 1.
     """
 
     smoothers: tuple[CurveMember, ...]
@@ -125,7 +125,7 @@ class Curve:
 
     def _features(self) -> list[Features]:
         """List the basis of every least-squares fit in every one of the curve's smoothers."""
-        return [fit.features for member in self.smoothers for fit in member.smooth.fits]
+        return [fit.features for smoother in self.smoothers for fit in smoother.smooth.fits]
 
     def spikes(self) -> Array:
         """Return the values that so many rows share that each has a basis function to itself."""
@@ -140,15 +140,16 @@ class Curve:
 
     def predict(self, x: Array) -> Array:
         """Evaluate the curve at each row of x."""
-        predictions = [member.smooth.predict(x) for member in self.smoothers]
+        predictions = [smoother.smooth.predict(x) for smoother in self.smoothers]
         return np.mean(predictions, axis=0) + self._slope_adjustment(x)
 
     def _slope_adjustment(self, x: Array) -> Array:
-        """Compute the term that is added to the smoothers' mean at each row of x.
+        """Compute the change that shrinking the slopes makes to the curve, at each row of x.
 
-        It is zero unless the basis was learned. Such a curve is linear in x, and a prior changes
-        its slopes by `added_slopes`. The constant `calibration_offset` cancels that change at the
-        centre of the data.
+        The change is zero unless the basis was learned. With a learned basis, the columns of x are
+        a few models' predicted effects, and the curve is linear in them. The predictions may be
+        only noise, so the fitted slopes are shrunk by adding `added_slopes`. The constant
+        `calibration_offset` keeps the curve's value at the mean of x unchanged.
         """
         # Only fits that were saved in file format 2 scale the offset. Otherwise the divisor is 1.
         offset = self.calibration_offset / self.offset_precision(x)
@@ -158,50 +159,51 @@ class Curve:
     def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
         """Evaluate the curve at each row of x, with what is needed for its standard errors there.
 
-        The curve is the mean of its members, which are smoothers that were fitted to separate rows.
-        So their errors are combined as independent.
+        The curve's smoothers were fitted to separate rows, so their errors count as independent.
 
-        With `bias_aware`, the result describes the sampling error of the larger fit, and otherwise
-        that of the estimate. Neither includes the allowance for bias, which `estimates` adds.
+        bias_aware: whether to return the covariance of the larger fit, from which `estimates`
+            builds a bias-aware standard error. Otherwise the covariance is that of the estimate.
+            The estimate itself is the same either way.
         """
         count = len(self.smoothers)
-        by_member = [member.at(x, bias_aware) for member in self.smoothers]
-        # These coefficients (points, arms, columns) give a score interval its variance at any value
-        # being tested. The first `QUADRATIC_COEFFICIENT_COUNT` columns are a quadratic's
-        # coefficients, which fall as 1 / rows, and the members together have `count` times the rows
-        # of one. Any further columns describe a log or logit link, and do not depend on the number
-        # of rows.
-        coefficients = np.mean([values.variance_coefficients for values in by_member], axis=0)
-        coefficients[..., :QUADRATIC_COEFFICIENT_COUNT] /= count
-        mean_estimate = np.mean([values.estimate for values in by_member], axis=0)
-        paper_errors = [values.paper_error for values in by_member]
+        by_smoother = [smoother.at(x, bias_aware) for smoother in self.smoothers]
+        mean_estimate = np.mean([values.estimate for values in by_smoother], axis=0)
+        # A leverage is one over the number of units that inform a point. Together, the smoothers
+        # have `count` times as many units as one smoother.
+        leverage = np.mean([values.leverage for values in by_smoother], axis=0) / count
+        # The paper's standard error takes all rows to be equally noisy. A mean of independent
+        # estimates has the standard error sqrt(sum of their variances) / count.
+        paper_errors = [values.paper_error for values in by_smoother]
+        paper_error = np.linalg.norm(paper_errors, axis=0) / count
         return Pointwise(
             estimate=mean_estimate + self._slope_adjustment(x),
             least_squares_estimate=np.mean(
-                [values.least_squares_estimate for values in by_member], axis=0
+                [values.least_squares_estimate for values in by_smoother], axis=0
             ),
-            larger_fit=np.mean([values.larger_fit for values in by_member], axis=0),
-            covariance_root=np.hstack([values.covariance_root for values in by_member]) / count,
-            leverage=np.mean([values.leverage for values in by_member], axis=0) / count,
-            paper_error=np.linalg.norm(paper_errors, axis=0) / count,
-            variance_coefficients=coefficients,
-            orthonormal_basis=np.hstack([values.orthonormal_basis for values in by_member]),
+            larger_fit=np.mean([values.larger_fit for values in by_smoother], axis=0),
+            covariance_root=np.hstack([values.covariance_root for values in by_smoother]) / count,
+            leverage=leverage,
+            paper_error=paper_error,
+            variance_coefficients=_pooled_variance_coefficients(by_smoother),
+            orthonormal_basis=np.hstack([values.orthonormal_basis for values in by_smoother]),
         )
 
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
         """Evaluate the slope at each row of x, with what is needed for its standard errors there.
 
-        column: where the first numeric column is in x. The slope is a difference quotient in that
-            column. No other will do, because the step is scaled to that column's knots.
-        bias_aware: whether to describe the sampling error of the larger fit, and not the
-            estimate's.
+        The slope is a difference quotient in the first numeric column of x.
+
+        column: the position of that column. Categorical columns may come before it.
+        bias_aware: whether to return the covariance of the larger fit, and not that of the
+            estimate.
         """
-        # The step is a small fraction of the distance between knots, so the curve hardly bends in
-        # it.
-        step = np.zeros(x.shape)
-        step[:, column] = self.constants.slope_step * self._knot_spacing(x[:, column], column)
-        upper_x = x + step
-        lower_x = x - step
+        # The increment is a small fraction of the distance between knots, so the curve is almost
+        # straight across it.
+        fraction = self.constants.slope_step
+        increment = np.zeros(x.shape)
+        increment[:, column] = fraction * self._knot_spacing(x[:, column], column)
+        upper_x = x + increment
+        lower_x = x - increment
         # At an end of the range the difference is one-sided.
         inside = ~self.outside(x)
         upper_x[inside] = np.clip(upper_x[inside], self.low, self.high)
@@ -215,21 +217,26 @@ class Curve:
         return replace(above.minus(below, 1 / width), leverage=above.leverage)
 
     def _knot_spacing(self, values: Array, column: int) -> Array:
-        """Find the spacing of the knots near each value, to scale a numerical derivative's step.
+        """Find how far apart the knots are near each of some `values` of the first numeric column.
 
-        The step must be small compared with the distance over which the curve can bend. That is
-        taken to be the distance to the second nearest knot, in whichever basis makes it shortest.
-        Without knots, the column's range is used. The range would not do in general, because a long
-        tail makes it far greater than the spacing of most knots.
+        The spacing is the distance from the value to its second nearest knot. The curve averages
+        fits on several bases, and the smallest spacing among those bases is returned. If no basis
+        has knots, the column's range is returned.
+
+        `column` is the position of the first numeric column in x.
         """
+        # The range is only a fallback. A long tail makes it far greater than most knots' spacing.
         shortest = np.full(len(values), self.high[column] - self.low[column])
         for features in self._features():
+            # The bases are listed by numeric column, so this is the first numeric column's basis.
             basis = one_column_bases(features)[0]
             if isinstance(basis, Spiked):
+                # The knots belong to the smooth part of the basis, and not to the spikes.
                 basis = basis.smooth
             knots = getattr(basis, "knots", ())
             if len(knots) > 2:
                 distances = np.abs(values[:, None] - knots)
+                # The nearest knot would not do, since a value may lie exactly on it.
                 second_nearest = np.partition(distances, 1)[:, 1]
                 shortest = np.minimum(shortest, second_nearest)
         return shortest
@@ -241,13 +248,13 @@ class Curve:
         The spikes' indicator functions are set to zero. Otherwise a difference quotient with one
         end on a spike would mistake the jump there for a very steep slope.
         """
-        members = []
-        for member in self.smoothers:
+        smoothers = []
+        for smoother in self.smoothers:
             fits = tuple(
-                replace(fit, features=without_spikes(fit.features)) for fit in member.smooth.fits
+                replace(fit, features=without_spikes(fit.features)) for fit in smoother.smooth.fits
             )
-            members.append(replace(member, smooth=replace(member.smooth, fits=fits)))
-        return replace(self, smoothers=tuple(members))
+            smoothers.append(replace(smoother, smooth=replace(smoother.smooth, fits=fits)))
+        return replace(self, smoothers=tuple(smoothers))
 
     def estimates(
         self,
@@ -270,7 +277,7 @@ class Curve:
         quantity = _Quantity(self, slope_in, versus)
 
         def directions() -> Iterator[Array]:
-            """Yield a square root of the estimates' correlation matrix, to simulate a band."""
+            """Yield a square root of the band's correlation matrix, a batch of rows at a time."""
             for points in in_batches(x[in_band]):
                 covariance_root = quantity.at(points, bias_aware).covariance_root
                 yield directions_of(covariance_root).astype(np.float32)
@@ -292,8 +299,8 @@ class Curve:
         # The leverage is one over the effective number of units that inform a point.
         df = self.design.df_at(np.minimum(leverage, 1))
         if variance == "paper":
-            # The paper's interval is a plain normal one. Only a score interval needs the variance
-            # coefficients, and leaving none turns it off.
+            # The paper's interval is a plain normal one. An empty array of variance coefficients
+            # gives a Wald interval, and not a score interval.
             df = np.full(len(x), np.inf)
             coefficients = coefficients[:, :0]
         return Estimates(
@@ -322,64 +329,92 @@ class Curve:
     def _bias_aware_error(self, quantity: "_Quantity", points: Array, values: Pointwise) -> Array:
         """Return standard errors that allow for smoothing bias, for a value, slope or contrast.
 
-        `values` is `quantity` evaluated at `points`, with the larger fit's covariance.
+        The bias is estimated by the distance between the larger fit and the estimate. For a value,
+        a multiple of the squared bias is added to the variance. For a slope or a contrast, the
+        interval is widened until it contains the larger fit's interval.
 
-        Slopes and contrasts get a stricter rule than values. The sampling error of the curve's
-        overall mean cancels in them, but the bias does not, so it is a greater part of their error.
+        values: `quantity` evaluated at `points`, with the larger fit's covariance.
         """
         larger_fit_error = np.linalg.norm(values.covariance_root, axis=1)
         if self.nearby is None:
             # The bias is estimated by the distance to the larger fit, at each point alone.
             return np.hypot(larger_fit_error, values.larger_fit - values.estimate)
-        # That distance is noisy, so its standardised square is averaged over nearby grid points.
+        # The distance at one point is noisy. So (distance / larger_fit_error)**2 is computed on a
+        # grid, and is averaged over the grid points near each of the `points`.
         bandwidth = self.constants.nearby_bandwidth
-        squared_gap = self.nearby.mean(quantity.squared_gaps, points, bandwidth)
+        mean_squared_z = self.nearby.mean(quantity.squared_z_on_grid, points, bandwidth)
+        # `differences_hold_larger_fit` is false only for a fit from an old file format.
         if quantity.is_difference and self.differences_hold_larger_fit:
-            return self._error_holding_larger_fit(values, larger_fit_error, squared_gap)
+            return self._error_holding_larger_fit(values, larger_fit_error, mean_squared_z)
         plain_root = quantity.at(points, bias_aware=False).covariance_root
         plain_variance = np.sum(plain_root**2, axis=1)
-        return self._error_with_bias(values, larger_fit_error, squared_gap, plain_variance)
+        return self._error_with_bias(values, larger_fit_error, mean_squared_z, plain_variance)
 
     def _error_with_bias(
-        self, values: Pointwise, larger_fit_error: Array, squared_gap: Array, plain_variance: Array
+        self,
+        values: Pointwise,
+        larger_fit_error: Array,
+        mean_squared_z: Array,
+        plain_variance: Array,
     ) -> Array:
         """Return the standard error of the curve's values, with an allowance for smoothing bias.
 
         Its square is
 
-            plain_variance + bias_weight * (extra variance + bias**2) + shrinkage**2.
+            plain_variance + bias_weight * (extra_variance + squared_bias) + shrinkage**2.
 
-        The extra variance is what the larger fit has beyond `plain_variance`. The bias is a fixed
-        share of the distance from the larger fit to the estimate before shrinkage. The shrinkage is
-        how far the estimate was then moved.
+        `extra_variance` is what the larger fit's variance has beyond `plain_variance`.
+        `squared_bias` is a fixed multiple of larger_fit_error**2 * mean_squared_z. `shrinkage` is
+        how far the estimate was moved toward simpler fits.
 
-        larger_fit_error: the larger fit's standard error.
-        squared_gap: the local mean of (that distance / larger_fit_error)**2.
+        values: the curve's values at some points, before and after shrinkage.
+        larger_fit_error: the larger fit's standard error at each point.
+        mean_squared_z: the mean of z**2 around each point, where
+            z = (larger fit - estimate before shrinkage) / larger_fit_error.
         plain_variance: the sandwich variance with the bases that the estimate itself uses.
         """
         shrinkage = np.abs(values.least_squares_estimate - values.estimate)
-        squared_bias = (self.constants.bias_allowance * larger_fit_error) ** 2 * squared_gap
+        squared_bias = (self.constants.bias_allowance * larger_fit_error) ** 2 * mean_squared_z
         extra_variance = np.maximum(larger_fit_error**2 - plain_variance, 0)
         added_variance = extra_variance + squared_bias
         return np.sqrt(plain_variance + self.bias_weight * added_variance + shrinkage**2)
 
     def _error_holding_larger_fit(
-        self, values: Pointwise, larger_fit_error: Array, squared_gap: Array
+        self, values: Pointwise, larger_fit_error: Array, mean_squared_z: Array
     ) -> Array:
-        """Widen a standard error so that its 95% interval contains the larger fit's interval.
+        """Return a standard error whose 95% interval roughly contains the larger fit's interval.
 
-        This rule is for slopes and contrasts, which smoothing flattens.
+        This rule is for slopes and contrasts. The sampling error of the curve's overall mean
+        cancels in them, so smoothing bias is a greater part of their error.
 
-        larger_fit_error: the larger fit's standard error.
-        squared_gap: the local mean of (gap / larger_fit_error)**2, where the gap is the distance
-            from the larger fit to the estimate before shrinkage.
+        values: the slopes or contrasts at some points, before and after shrinkage.
+        larger_fit_error: the larger fit's standard error at each point.
+        mean_squared_z: the mean of z**2 around each point, where
+            z = (larger fit - estimate before shrinkage) / larger_fit_error.
         """
-        gap = larger_fit_error * np.sqrt(squared_gap)
+        # This is the typical distance from the larger fit to the estimate before shrinkage.
+        typical_distance = larger_fit_error * np.sqrt(mean_squared_z)
         shrinkage = np.abs(values.least_squares_estimate - values.estimate)
-        # By the triangle inequality, the final estimate is at most this far from the larger fit.
-        distance = gap + shrinkage
+        # The shrinkage may have moved the estimate further from the larger fit.
+        distance = typical_distance + shrinkage
         # The critical value is 1.96, so each half of a 95% interval grows by `distance`.
         return larger_fit_error + distance / self.constants.difference_critical_value
+
+
+def _pooled_variance_coefficients(by_smoother: list[Pointwise]) -> Array:
+    """Combine several smoothers' coefficients for score intervals into those of their mean.
+
+    A score interval needs the variance at each value being tested. At a distance d from the
+    estimate, each treatment arm contributes the variance v + s d - q d^2.
+
+    The result is (points, arms, 3), and holds v, s and q. For a log ratio or a log odds ratio it is
+    (points, arms, 5), and the two further columns describe the log or logit link.
+    """
+    coefficients = np.mean([values.variance_coefficients for values in by_smoother], axis=0)
+    # Each of v, s and q is proportional to 1 / rows, and every smoother brings its own rows. The
+    # link's columns do not depend on the number of rows.
+    coefficients[..., :QUADRATIC_COEFFICIENT_COUNT] /= len(by_smoother)
+    return coefficients
 
 
 @dataclass(frozen=True)
@@ -402,7 +437,8 @@ class _Quantity:
     def at(self, points: Array, bias_aware: bool) -> Pointwise:
         """Evaluate the quantity at each point, with what is needed for its standard errors.
 
-        With `bias_aware` the sampling error is the larger fit's, and otherwise the estimate's.
+        With `bias_aware`, the covariance comes from a fit with more basis functions, which has less
+        smoothing bias. The estimate is the same either way.
         """
         if self.versus is not None:
             return self.curve.at(points, bias_aware).minus(self.curve.at(self.versus, bias_aware))
@@ -411,16 +447,21 @@ class _Quantity:
         return self.curve.at(points, bias_aware)
 
     @cached_property
-    def squared_gaps(self) -> Array:
+    def squared_z_on_grid(self) -> Array:
         """Measure the quantity's smoothing bias at each point of a grid over the data.
 
-        The measure is (larger fit - estimate before shrinkage)**2, divided by the larger fit's
-        variance. It is zero where the data say nothing.
+        The measure is z**2, where
+
+            z = (larger fit - estimate before shrinkage) / (the larger fit's standard error).
+
+        It is zero where the data say nothing.
         """
+        # `nearby` holds the grid, and later averages the measure around any point.
         assert self.curve.nearby is not None
         grid = self.curve.nearby.lattice
         batches = []
         for points in in_batches(grid):
+            # With `bias_aware`, the covariance is that of the larger fit.
             values = self.at(points, bias_aware=True)
             larger_fit_variance = np.sum(values.covariance_root**2, axis=1)
             # An infinite leverage marks a point about which the data say nothing.

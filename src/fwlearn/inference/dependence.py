@@ -25,12 +25,11 @@ from fwlearn.inference.tuning import TUNING
 class ErrorSource:
     """This holds one fit's influence values, from which its correlation with others is found.
 
-    influences: the rows' influence values on the fit's coefficients. A fit may have several sets of
-        coefficients, and there is an entry for each. A set's errors are simulated by multiplying
-        independent standard normals by the symmetric square root of its covariance matrix.
+    influences: the rows' influence values on each set of the fit's coefficients. Most fits have one
+        set. A curve that is fitted separately to each fold has a set for each fold.
     directions (m, D): a unit vector for each of the m estimates that the fit shows by default. Its
-        dot product with D standard normals simulates that estimate's t-ratio. D is the number of
-        normals that all the sets of coefficients use together.
+        dot product with D standard normals simulates that estimate's t-ratio. There is one normal
+        for each of the fit's coefficients.
     """
 
     influences: Sequence[HasInfluence]
@@ -43,8 +42,8 @@ class Dependence:
 
     Each fit's errors are simulated from D independent standard normals. To save space, only K
     linear combinations of those normals are correlated with other fits. They are the principal
-    components of the fit's t-ratios. The rest of the errors count as independent between fits,
-    which widens a band.
+    components of the fit's t-ratios. Whatever the K components leave out is treated as independent
+    between fits, which is conservative.
 
     projections: for each fit, a matrix (D, K). Each column holds the weights of the D normals in
         one principal component.
@@ -60,24 +59,22 @@ class Dependence:
     def of(cls, sources: Sequence[ErrorSource]) -> Self:
         """Estimate the correlation between the fits from their influence values.
 
-        A fit's errors are simulated from a vector of independent standard normals. Only a few
-        combinations of those are correlated with other fits: the principal components on which the
-        fit's t-ratios depend most. Each column of `projections` is one such combination.
+        To save space, each fit's t-ratios are summarised by their first few principal components.
+        Only the correlations of those components are kept.
         """
-        # The fits share a fixed total of principal components, which limits the size when saved.
-        most_components = TUNING.most_family_axes // len(sources) + 1
+        components_in_all = TUNING.most_family_axes
+        components_per_fit = components_in_all // len(sources) + 1
         projections = []
         terms = []
         first_component = 0
         for source in sources:
-            # `orth` returns the left singular vectors, the most important first, and drops the
-            # negligible ones. These vectors define the principal components of the t-ratios.
-            singular_vectors = linalg.orth(source.directions.T, rcond=NEGLIGIBLE_AXIS)
-            projection = singular_vectors[:, :most_components]
+            projection = _leading_components(source.directions, components_per_fit)
             projections.append(projection)
             # These are the positions of this fit's components among those of all the fits.
             positions = slice(first_component, first_component + projection.shape[1])
             first_component = positions.stop
+            # A fit may have several sets of coefficients, such as one for each fold. Each matrix
+            # turns the rows' influence on one set into their influence on the fit's components.
             matrices = _coefficients_to_components(source, projection)
             for influence, matrix in zip(source.influences, matrices, strict=True):
                 terms.append((influence, matrix, positions))
@@ -110,20 +107,40 @@ class Dependence:
         return np.array(largest)
 
 
-def _coefficients_to_components(source: ErrorSource, projection: Array) -> list[Array]:
-    """Find the matrices that turn errors in a fit's coefficients into its principal components.
+def _leading_components(directions: Array, most_components: int) -> Array:
+    """Find the first principal components of a fit's simulated t-ratios.
 
-    The fit's errors are simulated from D independent standard normals, and `projection` (D, K)
-    turns those normals into K principal components. The fit may have several sets of coefficients,
-    each simulated from its own slice of the normals. The result has a matrix (coefficients, K) for
-    each set.
+    The t-ratios are `directions` (m, D) times D independent standard normals. Each column of the
+    result (D, K) holds the weights of those normals in one component. K is at most
+    `most_components`.
+    """
+    # `orth` returns the left singular vectors, the most important first. It drops any whose
+    # singular value is below the share `rcond` of the largest.
+    singular_vectors = linalg.orth(directions.T, rcond=NEGLIGIBLE_AXIS)
+    return singular_vectors[:, :most_components]
+
+
+def _coefficients_to_components(source: ErrorSource, projection: Array) -> list[Array]:
+    """Find the matrices that turn errors in a fit's coefficients into components of its t-ratios.
+
+    The conversion has two stages. With `root` for the square root of the coefficients' covariance,
+
+        normals = errors @ inverse(root)
+        components = normals @ projection
+
+    The normals are D independent standard normals, one for each coefficient. `projection` (D, K)
+    turns them into the first K principal components of the fit's t-ratios.
+
+    The result has one matrix (coefficients, K) for each set of coefficients in `source`. Most fits
+    have one set. A curve that is fitted separately to each fold has a set for each fold.
     """
     matrices = []
     first_normal = 0
     for influence in source.influences:
-        # The set's errors are `root` times its normals, so the inverse recovers the normals.
+        # The root must be the symmetric one, which the fit itself uses to simulate its errors.
         root = symmetric_root(covariance(influence))
         inverse_root = np.linalg.pinv(root, COVARIANCE_ROOT_RANK, hermitian=True)
+        # Each set of coefficients takes the next slice of the D normals.
         normals_of_set = slice(first_normal, first_normal + len(root))
         first_normal = normals_of_set.stop
         matrices.append(inverse_root @ projection[normals_of_set])

@@ -24,7 +24,8 @@ class Design:
     """A design holds what the sample's units and strata imply for degrees of freedom.
 
     df: the number of units that have rows in the analysis, minus the number of strata that they lie
-        in.
+        in. With `small_sample`, a stratum counts only as the fraction of its units that are in the
+        analysis.
     free_share: the degrees of freedom that each unit is worth, once the strata's means have been
         estimated. With two units in every stratum it is 0.5. It is taken as 1 if there are no
         strata, or if `small_sample` is false.
@@ -53,26 +54,26 @@ class Design:
             df = float(max(used_in_stratum.sum() - np.count_nonzero(used_in_stratum), 1))
             return cls(df=df, free_share=1.0, small_sample=small_sample)
         # Each unit loses 1 / n degrees of freedom, where n units were sampled in its stratum. So a
-        # whole stratum loses one, as above, and a stratum that is only partly in the analysis loses
-        # less.
-        df = float(max(used_in_stratum @ (1 - 1 / np.maximum(sampled_in_stratum, 1)), 1))
-        # `free_share` is the degrees of freedom that each unit is worth.
-        return cls(df=df, free_share=df / used_in_stratum.sum())
+        # whole stratum loses one, and a stratum that is only partly in the analysis loses less.
+        df_per_unit = 1 - 1 / np.maximum(sampled_in_stratum, 1)
+        df = float(max(used_in_stratum @ df_per_unit, 1))
+        return cls(df=df, free_share=df / used_in_stratum.sum(), small_sample=True)
 
     def df_at(self, inverse_effective_units: Array) -> Array:
         """Return the degrees of freedom for the t intervals of some estimates.
 
-        `inverse_effective_units` is, for each estimate, one over the effective number of
-        independent units that inform it. For example, it is 0.05 for a mean of 20 rows, which
-        without strata gets 19 degrees of freedom.
+        `inverse_effective_units` holds 1 / n for each estimate, where n is the effective number of
+        independent units that inform it. The estimate gets min(n - 1, n * free_share) degrees of
+        freedom. For example, a mean of 20 rows without strata gets 19.
 
-        No estimate gets more than the whole sample's `df`. Nor does any get fewer than `least_df`,
-        below which an interval would be uselessly wide.
+        The result is clipped to lie between `least_df` and the whole sample's `df`. Without
+        `small_sample`, every estimate gets `df`.
         """
-        # Without `small_sample` the product is zero, so every estimate gets the design's `df`.
-        effective_units = 1 / np.maximum(
-            inverse_effective_units * self.small_sample, LEAST_LEVERAGE
-        )
+        if not self.small_sample:
+            # Treat n as infinite, so that the result is clipped to `self.df`.
+            inverse_effective_units = 0 * inverse_effective_units
+        floor_against_zero = LEAST_LEVERAGE
+        effective_units = 1 / np.maximum(inverse_effective_units, floor_against_zero)
         # One degree is lost for the mean. With strata, each unit is worth only `free_share` of a
         # degree, since every stratum's mean is estimated.
         df = np.minimum(effective_units - 1, effective_units * self.free_share)
@@ -112,6 +113,8 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
     columns). `influence` gives the units' influence values on one fit's coefficients. Multiplying
     them by `matrix` gives their influence on the estimates at the positions `columns`. If several
     terms name the same estimates, their influence values are added.
+
+    The fits must share the table's partitions, and each unit must lie within one partition.
     """
     first_parts, *other_parts = (influence.parts for influence, _, _ in terms)
     # This is the number of units in each stratum, or None without strata.
@@ -121,7 +124,7 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
     def sums_over_units(chunks: Sequence[Chunk], units: Array) -> tuple[Array, Array | float]:
         """Return the sum of these units' outer products of influence, and their totals by stratum.
 
-        `chunks` holds the rows of each of the `terms`.
+        `chunks` holds the rows of each of the `terms`. Without strata, the totals are just 0.0.
         """
         values = np.zeros((len(units), estimate_count))
         stratum = np.zeros(len(units), int)
@@ -146,6 +149,7 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
         return reduce(add, (sums_over_units(chunks, some_units) for some_units in unit_batches))
 
     sums = first_parts.zip(other_parts).total(sums_over_partition)
+    # With strata, the totals are used to centre the influence values at each stratum's mean.
     return _centred_in_strata(sums, stratum_sizes)
 
 

@@ -67,8 +67,9 @@ class Estimates:
     estimate (m,): the estimates.
     std_error (m,): their standard errors. An infinite one means that there is no information.
     df (m,): their degrees of freedom.
-    variance_coefficients: the coefficients that give each estimate's variance at any value being
-        tested. A score interval, such as Wilson's, is found from them; see `score_interval`.
+    variance_coefficients (m, parts, 3): what a score interval needs. An estimate is a sum of parts,
+        such as the arms' means. If a part's true value lay d above its estimate, its variance would
+        be v + s d - q d^2. The array holds v, s and q. A log or logit link adds two columns.
     bounds: the range that the estimates and their limits are held within.
     directions: a function that returns a vector of norm 1 for each estimate that the data inform,
         as the rows of one or more matrices. The band is simulated from them: a vector's dot product
@@ -80,9 +81,8 @@ class Estimates:
     null_t: a t statistic to use in the test against zero, or None to use the estimate's own. A
         ratio of two means uses that of their difference, so that the two tests agree.
     band_draws: the number of draws from which the band is simulated.
-    variance_lasts_to_bound: whether a mean's modelled variance is kept above zero at every tested
-        value inside the `bounds`. Otherwise its score interval could end too soon, at the value
-        where that variance reaches zero.
+    variance_lasts_to_bound: whether to stop v + s d - q d^2 from reaching zero before the tested
+        value reaches one of the `bounds`. A variance of zero would cut the score interval short.
     """
 
     estimate: Array
@@ -135,27 +135,38 @@ class Estimates:
         the critical values of t. The interval is a score interval, such as Wilson's, which is
         Wald's if the variance does not depend on the tested value.
         """
-        score_critical = critical
-        # `null_t` is the statistic of another test against zero, with which the interval must
-        # agree. It is set only for copies of a single estimate, so the first stands for them all.
-        if self.null_t:
-            limit_is_toward_zero = side * self.estimate[0] < 0
-            if limit_is_toward_zero:
-                # With this critical value, the limit excludes zero just when that test rejects.
-                score_critical = _critical_matching_test(
-                    critical, score_t=self._score_t_against_zero(), null_t=abs(self.null_t)
-                )
         coefficients = self.variance_coefficients
         # A modelled variance that reached zero before the bound would cut the interval short.
         if self.variance_lasts_to_bound:
             bound = self.bounds.high if side > 0 else self.bounds.low
             distance_to_bound = np.maximum(side * (bound - self.estimate), 0)
             coefficients = lasting_to_bound(coefficients, distance_to_bound, side)
-        margin = score_margin(self.std_error, coefficients, score_critical, side)
-        # A ratio's margin must also allow for the error of its denominator.
+        adjusted_critical = self._critical_agreeing_with_null_t(critical, side)
+        margin = score_margin(self.std_error, coefficients, adjusted_critical, side)
+        # If the estimate is a ratio with an uncertain denominator, Fieller's method adjusts the
+        # margin. It judges the denominator by the ordinary critical value.
         if self.fieller:
             margin = self.fieller.margin(margin, critical, side)
         return margin
+
+    def _critical_agreeing_with_null_t(self, critical: Array, side: int) -> Array:
+        """Adjust the critical values, so that an interval excludes zero just when `null_t` rejects.
+
+        For example, a log risk ratio's `null_t` is the t statistic of the risk difference. Only the
+        limit that faces zero is adjusted. Without a `null_t`, `critical` is returned unchanged.
+
+        `side` is 1 for the upper limit, and -1 for the lower one.
+        """
+        if not self.null_t:
+            return critical
+        # With a `null_t` there is only one estimate, which may be repeated to form a flat curve.
+        estimate = self.estimate[0]
+        limit_faces_zero = side * estimate < 0
+        if not limit_faces_zero:
+            return critical
+        return _critical_matching_test(
+            critical, estimate_t=self._score_t_against_zero(), other_t=abs(self.null_t)
+        )
 
     def _score_t_against_zero(self) -> Array:
         """Return each absolute t statistic, with the variance that would hold if zero were true."""
@@ -179,7 +190,12 @@ class Estimates:
         return (1 - level) / 2, band_tail
 
     def table(self, level: float, band_level: float | None = None) -> pd.DataFrame:
-        """Tabulate each estimate with its standard error, its interval and its band."""
+        """Tabulate each estimate with its standard error, its interval and its band.
+
+        `level` is the intervals' confidence level. `band_level` is the band's, and defaults to
+        `level`.
+        """
+        # A tail is the probability beyond one limit, such as 0.025 for a 95% interval.
         interval_tail, band_tail = self.tails(level, band_level)
         lower, upper = self.bounds.around(self.estimate, *self.margins(interval_tail))
         band_lower, band_upper = self.bounds.around(self.estimate, *self.margins(band_tail))
@@ -195,30 +211,27 @@ class Estimates:
         )
 
 
-def _critical_matching_test(critical: Array, score_t: Array, null_t: float) -> Array:
+def _critical_matching_test(critical: Array, estimate_t: Array, other_t: float) -> Array:
     """Adjust a critical value, so that an interval excludes zero just when another test rejects.
 
-    For example, a risk ratio's interval should agree with the test of the risk difference.
+    For example, a risk ratio's interval should agree with the test of the risk difference. The
+    interval excludes zero if estimate_t > result. So the result is chosen to obey this rule:
+
+        estimate_t > result  if and only if  other_t > critical.
 
     critical: the usual critical value of t.
-    score_t: the estimate's own absolute t statistic against zero.
-    null_t: the other test's absolute t statistic. That test rejects if null_t > critical.
-
-    The interval excludes zero if score_t > result. The result is therefore chosen so that
-
-        score_t > result  if and only if  null_t > critical.
-
-    It equals `score_t` when the other test is borderline, and nears `critical` when it is
-    clear-cut.
+    estimate_t: the absolute t statistic against zero of the estimate that has the interval.
+    other_t: the other test's absolute t statistic.
     """
-    # This is 1 when the other test is borderline, and falls toward 0 on either side.
-    closeness = np.minimum(critical / null_t, null_t / critical)
-    # This equals `score_t` at a closeness of 1, and `critical` at a closeness of 0.
-    blended = critical * (score_t / null_t) ** closeness
-    # `blended` may break the rule above. So it is limited by a value that always obeys the rule,
-    # being below `score_t` if the other test rejects, and above `score_t` if it does not.
-    limit = score_t * np.sqrt(critical / null_t)
-    other_test_rejects = critical < null_t
+    # This is 1 when the other test is borderline (other_t = critical), and otherwise less.
+    closeness = np.minimum(critical / other_t, other_t / critical)
+    # At a closeness of 1, `critical` and `other_t` cancel and leave `estimate_t`, so the interval
+    # just touches zero. As the closeness falls to 0, this tends to the usual `critical`.
+    blended = critical * (estimate_t / other_t) ** closeness
+    # `blended` may break the rule, so it is limited by a value that always obeys the rule. That
+    # value is below `estimate_t` if the other test rejects, and above it otherwise.
+    limit = estimate_t * np.sqrt(critical / other_t)
+    other_test_rejects = critical < other_t
     return np.where(other_test_rejects, np.minimum(blended, limit), np.maximum(blended, limit))
 
 
@@ -259,7 +272,7 @@ class Scalar:
         return replace(self, std_error=self.std_error * factor)
 
     def with_df_of(self, design: Design) -> Self:
-        """Use the design's degrees of freedom, which are its units less its strata."""
+        """Return a copy with the sampling design's degrees of freedom: units minus strata."""
         return replace(self, df=design.df)
 
     def rescaled(self, factor: float) -> Self:
@@ -381,6 +394,8 @@ class Joint:
         count = len(self.estimates)
         coefficients = self.variance_coefficients
         if coefficients is None:
+            # The shape is (estimates, parts whose variance depends on their mean, coefficients).
+            # With no such parts, the intervals are Wald's.
             coefficients = np.empty((count, 0, QUADRATIC_COEFFICIENT_COUNT))
         directions = [directions_of(self.covariance_root)]
         return Estimates(

@@ -35,11 +35,13 @@ class Extrapolation:
     amounts: Array
 
     def variance(self, x: Array, versus: Array | None, slope_in: int | None) -> Array:
-        """Return the variance that is added for extrapolation at each row of x.
+        """Return the variance that extrapolation adds to an estimate, at each row of x.
 
-        By default it is the variance of the curve's value. If `slope_in` gives a column's position,
-        it is the variance of the curve's slope in that column. Otherwise, if `versus` gives a
-        reference point, it is the variance of the curve's difference from its value there.
+        By default the estimate is the curve's value.
+
+        versus: a reference point, if the estimate is the curve's difference from its value there.
+        slope_in: a column's position, if the estimate is the curve's slope in that column. `versus`
+            is then ignored.
         """
         amounts, slopes = self._interpolate(x)
         if slope_in is not None:
@@ -54,9 +56,10 @@ class Extrapolation:
         return float(np.linalg.norm(self.amounts, axis=2).max())
 
     def error_of_average(self, received: Array) -> float:
-        """Return the standard error that extrapolation adds to the curve's weighted average.
+        """Return the standard error that extrapolation adds to the average of the curve.
 
-        `received` (groups, doses) is the total weight of the rows that got each dose.
+        The curve is averaged over the doses that the rows received. `received` (groups, doses) is
+        the total weight of the rows that got each dose.
         """
         mean_amounts = np.einsum("gd,gds->s", received, self.amounts) / received.sum()
         return float(np.linalg.norm(mean_amounts))

@@ -31,17 +31,18 @@ def leave_one_out_residuals(residuals: Array, leverage: Array) -> Array:
 class ArmWeights:
     """This holds the totals of weights from which each row's leverage on its arm's mean is found.
 
-    A small-sample (bias-reduced) variance needs these leverages. A group is one combination of the
-    levels of the `by` columns, and a subgroup is one arm within one group, such as the treated
-    women. A group's rows that are in neither arm, such as those with a third treatment, form one
-    more subgroup.
+    A small-sample (bias-reduced) variance needs these leverages. A subgroup is one arm within one
+    group of the `by` columns, such as the treated women.
 
-    weight_in_mean (subgroups,): the total sampling weight of the rows that make up the subgroup's
-        mean. A row's leverage is its own weight divided by this. For the rows in neither arm, it is
-        the total of the whole group.
+    weight_in_mean (subgroups,): the subgroup's total sampling weight. A row's leverage is the row's
+        weight divided by this total.
     weight_ratio (subgroups,): the subgroup's total inverse-probability weight, divided by its
-        group's total sampling weight. It differs from 1 by chance. It plays no part in the
-        leverage, but residuals are divided by it, to keep that chance error out of the variance.
+        group's total sampling weight. The ratio differs from 1 by chance. Residuals are divided by
+        the ratio, to keep that chance error out of the variance.
+
+    Some rows may be in neither arm, such as those with a third treatment. Their scores still enter
+    their group's mean. So they form one more subgroup, whose `weight_in_mean` is the total of the
+    whole group, and whose `weight_ratio` is 1.
     """
 
     weight_in_mean: Array
@@ -65,12 +66,15 @@ class ArmWeights:
         return cls(weight_in_mean=weight_in_mean.ravel(), weight_ratio=weight_ratio.ravel())
 
     def shares(self, subgroup: Array, weight: Array, in_sample: bool) -> ArmShares:
-        """Return each row's leverage on its arm's mean, which is its share of that mean's weight.
+        """Build a record of each row's share of the weight in its arm's mean, and its weight ratio.
+
+        The share is the row's leverage on that mean.
 
         subgroup: the position of each row's subgroup, which is its arm within its `by` group.
         weight: each row's sampling weight.
         in_sample: whether the rows were used to fit that mean, as opposed to being held out.
         """
+        # In `ArmShares`, the field `group` says which mean a row enters, so it takes the subgroup.
         return ArmShares(
             group=subgroup,
             share=weight / self.weight_in_mean[subgroup],
@@ -86,6 +90,7 @@ def small_sample_inflation(shares: Array) -> float:
     sqrt(m / (m - 1)) restores their variance, where m is the effective number of controls and is at
     least 2. `shares` holds each control's share of their total weight.
     """
-    # This is 1 / m, so the result equals sqrt(m / (m - 1)).
+    # `concentration` is 1 / m. The tuning value caps it at 0.5, so that m is at least 2.
     concentration = min(float(shares @ shares), TUNING.max_control_concentration)
+    # This equals sqrt(m / (m - 1)).
     return (1 - concentration) ** -0.5

@@ -84,25 +84,28 @@ class Linearised:
         cls,
         estimates: Array,
         influence: Influence,
-        y_coefficients: Callable[[Any], Array | float] | None = None,
+        y_multipliers: Callable[[Any], Array | float] | None = None,
     ) -> Self:
-        """Build a `Linearised` from some fits' coefficients and the rows' influence on them.
+        """Build a `Linearised` from the coefficients of some regressions, and the rows' influence.
 
-        Degrees of freedom and score intervals rely on a model of the variance of each row's y. If
-        an estimate is fitted to c times y, and not to y itself, they need to know c.
-        `y_coefficients` takes a batch of rows, and returns c for each row and estimate. By default
-        c is 1.
+        estimates (k,): the coefficients of all the regressions, one regression after another.
+        influence: the rows' influence on those coefficients.
+        y_multipliers: a function that takes a batch of rows, and returns the multiplier (rows, k)
+            of each row's score in each regression target. For example, a difference in means gives
+            the controls' scores a negative multiplier. The default is 1. The multipliers are used
+            only for degrees of freedom and score intervals.
         """
 
         def influence_in(batch: Chunk) -> RowInfluence:
+            # Each regression has loadings (rows, its coefficients) and residuals (rows,).
             loadings_by_fit = influence.loadings(batch)
             residuals_by_fit = influence.residuals(batch, loadings_by_fit)
             pairs = zip(loadings_by_fit, residuals_by_fit, strict=True)
             direct = np.hstack([loadings * residual[:, None] for loadings, residual in pairs])
             indirect = 0 * direct if influence.indirect is None else influence.indirect(batch)
-            factors = 1.0 if y_coefficients is None else y_coefficients(batch)
+            multipliers = 1.0 if y_multipliers is None else y_multipliers(batch)
             return RowInfluence(
-                loadings=np.hstack(loadings_by_fit) * factors, direct=direct, indirect=indirect
+                loadings=np.hstack(loadings_by_fit) * multipliers, direct=direct, indirect=indirect
             )
 
         return cls(estimates=estimates, parts=influence.parts, influence_of_batch=influence_in)
@@ -175,10 +178,13 @@ class Linearised:
         )
 
     def joint(self, values: Array, jacobian: Array, df: float) -> Joint:
-        """Apply the delta method as `transformed` does, but return a result that needs no rows.
+        """Apply the delta method, and return m smooth functions of the k estimates as a `Joint`.
 
-        It holds the m values with a square root of their covariance, and gives them all `df`
-        degrees of freedom.
+        A `Joint` holds the functions' values and covariance, and no longer needs the rows.
+
+        values (m,): the functions' values at the estimates.
+        jacobian (m, k): the functions' derivatives with respect to the estimates.
+        df: the degrees of freedom, which all m values share.
         """
         return Joint(
             estimates=values, covariance_root=jacobian @ symmetric_root(self.covariance()), df=df
@@ -204,16 +210,15 @@ class Linearised:
     def variance_coefficients(self) -> Array:
         """Compute how each estimate's variance changes with the arms' means, for a score interval.
 
-        An estimate is written as a sum of components. A risk difference, for example, is the
-        treated arm's risk plus the negative of the control arm's. Each arm has two components: one
-        for the rows whose outcomes raise the estimate, and one for those whose outcomes lower it.
+        An estimate is split into components. Each arm has one component for its rows with positive
+        weight in the estimate, and one for its rows with negative weight. (A regression slope, for
+        example, has weights of both signs.) If a component's true value lay d above its estimate,
+        the component's variance would be v + s d - q d^2.
 
-        If a component's true value lay d above its estimate, its variance would be
-        v + s d - q d^2. The result (k, components, 3) holds v, s and q. It has no components if the
-        outcome's variance does not depend on its mean.
+        The result is (k, components, 3 or 5). The first three columns hold v, s and q. The other
+        two are present only under a log or logit link, and describe that link for `score_interval`.
 
-        A log or logit link adds two columns: how far the estimate moves when the arm's log or logit
-        rises by 1, and a flag that is 1 for the logit.
+        There are no components if the outcome's variance does not depend on its mean.
         """
         # This counts only the arms whose variance is modelled as depending on their mean.
         arm_count, link = arm_count_and_link(self.parts)
@@ -232,8 +237,8 @@ class Linearised:
     def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
         """Return each estimate as a `Scalar`, with its standard error and degrees of freedom.
 
-        The sandwich error is multiplied by `factor`, and the variance that comes from the random
-        choice of folds is added.
+        The sandwich standard error is first multiplied by `factor`, which may widen it for a weak
+        instrument or weak proxies. The variance from the random choice of folds is then added.
         """
         errors = self.std_errors() * factor
         # `repeat_estimates` holds the estimates from each random draw of the folds, if there were
@@ -245,6 +250,7 @@ class Linearised:
         df = np.full(len(errors), design.df)
         if design.small_sample:
             df = degrees_of_freedom(self.parts, lambda batch: influence_in(batch).loadings, design)
+        # These give a score interval, if the outcome's variance depends on its mean.
         coefficients = self.variance_coefficients()
         return [
             Scalar(

@@ -20,12 +20,14 @@ def with_lone_treated(
 ) -> tuple[list[Scalar], Array]:
     """Replace the standard error of each effect that has only one treated unit.
 
-    `is_lone` marks those effects. Return all the effects, and their covariance matrix. The effects
-    keep their correlations, which come from the controls that they share.
+    Return all the effects, and their covariance matrix. The new variance is the treated unit's
+    variance plus the controls' usual sandwich variance. The treated unit is assumed to be as noisy
+    as a typical control. The effects keep their correlations.
 
-    Each effect is a ratio of sums over the rows in `parts`, whose denominator is the total weight
-    of the treated. Its variance is the treated unit's share, which is borrowed from the controls,
-    plus the usual sandwich variance of the controls' share.
+    parts: the rows. Each effect is a sum over these rows, divided by the total treated weight.
+    scalars: the effects, with their usual standard errors.
+    covariance (effects, effects): their usual covariance matrix.
+    is_lone (effects,): whether each effect has only one treated unit.
     """
     sums = total_by_batch(parts, _lone_unit_sums)
     # Each has an entry for each effect. The squares are those of each control unit's total
@@ -33,9 +35,9 @@ def with_lone_treated(
     treated_weight, control_weight, squared_totals, squared_means, control_count = sums
     # The treated unit's mean error is assumed to have the variance of a typical control's.
     unit_variance = squared_means / np.maximum(control_count, 1)
-    # That error enters the effect with this coefficient. It is 1 if the control units balance the
-    # whole treated weight. It is less if a treated cluster holds some of its own controls, since
-    # they cancel part of the cluster's error.
+    # That error enters the effect with this coefficient. The control rows' weights add up to about
+    # the treated weight, so it is usually near 1. Any control rows inside the treated cluster
+    # cancel part of that cluster's error, so `control_weight` leaves them out.
     coefficient = control_weight / treated_weight
     variance_from_treated = unit_variance * coefficient**2
     variance_from_controls = squared_totals / treated_weight**2
@@ -53,29 +55,32 @@ def with_lone_treated(
 def _lone_unit_sums(batch: RatioRows) -> Array:
     """Add up, over a batch of rows, the five sums that give each effect's standard error.
 
-    They are for effects with a single treated unit, whose variance is taken from the controls. The
-    result has a column for each effect, and these rows:
+    Each effect has a single treated unit, and is sum(weight * numerators) divided by
+    sum(weight * denominators). A control unit is a unit with control rows and no treated rows.
 
-    1. the total weight of the treated;
-    2. the total weight of the controls;
-    3. the sum, over control units, of the square of each unit's total weighted residual, which
-       includes any influence that the unit has on other units' residuals;
-    4. the sum, over control units, of the square of each unit's weighted mean residual;
-    5. the number of control units.
+    The result (5, effects) has these rows:
+
+    1. The total weight of the treated rows.
+    2. The total weight of the control units.
+    3. The sum over control units of (the unit's total weighted residual)^2. This gives the
+       controls' sandwich variance.
+    4. The sum over control units of (the unit's weighted mean residual)^2. This gives a typical
+       control's variance, which the treated unit borrows.
+    5. The number of control units.
     """
     weight = batch.weight[:, None]
-    # An effect's denominator counts the treated rows. The arrays below are (units, effects).
+    # Each sum by unit is (units, effects). `denominators` holds each row's weight as a treated row.
     treated_weight = batch.summed_by_unit(weight * batch.denominators)
-    # An effect subtracts the controls' outcomes. So a control's y has a negative coefficient, whose
-    # size is the row's weight as a control.
+    # `y_coefficients` multiplies each row's outcome in the effect. The controls' outcomes are
+    # subtracted, so a control row's coefficient is minus its weight as a control.
     weight_as_control = np.maximum(-np.asarray(batch.y_coefficients), 0)
     control_weight = batch.summed_by_unit(weight * weight_as_control)
     is_control = (control_weight > 0) & (treated_weight == 0)
-    # A control's term in the numerator is its residual times the coefficient of its y.
+    # For a control row, `numerators` holds its residual times that coefficient.
     total_residuals = is_control * batch.summed_by_unit(weight * batch.numerators)
     mean_residuals = total_residuals / np.where(is_control, control_weight, 1)
-    # `indirect` is a row's influence on the other rows' residuals, through a model it helped to
-    # fit.
+    # A control also moves the effect through any model that it helped to fit. `indirect` holds that
+    # influence, which belongs in the sandwich variance (sum 3) but is not a residual (sum 4).
     if batch.indirect is not None:
         total_residuals = total_residuals + is_control * batch.summed_by_unit(batch.indirect)
     terms = [

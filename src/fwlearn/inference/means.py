@@ -1,5 +1,8 @@
 """Estimate weighted means, and ratios of them, with their influence values.
 
+Each row has a numerator and a denominator. A ratio of means is sum(weight * numerator) divided by
+sum(weight * denominator).
+
 A unit is a cluster, or else a row. An estimated term is a part of the numerators that depends on
 parameters estimated from all the rows. The error of those parameters adds to the variance.
 """
@@ -59,7 +62,7 @@ class _FromSource:
     estimated_term: EstimatedTerm
 
     def gradient(self, chunk: Any) -> Array:
-        """Return how each row's numerator moves with the estimated parameters."""
+        """Return the derivative of each row's estimated term with respect to its parameters."""
         return self.estimated_term.gradient(chunk.source)
 
     def influence(self, chunk: Any) -> Array:
@@ -86,9 +89,9 @@ def ratios_of_means(
         the denominators' total.
     estimated_term: any term of the numerators that depends on parameters estimated from all rows.
     """
+    # `totals` is (1 + repeats, 2, ratios). Along the first axis, all the repeats together come
+    # first, and then each repeat alone. The second axis has numerators and then denominators.
     total_weight, totals = total_by_batch(parts, _weighted_sums)
-    # Each of these is (1 + repeats, ratios). The first row is for all the repeats together, and the
-    # others are for each repeat alone.
     numerator_totals = totals[:, 0]
     denominator_totals = totals[:, 1]
     ratios = numerator_totals / np.where(denominator_totals, denominator_totals, np.nan)
@@ -105,17 +108,38 @@ def ratios_of_means(
     # This function gives the variance of each residual, as a share of that of the true error.
     variance_kept = _variance_kept(parts, leverages, design, denominators_are_weights)
     influence = _direct_influence(parts, centres, divisors, variance_kept)
-    # In a blocked trial, only the variation within each arm of each block counts.
     if parts.from_first_piece(lambda chunk: chunk.has_trial_blocks):
+        # Centre the residuals within each arm of each block, since only that variation counts.
+        # `shifted` is for scores from which the differences between blocks were already removed.
         influence = within_cells(influence, shifted=False)
-    # A row also moves a ratio by changing the other rows' numerators. It can do so through an
-    # estimated term, and in any further way that its field `indirect` records.
+    influence = _with_indirect_influence(influence, parts, estimated_term, divisors)
+    # `y_coefficients` holds the multiplier of each row's y in its numerator, such as -1 if y is
+    # subtracted. Degrees of freedom and score intervals depend on it.
+    linearised = Linearised.of(
+        estimates, influence, y_multipliers=lambda batch: batch.y_coefficients
+    )
+    return replace(linearised, repeat_estimates=repeat_estimates)
+
+
+def _with_indirect_influence(
+    influence: Influence,
+    parts: Parts[RatioRows],
+    estimated_term: EstimatedTerm | None,
+    denominator_totals: Array,
+) -> Influence:
+    """Add the influence that each row has on k ratios by changing the other rows' numerators.
+
+    A row can change them by helping to estimate the `estimated_term`. Any other such influence on
+    the numerators' totals is recorded in the rows' field `indirect`.
+
+    denominator_totals (k,): the weighted sum of each ratio's denominators.
+    """
+    # The term reads the rows in their original form, which `_FromSource` passes to it.
     adapted_term = None if estimated_term is None else _FromSource(estimated_term)
     influence = influence.with_error_of_estimated_terms(adapted_term)
     if parts.from_first_piece(lambda chunk: chunk.indirect is not None):
-        influence = influence.plus(lambda batch: batch.indirect / divisors)
-    linearised = Linearised.of(estimates, influence, lambda batch: batch.y_coefficients)
-    return replace(linearised, repeat_estimates=repeat_estimates)
+        influence = influence.plus(lambda batch: batch.indirect / denominator_totals)
+    return influence
 
 
 def _direct_influence(
@@ -124,14 +148,18 @@ def _direct_influence(
     denominator_totals: Array,
     variance_kept: Callable[[RatioRows], Array | float],
 ) -> Influence:
-    """Return the influence that each row has on k ratios of means, through its own terms.
+    """Return each row's influence on k ratios of means, through its numerator and denominator.
 
-    The influence is a loading, weight / denominator total, times a residual, numerator - ratio *
-    denominator. `variance_kept` gives the factor by which estimating the ratio has shrunk each
-    residual's variance, and that shrinkage is undone.
+    The influence is loading * residual, where
+
+        loading = weight / denominator_totals
+        residual = (numerator - ratio * denominator) / sqrt(variance_kept).
+
+    Estimating a ratio shrinks the residuals. The function `variance_kept` gives the share of each
+    residual's variance that remains, so the division undoes the shrinkage.
     """
 
-    # `Influence` expects a list with an array for each regression. Each ratio counts as one.
+    # `Influence` expects these two functions to return lists, here with an array for each ratio.
     def loadings(batch: RatioRows) -> list[Array]:
         return np.hsplit(batch.weight[:, None] / denominator_totals, len(denominator_totals))
 
@@ -145,14 +173,16 @@ def _direct_influence(
 def _weighted_sums(batch: RatioRows) -> tuple[float, Array]:
     """Return a batch's total weight, and the weighted sums of its numerators and denominators.
 
-    They are the sums for k ratios of means. A repeat is one random division of the rows into folds.
-    The sums have the shape (1 + repeats, 2, k), with the numerators before the denominators on the
-    second axis. The first entry is for all the repeats together, and the rest for each repeat
-    alone.
+    For k ratios of means, the sums have the shape (1 + repeats, 2, k). Along the first axis, the
+    sums for all the repeats together come first, and then the sums for each repeat alone. Along the
+    second axis, the numerators come before the denominators.
     """
     totals = [[batch.weight @ batch.numerators, batch.weight @ batch.denominators]]
-    for repeat_terms in batch.repeat_terms:
-        totals.append([batch.weight @ np.nan_to_num(terms) for terms in repeat_terms])
+    for numerators, denominators in batch.repeat_terms:
+        # A row that this repeat used only for training holds NaN, and adds nothing to the sums.
+        numerator_total = batch.weight @ np.nan_to_num(numerators)
+        denominator_total = batch.weight @ np.nan_to_num(denominators)
+        totals.append([numerator_total, denominator_total])
     return batch.weight.sum(), np.array(totals)
 
 
@@ -167,7 +197,8 @@ def _variance_kept(
     For a batch of rows, the function returns the variance of each residual divided by the variance
     of the true error. With h for a unit's leverage, the first of these cases that applies is used:
 
-    1. Rows that carry `arm_shares`, their leverages on their own arm's mean, supply the ratio.
+    1. If the rows have `arm_shares`, it is computed from each unit's leverage on its arm's mean.
+       They have them when, for example, a few whole clusters were assigned to each arm.
     2. With strata it is 1, since the covariance itself applies n / (n - 1) in each stratum.
     3. Without small-sample corrections it is (n - 1) / n, for n units.
     4. For clusters in a mean over a subset, it is 1 - 2h + sum(h^2). This is the variance of one

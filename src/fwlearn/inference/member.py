@@ -1,10 +1,10 @@
-"""A curve is the mean of one or more smoothers, which are called its members.
+"""A `CurveMember` is one of the smoothers whose mean is the curve.
 
-There is one member if the curve is fitted to all the rows at once, or else one for each fold.
+There is one smoother if the curve is fitted to all the rows at once, or else one for each fold.
 
-A smoother is a weighted average of least-squares fits with different numbers of basis functions. A
-member also stores what intervals need: the covariance of the coefficients, and the matrices that
-give degrees of freedom.
+A smoother is a weighted average of least-squares fits with different numbers of basis functions. It
+is stored with what intervals need: the covariance of the coefficients, and the matrices that give
+degrees of freedom.
 """
 
 from collections.abc import Sequence
@@ -34,16 +34,18 @@ class CurveMember:
     """This holds one smoother of a curve, with its covariance and degrees of freedom.
 
     A smoother is a weighted average of least-squares fits of several sizes. The curve is the mean
-    of its members: one smoother fitted to all the rows, or else one for each fold.
+    of its smoothers: one fitted to all the rows, or else one for each fold.
 
-    smooth: the smoother. `smooth.full_data_fits` lists those of its least-squares fits that use all
-        of its rows.
-    covariance: the sandwich covariance of the coefficients of all those fits, side by side.
+    The intervals come from the *full-data fits*. These are the smoother's least-squares fits,
+    except any that size="split" made on a random half of the rows.
+
+    smooth: the smoother.
+    covariance: the joint sandwich covariance of the coefficients of all the full-data fits.
     variance: the variance of y. It is used only for `paper_error`, the standard error of Yang,
         Kuchibhotla and Tchetgen Tchetgen, which takes all rows to be equally noisy.
-    satterthwaite_matrices: for each of those fits, the matrices that give the effective number of
+    satterthwaite_matrices: for each full-data fit, the matrices that give the effective number of
         independent units at any point, and so the degrees of freedom.
-    score_interval_matrices: for each of those fits, the matrices that say how the variance at any
+    score_interval_matrices: for each full-data fit, the matrices that say how the variance at any
         point changes with the value being tested. A score interval, such as Wilson's, needs that.
         The tuple is empty if the outcome's variance does not depend on its mean.
     link_columns (arms, 2): what a score interval also needs if the curve is a log ratio, or a log
@@ -67,11 +69,11 @@ class CurveMember:
         freedom to matter. Only then are the matrices for Satterthwaite's approximation computed.
         """
         variance = _variance_of_y(smooth, influence)
-        df_matrices = (
-            satterthwaite(influence)
-            if few_units
-            else [Satterthwaite()] * len(smooth.full_data_fits)
-        )
+        if few_units:
+            df_matrices = satterthwaite(influence)
+        else:
+            # An empty record says that the units are too plentiful to limit the degrees of freedom.
+            df_matrices = [Satterthwaite()] * len(smooth.full_data_fits)
         # Score intervals need these if the variance depends on the mean, as for a binary outcome.
         score_interval_matrices, link_columns = score_interval_matrices_of(influence)
         member = cls(
@@ -82,8 +84,8 @@ class CurveMember:
             score_interval_matrices=score_interval_matrices,
             link_columns=link_columns,
         )
-        # Compute and cache the root now, while linear algebra runs on one thread. Later it could
-        # start several threads, which costs more time than it saves.
+        # Compute and cache the covariance's square root now, while linear algebra runs on one
+        # thread. Later it could start several threads, which costs more time than it saves.
         _ = member._covariance_root
         return member
 
@@ -96,34 +98,36 @@ class CurveMember:
         """Evaluate the smoother at each row of x, with what is needed for its standard errors.
 
         The standard errors are those of a weighted average of the smoother's least-squares fits.
-        Without `bias_aware`, each size of fit has the weight that it has in the estimate. With it,
-        the weights favour larger fits, which have less smoothing bias.
+        The result calls that average `larger_fit`. With `bias_aware`, its weights favour fits with
+        more basis functions, which have less smoothing bias. Without `bias_aware`, it has the
+        estimate's weights, and so equals `least_squares_estimate`.
         """
         smooth = self.smooth
         positions = smooth.full_data_fits
         fits = [smooth.fits[position] for position in positions]
-        size_rule_weights = smooth.size_rule_weights[positions]
-        weights = smooth.interval_weights[positions] if bias_aware else size_rule_weights
+        # `size_rule_weights` holds the weight that the estimate gives to each fit's basis.
+        weights_in_estimate = smooth.size_rule_weights[positions]
+        weights = smooth.interval_weights[positions] if bias_aware else weights_in_estimate
 
         # Each list has an entry for each fit. A basis is (points, basis functions), after the
         # functions are transformed to be orthonormal on the data.
         bases, leverages, fitted_values = [], [], []
-        # This is the estimate as it would be without the Forster-Warmuth shrinkage.
+        # This is the estimate before it is shrunk toward simpler fits.
         least_squares_estimate = np.zeros(len(x))
-        for fit, size_rule_weight in zip(fits, size_rule_weights, strict=True):
+        for fit, weight_in_estimate in zip(fits, weights_in_estimate, strict=True):
             basis, leverage = fit.orthonormal_design_and_leverage(x)
             fitted = fit.center + basis @ fit.coef
             bases.append(basis)
             leverages.append(leverage)
             fitted_values.append(fitted)
-            least_squares_estimate += size_rule_weight * fitted
+            least_squares_estimate += weight_in_estimate * fitted
 
         # This maps all the fits' coefficients to the weighted average of the fits at each point.
         joined_bases = np.hstack(
             [weight * basis for weight, basis in zip(weights, bases, strict=True)]
         )
-        # A fit's leverage is that of a row of weight 1, but a row at x was weighted by its
-        # precision.
+        # A fit's leverage is that of a row of weight 1. A row at x was given the weight
+        # `precision(x)`, which is proportional to 1 / Var(y | x).
         row_leverage = _weighted_sum(weights, leverages) * smooth.precision(x)
         return Pointwise(
             estimate=smooth.predict(x),
@@ -154,8 +158,10 @@ class CurveMember:
         """Return the paper's standard error at each point, which takes all rows as equally noisy.
 
         For one least-squares fit it is sqrt(variance of y * leverage). It is averaged over the
-        fits, with their `weights`. A fit adds nothing at a point where its leverage is infinite.
+        fits, with their `weights`. `leverages` holds each fit's leverage at the points.
         """
+        # An infinite leverage is set to 0 only to keep this array finite. `Curve.estimates` later
+        # gives that point an infinite standard error.
         finite_leverages = [np.where(np.isinf(leverage), 0, leverage) for leverage in leverages]
         errors = [np.sqrt(self.variance * leverage) for leverage in finite_leverages]
         return _weighted_sum(weights, errors)
@@ -163,19 +169,22 @@ class CurveMember:
     def _variance_coefficients(self, weights: Array, bases: Sequence[Array]) -> Array:
         """Return the coefficients from which each point's score interval is found.
 
-        If an arm's true contribution to the curve lay d above its estimate, its variance would be
-        v + s d - q d^2. The result (points, arms, 3) holds v, s and q, followed by any
-        `link_columns`. It has no arms if the outcome's variance does not depend on its mean.
+        The curve's value is a sum with one part for each arm. If a part's true value lay d above
+        its estimate, the variance of that estimate would be v + s d - q d^2.
 
-        The coefficients are averaged over the least-squares fits, with their `weights`. `bases`
-        holds each fit's orthonormal basis functions at the points.
+        The result is usually (points, arms, 3), and holds v, s and q. For a log ratio or a log odds
+        ratio it is (points, arms, 5), because the two `link_columns` are appended. The axis of arms
+        is empty if the outcome's variance does not depend on its mean.
+
+        weights: each least-squares fit's weight. The coefficients are averaged over the fits.
+        bases: each fit's orthonormal basis functions at the points.
         """
         arm_count = len(self.score_interval_matrices[0]) if self.score_interval_matrices else 0
         total = np.zeros((len(bases[0]), arm_count, QUADRATIC_COEFFICIENT_COUNT))
         for position, matrices in enumerate(self.score_interval_matrices):
             if weights[position]:
                 # Each of v, s and q is u' M u, for its matrix M and the basis functions u at a
-                # point.
+                # point. The result is (arms, 3, points).
                 points_last = quadratic_form(matrices, bases[position])
                 total += weights[position] * np.moveaxis(points_last, -1, 0)
         return with_link_columns(total, self.link_columns)
@@ -197,14 +206,17 @@ def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
     """Return the variance of y about its mean, under the weights that the smoother gave it.
 
     It serves only for the paper's standard error, which takes all rows to be equally noisy. Each y
-    is first scaled by `error_factor`, which widens intervals for a weak instrument or the like.
+    is first scaled by `std_error_factor`, which widens intervals for a weak instrument or the like.
     """
 
     def moments(batch: Chunk) -> Array:
+        # `center` is the constant that every fit subtracted from y, usually the mean of y.
         y = (batch.y - smooth.fits[0].center) * batch.std_error_factor
+        # The precision is proportional to 1 / Var(y | x).
         weight = batch.weight * smooth.precision(batch.x)
         return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
 
     row_count, total_weight, sum_of_y, sum_of_squares = total_by_batch(influence.parts, moments)
     centred_squares = max(sum_of_squares - sum_of_y**2 / total_weight, 0)
+    # As in weighted least squares, dividing by the row count gives the variance at a weight of 1.
     return float(centred_squares / max(row_count - 1, 1))

@@ -45,13 +45,17 @@ def monotone_tests(rows: ShapeTestRows) -> dict[str, tuple[float, float]]:
         return {}
 
     rises = contrasts @ probe.fit.coef
-    # This is a square root of the rises' covariance matrix, as it would be for a flat curve.
+    # This is a square root of the rises' covariance matrix, as it would be for a flat curve. The
+    # outcome's variance may depend on its mean, as a binary outcome's does. So `root_under_null`
+    # removes the observed `rises` from the fit, and recomputes the variance at the `points`.
     covariance_root = contrasts @ probe.root_under_null(contrasts, rises, points)
     # With this floor, a rise that is only rounding error is not significant when y has no noise.
     rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
     std_errors = np.maximum(np.linalg.norm(covariance_root, axis=1), rounding)
-    # A rise's degrees of freedom come from the effective number of units that inform it.
-    df = rows.design.df_at(probe.satterthwaite_matrices.inverse_effective_units(contrasts))
+    # A rise's degrees of freedom come from the effective number of units that inform it, which is
+    # found by Satterthwaite's approximation.
+    inverse_effective_units = probe.satterthwaite_matrices.inverse_effective_units(contrasts)
+    df = rows.design.df_at(inverse_effective_units)
     simulated_maxima = _simulate_largest_ratios(covariance_root, rows.seed)
     # A fall is evidence against "increasing", and a rise against "decreasing".
     return {
@@ -61,7 +65,11 @@ def monotone_tests(rows: ShapeTestRows) -> dict[str, tuple[float, float]]:
 
 
 def _fit_bin_means(bins: PartitionFeatures, rows: ShapeTestRows) -> Probe:
-    """Fit a separate mean to each bin of the numeric column, in each group, by least squares."""
+    """Fit a separate mean to each bin of the numeric column, in each group, by least squares.
+
+    The result is a `Probe`, which holds the least-squares fit and its coefficients' covariance.
+    """
+    # This basis crosses the bins with the groups.
     bin_basis = Surface(
         numeric=rows.columns.numeric,
         main_effect_bases=(bins,),
@@ -69,6 +77,7 @@ def _fit_bin_means(bins: PartitionFeatures, rows: ShapeTestRows) -> Probe:
         categorical=rows.columns.categorical,
         group_codes=rows.overview.group_codes,
     )
+    # `probes` regresses y on each basis in a list.
     (probe,) = rows.probes([bin_basis])
     return probe
 
@@ -115,9 +124,13 @@ def _bins_of(rows: ShapeTestRows) -> PartitionFeatures | None:
     affordable_bins = min(overview.rows / TUNING.rows_per_bin, rows.units / TUNING.units_per_bin)
     bin_count = int(np.clip(affordable_bins // group_count, *TUNING.bin_count_range))
     # A basis of piecewise constants has one function for each bin.
-    builder = BasisBuilder(Partition(degree=0), rows.columns, overview)
-    bins = builder.curve(rows.columns.numeric[0], bin_count)
-    if not isinstance(bins, PartitionFeatures) or group_count * bin_count > TUNING.most_bins:
+    piecewise_constants = Partition(degree=0)
+    build_basis = BasisBuilder(piecewise_constants, rows.columns, overview).curve
+    bins = build_basis(rows.columns.numeric[0], bin_count)
+    # A column with only one value gets a constant basis, which has no bins.
+    if not isinstance(bins, PartitionFeatures):
+        return None
+    if group_count * bin_count > TUNING.most_bins:
         return None
     return bins
 
