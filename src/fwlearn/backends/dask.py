@@ -56,7 +56,13 @@ class PendingStep:
 
 
 def _run(item: Any, arguments: Sealed, *functions: Sealed) -> Any:
-    """Apply the functions to one partition in turn, each with its further arguments."""
+    """Apply the functions in turn to `item`, which is one partition, and return the sealed result.
+
+    `Sealed` is a wrapper that stops Dask from looking inside a value.
+
+    arguments: a sealed sequence with one tuple for each function. Each function is called with the
+        previous function's result, followed by the values in its tuple.
+    """
     if isinstance(item, Sealed):
         item = item.value
     for function, step_arguments in zip(functions, arguments.value, strict=True):

@@ -55,11 +55,12 @@ class Workers:
     def run(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """Run the tasks, and return their results in order.
 
-        Threads suffice, because the learners and the linear algebra release the interpreter.
+        Threads suffice, because the learners and the linear algebra release Python's GIL.
         """
 
         def run_one(task: Callable[[], T]) -> T:
-            # The limit is set again here, since OpenMP's and MKL's limits belong to the thread.
+            # Keep the numerical libraries to one thread for each task. OpenMP and MKL do not share
+            # this setting between threads, so each worker thread must set it.
             with single_threaded():
                 result = task()
             if self.bar is not None:

@@ -56,16 +56,14 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
     check_level(level)
     check_format(parsed["format"] or "text")
     check_folder(folder, EVERY_OUTPUT)
-    by = fit_arguments.get("by", [])
-    if "Dose" in estimand_name:  # The curve is always a function of the dose.
-        by = list(dict.fromkeys([estimand_arguments["treatment"], *by]))
+    by = _curve_columns(estimand_name, estimand_arguments, fit_arguments)
     at = points(parsed["at"], by, "--at")
     versus = points(parsed["contrast"], by, "--contrast")
     labels = labels_of_columns(parsed["labels"] or [], file)
     estimand = getattr(fw, estimand_name)(**estimand_arguments)
     arm = parsed.get("arm")
-    if arm is not None and (arm not in ARM_NAMES or estimand._family()):
-        raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
+    if arm is not None:
+        _check_arm(arm, estimand)
     questions = FurtherQuestions.of(parsed, file)
     questions.check_bounds_for(estimand)
     # A family of fits writes a numbered forest plot for each fit, so check those files too.
@@ -73,15 +71,17 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
     check_folder(folder, forest_plot_files)
     possible_files = [*EVERY_OUTPUT, *forest_plot_files]
 
-    further = FurtherAnswers()  # `questions.answer` fills this in.
+    further = FurtherAnswers()  # `questions.answer` adds the answers to --subgroups and the like.
     fit: Any = None  # a Fit or Fits, once there is one
     try:
         with _dask_cluster(parsed["workers"], parsed["scheduler"]):
+            # A text summary lists the fit's warnings, so they are printed here only for JSON.
             with plain_warnings(with_fit_warnings=parsed["json_"]):
                 fit = fw.fit(file, estimand, labels=labels, **fit_arguments)
                 if arm is not None:
                     fit = fit.arm(arm)
-                    fit._follow_ups()  # These need the rows, so the cluster must still be there.
+                    # Compute and cache the arm's tests now, while Dask still holds the rows.
+                    fit._follow_ups()
             with plain_warnings(with_fit_warnings=True):
                 questions.answer(fit, at, further)
         output = CommandOutput(fit, level=level, at=at, versus=versus, further=further)
@@ -95,6 +95,25 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
     print_and_save(text, folder, output.files, possible_files)
 
 
+def _curve_columns(
+    estimand_name: str, estimand_arguments: dict[str, Any], fit_arguments: dict[str, Any]
+) -> list[str]:
+    """Name the columns that the curve is a function of: any dose, and then the `by` columns."""
+    by = fit_arguments.get("by", [])
+    if "Dose" in estimand_name:
+        return list(dict.fromkeys([estimand_arguments["treatment"], *by]))
+    return by
+
+
+def _check_arm(arm: str, estimand: Any) -> None:
+    """Raise an error unless --arm is "treated" or "control", and the estimand gives a single fit.
+
+    An estimand that lists several arms, quantiles or horizons gives a family of fits instead.
+    """
+    if arm not in ARM_NAMES or estimand._family() is not None:
+        raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
+
+
 def demo(parsed: dict[str, Any]) -> None:
     """Fit the effect of quitting smoking on weight, by age, in the bundled NHEFS data."""
     from fwlearn.present.plot import figure_of
@@ -103,6 +122,7 @@ def demo(parsed: dict[str, Any]) -> None:
     estimand = fw.CATE(
         outcome="wt82_71", treatment="qsmk", covariates=list(NHEFS_COVARIATES), attrition=True
     )
+    # The summary that is printed below lists the fit's warnings, so they are not printed here.
     with plain_warnings(with_fit_warnings=False):
         fit = fw.fit(fw.datasets.nhefs(), estimand, by="age", labels=NHEFS_LABELS)
     picture = io.BytesIO()

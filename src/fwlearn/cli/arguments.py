@@ -80,13 +80,13 @@ def _has_wildcard(text: str) -> bool:
 
 
 def _read_column_list(path: str) -> list[str]:
-    """Read a file that has one name or pattern to a line."""
+    """Read a file that has one name or pattern to a line, and skip any blank lines."""
     try:
         text = Path(path).expanduser().read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
         raise DataError(f"Cannot read the list of columns {path}: {error}") from error
-    lines = [line.strip() for line in text.splitlines()]
-    if not any(lines):
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if not lines:
         raise DataError(f"The list of columns {path} is empty.")
     return lines
 

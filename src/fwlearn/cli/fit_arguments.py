@@ -87,7 +87,10 @@ def _label_arguments(estimand_name: str, labels: dict[str, list[str]]) -> dict[s
     ["drug"], "control": [], "censored": []}. An option that was not given is left out of the
     result.
     """
-    if estimand_name != "LongitudinalEffect":  # Its repeated values are a plan, one per visit.
+    # For LongitudinalEffect, an option that is given several times is a plan, with one treatment
+    # for each visit. For any other estimand, each value names an arm.
+    values_name_arms = estimand_name != "LongitudinalEffect"
+    if values_name_arms:
         # There is only one control arm, so the last --control wins.
         labels = labels | {"control": labels["control"][-1:]}
         if len(labels["treated"]) > 1 and estimand_name not in ("CATE", "SurvivalEffect"):

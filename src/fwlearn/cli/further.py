@@ -127,16 +127,8 @@ class FurtherQuestions:
         objective = {"cost": _read_costs(parsed, file), "minimize": bool(parsed.get("minimize"))}
         policy = _read_policy(parsed)
         rule_column = parsed.get("value")
-        has_objective = parsed.get("cost") or parsed.get("minimize")
-        # --value uses both --cost and --minimize, but --predicted uses only --minimize.
-        is_used_without_policy = rule_column is not None or (
-            parsed.get("predicted") and not parsed.get("cost")
-        )
-        if has_objective and policy is None and not is_used_without_policy:
-            raise DataError(
-                "--cost is for --policy or --value, and --minimize is for those or "
-                "--predicted. Add one."
-            )
+        if policy is None and rule_column is None:
+            _refuse_unused_objective(parsed)
         benchmark = None
         if parsed.get("robustness") or parsed.get("benchmark"):
             benchmark = _read_benchmark(parsed.get("benchmark") or [], file)
@@ -219,6 +211,7 @@ class FurtherQuestions:
         """
         table = fit.event_study(self.level, along=along)
         heading = Heading(f"The effect by {along}, with {self.level:.0%} limits")
+        # The cohorts or periods are labels, so they are shown as text and are not rounded.
         text_table = TextTable.of(table.astype({along: str}), exact=[along])
         answers.tables.append(rendered([heading, text_table], self.format or "text"))
         answers.add_tables(f"by_{along}", {None: table}, fit)
@@ -497,11 +490,26 @@ def _read_costs(parsed: dict[str, Any], file: File) -> Any:
     return costs
 
 
-def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
-    """Parse one cost of treatment, which is a number or the name of a column.
+def _refuse_unused_objective(parsed: dict[str, Any]) -> None:
+    """Raise an error if --cost or --minimize was given, but no other option would use it.
 
-    The name of a covariate or a `by` column is returned as it is, since the fit keeps that column.
-    Any other column is read from the file, and its values are returned.
+    Call this only if the command has neither --policy nor --value. Nothing then uses --cost, and
+    only --predicted uses --minimize.
+    """
+    is_minimize_unused = parsed.get("minimize") and not parsed.get("predicted")
+    if parsed.get("cost") or is_minimize_unused:
+        raise DataError(
+            "--cost is for --policy or --value, and --minimize is for those or "
+            "--predicted. Add one."
+        )
+
+
+def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
+    """Return one cost of treatment, as a number, a column's name or a column's values.
+
+    If `text` is a number, that number is returned. If it names a covariate or a `by` column, the
+    name is returned, since the fit keeps that column. If it names any other column, that column's
+    values are read from the file and returned.
     """
     cost = number_or_text(text)
     kept_columns = expand_columns([*parsed["covariates"], *(parsed["by"] or [])], file)
@@ -530,7 +538,9 @@ def _read_subgroups(entries: list[str], file: File) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for entry in entries:
         name, _, cuts = entry.rpartition("=")
-        if name and entry not in column_names(file):
+        # A column's own name may contain "=", and such an entry has no cut points.
+        has_cut_points = name and entry not in column_names(file)
+        if has_cut_points:
             columns[name] = cuts.split(",")
         else:
             columns |= dict.fromkeys(expand_columns([entry], file))

@@ -144,7 +144,8 @@ def _add_command(
 def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter]:
     """List the file argument and the options of a command that fits, in the order --help shows."""
     parameters = [options.FILE]
-    parameters += [options.ROLES[role] for role in ("outcome", *analysis.roles.split())]
+    role_names = ["outcome", *analysis.roles.split()]
+    parameters += [options.ROLES[role] for role in role_names]
     if name in ("cate", "quantile", "survival", "proximal", "longitudinal"):
         parameters.append(options.ARM)
     if name in ("cate", "survival"):
@@ -153,7 +154,8 @@ def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter
         parameters.append(options.SUBGROUPS)
     if name == "did":
         parameters.append(options.ALONG)
-    if ARMS in analysis.roles or name == "did":
+    takes_two_arms = {"treatment", "treated", "control"} <= set(role_names)
+    if takes_two_arms or name == "did":
         parameters.append(options.BASELINE)
     if name in ("cate", "survival", "missing", "slope"):
         parameters += options.CONFOUNDING

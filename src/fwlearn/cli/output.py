@@ -56,7 +56,12 @@ def print_and_save(
 
 
 def _save(folder: str, files: Mapping[str, str | bytes], possible_names: Iterable[str]) -> None:
-    """Write the files in the folder, and warn of any that an earlier run left there."""
+    """Write the files in the folder, and warn if it also holds stale output from an earlier run.
+
+    files: the contents of each file to write, by the file's name.
+    possible_names: every file name that the command can write. A file is stale if it has one of
+        these names but is not among `files`.
+    """
     path = Path(folder).expanduser()
     try:
         path.mkdir(parents=True, exist_ok=True)

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -40,15 +41,7 @@ def predict(parsed: dict[str, Any]) -> None:
             row_count = len(has_estimate)
             message = f"{blank_count:,} of {row_count:,} rows have no estimate, and are blank."
             warnings.warn(message, fw.FitWarning, stacklevel=1)
-    for position, (name, values) in enumerate(columns_to_keep.items()):
-        # Copy in the columns of --keep. A `by` column is there already. One that clashes with a
-        # column of results gets an underscore after its name.
-        if name not in table or name in ("arm", *VALUE_COLUMNS):
-            # A family's table repeats the rows, once for each of its fits.
-            repeated = np.resize(values, len(table))
-            table.insert(
-                position, f"{name}_" if name in table else name, repeated, allow_duplicates=True
-            )
+    _insert_kept_columns(table, columns_to_keep)
 
     if parsed["json_"] and is_policy:
         show(as_json(table.to_dict("list")))
@@ -59,6 +52,23 @@ def predict(parsed: dict[str, Any]) -> None:
         if sys.stdout.isatty():
             text = "\n".join(map(printable, text.split("\n")))
         show(text, end="")
+
+
+def _insert_kept_columns(table: pd.DataFrame, columns_to_keep: Mapping[str, Any]) -> None:
+    """Copy the input columns that --keep lists to the front of the table of results, in place.
+
+    A `by` column is skipped, since the table shows it already. A column with the same name as a
+    result, such as "estimate", is inserted with an underscore after its name.
+    """
+    result_names = ("arm", *VALUE_COLUMNS)
+    for position, (name, values) in enumerate(columns_to_keep.items()):
+        is_already_shown = name in table and name not in result_names
+        if is_already_shown:
+            continue
+        heading = f"{name}_" if name in table else name
+        # A family's table repeats the input rows, once for each of its fits.
+        repeated = np.resize(values, len(table))
+        table.insert(position, heading, repeated, allow_duplicates=True)
 
 
 def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[pd.DataFrame, Array]:
@@ -76,24 +86,17 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
     if has_estimate.all() and len(x):
         return saved.table(file, level), has_estimate
 
-    # With no row to score, a stand-in point supplies the table's columns.
+    # If no row has an estimate, evaluate an arbitrary point, just to get the table's columns.
     points = x if len(x) else _any_point(result)
-    at = {
-        axis.name: axis.display(values) for axis, values in zip(result.axes, points.T, strict=True)
-    }
-    # A fit with no `by` columns has the same estimate everywhere, so any one point will do.
-    dummy_point = [0]
-    table = saved.table(at or dummy_point, level)
+    table = saved.table(_as_at_argument(points, result), level)
     by_fit = []
     # The table has one stretch of rows for each saved fit.
     for start in range(0, len(table), len(points)):
         one_fit = table[start : start + len(points)]
+        estimates = one_fit[: len(x)]  # This drops the arbitrary point, if one was used.
         # Move each estimate to its row's position in the file, and leave the other rows blank.
-        with_blanks = (
-            one_fit[: len(x)]
-            .set_axis(np.flatnonzero(has_estimate))
-            .reindex(range(len(has_estimate)))
-        )
+        estimates = estimates.set_axis(np.flatnonzero(has_estimate))
+        with_blanks = estimates.reindex(range(len(has_estimate)))
         if is_family:
             # The first column says which fit this is, and is filled in for the blank rows too.
             with_blanks[table.columns[0]] = one_fit.iloc[0, 0]
@@ -101,6 +104,19 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
     stacked = pd.concat(by_fit, ignore_index=True)
     stacked.attrs = table.attrs
     return stacked, has_estimate
+
+
+def _as_at_argument(points: Array, result: Any) -> Any:
+    """Turn a matrix of coded `by` values into the argument `at` of `Fit.table`.
+
+    points (rows, by columns): numbers, or the codes of levels.
+    result: the saved fit's `Result`, whose axes turn the codes back into the user's labels.
+    """
+    if not result.axes:
+        return [0]  # With no `by` columns the estimate is the same everywhere, so any point serves.
+    return {
+        axis.name: axis.display(values) for axis, values in zip(result.axes, points.T, strict=True)
+    }
 
 
 def _any_point(result: Any) -> Array:

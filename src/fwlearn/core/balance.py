@@ -66,9 +66,11 @@ def record_correlations(
     """
     encoding = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     row_share = rows.weight / rows.weight.sum()
-    # Multiplying a covariate by these three rows gives its mean, and its covariances with the
-    # standardised dose before and after weighting.
-    multipliers = np.array([row_share, *(_covariance_loadings(dose, weight) for weight in weights)])
+    # For a covariate x, `before @ x` is its covariance with the dose before weighting, and
+    # `after @ x` is that after weighting. Both scale the dose to a standard deviation of 1.
+    before, after = (_covariance_loadings(dose, weight) for weight in weights)
+    multipliers = np.array([row_share, before, after])
+    # Each encoded covariate has four sums: its mean square, its mean and its two covariances.
     sums = np.zeros((4, len(encoding.outputs)))
     for batch, x, _ in _encoded_batches(rows, encoding):
         sums += [row_share[batch] @ x**2, *(multipliers[:, batch] @ x)]

@@ -8,13 +8,9 @@ offset by a constant. The number treated is fixed, so these offsets cancel from 
 The variance of an average therefore comes only from within the cells, as in Neyman's formula.
 
 The offsets do not cancel from a curve, which weights a block's units unequally. So we estimate each
-unit's offset from the other units in its block, and *shift* its scores to remove the offset. Say
-that the unit's cell has m units, and holds the fraction e of its block's weight. The shift is then
-
-    block mean - cell mean + (1 - e) / (m - 1) * (unit mean - cell mean).
-
-The last term takes the unit's own score back out of the block mean and the cell mean. The shift
-then leaves the unit's expected score unchanged.
+unit's offset from the other units in its block, and *shift* its scores to remove the offset. The
+shift is the block's mean score less the cell's, with an adjustment so that the unit's own score is
+not used. `TrialCells.shift` gives the formula.
 
 A *loading* is the derivative of an estimate with respect to one row's score. In the shapes below, H
 counts the cells, n the rows, and k the values that each row has.
@@ -42,7 +38,8 @@ class TrialCells:
     """This computes means within the H cells of a blocked trial. A cell is one arm of one block.
 
     parts: the trial's rows, in partitions.
-    strata: the number of units in each cell, and the block that it lies in.
+    strata: each cell's number of units, and each cell's block. A blocked trial stores its cells as
+        strata.
     weight (H,): the total weight of each cell's rows.
     """
 
@@ -80,9 +77,9 @@ class TrialCells:
         """Build a function that gives the amount to add to each row, to remove its block's offset.
 
         If a block's outcomes are all high or all low, the values in each of its cells (arms) are
-        offset by a constant. The amount to add is the block's mean less the cell's mean, adjusted
-        to leave the row's own unit out of both. A unit is a cluster, or else a row. If its cell has
-        m units and the share e of the block's weight, the amount is
+        offset by a constant. The amount to add is the block's mean less the cell's mean, with an
+        adjustment so that the row's own unit is not used. If the cell has m units and the share e
+        of the block's weight, the amount is
 
             block mean - cell mean + (1 - e) / (m - 1) * (unit mean - cell mean).
 
@@ -98,11 +95,15 @@ class TrialCells:
         block_means = np.zeros((block_of_cell.max() + 1, cell_means.shape[1]))
         np.add.at(block_means, block_of_cell, share_of_block[:, None] * cell_means)
         units_in_cell = self.strata.units
-        # This is (1 - e) / (m - 1) in the formula. It is 0 for a cell with a single unit.
-        unit_factor = (
-            (1 - share_of_block) * (units_in_cell > 1) / np.maximum(units_in_cell - 1, 1)
-        )[:, None]
-        # These are the formula's terms that are the same for all the rows of a cell.
+        # With equal weights, leaving a unit out lowers the cell mean by
+        # d = (unit mean - cell mean) / (m - 1), and so lowers the block mean by e * d. Their
+        # difference rises by (1 - e) * d, which is the formula's last term.
+        other_units = np.maximum(units_in_cell - 1, 1)
+        has_other_units = units_in_cell > 1
+        unit_factor = np.where(has_other_units, (1 - share_of_block) / other_units, 0.0)[:, None]
+        # Regrouped, the formula is
+        #     block mean - (1 + unit_factor) * cell mean + unit_factor * unit mean.
+        # Only the last term differs between the rows of a cell.
         cell_shift = block_means[block_of_cell] - (1 + unit_factor) * cell_means
 
         def shift_of(chunk: Chunk) -> Array:
@@ -113,14 +114,20 @@ class TrialCells:
 
 
 def _unit_sums(chunk: Chunk, values: Array) -> Array:
-    """Give each row the sum of the values over its cluster, or its own value if it has none."""
+    """Give each row the sum of the values over its cluster.
+
+    If the rows are not clustered, the values are returned unchanged.
+    """
     if not chunk.clustered:
         return values
     return chunk.unit_runs.for_each_row(chunk.unit_runs.sums(values))
 
 
 def _unit_means(chunk: Chunk, values: Array) -> Array:
-    """Give each row the weighted mean of the values (n, k) over its cluster, if it has one."""
+    """Give each row the weighted mean of the values (n, k) over its cluster.
+
+    If the rows are not clustered, each row keeps its own values.
+    """
     weight = chunk.weight[:, None]
     return _unit_sums(chunk, weight * values) / _unit_sums(chunk, weight)
 
@@ -138,7 +145,8 @@ def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]
     unit_weight = _unit_sums(chunk, chunk.weight)
     squared_weight = _unit_sums(chunk, chunk.weight**2)
     correlation = chunk.noise.correlation if chunk.noise else 0.0
-    share = unit_weight / cell_weight[chunk.stratum]
+    cell_of_row = chunk.stratum  # In a blocked trial, the strata are the cells.
+    share = unit_weight / cell_weight[cell_of_row]
     variance = correlation + (1 - correlation) * squared_weight / unit_weight**2
     return share, variance
 
@@ -146,16 +154,16 @@ def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]
 def _variance_of_cell_means(cells: TrialCells) -> Array:
     """Return the variance (H,) of each cell's weighted mean, if every row has variance 1.
 
-    It is the sum of share^2 * variance over the cell's units, where share is the unit's share of
-    the cell's weight, and variance is that of the unit's mean.
+    It is the sum of s^2 * v over the cell's units. Here s is the unit's share of the cell's weight,
+    and v is the variance of the unit's mean. So v is 1 for a single row, and less for a cluster.
     """
     cell_weight = cells.weight
 
+    # `cells.means` weights each unit by its share s, so the mean of s * v is the sum of s^2 * v.
     def share_times_variance(chunk: Chunk) -> Array:
         unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
         return (unit_share * unit_variance)[:, None]
 
-    # Taking a weighted mean multiplies each unit's term by its share a second time.
     return cells.means(share_times_variance)[:, 0]
 
 
@@ -164,10 +172,13 @@ def _with_variance_restored(
 ) -> Array:
     """Scale up residuals that were centred on their cell's mean, since centring shrinks them.
 
+    Each unit's mean residual gets back the variance that it had before centring. For example, in a
+    cell of m similar units it is multiplied by sqrt(m / (m - 1)).
+
     centred (n, k): the centred residuals of the chunk's rows. They are changed in place.
-    unit_share (n,): the share of the cell's weight that the row's unit holds.
-    unit_variance (n,): the variance of the mean of the row's unit.
-    cell_variance (n,): the variance of the mean of the row's cell.
+    unit_share (n,): for each row, its unit's share of the cell's weight.
+    unit_variance (n,): for each row, Var(unit mean) before centring.
+    cell_variance (n,): for each row, Var(cell mean) before centring.
     """
     # This is Var(unit mean - cell mean) / Var(unit mean), since the two means have the covariance
     # unit_share * unit_variance. For m units of equal weight and variance, it is (m - 1) / m.
@@ -178,6 +189,19 @@ def _with_variance_restored(
     return centred
 
 
+def _residual_matrix(influence: Influence, chunk: Chunk) -> Array:
+    """Return the chunk's residuals, with a column for each regression in `influence`."""
+    return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
+
+
+def _shift_in_residuals(chunk: Chunk) -> Array:
+    """Return the part (n,) of each row's residual that comes from the shift of its score.
+
+    Residuals are multiplied by `std_error_factor` to widen the intervals, so the shift is too.
+    """
+    return cast(Array, chunk.block_shift) * chunk.std_error_factor
+
+
 def within_cells(influence: Influence, shifted: bool) -> Influence:
     """Recompute influence values so that they count only variation within each arm of each block.
 
@@ -185,69 +209,65 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
     mean of its cell (its arm of its block). Centring makes the residuals too small, so they are
     then scaled up to restore their variance.
 
-    shifted: whether an amount (`Chunk.block_shift`) was added to the scores to remove the
-        differences between the blocks. That amount comes from other units' scores, so the shifted
-        scores are not independent. The influence values are therefore rewritten in terms of the
-        original scores.
+    influence: the influence values of some regressions. Each is a row's loading times its residual.
+    shifted: whether the regressions were fitted to scores with `Chunk.block_shift` added. If so,
+        the result is expressed in terms of the original scores, because the shifted scores are not
+        independent. The shift is taken out of the residuals, and allowed for in the loadings.
     """
     cells = TrialCells.of(influence.parts)
     cell_weight = cells.weight
 
-    # Both of these give a matrix (rows, regressions).
-    def residuals_from_fit(chunk: Chunk) -> Array:
-        return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
+    def uncentred_residuals(chunk: Chunk) -> Array:
+        shift = _shift_in_residuals(chunk) if shifted else np.zeros(1)
+        return _residual_matrix(influence, chunk) - shift[:, None]
 
-    def unshifted_residuals(chunk: Chunk) -> Array:
-        # The residuals were multiplied by `error_factor` to widen the intervals, so the shift is
-        # too.
-        shift = cast(Array, chunk.block_shift) * chunk.std_error_factor if shifted else np.zeros(1)
-        return residuals_from_fit(chunk) - shift[:, None]
-
-    cell_means = cells.means(unshifted_residuals)
+    cell_means = cells.means(uncentred_residuals)
     cell_variances = _variance_of_cell_means(cells)
 
     def residuals(chunk: Chunk, _loadings: list[Array]) -> list[Array]:
         cell_of_row = chunk.stratum
         unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
-        centred = unshifted_residuals(chunk) - cell_means[cell_of_row]
+        centred = uncentred_residuals(chunk) - cell_means[cell_of_row]
         centred = _with_variance_restored(
             chunk, centred, unit_share, unit_variance, cell_variances[cell_of_row]
         )
-        # Centring would give 0 for a cell's only unit, so it keeps its residual from the fit.
+        # Centring would give 0 for a cell's only unit, so such a unit's residuals are not changed.
         is_alone = unit_share > 1 - TUNING.full_share_tolerance
         if is_alone.any():
-            centred[is_alone] = residuals_from_fit(chunk)[is_alone]
+            centred[is_alone] = _residual_matrix(influence, chunk)[is_alone]
         return list(centred.T)
 
     # The centring has allowed for the cells, so the variance must not stratify by them again.
     without_strata = influence.parts.map(lambda chunk: replace(chunk, strata=None))
-    loadings = (
-        _loadings_on_original_scores(influence.loadings, cells) if shifted else influence.loadings
-    )
+    loadings = influence.loadings
+    if shifted:
+        loadings = _loadings_on_original_scores(loadings, cells)
     return Influence(parts=without_strata, loadings=loadings, residuals=residuals)
 
 
 def _loadings_on_original_scores(
-    loadings: Callable[[Any], list[Array]], cells: TrialCells
-) -> Callable[[Any], list[Array]]:
+    loadings: Callable[[Chunk], list[Array]], cells: TrialCells
+) -> Callable[[Chunk], list[Array]]:
     """Re-express some regressions' loadings in terms of the scores before they were shifted.
 
-    The regressions were fitted to scores that were shifted to remove the blocks' offsets. For each
-    regression, `loadings` gives a matrix (rows, coefficients) of derivatives with respect to those
-    shifted scores. The returned function gives the derivatives with respect to the original scores.
+    The regressions were fitted to scores that were shifted to remove the blocks' offsets.
 
-    The shift is a linear map of the scores, and is symmetric in the weighted inner product. So the
-    chain rule amounts to dividing the loadings by the weights, shifting them as if they were
-    scores, and multiplying the weights back in.
+    loadings: a function that takes a chunk, and gives a matrix (rows, coefficients) for each
+        regression. The matrix holds the coefficients' derivatives with respect to shifted scores.
+
+    The returned function is like `loadings`, but its derivatives are for the original scores.
     """
+    # The shifted scores are y + S @ y for some matrix S. By the chain rule, the new loadings are
+    # loadings + S.T @ loadings. For row weights w, S.T @ loadings = w * (S @ (loadings / w)), since
+    # w[i] * S[i, j] is symmetric in i and j. `cells.shift` does the multiplication by S.
 
     def loadings_per_weight(chunk: Chunk) -> Array:
         return np.hstack(loadings(chunk)) / chunk.weight[:, None]
 
-    def cluster_means(chunk: Chunk) -> Array:
+    def unit_means(chunk: Chunk) -> Array:
         return _unit_means(chunk, loadings_per_weight(chunk))
 
-    shift = cells.shift(values=loadings_per_weight, unit_means=cluster_means)
+    shift = cells.shift(values=loadings_per_weight, unit_means=unit_means)
 
     def original_loadings(chunk: Chunk) -> list[Array]:
         by_regression = loadings(chunk)

@@ -71,13 +71,12 @@ class ArmShares(Rowwise):
     A row with a large share pulls the mean towards itself, so its residual misstates its noise. The
     shares determine how much each residual must be rescaled.
 
-    group (n,): a code for the mean that the row enters. There is one mean for each arm within each
-        combination of levels of the `by` columns.
+    group (n,): a code for the mean that the row enters. Each arm has one mean for each combination
+        of levels of the `by` columns, such as the mean of the treated women.
     share (n,): the row's share of the total weight in that mean.
-    weight_ratio (n,): the sum of the inverse-probability weights in that mean, divided by the size
-        of the population that they should add up to. It is near 1, and differs from 1 by chance. If
-        the outcome model fits a mean to each arm, that chance error cancels from the estimate. The
-        residuals are therefore divided by this number, to remove it from the variance too.
+    weight_ratio (n,): the total inverse-probability weight in that mean, over the size of the
+        population that the mean describes. It differs from 1 only by chance. Residuals are always
+        divided by it, which normalises the weights.
     in_sample: True if the rows helped to fit their arm's mean, and False if they were held out.
     """
 
@@ -100,14 +99,14 @@ class ArmShares(Rowwise):
         return np.minimum(unit_share, 1 - TUNING.full_share_tolerance)
 
     def variance_kept(self, unit: Array) -> Array:
-        """Return the divisor that removes the small-sample bias of each squared residual.
+        """Return each squared residual's expected size, as a multiple of the true variance.
 
-        The divisor is `weight_ratio`^2 * (1 - leverage) for a row that helped to fit its arm's
-        mean, and `weight_ratio`^2 / (1 - leverage) for a held-out row. The leverage is the share of
+        Dividing a squared residual by this factor removes its small-sample bias. That gives the CR2
+        variance of Bell and McCaffrey (2002).
+
+        The factor is `weight_ratio`^2 * (1 - leverage) for a row that helped to fit its arm's mean.
+        It is `weight_ratio`^2 / (1 - leverage) for a held-out row. The leverage is the share of
         that mean's weight that the row's `unit` holds.
-
-        Dividing by it gives the CR2 variance of Bell and McCaffrey (2002), which without clusters
-        is Neyman's.
         """
         remaining_share = 1 - self.leverage(unit)
         # An in-sample residual understates the noise, and a held-out residual overstates it.
@@ -196,13 +195,12 @@ class Chunk(Rowwise):
         """Return the rows without their randomisation blocks, for estimating one arm's mean.
 
         Differences between blocks cancel from a comparison of arms, but not from a single arm's
-        mean.
+        mean. `y` is not changed, so the caller must use the arm's own pseudo-outcome in its place.
         """
-        return (
-            replace(self, stratum=None, strata=None, block_shift=None)
-            if self.has_trial_blocks
-            else self
-        )
+        if not self.has_trial_blocks:
+            return self
+        # A trial stores its blocks as strata, with one stratum for each arm of each block.
+        return replace(self, stratum=None, strata=None, block_shift=None)
 
     def sorted_by_unit(self) -> Self:
         """Return the rows in the order of their units, so that each cluster is contiguous."""
@@ -224,7 +222,7 @@ class Chunk(Rowwise):
     def batches(self) -> Iterator[Self]:
         """Yield the rows in batches of bounded size that never split a cluster.
 
-        An empty chunk yields itself.
+        Clustered rows must be sorted by unit. An empty chunk yields itself.
         """
         if len(self) <= TUNING.batch_rows:
             yield self

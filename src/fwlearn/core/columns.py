@@ -45,10 +45,10 @@ class Columns:
 
     @property
     def id_positions(self) -> list[int]:
-        """Return the positions in x of the ID columns that are used for fixed effects.
+        """Return the positions of the ID columns that are used for fixed effects.
 
-        Such a column holds 0, 1, 2 and so on, to say which site, firm or person a row belongs to.
-        The library adds it, under the user's name for the ID followed by the literal ": level".
+        An ID column holds 0, 1, 2 and so on, to say which site, firm or person a row belongs to.
+        The library adds it. For the user's column "hospital", it is named "hospital: level".
         """
         return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 
@@ -111,7 +111,9 @@ def _looks_like_data(sequence: Any) -> bool:
 def as_names(columns: Any, argument: str = "columns") -> tuple[str, ...]:
     """Turn one column's name, or several, into a tuple of names without repeats.
 
-    argument: what an error message calls the value.
+    None gives an empty tuple. An error is raised if `columns` holds a column's data, and not names.
+
+    argument: what the error message calls `columns`.
     """
     if columns is None:
         return ()

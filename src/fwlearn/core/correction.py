@@ -96,9 +96,9 @@ class CorrectionInputs(Rowwise):
     The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
     values to the model.
 
-    by_model: the residuals of the outcome models that need the correction.
-    terms (n, sets, K): the regressors for those residuals. Models may use different sets of
-        covariates, such as the history up to each visit, so there are K regressors for each set.
+    by_model: each row's residual from each of the J outcome models that need the correction.
+    terms (n, sets, K): K regressors for each set of covariates. A set is the inputs of one or more
+        outcome models, such as the history up to one visit. `terms_of` picks out a model's set.
     """
 
     by_model: ModelResiduals
@@ -139,22 +139,23 @@ class Correction(Rowwise):
 
     The correction regresses the residuals of each of J outcome models on K terms, and adds the
     fitted values to the model. Its coefficients are estimated from all n rows, so each row affects
-    every score. Correcting one model changes a row's y by
+    every score.
 
-        fitted value * the model's score derivative * the arm factor of the model's arm.
-
-    terms (n, sets, K): the K regressors for each set of covariates that the outcome models use.
-    score_derivatives (n, J): the derivative of the score (for a ratio, of its numerator) with
-        respect to each model's prediction.
+    terms (n, sets, K): K regressors for each set of covariates. A set is the inputs of one or more
+        outcome models, such as the history up to one visit.
+    score_derivatives (n, J): the derivative of the score with respect to each model's prediction.
+        If the estimand is a ratio, it is the derivative of the score's numerator.
     residuals (n, J): the row's weighted residual in each regression, or 0 if it is not in that
         regression.
-    arm_factors (n, arms): usually 1. For a ratio it is 1 / the expected denominator, which turns a
-        change in the numerator into a change in y. If an arm's residuals are later given new
-        weights, its factor is rescaled to match.
+    arm_factors (n, arms): a multiplier of the correction in each arm, which is usually 1. For a
+        ratio it is 1 / the expected denominator, which turns a change in the numerator into a
+        change in y. The method `reweighted` also rescales it.
     regressions: the fitted regressions, which all rows share. They say which arm each model is for.
     dose_average_gradient (n, K): for a dose-response curve, y includes an average of other rows'
         corrected predictions. These are the derivatives of that average with respect to the
         coefficients.
+
+    So correcting one model changes a row's y by fitted value * score derivative * arm factor.
     """
 
     terms: Array
@@ -184,6 +185,7 @@ class Correction(Rowwise):
             [(self._terms_of(model).T * slope) @ loadings for model, slope in enumerate(slopes.T)]
         )
         # In a dose-response curve, a score also includes an average of other rows' predictions.
+        # Such a curve has one outcome model, so J is 1.
         if self.dose_average_gradient is not None:
             gradients += self.dose_average_gradient.T @ loadings
         return gradients
@@ -205,7 +207,8 @@ class Correction(Rowwise):
     def changes(self) -> Array:
         """Return the amount (n, J) that the correction of each outcome model adds to each score.
 
-        If the target is a ratio, the amounts are added to the score's numerator.
+        Each amount is the regression's fitted value times the score derivative. The arm factor is
+        left out, so if the estimand is a ratio, these are changes in the score's numerator.
         """
         fitted_values = [
             self._terms_of(model) @ coefficients
@@ -214,11 +217,13 @@ class Correction(Rowwise):
         return self.score_derivatives * np.column_stack(fitted_values)
 
     def gradients_of_changes(self, weight: Array) -> Array:
-        """Differentiate the total correction from each model with respect to its coefficients.
+        """Return the gradient (J, K) of each outcome model's total correction.
 
-        Correcting one outcome model adds an amount to each row's score. The model's total
-        correction is the sum of these amounts, weighted by `weight`. For J models with K
-        coefficients each, the result has the shape (J, K).
+        A model's total correction is the sum over the rows of weight * change. The changes are
+        those that `changes` returns, which leave out the arm factor. The gradient is with respect
+        to the K coefficients of the regression that corrects that model.
+
+        weight (n,): each row's weight in the sum.
         """
         gradients = [
             (weight * slope) @ self._terms_of(model)
@@ -227,16 +232,16 @@ class Correction(Rowwise):
         return np.array(gradients)
 
     def influence_on_changes(self, gradients: Array) -> Array:
-        """Give each row's influence (n, J) on the total correction from each outcome model.
+        """Give each row's influence (n, J) on the sum of the changes from correcting each model.
 
-        Correcting one model changes each row's score. The model's total correction is the weighted
-        sum of these changes. A row moves the coefficients of the model's regression, and they in
-        turn move that total.
+        Correcting one outcome model changes every row's score. A row moves the coefficients of the
+        correcting regression, and they in turn move the sum of those changes.
 
-        gradients (J, K): the derivatives of each model's total with respect to its K coefficients.
+        gradients (J, K): the derivatives of each model's sum with respect to the K coefficients, as
+            given by `gradients_of_changes`.
         """
         # For one model, a row moves the coefficients by inverse Gram @ terms * residual. So it
-        # moves the total by terms @ sensitivity * residual, where
+        # moves the sum by terms @ sensitivity * residual, where
         # sensitivity = inverse Gram @ gradient.
         sensitivities = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
         per_residual = [

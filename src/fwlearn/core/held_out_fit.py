@@ -82,19 +82,26 @@ class _PredictionErrors:
         )
 
     def is_worse_than_constant(self, centred_target: Array, r_squared: float) -> bool:
-        """Return whether the target's mean predicts better, by more than chance explains."""
-        shortfall = -r_squared  # This is how far R² lies below 0, which is a constant's R².
-        # A very large shortfall is accepted without a test, since a few wild predictions would
-        # inflate the test's standard error. The allowance for chance then counts whole clusters.
-        cluster_weight = np.bincount(self.unit, self.weight)
-        if shortfall > TUNING.wild_shortfall + _chance_shortfall(cluster_weight):
+        """Return whether the target's mean predicts clearly better than the model does.
+
+        centred_target (n,): the target less its mean.
+        r_squared: the model's held-out R², which is negative if the mean predicts better.
+        """
+        shortfall = -r_squared
+        # Chance alone can put R² below 0, by an amount that shrinks with the effective sample size.
+        # That size can be counted in clusters or in rows.
+        chance_for_clusters = _chance_shortfall(np.bincount(self.unit, self.weight))
+        chance_for_rows = _chance_shortfall(self.weight)
+
+        # A huge shortfall needs no t test. A few wild predictions would inflate the test's standard
+        # error, and so hide the failure.
+        if shortfall > TUNING.wild_shortfall + chance_for_clusters:
             return True
-        # A smaller one must pass a t test. The test itself allows for clusters, so this allowance
-        # counts rows.
-        least_shortfall = TUNING.large_shortfall + _chance_shortfall(self.weight)
+        # A smaller shortfall must also pass a t test, which itself allows for the clusters.
+        least_shortfall = TUNING.large_shortfall + chance_for_rows
         target_variance = self.weight @ centred_target**2
         margin = least_shortfall * target_variance  # This is in units of mean squared error.
-        return self._is_clearly_beaten_by(centred_target**2, margin)
+        return self._is_clearly_beaten_by(rival_squares=centred_target**2, margin=margin)
 
     def miscalibration(self, centred_target: Array, centred_prediction: Array, slope: float) -> str:
         """Describe the miscalibration in words, if a linear recalibration predicts clearly better.
@@ -109,13 +116,14 @@ class _PredictionErrors:
         # The line must cut the mean squared error by a set share, plus an allowance for chance. The
         # floor on the error keeps a nearly perfect model from being faulted.
         error_scale = max(self.mean_square, TUNING.least_error_share * target_variance)
-        least_gain = (TUNING.miscalibrated_share + _chance_shortfall(self.weight)) * error_scale
+        chance_allowance = _chance_shortfall(self.weight)
+        least_gain = (TUNING.miscalibrated_share + chance_allowance) * error_scale
         if not self._is_clearly_beaten_by(recalibrated_squares, least_gain):
             return ""
-        # Removing the mean error gains its square. The message blames that error if it accounts for
-        # over half of the gain, and otherwise the slope.
         gain = self.mean_square - self.weight @ recalibrated_squares
-        if 2 * self.mean**2 > gain:
+        # Removing the bias alone would lower the mean squared error by the bias squared.
+        is_mostly_bias = 2 * self.mean**2 > gain
+        if is_mostly_bias:
             cause = f"it is off by {self.mean:.3g} on average"
         else:
             cause = f"the truth moves {slope:.2f} times as far as it predicts"

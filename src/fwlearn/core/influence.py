@@ -77,8 +77,8 @@ class Influence:
 
         estimated_term: any other such term, such as the mean prediction at each dose, or None.
         fit_count: the number of fits that will be averaged, as when a curve is fitted to each fold.
-            Through these terms a row moves every fold's fit, but its influence is recorded only in
-            the fit of the fold that holds it. So the added influence is multiplied by this number.
+            The added influence is multiplied by this number, to undo the later division by it. That
+            is needed because a row moves every fold's fit, but is recorded in only one of them.
         """
         # By the chain rule, the added influence is a row's influence on a term's parameters, times
         # the derivatives of the coefficients with respect to those parameters.

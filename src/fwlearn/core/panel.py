@@ -72,6 +72,9 @@ class CrossSectionsOptions(PanelOptions):
 class Cell:
     """A cell compares a cohort's change between two periods with that of its controls.
 
+    A `Cell` also serves as a single comparison of two groups. In a panel, the cell is its own only
+    comparison. In cross-sections, each comparison is a `GroupComparison`, which is a subclass.
+
     All four fields count periods from 0.
 
     cohort: the period in which the cohort starts the treatment.
@@ -87,7 +90,11 @@ class Cell:
     untreated_until: int
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
-        """Return masks of the cohort and of its controls, among units seen in the base period."""
+        """Return masks of the cohort and of its controls, among units seen in the base period.
+
+        The masks include units that have no outcome in the cell's own period. `members` leaves
+        those units out. The subclasses for cross-sections override this method.
+        """
         seen = ~np.isnan(rows[OUTCOMES][:, self.base])
         in_cohort = rows[START_PERIOD] == self.cohort
         is_untreated = rows[START_PERIOD] > self.untreated_until
@@ -131,7 +138,8 @@ class Cell:
     def is_within_cohort(self) -> bool:
         """Say whether the treated rows are compared with their own cohort, in another period.
 
-        That happens only in repeated cross-sections. In a panel they are compared with controls.
+        In a panel this is always False, since they are compared with controls. `GroupComparison`
+        overrides it for cross-sections.
         """
         return False
 
@@ -150,8 +158,9 @@ class Cell:
         """Return a key that is the same for comparisons that can share a model of the outcome.
 
         In a panel, each cell models its own controls' change, so the key is the cell itself.
-        `starts`, the period in which each cohort starts the treatment, is needed only in
-        cross-sections.
+
+        starts: the period in which each cohort starts the treatment. Only the override in
+            `GroupComparison` uses it.
         """
         return self
 
@@ -177,10 +186,9 @@ class SectionsCell(Cell):
         return self._is_treated(rows), in_either & self._is_control(rows)
 
     def change(self, rows: Rows) -> Array:
-        """Return the values whose means are compared, which here are the rows' outcomes.
+        """Return the rows' outcomes, which in cross-sections take the place of a panel's changes.
 
-        In a panel it is a unit's change between two periods. In cross-sections each person is seen
-        only once, so there is no change to take.
+        Each person is seen only once, so nobody has a change between two periods.
         """
         return rows["y"]
 
@@ -258,6 +266,8 @@ class GroupComparison(SectionsCell):
         """
         if self.group_is_cohort:
             return self.group_period, (self.cohort,)
+        # A cohort is identified by its start period. The controls are the other cohorts that are
+        # still untreated in the period `untreated_until`.
         is_control = [start != self.cohort and start > self.untreated_until for start in starts]
         return self.group_period, tuple(np.compress(is_control, starts))
 
@@ -273,14 +283,15 @@ class Panel:
     varying: the positions, among the covariates, of those that change over time.
     cells: the differences in differences that are estimated, each for one cohort and period.
     unit_counts (cells, 2): the numbers of each cell's treated and control units.
-    cluster_ranges (cells, 2, 2): the smallest and the largest cluster number (last axis) among each
-        cell's treated units and among its controls (middle axis). They serve to detect a group that
-        lies in a single cluster, for which the two are equal. Without clusters, units are numbered.
+    cluster_ranges (cells, 2, 2): the range of the cluster numbers on each side of each cell. Entry
+        [cell, 0] is (smallest, largest) for the treated units, and [cell, 1] is for the controls.
+        If smallest equals largest, the side lies in one cluster. Without clusters, each unit counts
+        as a cluster.
     is_pooled (cells,): whether the cell enters the average and the curve.
     comparison_counts (comparisons, 2): the numbers of treated and of other rows in each of
         `comparisons`. It is None if each cell is a single comparison.
     is_windowed: whether the user chose the event times that are computed.
-    is_small: whether the units are so few that the models are linear, and are fitted to them all.
+    is_small: whether the units are so few that linear models are used, without cross-fitting.
     """
 
     periods: tuple[Any, ...]
@@ -333,9 +344,9 @@ class Panel:
     def treated(self, rows: Rows) -> Array:
         """Mark each cell's treated units: those of its cohort that were seen in both its periods.
 
-        The result has the shape (units, cells).
+        In cross-sections, a cell's treated units are the cohort's rows in the cell's period.
 
-        In cross-sections, they are the cohort's rows in the cell's period.
+        The result has the shape (units, cells).
         """
         cohort, period, base = self.cell_periods
         if PERIOD in rows.values:  # Only cross-sections have this column.
@@ -344,27 +355,26 @@ class Panel:
         return (rows[START_PERIOD][:, None] == cohort) & seen[:, period] & seen[:, base]
 
     def has_side_in_one_cluster(self, cells: Array) -> bool:
-        """Return whether the treated units of `cells`, or their controls, are all in one cluster.
+        """Return whether the treated units all lie in one cluster, or the controls all do.
 
-        A single cluster gives no estimate of their variance. `cells` is a mask over the panel's
-        cells, each of which compares one cohort with its controls in one period.
+        A side with a single cluster gives no estimate of its variance.
+
+        cells: a mask that chooses some of the panel's cells. Their units are taken together.
         """
         return bool(self._lone_sides(cells).any())
 
     def has_lone_treated(self, cells: Array) -> bool:
-        """Return whether `cells` have one treated cluster, but several clusters of controls.
+        """Return whether the treated units lie in one cluster, while the controls span several.
 
-        `cells` is a mask over the panel's cells, each of which compares one cohort with its
-        controls in one period.
+        cells: a mask that chooses some of the panel's cells. Their units are taken together.
         """
         treated_are_lone, controls_are_lone = self._lone_sides(cells)
         return bool(treated_are_lone and not controls_are_lone)
 
     def _lone_sides(self, cells: Array) -> Array:
-        """Say whether the treated units of `cells` lie in one cluster, and whether the controls do.
+        """Return two flags: whether the treated units lie in one cluster, and whether controls do.
 
-        The result is those two flags. `cells` is a mask over the panel's cells, each of which
-        compares one cohort with its controls in one period.
+        cells: a mask that chooses some of the panel's cells. Their units are taken together.
         """
         # `cluster_ranges` holds the least and the greatest cluster number, for each cell and each
         # side.

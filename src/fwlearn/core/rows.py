@@ -56,12 +56,13 @@ class Role:
     control: The label of a binary role's control arm.
     between: The allowed range of a number.
     reason: Why that range is needed, for the message about a number outside it.
-    argument: What messages call the role.
+    argument: The name that messages use for the role, such as "treatment".
     shared: Whether the column may have another role too.
     or_number: Whether a binary role is read as a number if its column has more than two numeric
         values.
-    recode: A function that takes the labels, and the number stored behind each or NaN, and returns
-        a code for each.
+    recode: For the kind "labels", a function `recode(labels, numbers)` that returns a code for each
+        label. `numbers` holds the number that the table stores for each label, such as 1 for "dead"
+        in a Stata file, or NaN if the label is only text.
     later: Whether the column is measured after the treatment starts. If so, it is not a covariate,
         and a nuisance model sees it only if that model's `reads` lists the role.
     """
@@ -103,9 +104,9 @@ class Rows:
     values: Those arrays, by key.
     x: The covariates and the modifiers, as a matrix (n, p).
     columns: The names and labels of the columns of x.
-    role_labels: For each role's key, the names of its columns and of their levels. A binary role's
-        levels are the control, the treated and then any others. A recoded role has one for each
-        code.
+    role_labels: For each role's key, the names of its columns and of their levels. A binary role
+        has the control as level 0 and the treated as level 1, followed by any further arms. A role
+        whose labels were turned into codes, such as a survival status, has a level for each code.
     modifiers: The positions in x of the `by` columns.
     weight: Each row's sampling weight.
     unit: Each row's cluster, or else its position.
@@ -184,7 +185,11 @@ class Rows:
         return bool(self.role_labels[key].labels[0])
 
     def arm_label(self, key: str, level: int) -> str:
-        """Name one arm of a binary role, as in "qsmk = 1"."""
+        """Name one arm of a binary role, as in "qsmk = 1".
+
+        key: the role's key, such as "a" for the treatment.
+        level: 0 for the control arm, or 1 for the treated arm.
+        """
         return f"{self.name(key)} = {self.role_labels[key].labels[0][level]}"
 
     def mean(self, values: Array) -> Array:

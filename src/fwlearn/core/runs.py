@@ -43,9 +43,13 @@ class Runs:
         if values.ndim == 1 and values.dtype == float and factor is None and len(values):
             return np.add.reduceat(values, self.starts)
         # On many columns a sparse product is several times quicker than reduceat.
-        rows = np.arange(len(values), dtype=np.int32)
-        entries = np.ones(len(rows)) if factor is None else factor
-        summing = sparse.csr_array((entries, rows, self._edges), (len(self.starts), len(rows)))
+        row_count = len(values)
+        entries = np.ones(row_count) if factor is None else factor
+        # `summing` is (runs, rows). For each run, it has entries in the columns of that run's rows.
+        # `_edges` says where each run's entries begin: it is `starts`, followed by the row count.
+        columns = np.arange(row_count, dtype=np.int32)
+        shape = (len(self.starts), row_count)
+        summing = sparse.csr_array((entries, columns, self._edges), shape=shape)
         return summing @ values
 
     def for_each_row(self, values: Array) -> Array:

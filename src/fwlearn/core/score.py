@@ -97,11 +97,11 @@ class Arm(Side):
 
     mean (n,): the fitted outcome, had the row been in this arm.
     probability (n,): the probability of being in this arm, given the covariates.
-    balance_target (n,): what `indicator` is compared with, to measure the imbalance that estimated
-        weights leave. If `mean` rose by 1, the score would change by
-        weight * (balance_target - member), which averages 0 if the weights are right. For an
-        average effect it is `probability`. It is None if the weights are known to be right, or if
-        the estimand has no second-order correction, which is what uses it.
+    balance_target (n,): a value that `indicator` matches on average if the weights are right. The
+        second-order correction measures imbalance by weight * (balance_target - indicator). For an
+        average effect, the target is `probability`. For an effect on the treated, the treated arm's
+        target is `indicator` itself, since that arm needs no reweighting. The field is None if the
+        weights are known, or if the estimand has no such correction.
     arm_score: the pseudo-outcome for this arm's own mean, where two arms are compared.
     """
 
@@ -129,8 +129,8 @@ class Residuals(Rowwise):
     plug_in (n,): the estimate from the fitted models alone.
     outcome (n,): the row's outcome, or as much of it as was observed before censoring. It is 0 for
         a row whose residual does not enter the score.
-    values (n,): the outcome less its fitted mean. Under censoring, it is scaled to be as noisy as
-        an uncensored outcome.
+    values (n,): the outcome less its fitted mean. Censoring makes this residual noisier, so it is
+        then divided by `Side.noise_inflation`, the factor by which its standard deviation rose.
     by_model: each outcome model's residuals, where there is a model for each visit or period. The
         second-order correction regresses them on covariates, to estimate each model's error. It is
         None if each arm has just one model, since `values` then serves.
@@ -195,7 +195,7 @@ class BiasScale(Rowwise):
 
     For a confounder of a given strength, the bound is proportional to σν. Here σ² is the mean
     squared residual of the outcome, and ν² is the mean square of the weight on that residual. If
-    the target is a ratio, the bound is for its numerator.
+    the estimand is a ratio, the bound is for its numerator.
 
     squared_residuals (n,): values whose mean estimates σ².
     squared_weights (n,): values whose mean estimates ν², even if the fitted probabilities are a
@@ -239,9 +239,9 @@ class Reliability(Rowwise):
         predicted from its covariates. It is small where overlap is poor.
     bias_scale: the terms that bound the bias from a hidden confounder, for a score that assumes
         there is none.
-    outcome_range: the outcome's possible range. The range is usually inferred from the data, and
-        this one is used only if all observed outcomes are equal. But (-inf, inf) is always used,
-        and declares the outcome unbounded.
+    outcome_range: the outcome's possible range. A value of (-inf, inf) declares the outcome
+        unbounded, whatever the data show. Any other value is a fallback, for when the observed
+        outcomes are all equal and so show no range.
     needed_rows: any further kinds of row that each region of `by` must contain, besides members of
         each side.
     """
@@ -268,9 +268,9 @@ class Score(Rowwise):
         "difference" of two means.
     sides: the sets of rows whose weighted residuals are added to the plug-in value.
     residuals: the split of `value` into each row's plug-in value and its residual.
-    quotient: the numerator and the denominator, if the target is a ratio of two means.
-    standardisation: for a dose-response curve, each row's predictions at every dose. The plug-in
-        value is their average over the rows, so `residuals` holds 0 in its place.
+    quotient: the numerator and the denominator, if the estimand is a ratio of two means.
+    standardisation: for a dose-response curve, each row's predictions at every dose. Their average
+        is the plug-in value. That average is added later, so `residuals.plug_in` is 0.
     reliability: what is known of how far the score can be trusted.
     """
 
@@ -300,7 +300,10 @@ class Score(Rowwise):
         if isinstance(plug_in, Standardisation):
             standardisation = plug_in
             plug_in = np.zeros(len(outcome))
-        outcome = np.where(is_on_a_side(arms), outcome, 0)
+        # A row in no arm may have a missing outcome. It gets an outcome of 0 and a mean of 0, so
+        # that its residual is 0.
+        is_in_an_arm = is_on_a_side(arms)
+        outcome = np.where(is_in_an_arm, outcome, 0)
         mean_in_rows_arm = pick_by_membership(arms, "mean")
         residuals = Residuals(plug_in=plug_in, outcome=outcome, values=outcome - mean_in_rows_arm)
         score = cls.of_residuals(residuals, arms, estimand_kind)
@@ -377,9 +380,12 @@ class RepeatScore(Rowwise):
     def plus(self, in_value: Array, in_numerator: Array) -> Self:
         """Return a copy with `in_value` added to the score, and `in_numerator` to its numerator.
 
-        An adjustment, such as the second-order correction, is computed once, for the mean of the
-        scores from all the repeats of cross-fitting. This applies the same adjustment to one
-        repeat's score.
+        An adjustment, such as the second-order correction, is computed only once, from each row's
+        score averaged over the repeats. This method applies that adjustment to one repeat's score.
+
+        in_value (n,): the adjustment to each row's pseudo-outcome.
+        in_numerator (n,): the adjustment to the numerator. The overall average is the mean
+            numerator over the mean denominator.
         """
         return replace(self, value=self.value + in_value, numerator=self.numerator + in_numerator)
 
@@ -403,5 +409,7 @@ def pick_by_membership(
     For example, `part="mean"` gives treated rows the treated arm's fitted mean, and control rows
     the control arm's. A row that is in none of the `sides` gets 0.
     """
+    # An indicator is 0 or 1, unless it is an average over repeats that disagree about the row's
+    # side. The mask gives 0 off the side, even where the attribute is missing or infinite.
     parts = [np.where(side.indicator, side.indicator * getattr(side, part), 0) for side in sides]
     return np.sum(parts, axis=0)

@@ -18,7 +18,8 @@ from fwlearn.core.score import RepeatScore, Score
 class ScoredChunk(Chunk):
     """These are held-out rows that are ready to be averaged and smoothed.
 
-    Their `y` is the complete pseudo-outcome.
+    As in any `Chunk`, `x` holds the `by` values and `y` holds the pseudo-outcome. At first `y` is
+    `score.value`. Adjustments, such as the second-order correction, are added to `y` later.
 
     score: the parts of the pseudo-outcome.
     repeats: the score from each repeat (random division into folds) alone. It is empty if there is

@@ -14,7 +14,8 @@ def number(value: float, precision: float = 0.0) -> str:
 
     The precision is usually a standard error. For example, 1.23456 with a precision of 0.05 becomes
     "1.235". Without a precision, the number gets four significant digits. A small number that would
-    round to zero is given enough digits to show that it is not zero.
+    round to zero is given enough digits to show that it is not zero, unless it is so tiny that it
+    can only be rounding error.
     """
     if not np.isfinite(value):
         return str(value)
@@ -32,8 +33,9 @@ def number(value: float, precision: float = 0.0) -> str:
         return f"{value:.{digits}e}"
     decimals = max(decimals, 0)
     rounded = round(value, decimals)
-    if not rounded and abs(value) > TUNING.negligible_digit_share * step:
-        # The number would print as zero, so show its first one or two significant digits.
+    exceeds_rounding_error = abs(value) > TUNING.negligible_digit_share * step
+    if rounded == 0 and exceeds_rounding_error:
+        # Show two significant digits in place of "0", or one in place of "0.0", "0.00" and so on.
         significant_digits = 1 if decimals else 2
         return np.format_float_positional(value, significant_digits, fractional=False, trim="-")
     return f"{rounded + 0.0:,.{decimals}f}"  # Adding zero turns -0.0 into 0.0.

@@ -78,6 +78,8 @@ def single_threaded() -> Iterator[None]:
     This also makes the results the same whatever n_jobs is. Some limits apply to the whole process.
     If several fits run at once, those limits are restored when the last fit finishes.
     """
+    # The controller is cached. It is rebuilt when the number of imported modules changes, since an
+    # import may have loaded another numerical library.
     controller = _controller(len(sys.modules))
     # This caller restores the limits that belong to its own thread. The limits of the whole process
     # are saved by the first caller, and restored by the last.

@@ -121,7 +121,8 @@ class Training:
     def _summing(self) -> sparse.csc_array:
         """Return the matrix (clusters, n) that adds up the rows of each cluster.
 
-        It is stored by columns, so that a product reads the rows in order.
+        Column i has a single 1, at the cluster of data row i. The matrix is stored by columns, so
+        that `matrix @ values` reads `values` from first to last.
         """
         unit = self._units
         column_starts = np.arange(len(unit) + 1, dtype=np.int32)

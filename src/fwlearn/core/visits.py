@@ -57,10 +57,10 @@ class PersonTime:
     first_arms: the treatment that each plan gives at the first visit (0 for control, 1 for
         treated), with the control plan first. "Never" against "always" gives (0, 1). It is empty if
         the study has no treatment.
-    plan_keys: the keys, such as "_plans 0", under which `Rows` holds the recoded treatment. Its
-        code is 1 if the row got the control plan's treatment, 2 if the treated plan's, 3 if both
-        and 0 if neither. "Never" against "always" needs one key. Plans that change over time list
-        one key for each time.
+    plan_keys: the keys under which `Rows` records which plans a row's treatment agrees with. The
+        code is 0 for neither plan, 1 for the control plan and 2 for the treated plan. It is 3 for
+        both, which can happen when the two plans give the same treatment at that time. Plans that
+        change over time have a key for each time. "Never" against "always" has a single key.
     """
 
     unit: str

@@ -41,7 +41,7 @@ class FoldCandidates:
     models: the models, by name. The same model appears twice if projection pursuit found nothing
         nonlinear, because one of the other models then stands in for it.
     mean_predictions: each model's mean prediction over the training rows, which is subtracted from
-        its predictions. These are not the levels of a categorical column.
+        its predictions.
     """
 
     models: dict[str, Learned | Bent]
@@ -68,8 +68,8 @@ class FoldCandidates:
 class Candidates(Nuisance):
     """This fits the models of the effect. It is a `Nuisance` so that they are cross-fitted too.
 
-    estimand: the estimand. It supplies several rough estimates of each row's effect, such as the
-        responses of the S-, X- and R-learners, and one model is fitted to each.
+    estimand: the estimand. It supplies several regression targets, such as the R-learner's. Each
+        target is a rough estimate of every row's effect, and one model is fitted to each.
     columns: the `by` columns, which are the models' inputs.
     """
 
@@ -84,31 +84,33 @@ class Candidates(Nuisance):
     def fit(self, name: str, train: Rows) -> FoldCandidates:
         """Fit the candidate models of the effect to one training fold.
 
-        The estimand supplies several responses, each a rough estimate of every row's effect. One
-        model is fitted to each response, and a projection pursuit model is added.
+        The estimand supplies several regression targets, each a rough estimate of every row's
+        effect. One model is fitted to each target, and a projection pursuit model is added.
         """
         inputs = replace(train.learner_inputs(), x=train[BY], columns=self.columns)
         rough_effects = self.estimand._basis_targets(train)
+        targets_by_label = rough_effects.models
         models: dict[str, Learned | Bent] = {}
-        for label, (response, precision) in rough_effects.models.items():
-            # `precision` is 1 / each row's variance, or None if the response has no noise.
+        for label, (target, precision) in targets_by_label.items():
+            # `precision` is 1 / each row's variance, or None if the target has no noise.
             if precision is None:
                 # Without noise, every further term would improve the fit, so the search for terms
                 # is cut short.
                 rounds = TUNING.noiseless_search_rounds
-                models[label] = fit_default(inputs, response, trees=False, rounds=rounds)
+                models[label] = fit_default(inputs, target, trees=False, rounds=rounds)
             else:
-                models[label] = fit_default(inputs, response, precision=precision)
+                models[label] = fit_default(inputs, target, precision=precision)
 
-        # If projection pursuit finds nothing nonlinear, the model of the last response is used in
-        # its place.
-        last_label = list(rough_effects.models)[-1]
+        # The last target is the least open to confounding. Projection pursuit tries to improve on
+        # that target's model, and is replaced by that model if it cannot.
+        last_label = list(targets_by_label)[-1]
         last_model = cast(Learned, models[last_label])
-        response, precision = rough_effects.pursuit_target or rough_effects.models[last_label]
+        target, precision = rough_effects.pursuit_target or targets_by_label[last_label]
         pursuit_model = None
         if precision is not None:
+            # Each arm's outcomes are also searched for nonlinear terms.
             pursuit_model = fit_bent(
-                inputs, response, precision, last_model, rough_effects.arm_outcomes
+                inputs, target, precision, plain=last_model, arm_outcomes=rough_effects.arm_outcomes
             )
         models[BENT] = pursuit_model or last_model
 
@@ -119,10 +121,10 @@ class Candidates(Nuisance):
 
 
 def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
-    """Remove the projection pursuit model from every fold, if it found no nonlinearity in any.
+    """Remove the projection pursuit model from all the folds, unless it is bent in some fold.
 
-    It is one of the models of the effect that make up a learned basis. Where it finds nothing
-    nonlinear it is only a copy of another of them, and so adds nothing.
+    The model is bent if it found something nonlinear. An unbent model is only a copy of another
+    candidate, and so adds nothing to the basis.
 
     splits: for each fold of each repeat, its fitted nuisance models by name. These dictionaries are
         changed in place.
@@ -141,16 +143,22 @@ def fold_disagreement(
 ) -> float | None:
     """Measure how much the predicted effect varies between folds, as a jackknife variance.
 
-    The predicted effect is the plain mean of the candidates, which are the models of the effect
-    that make up a learned basis. Its variance is computed at each row of a subsample, and averaged
-    over those rows. The result is None if there is only one fold.
+    Each fold's models predict the effect at a random subsample of rows. The jackknife variance of
+    those predictions is computed at each row, and averaged over the rows. The result is None if
+    only one fold has models.
 
     splits: for each fold of each repeat, its fitted nuisance models by name.
+    sample: the rows from which the subsample is drawn.
+    fold_count: the number of folds in one repeat.
     """
     share_drawn = TUNING.fold_disagreement_rows / len(sample)
-    subsample = sample.take(uniform_hash(sample[POSITION], 0) < share_drawn)
+    # Each row's random draw depends only on its position among all the usable rows.
+    draws = uniform_hash(sample[POSITION], seed=0)
+    subsample = sample.take(draws < share_drawn)
+    modifiers = subsample[BY]
     folds = [cast(FoldCandidates, models[BASIS]) for models in splits]
-    predictions = [fold.at(subsample[BY]).mean(axis=1) for fold in folds]
+    # `at` gives (rows, candidates). A fold's predicted effect is the mean over its candidates.
+    predictions = [fold.at(modifiers).mean(axis=1) for fold in folds]
     if len(predictions) < 2:
         return None
     return mean_jackknife_variance(np.array(predictions), fold_count, subsample.weight)
@@ -207,8 +215,8 @@ def _centred_products(parts: Parts[ScoredChunk]) -> Array:
     """Compute the covariance matrix of the candidates and the scores, times the total weight.
 
     A candidate is one of the fitted models of the effect that make up a learned basis. This matrix
-    is all that is needed to regress the scores on their predictions. The scores have its last row
-    and its last column.
+    is all that is needed to regress the scores on the candidates' predictions. The last row and the
+    last column are for the scores.
     """
     total_score, total_weight = total_by_batch(
         parts, lambda batch: (batch.weight @ batch.y, batch.weight.sum())
