@@ -23,6 +23,9 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
     The observed minimum or maximum is taken as a bound if many rows equal it, as when many pupils
     get full marks. Otherwise the lower bound is 0 if no outcome is negative, and the upper bound is
     1 if all lie between 0 and 1. Any other end of the range is infinite.
+
+    The estimand may declare limits for the outcome. The declared limits are returned instead if
+    they are both infinite, or if the outcome is constant.
     """
 
     def extremes(chunk: ScoredChunk) -> tuple[float, float, int, int, int]:
@@ -37,10 +40,11 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
     least = minima.min()
     most = maxima.max()
     declared_limits = parts.from_first_piece(lambda chunk: chunk.score.reliability.outcome_range)
-    # The estimand's own limits are used if the outcome is constant, so that the data show no range,
-    # or if they say that it is unbounded.
-    if declared_limits and (least == most or np.isinf(declared_limits).all()):
-        return Bounds(*declared_limits)
+    if declared_limits:
+        is_constant = least == most
+        is_declared_unbounded = np.isinf(declared_limits).all()
+        if is_constant or is_declared_unbounded:
+            return Bounds(*declared_limits)
     rows_at_minimum = counts_at_minima[minima == least].sum()
     rows_at_maximum = counts_at_maxima[maxima == most].sum()
     return Bounds.of(least, most, rows_at_minimum, rows_at_maximum, row_counts.sum())
@@ -51,12 +55,15 @@ def precision_weights(model: NoiseModel, overview: Overview) -> Precision:
 
     Each weight is 1 / the scores' modelled variance, smoothed over the `by` columns. The weights
     are all 1 if `by` has no numeric column, or if the rows have no modelled variance.
+
+    Some estimands are ratios. The effect on the treated, for example, divides by d, the probability
+    of treatment given `by`. A ratio's rows are already weighted by d. So the weights returned for a
+    ratio are 1 / (variance * d), which makes the overall weight 1 / variance.
     """
     rows = cast(ScoredChunk, overview.sample)
     if not model.columns.numeric or rows.noise is None:
         return Precision()
-    # A ratio's rows are already weighted by their expected denominators, d. Weights of
-    # 1 / (variance * d) then make the overall weight 1 / variance. For other estimands, d is 1.
-    variances = model.score_variances(overview) * denominator_weight(rows)
+    existing_weight = denominator_weight(rows)  # This is d for a ratio, and otherwise 1.
+    variances = model.score_variances(overview) * existing_weight
     # This smooths the variances, and returns weights of 1 / smoothed variance ** power.
     return inverse_mean_weights(model.columns, overview, rows, variances, power=1)

@@ -74,44 +74,49 @@ def sampling_weight(chunk: ScoredChunk) -> Array:
 def weighted_by_denominator(
     parts: Parts[ScoredChunk], columns: Columns, groups: Surface
 ) -> Parts[ScoredChunk]:
-    """Weight the rows of a ratio's curve by their expected denominators.
+    """Weight the rows by their expected denominators, for fitting a curve that is a ratio.
 
-    The target is E[N | by] / E[D | by]. Each pseudo-outcome is divided by an estimate of E[D | by],
-    and so is noisy where that is small. Weighting by the same estimate cancels the division.
+    The curve is E[N | by] / E[D | by]. Each pseudo-outcome is divided by d, an estimate of
+    E[D | by], and so is noisy where d is small. Weighting the row by |d| cancels the division.
 
-    First, the preliminary estimates of the ratio and of its denominator are adjusted to agree with
-    the observed totals in each group, and the pseudo-outcomes are recomputed from them.
+    Before the weighting, the pseudo-outcomes are recomputed to agree with each group's observed
+    totals of N and D.
+
+    In the result, `weight` is the row's weight for fitting the curve. `target_weight` is how much
+    the row belongs to the population that the curve describes, such as the treated.
 
     columns: the description of the `by` columns.
-    groups: lists the combinations of levels of the categorical `by` columns, and finds each row's.
+    groups: lists the groups, and finds each row's group.
     """
     totals, denominator_is_count = _totals_by_group(parts, groups)
 
     def weighted(chunk: ScoredChunk) -> ScoredChunk:
         score = chunk.score
-        # A score without residuals comes from an estimand's own formula, and is not recomputed.
+        # The residuals are None if a user overrode `pseudo_outcome`, for example. The user's
+        # formula is unknown here, so the score cannot be recomputed.
         if score.residuals is not None:
             group = groups.group_of(chunk.x)
-            score = _exact_in_groups(score, totals, group, has_curve=bool(columns.numeric))
+            score = _matched_to_group_totals(
+                score, totals, group, has_numeric_by=bool(columns.numeric)
+            )
             # Any second-order correction is proportional to the weights on the residuals. Those
             # weights have just changed, so the correction is rescaled to match.
             chunk = chunk.with_correction_for([side.weight for side in score.sides])
         quotient = _quotient_of(score)
-        # The factor is scaled so that the total weight stays about the same.
-        factor = (
+        # This is |d|, rescaled so that the total weight stays about the same.
+        relative_size = (
             np.abs(quotient.expected_denominator)
             * totals.weight.sum()
             / np.abs(totals.denominator).sum()
         )
-        # This is how much each row belongs to the population that the curve describes. A count,
-        # such as an indicator of treatment, says so directly. Any other D may be negative, so the
-        # size of its expected value stands in for it.
-        population_weight = quotient.denominator if denominator_is_count else factor
+        # A D that is a count, such as the indicator of treatment, marks the population directly.
+        # Any other D may be negative, so `relative_size` is used in its place.
+        target_weight = quotient.denominator if denominator_is_count else relative_size
         return replace(
             chunk,
             y=score.value,
-            weight=chunk.weight * factor,
-            target_weight=population_weight,
+            weight=chunk.weight * relative_size,
+            target_weight=target_weight,
             score=score,
         )
 
@@ -119,24 +124,31 @@ def weighted_by_denominator(
 
 
 def _totals_by_group(parts: Parts[ScoredChunk], groups: Surface) -> tuple[_GroupTotals, bool]:
-    """Add up a ratio's numerators, denominators and first estimates over the rows of each group.
+    """Add up a ratio's components over the rows of each group, using the rows' weights.
 
-    Also say whether every row's denominator is a count, as an indicator of treatment is.
+    The components are the numerator N, the denominator D, the fitted numerator t * D, and the
+    expected denominator d.
+
+    The second result says whether D is a count (0, 1, 2 and so on) in every row.
+
+    groups: lists the groups, and finds each row's group.
     """
     group_count = len(groups.group_codes)
 
     def sums_by_group(batch: ScoredChunk) -> Array:
         quotient = _quotient_of(batch.score)
         group = groups.group_of(batch.x)
-        terms = [
-            1,
-            quotient.numerator,
-            quotient.denominator,
-            quotient.first_estimate * quotient.denominator,
-            quotient.expected_denominator,
-            ~is_count(quotient.denominator),
-        ]
-        return np.array([np.bincount(group, batch.weight * term, group_count) for term in terms])
+        terms = {
+            "weight": 1,
+            "numerator": quotient.numerator,
+            "denominator": quotient.denominator,
+            "fitted_numerator": quotient.first_estimate * quotient.denominator,
+            "expected_denominator": quotient.expected_denominator,
+            "weight_of_non_counts": ~is_count(quotient.denominator),
+        }
+        return np.array(
+            [np.bincount(group, batch.weight * term, group_count) for term in terms.values()]
+        )
 
     weight, numerator, denominator, fitted_numerator, expected_denominator, weight_of_non_counts = (
         total_by_batch(parts, sums_by_group)
@@ -155,52 +167,51 @@ def _totals_by_group(parts: Parts[ScoredChunk], groups: Surface) -> tuple[_Group
     return totals, denominator_is_count
 
 
-def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve: bool) -> Score:
-    """Adjust a ratio's first estimates to match each group's totals, and recompute the score.
+def _matched_to_group_totals(
+    score: Score, totals: _GroupTotals, group: Array, has_numeric_by: bool
+) -> Score:
+    """Recompute a ratio's score, after adjusting its estimates to match each group's totals.
 
-    The target is a ratio of the means of N and D, and a group is one combination of levels of the
-    categorical `by` columns. The first estimates are t, of the ratio, and d, of the denominator.
-    After the adjustment, a group's sum of t D equals its sum of the numerator N, and its sum of d
-    equals its sum of the denominator D.
+    The score is t + (N - t * D) / d, where t estimates the ratio and d estimates the mean of the
+    denominator D. After the adjustment, in each group,
 
-    `has_curve` says that t and d vary with a numeric `by` column. Then t is shifted and d is
-    rescaled within each group. Otherwise t becomes the group's ratio of sums, and d its mean of D.
-    `group` (n,) is each row's group.
+        sum of t * D = sum of N,    and    sum of d = sum of D.
 
-    A group is not *usable* if its sums of D and of d differ in sign, or either is 0. Its t is then
-    left alone, and `totals.denominator` holds its sum of d in place of its sum of D.
+    totals: each group's sums. In a group where `totals.is_usable` is false, t is not adjusted, and
+        the sum of d does not change.
+    group (n,): each row's group.
+    has_numeric_by: whether t and d vary within a group, with a numeric `by` column. If so, t is
+        shifted and d is rescaled. If not, t and d are each replaced by one number for the group.
     """
     quotient = _quotient_of(score)
-    if has_curve:
-        unexplained = totals.numerator - totals.fitted_numerator  # The group's sum of N - t D.
+    old_ratio = quotient.first_estimate  # This is t.
+    old_denominator = quotient.expected_denominator  # This is d.
+    if has_numeric_by:
+        unexplained = totals.numerator - totals.fitted_numerator  # The group's sum of N - t * D.
         shift = totals.is_usable * unexplained / totals.denominator  # It is 0 unless usable.
         scale = totals.denominator / totals.expected_denominator
-        ratio_estimate = quotient.first_estimate + shift[group]
-        denominator_estimate = quotient.expected_denominator * scale[group]
+        new_ratio = old_ratio + shift[group]
+        new_denominator = old_denominator * scale[group]
     else:
         group_ratio = totals.numerator / totals.denominator
         mean_denominator = totals.denominator / totals.weight
-        ratio_estimate = np.where(
-            totals.is_usable[group], group_ratio[group], quotient.first_estimate
-        )
-        denominator_estimate = mean_denominator[group]
+        new_ratio = np.where(totals.is_usable[group], group_ratio[group], old_ratio)
+        new_denominator = mean_denominator[group]
     # The weights on the residuals are divided by d, so they change with it.
     sides = [
-        replace(side, weight=side.weight * quotient.expected_denominator / denominator_estimate)
+        replace(side, weight=side.weight * old_denominator / new_denominator)
         for side in score.sides
     ]
-    residual = quotient.numerator - ratio_estimate * quotient.denominator
+    residual = quotient.numerator - new_ratio * quotient.denominator
     return replace(
         score,
-        value=ratio_estimate + residual / denominator_estimate,
+        value=new_ratio + residual / new_denominator,
         sides=tuple(sides),
-        quotient=replace(
-            quotient, first_estimate=ratio_estimate, expected_denominator=denominator_estimate
-        ),
+        quotient=replace(quotient, first_estimate=new_ratio, expected_denominator=new_denominator),
     )
 
 
 def _quotient_of(score: Score) -> Quotient:
-    """Return the numerator, denominator and first estimates of a score whose target is a ratio."""
+    """Return the record that holds N, D, t and d, for a score whose target is a ratio."""
     assert score.quotient is not None
     return score.quotient

@@ -9,10 +9,11 @@ fitted values are added to the model. The regression's sampling error then enter
 When the correction is applied in full, it balances those covariates exactly, and the standard error
 is never below that of least squares on them.
 
-In the shapes below, J is the number of outcome models that are corrected, and K that of the terms.
+A *score* is a row's pseudo-outcome. The *terms* are the regressors: a constant, any dose, and some
+covariates. A *repeat* is one random division of the rows into folds.
 
-A *score* is a row's pseudo-outcome, and n counts the rows. The *terms* are the regressors: a
-constant, any dose, and some covariates. A *repeat* is one random division of the rows into folds.
+In the shapes below, n is the number of rows, J is the number of corrected outcome models, and K is
+the number of terms.
 """
 
 from dataclasses import dataclass, replace
@@ -26,13 +27,14 @@ from fwlearn.core.correction import Correction, CorrectionInputs, Regressions
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Arm, RepeatScore, Score, Side, residuals_of
+from fwlearn.core.score import Arm, RepeatScore, Score, Side, Standardisation, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.imbalance import DOSE_TERM, Imbalance
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
 from fwlearn.inference.leverage import leave_one_out_residuals, regression_leverage
 
 RANK_TOLERANCE = 1e-9  # An eigenvalue below this share of the largest counts as zero.
+DOSE_MODEL = 0  # A dose-response curve has a single outcome model, at this position.
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,11 @@ class SecondOrder:
     covariates, and adds the fitted values to the model. That reduces the bias that is left when the
     weights do not balance the covariates.
 
-    imbalance: which outcome models are corrected, and what fraction of its correction each gets.
-    regressions: the regressions of their residuals on the terms.
-    term_means: for a dose-response curve, the regressors' means given the `by` columns other than
-        the dose. It is None for other estimands.
+    imbalance: the result of testing whether the weights balance the covariates. It lists the
+        outcome models to correct, and the share of the full correction that each model gets.
+    regressions: the regression of each listed model's residuals on the terms.
+    term_means: for a dose-response curve, a model of each term's mean given the `by` columns other
+        than the dose. It is None for other estimands.
     """
 
     imbalance: Imbalance
@@ -63,11 +66,13 @@ class SecondOrder:
     ) -> Self:
         """Fit the correction, by regressing each outcome model's held-out residuals on the terms.
 
-        The last two arguments matter only for a dose-response curve, which needs the regressors'
-        means given the modifiers (the `by` columns other than the dose).
+        The last two arguments matter only for a dose-response curve. For that curve, each term is
+        also regressed on the modifiers, to estimate the term's conditional mean.
 
-        modifiers: the description of those columns.
-        many_modifiers: whether they are so many that the means are linear in them, and not splines.
+        imbalance: lists the outcome models to correct, and how many terms each model uses.
+        modifiers: the description of the `by` columns other than the dose.
+        many_modifiers: if true, the regression on the modifiers is linear. If false, it is a
+            spline.
         """
         grams, right_sides = total_by_batch(parts, _normal_equations)
         # A model with few residuals uses only the first terms. Zeroing the others in its Gram
@@ -85,6 +90,7 @@ class SecondOrder:
         )
         term_means = None
         if imbalance.dose is not None:
+            # `StandardisedMean` regresses the rows' `values` on the modifiers.
             with_terms = parts.map(_with_terms_as_values)
             term_means = StandardisedMean.of(with_terms, modifiers, many_modifiers)
         return cls(imbalance=imbalance, regressions=regressions, term_means=term_means)
@@ -100,55 +106,60 @@ class SecondOrder:
         score = chunk.score
         correction, prediction_changes = self._correction_of(chunk)
         corrected = _with_changed_values(score, correction)
-        # Only a score with one outcome model for each arm has `balance_target` in its arms. Such a
-        # score also stores the models' predictions, which must be updated.
+        # A score with one outcome model for each arm also stores those models' predictions, which
+        # must be updated. Only the arms of this kind of score have a `balance_target`.
         has_model_per_arm = score.arms and all(arm.balance_target is not None for arm in score.arms)
         if has_model_per_arm:
             corrected = _with_changed_predictions(
                 corrected, self.regressions.model_positions, prediction_changes
             )
-        if self.term_means is not None:
-            # A dose-response curve has a single outcome model, at position 0.
-            change = prediction_changes[:, 0]
-            corrected, correction = self._at_every_dose(corrected, correction, change)
+        is_dose_response = self.term_means is not None
+        if is_dose_response:
+            # A dose's score stores each row's predictions at every dose of a grid. They are
+            # corrected too, and the variance needs the gradient of their average.
+            at_doses = standardisation_of(chunk)
+            gradient = self._dose_average_gradient(at_doses, correction)
+            correction = replace(correction, dose_average_gradient=gradient)
+            at_doses = self._corrected_at_every_dose(at_doses, prediction_changes[:, DOSE_MODEL])
+            corrected = replace(corrected, standardisation=at_doses)
         return replace(
             chunk,
             y=corrected.value,
             score=corrected,
             repeats=tuple(_corrected_repeat(repeat, score, corrected) for repeat in chunk.repeats),
             correction=correction,
-            correction_inputs=None,
+            correction_inputs=None,  # They were kept only for making the correction.
         )
 
     def _correction_of(self, chunk: ScoredChunk) -> tuple[Correction, Array]:
         """Work out how the correction changes these rows' scores, without applying it.
 
-        Return a record that gives the change in each score and its sampling error, and the amounts
-        (n, J) to add to each outcome model's predictions.
+        Return two things. The first is a record from which the change in each score, and its
+        sampling error, can be computed. The second is the amounts (n, J) to add to the outcome
+        models' predictions.
         """
         inputs = _inputs_of(chunk)
-        by_model = inputs.by_model
-        score = chunk.score
-        shares = self.imbalance.correction_shares
-        weights = chunk.weight[:, None] * by_model.has_residual
-        model_errors, leverage = self._fitted_and_leverage(inputs, weights)
-        # By the chain rule, this is the score's derivative with respect to a regression's fitted
-        # value, which is on the scale of the model's link function.
-        score_derivatives = shares * _link_derivatives(inputs) * by_model.score_derivative
-        regression_residuals = weights * (by_model.residual - model_errors)
-        # In a ratio of two means, those derivatives are the numerator's. Dividing by the expected
-        # denominator turns a change in the numerator into a change in the score.
-        denominator = np.ones(len(chunk))
-        if score.quotient is not None:
-            denominator = score.quotient.expected_denominator
+        # Each of these is (n, J), with a column for each outcome model.
+        has_residual = inputs.by_model.has_residual
+        model_residuals = inputs.by_model.residual
+        derivative_by_prediction = inputs.by_model.score_derivative
+
+        # Each model's residuals were regressed on the terms. The fitted values estimate its error.
+        weights = chunk.weight[:, None] * has_residual
+        fitted_errors, leverage = self._fitted_and_leverage(inputs, weights)
+        regression_residuals = weights * (model_residuals - fitted_errors)
+
+        shares = self.imbalance.correction_shares  # Each model gets this share of its fitted error.
+        # By the chain rule, this is the score's derivative with respect to terms @ coefficients.
+        score_derivatives = shares * _link_derivatives(inputs) * derivative_by_prediction
         correction = Correction(
             terms=inputs.terms,
             score_derivatives=score_derivatives,
             residuals=leave_one_out_residuals(regression_residuals, leverage),
-            arm_factors=np.column_stack([1 / denominator] * len(score.sides)),
+            arm_factors=_numerator_to_score_factors(chunk.score),
             regressions=self.regressions,
         )
-        return correction, shares * model_errors
+        return correction, shares * fitted_errors
 
     def _fitted_and_leverage(self, rows: CorrectionInputs, weights: Array) -> tuple[Array, Array]:
         """Return each row's fitted value and leverage in each regression of residuals on the terms.
@@ -166,54 +177,60 @@ class SecondOrder:
             leverage[:, model] = regression_leverage(terms, inverse_gram, working_weights[:, model])
         return fitted_on_link_scale * link_derivatives, leverage
 
-    def _at_every_dose(
-        self, score: Score, correction: Correction, change: Array
-    ) -> tuple[Score, Correction]:
-        """Apply the correction to each row's predicted outcomes at all the doses of the grid.
+    def _corrected_at_every_dose(self, rows: Standardisation, change: Array) -> Standardisation:
+        """Add the correction to each row's predicted outcomes at all G doses of the grid.
 
-        `change` (n,) is what the correction adds to the outcome model at the dose that the row
-        received. The correction is linear in the dose, so its slope gives the change at any other
-        dose.
+        The correction is linear in the dose. So the amount added at a dose of the grid is
 
-        Return the corrected score, and `correction` with the gradient that the variance needs to
-        allow for the change in these predictions.
+            change + slope * (that dose - the dose that the row received).
+
+        rows: holds the predictions, in `values` (n, G).
+        change (n,): what the correction adds at the dose that the row received.
         """
-        predictions = score.standardisation
-        term_means = self.term_means
-        assert (
-            predictions is not None and term_means is not None and self.imbalance.dose is not None
-        )
-        _, dose_sd = self.imbalance.dose
-        share_applied = self.imbalance.correction_shares[0]
-        slope = share_applied * self.regressions.coefficients[0, DOSE_TERM] / dose_sd
-        corrected_values = (
-            predictions.values
-            + change[:, None]
-            + slope * (predictions.grid.doses - predictions.dose[:, None])
-        )
+        dose_mean_and_sd = self.imbalance.dose
+        assert dose_mean_and_sd is not None
+        _, dose_sd = dose_mean_and_sd
+        share_applied = self.imbalance.correction_shares[DOSE_MODEL]
+        # The dose was standardised for the regression, so its coefficient is per standard
+        # deviation.
+        slope = share_applied * self.regressions.coefficients[DOSE_MODEL, DOSE_TERM] / dose_sd
+        from_dose_received = rows.grid.doses - rows.dose[:, None]
+        return replace(rows, values=rows.values + change[:, None] + slope * from_dose_received)
 
-        # A row's plug-in value is the mean prediction at its dose, among rows with the same
-        # modifiers. The correction adds share_applied * (averaged_terms @ coefficients) to it,
-        # where averaged_terms = (1, the row's dose, E[covariates | modifiers]).
-        terms = correction.terms[:, 0]  # A dose's model has only one set of terms, (n, K).
-        averaged_terms = term_means.mean_given_modifiers(predictions, terms)
-        averaged_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]
-        return (
-            replace(score, standardisation=replace(predictions, values=corrected_values)),
-            replace(correction, dose_average_gradient=share_applied * averaged_terms),
-        )
+    def _dose_average_gradient(self, rows: Standardisation, correction: Correction) -> Array:
+        """Differentiate each row's plug-in value with respect to the correction's coefficients.
+
+        This is for a dose-response curve. A row's plug-in value is the mean prediction at the row's
+        dose, among the rows with its modifiers. The correction adds
+
+            share_applied * (averaged_terms @ coefficients),
+
+        where averaged_terms = (1, the row's dose, E[covariates | modifiers]). So the gradient is
+        share_applied * averaged_terms, with the shape (n, K).
+
+        rows: holds the rows' modifiers.
+        correction: holds the rows' terms.
+        """
+        assert self.term_means is not None
+        terms = correction.terms[:, DOSE_MODEL]  # The single model has one set of terms, (n, K).
+        averaged_terms = self.term_means.mean_given_modifiers(rows, terms)
+        averaged_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]  # The dose is held fixed, not averaged.
+        share_applied = self.imbalance.correction_shares[DOSE_MODEL]
+        return share_applied * averaged_terms
 
     def record(self, row_count: int, findings: Findings) -> None:
         """Record in the findings that the correction was made, and how much of it."""
-        findings.adjust(
-            Safeguard.SECOND_ORDER,
-            row_count,
-            "Weights alone do not balance the covariates, so the outcome model's residuals were "
-            f"regressed on {self.imbalance.term_counts.max()} terms, up to "
-            f"{self.imbalance.correction_shares.max():.0%} of that fit was added to the model, "
-            "and its error "
-            "was counted in the intervals: a second-order correction (Robins and colleagues 2008).",
+        most_terms = self.imbalance.term_counts.max()
+        largest_share = self.imbalance.correction_shares.max()
+        description = (
+            "Weights alone do not balance the covariates, "
+            f"so the outcome model's residuals were regressed on {most_terms} terms, "
+            f"up to {largest_share:.0%} of that fit was added to the model, "
+            "and its error was counted in the intervals: "
+            "a second-order correction (Robins and colleagues 2008)."
         )
+        # This only adds an entry to the list of the safeguards that acted.
+        findings.adjust(Safeguard.SECOND_ORDER, row_count, description)
 
 
 def _inputs_of(chunk: ScoredChunk) -> CorrectionInputs:
@@ -232,17 +249,34 @@ def _link_derivatives(rows: CorrectionInputs) -> Array | float:
     return 1.0 if rows.by_model.link_derivative is None else rows.by_model.link_derivative
 
 
+def _numerator_to_score_factors(score: Score) -> Array:
+    """Return the factors (n, sides) that turn a change in the numerator into a change in the score.
+
+    For a ratio of two means, a row's factor is 1 / its expected denominator. Any other score is its
+    own numerator, so the factor is 1.
+
+    The factor is repeated for each side, because a later step may reweight the sides separately.
+    """
+    denominator = np.ones(len(score.value))
+    if score.quotient is not None:
+        denominator = score.quotient.expected_denominator
+    return np.column_stack([1 / denominator] * len(score.sides))
+
+
 def _normal_equations(batch: ScoredChunk) -> tuple[Array, Array]:
     """Compute these rows' part of the normal equations of the second-order correction.
 
     There is a regression for each of J outcome models, of its residuals on K terms. The results are
-    the Gram matrices (J, K, K) and the right-hand sides (J, K).
+    the Gram matrices (J, K, K) and the right-hand sides (J, K). Each regression solves
+
+        sum of weight * terms * (residual - derivative * (terms @ coefficients)) = 0.
+
+    Here `derivative` is that of the model's prediction with respect to its linear predictor, or 1
+    if the model has no link function. So the coefficients are on the linear predictor's scale.
     """
     inputs = _inputs_of(batch)
     # A model's regression uses only the rows that have a residual from it. This is (n, J).
     weights = batch.weight[:, None] * inputs.by_model.has_residual
-    # With a log or logit link, these weights make the regression one Newton step on the link's
-    # scale. With no link, the derivatives are 1.
     working_weights = weights * _link_derivatives(inputs)
     weighted_residuals = weights * inputs.by_model.residual
     grams = []
@@ -255,14 +289,14 @@ def _normal_equations(batch: ScoredChunk) -> tuple[Array, Array]:
 
 
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
-    """Prepare a dose-response curve's rows for averaging the correction's regressors.
+    """Return a copy of a dose's rows that holds the correction's terms in place of the predictions.
 
-    The curve needs the regressors' means given the modifiers. `StandardisedMean` can estimate such
-    means, but only of the field `score.standardisation.values`, which usually holds predicted
-    outcomes. So this returns a copy of the rows with the regressors in that field.
+    `StandardisedMean` regresses the field `score.standardisation.values` on the modifiers. That
+    field usually holds predicted outcomes. Given this copy, `StandardisedMean` estimates each
+    term's mean given the modifiers instead.
     """
-    regressors = _inputs_of(chunk).terms_of(0)  # A dose has a single outcome model.
-    rows = replace(standardisation_of(chunk), values=regressors)
+    terms = _inputs_of(chunk).terms_of(model=DOSE_MODEL)
+    rows = replace(standardisation_of(chunk), values=terms)
     return replace(chunk, score=replace(chunk.score, standardisation=rows))
 
 
@@ -276,9 +310,9 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
     # for a panel's placebo comparison does not enter the score, and so changes no side.
     is_for_side = models.arm[:, None] == np.arange(len(score.sides))
     changes_side = is_for_side & models.enters_score[:, None]
-    # These two are (rows, sides). The factors are 1 / the expected denominator for a ratio of two
-    # means. Otherwise they are 1, and the numerator is the pseudo-outcome itself.
-    numerator_changes = correction.changes() @ changes_side
+    numerator_changes = correction.changes() @ changes_side  # This is (rows, sides).
+    # For a ratio of two means, `arm_factors` is 1 / the expected denominator. Any other score is
+    # its own numerator, and `arm_factors` is 1.
     value_changes = numerator_changes * correction.arm_factors
 
     quotient = score.quotient
@@ -300,11 +334,13 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
 
 
 def _with_changed_arm_score(side: Side, change: Array) -> Side:
-    """Correct the pseudo-outcome for one arm's mean, if this side is an arm that has one.
+    """Add the second-order correction to the pseudo-outcome for one arm's mean, `side.arm_score`.
 
-    `change` (n,) is what correcting the arm's outcome model adds to the score that compares the
-    arms. It is proportional to the weight on the arm's residuals in that score, `side.weight`. The
-    pseudo-outcome for the arm's mean has a different weight, so the change is rescaled.
+    A side without an `arm_score` is returned unchanged.
+
+    `change` (n,) is what correcting this arm's outcome model adds to the main score, which compares
+    the arms. A correction is proportional to the weight on the arm's residuals. So the amount added
+    to `arm_score` is change * arm_score.weight / side.weight.
     """
     if not isinstance(side, Arm) or side.arm_score is None:
         return side
@@ -318,9 +354,9 @@ def _with_changed_arm_score(side: Side, change: Array) -> Side:
 def _with_changed_predictions(score: Score, corrected_arms: Array, changes: Array) -> Score:
     """Bring the arms' stored predictions and residuals into line with an already corrected score.
 
-    The pseudo-outcome is a plug-in value plus weighted residuals. It has been corrected already, so
-    only its division into those two parts is updated here. Raising a prediction lowers the
-    residual, and what the weighted residual loses is added to the plug-in value.
+    The pseudo-outcome is plug_in + weight * residual. Each row has one residual, from the model of
+    the arm that the row is in. Raising that model's prediction lowers the residual. The plug-in
+    value is raised to make up for the lower residual, so the pseudo-outcome stays the same.
 
     corrected_arms (J,): the positions of the arms whose outcome models are corrected.
     changes (n, J): the amounts to add to those models' predictions.
@@ -331,7 +367,8 @@ def _with_changed_predictions(score: Score, corrected_arms: Array, changes: Arra
     arms = list(score.arms)
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
-        # A residual is stored divided by `noise_inflation`, which is 1 unless there is censoring.
+        # Only the rows in this arm are affected. `noise_inflation` is 1 unless there is censoring.
+        # The stored residual is already divided by it, and `arm.weight` is multiplied by it.
         residual_removed = arm.indicator * change / arm.noise_inflation
         residual = residual - residual_removed
         plug_in = plug_in + arm.weight * residual_removed
@@ -348,10 +385,15 @@ def _corrected_repeat(repeat: RepeatScore, before: Score, after: Score) -> Repea
 
     The correction was computed for the score averaged over all repeats. `before` and `after` are
     that score without and with it, and their difference is added to `repeat`.
+
+    A repeat also stores the score's numerator and each arm's pseudo-outcome, which are updated in
+    the same way. The correction never changes the score's denominator.
     """
     numerator_before, _ = before.numerator_and_denominator
     numerator_after, _ = after.numerator_and_denominator
-    corrected = repeat.plus(after.value - before.value, numerator_after - numerator_before)
+    corrected = repeat.plus(
+        in_value=after.value - before.value, in_numerator=numerator_after - numerator_before
+    )
     arms = zip(repeat.arm_values, before.arm_scores, after.arm_scores, strict=True)
     arm_values = tuple(value + new.value - old.value for value, old, new in arms)
     return replace(corrected, arm_values=arm_values)

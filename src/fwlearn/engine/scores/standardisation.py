@@ -76,8 +76,11 @@ class StandardisedMean:
         )
         features: Callable[[Array], Array]
         if many_modifiers:
-            # Every column is taken as a number, since there would be too many groups to list.
-            overview = overview_of(on_modifiers, (0,) * len(modifiers.labels))
+            # The overview is needed only for its sample. Giving each column 0 levels stops it from
+            # listing the groups, which would be too many.
+            no_levels = (0,) * len(modifiers.labels)
+            overview = overview_of(on_modifiers, levels=no_levels)
+            # The encoding still turns each categorical modifier into indicators.
             features = LinearInModifiers(NumericEncoding.of(overview.sample.x, modifiers))
         else:
             overview = overview_of(on_modifiers, modifiers.levels)
@@ -103,6 +106,7 @@ class StandardisedMean:
         term = np.concatenate(
             [self._at_dose_received(standardisation_of(batch)) for batch in chunk.batches()]
         )
+        # A score that is a ratio of two means also stores its numerator, which gets the term too.
         quotient = chunk.score.quotient
         if quotient is not None:
             quotient = replace(quotient, numerator=quotient.numerator + term)
@@ -111,18 +115,18 @@ class StandardisedMean:
         return replace(chunk, y=chunk.y + term, score=score, repeats=repeats)
 
     def mean_given_modifiers(self, rows: Standardisation, values: Array) -> Array:
-        """Estimate the mean of `values` given each row's modifiers, at every dose of the grid.
+        """Estimate the mean of each column of `values`, given each row's modifiers.
 
-        `values` (n, G) are what was regressed on the modifiers, such as these rows' predicted
-        outcomes at each dose. The result has the same shape.
+        `values` are these rows' regression targets, to which `coef` has already been fitted. They
+        are usually the predicted outcomes at each dose, (n, G). The result has the same shape.
 
-        With a spline, the result is just the regression's fitted value. A linear regression
+        With a spline, the result is just the fitted value from `coef`. A linear regression
         (`is_linear`) may miss some curvature, so the result is then doubly robust:
 
             fitted + w * (values - fitted).
 
-        Here w is the row's inverse-density weight, which makes the rows at one dose representative
-        of all the rows. So the second term averages to whatever the linear fit missed.
+        Here w (n,) is the inverse-density weight at the dose that the row received. Among the rows
+        that received any one dose, the second term averages to what the linear fit missed.
         """
         means = self.features(rows.modifiers) @ self.coef
         if self.is_linear:
@@ -133,8 +137,8 @@ class StandardisedMean:
     def _at_dose_received(self, rows: Standardisation) -> Array:
         """Return the standardised mean at each row's modifiers and at the dose it received."""
         at_each_dose = self.mean_given_modifiers(rows, rows.values)
-        # The grid's weights interpolate between its doses, to give the value at the row's own.
-        return np.einsum("ij,ij->i", at_each_dose, rows.grid.weights(rows.dose))
+        interpolation_weights = rows.grid.weights(rows.dose)  # This is (n, G).
+        return np.einsum("ij,ij->i", at_each_dose, interpolation_weights)
 
     def gradient(self, chunk: Chunk) -> Array:
         """Differentiate each row's score with respect to the regression's coefficients, `coef`.
@@ -144,7 +148,9 @@ class StandardisedMean:
         function and a dose.
         """
         rows = standardisation_of(chunk)
-        return row_products(self.features(rows.modifiers), rows.grid.weights(rows.dose))
+        # These weights (n, G) interpolate from the grid's doses to the dose that the row received.
+        interpolation_weights = rows.grid.weights(rows.dose)
+        return row_products(self.features(rows.modifiers), interpolation_weights)
 
     def influence(self, chunk: Chunk) -> Array:
         """Compute each row's influence value, which is its contribution to the error in `coef`.
@@ -170,31 +176,47 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     builder = BasisBuilder(NaturalSpline(), modifiers, overview, spikes=True)
     if not modifiers.numeric:
         return builder.surface(size=1)  # This is just a constant for each group.
-    # A size counts each modifier's functions in its main effect (`main`) and in the interactions
-    # (`tensor`).
     sizes = _possible_sizes(builder, modifiers, overview)
-    standardisation = standardisation_of(overview.sample)
-    root_weight = np.sqrt(overview.sample.weight)[:, None]
-    # These are the outcome model's predictions, centred and weighted, with a column for each dose.
-    predictions = (standardisation.values - standardisation.values.mean(axis=0)) * root_weight
+    best = _cross_validated_size(sizes, builder, overview.sample)
+    return builder.surface(*_somewhat_larger(best, sizes))
+
+
+def _cross_validated_size(sizes: list[RungSize], builder: BasisBuilder, sample: Chunk) -> RungSize:
+    """Return the size of spline that has the least generalised cross-validation error.
+
+    The spline is in the modifiers. Its regression targets are the outcome model's predictions for
+    the `sample`, at every dose of the grid.
+    """
+    rows = standardisation_of(sample)
+    predictions = rows.values  # This is (n, G).
+    root_weight = np.sqrt(sample.weight)[:, None]
+    targets = (predictions - predictions.mean(axis=0)) * root_weight
 
     def cross_validation_error(size: RungSize) -> float:
-        design = builder.surface(*size)(standardisation.modifiers) * root_weight
-        coef = np.linalg.lstsq(design.T @ design, design.T @ predictions, rcond=RANK_TOLERANCE)[0]
-        residual_share = max(1 - builder.width(*size) / len(predictions), LEAST_RESIDUAL_SHARE)
-        return np.sum((predictions - design @ coef) ** 2) / residual_share**2
+        design = builder.surface(*size)(rows.modifiers) * root_weight
+        coef, *_ = np.linalg.lstsq(design.T @ design, design.T @ targets, rcond=RANK_TOLERANCE)
+        function_count = builder.width(*size)
+        residual_share = max(1 - function_count / len(targets), LEAST_RESIDUAL_SHARE)
+        return np.sum((targets - design @ coef) ** 2) / residual_share**2
 
-    # Find the size that cross-validation prefers, then take the largest within a margin above it.
-    best = min(sizes, key=cross_validation_error)
+    return min(sizes, key=cross_validation_error)
+
+
+def _somewhat_larger(best: RungSize, sizes: list[RungSize]) -> RungSize:
+    """Return the largest of the `sizes` of spline that is within a margin above the `best` size.
+
+    `sizes` must be sorted from smallest to largest. A size has two counts of functions for each
+    modifier: `main` for its main effect, and `tensor` for its interactions.
+    """
     extra = TUNING.standardisation_extra_functions
     largest_main = TUNING.standardisation_size_growth * best.main + extra
     largest_tensor = best.tensor + extra
-    somewhat_larger = [
+    within_margin = [
         size
         for size in sizes
         if best.main <= size.main <= largest_main and best.tensor <= size.tensor <= largest_tensor
     ]
-    return builder.surface(*somewhat_larger[-1])
+    return within_margin[-1]
 
 
 def _possible_sizes(
@@ -203,22 +225,26 @@ def _possible_sizes(
     """List the sizes of spline for which there are enough rows, from the fewest functions up.
 
     A size has two counts of functions for each numeric modifier: `main` for its main effect, and
-    `tensor` for its interactions. A `tensor` of 1 means no interactions.
+    `tensor` for its interactions. Each count includes the constant. So a `main` of 2 is a straight
+    line, and a `tensor` of 1 means no interactions.
     """
-    has_interactions = (
-        len(modifiers.numeric) <= SERIES_TUNING.max_tensor_columns and len(modifiers.labels) > 1
-    )
+    modifier_count = len(modifiers.labels)
+    numeric_count = len(modifiers.numeric)
+    has_interactions = modifier_count > 1 and numeric_count <= SERIES_TUNING.max_tensor_columns
+    straight_line = 2
+    main_counts = [count for count in SERIES_TUNING.curve_sizes if count >= straight_line]
     sizes = set()
-    for main in SERIES_TUNING.curve_sizes[1:]:
+    for main in main_counts:
         tensors = (*TUNING.standardisation_tensor_sizes, main) if has_interactions else (1,)
         sizes |= {RungSize(main, min(main, tensor)) for tensor in tensors}
 
-    most_functions = min(
-        overview.rows / TUNING.standardisation_rows_per_function,
-        TUNING.standardisation_max_functions + len(overview.group_codes),
-    )
-    # A straight line in each modifier is always allowed.
-    most_functions = max(most_functions, builder.width(2))
+    # The rows limit the total number of functions, and so does the cost.
+    limit_from_rows = overview.rows / TUNING.standardisation_rows_per_function
+    group_count = len(overview.group_codes)  # Each group's intercept is allowed as an extra.
+    limit_from_cost = TUNING.standardisation_max_functions + group_count
+    most_functions = min(limit_from_rows, limit_from_cost)
+    # A straight line in each modifier is always allowed. `width` counts a spline's functions.
+    most_functions = max(most_functions, builder.width(straight_line))
     possible = [size for size in sizes if builder.width(*size) <= most_functions]
     return sorted(possible, key=lambda size: (builder.width(*size), size))
 

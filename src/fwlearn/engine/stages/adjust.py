@@ -32,9 +32,10 @@ class AdjustedScores:
         and the removal of the differences between a trial's blocks.
     steps: the adjusting functions, in order. They are kept so that the same rows can be adjusted
         again when arranged differently, such as in their input order.
-    standardised_mean: for a dose, the mean of the outcome model that was added to each score.
-    dose_overlap: how far that mean rests on extrapolation. It is measured only if the analysis of
-        the dose uses proxies for an unmeasured confounder.
+    standardised_mean: for a dose-response curve, the outcome model's prediction at each dose,
+        averaged over the covariates. Each score has had this average added, at the row's dose.
+    dose_overlap: how far that average rests on extrapolation. It is None unless the dose-response
+        curve uses proxies for an unmeasured confounder.
     """
 
     parts: Parts[ScoredChunk]
@@ -57,10 +58,14 @@ def adjust_scores(
     Each is made only where it applies, in this order:
 
     1. The second-order correction makes up for weights that leave the covariates unbalanced.
-    2. A dose's scores get their plug-in value, which is the outcome model's prediction at the row's
-       dose, averaged over the rows. Or a blocked trial's scores get the differences between blocks
-       removed.
-    3. Each row's share of its arm's total weight is recorded, for the small-sample variance.
+    2. A dose's scores get their plug-in value. This is the outcome model's prediction at the row's
+       dose, averaged over the rows.
+    3. A blocked trial's scores have the differences between blocks removed. A dose skips this step.
+    4. Each row's share of its arm's total weight is recorded, for the small-sample variance.
+
+    parts: all the scored rows.
+    sample: a sample of the scored rows. It is returned with only steps 1 and 3 applied.
+    imbalance: lists the outcome models that need step 1. It is None if no model does.
     """
     request = prepared.request
     schema = prepared.schema
@@ -76,15 +81,16 @@ def adjust_scores(
 
     standardised_mean = None
     dose_overlap = None
-    # A trial's randomisation blocks may differ in mean outcome. That is removed, except in a ratio.
-    has_block_differences = sample.has_trial_blocks and not sample.score.quotient
+    # Only a dose's score has a `standardisation`, which holds its predictions at every dose.
     is_dose_response = sample.score.standardisation is not None
+    is_ratio_of_means = sample.score.quotient is not None
+    can_remove_blocks = sample.has_trial_blocks and not is_ratio_of_means
     if is_dose_response:
         standardised_mean = StandardisedMean.of(parts, modifiers, schema.learns_basis)
         dose_overlap = _dose_overlap(prepared, parts, sample)
         steps.append(standardised_mean.added_to)
         parts = parts.map(standardised_mean.added_to).cached()
-    elif has_block_differences and Safeguard.BLOCK_LEVELS in request.safeguards:
+    elif can_remove_blocks and Safeguard.BLOCK_LEVELS in request.safeguards:
         findings.adjust(Safeguard.BLOCK_LEVELS, row_count, BLOCK_SHIFT)
         remove_block_differences = block_shift_adjustment(parts)
         steps.append(remove_block_differences)
@@ -92,7 +98,7 @@ def adjust_scores(
         sample = remove_block_differences(sample)
 
     # In a saturated fit, the nuisances are just each arm's sample means in a few groups.
-    if prepared.saturated or _is_cluster_trial(prepared, parts, sample):
+    if prepared.saturated or _needs_cluster_trial_correction(prepared, parts, sample):
         level_counts = schema.by_columns.levels if prepared.saturated else ()
         with_arm_shares = arm_share_adjustment(parts, level_counts, in_sample=prepared.saturated)
         steps.append(with_arm_shares)
@@ -112,21 +118,26 @@ def _dose_overlap(
 ) -> DoseOverlap | None:
     """Measure how much of a dose-response curve is extrapolated, so that its intervals can widen.
 
-    This is done only if the analysis uses proxies for an unmeasured confounder. Otherwise the
-    result is None.
+    The result is None unless the analysis uses proxies for an unmeasured confounder. That
+    confounder can rule out a dose for some rows. The weights depend only on the covariates, so they
+    would not reveal this lack of overlap.
     """
     uses_proxies = standardisation_of(sample).proxy_part is not None
     if not uses_proxies:
         return None
     request = prepared.request
     schema = prepared.schema
-    # With a learned basis, all the rows are measured together, and not in groups of `by`.
-    columns = Columns(()) if schema.learns_basis else schema.by_columns
-    dose_position = request.by.index(request.dose)
-    return DoseOverlap.of(parts, columns, dose_position)
+    # The rows are measured in groups, which are formed from the categorical columns given here.
+    # With a learned basis no columns are given, so all the rows form one group.
+    grouping_columns = Columns(()) if schema.learns_basis else schema.by_columns
+    # The result stores this position, to find the dose in any point of the curve.
+    dose_position_in_by = request.by.index(request.dose)
+    return DoseOverlap.of(parts, grouping_columns, dose_position_in_by)
 
 
-def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk) -> bool:
+def _needs_cluster_trial_correction(
+    prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk
+) -> bool:
     """Say whether this is a cluster trial whose variance needs the small-sample correction.
 
     That is so if two arms are compared, all the rows of a cluster are in the same arm, and the
@@ -138,7 +149,8 @@ def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: Sco
     score = sample.score
     # Any kind but "other" is a mean of the outcome, or a comparison of two means.
     compares_two_means = score.estimand_kind != "other" and len(score.arm_scores) == 2
-    is_plain_average = not score.quotient and sample.stratum is None
+    has_estimated_denominator = score.quotient is not None
+    is_plain_average = not has_estimated_denominator and sample.stratum is None
     is_cross_fitted = prepared.folding.count > 1
     if not (compares_two_means and is_plain_average and is_cross_fitted):
         return False

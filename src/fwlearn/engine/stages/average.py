@@ -63,6 +63,8 @@ def fit_average(
         findings.record_number("splits", "sd_of_average", linearised.spread_over_repeats()[0])
 
     scalar = _with_interval(linearised, weighted_scores, findings)
+    # With proxies, some rows' predictions are extrapolated to doses that no similar row received.
+    # The error of that extrapolation is added to the standard error.
     if weighted_scores.dose_overlap:
         scalar = weighted_scores.dose_overlap.widened(scalar, findings)
     # A score without sides has no arms or weighted residuals, so it is a plain mean.
@@ -71,12 +73,12 @@ def fit_average(
         scalar = scalar.with_df_of(weighted_scores.design)
 
     if weighted_scores.bounds.clip(scalar.estimate) != scalar.estimate:
-        effect = (
+        message = (
             f"The average came out at {scalar.estimate:.3g}, which the outcome's range does not "
             "allow, and is shown at the nearest value that it does."
         )
-        findings.note(effect)
-        findings.adjust(f"{Safeguard.RANGE} of the average", weighted_scores.overview.rows, effect)
+        findings.note(message)
+        findings.adjust(f"{Safeguard.RANGE} of the average", weighted_scores.overview.rows, message)
     return Average(held_within(scalar, weighted_scores.bounds), linearised)
 
 
@@ -91,21 +93,37 @@ def _with_interval(
     """
     reliability = cast(ScoredChunk, weighted_scores.overview.sample).score.reliability
     has_instrument = reliability.instrument_effect is not None
-    # Fieller's interval inverts a test. That test is valid even with a useless instrument, but not
-    # with useless proxies, which the findings mark as `unidentified`.
-    is_testable = has_instrument or not findings.unidentified
-    # `f_ratio` is the F statistic of the instrument or the proxies, if there are any.
-    divides_by_strength = np.isfinite(findings.f_ratio) and reliability.divisor is not None
-    if not (is_testable and divides_by_strength):
-        (scalar,) = reported_intervals(linearised, weighted_scores.design, findings)
-        return scalar
+    # Fieller's interval is valid even with a useless instrument, but not with useless proxies.
+    # The findings mark useless proxies as `unidentified`.
+    fieller_is_valid = has_instrument or not findings.unidentified
+    # The F statistic is infinite if there is no instrument and there are no proxies.
+    has_f_statistic = np.isfinite(findings.f_ratio)
+    divides_by_strength = has_f_statistic and reliability.divisor is not None
+    if fieller_is_valid and divides_by_strength:
+        return _with_fieller(linearised, weighted_scores, findings, has_instrument)
+    (scalar,) = reported_intervals(linearised, weighted_scores.design, findings)
+    return scalar
 
-    strength = ratios_of_means(weighted_scores.all_rows.map(_strength_rows), weighted_scores.design)
-    # Proxies are judged in each arm, so the F statistic of their overall strength is capped at the
-    # weaker arm's. An instrument's F is not capped, so that the test of no effect stays the
-    # intention-to-treat test.
-    largest_f = np.inf if has_instrument else findings.f_ratio
-    return with_fieller_interval(linearised, strength, weighted_scores.design, largest_f)
+
+def _with_fieller(
+    linearised: Linearised,
+    weighted_scores: WeightedScores,
+    findings: Findings,
+    has_instrument: bool,
+) -> Scalar:
+    """Give Fieller's interval to an average that divides by an estimated strength.
+
+    The strength is an instrument's if `has_instrument` is true, and otherwise that of the proxies.
+    The interval depends on F, the squared t-ratio of the strength. A smaller F makes it wider.
+    """
+    design = weighted_scores.design
+    strength = ratios_of_means(weighted_scores.all_rows.map(_strength_rows), design)
+    if has_instrument:
+        return with_fieller_interval(linearised, strength, design, largest_f=np.inf)
+    # The proxies were also tested within each arm. The interval uses the weaker arm's F, if that is
+    # smaller than the overall F.
+    f_in_weaker_arm = findings.f_ratio
+    return with_fieller_interval(linearised, strength, design, largest_f=f_in_weaker_arm)
 
 
 def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
@@ -129,15 +147,16 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
     The average is the weighted sum of the numerators over that of the denominators. For a plain
     mean, the numerator is the pseudo-outcome and the denominator is 1.
 
-    For a ratio, both are divided by the absolute value of the row's expected denominator, which is
-    the denominator's fitted mean given `by`. This puts them on the scale of the pseudo-outcome,
-    whose variance is the one that was modelled. The row's weight is multiplied by the same number,
-    so the weighted sums do not change.
+    For a ratio, let d be the denominator's fitted mean given `by`. Each row is returned as
+
+        numerator / |d| and denominator / |d|, with the weight sampling weight * |d|.
+
+    So |d| cancels in the weighted sums. The division is made because the noise model describes the
+    pseudo-outcome, which is also divided by d.
 
     `arm` is 0 for the control's mean, 1 for the treated's mean, and None for the average itself.
     """
-    # This is the absolute value of the expected denominator, or 1 for a plain mean.
-    expected_size = denominator_weight(chunk)
+    expected_size = denominator_weight(chunk)  # This is |d|, or 1 for a plain mean.
     numerator, denominator = chunk.score.numerator_and_denominator
     repeats = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
     if arm is not None:

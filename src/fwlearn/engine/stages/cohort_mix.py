@@ -41,20 +41,14 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     differ, and adding them must change the quadratic by much more than the standard error of the
     `average`.
     """
-    panel = panel_of(rows)
-    # This marks, for each unit, the periods in which it is treated and counts in the average. Each
-    # is a cell, which compares one cohort with its controls in one period.
-    in_cell = panel.treated(rows) & panel.is_pooled
-    cell_counts = in_cell.sum(axis=1)
-    total_effects = np.sum(rows[NUMERATORS] * in_cell, axis=1)
-    is_treated = cell_counts > 0
-    cell_counts = cell_counts[is_treated]
-    effects = total_effects[is_treated] / cell_counts
+    effects, cell_counts, is_treated = _effects_of_treated_units(rows)
+    # `only_modifiers` cuts the covariates, x, down to the `by` columns. Other columns are kept.
     treated = rows.only_modifiers().take(is_treated)
     # These are indicators of the cohorts. The first cohort is the reference, and has none.
-    in_later_cohort = treated[START_PERIOD][:, None] == np.unique(treated[START_PERIOD])[1:]
-    if not (in_later_cohort.size and treated.x.size):
-        return
+    later_cohorts = np.unique(treated[START_PERIOD])[1:]
+    in_later_cohort = treated[START_PERIOD][:, None] == later_cohorts
+    if in_later_cohort.size == 0 or treated.x.size == 0:
+        return  # There is only one cohort, or there is no `by` column.
 
     x = NumericEncoding.of(treated.x, treated.columns)(treated.x)
     quadratic = np.column_stack([np.ones(len(x)), x, x**2])
@@ -91,3 +85,21 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
             f"by about {change_in_shape:.2g}. If effects grow with time, compare like with like by "
             "event_time= (--event-time). Otherwise take one cohort= at a time.",
         )
+
+
+def _effects_of_treated_units(rows: Rows) -> tuple[Array, Array, Array]:
+    """Estimate each treated unit's effect, as a mean over the cells in which the unit is treated.
+
+    Only the cells that enter the overall average are counted. Return three arrays: the treated
+    units' effects, their numbers of cells, and a mask of the treated units among `rows`.
+    """
+    panel = panel_of(rows)
+    # Both arrays are (units, cells). `is_pooled` marks the cells that enter the overall average.
+    is_treated_in_cell = panel.treated(rows) & panel.is_pooled
+    # A treated unit's term in the numerator of a cell's effect estimates the unit's effect there.
+    effect_in_cell = rows[NUMERATORS]
+    total_effects = np.sum(effect_in_cell * is_treated_in_cell, axis=1)
+    cell_counts = is_treated_in_cell.sum(axis=1)
+    is_treated = cell_counts > 0
+    effects = total_effects[is_treated] / cell_counts[is_treated]
+    return effects, cell_counts[is_treated], is_treated

@@ -31,7 +31,7 @@ from fwlearn.learners.tuning import TUNING as LEARNERS_TUNING
 from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, Pooling, fitting_order, rows_for
 from fwlearn.nuisances.truncation import Truncated, pooled_lower_bounds
 
-# These are, for each split, the models that the members of a family have in common.
+# These are, for each split, the models that the fits of a family have in common.
 SharedModels = dict[Split, dict[Any, Any]]
 
 
@@ -77,6 +77,7 @@ class CrossFit:
     def score(self, rows: Rows, run: Callable[[Sequence[Any]], list[Any]] | None = None) -> HeldOut:
         """Score each row by the models that did not see it, and average over the repeats.
 
+        If there are several repeats, the result also holds each repeat's score before averaging.
         A row that no split holds out is dropped. `run` carries out a list of tasks in parallel.
         """
         batches = self._batches(rows)
@@ -98,30 +99,16 @@ class CrossFit:
                 total[place_among_scored[index]] += values
             return (total.T / times_held_out[is_scored]).T
 
-        def score_of_repeat(wanted_repeat: int) -> RepeatScore:
-            # The table's lines are the value, its numerator and denominator, and each arm's value.
-            table = np.full((3 + len(predictions[0].score.arm_scores), scored_count), np.nan)
-            for ((repeat, _), index), predicted in zip(batches, predictions, strict=True):
-                if repeat == wanted_repeat:
-                    score = predicted.score
-                    arm_values = [arm_score.value for arm_score in score.arm_scores]
-                    table[:, place_among_scored[index]] = [
-                        score.value,
-                        *score.numerator_and_denominator,
-                        *arm_values,
-                    ]
-            value, numerator, denominator, *of_arms = table
-            return RepeatScore(
-                value=value, numerator=numerator, denominator=denominator, arm_values=tuple(of_arms)
-            )
-
         # `combine` applies the function to each array of the predictions, across all the batches.
         averaged = combine(mean_over_repeats, *predictions)
         nuisances = dict(zip(averaged.names, averaged.values, strict=True))
         repeat_count = rows[FOLDS].shape[1]
         repeats: tuple[RepeatScore, ...] = ()
         if repeat_count > 1:
-            repeats = tuple(score_of_repeat(repeat) for repeat in range(repeat_count))
+            repeats = tuple(
+                _score_of_repeat(repeat, batches, predictions, place_among_scored, scored_count)
+                for repeat in range(repeat_count)
+            )
         return HeldOut(
             rows=rows.take(is_scored).with_values(nuisances), score=averaged.score, repeats=repeats
         )
@@ -144,6 +131,7 @@ class CrossFit:
         """Apply one split's models to the rows at `index`, and check the score that results."""
         rows = rows.take(index)
         outputs: dict[str, Array] = {}
+        # Each model sees the rows together with the predictions of all the models before it.
         for model in models.values():
             outputs |= model(rows.with_values(outputs))
         score = self.estimand._scored(rows.with_values(outputs))
@@ -161,6 +149,41 @@ class CrossFit:
         return Predictions(names=tuple(outputs), values=tuple(outputs.values()), score=score)
 
 
+def _score_of_repeat(
+    repeat: int,
+    batches: Sequence[tuple[Split, Array]],
+    predictions: Sequence[Predictions],
+    place_among_scored: Array,
+    scored_count: int,
+) -> RepeatScore:
+    """Join the scores from one repeat's batches, to give a value for every scored row.
+
+    The result holds the pseudo-outcome, each arm's pseudo-outcome, and the row's numerator and
+    denominator in the overall average. They are NaN for a row that this repeat did not hold out.
+
+    batches: for each batch of every repeat, its split and the positions of its rows.
+    predictions: the predictions for each of the `batches`.
+    place_among_scored (rows,): each row's position in the result.
+    scored_count: the number of rows in the result.
+    """
+    value, numerator, denominator = np.full((3, scored_count), np.nan)
+    arm_count = len(predictions[0].score.arm_scores)
+    arm_values = np.full((arm_count, scored_count), np.nan)
+    for (split, index), predicted in zip(batches, predictions, strict=True):
+        repeat_of_batch, _ = split
+        if repeat_of_batch != repeat:
+            continue
+        score = predicted.score
+        places = place_among_scored[index]
+        value[places] = score.value
+        numerator[places], denominator[places] = score.numerator_and_denominator
+        for arm, arm_score in enumerate(score.arm_scores):
+            arm_values[arm, places] = arm_score.value
+    return RepeatScore(
+        value=value, numerator=numerator, denominator=denominator, arm_values=tuple(arm_values)
+    )
+
+
 @dataclass(frozen=True)
 class _FoldTrainer:
     """A fold trainer fits nuisances to the training rows of any split.
@@ -173,7 +196,8 @@ class _FoldTrainer:
     uses_all_rows: whether the models are plain means. Those cannot overfit, so no row is held out.
     shared: the models already fitted for related estimands of the same call, such as the same
         effect at another horizon. They can be reused.
-    tree_trials: for each nuisance and split that has been fitted, whether boosted trees helped.
+    tree_attempts: the default learner tries adding boosted trees to its model. This records whether
+        the trees helped, by nuisance and split. Later repeats read it, and skip unhelpful trees.
     """
 
     nuisances: Mapping[str, Nuisance]
@@ -181,7 +205,7 @@ class _FoldTrainer:
     fold_count: int
     uses_all_rows: bool
     shared: SharedModels
-    tree_trials: dict[tuple[str, Split], TreeTrial] = field(default_factory=dict)
+    tree_attempts: dict[tuple[str, Split], TreeTrial] = field(default_factory=dict)
 
     def fit_independent(self, split: Split, name: str) -> Fitted:
         """Fit to one split's training rows a nuisance that does not use any other nuisance."""
@@ -222,16 +246,17 @@ class _FoldTrainer:
         if repeat == 0:
             return True
         first_splits = [(0, fold) for fold in range(self.fold_count)]
-        trials = [self.tree_trials.get((name, first)) for first in first_splits]
-        helped = [trial.helped for trial in trials if trial is not None]
+        attempts = [self.tree_attempts.get((name, first)) for first in first_splits]
+        helped = [attempt.helped for attempt in attempts if attempt is not None]
         return sum(helped) > TUNING.chance_tree_share * len(helped)
 
     def _fit(self, name: str, split: Split, train: Rows) -> Fitted:
         """Fit one nuisance, and raise a clear error if it uses another that it did not declare."""
         nuisance = self.nuisances[name]
-        trial = TreeTrial(is_wanted=self._wants_trees(name, split))
-        self.tree_trials[name, split] = trial
-        train = replace(train, tree_trial=trial)
+        # The learner writes into this record whether boosted trees helped.
+        attempt = TreeTrial(is_wanted=self._wants_trees(name, split))
+        self.tree_attempts[name, split] = attempt
+        train = replace(train, tree_trial=attempt)
         try:
             return nuisance.fit(name, rows_for(nuisance, train))
         except KeyError as error:
@@ -264,11 +289,12 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         nuisances=nuisances,
         sample=sample,
         fold_count=prepared.folding.count,
+        # In a saturated fit, the models are just sample means in a few groups.
         uses_all_rows=prepared.saturated,
         shared=shared,
     )
-    if _folds_take_turns(sample, nuisances):
-        workers = workers.one_at_a_time()
+    if _is_too_large_for_parallel_folds(sample, nuisances):
+        workers = workers.one_at_a_time()  # This saves memory.
 
     independent = [name for name, nuisance in nuisances.items() if not _uses_others(nuisance)]
     dependent = [name for name in fitting_order(nuisances) if name not in independent]
@@ -282,7 +308,8 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
     if _is_too_small_for_threads(sample, nuisances):
         independent_workers = workers.one_at_a_time()
 
-    # The first repeat goes first, because it decides whether the others try boosted trees.
+    # The first repeat is fitted before the others. The trainer records whether boosted trees helped
+    # in that repeat, and uses the record to decide whether later repeats try trees.
     first_splits = [split for split in splits if split[0] == 0]
     later_splits = [split for split in splits if split[0] > 0]
     models: dict[Split, dict[str, Fitted]] = {split: {} for split in splits}
@@ -338,7 +365,7 @@ def _adjust_across_folds(
         _pool(name, models, prepared.rows)
 
 
-def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
+def _is_too_large_for_parallel_folds(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
     """Say whether to save memory by fitting one fold at a time.
 
     The answer is yes if the table is large and wide, and every nuisance uses the default learner.
@@ -373,19 +400,24 @@ def _with_column_ranges(sample: Rows) -> Rows:
     population. So the range is taken over all the rows, to tell the learner how far it will have to
     extrapolate. It leaves out the most extreme few values at each end.
     """
-    # A random subsample is enough. Hashing each row's position always draws the same one.
-    drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
+    # A random subsample is enough. Each row's position is hashed to a uniform number between 0 and
+    # 1, so the same rows are always drawn.
+    wanted_rows = TUNING.span_rows
+    drawn = sample.take(uniform_hash(sample[POSITION], 0) < wanted_rows / len(sample))
     # Besides the covariates, take the roles that are stored as a matrix of columns, such as a set
     # of proxies. A learner may be given those as further inputs.
     matrix_roles = [
         key for key in sample.role_labels if key in drawn.values and drawn[key].ndim == 2
     ]
     inputs = drawn.learner_inputs(matrix_roles)
+    share_in_each_tail = TUNING.span_tail
+    sorted_columns = np.sort(inputs.x.T)
     ranges = {}
-    for name, values in zip(inputs.columns.names, np.sort(inputs.x.T), strict=False):
+    # Names are optional, and a column without a name gets no range.
+    for name, values in zip(inputs.columns.names, sorted_columns, strict=False):
         observed = values[~np.isnan(values)]
         if len(observed):
-            outliers = int(TUNING.span_tail * len(observed))
+            outliers = int(share_in_each_tail * len(observed))
             ranges[name] = (float(observed[outliers]), float(observed[-1 - outliers]))
     return replace(sample, columns=replace(sample.columns, usual_ranges=ranges))
 
@@ -393,9 +425,10 @@ def _with_column_ranges(sample: Rows) -> Rows:
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:
     """Set the same lower bounds on one nuisance's predictions in every split, if it is truncated.
 
-    A prediction below its bound, such as a tiny propensity, is raised to the bound. The bounds are
-    found from the held-out predictions of all the splits together, and `models` is updated in
-    place.
+    A prediction below its bound, such as a tiny propensity, is raised to the bound. There is a
+    bound for each fitted value that the score divides by, such as each arm's probability. The
+    bounds are found from the held-out predictions of all the splits together. `models` is updated
+    in place.
     """
     truncated_models = {}
     for split, of_split in models.items():
@@ -404,8 +437,11 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
             truncated_models[split] = model
     if not truncated_models:
         return
-    # A random subsample is enough. Hashing each row's position always draws the same one.
-    share = max(TUNING.truncation_rows / len(sample), TUNING.truncation_share)
+    # A random subsample is enough. Each row's position is hashed to a uniform number between 0 and
+    # 1, so the same rows are always drawn.
+    fewest_rows = TUNING.truncation_rows
+    least_share = TUNING.truncation_share
+    share = max(fewest_rows / len(sample), least_share)
     is_drawn = uniform_hash(sample[POSITION], 0) < share
     folds = sample[FOLDS]
     repeat_count = folds.shape[1]

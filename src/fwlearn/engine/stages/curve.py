@@ -46,8 +46,8 @@ class FittedCurve:
     test_rows: the rows on which to test the curve's shape, such as whether it is constant, or None
         where nothing can be tested.
     learned_basis: the effect models that serve as the basis, if it was learned.
-    sorted_effects: with a learned basis, the rows are ranked by their predicted effects and cut
-        into fifths. These are the influence values of the average effect in each fifth.
+    sorted_effects: the influence values of the sorted groups' average effects. The sorted groups
+        are the fifths of the rows, ranked by predicted effect. It is None without a learned basis.
     """
 
     smoothed: Smoothed
@@ -87,6 +87,7 @@ def fit_direct_curve(
         possible range.
     """
     overview = weighted_scores.overview
+    # If `by` has only a few values, each value may get its plain mean, with no smoothing.
     settings = _plain_mean_settings(plan, overview) or plan.smoother
     smoothed = smooth_curve(
         weighted_scores.curve_rows,
@@ -100,6 +101,7 @@ def fit_direct_curve(
     # The curve's range is that of all the rows, including any that it was fitted without.
     curve = replace(smoothed.curve, low=overview.low, high=overview.high)
     smoothed = replace(smoothed, curve=curve)
+    # Warn of groups with few units, unless a group is already reported as `unsupported`.
     check_groups(
         parts=with_complete_by(weighted_scores.all_rows),
         overview=overview,
@@ -109,21 +111,29 @@ def fit_direct_curve(
         findings=findings,
     )
 
+    # This holds the default grid, which stops short of regions where by chance an arm has no rows.
     support = support_of(
         overview, plan.columns, plan.display_orders, weighted_scores.empty_by_chance
     )
-    # With several repeats of the cross-fitting, record how much their curves disagree.
-    if smoothed.repeat_smooths:
-        curves_by_repeat = [smooth.predict(support.grid) for smooth in smoothed.repeat_smooths]
-        findings.record_number(
-            "splits", "largest_sd_of_curve", spread_over_repeats(curves_by_repeat).max()
-        )
+    _record_disagreement_of_repeats(smoothed, support.grid, findings)
     estimates = curve.predict(support.grid)
-    if plan.axes and np.any(average.bounds.clip(estimates) != estimates):
+    has_by_columns = bool(plan.axes)
+    if has_by_columns and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
 
     test_rows = _rows_for_shape_tests(weighted_scores, smoothed, estimated_term, plan)
     return FittedCurve(smoothed=smoothed, support=support, test_rows=test_rows)
+
+
+def _record_disagreement_of_repeats(smoothed: Smoothed, grid: Array, findings: Findings) -> None:
+    """Record the largest standard deviation between the repeats' curves, over the `grid`'s points.
+
+    Nothing is recorded if the cross-fitting was not repeated.
+    """
+    if smoothed.repeat_smooths:
+        curves_by_repeat = [smooth.predict(grid) for smooth in smoothed.repeat_smooths]
+        largest_sd = spread_over_repeats(curves_by_repeat).max()
+        findings.record_number("splits", "largest_sd_of_curve", largest_sd)
 
 
 def _rows_for_shape_tests(
@@ -151,13 +161,15 @@ def _rows_for_shape_tests(
     else:
         overview = overview_of(tested, plan.columns.levels)
         rows = tested.map(ScoredChunk.for_smoothing).cached()
+    # The tests weight the rows as the curve did. A curve may be the mean of several smoothers, but
+    # they all have the same weight function.
+    weight_function = smoothed.curve.smoothers[0].smooth.precision
     return ShapeTestRows(
         parts=rows,
         columns=plan.columns,
         overview=overview,
         design=weighted_scores.design,
-        # The tests weight the rows by the same function of `by` as the smoother did.
-        weigh=smoothed.curve.smoothers[0].smooth.precision,
+        weigh=weight_function,
         estimated_term=estimated_term,
         seed=plan.smoother.seed,
         spikes=plan.smoother.spikes,
@@ -216,6 +228,10 @@ def _fit_learned_curve(
         weighted_scores.design,
         estimated_term=None,
     )
+    # The fitted slopes are noisy, so they are combined with a prior. The prior says that they sum
+    # to about 1 if the predictions are real, and to 0 if the predictions are noise. A user gets the
+    # paper's plain formula by turning off `reweight` and `center`. Turning off either skips the
+    # prior.
     if allows_for_learning and settings.reweight and settings.center:
         smoothed = _with_prior_on_slopes(smoothed, all_rows, weighted, useful)
 
@@ -289,7 +305,7 @@ def _weighted_by_overlap(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
 
 
 def _overlap(chunk: ScoredChunk) -> Array:
-    """Return each row's overlap weight: its score's precision as predicted from the covariates.
+    """Return each row's overlap weight, such as e * (1 - e) for two arms with propensity e.
 
     If the estimand defines no overlap weights, every row gets 1.
     """

@@ -92,14 +92,16 @@ class _CellTerms:
         covariance = effects.covariance()
         if not self.checks_support:
             return scalars, covariance
+        # First, every set with only one treated unit, or only one control, is made unbounded.
         scalars = [
             scalar.unbounded() if self.panel.has_side_in_one_cluster(cells) else scalar
             for scalar, cells in zip(scalars, sets, strict=True)
         ]
-        has_one_treated = np.array([self.panel.has_lone_treated(cells) for cells in sets])
-        if allows_one_treated and has_one_treated.any():
-            # For those sets, replace the infinite standard error by one from the controls.
-            return with_lone_treated(parts, scalars, covariance, has_one_treated)
+        # Then the exception is made. `has_lone_treated` means one treated unit and several
+        # controls.
+        is_exception = np.array([self.panel.has_lone_treated(cells) for cells in sets])
+        if allows_one_treated and is_exception.any():
+            return with_lone_treated(parts, scalars, covariance, is_exception)
         return scalars, covariance
 
 
@@ -108,9 +110,11 @@ def fit_event_study(
 ) -> dict[str, Any]:
     """Estimate the effect at each event time, in each cohort and in each period.
 
-    Each cell's effect is recorded in the findings. The dictionary that is returned holds the event
-    study, under "event_study". If only one unit is treated, it also holds a new "average", whose
-    standard error comes from the controls.
+    Return a dictionary that holds these effects under "event_study". They are pooled from the
+    cells' effects, which are recorded in the findings.
+
+    If only one unit is treated, the standard error of `average` is not valid. The dictionary then
+    also holds a replacement under "average", whose standard error comes from the controls.
     """
     panel = panel_of(scores.sample_rows)
     # This safeguard looks for effects with only one treated unit or only one control, whose usual
@@ -125,14 +129,15 @@ def fit_event_study(
     times = np.unique(panel.event_times)
     cells_at_time = panel.event_times == times[:, None]  # It is (times, cells).
     if checks_support:
-        cells_at_time = _with_several_controls(panel, cells_at_time, findings)
+        cells_at_time = _without_single_control_cells(panel, cells_at_time, findings)
     in_average = panel.is_pooled  # This marks the cells that enter the overall average.
     has_one_treated = checks_support and panel.has_lone_treated(in_average)
     study = _event_study(terms, times, cells_at_time, allows_one_treated=has_one_treated)
     if not has_one_treated:
         warn_of_cohort_mix(scores.sample_rows, average, findings)
         return {"event_study": study}
-    findings.adjust("one treated unit", 1, LONE_TREATED)
+    # Record, among the safeguards that acted, that the variance is borrowed from the controls.
+    findings.adjust("one treated unit", rows=1, effect=LONE_TREATED)
     one_set = in_average[None]  # It is (1, cells).
     (lone_average,), _ = terms.effects_in(one_set, allows_one_treated=True)
     return {"event_study": study, "average": lone_average}
@@ -145,42 +150,50 @@ def _event_study(
 
     times: the distinct event times.
     cells_at_time (times, cells): marks the cells to pool at each event time.
-    allows_one_treated: whether an event time with one treated unit takes its variance from the
-        controls. Otherwise the safeguards, if they are on, make its interval unbounded.
+    allows_one_treated: if true, an event time with only one treated unit takes its variance from
+        the controls. If false, that event time gets an unbounded interval. This argument is ignored
+        unless `terms.checks_support` is on.
     """
     panel = terms.panel
     effects, covariance = terms.effects_in(cells_at_time, allows_one_treated)
-    # Each has an entry for every cell. Changes in the outcome are measured from the base period.
+    # These three arrays have an entry for each cell. A cell's effect compares changes in the
+    # outcome between two periods: the cell's `period`, and an untreated period that is called its
+    # base.
     start_period, period, base_period = panel.cell_periods
     base_times = {panel.since(cell.cohort, cell.base) for cell in panel.cells}
+    treated_counts, _ = panel.unit_counts.T  # The second column counts each cell's controls.
     return EventStudy(
         times=times,
         effects=tuple(effects),
         covariance=covariance,
-        units=cells_at_time @ panel.unit_counts[:, 0],  # Column 0 counts each cell's treated units.
+        units=cells_at_time @ treated_counts,
         # An event time is a placebo if all its cells come before their base periods.
         placebo=tuple(bool((period < base_period)[cells].all()) for cells in cells_at_time),
         base=tuple(sorted(base_times)),
         along={
-            "cohort": _effects_along(terms, start_period),
-            "time": _effects_along(terms, period),
+            "cohort": _effects_along(terms, pool_by=start_period),
+            "time": _effects_along(terms, pool_by=period),
         },
         is_windowed=panel.is_windowed,
     )
 
 
-def _effects_along(terms: _CellTerms, period_of_cell: Array) -> PooledEffects:
+def _effects_along(terms: _CellTerms, pool_by: Array) -> PooledEffects:
     """Estimate the effect in each cohort, or in each calendar period, by pooling cells.
 
-    A cell is the comparison of one cohort with its controls in one period. Cells with the same
-    `period_of_cell` are pooled. For effects by cohort, pass the period in which each cell's cohort
-    started. For effects by calendar period, pass each cell's own period. Only the cells that enter
-    the overall average are used.
+    Only the cells that enter the overall average are used.
+
+    pool_by (cells,): a period for each cell. Cells with the same value are pooled. For effects by
+        cohort, pass the period in which each cell's cohort started. For effects by calendar period,
+        pass the period in which each cell's effect is measured.
     """
     panel = terms.panel
-    distinct = np.unique(period_of_cell[panel.is_pooled])
-    cells_in_period = (period_of_cell == distinct[:, None]) & panel.is_pooled
-    effects, covariance = terms.effects_in(cells_in_period, allows_one_treated=True)
+    in_average = panel.is_pooled
+    distinct = np.unique(pool_by[in_average])
+    cells_in_pool = (pool_by == distinct[:, None]) & in_average  # It is (pools, cells).
+    # A pool with only one treated unit, such as a cohort of one, takes its variance from the
+    # controls.
+    effects, covariance = terms.effects_in(cells_in_pool, allows_one_treated=True)
     labels = tuple(panel.periods[period] for period in distinct)
     return PooledEffects(labels, tuple(effects), covariance)
 
@@ -189,7 +202,9 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[_U
     """Compute what each unit adds to the numerator and the denominator of every cell's effect.
 
     Both have a column for each cell, and the numerators include any second-order correction.
-    `correlation` is the correlation between two units of one cluster.
+
+    correlation: the correlation between the scores of two units in the same cluster. It goes into
+        the noise model, which sets the degrees of freedom of the cells' intervals.
     """
     # These carry the sampling error of the correction's coefficients into the cells' effects.
     gradients = None
@@ -198,7 +213,10 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[_U
 
     def terms(piece: ScoredPiece) -> _UnitTerms:
         rows = piece.rows
+        # `indirect` is how much a unit moves the other units' numerators, by helping to fit the
+        # correction.
         numerators, indirect = _corrected_numerators(piece, panel, gradients)
+        # For the degrees of freedom, all the units' outcomes are taken to be equally noisy.
         noise = equal_noise(len(rows), correlation)
         # The numerators now include the correction, so it must not be counted again.
         chunk = replace(piece.chunk.as_basic_chunk(), noise=noise, correction=None)
@@ -221,49 +239,59 @@ def _corrected_numerators(
 ) -> tuple[Array, Array]:
     """Add any second-order correction to each unit's numerator in each cell.
 
-    Also return each unit's indirect influence on each cell's sum of numerators: the unit moves the
-    correction's coefficients, and they move every unit's numerator. `gradients` are the derivatives
-    of those sums with respect to the coefficients. Both results are (units, cells).
+    Also return each unit's indirect influence on each cell's sum of numerators. A unit has this
+    influence because it moves the correction's coefficients, which move every unit's numerator.
+    Both results are (units, cells).
+
+    gradients (models, coefficients): for each corrected outcome model, the derivatives of its total
+        correction with respect to its coefficients. It is None if there is no correction.
     """
     correction = piece.chunk.correction
     numerators = piece.rows[NUMERATORS]
     indirect = np.zeros(numerators.shape)
     if correction is None or gradients is None:
         return numerators, indirect
-    # Each outcome model serves one comparison of two means. A cell may be made of several
-    # comparisons, so `np.add.at` adds each corrected model's column to the column of its cell.
-    cell_of_model = panel.cell_of_comparison[correction.regressions.model_positions]
+    # A cell is made of one or more comparisons of two means. Comparison k has outcome model k.
+    corrected_comparisons = correction.regressions.model_positions
+    cell_of_model = panel.cell_of_comparison[corrected_comparisons]
+    # Both of these are (units, models).
+    changes = correction.changes()
+    influences = correction.influence_on_changes(gradients)
     numerators = numerators.copy()
-    np.add.at(numerators.T, cell_of_model, correction.changes().T)
-    np.add.at(indirect.T, cell_of_model, correction.influence_on_changes(gradients).T)
+    for model, cell in enumerate(cell_of_model):
+        numerators[:, cell] += changes[:, model]
+        indirect[:, cell] += influences[:, model]
     return numerators, indirect
 
 
 def _correction_gradients(batch: Chunk) -> Array:
-    """Differentiate the second-order correction of the cells' numerators by its coefficients.
+    """Return the gradient of each outcome model's total second-order correction in this batch.
 
-    The correction regresses each outcome model's residuals on a few covariates. It then changes
-    each unit's numerator in that model's cell, by an amount that is linear in the regression's
-    coefficients. This is the gradient of the weighted sum of those changes over the batch's units,
-    with the shape (models, coefficients).
+    Each outcome model serves one cell. Correcting the model adds an amount to each unit's numerator
+    in that cell. The model's total correction is the weighted sum of those amounts.
+
+    The gradient is with respect to the coefficients of the correction's regression. Its shape is
+    (models, coefficients).
     """
     assert batch.correction is not None
     return batch.correction.gradients_of_changes(batch.weight)
 
 
-def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Findings) -> Array:
+def _without_single_control_cells(panel: Panel, cells_at_time: Array, findings: Findings) -> Array:
     """Drop from each event time the cells whose controls are a single unit or cluster.
 
     The controls' variance cannot be estimated in such a cell. If all of an event time's cells are
     like that, they are kept. `cells_at_time` and the result are masks, with a row for each event
     time and a column for each cell.
     """
+    # `with_several_controls` narrows one mask, but returns it whole if no cell would be left.
     kept = np.array([panel.with_several_controls(cells) for cells in cells_at_time])
     left_out = (cells_at_time & ~kept).any(axis=0)
     if left_out.any():
+        treated_counts, _ = panel.unit_counts.T  # The second column counts each cell's controls.
         findings.adjust(
             "cells left out of the event study",
-            panel.unit_counts[left_out, 0].sum(),
+            treated_counts[left_out].sum(),
             f"The event study leaves out {left_out.sum():,} cells whose controls are a single "
             "unit or cluster, and so cannot show their variance.",
         )
@@ -284,12 +312,14 @@ def _terms_by_set(parts: Parts[_UnitTerms], pool: Callable[[Array], Array]) -> P
         weight_as_treated = pool(by_cell.denominators)
         weight_as_control = pool(by_cell.control_weights)
         return RatioRows(
-            **by_cell.field_values(Chunk),
+            **by_cell.field_values(Chunk),  # This copies the basic fields, such as the weights.
             numerators=pool(by_cell.numerators),
             denominators=weight_as_treated,
-            # These multiply the noise in each unit's outcome, and so give the degrees of freedom.
+            # These are the coefficients of each unit's outcome, y, in the treated-minus-controls
+            # difference. They are used to find the degrees of freedom.
             y_coefficients=y_coefficients_of_difference(weight_as_treated, weight_as_control),
-            # This is each unit's influence through the second-order correction's coefficients.
+            # A unit helps to fit any second-order correction, and so moves the other units'
+            # numerators. This is the total of those moves.
             indirect=pool(by_cell.indirect),
         )
 
@@ -304,11 +334,13 @@ def _record_cells(
     A cell is the comparison of one cohort with its controls in one period. `parts` holds each
     unit's terms in every cell. The cells are taken in batches, to save memory.
 
-    With `checks_support`, the error is infinite if the treated or the controls are one cluster.
+    checks_support: whether to record an infinite standard error where the data cannot support an
+        estimate of it. That is so if a cell's treated units, or its controls, are a single cluster.
     """
     for first in range(0, len(panel.cells), TUNING.panel_cells_at_once):
         batch = slice(first, first + TUNING.panel_cells_at_once)
         pick_columns = itemgetter((slice(None), batch))  # It takes `array[:, batch]`.
+        # `_terms_by_set` can pool cells into sets. Here each set is just one cell of the batch.
         in_batch = _terms_by_set(parts, pick_columns)
         effects = ratios_of_means(in_batch, design, denominators_are_weights=True)
         with_errors = zip(effects.estimates, effects.std_errors(), strict=True)
