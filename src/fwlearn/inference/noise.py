@@ -9,7 +9,8 @@ degrees of freedom. It also shapes the intervals when events are few.
 
 A *score* is a row's pseudo-outcome, and x holds its `by` columns. A *side* is a set of rows, such
 as an arm, whose weighted residuals enter the score. The *plug-in value* is the rest of the score.
-An *overview* summarises all the rows, and holds a sample of them.
+An *overview* summarises all the rows, and holds a sample of them. A *precision* is any function of
+x that is large where a variance is small. A *dispersion* is the constant factor in a variance.
 """
 
 from collections.abc import Sequence
@@ -39,16 +40,15 @@ from fwlearn.series.precision import (
 class VarianceFunction:
     """A variance function says how the variance of a bounded outcome depends on its mean.
 
-    With two bounds, the variance at a mean m is dispersion * (m - low) * (high - m), as for a
-    binomial outcome. With only a lower bound it is dispersion * (m - low), as for a Poisson count.
-    An upper bound alone is treated likewise.
+    At x, an outcome with the mean m has the variance V(m) * dispersion / precision(x). With two
+    bounds, V(m) = (m - low) * (high - m), as for a binomial outcome. With one bound, V(m) is the
+    distance from m to that bound, as for a Poisson count.
 
-    bounds: the outcome's range.
-    dispersion: the multiplier in those formulas, which is 1 for a binary outcome. With one bound,
-        it reflects the size of an event. For insurance costs that are mostly zero, it is about the
-        cost of one claim.
-    precision: a function of `by` that divides the dispersion, since the size of an event may vary
-        with `by`.
+    bounds: the outcome's range, from low to high.
+    dispersion: the constant factor, which is 1 for a binary outcome. For insurance costs that are
+        mostly zero, it is about the cost of one claim.
+    precision: a function of x that lets the factor vary, as the cost of a claim may vary with age.
+        With two bounds it is constant.
     """
 
     bounds: Bounds
@@ -69,54 +69,54 @@ class VarianceFunction:
         rows, y = _rows_with_outcomes(overview)
         finite_bounds = [bound for bound in (bounds.low, bounds.high) if np.isfinite(bound)]
         distances = np.abs([y - bound for bound in finite_bounds])
-        # No distance is zero, so no outcome lies at a bound.
-        if distances.all():
+        if distances.all():  # No distance is zero, so no outcome lies at a bound.
             return None
-        # The variance is proportional to this product, taken at the mean. With one bound it is just
-        # the distance from that bound, such as the cost of a claim.
-        distance_product = distances.prod(axis=0)
-        if not distance_product.any():  # Every outcome is at a bound, as a binary one is.
+        # This is V(y), which is the product of the outcome's distances from its bounds.
+        v_of_y = distances.prod(axis=0)
+        if not v_of_y.any():  # Every outcome is at a bound, as a binary one is.
             return cls(bounds=bounds, dispersion=1.0, precision=Precision())
 
-        precision = Precision()
-        if len(finite_bounds) == 1:
-            precision = _inverse_event_size(columns, overview, rows, distance=distance_product)
+        # The dispersion is the sum of the squared residuals over the sum of V(m) / precision(x).
+        # The rows' true means m are unknown, so that second sum is estimated from V(y).
         residual_squares = residual @ residual
-        # This is the sum of squares expected with a dispersion of 1.
-        expected_squares = np.sum(distance_product / precision(rows.x))
-        if len(finite_bounds) == 2:
-            # This is because (m - low) (high - m) = E[(y - low) (high - y)] + Var(y) at the mean m.
-            expected_squares = expected_squares + residual_squares
+        if len(finite_bounds) == 1:
+            precision = _inverse_event_size(columns, overview, rows, distance=v_of_y)
+            # V is linear, so V(m) = E[V(y)].
+            expected_squares = np.sum(v_of_y / precision(rows.x))
+        else:
+            precision = Precision()  # This is the same at every x.
+            # V is quadratic, so V(m) = E[V(y)] + Var(y).
+            expected_squares = np.sum(v_of_y / precision(rows.x)) + residual_squares
         return cls(bounds, float(residual_squares / expected_squares), precision)
 
     def rate_dependence(self, chunk: ScoredChunk, sides: Sequence[Side]) -> RateDependence:
         """Compute how each score's mean and variance would change with its arm's mean outcome.
 
-        A score interval tests hypothesised values of each arm's mean. It reaches such a value by
-        shifting the mean of every row in that arm by the same amount d. The shift is on the link
-        scale: the log for a ratio, the logit for an odds ratio, and otherwise the outcome's own.
-
-        The mean of a row's score then changes by mean_slope * d, and its variance changes by
+        Suppose that the mean outcome of every row in an arm rose by d. The mean of a row's score
+        would change by mean_slope * d. Its variance would change by
         variance_slope * d - variance_curvature * d^2. The result holds these three coefficients for
         each row of `chunk`. `sides` are the arms.
+
+        For a ratio, d is a rise in the log of the mean. For an odds ratio, it is a rise in the
+        logit.
         """
         link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.estimand_kind, "identity")
-        # A shift of d on the link scale moves the row's mean outcome by about mean_per_link * d.
-        mean_per_link: Array | float = 1.0
-        if link != "identity":
-            mean = pick_by_membership(sides, "mean")
-            mean_per_link = mean if link == "log" else mean * (1 - mean)
+        # A rise of d on the link's scale raises a row's mean outcome m by about mean_per_link * d.
+        mean_per_link = _inverse_link_derivative(sides, link)
 
-        # The score holds the outcome times the weight of the row's own arm. With censoring, the
-        # stored weight includes a factor for the added noise, which does not affect the mean.
+        # A row's score holds its outcome times a weight. Under censoring, the stored `weight` is
+        # that weight times `censoring_factor`, by which censoring raises the standard deviation.
+        # The variance needs that factor. The mean does not, so `mean_slope` divides it out.
         weight = pick_by_membership(sides, "weight")
         censoring_factor = np.maximum(pick_by_membership(sides, "noise_inflation"), 1)
-        # The score's variance is this factor times V(m), the variance function at the mean m.
+
+        # The score's variance is variance_factor * V(m), and for any change e in the mean,
+        # V(m + e) = V(m) + slope * e - curvature * e^2. Here e = mean_per_link * d.
         variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
         slope, curvature = self._slope_and_curvature(chunk)
 
-        is_member = [side.indicator > 0 for side in sides]
-        arm_of_row = np.select(is_member, list(range(len(sides))), default=-1)
+        is_in_arm = [side.indicator > 0 for side in sides]
+        arm_of_row = np.select(is_in_arm, list(range(len(sides))), default=-1)
         return RateDependence(
             arm=arm_of_row.astype(np.int8),
             mean_slope=weight * mean_per_link / censoring_factor,
@@ -127,11 +127,13 @@ class VarianceFunction:
         )
 
     def _slope_and_curvature(self, chunk: ScoredChunk) -> tuple[Array | int, int]:
-        """Return the slope and curvature for which V(m + d) = V(m) + slope d - curvature d^2.
+        """Return the slope and curvature in V(m + d) = V(m) + slope * d - curvature * d^2.
 
-        V(m) is the variance at the mean m, with a dispersion of 1. It is (m - low) (high - m) with
-        two bounds, and with one bound it is the distance from that bound. Where the slope depends
-        on m, each row's outcome stands in for its mean.
+        With two bounds, V(m) = (m - low) * (high - m). The slope is low + high - 2 m, and the
+        curvature is 1. A row's true mean m is unknown, so the row's outcome is used in place of m.
+
+        With one bound, V(m) is the distance from that bound. The slope is 1 for a lower bound and
+        -1 for an upper bound, and the curvature is 0.
         """
         has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
         if has_low and has_high:
@@ -140,19 +142,34 @@ class VarianceFunction:
         return slope, 0
 
 
+def _inverse_link_derivative(sides: Sequence[Side], link: str) -> Array | float:
+    """Return the derivative of each row's mean outcome with respect to that mean's log or logit.
+
+    `sides` are the arms, which hold the rows' fitted means. `link` is "log", "logit" or "identity".
+    """
+    if link == "identity":
+        return 1.0
+    mean = pick_by_membership(sides, "mean")
+    return mean if link == "log" else mean * (1 - mean)
+
+
 def _inverse_event_size(
     columns: Columns, overview: Overview, rows: Chunk, distance: Array
 ) -> Precision:
     """Fit a function of x that is inversely proportional to the typical size of an event.
 
-    An event is an outcome that is not at its bound, such as a claim with a cost above zero. Its
-    size d is its `distance` from the bound. When events are rare, the outcome's variance divided by
-    its mean distance is about E[d^2] / E[d]. That is the mean of d when each event is weighted by
-    its own size, so it is this weighted mean that is modelled.
+    The function serves as a precision, since larger events make an outcome more variable.
+
+    An event is an outcome that is not at its bound, such as a claim with a cost above zero.
+
+    rows: the sampled rows that have an outcome.
+    distance (rows,): each outcome's distance from the bound, which is the size of its event, or 0.
     """
+    # With rare events, variance / mean is about E[distance^2] / E[distance]. That ratio is the mean
+    # size of the events when each is weighted by its size, so the events are weighted in that way.
     is_event = distance > 0
     events = replace(rows, weight=rows.weight * distance).take(is_event)
-    # With a power of 1, the result is proportional to 1 / (the weighted mean of d at x).
+    # With a power of 1, the result is proportional to 1 / (the weighted mean size at x).
     return inverse_mean_weights(columns, overview, events, distance[is_event], power=1)
 
 
@@ -160,14 +177,16 @@ def _inverse_event_size(
 class NoiseModel:
     """A noise model predicts the variance of each pseudo-outcome, and gives precision weights.
 
+    The outcome's variance at x is modelled as `dispersion` / `outcome_precision(x)`.
+
     columns: the description of the `by` columns.
-    outcome_precision: a function of the `by` columns, which is large where the outcome varies
-        little. The outcome's variance at x is `dispersion` / `outcome_precision(x)`.
+    outcome_precision: the function of x in that formula.
     dispersion: the constant in that formula, or 0 if the outcome shows no noise.
-    variance_function: how that variance depends on the mean, if some outcomes lie at a bound.
-    side_variances: for each arm or other side, the mean variance that its rows' weighted residuals
-        would have where `outcome_precision` is 1.
-    plug_in_variance: the variance that the plug-in value adds.
+    variance_function: a separate model, of how the outcome's variance depends on its mean. Score
+        intervals use it. It is None if no outcome lies at a bound.
+    side_variances (sides,): for each side, the mean of weight^2 * dispersion over the side's rows.
+        Dividing by `outcome_precision(x)` gives the variance of a typical weighted residual at x.
+    plug_in_variance: the variance that the plug-in value adds to a score.
     correlation: the correlation between the scores of two rows in the same cluster.
     """
 
@@ -214,54 +233,65 @@ class NoiseModel:
         )
         if not sample.clustered:
             return model
+        # The correlation is between whole scores, so it needs the residuals of the scores, and not
+        # those of the outcomes. It also needs the scores' standard deviations under the model.
         score_residual = pilot_residuals(columns, overview, sample.y)
-        correlation = _correlation_in_clusters(sample, score_residual, model._noise(sample).scale)
+        score_deviation = model._noise(sample).scale
+        correlation = _correlation_in_clusters(sample, score_residual, scale=score_deviation)
         return replace(model, correlation=correlation)
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Attach to each row its pseudo-outcome's modelled variance, in the field `noise`.
-
-        A missing value of a `by` column is taken as 0.
-        """
+        """Return the rows with each score's modelled variance attached, in the field `noise`."""
+        # The model needs a number in every `by` column, so it is evaluated at 0 where a value is
+        # missing. The rows that are returned keep their original x.
         filled = replace(chunk, x=np.nan_to_num(chunk.x))
         return replace(chunk, noise=self._noise(filled))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
-        """Build the `Noise` record, which holds each score's modelled variance in two forms.
+        """Build the `Noise` record, which describes the modelled spread of each row's score.
 
-        Its field `variance` is conditional on the covariates only, so it averages over the arms
-        that the row could be in. Its field `scale` is a standard deviation that is also conditional
-        on the row's actual arm. If the outcome's variance depends on its mean, the field
-        `rate_dependence` says how.
+        Its field `variance` is the variance of the weighted residual alone, averaged over the arms
+        that the row could be in.
+
+        Its field `scale` is the standard deviation of the whole score, with the plug-in value,
+        given the side that the row is actually on.
         """
         sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
-        # `unscaled_variance` is the variance of the row's weighted residual at a precision of 1.
-        if any(side.is_uneven for side in sides):
-            # The weights vary so greatly that a side's average says little about any one row. An
-            # outcome with no noise gets a dispersion of 1, so that the rows' scales can still be
-            # compared, as degrees of freedom require.
-            unscaled_variance = expected_squared_weight * (self.dispersion or 1.0)
-        else:
-            # Each row gets the average of the side that it is on.
-            unscaled_variance = np.dot(self.side_variances, [side.indicator for side in sides])
+        variance_over_arms = expected_squared_weight * self.dispersion / precision
+        variance_given_side = self._weighted_dispersion(sides) / precision
         rate_dependence = None
         if self.variance_function:
+            # This says how each score's variance would change with its arm's mean outcome.
             rate_dependence = self.variance_function.rate_dependence(chunk, sides)
         return Noise(
-            variance=expected_squared_weight * self.dispersion / precision,
-            scale=np.sqrt(unscaled_variance / precision + self.plug_in_variance),
+            variance=variance_over_arms,
+            scale=np.sqrt(variance_given_side + self.plug_in_variance),
             correlation=self.correlation,
             rate_dependence=rate_dependence,
         )
 
-    def score_variances(self, overview: Overview) -> Array:
-        """Return the modelled variance of the pseudo-outcome of each row in the overview's sample.
+    def _weighted_dispersion(self, sides: Sequence[Side]) -> Array:
+        """Return, for each row, the squared weight on its residual times the dispersion.
 
-        It is the variance from the outcome's noise, plus the squared residual of the plug-in value
-        about a rough curve in `by`. The rows must already carry their noise, which the method
-        `NoiseModel.added_to` attaches.
+        Usually each row gets the average of that product over the row's side. But with a continuous
+        treatment, the weights vary too much for an average to serve, and each row keeps its weight.
+        """
+        if any(side.is_uneven for side in sides):
+            # An uneven side has no arms to average over, so this is the row's squared weight.
+            squared_weight = sum(side.expected_squared_weight for side in sides)
+            # An outcome with no noise has a dispersion of 0. Then 1 is used, because degrees of
+            # freedom need the ratios of the rows' variances.
+            return cast(Array, squared_weight) * (self.dispersion or 1.0)
+        return np.dot(self.side_variances, [side.indicator for side in sides])
+
+    def score_variances(self, overview: Overview) -> Array:
+        """Return the modelled variance of the score of each row in the overview's sample.
+
+        The variance has two parts. One is that of the weighted residual, which `added_to` must
+        already have stored in the rows' field `noise`. The other is the squared residual from a
+        spline regression of the plug-in values on x.
         """
         noise = cast(Noise, overview.sample.noise)
         return noise.variance + _plug_in_squares(self.columns, overview)
@@ -278,15 +308,16 @@ def equal_noise(row_count: int, correlation: float) -> Noise:
 
 
 def y_coefficients_of_difference(as_treated: Array, as_control: Array) -> Array:
-    """Return the coefficient of each unit's error in a weighted difference of treated and controls.
+    """Return one weight for each unit's outcome y, in a difference of treated and controls.
 
-    The arguments are each unit's weight as a treated unit and as a control. In a panel a unit can
-    be both, in different periods. The two variances then add, so the coefficient is the root of the
-    sum of the squared weights.
+    The arguments are each unit's weight as a treated unit and as a control. Usually one of the two
+    is 0. The result is then `as_treated` for a treated unit, and minus `as_control` for a control.
 
-    The coefficient is made negative for a unit that is only a control. Its sign does not affect a
-    variance, but later steps use it to tell the controls from the treated.
+    In a panel, a unit can be a control in one period and treated in another. The noise in the two
+    periods is taken to be independent. The unit gets sqrt(as_treated^2 + as_control^2), which is
+    the single weight that gives the same variance.
     """
+    # The sign does not affect a variance, but later steps use it to tell which units are controls.
     sign = np.where(as_treated > 0, 1, -1)
     return np.hypot(as_treated, as_control) * sign
 
@@ -300,22 +331,24 @@ def outcome_of(chunk: ScoredChunk) -> Array:
 
 
 def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
-    """Return the sets of rows, such as the arms, whose weighted residuals enter the pseudo-outcome.
+    """Return the sets of rows, such as the arms, whose weighted residuals enter the score.
 
-    Each `Side` marks its rows and holds their weights. Some pseudo-outcomes are not recorded as a
-    plug-in value plus weighted residuals. Such a one is treated as a plain outcome, and all the
-    rows form one set with a weight of 1.
+    Each `Side` marks its rows and holds their weights. If the chunk has `arm_shares`, which a
+    small-sample variance uses, each arm's weights are rescaled to add up to the population's size.
+
+    Some scores are not recorded as a plug-in value plus weighted residuals. All the rows then form
+    one side, with a weight of 1.
     """
     if chunk.score.residuals is None:
         ones = np.ones(len(chunk))
         return (Side(label="", indicator=ones, weight=ones),)
     if chunk.arm_shares is None:
         return chunk.score.sides
-    # For each row, this is the total inverse-probability weight of its arm, divided by the total
-    # that the arm should have. It differs from 1 by chance.
+    # For each row, this is the total inverse-probability weight of its arm, divided by the size of
+    # the population. It differs from 1 by chance.
     weight_ratio = chunk.arm_shares.weight_ratio
-    # The outcome model fits a mean to each arm, so the estimate behaves as if each arm's weights
-    # had the right total. The weights are rescaled to that total, so that the variance matches.
+    # An arm's fitted mean has weights that add up exactly, so that chance error is not in the
+    # estimate. Dividing by the ratio removes it from the variance too.
     return tuple(
         replace(side, weight=side.weight / np.where(side.indicator, weight_ratio, 1))
         for side in chunk.score.sides
@@ -323,7 +356,7 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
 
 
 def residual_mask(chunk: ScoredChunk) -> Array:
-    """Mark the rows whose outcome was measured, and counts in the score."""
+    """Mark the rows that have a measured outcome whose residual enters the score."""
     return is_on_a_side(_sides(chunk))
 
 
@@ -347,13 +380,19 @@ def _outcome_variance(
 ) -> tuple[Precision, float]:
     """Estimate the outcome's variance at x as dispersion / precision(x).
 
-    Return the precision and the dispersion, which is 0 if the outcome shows no noise.
+    Return the precision and the dispersion. The dispersion is 0 if the outcome shows no noise.
+
+    `residual` is the outcome minus its prediction, for each sampled row that has an outcome.
     """
     rows, y = _rows_with_outcomes(overview)
-    shows_noise = len(y) >= 2 and np.abs(residual).max() > NOISE_ROUNDING * y.std() > 0
+    rounding_error = NOISE_ROUNDING * y.std() if len(y) >= 2 else 0.0
+    outcome_varies = rounding_error > 0
+    shows_noise = outcome_varies and np.abs(residual).max() > rounding_error
     if not shows_noise:
         return Precision(), 0.0
-    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.rows_represented))
+    # An outcome is sparse if many rows share its least or greatest value, as with rare events.
+    sparse = is_sparse(y, rows.rows_represented)
+    precision = precision_of(columns, overview, rows, residual, sparse)
     # The dispersion makes the modelled variances add up to the sum of the squared residuals.
     return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
 
@@ -361,11 +400,13 @@ def _outcome_variance(
 def _side_variances(
     sample: ScoredChunk, residuals: Array, bounds: Bounds, precision: Precision, dispersion: float
 ) -> Array:
-    """Estimate the mean variance of each side's weighted residuals, at a precision of 1.
+    """Return, for each side, the mean over its rows of weight^2 * dispersion.
 
-    The outcome's variance at x is modelled as `dispersion` / `precision(x)`. So a side's result is
-    the mean, over its rows, of the squared weight times the dispersion. `residuals` has an entry
-    for each row of `sample`, and `bounds` is the outcome's range.
+    The outcome's variance at x is modelled as `dispersion` / `precision(x)`. So the result, divided
+    by `precision(x)`, is the variance of a typical weighted residual on that side.
+
+    Usually all the sides share the given `dispersion`. But if both of the outcome's `bounds` are
+    finite, each side's dispersion is estimated from that side's `residuals` (rows,).
     """
     row_dispersion: Array | float
     if not dispersion:
@@ -373,11 +414,11 @@ def _side_variances(
         # variances, so any positive constant will do.
         row_dispersion = 1.0
     elif np.isfinite(bounds.high - bounds.low):
-        # Between two bounds an arm's variance depends on its mean, so each arm's dispersion is
-        # estimated from its own residuals.
+        # Between two bounds, the variance depends on the mean, which differs from side to side.
+        # A squared residual estimates dispersion / precision, so this estimates the dispersion.
         row_dispersion = residuals**2 * precision(sample.x)
     else:
-        # The arms share one dispersion, since a small arm would estimate its own too roughly.
+        # The sides share one dispersion, since a small side alone would give too rough an estimate.
         row_dispersion = dispersion
     return np.array([_mean_in(side, side.weight**2 * row_dispersion) for side in _sides(sample)])
 
@@ -391,11 +432,11 @@ def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
     sample = cast(ScoredChunk, overview.sample)
     if sample.score.residuals is None:
         return np.zeros(len(sample))
-    # The plug-in value is the score less its weighted residual, and less any shift for blocks.
-    plug_in = (
-        sample.y - pick_by_membership(sample.score.sides, "weight") * sample.score.residuals.values
-    )
+    # The plug-in value is the score, y, less its weighted residual.
+    weight = pick_by_membership(sample.score.sides, "weight")
+    plug_in = sample.y - weight * sample.score.residuals.values
     if sample.block_shift is not None:
+        # In a blocked trial, this amount was added to y to remove the differences between blocks.
         plug_in -= sample.block_shift
     return pilot_residuals(columns, overview, plug_in) ** 2
 

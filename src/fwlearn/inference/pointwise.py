@@ -13,21 +13,19 @@ from fwlearn.inference.tolerances import SAME_POINT, TINY
 class Pointwise:
     """This holds a smoother's values at m points, and what is known of their errors.
 
-    estimate (m,): the curve.
-    least_squares_estimate (m,): the curve as ordinary least squares gives it on the same bases,
-        without the shrinkage of the Forster-Warmuth estimator.
-    larger_fit (m,): the values of the least-squares fit on which the standard errors are based.
-        For a bias-aware interval it has more basis functions than the estimate.
+    estimate (m,): the curve, from the Forster-Warmuth estimator, which shrinks least squares.
+    least_squares_estimate (m,): the curve without that shrinkage.
+    larger_fit (m,): the least-squares fit on which the standard errors are based. If the intervals
+        allow for smoothing bias, this fit has more basis functions than the estimate.
     covariance_root (m, D): a square root of the covariance matrix of `larger_fit`. Multiplying it
         by D independent standard normals simulates that fit's errors.
-    leverage (m,): one over the effective number of rows, or of clusters, that inform each point. It
+    leverage (m,): 1 / n for a point that is as precise as a mean of n rows, or of n clusters. It
         sets the point's degrees of freedom.
     paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
         that every row has the same variance.
-    variance_coefficients (m, C, 3): what a score interval needs. Each value is a sum of C
-        components, such as the arms' means. If a component's true value lay d above its estimate,
-        its variance would be v + s d - q d^2, and this holds v, s and q. A log or logit link adds
-        two more columns.
+    variance_coefficients (m, C, 3 or 5): how the variance changes with the value being tested, for
+        a score interval. Each value is a sum of C components, such as the arms' means. The columns
+        are described in `score_interval.py`.
     orthonormal_basis (m, J): the basis functions at each point, transformed to be orthonormal on
         the data.
     """
@@ -60,13 +58,6 @@ class Pointwise:
         rounding = SAME_POINT * np.abs(other.covariance_root).max(axis=1)
         is_distinct = np.abs(covariance_root).max(axis=1) > rounding
 
-        # For a score interval, a difference has this point's components and the other's, negated.
-        negated = scaled_components(other.variance_coefficients, factor=-1.0)
-        coefficients = np.hstack(np.broadcast_arrays(self.variance_coefficients, negated))
-        # Close points are estimated from mostly the same rows, so their errors largely cancel in
-        # the difference. The components are scaled down to match.
-        component_factor = scale * self._relative_distance(other)
-
         least_squares_difference = self.least_squares_estimate - other.least_squares_estimate
         return Pointwise(
             estimate=scale * (self.estimate - other.estimate),
@@ -75,9 +66,22 @@ class Pointwise:
             covariance_root=covariance_root * (scale * is_distinct)[:, None],
             leverage=np.maximum(self.leverage, other.leverage),
             paper_error=np.full(len(scale), np.nan),
-            variance_coefficients=scaled_components(coefficients, component_factor),
+            variance_coefficients=self._coefficients_of_difference(other, scale),
+            # Only a further subtraction would read the basis, so it is not differenced.
             orthonormal_basis=self.orthonormal_basis,
         )
+
+    def _coefficients_of_difference(self, other: "Pointwise", scale: Array) -> Array:
+        """Return the `variance_coefficients` of scale * (self - other), for its score intervals.
+
+        The difference has the components of `self`, followed by the negatives of those of `other`.
+        """
+        negated = scaled_components(other.variance_coefficients, factor=-1.0)
+        coefficients = np.hstack(np.broadcast_arrays(self.variance_coefficients, negated))
+        # Close points are estimated from mostly the same rows, so their errors largely cancel. This
+        # share is 0 for the same point, and 1 for points that are estimated from separate rows.
+        share_not_cancelled = self._relative_distance(other)
+        return scaled_components(coefficients, scale * share_not_cancelled)
 
     def _relative_distance(self, other: "Pointwise") -> Array:
         """Measure how far each point is from its counterpart in `other`, as the smoother sees it.

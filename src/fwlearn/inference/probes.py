@@ -42,14 +42,12 @@ class Probe:
     covariance_root (J, D): a square root of the coefficients' covariance.
     satterthwaite_matrices: two matrices (J, J), which give the effective number of independent
         units behind any contrast of the coefficients, and so its degrees of freedom.
-    score_interval_matrices (arms, 3, J, J): what a score test needs if the outcome's variance
-        depends on its mean, or else None. If an arm's true contribution to the curve at a point lay
-        d above its estimate, its variance would be v + s d - q d^2. Each of v, s and q is u' M u,
-        where M is one of these matrices and u holds the basis functions at that point.
-    link_columns (arms, 2): what a score test also needs if the curve is a log ratio, or a log
-        odds ratio, of two arms' means. The first column is how far the curve moves when the log (or
-        log odds) of the arm's mean rises by 1. The second is 1 for log odds, and 0 for logs. The
-        array is empty for any other curve.
+    score_interval_matrices (arms, 3, J, J): matrices that give the variance that the fit would have
+        if a null hypothesis were true. They are None unless the outcome's variance depends on its
+        mean, as a binary outcome's does. See `score_interval_matrices_of`.
+    link_columns (arms, 2): what that variance also needs if the curve is a log ratio or a log odds
+        ratio. The first column is the derivative of the curve with respect to the arm's log mean or
+        log odds. The second is 1 for log odds, and otherwise 0. For other curves it is empty.
     """
 
     fit: Solved
@@ -63,66 +61,92 @@ class Probe:
     ) -> Array:
         """Compute a square root of the coefficients' covariance under a null hypothesis.
 
-        The hypothesis is that some contrasts are zero. If the outcome's variance depends on its
-        mean, a score test needs the covariance under that hypothesis, and not the estimated one.
+        The hypothesis is that some contrasts are zero. The result differs from `covariance_root`
+        only if the outcome's variance depends on its mean, as a binary outcome's does.
+
+        The curve is evaluated at J points that are far apart. Each value's null variance is the
+        variance that it would have if the hypothesis were true. Where the null variance exceeds the
+        estimated variance, the null variance is used. Elsewhere the estimated variance is kept.
 
         contrasts (q, J): the contrasts of the coefficients.
         estimate (q,): their estimated values.
-        points: rows of x that cover the data.
-        groups: whether every `by` column is categorical, so that the fit is just the groups' means.
-
-        The J coefficients are first re-expressed as the curve's values at J well-spread points.
-        Each value has an estimated variance, and a null variance. The null variance would hold if
-        the truth were the closest curve, in least squares, that satisfies the hypothesis.
-
-        If the null variance is the larger, it is used. If it is the smaller, it is not safe: with a
-        rare binary outcome, a single event could reject the hypothesis. The estimated variance is
-        then kept or, with `groups`, the geometric mean of the two is used. That mean comes close to
-        a likelihood-ratio test for groups, but rejects too often on a curve.
+        points: rows of x that cover the data, from which the J points are chosen.
+        groups: whether every `by` column is categorical. If so, an estimated variance that exceeds
+            the null variance is lowered to the geometric mean of the two.
         """
-        # Without `score_interval_matrices`, the outcome's variance does not depend on its mean.
-        if self.score_interval_matrices is None:
+        if self.score_interval_matrices is None:  # The variance does not depend on the mean.
             return self.covariance_root
         # This matrix (J, J) turns the coefficients into the curve's values at the J points.
         basis = self._basis_at_spread_points(points)
-        values_to_coefficients = np.linalg.pinv(basis, PROBE_RANK)
+        values_to_coefficients = np.linalg.pinv(basis, rcond=PROBE_RANK)
         root_of_values = basis @ self.covariance_root
         error = np.linalg.norm(root_of_values, axis=1)
 
-        # Subtracting `departure` is the smallest change in the coefficients that makes the
-        # contrasts zero.
-        departure, *_ = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)
-        distance_to_null = -basis @ departure
-        coefficients = _variance_coefficients(
-            self.score_interval_matrices, self.link_columns, basis
-        )
-        null_variance = tested_variance(error, coefficients, distance_to_null)
+        distance_to_null = _distance_to_null(basis, contrasts, estimate)
+        variance_terms = _variance_terms(self.score_interval_matrices, self.link_columns, basis)
+        null_variance = tested_variance(error, variance_terms, distance_to_null)
 
         root = self.covariance_root
         if groups:
-            # The geometric mean of the variances multiplies an error by their ratio's fourth root.
-            variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
-            share_removed = 1 - variance_ratio**0.25
+            # Take a share off each value's error, and convert that change back to the coefficients.
+            share_removed = _share_of_error_to_remove(error, null_variance)
             root = root - (values_to_coefficients * share_removed) @ root_of_values
-        # Variance is added by appending columns to the root, which act as independent errors.
+        # Appending the columns A to a root adds A A' to the covariance. Each new column here raises
+        # one value's variance to its null variance.
         error_added = np.sqrt(np.maximum(null_variance - error**2, 0))
         return np.hstack([root, values_to_coefficients * error_added])
 
     def _basis_at_spread_points(self, points: Array) -> Array:
-        """Evaluate the fit's J orthonormal basis functions at J well-spread rows of `points`."""
+        """Evaluate the fit's J basis functions at J rows of `points` that are far apart.
+
+        The result (J, J) turns the fit's coefficients into the curve's values at those rows. The
+        rows are chosen so that this matrix is well conditioned.
+        """
         basis = self.fit.orthonormal_design(points)
         # Pivoting puts the points that differ most from each other first.
         _, pivots = linalg.qr(basis.T, mode="r", pivoting=True)
         return basis[pivots[: self.fit.size]]
 
 
-def _variance_coefficients(matrices: Array, link_columns: Array, basis: Array) -> Array:
-    """Return the coefficients that give a curve's variance at any tested value, at some points.
+def _distance_to_null(basis: Array, contrasts: Array, estimate: Array) -> Array:
+    """Return how far the closest curve that obeys a null hypothesis lies above the fitted curve.
 
-    If an arm's true contribution to the curve lay d above its estimate, its variance would be
-    v + s d - q d^2. Each of v, s and q is u' M u, where M is one of the `matrices` (arms, 3, J, J)
-    and u is a row of `basis` (points, J). The result (points, arms, 3) holds v, s and q. For a log
-    ratio or a log odds ratio, the two `link_columns` that describe its link are appended.
+    The hypothesis is that some contrasts of the J coefficients are zero.
+
+    basis (points, J): the orthonormal basis functions at the points where the curves are compared.
+    contrasts (q, J): the contrasts.
+    estimate (q,): their estimated values.
+    """
+    # Subtracting `departure` is the smallest change in the coefficients that makes the contrasts 0.
+    departure, *_ = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)
+    return -basis @ departure
+
+
+def _share_of_error_to_remove(error: Array, null_variance: Array) -> Array:
+    """Return the share by which to lower each group's standard error, in testing a hypothesis.
+
+    `null_variance` is the variance that each group's mean would have if the hypothesis were true.
+    Where error^2 is larger, it is lowered to the geometric mean of the two. Elsewhere it is kept.
+    """
+    # Going all the way down to the null variance would let a single rare event reject. Going half
+    # way gives nearly the likelihood-ratio test. That suits groups, but a curve rejects too often.
+    variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
+    # The new variance is error^2 * sqrt(variance_ratio), so the error shrinks by the fourth root.
+    return 1 - variance_ratio**0.25
+
+
+def _variance_terms(matrices: Array, link_columns: Array, basis: Array) -> Array:
+    """Compute the terms that give a curve's variance at any tested value, for a score interval.
+
+    The curve is a sum with one part for each arm. Each part's variance is a quadratic,
+    v + s d - q d^2, in the distance d of the part's tested value above its estimate.
+
+    The result (points, arms, 3) holds v, s and q. With `link_columns`, it is (points, arms, 5).
+
+    matrices (arms, 3, J, J): a matrix M for each of v, s and q, whose value at a point is u' M u.
+    link_columns (arms, 2): two columns to append, which describe a log or logit link. The array is
+        empty unless the curve is a log ratio or a log odds ratio.
+    basis (points, J): the values u of the fit's J basis functions at each point.
     """
     points_last = quadratic_form(matrices, basis)
     return with_link_columns(np.moveaxis(points_last, -1, 0), link_columns)
@@ -174,10 +198,11 @@ class ShapeTestRows:
         influence = influence_of(self.parts, fits, self.weigh)
         influence = influence.with_error_of_estimated_terms(self.estimated_term)
 
-        # These give degrees of freedom. An empty record means that the units are not counted.
+        # These give each test its degrees of freedom, from the effective number of units.
         if self.design.small_sample and not self._has_plentiful_units:
             satterthwaite_matrices = satterthwaite(influence)
         else:
+            # With no matrices, each contrast gets the degrees of freedom of the whole sample.
             satterthwaite_matrices = [Satterthwaite()] * len(fits)
         # This is a square root of the joint covariance of all the fits' coefficients. It has a row
         # for each coefficient, and each fit takes its own rows.

@@ -52,31 +52,17 @@ class Ranks:
         below it down the ranking. The arguments hold each row's priority, score and sampling
         weight.
         """
+        # From here on, the rows run from the lowest priority to the highest.
         order = np.argsort(priority, kind="stable")
-        # `tie` numbers the sets of rows that have the same priority.
-        priorities, tie = np.unique(priority[order], return_inverse=True)
-        # These are each row's share of the total weight, and each set of tied rows' share.
         row_share = weight[order] / weight.sum()
-        tie_share = np.bincount(tie, row_share)
-
-        def mean_in_ties(values: Array, shares: Array) -> Array:
-            return np.bincount(tie, shares * values) / tie_share
-
         centred_score = score[order] - row_share @ score[order]
-        tied_score = mean_in_ties(centred_score, row_share)[tie]
-        # Each tie's share is divided evenly among its rows, so that their order cannot matter.
-        even_share = (tie_share / np.bincount(tie))[tie]
-        share_at_or_above = np.cumsum(even_share[::-1])[::-1]
-        # A row's score enters the mean of the top rows at every cut-off at or below its own rank,
-        # each time divided by the share of rows that make the cut. So its weight is a cumulative
-        # sum of these steps, less 1 for the overall mean.
-        steps = even_share / share_at_or_above
-        weights = mean_in_ties(np.cumsum(steps), even_share) - 1
-        # That weight is about -log(share_at_or_above) - 1. A new row raises `share_at_or_above` for
-        # every row below it, and so lowers each one's weight in proportion to 1 /
-        # share_at_or_above. The area therefore falls by the sum of steps * tied_score over those
-        # rows.
-        displacement = -mean_in_ties(np.cumsum(steps * tied_score), even_share)
+
+        # A tie is a set of rows with the same priority. `tie` gives each row the number of its tie.
+        priorities, tie = np.unique(priority[order], return_inverse=True)
+        tie_share = np.bincount(tie, row_share)
+        tie_score = np.bincount(tie, row_share * centred_score) / tie_share
+
+        weights, displacement = _weights_and_displacements(tie, tie_share, tie_score)
         return cls(priorities=priorities, weights=weights, displacement=displacement)
 
     def at(self, priority: Array) -> tuple[Array, Array]:
@@ -88,6 +74,35 @@ class Ranks:
         position = np.searchsorted(self.priorities, priority)
         position = np.minimum(position, len(self.priorities) - 1)
         return self.weights[position], self.displacement[position]
+
+
+def _weights_and_displacements(
+    tie: Array, tie_share: Array, tie_score: Array
+) -> tuple[Array, Array]:
+    """Compute each tie's weight in the area under the targeting curve, and its displacement.
+
+    A tie is a set of rows with the same priority. Its displacement is the change in the area that
+    one of its rows causes by pushing lower rows down the ranking.
+
+    tie (rows,): the number of each row's tie. The rows run from the lowest priority to the highest.
+    tie_share (ties,): each tie's share of the total sampling weight.
+    tie_score (ties,): each tie's mean score, less the overall mean.
+    """
+    # Each tie's share is divided evenly among its rows, so that their order cannot matter.
+    row_share = (tie_share / np.bincount(tie))[tie]
+    share_at_or_above = np.cumsum(row_share[::-1])[::-1]
+
+    def mean_in_ties(values: Array) -> Array:
+        return np.bincount(tie, row_share * values) / tie_share
+
+    # Each row is a cut-off, and the area averages the mean score of the rows at or above it. So
+    # each cut-off adds this step to the weight of all those rows. The overall mean subtracts 1.
+    steps = row_share / share_at_or_above
+    weights = mean_in_ties(np.cumsum(steps)) - 1
+    # A weight is about -log(share_at_or_above) - 1. A new row raises that share for every row at or
+    # below it, and so lowers their weights in proportion to 1 / share_at_or_above.
+    displacement = -mean_in_ties(np.cumsum(steps * tie_score[tie]))
+    return weights, displacement
 
 
 def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float]:
@@ -112,24 +127,27 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
     # The area is the covariance of the rows' rank weights and their scores.
     area = mean_product - mean_rank_weight * mean_score
 
+    # Apart from its sampling weight, a row's influence on the area is
+    #     (rank_weight - mean_rank_weight) * (y - mean_score) - area
+    #     + (displacement - mean_displacement).
+    # The product has the mean `area`, so subtracting `area` centres it. `loadings` and `residuals`
+    # give the product's two factors, and `remaining_influence` gives the rest.
     def loadings(batch: Chunk) -> list[Array]:
         rank_weights, _ = ranks.at(batch.x[:, 0])
         return [(batch.weight * (rank_weights - mean_rank_weight) / total_weight)[:, None]]
 
     def residuals(batch: Chunk, _: list[Array]) -> list[Array]:
-        # `error_factor` widens the interval for uncertainty that residuals cannot show, such as
-        # that from a weak instrument.
+        # The factor widens the interval for uncertainty that residuals cannot show, such as that
+        # from a weak instrument.
         return [(batch.y - mean_score) * batch.std_error_factor]
 
-    def influence_through_ranks(batch: Chunk) -> Array:
-        """Return the influence that each row has by changing the other rows' ranks."""
+    def remaining_influence(batch: Chunk) -> Array:
         _, displacement = ranks.at(batch.x[:, 0])
         centred = displacement - mean_displacement
         return (batch.weight * (centred - area) / total_weight)[:, None]
 
-    influence = Influence(parts, loadings, residuals, indirect=influence_through_ranks)
-    # This call always adds the error of any second-order correction that the scores carry. They
-    # have no other estimated term.
+    influence = Influence(parts, loadings, residuals, indirect=remaining_influence)
+    # Add the error of the scores' second-order correction, if they have one.
     influence = influence.with_error_of_estimated_terms(estimated_term=None)
     variance = max(covariance(influence)[0, 0], 0)
     return float(area), float(np.sqrt(variance))

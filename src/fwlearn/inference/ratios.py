@@ -20,21 +20,22 @@ def on_log_scale(means: Array, odds: bool) -> tuple[Array, Array]:
 def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, shares_p_value: bool) -> Scalar:
     """Return a log ratio or, with `odds`, a log odds ratio, set up to give a score interval.
 
-    A score interval tests each value with the variance that would hold if it were true. To find
-    that variance it must know the link, which is the log or the logit, so that is recorded here.
+    The result is `linearised`, with a record of whether the arms' means are compared by their logs
+    or by their logits. A score interval needs that to find the variance at each tested value.
 
     linearised: the log ratio, with its standard error from the delta method.
     difference: the difference between the same two means. The ratio uses its degrees of freedom.
     shares_p_value: whether the log ratio takes its p-value from the difference. Its interval then
         excludes zero just when the difference is significant.
     """
-    # The score interval divides each arm into two components: the rows whose outcomes raise the
-    # estimate, and those whose outcomes lower it. The control arm's two come first. A rise of 1 in
-    # that arm's log or logit moves the estimate by -1, and a rise in the treated arm's by 1.
-    moves = np.array([-1, -1, 1, 1])
-    # There are no components if the outcome's variance does not depend on its mean.
-    component_count = len(linearised.variance_coefficients)
-    coefficients = with_link(linearised.variance_coefficients, moves[:component_count], odds)
+    # `variance_coefficients` has two rows for the control arm, and then two for the treated arm. It
+    # has no rows if the outcome's variance does not depend on its mean.
+    row_count = len(linearised.variance_coefficients)
+    # The estimate is log(treated) - log(control), or likewise with logits. Each row gets the sign
+    # of its arm in that formula.
+    arm_signs = np.array([-1, -1, 1, 1])[:row_count]
+    # This appends two columns, which hold the sign and whether the link is the logit.
+    coefficients = with_link(linearised.variance_coefficients, sensitivities=arm_signs, odds=odds)
     # `null_t` overrides the log ratio's own t statistic against zero, unless it is None.
     null_t = None
     if shares_p_value and np.isfinite(linearised.std_error):
@@ -59,11 +60,12 @@ def exponentiated(logarithm: Estimate, widest: float) -> list[float]:
 class LogRatioExpansion:
     """This is the first-order expansion of each group's log ratio around its arms' means.
 
-    A group is one combination of the levels of the `by` columns. In a group, each arm's mean is a
-    ratio: the weighted sum of the rows' numerators for that arm, over that of their denominators.
-
     The expansion gives each row a value whose mean in a group is the log ratio. The variance of
     that mean is the log ratio's variance by the delta method.
+
+    Each arm's mean is computed as mean(numerator) / mean(denominator) over the group's rows. A
+    row's numerator is its score for that arm. Its denominator is usually 1. For an effect on the
+    treated, the denominator is 1 for a treated row and 0 for a control.
 
     means (2, groups): each group's mean outcome in the control arm, and then in the treated arm.
     log_ratios (groups,): the log ratio at those means.
@@ -82,11 +84,12 @@ class LogRatioExpansion:
         group, `total_weights` is the sum of its rows' weights, and `denominators` is the weighted
         sum that its two means were divided by.
         """
-        log_means, slopes = on_log_scale(means, odds)
-        # The control's mean lowers the ratio. Dividing by the denominator's mean turns an error in
-        # a numerator into one in the arm's mean.
+        log_means, log_derivatives = on_log_scale(means, odds)
+        # The log ratio is the treated arm's log less the control arm's.
         signs = np.array([[-1], [1]])
-        slopes *= signs * total_weights / denominators
+        # An arm's mean is mean(numerator) / mean(denominator). So its derivative with respect to
+        # mean(numerator) is 1 / mean(denominator), which is total_weights / denominators.
+        slopes = log_derivatives * (signs * total_weights / denominators)
         return cls(means=means, log_ratios=log_means[1] - log_means[0], slopes=slopes)
 
     def values(self, group: Array, numerators: Sequence[Array], denominator: Array) -> Array:

@@ -75,7 +75,7 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
 
     covariances = total_by_batch(influence.parts, working_sums)
     inverse_roots = [
-        symmetric_root(np.linalg.pinv(working, WORKING_COVARIANCE_RANK, hermitian=True))
+        symmetric_root(np.linalg.pinv(working, rcond=WORKING_COVARIANCE_RANK, hermitian=True))
         for working in covariances
     ]
 
@@ -92,7 +92,7 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     for working, inverse_root, standardised in zip(
         covariances, inverse_roots, all_standardised, strict=True
     ):
-        # This converts S back to the coefficients' own coordinates.
+        # W @ W^(-1/2) is W^(1/2). Multiplying by it on each side restores the original coordinates.
         squares = working @ inverse_root @ standardised @ inverse_root @ working
         results.append(Satterthwaite(working=symmetrised(working), squares=symmetrised(squares)))
     return results
@@ -103,36 +103,45 @@ def degrees_of_freedom(
 ) -> Array:
     """Compute Satterthwaite's degrees of freedom for each of several estimates.
 
-    `loadings_of` takes a batch of rows, and returns their loadings, with a column for each
-    estimate.
-
     If the units contribute the shares p of an estimate's variance, its degrees of freedom are about
-    1 / sum(p^2) - 1.
+    1 / sum(p^2) - 1. The 1 is lost by estimating a mean.
 
-    Estimates that compare the arms' plain means should lose one degree for each arm, as in Welch's
-    test. The chunks in `parts` then have the attribute `arm_shares`, which gives each unit's
-    leverage h on its arm's mean, and the formula is 1 / sum(p^2 / (1 - h)). For one arm of n equal
-    units, p = h = 1 / n, so this gives n - 1.
+    A small-sample comparison of arms should lose one degree for each arm's mean, as in Welch's
+    test. Its formula is 1 / sum(p^2 / (1 - h)), where h is a unit's leverage on the mean of its
+    arm. For example, two arms of n equal units have p = 1 / (2n) and h = 1 / n, which gives 2n - 2.
+
+    `loadings_of` takes a batch of rows, and returns their loadings (rows, estimates).
     """
     variance, sum_of_squares = total_by_batch(
         parts, lambda batch: _variance_and_sum_of_squares(batch, loadings_of(batch))
     )
-    # This is sum(p^2), or sum(p^2 / (1 - h)) with leverages.
-    inverse_unit_count = (
-        np.divide(np.sqrt(sum_of_squares), variance, out=0 * variance, where=variance > 0) ** 2
-    )
-    if parts.from_first_piece(lambda chunk: chunk.arm_shares is None):
-        # This takes the reciprocal, and subtracts for the mean, or for the means of any strata.
-        return design.df_at(inverse_unit_count)
-    # The leverages have already allowed for the arms' means, so nothing more is subtracted.
-    return np.clip(1 / np.maximum(inverse_unit_count, TINY), design.least_df, design.df)
+    # This is sum(p^2). If the rows carry leverages, the call above has made it sum(p^2 / (1 - h)).
+    inverse_unit_count = _sum_of_squared_shares(variance, sum_of_squares)
+    has_leverages = parts.from_first_piece(lambda chunk: chunk.arm_shares is not None)
+    if has_leverages:
+        return np.clip(1 / np.maximum(inverse_unit_count, TINY), design.least_df, design.df)
+    # This takes the reciprocal, and subtracts for the mean, or for the means of any strata.
+    return design.df_at(inverse_unit_count)
+
+
+def _sum_of_squared_shares(total: Array, sum_of_squares: Array) -> Array:
+    """Return sum_of_squares / total^2, or 0 where the total is 0.
+
+    Given the total of some amounts and the sum of their squares, this is the sum of their squared
+    shares of the total.
+    """
+    root = np.divide(np.sqrt(sum_of_squares), total, out=0 * total, where=total > 0)
+    return root**2
 
 
 def _variance_and_sum_of_squares(batch: Chunk, loadings: Array) -> Array:
-    """Sum what a batch's units add to each estimate's variance, and sum the squares of the same.
+    """Compute a batch's part of the two sums that give Satterthwaite's degrees of freedom.
 
-    The result has the shape (2, estimates). If the batch has `arm_shares`, each square is divided
-    by 1 - h, where h is the unit's leverage on the mean of its arm.
+    Each unit adds some amount to each estimate's variance. The result (2, estimates) holds the sum
+    of these amounts, and then the sum of their squares.
+
+    In a small-sample comparison of arms, each square is divided by 1 - h, where h is the unit's
+    leverage on the mean of its arm. That takes off one degree of freedom for each arm.
     """
     if batch.noise is not None:
         # `scale` is each row's expected standard deviation.
@@ -140,6 +149,7 @@ def _variance_and_sum_of_squares(batch: Chunk, loadings: Array) -> Array:
     variances = _unit_variances(batch, loadings)
     inflated = variances
     if batch.arm_shares is not None:
+        # This is a small-sample comparison of arms, whose `arm_shares` give the leverages h.
         # A squared variance goes as the fourth power of the loadings. So to divide it by 1 - h,
         # the loadings are divided by the fourth root of 1 - h.
         leverage = batch.arm_shares.leverage(batch.unit)
@@ -150,9 +160,8 @@ def _variance_and_sum_of_squares(batch: Chunk, loadings: Array) -> Array:
 def _unit_variances(batch: Chunk, loadings: Array) -> Array:
     """Return what each unit adds to each estimate's variance under the working model.
 
-    Degrees of freedom are found from a working model, in which two rows of a cluster have the
-    correlation r. `loadings` holds each row's effect on the estimates, per standard deviation of
-    its y.
+    In that model, two rows of a cluster have the correlation r. `loadings` (rows, estimates) have
+    already been multiplied by each row's standard deviation.
     """
     r = _cluster_correlation(batch)
     return (1 - r) * batch.summed_by_unit(loadings**2) + r * batch.summed_by_unit(loadings) ** 2
@@ -164,11 +173,11 @@ def _cluster_correlation(chunk: Chunk) -> float:
 
 
 def _working_covariance(chunk: Chunk, loadings: Array) -> Array:
-    """Compute one chunk of rows' contribution to the coefficients' working covariance.
+    """Sum each unit's contribution, B, to the coefficients' covariance under the working model.
 
-    Degrees of freedom are found from a working model, in which two rows of a cluster have the
-    correlation r. `loadings` holds each row's effect on the coefficients, per standard deviation of
-    its y.
+    B = (1 - r) L' L + r s s', where L holds the `loadings` of the unit's rows, s is their sum, and
+    r is the correlation within a cluster. `loadings` (rows, coefficients) have already been
+    multiplied by each row's standard deviation.
     """
     r = _cluster_correlation(chunk)
     if_independent = loadings.T.dot(loadings)
@@ -197,18 +206,29 @@ def _sum_of_squared_covariances(
     if not r:
         return if_independent
 
-    # B has two terms, so its square has the square of each, and their products.
+    # B^2 = (1 - r)^2 (L' L)^2 + r (1 - r) (L' L s s' + s s' L' L) + r^2 (s s')^2.
     cluster_sums = chunk.unit_runs.sums(loadings)
-    dot_with_cluster_sum = np.einsum(
-        "ij,ij->i", loadings, chunk.unit_runs.for_each_row(cluster_sums)
-    )
-    cross_term = chunk.unit_runs.sums(loadings, dot_with_cluster_sum).T.dot(cluster_sums)
+    cross_term = _sum_of_cross_terms(chunk, loadings, cluster_sums)
     if_identical = _sum_of_squared_outer_products(cluster_sums)
     return (
         (1 - r) ** 2 * if_independent
         + r * (1 - r) * (cross_term + cross_term.T)
         + r**2 * if_identical
     )
+
+
+def _sum_of_cross_terms(chunk: Chunk, loadings: Array, cluster_sums: Array) -> Array:
+    """Sum L' L s s' over the clusters, where L holds a cluster's loadings and s is their sum.
+
+    loadings (rows, coefficients): the L of every cluster, one below another.
+    cluster_sums (clusters, coefficients): the s of every cluster.
+    """
+    clusters = chunk.unit_runs
+    # L s has one number for each row: the dot product of its loadings with its cluster's sum.
+    l_s = np.einsum("ij,ij->i", loadings, clusters.for_each_row(cluster_sums))
+    # L' (L s) adds up a cluster's loadings, each multiplied by that number.
+    gram_s = clusters.sums(loadings, factor=l_s)
+    return gram_s.T.dot(cluster_sums)
 
 
 def _sum_of_squared_outer_products(rows: Array) -> Array:

@@ -20,8 +20,9 @@ is the sum, over components, of the squared move divided by the variance. The st
 total move both rise with t, so a confidence limit is found by searching over t.
 
 An estimate is "under a link" if it is a sum of the logs or logits of the arms' means, as a log risk
-ratio is. `components` then has five columns. The fourth is how far the estimate changes when the
-arm's log or logit rises by 1. The fifth is 1 for a logit, and 0 for a log.
+ratio is. A component's sensitivity is how far the component changes when its arm's mean rises by 1.
+Under a link, it is the change when the log or logit of that mean rises by 1. `components` then has
+two more columns: the sensitivity, and `is_logit`, which is 1 for a logit and 0 for a log.
 """
 
 from collections.abc import Callable
@@ -46,10 +47,10 @@ from fwlearn.inference.tolerances import (
 QUADRATIC_COEFFICIENT_COUNT = 3
 
 
-def score_margin(error: Array, components: Array, critical: Array, side: int) -> Array:
+def score_margin(error: Array, components: Array, critical: Array, direction: int) -> Array:
     """Find the distance from each estimate to one limit of its score interval.
 
-    The limit is the upper one if `side` is 1, and the lower one if it is -1.
+    The limit is the upper one if `direction` is 1, and the lower one if it is -1.
 
     `error` holds the standard errors, and `critical` the critical values, such as 1.96.
     `components` says how each variance changes with the value being tested. If it is empty, the
@@ -58,17 +59,16 @@ def score_margin(error: Array, components: Array, critical: Array, side: int) ->
     if not components.shape[1]:
         return critical * error
     # Along this path, the tested value moves away from the estimate as a Lagrange multiplier grows.
-    path = _ScorePath.of(error, components, side)
+    path = _ScorePath.of(error, components, direction)
     # The limit is at the largest multiplier whose tested value the score test does not reject.
-    multiplier = path.largest_multiplier_where(lambda _, statistic: statistic < critical**2)
+    multiplier = path.largest_multiplier_where(lambda _distance, statistic: statistic < critical**2)
     if path.has_link:
         margin, _ = path.distance_and_statistic(multiplier)
     else:
         # Without a link, statistic = multiplier * distance. At the limit, it equals critical^2.
         margin = critical**2 / multiplier
     # An estimate with no variance at any tested value has a margin of zero.
-    has_variance = path.rough_margin > 0
-    margin = np.where(has_variance, margin, 0)
+    margin = np.where(path.has_variance, margin, 0)
     return np.where(np.isfinite(error), margin, error)
 
 
@@ -83,9 +83,9 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
         return error**2
     # As a Lagrange multiplier grows, the tested value moves away from the estimate. The search
     # finds the multiplier that moves it by `distance`.
-    path = _ScorePath.of(error, components, np.sign(distance))
+    path = _ScorePath.of(error, components, direction=np.sign(distance))
     multiplier = path.largest_multiplier_where(
-        lambda distance_moved, _: distance_moved < abs(distance)
+        lambda distance_moved, _statistic: distance_moved < abs(distance)
     )
     if path.has_link:
         _, statistic = path.distance_and_statistic(multiplier)
@@ -93,49 +93,48 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
     else:
         # Without a link, the distance is the multiplier times the variance.
         variance = abs(distance) / multiplier
-    can_move = np.isfinite(error) & (distance != 0) & (path.rough_margin > 0)
-    return np.where(can_move, variance, error**2)
+    # The search means nothing at a distance of 0, or if no tested value has a finite, positive
+    # variance. The estimated variance is returned in those cases.
+    is_valid = np.isfinite(error) & (distance != 0) & path.has_variance
+    return np.where(is_valid, variance, error**2)
 
 
-def lasting_to_bound(components: Array, room: Array, side: int) -> Array:
-    """Adjust the components of a single mean, so that its score interval does not end too soon.
+def lasting_to_bound(components: Array, room: Array, direction: int) -> Array:
+    """Adjust the components of m means, so that each variance stays positive up to the bound.
 
-    At a distance d from the estimate, the variance is v + s d - q d^2. It should reach zero only at
-    the outcome's bound, such as a risk of 0. But v is observed, while s and q come from a model of
-    the outcome. If the rows near a point scatter less than that model expects, the variance reaches
-    zero early, and the interval would end there. In that case s and q are scaled down, so that it
-    reaches zero at the bound.
+    The variance v + s d - q d^2 should reach zero only at the outcome's bound, such as a risk of 0.
+    If v is unusually small, the variance reaches zero sooner, and the score interval would end
+    there. In that case s and q are scaled down, so that the variance reaches zero at the bound.
 
-    room (m,): each estimate's distance from the upper bound if `side` is 1, or from the lower bound
-        if it is -1.
+    room (m,): each estimate's distance from the bound.
+    direction: 1 for the upper bound, and -1 for the lower bound.
     """
-    if components.shape[1:] != (1, QUADRATIC_COEFFICIENT_COUNT):
+    # Only a single mean is adjusted. It has one component, with just the columns v, s and q.
+    is_single_mean = components.shape[1:] == (1, QUADRATIC_COEFFICIENT_COUNT)
+    if not is_single_mean:
         return components
     variance, slope, curvature = components[:, 0].T
-    is_falling = (side * slope < 0) & np.isfinite(room)
+    is_falling = (direction * slope < 0) & np.isfinite(room)
     room = np.where(is_falling, room, 0)
-    # The model's variance is zero at the bound, so this is what it has at the estimate.
-    model_variance = -side * slope * room + curvature * room**2
-    is_too_steep = is_falling & (model_variance > np.maximum(variance, 0))
-    factor = np.where(is_too_steep, np.maximum(variance, 0) / np.maximum(model_variance, TINY), 1)
+    # The bound is at d = direction * room. On the way there, the variance falls by -s d + q d^2.
+    total_fall = -direction * slope * room + curvature * room**2
+    greatest_fall = np.maximum(variance, 0)
+    is_too_steep = is_falling & (total_fall > greatest_fall)
+    factor = np.where(is_too_steep, greatest_fall / np.maximum(total_fall, TINY), 1)
     return np.column_stack([variance, factor * slope, factor * curvature])[:, None]
 
 
-def with_link(components: Array, moves: Array, odds: bool) -> Array:
-    """Append to the variance components what a score interval needs for a log or logit link.
+def with_link(components: Array, sensitivities: Array, odds: bool) -> Array:
+    """Append to `components` the two columns that a score interval needs under a log or logit link.
 
-    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
-    means. If a component's true value lay d above its estimate, its variance would be
-    v + s d - q d^2. The last axis of `components` holds v, s and q. Two more columns are appended:
-    `moves`, and `odds` as 0 or 1.
-
-    moves: for each component, how far the estimate moves when its arm's log or logit rises by 1.
-    odds: whether the link is the logit, and not the log.
+    components (..., C, 3): the variance coefficients v, s and q of each of C components.
+    sensitivities (C,) or (..., C): how far the estimate changes when the log or logit of each
+        component's arm rises by 1. These become the fourth column.
+    odds: True for the logit, and False for the log. This becomes the fifth column, as 1 or 0.
     """
-    moves = np.broadcast_to(moves, components.shape[:-1])
-    # This repeats `odds`, as 0 or 1, in the shape of `moves`.
-    is_logit = 0 * moves + odds
-    return np.concatenate([components, np.stack([moves, is_logit], axis=-1)], axis=-1)
+    shape = components.shape[:-1]
+    link_columns = np.stack([np.broadcast_to(sensitivities, shape), np.full(shape, odds)], axis=-1)
+    return np.concatenate([components, link_columns], axis=-1)
 
 
 def scaled_components(components: Array, factor: Array | float) -> Array:
@@ -143,10 +142,10 @@ def scaled_components(components: Array, factor: Array | float) -> Array:
 
     A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
     means. If a component's true value lay d above its estimate, its variance would be
-    v + s d - q d^2. The last axis holds v, s and q and, under a log or logit link, two more
-    columns.
+    v + s d - q d^2. The last axis holds v, s and q. Under a log or logit link, it also holds the
+    sensitivity and `is_logit`.
     """
-    # The columns v, s and q, and then the link's two, grow with these powers of the factor.
+    # The columns v, s, q, sensitivity and `is_logit` grow with these powers of the factor.
     powers = np.array([2, 1, 0, 1, 0])[: components.shape[-1]]
     return components * np.asarray(factor, float)[..., None, None] ** powers
 
@@ -156,14 +155,13 @@ class _ScorePath:
     """This finds the score statistics of m estimates at any tested value, for score intervals.
 
     Each estimate is a sum of C components, such as the arms' means. To test a value, each component
-    is moved by some distance d toward it, so that they add up to that value. One Lagrange
-    multiplier sets all the moves, so varying it traces a path of tested values.
+    is moved toward that value by some distance d. One Lagrange multiplier sets all the moves, so
+    varying the multiplier traces a path of tested values.
 
     Without a link, a component's variance after its move is v + s d - q d^2.
 
-    Under a log or logit link, d is a linear approximation to the move. The arm's mean p becomes
-    p (1 + rise d), and 1 - p becomes (1 - p) (1 - fall d). The variance is then
-    (1 + rise d) (1 - fall d) (v + s d), and q is 0.
+    Under a link, the path moves each arm's mean p in a straight line, and d is the first-order
+    change in the component. The variance has another form, which `_under_link` sets up.
 
     variance (C, m): v, each component's variance at the estimate.
     slope (C, m): s.
@@ -171,8 +169,9 @@ class _ScorePath:
     fixed_variance (m,): the rest of each estimate's variance, which is the same at every tested
         value.
     rough_margin (m,): the rough distance to a confidence limit, which sets the range of the search.
-    rise (C, m): as above, or None without a link.
-    fall (C, m): as above, or None without a link. Under a log link it is 0.
+    growth_rate (C, m): the relative increase in p for each unit of d. It is None without a link.
+    decay_rate (C, m): the relative decrease in 1 - p for each unit of d, under a logit. It is 0
+        under a log, and None without a link.
     """
 
     variance: Array
@@ -180,121 +179,132 @@ class _ScorePath:
     curvature: Array
     fixed_variance: Array
     rough_margin: Array
-    rise: Array | None = None
-    fall: Array | None = None
+    growth_rate: Array | None = None
+    decay_rate: Array | None = None
 
     @classmethod
-    def of(cls, error: Array, components: Array, side: Array | int) -> Self:
+    def of(cls, error: Array, components: Array, direction: Array | int) -> Self:
         """Prepare the search for score limits, from the estimates' standard errors and components.
 
-        The tested values lie above the estimates where `side` is 1, and below them where it is -1.
-
-        A score interval, such as Wilson's, treats an estimate as a sum of components, such as the
-        arms' means. If a component's true value lay d above its estimate, its variance would be
-        v + s d - q d^2. `components` holds v, s and q and, under a log or logit link, two more
-        columns.
+        error (m,): the standard errors.
+        components (m, C, 3 or 5): the variance coefficients v, s and q of each component. Under a
+            link, they are followed by the component's sensitivity and by `is_logit`.
+        direction: 1 where the tested values lie above the estimates, and -1 where they lie below.
         """
         variance, slope, curvature = components.T[:QUADRATIC_COEFFICIENT_COUNT]
         total_variance = np.where(np.isfinite(error), error, 0) ** 2
-        # A quadratic form can round to just below zero.
+        # Rounding error can leave a variance just below zero.
         variance = np.maximum(variance, 0)
         # The components together may not hold more than the estimate's whole variance.
         shrinkage = np.minimum(total_variance / np.maximum(variance.sum(axis=0), TINY), 1)
         variance = variance * shrinkage
+        # Each s is about what one event adds, so the margin is positive even with no events.
+        rough_margin = np.sqrt(total_variance) + np.abs(slope).sum(axis=0)
         path = cls(
             variance=variance,
             slope=slope,
             curvature=curvature,
             fixed_variance=total_variance - variance.sum(axis=0),
-            rough_margin=np.sqrt(total_variance) + np.abs(slope).sum(axis=0),
+            rough_margin=rough_margin,
         )
         if components.shape[-1] == QUADRATIC_COEFFICIENT_COUNT:
             # The path measures d toward the tested value, so going down reverses the sign of s.
-            return replace(path, slope=side * slope)
+            return replace(path, slope=direction * slope)
         sensitivity, is_logit = components.T[QUADRATIC_COEFFICIENT_COUNT:]
-        return path._under_link(sensitivity, is_logit, side)
+        return path._under_link(sensitivity, is_logit, direction)
 
-    def _under_link(self, sensitivity: Array, is_logit: Array, side: Array | int) -> Self:
-        """Rewrite each component's variance in the form that is used under a log or logit link.
+    def _under_link(self, sensitivity: Array, is_logit: Array, direction: Array | int) -> Self:
+        """Return the path with each component's variance in the form that is used under a link.
 
-        That form is g (v + s d), where g = (1 + rise d) (1 - fall d).
+        That form is g * (v + s * d), with no q. The factor g is how much the move d multiplies p
+        under a log, or p (1 - p) under a logit. So g = (1 + growth_rate * d) * (1 - decay_rate *
+        d).
 
         sensitivity (C, m): how far the estimate changes when the arm's log or logit rises by 1.
         is_logit (C, m): 1 for a logit, and 0 for a log.
-        side: 1 where the tested values lie above the estimates, and -1 where they lie below.
+        direction: 1 where the tested values lie above the estimates, and -1 where they lie below.
         """
         # This only prevents a division by zero below.
         sensitivity = np.where(sensitivity != 0, sensitivity, 1)
-        # These are s and q with d measured as a rise in the log or logit.
-        link_slope = self.slope * sensitivity
-        link_curvature = np.maximum(self.curvature, 0) * sensitivity**2
-        binomial_variance, risk = _binomial_variance_and_risk(link_slope, link_curvature, is_logit)
-        link_change_per_move = np.where(side < 0, -1, 1) / sensitivity
-        rise = (1 - risk) * link_change_per_move
-        fall = risk * link_change_per_move
-
-        # Without covariates, the variance would be g (unadjusted_variance - decline * d), which is
-        # proportional to the new p (1 - p). Under a logit, g supplies both factors. Under a log it
-        # supplies only p, and `decline` allows for the change in 1 - p.
-        unadjusted_variance = np.where(is_logit, binomial_variance, link_slope + link_curvature)
-        decline = (1 - is_logit) * link_curvature * link_change_per_move
-        # Covariates remove the amount `explained`, which is taken to be the same at every d. Inside
-        # the bracket it is explained / g, or about explained * (1 - (rise - fall) * d).
-        explained = np.maximum(unadjusted_variance - self.variance, 0)
-        slope = explained * (rise - fall) - decline
-        # With v = 0, the move would jump as the multiplier grows, so v is kept just above zero.
-        variance = np.maximum(self.variance, LEAST_BINOMIAL_SHARE * binomial_variance)
-        no_curvature = 0 * self.curvature
+        # This is the model of each arm as a plain proportion, with no covariates. It takes s and q
+        # with d measured as a rise in the log or logit.
+        arm = _BinomialArm.of(
+            slope=self.slope * sensitivity,
+            curvature=np.maximum(self.curvature, 0) * sensitivity**2,
+            is_logit=is_logit,
+            link_change_per_move=np.where(direction < 0, -1, 1) / sensitivity,
+        )
+        # Covariates lower the variance by `explained`, which is taken to be the same at every d. So
+        # v + s * d = arm.variance - arm.decline * d - explained / g. To first order,
+        # 1 / g = 1 - (growth_rate - decay_rate) * d, which gives the slope s.
+        explained = np.maximum(arm.variance - self.variance, 0)
+        slope = explained * (arm.growth_rate - arm.decay_rate) - arm.decline
         return replace(
-            self, variance=variance, slope=slope, curvature=no_curvature, rise=rise, fall=fall
+            self,
+            # With v = 0, the move would jump as the multiplier grows, so v is kept just above zero.
+            variance=np.maximum(self.variance, arm.least_variance),
+            slope=slope,
+            curvature=0 * self.curvature,
+            growth_rate=arm.growth_rate,
+            decay_rate=arm.decay_rate,
         )
 
     @property
     def has_link(self) -> bool:
         """Say whether the estimates are on the scale of a log or a logit."""
-        return self.rise is not None
+        return self.growth_rate is not None
+
+    @property
+    def has_variance(self) -> Array:
+        """Mark the estimates that have a positive variance at some tested value."""
+        return self.rough_margin > 0
 
     def distance_and_statistic(self, multiplier: Array) -> tuple[Array, Array]:
         """Find the tested value that each Lagrange multiplier implies, and its score statistic.
 
-        The value is returned as its distance from the estimate. That is the sum of the moves of the
-        estimate's components, such as the arms' means. The statistic is the sum of each move
-        squared, divided by its component's variance after that move.
+        `multiplier` (m,) has an entry for each estimate. The first result is the tested value's
+        distance from the estimate. The second is the statistic, which is the sum over the
+        components of move^2 / variance.
         """
+        # Each move satisfies move = multiplier * (v + s * move - q * move^2).
         moves = self._component_moves(multiplier)
         # The part of the estimate whose variance never changes moves too.
         fixed_move = multiplier * self.fixed_variance
-        # Without a log or logit link, the moves simply add up.
-        if self.rise is None or self.fall is None:
+        if self.growth_rate is None or self.decay_rate is None:
+            # Without a link, the bracket above is the variance. So move^2 / variance is
+            # multiplier * move.
             total_move = moves.sum(axis=0) + fixed_move
-            # Each move is multiplier * variance, so move^2 / variance = multiplier * move.
             return total_move, multiplier * total_move
 
-        # Under a link, `moves` are linear approximations. They give the relative changes in each
-        # arm's mean p and in 1 - p, from which the exact change in its log or logit follows.
-        mean_change = np.maximum(self.rise * moves, -1)
-        complement_change = np.maximum(-self.fall * moves, -1)
-        # A mean at the edge of its range is infinitely far away.
+        # Under a link, each move gives the relative changes in the arm's mean p and in 1 - p.
+        mean_change = np.maximum(self.growth_rate * moves, -1)
+        complement_change = np.maximum(-self.decay_rate * moves, -1)
+        # A mean that reaches 0 or 1 is infinitely far away.
         with np.errstate(divide="ignore"):
             link_change = np.log1p(mean_change) - np.log1p(complement_change)
-            # rise + fall is the change in the log or logit for each unit of move.
-            true_moves = link_change / (self.rise + self.fall)
-            # A link multiplies the variance by these two factors, so they divide move^2 / variance.
-            statistic_terms = moves / ((1 + mean_change) * (1 + complement_change))
-        total_move = true_moves.sum(axis=0) + fixed_move
-        return total_move, multiplier * (statistic_terms.sum(axis=0) + fixed_move)
+            # Convert that exact change in the log or logit to the units of the estimate.
+            link_change_per_move = self.growth_rate + self.decay_rate
+            exact_moves = link_change / link_change_per_move
+            # The variance is g times the bracket above.
+            # So move^2 / variance = multiplier * move / g.
+            g = (1 + mean_change) * (1 + complement_change)
+            moves_over_g = moves / g
+        total_move = exact_moves.sum(axis=0) + fixed_move
+        return total_move, multiplier * (moves_over_g.sum(axis=0) + fixed_move)
 
     def _component_moves(self, t: Array) -> Array:
         """Find how far each component moves from its estimate at the Lagrange multiplier t.
 
-        A component is a part of an estimate, such as an arm's mean. With or without a link, its
-        move is the positive root of d = t (v + s d - q d^2), where v, s and q are `variance`,
-        `slope` and `curvature`. A quadratic's root has two equivalent formulas, and the one that
-        avoids subtracting nearly equal numbers is used.
+        The move is the positive root d of d = t (v + s d - q d^2), where v, s and q are `variance`,
+        `slope` and `curvature`. `t` has the shape (m,), and the result (C, m).
         """
+        # The equation holds under a link too. The link multiplies the variance by some factor, but
+        # divides the derivative of the log or logit by that factor, and the two cancel.
         curvature = np.maximum(self.curvature, LEAST_CURVATURE)
+        # Rearranged, the equation is t q d^2 + linear * d - t v = 0.
         linear = 1 - t * self.slope
         discriminant = linear**2 + 4 * (t * curvature) * (t * self.variance)
+        # The root has two equivalent formulas. Use the one in which nothing is subtracted.
         stable_sum = np.sqrt(discriminant) + (np.abs(linear) + TINY)
         return np.where(
             linear > 0, 2 * t * self.variance / stable_sum, stable_sum / (2 * t * curvature)
@@ -306,7 +316,10 @@ class _ScorePath:
         `condition` is given the tested value's distance from the estimate, and its score statistic.
         The search is a bisection of the multiplier's logarithm.
         """
-        low = np.exp(-LOG_MULTIPLIER_RANGE) / np.where(self.rough_margin > 0, self.rough_margin, 1)
+        # A move is about multiplier * variance, so a typical multiplier is 1 / rough_margin. The
+        # search covers LOG_MULTIPLIER_RANGE on each side of that, on the log scale.
+        low = np.exp(-LOG_MULTIPLIER_RANGE) / np.where(self.has_variance, self.rough_margin, 1)
+        # The answer always lies between `low` and low * exp(log_step).
         log_step = 2 * LOG_MULTIPLIER_RANGE
         for _ in range(BISECTIONS):
             log_step /= 2
@@ -316,26 +329,72 @@ class _ScorePath:
         return low
 
 
-def _binomial_variance_and_risk(
-    slope: Array, curvature: Array, is_logit: Array
-) -> tuple[Array, Array]:
-    """Recover the variance V of an arm's logit, and its risk p, from how that variance changes.
+@dataclass(frozen=True)
+class _BinomialArm:
+    """This describes the log or logit of an arm's risk p, as if p were a proportion of n rows.
 
-    For a risk p in n rows, V = 1 / (n p (1 - p)). With d measured as a rise in the logit, the
-    coefficients s and q of a score interval are `slope` = (1 - 2p) V and `curvature` = p (1 - p) V.
-    These two equations are solved for V and p.
+    A move d multiplies p by 1 + growth_rate * d. Under a logit, it also multiplies 1 - p by
+    1 - decay_rate * d. The variance becomes variance - decline * d, multiplied by those factors.
+    Each field has the shape (C, m).
 
-    Where `is_logit` is 0, the link is the log, and the risk is returned as 0.
+    variance: the variance at the estimate. It is (1 - p) / (n p) for a log, and 1 / (n p (1 - p))
+        for a logit.
+    least_variance: a tiny positive number, for use as a floor on a variance.
+    growth_rate: the relative increase in p for each unit of d.
+    decay_rate: the relative decrease in 1 - p for each unit of d. It is 0 under a log.
+    decline: under a log, the loss of variance for each unit of d because 1 - p shrinks. It is 0
+        under a logit, where `decay_rate` allows for that.
     """
-    # The hypotenuse equals V - 2 * curvature.
+
+    variance: Array
+    least_variance: Array
+    growth_rate: Array
+    decay_rate: Array
+    decline: Array
+
+    @classmethod
+    def of(
+        cls, slope: Array, curvature: Array, is_logit: Array, link_change_per_move: Array
+    ) -> Self:
+        """Work out each arm's description from s and q, the coefficients of its variance.
+
+        slope: s. It is (1 - 2p) / (n p) under a log, and (1 - 2p) / (n p (1 - p)) under a logit.
+        curvature: q, which is 1 / n.
+        is_logit: 1 for a logit, and 0 for a log.
+        link_change_per_move: how far the arm's log or logit changes for each unit of the move d.
+        """
+        variance_of_log = slope + curvature  # This is (1 - p) / (n p).
+        variance_of_logit, risk = _logit_variance_and_risk(slope, curvature)
+        # A small rise e in the logit multiplies p by 1 + (1 - p) e, and 1 - p by 1 - p e. A small
+        # rise e in the log multiplies p by 1 + e.
+        growth_per_link = np.where(is_logit, 1 - risk, 1)
+        decay_per_link = np.where(is_logit, risk, 0)
+        decline_per_link = np.where(is_logit, 0, curvature)
+        return cls(
+            variance=np.where(is_logit, variance_of_logit, variance_of_log),
+            # Under a log, `variance_of_logit` is only a positive number of about the right size.
+            least_variance=LEAST_BINOMIAL_SHARE * variance_of_logit,
+            growth_rate=growth_per_link * link_change_per_move,
+            decay_rate=decay_per_link * link_change_per_move,
+            decline=decline_per_link * link_change_per_move,
+        )
+
+
+def _logit_variance_and_risk(slope: Array, curvature: Array) -> tuple[Array, Array]:
+    """Solve two equations for an arm's risk p and the variance V of its logit. Return V, then p.
+
+    The equations are `slope` = (1 - 2p) V and `curvature` = p (1 - p) V.
+    """
+    # Since (1 - 2p)^2 = 1 - 4 p (1 - p), it follows that slope^2 = V^2 - 4 * curvature * V. This
+    # is the positive root of that quadratic in V.
     variance = 2 * curvature + np.hypot(slope, 2 * curvature)
-    # The divisor, slope + V, equals 2 (1 - p) V.
-    risk = is_logit * 2 * curvature / np.maximum(slope + variance, TINY)
+    # The numerator is 2 p (1 - p) V, and the divisor is 2 (1 - p) V.
+    risk = 2 * curvature / np.maximum(slope + variance, TINY)
     return variance, risk
 
 
 def _rate_dependence(chunk: Chunk) -> RateDependence | None:
-    """Return the model of how each row's variance depends on its arm's mean, if there is one."""
+    """Return the model of how each row's variance depends on its arm's event rate, or None."""
     return chunk.noise.rate_dependence if chunk.noise else None
 
 
@@ -357,18 +416,22 @@ def arm_count_and_link(parts: Parts[Any]) -> tuple[int, str]:
 def component_sums(batch: Chunk, loadings: Array, influence: Array) -> Array:
     """Compute one batch's share of the sums from which m estimates get their score intervals.
 
-    A score interval, such as Wilson's, treats an estimate as a sum of C components. Here the rows
-    of each arm are split into two components: those whose outcomes raise the estimate, and those
-    whose outcomes lower it. (A point on a curve can give some rows a negative weight.)
+    The result (m, C, 4) holds four raw sums for each component. `components_from` later turns their
+    totals into the array `components`. The sums are:
+
+    0. the component's sensitivity;
+    1. its variance at the estimate;
+    2. the coefficient of e in its variance, if the arm's mean rose by e;
+    3. the coefficient of -e^2 in that variance.
+
+    Each arm gives two components. One has the rows whose outcomes raise the estimate, and the other
+    has the rows whose outcomes lower it.
 
     loadings (n, m): each row's weight in each estimate.
     influence (n, m): each row's contribution to the error of each estimate.
-
-    The result (m, C, 4) has four sums for each component. The first is its sensitivity, which is
-    how far it changes when its arm's mean rises by 1. The others are v, s and q, such that its
-    variance is v + s d - q d^2 when its arm's mean rises by d.
     """
-    # This says how each row's mean and variance depend on its arm's mean outcome.
+    # If the arm's mean rose by e, a row's score would gain mean_slope * e in mean, and
+    # variance_slope * e - variance_curvature * e^2 in variance.
     dependence = _rate_dependence(batch)
     assert dependence is not None
     row_sensitivities = loadings * dependence.mean_slope[:, None]
@@ -387,18 +450,15 @@ def component_sums(batch: Chunk, loadings: Array, influence: Array) -> Array:
 
 
 def components_from(sums: Array, link: str) -> Array:
-    """Compute the estimates' variance components from sums over all the rows.
+    """Compute the array `components`, for score intervals, from sums over all the rows.
 
-    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
-    means. If a component's true value lay d above its estimate, its variance would be
-    v + s d - q d^2.
+    `sums` (m, C, 4) is the total of `component_sums`. Its first column is each component's
+    sensitivity c. The other three give the component's variance as v + a e - b e^2, where e is a
+    rise in the arm's mean. Under a `link`, e is a rise in the log or logit of that mean.
 
-    `sums` (m, C, 4) is the total of `component_sums`. For each component it first holds the
-    sensitivity c, which is how far the component changes when its arm's mean rises by 1. Then come
-    v, s and q, but with d measured as a rise in the arm's mean.
-
-    The result holds v, s / c and q / c^2, so that d is a change in the component itself. A log or
-    logit `link` adds two columns: c, and whether the link is the logit.
+    The component itself then moves by d = c e, so its variance is v + (a / c) d - (b / c^2) d^2.
+    The result holds those three coefficients. A log or logit `link` adds the columns c and
+    `is_logit`.
     """
     sensitivities = sums[..., 0]
     components = sums[..., 1:] * _factors_to_estimate_scale(sensitivities)
@@ -408,37 +468,35 @@ def components_from(sums: Array, link: str) -> Array:
 
 
 def score_interval_matrices_of(influence: Influence) -> tuple[tuple[Array, ...], Array]:
-    """Compute the matrices from which a curve's variance components follow at any point.
+    """Compute the matrices from which a curve's score interval follows at any point.
 
-    A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
-    means. If a component's true value lay d above its estimate, its variance would be
-    v + s d - q d^2.
+    `influence` describes one or more least-squares fits of the curve, each with J basis functions.
+    The curve has one component for each arm, with the variance coefficients v, s and q.
 
-    `influence` describes one or more regressions of the same rows, each on some number J of basis
-    functions. The first result has an array (arms, 3, J, J) for each regression. It holds three
-    matrices M for each arm, one each for v, s and q. The value of v, s or q at a point is u' M u,
-    where u holds the orthonormalised basis functions at that point.
+    The first result has an array (arms, 3, J, J) for each fit. It holds a matrix M for each of v, s
+    and q. The value of v, s or q at a point is u' M u, where u holds the orthonormal basis
+    functions at that point.
 
-    The second result (arms, 2) holds the two further columns that a log or logit link needs. They
-    are the same at every point. Without such a link it is empty.
+    The second result (arms, 2) holds each arm's sensitivity and `is_logit`. It is empty without a
+    link. Both results are empty if the outcome's variance does not depend on its mean.
     """
     arm_count, link = arm_count_and_link(influence.parts)
     if not arm_count:
         return (), np.empty((0, 0))
 
-    total_weight, weighted_mean_slopes, all_matrices = total_by_batch(
+    total_weight, total_sensitivities, all_matrices = total_by_batch(
         influence.parts, lambda batch: _matrix_sums(batch, influence, arm_count)
     )
-    # This is how far the curve changes, on average, when each arm's mean rises by 1.
-    sensitivities = weighted_mean_slopes / total_weight
-    # So far d is a rise in the arm's mean. These factors make it a change in the curve.
+    # An arm's sensitivity c is how far the curve changes, on average, when its mean rises by 1.
+    sensitivities = total_sensitivities / total_weight
+    # The three matrices give the variance as a quadratic in the rise of the arm's mean. Multiplying
+    # them by 1, 1 / c and 1 / c^2 makes it a quadratic in the change of the curve.
     factors = _factors_to_estimate_scale(sensitivities)[..., None, None]
     rescaled = tuple(symmetrised(matrices) * factors for matrices in all_matrices)
     if link == "identity":
         return rescaled, np.empty((0, 0))
-    # Appending the link's two columns to an empty array gives those columns alone.
-    link_columns = with_link(np.empty((arm_count, 0)), sensitivities, odds=link == "logit")
-    return rescaled, link_columns
+    is_logit = np.full(arm_count, link == "logit")
+    return rescaled, np.column_stack([sensitivities, is_logit])
 
 
 def _matrix_sums(
@@ -446,14 +504,17 @@ def _matrix_sums(
 ) -> tuple[float, Array, list[Array]]:
     """Compute one batch's share of the sums from which a curve gets its score intervals.
 
-    If its arm's mean outcome rose by d, a row's score would gain `mean_slope` * d in mean, and
-    `variance_slope` * d - `variance_curvature` * d^2 in variance.
+    `influence` describes one or more least-squares fits of the curve, each with J coefficients.
+    Three things are returned:
 
-    Three sums are returned. The first is the rows' total weight. The second is each arm's weighted
-    sum of `mean_slope`. The third has an array (arms, 3, J, J) for each regression in `influence`.
-    It holds L' diag(w) L, where L is the loadings of the arm's rows on the J coefficients, and w is
-    in turn the squared residual, `variance_slope` and `variance_curvature`.
+    1. The rows' total weight.
+    2. For each arm, the weighted sum of the rows' sensitivities. A row's sensitivity is how far its
+       expected pseudo-outcome changes when the arm's mean outcome rises by 1.
+    3. For each fit, an array (arms, 3, J, J). If an arm's mean outcome rose by e, the arm would add
+       M0 + M1 e - M2 e^2 to the covariance of the fit's coefficients. These are the three M.
     """
+    # If the arm's mean rose by e, a row's pseudo-outcome would gain mean_slope * e in mean, and
+    # variance_slope * e - variance_curvature * e^2 in variance.
     dependence = _rate_dependence(batch)
     assert dependence is not None
     arm_masks = [dependence.arm == arm for arm in range(arm_count)]
@@ -462,10 +523,11 @@ def _matrix_sums(
     all_matrices: list[Array] = []
     for loadings, residual in zip(all_loadings, all_residuals, strict=True):
         terms = np.array([residual**2, dependence.variance_slope, dependence.variance_curvature])
+        # Each matrix is L' diag(term) L, where L holds the loadings of the arm's rows.
         by_arm = [_weighted_grams(loadings[in_arm], terms[:, in_arm]) for in_arm in arm_masks]
         all_matrices.append(np.array(by_arm))
-    weighted_mean_slopes = np.array(arm_masks) @ (batch.weight * dependence.mean_slope)
-    return batch.weight.sum(), weighted_mean_slopes, all_matrices
+    total_sensitivities = np.array(arm_masks) @ (batch.weight * dependence.mean_slope)
+    return batch.weight.sum(), total_sensitivities, all_matrices
 
 
 def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
@@ -476,24 +538,23 @@ def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
 def with_link_columns(components: Array, link_columns: Array) -> Array:
     """Append a log or logit link's two columns to a curve's variance components, if it has a link.
 
-    The components (m, arms, 3) say how the variance at each of m points changes with the value
-    being tested, for a score interval. `link_columns` (arms, 2) holds how far the curve moves when
-    each arm's log or logit rises by 1, and whether the link is the logit. It is empty without a
-    link.
+    components (m, arms, 3): the variance coefficients v, s and q, at each of m points.
+    link_columns (arms, 2): each arm's sensitivity and `is_logit`, or an empty array if the curve
+        has no link.
     """
     if not link_columns.size:
         return components
-    return with_link(components, moves=link_columns[:, 0], odds=bool(link_columns[0, 1]))
+    sensitivities, is_logit = link_columns.T
+    # All the arms have the same link, so the first arm speaks for them.
+    return with_link(components, sensitivities, odds=bool(is_logit[0]))
 
 
 def _factors_to_estimate_scale(sensitivities: Array) -> Array:
-    """Compute the factors for v, s and q that change the units of d in a variance v + s d - q d^2.
+    """Return the factors 1, 1 / c and 1 / c^2 for each sensitivity c, along a new last axis.
 
-    The variance is already that of the estimate, and is not rescaled. Only d is converted, from a
-    rise in an arm's mean to the resulting change in the estimate.
-
-    A sensitivity c is how far the estimate changes when the arm's mean rises by 1. Putting d / c in
-    place of d multiplies v, s and q by 1, 1 / c and 1 / c^2. Where c is 0, s and q are set to 0.
+    Suppose that a variance is v + a e - b e^2 when an arm's mean rises by e. The estimate then
+    changes by d = c e. In terms of d, that variance is v + (a / c) d - (b / c^2) d^2. So these
+    factors convert the three coefficients. Where c is 0, the factors are 1, 0 and 0.
     """
     inverse = np.divide(
         1, sensitivities, out=np.zeros_like(sensitivities), where=sensitivities != 0

@@ -30,19 +30,18 @@ class TestResult:
     __test__ = False  # Without this, pytest would collect the class for its name.
 
 
-def run_tests(evidence: ShapeTestRows) -> dict[str, TestResult]:
+def run_tests(rows: ShapeTestRows) -> dict[str, TestResult]:
     """Test whether the curve is constant, linear, increasing or decreasing.
 
     Return the results by hypothesis, leaving out any that the `by` columns do not allow to be
     tested. For example, the last two need exactly one numeric column.
     """
-    results = wald_tests(evidence)
-    if len(evidence.columns.numeric) == 1:
-        results |= monotone_tests(evidence)
+    results = wald_tests(rows)
+    if len(rows.columns.numeric) == 1:
+        results |= monotone_tests(rows)
 
-    # A constant curve is also linear and monotone, so those hypotheses should not be rejected
-    # unless "constant" is. Their p-values are raised to at least that of "constant", which can only
-    # make the tests more conservative.
+    # A constant curve is also linear, increasing and decreasing, in the weak sense. So if the data
+    # fit a constant, they fit those shapes too, and no p-value may be below that of "constant".
     least_p_value = 0.0
     if "constant" in results:
         _, least_p_value = results["constant"]
