@@ -217,8 +217,8 @@ class _ScorePath:
         """Return the path with each component's variance in the form that is used under a link.
 
         That form is g * (v + s * d), with no q. The factor g is how much the move d multiplies p
-        under a log, or p (1 - p) under a logit. So g = (1 + growth_rate * d) * (1 - decay_rate *
-        d).
+        under a log, or p (1 - p) under a logit. So
+        g = (1 + growth_rate * d) * (1 - decay_rate * d).
 
         sensitivity (C, m): how far the estimate changes when the arm's log or logit rises by 1.
         is_logit (C, m): 1 for a logit, and 0 for a log.
