@@ -23,8 +23,8 @@ from fwlearn.engine.stages.crossfit import CrossFit, SharedModels, cross_fit
 from fwlearn.engine.stages.curve import FittedCurve, fit_curve
 from fwlearn.engine.stages.marginal import marginal_of
 from fwlearn.engine.stages.matched import report_matched
-from fwlearn.engine.stages.score import score_rows
-from fwlearn.engine.support.weighted_scores import weight_scores
+from fwlearn.engine.stages.score import Scores, score_rows
+from fwlearn.engine.support.weighted_scores import WeightedScores, weight_scores
 from fwlearn.estimands.base import EstimandFamily
 from fwlearn.inference.dependence import Dependence, ErrorSource
 from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
@@ -64,12 +64,28 @@ class FinishedCall(NamedTuple):
 
     fits: the one fit, or the fit of each member of the family.
     family: the arms, quantiles or horizons that were fitted, or None for a single fit.
-    dependence: for each kind of estimate, how the errors of a family's members are correlated.
+    dependence: how the errors of the family's fits are correlated. There is an entry for each kind
+        of estimate, such as "average" or "curve". It is empty for a single fit.
     """
 
     fits: list[FinishedFit]
     family: EstimandFamily | None
     dependence: dict[str, Dependence]
+
+
+class _AllEstimates(NamedTuple):
+    """This holds everything that is estimated from one fit's scores.
+
+    weighted_scores: the scored rows, with a model of each score's variance.
+    average: the overall estimate, such as the average effect.
+    marginal: each arm's overall mean, and the difference and ratios of those means, by name.
+    fitted_curve: the curve, with its influence values.
+    """
+
+    weighted_scores: WeightedScores
+    average: Average
+    marginal: dict[str, Average]
+    fitted_curve: FittedCurve
 
 
 def run(
@@ -82,8 +98,8 @@ def run(
     """
     findings = Findings(request.safeguards)
     prepared = prepare(data, target, request, findings)
-    # The family is read after `prepare`, since its members may depend on the table, as when every
-    # time in it is a horizon.
+    # The family is read after `prepare`, since its members may depend on the table. For example,
+    # the horizons may be all the times that occur in the table.
     family = prepared.request.estimand._family()
     members = [prepared]
     if family is not None:
@@ -104,8 +120,7 @@ def run(
         return FinishedCall(fits=fits, family=None, dependence={})
 
     # Find how the members' errors are correlated, so that one band can cover them all.
-    sources = [_influence_sources(fit) for fit in fits]
-    dependence = {name: Dependence.of([of_fit[name] for of_fit in sources]) for name in sources[0]}
+    dependence = _dependence_between(fits)
     # A mean such as a risk can move only one way over time, so its estimates are put in order.
     if family.trend and Safeguard.RANGE in request.safeguards:
         results = made_monotone([fit.result for fit in fits], list(family.members), family.trend)
@@ -118,37 +133,86 @@ def _second_stage(
 ) -> FinishedFit:
     """Finish a fit whose nuisance models are ready: score the rows, then average and smooth.
 
-    The result also keeps the scored rows, from which later questions are answered.
+    The finished fit also keeps the scored rows, from which later questions are answered.
+
+    study: the record of how the fit is made, which is saved in the result.
     """
-    request = prepared.request
-    for comparison in prepared.comparisons:
-        comparison.report(findings)
+    # Report any sites or blocks that are left out of the comparison of the arms.
+    for levels_left_out in prepared.comparisons:
+        levels_left_out.report(findings)
     scores = score_rows(prepared, nuisances, workers, findings)
     # Later estimates reuse these scores, so they must report the safeguards that have acted so far.
     adjustments_to_scores = list(findings.adjustments)
 
+    estimates = _average_and_smooth(scores, prepared, nuisances, findings)
+    result = _result_of(estimates, scores, prepared, study, findings)
+    scored = Scored(
+        scores=scores,
+        weighted_scores=estimates.weighted_scores,
+        plan=prepared.plan,
+        test_rows=estimates.fitted_curve.test_rows,  # These are for tests of the curve's shape.
+        table=input_table_of(prepared),
+        applicable_analyses=prepared.request.estimand._applicable_analyses(),
+        # `study.known` names the nuisances that were given, such as a trial's propensity.
+        probability_is_known=bool(study.known),
+        inherited_findings=replace(
+            findings.for_further_estimate(), adjustments=adjustments_to_scores
+        ),
+        fold_models=fold_models_of(prepared, nuisances),
+    )
+    return FinishedFit(
+        result=result,
+        scored=scored,
+        averages=estimates.marginal | {"average": estimates.average},
+        fitted_curve=estimates.fitted_curve,
+    )
+
+
+def _average_and_smooth(
+    scores: Scores, prepared: Prepared, nuisances: CrossFit, findings: Findings
+) -> _AllEstimates:
+    """Estimate the overall average, each arm's mean and the curve, from the rows' scores."""
     # Model each score's variance, and find where the data are too thin for an estimate.
     weighted_scores = weight_scores(
         scores.by_cluster, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
-    # An estimated term is a part of the scores that came from all the rows, and so adds error.
     average = fit_average(weighted_scores, scores.estimated_term, findings)
     # These are each arm's overall mean, and the difference and ratios of those means.
     marginal = marginal_of(weighted_scores, average, findings)
-    # If a comparison of the arms' means is the same quantity as the average, it replaces the
-    # average, so that the two are reported alike.
-    average = marginal.get(_same_as_average(prepared, scores.sample.score.estimand_kind), average)
+    # The difference of the arms' means, say, may be the same quantity as the average. It then
+    # replaces the average, so that one quantity is not reported with two values.
+    equivalent_name = _same_as_average(prepared, scores.sample.score.estimand_kind)
+    if equivalent_name in marginal:
+        average = marginal[equivalent_name]
     fitted_curve = fit_curve(
         weighted_scores, scores.estimated_term, prepared, nuisances, average.scalar, findings
     )
+    return _AllEstimates(weighted_scores, average, marginal, fitted_curve)
+
+
+def _result_of(
+    estimates: _AllEstimates, scores: Scores, prepared: Prepared, study: Study, findings: Findings
+) -> Result:
+    """Run a fit's last side analyses, and gather all its answers into the record that is saved."""
+    weighted_scores, average, marginal, fitted_curve = estimates
+    request = prepared.request
     wording = request.estimand._wording(prepared.sample)
-    # If some rows lack overlap, also report the average effect among the rest.
-    report_matched(weighted_scores, wording.ratio, findings)
+    is_ratio = wording.ratio
+    # If some rows lack overlap, also report the average effect among the "matched" rows, which are
+    # the rows that do have overlap.
+    report_matched(weighted_scores, is_ratio, findings)
+    # Some layouts add fields to the result.
     extra_fields = further_results(
         request.layout, scores, weighted_scores, average.scalar, findings
     )
 
-    limits_ratio_width = wording.ratio and Safeguard.UNSUPPORTED in findings.safeguards
+    # A confidence limit is shown as infinite if it is further than this from its estimate. Only a
+    # ratio has such a cut-off. It belongs to the safeguard against answers that the data do not
+    # support.
+    widest_margin = np.inf
+    if is_ratio and Safeguard.UNSUPPORTED in findings.safeguards:
+        widest_margin = INFERENCE_TUNING.widest_log_ratio
+    dose_overlap = weighted_scores.dose_overlap
     result = Result(
         study=study,
         wording=wording,
@@ -161,7 +225,7 @@ def _second_stage(
         support=fitted_curve.support,
         learned_basis=fitted_curve.learned_basis,
         unsupported=weighted_scores.unsupported,
-        widest_margin=INFERENCE_TUNING.widest_log_ratio if limits_ratio_width else np.inf,
+        widest_margin=widest_margin,
         tables=findings.tables,
         figures=findings.figures,
         histograms=findings.histograms,
@@ -170,64 +234,61 @@ def _second_stage(
         adjustments=tuple(findings.adjustments),
         baseline=scores.baseline,
         group_counts=group_counts_of(prepared, fitted_curve.support.grid),
-        extrapolation=weighted_scores.dose_overlap.extrapolation
-        if weighted_scores.dose_overlap
-        else None,
+        extrapolation=dose_overlap.extrapolation if dose_overlap else None,
     )
-    result = replace(result, **extra_fields)
-    scored = Scored(
-        scores=scores,
-        weighted_scores=weighted_scores,
-        plan=prepared.plan,
-        test_rows=fitted_curve.test_rows,  # These are for tests of the curve's shape.
-        table=input_table_of(prepared),
-        applicable_analyses=request.estimand._applicable_analyses(),
-        probability_is_known=bool(study.known),
-        inherited_findings=replace(
-            findings.for_further_estimate(), adjustments=adjustments_to_scores
-        ),
-        fold_models=fold_models_of(prepared, nuisances),
-    )
-    return FinishedFit(
-        result=result,
-        scored=scored,
-        averages=marginal | {"average": average},
-        fitted_curve=fitted_curve,
-    )
+    return replace(result, **extra_fields)
 
 
-def _same_as_average(prepared: Prepared, target: str) -> str:
-    """Say which comparison of the two arms' overall means is the same as the average effect.
+def _same_as_average(prepared: Prepared, estimand_kind: str) -> str:
+    """Name the contrast of the two arms' overall means that equals the average effect, if any does.
 
-    The answer is "difference", "ratio" or "odds_ratio", or "" if there is none. A mean of
-    conditional differences always equals the difference of the overall means. For ratios, the two
-    agree only if there are no covariates or blocks to condition on.
+    The average effect compares the arms given the covariates, and then averages over the rows. An
+    average of differences always equals the difference of the overall means. An average of ratios
+    equals the ratio of the overall means only if there are no covariates and no blocks.
 
-    target: how the score compares the arms in each row, such as "difference" or "odds ratio".
+    The result is "difference", "ratio" or "odds_ratio". It is "" if no contrast is equal.
+
+    estimand_kind: how the score compares the arms, such as "difference" or "odds ratio".
     """
-    if target == "difference":
-        return target
-    if prepared.sample.x.shape[1] or prepared.blocking:
+    if estimand_kind == "difference":
+        return "difference"
+    covariate_count = prepared.sample.x.shape[1]
+    if covariate_count or prepared.blocking:
         return ""
-    return {"ratio": "ratio", "odds ratio": "odds_ratio"}.get(target, "")
+    return {"ratio": "ratio", "odds ratio": "odds_ratio"}.get(estimand_kind, "")
 
 
-def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
+def _dependence_between(fits: list[FinishedFit]) -> dict[str, Dependence]:
+    """Find how the errors of a family's fits are correlated, for each kind of estimate.
+
+    The result's keys are the kinds of estimate, such as "average" and "curve".
+    """
+    influences_by_fit = [_influences_by_kind(fit) for fit in fits]
+    kinds = list(influences_by_fit[0])  # Every fit has the same kinds.
+    return {
+        kind: Dependence.of([influences[kind] for influences in influences_by_fit])
+        for kind in kinds
+    }
+
+
+def _influences_by_kind(fit: FinishedFit) -> dict[str, ErrorSource]:
     """Collect a fit's influence values for each kind of estimate, such as "average" or "curve".
 
     They give the correlation between the fits of a family, such as the effects at several horizons,
     so that one band can cover them all.
     """
-    # A band is found by simulation. A "direction" is a unit vector that turns standard normal draws
-    # into one estimate's t-ratio, so for a lone average it is just 1.
+    # A band is found by simulation. Each estimate has a unit vector, called its direction. The
+    # estimate's simulated t-ratio is the dot product of that vector with standard normal draws.
+    # An average needs only one draw, so its direction is [1].
     sources = {
         name: ErrorSource(influences=[average.linearised], directions=np.ones((1, 1)))
         for name, average in fit.averages.items()
         if name not in ("ratio", "odds_ratio")  # Summaries give these two no joint band.
     }
     smoothed = fit.fitted_curve.smoothed
-    points = _points_for_band(fit)
-    directions = np.vstack([*smoothed.curve.estimates(points).directions()])
+    curve_at_points = smoothed.curve.estimates(_points_for_band(fit))
+    # The directions come a batch of points at a time. Stacked, they are (points, draws).
+    directions = np.vstack(list(curve_at_points.directions()))
     sources["curve"] = ErrorSource(smoothed.influences, directions)
     # These are for the mean effects in the sorted groups, which only a learned basis has.
     if fit.fitted_curve.sorted_effects:
@@ -238,13 +299,18 @@ def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
 def _points_for_band(fit: FinishedFit) -> Array:
     """Return the points at which a curve's errors are compared with those of other fits.
 
-    They are the default grid. A learned basis has no grid, but its curve is linear in the
-    predictions of k models. Its error anywhere is then a combination of its errors at k + 1 points.
+    Usually they are the curve's default grid.
+
+    A curve on a learned basis has no grid. That curve is linear in the predictions of k models, so
+    a point is a vector of k predictions. The result is then k + 1 such points, which are enough to
+    determine the curve's intercept and its k slopes.
     """
+    # Only a fit with a learned basis has sorted groups.
     has_learned_basis = fit.fitted_curve.sorted_effects is not None
     if not has_learned_basis:
         return fit.fitted_curve.support.grid
-    # Take the k unit vectors, and the point that has each model's lowest prediction.
+    # Almost any k + 1 points determine a linear function. These are the k unit vectors, and the
+    # vector of each model's lowest prediction.
     lowest_predictions = fit.fitted_curve.smoothed.curve.low
     unit_vectors = np.eye(len(lowest_predictions))
     return np.vstack([unit_vectors, lowest_predictions])

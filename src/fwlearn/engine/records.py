@@ -24,11 +24,17 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     models = [model for nuisance_traits in traits.values() for model in nuisance_traits.user_models]
     # Saturated models, which fit a mean to each combination of values, are not cross-fitted.
     has_folds = prepared.schema.needs_folds and not prepared.saturated
+    # A trial's blocks are held as strata too, but only a survey's strata are counted as such.
+    survey_stratum_count = 0
+    if prepared.strata and not blocking:
+        units_per_stratum = prepared.strata.units
+        survey_stratum_count = len(units_per_stratum)
     return Study(
         estimand=type(request.estimand).__name__,
         rows=prepared.used_count - table_summary.target_row_count,
+        # These rows were left out because their site or block has only one arm.
         one_armed_row_count=prepared.one_armed_row_count,
-        strata=len(prepared.strata.units) if prepared.strata and not blocking else 0,
+        strata=survey_stratum_count,
         blocks=blocking.block_count if blocking else 0,
         dropped=table_summary.rows - table_summary.used_count - table_summary.weightless,
         weightless=table_summary.weightless,
@@ -55,8 +61,9 @@ def input_table_of(prepared: Prepared) -> InputTable:
         sample=prepared.sample,
         index=prepared.index,
         roles=frozenset(prepared.request.roles),
-        arm=prepared.request.arm,
-        arm_values=prepared.arm_values,
+        arm=prepared.request.arm,  # This is the key of the role that gives each row's arm.
+        arm_values=prepared.arm_values,  # These map each arm's label to its value in the data.
+        # These are the covariates, the modifiers, and any columns listed in the option `describe`.
         covariates={axis.name: axis for axis in prepared.described_axes},
         blocks=prepared.schema.blocks,
         orders=prepared.display_orders,
@@ -88,7 +95,9 @@ def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
 
 
 def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[Array], Array], ...]:
-    """Return, for each fold, a function that predicts effects from models that never saw it.
+    """Return one function for each fold, which predicts effects from models of the other folds.
+
+    Each function takes the `by` columns of n rows, and returns centred predictions (n, models).
 
     The folds are those of the first repeat of cross-fitting. The result is empty unless three
     things hold: the curve's basis was learned from models of the effect, there are several folds,

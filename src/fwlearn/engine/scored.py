@@ -48,7 +48,7 @@ class InputTable:
 
 @dataclass(frozen=True, kw_only=True)
 class Scored:
-    """This holds the held-out rows of a fit, with its design and its plan for the curve.
+    """This holds the held-out rows of a fit, with what later questions need to know of that fit.
 
     It holds neither the estimand nor its nuisance models.
 
@@ -56,8 +56,8 @@ class Scored:
     weighted_scores: the same rows with their modelled variances, and the regions of the `by`
         columns in which the data are too thin for an estimate.
     plan: the `by` columns, and how the curve is smoothed over them.
-    test_rows: the rows and settings for testing the curve's shape, such as whether it is flat. It
-        is None with a learned basis, or if no row informs the curve.
+    test_rows: what the hypothesis tests of the curve's shape need, such as the test that it is
+        flat. It is None with a learned basis, or if no row informs the curve.
     table: what is known of the table that was fitted.
     applicable_analyses: which further questions the estimand allows.
     probability_is_known: whether the probability of treatment, or of an observed outcome, was known
@@ -88,10 +88,9 @@ class Scored:
 
     @property
     def score(self) -> Score:
-        """Return the scores of a sample of the rows.
+        """Return the `Score` record of a sample of the rows.
 
-        A caller can look at them to learn the form that all the scores have, such as whether they
-        compare two arms.
+        Use it for facts that hold for every row, such as which arms the estimand compares.
         """
         return self.scores.sample.score
 

@@ -56,8 +56,9 @@ class EngineTuning:
     correction_units_per_covariate: int = 5
     """That regression needs this many units with a residual for each covariate (judgement)."""
 
-    correction_choice_cells: int = 5_000_000
-    """Its covariates are chosen from about this many cells of the table. It is a bound on cost."""
+    correction_choice_max_values: int = 5_000_000
+    """To bound the cost, the second-order correction's covariates are chosen from a sample with
+    about this many values (rows times columns)."""
 
     # Standardising a dose's outcome model over the rows that share their modifiers
     standardisation_max_functions: int = 100

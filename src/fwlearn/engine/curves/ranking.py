@@ -12,6 +12,7 @@ overall mean. The *calibration slope* is that of the scores on the predictions, 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,20 @@ TIE_BREAK = 1e-7  # Predictions are moved by up to this much, at random, to brea
 CONSTANT_TOLERANCE = 1e-6  # Predictions that vary less than this have no calibration slope.
 
 
+class _BinMeans(NamedTuple):
+    """This holds each bin's mean score, with three descriptions of the sampling error.
+
+    with_influence: the means, with each row's influence on them.
+    with_covariance: the means, with their covariance matrix.
+    coefficient_influence: each row's influence on the regression that gave the means. That
+        regression's coefficients are for an orthonormal basis, so they are not the means.
+    """
+
+    with_influence: Linearised
+    with_covariance: Joint
+    coefficient_influence: Influence
+
+
 def judge_ranking(
     parts: Parts[ScoredChunk],
     weighted: Parts[ScoredChunk],
@@ -49,19 +64,21 @@ def judge_ranking(
 ) -> tuple[Ranking, ErrorSource]:
     """Measure how well the predicted effects rank the held-out rows by their true effects.
 
-    The rows are sorted by predicted effect. The measures are the mean effect in each fifth of them
-    (the sorted groups), the targeting curve with its area, and the calibration slope. The second
-    result holds the influence values of the sorted groups' effects, for a band over several fits.
+    Return two records. The `Ranking` holds the sorted groups' effects, the targeting curve with its
+    area, and the calibration slope. The `ErrorSource` holds the influence values of the sorted
+    groups' effects. They let one band cover all the fits of a family, such as several horizons.
 
     parts: the rows, with their sampling weights.
     weighted: the same rows, with the weights that were used to fit the curve.
-    df: the degrees of freedom for the t intervals. They are those of the overall average effect.
-    allows_for_learning: whether to widen the standard errors. The folds are not independent,
-        because each fold's rows trained the models that rank the other folds.
+    design: the sampling design, which says which rows are independent.
+    df: the degrees of freedom for the t intervals.
+    allows_for_learning: whether to widen the standard errors, because each fold's rows trained the
+        models that rank the other folds. The sorted groups' standard errors are not widened.
     """
     error_factor = learned_ranking_factor() if allows_for_learning else 1.0
     with_predictions = parts.map(_with_prediction_as_x)
-    overview = overview_of(with_predictions, levels=(0,))  # x is one numeric column.
+    level_counts = (0,)  # x has one column. That column is numeric, so it has 0 levels.
+    overview = overview_of(with_predictions, level_counts)
     sample = overview.sample
     mean_score = float(np.average(sample.y, weights=sample.weight))
     score_sd = float(np.std(sample.y))
@@ -72,9 +89,9 @@ def judge_ranking(
     bin_weights = total_by_batch(
         binned, lambda batch: np.bincount(batch.x[:, 0].astype(int), batch.weight, bin_count)
     )
-    linearised_means, joint_means, influence = _bin_means(binned, bin_count, mean_score, df)
-    group_effects = _sorted_group_effects(linearised_means, joint_means, bin_weights)
-    shares_treated, to_targeting = _targeting_weights(bin_weights)
+    bin_means = _bin_means(binned, bin_count, mean_score, df)
+    group_effects = _sorted_group_effects(bin_means, bin_weights)
+    top_shares, to_targeting = _targeting_weights(bin_weights)
     # Predictions that do not vary have no calibration slope, and get an unbounded interval.
     slope = Scalar(estimate=0.0, std_error=np.inf, df=df)
     if np.std(sample.x) > CONSTANT_TOLERANCE * score_sd:
@@ -82,15 +99,16 @@ def judge_ranking(
 
     ranking = Ranking(
         groups=group_effects,
-        shares=shares_treated,
-        targeting=joint_means.linear_combinations(to_targeting, error_factor),
+        shares=top_shares,
+        targeting=bin_means.with_covariance.linear_combinations(to_targeting, error_factor),
         area=_area(with_predictions, overview.rows, df, sign=1).widened(error_factor),
         calibration=slope.widened(error_factor),
         area_from_lowest=_area(with_predictions, overview.rows, df, sign=-1).widened(error_factor),
     )
-    # A band is found by simulation. Each direction turns normal draws into one group's t-ratio.
+    # A band is found by simulation. A group's simulated t-ratio is the dot product of its
+    # direction with a vector of standard normal draws.
     directions = directions_of(group_effects.covariance_root)
-    return ranking, ErrorSource(influences=[influence], directions=directions)
+    return ranking, ErrorSource(influences=[bin_means.coefficient_influence], directions=directions)
 
 
 def _bin_count(row_count: float) -> int:
@@ -103,53 +121,51 @@ def _bin_count(row_count: float) -> int:
     return TUNING.sorted_groups * int(np.clip(bins_per_group, 1, TUNING.ranking_max_bins_per_group))
 
 
-def _bin_means(
-    binned: Parts[Chunk], bin_count: int, mean_score: float, df: float
-) -> tuple[Linearised, Joint, Influence]:
+def _bin_means(binned: Parts[Chunk], bin_count: int, mean_score: float, df: float) -> _BinMeans:
     """Estimate each bin's mean score, by regressing the scores on indicators of the bins.
 
-    Return the means with each row's influence on them, the same means with their covariance, and
-    the rows' influence on the regression's coefficients.
-
     binned: the rows, whose x is the number of their bin.
-    mean_score: the overall mean, which is subtracted from the scores before the regression.
+    mean_score: the overall mean. It is subtracted before the regression, and added back afterwards.
     df: the degrees of freedom for the means' t intervals.
     """
     bin_codes = np.arange(bin_count, dtype=float)[:, None]
-    (fit,) = solve(binned, [group_indicators(categorical=(0,), codes=bin_codes)], mean_score)
-    # The means are the fitted values at the bins' codes. They are linear in the coefficients, so
-    # the design matrix at those codes is also their Jacobian.
-    design_matrix = fit.orthonormal_design(bin_codes)
-    influence = _influence_with_correction(binned, fit)
-    means = mean_score + design_matrix @ fit.coef
+    indicators = group_indicators(categorical=(0,), codes=bin_codes)  # Column 0 of x is the bin.
+    (fit,) = solve(binned, [indicators], center=mean_score)
+    # `fit.coef` is for an orthonormal version of the indicators. This matrix (bins, coefficients)
+    # turns `fit.coef` into each bin's fitted value, so it is also the Jacobian of the means.
+    to_means = fit.orthonormal_design(bin_codes)
+    influence = _influence_on_coefficients(binned, fit)
+    means = mean_score + to_means @ fit.coef
     coefficients = Linearised.of(fit.coef, influence)
-    with_influence = coefficients.transformed(means, jacobian=design_matrix)
-    with_covariance = coefficients.joint(means, jacobian=design_matrix, df=df)
-    return with_influence, with_covariance, influence
+    return _BinMeans(
+        with_influence=coefficients.transformed(means, jacobian=to_means),
+        with_covariance=coefficients.joint(means, jacobian=to_means, df=df),
+        coefficient_influence=influence,
+    )
 
 
-def _influence_with_correction(parts: Parts[Chunk], fit: Solved) -> Influence:
-    """Return the rows' influence on the coefficients of a regression of the scores.
+def _influence_on_coefficients(parts: Parts[Chunk], fit: Solved) -> Influence:
+    """Return the rows' influence on the coefficients of `fit`, a regression of the scores.
 
-    It includes the error of any second-order correction, which is the only part of these scores
-    that counts as estimated from all the rows.
+    If the scores have a second-order correction, the influence includes its sampling error.
     """
+    # This method always counts the correction. `estimated_term` could name one more source of
+    # error.
     return influence_of(parts, [fit]).with_error_of_estimated_terms(estimated_term=None)
 
 
-def _sorted_group_effects(
-    linearised_means: Linearised, joint_means: Joint, bin_weights: Array
-) -> Joint:
-    """Average the bins' mean effects into those of the sorted groups, with score intervals.
+def _sorted_group_effects(bin_means: _BinMeans, bin_weights: Array) -> Joint:
+    """Average the bins' mean effects into the sorted groups' effects, with Wilson-type intervals.
 
-    linearised_means: the bins' means, with each row's influence on them.
-    joint_means: the same means, with their covariance.
-    bin_weights: each bin's total weight.
+    bin_means: each bin's mean effect, with its sampling error.
+    bin_weights (bins,): each bin's total weight.
     """
     to_groups = _sorted_group_weights(bin_weights)
-    # A score interval needs these, which say how each group's variance changes with its mean.
-    variance_coefficients = linearised_means.linear_combinations(to_groups).variance_coefficients()
-    return joint_means.linear_combinations(to_groups).with_score_intervals(variance_coefficients)
+    # A Wilson-type interval needs to know how each group's variance changes with the group's mean.
+    effects_with_influence = bin_means.with_influence.linear_combinations(to_groups)
+    variance_coefficients = effects_with_influence.variance_coefficients()
+    effects = bin_means.with_covariance.linear_combinations(to_groups)
+    return effects.with_score_intervals(variance_coefficients)
 
 
 def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
@@ -203,19 +219,23 @@ def _sorted_group_weights(bin_weights: Array) -> Array:
 def _targeting_weights(bin_weights: Array) -> tuple[Array, Array]:
     """Compute the weights that turn the bins' mean effects into the targeting curve.
 
-    The curve's first point treats only the bin with the highest predicted effect, its second the
-    top two bins, and so on.
+    Each point of the curve is for the top few bins: the top bin alone, then the top two, and so on.
 
-    Return the share of the rows treated at each point, and a matrix (points, bins). Multiplying the
-    bins' means by the matrix gives the mean effect among the treated rows, less the overall mean.
+    Return the share of the rows in those top bins (points,), and a matrix (points, bins). The
+    matrix times the bins' means is the mean effect in the top bins, less the overall mean.
+
+    bin_weights (bins,): each bin's total weight, from the lowest predicted effect to the highest.
     """
     bins = np.arange(len(bin_weights))
-    # Row k of this matrix marks the top k + 1 bins.
-    is_treated = bins >= bins[::-1, None]
-    treated_weight = is_treated @ bin_weights
+    lowest_bin_of_point = bins[::-1, None]
+    is_in_top = bins >= lowest_bin_of_point  # (points, bins)
+    top_weight = is_in_top @ bin_weights
     total_weight = bin_weights.sum()
-    shares = treated_weight[treated_weight > 0] / total_weight
-    return shares, _averaging_weights(is_treated, bin_weights) - bin_weights / total_weight
+    # A point whose bins are all empty is dropped, both from `shares` and from `to_top_means`.
+    shares = top_weight[top_weight > 0] / total_weight
+    to_top_means = _averaging_weights(is_in_top, bin_weights)
+    to_overall_mean = bin_weights / total_weight
+    return shares, to_top_means - to_overall_mean
 
 
 def _averaging_weights(in_set: Array, bin_weights: Array) -> Array:
@@ -233,9 +253,11 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
     """Estimate the slope of the scores on the predicted effects, which are the rows' x.
 
     It is 1 if the predictions vary by the right amount, and 0 if they are only noise.
+
+    mean_score: the scores' overall mean, at which they are centred before the regression.
     """
-    (line,) = solve(ranked, [Linear()], mean_score)
-    influence = _influence_with_correction(ranked, line)
+    (line,) = solve(ranked, [Linear()], center=mean_score)
+    influence = _influence_on_coefficients(ranked, line)
     coefficients = Linearised.of(line.coef, influence)
     # The fit's coefficients are on an orthonormal basis. The two rows of `inverse_gram_root` turn
     # them into the intercept and the slope.

@@ -67,14 +67,12 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     slope for each. The sum of the slopes should be near 1 if the candidates have found real
     variation in the effect, and 0 if they have not.
 
-    `share_tested` is the fraction of the predicted effects' variance that the data can check. The
-    rest comes from rows with poor overlap, where the sum keeps its prior mean. So if the variation
-    is real, the sum's posterior mean is
+    The curve is returned unchanged unless the estimated sum and its variance are both positive.
 
-        share_tested * (its posterior mean where it can be checked) + (1 - share_tested) * 1.
-
-    `centre` is the mean of the candidates under the weights that the curve was fitted with. The
-    curve's value is best known at that point, so the rescaling leaves it unchanged there.
+    centre (candidates,): each candidate's mean, under the weights that the curve was fitted with.
+        The curve's value at this point does not change.
+    share_tested: the fraction of the predicted effects' variance that lies in rows with good
+        overlap. The smaller this fraction is, the more the prior counts.
     """
     candidate_count = len(centre)
     if not candidate_count:
@@ -83,6 +81,7 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     # by the sum of the slopes at the vector of ones.
     points = np.vstack([np.eye(candidate_count), np.ones(candidate_count)])
     origin = np.zeros((1, candidate_count))
+    # `bias_aware=False` asks for the plain variance, with no allowance for smoothing bias.
     rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
     # Use the plain least-squares estimate, without the Forster-Warmuth shrinkage.
     slopes = rises.least_squares_estimate[:-1]
@@ -93,9 +92,9 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
 
     posterior_mean = _posterior_mean(total_slope, variance, share_tested)
     slope_changes = slopes * (posterior_mean / total_slope - 1)
-    return replace(
-        curve, added_slopes=slope_changes, calibration_offset=-float(centre @ slope_changes)
-    )
+    # The curve gains x @ slope_changes + offset, which is 0 where x is the centre.
+    offset = -float(centre @ slope_changes)
+    return replace(curve, added_slopes=slope_changes, calibration_offset=offset)
 
 
 def _posterior_mean(slope: float, variance: float, share_tested: float) -> float:
@@ -105,11 +104,13 @@ def _posterior_mean(slope: float, variance: float, share_tested: float) -> float
     0 (the predictions are noise) and a normal distribution about 1 (they are real).
 
     Rows with poor overlap say almost nothing about the slope. `share_tested` is the fraction of the
-    predictions' variance that lies in the other rows. If the predictions are real, the mean is
+    predictions' variance that lies in rows with good overlap. If the predictions are real, the
+    slope's mean is
 
         share_tested * (the usual normal posterior mean) + (1 - share_tested) * 1,
 
-    where 1 is the prior mean. The result is this times the posterior chance that they are real.
+    where 1 is the prior mean. The result is this mean times the posterior chance that the
+    predictions are real.
     """
     prior_variance = TUNING.real_slope_sd**2
     variance_if_real = variance + prior_variance

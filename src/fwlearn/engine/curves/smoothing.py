@@ -33,14 +33,14 @@ from fwlearn.series.smooth import Smooth, SmootherSettings, fit_smooth, refitted
 class Smoothed:
     """This holds a curve that was fitted to the scores, with its rows and influence values.
 
-    curve: the fitted curve. It is the mean of one or more smoothers, called its members. There is
-        either one for all the rows, or one for each fold.
+    curve: the fitted curve. It is the mean of one or more smoothers. There is either one
+        smoother for all the rows, or one for each fold.
     parts: the rows that were smoothed, without the details of their scores that a curve does not
         use.
     overview: a summary of those rows, with their ranges and a sample of them.
     repeat_smooths: the curve refitted to each repeat's scores. It is empty if there is only one
         repeat.
-    influences: the rows' influence on each member's coefficients.
+    influences: the rows' influence on each smoother's coefficients.
     """
 
     curve: Curve
@@ -62,12 +62,13 @@ def smooth_curve(
     """Fit the curve to all the rows or, if `plan` says so, average a curve fitted to each fold.
 
     columns: the description of the regressors, which are the columns of the rows' x.
+    settings: the options of one smoother, such as its basis and its size.
+    plan: the facts of the whole fit, such as its folds, its repeats and its safeguards.
+    design: the sampling design, which says which rows are independent.
     estimated_term: any term of the scores that was itself estimated from all the rows. Its sampling
         error is added to the curve's.
     find_precision: a function that takes a summary of the rows, and returns weights that favour the
-        less noisy rows. Pass None to say that the basis is learned. That has two effects: there are
-        no such weights, and the smoothing bias is estimated at each point alone, instead of being
-        averaged over nearby points.
+        less noisy rows. Every curve needs it, except a curve on a learned basis.
     """
     basis_is_learned = find_precision is None
     overview = overview_of(parts, columns.levels)
@@ -78,12 +79,11 @@ def smooth_curve(
     has_sampling_weights = plan.weighted or overview.sample.target_weight is not None
     is_small_sample = design.small_sample and not overview.has_plentiful_rows
 
-    # The curve is the mean of its members. A member is a smoother that is fitted to one fold's rows
-    # or, if there is only one member, to all the rows.
-    members = []
+    # The curve is the mean of its smoothers. Each fold has one, or else one serves all the rows.
+    smoothers = []
     influences = []
-    member_count = max(plan.separate_folds, 1)
-    for fold in range(member_count):
+    smoother_count = max(plan.separate_folds, 1)
+    for fold in range(smoother_count):
         rows = parts
         overview_of_rows = overview
         if plan.separate_folds:
@@ -92,24 +92,27 @@ def smooth_curve(
             _check_fold(rows, overview_of_rows, overview, columns, fold)
         smooth = fit_smooth(rows, columns, settings, overview_of_rows, precision)
         if has_sampling_weights:
-            # Match the Forster-Warmuth shrinkage at each point to the weights of the rows near it.
+            # Forster-Warmuth shrinkage acts as an extra row at the point being predicted. Give that
+            # row the sampling weight of the real rows near the point.
             smooth = with_local_weights(rows, smooth)
-        influence = _influence_on_smoother(rows, smooth, precision, estimated_term, member_count)
+        influence = _influence_on_smoother(rows, smooth, precision, estimated_term, smoother_count)
         influences.append(influence)
-        members.append(CurveMember.of(smooth, influence, is_small_sample))
+        smoothers.append(CurveMember.of(smooth, influence, is_small_sample))
 
     # Refitting to each repeat's scores shows how much the curve depends on the choice of folds.
     smooths_by_repeat: tuple[Smooth, ...] = ()
     if plan.repeats > 1:
+        template = smoothers[0].smooth  # Every refit reuses the bases that this smoother chose.
         smooths_by_repeat = tuple(
-            _refit_to_repeat(parts, members[0].smooth, settings, repeat, has_sampling_weights)
+            _refit_to_repeat(parts, template, settings, repeat, has_sampling_weights)
             for repeat in range(plan.repeats)
         )
 
-    # The estimate of the smoothing bias at a point is averaged over the points near it.
+    # The estimate of the smoothing bias at a point is averaged over the points near it. With a
+    # learned basis, the bias is estimated at each point alone.
     nearby_points = None if basis_is_learned else Nearby.of(columns, overview)
     curve = Curve(
-        smoothers=tuple(members),
+        smoothers=tuple(smoothers),
         low=overview.low,
         high=overview.high,
         design=design,
@@ -118,7 +121,7 @@ def smooth_curve(
         allows_for_bias=Safeguard.SMOOTHING_BIAS in plan.safeguards,
     )
     return Smoothed(
-        curve=_with_bias_weight(curve, settings, overview),
+        curve=_with_allowance_for_bias(curve, settings, overview),
         parts=parts,
         overview=overview,
         repeat_smooths=smooths_by_repeat,
@@ -131,32 +134,31 @@ def _influence_on_smoother(
     smooth: Smooth,
     precision: Precision,
     estimated_term: EstimatedTerm | None,
-    member_count: int,
+    curve_smoother_count: int,
 ) -> Influence:
     """Return the rows' influence on a smoother's coefficients, which gives their covariance.
 
-    A smoother averages least-squares fits of several sizes. The influence is on the coefficients
-    of the fits that used all of `rows`, and not of any that were fitted to half of them.
-
     precision: the weights, favouring less noisy rows, with which the smoother was fitted.
     estimated_term: any term of the scores that was itself estimated. Its error is included.
-    member_count: how many smoothers, such as one for each fold, the curve averages.
+    curve_smoother_count: how many smoothers the curve averages, such as one for each fold.
     """
-    fits = [smooth.fits[position] for position in smooth.full_data_fits]
-    influence = influence_of(rows, fits, precision)
-    return influence.with_error_of_estimated_terms(estimated_term, fit_count=member_count)
+    # A smoother averages least-squares fits of several sizes. Take the fits that its intervals use.
+    fits_for_intervals = [smooth.fits[position] for position in smooth.full_data_fits]
+    influence = influence_of(rows, fits_for_intervals, precision)
+    return influence.with_error_of_estimated_terms(estimated_term, curve_smoother_count)
 
 
-def _with_bias_weight(curve: Curve, settings: SmootherSettings, overview: Overview) -> Curve:
-    """Set how strongly the curve's intervals allow for smoothing bias.
+def _with_allowance_for_bias(curve: Curve, settings: SmootherSettings, overview: Overview) -> Curve:
+    """Set the multiplier of the variance that the curve's intervals add for smoothing bias.
 
-    The more basis functions the data chose, the more they allow. This applies only to a smoother
-    that averages over several sizes of a `Basis`. Any other curve is returned unchanged.
+    The multiplier grows with the number of basis functions that the data chose. It is set only if
+    the smoother averages over several sizes of a `Basis`. Any other curve is returned unchanged.
     """
+    # `curve.nearby` is a grid over which the bias is estimated. A learned basis has no such grid.
     if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
         one_point = overview.sample.x[:1]  # One point is enough to count the basis functions.
-        weights = [bias_weight(member.smooth, one_point) for member in curve.smoothers]
-        return replace(curve, bias_weight=float(np.mean(weights)))
+        multipliers = [bias_weight(smoother.smooth, one_point) for smoother in curve.smoothers]
+        return replace(curve, bias_weight=float(np.mean(multipliers)))
     return curve
 
 
@@ -202,14 +204,17 @@ def _refit_to_repeat(
     A repeat is one random division of the rows into folds. Comparing the repeats' smoothers shows
     how much the curve depends on that division.
 
-    has_sampling_weights: whether the rows are weighted. If so, the Forster-Warmuth shrinkage at
-        each point is matched to the weights of the rows near it, as in the original fit.
+    has_sampling_weights: whether the rows have sampling weights.
     """
 
-    def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
+    def with_scores_of_this_repeat(chunk: ScoredChunk) -> Chunk:
         y = chunk.repeats[repeat].value  # It is NaN where this repeat only trained on the row.
         return replace(chunk.as_basic_chunk(), y=y).take(~np.isnan(y))
 
-    rows = parts.map(with_repeats_scores)
+    rows = parts.map(with_scores_of_this_repeat)
     smooth = refitted(smooth, rows, settings.center)
-    return with_local_weights(rows, smooth) if has_sampling_weights else smooth
+    if has_sampling_weights:
+        # Forster-Warmuth shrinkage acts as an extra row at the point being predicted. Give that row
+        # the sampling weight of the real rows near the point, as the original fit did.
+        smooth = with_local_weights(rows, smooth)
+    return smooth

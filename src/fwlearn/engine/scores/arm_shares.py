@@ -27,7 +27,10 @@ def _arm_code(chunk: ScoredChunk) -> Array:
 
 
 def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
-    """Say whether every cluster lies wholly in one arm. The rows must be sorted by cluster."""
+    """Say whether every cluster lies wholly in one arm.
+
+    The rows must be sorted by cluster, and no cluster may be divided between partitions.
+    """
 
     def changes_within_clusters(chunk: ScoredChunk) -> int:
         same_cluster = np.diff(chunk.unit) == 0
@@ -40,13 +43,14 @@ def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
 def arm_share_adjustment(
     parts: Parts[ScoredChunk], level_counts: tuple[int, ...], in_sample: bool
 ) -> Callable[[ScoredChunk], ScoredChunk]:
-    """Build a function that gives each row its share of the sampling weight in its arm's mean.
+    """Build a function that records each row's leverage on its arm's mean, for a CR2 variance.
 
-    Each arm has a mean in each group, which is a combination of levels of the `by` columns. A row's
-    share is its leverage on that mean, which a small-sample (CR2) variance needs.
+    Each arm has a mean in each group of the `by` columns. A row's leverage, or *share*, is its
+    sampling weight divided by the total sampling weight of the rows in that mean.
 
-    level_counts: the number of levels of each `by` column within which the means were taken.
-    in_sample: whether the rows helped to fit those means, or were held out.
+    level_counts: the number of levels of each `by` column. If it is empty, there is one group.
+    in_sample: whether the rows helped to fit the means. It does not change the shares, and is only
+        stored with them for the variance to use.
     """
     # Each group has three subsets of rows: those in neither arm, the controls and the treated.
     subset_count = ARM_CODES * prod(level_counts)
@@ -65,9 +69,11 @@ def arm_share_adjustment(
             np.bincount(subset, chunk.weight * inverse_probability, subset_count),
         )
 
-    # A row's share is of its subset's sampling weight. The inverse-probability totals are stored
-    # too, so that the variance can allow for their missing the group's size by chance.
+    # The shares need only the sampling weights. The inverse-probability weights are for the
+    # variance. An arm's total of them equals its group's size only on average, and the variance
+    # allows for the chance difference.
     sampling_weight, inverse_probability_weight = parts.total(sums)
+    # Both totals are reshaped to (groups, the three subsets).
     arm_weights = ArmWeights.of(
         sampling_weight.reshape(-1, ARM_CODES), inverse_probability_weight.reshape(-1, ARM_CODES)
     )

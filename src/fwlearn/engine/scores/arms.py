@@ -39,7 +39,8 @@ def score_of_arm(score: Score, level: int) -> Score:
         quotient = replace(quotient, numerator=arm_score.value, first_estimate=first_estimate)
     residual = np.where(arm.indicator, residuals_of(score).values, 0)
     outcome = np.where(arm.indicator, residuals_of(score).outcome, 0)
-    # `arm_score` is needed only where two arms are compared, and the new score has just one.
+    # The new score has this arm as its only side. An arm's field `arm_score` is filled in only
+    # where two arms are compared, so it is cleared.
     only_arm = replace(arm, weight=weight, arm_score=None)
     # Keep the outcome's range. The other measures of reliability describe the comparison.
     reliability = Reliability(outcome_range=score.reliability.outcome_range)
@@ -56,8 +57,8 @@ def score_of_arm(score: Score, level: int) -> Score:
 def target_of_arm(score: Score) -> EstimandKind:
     """Say what one arm's score estimates, given the `score` that compares two arms.
 
-    If the comparison is a difference, ratio or odds ratio of means, each arm estimates a "mean". If
-    its target is "other", so is the arm's.
+    If the comparison is a difference, ratio or odds ratio of means, the result is "mean". If the
+    comparison's `estimand_kind` is "other", the result is "other" too.
     """
     return "other" if score.estimand_kind == "other" else "mean"
 
@@ -84,11 +85,12 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
         return RepeatScore(value=value, numerator=numerator, denominator=repeat.denominator)
 
     repeats = tuple(map(arm_score_in_repeat, chunk.repeats))
-    # The other arm's residuals now get a weight of 0. The second-order correction of each arm is
-    # proportional to that arm's weight, so it is rescaled to match.
+    # An arm's `weight` multiplies its residuals. With a propensity e, the weights of the controls
+    # and the treated go from (-1 / (1 - e), 1 / e) to, say, (0, 1 / e). Each arm's second-order
+    # correction is proportional to its weight, so the corrections change by the same factors.
     (kept_arm,) = score.arms
-    weights_by_arm = [kept_arm.weight * (arm == level) for arm in range(len(chunk.score.arms))]
-    chunk = chunk.with_correction_for(weights_by_arm)
+    new_weights = [kept_arm.weight * (arm == level) for arm in range(len(chunk.score.arms))]
+    chunk = chunk.with_correction_for(new_weights)
     # Differences between a trial's blocks cancel from a comparison, but not from one arm's mean.
     chunk = chunk.without_trial_blocks()
     return replace(chunk, y=score.value, score=score, repeats=repeats)

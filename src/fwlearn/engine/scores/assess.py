@@ -30,8 +30,9 @@ TRUNCATED = {
 def record_truncation(name: str, count: float, total: int, rows: Rows, findings: Findings) -> None:
     """Record that a nuisance model's predictions were truncated in `count` of the `total` rows.
 
-    `rows` are a sample, from which the message takes the range of the truncated predictions. If the
-    truncation safeguard is off and `count` is not zero, this raises an error instead.
+    `rows` are a sample, from which the message takes the range of the predictions after truncation.
+
+    If the truncation safeguard is off and `count` is not zero, this raises an error instead.
     """
     findings.record_number("share_clipped", name, count / total)
     if not count:
@@ -48,6 +49,7 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
     # A nuisance with a model for each arm keeps its predictions under "name_0" and "name_1".
     fitted = [rows[key] for key in (name, f"{name}_0", f"{name}_1") if key in rows.values]
     message = f"Fitted {description} were truncated in {count:,.0f} of {total:,} rows"
+    # The message gives the range for every nuisance except the chance of staying uncensored.
     if fitted and name != "uncensored":
         message += f", to lie between {np.min(fitted):.3g} and {np.max(fitted):.3g}"
     if name == "dose_weight":
@@ -63,7 +65,6 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     `rows` carry the held-out predictions. Each nuisance computes its own diagnostics from them.
     """
     request = prepared.request
-    # Each column has a summary. Its `kind` is None if the column has no value in any row.
     summaries = prepared.table_summary.summaries
     outcome_values = summaries[request.estimand.outcome].values or ()
     if len(outcome_values) == 1:
@@ -73,8 +74,10 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
             f"Check why all {len(rows):,} rows have the same value.",
         )
     if request.weights is not None:
-        # Passing the same weights twice records their effective size, and gives no warning.
-        findings.effective_size("sampling weights", rows.weight, rows.weight)
+        # This records the effective sample size. It would warn if `weight` gave a much smaller size
+        # than `sampling` does, which cannot happen here.
+        findings.effective_size("sampling weights", weight=rows.weight, sampling=rows.weight)
+    # A column's `kind` is None if the column has no value in any row.
     always_missing = [name for name in request.inputs if summaries[name].kind is None]
     if always_missing:
         findings.warn(

@@ -1,7 +1,8 @@
 """Compute the table of baseline covariates by treatment arm, which is a paper's "Table 1".
 
-The table has a line for each numeric covariate, and for each level of a categorical one. Its groups
-of rows are the control arm, the treated arm and any target table, in that order.
+The table has a line for each numeric covariate, and for each level of a categorical one. It
+describes up to three *sets* of rows: the control arm, the treated arm and any target table, in that
+order.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ WEIGHTING_COUNT = 3
 UNWEIGHTED = 0
 SAMPLING = 1
 BALANCING = 2
-ARMS = slice(2)  # These are the positions of the two arms among the groups.
+ARMS = slice(2)  # These are the positions of the two arms among the sets.
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,15 @@ class BaselineSums:
 
     Call it on each batch of rows to get some sums, add those up, and pass the total to `table`.
 
-    groups: a function of n rows that returns two (sets, n) arrays. The sets of rows are the two
-        arms and any table of a target population. One array marks each set's rows, and the other
-        has the weights that balance the arms.
+    sets_and_weights: a function that takes n rows and returns a pair of (sets, n) arrays. The first
+        array marks the rows of each set. The second holds the weights that balance the arms.
     columns: the covariates, and then any outcomes from before the treatment.
     earlier_outcomes: a function of some rows that returns their outcomes from before the treatment,
         by name.
     arms: the names of the control arm and the treated arm.
     """
 
-    groups: Callable[[Rows], tuple[Array, Array]]
+    sets_and_weights: Callable[[Rows], tuple[Array, Array]]
     columns: tuple[BaselineColumn, ...]
     earlier_outcomes: Callable[[Rows], dict[str, Array]]
     arms: tuple[str, ...]
@@ -66,28 +66,34 @@ class BaselineSums:
         """
         layout = prepared.request.layout
         sample = _subsample_if_large(prepared.sample)
-        # A table such as a panel defines its own treated and controls, and their balancing weights.
-        # In any other table, both come from the propensity model.
-        members_and_weights: Callable[[Rows], tuple[Array, Array]] = layout.baseline_groups
-        arm_names: tuple[str, ...] = ("control", "treated")
-        if not layout.compares_groups:
+        sets_and_weights: Callable[[Rows], tuple[Array, Array]]
+        arm_names: tuple[str, ...]
+        if layout.compares_groups:
+            # A layout such as a panel chooses the treated, the controls and their weights itself.
+            sets_and_weights = layout.baseline_groups
+            arm_names = ("control", "treated")
+        else:
+            # The arms and their balancing weights come from the propensity model.
             if prepared.request.propensity is None:
                 return None
             propensity_key, propensity = prepared.request.propensity
             arm_key = propensity.arm  # This is the key of the role that says who is in which arm.
-            members_and_weights = partial(_arms, arm_key, propensity_key, propensity.population)
+            sets_and_weights = partial(
+                _sets_and_weights, arm_key, propensity_key, propensity.population
+            )
             arm_names = _arm_names(sample, arm_key)
         columns = []
-        # An axis says how one covariate is coded. It has levels if the covariate is categorical.
+        # A numeric covariate has no levels. A categorical covariate with too many levels to show,
+        # such as a site, has no display order and is left out of the table.
         for axis in prepared.described_axes:
             if not axis.levels:
                 columns.append(column_of_numbers(axis, sample.covariate(axis.name), sample.titles))
             elif axis in prepared.display_orders:
                 columns.append(column_of_levels(axis, prepared.display_orders[axis]))
         for title, values in layout.baseline_outcomes(sample).items():
-            columns.append(column_of_numbers(Axis(title, "number"), values, {}))
+            columns.append(column_of_numbers(Axis(title, "number"), values, titles={}))
         return cls(
-            groups=members_and_weights,
+            sets_and_weights=sets_and_weights,
             columns=tuple(columns),
             earlier_outcomes=layout.baseline_outcomes,
             arms=arm_names,
@@ -102,21 +108,21 @@ class BaselineSums:
     def __call__(self, rows: Rows) -> Array:
         """Compute the sums over these rows from which the baseline table is made.
 
-        The result has four axes, in this order.
+        The result has the shape (5 sums, 3 weightings, sets, 1 + lines).
 
-        sums: there are five. Four are over the rows in which the covariate is observed, and add up
-            w, w * x, w * x^2 and w^2, for a weight w and a value x. The fifth adds up w where x is
-            missing.
-        weightings: w is 1, or the sampling weight, or the sampling weight times the balancing
-            weight.
-        sets of rows: the control arm, the treated arm and any target table.
-        lines: a constant, which serves to count the rows, and then each line of the table.
+        - The sums are of w, w * x, w * x^2 and w^2 where the covariate x is observed, and then of w
+          where x is missing.
+        - The weighting w is 1, then the sampling weight, then sampling times balancing weight.
+        - The sets are the control arm, the treated arm and any target table.
+        - The table's lines come after one extra line, whose sum of w counts all the rows.
         """
-        in_set, balancing_weight = self.groups(rows)
+        in_set, balancing_weight = self.sets_and_weights(rows)
+        # This is (3 weightings * sets, rows). The reshape below separates weightings from sets.
         weights = np.vstack([in_set, in_set * rows.weight, balancing_weight * rows.weight])
         squared_weights = weights**2
-        constant = BaselineColumn("", "number")
-        sums = [_sums_of_column(np.zeros(len(rows)), constant, weights, squared_weights)]
+        # The extra line is for a dummy covariate that is never missing. Only its sum of w is used.
+        dummy = BaselineColumn(name="", kind="number")
+        sums = [_sums_of_column(np.zeros(len(rows)), dummy, weights, squared_weights)]
         for column, values in zip(self.columns, self._values(rows), strict=True):
             sums.append(_sums_of_column(values, column, weights, squared_weights))
         return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, len(in_set), -1)
@@ -127,12 +133,12 @@ class BaselineSums:
         sums: the result of calling this object on each batch of rows, added up over the batches.
         sample: the held-out rows, or a sample of them, from which the quartiles are taken.
         """
-        # The table has one line for a numeric covariate, and one for each level of a categorical
-        # one.
+        # `column.levels` has a label for each of the covariate's lines. A numeric covariate has one
+        # line, whose label is blank.
         column_of_line = [column for column in self.columns for _ in column.levels]
         is_level = np.array([column.kind == "share" for column in column_of_line], bool)
         # The axes of `sums` are the kind of sum, the weighting, the set of rows (control, treated
-        # and any target table) and the line. Line 0 is a constant, which counts the rows.
+        # and any target table) and the line. Line 0 is an extra line, which counts the rows.
         rows_in_set = sums[0, UNWEIGHTED, :, 0]
         line_sums = sums[..., 1:]
 
@@ -144,13 +150,23 @@ class BaselineSums:
         row_counts = np.where(is_level, totals, observed_counts)
         # For accuracy, a constant (its origin) was subtracted from each number before summing.
         origins = [column.origin for column in column_of_line]
-        mean_sd_missing = np.array([means + origins, np.sqrt(variances), missing_counts])
+        means_with_origin = means + origins
+        sds = np.sqrt(variances)
 
-        # Each line has five pairs of figures: the arms' means, standard deviations and numbers
-        # missing, the two standardised differences, and the arms' numbers of rows.
-        differences = _standardised_differences(means, balanced_means, variances)
-        figures = np.vstack([*mean_sd_missing[:, ARMS], differences, row_counts[ARMS]])
-        has_target = len(rows_in_set) > len(self.arms)
+        # Each entry has the shape (2, lines). The differences are before and after balancing, and
+        # every other entry is for the two arms.
+        figures = np.vstack(
+            [
+                means_with_origin[ARMS],
+                sds[ARMS],
+                missing_counts[ARMS],
+                _standardised_differences(means, balanced_means, variances),
+                row_counts[ARMS],
+            ]
+        )
+        target_figures = None
+        if len(rows_in_set) > len(self.arms):  # The last set is a target table.
+            target_figures = np.array([means_with_origin[-1], sds[-1], missing_counts[-1]]).T
         return Baseline(
             columns=tuple(column.name for column in column_of_line),
             levels=tuple(level for column in self.columns for level in column.levels),
@@ -158,7 +174,7 @@ class BaselineSums:
             values=figures.T,
             counts_of_ones=totals[ARMS].T,  # For a 0/1 column, the total counts the ones.
             quartiles=self._quartiles(_subsample_if_large(sample), len(rows_in_set)),
-            target=mean_sd_missing[:, -1].T if has_target else None,
+            target=target_figures,
             arms=self.arms,
             arm_rows=tuple(int(count) for count in rows_in_set[ARMS]),
         )
@@ -169,11 +185,12 @@ class BaselineSums:
         The result has the shape (lines of the table, sets of rows, 3). The sets are the two arms
         and any target table. The result is NaN for the lines that show a mean or a percentage.
         """
-        in_set, _ = self.groups(rows)
+        in_set, _ = self.sets_and_weights(rows)
         lines = [np.empty((0, set_count, 3))]
         for column, values in zip(self.columns, self._values(rows), strict=True):
-            quartiles = np.full((len(column.levels), set_count, 3), np.nan)
-            if column.kind in ("skewed", "year", "date"):
+            line_count = len(column.levels)  # This is 1 for a numeric covariate.
+            quartiles = np.full((line_count, set_count, 3), np.nan)
+            if column.kind in ("skewed", "year", "date"):  # These numeric kinds show a median.
                 quartiles[0] = weighted_quartiles(values, in_set * rows.weight)
             lines.append(quartiles)
         return np.concatenate(lines)
@@ -190,15 +207,18 @@ def _arm_names(sample: Rows, arm_key: str) -> tuple[str, ...]:
 def _means_and_variances(sums: Array, is_level: Array) -> tuple[Array, Array]:
     """Return the weighted means and variances (sets, lines) of the table's covariates.
 
-    sums (5, sets, lines): the sums of w, w * x, w * x^2 and w^2, for a weight w and a value x. The
-        fifth sum is not used.
-    is_level (lines,): whether the line's x is the indicator of one level of a categorical column.
+    The sets of rows are the control arm, the treated arm and any target table.
+
+    sums (5, sets, lines): the sums of w, w * x, w * x^2 and w^2, for a weight w and a value x, and
+        then the weight of the missing values, which is not used here.
+    is_level (lines,): whether the line is for one level of a categorical covariate. Its variance is
+        then p * (1 - p) for a proportion p. Any other line gets the unbiased sample variance.
     """
     weight, total, total_square, squared_weight, _ = sums
     with np.errstate(divide="ignore", invalid="ignore"):  # A set may have no value at all.
         means = total / weight
         variances = np.maximum(total_square / weight - means**2, 0)
-        # A number gets its unbiased variance, and a level's proportion p keeps p (1 - p).
+        # With n equal weights, this factor is (n - 1) / n.
         bessel_factor = 1 - squared_weight / weight**2
         variances /= np.where(is_level, 1, bessel_factor)
     return means, variances
@@ -225,25 +245,31 @@ def _subsample_if_large(rows: Rows) -> Rows:
     The baseline table's quartiles are computed from these rows, which limits the time that they
     take.
     """
-    in_target = int(np.sum(rows.values.get(TARGET, 0)))
-    draw = Draw.of(TUNING.quartile_rows, len(rows), in_target, seed=0)
+    # The study and any target table are sampled separately, so the draw needs the size of each.
+    target_row_count = int(np.sum(rows.values.get(TARGET, 0)))
+    draw = Draw.of(TUNING.quartile_rows, len(rows), target_row_count, seed=0)
     return rows if draw.takes_all else draw(rows)
 
 
-def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array, Array]:
+def _sets_and_weights(
+    arm_key: str, propensity_key: str, population: str, rows: Rows
+) -> tuple[Array, Array]:
     """Mark the sets of rows that the baseline table compares, and give their balancing weights.
 
     Both arrays have the shape (sets, rows). The weights are inverse-probability weights. The sets
     are the control arm, the treated arm and, if the fit has one, the target table, whose rows get a
     weight of 1.
 
-    arm: the key under which the rows hold the treatment.
-    propensity: the key under which they hold its fitted probability.
+    arm_key: the key under which the rows hold the treatment.
+    propensity_key: the key of the fitted probability of treatment. The probability of being a
+        control has the same key, prefixed by "control_".
     population: whom the weights make each arm resemble, such as "all" or "treated".
     """
-    probabilities = (rows[f"control_{propensity}"], rows[propensity])
-    in_set = np.array([rows[arm] == level for level in (0, 1)], float)
-    balancing = in_set * population_weight_of(population, *probabilities) / probabilities
+    control_probability = rows[f"control_{propensity_key}"]
+    treated_probability = rows[propensity_key]
+    in_set = np.array([rows[arm_key] == level for level in (0, 1)], float)
+    population_weight = population_weight_of(population, control_probability, treated_probability)
+    balancing = in_set * population_weight / np.array([control_probability, treated_probability])
     if TARGET not in rows.values:
         return in_set, balancing
     return np.vstack([in_set, rows[TARGET]]), np.vstack([balancing, rows[TARGET]])
@@ -257,9 +283,10 @@ def _sums_of_column(
     For a weight w and a value x, the first four add up w, w * x, w * x^2 and w^2 over the rows in
     which x is observed. The fifth adds up w where x is missing.
 
-    `weights` is (k, rows) for k sets of weights, and the result is (5, k, lines). A categorical
-    covariate, whose kind is "share", has a line of the table for each level, and x is that level's
-    indicator. Any other covariate has one line.
+    `weights` is (k, rows) for k weightings of the rows, and the result is (5, k, lines). A
+    categorical covariate, whose kind is "share", has a line of the table for each level, and x is
+    that level's indicator. Any other covariate has one line, and x is its value less
+    `column.origin`. Subtracting that constant keeps the sum of squares from losing precision.
     """
     is_missing = np.isnan(values)
     if column.kind == "share":

@@ -33,8 +33,11 @@ class BaselineColumn(NamedTuple):
 
 
 def column_of_levels(axis: Axis, display_order: list[int]) -> BaselineColumn:
-    """Describe a categorical covariate by the share of each level, in their order of display."""
-    codes = np.argsort(display_order).tolist()
+    """Describe a categorical covariate by the share of each level, in their order of display.
+
+    display_order: each level's rank in the display. So [2, 0, 1] shows the level with code 0 last.
+    """
+    codes = np.argsort(display_order).tolist()  # These are the codes in the order of display.
     return BaselineColumn(
         axis.name,
         kind="share",
@@ -47,9 +50,12 @@ def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> B
     """Choose how the baseline table summarises a numeric or date covariate, from a sample of it.
 
     A 0/1 covariate gets a count and a percentage. Dates, calendar years and skewed numbers get a
-    median and quartiles, and other numbers a mean and standard deviation. If `titles` has the
-    user's label for each value, as for 1 = "male" and 2 = "female", the covariate is summarised as
-    a categorical one.
+    median and quartiles, and other numbers a mean and standard deviation.
+
+    If the user labelled every value, as in 1 = "male" and 2 = "female", the covariate gets the kind
+    "share". The table then shows each value's share of the rows, as for a categorical covariate.
+
+    titles: the user's labels. The label of one value has a key such as "sex[1]".
     """
     known = sample[~np.isnan(sample)]
     # This is subtracted before summing, so that a sum of squares loses no precision.
@@ -60,8 +66,8 @@ def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> B
     # Any third distinct value rules out a 0/1 column, so three are enough to look at.
     if set(distinct[:3]) <= {0, 1}:
         return BaselineColumn(axis.name, "binary")
-    # Check whether the user labelled every value. `as_text` writes a number as a level's name.
-    if all(level_key(axis.name, as_text(float(value))) in titles for value in distinct):
+    label_keys = (level_key(axis.name, as_text(float(value))) for value in distinct)
+    if all(key in titles for key in label_keys):
         levels = tuple(as_text(float(value)) for value in distinct)
         return BaselineColumn(axis.name, kind="share", levels=levels, codes=tuple(distinct))
     first_year, last_year = TUNING.plausible_years

@@ -36,6 +36,7 @@ def block_shift_adjustment(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk],
     if parts.from_first_piece(lambda chunk: chunk.clustered):
         cluster_means = _cluster_means(parts)
 
+    # These two functions return one column, (rows, 1), as `TrialCells.shift` requires.
     def row_residuals(chunk: ScoredChunk) -> Array:
         return _weighted_residual(chunk)[:, None]
 
@@ -44,8 +45,11 @@ def block_shift_adjustment(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk],
             return row_residuals(chunk)
         return cluster_means[chunk.unit][:, None]
 
-    # A row's shift is the mean residual of its block, less that of its arm within the block. The
-    # row's unit is left out of both means, and that needs the unit's mean residual.
+    # The residuals are weighted, and negated for the controls. So a block with high outcomes raises
+    # its treated rows' residuals and lowers its controls', and the two cancel in the block's mean.
+    # To remove those offsets, each row gets
+    #     shift = (mean residual of its block) - (mean residual of its arm within the block).
+    # The row's unit is left out of both means, which is why the unit's mean residual is needed.
     arms_within_blocks = TrialCells.of(parts)
     shift_of = arms_within_blocks.shift(values=row_residuals, unit_means=unit_residuals)
 
@@ -68,17 +72,20 @@ def _weighted_residual(chunk: ScoredChunk) -> Array:
 
 
 def _cluster_means(parts: Parts[ScoredChunk]) -> Array:
-    """Return each cluster's weighted mean residual, as an array indexed by the cluster's code.
+    """Return each cluster's mean residual, as an array indexed by the cluster's code.
 
-    Here a row's residual is its pseudo-outcome less the effect that the models predict for it. The
-    means let a cluster be left out when its block's level is estimated from the residuals.
+    Here a row's residual is its pseudo-outcome less its plug-in value. The mean uses the sampling
+    weights.
     """
     highest_codes = parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather()
     cluster_count = 1 + max(highest_codes)
 
     def sums(chunk: ScoredChunk) -> tuple[Array, Array]:
+        # The residual includes the inverse-propensity weight. `chunk.weight` is the sampling
+        # weight.
+        residual = _weighted_residual(chunk)
         return (
-            np.bincount(chunk.unit, chunk.weight * _weighted_residual(chunk), cluster_count),
+            np.bincount(chunk.unit, chunk.weight * residual, cluster_count),
             np.bincount(chunk.unit, chunk.weight, cluster_count),
         )
 

@@ -42,7 +42,11 @@ def count_arms(rows: Rows, request: Request) -> Counts:
 
 
 def record_arms(counts: Counts, findings: Findings) -> None:
-    """Add each arm's counts to the findings. If the outcome is binary, its ones are the events."""
+    """Add each arm's counts to the findings. If the outcome is binary, its ones are the events.
+
+    counts: for each arm, the number of rows of each kind. A kind that starts with "_" is a working
+        count, and is not recorded under that name.
+    """
     is_binary = all(
         arm_counts["rows"]
         == arm_counts["outcomes_lost"] + arm_counts["_ones"] + arm_counts["_zeros"]
@@ -52,7 +56,8 @@ def record_arms(counts: Counts, findings: Findings) -> None:
         shown = {kind: count for kind, count in arm_counts.items() if not kind.startswith("_")}
         if is_binary:
             shown.setdefault("events", arm_counts["_ones"])
-        # These rows kept to both plans of treatment, because they left before the plans differ.
+        # In a study with visits, an arm is the rows that kept to one plan of treatment. A row is in
+        # both arms if it left the study before the two plans differ.
         if arm_counts.get("_in_both"):
             shown["in_both"] = arm_counts["_in_both"]
         findings.record("counts", arm=arm, **shown)

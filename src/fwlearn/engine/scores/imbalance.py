@@ -4,7 +4,8 @@
 of a treatment plan, or for each cell of a panel. The balance is tested separately for each model.
 
 The second-order correction regresses each outcome model's residuals on some *terms*: a constant,
-any dose, and some covariates. A *score* is a row's pseudo-outcome, and n counts the rows.
+the *dose* if the treatment is numeric, and some covariates. A *score* is a row's pseudo-outcome,
+and n counts the rows.
 """
 
 from collections.abc import Callable
@@ -31,16 +32,16 @@ RANK_TOLERANCE = 1e-10  # A singular value below this share of the largest count
 class CorrectionTerms:
     """These are the regressors of the second-order correction.
 
-    They are a constant, any dose, and some covariates. An outcome model's residuals are regressed
-    on them, to estimate that model's error.
+    They are a constant, then the dose if the treatment is numeric, and then some covariates. An
+    outcome model's residuals are regressed on them, to estimate that model's error.
 
-    inputs: a function that extracts the outcome model's covariates from some rows.
-    covariates: a function that turns those covariates into the chosen, standardised columns.
+    extract_covariates: a function that takes some rows, and returns the outcome model's covariates.
+    standardise: a function that turns those covariates into the chosen, standardised columns.
     dose: the mean and the standard deviation of the dose, if there is one.
     """
 
-    inputs: Callable[[Rows], Training]
-    covariates: NumericEncoding
+    extract_covariates: Callable[[Rows], Training]
+    standardise: NumericEncoding
     dose: tuple[float, float] | None
 
     @classmethod
@@ -52,9 +53,12 @@ class CorrectionTerms:
         At most `most_covariates` covariates are kept. They are those most associated with the
         treatment: with the dose if there is one, and otherwise with being among the rows that a
         model has residuals for, such as its arm. Outcomes play no part in the choice.
+
+        by_model: each row's residual from each of the models, and how its score depends on each.
         """
-        (inputs,) = by_model.models.inputs
-        training = inputs(rows)
+        # The models share their covariates, so there is only one function that extracts them.
+        (extract_covariates,) = by_model.models.inputs
+        training = extract_covariates(rows)
         # A row is eligible for a model if it has a residual from the model, or if its score depends
         # on the model's prediction. So a control is eligible for the treated arm's model.
         has_residual = by_model.has_residual  # (rows, models)
@@ -62,12 +66,10 @@ class CorrectionTerms:
         encoding = NumericEncoding.of(training.x[is_eligible.any(axis=1)], training.columns)
 
         treatment = has_residual * 1.0 if dose is None else dose[:, None]
-        eligible_counts = np.maximum(is_eligible.sum(axis=0), 1)
-        mean_treatment = np.sum(treatment * is_eligible, axis=0) / eligible_counts
-        centred_treatment = (treatment - mean_treatment) * is_eligible
+        centred_treatment = _centred_where_eligible(treatment, is_eligible)
         # To save time, the associations come from a subsample with a bounded number of values.
         value_count = len(rows) * max(len(encoding.outputs), 1)
-        share_drawn = TUNING.correction_choice_cells / value_count
+        share_drawn = TUNING.correction_choice_max_values / value_count
         is_drawn = uniform_hash(rows[POSITION], 1) < share_drawn
         x = encoding(training.x[is_drawn])
         sd = np.maximum(x.std(axis=0), LEAST_SD)
@@ -75,7 +77,7 @@ class CorrectionTerms:
         association = np.abs(centred_treatment[is_drawn].T @ x / sd).max(axis=0)
 
         kept = np.argsort(-association, kind="stable")[:most_covariates]
-        covariates = replace(
+        standardise = replace(
             encoding,
             outputs=tuple(encoding.outputs[position] for position in kept),
             center=encoding.center[kept],
@@ -84,21 +86,34 @@ class CorrectionTerms:
         dose_moments = None
         if dose is not None:
             dose_moments = (float(dose.mean()), float(dose.std() or 1))
-        return cls(inputs=inputs, covariates=covariates, dose=dose_moments)
+        return cls(
+            extract_covariates=extract_covariates, standardise=standardise, dose=dose_moments
+        )
 
     @property
     def leading_count(self) -> int:
         """Count the regressors that come before the covariates: the constant, and any dose."""
         return 1 if self.dose is None else 2
 
-    def __call__(self, rows: Rows) -> Array:
+    def design_matrix(self, rows: Rows) -> Array:
         """Build the correction's design matrix for these rows, with a column for each regressor."""
         columns = [np.ones(len(rows))]
         if self.dose is not None:
             mean, sd = self.dose
             columns.append((rows["a"] - mean) / sd)
-        columns.append(self.covariates(self.inputs(rows).x))
+        columns.append(self.standardise(self.extract_covariates(rows).x))
         return np.column_stack(columns)
+
+
+def _centred_where_eligible(treatment: Array, is_eligible: Array) -> Array:
+    """Centre the treatment at its mean among each model's eligible rows, and zero the other rows.
+
+    treatment: (rows, models), or (rows, 1) if it is the same for every model.
+    is_eligible (rows, models): whether the row matters to the model.
+    """
+    eligible_counts = np.maximum(is_eligible.sum(axis=0), 1)
+    mean_treatment = np.sum(treatment * is_eligible, axis=0) / eligible_counts
+    return (treatment - mean_treatment) * is_eligible
 
 
 @dataclass(frozen=True)
@@ -108,13 +123,11 @@ class Imbalance:
     The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
     values to the model. A model needs it if the score's weights leave those covariates unbalanced.
 
-    Each array has an entry for every model that needs the correction.
-
-    model_positions: the model's position among all the score's outcome models.
-    correction_shares: the fraction of its full correction that the model gets, up to 1.
-    terms: the regressors. There is one entry for each distinct set of covariates that the models
-        use.
-    term_counts: how many regressors the model uses. A count of k means the first k.
+    model_positions (models,): each listed model's position among all the score's outcome models.
+    correction_shares (models,): the fraction of its full correction that each model gets, up to 1.
+    terms: the regressors. Models that were fitted to the same covariates share one entry.
+    term_counts (models,): how many regressors each model uses. A count of k means the first k
+        regressors of that model's entry in `terms`.
     """
 
     model_positions: Array
@@ -132,7 +145,7 @@ class Imbalance:
         dose = None if score.standardisation is None else score.standardisation.dose
         # The more clusters (or rows) a model has residuals for, the more covariates it may use.
         unit_counts = np.array(
-            [len(np.unique(rows.unit[member > 0])) for member in by_model.has_residual.T]
+            [len(np.unique(rows.unit[indicator > 0])) for indicator in by_model.has_residual.T]
         )
         most_covariates = np.minimum(
             unit_counts // TUNING.correction_units_per_covariate, TUNING.correction_max_covariates
@@ -154,25 +167,21 @@ class Imbalance:
                 rows, by_model.only(models_in_set), dose, covariate_limits.max()
             )
             terms_by_set.append(terms)
-            regressors = terms(rows)
+            regressors = terms.design_matrix(rows)
+            # The leading terms are the constant and any dose. The covariates follow them.
             term_counts[models_in_set] = np.minimum(
                 terms.leading_count + covariate_limits, regressors.shape[1]
             )
-            for model in models_in_set[unit_counts[models_in_set] > 1]:
+            testable_models = models_in_set[unit_counts[models_in_set] > 1]
+            for model in testable_models:
                 if dose is None:
                     # If the weights are right, the score's derivative with respect to the model's
                     # prediction, times any regressor, has a mean of 0.
                     derivative = rows.weight * by_model.score_derivative[:, model]
                     imbalances = regressors[:, : term_counts[model]] * derivative[:, None]
                     shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
-                elif rows.columns.id_positions:
-                    # The study has sites, and each site's mean dose is a regressor. The full
-                    # correction then gives the slope within sites, as fixed effects should. So it
-                    # is applied without a test.
-                    shares_to_apply[model] = 1
                 else:
-                    imbalances = _dose_imbalances(rows, score.arms[0], regressors)
-                    shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
+                    shares_to_apply[model] = _share_for_dose(rows, score, regressors, test_level)
 
         unbalanced = np.flatnonzero(shares_to_apply)
         if not len(unbalanced):
@@ -187,17 +196,21 @@ class Imbalance:
 
     @property
     def dose(self) -> tuple[float, float] | None:
-        """Return the mean and the standard deviation of the dose, if there is one."""
-        return self.terms[0].dose
+        """Return the mean and the standard deviation of a numeric treatment, or else None."""
+        return self.terms[0].dose  # Every entry of `terms` has the same dose.
 
     def uncorrected(self, rows: Rows, score: Score) -> CorrectionInputs:
-        """Collect these rows' residuals and regressors, for each model that needs correcting."""
-        # Each set of covariates has its own regressors. Zeros pad them all to the same number.
+        """Collect what the correction needs from rows that have not been corrected yet.
+
+        The result holds the rows' residuals and regressors, for each model that needs correcting.
+        """
+        # Each entry of `self.terms` gives one design matrix. Columns of zeros pad the matrices to
+        # the same width, so that they fit in one array (rows, matrices, regressors).
         most_terms = self.term_counts.max()
         padded_terms = np.zeros((len(rows), len(self.terms), most_terms))
-        for input_set, terms in enumerate(self.terms):
-            values = terms(rows)[:, :most_terms]
-            padded_terms[:, input_set, : values.shape[1]] = values
+        for position, terms in enumerate(self.terms):
+            matrix = terms.design_matrix(rows)[:, :most_terms]
+            padded_terms[:, position, : matrix.shape[1]] = matrix
         return CorrectionInputs(residuals_by_model(score).only(self.model_positions), padded_terms)
 
 
@@ -208,9 +221,9 @@ def is_correctable(score: Score) -> bool:
     score with respect to that model's prediction. A score with a model for each visit or period
     supplies both in `residuals.by_model`.
 
-    For any other score, the derivatives come from each arm's `balance_target`. For an average
-    effect, that field is each row's fitted probability of being in the arm. An estimand leaves it
-    as None to turn the correction off, for example when the weights are known by design.
+    In any other score, an arm's derivative is weight * (balance_target - indicator). For an average
+    effect, `balance_target` is the probability of being in the arm. An estimand sets it to None to
+    turn the correction off, for example when the weights are known by design.
     """
     if score.residuals is None:
         return False
@@ -222,8 +235,9 @@ def is_correctable(score: Score) -> bool:
 def residuals_by_model(score: Score) -> ModelResiduals:
     """Collect what the second-order correction needs to know of each of a score's outcome models.
 
-    That is each row's residual from the model, and the derivative of its score with respect to the
-    model's prediction.
+    The result holds each row's residual from the model, and the derivative of the row's score with
+    respect to the model's prediction. For a model that is corrected on the log or logit scale, it
+    also holds the derivative of the inverse link.
 
     A score with a model for each visit or period already holds these. Any other score has one model
     for each arm.
@@ -241,7 +255,8 @@ def residuals_by_model(score: Score) -> ModelResiduals:
     )
     return ModelResiduals(
         has_residual=np.column_stack([arm.indicator for arm in arms]),
-        # Under censoring, a residual is stored divided by `noise_inflation`. This undoes that.
+        # Censoring makes a residual noisier by the factor `noise_inflation`, which is otherwise 1.
+        # The score stores the residual divided by that factor, but the correction needs it whole.
         residual=np.column_stack([residuals.values * arm.noise_inflation for arm in arms]),
         score_derivative=np.column_stack([_score_derivative(score, arm) for arm in arms]),
         models=models,
@@ -253,23 +268,28 @@ def _score_derivative(score: Score, arm: Arm) -> Array:
     """Differentiate each row's score with respect to the prediction of one arm's outcome model.
 
     Take an average treatment effect, with treatment a, propensity e and weight w = 1 / e. The
-    treated arm's prediction m enters the score as m + w * a * (y - m), so the derivative is
-    w * (e - a). In general, e is `arm.balance_target` and a is `arm.member`.
+    treated arm's prediction m enters the score as m + w * a * (y - m). So the derivative is
+
+        1 - w * a = w * e - w * a = w * (e - a).
+
+    In general, e is `arm.balance_target` and a is `arm.indicator`.
 
     If the estimand is a ratio of two means, the result is the derivative of the score's numerator.
     """
-    # In a ratio of two means, `arm.weight` was divided by the expected denominator. Under censoring
-    # it was multiplied by `noise_inflation`. Both are undone here.
+    # `arm.weight` is stored as w * noise_inflation / denominator, so both factors are undone below.
+    # The denominator is 1 except in a ratio of two means. `noise_inflation` is the factor by which
+    # censoring makes a residual noisier, and is 1 without censoring.
     denominator = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
-    shortfall = (cast(Array, arm.balance_target) - arm.indicator) / arm.noise_inflation
-    return denominator * arm.weight * shortfall
+    e_minus_a = cast(Array, arm.balance_target) - arm.indicator
+    return denominator * arm.weight * (e_minus_a / arm.noise_inflation)
 
 
 def _link_derivatives(score: Score) -> Array | None:
-    """Differentiate each arm's prediction with respect to its log or logit, giving (rows, arms).
+    """Return the derivative of the inverse link at each arm's prediction m, as (rows, arms).
 
-    The outcome models are corrected on the log scale if the arms are compared by a ratio, such as a
-    risk ratio, and on the logit scale if by an odds ratio. Otherwise the result is None.
+    If the arms are compared by a ratio, the link is the log and the derivative is m. For an odds
+    ratio, the link is the logit and the derivative is m * (1 - m). Any other comparison is
+    corrected without a link, and the result is None.
     """
     predictions = np.column_stack([arm.mean for arm in score.arms])
     if score.estimand_kind == "ratio":
@@ -279,25 +299,41 @@ def _link_derivatives(score: Score) -> Array | None:
     return None
 
 
-def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
-    """Return each row's contribution to the statistics that test a continuous dose's weights.
+def _share_for_dose(rows: Rows, score: Score, terms: Array, test_level: float) -> float:
+    """Return the fraction of the second-order correction to apply, for a numeric treatment.
 
-    The weights w should make the dose independent of the covariates, among rows with the same
-    modifiers (the `by` columns other than the dose). If they do, these differences have mean zero:
+    terms (rows, terms): the correction's regressors.
+    test_level: the significance level of the test of balance.
+    """
+    has_sites = bool(rows.columns.id_positions)
+    if has_sites:
+        # Each site's mean dose is a regressor, so that the correction can stand in for the sites'
+        # fixed effects. It is therefore applied in full, without a test.
+        return 1.0
+    dose_weight = score.arms[0].weight  # A dose's score has one arm.
+    return _share_to_correct(rows, _dose_imbalances(rows, dose_weight, terms), test_level)
 
-        E[t | modifiers] - w * t,  for the constant and for each covariate t in `terms`;
-        dose - w * dose,           for the dose.
 
-    The differences still have mean zero when multiplied by dose - E[dose | modifiers]. The result
-    has a column for each difference, and another for each such product.
+def _dose_imbalances(rows: Rows, dose_weight: Array, terms: Array) -> Array:
+    """Return quantities for each row whose means are zero if a numeric dose's weights are right.
+
+    The result is (rows, 2 * terms). The first half has each term's expected value less its weighted
+    value. The second half has those differences times the dose's residual, to detect an imbalance
+    that changes with the dose. Every row is multiplied by its sampling weight.
+
+    dose_weight (rows,): the ratio of densities f(dose | modifiers) / f(dose | covariates).
+    terms (rows, terms): a constant, the dose, and then the covariates.
     """
     constant = terms[:, 0]
     dose = terms[:, DOSE_TERM]
-    expected_terms = _linear_fit_on_modifiers(rows, terms)
+    expected_terms = _linear_fit_on_modifiers(rows, terms)  # This is E[term | modifiers].
     dose_residual = dose - expected_terms[:, DOSE_TERM]
-    # The weighted dose is compared with the dose itself, as in the second formula.
+    # Correct weights make the covariates independent of the dose, given the modifiers. So at every
+    # dose, dose_weight * covariate has the mean E[covariate | modifiers]. The weights also average
+    # 1 at every dose, so there dose_weight * dose has the dose itself as its mean.
     expected_terms[:, DOSE_TERM] = dose
-    differences = expected_terms - arm.weight[:, None] * terms
+    differences = expected_terms - dose_weight[:, None] * terms
+    # The differences have mean zero at every dose, so their products with `dose_residual` do too.
     multipliers = np.column_stack([constant, dose_residual])
     return row_products(multipliers, differences) * rows.weight[:, None]
 
@@ -325,9 +361,12 @@ def _share_to_correct(rows: Rows, imbalances: Array, test_level: float) -> float
     `test_level`. If T^2 is below c the fraction is 0, so weights that pass the test get no
     correction.
     """
-    test = hotelling_test(
-        rows.learner_inputs().sums_by_cluster(imbalances), rows.weight, test_level
-    )
+    # The test needs independent units, so add up the rows of each cluster. `learner_inputs` is used
+    # only because its result knows the rows' clusters.
+    unit_totals = rows.learner_inputs().sums_by_cluster(imbalances)
+    # The row weights only set the scale below which a variance counts as rounding error.
+    test = hotelling_test(unit_totals, row_weights=rows.weight, level=test_level)
+    # There is no test if nothing varies, or if there are too few units.
     if test is not None and test.statistic > test.critical_value:
         return float(1 - test.critical_value / test.statistic)
     return 0.0
