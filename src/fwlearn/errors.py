@@ -22,7 +22,11 @@ class DataError(ValueError):
     """The input cannot answer the question as it was asked."""
 
     def __str__(self) -> str:
-        """Return the message, with any invisible characters in labels as the data have them."""
+        """Return the message, with escape codes for invisible characters turned back into them.
+
+        Messages quote the user's labels with `repr`, which writes a no-break space, for example, as
+        an escape code. Undoing that makes a label look as it does in the data.
+        """
         return as_written(super().__str__())
 
 

@@ -17,7 +17,8 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
 def as_several(name: str, value: Any) -> tuple[Any, ...] | None:
     """Return a list, tuple or array as a tuple, or return None if `value` is a single value.
 
-    Raise an error if it is empty or repeats a value. `name` is the argument's, for the message.
+    Raise an error if the list is empty or repeats a value. `name` is the name of the argument that
+    was given `value`, for the error message.
     """
     if not isinstance(value, list | tuple | np.ndarray):
         return None

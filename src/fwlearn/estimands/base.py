@@ -29,10 +29,11 @@ _LIST_FIELDS = ("covariates", "treatment_proxies", "outcome_proxies", "shadow")
 class EstimandFamily:
     """A family is a set of estimands that differ in one argument, and are fitted together.
 
-    varied: what differs among the members, such as "arm".
-    members: the estimand for each value of the argument that varies.
-    trend: the direction in which each arm's mean must move as the argument grows. It is 1 if the
-        mean cannot fall (a risk, over horizons), -1 if it cannot rise (survival), and otherwise 0.
+    varied: what differs among the members, such as "arm" or "horizon".
+    members: the estimand for each arm, horizon or other value that varies.
+    trend: how the mean outcome must move from one horizon to the next. It is 1 if the mean cannot
+        fall, as with a cumulative risk. It is -1 if the mean cannot rise, as with survival.
+        Otherwise it is 0.
     """
 
     varied: str
@@ -64,18 +65,21 @@ class Estimand:
             for field in fields(self)
             if field.default is None and getattr(self, field.name) is None
         ]
-        for name in self._name_fields:
-            if name in omitted:
+        for field_name in self._name_fields:
+            if field_name in omitted:
                 continue
-            value = getattr(self, name, "")
-            refuse_values(name, value, single=True)
+            value = getattr(self, field_name, "")
+            # Raise an error if the user passed a column's data in place of its name.
+            refuse_values(field_name, value, single=True)
             if value is None or isinstance(value, list | set):
-                raise DataError(f"{name} must be the name of one column, not {value!r}.")
+                raise DataError(f"{field_name} must be the name of one column, not {value!r}.")
             if not isinstance(value, str):
-                object.__setattr__(self, name, str(value))
-        for name in _LIST_FIELDS:
-            if hasattr(self, name):
-                object.__setattr__(self, name, as_names(getattr(self, name), name))
+                object.__setattr__(self, field_name, str(value))
+        # These fields, such as `covariates`, each name several columns.
+        for field_name in _LIST_FIELDS:
+            if hasattr(self, field_name):
+                column_names = as_names(getattr(self, field_name), field_name)
+                object.__setattr__(self, field_name, column_names)
 
     def roles(self) -> Mapping[str, Role]:
         """Return the columns to read besides the covariates, each under a short key.
@@ -165,30 +169,34 @@ class BuiltIn(Estimand):
     def pseudo_outcome(self, rows: Rows) -> Array:
         """Return each row's pseudo-outcome.
 
-        For a dose-response curve, this is only the weighted residual. The engine adds the plug-in
-        value later, because it is an average over other rows.
+        For a dose-response curve, the result is only the weighted residual. The plug-in value is
+        then the mean of all the rows' predictions at this row's dose, and the engine adds it later.
         """
         return self._score(rows).value
 
     def _scored(self, rows: Rows) -> Score:
         """Compute each row's pseudo-outcome, as a `Score` for the engine.
 
-        It is normally the result of `_score`. But a user's subclass may override `pseudo_outcome`,
-        and its values are then used. The built-in residuals and the pseudo-outcomes for each arm's
-        mean do not describe that formula, so they are dropped.
+        The result is normally that of `_score`. But if a user's subclass overrides
+        `pseudo_outcome`, the user's values are used. The parts of the score that hold only for the
+        built-in formula are then dropped.
         """
         score = self._score(rows)
         if type(self).pseudo_outcome is BuiltIn.pseudo_outcome:
             return score
         value = np.asarray(self.pseudo_outcome(rows), float)
+        # Drop the pseudo-outcomes for each arm's mean.
         sides = [
             replace(side, arm_score=None) if isinstance(side, Arm) else side for side in score.sides
         ]
+        # Drop the terms that bound a hidden confounder's bias (`bias_scale`), and those that
+        # measure the strength of an instrument or of proxies (`divisor`).
+        reliability = replace(score.reliability, bias_scale=None, divisor=None)
         return replace(
             score,
             value=value,
-            estimand_kind="other",
+            estimand_kind="other",  # The estimate is not known to be a mean or a difference.
             sides=tuple(sides),
             residuals=None,
-            reliability=replace(score.reliability, bias_scale=None, divisor=None),
+            reliability=reliability,
         )

@@ -52,14 +52,15 @@ def effect_basis_targets(
     effect (n,): the difference between the two arms' fitted means.
     fitted_outcome (n,): the fitted mean of the arm that the row is in.
     residual (n,): the row's outcome less that mean.
-    precision (n,): how much weight that residual deserves. It is 0 for a row that is in neither
-        arm, or whose outcome is missing.
+    precision (n,): a weight for that residual, ideally proportional to 1 / its variance. It is 0
+        for a row that is in neither arm, or whose outcome is missing.
     """
     # With more than two arms, this is the propensity given that the row is in one of the two.
     propensity = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
     treatment_residual = np.where(rows["a"] == 1, 1 - propensity, -propensity)
     precision = precision + TUNING.added_precision  # This tiny amount keeps every weight above 0.
 
+    # Each learner has a pair: its regression target, and the weights for that regression.
     x_learner = (
         effect + np.sign(treatment_residual) * residual,
         precision * np.abs(treatment_residual),
@@ -68,14 +69,16 @@ def effect_basis_targets(
 
     models: dict[str, RegressionTarget] = {}
     if len(rows.modifiers) <= TUNING.s_learner_most_modifiers:
-        models["S-learner"] = (effect, None)
+        models["S-learner"] = (effect, None)  # Fitted values have no noise, and need no weights.
     models["X-learner"] = x_learner
     # Covariates that are not modifiers can confound the X-learner. The R-learner is protected by
     # the propensity, so it is added if there are any.
     if len(rows.modifiers) < rows.x.shape[1]:
         models["R-learner"] = r_learner
 
-    arm_outcomes = [(fitted_outcome + residual, precision * (rows["a"] == arm)) for arm in (0, 1)]
-    # Projection pursuit, a further model that looks for nonlinear structure, gets the R-learner's
-    # target. The X-learner's leans on the outcome model, and so shows only part of what it misses.
+    # Projection pursuit is a further model, which looks for a nonlinear function of a linear
+    # combination of the `by` columns. It searches each arm's outcomes, and the R-learner's target.
+    # The X-learner's target would show only part of what the outcome model has missed.
+    outcome = fitted_outcome + residual
+    arm_outcomes = [(outcome, precision * (rows["a"] == arm)) for arm in (0, 1)]
     return BasisTargets(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)

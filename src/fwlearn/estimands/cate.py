@@ -120,11 +120,13 @@ class CATE(PopulationEffect):
 
         The outcome may have missing values only if `attrition` is set.
         """
+        # This ends the error message about an outcome that lies outside the link's range.
+        reason_for_range = f"the {self.link} link needs that"
         outcome = Role(
             self.outcome,
             gaps=self.attrition,
             between=self._scale.outcome_range,
-            reason=f"the {self.link} link needs that",
+            reason=reason_for_range,
         )
         treatment = Role(self.treatment, "binary", treated=self.treated, control=self.control)
         return {"y": outcome, "a": treatment}
@@ -195,18 +197,21 @@ class CATE(PopulationEffect):
         )
 
     def _table_reading(self) -> TableReading:
-        """Give the default instructions for reading the table, and allow a shortcut if valid.
+        """Describe an ordinary table, and say whether sample means may replace the fitted models.
 
-        The shortcut is simply to compare the two arms' sample means, if there turn out to be no
-        covariates. It is valid for an effect among everyone, with no attrition, no outcome model
-        from the user, and a propensity that is a constant or left to the default.
+        If the table turns out to have no covariates, the effect can often be estimated from the two
+        arms' sample means. That shortcut is allowed for an effect among everyone, with no attrition
+        and no models from the user. A known, constant propensity does not count as a model.
         """
-        is_constant_or_default = isinstance(self.propensity_model, Real | None)
-        is_plain = type(self) is CATE and self.population == "all" and not self.attrition
-        if is_plain and is_constant_or_default and self.outcome_model is None:
-            # Naming the scale on which to compare the sample means is what allows the shortcut.
-            return replace(super()._table_reading(), link_of_plain_means=self.link)
-        return super()._table_reading()
+        reading = super()._table_reading()
+        is_cate_itself = type(self) is CATE  # A subclass may have a different formula.
+        is_simple_effect = self.population == "all" and not self.attrition
+        has_simple_propensity = isinstance(self.propensity_model, Real | None)
+        has_no_user_models = has_simple_propensity and self.outcome_model is None
+        if is_cate_itself and is_simple_effect and has_no_user_models:
+            # Setting this field turns the shortcut on.
+            return replace(reading, link_of_plain_means=self.link)
+        return reading
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say which sensitivity analyses apply, and which unadjusted estimate to show.
@@ -236,20 +241,25 @@ class CATE(PopulationEffect):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        They are used only when there are many `by` columns. They are the regression targets of
-        the S-, X- and R-learners, on the link's scale.
+        The estimates are on the link's scale, and are used only when there are many `by` columns.
+        One estimate is the difference of the two arms' predictions (the S-learner). The others add
+        a multiple of the row's residual to that difference (the X- and R-learners).
         """
         mean = at_arm_received(rows, "outcome", "a")
-        # Dividing a residual by this slope puts the residual on the link's scale.
+        # This is d mean / d link(mean). Dividing by it puts a residual on the link's scale.
         mean_slope = self._scale.mean_slope(mean)
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
+        # With attrition, scale up the observed residuals to make up for the missing ones.
+        residual = residual / self._probability_observed(rows)
+        # As in a GLM, a residual on the link's scale has variance proportional to 1 / mean_slope.
         is_compared = is_in_compared_arms(rows, "a") & observed(rows)
+        precision = is_compared * mean_slope
         return effect_basis_targets(
             rows,
             effect=self._effect(rows),
             fitted_outcome=self._scale.link(mean),
-            residual=residual / self._probability_observed(rows),
-            precision=is_compared * mean_slope,
+            residual=residual,
+            precision=precision,
         )
 
     def _wording(self, rows: Rows) -> Wording:

@@ -110,6 +110,7 @@ class DifferenceInDifferences(BuiltIn):
             raise DataError(f"event_time must be a number or several, not {self.event_time!r}.")
         if isinstance(self.propensity_model, str | Real | Mapping):
             raise DataError("Each cohort has its own propensity, so give a classifier or nothing.")
+        # Taking changes over time already removes each unit's fixed effect.
         if self.unit in self.covariates:
             raise DataError(
                 f"Leave {self.unit!r} out of the covariates: differences remove each unit's level."
@@ -150,9 +151,11 @@ class DifferenceInDifferences(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         """List the models to fit on the training folds.
 
-        "trends" is the controls' change in the outcome, with the odds of being in each cohort.
-        "first_estimate" is a preliminary estimate of the effect, around which the pseudo-outcome is
-        linearised.
+        "trends" holds two models. One predicts the controls' change in the outcome. The other
+        predicts the probability of being in a cohort rather than among its controls.
+
+        "first_estimate" is a preliminary estimate of the effect given `by`, which each unit's
+        pseudo-outcome then corrects.
         """
         return {
             "trends": Trends(self.outcome_model, self.propensity_model),
@@ -162,24 +165,30 @@ class DifferenceInDifferences(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Compute each unit's pseudo-outcome for the average effect on the treated.
 
-        The effect is a ratio: the sum of the effects over the pooled cells, divided by the number
-        of treated units in them. Linearising it around a preliminary estimate gives the
-        pseudo-outcome
+        The pseudo-outcome corrects a preliminary estimate of the effect, `first_estimate`:
 
-            first_estimate + (numerator - first_estimate * denominator) / expected_denominator.
+            first_estimate + (numerator - first_estimate * treated_cells) / expected_cells.
+
+        `numerator` is the sum of the unit's contributions to the pooled cells' effects.
+        `treated_cells` is the number of pooled cells in which the unit is treated.
+        `expected_cells` is the fitted mean of `treated_cells`, given `by`.
         """
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
+        expected_cells = rows["first_estimate_denominator"]
         quotient = Quotient(
             numerator=numerator,
             denominator=treated_cells,
             first_estimate=rows["first_estimate"],
-            expected_denominator=rows["first_estimate_denominator"],
+            expected_denominator=expected_cells,
             denominator_label=TREATED,
         )
+        # Rewrite the formula as first_estimate + weight * residual, which the engine expects. The
+        # residual is numerator - first_estimate * treated_cells, rescaled. `sides` hold the weight.
         sides, residual = _as_weighted_residual(quotient, rows["control_weight"])
         residuals = Residuals(
             plug_in=quotient.first_estimate,
-            outcome=residual,  # A unit has many outcomes, so its one residual stands in for them.
+            # A unit has no single outcome to put here, so its residual is used again.
+            outcome=residual,
             values=residual,
             by_model=fitted_trends(rows),
         )
@@ -193,10 +202,12 @@ class DifferenceInDifferences(BuiltIn):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each unit's effect, from which the curve's basis is learned.
 
-        It is used only when there are many `by` columns. The estimate is the pseudo-outcome.
-        Its weight in the regression is the expected number of pooled cells in which a unit with
-        the same `by` values is treated.
+        The estimate is the pseudo-outcome, and is used only when there are many `by` columns. A
+        unit that is expected to be treated in more of the pooled cells tells more about the effect,
+        and so gets more weight.
         """
+        # The nuisance "first_estimate" estimates the effect as a ratio. Its denominator is the
+        # expected number of pooled cells in which a unit is treated, given `by`.
         expected_cells = rows["first_estimate_denominator"]
         return BasisTargets({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
 
@@ -283,22 +294,30 @@ def _as_weighted_residual(
 ) -> tuple[tuple[Side, Side], Array]:
     """Write the random part of each unit's pseudo-outcome as one weight times one residual.
 
-    That part is (numerator - first_estimate * denominator) / expected_denominator. A unit can be a
-    control in some cells and treated in others, but the noise model needs it to have a single side,
-    weight and residual. So it counts as treated if it is treated in any pooled cell.
+    Return a pair. Its first entry is the control and the treated sides, which hold the weights. Its
+    second entry is the residuals (n,).
 
-    `control_weight` is each unit's total weight as a control. Return the control and the treated
-    sides, which hold the weights, and then the residuals.
+    A unit can be a control in some cells and treated in others, but the noise model needs it to be
+    on one side. A unit is put on the treated side if it is treated in any pooled cell.
+
+    quotient: the terms of each unit's pseudo-outcome.
+    control_weight (n,): each unit's weight as a control, summed over the pooled cells.
     """
-    treated_cells = quotient.denominator
-    # This is sqrt(treated_cells**2 + control_weight**2), since the variances from the unit's two
-    # roles add. It is made negative for a unit that is only a control.
-    signed_weight = y_coefficients_of_difference(treated_cells, control_weight)
+    # The random part is deviation / expected_cells, and this equals weight * residual.
+    treated_cells = quotient.denominator  # This counts the pooled cells in which a unit is treated.
+    expected_cells = quotient.expected_denominator  # This is that count's fitted mean, given `by`.
+    # The numerator is the unit's contribution to the pooled cells' effects. Subtract what the
+    # preliminary estimate of the effect predicts for it.
     deviation = quotient.numerator - quotient.first_estimate * treated_cells
+
+    # A unit has a weight of 1 in each treated cell, so `treated_cells` is its weight as treated.
+    # Its variances as treated and as a control add, so its combined weight is
+    # sqrt(treated_cells**2 + control_weight**2). The sign is negative if it is only a control.
+    signed_weight = y_coefficients_of_difference(treated_cells, control_weight)
     # A unit that is in no pooled cell has a weight of 0, and gets a residual of 0.
     is_used = signed_weight != 0
     residual = np.where(is_used, deviation / np.where(is_used, signed_weight, 1), 0)
-    weight = signed_weight / quotient.expected_denominator
+    weight = signed_weight / expected_cells
     controls = Side(label="no treatment", indicator=signed_weight < 0, weight=weight)
     treated = Side(label="the treatment", indicator=signed_weight > 0, weight=weight)
     return (controls, treated), residual
@@ -307,10 +326,15 @@ def _as_weighted_residual(
 def _comparison_rows(rows: Rows) -> tuple[NeededRows, ...]:
     """Mark the three sets of rows that repeated cross-sections need besides the treated rows.
 
-    A difference in differences compares four means. One is that of the cohort in a treated period.
-    The other three are those of the cohort in its base period (before its start), the controls in a
-    treated period, and the controls in a base period. The engine checks that every region of `by`
-    has rows of each set. Only the cells that enter the overall effect count.
+    A difference in differences compares four means. One is the cohort's mean in a treated period.
+    The other three means come from these sets of rows:
+
+    - the cohort in its base period, before its start;
+    - the controls in a treated period;
+    - the controls in a base period.
+
+    Only rows in pooled cells are marked. The engine checks that every region of `by` has rows of
+    each set.
     """
     panel = panel_of(rows)
     names = (
@@ -318,11 +342,11 @@ def _comparison_rows(rows: Rows) -> tuple[NeededRows, ...]:
         "control rows in a treated period",
         "control rows in a base period",
     )
-    members = np.zeros((len(names), len(rows)), bool)
+    is_in_set = np.zeros((len(names), len(rows)), bool)
     for cell in compress(panel.cells, panel.is_pooled):
         # A cell has one comparison for each name, whose second side is the rows so named.
-        members |= [comparison.sides(rows)[1] for comparison in cell.comparisons]
-    return tuple(map(NeededRows, names, members))
+        is_in_set |= [comparison.sides(rows)[1] for comparison in cell.comparisons]
+    return tuple(map(NeededRows, names, is_in_set))
 
 
 def _checked_window(window: Any) -> tuple[float, float] | None:

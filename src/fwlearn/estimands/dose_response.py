@@ -36,10 +36,13 @@ class DoseResponse(BuiltIn):
         return {"y": Role(self.outcome), "a": Role(self.treatment, "dose")}
 
     def nuisances(self) -> dict[str, Nuisance]:
-        """List the models to fit: the outcome given the dose, and the inverse-density weight.
+        """List the models to fit.
 
-        If the user gave neither model, the dose's model is kept simple and smooth.
+        "outcome" predicts the outcome from the dose and the covariates. "dose_weight" is a weight
+        inverse to the dose's density given the covariates, and is fitted with `treatment_model`.
         """
+        # A simple, smooth density gives stable weights. The default outcome model is flexible
+        # enough to remove the confounding that such a density misses. A user's model may not be.
         has_default_models = self.outcome_model is None and self.treatment_model is None
         return {
             "outcome": DoseRegression(model=self.outcome_model),
@@ -80,10 +83,11 @@ def dose_score(
     A row's score has two terms. The first is the average of all rows' predicted outcomes at the
     dose that this row received. The second is the row's weighted residual.
 
-    grid: the G doses at which every row's outcome was fitted.
+    rows: the data, and each row's predicted outcome at every dose of `grid`.
+    grid: the G doses at which those predictions were made.
     fitted (n,): the fitted outcome at the dose that the row received.
     weight (n,): the weight that makes the rows at one dose representative of all rows.
-    proxy_part (n, G): in a proximal analysis, the part of the fitted outcomes that is due to the
+    proxy_part (n, G): in a proximal analysis, the part of the predictions that is due to the
         proxies of the hidden confounder.
     """
     plug_in = Standardisation(
@@ -94,23 +98,22 @@ def dose_score(
         modifiers=rows.x[:, rows.modifiers],
         proxy_part=proxy_part,
     )
-    ones = np.ones(len(rows))
-    # The second-order correction needs to know how far a row's plug-in value moves with that row's
-    # own fitted outcome. `Arm` takes this derivative, divided by the weight, as `balance_target`.
-    # Here it is 0, since the plug-in value is a mean over the other rows.
-    plug_in_derivative: Array | None = np.zeros(len(rows))
+    # `balance_target` is for the second-order correction. It is the change in a row's plug-in value
+    # when that row's fitted outcome rises by 1, divided by the row's weight. Here it is 0, since
+    # the plug-in value is a mean over the other rows.
+    balance_target: Array | None = np.zeros(len(rows))
     if proxy_part is not None:
-        plug_in_derivative = (
-            None  # This turns the correction off, as it does not apply to a bridge.
-        )
-    # A dose has no separate arms, so all the rows form a single one.
+        # This turns the correction off, as it does not apply to a proximal analysis.
+        balance_target = None
+    # A dose has no separate arms, so every row belongs to a single arm, with probability 1.
+    ones = np.ones(len(rows))
     arm = Arm(
         label=f"any {rows.name('a')}",
         indicator=ones,
         mean=fitted,
         probability=ones,
         weight=weight,
-        balance_target=plug_in_derivative,
+        balance_target=balance_target,
     )
     return Score.of(plug_in, rows["y"], arm, estimand_kind="mean")
 

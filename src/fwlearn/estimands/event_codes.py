@@ -100,10 +100,13 @@ class EventCoding:
     def _refuse_if_event_looks_censored(self, events: list[str]) -> None:
         """Raise an error if the user's `censored` seems to omit a value that means censored.
 
-        `events` are the labels that would count as events. For example, with `censored=""`, both
-        "no" and "yes" would count, which is surely a mistake. The check looks for a label such as
-        "no" or "0" among several events. It applies only if no `cause` was named, and either blanks
-        mean censored or the column is named like a censoring flag, such as CNSR.
+        For example, a column holds "yes", "no" and blanks, and the user named only the blanks as
+        censored. Both "yes" and "no" would then count as events, which is surely a mistake.
+
+        The check is made in two cases. One is that blanks were named as censored. The other is that
+        the column is named like a censoring flag, such as CNSR. It is skipped if `cause` was given.
+
+        events: the labels that would count as events.
         """
         is_censoring_flag = name_implies_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
@@ -127,10 +130,11 @@ class EventCoding:
 
         The result lists that level's position, and is empty if every row had the event.
         """
-        is_flag = all(
+        has_yes_no_or_integer_labels = all(
             level in ("false", "true", "no", "yes") or level.isdigit() for level in levels
         )
-        if is_flag and name_implies_no_event(self.column):
+        # A column with a name such as "censored" is probably 1 where there was no event.
+        if has_yes_no_or_integer_labels and name_implies_no_event(self.column):
             raise DataError(
                 f"The name {self.column!r} suggests that {levels[-1]} means no event, where an "
                 "event column has it the other way round. Say which value means censored: "

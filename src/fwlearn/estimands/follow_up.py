@@ -52,9 +52,10 @@ class Days(float):
 
 
 def as_plain_number(horizon: float) -> float:
-    """Convert a horizon in `Days` to an int if it is whole, or else to a float.
+    """Return a horizon as an ordinary int or float, so that 182.0 days is shown as 182.
 
-    Any other horizon is returned as it is.
+    `Days` is a subclass of float, for a horizon that was given with a unit, such as "26 weeks". A
+    `Days` becomes an int if it is whole, and otherwise a float. Any other horizon is unchanged.
     """
     if not isinstance(horizon, Days):
         return horizon
@@ -101,7 +102,8 @@ def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column
 
     end: the length of follow-up or, if `start` is given, the date on which follow-up ended.
     start: the date on which follow-up began, or None.
-    needs_days: whether the horizon is a duration, so that the time's unit must be known.
+    needs_days: whether the horizon was given with a unit, such as "90 days". If so, a column of
+        plain numbers is refused, because its unit is not known.
     """
     if start is not None:
         return _days_between(start, end)
@@ -170,7 +172,8 @@ def with_blank_level(event: Column) -> Column:
     if event.stored_codes:
         codes = (*(event.stored_codes[int(level)] for level in distinct), np.nan)
     levels = (*labels_of(event, distinct), BLANK)
-    # `level_amounts` serves only to read labels as numbers, which an event column never needs.
+    # Clear the field `level_amounts`, which holds the number that each label can be read as. An
+    # event's labels are never read as numbers.
     return replace(
         event, kind="category", values=values, levels=levels, stored_codes=codes, level_amounts=()
     )

@@ -98,29 +98,34 @@ class Followed(BuiltIn):
 
     @property
     def _has_visits(self) -> bool:
-        """Say whether anything is recorded between the start and the outcome, in either layout."""
+        """Say whether the study has visits: the table is long, or the user listed `visits`."""
         return self._is_long or bool(self.visits)
 
     def _family(self) -> EstimandFamily | None:
         """Return one estimand for each horizon, or None if only a single fit is needed.
 
-        A single fit is needed for a wide table, or when `horizon` is one time. If `horizon` is
-        None, every time in a long table is a horizon. Those times are not known until the table is
-        read, so the family that is returned here is then empty.
+        A single fit is needed for a wide table, or when `horizon` is one time.
+
+        A long table with `horizon=None` gives a family with no members yet. Once the table is read,
+        the engine sets `horizon` to all its times, and calls this method again.
         """
         if not self._is_long or not isinstance(self.horizon, tuple | None):
             return None
         members: dict[Any, Estimand] = {}
         for horizon in self.horizon or ():
             members[horizon] = replace(self, horizon=horizon)  # type: ignore[call-arg]
-        # The risk of a terminal event cannot fall with the horizon, which `trend=1` says.
-        return EstimandFamily("horizon", members, trend=int(self.terminal))
+        # The risk of a terminal event, such as death, cannot fall as the horizon grows: its trend
+        # is 1. Any other outcome may move either way: its trend is 0.
+        trend = 1 if self.terminal else 0
+        return EstimandFamily("horizon", members, trend=trend)
 
     def _visit_roles(self) -> dict[str, Role]:
         """Declare the columns that the visits add to the estimand, each as a `Role` under its key.
 
-        For a long table they are the time and the outcome, which may have missing values. For a
-        wide table they are each visit's covariates and event.
+        A long table adds the time and the outcome. Only the outcome may have missing values.
+
+        A wide table adds each visit's covariates. It also adds any column that says whether the
+        outcome's event, such as death, has happened by that visit.
         """
         if self.time is None:
             return measured_roles(self.visits)
@@ -134,10 +139,13 @@ class Followed(BuiltIn):
         attrition: whether people may leave the study.
         first_arms: the first treatment, 0 or 1, of each of the two treatment plans that are
             compared. It is empty if the estimand has no treatment.
-        plan_keys: for a long table, the key of the role that says which plans a row's treatment
-            agrees with. Plans that change over time, such as (1, 1, 0), have a key for each time.
+        plan_keys: for a long table, the keys of recoded copies of the treatment's column. A copy
+            says whether each row got the control plan's treatment, the treated plan's, both or
+            neither. Constant plans need one key. Plans such as (1, 1, 0) need a key for each time.
         """
         if self.unit is None:
+            # `derive` edits the columns once read. Here it sets the outcome to 1 for anyone whose
+            # event, such as death, is recorded at a visit.
             return TableReading(
                 layout=WideVisits(visits=keys_of(self.visits), first_arms=first_arms),
                 derive=partial(outcome_with_events, self.visits, self.outcome),
@@ -175,6 +183,7 @@ class Followed(BuiltIn):
         """
         if self.time is None:
             return ""
+        # An event that ends follow-up, such as death, is counted if it happens "by" the horizon.
         preposition = "by" if self.terminal else "at"
         return f" {preposition} {rows.title(self.time)} = {format_value(self.horizon)}"
 
@@ -188,6 +197,7 @@ class Followed(BuiltIn):
         later = [rows.title(name) for visit in self.visits for name in visit.covariates]
         if self._is_long:
             later = [f"later values of {rows.title(name)}" for name in self.varying]
+            # Earlier outcomes are covariates too, unless the outcome is an event such as death.
             if not self.terminal:
                 later.append(f"earlier values of {rows.title(self.outcome)}")
         details = []
@@ -205,6 +215,7 @@ class Followed(BuiltIn):
             details=tuple(details),
             units="people" if self._is_long else wording.units,
             time=rows.title(self.time or ""),
+            # Plots over time must not begin at a known value at time 0, as survival curves do.
             starts_at_time_zero=False,
         )
 

@@ -81,8 +81,7 @@ class InstrumentalCATE(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         """List the models to fit, of the outcome, the treatment's uptake and the instrument.
 
-        The propensity here is that of the instrument, "z". An effect on compliers or the treated is
-        a ratio of two means, and also needs a preliminary estimate of that ratio.
+        The propensity here is that of the instrument, "z".
         """
         # The first stage is the instrument's effect on the treatment. For compliers, only its mean
         # given `by` is a divisor. Otherwise each row's score divides by that row's first stage.
@@ -92,6 +91,9 @@ class InstrumentalCATE(BuiltIn):
             UPTAKE: FirstStage("a", "z", self.treatment_model, is_divisor=divides_each_row),
             "propensity": Propensity("z", self.propensity_model),
         }
+        # The effect for everyone is a mean of the rows' Wald ratios. An effect on compliers or the
+        # treated is instead one mean divided by another. Its score needs a preliminary estimate of
+        # that quotient, which the nuisance `self._ratio` fits.
         if self.population != "all":
             nuisances["first_estimate"] = self._ratio
         return nuisances
@@ -103,14 +105,15 @@ class InstrumentalCATE(BuiltIn):
         effect on the treatment. The engine uses it to check for a weak instrument.
         """
         if self.population == "all":
-            # Every row is in the population, so none is left out or reweighted.
+            # Every row belongs to the population (`membership`), with probability 1
+            # (`population_weight`).
             score = self._wald(rows, membership=1.0, population_weight=1.0)
         else:
-            # An effect on compliers or the treated is a ratio of two means. Its score corrects a
-            # preliminary estimate of that ratio, which is in `rows["first_estimate"]`.
+            # An effect on compliers or the treated is a ratio of two means. The nuisance
+            # `self._ratio` made a preliminary estimate of it, and now corrects that row by row.
             score = self._ratio.score("first_estimate", rows)
-        # A difference of two means is kept within the outcome's range. The effect per unit of a
-        # numeric treatment has no such limit, so it counts as "other".
+        # `estimand_kind` decides how estimates are clipped: a difference of risks, say, is kept in
+        # [-1, 1]. The effect per unit of a numeric treatment has no limit, so its kind is "other".
         estimand_kind = score.estimand_kind if rows.is_binary("a") else "other"
         first_stage = instrument_effect_score(rows, "a", "uptake").value
         # The first stage is checked twice: `instrument_effect` must not be 0 at any value of `by`,
@@ -135,7 +138,8 @@ class InstrumentalCATE(BuiltIn):
         # The arms here are the instrument's, and the uptake is the treatment's fitted mean in each.
         for instrument_value, arm in enumerate(compared_arms(rows, "z", "outcome")):
             treatment_residual = rows["a"] - rows[f"uptake_{instrument_value}"]
-            # `Score.of` takes y - mean as the residual, so what is added here is subtracted there.
+            # The residual must be y - arm.mean - wald * treatment_residual. `Score.of` computes
+            # y - mean, so both of the subtracted terms go into `mean`.
             mean = arm.mean + wald * treatment_residual
             weight = arm.weight * population_weight / rows["first_stage"]
             arms.append(replace(arm, mean=mean, weight=weight))
@@ -156,11 +160,14 @@ class InstrumentalCATE(BuiltIn):
             effect_on_outcome = instrument_effect_score(rows, "y", "outcome")
             effect_on_treatment = instrument_effect_score(rows, "a", "uptake")
             return effect_on_outcome, effect_on_treatment
-        # The propensities here are the instrument's, so this averages the uptake over its values.
+        # The numerator's score weights each residual by P(A = 1 | covariates). That probability is
+        # the uptake, averaged over the instrument's two values. The propensities are the
+        # instrument's.
         probability_treated = (
             rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
         )
-        return self._wald(rows, rows["a"], probability_treated), Score(rows["a"])
+        numerator = self._wald(rows, membership=rows["a"], population_weight=probability_treated)
+        return numerator, Score(rows["a"])
 
     @property
     def _ratio(self) -> Ratio:

@@ -42,9 +42,9 @@ class LongitudinalEffect(Followed):
     A plan fixes the treatment at every visit, as "always treat" and "never treat" do. It is also
     called a static treatment regime.
 
-    For a table with a row for each person and time, give `unit` and `time`. Within a row, the
+    For a long table, with a row for each person and time, give `unit` and `time`. Within a row, the
     `varying` columns are taken to be measured before the treatment, and the outcome after it. For a
-    table with one row for each person, give `visits`.
+    wide table, with one row for each person, give `visits`.
 
     treatment: The treatment's column. With `visits`, that of the first treatment.
     covariates: What was measured before the first treatment, and does not change.
@@ -58,10 +58,11 @@ class LongitudinalEffect(Followed):
     visits: The later treatments and measurements, each a `Visit`, in order.
     treated, control: The two plans. Each is a single value, which is given at every visit, or a
         tuple with a value for each visit that has a treatment, as in (1, 1, 0).
-    attrition: If True, people may leave, at random given what was seen until then. The answer is
-        for a study that nobody left. `response_model` models the probability of staying.
-    propensity_model: A classifier is used to model the treatment at every visit. A known
-        probability applies only to the first treatment, and the later ones are then modelled.
+    attrition: If True, people may leave, at random given what was seen until then. The effect is
+        estimated as if nobody had left. `response_model` models the probability of staying.
+    propensity_model: If you give a classifier, it models the treatment at every visit. If you give
+        a known probability, it applies only to the first treatment, and the default learner models
+        the later ones.
     """
 
     treatment: str
@@ -93,15 +94,18 @@ class LongitudinalEffect(Followed):
                 )
         if all(map(is_same_label, *self._plans)):
             raise DataError("treated and control are the same plan.")
-        # The result is not needed: building a `CATE` checks the arguments that are passed on to it.
+        # `_first_effect` is a `CATE` that is built from these arguments. Building it and its roles
+        # raises an error if the arguments are invalid. The result is not needed.
         self._first_effect.roles()
 
     @property
     def _treatments(self) -> list[str]:
-        """Return the names of all the treatments' columns, in order of time.
+        """Return the name of the treatment's column for each entry of a plan, in order of time.
 
-        A long table has a single treatment column. If a plan is a tuple, such as (1, 1, 0), that
-        column's name is repeated once for each entry.
+        A wide table has a column for each treatment, as in ["a1", "a2", "a3"].
+
+        A long table has a single column, say "a". The plan (1, 1, 0) then gives ["a", "a", "a"].
+        Plans that are single values give ["a"].
         """
         if self._is_long:
             plans = (self.control, self.treated)
@@ -111,10 +115,12 @@ class LongitudinalEffect(Followed):
 
     @property
     def _plans(self) -> list[tuple[Any, ...]]:
-        """Return the control plan and then the treated plan, with a label for each treatment.
+        """Return the control and the treated plan, each as a tuple of the values given in turn.
 
-        None means that the user named no label, so the default is used, such as 0 for the control
-        and 1 for the treated.
+        With three treatments, `control=0` and `treated=(1, 1, 0)` give [(0, 0, 0), (1, 1, 0)].
+
+        If the user omitted a plan, its entries are None. They get default values, such as 0 for the
+        control plan and 1 for the treated plan, when the table is read.
         """
         return [
             plan if isinstance(plan, tuple) else (plan,) * len(self._treatments)
@@ -134,12 +140,15 @@ class LongitudinalEffect(Followed):
         If there are no later visits, it is the whole estimand.
         """
         control_plan, treated_plan = self._plans
+        # If the plans start alike, their shared value is the treated arm. The control arm is then
+        # left unnamed, and defaults to the column's other value.
+        control = None if self._plans_start_alike else control_plan[0]
         return CATE(
             outcome=self.outcome,
             covariates=self.covariates,
             treatment=self.treatment,
             treated=treated_plan[0],
-            control=None if self._plans_start_alike else control_plan[0],
+            control=control,
             attrition=self.attrition,
             outcome_model=self.outcome_model,
             propensity_model=self.propensity_model,
@@ -157,15 +166,16 @@ class LongitudinalEffect(Followed):
 
     @property
     def _treatment_keys(self) -> tuple[str, ...]:
-        """Return a key for each treatment that is compared with the plans, in order of time.
+        """Return the keys of the recoded treatment columns, in order of time.
 
-        Under each key, the rows will hold which of the two plans that treatment agrees with.
+        A recoded column says whether each row got the control plan's treatment, the treated plan's,
+        both or neither.
 
         A wide table has a key for each treatment after the first, as in ("treatment 1",
         "treatment 2").
 
-        A long table has a key for each entry of a plan. Times with the same prescriptions need the
-        same comparison, and so share a key. For example, the plans (1, 1, 0) and (0, 0, 0) give
+        A long table has a key for each entry of a plan. Times at which the plans give the same pair
+        of treatments share a key. For example, the plans (1, 1, 0) and (0, 0, 0) give
         ("_plans 0", "_plans 0", "_plans 2").
         """
         if not self._is_long:
@@ -178,30 +188,44 @@ class LongitudinalEffect(Followed):
     def roles(self) -> dict[str, Role]:
         """Declare the columns to read: the outcome, the treatments and each visit's measurements.
 
-        The first treatment is the role "a". Each later one is recoded by `plan_bits`, to say which
-        of the two plans it agrees with. A long table holds every time's treatment in one column, so
-        there the first treatment is recoded as well. A later treatment may be missing
-        (`gaps=True`), since people may leave.
+        The outcome is "y", and the first treatment is "a". Further roles hold recoded treatments,
+        which say whether each row got the control plan's value, the treated plan's, both or
+        neither.
         """
+        # Start from "y" and "a", as a `CATE` of the first treatment alone declares them.
         roles = self._first_effect.roles()
         if self._is_long:
+            # This column holds the later treatments too, which are missing for people who left.
             roles["a"] = replace(roles["a"], gaps=True)
-        # Pair each treatment's column with its two labels, the control plan's and the treated's.
-        treatments = list(zip(self._treatments, zip(*self._plans, strict=True), strict=True))
-        recoded = treatments if self._is_long else treatments[1:]
-        for key, (name, labels) in zip(self._treatment_keys, recoded, strict=True):
+        return roles | self._recoded_treatment_roles() | self._visit_roles()
+
+    def _recoded_treatment_roles(self) -> dict[str, Role]:
+        """Declare the roles that compare the treatments received with the two plans.
+
+        Each role reads a treatment's column, and recodes it. The code says whether the row got the
+        control plan's value, the treated plan's, both or neither.
+
+        A wide table has a role for each treatment after the first. In a long table, every role
+        reads the one treatment column, which holds the first treatment too.
+        """
+        control_plan, treated_plan = self._plans
+        treatments = list(zip(self._treatments, control_plan, treated_plan, strict=True))
+        if not self._is_long:
+            treatments = treatments[1:]
+        roles = {}
+        for key, treatment in zip(self._treatment_keys, treatments, strict=True):
+            column, control_value, treated_value = treatment
             roles[key] = Role(
-                name,
-                "labels",
-                gaps=True,
+                column,
+                kind="labels",
+                gaps=True,  # People who left have no treatment.
                 # For messages, the key "treatment 2" becomes "treatment of visit 2".
                 argument="treatment" if self._is_long else key.replace(" ", " of visit "),
-                # In a long table, the role "a" reads this column too.
-                shared=self._is_long,
-                recode=partial(plan_bits, name, labels),
-                later=True,
+                shared=self._is_long,  # In a long table, the role "a" reads this column too.
+                recode=partial(plan_bits, column, (control_value, treated_value)),
+                later=True,  # The column is measured after the start, so it is not a covariate.
             )
-        return roles | self._visit_roles()
+        return roles
 
     def _table_reading(self) -> TableReading:
         """Say how the table's visits are laid out, and what to advise if outcomes are missing."""
@@ -236,10 +260,12 @@ class LongitudinalEffect(Followed):
         has_later_treatments = self._is_long or len(self._treatments) > 1
         later_model = self.propensity_model if has_later_treatments and not is_known else None
         propensity = first_nuisances["propensity"]
+        # Warnings must not suggest population="overlap", which this estimand does not accept.
+        propensity = replace(propensity, offers_overlap=False)  # type: ignore[type-var]
         return {
-            "propensity": replace(propensity, offers_overlap=False),  # type: ignore[type-var]
+            "propensity": propensity,
             "following": AdherenceChances(
-                labels=self._followers,
+                labels=self._followers,  # Warnings use these names for each plan's followers.
                 treatment_model=later_model,
                 response_model=self.response_model,
             ),
@@ -259,6 +285,7 @@ class LongitudinalEffect(Followed):
             return self._first_effect._applicable_analyses()
         return ApplicableAnalyses(
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
+            # This is why no treatment rules, which say whom to treat, are offered.
             why_no_rules="they are for one treatment with nothing measured after it",
             # This asks how different the leavers' outcomes must be to overturn the conclusion.
             missing_outcomes=LeavingAtVisits() if self.attrition else None,
@@ -269,9 +296,8 @@ class LongitudinalEffect(Followed):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        They are used only when there are many `by` columns. Each row's pseudo-outcome serves as its
-        estimate. But if the user gave neither `visits` nor a long table, the study has a single
-        treatment, and the estimates are those of a `CATE`.
+        The estimates are used only when there are many `by` columns. With visits, they are the
+        pseudo-outcomes. With no visits, this estimand is a `CATE`, which supplies the estimates.
         """
         if self._has_visits:
             return super()._basis_targets(rows)
@@ -286,7 +312,8 @@ class LongitudinalEffect(Followed):
         outcome = rows.title(self.outcome)
         if self.terminal:
             outcome = f"the risk of {outcome}"
-        # Plans that share their first treatment can differ only in the later ones.
+        # Describe the whole plans, unless the effect is just that of the first treatment. That is
+        # so only if the plans start differently, and nobody can change treatment afterwards.
         compares_plans = schedule_of(rows).has_later_treatments or self._plans_start_alike
         if compares_plans:
             control = self._plan_in_words(rows, plan=0)
@@ -310,16 +337,19 @@ class LongitudinalEffect(Followed):
             axis=f"Effect on {outcome}",
             assumptions=assumptions,
             measure=wording.measure + self._at_horizon(rows),
+            # These two omit the horizon, for results that cover several horizons.
             timeless_quantity=effect + had_nobody_left,
             timeless_measure=wording.measure,
         )
         return self._with_visit_words(wording, rows, self._use_of_later_data(compares_plans))
 
     def _use_of_later_data(self, compares_plans: bool) -> str:
-        """Complete the phrase "What was measured after the start was used only to model ...".
+        """Name what the later measurements helped to model, for the methods text.
 
-        `compares_plans` says whether the effect involves treatments after the first. If not, then
-        who stayed is all that there can be to model.
+        The result fills the blank in "What was measured after the start was used only to model ___,
+        and the outcome given the history at each visit."
+
+        compares_plans: whether the effect involves treatments after the first.
         """
         if not compares_plans:
             return "who stayed in the study"
@@ -355,7 +385,7 @@ class LongitudinalEffect(Followed):
         values = [arm_names[self._first_arms[plan]]]
         later_keys = self._treatment_keys
         if self._is_long:
-            # Only a long table has a key for the first treatment, which is already listed.
+            # Here `_treatment_keys` starts with the first treatment, which is already in `values`.
             later_keys = later_keys[1:]
         for key, users_value in zip(later_keys, self._plans[plan][1:], strict=True):
             value = _value_in_table(rows, key, plan)
@@ -372,11 +402,13 @@ def _value_in_table(rows: Rows, key: str, plan: int) -> str | None:
 
     `key` names the treatment's role. `plan` is 0 for the control plan, and 1 for the treated plan.
     """
-    # The role has one column, whose codes are 0 for neither plan's value, 1 for the control plan's,
-    # 2 for the treated plan's and 3 for both. A code that no row has gets an empty name.
+    # The role has one column, which codes each treatment received. The code is 0 for neither plan's
+    # value, 1 for the control plan's and 2 for the treated plan's. It is 3 if the two plans give
+    # the same value, and the row got it.
+    codes_of_plan = (1, 3) if plan == 0 else (2, 3)
     name_of_each_code = rows.role_labels[key].labels[0]
-    plan_bit = 1 << plan
     for code, name in enumerate(name_of_each_code):
-        if name and code & plan_bit:
+        # A code that no row has gets an empty name.
+        if name and code in codes_of_plan:
             return name
     return None

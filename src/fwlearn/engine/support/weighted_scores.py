@@ -46,7 +46,7 @@ class WeightedScores:
     all_rows: all the rows, with their modelled variances and the weights used to fit the curve.
     overview: a summary and a sample of the rows in which no `by` value is missing.
     curve_rows: the rows that the curve is fitted to.
-    test_rows: the rows that its tests may use, or None if there are too few.
+    test_rows: the rows on which hypotheses about the curve are tested, or None if too few remain.
     unsupported: the regions in which intervals are unbounded.
     empty_by_chance: the unsupported regions that may be empty merely by chance, such as the values
         just beyond the last row.
@@ -55,8 +55,8 @@ class WeightedScores:
     outcome_bounds: the range of the outcome itself, such as 0 to 1.
     noise: the model of the scores' variances.
     design: the sampling design, from which the degrees of freedom come.
-    dose_overlap: for a continuous treatment with proxies, the extra standard errors that allow for
-        extrapolating to doses which some kinds of row never receive. Otherwise it is None.
+    dose_overlap: how much of a dose-response curve is extrapolated to doses that some kinds of row
+        never receive. It is None if that was not measured.
     """
 
     all_rows: Parts[ScoredChunk]
@@ -79,9 +79,15 @@ def weight_scores(
     findings: Findings,
     dose_overlap: DoseOverlap | None = None,
 ) -> WeightedScores:
-    """Weight the rows, model their scores' variances, and find the unsupported regions of `by`.
+    """Prepare the scored rows for averaging and smoothing.
 
-    `sample` holds some of the rows, with all of `by` even if the basis is learned.
+    This models the variance of each row's score, and gives each row its weight in the curve's fit.
+    It also finds and reports the gaps, which are the regions of `by` that the data do not support.
+
+    parts: all the scored rows. With a learned basis, they hold that basis in place of `by`.
+    sample: some of the scored rows, which always hold the original `by` columns.
+    plan: the `by` columns, and the settings of the curve.
+    dose_overlap: how much of a dose-response curve is extrapolated, if that was measured.
     """
     score = sample.score
     safeguards = findings.safeguards
@@ -89,18 +95,18 @@ def weight_scores(
     overview = overview_of(with_complete_by(parts), columns.levels)
     groups = group_indicators(columns.categorical, overview.group_codes)
 
+    # Where an instrument is weak, widen the standard errors or declare a gap.
     weak_gaps: list[SupportGap] = []
     has_instrument = score.reliability.instrument_effect is not None and not findings.unidentified
     has_by_columns = bool(columns.labels)
     if has_instrument and has_by_columns and Safeguard.WEAK_IDENTIFICATION in safeguards:
-        weak_gaps, error_factors = weak_instrument_gaps(
+        weak_gaps, std_error_factors = weak_instrument_gaps(
             with_complete_by(parts), columns, overview, groups
         )
-        parts = _with_error_factors(parts, groups, error_factors)
-        _record_error_factors(error_factors, plan, findings)
+        parts = _with_error_factors(parts, groups, std_error_factors)
+        _record_error_factors(std_error_factors, plan, findings)
 
-    # A ratio of means, such as the effect on the treated, weights rows by their expected
-    # denominator.
+    # If the curve is E[numerator | by] / E[denominator | by], weight each row by that divisor.
     is_ratio = score.quotient is not None
     if is_ratio and not plan.learns_basis:
         parts = weighted_by_denominator(parts, columns, groups)
@@ -124,12 +130,13 @@ def weight_scores(
     supported_rows = _supported_rows(complete, gaps, overview, is_ratio)
     test_rows = supported_rows
     if supported_rows is not None and not plan.learns_basis:
-        untested = _untested_regions(gaps, ruled_out_doses)
-        test_rows = _rows_outside(supported_rows, untested, within=None)
+        test_rows = _rows_outside(supported_rows, _untested_regions(gaps, ruled_out_doses))
     has_supported_rows = supported_rows is not None
     report_gaps(found_gaps, plan, has_supported_rows, score, findings)
 
+    # Intervals will be unbounded in every gap, even a small one that may be empty merely by chance.
     unsupported = _unsupported_regions(complete, gaps, has_supported_rows)
+    empty_by_chance = tuple(gap.region for gap in gaps if not gap.is_beyond_chance)
     # If nothing can be estimated, as with a useless instrument, all of `by` is unsupported.
     if findings.unidentified:
         unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
@@ -140,7 +147,7 @@ def weight_scores(
         curve_rows=complete if supported_rows is None else supported_rows,
         test_rows=test_rows,
         unsupported=tuple(unsupported),
-        empty_by_chance=tuple(gap.region for gap in gaps if not gap.is_beyond_chance),
+        empty_by_chance=empty_by_chance,
         bounds=bounds.of_target(score.estimand_kind) if Safeguard.RANGE in safeguards else Bounds(),
         outcome_bounds=bounds,
         noise=noise,
@@ -161,8 +168,8 @@ def _with_error_factors(
 ) -> Parts[ScoredChunk]:
     """Record in each row how much to multiply standard errors by, to allow for a weak instrument.
 
-    `factors` has one multiplier for each group. A row gets its group's, unless the `error_factor`
-    that it has already is larger.
+    `factors` has one multiplier for each group. A row's `std_error_factor` is raised to its group's
+    multiplier, and is never lowered.
     """
 
     def raised(chunk: ScoredChunk) -> ScoredChunk:
@@ -173,14 +180,14 @@ def _with_error_factors(
 
 
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
-    """Record that the groups' standard errors were widened for a weak instrument (Fieller).
+    """Tell the user if a weak instrument widened some group's standard errors noticeably.
 
-    Standard errors already have one multiplier, `findings.error_factor`, for the instrument's
-    strength in the whole sample. `factors` holds the multiplier for its strength in each group. A
-    record is made only if some group's is noticeably larger than the whole sample's. Groups whose
-    intervals are unbounded are ignored.
+    `factors` holds each group's multiplier of its standard errors. The largest multiplier is
+    compared with the whole sample's multiplier, `findings.std_error_factor`. Groups whose intervals
+    are unbounded are ignored.
     """
-    largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
+    has_bounded_interval = factors < INFERENCE_TUNING.largest_fieller_factor
+    largest = factors[has_bounded_interval].max(initial=1)
     if largest > CORE_TUNING.noticeable_factor * findings.std_error_factor:
         findings.adjust(
             f"{Safeguard.WEAK_IDENTIFICATION} by group",
@@ -191,7 +198,11 @@ def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -
 
 
 def _report_missing_by(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Findings) -> None:
-    """Warn of the rows that lack a value of `by`, and record their number and their average."""
+    """Warn of the rows that lack a value of `by`, and record their number and their mean score.
+
+    Those rows cannot enter the curve. They still count in the overall average, and in treatment
+    rules (which say whom to treat).
+    """
     incomplete = parts.map(lambda chunk: chunk.take(~cast(Array, chunk.has_by)))
     rows, total_score, total_weight = incomplete.total(
         lambda chunk: (len(chunk), chunk.weight @ chunk.y, chunk.weight.sum())
@@ -219,15 +230,18 @@ def _gaps_in_by(
 ) -> list[SupportGap]:
     """List the regions of `by` with too few rows of some needed kind, such as the treated.
 
-    parts: all the rows that have every `by` value. `overview` summarises them, and `groups` tells
-        which group each is in.
-    sample: some of the rows. With a learned basis only these keep their `by` columns, so only these
-        are searched.
+    The curve is usually fitted without the rows of a serious gap. With a learned basis, gaps are
+    listed, but their rows stay in the fit.
+
+    parts: all the rows that have every `by` value.
+    sample: some of the rows. With a learned basis, only this sample is searched.
+    overview: a summary of `parts`.
+    groups: tells which group each row is in.
     weak_gaps: the regions where an instrument is weak. They are added to the list, unless the basis
         is learned.
     """
     if plan.learns_basis:
-        # A box is an interval in each of one or more columns. Such a curve leaves out no rows.
+        # Each gap is a box: an interval in each of one or more `by` columns.
         boxes = find_boxes(Parts([sample]), sample, known=[])
         return [replace(gap, is_left_out=False) for gap in boxes]
     if not plan.columns.labels:  # There is no `by` column.
@@ -235,9 +249,10 @@ def _gaps_in_by(
     gaps = find_gaps(parts, plan.columns, overview, groups) + weak_gaps
     # The basis's size is either a number, or the name of a rule that chooses it from the data.
     has_fixed_size = not isinstance(plan.settings.size, str)
-    if has_fixed_size and not sample.score.sides:
-        # This is an ordinary regression, with no arms, on a basis whose size the user fixed. It is
-        # trusted to extrapolate, so a region that merely has no rows is not a gap.
+    is_ordinary_regression = not sample.score.sides  # There are no arms to compare.
+    if has_fixed_size and is_ordinary_regression:
+        # A regression whose size the user fixed is trusted to extrapolate into empty regions. So
+        # keep only the gaps that contain some rows.
         return [gap for gap in gaps if gap.rows]
     return gaps
 
@@ -257,25 +272,30 @@ def _supported_rows(
 ) -> Parts[ScoredChunk] | None:
     """Select the rows that the curve is fitted to, or return None if too few would remain.
 
-    The rows of each gap that is marked `is_left_out` are dropped. If the gap was widened, to take
-    in the extreme weights just beside it, the rows of the wider region are dropped.
+    The rows of each gap that is marked `is_left_out` are dropped. Some gaps have a wider region,
+    which takes in the extreme weights just beside the gap. All of that region's rows are dropped.
 
-    `is_ratio` says that the curve is a ratio of means, such as the effect on the treated. It then
-    describes only some rows, such as the treated, whose range of `by` is in `overview`. If there is
-    any gap, the rows beyond that range are dropped too.
+    overview: a summary of the rows that the curve describes, such as the treated.
+    is_ratio: whether the curve is E[numerator | by] / E[denominator | by].
     """
     left_out = [gap.widened_region or gap.region for gap in gaps if gap.is_left_out]
-    range_to_keep = overview if is_ratio and gaps else None
-    return _rows_outside(parts, left_out, within=range_to_keep)
+    if is_ratio and gaps:
+        # Also drop the rows whose `by` values lie beyond those of the rows in `overview`.
+        return _rows_outside(parts, left_out, within_range_of=overview)
+    return _rows_outside(parts, left_out)
 
 
 def _unsupported_regions(
     parts: Parts[ScoredChunk], gaps: Sequence[SupportGap], has_supported_rows: bool
 ) -> list[Region]:
-    """List the gaps' regions, starting with those whose rows are to be left out of the curve.
+    """List the region of every gap, with a rough estimate for the regions that the curve omits.
 
-    Each of those is given its rows' mean score, to show in place of the curve. That is not needed
-    if `has_supported_rows` is false, since the curve is then fitted to all the rows after all.
+    Gaps are of two kinds. The rows of a left-out gap are dropped from the curve's fit, and the rows
+    of any other gap are kept. The left-out regions are listed first. Each left-out region records
+    the mean score of its rows, to be shown in place of the curve.
+
+    has_supported_rows: whether enough rows remain once the left-out gaps are dropped. If too few
+        remain, the curve is fitted to all the rows, and no mean scores are recorded.
     """
     left_out = [gap.region for gap in gaps if gap.is_left_out]
     others = [gap.region for gap in gaps if not gap.is_left_out]
@@ -287,9 +307,12 @@ def _unsupported_regions(
 def _untested_regions(
     gaps: Sequence[SupportGap], ruled_out_doses: Sequence[SupportGap]
 ) -> list[Region]:
-    """List the regions that the curve's tests omit: unsupported groups and unsupported doses.
+    """List the regions whose rows are excluded from hypothesis tests about the curve.
 
-    A gap is omitted only if it is too large to be put down to chance.
+    A gap is listed if it is a whole group, or is one of `ruled_out_doses`. It must also be too
+    large to be put down to chance.
+
+    ruled_out_doses: the intervals of a continuous treatment about which the data say nothing.
     """
     return [
         gap.region
@@ -299,21 +322,24 @@ def _untested_regions(
 
 
 def _rows_outside(
-    parts: Parts[ScoredChunk], regions: Sequence[Region], within: Overview | None
+    parts: Parts[ScoredChunk], regions: Sequence[Region], within_range_of: Overview | None = None
 ) -> Parts[ScoredChunk] | None:
-    """Select the rows that lie in none of the regions, or return None if they are too few.
+    """Select the rows that lie in none of the regions, or return None if too few remain.
 
-    `within` is a summary of some rows. If it is given, a row is kept only if each of its `by`
-    values lies between the least and the greatest in that summary. With nothing to leave out, the
-    result is `parts` itself.
+    In judging "too few", only the rows that the curve describes are counted. For an effect on the
+    treated, those are the treated rows.
+
+    within_range_of: a summary that gives the least and the greatest value of each `by` column. If
+        it is given, the rows beyond those limits are dropped too.
     """
-    if not regions and within is None:
+    if not regions and within_range_of is None:
         return parts
 
     def outside(chunk: ScoredChunk) -> ScoredChunk:
-        is_kept = first_region_containing(regions, chunk.x) < 0
-        if within is not None:
-            is_kept &= ((chunk.x >= within.low) & (chunk.x <= within.high)).all(axis=1)
+        is_kept = first_region_containing(regions, chunk.x) < 0  # A row in no region gets -1.
+        if within_range_of is not None:
+            is_in_range = (chunk.x >= within_range_of.low) & (chunk.x <= within_range_of.high)
+            is_kept &= is_in_range.all(axis=1)
         return chunk if is_kept.all() else chunk.take(is_kept)
 
     kept = parts.map(outside)
