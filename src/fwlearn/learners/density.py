@@ -47,7 +47,8 @@ class NormalScores:
     """This increasing, piecewise linear map makes the doses roughly standard normal.
 
     doses: the knots of the map.
-    scores: the normal quantile of each knot's mid-rank.
+    scores: the standard normal quantile at each knot's mid-rank. A mid-rank is the share of the
+        rows below the knot, plus half the share at it.
     """
 
     doses: Array
@@ -97,16 +98,19 @@ class LocationScale:
     def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
         """Fit the location, scale and residual density of the doses' normal scores.
 
-        A user's `model`, if there is one, learns the location alone.
+        model: the user's learner, or None for the default. It learns only the location.
+        smooth: whether to rule out step functions in the location, and keep the log scale linear.
         """
         to_score = NormalScores.of(dose, train.weight)
         score = to_score(dose)
         location = learn(model, train, score, trees=False, smooth=smooth)
         fitted_location = location(train.x)
         if model is not None:
-            _hold_out_centers(model, train, score, fitted_location)
+            # A user's model may overfit, so take the residuals from held-out predictions.
+            _overwrite_with_held_out(model, train, score, predictions=fitted_location)
 
         absolute_residual = np.abs(score - fitted_location)
+        # The default learner starts from linear terms, and each round searches for further terms.
         search_rounds = 0 if smooth else TUNING.search_rounds
         scale = learn(None, train, absolute_residual, "log", trees=False, rounds=search_rounds)
         least_scale = max(
@@ -136,20 +140,21 @@ class LocationScale:
         return marginal * spread / density_of_residual
 
 
-def _hold_out_centers(model: Any, train: Training, score: Array, center: Array) -> None:
-    """Replace the fitted means in `center` by two-fold cross-validated predictions, in place.
+def _overwrite_with_held_out(model: Any, train: Training, y: Array, predictions: Array) -> None:
+    """Overwrite `predictions` (n,) of y with two-fold cross-validated predictions, in place.
 
-    They are the means of `score`, which holds the normal quantiles of the doses' ranks. The
-    residuals of a user's model on its own training rows may be far too small, and would make the
-    dose's fitted density too narrow. So each half of the rows is predicted by a model fitted to the
-    other half.
+    Each half of the rows is predicted by fitting `model` to the other half. Nothing is changed if
+    the rows cannot be split in two.
+
+    A user's model may have far too small residuals on its training rows. Those residuals would make
+    the dose's fitted density too narrow.
     """
     first_half = train.folds(2) == 0
     if first_half.all() or not first_half.any():
         return
     for half in (first_half, ~first_half):
-        from_other_half = learn(model, train.take(~half), score[~half])
-        center[half] = from_other_half(train.x[half])
+        from_other_half = learn(model, train.take(~half), y[~half])
+        predictions[half] = from_other_half(train.x[half])
 
 
 def _marginal_density(
@@ -157,14 +162,17 @@ def _marginal_density(
 ) -> Array:
     """Estimate the marginal density of the dose's normal score, at the points of SCORE_GRID.
 
-    It is a mixture of the rows' fitted conditional densities. The errors of the marginal and the
-    conditional densities then cancel in their ratio.
+    The estimate is the weighted average of the rows' fitted conditional densities. If there are
+    many rows, a random sample of them is used.
 
-    `center` and `spread` are each training row's fitted location and scale, and `residual_density`
-    is the density of the standardised residual, on RESIDUAL_GRID.
+    center (n,): each training row's fitted location.
+    spread (n,): each training row's fitted scale.
+    residual_density: the density of the standardised residual, on RESIDUAL_GRID.
     """
+    # The weights divide this density by a conditional one. Building both from one model lets the
+    # errors that they share, such as the kernel's smoothing, partly cancel.
     rows = np.random.default_rng(train.seed).permutation(len(train))[: TUNING.mixture_rows]
-    residuals = (SCORE_GRID[:, None] - center[rows]) / spread[rows]
+    residuals = (SCORE_GRID[:, None] - center[rows]) / spread[rows]  # (grid points, rows)
     conditionals = np.interp(residuals, RESIDUAL_GRID, residual_density) / spread[rows]
     return np.average(conditionals, axis=1, weights=train.weight[rows])
 

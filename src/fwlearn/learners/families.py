@@ -113,12 +113,15 @@ def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
         return np.ones(len(y))
     design = np.column_stack([np.ones(len(y)), log_mean - np.average(log_mean, weights=weight)])
     pearson_squares /= np.average(pearson_squares, weights=weight)
-    # The squares' mean is proportional to mean^(p - 1), so regress them on log(mean).
+    # The squares' mean is proportional to mean^(p - 1), so regress them on log(mean), by a
+    # gamma regression with a log link.
     coef, inverse_gram = log_linear(design, pearson_squares, weight)
     slope = coef[1]  # it estimates p - 1
     relative_residual = pearson_squares * np.exp(-design @ coef) - 1
-    # This is the slope's sandwich standard error.
-    std_error = np.linalg.norm(design @ inverse_gram[1] * weight * relative_residual)
+    # The slope's sandwich standard error is the root sum of squares of the rows' influences on it.
+    slope_per_residual = (design @ inverse_gram[1]) * weight
+    influence = slope_per_residual * relative_residual
+    std_error = np.linalg.norm(influence)
     # Shrink the estimate of p - 1, all the way to zero unless its t-ratio is large.
     shrinkage = max(1 - (TUNING.variance_power_t * std_error) ** 2 / (slope**2 + 1e-300), 0)
     excess_power = np.clip(slope, 0, 1) * shrinkage

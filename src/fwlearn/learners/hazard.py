@@ -89,11 +89,12 @@ def fit_hazard(
 ) -> Hazard:
     """Learn each arm's hazard: the chance of failing at each time step, given the covariates.
 
-    The user's `model` or, for None, the default learner is fitted to a nested case-control sample,
-    which compares the rows that fail at a step with a few that survive it. A baseline for each arm
-    and step then turns its odds into the hazard's. To save time, it predicts only at a few times,
-    called knots, and is interpolated between them.
+    A learner is fitted to a nested case-control sample, which compares the rows that fail at a step
+    with a few that survive it. The hazard's odds are the learner's odds times a baseline for each
+    arm and step. For speed, the learner predicts only at a few times, called knots. The log odds
+    are interpolated between the knots.
 
+    model: the user's learner, or None for the default.
     arm (n,): each row's arm, numbered from 0.
     passed (n,): how many steps each row survived before it failed or left.
     failed (n,): whether it failed the next step, rather than leaving for another reason.
@@ -104,6 +105,8 @@ def fit_hazard(
         then never zero, so it is safe to divide by.
     """
     rng = np.random.default_rng(train.seed)
+    # Sort each arm's rows by `passed`, so that the survivors of any step are at the end of the
+    # list.
     rows_by_arm = []
     for level in range(arm.max() + 1):
         rows = np.flatnonzero(arm == level)
@@ -145,9 +148,14 @@ def _interpolation(knot_steps: Array, step_count: int) -> Array:
 
 
 def _records(train: Training, row: Array, time: Array) -> Training:
-    """Lay out the case-control sample for a learner, with each record's time as column 0."""
+    """Lay out the case-control sample for a learner, with each record's time as column 0.
+
+    row (records,): the row of `train` that each record comes from.
+    time (records,): each record's time.
+    """
+    # One row can give several records, which the learner's cross-validation must keep in one fold.
+    # Folds that keep clusters whole do that already. Otherwise, make each row a cluster.
     if train.cluster is None or not train.folds_keep_clusters_whole:
-        # A row can turn up at several steps, and inner folds must keep those together.
         train = replace(train, cluster=np.arange(len(train)), folds_keep_clusters_whole=True)
     name = "time"
     if name in train.columns.names:
@@ -196,16 +204,23 @@ def _learn_probabilities(
 ) -> Callable[[Array], Array]:
     """Learn the probability that a record of the case-control sample is a case, in each arm.
 
-    The result is a function that returns a column of probabilities for each arm. An arm with no
-    cases cannot be learned, so its column is a copy of another arm's. That does no harm, since its
-    baseline odds, and so its hazard, are zero.
+    The result is a function that returns a column of probabilities for each arm.
+
+    An arm in which no row fails has no records, so its column is a copy of another arm's. That does
+    no harm, because the arm's baseline odds are zero.
+
+    arm (records,): each record's arm, numbered from 0.
+    case (records,): 1 for a case, and 0 for a control.
     """
     present, position = np.unique(arm, return_inverse=True)
     if len(present) == 1:
         only_arm = learn(model, records, case)
         return lambda x: np.repeat(only_arm(x)[:, None], arm_count, axis=1)
     by_arm = learn_arms(model, records, position, case, "logit")
-    columns = np.minimum(np.searchsorted(present, np.arange(arm_count)), len(present) - 1)
+    # `by_arm` has a column for each arm in `present`. An absent arm borrows the column of the next
+    # arm that is present or, if there is no next one, the last column.
+    same_or_next = np.searchsorted(present, np.arange(arm_count))
+    columns = np.minimum(same_or_next, len(present) - 1)
     return lambda x: by_arm(x)[:, columns]
 
 
@@ -218,11 +233,15 @@ def _baseline_odds(
     spare_row: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """Find one arm's baseline odds, so that each step's mean hazard equals the share that fails.
+    """Find one arm's baseline odds at each step.
 
-    `passed` is how many time steps each row survived, and `failed` is whether it failed the next.
-    `spare_row` adds an imaginary row that survives every step. `train`, `passed` and `failed` hold
-    that arm's rows alone, sorted by `passed`.
+    The odds make the mean hazard of the rows at risk equal to the share of those rows that fail.
+
+    train: the arm's rows alone, sorted by `passed`.
+    passed (n,): how many steps each row survived.
+    failed (n,): whether each row failed the next step.
+    spare_row: whether to add an imaginary row that survives every step, to keep the hazard below 1.
+    rng: draws the subsample of rows over which the mean hazard is taken.
     """
     step_count = len(hazard.interpolation)
     # These are the total weights of the rows that fail at each step, that end their follow-up there
@@ -237,8 +256,10 @@ def _baseline_odds(
     # that stay longest are kept most often, because few others are at risk at the late steps.
     chance_kept = np.minimum(TUNING.baseline_rows / np.arange(len(train), 0, -1), 1)
     kept = np.flatnonzero(rng.random(len(train)) < chance_kept)
+    # A row is at risk at every step that it survived, and at the step that it failed, if any.
+    steps_at_risk = passed + failed
     # The arrays below have the shape (steps, kept rows).
-    at_risk = (passed + failed)[kept] > np.arange(step_count)[:, None]
+    at_risk = steps_at_risk[kept] > np.arange(step_count)[:, None]
     weight = at_risk * (train.weight / chance_kept)[kept]
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
     # Interpolate the learner's log odds, which omit the baseline, from the knots to every step.

@@ -43,9 +43,12 @@ class Learned:
         return self.family.restore(linear_predictor)
 
     def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict every row's mean with the first column set to each of `first_values` in turn.
+        """Predict every row's mean with the treatment set to each of several values in turn.
 
-        `other_columns` holds the remaining columns. The result has a column for each value.
+        The treatment is the first column of x. The result has the shape (rows, values).
+
+        other_columns: x without its first column.
+        first_values (values,): the values to give the first column.
         """
         if self.columns:
             # `self.columns` holds positions in the whole of x. `other_columns` lacks x's column 0,
@@ -53,10 +56,12 @@ class Learned:
             other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
         linear_predictors = self.additive.at_each_treatment(other_columns, first_values)
         if self.trees:
+            # The trees read x and the additive model's prediction, and return a correction to it.
             x = np.column_stack([np.zeros(len(other_columns)), other_columns])
             for k, value in enumerate(first_values):
                 x[:, 0] = value
                 linear_predictors[:, k] += self.trees(x, linear_predictors[:, k])
+        # Apply the inverse link, and go back to the target's original units.
         return self.family.restore(linear_predictors)
 
 
@@ -79,23 +84,25 @@ def fit_default(
     precision: Array | None = None,
     prediction_rows: Array | None = None,
 ) -> Learned:
-    """Learn E[y | x] with the default learner.
+    """Learn E[y | x] by an additive model with ridge penalties, and then by boosted trees.
 
     treatment_column_count: how many of the first columns describe a treatment. Their linear terms
         are always kept, and are not penalised.
     trees: whether boosted trees may follow the additive model.
-    rounds: the most searches for further terms. None stands for `TUNING.search_rounds`.
+    rounds: the maximum number of times that the additive model searches for new terms. None stands
+        for `TUNING.search_rounds`.
     smooth: whether the search may add only smooth terms, such as curves and products of two linear
         terms, and no step functions.
     precision (n,): 1 / Var(y) for each row, up to a factor, where that is known.
-    prediction_rows: the covariates of other rows, if the fit will be used to estimate the average
-        of y in those rows. The penalties are weakened if they clearly bias that average.
+    prediction_rows: the covariates of other rows, if the aim is to estimate the mean of y in those
+        rows. The ridge penalties are weakened if they clearly bias that estimate.
     """
     if y.min() == y.max():
         return constant(float(y[0]))
     if rounds is None:
         rounds = TUNING.search_rounds
     if train.x.shape[1] > TUNING.most_table_columns:
+        # The table is too wide to fit whole. `_fit_wide` calls this function on fewer columns.
         fit = partial(
             fit_default,
             y=y,
@@ -108,6 +115,7 @@ def fit_default(
         )
         return _fit_wide(fit, train, y, treatment_column_count, precision, prediction_rows)
 
+    # Ignore any columns of site labels, which are adjusted for outside this learner.
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
     # The family holds the link, and the standardised units in which y is learned.
@@ -126,9 +134,9 @@ def fit_default(
         smooth,
         prediction_rows,
     )
-    # The trial says whether trees are worth trying, and records whether they helped.
-    trial = train.tree_trial or TreeTrial()
-    if not trees or not trial.is_wanted or not train.x.size:
+    # The caller uses this record to say whether to try trees, and to learn whether they helped.
+    tree_record = train.tree_trial or TreeTrial()
+    if not trees or not tree_record.is_wanted or not train.x.size:
         return Learned(family, additive, trees=None)
 
     if is_sampled:
@@ -137,7 +145,7 @@ def fit_default(
     coefficient_count = sum(map(len, additive.coefs))
     boosted = fit_trees(weighted, y, family, linear_predictor, coefficient_count)
     if boosted is not None:
-        trial.helped = True
+        tree_record.helped = True
     return Learned(family, additive, boosted)
 
 
@@ -162,22 +170,23 @@ def _fit_wide(
 ) -> Learned:
     """Fit the default learner to only the most relevant columns of a wide table, to save memory.
 
-    Columns that are clearly associated with the residual are then added, and the model is refitted.
+    The first fit uses the columns that have the largest t-ratios against y. Columns that are
+    clearly associated with its residual are then added, and the model is refitted.
 
     fit: fits the learner to a training set that has only some of the columns.
     treatment_column_count: how many of the first columns describe a treatment. They are always
         kept.
     precision (n,): 1 / Var(y) for each row, up to a factor, or None if that is not known.
-    prediction_rows: the covariates of other rows whose mean prediction is wanted, or None. They are
-        cut down to the same columns, and passed on to `fit`.
+    prediction_rows: the covariates of the rows that the model will predict for, or None. `fit` uses
+        them to check that its ridge penalties do not bias the mean prediction.
     """
     weight = train.weight if precision is None else train.weight * precision
     treatment_columns = list(range(treatment_column_count))
-    # Chance seldom gives any of the columns a squared t-ratio this large.
+    # By chance alone, the largest of p squared t-ratios is about 2 log p. Require more than that.
     threshold = 2 * np.log(train.x.shape[1]) + TUNING.narrowing_margin
 
     # Test each column against y, both alone and in interaction with the treatment.
-    squared_t = relevance(train, y, weight, parents=treatment_columns)
+    squared_t = relevance(train, y, weight, interact_with=treatment_columns)
     # The residuals will also be tested for interactions with the columns that are strongest here.
     interacting_columns = treatment_columns + _strongest_columns(squared_t)
     kept = _first_kept_columns(squared_t, treatment_column_count)
@@ -186,7 +195,7 @@ def _fit_wide(
         narrowed_rows = None if prediction_rows is None else prediction_rows[:, columns]
         narrowed = fit(train.only(columns), prediction_rows=narrowed_rows)
         model = replace(narrowed, columns=tuple(columns.tolist()))
-        squared_t = relevance(train, y - model(train.x), weight, parents=interacting_columns)
+        squared_t = relevance(train, y - model(train.x), weight, interact_with=interacting_columns)
         squared_t[kept] = 0
         has_missed_a_column = squared_t.max() > threshold
         if not has_missed_a_column or len(kept) == TUNING.most_table_columns:
@@ -209,11 +218,12 @@ def _strongest_columns(squared_t: Array) -> list[int]:
 
 
 def _first_kept_columns(squared_t: Array, treatment_column_count: int) -> Array:
-    """Choose the columns of a wide table for the first fit, by their squared t-ratios with y.
+    """Choose the columns of a wide table that have the largest squared t-ratios against y.
 
-    The treatment's columns, which come first, are always kept. So is column 0 even without a
-    treatment, because a fitted model can be asked to predict with that column set to other values.
+    The result holds their positions. It always includes column 0, and any further columns that
+    describe the treatment.
     """
     priority = squared_t.copy()
+    # The treatment's columns come first. `Learned` assumes that column 0 is kept in any case.
     priority[: max(treatment_column_count, 1)] = np.inf
     return np.argsort(-priority, kind="stable")[: TUNING.narrowed_columns]

@@ -9,51 +9,67 @@ from fwlearn.core.training import Training
 from fwlearn.learners.tuning import TUNING
 
 
-def relevance(train: Training, residual: Array, weight: Array, parents: Sequence[int]) -> Array:
-    """Score each column by the largest squared t-ratio of its association with the residual.
+def relevance(
+    train: Training, residual: Array, weight: Array, interact_with: Sequence[int]
+) -> Array:
+    """Rate each column by the largest squared t-ratio of its association with the residual.
 
-    The scores decide which columns of a very wide table a model keeps.
+    The ratings decide which columns of a very wide table a model keeps.
 
     Four functions of each column are tried: its centred values, their absolute value, their cosine,
-    and an indicator of missing values. Each is tried alone, and multiplied by each of the columns
-    whose positions are in `parents`, such as the treatment, so that interactions are found too.
+    and an indicator of missing values. Each function is tried alone, and in interactions.
 
-    A categorical column with more than two levels scores infinity, so it is always kept. A column
-    of site labels that is adjusted for by other means (an absorbed column) scores zero.
+    A categorical column with more than two levels is rated infinite, so it is always kept. A column
+    of site labels that is adjusted for by other means (an absorbed column) is rated zero.
+
+    interact_with: the positions of the columns to try interactions with, such as the treatment.
     """
     weighted_residual = weight * (residual - np.average(residual, weights=weight))
-    parent_values = np.nan_to_num(train.x[:, parents])
-    parent_values -= parent_values.mean(axis=0)
-    products = [weighted_residual * parent / (parent.std() or 1) for parent in parent_values.T]
-    residual_products = np.array([weighted_residual, *products])
+    partners = np.nan_to_num(train.x[:, interact_with])
+    partners -= partners.mean(axis=0)
+    products = [weighted_residual * partner / (partner.std() or 1) for partner in partners.T]
+    # The first of these tests a column alone, and each of the others tests an interaction.
+    residual_products = np.array([weighted_residual, *products])  # (tests, n)
 
     largest_squared_t = np.zeros(train.x.shape[1])
     batch_size = max(TUNING.narrowing_batch_cells // len(residual), 1)
     for start in range(0, len(largest_squared_t), batch_size):
         batch = slice(start, start + batch_size)
-        for transform_index, transformed in enumerate(_transforms(train.x[:, batch])):
-            transformed = transformed - transformed.mean(axis=0)
-            variance = (
-                residual_products**2 @ transformed**2
-                + 1e-12 * np.sum(residual_products**2)
-                + 1e-300
-            )
-            squared_t = (residual_products @ transformed) ** 2 / variance
-            # Favour plain linear terms: many weak ones add up, while weak nonlinear ones are mostly
-            # noise. So mark down all but the first transform's row 0, which involves no parent.
-            first_handicapped = 1 if transform_index == 0 else 0
-            squared_t[first_handicapped:] -= TUNING.narrowing_handicap
+        linear, *nonlinear = _transforms(train.x[:, batch])
+        for transformed in (linear, *nonlinear):
+            squared_t = _robust_squared_t(residual_products, transformed)  # (tests, columns)
+            # Handicap every test but that of the linear term alone. Many weak linear terms add up,
+            # while other weak terms are mostly noise.
+            if transformed is linear:
+                squared_t[1:] -= TUNING.narrowing_handicap
+            else:
+                squared_t -= TUNING.narrowing_handicap
             largest_squared_t[batch] = np.maximum(largest_squared_t[batch], squared_t.max(axis=0))
     largest_squared_t[np.array(train.columns.levels) > 2] = np.inf
     largest_squared_t[train.columns.absorbed_positions] = 0
     return largest_squared_t
 
 
-def _transforms(columns: Array) -> tuple[Array, Array, Array, Array]:
-    """Transform the columns in four ways, to screen them for association with a target.
+def _robust_squared_t(residuals: Array, columns: Array) -> Array:
+    """Test each of the `columns` (n, k) for correlation with each of the `residuals` (m, n).
 
-    The results are the centred and scaled columns, their absolute values, their cosines, and the
-    indicators of their missing values.
+    The result (m, k) holds the squared t-ratios, which use the sandwich variance.
+    """
+    centered = columns - columns.mean(axis=0)
+    # The two tiny terms keep the variance positive for a constant column, or a zero residual.
+    variance = residuals**2 @ centered**2 + 1e-12 * np.sum(residuals**2) + 1e-300
+    return (residuals @ centered) ** 2 / variance
+
+
+def _transforms(columns: Array) -> tuple[Array, Array, Array, Array]:
+    """Transform the columns in four ways, each to detect one kind of association with a target.
+
+    Let z be a column, centred and divided by its mean absolute deviation. The results are:
+
+    - z, for a linear trend;
+    - |z|, for a U shape;
+    - cos(2z), for a curve that rises and falls several times;
+    - an indicator of the column's missing values, at which z is 0.
     """
     missing = np.isnan(columns)
     scaled = np.where(missing, 0, columns)

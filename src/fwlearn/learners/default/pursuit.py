@@ -92,7 +92,8 @@ class ProjectionPursuit:
             loss = self.loss(directions)
             # A new hinge has a parameter for each input, and must gain more than they would by
             # chance. The small constant stops the search once the fit is all but perfect.
-            least_gain = TUNING.hinge_parameter_cost * self.inputs.shape[1] * self._noise(residual)
+            variance = self._residual_variance(residual)
+            least_gain = TUNING.hinge_parameter_cost * self.inputs.shape[1] * variance
             least_gain += 1e-6 * len(self.y)
             trial = np.column_stack([directions, self._next_direction(directions, residual)])
             # Refining is slow, so it is skipped for a start that shows too little promise.
@@ -114,9 +115,9 @@ class ProjectionPursuit:
             without_one = [np.delete(directions, k, axis=1) for k in range(directions.shape[1])]
             best = min(without_one, key=self.loss)
             _, residual = self.fit(directions)
-            # This rise in the loss, divided by the noise, is the dropped hinge's squared t-ratio.
+            # This rise, over the residual variance, is the dropped hinge's squared t-ratio.
             loss_rise = self.loss(best) - self.loss(directions)
-            if loss_rise > TUNING.least_hinge_t**2 * self._noise(residual):
+            if loss_rise > TUNING.least_hinge_t**2 * self._residual_variance(residual):
                 break
             directions = best
         return directions
@@ -138,42 +139,47 @@ class ProjectionPursuit:
         penalty = TUNING.hinge_penalty * np.eye(design.shape[1])
         return np.linalg.solve(weighted @ design + penalty, weighted @ target)
 
-    def _noise(self, residual: Array) -> float:
-        """Estimate how much one irrelevant parameter cuts the residual sum of squares by chance."""
+    def _residual_variance(self, residual: Array) -> float:
+        """Estimate the residual variance, as the mean square of the weighted residuals."""
         return float(np.mean((self.weight * residual) ** 2))
 
     def _jump_directions(self) -> Array:
         """Return the directions of two parallel hinges whose difference fits a jump in the target.
 
         The jump is sought along the target's linear prediction, as when y is higher wherever x1 +
-        x2 exceeds some threshold. The result holds no directions if that does not improve the fit
-        enough.
+        x2 exceeds some threshold. The result holds no directions if the two hinges improve the fit
+        too little.
 
         Such a jump needs its own search. It is convex on one side and concave on the other, so its
         average curvature is zero, and `_next_direction` would not find it.
         """
         linear_coef = self._ridge(self.inputs, self.y)
         residual = self.y - self.inputs @ linear_coef
-        best = self._best_parallel_pair(linear_coef[1:])
+        pair = self._best_parallel_pair(linear_slopes=linear_coef[1:])
 
         # Each added parameter must cut the loss by this much. The small constant below rejects the
         # pair if the linear fit is already all but perfect.
-        parameter_cost = TUNING.hinge_parameter_cost * self._noise(residual)
-        gain = self.weight @ residual**2 - self.loss(best)
+        parameter_cost = TUNING.hinge_parameter_cost * self._residual_variance(residual)
+        gain = self.weight @ residual**2 - self.loss(pair)
+        # The pair reuses the linear fit's slopes. It adds only two offsets and two coefficients.
         if gain < TUNING.jump_parameters * parameter_cost + 1e-6 * len(self.y):
             return np.empty((self.inputs.shape[1], 0))
-        # Refining frees every offset and slope of both hinges, and must pay for all of them.
-        refined = self._refined(best)
-        if self.loss(best) - self.loss(refined) > parameter_cost * best.size:
+        # Refining fits every offset and slope of both hinges, so each entry of `pair` is charged.
+        refined = self._refined(pair)
+        if self.loss(pair) - self.loss(refined) > parameter_cost * pair.size:
             return refined
-        return best
+        return pair
 
     def _best_parallel_pair(self, linear_slopes: Array) -> Array:
-        """Choose where to put a jump made of two parallel hinges, along a linear prediction.
+        """Find the pair of parallel hinges that best fits a jump in y.
 
-        `linear_slopes` (columns,) defines that prediction, and both hinges have these slopes,
-        rescaled. Their offsets lie just either side of the jump, for which a few places are tried.
+        The difference of two hinges with equal slopes and nearby offsets is a smoothed step. Here
+        the step comes where a linear prediction of y crosses a threshold. A few thresholds are
+        tried.
+
         The result (1 + columns, 2) holds each hinge's offset, and then its slopes.
+
+        linear_slopes (columns,): the slopes of the linear prediction.
         """
         direction = np.r_[0, linear_slopes][:, None]  # its offset is 0
         slopes = self._normalised(direction)[1:]  # (columns, 1)

@@ -15,10 +15,10 @@ from fwlearn.core.arrays import Array, symmetric_root
 from fwlearn.learners.tuning import TUNING
 
 UNPENALISED = 0  # the group whose columns get no penalty
-# The evidence for a block is maximised over these ratios of its information to its penalty. They
-# are three to a decade, from a negligible prior to a flat one.
+# The evidence for a set of columns is maximised over these ratios of its information to its
+# penalty. They are three to a decade, from a negligible prior to a flat one.
 PRIOR_SIZES = np.logspace(-1, 8, 28)[:, None]
-LEAST_INFORMATION = 1e-6  # a block with less is already in the model, but for rounding
+LEAST_INFORMATION = 1e-6  # a column with less is already in the model, but for rounding
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,7 @@ def tune_ridge(
     groups (P,): the number of each column's group.
     penalty (P,): the penalties to start from.
     noise: the variance of the noise.
-    design_effect (P,): how many times clustering inflates the variance of each column's score
-        statistic.
+    design_effect (P,): the factor by which clustering inflates the variance of each entry of X'Wy.
     squares: what is needed to estimate the noise as well, or None to hold it at `noise`.
     """
     scale = np.diag(gram).max()
@@ -121,18 +120,16 @@ def tune_ridge(
 
 
 def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array, Array]:
-    """Compute the Bayes factor for adding each candidate block of columns to a model.
+    """Compute the evidence for adding each of m candidates to a model. Each has k columns.
 
-    There are m blocks, each with k columns. Each block is judged under v different estimates of the
-    residual variance.
+    The evidence is twice the log Bayes factor, at the ridge penalty that makes it largest. It
+    depends on the residual variance, so it is computed for each of two estimates of that variance.
 
-    The first result (m, v) is twice the log Bayes factor under each estimate, at the ridge penalty
-    that maximises it. The second result (m,) is that penalty, under the last estimate.
+    Return the evidence (m, 2), and each candidate's best penalty (m,) under the robust estimate.
 
-    information (m, k, k): the blocks' Gram matrices, after the present model's columns have been
-        regressed out.
-    gradient (m, k): their columns' products with the weighted residual.
-    noises (m, v): the estimates of the residual variance for each block.
+    information (m, k, k): each candidate's Gram matrix, with the model's columns regressed out.
+    gradient (m, k): the dot product of each column with the weighted residual.
+    noises (m, 2): the usual and then the robust estimate of the residual variance.
     """
     if gradient.shape[1] == 1:
         return _evidence_for_one_column(information[:, 0, 0], gradient, noises)
@@ -142,20 +139,23 @@ def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array,
 def _evidence_for_one_column(
     information: Array, gradient: Array, noises: Array
 ) -> tuple[Array, Array]:
-    """Compute twice the log Bayes factor for adding each of m single columns to a model.
+    """Compute the evidence for adding each of m single columns to a model.
 
-    With a t-ratio of t, the best ridge penalty is information / (t^2 - 1), and twice the log Bayes
-    factor is then t^2 - 1 - log(t^2). The results are that value (m, v) under each estimate of the
-    residual variance, and the penalty (m,) under the last estimate.
+    The evidence is twice the log Bayes factor, at the ridge penalty that makes it largest. Return
+    the evidence (m, 2) under each of two estimates of the residual variance, and the best penalty
+    (m,) under the robust estimate.
 
-    information (m,): each column's weighted sum of squares, net of the model's columns.
-    gradient (m, 1): its product with the weighted residual.
-    noises (m, v): v estimates of the residual variance for each column.
+    information (m,): each column's weighted sum of squares, with the model's columns regressed out.
+    gradient (m, 1): the dot product of each column with the weighted residual.
+    noises (m, 2): the usual and then the robust estimate of the residual variance.
     """
     squared_t = gradient**2 / np.maximum(information, LEAST_INFORMATION)[:, None] / noises
-    squared_t = np.maximum(squared_t, 1.1)  # the best penalty is infinite at 1 and below
-    twice_log_bayes = squared_t - 1 - np.log(squared_t)
-    penalty = information / (squared_t[:, -1] - 1)
+    # The best penalty is information / (t^2 - 1). Keep t^2 a little above 1, so that the penalty is
+    # positive and finite.
+    squared_t = np.maximum(squared_t, 1.1)
+    robust_squared_t = squared_t[:, -1]
+    penalty = information / (robust_squared_t - 1)
+    twice_log_bayes = squared_t - 1 - np.log(squared_t)  # its value at the best penalty
     is_new_to_model = information[:, None] > LEAST_INFORMATION
     return np.where(is_new_to_model, twice_log_bayes, -np.inf), penalty
 
@@ -163,15 +163,18 @@ def _evidence_for_one_column(
 def _evidence_for_several_columns(
     information: Array, gradient: Array, noises: Array
 ) -> tuple[Array, Array]:
-    """Compute twice the log Bayes factor for adding each of m sets of k columns to a model.
+    """Compute the evidence for adding each of m sets of k columns to a model.
 
-    The coefficients get a normal prior, whose variance is the residual variance over a ridge
-    penalty. A grid of g penalties is tried. The results are the largest value (m, v) under each
-    estimate of the residual variance, and the best penalty (m,) under the last estimate.
+    The evidence is twice the log Bayes factor, maximised over a grid of g ridge penalties. A
+    penalty stands for a normal prior on the coefficients, with variance (residual variance) /
+    penalty.
 
-    information (m, k, k): each set's Gram matrix, net of the model's columns.
-    gradient (m, k): its columns' products with the weighted residual.
-    noises (m, v): v estimates of the residual variance for each set.
+    Return the evidence (m, 2) under each of two estimates of the residual variance, and the best
+    penalty (m,) under the robust estimate.
+
+    information (m, k, k): each set's Gram matrix, with the model's columns regressed out.
+    gradient (m, k): the dot product of each column with the weighted residual.
+    noises (m, 2): the usual and then the robust estimate of the residual variance.
     """
     # Along the eigenvectors the columns are independent, so their log Bayes factors add up.
     eigenvalues, eigenvectors = np.linalg.eigh(information)
@@ -186,10 +189,10 @@ def _evidence_for_several_columns(
     # less a log determinant that charges for complexity.
     explained = (prior_variance / (1 + prior_variance * eigenvalues)) @ rotated_gradient**2
     complexity = np.log1p(prior_variance * eigenvalues).sum(axis=2, keepdims=True)
-    twice_log_bayes_on_grid = explained / noises[:, None] - complexity  # (m, g, v)
+    twice_log_bayes_on_grid = explained / noises[:, None] - complexity  # (m, g, 2)
 
     twice_log_bayes = twice_log_bayes_on_grid.max(axis=1)
-    best_under_last_noise = twice_log_bayes_on_grid[:, :, -1].argmax(axis=1)
-    penalty = largest_information / PRIOR_SIZES[best_under_last_noise, 0]
+    robust_on_grid = twice_log_bayes_on_grid[:, :, -1]
+    penalty = largest_information / PRIOR_SIZES[robust_on_grid.argmax(axis=1), 0]
     is_new_to_model = largest_information[:, None] > LEAST_INFORMATION
     return np.where(is_new_to_model, twice_log_bayes, -np.inf), penalty

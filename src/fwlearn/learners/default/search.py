@@ -46,18 +46,18 @@ class CandidateTerm:
 def screen(
     catalogue: Catalogue,
     parents: list[Term],
-    rivals: Array,
+    kind_sizes: Array,
     residual: Array,
     variance: Array,
     model_width: int,
 ) -> list[CandidateTerm]:
     """Shortlist new terms for the additive model, by score tests on its residuals.
 
-    Each new term is a function of one column, such as a line, a curve or a step, times one of
-    `parents`. Those are existing terms of the model, and the constant.
+    Each new term is a parent times a function of one column, such as a line, a curve or a step.
 
-    rivals (parents,): for each parent, how many parents of its kind are screened, to allow for
-        multiple testing. The kinds are the constant, the treatment's terms, and other strong terms.
+    parents: the constant, and the existing terms with which interactions may be formed.
+    kind_sizes (parents,): for each parent, the number of parents of its kind, to allow for multiple
+        testing. The three kinds are the constant, the treatment's terms, and all other parents.
     residual (n,): each row's weighted residual.
     variance (n,): that residual's variance.
     model_width: how many design columns the model has so far.
@@ -66,14 +66,15 @@ def screen(
     gradients, variances = _in_single_precision(
         parent_values * residual[:, None], parent_values**2 * variance[:, None]
     )
-    shortlist = _screen_lines(catalogue, parents, rivals, gradients, variances)
+    shortlist = _screen_lines(catalogue, parents, kind_sizes, gradients, variances)
     if not catalogue.binned:
         return shortlist
-    binned = BinnedScreen.of(catalogue, parents, rivals, gradients, variances)
+    binned = BinnedScreen.of(catalogue, parents, kind_sizes, gradients, variances)
     # The screen understates the evidence for a curve, the more so in a model with many columns for
     # its rows. So the threshold for curves is lowered by this much.
     slack = min(TUNING.most_curve_slack, TUNING.curve_slack * model_width / len(residual))
-    if catalogue.waves:
+    has_numeric_columns = bool(catalogue.waves)  # every binned column of numbers has waves
+    if has_numeric_columns:
         shortlist += binned.curves(slack) + binned.steps()
     if catalogue.levels:
         shortlist += binned.levels()
@@ -83,41 +84,47 @@ def screen(
 def _screen_lines(
     catalogue: Catalogue,
     parents: list[Term],
-    parent_rivals: Array,
+    kind_sizes: Array,
     gradients: Array,
     variances: Array,
 ) -> list[CandidateTerm]:
-    """Shortlist products of a parent and a column's linear factor.
+    """Shortlist new terms that are a parent times a standardised column.
 
-    A parent is an existing term of the model, or the constant. For a column with two values, the
-    parent times each value's indicator is listed too, unless the parent is the constant.
+    If a shortlisted column has just two values, the parent times each value's indicator is listed
+    too. That is not done when the parent is the constant.
 
-    parent_rivals (parents,): for each parent, how many similar parents are screened, to allow for
-        multiple testing. For example, it is 3 for each of three parents made from the treatment.
+    parents: the constant, and the existing terms with which interactions may be formed.
+    kind_sizes (parents,): for each parent, the number of parents of its kind, to allow for multiple
+        testing. The three kinds are the constant, the treatment's terms, and all other parents.
     gradients (n, parents): each row's weighted residual times each parent.
     variances (n, parents): the variances of those gradients.
     """
     if not catalogue.lines:
         return []
     columns = list(catalogue.lines)
-    # A product's margin is its squared t-ratio, less an allowance for the number of similar tests.
-    margin = _squared_t(catalogue.line_values, catalogue.line_squares, gradients, variances)
-    margin -= TUNING.screen_rival_cost * np.log(parent_rivals * len(columns))
+    rivals = kind_sizes * len(columns)
+    # Entry (k, p) is the squared t-ratio of column k times parent p, less an allowance for rivals.
+    margin = _squared_t(
+        lines=catalogue.line_values,
+        squared_lines=catalogue.line_squares,
+        gradients=gradients,
+        variances=variances,
+    )
+    margin -= TUNING.screen_rival_cost * np.log(rivals)
     shortlist = []
-    # Here k is a position in `columns`, and p is a position in `parents`.
     for k, p in _best_products(margin, least=0, parents=parents, columns=columns):
         parent = parents[p]
         factors: list[Factor] = [catalogue.lines[columns[k]]]
         if parent:  # the constant is the empty tuple
             factors += catalogue.two_value_indicators.get(columns[k], ())
         for factor in factors:
-            shortlist.append(CandidateTerm((*parent, factor), parent_rivals[p] * len(columns)))
+            shortlist.append(CandidateTerm((*parent, factor), rivals[p]))
     return shortlist
 
 
 @dataclass(frozen=True)
 class BinnedScreen:
-    """This screens new terms for an additive model, by score tests on sums of residuals in bins.
+    """This screens new terms for an additive model, from sums of its residuals within bins.
 
     A parent is an existing term, or the constant. Each new term multiplies a parent by a function
     of one column: a curve, a step function or a level's indicator. Each column's rows are sorted
@@ -129,8 +136,8 @@ class BinnedScreen:
 
     catalogue: the columns' factors and bins.
     parents: the terms that a new factor may multiply.
-    rivals (Q,): for each parent, the number of tests to allow for. It is the number of binned
-        columns times the number of parents of its kind: the constant, treatment terms, or others.
+    rivals (Q,): for each parent, the number of tests to allow for when correcting for multiple
+        testing.
     is_numeric (B, 1): whether each column holds numbers, and not levels.
     row_gradients (n, Q): each row's gradient.
     row_variances (n, Q): the variance of each row's gradient.
@@ -156,30 +163,34 @@ class BinnedScreen:
         cls,
         catalogue: Catalogue,
         parents: list[Term],
-        parent_rivals: Array,
+        kind_sizes: Array,
         row_gradients: Array,
         row_variances: Array,
     ) -> Self:
         """Prepare the screen, by summing the rows' gradients and variances within bins.
 
-        A row's gradient is its weighted residual times a parent, which is a term that a new factor
-        may multiply. Sums of gradients are the numerators of score tests.
+        kind_sizes (Q,): for each parent, the number of parents of its kind, to allow for multiple
+            testing. The three kinds are the constant, the treatment's terms, and all other parents.
+        row_gradients (n, Q): each row's weighted residual times each parent.
+        row_variances (n, Q): the variances of those gradients.
         """
         sums = (catalogue.bin_membership @ np.hstack([row_gradients, row_variances])).astype(float)
         shape = (len(catalogue.binned), TUNING.screen_bins, len(parents))
         gradients, variances = (half.reshape(shape) for half in np.hsplit(sums, 2))
         total_variance = variances.sum(axis=1, keepdims=True) + 1e-300
-        # This is the coefficient of the residual's regression on the parent alone.
-        parent_coef = gradients.sum(axis=1, keepdims=True) / total_variance
+        # To take out the parent's effect alone, share the total gradient among the bins in
+        # proportion to their variances, and subtract each bin's share.
+        gradient_per_variance = gradients.sum(axis=1, keepdims=True) / total_variance
+        net_gradients = gradients - variances * gradient_per_variance
         return cls(
             catalogue=catalogue,
             parents=parents,
-            rivals=parent_rivals * len(catalogue.binned),
+            rivals=kind_sizes * len(catalogue.binned),
             is_numeric=np.array([j in catalogue.waves for j in catalogue.binned])[:, None],
             row_gradients=row_gradients,
             row_variances=row_variances,
             gradients=gradients,
-            net_gradients=gradients - variances * parent_coef,
+            net_gradients=net_gradients,
             variances=variances,
             total_variance=total_variance,
         )
@@ -189,21 +200,36 @@ class BinnedScreen:
 
         A parent is an existing term of the model, or the constant.
 
-        A column's statistic is the sum of the squared t-ratios of its first m cosines, minus a
-        fixed amount for each cosine, as in AIC. The m that makes this largest is used. The screen
-        understates the evidence for a curve, so the usual threshold is lowered by `slack`.
+        slack: how far a curve's statistic may fall short of the allowance for multiple testing, and
+            still be shortlisted.
         """
-        cosines = self.catalogue.bin_cosines.swapaxes(1, 2)
-        total = self.total_variance
-        variance = cosines**2 @ self.variances - (cosines @ self.variances) ** 2 / total
-        squared_t = (cosines @ self.net_gradients) ** 2 / np.maximum(variance, 1e-4 * total)
-        statistic = np.cumsum(squared_t - TUNING.screen_wave_cost, axis=1).max(axis=1)
+        squared_t = self._cosine_squared_t()  # (B, cosines, Q)
+        # Add up the first m cosines' squared t-ratios, less a fixed cost for each, as in AIC. A
+        # curve's statistic is that sum at the best m.
+        sums_by_m = np.cumsum(squared_t - TUNING.screen_wave_cost, axis=1)
+        statistic = np.where(self.is_numeric, sums_by_m.max(axis=1), NOT_APPLICABLE)  # (B, Q)
         shortlist = []
         # Here k is a position among the binned columns, and p is a position among the parents.
-        for k, p in self._best(np.where(self.is_numeric, statistic, NOT_APPLICABLE), -slack):
+        for k, p in self._best(statistic, least=-slack):
             waves = self.catalogue.waves[self.catalogue.binned[k]]
             shortlist.append(CandidateTerm((*self.parents[p], waves), self.rivals[p]))
         return shortlist
+
+    def _cosine_squared_t(self) -> Array:
+        """Compute the squared t-ratio of each parent times each cosine of each binned column.
+
+        The cosines are the basis functions of a smooth curve. The result has the shape
+        (B, cosines, Q).
+        """
+        cosines = self.catalogue.bin_cosines.swapaxes(1, 2)  # (B, cosines, bins)
+        total = self.total_variance
+        # Each product with `cosines` is a sum over the bins.
+        numerator = cosines @ self.net_gradients
+        # The numerator's variance is sum(c^2 v) - sum(c v)^2 / sum(v), for a cosine c and the bins'
+        # variances v. The second term allows for regressing out the parent.
+        variance = cosines**2 @ self.variances - (cosines @ self.variances) ** 2 / total
+        # The floor guards against a cosine that is almost constant.
+        return numerator**2 / np.maximum(variance, 1e-4 * total)
 
     def steps(self) -> list[CandidateTerm]:
         """Shortlist new terms that are a step function of a numeric column, times a parent.
@@ -221,7 +247,7 @@ class BinnedScreen:
         statistic = np.where(self.is_numeric, squared_t.max(axis=1), NOT_APPLICABLE)
         shortlist = []
         # Here k is a position among the binned columns, and p is a position among the parents.
-        for k, p in self._best(statistic, TUNING.step_margin):
+        for k, p in self._best(statistic, least=TUNING.step_margin):
             parent = self.parents[p]
             column = self.catalogue.binned[k]
             cut = self._best_cut(k, p, best_bin=int(squared_t[k, :, p].argmax()))
@@ -248,8 +274,8 @@ class BinnedScreen:
         squared_t = self.net_gradients**2 / variance
         statistic = np.where(self.is_numeric, NOT_APPLICABLE, squared_t.max(axis=1))
         shortlist = []
-        # Here k is a position among the binned columns, and p is a position among the parents.
-        for k, p in self._best(statistic, TUNING.level_margin):
+        # Keep the few pairs of a binned column k and a parent p that have the largest statistics.
+        for k, p in self._best(statistic, least=TUNING.level_margin):
             parent = self.parents[p]
             levels = self.catalogue.levels[self.catalogue.binned[k]]
             best_bin = int(squared_t[k, :, p].argmax())
@@ -257,7 +283,8 @@ class BinnedScreen:
             best_level = min(best_bin, len(levels.codes) - 1)
             one_level = Levels(levels.column, levels.codes[[best_level]])
             rivals = self.rivals[p]
-            # Choosing the best of the levels multiplies the number of tests.
+            # Picking the best level is a further search. A fixed factor allows for it, however many
+            # levels there are.
             shortlist.append(CandidateTerm((*parent, one_level), TUNING.level_rivals * rivals))
             # If the parent is the constant (), the model already has the term with all the levels.
             if parent:
@@ -275,25 +302,24 @@ class BinnedScreen:
         return _best_products(margin, least, self.parents, self.catalogue.binned)
 
     def _best_cut(self, k: int, p: int, best_bin: int) -> float:
-        """Find the best threshold for a step in binned column `k`, multiplied by parent `p`.
+        """Find the exact threshold for a step in binned column `k`, multiplied by parent `p`.
 
-        The parent is an existing term of the model, or the constant. The best threshold has the
-        largest score statistic, whose numerator is the sum of the gradients (residual times parent)
-        below it.
-
-        A threshold is tried between every two neighbouring values, within `best_bin` and the bin
-        after it.
+        The coarse screen tried only the bins' edges, and chose the upper edge of bin `best_bin`.
+        This tries every threshold within the two bins that meet at that edge. It returns the
+        threshold with the largest squared t-ratio.
         """
         column = self.catalogue.binned[k]
+        # With the rows sorted by the column, bin b holds those from bounds[b] up to bounds[b + 1].
         bounds = self.catalogue.bin_bounds[column]
-        # The two bins that are searched must both exist, so the first cannot be the last bin.
-        first_bin = min(best_bin, len(bounds) - 3)
+        bin_count = len(bounds) - 1
+        first_bin = min(best_bin, bin_count - 2)  # another bin must follow it
         rows = self.catalogue.row_order[column][bounds[first_bin] : bounds[first_bin + 2]]
         values = self.catalogue.x[rows, column]
         bin_gradients = self.gradients[k, :, p]
         bin_variances = self.variances[k, :, p]
 
         def below_each_cut(by_bin: Array, by_row: Array) -> Array:
+            """Sum a quantity below each threshold: over the earlier bins, and then row by row."""
             return by_bin[:first_bin].sum() + by_row[rows[:-1]].cumsum(dtype=float)
 
         gradient_below = below_each_cut(bin_gradients, self.row_gradients[:, p])
@@ -312,23 +338,19 @@ def screen_pairs(
 ) -> list[CandidateTerm]:
     """Shortlist products of `parent` and two columns, even if neither column matters alone.
 
-    `parent` is () for the constant, or a tuple that holds just the treatment's linear factor.
-    `residual` is each row's weighted residual, and `variance` is that residual's variance.
+    To limit the cost, only the first `TUNING.paired_columns` columns that have a line are paired.
+
+    parent: () for the constant, or a tuple that holds just the treatment's line.
+    residual (n,): each row's weighted residual.
+    variance (n,): that residual's variance.
     """
-    # The treatment's line is the catalogue's first. Skip it if it is already the parent.
+    # The treatment is column 0, so its line comes first. If it is the parent, do not pair it too.
     first_line = 1 if parent else 0
     paired = slice(first_line, first_line + TUNING.paired_columns)
     lines = list(catalogue.lines.values())[paired]
     if not lines:
         return []
-    values = catalogue.line_values[:, paired]
-    squares = catalogue.line_squares[:, paired]
-    parent_values = catalogue.evaluate(parent)
-    gradients, variances = _in_single_precision(
-        parent_values * residual[:, None], parent_values**2 * variance[:, None]
-    )
-    # Entry (i, j) tests line i as a new factor that multiplies `parent` times line j.
-    squared_t = _squared_t(values, squares, values * gradients, squares * variances)
+    squared_t = _pair_squared_t(catalogue, paired, parent, residual, variance)  # (lines, lines)
     pair_count = len(lines) * (len(lines) + 1) / 2
     # Keep each pair once, and subtract an allowance for the number of pairs tested.
     margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(pair_count + 1)
@@ -336,8 +358,30 @@ def screen_pairs(
     for i, j in _largest_entries(margin, least=0):
         if i == j and lines[i].column in catalogue.two_value_indicators:
             continue  # the square of a column with two values is only its line again
-        shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), pair_count))
+        shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), rivals=pair_count))
     return shortlist
+
+
+def _pair_squared_t(
+    catalogue: Catalogue, paired: slice, parent: Term, residual: Array, variance: Array
+) -> Array:
+    """Compute a matrix whose entry (i, j) is the squared t-ratio of parent * line i * line j.
+
+    paired: which of the catalogue's lines to pair with each other.
+    residual (n,): each row's weighted residual.
+    variance (n,): that residual's variance.
+    """
+    lines = catalogue.line_values[:, paired]  # (n, lines)
+    squared_lines = catalogue.line_squares[:, paired]
+    parent_values = catalogue.evaluate(parent)  # (n, 1)
+    gradients, variances = _in_single_precision(
+        parent_values * residual[:, None], parent_values**2 * variance[:, None]
+    )
+    # `_squared_t` tests every line times every parent, given each parent's gradients. So treat
+    # parent * line j as a parent. Its gradient is line j times the gradient of `parent`.
+    return _squared_t(
+        lines, squared_lines, gradients=lines * gradients, variances=squared_lines * variances
+    )
 
 
 def trend_design(catalogue: Catalogue, values: Array) -> Array:
@@ -346,18 +390,37 @@ def trend_design(catalogue: Catalogue, values: Array) -> Array:
     It is used to model how the size of the residuals varies with the covariates. It holds the
     constant, and then a few smooth functions of each such column.
     """
-    centered = values - values.mean()
+    statistics_and_factors = _trend_statistics(catalogue, values - values.mean())
+    statistics_and_factors.sort(key=lambda pair: -pair[0])
+    test_count = len(statistics_and_factors)
+    design_columns = [np.ones((len(values), 1))]
+    for statistic, factor in statistics_and_factors[: TUNING.most_trend_columns]:
+        # By chance alone, the largest of these chi-squared statistics is about 2 log(test_count).
+        if statistic > TUNING.trend_margin + 2 * np.log(test_count):
+            # Take the first few cosines of a curve, or the single column of a line.
+            design_columns.append(catalogue.evaluate.factor(factor)[:, : TUNING.trend_waves])
+    return side_by_side(design_columns)
+
+
+def _trend_statistics(catalogue: Catalogue, centered: Array) -> list[tuple[float, Factor]]:
+    """Test each numeric or two-valued column for association with a variable, `centered` (n,).
+
+    Return each column's chi-squared statistic, with the factor that was tested. That factor is the
+    waves of a numeric column, or the line of a column with two values.
+    """
     statistics_and_factors: list[tuple[float, Factor]] = []
-    # Test each numeric column by a chi-squared statistic for its first few cosines, computed from
-    # sums within bins of its values.
     if catalogue.binned:
-        bin_sums = catalogue.bin_membership @ centered.astype(np.float32)
-        cosines = catalogue.bin_cosines[:, :, : TUNING.screened_trend_waves]
-        cosine_products = (bin_sums.reshape(-1, 1, TUNING.screen_bins) @ cosines)[:, 0]
-        variance = (centered.var() + 1e-300) * len(values) / 2  # a cosine's mean square is a half
-        statistics = (cosine_products**2).sum(axis=1) / variance
+        # Sum the variable within each column's bins. The shape is (columns, 1, bins).
+        flat_sums = catalogue.bin_membership @ centered.astype(np.float32)
+        bin_sums = flat_sums.reshape(-1, 1, TUNING.screen_bins)
+        cosines = catalogue.bin_cosines[:, :, : TUNING.screened_trend_waves]  # (columns, bins, m)
+        # These are the variable's dot products with each column's first m cosines.
+        dot_products = (bin_sums @ cosines)[:, 0]  # (columns, m)
+        # Each has the variance n Var(variable) / 2, because a cosine's mean square is a half.
+        variance = (centered.var() + 1e-300) * len(centered) / 2
+        statistics = (dot_products**2).sum(axis=1) / variance
         for statistic, column in zip(statistics, catalogue.binned, strict=True):
-            if column in catalogue.waves:
+            if column in catalogue.waves:  # a categorical column has bins, but no waves
                 statistics_and_factors.append((statistic, catalogue.waves[column]))
     # Test each column that has just two values by a squared t-ratio.
     for column in catalogue.two_value_indicators:
@@ -365,17 +428,11 @@ def trend_design(catalogue: Catalogue, values: Array) -> Array:
         line_values = catalogue.evaluate.factor(line)[:, 0]
         squared_t = (centered @ line_values) ** 2 / (centered**2 @ line_values**2 + 1e-300)
         statistics_and_factors.append((squared_t, line))
-
-    statistics_and_factors.sort(key=lambda pair: -pair[0])
-    blocks = [np.ones((len(values), 1))]
-    for statistic, factor in statistics_and_factors[: TUNING.most_trend_columns]:
-        if statistic > TUNING.trend_margin + 2 * np.log(len(statistics_and_factors)):
-            blocks.append(catalogue.evaluate.factor(factor)[:, : TUNING.trend_waves])
-    return side_by_side(blocks)
+    return statistics_and_factors
 
 
 def _in_single_precision(gradients: Array, variances: Array) -> tuple[Array, Array]:
-    """Convert gradients and their variances to single precision, in units that cannot underflow.
+    """Convert gradients and their variances to single precision, rescaled to avoid underflow.
 
     Only their t-ratios are used, and the rescaling leaves those unchanged.
     """
@@ -385,7 +442,7 @@ def _in_single_precision(gradients: Array, variances: Array) -> tuple[Array, Arr
     return scaled_gradients, scaled_variances
 
 
-def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array) -> Array:
+def _squared_t(lines: Array, squared_lines: Array, gradients: Array, variances: Array) -> Array:
     """Compute the squared t-ratio for adding each product of a line and a parent to a model.
 
     A line is a standardised column, and a parent is an existing term or the constant. The t-ratio
@@ -395,37 +452,46 @@ def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array)
     The result has the shape (lines, parents).
 
     lines (n, lines): the lines' values.
-    squares (n, lines): their squares.
+    squared_lines (n, lines): their squares.
     gradients (n, parents): each row's gradient.
     variances (n, parents): the variance of each row's gradient.
     """
     total = variances.sum(axis=0, dtype=float) + 1e-300
     mean = lines.T.dot(variances) / total  # unlike @, dot lets other threads run for a small result
-    net_variance = squares.T.dot(variances) - mean**2 * total
+    net_variance = squared_lines.T.dot(variances) - mean**2 * total
     net_gradient = lines.T.dot(gradients) - mean * gradients.sum(axis=0)
     return net_gradient**2 / np.maximum(net_variance, 1e-4 * total)
 
 
-def _largest_entries(margin: Array, least: float) -> list[tuple[int, int]]:
-    """Give the (row, column) of a matrix's few largest entries, if they exceed `least`."""
-    entries = margin.ravel()
+def _largest_entries(matrix: Array, least: float) -> list[tuple[int, int]]:
+    """Give the (row, column) of each of a matrix's largest entries, starting with the largest.
+
+    Only entries above `least` are listed, and at most `TUNING.shortlist` of them.
+    """
+    entries = matrix.ravel()
     passing = np.flatnonzero(entries > least)
     largest = passing[np.argsort(-entries[passing], kind="stable")[: TUNING.shortlist]]
-    return [divmod(position, margin.shape[1]) for position in largest.tolist()]
+    return [divmod(position, matrix.shape[1]) for position in largest.tolist()]
 
 
 def _best_products(
     margin: Array, least: float, parents: list[Term], columns: list[int]
 ) -> list[tuple[int, int]]:
-    """Find the few pairs of a column and a parent whose `margin` is largest, and above `least`.
+    """Find the few products of a covariate and a parent that have the largest margins.
 
-    `margin` holds the screening statistics, less the allowance for multiple testing. It has a row
-    for each column, and a column for each parent. A pair is left out if the parent already involves
-    the column. Its entry in `margin` is set to minus infinity, in place.
+    Return each product as a pair (k, p) of positions in `columns` and `parents`. A product is left
+    out if the parent already involves the covariate.
+
+    margin (covariates, parents): each product's test statistic, less an allowance for multiple
+        testing. The entries of products that are left out are overwritten with minus infinity.
+    least: the margin that a product must exceed.
+    columns: each covariate's position in x.
     """
     position = {column: k for k, column in enumerate(columns)}
     for p, parent in enumerate(parents):
-        held = [position[factor.column] for factor in parent if factor.column in position]
-        for k in held:
+        already_in_parent = [
+            position[factor.column] for factor in parent if factor.column in position
+        ]
+        for k in already_in_parent:
             margin[k, p] = -np.inf
     return _largest_entries(margin, least)

@@ -4,8 +4,8 @@ Each gets an exact test, net of the model and of the terms that were taken befor
 
 A candidate is a screened term, and its block is its columns in the design matrix. Its evidence is
 twice its log Bayes factor, and its cost is the evidence that it needs to enter. A column's gradient
-is its product with the weighted residual. A term that enters gets the ridge penalty (a normal prior
-on its coefficients) that maximises its evidence.
+is its dot product with the weighted residual. A term that enters gets the ridge penalty (a normal
+prior on its coefficients) that maximises its evidence.
 
 The noise is the residual variance, which is estimated in two ways. The common noise is the model's
 own estimate, and is the same for every candidate. The robust noise is the larger of that and the
@@ -95,21 +95,23 @@ class CandidateBlocks:
         ridge penalties (m,) under the robust estimate.
 
         information: the Gram matrix of all the blocks' columns, net of the model.
-        gradient: each column's product with the weighted residual.
+        gradient: each column's dot product with the weighted residual.
         noises (m, 2): each candidate's common and robust estimates of the residual variance.
         among (m,): whether to judge each candidate. The others get a margin of minus infinity.
         """
-        gains = np.full(noises.shape, -np.inf)
+        evidences = np.full(noises.shape, -np.inf)
         penalty = np.empty(len(noises))
         # Candidates with the same number of columns are judged together, in one array operation.
         for width in set(self.widths[among].tolist()):
             same_width = among & (self.widths == width)
-            columns = self.starts[same_width, None] + np.arange(width)
+            first_columns = self.starts[same_width, None]
+            columns = first_columns + np.arange(width)  # (candidates, width)
+            # Cut out each candidate's square of the Gram matrix: (candidates, width, width).
             block_information = information[columns[:, :, None], columns[:, None]]
-            gains[same_width], penalty[same_width] = evidence(
+            evidences[same_width], penalty[same_width] = evidence(
                 block_information, gradient[columns], noises[same_width]
             )
-        return gains - self.costs[:, None], penalty
+        return evidences - self.costs[:, None], penalty
 
 
 def _entering(
@@ -131,18 +133,16 @@ def _entering(
     costs = TUNING.entry_cost + TUNING.rival_cost * np.log(rivals)
     blocks = CandidateBlocks(widths=widths, costs=costs)
 
-    # Regress the candidates' columns on the model's, to find what they would add.
-    design: Array = np.empty(model.design.shape[::-1], dtype)
+    # `columns` (K, n) and `design` (P, n) are both transposed: a design column is stored as a row.
+    design: Array = np.empty(model.design.T.shape, dtype)
     np.multiply(model.design.T, root_working_weight, out=design, casting="same_kind")
-    cross_products = columns.dot(design.T).astype(float)
-    projection = cross_products @ model.inverse_gram  # it holds the regressions' coefficients
-    # This is the Gram matrix of the residuals of those regressions.
-    information = columns.dot(columns.T) - projection @ cross_products.T
+    projection, information = _regress_on_model(columns, design, model.inverse_gram)
 
     # Each candidate is judged at two residual variances: the model's common one, and its own robust
     # (sandwich) one. Both start as the model's. A margin is evidence less cost.
     noises = np.full((len(candidates), 2), model.noise)
-    margins, _ = blocks.margins(information, gradient, noises, among=widths > 0)
+    every_candidate = np.ones(len(candidates), bool)
+    margins, _ = blocks.margins(information, gradient, noises, among=every_candidate)
     passed = margins[:, COMMON_NOISE] > 0
     if not passed.any():
         return {}
@@ -158,6 +158,20 @@ def _entering(
     return {candidates[k]: penalty for k, penalty in taken}
 
 
+def _regress_on_model(columns: Array, design: Array, inverse_gram: Array) -> tuple[Array, Array]:
+    """Regress the candidates' K columns on the model's P columns, to find what they would add.
+
+    Return the coefficients (K, P), and the candidates' Gram matrix (K, K) net of the model.
+
+    columns (K, n): the candidates' weighted columns, transposed.
+    design (P, n): the model's weighted columns, transposed.
+    inverse_gram (P, P): the inverse of the model's penalised Gram matrix.
+    """
+    cross_products = columns.dot(design.T).astype(float)
+    coefs = cross_products @ inverse_gram
+    return coefs, columns.dot(columns.T) - coefs @ cross_products.T
+
+
 def _weighted_columns(
     candidates: list[CandidateTerm],
     evaluate: TermEvaluator,
@@ -165,36 +179,39 @@ def _weighted_columns(
     residual: Array,
     dtype: type,
 ) -> tuple[Array, Array, Array]:
-    """Build the candidate terms' weighted design columns, and their products with the residual.
+    """Build the candidate terms' design columns, of which there are K in all.
 
-    `root_working_weight` (n,) is the square root of each row's weight in iteratively reweighted
-    least squares, and `residual` (n,) is each row's weighted residual.
-
-    There are K columns in all. The result is three arrays:
+    The result is three arrays:
 
     columns (K, n): the columns, each times `root_working_weight`.
-    gradient (K,): each unweighted column's product with `residual`.
+    gradient (K,): the dot product of each unweighted column with `residual`.
     widths (candidates,): how many columns each candidate has.
+
+    `root_working_weight` (n,) is the square root of each row's weight in iteratively reweighted
+    least squares. `residual` (n,) is each row's weighted residual.
     """
-    # A term is a product of factors, of which at most one has several columns. Separate that one
-    # from the rest, whose product is a single column that many terms share.
-    multipliers_and_blocks = []
+    # A term is a product of factors, of which at most one has several columns. Split each term into
+    # its widest factor and a multiplier, which is the product of its other factors.
+    multipliers = []
+    widest_factors = []  # each has the shape (width, n)
     for candidate in candidates:
         by_width = sorted(candidate.term, key=lambda factor: evaluate.factor(factor).shape[1])
-        *others, widest = by_width
-        multipliers_and_blocks.append((tuple(others), evaluate.factor(widest).T))
-    widths = np.array([len(block) for _, block in multipliers_and_blocks])
+        multipliers.append(tuple(by_width[:-1]))
+        widest_factors.append(evaluate.factor(by_width[-1]).T)
+    widths = np.array([len(widest) for widest in widest_factors])
+    stops = np.cumsum(widths)
+
     columns: Array = np.empty((widths.sum(), len(residual)), dtype)
     gradient = np.empty(widths.sum())
-    weighted_multipliers = {}
-    for (multiplier, block), stop in zip(multipliers_and_blocks, np.cumsum(widths), strict=True):
+    weighted_multipliers = {}  # many terms share a multiplier, so each is weighted only once
+    for multiplier, widest, stop in zip(multipliers, widest_factors, stops, strict=True):
         if multiplier not in weighted_multipliers:
             values = evaluate(multiplier)[:, 0]
             weighted_multipliers[multiplier] = values * root_working_weight, values * residual
-        times_root, times_residual = weighted_multipliers[multiplier]
-        span = slice(stop - len(block), stop)
-        np.multiply(block, times_root, out=columns[span], casting="same_kind")
-        gradient[span] = block.dot(times_residual)
+        times_root_weight, times_residual = weighted_multipliers[multiplier]
+        span = slice(stop - len(widest), stop)
+        np.multiply(widest, times_root_weight, out=columns[span], casting="same_kind")
+        gradient[span] = widest.dot(times_residual)
     return columns, gradient, widths
 
 
@@ -203,9 +220,9 @@ def _sandwich_noises(
 ) -> Array:
     """Estimate a robust residual variance for each candidate term, by the sandwich formula.
 
-    The usual variance of a column's gradient is the residual variance times the column's sum of
-    squares. So the estimate is the gradient's sandwich variance divided by that sum of squares,
-    with both added up over the candidate's columns.
+    For a column x and Pearson residuals r, the estimate is sum((x r)^2) / sum(x^2). With clusters,
+    x r is summed within each cluster before it is squared. For a candidate with several columns,
+    both sums run over all its columns.
 
     net (K, n): the candidates' K columns, times `root_working_weight`, with the model's columns
         regressed out.
@@ -214,15 +231,16 @@ def _sandwich_noises(
         squares.
     """
     sums_of_squares = np.einsum("ij,ij->i", net, net)
-    # `net` already has the root weights in it, so divide the weighted residual by them.
+    # `model.residual` is weight * residual, and the Pearson residual is sqrt(weight) * residual.
     pearson_residual = np.zeros(len(root_working_weight), net.dtype)
     np.divide(
         model.residual, root_working_weight, out=pearson_residual, where=root_working_weight > 0
     )
-    # These are each cluster's, or else each row's, contributions to the K gradients.
-    contributions = model.train.sums_by_cluster(net.T, pearson_residual)
+    # Multiply each column by the Pearson residual, and sum within clusters: (units, K).
+    contributions = model.train.sums_by_cluster(net.T, factor=pearson_residual)
     sandwich_variances = np.einsum("ij,ij->j", contributions, contributions)
 
+    # Add up both sums over each candidate's columns.
     by_column = np.array([sums_of_squares, sandwich_variances], float)
     starts = np.cumsum(widths) - widths
     total_squares, total_variances = np.add.reduceat(by_column, starts, axis=1)
@@ -237,20 +255,22 @@ def _take_greedily(
     For each one that is selected, it yields the candidate's position, and the ridge penalty with
     which its coefficients will start in the model.
 
-    A candidate enters only if it passes with the robust noise. But a strong term's own signal
-    inflates its robust noise, which would rank it too low. So the order of entry is decided with
-    the common noise.
+    A candidate's margin is its evidence less its cost of entry. It may enter only if its margin is
+    positive under the robust (sandwich) residual variance. Among those that may enter, the next is
+    the one with the largest margin under the model's common residual variance.
 
     information (K, K): the Gram matrix of all the candidates' K columns, net of the model.
-    gradient (K,): each column's product with the weighted residual.
-    noises (m, 2): the common and the robust noise, for each of the m candidates.
+    gradient (K,): each column's dot product with the weighted residual.
+    noises (m, 2): the common and the robust residual variance, for each of the m candidates.
     waiting (m,): whether each candidate may still be selected.
     """
     while True:
-        margins, penalty = blocks.margins(information, gradient, noises, waiting)
+        # A candidate that is no longer waiting gets a margin of minus infinity.
+        margins, penalty = blocks.margins(information, gradient, noises, among=waiting)
         waiting = margins[:, ROBUST_NOISE] > 0
         if not waiting.any():
             return
+        # A strong term's signal inflates its robust variance, which would rank the term too low.
         best = int(np.where(waiting, margins[:, COMMON_NOISE], -np.inf).argmax())
         waiting[best] = False
         yield best, float(penalty[best])

@@ -77,25 +77,32 @@ def first_terms(
 
     They are the constant, the covariates' main effects, the treatment, and its products with the
     covariates. The kind says which ridge penalty a term gets: none, one that the main effects
-    share, one that the products share, or a separate one of its own. `y` and `weight` serve only to
-    pick the strongest covariates, if there are very many.
+    share, one that the products share, or a separate one of its own.
+
+    If there are very many covariates, only those that covary most with `y` are used. `weight` holds
+    the rows' weights for that covariance.
     """
     # A term is a tuple of the factors that it multiplies, so the empty tuple is the constant.
     yield (), UNPENALISED
+    # If there are too many factors to use them all, the strongest come first.
     factors = _covariate_factors(catalogue, treatment, y, weight)
     for factor in factors[: TUNING.most_first_lines]:
         yield (factor,), SHARED_MAIN_PENALTY
     for levels in catalogue.levels.values():
         yield (levels,), SEPARATE_PENALTY
+    # This applies a separate limit to the number of factors that the treatment multiplies.
     yield from _treatment_terms(catalogue, treatment, factors)
 
 
 def _treatment_terms(
     catalogue: Catalogue, treatment: TreatmentLines, covariate_factors: list[Factor]
 ) -> Iterator[tuple[Term, int]]:
-    """Yield the treatment's starting terms, each with a code for its kind of ridge penalty.
+    """Yield the treatment's starting terms, each with its kind of ridge penalty.
 
-    They are the treatment's main effects, and its products with the first few `covariate_factors`.
+    - The treatment's linear terms are UNPENALISED.
+    - A dose also gets a smooth curve, with a SEPARATE_PENALTY.
+    - The treatment's products with the first few `covariate_factors` get the
+      SHARED_INTERACTION_PENALTY.
 
     `treatment.line` is the standardised dose, or the standardised indicator of any treated arm. If
     there are several treated arms, `treatment.arms` also has a standardised dummy for each.
@@ -104,11 +111,11 @@ def _treatment_terms(
         yield (treatment.line,), UNPENALISED
         if TREATMENT_COLUMN in catalogue.waves:  # a dose also gets a smooth curve
             yield (catalogue.waves[TREATMENT_COLUMN],), SEPARATE_PENALTY
-        # Interactions use a skewed dose's normal scores. With the raw dose, a small coefficient
-        # could give huge predictions at extreme doses, for covariate values never seen with them.
-        dose = catalogue.normal_scores.get(TREATMENT_COLUMN, treatment.line)
+        # In interactions, a skewed dose is replaced by the normal quantile of its rank. The raw
+        # dose's long tail could turn a small coefficient into huge predictions.
+        treatment_factor = catalogue.normal_scores.get(TREATMENT_COLUMN, treatment.line)
         for factor in covariate_factors[: TUNING.most_first_products]:
-            yield (dose, factor), SHARED_INTERACTION_PENALTY
+            yield (treatment_factor, factor), SHARED_INTERACTION_PENALTY
     # The arms' dummies add up to the indicator of any treated arm, so the first dummy is redundant.
     for arm in treatment.arms[1:]:
         yield (arm,), UNPENALISED
@@ -119,10 +126,13 @@ def _treatment_terms(
 def _covariate_factors(
     catalogue: Catalogue, treatment: TreatmentLines, y: Array, weight: Array
 ) -> list[Factor]:
-    """List the covariates' linear factors, indicators of missing values and normal scores.
+    """List the functions of the covariates with which the additive model may start.
 
-    The model starts with only a limited number of these. If there are more, they are sorted so that
-    those with the largest absolute covariance with y come first.
+    There are three kinds: a standardised column, an indicator of a column's missing values, and the
+    normal quantile of the rank in a skewed column (`normal_scores`).
+
+    The whole list is returned. If it is longer than the model can start with, it is sorted so that
+    the factors with the largest absolute covariance with y come first.
     """
     factors: list[Factor] = [
         *catalogue.lines.values(),
@@ -161,8 +171,11 @@ def choose_parents(
 def _treatment_parents(catalogue: Catalogue, treatment: TreatmentLines) -> list[Term]:
     """List the treatment's terms that a new factor may multiply, to make an interaction.
 
-    The first is the standardised treatment. A treatment with two values adds the indicator of each
-    value, for effects within one arm. If there are several treated arms, each adds its indicator.
+    - With no treatment, the list is empty.
+    - For a dose with more than two values, it holds the standardised dose.
+    - For a binary treatment, it holds the standardised treatment and an indicator of each value.
+    - With several treated arms, it holds those three terms for "any treated arm", and also an
+      indicator of each treated arm.
     """
     parents: list[Term] = []
     if treatment.line is not None:
@@ -178,20 +191,23 @@ def _treatment_parents(catalogue: Catalogue, treatment: TreatmentLines) -> list[
 def _strong_parents(
     catalogue: Catalogue, treatment: TreatmentLines, model_terms: list[ModelTerm]
 ) -> list[Term]:
-    """List the model's strongest terms, in a form that a new factor may multiply.
+    """List the parents that come from the model's strongest terms.
 
-    A term's strength is about its squared t-ratio. Terms that share a ridge penalty are passed
-    over, because any clearly strong one has already been given a separate penalty. So are products
-    of too many covariates.
+    A parent is a term with one design column, which a new factor may multiply. A term's strength is
+    about its squared t-ratio. Products of too many covariates are skipped.
     """
+    has_treatment = treatment.line is not None
     # The columns of x are the treatment, then any dummies of the arms, and then the covariates.
-    first_covariate_column = 0 if treatment.line is None else len(treatment.arms) + 1
-    parents_by_key: dict[frozenset, Term] = {}
+    first_covariate_column = 1 + len(treatment.arms) if has_treatment else 0
+    parents_by_key: dict[frozenset, Term] = {}  # the keys weed out duplicates
     for fitted in sorted(model_terms, key=lambda fitted: -fitted.strength):
         if len(parents_by_key) >= TUNING.most_parents:
             break
+        # Any clearly strong term that shared a penalty has already been given a separate one.
         if fitted.penalty_kind != SEPARATE_PENALTY or fitted.strength < TUNING.parent_strength:
             continue
+        # Reduce the term to one design column. For example, a cosine basis becomes its fitted
+        # curve.
         for parent in _as_parents(fitted, catalogue, model_terms):
             covariate_count = sum(factor.column >= first_covariate_column for factor in parent)
             if covariate_count <= TUNING.most_parent_covariates:
@@ -202,10 +218,13 @@ def _strong_parents(
 def _as_parents(
     fitted: ModelTerm, catalogue: Catalogue, model_terms: list[ModelTerm]
 ) -> list[Term]:
-    """Convert a fitted term into single-column terms with which interactions can be formed.
+    """Convert a fitted term into parents, which are terms with just one design column each.
 
-    A cosine basis becomes its fitted curve, and a column with two values becomes its two
-    indicators. A term with several levels of a category gives none.
+    Most terms are parents as they stand. There are three exceptions:
+
+    - A cosine basis is replaced by its fitted curve.
+    - A term with indicators of several levels gives no parent.
+    - The main effect of a two-valued covariate gives two parents, one indicator for each value.
     """
     *other_factors, last_factor = fitted.term
     if isinstance(last_factor, Waves):
@@ -220,6 +239,7 @@ def _as_parents(
         return [(*other_factors, curve)]
     if isinstance(last_factor, Levels) and len(last_factor.codes) > 1:
         return []
-    if not other_factors and last_factor.column in catalogue.two_value_indicators:
+    is_main_effect = not other_factors
+    if is_main_effect and last_factor.column in catalogue.two_value_indicators:
         return [(indicator,) for indicator in catalogue.two_value_indicators[last_factor.column]]
     return [fitted.term]

@@ -77,7 +77,8 @@ def _standardized(
     lines = values.clip(low, high)
     lines -= center
     lines /= scale
-    return _zero_missing(lines, lines)
+    # A missing value is still NaN here, so `lines` itself shows where to put the zeros.
+    return _zero_missing(design_columns=lines, values=lines)
 
 
 def _lines_of(x: Array, lines: Sequence[Line]) -> Array:
@@ -230,8 +231,8 @@ class TermEvaluator:
     def __call__(self, term: Term, lines: Sequence[Line] = ()) -> Array:
         """Return a term's columns in the design matrix, which are the product of its factors.
 
-        If `lines` is given, the result instead has a column for each of those linear factors, which
-        holds the term times that factor.
+        `lines` may be given only for a term with a single column. The result then has a column for
+        each line, which holds the term times that line.
         """
         blocks = [self.factor(factor) for factor in term]
         if lines:
@@ -255,17 +256,17 @@ class TermSum:
     def _grouped_terms(self) -> list[tuple[Term, Sequence[Line], Array]]:
         """Group the terms that differ only in a final linear factor, to evaluate them together.
 
-        For example, a*x1, a*x2 and a*x3 become the term a with the lines x1, x2 and x3.
+        Each item of the result is (term, lines, coefficients). For example, the terms age * height
+        and age * income become the one item (age, [height, income], their two coefficients). A term
+        that is not grouped has no lines.
 
-        Each item is a term, the lines that multiply it if any, and the coefficients.
-
-        A line of column 0, which holds any treatment, stays in its term. That lets the model
-        predict at several values of the treatment without evaluating the other columns again.
+        A linear factor in column 0, which holds any treatment, is never split off into `lines`.
         """
         grouped: list[tuple[Term, Sequence[Line], Array]] = []
         lines_by_parent: dict[Term, list[tuple[Line, Array]]] = {}
         for term, coef in zip(self.terms, self.coefs, strict=True):
             last = term[-1] if term else None
+            # `at_each_treatment` varies column 0, and relies on that column not being in `lines`.
             if isinstance(last, Line) and last.column != 0 and len(coef) == 1:
                 lines_by_parent.setdefault(term[:-1], []).append((last, coef))
             else:
@@ -278,8 +279,8 @@ class TermSum:
     def __call__(self, x: Array) -> Array:
         """Compute each row's linear predictor, a batch of rows at a time."""
         linear_predictor = np.zeros(len(x))
-        # For speed, terms such as a*x1 and a*x2 are grouped as the term a with `lines` (x1, x2).
-        # For any other term, `lines` is empty.
+        # For speed, terms that differ only in one linear factor are evaluated together. Below,
+        # `term` is what they share, and `lines` lists the linear factors that differ, if any.
         terms = self._grouped_terms()
         for start in range(0, len(x), CORE_TUNING.batch_rows):
             rows = slice(start, start + CORE_TUNING.batch_rows)
@@ -289,16 +290,20 @@ class TermSum:
         return linear_predictor
 
     def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
-        """Compute every row's linear predictor with the first column set to each of `first_values`.
+        """Compute every row's linear predictor with the treatment set to each of several values.
 
-        `other_columns` holds the remaining columns. The result has a column for each value. To save
-        time, each term is split into a function of the first column times a function of the other
-        columns. Each function is then evaluated only once.
+        The treatment is the first column of x. The result has the shape (rows, values).
+
+        To save time, each term is split into a function of the treatment times a function of the
+        other columns. Each function is then evaluated only once.
+
+        other_columns: x without its first column.
+        first_values (values,): the values to give the first column.
         """
         linear_predictors = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])
-        # For speed, terms such as a*x1 and a*x2 are grouped as the term a with `lines` (x1, x2).
-        # For any other term, `lines` is empty.
+        # For speed, terms that differ only in one linear factor are evaluated together. Below,
+        # `term` is what they share, and `lines` lists the linear factors that differ, if any.
         terms = self._grouped_terms()
         for start in range(0, len(other_columns), CORE_TUNING.batch_rows):
             batch = other_columns[start : start + CORE_TUNING.batch_rows]
@@ -310,13 +315,14 @@ class TermSum:
                 # The `lines` are never of column 0, so they belong with the other columns.
                 rest_part = on_rest(tuple(factor for factor in term if factor.column != 0), lines)
                 first_part = on_first(tuple(factor for factor in term if factor.column == 0))
-                # The coefficients go to whichever part has several columns.
+                # At most one part has several columns. The coefficients reduce that part to one.
                 if first_part.shape[1] > 1:
                     first_part = first_part.dot(coef)[:, None]
                 else:
                     rest_part = rest_part.dot(coef)[:, None]
                 rest_parts.append(rest_part)
                 first_parts.append(first_part)
+            # Sum over the terms, by the product (rows, terms) @ (terms, values).
             linear_predictors[start : start + CORE_TUNING.batch_rows] = (
                 side_by_side(rest_parts) @ np.hstack(first_parts).T
             )
