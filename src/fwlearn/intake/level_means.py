@@ -1,9 +1,7 @@
 """Compute the means within each site, firm or person, which replace its label as covariates.
 
 `levels.py` explains why these means are enough to adjust for the label. A factor is a column of
-such labels, and a level is one site, firm or person. The assignment is the arm or the dose. An
-amount is a numeric column whose mean is taken in each level: a dose, a proxy, a covariate, or the
-dummy of a category.
+such labels, and a level is one site, firm or person. The assignment is the arm or the dose.
 """
 
 from collections.abc import Iterator
@@ -32,11 +30,9 @@ def level_means(
 ) -> list[dict[str, Array]]:
     """Compute the summaries of each site that will replace its label among the covariates.
 
-    A factor is a column of sites, and its levels are the sites.
-
-    For a hospital, say, they are the log of its number of rows, the log odds that one of its rows
-    is treated, and its means of the covariates. A covariate that is constant within every hospital
-    is skipped, since its mean would only repeat it.
+    A factor is a column of sites, and its levels are the sites. A hospital, say, gets three kinds
+    of summary: the log of its number of rows, the log odds that one of its rows is treated, and its
+    means of the covariates.
 
     The result has a dictionary for each factor. It maps each summary's name to an array with an
     entry for every level.
@@ -48,19 +44,38 @@ def level_means(
     summaries_by_factor = []
     for factor in factors:
         sum_partition = partial(_sums_by_level, factor, request, site_columns, names_to_average)
-        sizes, indicator_sums, amount_sums = rows.total(sum_partition)
-        summaries = {"log rows": np.log(np.maximum(sizes, 1))}
-        for name, (total, weight, _) in indicator_sums.items():
-            summaries[name] = _log_odds(_mean(total, weight), sizes)
-        for name, (total, weight, squares) in amount_sums.items():
-            mean = _mean(total, weight)
-            squares_within = np.nansum(squares - total * mean)
-            if squares_within > ROUNDING_SHARE * squares.sum():
-                summaries[name] = mean
+        row_counts, indicator_sums, variable_sums = rows.total(sum_partition)
+        summaries = _summaries_from_sums(row_counts, indicator_sums, variable_sums)
         summaries_by_factor.append(
-            {f"{factor.name}: {name}": _rounded(values) for name, values in summaries.items()}
+            {f"{factor.name}: {name}": values for name, values in summaries.items()}
         )
     return summaries_by_factor
+
+
+def _summaries_from_sums(
+    row_counts: Array, indicator_sums: dict[str, Array], variable_sums: dict[str, Array]
+) -> dict[str, Array]:
+    """Turn sums within each site into the site's log size, log odds of each arm, and means.
+
+    row_counts (sites,): the number of rows in each site.
+    indicator_sums: the sums of each 0/1 variable that marks an arm.
+    variable_sums: the sums of each variable to average, such as a covariate.
+
+    The two dictionaries are keyed by the name of the summary. Each value has the shape (3, sites).
+    Its rows are the weighted total, the total weight, and the weighted sum of squares.
+    """
+    summaries = {"log rows": np.log(np.maximum(row_counts, 1))}
+    for name, (total, weight, _) in indicator_sums.items():
+        share_in_arm = _mean(total, weight)
+        summaries[name] = _finite_log_odds(share_in_arm, row_counts)
+    for name, (total, weight, squares) in variable_sums.items():
+        mean = _mean(total, weight)
+        squares_within = np.nansum(squares - total * mean)
+        # If a variable is constant within every site, its mean would only repeat it.
+        if squares_within > ROUNDING_SHARE * squares.sum():
+            summaries[name] = mean
+    # Rounding makes equal means stay equal, whatever the order in which they were summed.
+    return {name: _rounded(values) for name, values in summaries.items()}
 
 
 def _sums_by_level(
@@ -72,10 +87,15 @@ def _sums_by_level(
 ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
     """Compute one partition's sums within each level of `factor`, for `level_means`.
 
-    There are three results: the number of rows in each level, the sums of each arm's 0/1 indicator
-    by name, and the sums of each variable to be averaged by name. Each array of sums has the shape
-    (3, levels). It holds the weighted sum of the known values, the sum of their weights, and the
-    weighted sum of their squares.
+    Three things are returned:
+
+    - The number of rows in each level.
+    - A dictionary of the sums of each 0/1 variable that marks an arm.
+    - A dictionary of the sums of each variable to average, such as a covariate.
+
+    The dictionaries' keys are names for the new covariates, such as "mean age". Each value has the
+    shape (3, levels). Its rows are the weighted total, the total weight, and the weighted sum of
+    squares. Missing values count in none of the three.
 
     site_columns: the columns that hold the sites' labels, which are not averaged.
     names_to_average: the names of the variables to average, or None for all of them.
@@ -95,12 +115,12 @@ def _sums_by_level(
         name: weighted_sums(indicator)
         for name, indicator in _assignment_indicators(part, request).items()
     }
-    amount_sums = {
+    variable_sums = {
         f"mean {name}": weighted_sums(values)
-        for name, values in _amounts(part, request, site_columns)
+        for name, values in _variables(part, request, site_columns)
         if names_to_average is None or name in names_to_average
     }
-    return sizes, indicator_sums, amount_sums
+    return sizes, indicator_sums, variable_sums
 
 
 def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
@@ -115,11 +135,12 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
         # There is no treatment, so this gives masks such as {"with y observed": is_observed}.
         indicators = required_groups(rows, request)
     elif request.dose is None:
+        # These are the codes of the arms that the fit compares, with the treated arm first.
         arms = request.roles[key].levels
-        arm_labels = rows.role_labels[key].labels[0]
-        if len(arm_labels) <= 2:
-            # With two arms, the treated share determines the other. The treated arm is listed
-            # first.
+        # The treatment's one column may also hold arms that the fit does not compare.
+        (arms_in_data,) = rows.role_labels[key].labels
+        if len(arms_in_data) <= 2:
+            # The share of controls is 1 minus the share treated, so it would add nothing.
             arms = arms[:1]
         indicators = {rows.arm_label(key, arm): rows[key] == arm for arm in arms}
     return {
@@ -128,17 +149,19 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     }
 
 
-def _amounts(
+def _variables(
     rows: Rows, request: Request, site_columns: frozenset[str]
 ) -> Iterator[tuple[str, Array]]:
     """Yield the name and values of each variable whose mean within each site may be a covariate.
 
     Any dose comes first, then any proxies or instruments, and then the covariates. A categorical
-    column gives a dummy for each level but its first, up to a limit. The columns that name the
-    sites are skipped.
+    column gives a dummy for each category but its first, up to a limit. The `site_columns`, which
+    hold the sites' labels, are skipped.
     """
-    if request.assignment_key and request.dose:
-        yield request.dose, rows[request.assignment_key]
+    dose_name = request.dose
+    if request.assignment_key and dose_name:
+        doses = rows[request.assignment_key]
+        yield dose_name, doses
     # A role of the kind "columns" holds a matrix, such as proxies or instruments. Those measured at
     # later visits are skipped, because the treatment may have affected them.
     matrices = [
@@ -148,13 +171,13 @@ def _amounts(
     ]
     matrices.append((rows.x, rows.columns))
     for matrix, columns in matrices:
-        for values, name, levels in zip(matrix.T, columns.names, columns.labels, strict=True):
+        for values, name, categories in zip(matrix.T, columns.names, columns.labels, strict=True):
             if name in site_columns:
                 continue
-            if not levels:
+            if not categories:
                 yield name, values
-            for code in range(1, min(len(levels), TUNING.max_averaged_dummies)):
-                yield f"{name} = {levels[code]}", values == code
+            for code in range(1, min(len(categories), TUNING.max_averaged_dummies)):
+                yield f"{name} = {categories[code]}", values == code
 
 
 def _worth_averaging(
@@ -173,10 +196,11 @@ def _worth_averaging(
         if request.assignment_key:
             assignment = part[request.assignment_key]
         else:
-            first_indicator = next(iter(_assignment_indicators(part, request).values()))
-            assignment = first_indicator * 1.0
+            # The study has no treatment, so whether the outcome is observed takes the arm's place.
+            is_observed = next(iter(_assignment_indicators(part, request).values()))
+            assignment = is_observed.astype(float)
         grams = {}
-        for name, values in _amounts(part, request, site_columns):
+        for name, values in _variables(part, request, site_columns):
             terms = np.array([np.ones(len(part)), assignment, values])[:, ~np.isnan(values)]
             grams[name] = terms @ terms.T
         return grams
@@ -213,19 +237,19 @@ def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]
 def log_odds_by_arm(
     rows: Parts[Rows], factors: list[SiteFactor], request: Request
 ) -> dict[str, list[Array]]:
-    """Return the log odds of an event in each arm of each site, for the nuisances that model one.
+    """Return the log odds of an event, such as having an observed outcome, by arm and site.
 
     A factor is a column of sites, such as hospitals, and its levels are the sites.
 
-    An example of an event is that the outcome is observed. The result maps each nuisance's name to
-    a list with an (arms, levels) array for each factor. An array's last row pools any other arms in
-    the data, which are neither the control nor a treated arm of this fit.
+    The result has an entry for each nuisance that models such an event, under the nuisance's name.
+    The entry is a list with an (arms, levels) array for each factor. An array's last row pools any
+    arms that this fit does not compare.
 
-    The treatment can affect the event, so these log odds are not safe as general covariates. Only
-    the nuisance that models the event may use them.
+    The treatment can affect the event, so these log odds must not be used as ordinary covariates.
     """
-    # The extra arm pools those that are not compared.
-    arm_count = max(len(role.levels) for role in request.roles.values()) + 1
+    # A role's `levels` are the codes of its arms, so the treatment has the most.
+    compared_arm_count = max(len(role.levels) for role in request.roles.values())
+    arm_count = compared_arm_count + 1  # The extra arm pools those that are not compared.
 
     def sum_by_arm_and_level(part: Rows, factor: SiteFactor, event: Array, arm: Array) -> Array:
         """Total the weight of the events, the weight of all rows, and the rows, by arm and level.
@@ -237,8 +261,8 @@ def log_odds_by_arm(
         pair_count = arm_count * factor.code_count
         event_weight = np.bincount(pair, part.weight * event, pair_count)
         weight = np.bincount(pair, part.weight, pair_count)
-        size = np.bincount(pair, minlength=pair_count)
-        return np.array([event_weight, weight, size]).reshape(3, arm_count, -1)
+        row_counts = np.bincount(pair, minlength=pair_count)
+        return np.array([event_weight, weight, row_counts]).reshape(3, arm_count, -1)
 
     def sum_partition(part: Rows) -> dict[str, list[Array]]:
         return {
@@ -249,9 +273,10 @@ def log_odds_by_arm(
     log_odds: dict[str, list[Array]] = {}
     for name, sums_by_factor in rows.total(sum_partition).items():
         log_odds[name] = []
-        for event_weight, weight, size in sums_by_factor:
-            share = event_weight / np.where(size, weight, np.nan)
-            log_odds[name].append(_rounded(_log_odds(share, size)))
+        for event_weight, weight, row_counts in sums_by_factor:
+            share = event_weight / np.where(row_counts > 0, weight, np.nan)
+            # Rounding makes equal shares stay equal, whatever the order in which they were summed.
+            log_odds[name].append(_rounded(_finite_log_odds(share, row_counts)))
     return log_odds
 
 
@@ -260,7 +285,7 @@ def _mean(total: Array, weight: Array) -> Array:
     return total / np.where(weight > 0, weight, np.nan)
 
 
-def _log_odds(share: Array, size: Array) -> Array:
+def _finite_log_odds(share: Array, size: Array) -> Array:
     """Return the log odds of proportions, each of which was observed among `size` rows.
 
     A proportion of 0 or 1 is moved inward by about half a row, so that its log odds are finite.

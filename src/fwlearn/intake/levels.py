@@ -36,7 +36,8 @@ from fwlearn.intake.tuning import TUNING
 class SiteAdjusted:
     """This record holds the rows after any sites among the covariates have been adjusted for.
 
-    rows: the rows that some comparison can use, with the columns that stand in for the sites.
+    rows: the rows that are kept, with new columns that stand in for the sites. A row is kept if it
+        helps to compare at least one treated arm with control.
     comparisons: for each treated arm, the sites or blocks that are left out of its comparison with
         control, because they lack one of the two arms. It is empty if that was not checked.
     folds_keep_clusters_whole: whether each cluster must lie in one fold.
@@ -61,8 +62,12 @@ def absorb_levels(
 ) -> SiteAdjusted:
     """Leave out the sites and blocks that lack an arm, and add each site's means as covariates.
 
-    A site is a level of one of the `factors`, such as a hospital, and a block is a stratum of
-    randomisation. The means adjust for the sites without a dummy for each.
+    The means adjust for the sites without a dummy for each. With several treated arms, a site or
+    block is kept if it has the control and at least one treated arm.
+
+    factors: the columns of sites, such as the hospital.
+    schema: how the columns are encoded. It has the column of blocks, if the study is a trial that
+        was randomised within blocks.
     """
     request = schema.request
     blocks = _blocks_that_need_both_arms(schema)
@@ -70,29 +75,45 @@ def absorb_levels(
         return SiteAdjusted.without_sites(rows)
     # This is true if the user gave a probability, such as the propensity, so that it is not fitted.
     chances_known = any(nuisance.traits.known for nuisance in request.nuisances.values())
-    # A site that lies within one cluster is missing from the training rows whenever that cluster is
-    # held out. So the clusters are then split across folds. They stay whole, though, in a matched
-    # study, or if the probabilities are known and so need not be learned for each site.
-    sites_lie_within_clusters = any(factor.nested for factor in factors)
-    whole_clusters = chances_known or request.matched or not sites_lie_within_clusters
+    whole_clusters = _folds_keep_clusters_whole(factors, request, chances_known)
 
-    need_both_arms = [*blocks, *_droppable(factors, request)]
-    # For each treated arm, find the sites and blocks that lack either that arm or the control.
-    left_out_by_arm = find_levels_left_out(
+    need_both_arms = [*blocks, *_sites_that_need_both_arms(factors, request)]
+    # Each comparison is of one treated arm with control, and lists the sites and blocks it omits.
+    comparisons = find_levels_left_out(
         rows, need_both_arms, request, chances_known, table_summary.used_count
     )
-    rows = _without_unusable_levels(rows, left_out_by_arm, request)
+    rows = _without_unusable_levels(rows, comparisons, request)
     if factors:
         names = quoted(factor.name for factor in factors)
         findings.note(f"Adjusted for the levels of {names} as fixed effects.")
         if Safeguard.LEVEL_MEANS in request.safeguards:
-            rows = _with_stand_ins(rows, factors, schema, chances_known, whole_clusters, findings)
+            rows = _with_site_means(rows, factors, schema, chances_known, whole_clusters, findings)
         else:
             _require_room_for_dummies(factors)
         rows = rows.map(partial(replace, folds_keep_clusters_whole=whole_clusters))
     return SiteAdjusted(
-        rows=rows, comparisons=left_out_by_arm, folds_keep_clusters_whole=whole_clusters
+        rows=rows, comparisons=comparisons, folds_keep_clusters_whole=whole_clusters
     )
+
+
+def _folds_keep_clusters_whole(
+    factors: list[SiteFactor], request: Request, chances_known: bool
+) -> bool:
+    """Say whether all the rows of a cluster are to be put in the same fold, as they usually are.
+
+    The exception is when sites lie within clusters, as doctors do within hospitals. Holding out a
+    whole hospital would leave no rows from which to learn about its doctors.
+
+    `chances_known` says whether the user gave the probabilities, such as the propensity.
+    """
+    if chances_known:
+        # The probabilities need not be learned for each site.
+        return True
+    if request.matched:
+        # The clusters are matched sets, which no fold may split.
+        return True
+    sites_lie_within_clusters = any(factor.nested for factor in factors)
+    return not sites_lie_within_clusters
 
 
 def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
@@ -113,7 +134,7 @@ def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
     return [BlockFactor(name=schema.blocks.name, columns=(), values=block_codes)]
 
 
-def _droppable(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
+def _sites_that_need_both_arms(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
     """Return the factors whose levels may be left out for lacking an arm.
 
     Two kinds of factor are excluded. The first is a `by` column, whose levels with one arm are kept
@@ -130,13 +151,15 @@ def _without_unusable_levels(
 ) -> Parts[Rows]:
     """Drop the rows in levels that no comparison can use, such as sites with only one arm.
 
-    Each of `comparisons` lists the levels that one treated arm's comparison with control leaves
-    out.
+    Each of `comparisons` belongs to one treated arm, and lists the levels where that arm cannot be
+    compared with control.
 
     If the safeguard that leaves out such levels is off, raise an error instead.
     """
     for comparison in comparisons:
         if comparison.rows_left_out and Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
+            # For example: "3 of the 40 levels of 'site' have only one value of 'treated', and so
+            # no chance of the other."
             raise DataError(
                 f"{comparison.in_words} have {comparison.defect}, and so no chance of the other. "
                 "Leave them out, give the chance as propensity_model, or leave the safeguards on."
@@ -162,7 +185,7 @@ def _require_room_for_dummies(factors: list[SiteFactor]) -> None:
             )
 
 
-def _with_stand_ins(
+def _with_site_means(
     rows: Parts[Rows],
     factors: list[SiteFactor],
     schema: Schema,
@@ -170,61 +193,81 @@ def _with_stand_ins(
     whole_clusters: bool,
     findings: Findings,
 ) -> Parts[Rows]:
-    """Add to the covariates the columns that stand in for the sites' labels, and report it.
+    """Add each site's means and an integer code to the covariates, and report doing so.
 
-    They are each site's summaries from `level_means`, and an integer code for the site, by which a
-    learner can give it a random effect.
+    The means come from `level_means`. The code lets a learner give the site a random effect.
 
-    A nuisance may model the chance of an event within each arm, such as that the outcome is
-    observed. The event's log odds in each site and arm are then stored too, for that nuisance
-    alone.
+    If outcomes may be missing, a nuisance models the chance that an outcome is observed. The log
+    odds of being observed in each site and arm are then stored too, for that nuisance alone. Any
+    other probability that is modelled within arms is treated likewise.
 
-    chances_known: whether the user gave the probabilities, such as the propensity. The sites'
-        summaries are then left out.
+    chances_known: whether the user gave the probabilities, such as the propensity. If so, the
+        sites' means are not added.
     whole_clusters: whether each cluster lies in one fold. It affects only the report's wording.
     """
     request = schema.request
     # A known probability of treatment is correct within each site. It would no longer be correct
     # conditional on the site's observed share treated, so no means are added.
     means = [] if chances_known else level_means(rows, factors, request)
-    names = quoted(factor.name for factor in factors)
-    effect = f"The levels of {names} entered each fitted mean as random effects"
-    if whole_clusters and request.cluster:
-        effect += " (where folds left rows of the level to train on)"
-    if means:
-        effect += (
-            ", and every model through their means of the treatment and the covariates "
-            "(Arkhangelsky and Imbens 2024)"
-        )
-    findings.adjust(Safeguard.LEVEL_MEANS, rows.total(len), f"{effect}.")
+    holds_out_clusters = whole_clusters and bool(request.cluster)
+    message = _describe_adjustment(factors, holds_out_clusters, has_site_means=bool(means))
+    findings.adjust(Safeguard.LEVEL_MEANS, rows.total(len), message)
 
     absorbed = _absorbed_columns(factors, schema)
     event_log_odds = log_odds_by_arm(rows, factors, request)
     return rows.map(partial(_add_stand_ins, factors, means, event_log_odds, absorbed, request))
 
 
-def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
-    """Return the names of the columns that the learners will no longer turn into dummies.
+def _describe_adjustment(
+    factors: list[SiteFactor], holds_out_clusters: bool, has_site_means: bool
+) -> str:
+    """Return the sentence that tells the user how the sites were adjusted for.
 
-    These are the columns of sites that have too many levels for a dummy each. A `by` column or a
-    numeric column is never among them.
+    Each regression gave the sites random effects. The sentence calls a regression a "fitted mean".
+
+    holds_out_clusters: whether whole clusters are held out, so that a site may have no training
+        rows.
+    has_site_means: whether each site's means were also added as covariates of every model.
+    """
+    names = quoted(factor.name for factor in factors)
+    message = f"The levels of {names} entered each fitted mean as random effects"
+    if holds_out_clusters:
+        message += " (where folds left rows of the level to train on)"
+    if has_site_means:
+        message += (
+            ", and every model through their means of the treatment and the covariates "
+            "(Arkhangelsky and Imbens 2024)"
+        )
+    return f"{message}."
+
+
+def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
+    """Name the columns of sites that have too many levels for the learners to get a dummy for each.
+
+    A factor is usually one column. It is several if the user coded the sites as 0/1 columns.
     """
     request = schema.request
-    # Only an estimand that the user defines by a formula has a role that lists columns which may be
-    # covariates too. The formula may need their dummies, so far more of those are then allowed.
-    has_user_formula = any(
-        role.kind == "columns" and role.shared for role in request.roles.values()
-    )
-    most_dummies = TUNING.max_levels if has_user_formula else TUNING.many_levels
+    # A formula that the user wrote may need the sites' dummies, so far more are then allowed.
+    most_dummies = TUNING.max_levels if _has_user_formula(request) else TUNING.many_levels
     absorbed: set[str] = set()
     for factor in factors:
         if factor.code_count <= most_dummies or factor.name in request.by:
             continue
-        # A numeric column that is also treated as categorical is kept as a numeric covariate.
+        # A numeric column, such as hospital numbers, has no dummies. It stays an ordinary
+        # covariate.
         is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
         if not is_number:
             absorbed.update(request.inputs[column] for column in factor.columns)
     return frozenset(absorbed)
+
+
+def _has_user_formula(request: Request) -> bool:
+    """Say whether the user defined the estimand by a formula, as with `MixedBias`.
+
+    Such an estimand is recognised by the role that lists its formula's inputs. That role is marked
+    `shared`, which means that its columns may be covariates too. No other list of columns is.
+    """
+    return any(role.kind == "columns" and role.shared for role in request.roles.values())
 
 
 def _add_stand_ins(
@@ -235,13 +278,16 @@ def _add_stand_ins(
     request: Request,
     rows: Rows,
 ) -> Rows:
-    """Append the means and the codes of each row's sites to one partition's covariates.
+    """Give one partition's rows the columns that stand in for their sites' labels.
+
+    The covariates gain the site's means, and an integer code by which a learner can give the site a
+    random effect. A column with a very large number of labels is set to 0.
 
     means: for each factor, its sites' summaries by name, such as {"hospital: mean age": an array
         with an entry for each hospital}. The list is empty if none are to be added.
-    event_log_odds: by nuisance, the log odds in each arm and site of the event that it models, such
-        as the outcome being observed. The treatment may affect that event, so these are stored
-        apart from the covariates, where only that nuisance reads them.
+    event_log_odds: the log odds of an event, such as having an observed outcome, in each arm and
+        site. The key is the name of the nuisance that models the event. The rows store these log
+        odds for that nuisance alone, and not as covariates.
     absorbed: the names of the columns that need no dummies.
     """
     codes = [factor.codes(rows) for factor in factors]
@@ -262,7 +308,7 @@ def _add_stand_ins(
     for factor in factors:
         column = factor.columns[0]
         if len(labels_by_column[column]) > TUNING.max_levels:
-            # That is too many dummies for a user's model too, so the column is blanked.
+            # Make the column a constant number, so that even a user's model gets no dummies of it.
             x[:, column] = 0
             labels_by_column[column] = ()
     columns = Columns(
@@ -276,13 +322,14 @@ def _add_stand_ins(
 def _look_up_log_odds(
     event_log_odds: dict[str, list[Array]], codes: list[Array], request: Request, rows: Rows
 ) -> dict[str, Array]:
-    """Give each row the log odds of an event, such as an observed outcome, in its arm and site.
+    """Give each row the log odds of an event, such as having an outcome, in its arm and site.
 
-    event_log_odds: by the name of the nuisance that models the event, an (arms, sites) table for
-        each factor.
+    event_log_odds: maps the name of each nuisance that models an event to a list of tables. The
+        list has an (arms, sites) table for each factor.
     codes: for each factor, the code of each row's site.
 
-    The result has a (rows, factors) array for each such nuisance, under the key that it reads.
+    The result has a (rows, factors) array for each of those nuisances. The array's key is the
+    nuisance's name with the prefix SITE_STAND_INS, which is where the nuisance will look for it.
     """
     log_odds_of_rows = {}
     for name, (_, arm) in events_by_arm(rows, request).items():

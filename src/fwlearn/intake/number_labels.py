@@ -68,7 +68,7 @@ def numbers_that_label(
 ) -> list[str]:
     """Name the covariates whose numbers are labels, and warn of others that may be labels.
 
-    The cluster's column is always a label.
+    If the column of clusters is a covariate, it is named without being tested.
     """
     labels = [name for name in request.inputs if name == request.cluster]
     # This maps each covariate that is worth testing to the share of its distinct values that the
@@ -76,18 +76,20 @@ def numbers_that_label(
     sampling_rates = _candidates(request, table_summary)
     if not sampling_rates:
         return labels
-    least_outcome = np.nan_to_num(table_summary.summaries[request.estimand.outcome].low, posinf=0)
+    outcome_summary = table_summary.summaries[request.estimand.outcome]
+    # `low` is infinite if every outcome is missing, and 0 is then used.
+    least_outcome = np.nan_to_num(outcome_summary.low, posinf=0)
 
     def tally_candidates(part: Rows) -> dict[str, _ValueTally | None]:
         outcome = part["y"] if "y" in part.values else np.zeros(len(part))
-        # Without arms or a dose, what matters is whose outcome is missing.
-        assignment = (
-            part[request.assignment_key] if request.assignment_key else np.isnan(outcome) * 1.0
-        )
+        if request.assignment_key:
+            assignment = part[request.assignment_key]
+        else:
+            # Without arms or a dose, what matters is whose outcome is missing.
+            assignment = np.isnan(outcome).astype(float)
         # The shift stops a large mean from swamping the sums of squares in rounding error.
         shifted_outcome = outcome - least_outcome
-        # Without clusters, this is 0 in every row.
-        cluster = part.unit * part.clustered
+        cluster = part.unit if part.clustered else np.zeros_like(part.unit)
         tallies = {}
         for name, rate in sampling_rates.items():
             values = part.x[:, request.inputs.index(name)]
@@ -99,10 +101,12 @@ def numbers_that_label(
         tallies = [partition[name] for partition in tallies_by_partition]
         # This is the share of rows or clusters whose value recurs. It is 0 unless the mean
         # assignment or outcome jumps between adjacent values, as it does for labels.
-        recurring_share = _share_in_common_if_rough(tallies, bool(request.cluster))
-        if recurring_share >= TUNING.label_taken_share:
+        recurring_share = _recurring_share_if_rough(tallies, clustered=bool(request.cluster))
+        is_label = recurring_share >= TUNING.label_taken_share
+        may_be_label = recurring_share >= TUNING.label_warned_share
+        if is_label:
             labels.append(name)
-        elif recurring_share >= TUNING.label_warned_share:
+        elif may_be_label:
             findings.warn(
                 Code.NUMBER_LOOKS_LIKE_LABEL,
                 f"{name!r} looks like a label, such as a family's number: rows that share a value "
@@ -130,7 +134,9 @@ def _candidates(request: Request, table_summary: TableSummary) -> dict[str, floa
         has_integer_ends = summary.low.is_integer() and summary.high.is_integer()
         span = summary.high - summary.low + 1
         if has_integer_ends and span >= TUNING.label_fewest_values:
-            sampling_rates[name] = TUNING.label_tallied_values / min(span, table_summary.used_count)
+            row_count = table_summary.used_count
+            most_distinct_values = min(span, row_count)
+            sampling_rates[name] = TUNING.label_tallied_values / most_distinct_values
     return sampling_rates
 
 
@@ -191,7 +197,7 @@ def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
     )
 
 
-def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool) -> float:
+def _recurring_share_if_rough(tallies: list[_ValueTally | None], clustered: bool) -> float:
     """Test whether a column behaves like labels and, if so, measure how often its values recur.
 
     Return the share of rows that have the same value as some other row, or 0 if the column does not
@@ -205,9 +211,9 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
     if len(of_integers) < len(tallies):
         return 0.0
     tally = _merge_entries(of_integers)
-    # Rows of one cluster are dependent. Where possible, average those that share a value into one
-    # observation. The share that is returned is then of those observations.
-    if clustered and _counts_by_cluster(tally):
+    if clustered and _should_count_clusters(tally):
+        # Rows of one cluster are dependent, so those that share a value become one observation.
+        # The share that is returned is then a share of those observations.
         tally = replace(
             tally,
             assignment=_as_one_observation(tally.assignment),
@@ -225,7 +231,7 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
     return float(units_per_value[units_per_value > 1].sum() / max(units_per_value.sum(), 1))
 
 
-def _counts_by_cluster(tally: _ValueTally) -> bool:
+def _should_count_clusters(tally: _ValueTally) -> bool:
     """Say whether the test for a column of labels should count each cluster once, not each row.
 
     That test looks for jumps in the mean assignment or outcome between adjacent values of the
@@ -240,8 +246,10 @@ def _counts_by_cluster(tally: _ValueTally) -> bool:
     count, total, squares = tally.assignment
     # The count times the sum of squares equals the squared sum only if all values are equal.
     assigned_by_cluster = np.allclose(squares * count, total**2)
+    pair_count = len(tally.value)  # There is an entry for each pair of a value and a cluster.
     value_count = len(np.unique(tally.value))
-    return assigned_by_cluster or len(tally.value) > TUNING.label_clusters_per_value * value_count
+    values_span_clusters = pair_count > TUNING.label_clusters_per_value * value_count
+    return assigned_by_cluster or values_span_clusters
 
 
 def _as_one_observation(sums: _ValueSums) -> _ValueSums:
@@ -263,7 +271,8 @@ def _varies_within_values(sums: _ValueSums) -> bool:
     count, total, squares = sums
     within = np.sum(squares - total**2 / np.maximum(count, 1))
     overall = squares.sum() - total.sum() ** 2 / max(count.sum(), 1)
-    return not within < TUNING.label_least_within_share * overall
+    hardly_varies = within < TUNING.label_least_within_share * overall
+    return not hardly_varies
 
 
 def _is_rough(by_value: _ValueTally) -> bool:
@@ -271,8 +280,12 @@ def _is_rough(by_value: _ValueTally) -> bool:
 
     Such jumps suggest that the column's numbers are labels, such as site codes, and not amounts.
 
-    The assignment and the outcome each get a z-score for their jumps. There are three ways to
-    qualify, because the larger one score is, the less is asked of the other.
+    The assignment and the outcome each get a z-score for their jumps. The answer is yes in any
+    of three cases:
+
+    - One z-score is extreme.
+    - One z-score is large, and the other is at least slightly raised.
+    - Both z-scores are moderately large.
     """
     assignment_z = _roughness_z(by_value.value, by_value.assignment)
     outcome_z = _roughness_z(by_value.value, by_value.outcome)
@@ -320,7 +333,9 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
     grand_mean = totals.sum() / counts.sum()
     variance_between = np.average((means - grand_mean) ** 2 - variance_of_mean, weights=counts)
     excess_of_jumps = np.average(squared_jumps - jump_variance, weights=counts[1:-1])
-    if excess_of_jumps / JUMP_VARIANCE_RATIO < TUNING.least_rough_share * variance_between:
+    # If the means are independent with variance v, a jump's variance is about 1.5 * v. Solve for v.
+    rough_variance = excess_of_jumps / JUMP_VARIANCE_RATIO
+    if rough_variance < TUNING.least_rough_share * variance_between:
         return 0.0
     # The cap stops a few real steps in a smooth relation from passing for labels.
     capped_jumps = np.minimum(squared_jumps / jump_variance, TUNING.jump_cap)

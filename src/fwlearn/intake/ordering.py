@@ -28,14 +28,15 @@ def listed_axis(
     ordered: whether to sort the levels. Otherwise they are in order of appearance.
     gaps: whether the axis accepts a missing value.
     """
-    values = summary.values or {}
+    # This maps each value's text to its number, as in {"1.5": 1.5}.
+    number_by_label = summary.values or {}
     is_numeric = summary.kind != "category"
-    levels = list(values)
+    levels = list(number_by_label)
     if ordered and is_numeric:
-        levels.sort(key=lambda level: values[level])
+        levels.sort(key=lambda level: number_by_label[level])
     elif ordered:
         levels.sort(key=lambda level: (_natural_sort_key(level), level))
-    numbers = tuple(values[level] for level in levels) if is_numeric else ()
+    numbers = tuple(number_by_label[level] for level in levels) if is_numeric else ()
     return Axis(name, summary.kind or "number", tuple(levels), numbers, gaps)
 
 
@@ -47,13 +48,14 @@ def display_order(axis: Axis, summary: ColumnSummary) -> list[int]:
     such number keep their order, and come last.
     """
     if summary.order:
-        declared = {
+        # `match_level` gives a label's index among the axis's levels.
+        position_by_index = {
             match_level(axis.levels, label): position
             for position, label in enumerate(summary.order)
         }
-        sort_keys = [declared.get(level, np.nan) for level in range(len(axis.levels))]
+        sort_keys = [position_by_index.get(index, np.nan) for index in range(len(axis.levels))]
     else:
-        codes = summary.values or {}
-        sort_keys = [codes.get(level, np.nan) for level in axis.levels]
+        number_by_label = summary.values or {}  # An example is {"low": 1.0, "high": 2.0}.
+        sort_keys = [number_by_label.get(label, np.nan) for label in axis.levels]
     # Sorting twice turns the keys into ranks.
     return np.argsort(np.argsort(sort_keys, kind="stable")).tolist()

@@ -93,7 +93,9 @@ class CurvePlan:
 class Prepared:
     """This is a table that is ready to be fitted: it is checked, encoded and in folds.
 
-    request: the request, updated with what was learned from the data, such as guessed blocks.
+    With several treated arms, one table serves them all until `for_member` picks one arm.
+
+    request: the fit's arguments, updated with any design that was detected in the data.
     table_summary: the counts of the table's rows, and the summaries of its columns.
     lengths: how many units each partition had, before any was left out.
     schema: how each column was encoded.
@@ -111,8 +113,8 @@ class Prepared:
     comparisons: for each treated arm, the sites or blocks left out of its comparison with control.
         After `for_member`, only the entry for the chosen arm remains.
     blocking: how the blocks of a randomisation are used, if there are any.
-    narrowed: whether this treated arm's comparison with control leaves out some rows that other
-        treated arms use. The models, which all the arms share, still learn from those rows.
+    narrowed: whether the arm that `for_member` picked must leave out some rows that other treated
+        arms use. The models, which all the arms share, still learn from those rows.
     nuisances: the nuisances by name, once `with_nuisances` has prepared them.
     """
 
@@ -167,6 +169,7 @@ class Prepared:
         names = dict.fromkeys([*self.request.covariates, *self.request.modifiers])
         names |= dict.fromkeys(self.request.describe)
         axes = self.schema.inputs | self.schema.described
+        # The only name that can be absent from `axes` is that of the blocks' column.
         return [axes.get(name) or cast(Axis, self.schema.blocks) for name in names]
 
     @property
@@ -218,16 +221,22 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
 
     # Assign the units to folds, and gather in memory the rows that the nuisances will learn from.
     folding = plan_folds(
-        rows, schema, units.site_adjusted.folds_keep_clusters_whole, units.size, blocking, findings
+        rows,
+        schema,
+        whole_clusters=units.site_adjusted.folds_keep_clusters_whole,
+        sample_size=units.size,
+        blocking=blocking,
+        findings=findings,
     )
+    # Each partition gets its entry of `offsets`, which says where its rows rank in the whole table.
     rows = rows.map(folding.assign, folding.offsets)
     sample, train_rows = _training_sample(
         rows, request, folding.count, units.used_count, table_summary.target_row_count
     )
-    # `train_rows` is 0 if the sample has every row. Saturated nuisances are plain means, by arm and
-    # by group of the `by` columns.
-    if not train_rows and is_saturated(schema, table_summary, sample):
-        # Those means use all the rows, so redrawing the folds would change nothing.
+    sample_has_every_row = train_rows == 0
+    if sample_has_every_row and is_saturated(schema, table_summary, sample):
+        # The nuisances are plain means of all the rows, by arm and by group of the `by` columns.
+        # Redrawing the folds would change nothing.
         folding = replace(folding, repeats=1)
         rows = rows.map(_with_one_repeat)
         sample = replace(_with_one_repeat(sample), columns=replace(sample.columns, saturated=True))
@@ -264,8 +273,9 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
 def _read_and_encode(data: Any, target: Any, request: Request, findings: Findings) -> Encoded:
     """Read the columns that the request names, check them, and encode them as numbers.
 
-    `target` is a second table that the answer is for, or None. The user is warned if dropping
-    incomplete rows removed some arms or outcomes more than others.
+    `target` is a second table that the answer is for, or None. The user is warned if incomplete
+    rows were dropped more often in one arm than in another, or more often at one value of the
+    outcome than at another.
     """
     tables = request.layout.open(data, target, request, findings)
     index = data.index if isinstance(data, pd.DataFrame) else None
@@ -292,20 +302,22 @@ def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata 
 
 
 def _training_sample(
-    rows: Parts[Rows], request: Request, fold_count: int, used: int, in_target: int
+    rows: Parts[Rows], request: Request, fold_count: int, row_count: int, target_row_count: int
 ) -> tuple[Rows, int]:
     """Gather the rows that the nuisances may learn from, subsampling them if there are too many.
 
-    The second result is the limit on how many rows a model is trained on, or 0 if no subsample was
-    needed. `used` counts all the rows, and `in_target` counts those that come from the table of a
-    target population.
+    Return the sample, and the limit on the rows that one model is trained on. The sample is larger
+    than that limit, because it includes the held-out fold. The limit is given as 0 if the sample
+    has every row.
+
+    row_count: the number of `rows`.
+    target_row_count: how many of the rows are from a target table. The study and the target table
+        are subsampled separately, each to the same limit.
     """
-    default_bound = used if rows.is_local else TUNING.dask_train_rows
+    default_bound = row_count if rows.is_local else TUNING.dask_train_rows
     bound = request.train_rows or default_bound
-    # The bound applies to the training folds alone, so the sample may be larger by the held-out
-    # fold.
     training_share = 1 - 1 / fold_count if fold_count > 1 else 1
-    draw = Draw.of(bound / training_share, used, in_target, request.seed + 1)
+    draw = Draw.of(bound / training_share, row_count, target_row_count, request.seed + 1)
     if draw.takes_all:
         return Rows.join(rows.gather()), 0
     return draw.gathered(rows), bound
@@ -344,11 +356,13 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
     key = prepared.request.assignment_key  # the key of the treatment, or None if there is none
     # A tuple in `treated` lists several treated arms.
     if key is not None and isinstance(prepared.request.roles[key].treated, tuple):
-        # `comparisons` says, for each treated arm, which sites or blocks it cannot use.
         if prepared.comparisons:
+            # Record which sites or blocks this arm cannot use. No row is dropped yet.
             prepared = _with_one_comparison(prepared, position)
         recode = partial(_as_two_arms, key, position)
-        rows = prepared.rows.map(recode).map(prepared.rows_of_comparison)
+        drop_unusable_sites = prepared.rows_of_comparison
+        rows = prepared.rows.map(recode).map(drop_unusable_sites)
+        # The training sample keeps those sites, because all the arms share their models.
         prepared = replace(prepared, rows=rows, sample=recode(prepared.sample))
     return replace(prepared, request=replace(prepared.request, estimand=estimand))
 
@@ -356,8 +370,8 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
 def with_layout_applied(prepared: Prepared) -> Prepared:
     """Put the rows in the form that one fit needs, when a call makes several from the same table.
 
-    The table's layout does the work. With visits, for example, it picks out the outcome at this
-    fit's horizon.
+    For example, a study with visits may be fitted at several horizons. This function then picks out
+    the outcome at this fit's horizon. An ordinary table is left as it is.
     """
     adapt = partial(prepared.request.layout.rows_for, prepared.request)
     return replace(prepared, rows=prepared.rows.map(adapt), sample=adapt(prepared.sample))
@@ -366,14 +380,17 @@ def with_layout_applied(prepared: Prepared) -> Prepared:
 def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
     """Narrow a table prepared for several treated arms to one arm's comparison with control.
 
-    `position` is that arm's place among the treated arms. Its comparison leaves out the sites or
-    blocks that lack it or the control. This function only records that, and updates the counts. The
-    caller then drops those rows, with `rows_of_comparison`.
+    `position` is that arm's place among the treated arms. A site or block must be left out if it
+    has no rows of that arm, or if it has no controls.
+
+    This function records which sites or blocks are left out, and updates the counts of rows. It
+    drops no rows. The caller drops them with `rows_of_comparison`.
     """
     comparison = prepared.comparisons[position]
+    # `rows_in_table` and `comparison.all_rows` were counted before any site or block was left out.
     rows_in_table = prepared.table_summary.used_count
-    rows_for_any_arm = prepared.used_count
     rows_for_this_arm = comparison.all_rows - comparison.rows_left_out
+    rows_for_any_arm = prepared.used_count  # At least one treated arm uses each of these rows.
     return replace(
         prepared,
         comparisons=[comparison],
@@ -384,16 +401,21 @@ def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
 
 
 def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
-    """Recode the role `key` so that only the treated arm at `position` is compared with control.
+    """Recode the treatment so that only one of several treated arms is compared with control.
 
     Each row becomes CONTROL, TREATED or, in any other arm, NOT_COMPARED. The original codes, 0 for
     control and 1, 2 and so on for the treated arms, are kept under the key EVERY_ARM.
+
+    key: the key of the treatment's role.
+    position: the chosen arm's place among the treated arms, counting from 0.
     """
     every_arm = rows[key]
-    control_label, *other_labels = rows.role_labels[key].labels[0]
+    # A role has a tuple of labels for each of its columns, and the treatment has one column.
+    (arm_labels,) = rows.role_labels[key].labels
+    control_label, *other_labels = arm_labels
     treated_label = other_labels.pop(position)
-    labels = (control_label, treated_label, *other_labels)
-    role_labels = {**rows.role_labels, key: replace(rows.role_labels[key], labels=(labels,))}
+    reordered = (control_label, treated_label, *other_labels)
+    role_labels = {**rows.role_labels, key: replace(rows.role_labels[key], labels=(reordered,))}
     arm = np.select([every_arm == 0, every_arm == position + 1], [CONTROL, TREATED], NOT_COMPARED)
     return replace(rows, role_labels=role_labels).with_values({key: arm, EVERY_ARM: every_arm})
 
@@ -401,13 +423,14 @@ def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
 def with_nuisances(prepared: Prepared) -> Prepared:
     """Set up each nuisance before cross-fitting, and attach to the rows what the folds will need.
 
-    Each nuisance looks at `prepared.sample`, which has rows of every fold.
-    It checks that the data suit it, and makes any choices that must be the same in every fold, such
-    as a grid of doses. It may also add columns to the rows, such as a flag for being censored.
+    Each nuisance looks at `prepared.sample`, which has rows of every fold. It checks that the data
+    suit it, and makes any choices that must be the same in every fold, such as a grid of doses. It
+    may also add columns to the rows, such as a flag for being censored.
     """
     request = prepared.request
     declared = dict(request.nuisances)
     if prepared.blocking and request.propensity:
+        # In a trial with blocks, the propensity is set to match each block's share treated.
         name, propensity = request.propensity
         declared[name] = with_block_chances(name, propensity, prepared.rows, prepared.blocking)
     nuisances = {

@@ -34,8 +34,8 @@ def warn_of_repeated_rows(rows: Rows, assignment: str | None, findings: Findings
 def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     """Warn if some rows seem to be copies of others.
 
-    It is common for rows to agree on everything but the outcome. They are taken for copies if they
-    also agree on the outcome far more often than other pairs of rows do.
+    Two rows often have the same covariates and treatment by chance, so that alone is no sign of
+    copying. The sign is that such rows have equal outcomes far more often than other pairs do.
     """
     if "y" not in rows.values or rows["y"].ndim > 1:
         return
@@ -53,6 +53,7 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     if duplicate_count < max(TUNING.fewest_repeats, TUNING.least_repeat_share * len(table)):
         return
     if _ties_exceed_chance(table, duplicate_count):
+        # In the advice, "what they share" is an identifier, such as that of the person copied.
         findings.warn(
             Code.COPIED_ROWS,
             f"{duplicate_count:,} of {len(table):,} rows repeat an earlier row in every column "
@@ -140,12 +141,14 @@ def _finest_measurement(rows: Rows) -> int | None:
     """Return the position of the numeric covariate that has the most distinct values, or None.
 
     Equal values of a fine measurement, such as weight at baseline, suggest that two rows are the
-    same person. The result is None if the covariate has so few values that ties are to be expected.
-    It is also None if the covariate has so many that few rows can be repeats.
+    same person. The result is None if that covariate has so few values that ties are to be
+    expected. It is also None if most rows have a value of their own, so that few can be repeats.
     """
     value_counts = {column: len(np.unique(rows.x[:, column])) for column in rows.columns.numeric}
     most_values = max(value_counts.values(), default=0)
-    if not TUNING.measurement_values <= most_values < TUNING.visit_distinct_share * len(rows):
+    is_too_coarse = most_values < TUNING.measurement_values
+    most_rows_differ = most_values >= TUNING.visit_distinct_share * len(rows)
+    if is_too_coarse or most_rows_differ:
         return None
     return max(value_counts, key=lambda column: value_counts[column])
 
@@ -184,13 +187,13 @@ def _products_of_neighbours(covariate_sets: pd.DataFrame) -> Array:
     That correlation is the yardstick for rows whose covariates are exactly equal. If their
     treatments are much more correlated, they may be visits of one person.
 
-    `covariate_sets` has a row for each distinct set of covariate values. It is sorted by the first
-    two of these columns:
+    `covariate_sets` is a table with a row for each distinct set of covariate values. The table is
+    sorted by its column "others", and then by its column "value". Four of its columns are used:
 
-    others: a hash of all the covariates but the finest, which has the most distinct values.
-    value: the finest covariate.
-    arm: the sum, over the set's rows, of the treatment standardised to mean 0 and variance 1.
-    count: the number of the set's rows.
+    - "value" is the finest covariate, which is the one with the most distinct values.
+    - "others" is a hash of all the other covariates.
+    - "arm" is the sum, over the set's rows, of the treatment standardised to mean 0 and variance 1.
+    - "count" is the number of the set's rows.
 
     Two sets are neighbours if they are adjacent in "value" and equal in "others". For each such
     pair, the result has the product of the two sets' mean standardised treatments.

@@ -51,13 +51,11 @@ class Request:
     titles: for each column that has one, the title to show in place of its name.
     level_titles: for each column that has them, the labels to show in place of its values.
     describe: further columns for the baseline table and for subgroups, which no model sees.
-    census: if the answer is carried over to a second table, the target, whether that table lists a
-        whole population. It then adds no sampling error.
+    census: whether the target table lists a whole population, and so adds no sampling error.
     crossed: the columns that are made by combining the labels of several others, such as sex with
         region. It maps each one's name to the names of the columns that it combines.
-    amounts: some roles accept either two arms or a number, such as some estimands' treatment. This
-        has the keys of those that hold numbers. It is empty at first, and is set in a copy of the
-        request once the data have been read.
+    amounts: the keys of the roles that could have held two arms, but turned out to hold numbers. An
+        example is a treatment measured in years. The set is empty until the data have been read.
     fits_blocks: whether the nuisance models use the blocks' column as a covariate. With None, they
         use it only if the user listed it among the covariates.
     matched: whether the clusters are matched sets, which no fold may split.
@@ -92,12 +90,12 @@ class Request:
         self._check_options()
         self.layout.check(self)
         self._check_roles()
-        self._check_outcome_is_not_in_design()
+        self._check_outcome_has_no_other_use()
         if self.blocks is not None:
             self._check_blocks()
         for nuisance in self.nuisances.values():
             for model in nuisance.traits.user_models:
-                model.check(self.weights is not None, self.cluster is not None)
+                model.check(weighted=self.weights is not None, clustered=self.cluster is not None)
 
     def _check_options(self) -> None:
         """Refuse an option that has the wrong type, or is out of range."""
@@ -125,17 +123,20 @@ class Request:
             raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
 
     def _check_roles(self) -> None:
-        """Refuse roles that are empty, that conflict, or that a nuisance needs but are absent."""
+        """Refuse a role that names no column, or a column whose uses conflict.
+
+        A nuisance is refused too if it asks for a role that the estimand does not have.
+        """
+        baseline_columns = set(self.inputs)  # These are the covariates and the effect modifiers.
         for key, role in self.roles.items():
             # A `shared` role only borrows columns, which may have other uses too. It may be an
             # empty list, such as the inputs of a function that needs none.
             if not role.shared and not role.names:
                 raise DataError(f"{role_name(key, role)} is empty: name at least one column.")
-            # A `later` role is measured after the treatment starts, so it cannot be a covariate
-            # too.
-            if not role.later:
-                continue
-            for name in set(role.names) & set(self.inputs):
+            # A `later` role is measured after the treatment starts, so it is not a baseline column.
+            also_at_baseline = set(role.names) & baseline_columns
+            if role.later and also_at_baseline:
+                name = next(iter(also_at_baseline))
                 raise DataError(
                     f"{name!r} is measured after the start, as {role_name(key, role)}, so it "
                     "cannot be in `by` or among the first covariates. Those come before any "
@@ -143,11 +144,13 @@ class Request:
                 )
         # A nuisance may list, in `reads`, the keys of the roles that its model takes as inputs.
         for name, nuisance in self.nuisances.items():
-            for key in set(getattr(nuisance, "reads", ())) - set(self.roles):
+            unknown_keys = set(getattr(nuisance, "reads", ())) - set(self.roles)
+            if unknown_keys:
+                key = next(iter(unknown_keys))
                 raise DataError(f"The nuisance {name!r} reads {key!r}, which is not a role.")
         refuse_two_roles(self.exclusive_uses, are_one_column=lambda first, second: first == second)
 
-    def _check_outcome_is_not_in_design(self) -> None:
+    def _check_outcome_has_no_other_use(self) -> None:
         """Refuse the outcome as the weights, clusters, strata, blocks or folds."""
         design = {
             "weights": self.weights,
@@ -185,6 +188,8 @@ class Request:
 
         An example is ("income", "outcome"). The list is used to refuse a column that appears with
         two different uses, such as an outcome that is also a covariate.
+
+        A role that is marked `shared` is not listed, because its columns may have other uses too.
         """
         uses = [(name, "a covariate or `by`") for name in self.inputs]
         for key, role in self.roles.items():
@@ -335,17 +340,20 @@ class Request:
     @property
     def complete_columns(self) -> tuple[str, ...]:
         """Return the columns that must have a value in every row that is used."""
-        # A role with `gaps` allows missing values. `sources` are the inputs of derived columns.
+        # A role with `gaps` allows missing values.
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
+        # The estimand computes other columns from these, such as a follow-up time from two dates.
         names += self.reading.sources
-        # `drop_incomplete` also drops the rows that lack a `by` value. A table with several rows
-        # for each unit, such as a panel, is exempt: another of the unit's rows may have the value.
-        has_one_row_per_unit = self.layout.unit is None
-        drops_missing_by = self.drop_incomplete and has_one_row_per_unit
+        # Only a table with several rows for each unit, such as a panel, has a column of unit IDs.
+        unit_id_column = self.layout.unit
+        # `drop_incomplete` also drops the rows that lack a `by` value. A panel is exempt, because
+        # another of the unit's rows may have the value.
+        drops_missing_by = self.drop_incomplete and unit_id_column is None
         # A dose's curve is averaged within values of `by`, so it needs them in every row too. With
         # a learned basis (`many_modifiers`), missing `by` values are always allowed.
         if (drops_missing_by or self.dose) and not self.many_modifiers:
             names += self.by
+        # `groupings` names the columns of clusters, strata, blocks and unit IDs.
         design = (self.weights, *self.groupings, self.folds)
         names += [name for name in design if isinstance(name, str)]
         return tuple(dict.fromkeys(names))
@@ -382,7 +390,8 @@ def refuse_two_roles(
     """Raise an error if one column has two different roles.
 
     uses: pairs of a column's name and the name of its role.
-    are_one_column: says whether two names, equal but for case and spacing, mean the same column.
+    are_one_column: a function that says whether two names mean the same column. It is called only
+        for names that match when case and spacing are ignored, such as "Income" and "income".
     """
     uses_by_plain_name: dict[str, list[tuple[str, str]]] = {}
     for name, use in uses:

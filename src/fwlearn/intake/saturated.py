@@ -56,6 +56,8 @@ def _fills_every_group(sample: Rows, link: str) -> bool:
     the log link it also needs a positive outcome, and under the logit link both an event and a
     non-event.
     """
+    # "a" is the key of each row's arm. With several treated arms, "a" may have been recoded to just
+    # two of them. The original codes are then under the key EVERY_ARM.
     arm = sample.values.get(EVERY_ARM, sample["a"]).astype(int)
     _, group = np.unique(sample.x, axis=0, return_inverse=True)
     group = group.ravel()

@@ -123,7 +123,10 @@ class Schema:
         if (request.blocks is not None or request.layout.has_plain_means) and not self.inputs:
             # The models are the arms' means, which cannot overfit.
             return False
-        return bool(request.nuisances) or self.learns_basis or request.splitting != "pooled"
+        # "pooled" is the default, in which one smoother serves all the folds. The user may ask for
+        # another scheme, such as a smoother for each fold. The caller deals with splitting="none".
+        asked_for_other_splitting = request.splitting != "pooled"
+        return bool(request.nuisances) or self.learns_basis or asked_for_other_splitting
 
     def input_columns(self, names: tuple[str, ...]) -> Columns:
         """Return the names and levels of these columns, as a learner takes them."""
@@ -135,37 +138,38 @@ class Schema:
         `start` is the number of usable rows in the partitions before this one.
         """
         request = self.request
-        columns = _UsableColumns(table, request)
-        stop = start + columns.count
+        reader = _UsableColumns(table, request)
+        stop = start + reader.count
         # A missing `by` value is not refused here. It is stored as NaN.
         by_axes = [replace(axis, allows_missing=True) for axis in self.axes]
         # POSITION counts the usable rows over all partitions. ROW is the row's place in this
         # partition, counting the unusable rows too.
         values = {
             POSITION: np.arange(start, stop),
-            BY: columns.matrix(by_axes),
-            ROW: np.flatnonzero(columns.usable),
+            BY: reader.matrix(by_axes),
+            ROW: np.flatnonzero(reader.usable),
         }
-        role_values, role_columns = self._encode_roles(columns)
+        role_values, role_labels = self._encode_roles(reader)
         values |= role_values
         # Some layouts add arrays, such as a flag that marks a target table's rows.
-        values |= request.layout.extra_columns(table, request, columns.count)
-        values |= self._encode_groupings(columns)
+        values |= request.layout.extra_columns(table, request, reader.count)
+        # These are the codes of any blocks, strata, panel units and folds that the user gave.
+        values |= self._encode_groupings(reader)
         # The described columns are only shown in tables, and no model sees them.
         for name in request.described:
-            values[DESCRIBED + name] = columns.numbers(self.described[name])
+            values[DESCRIBED + name] = reader.numbers(self.described[name])
 
-        unit = columns.codes(self.cluster) if self.cluster else values[POSITION]
-        weight = np.broadcast_to(1.0, columns.count)
+        unit = reader.codes(self.cluster) if self.cluster else values[POSITION]
+        weight = np.broadcast_to(1.0, reader.count)
         if request.weights is not None:
             study_mean, target_mean = self.mean_weights
             mean_weight = target_mean if table.is_target else study_mean
-            weight = columns.column(request.weights).values / mean_weight
+            weight = reader.column(request.weights).values / mean_weight
         return Rows(
             values=values,
-            x=columns.matrix([self.inputs[name] for name in request.inputs]),
+            x=reader.matrix([self.inputs[name] for name in request.inputs]),
             columns=self.input_columns(request.inputs),
-            role_labels=role_columns,
+            role_labels=role_labels,
             modifiers=tuple(request.inputs.index(name) for name in request.modifiers),
             weight=weight,
             unit=unit.astype(np.uint32 if stop < 2**32 else np.int64),
@@ -175,38 +179,38 @@ class Schema:
             safeguards=request.safeguards,
         )
 
-    def _encode_roles(self, columns: _UsableColumns) -> tuple[dict[str, Array], dict[str, Columns]]:
+    def _encode_roles(self, reader: _UsableColumns) -> tuple[dict[str, Array], dict[str, Columns]]:
         """Return each role's numbers, and the names and levels of its columns, both by key."""
         values = {}
         descriptions = {}
         for key, role in self.request.roles.items():
             if role.kind == "columns":
                 # The role is a list of columns, such as the proxies, and becomes a matrix.
-                values[key] = columns.matrix([self.inputs[name] for name in role.names])
+                values[key] = reader.matrix([self.inputs[name] for name in role.names])
                 descriptions[key] = self.input_columns(role.names)
             elif key in self.codings:
                 # The role is one column of arms or labels, and each label becomes its code.
                 coding = self.codings[key]
-                values[key] = coding.encode(columns.column(role.names[0]))
+                values[key] = coding.encode(reader.column(role.names[0]))
                 descriptions[key] = Columns(labels=(coding.labels,), names=role.names)
             else:
                 # The role is one numeric column, so it has no levels.
                 no_levels = ()
-                values[key] = as_numbers(columns.column(role.names[0]))
+                values[key] = as_numbers(reader.column(role.names[0]))
                 descriptions[key] = Columns(labels=(no_levels,), names=role.names)
         return values, descriptions
 
-    def _encode_groupings(self, columns: _UsableColumns) -> dict[str, Array]:
+    def _encode_groupings(self, reader: _UsableColumns) -> dict[str, Array]:
         """Code each row's block or stratum, panel unit and fold, where the table gives them."""
         values = {}
         if self.blocks:
-            values[BLOCK] = columns.codes(self.blocks).astype(np.int32)
+            values[BLOCK] = reader.codes(self.blocks).astype(np.int32)
         elif self.strata:
-            values[STRATUM] = columns.codes(self.strata).astype(np.int32)
+            values[STRATUM] = reader.codes(self.strata).astype(np.int32)
         if self.units:
-            values[UNIT] = columns.codes(self.units).astype(np.uint32)
+            values[UNIT] = reader.codes(self.units).astype(np.uint32)
         if self.fold:
-            values[GIVEN_FOLD] = columns.codes(self.fold).astype(int)
+            values[GIVEN_FOLD] = reader.codes(self.fold).astype(int)
         return values
 
 
@@ -276,7 +280,13 @@ def _mean_weights(table_summary: TableSummary) -> tuple[float, float]:
 
 
 def _code_roles(request: Request, table_summary: TableSummary) -> dict[str, Coding]:
-    """Check each role that has one column, and give whole-number codes to any arms or labels."""
+    """Give whole-number codes to the values of each role that holds arms or labels, by its key.
+
+    An example of labels is a column of events, with the values "died" and "censored".
+
+    Each numeric role, such as the outcome, is checked too. It is refused if it holds text, for
+    example, or has values outside its allowed range.
+    """
     codings = {}
     for key, role in request.roles.items():
         if role.kind == "binary":
@@ -327,20 +337,21 @@ def _column_axis(name: str, table_summary: TableSummary) -> Axis:
 def _level_titles(request: Request, table_summary: TableSummary) -> dict[str, str]:
     """Return the titles that the user gave for levels, such as "Women" for the level 2 of sex.
 
-    Each is keyed by its column and its level. The user may name a level by its label or by its
-    code, so the level is first matched to the table's own spelling of it.
+    Each key names a column and one of its levels, as in "sex[2]".
     """
     titles = {}
     for name in request.level_titles.keys() & table_summary.summaries.keys():
-        # This maps each level's label to the number behind it. True and false count as 1 and 0.
-        stored = table_summary.summaries[name].values or {}
-        levels = list(stored)
-        codes = [TRUTH_NUMBERS.get(level, code) for level, code in stored.items()]
-        for value, title in request.level_titles[name].items():
-            position = match_level_or_code(levels, codes, value)
-            titles[level_key(name, as_text(value) if position is None else levels[position])] = (
-                title
-            )
+        # A file may store a number for each label, as in {"male": 1.0, "female": 2.0}.
+        number_by_label = table_summary.summaries[name].values or {}
+        labels = list(number_by_label)
+        # The labels for true and false count as 1 and 0.
+        numbers = [TRUTH_NUMBERS.get(label, number) for label, number in number_by_label.items()]
+        for level, title in request.level_titles[name].items():
+            # The user may name a level by its label or by its number.
+            position = match_level_or_code(labels, numbers, level)
+            # Use the table's spelling of the level, or the user's if the table has no such level.
+            label = as_text(level) if position is None else labels[position]
+            titles[level_key(name, label)] = title
     return titles
 
 
@@ -370,41 +381,44 @@ def _by_axes(
 ) -> tuple[tuple[Axis, ...], bool]:
     """Return the encodings of the `by` columns, and whether the curve's basis must be learned.
 
-    If the user left the basis as "auto", it is learned when `by` has too many columns, or when
-    several `by` columns make too many groups. The columns then keep the encoding that they have as
-    covariates. In any other case, too many groups are an error.
+    The basis is learned only if the user left it as "auto". It is then learned in two cases: `by`
+    has too many columns, or several `by` columns make too many groups. With a learned basis, the
+    columns keep the encodings that they have as covariates.
+
+    Too many groups are an error if the basis is not learned.
     """
-    learner_axes = []
+    covariate_axes = []
     for name in request.by:
         if name == request.dose:
             kind = "date" if table_summary.summaries[name].kind == "date" else "number"
-            learner_axes.append(Axis(name, kind))
+            covariate_axes.append(Axis(name, kind))
         else:
-            learner_axes.append(inputs[name])
-    if request.many_modifiers:
-        return tuple(learner_axes), True
+            covariate_axes.append(inputs[name])
+    if request.many_modifiers:  # The basis is "auto", and `by` has too many columns.
+        return tuple(covariate_axes), True
 
+    # For the smoother, a numeric column with few values may become categorical.
     axes = [
-        _smoother_axis(axis, table_summary.summaries[axis.name], request) for axis in learner_axes
+        _smoother_axis(axis, table_summary.summaries[axis.name], request) for axis in covariate_axes
     ]
     group_count = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
     if group_count <= TUNING.max_groups:
         return tuple(axes), False
     if request.has_automatic_basis and len(axes) > 1:
-        return tuple(learner_axes), True
+        return tuple(covariate_axes), True
     raise DataError(
         f"`by` makes {group_count:,.0f} groups; the limit is {TUNING.max_groups}. Merge some."
     )
 
 
-def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request) -> Axis:
+def _smoother_axis(covariate_axis: Axis, summary: ColumnSummary, request: Request) -> Axis:
     """Return one `by` column's encoding for the smoother.
 
-    `learner_axis` is the column's encoding for the nuisance models. If the basis is "auto", a
+    `covariate_axis` is the column's encoding for the nuisance models. If the basis is "auto", a
     column with few values is treated as categorical, unless it is a dose. A constant column is
     refused.
     """
-    name = learner_axis.name
+    name = covariate_axis.name
     # The summary lists no values if the column has very many.
     value_count = np.inf if summary.values is None else len(summary.values)
     if value_count <= 1:
@@ -416,4 +430,4 @@ def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request)
     if request.has_automatic_basis and value_count <= TUNING.few_values and name != request.dose:
         return listed_axis(name, summary)
     # A learner accepts a missing value, but the curve cannot be evaluated at one.
-    return replace(learner_axis, allows_missing=False)
+    return replace(covariate_axis, allows_missing=False)

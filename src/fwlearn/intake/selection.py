@@ -15,11 +15,12 @@ GENERAL_ADVICE = "That can bias the answer. Find out why those values are missin
 def warn_of_selection(schema: Schema, table_summary: TableSummary, findings: Findings) -> None:
     """Warn if dropping incomplete rows removed more of one arm, or one outcome, than of another."""
     request = schema.request
+    # `forbidden_missing` counts the missing values in each column that must be complete.
     with_missing = [name for name, count in table_summary.forbidden_missing.items() if count]
     evidence = []
     # For each column of arms or outcomes, compare the shares dropped at its different values.
-    for name, counts in table_summary.kept_by_label.items():
-        clause = _describe_uneven_dropping(name, counts)
+    for name, kept_and_dropped_counts in table_summary.kept_by_label.items():
+        clause = _describe_uneven_dropping(name, kept_and_dropped_counts)
         if clause:
             evidence.append(clause)
     # In a column of labels, the code 0 is the baseline, such as "censored" in a column of events.

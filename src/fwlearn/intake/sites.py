@@ -68,8 +68,8 @@ class SiteFactor:
 class BlockFactor(SiteFactor):
     """This presents a trial's blocks of randomisation as if they were sites, such as hospitals.
 
-    A block that lacks an arm can then be left out as such a site is. The column of blocks need not
-    be among the covariates.
+    The code that leaves out sites with only one arm can then leave out blocks with only one arm.
+    The column of blocks need not be among the covariates.
     """
 
     def codes(self, rows: Rows) -> Array:
@@ -88,6 +88,7 @@ def find_site_factors(
     """
     request = schema.request
     if not request.nuisances:
+        # The estimand fits no models, so nothing is adjusted for.
         return []
     numeric_labels = _numeric_labels(rows, schema, table_summary, findings)
     candidates = _candidate_factors(rows, schema, table_summary, numeric_labels)
@@ -95,7 +96,7 @@ def find_site_factors(
         return []
 
     def count_by_level_and_cluster(part: Rows) -> list[pd.Series]:
-        cluster = part.unit * part.clustered
+        cluster = part.unit if part.clustered else np.zeros_like(part.unit)
         return [
             pd.DataFrame({"level": factor.row_values(part), "unit": cluster}).value_counts()
             for factor in candidates
@@ -116,12 +117,14 @@ def find_site_factors(
         is_narrow = clustered and narrow_share > TUNING.narrow_level_share
         is_numeric = factor.name in numeric_labels
         if is_narrow or is_numeric or len(share_of_rows) >= TUNING.many_levels:
+            # The user named the clusters' column, so its numbers are known to be labels.
+            is_guess = is_numeric and factor.name != request.cluster
             factors.append(
                 replace(
                     factor,
                     values=share_of_rows.index.to_numpy(),
                     nested=bool(clustered and nested_share > TUNING.nested_level_share),
-                    guessed=is_numeric and factor.name != request.cluster,
+                    guessed=is_guess,
                 )
             )
     return factors
@@ -132,8 +135,11 @@ def _numeric_labels(
 ) -> list[str]:
     """Name the numeric covariates whose values seem to be labels, such as hospital codes.
 
-    Each is adjusted for as a category, as well as a number. Each guess is recorded in `findings`.
-    If the clusters' column is a numeric covariate, it is named too, though that is no guess.
+    Each will be adjusted for as a category, as well as a number. The user is told of each guess,
+    and of how to declare that the column holds labels.
+
+    If the clusters' column is a numeric covariate, it is returned too. That needs no guess, so the
+    user is not told.
     """
     request = schema.request
     if Safeguard.GUESSED_LABELS not in request.safeguards:
@@ -158,9 +164,12 @@ def _numeric_labels(
 def _candidate_factors(
     rows: Parts[Rows], schema: Schema, table_summary: TableSummary, numeric_labels: list[str]
 ) -> list[SiteFactor]:
-    """Return a factor for each column, and each set of dummies, that may hold sites.
+    """Return a `SiteFactor` for each covariate that may identify sites.
 
-    The factors' lists of levels, `values`, are left empty for the caller to fill.
+    A candidate is usually one column. It may also be several 0/1 columns of the user's table that
+    together code the sites. Each candidate's `values` is left empty, for the caller to fill.
+
+    numeric_labels: the numeric columns that seem to hold labels, such as hospital numbers.
     """
     inputs = schema.request.inputs
     # With clusters, a level that lies in just a few of them could fall wholly in one fold, and so

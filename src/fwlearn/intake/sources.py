@@ -40,8 +40,12 @@ class UntypedPartition:
 
 
 def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Parts[Table]:
-    """Read the named columns of `data`, interpreting their text alike in every partition."""
-    # A crossed column is not in the table, so the columns that make it up are read in its place.
+    """Read the named columns of `data`, and parse any text as numbers, dates or labels.
+
+    Every partition parses a column by the same rule, such as that dates have the day first.
+    """
+    # A crossed column combines several others, such as sex with region. It is not in the table, so
+    # the columns that it combines are read in its place.
     stored_names = [request.crossed.get(name, (name,)) for name in columns]
     columns = list(dict.fromkeys(name for components in stored_names for name in components))
     sources, partition_names, number_columns = _split_into_partitions(data, columns)
@@ -78,15 +82,18 @@ def _split_into_partitions(
         return parts, names, numeric
     if isinstance(data, str | os.PathLike | File):
         path = os.path.expanduser(data.path if isinstance(data, File) else data)
-        if os.path.isdir(path) or (_has_dask_client() and path != "-"):
-            files = pieces(data)
-            names = [piece.name for piece in files]
-            numeric = frozenset.intersection(*(piece.number_columns for piece in files))
+        is_standard_input = path == "-"
+        # Even a single file is split if there are Dask workers to share the reading.
+        if os.path.isdir(path) or (_has_dask_client() and not is_standard_input):
+            # A piece is a whole file, or part of a large Parquet file.
+            file_pieces = pieces(data)
+            names = [piece.name for piece in file_pieces]
+            numeric = frozenset.intersection(*(piece.number_columns for piece in file_pieces))
             if not _has_dask_client():
-                return Parts(files), names, numeric
+                return Parts(file_pieces), names, numeric
             from fwlearn.backends.dask import DaskParts
 
-            return DaskParts.of(files), names, numeric
+            return DaskParts.of(file_pieces), names, numeric
     # Anything else is one partition, whose empty name marks it as the whole table.
     return Parts([data]), [""], frozenset()
 
@@ -134,7 +141,8 @@ def _type_columns(
 ) -> Table:
     """Turn one partition's text into numbers, dates and labels, and add any derived columns.
 
-    An error is raised if one column turns out to have two roles.
+    A derived column is skipped if the partition lacks its inputs. A target table, for example, has
+    no outcome. An error is raised if one column turns out to have two roles.
 
     agreed_readings: for each column of ambiguous text, the reading that was chosen for all the
         partitions, such as whether 01/02/2020 has the day or the month first.
@@ -151,11 +159,12 @@ def _type_columns(
     for name in columns.keys() & request.columns_of_kind("number"):
         columns[name] = with_coded_labels_read(columns[name], notices.append)
     _refuse_column_read_twice(columns, request)
-    # The estimand may compute further columns from those of its roles.
+    # The estimand may have a function that derives columns, such as a duration from two dates.
+    derive = request.reading.derive
     has_every_role = all(name in columns for name in request.role_columns)
-    if has_every_role and request.reading.derive is not None:
+    if has_every_role and derive is not None:
         with _explaining_errors(partition.name, notices):
-            columns |= request.reading.derive(columns)
+            columns |= derive(columns)
     # Drop the columns that were read only to be combined into a crossed column.
     crossed_parts = {part for parts in request.crossed.values() for part in parts}
     only_crossed = crossed_parts - set(request.columns)

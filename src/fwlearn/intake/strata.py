@@ -79,7 +79,16 @@ def _nest_clusters(rows: Parts[Rows], label_count: int) -> Parts[Rows]:
 def _check_lone_units(
     sizes: Array, labels: list[str], name: str, unit_noun: str, findings: Findings
 ) -> None:
-    """Warn of strata that have a single cluster or row, and refuse the table if all of them do."""
+    """Warn of strata that have a single cluster or row, and refuse the table if all of them do.
+
+    The variance uses each unit's deviation from its stratum's mean. For a lone unit that would be
+    zero, so the deviation from the overall mean is used instead.
+
+    sizes: the number of units in each stratum.
+    labels: each stratum's label.
+    name: the name of the column of strata.
+    unit_noun: what messages call a unit, which is "cluster" or "row".
+    """
     lone = [label for label, size in zip(labels, sizes, strict=True) if size == 1]
     if len(lone) == len(sizes):
         raise DataError(

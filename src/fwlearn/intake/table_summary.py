@@ -174,10 +174,13 @@ def summarise_table(table: Table, request: Request) -> TableSummary:
 
 
 def _listing_limits(table: Table, request: Request) -> dict[str, int]:
-    """Return, for each column, how many distinct values it may have and still have them listed.
+    """Return the most distinct values that a column's summary may list, by the column's name.
 
-    Listing every value of a continuous column would be costly, so the listing gives up beyond this
-    limit. A numeric column with no entry in the result gets a limit of zero.
+    The limits matter only for numeric columns and dates, whose values could be costly to list. A
+    categorical column is always listed in full.
+
+    The result covers the `by` columns, the roles' columns, and the columns of the design, such as
+    the clusters. The values of any other numeric column are not listed.
     """
     limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
     # A label column holds names, such as of arms or folds, even if they are written as numbers. Its
@@ -355,12 +358,15 @@ def _merge_summaries(name: str, summaries: list[ColumnSummary], is_label: bool) 
             f"{name!r} is a {other.kind} in {other.partition} but a {first.kind} in "
             f"{first.partition}. Give it one type in every partition."
         )
+    # Pool the distinct values. They are None if any partition had too many to list.
     values: dict[str, float] | None = {}
     for summary in nonempty:
         if values is None or summary.values is None:
             values = None
         else:
             values.update(summary.values)
+    # A partition may declare an order for the levels, or have an empty one. Take the fullest.
+    order = max((summary.order for summary in summaries), key=len)
     return ColumnSummary(
         kind="category" if of_other_kind else first.kind,
         partition=first.partition,
@@ -369,5 +375,5 @@ def _merge_summaries(name: str, summaries: list[ColumnSummary], is_label: bool) 
         high=max(summary.high for summary in nonempty),
         missing_count=sum(summary.missing_count for summary in summaries),
         infinite=sum(summary.infinite for summary in summaries),
-        order=max((summary.order for summary in summaries), key=len),
+        order=order,
     )

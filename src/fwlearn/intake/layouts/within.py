@@ -39,11 +39,14 @@ class WithinLayout(PlainLayout):
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Prepare the checked rows for a regression with a fixed effect for each level.
 
-        Each row gets the code of its level of each factor, which is a categorical covariate. A
-        large factor, such as the hospital, is hidden from the learners, because the fixed effects
-        adjust for it. Rows that lack its value are dropped or refused. If the user gave no
-        clusters, and the factor with the most levels has many small ones, those levels become the
-        clusters.
+        A factor is a categorical covariate. Each row gets the code of its level of each factor.
+
+        A large factor, such as the hospital, is hidden from the learners, because the fixed effects
+        adjust for it. Rows whose hospital is missing are dropped if the user set `drop_incomplete`.
+        Otherwise such rows are an error.
+
+        If the user gave no clusters, the factor with the most levels may supply them. That happens
+        when it has many levels, with few rows in each.
         """
         schema = encoded.schema
         # This finds the large factors, but also some with few levels, such as numeric labels.
@@ -58,29 +61,33 @@ class WithinLayout(PlainLayout):
         )
         rows = encoded.rows.map(partial(_with_levels, factors, level_sets, hidden))
 
-        used = encoded.table_summary.used_count
+        row_count = encoded.table_summary.used_count
         for factor in large_factors:
             column_summary = encoded.table_summary.summaries.get(factor.name)
             if column_summary is not None and column_summary.missing_count:
                 rows = _without_unknown_level(rows, factor, schema, findings)
-                used = rows.total(len)
+                row_count = rows.total(len)
 
+        folds_keep_clusters_whole = True
         # `factors` is sorted, so its first has the most levels.
-        whole_clusters = True
-        if factors and _needs_clusters(factors[0], schema, used):
+        if factors and _needs_clusters(factors[0], schema, row_count):
             rows = rows.map(_clustered_by_finest_factor)
-            whole_clusters = schema.fold is None  # The user's folds may divide a level.
+            # Folds that the user gave may split one of these new clusters.
+            folds_keep_clusters_whole = schema.fold is None
             findings.note(
                 f"The errors are clustered by {factors[0].name!r}, because removing a small "
                 "level's effect ties its rows together. Pass `cluster` to choose otherwise."
             )
+        site_adjusted = SiteAdjusted(
+            rows=rows,
+            comparisons=[],  # No site is left out for lacking an arm.
+            folds_keep_clusters_whole=folds_keep_clusters_whole,
+        )
         return Units(
             encoded=encoded,
-            site_adjusted=SiteAdjusted(
-                rows=rows, comparisons=[], folds_keep_clusters_whole=whole_clusters
-            ),
-            used_count=used,
-            size=used,
+            site_adjusted=site_adjusted,
+            used_count=row_count,
+            size=row_count,  # The effective sample size differs from the count only in a panel.
             lengths=encoded.lengths,
             index=encoded.index,
         )
@@ -105,14 +112,15 @@ def _with_other_categories(found_factors: list[SiteFactor], schema: Schema) -> l
 
 
 def _hidden_columns(large_factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
-    """Name the large factors' columns, which no learner needs, as fixed effects adjust for them.
+    """Name the columns to hide from the learners, because fixed effects already adjust for them.
 
-    A factor is one column, or a set of dummies. A numeric column or a `by` column is not hidden.
+    These are the columns of the large factors, with two exceptions. A `by` column stays visible. So
+    does a numeric column that was taken to hold labels, such as hospital numbers.
     """
     request = schema.request
     hidden: set[str] = set()
     for factor in large_factors:
-        # A numeric column that is also treated as categorical is kept as a numeric covariate.
+        # A factor is either one column, or several 0/1 columns that together code the sites.
         is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
         if not is_number and factor.name not in request.by:
             hidden.update(request.inputs[column] for column in factor.columns)
@@ -120,21 +128,23 @@ def _hidden_columns(large_factors: list[SiteFactor], schema: Schema) -> frozense
 
 
 def _with_levels(
-    factors: list[SiteFactor], level_sets: LevelSets, hidden: frozenset[str], rows: Rows
+    factors: list[SiteFactor], level_sets: LevelSets, absorbed: frozenset[str], rows: Rows
 ) -> Rows:
-    """Attach each row's level of every factor, and hide the `hidden` columns from the learners.
+    """Attach each row's level of every factor, so that fixed effects can be projected out later.
 
-    A factor is a categorical covariate. The codes of its levels are kept so that their fixed
-    effects can be projected out later. `level_sets` holds each factor's name and number of levels.
+    factors: the categorical covariates.
+    level_sets: each factor's name and number of levels.
+    absorbed: the columns of the factors with many levels, such as the hospital. They are marked so
+        that the learners make no dummies of them.
     """
     levels = np.empty((len(rows), len(factors)), np.int32)
     for position, factor in enumerate(factors):
         levels[:, position] = factor.codes(rows)
-    columns = replace(rows.columns, absorbed=hidden)
-    # The key LEVELS is used twice. Among the values it holds the codes, (rows, factors). Among the
-    # fixed choices, which are the same for all rows, it holds the description of the factors.
-    fixed_choices = {**rows.fixed_choices, LEVELS: level_sets}
-    return replace(rows, columns=columns, fixed_choices=fixed_choices).with_values({LEVELS: levels})
+    columns = replace(rows.columns, absorbed=absorbed)
+    # `fixed_choices` is where the rows keep any settings that all the folds share.
+    settings = {**rows.fixed_choices, LEVELS: level_sets}
+    rows = replace(rows, columns=columns, fixed_choices=settings)
+    return rows.with_values({LEVELS: levels})
 
 
 def _without_unknown_level(
