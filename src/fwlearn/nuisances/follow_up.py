@@ -21,14 +21,19 @@ def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
     `rows` are those of the arm whose code is `level`. The horizon is the time at which the effect
     is estimated.
 
-    Follow-up may end before the horizon only if hardly anyone is left to have an event. Either the
-    Kaplan-Meier curve has reached zero, and not just because few rows were left, or it is near zero
-    and the horizon is only a little later.
+    Follow-up may end before the horizon only if hardly anyone is left to have an event. That is so
+    in two cases:
+
+    - The Kaplan-Meier curve has reached zero, and not just because few rows were left.
+    - The curve is near zero, and the horizon is only a little after the end of follow-up.
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)
-    # A zero counts only if one imaginary survivor, added to the rows, would leave the curve low.
-    ends_at_zero = not survival and _final_survival(rows, extra_rows=1) <= TUNING.emptied_survival
+    ends_at_zero = False
+    if survival == 0:
+        # If few rows were left, one more row without an event would lift the curve well above zero.
+        survival_with_extra_row = _final_survival(rows, extra_rows=1)
+        ends_at_zero = survival_with_extra_row <= TUNING.emptied_survival
     ends_near_horizon = horizon <= TUNING.horizon_overshoot * longest
     nearly_zero_near_horizon = ends_near_horizon and survival <= TUNING.negligible_survival
     if longest < horizon and not (ends_at_zero or nearly_zero_near_horizon):
@@ -99,12 +104,13 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
 def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) -> None:
     """Add a note or warning for an arm whose follow-up ends before the horizon.
 
-    If some rows were still free of events at the end, it warns that they are assumed to stay so. If
-    the survival curve reached zero, it says so, and warns if that rests on few rows.
+    If survival ends above zero, it warns that the survivors are assumed to have no later event. If
+    survival ends at zero, it adds a note. The note becomes a warning if the zero rests on few rows.
+    `arm` is the arm's label, and `rows` are the arm's rows.
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)
-    if survival:
+    if survival != 0:
         findings.warn(
             Code.FOLLOW_UP_ENDS_EARLY,
             f"No row with {arm} is followed beyond {longest:g}. Only "
@@ -114,14 +120,14 @@ def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) 
         )
         return
     statement = f"Every row with {arm} that was followed had its event by {longest:g}."
-    # See where the curve would end if the arm were padded with one imaginary row that never has an
-    # event. If that is well above zero, the curve reached zero only because few rows were left.
-    padded_survival = _final_survival(rows, extra_rows=1)
+    # If few rows were left, one more row without an event would lift survival well above zero.
+    survival_with_extra_row = _final_survival(rows, extra_rows=1)
     negligible_survival = max(TUNING.negligible_survival, TUNING.few_rows_left / len(rows))
-    if padded_survival > negligible_survival:
+    if survival_with_extra_row > negligible_survival:
         findings.warn(
             Code.CURVE_ENDS_ON_FEW,
-            f"{statement} That rests on few rows: one more would have left {padded_survival:.0%}.",
+            f"{statement} That rests on few rows: "
+            f"one more would have left {survival_with_extra_row:.0%}.",
             subject=arm,
         )
     else:
@@ -140,7 +146,9 @@ def note_follow_up(rows: Rows, findings: Findings) -> None:
 
 def warn_of_thin_follow_up(rows: Rows, horizon: float, findings: Findings) -> None:
     """Warn if many rows have little chance of staying uncensored until the horizon."""
-    share = rows.mean(rows[LACKS_OVERLAP + "uncensored"])
+    # The hazards' model flagged the rows whose chance is below `thin_follow_up_probability`.
+    has_low_chance = rows[LACKS_OVERLAP + "uncensored"]
+    share = rows.mean(has_low_chance)
     if share > TUNING.thin_follow_up_share:
         findings.warn(
             Code.THIN_FOLLOW_UP,
@@ -155,13 +163,16 @@ def warn_of_thin_follow_up(rows: Rows, horizon: float, findings: Findings) -> No
 
 def note_event_coding(rows: Rows, findings: Findings) -> None:
     """Say which values of the event column mean what, and warn if they may have been misread."""
-    censored, cause, *competing = rows.role_labels["event"].labels[0]
-    meanings = [f"{cause} is the event"]
-    meanings += [f"{other} competes with it" for other in competing]
-    meanings.append(f"{censored} is censored" if censored else "no row is censored")
+    # Each label is text that lists the column's values with one meaning, such as "0" or "1 or 2".
+    # The label of censoring is empty if no row is censored.
+    status_labels = rows.role_labels["event"].labels[0]  # The role has just one column.
+    censored_label, event_label, *competing_labels = status_labels
+    meanings = [f"{event_label} is the event"]
+    meanings += [f"{label} competes with it" for label in competing_labels]
+    meanings.append(f"{censored_label} is censored" if censored_label else "no row is censored")
     statement = f"In {rows.name('event')}, {listed(meanings)}."
     # A column of only 1s and 2s was read as all events, but R's convention is that 1 is censored.
-    if not censored and cause == "1 or 2":
+    if not censored_label and event_label == "1 or 2":
         findings.warn(
             Code.EVENT_MAY_BE_REVERSED,
             f"{statement} If 1 means censored, the answer is wrong: say so with censored=.",

@@ -162,9 +162,10 @@ class Hazards(Nuisance):
         timeline = self.timeline
         assert timeline is not None
         hazards = train.fit_or_reuse(name, partial(self._fit_every_arm, timeline, train))
-        # The hazards number all the study's arms, with 0 for the control. Find the number of the
-        # treated arm in this comparison, from any one of its rows.
-        treated_arm = int(_arm_among_all(train)[train["a"] == 1][0])
+        # The models number all the study's arms, with 0 for the control. Any one treated row gives
+        # the number of the treated arm in this comparison.
+        is_treated = train["a"] == 1
+        treated_arm = int(_arm_among_all(train)[is_treated][0])
         fitted = FittedHazards(
             name=name,
             measure=self.measure,
@@ -175,26 +176,31 @@ class Hazards(Nuisance):
             arms=(0, treated_arm),
         )
         # The score divides by the chance of staying uncensored, so each arm has a lower bound on
-        # it. The engine later raises these bounds, using what `divisors` returns for held-out rows.
+        # that chance. `fitted.divisors` returns the chances before any bound is applied. The bounds
+        # start near zero, and the engine later raises them to suit the held-out rows' chances.
         initial_bounds = np.full(len(fitted.arms), TUNING.negligible)
         return Truncated(fitted.divisors, fitted.predict, lower_bounds=initial_bounds)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""
         rows = _snap_to_horizons(rows, self.horizons).take(is_in_compared_arms(rows, "a"))
-        mean = at_arm_received(rows, name, "a")
+        mean = at_arm_received(rows, name, arm="a")
         findings.held_out_fit(name, rows[f"completed_{name}"], mean, rows.weight, rows.unit)
         for level in (1, 0):
             assess_arm_follow_up(rows.take(rows["a"] == level), level, self.horizon, findings)
         note_follow_up(rows, findings)
         note_event_coding(rows, findings)
         warn_of_start_stop_rows(rows, findings)
-        # Warn of sites that differ in censoring, but are too small to model it. Check a trial's
-        # blocks too (`blocks=True`), since the treatment was randomised there but censoring was
-        # not.
-        censored = self._endings(rows)["censored"]
-        remedy = "Merge levels, or check that the answer holds at an earlier horizon."
-        warn_of_tiny_levels(rows, "a", censored, "censoring", remedy, findings, blocks=True)
+        # Warn of sites, or a trial's blocks, that differ in censoring but are too small to model.
+        warn_of_tiny_levels(
+            rows,
+            arm="a",
+            values=self._endings(rows)["censored"],
+            quantity="censoring",
+            remedy="Merge levels, or check that the answer holds at an earlier horizon.",
+            findings=findings,
+            blocks=True,
+        )
         warn_of_thin_follow_up(rows, self.horizon, findings)
 
 
@@ -219,15 +225,12 @@ class FittedHazards:
     arms: tuple[int, int]
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Return the data from which a lower bound on the chance of staying uncensored is chosen.
+        """Pair each arm's fitted chances of staying uncensored with whether each row did stay so.
 
-        The score divides by this chance, so it must not be too small. The bound will be the share
-        that really stayed uncensored, among the rows whose fitted chances are lowest. So for each
-        arm, the result pairs the fitted chance at the horizon with an indicator of staying.
-
-        The indicator is NaN for rows in another arm, and for rows with an event before the horizon.
-        The latter were not censored, so omitting them understates the share. That errs towards
-        truncating less.
+        The score divides by these chances, so the engine uses the pairs to choose a lower bound for
+        each arm. Each pair is two arrays (n,). The first is the fitted chance of no censoring by
+        the horizon. The second is 1 if the row reached the horizon, and 0 if it was censored first.
+        The second array is NaN for a row in another arm, and for a row with an earlier event.
         """
         rows = _snap_to_horizons(rows, self.horizons)
         step_count = self.timeline.steps_to(self.horizon)
@@ -235,6 +238,7 @@ class FittedHazards:
         log_odds = censoring.log_odds(rows.x)
         reached_horizon = rows["y"] >= self.horizon
         had_earlier_event = ~reached_horizon & (rows["event"] != CENSORED)
+        # Omitting rows with an earlier event understates staying, which errs towards a low bound.
         stayed_uncensored = np.where(had_earlier_event, np.nan, reached_horizon)
         divisors = []
         for arm_code, arm_in_model in enumerate(self.arms):
@@ -248,88 +252,113 @@ class FittedHazards:
 
         The correction divides by the chance of staying uncensored. A chance that is below its arm's
         entry in `lower_bounds` is first raised to that bound.
+
+        The result maps each output's key to an array (n,). A key that starts with an underscore,
+        such as "_so far", is for internal use.
         """
-        rows = _snap_to_horizons(rows, self.horizons)
+        rows = _snap_to_horizons(rows, self.horizons)  # This undoes rounding error in the times.
+        # The outcome is, say, 1 for survival to the horizon. Until it is corrected, a censored row
+        # has the outcome of a row with no event.
+        uncorrected_outcome = outcome_of(self.measure, self.horizon, rows["y"], rows["event"])
         step_count = self.timeline.steps_to(self.horizon)
-        outcome_at = partial(outcome_of, self.measure, self.horizon)
-        # This is the outcome of a row that leaves at each step, in each of the three ways (turns):
-        # by censoring, by the event, or by a competing event.
-        possible_outcomes = np.array(
-            [outcome_at(self.timeline.times[:step_count], turn) for turn in TURNS]
-        )
+        possible_outcomes = self._possible_outcomes(step_count)
         last_turn = self.timeline.last_turn(rows["y"], rows["event"])
-        outcome = outcome_at(rows["y"], rows["event"])
         log_odds_by_hazard = [hazard.log_odds(rows.x) for hazard in self.hazards]
 
-        # "_so far" is the outcome as far as it was observed, before any correction for censoring.
-        outputs = {"_so far": outcome}
+        outputs = {"_so far": uncorrected_outcome}
         # Each row takes these from the arm that it is in: its corrected outcome, and its chances of
         # no censoring and of no event by the horizon.
         completed = np.ones(len(rows))
         uncensored = np.ones(len(rows))
         event_free = np.ones(len(rows))
         for arm_code, arm_in_model in enumerate(self.arms):
-            censoring, cause, competing = (
+            # Each hazard is (steps, n).
+            censoring_hazard, event_hazard, competing_hazard = (
                 hazard.at(log_odds, arm_in_model, step_count)
                 for hazard, log_odds in zip(self.hazards, log_odds_by_hazard, strict=True)
             )
-            uncensored_by_step = np.cumprod(1 - censoring, axis=0)
+            uncensored_by_step = np.cumprod(1 - censoring_hazard, axis=0)
             under_arm = complete_outcome(
                 values=possible_outcomes,
-                hazards=(cause, competing),
+                hazards=(event_hazard, competing_hazard),
                 uncensored=np.maximum(uncensored_by_step, lower_bounds[arm_code]),
                 last_turn=last_turn,
-                outcome=outcome,
+                outcome=uncorrected_outcome,
             )
             outputs[f"{self.name}_{arm_code}"] = under_arm.mean
             # Censoring multiplies the corrected outcome's standard deviation by this factor.
             outputs[f"_inflation_{arm_code}"] = under_arm.inflation
-            member = rows["a"] == arm_code
-            completed = np.where(member, under_arm.completed, completed)
-            uncensored = np.where(member, uncensored_by_step[-1], uncensored)
-            event_free = np.where(member, under_arm.event_free, event_free)
+            is_in_arm = rows["a"] == arm_code
+            completed = np.where(is_in_arm, under_arm.completed, completed)
+            uncensored = np.where(is_in_arm, uncensored_by_step[-1], uncensored)
+            event_free = np.where(is_in_arm, under_arm.event_free, event_free)
         outputs[f"completed_{self.name}"] = np.where(is_in_compared_arms(rows, "a"), completed, 0)
         return outputs | self._follow_up_outputs(rows, uncensored, event_free, lower_bounds)
+
+    def _possible_outcomes(self, step_count: int) -> Array:
+        """Return the outcome (3, steps) that a row would have if it left follow-up at each step.
+
+        The first axis is the way of leaving: censoring, the event, or a competing event. Censoring
+        gives the outcome of a row with no event, such as 1 for survival.
+        """
+        times = self.timeline.times[:step_count]
+        return np.array([outcome_of(self.measure, self.horizon, times, turn) for turn in TURNS])
 
     def _follow_up_outputs(
         self, rows: Rows, uncensored: Array, event_free: Array, lower_bounds: Array
     ) -> dict[str, Array]:
-        """Return the truncated chance of staying uncensored, and the flags for the diagnostics.
+        """Return the truncated chance of staying uncensored, and three flags for each row.
 
-        `uncensored` is each row's chance of no censoring by the horizon, and `event_free` its
-        chance of no event. `lower_bounds` holds each arm's lower bound on `uncensored`.
+        The flags say whether the chance was truncated, whether the chance is low, and whether the
+        row counts as followed to the end.
 
-        One flag marks the rows whose chance was raised to the bound, and one those whose chance is
-        low. A third, "_finished", marks the rows that count as fully followed. These are the rows
-        that reached the horizon. A row with an earlier event says nothing about later times, so it
-        counts only if rows with its covariates almost all have an event, or are almost never
-        censored.
+        uncensored (n,): each row's fitted chance of no censoring by the horizon.
+        event_free (n,): each row's fitted chance of no event by the horizon.
+        lower_bounds (2,): the lower bound on `uncensored` in the control and the treated arm.
         """
         bound = np.where(rows["a"] == 1, lower_bounds[1], lower_bounds[0])
         reached_horizon = rows["y"] >= self.horizon
-        # With truncation off, the bound only prevents division by zero. It is then reported only
-        # for rows that reached the horizon, since no other row is divided by the chance there.
-        reports_truncation = reached_horizon | (Safeguard.TRUNCATION in rows.safeguards)
-        almost_all_have_event = event_free < np.minimum(
-            uncensored, TUNING.thin_follow_up_probability
-        )
-        almost_never_censored = uncensored > TUNING.sure_follow_up_probability
-        had_event = rows["event"] != CENSORED
-        finished_by_event = had_event & (almost_all_have_event | almost_never_censored)
+        was_truncated = uncensored < bound
+        if Safeguard.TRUNCATION not in rows.safeguards:
+            # The bound only prevents division by zero, so flag just the rows that divide by it.
+            was_truncated = was_truncated & reached_horizon
+        finished_by_event = _is_finished_by_event(rows, uncensored, event_free)
         return {
             "uncensored": np.maximum(uncensored, bound),
-            CLIPPED + "uncensored": (uncensored < bound) & reports_truncation,
+            CLIPPED + "uncensored": was_truncated,
             LACKS_OVERLAP + "uncensored": uncensored < TUNING.thin_follow_up_probability,
+            # The engine searches for regions in which an arm has no row followed to the end.
             "_finished": reached_horizon | finished_by_event,
         }
+
+
+def _is_finished_by_event(rows: Rows, uncensored: Array, event_free: Array) -> Array:
+    """Mark the rows that had an event, and whose covariates leave censoring little to hide.
+
+    Censoring hides little if rows with these covariates are almost never censored. It also hides
+    little if almost all such rows have an event by the horizon. A marked row counts as followed to
+    the end, like a row that reached the horizon.
+
+    uncensored (n,): each row's fitted chance of no censoring by the horizon.
+    event_free (n,): each row's fitted chance of no event by the horizon.
+    """
+    had_event = rows["event"] != CENSORED
+    almost_never_censored = uncensored > TUNING.sure_follow_up_probability
+    small_chance = TUNING.thin_follow_up_probability
+    almost_all_have_event = event_free < small_chance
+    # Few rows then reach the horizon. Events, more than censoring, must be the reason.
+    event_likelier_than_censoring = event_free < uncensored
+    ended_by_events = almost_all_have_event & event_likelier_than_censoring
+    return had_event & (almost_never_censored | ended_by_events)
 
 
 def _arm_among_all(rows: Rows) -> Array:
     """Return each row's arm among all those in the study, and not only the two being compared.
 
     The code is 0 for the control, 1, 2, ... for the treated arms, and -1 for a treatment that is
-    not being studied. `EVERY_ARM` is stored only if there are several treated arms.
+    not being studied.
     """
+    # With several treated arms, the codes are stored under `EVERY_ARM`. With one, "a" holds them.
     return rows.values.get(EVERY_ARM, rows["a"])
 
 

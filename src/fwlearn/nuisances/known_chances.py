@@ -21,10 +21,9 @@ def is_known(model: Any) -> bool:
 def known_roles(key: str, model: Any) -> dict[str, Role]:
     """Declare the column that holds a known probability, if there is one, so that it is read.
 
-    `model` is what the user gave for the probability, as in `propensity=`. It may be a learner or,
-    in place of one, a number or a column's name. For a name, the result maps `key` to a `Role`,
-    which describes the column to read. Otherwise the result is empty. A number must lie above 0 and
-    at most 1, or an error is raised.
+    `model` is what the user gave for the probability, as in `propensity=`: a learner, a number or a
+    column's name. For a column's name, the result is {key: the column's role}. Otherwise the result
+    is empty. A number outside (0, 1] raises an error.
     """
     if isinstance(model, Real) and not 0 < float(model) <= 1:
         raise DataError(f"A known probability must lie above 0 and at most 1, not at {model}.")
@@ -33,8 +32,9 @@ def known_roles(key: str, model: Any) -> dict[str, Role]:
     role = Role(
         model,
         between=(TUNING.min_known_probability, 1),
+        # An error message gives this reason for the range: the score divides by the probability.
         reason="it is a known probability, and is divided by",
-        shared=True,
+        shared=True,  # The column may have another role too.
     )
     return {key: role}
 
@@ -49,13 +49,19 @@ def check_known_chance(
 ) -> None:
     """Warn if the event happens far more or less often than its stated chance implies.
 
-    The test uses the larger of the clustered variance and the binomial variance of independent
-    rows. If a design treats almost exactly the stated share of every cluster, the clustered
-    variance is near zero, and would make a trivial difference look significant.
+    label: what the message calls the event, such as being treated or having an observed outcome.
+    chance (n,): each row's stated chance of the event.
+    event (n,): whether each row had the event.
     """
-    residual_sums = rows.learner_inputs().sums_by_cluster((event - chance)[:, None])
-    variance = max(np.sum(residual_sums**2), chance @ (1 - chance))
-    if residual_sums.sum() ** 2 > TUNING.wrong_chance_z**2 * variance:
+    residual = event - chance
+    clustered_rows = rows.learner_inputs()  # Only the rows' clusters are used here.
+    cluster_sums = clustered_rows.sums_by_cluster(residual[:, None])
+    clustered_variance = np.sum(cluster_sums**2)
+    binomial_variance = chance @ (1 - chance)
+    # If a design treats almost exactly the stated share of every cluster, the clustered variance is
+    # near zero. Taking the larger variance keeps a trivial difference from looking significant.
+    variance = max(clustered_variance, binomial_variance)
+    if cluster_sums.sum() ** 2 > TUNING.wrong_chance_z**2 * variance:
         findings.warn(
             Code.WRONG_KNOWN_CHANCE,
             f"The known chance of {label} averages {chance.mean():.3g}, but {event.mean():.3g} "

@@ -60,10 +60,13 @@ class Regression(Nuisance):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the target's mean from the usable rows, and return a function that predicts it."""
-        # The model learns from the usable rows but will predict for all, so the learner is shown a
-        # sample of all the rows' covariates.
-        stride = len(train) // CORE_TUNING.batch_rows + 1
-        x_to_predict = None if self.reads else train.x[::stride]
+        # The model learns from the usable rows, but will predict for all rows. Given a sample of
+        # all rows, the default learner weakens any penalty that biases their average prediction.
+        if self.reads:
+            x_to_predict = None  # `train.x` lacks the further predictors that `reads` names.
+        else:
+            stride = len(train) // CORE_TUNING.batch_rows + 1  # This samples at most one batch.
+            x_to_predict = train.x[::stride]
         train = self._usable(train)
         y = pick(train, self.target).astype(float)
         predictor = learn(
@@ -103,19 +106,32 @@ class ArmRegression(Nuisance):
         """Mark the rows that are in one of the two arms and whose target is not missing."""
         return is_in_compared_arms(rows, self.arm) & ~np.isnan(rows[self.target])
 
+    def _arm_among_all(self, rows: Rows) -> Array:
+        """Return each row's arm among all those in the study, and not only the two being compared.
+
+        The code is 0 for the control, 1, 2, ... for the treated arms, and -1 for a treatment that
+        is not being studied.
+        """
+        # With several treated arms, `EVERY_ARM` holds the codes. With one, the arm's role does.
+        return rows.values.get(EVERY_ARM, rows[self.arm])
+
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
         """Learn the conditional mean in every arm of the study, and not only in the two compared.
 
         With several treated arms, each is compared with the control, and all those comparisons
         share this one fit. The result is a function of the covariates, with a column for each arm.
         """
-        arm = train.values.get(EVERY_ARM, train[self.arm])
-        usable = (arm >= 0) & ~np.isnan(train[self.target])
+        arm = self._arm_among_all(train)
+        is_in_an_arm = arm >= 0  # A treatment that is not being studied has code -1.
+        usable = is_in_an_arm & ~np.isnan(train[self.target])
         train = train.take(usable)
         arm = arm[usable].astype(int)
         y = train[self.target]
         is_binary = np.all((y == 0) | (y == 1))
-        if BLOCK in train.values and self.link == "identity" and not is_binary and train.x.size:
+        has_blocks = BLOCK in train.values
+        has_covariates = train.x.size > 0
+        is_additive = self.link == "identity" and not is_binary
+        if has_blocks and has_covariates and is_additive:
             # A shift that is shared by a whole randomisation block cancels from the difference
             # between arms, so remove it before learning the means.
             y = y - block_effects(train.learner_inputs(), arm, y, train[BLOCK])
@@ -124,20 +140,40 @@ class ArmRegression(Nuisance):
         )
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn each arm's conditional mean, and truncate it if the link is log or logit.
+        """Learn each arm's conditional mean, and return a function that predicts the two means.
 
-        The score then divides by the mean, and under the logit link by 1 less the mean too.
+        Under the log link the score divides by the means, so they are kept away from 0. Under the
+        logit link it also divides by 1 - mean, so they are kept away from 1 too.
         """
         # One model serves every comparison with the control, so another may have fitted it already.
         means = train.fit_or_reuse(name, partial(self._fit_every_arm, train))
+        # Keep only the two compared arms. The control is arm 0, so the treated is the greater.
         train = train.take(self._is_usable(train))
-        names = (f"{name}_0", f"{name}_1")
-        # `means` has a column for every arm of the study. The control's is column 0, and only the
-        # two compared arms are left in `train`, so the treated arm's is the greater number.
-        treated_arm = int(train.values.get(EVERY_ARM, train[self.arm]).max())
-        compared_columns = [0, treated_arm]
+        treated_arm = int(self._arm_among_all(train).max())
+        compared_columns = [0, treated_arm]  # `means` has a column for every arm of the study.
         if self.link == "identity":
+            names = (f"{name}_0", f"{name}_1")
             return lambda rows: dict(zip(names, means(rows.x).T[compared_columns], strict=True))
+        overall_mean = float(train.mean(train[self.target]))
+        initial_bound = TUNING.negligible * (overall_mean or 1.0)
+        return self._truncated(name, means, compared_columns, initial_bound)
+
+    def _truncated(
+        self,
+        name: str,
+        means: Callable[[Array], Array],
+        compared_columns: list[int],
+        initial_bound: float,
+    ) -> Truncated:
+        """Return a predictor of the two arms' means that keeps the score's divisors away from 0.
+
+        The divisors are the two means. Under the logit link, 1 - mean in each arm is a divisor too.
+
+        means: a function of the covariates, with a column for each arm of the study.
+        compared_columns: the columns of the control arm and of the treated arm.
+        initial_bound: every divisor's lower bound, until the engine chooses better bounds.
+        """
+        names = (f"{name}_0", f"{name}_1")
 
         # Pair each fitted divisor with the observations whose mean it estimates. The engine later
         # chooses each divisor's lower bound from these pairs, and passes the bounds to `predict`.
@@ -152,7 +188,7 @@ class ArmRegression(Nuisance):
 
         def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
             fitted = means(rows.x)[:, compared_columns]
-            # The bounds follow the order of `divisors`: the two means, and then 1 less each.
+            # The bounds follow the order of `divisors`: the two means, then 1 - each mean.
             upper = 1 - lower_bounds[2:] if self.link == "logit" else np.inf
             truncated = np.clip(fitted, lower_bounds[:2], upper)
             outputs = dict(zip(names, truncated.T, strict=True))
@@ -160,8 +196,6 @@ class ArmRegression(Nuisance):
             return outputs
 
         divisor_count = 4 if self.link == "logit" else 2
-        overall_mean = float(train.mean(train[self.target]))
-        initial_bound = TUNING.negligible * (overall_mean or 1.0)
         return Truncated(divisors, predict, lower_bounds=np.full(divisor_count, initial_bound))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
@@ -250,16 +284,19 @@ class ArmOutcome(ArmRegression):
         return SmallArm.of(both_arms, name, train, self.target, self.arm, self.small_arm)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the outcome model's fit, and warn if a ratio of the arms has few events."""
+        """Record the model's fit, and warn if the effect is a ratio and an arm has few events.
+
+        Under the logit link, too few non-events bring the warning as well.
+        """
         super().assess(name, rows, findings)
         if self.link == "identity":
             return  # A difference gets an interval like Wilson's, which holds with few events.
         outcome = rows.name(self.target)
-        # Find the arm with the fewer events.
+        # Find the arm with fewer events. Under the log link, an event is any positive outcome.
         events, level = min((self._count_events(rows, level), level) for level in (0, 1))
-        # If every row counts as an event, the arm may be small, but its events are not rare.
-        arm_size = len(self._outcomes_in(rows, level))
-        if events < TUNING.few_events and events < arm_size:
+        # An outcome that is always positive, such as a cost, has no rare events to warn of.
+        has_non_events = events < len(self._outcomes_in(rows, level))
+        if events < TUNING.few_events and has_non_events:
             findings.warn(
                 Code.FEW_EVENTS,
                 f"The ratio rests on {events} events (or non-events) in {outcome!r} among the rows "

@@ -14,7 +14,7 @@ from fwlearn.core.rows import TARGET, Pick, Rows
 from fwlearn.nuisances.base import Nuisance, Traits, warn_of_overlap
 from fwlearn.nuisances.probabilities import Probability
 
-RESTRICT_TARGET = "Restrict the target to people like those in the study."
+RESTRICT_TARGET_ADVICE = "Restrict the target to people like those in the study."
 
 
 def _in_study(rows: Rows) -> Array:
@@ -51,27 +51,28 @@ class Membership(Probability):
         in_target = rows[TARGET]
         in_study = ~in_target
         chance_in_study = rows[name]
-        for source, member in (("the study", in_study), ("the target", in_target)):
-            findings.overlap(source, chance_in_study[member], of=self.label)
-            findings.histogram(f"Chance of {self.label}", source, chance_in_study[member])
+        for source, is_in_source in (("the study", in_study), ("the target", in_target)):
+            chances = chance_in_study[is_in_source]
+            findings.overlap(among=source, probabilities=chances, of=self.label)
+            findings.histogram(f"Chance of {self.label}", source, chances)
         findings.held_out_fit(name, in_study * 1.0, chance_in_study, rows.weight, rows.unit)
 
         target_weight = rows.weight * in_target
         study_weight = rows.weight * in_study
         odds_weight = study_weight * (1 - chance_in_study) / chance_in_study
         # Compare the study's covariates with the target's, before and after weighting by the odds.
+        study_before_and_after = (study_weight, odds_weight)
+        target_before_and_after = (target_weight, target_weight)  # The target is not reweighted.
         least_balanced = record_differences(
-            rows,
-            TARGET_COMPARISON,
-            (study_weight, odds_weight),
-            (target_weight, target_weight),
-            findings,
+            rows, TARGET_COMPARISON, study_before_and_after, target_before_and_after, findings
         )
         findings.effective_size(
-            self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET
+            self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET_ADVICE
         )
         # This flag marks the rows whose fitted chance of being in the study is almost zero.
         lacks_overlap = rows[LACKS_OVERLAP + name]
         share_without_overlap = target_weight @ lacks_overlap / target_weight.sum()
         lacking = "the target's rows have hardly any like them in the study"
-        warn_of_overlap(share_without_overlap, lacking, least_balanced, RESTRICT_TARGET, findings)
+        warn_of_overlap(
+            share_without_overlap, lacking, least_balanced, RESTRICT_TARGET_ADVICE, findings
+        )

@@ -27,8 +27,9 @@ class ShiftTerms(Rowwise):
 
     Outcomes may go missing at K points in time, and K is 1 without visits. The terms are:
 
-    share (n, K): a value whose mean over the rows estimates the proportion of the arm that goes
-        missing at each time. In the simplest case it is 1 if the outcome is missing, and else 0.
+    share (n, K): the row's contribution to the proportion of the arm that goes missing at each
+        time. That proportion is sum(share) / sum(population). In a survey, `share` is 1 if the
+        outcome is missing, and 0 otherwise.
     mean (n, K): the fitted mean outcome of people with the row's covariates who did not go missing
         at that time. If outcomes are missing at random, the missing ones have this mean too.
     residual (n, K): the weighted residual of that fitted mean, which corrects for its error.
@@ -73,15 +74,22 @@ class NonResponse:
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean depends on the missing outcomes.
 
-        They are each row's indicator of a missing outcome, its fitted mean and, if it responded,
-        its residual times its odds of not responding. `arm` is not used.
+        share: the row's contribution to the proportion missing, which is 1 or 0.
+        mean: the fitted mean outcome.
+        residual: (outcome - mean) times the odds of not responding, or 0 if the outcome is missing.
+        population: 1, since every row counts equally.
+
+        `arm` is not used.
         """
         responded = observed(rows)
-        odds_of_missing = 1 / rows["propensity"] - 1
-        residual = np.where(responded, odds_of_missing * (rows["y"] - rows["outcome"]), 0)
+        response_chance = rows["propensity"]
+        fitted_mean = rows["outcome"]
+        odds_of_missing = 1 / response_chance - 1
+        residual = np.where(responded, odds_of_missing * (rows["y"] - fitted_mean), 0)
+        is_missing = 1.0 - responded
         return ShiftTerms(
-            share=1.0 - responded[:, None],
-            mean=rows["outcome"][:, None],
+            share=is_missing[:, None],
+            mean=fitted_mean[:, None],
             residual=residual[:, None],
             population=np.ones(len(rows)),
         )
@@ -89,10 +97,10 @@ class NonResponse:
 
 @dataclass(frozen=True)
 class LossToFollowUp:
-    """This supplies the terms of a tipping-point analysis for a study with a single treatment.
+    """This supplies the terms of a tipping-point analysis when treatment is given at one time.
 
-    The treatment is given once, and there are no visits after it. The analysis asks how the answer
-    would move if the missing outcomes differed from the observed ones.
+    The outcome is measured once, later, and is missing for the people who were lost by then. The
+    analysis asks how the answer would move if the missing outcomes differed from the observed ones.
 
     population: whom the effect is averaged over, such as "all" or "treated".
     """
@@ -104,11 +112,14 @@ class LossToFollowUp:
 
         There are four terms, each with a value for every row:
 
-        share: a pseudo-outcome whose mean estimates the proportion missing under this arm.
+        share: the row's contribution to the proportion that would be missing under this arm.
         mean: the fitted mean outcome in the arm.
-        residual: the outcome less that mean, times the inverse-propensity weight and the odds of
-            being missing. It is 0 if the outcome is missing.
+        residual: (outcome - mean) times the inverse-propensity weight and the odds of being
+            missing, or 0 if the outcome is missing. It corrects for error in the fitted mean.
         population: how much the row counts in the population that the effect is averaged over.
+
+        If the missing outcomes are higher by d than assumed, the arm's mean rises by
+        d * sum(share) / sum(population). `residual` matters only if d varies with the fitted mean.
         """
         # For an effect on everyone, both are 1. For one on the treated, `membership` is the
         # indicator of treatment and `population_weight` is the propensity.
@@ -119,8 +130,8 @@ class LossToFollowUp:
         if BY_ARM + "response" in rows.values:
             response_chance = rows[BY_ARM + "response"][:, arm]
         else:
-            # The user stated the chance of responding, so it has no model for each arm. With a
-            # chance of 1, the share below is just `weight` if the outcome is missing, and else 0.
+            # No chance was fitted for each arm, as when the user stated it. Any value will do for
+            # `missing_share`: its two uses there cancel on average, if the propensity is right.
             response_chance = np.ones(len(rows))
         # This is the fitted chance of being missing under this arm, plus its weighted residual.
         missing_share = membership * (1 - response_chance) + weight * (response_chance - responded)
@@ -146,43 +157,51 @@ class LeavingAtVisits:
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
 
-        `arm` is the plan. A person's treatment weight at a step is 1 over their chance of having
-        been given the plan's treatments until then. The terms are:
+        `arm` is the plan's number. A person's treatment weight at a step is 1 over their chance of
+        getting all the plan's treatments so far. The terms are:
 
-        share (n, steps): the treatment weight of someone who leaves at the step while still on the
-            plan, and 0 for anyone else.
-        mean (n, steps): the fitted mean outcome of those who stay.
-        residual (n, steps): for someone who stays, the residual of that mean times the treatment
-            weight and the odds of leaving. It corrects for error in the fitted mean.
-        population (n,): the treatment weight on leaving or finishing, or 0 after a departure from
-            the plan.
+        share (n, steps): the treatment weight, if the person leaves at this step while on the plan.
+        mean (n, steps): the fitted mean outcome of the people who stay at this step.
+        residual (n, steps): a correction for error in `mean`, from the people who stay on the plan.
+        population (n,): the person's treatment weight at their last step in the study.
 
-        If the leavers' mean is really `mean + shift(mean)`, the plan's mean rises by
-        sum(share * shift(mean) + residual * shift'(mean)) / sum(population).
+        `share` and `residual` are 0 for everyone else. `population` is 0 for a person who departed
+        from the plan. So sum(share) / sum(population) is the proportion who leave under the plan.
         """
         adherence = Adherence.of(rows)
-        means = fitted_means_of(rows)
-        # The arrays below are (steps, n). `adherence.chances` is of both getting the plan's
-        # treatment and staying, so dividing by the chance of staying leaves that of the treatment.
+        means = fitted_means_of(rows)  # This is (plans, steps, n). The arrays below are (steps, n).
         staying_chance = rows[STAYING][:, arm].T
-        treatment_weight = 1 / np.cumprod(adherence.chances[arm] / staying_chance, axis=0)
+        # `adherence.chances` is the chance of the plan's treatment times the chance of staying.
+        treatment_chance = adherence.chances[arm] / staying_chance
+        treatment_weight = 1 / np.cumprod(treatment_chance, axis=0)
+
+        # `followed` says who reached each step on the plan, and then who reached the outcome.
         reached_step = adherence.followed[arm, :-1]
+        reached_outcome = adherence.followed[arm, -1]  # This is (n,).
         got_planned_treatment = schedule_of(rows).agrees(rows)[arm]
         is_on_plan = reached_step & got_planned_treatment & rows[EVENT_FREE].T
         stayed = rows[PRESENT].T[1:]  # To stay is to be present at the next step.
         leaver_weight = np.where(is_on_plan & ~stayed, treatment_weight, 0)
+        finisher_weight = np.where(reached_outcome, treatment_weight[-1], 0)
 
-        steps = range(len(staying_chance))
-        # Each step's fitted mean is compared with the pseudo-outcome from the next step on.
-        next_pseudo_outcomes = np.array(
-            [adherence.pseudo_outcomes(means, step + 1)[arm] for step in steps]
-        )
         leaving_odds = 1 / staying_chance - 1
-        weighted_residual = treatment_weight * leaving_odds * (next_pseudo_outcomes - means[arm])
-        finished = adherence.followed[arm, -1]
+        residual = treatment_weight * leaving_odds * _step_residuals(adherence, means, plan=arm)
         return ShiftTerms(
             share=leaver_weight.T,
             mean=means[arm].T,
-            residual=np.where(is_on_plan & stayed, weighted_residual, 0).T,
-            population=leaver_weight.sum(axis=0) + np.where(finished, treatment_weight[-1], 0),
+            residual=np.where(is_on_plan & stayed, residual, 0).T,
+            population=leaver_weight.sum(axis=0) + finisher_weight,
         )
+
+
+def _step_residuals(adherence: Adherence, means: Array, plan: int) -> Array:
+    """Return the residuals (steps, n) of one plan's fitted mean outcome at each step.
+
+    A step's residual is the next step's pseudo-outcome minus this step's fitted mean. After the
+    last step, the pseudo-outcome is the outcome itself.
+
+    means (plans, steps, n): the fitted mean outcomes.
+    """
+    steps = range(means.shape[1])
+    next_pseudo_outcomes = [adherence.pseudo_outcomes(means, step + 1)[plan] for step in steps]
+    return np.array(next_pseudo_outcomes) - means[plan]

@@ -28,7 +28,7 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class MomentSolution(Nuisance):
-    """This nuisance is the f(inputs, covariates) for which E[g1 f + g2 | instruments, x] = 0.
+    """This nuisance is the function f(inputs, x) for which E[g1 f + g2 | instruments, x] = 0.
 
     Here x is the covariates. The equation is solved in two steps. First, regressions by the default
     learner give a starting solution that depends on x alone. Then a solver of moment equations adds
@@ -52,7 +52,10 @@ class MomentSolution(Nuisance):
     checked: tuple[Callable[[Rows], Array], ...] = ()
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Call the user's functions once to find mistakes, and refuse a g1 that is always zero."""
+        """Call `g1`, `g2` and each function in `checked` once, so that any mistake shows early.
+
+        It raises an error if g1 is zero in every row, because the equation then says nothing of f.
+        """
         if not self.g1(rows).any():
             raise DataError(f"g1 is zero in all {len(rows):,} rows, so {name} is not identified.")
         for term in (self.g2, *self.checked):
@@ -65,9 +68,10 @@ class MomentSolution(Nuisance):
         The start, -E[g2 | x] / E[g1 | x], is the solution that uses the covariates x alone. The
         correction depends on the inputs too, and is what the solver fits.
 
-        The scale is proportional to 1 / E[g1 | x], so that the correction is large where f is. But
-        if g2 is zero wherever g1 is, the start is usually fitted as one regression with no
-        denominator, and the scale is then 1.
+        The scale is proportional to 1 / E[g1 | x], so that the correction is large where f is.
+
+        There is a shortcut if g1 never changes sign, and g2 is zero wherever g1 is. The start is
+        then a regression of -g2 / g1 on x with weights |g1|, and the scale is 1.
         """
         g1 = self.g1(train)
         g2 = self.g2(train)
@@ -115,11 +119,13 @@ class MomentSolution(Nuisance):
         """
         if self.bridge._is_linear:
             return None
-        # The denominator is kept above this share of its mean, as a small propensity would be.
-        least_share = TUNING.negligible
+        # The denominator's lower bound is this fraction of its mean.
+        least_fraction = TUNING.negligible
         if Safeguard.TRUNCATION in train.safeguards:
-            least_share = poor_overlap_threshold(len(train), share=1.0)
-        return Start.of(train.learner_inputs(), g1, g2, least_share)
+            # Use the threshold for a small propensity. That threshold is proportional to `share`,
+            # the propensity's mean, so passing 1 gives it as a fraction of the mean.
+            least_fraction = poor_overlap_threshold(len(train), share=1.0)
+        return Start.of(train.learner_inputs(), g1, g2, least_fraction)
 
     def _with_shared_columns_as_covariates(self, rows: Rows) -> Rows:
         """Move any column that is both an input and an instrument to the covariates."""
@@ -145,7 +151,10 @@ class MomentSolution(Nuisance):
         return replace(rows, x=x, columns=columns, role_labels=role_labels, values=values)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Check that the equation is solved, and warn if the mean of g1 is often near zero."""
+        """Check that the equation is solved, and warn if E[g1 | x] is near zero in many rows.
+
+        The solution divides by E[g1 | x], so such rows are like rows with a tiny propensity.
+        """
         assess_moments([name], rows, findings)
         share = np.mean(rows[CLIPPED + name])
         if share > TUNING.doubtful_clipped_share:
@@ -163,14 +172,19 @@ def _input_builder(
 ) -> Callable[[Rows], BridgeInputs]:
     """Return a function that builds the solver's inputs from the columns of `role`, for any rows.
 
-    The solver fits a linear function of `linear`, plus a smooth one of the role's columns
-    (`main_inputs`) and the covariates.
+    The inputs are a `BridgeInputs`, with these fields set:
 
-    covariates: the encoder that turns the covariates into standardised numbers.
-    start: the solution that uses the covariates alone, or None. If there is one, it accounts for
-        the covariates, so the role's columns are replaced by their residuals given the covariates.
-    relevant (n,): a mask of the training rows to which the regressions for those residuals are
-        fitted.
+    - `main_inputs` holds the role's columns, standardised.
+    - `covariates` holds the covariates, standardised.
+    - `linear` holds the columns that enter linearly: a constant, `main_inputs` and `covariates`.
+
+    If there is a `start`, it already adjusts for the covariates. So `linear` omits the covariates,
+    and `main_inputs` holds the residuals from regressing the role's columns on the covariates.
+
+    Args:
+        covariates: The encoder that standardises the covariates.
+        start: The solution that uses the covariates alone, or None.
+        relevant (n,): A mask of the training rows for those regressions, such as g1 != 0.
     """
     has_start = start is not None
     if has_start:
@@ -195,13 +209,16 @@ def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Arr
     """Evaluate the starting solution -E[g2 | x] / E[g1 | x] at each row's covariates x.
 
     The full solution is f = initial + scale * correction, where the correction is learned later.
-    The result is three arrays: `initial`, which is the starting solution; `scale`; and a flag for
-    the rows whose E[g1 | x] was raised to a lower bound. Without a `start`, they are 0, 1 and
-    False.
+    The result is three arrays (n,):
+
+    initial: the starting solution, or 0 without a `start`.
+    scale: a multiple of 1 / E[g1 | x], or 1 if that denominator was not fitted.
+    clipped: whether the row's E[g1 | x] was raised to a lower bound.
     """
-    if start:
-        return start(rows.x)
-    return np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows), bool)
+    if start is None:
+        return np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows), bool)
+    initial, scale, clipped = start(rows.x)
+    return initial, scale, clipped
 
 
 def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows], Array]:
@@ -211,9 +228,8 @@ def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows
     the covariates. This is skipped if there are too many columns to fit a regression for each.
     """
     numeric = NumericEncoding.of(train[role], train.role_labels[role])
-    if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
-        # Regress each column on the covariates. `plain=True` would skip the regressions, and none
-        # of their inputs is a treatment.
+    column_count = len(numeric.outputs)
+    if partial_out and 0 < column_count <= TUNING.max_proxy_columns:
         partialled = Partialled.of(
             train, role, train.learner_inputs(), skips_regressions=False, has_treatment=False
         )

@@ -15,8 +15,8 @@ from fwlearn.core.training import Training
 def base_period_inputs(rows: Rows, base: int) -> Training:
     """Return a panel's covariates as they were in the period `base`, as inputs for its models.
 
-    A `by` column that changes over time appears twice: with its value in the base period, and in a
-    further column with the unit's first value.
+    A `by` column that changes over time appears twice. One copy holds its value in the base period.
+    The other holds the unit's earliest value, because the curve is a function of that value.
     """
     inputs = rows.learner_inputs()
     varying = list(panel_of(rows).varying)  # These are the positions of the columns that change.

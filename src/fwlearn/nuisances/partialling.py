@@ -5,7 +5,7 @@ levels, such as the site, is removed exactly, as fixed effects. The instruments'
 number for each row, which says how far the instruments move its treatment.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -48,8 +48,9 @@ class Partialling(Nuisance):
     contributions to the numerator and the denominator of the slope.
 
     outcome_model: the user's estimator for the outcome, or None for the default learner.
-    treatment_model: the same for the treatment, with and without any instruments.
-    coding: the fixed effects. `prepare` sets this and the fields below.
+    treatment_model: the user's estimator for the treatment, or None. If there are instruments, it
+        also learns their index, from the instruments and the covariates together.
+    coding: the builder of the fixed effects' dummies. `prepare` sets this and the fields below.
     centre: the treatment's mean.
     groups: the division of the rows into groups by their values of `by`.
     commonest (groups, 2): the treatment's two commonest values in each group. They are used to
@@ -65,24 +66,33 @@ class Partialling(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the fit which estimators this trains, and pass on the treatment's mean."""
+        """Tell the fit which of the user's estimators this trains, and the treatment's mean.
+
+        The fit stores that mean with the rows, for use in computing the treatment's variance.
+        """
         return Traits(
             user_models=[self.outcome_model, self.treatment_model], fixed_choice=self.centre
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse a constant treatment, and choose the fixed effects that all folds will share."""
+        """Refuse a constant treatment, and return a copy with the choices that all folds share.
+
+        Those choices are the fixed effects, the treatment's mean, and the treatment's two commonest
+        values in each group of `by`.
+        """
         if np.ptp(rows["a"]) == 0:
             raise DataError(
                 f"The treatment {rows.name('a')!r} has one value in every row, so it has no slope."
             )
-        groups = ByCells.of(rows)
+        groups = ByCells.of(rows)  # This groups the rows by their levels, or bins, of `by`.
+        group_of_row = groups(rows)
+        fixed_effects = LevelCoding.of(rows)
         return replace(
             self,
-            coding=LevelCoding.of(rows),
+            coding=fixed_effects,
             centre=float(rows.mean(rows["a"])),
             groups=groups,
-            commonest=_commonest_values(rows["a"], groups(rows), groups.count),
+            commonest=_commonest_values(rows["a"], group_of_row, groups.count),
         )
 
     def extra_columns(self, rows: Rows) -> dict[str, Array]:
@@ -138,29 +148,28 @@ class Partialling(Nuisance):
     def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
         """Learn the instruments' index, less its mean given the covariates.
 
-        The index is one fitted number that says how far a row's instruments move its treatment. Its
-        mean is learned by a separate regression of the index on the covariates. If every model were
-        right, we could instead subtract the treatment's fitted mean from its prediction given the
-        instruments. But any error in that fitted mean would then appear in both this residual and
-        the treatment's. The two would be correlated, and useless instruments would look strong.
+        The index is one fitted number that says how far a row's instruments move its treatment. The
+        result is a function of the rows, which gives index - E[index | covariates].
         """
         index = self._learn_index(train)
         is_classifier = self.treatment_model is not None and self.treatment_model.classifies
         # The index is continuous, so a classifier cannot learn it. The default learner does.
         model = None if is_classifier else self.treatment_model
+        # The index gets a regression of its own. Reusing the treatment's fitted mean would put that
+        # mean's error into two residuals, whose correlation would make useless instruments look
+        # strong.
         index_mean = self._learn(model, train, covariates, index(train))
         return lambda rows: index(rows) - index_mean(_covariates(rows).x)
 
-    def _learn_index(self, train: Rows) -> ResidualModel:
+    def _learn_index(self, train: Rows) -> Callable[[Rows], Array]:
         """Learn the instruments' index, one number for each row that combines its instruments.
 
-        The index is the predicted treatment at the row's own instruments, minus the prediction at
-        their medians. It is rescaled to a standard deviation of 1. A single binary instrument is
-        used as it is.
+        The index is the treatment predicted at the row's instruments, minus the treatment predicted
+        at the instruments' medians. It is rescaled to a standard deviation of 1.
 
-        With a single numeric instrument, the index is instead rescaled to that instrument's
-        standard deviation, and signed to rise with it. A weak first stage then cannot change the
-        size or sign of the index from fold to fold.
+        A single binary instrument is itself the index. With a single numeric instrument, the index
+        is rescaled to have the instrument's standard deviation and to rise with the instrument.
+        Every fold's index thus has about the same size and the same direction.
         """
         instruments = train["z"]
         is_single = instruments.shape[1] == 1
@@ -182,19 +191,25 @@ class Partialling(Nuisance):
             factor = np.copysign(factor * instruments.std(), covariance)
         return lambda rows: factor * unscaled_index(rows)
 
-    def _learn_treatment_shift(self, train: Rows, is_single_numeric: bool) -> ResidualModel:
+    def _learn_treatment_shift(
+        self, train: Rows, is_single_numeric: bool
+    ) -> Callable[[Rows], Array]:
         """Learn how far a row's instruments move its predicted treatment.
 
-        The shift is the prediction at the row's own instruments, minus that at their medians.
-        `is_single_numeric` says that there is just one instrument, and that it is numeric. The
-        default learner then always keeps its linear term, as it would a treatment's.
+        The result is a function that gives each row's shift: the prediction at the row's
+        instruments, minus the prediction at the instruments' medians.
+
+        is_single_numeric: whether there is just one instrument, and it is numeric.
         """
+        # The default learner always keeps a linear term for this many of the first inputs. The
+        # instruments come first, so a single numeric instrument keeps its linear term.
+        always_kept_count = 1 if is_single_numeric else 0
         first_stage = self._learn(
             self.treatment_model,
             train,
             inputs=_instruments_first(train, train["z"]),
             target=train["a"],
-            treatment_column_count=1 if is_single_numeric else 0,
+            treatment_column_count=always_kept_count,
         )
         medians = np.quantile(train["z"], 0.5, axis=0, method="lower")
 
@@ -229,10 +244,13 @@ class Partialling(Nuisance):
 
 @dataclass(frozen=True)
 class _FoldResiduals:
-    """This holds one fold's residual function, until it is pooled with those of the other folds.
+    """This holds one fold's fitted means of the outcome, the treatment and any instruments' index.
 
-    The function subtracts fitted means from the outcome, the treatment and any instruments' index.
-    The fixed effects can be removed only after pooling, since they are fitted to all the rows.
+    The fixed effects are not removed yet. `pooled` fits them later, to the held-out residuals from
+    all the folds.
+
+    residuals: a function of the rows that gives those three variables minus their means, as (n, 3).
+    coding: the builder of the fixed effects' dummies.
     """
 
     residuals: ResidualModel
@@ -241,9 +259,12 @@ class _FoldResiduals:
     def __call__(self, rows: Rows) -> Mapping[str, Array]:
         """Compute the fitted means and products of residuals, without removing the fixed effects.
 
-        The products are each row's contributions to the slope's numerator and denominator. They
-        multiply the treatment's residual (or, with instruments, their index's) by the outcome's
-        residual and by the treatment's.
+        The products are each row's contributions to the slope:
+
+            numerator = index residual * outcome residual
+            denominator = index residual * treatment residual
+
+        Without instruments, the index is the treatment itself.
         """
         return Absorbed({0: self.residuals}, repeat=0, coding=self.coding)(rows)
 
@@ -279,7 +300,11 @@ def _sum_of_instruments(encoding: NumericEncoding, rows: Rows) -> Array:
 
 
 def _commonest_values(treatment: Array, group: Array, group_count: int) -> Array:
-    """Return the treatment's two commonest values in each group, with NaN where it has fewer."""
+    """Return the treatment's two commonest values in each group of `by`, as (groups, 2).
+
+    `group` (n,) is the number of each row's group. A group with under two values is padded with
+    NaN.
+    """
     commonest = np.full((group_count, 2), np.nan)
     for number in np.unique(group):
         values, counts = np.unique(treatment[group == number], return_counts=True)

@@ -114,10 +114,10 @@ class Probability(Nuisance):
     def event_and_arm(self, rows: Rows) -> tuple[Array, Array] | None:
         """Return whether each row has the event, and which arm it is in.
 
-        The result is None if the probability is known, or is not conditional on an arm.
+        The two arrays (n,) let `intake/` compute the event's log odds in each site and arm. Those
+        log odds become an input of this probability's model.
 
-        `intake/` uses them for a categorical covariate with many levels, such as a site. Within
-        each level and arm, it computes the share of rows that have the event.
+        The result is None if the probability is known, or if it is not conditional on an arm.
         """
         if self.given is None or is_known(self.model):
             return None
@@ -131,11 +131,12 @@ class Probability(Nuisance):
         row's level and arm. Those columns come last.
         """
         inputs = rows.learner_inputs(self.reads)
-        # The shape is (covariates with many levels, rows). There may be no such covariates.
-        log_odds_by_covariate = np.transpose(rows.values.get(SITE_STAND_INS + name, []))
-        for covariate_number, log_odds in enumerate(log_odds_by_covariate, 1):
-            column_name = f"level {covariate_number}: log odds of {self.label}"
-            inputs = inputs.with_last(column_name, log_odds)
+        log_odds_key = SITE_STAND_INS + name
+        if log_odds_key in rows.values:
+            site_log_odds = rows[log_odds_key]  # This is (n, covariates with many levels).
+            for number, log_odds in enumerate(site_log_odds.T, start=1):
+                # The number only keeps the columns' names distinct.
+                inputs = inputs.with_last(f"level {number}: log odds of {self.label}", log_odds)
         if self.given is None:
             return inputs
         return inputs.with_first(rows.name(self.given), rows[self.given] == 1)
@@ -151,7 +152,8 @@ class Probability(Nuisance):
             return lambda rows: {name: self.known_chance(name, rows)}
         train = train.take(self._is_relevant(train))
         event = self._has_event(train).astype(float)
-        arm_column_count = 1 if self.given else 0  # The arm is the first input, if it is one.
+        # If the arm is an input, it comes first, and the default learner always keeps its term.
+        arm_column_count = 1 if self.given else 0
         predictor = learn(
             self.model, self._inputs(name, train), event, treatment_column_count=arm_column_count
         )
@@ -165,7 +167,7 @@ class Probability(Nuisance):
         def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
             [(fitted, events)] = divisors(rows)
             [lower_bound] = lower_bounds
-            is_truncated = _is_truncated(rows, fitted, lower_bound, member=events == 1)
+            is_truncated = _is_truncated(rows, fitted, lower_bound, has_event=events == 1)
             return {
                 name: np.clip(fitted, lower_bound, 1),
                 CLIPPED + name: is_truncated & ~np.isnan(events),
@@ -184,11 +186,14 @@ class Probability(Nuisance):
 
         `fitted` is the prediction of `predictor` in the arm that the row is really in.
 
-        The result is empty if the probability is not conditional on an arm. It is also empty if the
-        inputs include the event's log odds in the row's site and arm, since the rows hold those
-        only for their real arm.
+        The result is empty if the probability is not conditional on an arm.
+
+        With many sites, the model may have an extra input: the event's log odds among the rows of
+        the same site and arm. A row has no value of that input for the other arm, so the result is
+        empty then too.
         """
-        if self.given is None or SITE_STAND_INS + name in rows.values:
+        has_site_log_odds = SITE_STAND_INS + name in rows.values
+        if self.given is None or has_site_log_odds:
             return {}
         is_treated = rows[self.given] == 1
         with_arms_swapped = rows.with_values({self.given: np.where(is_treated, 0.0, 1.0)})
@@ -210,11 +215,13 @@ class Probability(Nuisance):
             check_known_chance(label, chance, event, rows, findings)
         for whose, selected in ((label, event), ("the rest", ~event)):
             findings.histogram(f"Chance of {label}", whose, chance[selected])
-        # Each pair holds the weights before and after dividing by the probability.
-        with_event = (rows.weight * event, rows.weight * event / chance)
-        everyone = (rows.weight, rows.weight)
-        comparison = f"{label} against all"
-        least_balanced = record_differences(rows, comparison, with_event, everyone, findings)
+        # Record how the covariates of the rows with the event differ from those of all rows, before
+        # and after weighting by 1 / chance. All rows are the reference, and are not reweighted.
+        event_before_and_after = (rows.weight * event, rows.weight * event / chance)
+        all_before_and_after = (rows.weight, rows.weight)
+        least_balanced = record_differences(
+            rows, f"{label} against all", event_before_and_after, all_before_and_after, findings
+        )
         findings.effective_size(label, (rows.weight / chance)[event], rows.weight[event])
         _warn_of_small_chances(name, label, rows, least_balanced, findings)
 
@@ -273,7 +280,11 @@ class Propensity(Nuisance):
         )
 
     def roles(self, name: str) -> dict[str, Role]:
-        """Name any columns of known probabilities."""
+        """Return a role for each column of known probabilities, so that the column is read.
+
+        The result is empty if `model` names no column, as when it is a number or an estimator.
+        `name` is this nuisance's name, which goes into the roles' keys.
+        """
         if not isinstance(self.model, Mapping):
             return known_roles(f"_known {name}", self.model)
         if not all(map(is_known, self.model.values())):
@@ -316,26 +327,28 @@ class Propensity(Nuisance):
     def stated_chances(self, name: str, rows: Rows) -> tuple[Array, Array]:
         """Return each row's chances of control and of treatment, as the user stated them.
 
-        If none were stated, both are 1, because the caller multiplies them by `block_factors`,
-        which then hold the chances in each block of a trial. It raises an error if the stated
-        chances are impossible.
+        It raises an error if the stated chances are impossible. If the user stated none, it returns
+        two arrays of ones, which leave unchanged whatever the caller multiplies them by.
+
+        name: this nuisance's name, under which any columns of known probabilities were read.
         """
         if not self.is_stated:
             return np.ones(len(rows)), np.ones(len(rows))
         if isinstance(self.model, Mapping):
-            control = self._chance_from_mapping(name, rows, 0)
-            treated = self._chance_from_mapping(name, rows, 1)
-        elif not self._has_further_arms(rows):
-            treated = known_values(rows, f"_known {name}", self.model)
-            control = 1 - treated
-        elif isinstance(self.model, str):
-            raise DataError(
-                f"{rows.name(self.arm)!r} has more than two arms, so one column cannot give both "
-                "chances. Pass propensity_model={label: column, ...} for the two arms."
-            )
-        else:
+            control = self._chance_from_mapping(name, rows, arm_code=0)
+            treated = self._chance_from_mapping(name, rows, arm_code=1)
+        elif self._has_further_arms(rows):
+            if isinstance(self.model, str):
+                raise DataError(
+                    f"{rows.name(self.arm)!r} has more than two arms, so one column cannot give "
+                    "both chances. Pass propensity_model={label: column, ...} for the two arms."
+                )
+            # With three or more arms, one number is the chance of each of the two compared arms.
             treated = np.full(len(rows), float(self.model))
             control = treated
+        else:
+            treated = known_values(rows, f"_known {name}", self.model)
+            control = 1 - treated
         exceeds_one = control + treated > 1 + TUNING.probability_sum_tolerance
         impossible = int(np.sum((control <= 0) | exceeds_one))
         if impossible:
@@ -345,20 +358,25 @@ class Propensity(Nuisance):
             )
         return control, treated
 
-    def _chance_from_mapping(self, name: str, rows: Rows, level: int) -> Array:
-        """Return the chance that the user's mapping states for the arm with this code."""
+    def _chance_from_mapping(self, name: str, rows: Rows, arm_code: int) -> Array:
+        """Return each row's chance of one arm, from a mapping such as {"drug": 0.3, "none": "p"}.
+
+        name: this nuisance's name, under which any columns of known probabilities were read.
+        arm_code: 0 for the control arm, or 1 for the treated.
+        """
         labels = self._treatment_labels(rows)
         codes = [TRUTH_NUMBERS.get(label, np.nan) for label in labels]
         for position, (label, chance) in enumerate(self.model.items()):
-            if match_level_or_code(labels, codes, label) == level:
+            if match_level_or_code(labels, codes, label) == arm_code:
                 return known_values(rows, f"_known {name} {position}", chance)
-        raise DataError(f"propensity_model gives no chance for {rows.arm_label(self.arm, level)}.")
+        arm_label = rows.arm_label(self.arm, arm_code)
+        raise DataError(f"propensity_model gives no chance for {arm_label}.")
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Stop if the stated chances are impossible, or if a covariate decides the arm.
 
-        A covariate may decide it in all the rows at once, or within each level of another. With
-        staggered adoption of a policy, for example, the year decides it within each state.
+        It also stops if two covariates together decide the arm. For example, when states adopt a
+        policy in different years, the state and the year decide who is treated.
         """
         if self.by_design():
             self.stated_chances(name, rows)  # It is called for its checks.
@@ -375,62 +393,49 @@ class Propensity(Nuisance):
 
         With several treated arms, their comparisons with the control share each arm's model.
         """
-        member = (train[self.arm] == level).astype(float)
-        fit = partial(learn, self.model, train.learner_inputs(), member)
+        indicator = (train[self.arm] == level).astype(float)
+        fit = partial(learn, self.model, train.learner_inputs(), indicator)
         return train.fit_or_reuse((name, train.arm_label(self.arm, level)), fit)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn both arms' probabilities, unless known, and truncate any used as divisors."""
-        names = (f"control_{name}", name)
+        """Learn both arms' probabilities, unless known, and return a function that gives them.
+
+        A learned probability is kept above a lower bound if the score divides by it.
+        """
         if self.by_design():
+            names = (f"control_{name}", name)
             return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
-        members = [(train[self.arm] == arm_code).astype(float) for arm_code in (0, 1)]
-        arm_shares = [float(train.mean(member)) for member in members]
-        overlap_thresholds = np.array(
-            [[poor_overlap_threshold(len(train), share)] for share in arm_shares]
+        indicators = [(train[self.arm] == arm_code).astype(float) for arm_code in (0, 1)]
+        arm_shares = [float(train.mean(indicator)) for indicator in indicators]
+        overlap_thresholds = [poor_overlap_threshold(len(train), share) for share in arm_shares]
+        treated_model = self._learn_arm(name, train, level=1)
+        control_model = None  # With two arms, the chance of control is 1 - the chance of treatment.
+        if self._has_further_arms(train):
+            control_model = self._learn_arm(name, train, level=0)
+        fitted = _FittedPropensity(
+            name=name,
+            arm=self.arm,
+            treated_model=treated_model,
+            control_model=control_model,
+            is_divisor=_divides_by_each_chance(self.population),
+            overlap_thresholds=np.array(overlap_thresholds),
         )
-        # Only probabilities that the score divides by need a lower bound. For the effect among the
-        # treated, say, the propensity is also the population's weight, and cancels.
-        is_divisor = np.array(
-            [self.population not in (arm, "overlap") for arm in ("control", "treated")]
-        )
-        treated_model = self._learn_arm(name, train, 1)
-        control_model = self._learn_arm(name, train, 0) if self._has_further_arms(train) else None
-
-        def divisors(rows: Rows) -> list[Divisor]:
-            """Pair each arm's fitted probabilities with who is in that arm."""
-            treated = treated_model(rows.x)
-            control = 1 - treated if control_model is None else control_model(rows.x)
-            return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
-
-        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
-            # Each is (2, n), with the control first: the fitted chances, and who is in each arm.
-            fitted, member = np.swapaxes(divisors(rows), 0, 1)
-            lower = np.where(is_divisor, lower_bounds, TUNING.negligible)[:, None]
-            upper = 1 - lower[::-1]  # Each arm leaves room for the other.
-            control, treated = np.clip(fitted, lower, upper)
-            clipped = _is_truncated(rows, fitted, lower, member == 1)
-            lacks_overlap = fitted < overlap_thresholds
-            return {
-                name: treated,
-                f"control_{name}": control,
-                CLIPPED + name: clipped[is_divisor].any(axis=0),
-                LACKS_OVERLAP + name: lacks_overlap[is_divisor].any(axis=0),
-                f"_untruncated {name}": fitted.T,
-            }
-
         # The bounds start near zero. Once all folds are fitted, the engine chooses better ones from
-        # the `divisors` of the held-out rows, and passes them to `predict`.
-        return Truncated(divisors, predict, lower_bounds=np.full(2, TUNING.negligible))
+        # the held-out rows' chances, which `fitted.divisors` gives.
+        initial_bounds = np.full(2, TUNING.negligible)
+        return Truncated(fitted.divisors, fitted.predict, lower_bounds=initial_bounds)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record each arm's overlap and their balance, and stop if there is no overlap at all."""
+        """Record the arms' overlap and the covariates' balance, and warn of many tiny chances.
+
+        It raises an error if the arms do not overlap at all.
+        """
         chances_are_known = self.by_design()
         if not chances_are_known and self.population != "overlap":
             refuse_no_overlap(rows, self.arm, rows[f"_untruncated {name}"])
         suggests_overlap = self.offers_overlap and self.population != "overlap"
         remedy = OVERLAP_INSTEAD if suggests_overlap else RESTRICT
-        # Each arm gives a pair of weights, from before and after adjusting by the propensity.
+        # Each arm gives two arrays: the rows' weights before and after adjusting by the propensity.
         control_weights = self._assess_arm(name, rows, arm_code=0, remedy=remedy, findings=findings)
         treated_weights = self._assess_arm(name, rows, arm_code=1, remedy=remedy, findings=findings)
         control_label, *_ = self._treatment_labels(rows)
@@ -453,27 +458,94 @@ class Propensity(Nuisance):
         remedy: the advice that ends any warning of uneven weights.
         """
         is_treated_arm = arm_code == 1
-        own_chance_key = name if is_treated_arm else f"control_{name}"
-        member = rows[self.arm] == arm_code
+        chance_key = name if is_treated_arm else f"control_{name}"
+        is_in_arm = rows[self.arm] == arm_code
         label = rows.arm_label(self.arm, arm_code)
         treated_label = rows.arm_label(self.arm, 1)
+        propensity_in_arm = rows[name][is_in_arm]
         has_own_model = is_treated_arm or self._has_further_arms(rows)
         if has_own_model:
-            _record_range_and_fit(own_chance_key, label, rows, member, findings)
-            if self.is_stated:
+            _record_range_and_fit(chance_key, label, rows, is_in_arm, findings)
+            if self.is_stated:  # The user gave the chances, so check them against the data.
                 stated_chance = self.stated_chances(name, rows)[arm_code]
-                check_known_chance(label, stated_chance, member, rows, findings)
+                check_known_chance(label, stated_chance, is_in_arm, rows, findings)
         else:
             # With two arms, the chance of control is just 1 minus the propensity. So record only
             # the range of the propensity among the controls.
-            findings.overlap(label, rows[name][member], of=treated_label)
+            findings.overlap(among=label, probabilities=propensity_in_arm, of=treated_label)
         population_weight = population_weight_of(
-            self.population, rows[f"control_{name}"], rows[name]
+            self.population, control=rows[f"control_{name}"], treated=rows[name]
         )
-        weight = rows.weight * member * population_weight / rows[own_chance_key]
-        findings.histogram(f"Chance of {treated_label}", label, rows[name][member])
-        findings.effective_size(label, weight[member], rows.weight[member], remedy)
-        return rows.weight * member, weight
+        weight = rows.weight * is_in_arm * population_weight / rows[chance_key]
+        # Record a histogram of the propensity, and the effective sample size of the weights.
+        findings.histogram(f"Chance of {treated_label}", label, propensity_in_arm)
+        findings.effective_size(label, weight[is_in_arm], rows.weight[is_in_arm], remedy)
+        return rows.weight * is_in_arm, weight
+
+
+@dataclass(frozen=True)
+class _FittedPropensity:
+    """This holds one fold's fitted models of the chances of control and of treatment.
+
+    name: the name under which the nuisance was declared.
+    arm: the key of the role that says which arm a row is in.
+    treated_model: the model of the chance of treatment.
+    control_model: the model of the chance of control. It is None if there are only two arms.
+    is_divisor (2,): whether the score divides by the chance of control, and by that of treatment.
+    overlap_thresholds (2,): for control and for treatment, the chance below which overlap is poor.
+    """
+
+    name: str
+    arm: str
+    treated_model: Predictor
+    control_model: Predictor | None
+    is_divisor: Array
+    overlap_thresholds: Array
+
+    def divisors(self, rows: Rows) -> list[Divisor]:
+        """Pair each arm's untruncated chances with a mask of its rows, with the control first."""
+        treated = self.treated_model(rows.x)
+        control = 1 - treated if self.control_model is None else self.control_model(rows.x)
+        return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
+
+    def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
+        """Return each row's truncated chances of the two arms, with outputs for the diagnostics.
+
+        Two flags say whether a chance that the score divides by was truncated, and whether such a
+        chance is small enough to mean poor overlap. The untruncated chances are returned too.
+
+        lower_bounds (2,): the lower bounds on the chances of control and of treatment.
+        """
+        (control_chance, is_control), (treated_chance, is_treated) = self.divisors(rows)
+        # These two arrays are (2, n), with the control first.
+        fitted = np.array([control_chance, treated_chance])
+        is_in_arm = np.array([is_control, is_treated])
+        lower = np.where(self.is_divisor, lower_bounds, TUNING.negligible)[:, None]
+        upper = 1 - lower[::-1]  # Each arm leaves room for the other arm's lower bound.
+        truncated_control, truncated_treated = np.clip(fitted, lower, upper)
+        is_truncated = _is_truncated(rows, fitted, lower, has_event=is_in_arm)
+        lacks_overlap = fitted < self.overlap_thresholds[:, None]
+        return {
+            self.name: truncated_treated,
+            f"control_{self.name}": truncated_control,
+            CLIPPED + self.name: is_truncated[self.is_divisor].any(axis=0),
+            LACKS_OVERLAP + self.name: lacks_overlap[self.is_divisor].any(axis=0),
+            f"_untruncated {self.name}": fitted.T,
+        }
+
+
+def _divides_by_each_chance(population: str) -> Array:
+    """Say whether the score divides by the chance of control, e0, and by that of treatment, e1.
+
+    The result is two booleans, in that order. They depend on the population that is averaged over.
+    """
+    if population == "treated":  # A control's weight is e1 / e0, and a treated row's is 1.
+        return np.array([True, False])
+    if population == "control":  # A control's weight is 1, and a treated row's is e0 / e1.
+        return np.array([False, True])
+    if population == "overlap":  # The weights are e1 / (e0 + e1) and e0 / (e0 + e1).
+        return np.array([False, False])
+    return np.array([True, True])
 
 
 def population_weight_of(population: str, control: Array, treated: Array) -> Array | float:
@@ -495,19 +567,19 @@ def observed_population_weight(population: str, rows: Rows, arm: str) -> Array |
     less. For the treated population, w = e1, and the stand-in is 1 for the treated and 0 for the
     others.
 
-    For the controls w = e0, and for the overlap population w = e0 e1 / (e0 + e1). In all three
-    cases the stand-in is dw/de0 for a control and dw/de1 for a treated row. Its mean given the
-    covariates is e0 dw/de0 + e1 dw/de1, which equals w. For "all", w and the stand-in are both 1.
+    In general the stand-in is the derivative dw/de0 for a control, and dw/de1 for a treated row.
+    Its mean given the covariates is w. `arm` is the key of the role that holds the arm.
     """
     if population == "all":
         return 1.0
-    treated = rows["propensity"]
-    control = rows["control_propensity"]
-    total = treated + control
+    e0 = rows["control_propensity"]
+    e1 = rows["propensity"]
+    total = e0 + e1
+    # Each pair is (dw/de0, dw/de1).
     derivatives: dict[str, tuple[Any, Any]] = {
-        "treated": (0.0, 1.0),
-        "control": (1.0, 0.0),
-        "overlap": ((treated / total) ** 2, (control / total) ** 2),
+        "treated": (0.0, 1.0),  # w = e1
+        "control": (1.0, 0.0),  # w = e0
+        "overlap": ((e1 / total) ** 2, (e0 / total) ** 2),  # w = e0 e1 / (e0 + e1)
     }
     if_control, if_treated = derivatives[population]
     return (rows[arm] == 0) * if_control + (rows[arm] == 1) * if_treated
@@ -520,8 +592,9 @@ def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]
     second, the residual factor, multiplies the row's inverse-propensity weight, so that the
     residuals represent that population.
 
-    For the treated, they are the indicator of treatment and the propensity. For a target table,
-    they are the indicator of its rows, and the odds of being in that table and not in the study.
+    If the population is the treated, the membership is the 0/1 treatment, and the factor is the
+    propensity. If it is a target table, the membership is 1 for that table's rows, and the factor
+    is the odds of being in that table and not in the study.
     """
     if population == "target":
         chance_of_study = rows["study"]
@@ -574,16 +647,18 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
     return control, treated
 
 
-def _is_truncated(rows: Rows, fitted: Array, lower_bound: Array, member: Array) -> Array:
-    """Mark the rows to report as truncated, whose `fitted` probability is below `lower_bound`.
+def _is_truncated(rows: Rows, fitted: Array, lower_bound: Array, has_event: Array) -> Array:
+    """Mark the rows to report as truncated.
 
-    `member` marks the rows whose score divides by the probability. For the chance of treatment,
-    they are the treated.
+    Usually these are all the rows whose `fitted` probability is below `lower_bound`.
 
-    If the user turned truncation off, a tiny bound remains, only to prevent division by zero. Then
-    only members are marked, since no other row divides by the probability.
+    If the user turned truncation off, a tiny bound remains to prevent division by zero. A row below
+    that bound is marked only if it had the event, since no other row divides by the probability.
+
+    has_event: whether each row had the event whose probability is `fitted`, such as being treated.
     """
-    is_reportable = member | (Safeguard.TRUNCATION in rows.safeguards)
+    truncation_is_on = Safeguard.TRUNCATION in rows.safeguards
+    is_reportable = has_event | truncation_is_on
     return fitted < np.where(is_reportable, lower_bound, 0)
 
 
@@ -595,8 +670,10 @@ def _record_range_and_fit(
     `rows[name]` is the event's fitted probability. `event` marks the rows that had the event, and
     the range is taken among them. `label` is the event's name in the diagnostics.
     """
-    findings.overlap(label, rows[name][event], of=label)
-    findings.held_out_fit(name, event.astype(float), rows[name], rows.weight, rows.unit)
+    chance = rows[name]
+    # Record quantiles of the chance `of` the event, `among` the rows that had the event.
+    findings.overlap(among=label, probabilities=chance[event], of=label)
+    findings.held_out_fit(name, event.astype(float), chance, rows.weight, rows.unit)
 
 
 def _warn_of_small_chances(

@@ -33,9 +33,8 @@ class Partialled:
     A proxy is a noisy measurement of something hidden, and a bridge is a function of proxies that
     stands in for a regression or a weight.
 
-    The residuals carry what the proxies say beyond the covariates, which is all that a bridge's
-    solver must then explain. The solver shrinks its flexible terms. Because the covariates were
-    adjusted for beforehand, this shrinkage cannot undo that adjustment.
+    The residuals carry what the proxies say beyond the covariates. They are the inputs of the
+    solver that fits a bridge.
 
     key: the key of the role that holds the proxies.
     numeric: the encoder that turns the role's columns into k standardised numbers.
@@ -54,8 +53,8 @@ class Partialled:
     ) -> Self:
         """Regress each column of the role `key` on `inputs`, and measure the residuals' spread.
 
-        skips_regressions: whether to take every mean to be zero instead. The textbook's linear
-            bridge needs this, since it uses the proxies as they are.
+        skips_regressions: whether to take every mean to be zero instead. A plain linear bridge,
+            which is fitted as in two-stage least squares, uses the proxies as they are.
         has_treatment: whether the first input is a treatment, whose linear term is always kept.
         """
         table = rows[key].reshape(len(rows), -1)
@@ -106,20 +105,24 @@ class Partialled:
 
     def partialled_output(self, rows: Rows, x: Array) -> dict[str, Array]:
         """Store the proxies' standardised residuals as an output that only the diagnostics read."""
-        return {PARTIALLED + self.key: self._in_slots(rows, self(rows, x))}
+        return {PARTIALLED + self.key: self._in_common_columns(rows, self(rows, x))}
 
     def unpartialled_output(self, rows: Rows) -> dict[str, Array]:
         """Store the proxies, with nothing partialled out, as an output for the diagnostics.
 
         They are on the same scale as their residuals.
         """
-        return {UNPARTIALLED + self.key: self._in_slots(rows, self.values(rows) / self.scale)}
+        scaled = self.values(rows) / self.scale
+        return {UNPARTIALLED + self.key: self._in_common_columns(rows, scaled)}
 
-    def _in_slots(self, rows: Rows, values: Array) -> Array:
-        """Arrange the encoded proxies in a table whose columns are the same in every fold.
+    def _in_common_columns(self, rows: Rows, values: Array) -> Array:
+        """Copy `values` into a table whose columns are the same in every fold.
 
-        Each proxy has a column that flags missing values, and then one for its value or one for
-        each of its levels. A column that this fold lacks, such as that of a rare level, is zero.
+        In the table, each proxy has a column that flags missing values. A numeric proxy then has
+        one more column, and a categorical proxy has one for each level. A column that this fold
+        lacks, such as that of a rare level, is zero.
+
+        values (n, k): the proxies in this fold's numeric encoding, or their residuals.
         """
         starts = first_slots(rows.role_labels[self.key])
         positions = []
@@ -139,11 +142,11 @@ def role_table(rows: Rows, role: str) -> Array:
 
 
 def first_slots(proxies: Columns) -> Array:
-    """Return the column at which each proxy starts in the table that the diagnostics read.
+    """Return each proxy's first slot, which is its first column in a table of encoded proxies.
 
-    A last entry gives the table's width. Each proxy starts with a column that flags missing values.
-    A numeric proxy then has one more column, and a categorical proxy has one for each level. All
-    folds thus share a layout, even if one of them lacks a rare level.
+    Each proxy starts with a column that flags missing values. A numeric proxy then has one more
+    column, and a categorical proxy has one for each level. The result ends with the table's width.
+    For example, a numeric proxy followed by a proxy with three levels gives [0, 2, 6].
     """
     widths = [max(level_count, 1) + 1 for level_count in proxies.levels]
     return np.cumsum([0, *widths])
