@@ -21,12 +21,18 @@ def with_joint_band(
 ) -> Estimates:
     """Combine separate estimates into one `Estimates`, which can give a simultaneous band.
 
-    Each keeps its own standard error and degrees of freedom. The band's critical value is simulated
-    from their `covariance` matrix, with `band_draws` draws and the random `seed`.
+    Each estimate keeps its standard error and degrees of freedom. Its interval becomes a plain Wald
+    interval, even if it had a score interval before. The band's critical value is simulated from
+    the `covariance` matrix, with `band_draws` draws and the random `seed`.
     """
     informed = _informed(scalars)
-    # A score interval needs coefficients that say how the variance changes with the value tested.
-    # None are given (the middle axis is empty), so these estimates get plain Wald intervals.
+
+    def correlation_root() -> list[Array]:
+        """Return the factor of the correlation matrix, from which the band is simulated."""
+        return _directions(covariance, informed)
+
+    # A score interval would need quadratics that give the variance at each value tested. This array
+    # (estimates, quadratics, coefficients) holds none.
     no_coefficients = np.empty((len(scalars), 0, QUADRATIC_COEFFICIENT_COUNT))
     return Estimates(
         estimate=np.array([scalar.estimate for scalar in scalars]),
@@ -34,7 +40,7 @@ def with_joint_band(
         df=np.array([scalar.df for scalar in scalars], dtype=float),
         variance_coefficients=no_coefficients,
         bounds=Bounds(),
-        directions=lambda: _directions(covariance, informed),
+        directions=correlation_root,
         seed=seed,
         band_draws=band_draws,
     )
@@ -65,10 +71,10 @@ def max_t_test(
     # The simulated ratios are normal, so the p-value is turned into a normal quantile.
     observed_z = -special.ndtri(least_p_value / 2)
     simulated_maxima = largest_ratios(_directions(covariance, tested), seed)
-    p_value = family_p_value(
-        simulated_maxima >= observed_z, np.full(len(tested_scalars), least_p_value)
-    )
-    return statistic, p_value
+    # `family_p_value` keeps the simulated p-value below Bonferroni's bound, which is the sum of the
+    # tests' thresholds. Here every test has the same threshold.
+    thresholds = np.full(len(tested_scalars), least_p_value)
+    return statistic, family_p_value(simulated_maxima >= observed_z, thresholds)
 
 
 def _informed(scalars: Sequence[Scalar]) -> Array:

@@ -40,13 +40,14 @@ def mean_jackknife_variance(predictions: Array, folds: int, weights: Array) -> f
 def personal_variance(predictions: Array, folds: int, mean_variance: float) -> Array:
     """Estimate the variance of each person's effect that comes from having learned the basis.
 
-    When the basis functions are themselves fitted models, they vary from sample to sample. The
-    jackknife estimates the resulting variance from the `predictions` (models, n) of the folds'
-    models. With only five or so folds, one person's estimate is rough.
+    A learned basis is made of fitted models, so it varies from sample to sample. The jackknife
+    estimates the variance that results. With only five or so folds, the jackknife is noisy for any
+    one person. So the result is the average of the person's jackknife variance and `mean_variance`.
 
-    So it is averaged with `mean_variance`, which is steadier. That is the jackknife variance of the
-    plain mean of the basis's models, averaged over people. It counts every model, even one to which
-    the fitted curve gives no weight.
+    predictions (refits, people): each person's effect under each refit of the basis. A refit leaves
+        out one fold.
+    folds: the number of folds.
+    mean_variance: a steadier jackknife variance, which is averaged over a sample of people.
     """
     return (jackknife_variance(predictions, folds) + mean_variance) / 2
 
@@ -67,14 +68,17 @@ def learned_rule_factor(assignments: Array, change: Array) -> float:
     train their rules. This makes the folds' results correlated. If the rules were pure noise, the
     variance would be twice the usual one.
 
-    The gain is measured against a simple rule, such as treating everyone. The factor is
-    sqrt(1 + p), where p is the fraction of the learned rules' squared difference from that rule
-    that is due to noise. The jackknife estimates p.
+    The gain is measured against a reference rule, such as treating everyone. A learned rule differs
+    from the reference partly because of noise. The factor is sqrt(1 + noise_share), where
 
-    assignments (folds, arms, m): the probability with which each fold's rule assigns each arm, in
-        the same m rows.
-    change (arms, n): for each row, those probabilities under the rule that was trained without it,
-        minus those under the simple rule against which the gain is measured.
+        noise_share = variance of the learned rule / mean squared difference from the reference.
+
+    The share is capped at 1.
+
+    assignments (folds, arms, sampled rows): the probability of each arm under each fold's rule. To
+        compare the rules, all of them are applied to one sample of the rows.
+    change (arms, all rows): the probability of each arm under the rule that was trained without the
+        row, minus its probability under the reference rule.
     """
     variances = jackknife_variance(assignments, len(assignments))
     mean_noise = variances.sum(axis=0).mean()

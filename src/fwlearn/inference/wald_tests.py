@@ -33,7 +33,7 @@ from fwlearn.series.ladder import BasisBuilder
 from fwlearn.series.solve import Solved
 from fwlearn.series.tuning import TUNING as SERIES_TUNING
 
-# A probe's size is the number of functions of each column, and how many of them enter interactions.
+# A probe's size counts the basis functions in each column's main effect, and in its interactions.
 ProbeSize = tuple[int, int]
 
 
@@ -93,8 +93,11 @@ def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSi
 
     A probe is a least-squares fit of fixed size, in which the curve's shape is tested.
 
-    A size is a pair: the number of basis functions of each column, and how many of them enter
-    interactions. The probes without interactions come first, from the smallest to the largest.
+    A size is a pair of counts of basis functions. For example, (5, 3) gives each numeric column 5
+    functions in its main effect, and 3 in its interactions.
+
+    The probes without interactions come first, from the smallest to the largest. The first few
+    probes are kept however few units there are.
     """
     # The possible sizes are the keys of two dictionaries, which give each probe its share of the
     # significance level. "Crossed" probes have interactions, and "additive" ones do not.
@@ -130,11 +133,12 @@ def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict
         standardised = (numeric_values - numeric_values.mean(axis=0)) / np.maximum(
             numeric_values.std(axis=0), TINY
         )
-        lines = Linear()(standardised)
+        constant_and_slopes = Linear()(standardised)
         if _has_interactions(columns):
-            curves["linear"] = row_products(group_dummies, lines)
+            curves["linear"] = row_products(group_dummies, constant_and_slopes)
         else:
-            curves["linear"] = np.hstack([group_dummies, lines])
+            # The constant is collinear with the dummies. Only the span is used, so that is safe.
+            curves["linear"] = np.hstack([group_dummies, constant_and_slopes])
     return curves
 
 
@@ -165,33 +169,46 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     The p-value comes from an F distribution, as in Hotelling's T-squared test. This allows for a
     covariance that was estimated from few units.
 
-    A probe is a least-squares fit of fixed size, in which the curve's shape is tested. `points` are
-    values of the `by` columns that cover the data, at which the variance under the null hypothesis
-    is worked out.
+    contrasts (contrasts, coefficients): the linear combinations to test.
+    probe: a least-squares fit of the curve, on a basis of fixed size.
+    points: values of the `by` columns that cover the data. A binary outcome's variance depends on
+        its mean, so the variance is recomputed at these points as if the hypothesis were true.
+    evidence: the data to which the probe was fitted, with their sampling design.
     """
     fit = probe.fit
     estimate = contrasts @ fit.coef
-    covariance_root = probe.root_under_null(
-        contrasts, estimate, points, groups=not evidence.columns.numeric
-    )
+    # The variance under the null hypothesis may replace a smaller estimated variance. If all `by`
+    # columns are categorical, it may also pull down a larger one.
+    all_categorical = not evidence.columns.numeric
+    covariance_root = probe.root_under_null(contrasts, estimate, points, groups=all_categorical)
     # The contrasts are rotated into uncorrelated ones, whose squared t-ratios can be added.
     rotation, std_errors, _ = np.linalg.svd(contrasts @ covariance_root, full_matrices=False)
 
+    # A lower bound on the standard errors stops rounding error from looking significant.
     least_error = _least_std_error(fit, largest_std_error=std_errors[0])
     with np.errstate(over="ignore"):
         t_ratios = rotation.T @ estimate / np.maximum(std_errors, least_error)
         statistic = float(np.sum(t_ratios**2))
 
-    numerator_df = len(std_errors)
-    # This is Hotelling's conversion of T-squared to F.
-    residual_df = max(evidence.units - numerator_df, 1)
-    f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
-    # Fewer degrees of freedom are used if the contrasts rest on only some of the units. The rotated
-    # contrasts are used, as they do not depend on how the contrasts were written.
-    covariance_df = _covariance_df(rotation.T @ contrasts, probe, evidence.design)
-    denominator_df = min(residual_df, covariance_df)
-    p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))
+    # The rotated contrasts give the same degrees of freedom however the contrasts were written.
+    rotated_contrasts = rotation.T @ contrasts
+    covariance_df = _covariance_df(rotated_contrasts, probe, evidence.design)
+    p_value = _hotelling_p_value(statistic, len(std_errors), evidence.units, covariance_df)
     return _WaldTest(statistic=statistic, p_value=p_value, contrast_count=len(contrasts))
+
+
+def _hotelling_p_value(
+    statistic: float, contrast_count: int, unit_count: float, covariance_df: float
+) -> float:
+    """Return the p-value of a Wald statistic, by Hotelling's conversion of T-squared to F.
+
+    `covariance_df` is the degrees of freedom of the contrasts' estimated covariance matrix. It caps
+    the denominator's degrees of freedom, because the contrasts may rest on only some of the units.
+    """
+    residual_df = max(unit_count - contrast_count, 1)
+    f_ratio = statistic * residual_df / (contrast_count * max(unit_count - 1, 1))
+    denominator_df = min(residual_df, covariance_df)
+    return float(special.fdtrc(contrast_count, denominator_df, f_ratio))
 
 
 def _least_std_error(fit: Solved, largest_std_error: float) -> float:
@@ -199,6 +216,9 @@ def _least_std_error(fit: Solved, largest_std_error: float) -> float:
 
     If y has no noise, the standard errors are about zero. With this bound on them, a real contrast
     is still significant, and one that is only rounding error is not.
+
+    The bound is also at least a tiny fraction of `largest_std_error`, which is the largest standard
+    error among the contrasts.
     """
     # Rounding error grows with the size of y. `center` is the constant subtracted from y before the
     # fit, and `constant_coef` holds the coefficients of a curve that is 1 everywhere.
@@ -209,15 +229,17 @@ def _least_std_error(fit: Solved, largest_std_error: float) -> float:
 def _covariance_df(contrasts: Array, probe: Probe, design: Design) -> Any:
     """Approximate the degrees of freedom of the estimated covariance matrix of q contrasts.
 
-    `contrasts` has a row for each, and they are uncorrelated. One contrast's variance has
-    Satterthwaite's degrees of freedom, df, which depend on how many units it rests on.
+    The result is d * (q + 1) / 2. Here d is Satterthwaite's degrees of freedom for the variance of
+    one typical contrast.
 
-    The whole matrix gets df (q + 1) / 2. If the contrasts rest on separate units, only its q
-    diagonal entries are noisy. A Wishart matrix with df (q + 1) / 2 degrees of freedom has the same
-    total variance, spread over all its entries.
+    contrasts (q, coefficients): contrasts of the probe's coefficients. Their estimates must be
+        uncorrelated.
     """
     inverse_unit_counts = probe.satterthwaite_matrices.inverse_effective_units(contrasts)
     df_of_one_contrast = design.df_at(inverse_unit_counts.mean())
+    # If the contrasts rest on separate units, only the q diagonal entries of the matrix are noisy.
+    # In a Wishart matrix every entry is noisy. So a Wishart matrix needs (q + 1) / 2 times as many
+    # degrees of freedom to have the same total variance.
     return df_of_one_contrast * (len(contrasts) + 1) / 2
 
 

@@ -69,20 +69,26 @@ def discounted(f_ratio: Any, units: Any) -> Any:
     """Reduce an F statistic to allow for a variance that was estimated from few units.
 
     The result can be compared with 1.96^2, as if the variance were known.
+
+    f_ratio: a squared t-ratio, whose variance was computed with the divisor n and not n - 1.
+    units: n, the number of independent units.
     """
     units = np.maximum(units, 2)
+    # The divisor n - 1 gives a larger variance, and so a smaller F.
+    corrected_f = f_ratio * (1 - 1 / units)
     critical_t = special.stdtrit(units - 1, 0.975)
-    # The factor 1 - 1 / units changes the variance's divisor from n to n - 1. `FIELLER_F` is
-    # 1.96^2, so the result exceeds 1.96^2 exactly when the corrected F exceeds critical_t^2.
-    return f_ratio * (1 - 1 / units) * FIELLER_F / critical_t**2
+    # `FIELLER_F` is 1.96^2. So the result exceeds 1.96^2 exactly when corrected_f > critical_t^2.
+    return corrected_f * FIELLER_F / critical_t**2
 
 
 def fieller_factor(f_ratio: Any) -> Any:
     """Compute the factor by which to widen a ratio's interval, given its denominator's F.
 
-    The factor is 1 / (1 - 1.96^2 / F), which makes a symmetric 95% interval about as wide as
-    Fieller's can be. Below F = 1.96^2, Fieller's interval is unbounded. The factor is capped at
-    `TUNING.largest_fieller_factor`, and callers treat that value as unbounded.
+    The factor is 1 / (1 - 1.96^2 / F). At a given F, Fieller's 95% interval is at most this many
+    times as wide as the usual interval.
+
+    Below F = 1.96^2, Fieller's interval is unbounded. The factor is capped at
+    `TUNING.largest_fieller_factor`, and callers treat the cap as meaning an unbounded interval.
     """
     inverse_factor = 1 - FIELLER_F / np.maximum(f_ratio, LEAST_F)
     return 1 / np.maximum(inverse_factor, 1 / TUNING.largest_fieller_factor)
@@ -91,7 +97,8 @@ def fieller_factor(f_ratio: Any) -> Any:
 def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findings) -> None:
     """Record a denominator's F in the findings, with the factor by which it widens intervals.
 
-    Nothing is recorded if the safeguard against weak identification is turned off.
+    The user is told only if the widening is noticeable. Nothing is recorded if the safeguard
+    against weak identification is turned off.
 
     `subject` names what may be weak in the message to the user, such as "instrument". `rows` counts
     the rows affected.
@@ -100,18 +107,18 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
         return
     findings.f_ratio = f_ratio
     findings.std_error_factor = float(fieller_factor(f_ratio))
-    effect = f"Intervals allow for the strength of the {subject}, F = {f_ratio:.1f}"
+    message = f"Intervals allow for the strength of the {subject}, F = {f_ratio:.1f}"
     if findings.std_error_factor >= TUNING.largest_fieller_factor:
         findings.unidentified = f"the {subject} cannot be told from useless"
-        effect = f"Intervals at 95% were left unbounded, because {findings.unidentified}"
+        message = f"Intervals at 95% were left unbounded, because {findings.unidentified}"
     if findings.std_error_factor > CORE_TUNING.noticeable_factor:
-        findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
+        findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{message} (Fieller 1954).")
 
 
 def reported_intervals(linearised: Linearised, design: Design, findings: Findings) -> list[Scalar]:
     """Return the estimates with their intervals, widened for weak instruments or proxies.
 
-    The standard errors are multiplied by `findings.error_factor`. They are made infinite if
+    The standard errors are multiplied by `findings.std_error_factor`. They are made infinite if
     `findings` records that the data cannot give an average, as when an instrument is useless or
     much of a target table is unlike the study.
     """
@@ -135,13 +142,13 @@ def with_fieller_interval(
 
 
 def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) -> Fieller:
-    """Estimate the denominator's F and its covariance with a ratio, for Fieller's interval.
+    """Estimate the two numbers that Fieller's interval for a ratio needs.
 
-    `estimate` is the ratio, and the covariance is with the denominator's relative error.
+    `estimate` is the ratio. Let D be the estimate of its `denominator`. The two numbers are
+    Cov(ratio, D) / D and the F statistic, D^2 / Var(D).
 
-    The denominator's F is its squared t-ratio. If `largest_f` is smaller, it is used instead. For
-    example, proximal inference also checks the strength of its proxies within each arm, and passes
-    the F of that stricter check. Pass infinity if there is no such check.
+    largest_f: a cap on F, or infinity for no cap. For example, proximal inference passes the F of a
+        stricter check of its proxies.
     """
     (denominator_value,) = denominator.estimates
     # The ratio and the denominator may have different numbers of repeats, which would prevent
@@ -156,7 +163,8 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
         denominator_variance, LEAST_STRENGTH_VARIANCE * denominator_value**2, TINY
     )
     f_ratio = float(min(denominator_value**2 / bounded_variance, largest_f))
-    # F = denominator^2 / variance, so this is abs(denominator), or less if F has been capped.
+    # This is abs(D), since F = D^2 / Var(D). If F was capped, it is the smaller abs(D) that would
+    # give the capped F. The two results then still imply the right correlation of the ratio with D.
     denominator_size = np.sqrt(denominator_variance * f_ratio + TINY)
     relative_covariance = np.sign(denominator_value) * covariance / denominator_size
     return Fieller(covariance=float(relative_covariance), f_ratio=f_ratio)

@@ -55,15 +55,12 @@ class Blocking:
 def with_block_input(request: Request, table_summary: TableSummary) -> Request:
     """Decide whether the nuisance models get the block as a covariate, and return the request.
 
-    The block is included only if some model would be confounded without it. An outcome model for a
-    risk ratio would be, for example. Any one of these must also hold:
+    The decision is stored in the request's `fits_blocks`. It is yes if two conditions both hold.
 
-    - The blocks are large.
-    - The user listed the block as a covariate.
-    - Some model can learn from blocks of a few rows. A model of the chance that the outcome is
-      observed can, from each block's share observed.
-
-    The decision is stored in the request's `fits_blocks`.
+    1. Some model needs to adjust for the blocks. For example, a shift in a block's outcomes cancels
+       from a difference of means, but not from a ratio. So a risk ratio's outcome model needs them.
+    2. The block is usable as a covariate. It is usable if the blocks are large, or if the user
+       listed it as a covariate, or if some model declares that it can learn from small blocks.
     """
     if request.blocks is None:
         return request
@@ -114,6 +111,24 @@ class _BlockCells:
         return totals.reshape(self.block_count, self.per_block)
 
 
+@dataclass(frozen=True)
+class _ClustersWithinBlocks:
+    """This record numbers the clusters so that one label in two blocks makes two clusters.
+
+    A label is the whole-number code of a value in the user's `cluster` column.
+
+    label_count: a number greater than every label.
+    keys: block * label_count + label for each cluster, in increasing order.
+    """
+
+    label_count: int
+    keys: Array
+
+    def number_of(self, block: Array, label: Array) -> Array:
+        """Return the number of each row's cluster, which is the cluster's position in `keys`."""
+        return np.searchsorted(self.keys, block * self.label_count + label)
+
+
 def arrange_blocks(
     rows: Parts[Rows], request: Request, block_count: int, findings: Findings
 ) -> tuple[Parts[Rows], Blocking]:
@@ -133,35 +148,29 @@ def arrange_blocks(
         block_count=block_count,
         per_block=len(request.roles[propensity.arm].levels) + 1,
     )
-    # The tally counts the rows of each cell and cluster. Its column "unit" is the cluster.
+    # The tally has a row for each combination of a cell and a cluster, with its count of rows.
     tally = _tally_cells(rows, cells, clustered)
     blocks_in_use = tally["block"].nunique()
     blocks_are_small = tally["count"].sum() < TUNING.large_block_rows * blocks_in_use
 
-    if clustered and tally.duplicated(["block", "unit"]).any():
-        # A cluster has rows in several arms of a block, so the clusters stay the units.
+    if clustered and _some_cluster_spans_arms(tally):
+        # The clusters were not randomised whole. They must then be sets of blocks, such as schools
+        # that each hold several pairs, and they stay the independent units.
         _require_blocks_in_clusters(tally, request)
         return rows, Blocking(
             block_count=blocks_in_use,
-            cluster_count=tally["unit"].nunique(),
+            cluster_count=tally["cluster"].nunique(),
             stratified=np.zeros(block_count, bool),
             strata=None,
             blocks_are_small=blocks_are_small,
         )
-    if clustered and tally["unit"].duplicated().any():
-        findings.note(
-            f"Labels of {request.cluster!r} recur in several blocks, and were taken as different "
-            "clusters there."
-        )
+    clusters = _clusters_within_blocks(tally, request, findings) if clustered else None
 
-    units_in_cell = cells.totals(tally["cell"], None if clustered else tally["count"])
-    # `stratified` is a mask of the blocks. `unit_block_count` counts those that are single units.
-    stratified, unit_block_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
-    # Each cell that has units, in a stratified block, becomes a stratum.
+    # This counts what was randomised in each cell: clusters if there are any, and otherwise rows.
+    units_in_cell = cells.totals(tally["cell"], amount=None if clustered else tally["count"])
+    stratified, unstratified_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
+    # Each cell that is not empty, in a stratified block, becomes a stratum.
     stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
-    label_count = int(tally["unit"].max()) + 1
-    # Each pair of a block and a cluster label is written as one number, and is one cluster.
-    block_and_cluster = np.unique(tally["block"] * label_count + tally["unit"])
     # Small blocks are hard to adjust for, so their shares in each arm become covariates.
     arm_shares = {}
     if blocks_are_small and _needs_blocks(request):
@@ -171,24 +180,70 @@ def arrange_blocks(
         """Give one partition's rows their units and strata, and any shares as covariates."""
         block = part[BLOCK].astype(np.int64)
         part = _with_block_covariates(part, block, arm_shares)
-        unit = part.unit
-        if clustered:
-            # A cluster's new code is its position in `block_and_cluster`.
-            unit = np.searchsorted(block_and_cluster, block * label_count + unit)
-        if unit_block_count > 0:
-            # The blocks that are units keep their numbers, and the other units come after them.
-            unit = np.where(stratified[block], unit + block_count, block)
-        has_clusters = clustered or unit_block_count > 0
-        part = replace(part, unit=unit.astype(part.unit.dtype), clustered=has_clusters)
+        part = _with_independent_units(part, block, clusters, stratified, unstratified_count)
         return _with_strata(part, cells, stratum_cells, is_stratified=stratified[block])
 
     return rows.map(arrange), Blocking(
         block_count=blocks_in_use,
-        cluster_count=len(block_and_cluster) if clustered else 0,
+        cluster_count=0 if clusters is None else len(clusters.keys),
         stratified=stratified,
-        strata=_strata_of_cells(units_in_cell, stratum_cells, unit_block_count),
+        strata=_strata_of_cells(units_in_cell, stratum_cells, unstratified_count),
         blocks_are_small=blocks_are_small,
     )
+
+
+def _some_cluster_spans_arms(tally: pd.DataFrame) -> bool:
+    """Say whether some cluster has rows in more than one arm of a block.
+
+    `tally` has a row for each combination of block, arm and cluster that occurs. So two rows with
+    the same block and cluster must differ in their arm.
+    """
+    return bool(tally.duplicated(["block", "cluster"]).any())
+
+
+def _clusters_within_blocks(
+    tally: pd.DataFrame, request: Request, findings: Findings
+) -> _ClustersWithinBlocks:
+    """List the clusters of each block, and tell the user if a cluster's label is in several blocks.
+
+    `tally` has a row for each combination of block and cluster label that occurs.
+    """
+    if tally["cluster"].duplicated().any():
+        findings.note(
+            f"Labels of {request.cluster!r} recur in several blocks, and were taken as different "
+            "clusters there."
+        )
+    label_count = int(tally["cluster"].max()) + 1
+    keys = np.unique(tally["block"] * label_count + tally["cluster"])
+    return _ClustersWithinBlocks(label_count=label_count, keys=keys)
+
+
+def _with_independent_units(
+    part: Rows,
+    block: Array,
+    clusters: _ClustersWithinBlocks | None,
+    stratified: Array,
+    unstratified_count: int,
+) -> Rows:
+    """Give each row the number of its independent unit, for the variance.
+
+    In a stratified block, the units are the rows or clusters that were randomised. An unstratified
+    block, such as a matched pair, is one unit as a whole.
+
+    block (rows,): the number of each row's block.
+    clusters: the numbering of the user's clusters, or None if there are no clusters.
+    stratified (blocks,): whether each block is stratified.
+    unstratified_count: the number of unstratified blocks that are in use.
+    """
+    unit = part.unit
+    if clusters is not None:
+        unit = clusters.number_of(block, label=part.unit)
+    if unstratified_count > 0:
+        # An unstratified block keeps its block number. The other units come after all the blocks.
+        block_count = len(stratified)
+        unit = np.where(stratified[block], unit + block_count, block)
+    has_clusters = clusters is not None or unstratified_count > 0
+    return replace(part, unit=unit.astype(part.unit.dtype), clustered=has_clusters)
 
 
 def _with_block_covariates(part: Rows, block: Array, covariates: dict[str, Array]) -> Rows:
@@ -220,28 +275,32 @@ def _with_strata(
 def _tally_cells(rows: Parts[Rows], cells: _BlockCells, clustered: bool) -> pd.DataFrame:
     """Count the rows for each combination of a block, an arm and a cluster.
 
-    The result has the columns "cell" (a code for the combination of block and arm), "unit", "count"
-    and "block". The unit is the cluster, or 0 throughout if there are no clusters.
+    The result has the columns "cell" (a code for the combination of block and arm), "cluster",
+    "count" and "block". The cluster is 0 throughout if there are no clusters.
     """
 
     def tally_partition(part: Rows) -> pd.Series:
-        return pd.DataFrame({"cell": cells.of(part), "unit": part.unit * clustered}).value_counts()
+        cluster = part.unit if clustered else np.zeros_like(part.unit)
+        return pd.DataFrame({"cell": cells.of(part), "cluster": cluster}).value_counts()
 
     tallies = pd.concat(rows.map(tally_partition).gather())
-    tally = tallies.groupby(["cell", "unit"]).sum().reset_index()
-    return tally.assign(block=tally["cell"] // cells.per_block, unit=tally["unit"].astype(np.int64))
+    tally = tallies.groupby(["cell", "cluster"]).sum().reset_index()
+    return tally.assign(
+        block=tally["cell"] // cells.per_block, cluster=tally["cluster"].astype(np.int64)
+    )
 
 
 def _require_blocks_in_clusters(tally: pd.DataFrame, request: Request) -> None:
     """Raise an error unless each block lies within one cluster.
 
-    This is called when some cluster has rows in several arms of a block, and so cannot have been
-    randomised as a whole. That is allowed only if the clusters are sets of whole blocks, such as
-    schools that each hold several pairs.
+    In a trial with blocks, the clusters are normally assumed to have been randomised whole. This is
+    called when the data contradict that, because a cluster has rows in several arms of a block. The
+    only other design allowed has clusters made of whole blocks, such as schools that each hold
+    several pairs.
 
-    `tally` has a row for each combination of block, arm and cluster. Its "unit" is the cluster.
+    `tally` has a row for each combination of block, arm and cluster.
     """
-    clusters_in_block = tally.groupby("block")["unit"].nunique()
+    clusters_in_block = tally.groupby("block")["cluster"].nunique()
     if clusters_in_block.max() > 1:
         raise DataError(
             f"With blocks, whole clusters were randomised, but some clusters of "
@@ -255,10 +314,13 @@ def _stratified_blocks(
 ) -> tuple[Array, int]:
     """Decide for each block whether the variance can be estimated within each of its arms.
 
-    Return a mask of the blocks where it can, and the number of other blocks. Each of those others
-    counts as a single independent unit. `units_in_cell` counts the randomised rows or clusters in
-    each arm of each block, with a row for each block. It has a column for each compared arm, and a
-    last one for all other arms.
+    Return a mask of the blocks where it can, which are called stratified, and the number of
+    unstratified blocks. An unstratified block counts as a single independent unit.
+
+    units_in_cell (blocks, arms + 1): the number of randomised rows or clusters in each arm of each
+        block. The control arm is first. The last column is for the arms that are not compared.
+    blocks_in_use: the number of blocks that have rows. To limit the cost, no block is stratified if
+        this exceeds `TUNING.max_stratified_blocks`.
     """
     assert request.propensity is not None
     _, propensity = request.propensity
@@ -272,32 +334,32 @@ def _stratified_blocks(
     has_controls = units_in_arm[:, 0] > 0
     is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
     stratified = arm_is_acceptable.all(axis=1) & has_controls & is_affordable
-    unit_block_count = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
-    if not stratified.any() and unit_block_count < 2:
+    unstratified_count = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
+    if not stratified.any() and unstratified_count < 2:
         unit_noun = "row" if request.cluster is None else "cluster"
         raise DataError(
             f"{request.blocks!r} has one block, with a single {unit_noun} in an arm, so no "
             "variance can be estimated."
         )
-    return stratified, unit_block_count
+    return stratified, unstratified_count
 
 
 def _strata_of_cells(
-    units_in_cell: Array, stratum_cells: Array, unit_block_count: int
+    units_in_cell: Array, stratum_cells: Array, unstratified_count: int
 ) -> Strata | None:
     """Build the strata for the variance: one for each cell that `stratum_cells` lists.
 
     A cell is one arm of one block. `units_in_cell` counts the units in every cell, and
-    `stratum_cells` holds the numbers of the cells that are strata. `unit_block_count` is the number
-    of blocks that each count as a single unit, such as pairs. Those together make a last stratum,
-    whose block number is -1. Return None if no cell is a stratum.
+    `stratum_cells` holds the numbers of the cells that are strata. `unstratified_count` is the
+    number of blocks that each count as a single unit, such as pairs. Those blocks together make a
+    last stratum, whose block number is -1. Return None if no cell is a stratum.
     """
     if not len(stratum_cells):
         return None
     sizes = units_in_cell.ravel()[stratum_cells]
     blocks = stratum_cells // units_in_cell.shape[1]
-    if unit_block_count:
-        sizes = np.append(sizes, unit_block_count)
+    if unstratified_count:
+        sizes = np.append(sizes, unstratified_count)
         blocks = np.append(blocks, -1)
     return Strata(units=sizes, blocks=blocks)
 
@@ -311,8 +373,11 @@ def _varying_arm_shares(
     prevent that, the shares are added as covariates. The result maps each new covariate's name to
     its value in every block. The control arm is omitted, because its share is 1 minus the others.
     """
+    # This has a row for each block. Its columns are the control arm, then each treated arm, and
+    # last the uncompared arms, which count here as one more arm.
     rows_in_cell = cells.totals(tally["cell"], tally["count"])
-    shares = rows_in_cell[:, 1:] / np.maximum(rows_in_cell.sum(axis=1, keepdims=True), 1)
+    rows_in_block = rows_in_cell.sum(axis=1, keepdims=True)
+    shares = rows_in_cell[:, 1:] / np.maximum(rows_in_block, 1)
     in_use = rows_in_cell.any(axis=1)
     varying = np.flatnonzero(np.ptp(shares[in_use], axis=0))
     return {f"{request.blocks}: share {arm + 1}": shares[:, arm] for arm in varying}
@@ -327,16 +392,22 @@ def with_block_chances(
     block. A shift in the outcome that is common to the block therefore cancels exactly when the
     arms are compared.
 
-    There is one exception. If the user gave the probabilities and some block has an empty arm, then
-    only the blocks marked in `blocking.stratified` are rescaled. The others, such as pairs, keep
-    the user's probabilities.
+    There is one exception, when the user gave the probabilities and some block has an empty arm.
+    Then only the blocks with at least two units in each arm (`blocking.stratified`) are rescaled.
+    A smaller block could have lacked an arm by chance, and no rescaling can fill an empty arm. So
+    the smaller blocks keep the user's probabilities, whose weights are right on average.
+
+    `name` is the propensity's name among the nuisances.
     """
     block_count = len(blocking.stratified)
 
     def sum_weights(part: Rows) -> Array:
         """Sum the sampling weights, and each arm's inverse-probability weights, by block."""
+        # These are the user's probabilities of control and of treatment. If the user gave none,
+        # both are 1, and the rescaling turns them into the arms' shares of the block.
+        starting_chances = propensity.stated_chances(name, part)
         multipliers: list[Array | int] = [1]
-        for arm, chance in enumerate(propensity.stated_chances(name, part)):
+        for arm, chance in enumerate(starting_chances):
             multipliers.append((part[propensity.arm] == arm) / chance)
         sums = [
             np.bincount(part[BLOCK], part.weight * multiplier, block_count)

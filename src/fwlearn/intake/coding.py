@@ -30,7 +30,7 @@ NOT_COMPARED = -1.0
 
 @dataclass(frozen=True)
 class Coding:
-    """A coding maps the labels in one column to whole numbers.
+    """A coding maps the levels of one column to whole numbers, called codes.
 
     axis: the column's name and its levels, which are its distinct values.
     codes: the code of each level, in the order of `axis.levels`. Several levels may share a code.
@@ -48,9 +48,10 @@ class Coding:
 
     @classmethod
     def of_arms(cls, axis: Axis, codes: Array) -> Self:
-        """Build a treatment's coding from its levels and their codes, with the control first.
+        """Build a treatment's coding, given the code of each of its levels.
 
-        The arms that are not compared have the code -1, and their labels come last.
+        In the result, `labels` lists the control (code 0), and then the treated arms in order of
+        code. Any arms that are not compared (code -1) follow, each with a separate label.
         """
         order = np.argsort(np.where(codes < 0, np.inf, codes), kind="stable")
         return cls(axis=axis, codes=codes, labels=tuple(axis.levels[level] for level in order))
@@ -59,16 +60,19 @@ class Coding:
 def code_labels(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
     """Give whole-number codes to a column of labels, such as the kinds of event.
 
-    The role's `recode` function chooses the codes. Several labels may share a code.
+    The role must have a `recode` function, which chooses the codes. Several labels may share a
+    code. A column with too many labels is refused.
     """
     name = role.names[0]
+    # `summary.values` is None if the column has too many values to list.
     if summary.values is None or len(summary.values) > TUNING.max_arms or role.recode is None:
         raise DataError(
             f"The {role_name} {name!r} must hold a few labels, not over {TUNING.max_arms}."
         )
     axis = listed_axis(name, summary)
-    numbers = [summary.values[level] for level in axis.levels]
-    codes = np.array(role.recode(axis.levels, numbers), float)
+    # A file may store a number behind each label, such as 1 for "dead". Plain text has NaN.
+    stored_numbers = [summary.values[level] for level in axis.levels]
+    codes = np.array(role.recode(axis.levels, stored_numbers), float)
     levels = np.array(axis.levels)
     code_count = int(codes.max(initial=0)) + 1
     labels = tuple(" or ".join(levels[codes == code]) for code in range(code_count))
@@ -92,11 +96,9 @@ def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
     name = role.names[0]
     is_instrument = role.argument == "instrument"
     most_arms = 2 if is_instrument else TUNING.max_arms
+    # `summary.values` is None if the column has too many values to list.
     if summary.values is None or len(summary.values) > most_arms:
-        # The summary stops listing a column's labels, and holds None, beyond this many. The limit
-        # is named for the folds because a column of fold labels is listed in the same way.
-        most_listed = TUNING.max_folds
-        count = f"{len(summary.values):,}" if summary.values else f"more than {most_listed:,}"
+        count = f"{len(summary.values):,}" if summary.values else f"more than {_most_listed():,}"
         alternative = FOR_NUMERIC_INSTRUMENTS if is_instrument else FOR_AMOUNTS
         raise DataError(
             f"The {role_name} {name!r} is not binary: it has {count} values. Recode it as two "
@@ -109,6 +111,14 @@ def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
             "to compare."
         )
     return axis
+
+
+def _most_listed() -> int:
+    """Return the greatest number of distinct labels that a column's summary lists.
+
+    It equals the limit on the number of folds, so that any valid column of folds is listed in full.
+    """
+    return TUNING.max_folds
 
 
 def _treated_option(role: Role) -> str:
@@ -137,7 +147,12 @@ def _find_arm(option: str, label: object, axis: Axis, numbers: list[float]) -> i
 def _codes_of_several_arms(
     treated_arms: tuple[object, ...], role: Role, axis: Axis, numbers: list[float]
 ) -> Array:
-    """Code a treatment's levels as 0 for control, from 1 for `treated_arms`, and -1 otherwise."""
+    """Code a treatment's levels as 0 for control, 1, 2, ... for `treated_arms`, and -1 otherwise.
+
+    `axis` lists the levels. `numbers` holds the number that the table stores for each level,
+    because the user may name an arm by its number.
+    """
+    # These are the arms' positions among the levels. The control's is None if none was named.
     positions = [_find_arm("control", role.control, axis, numbers)]
     positions += [_find_arm(_treated_option(role), arm, axis, numbers) for arm in treated_arms]
     if len(set(positions)) < len(positions):
@@ -194,10 +209,12 @@ def values_as_in_data(axis: Axis, data: Any) -> dict[str, Any]:
     """Map each of a column's levels to the plain Python value that it has in the user's data.
 
     Levels are stored as text, so this turns "1" back into 1, for example. `axis` lists the levels.
-    If `data` is a pandas frame, the values are looked up in it, because it may write yes and no
-    differently from the levels.
+    If `data` is a pandas frame, the values are taken from the frame. For example, the level "yes"
+    becomes True if the frame holds True.
     """
-    values: Any = axis.display(np.arange(len(axis.levels), dtype=float))
+    level_positions = np.arange(len(axis.levels), dtype=float)
+    # `display` gives the value of the level at each position.
+    values: Any = axis.display(level_positions)
     if axis.kind == "number":
         values = [int(value) if float(value).is_integer() else float(value) for value in values]
     elif axis.kind == "date":

@@ -73,12 +73,17 @@ def check_numeric_role(key: str, role: Role, table_summary: TableSummary) -> Non
 
     The column is refused if it is wholly missing, holds text, or has values outside the allowed
     range. A dose is also refused if it has fewer than three distinct values.
+
+    A time that allows missing values may be wholly missing. An example is the time of first
+    treatment, which is missing for the never treated.
     """
     name = role.names[0]
     summary = table_summary.summaries[name]
+    # A `shared` column may have several roles, so messages do not name its role.
     subject = f"The column {name!r}" if role.shared else f"The {role_name(key, role)} {name!r}"
-    may_be_empty = role.kind == "time" and role.gaps
-    if summary.kind is None and not may_be_empty:
+    is_wholly_missing = summary.kind is None
+    may_be_wholly_missing = role.kind == "time" and role.gaps
+    if is_wholly_missing and not may_be_wholly_missing:
         row_count = table_summary.used_count
         raise DataError(f"{subject} is missing in all {row_count:,} rows: nothing can be learned.")
     _check_holds_numbers(subject, role, summary)
@@ -145,8 +150,9 @@ def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummie
 def check_listed_columns_vary(request: Request, table_summary: TableSummary) -> None:
     """Refuse a constant column in a role that takes several columns, such as the proxies.
 
-    Two kinds of role are exempt, because a constant may be valid there. The columns of a `shared`
-    role may have another role too, and those of a `later` role are measured after treatment starts.
+    Two kinds of role are not checked. A `shared` role lists columns that may have another role too,
+    such as the inputs of a user's function. A `later` role lists columns that are measured after
+    treatment starts, such as the covariates at a later visit.
     """
     for key, role in request.roles.items():
         if role.kind != "columns" or role.shared or role.later:

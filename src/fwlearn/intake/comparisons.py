@@ -31,7 +31,8 @@ class LevelsLeftOut:
     masks: for each of those columns, a mask of the levels (sites or blocks) that are left out.
     rows_left_out: the number of rows in those levels.
     all_rows: the number of rows before any was left out.
-    defect: why they are left out, as words that follow "have", such as "no observed outcome".
+    defect: why the levels are left out, such as "no observed outcome". It completes a message, as
+        in "3 of the 40 levels of 'site' have no observed outcome".
     """
 
     factors: list[SiteFactor]
@@ -73,7 +74,11 @@ class LevelsLeftOut:
         )
 
     def report(self, findings: Findings) -> None:
-        """Report the levels left out, in a note or, if they hold many rows, in a warning."""
+        """Report the sites or blocks that are left out, usually in a note.
+
+        If they hold many rows, a warning replaces the note. The warning adds that the remaining
+        levels may differ from those left out, so the user should say whom the answer is for.
+        """
         if not self.rows_left_out:
             return
         for factor, mask in zip(self.factors, self.masks, strict=True):
@@ -102,15 +107,19 @@ def find_levels_left_out(
 ) -> list[LevelsLeftOut]:
     """For each treated arm, find the sites or blocks where it cannot be compared with control.
 
-    Such a site lacks an arm or an observed outcome, or has only one dose, and must be left out.
+    Such a site lacks an arm or an observed outcome, and must be left out. If the treatment is a
+    dose, the result has one entry, and a site is left out if all its rows have the same dose.
 
-    factors: the columns of sites or blocks to examine.
+    factors: the columns of sites or blocks to examine. The caller includes a trial's blocks only if
+        the probability of treatment is taken to be each block's share treated. A block then always
+        needs both arms.
     chances_known: whether the probabilities of treatment are known from the design, as in a trial.
-        A site that lacks an arm can then still be used. A block among `factors` cannot, because its
-        probability of treatment is taken to be its share treated, which would be 0 or 1.
+        If so, a site need not have both arms.
     row_count: the number of `rows`.
     """
     role = request.roles[request.assignment_key] if request.assignment_key else None
+    # With a dose, or with no treatment, one search is made. A role of the kind "binary" may have
+    # any number of treated arms, coded 1, 2, ..., and each gets a search.
     treated_arms = [1]
     if role and role.kind == "binary":
         treated_arms = [arm for arm in role.levels if arm != 0]
@@ -142,7 +151,7 @@ def find_levels_left_out(
 
 def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count: int) -> str:
     """Return a phrase that says why sites or blocks are left out, such as "no observed outcome"."""
-    # `assignment` is the key of the treatment or instrument, if the estimand has one.
+    # `assignment_key` is the key of the treatment or instrument, if the estimand has one.
     if not request.assignment_key:
         return "no observed outcome"
     treatment = request.roles[request.assignment_key].names[0]
@@ -151,12 +160,16 @@ def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count:
         defects.append(f"no rows of one of the two arms of {treatment!r}")
     elif needs_both_arms:
         defects.append(f"only one value of {treatment!r}")
+    # A numeric role that allows missing values is taken to be an outcome.
     outcome_may_be_missing = any(
         role.gaps and role.kind == "number" for role in request.roles.values()
     )
     if outcome_may_be_missing:
         defects.append("an arm with no observed outcome")
-    return ", or ".join(defects) or "no observed outcome"
+    if not defects:
+        # A site need not have both arms, so it can lack only some other event that is modelled.
+        return "no observed outcome"
+    return ", or ".join(defects)
 
 
 def _leave_out_levels(
@@ -188,7 +201,10 @@ def _unusable_levels(
     """Count each site's or block's rows, and mark those that cannot compare `arm` with control.
 
     The sites or blocks are the levels of `factor`. An unusable one lacks an arm or an observed
-    outcome, or has the same dose in every row.
+    outcome. If the treatment is a dose, a level with the same dose in every row is unusable too.
+
+    `chances_known` says whether the probabilities of treatment are known from the design. If so, a
+    site need not have both arms.
     """
 
     def count_requirements(part: Rows) -> tuple[Array, Array]:
@@ -204,8 +220,9 @@ def _unusable_levels(
 
     applying, meeting = rows.total(count_requirements)
     unusable = ((applying > 0) & (meeting == 0)).any(axis=0)
-    if request.assignment_key and request.dose:
-        unusable |= _has_one_dose(rows, factor, request.assignment_key)
+    treatment_key = request.assignment_key
+    if treatment_key and request.dose:
+        unusable |= _has_one_dose(rows, factor, dose_key=treatment_key)
     # The first requirement applies to every row, so its counts are the sizes of the levels.
     return applying[0], unusable
 
@@ -222,12 +239,12 @@ def _requirements(
 
     `chances_known` says whether the probabilities of treatment are known from the design.
     """
-    key = request.assignment_key
+    treatment_key = request.assignment_key
     arms = (0, treated_arm)
     everyone = np.ones(len(part), bool)
     requirements = [(everyone, everyone)]
     if isinstance(factor, BlockFactor):
-        requirements += [(everyone, part[str(key)] == arm) for arm in arms]
+        requirements += [(everyone, part[str(treatment_key)] == arm) for arm in arms]
     elif chances_known:
         # With known probabilities of treatment, a site need not have both arms. But the chance of
         # some event, such as the outcome being observed, may still be modelled within each arm.
@@ -235,9 +252,10 @@ def _requirements(
         for event, row_arm in events_by_arm(part, request).values():
             requirements += [(row_arm == arm, (row_arm == arm) & event) for arm in arms]
     else:
-        # The site needs both arms, each with an observed outcome.
-        groups = required_groups(part, request, only_role=key, arms=arms)
-        requirements += [(everyone, in_group) for in_group in groups.values()]
+        # The site needs both arms, each with an observed outcome. These masks mark the rows of each
+        # arm of the treatment, and each arm's rows with an observed outcome.
+        masks = required_groups(part, request, only_role=treatment_key, arms=arms)
+        requirements += [(everyone, mask) for mask in masks.values()]
     return requirements
 
 

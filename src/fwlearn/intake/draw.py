@@ -26,13 +26,13 @@ class Draw:
     seed: int
 
     @classmethod
-    def of(cls, bound: float, rows: int, in_target: int, seed: int) -> Self:
+    def of(cls, bound: float, rows: int, target_row_count: int, seed: int) -> Self:
         """Plan to draw about `bound` rows of the study, and as many of any target table.
 
         rows: the number of rows in both tables together.
-        in_target: how many of those are in the target.
+        target_row_count: the number of rows in the target table.
         """
-        sizes = np.maximum([rows - in_target, in_target], 1)
+        sizes = np.maximum([rows - target_row_count, target_row_count], 1)
         return cls(probabilities=np.minimum(bound / sizes, 1), seed=seed)
 
     @property

@@ -32,8 +32,7 @@ def check_group_sizes(
     cluster_groups (clusters, groups): whether each cluster has rows in each group.
     cluster_column: the column that names the independent units, or None if they are the rows.
     """
-    # Each partition counts its rows by combination of groups. This totals them by group.
-    row_counts = np.array(sum(partition.pattern_sizes @ partition.patterns for partition in counts))
+    row_counts = np.array(sum(partition.rows_in_each_group() for partition in counts))
     cluster_counts = cluster_groups.sum(axis=0)
     least_rows = max(fold_count, TUNING.fewest_rows)
     small_groups = []
@@ -55,6 +54,7 @@ def check_group_sizes(
             noun = f"clusters of {cluster_column!r}" if cluster_column else "rows"
             small_groups.append(f"{size} {noun} {name}")
     if small_groups:
+        # The intervals then rely on these few rows or clusters being typical of their population.
         findings.warn(
             Code.FEW_UNITS,
             f"There are only {' and '.join(small_groups)}. With so few, the intervals hold only as "
@@ -69,7 +69,10 @@ def check_clusters_fit_folds(
     cluster_column: str,
     request: Request,
 ) -> None:
-    """Refuse fewer clusters than folds, or a column of folds that splits a cluster."""
+    """Refuse more folds than clusters, or a column of folds that splits a cluster.
+
+    In the first case, the user is told to use fewer folds.
+    """
     if cluster_count < fold_count:
         raise DataError(
             f"{cluster_column!r} has {cluster_count} clusters, too few for {fold_count} folds. Use "

@@ -35,12 +35,14 @@ def required_groups(
         if role.kind == "binary" and only_role in (None, key):
             for arm in arms or role.levels:
                 groups[f"with {rows.arm_label(key, arm)}"] = rows[key] == arm
+    # A numeric role that allows missing values is taken to be an outcome.
     for key, role in roles.items():
         may_be_missing = role.gaps
         if role.kind == "number" and may_be_missing:
             observed = ~np.isnan(rows[key])
             phrase = f"{rows.name(key)} observed"
             if groups:
+                # Beside each group so far, add the part of it in which this outcome is observed.
                 groups |= {f"{name} and {phrase}": mask & observed for name, mask in groups.items()}
             else:
                 groups[f"with {phrase}"] = observed
@@ -104,20 +106,41 @@ class GroupCounts:
         clustered_rows = slice(len(rows) if rows.clustered else 0)
         cluster = rows.unit[clustered_rows].astype(np.int64)
         clusters = distinct(cluster)
-        has_rows = []
-        for pattern_in_group in patterns.T:
-            row_in_group = pattern_in_group[pattern_of_row[clustered_rows]]
-            has_rows.append(np.bincount(cluster, row_in_group)[clusters] > 0)
+        cluster_groups = _groups_of_clusters(
+            clusters, cluster, patterns, pattern_of_row[clustered_rows]
+        )
         fold = rows[GIVEN_FOLD][clustered_rows] if GIVEN_FOLD in rows.values else 0
         return cls(
             names=list(request.layout.fold_groups(rows, request)),
             patterns=patterns,
             pattern_sizes=np.bincount(pattern_of_row),
             clusters=clusters,
-            cluster_groups=np.transpose(has_rows),
+            cluster_groups=cluster_groups,
             # Each pair of a cluster and one of the user's folds is written as one number.
             cluster_folds=distinct(cluster * TUNING.max_folds + fold),
         )
+
+    def rows_in_each_group(self) -> Array:
+        """Count the rows in each group, by adding the sizes of the patterns that include it."""
+        return self.pattern_sizes @ self.patterns
+
+
+def _groups_of_clusters(
+    clusters: Array, cluster_of_row: Array, patterns: Array, pattern_of_row: Array
+) -> Array:
+    """Return a mask (clusters, groups) of whether each cluster has rows in each group.
+
+    clusters: the distinct codes in `cluster_of_row`.
+    cluster_of_row (rows,): the code of each row's cluster.
+    patterns (patterns, groups): whether each pattern includes each group.
+    pattern_of_row (rows,): each row's pattern, as an index into `patterns`.
+    """
+    mask_by_group = []
+    for group in range(patterns.shape[1]):
+        row_is_in_group = patterns[:, group][pattern_of_row]
+        count_by_cluster = np.bincount(cluster_of_row, weights=row_is_in_group)
+        mask_by_group.append(count_by_cluster[clusters] > 0)
+    return np.transpose(mask_by_group)
 
 
 def merge_cluster_groups(counts: list[GroupCounts]) -> tuple[int, Array]:

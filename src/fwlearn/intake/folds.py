@@ -1,7 +1,7 @@
 """Assign the rows to folds for cross-fitting.
 
-The folds are stratified by arm, and keep clusters whole. They depend on the rows, but not on how
-the table is partitioned, nor on any outcome's value.
+The folds are stratified by arm. They keep clusters whole, unless sites lie within the clusters.
+They depend on the rows, but not on how the table is partitioned, nor on any outcome's value.
 
 A repeat is one random draw of the folds. In this module, a group is a set of rows that is spread
 evenly over the folds, such as an arm, and not a group of the `by` columns. A row's pattern is the
@@ -35,13 +35,14 @@ class Folding:
     """A folding is the plan by which every partition assigns its rows to folds.
 
     Folds are dealt out in order of rank, which is a row's place when the whole table is sorted by
-    pattern. A row's pattern is the combination of fold-stratifying sets that it is in, such as
-    "treated, with an observed outcome".
+    pattern. A pattern is a kind of row that is spread evenly over the folds, such as "treated, with
+    an observed outcome".
 
     count: the number of folds. It is 1 if the rows are not split.
     repeats: how many times the folds are drawn.
     clusters: the number of clusters, or 0 if the rows are not clustered.
-    assign: takes a partition and its entry of `offsets`, and returns it with its rows' folds.
+    assign: a function that takes a partition and the partition's entry of `offsets`. It returns the
+        partition with each row's folds added.
     offsets: for each partition, the rank of its first row with each pattern. With these, a
         partition can work out its rows' ranks, and so their folds, without seeing the other
         partitions.
@@ -64,11 +65,11 @@ def plan_folds(
 ) -> Folding:
     """Check that there are enough rows for the folds, and plan how to assign rows to folds.
 
-    whole_clusters: whether each cluster must lie in one fold. It is false when sites lie within
-        clusters. Holding out a whole cluster would then leave no rows from which to learn the
-        effects of its sites.
-    sample_size: the number of rows or, for a panel, the number of ordinary rows that would be about
-        as informative. A smaller sample gets more repeats by default.
+    whole_clusters: whether each cluster must lie in one fold. It is usually true. It may be
+        false if sites lie within clusters, such as wards within hospitals. Holding out a whole
+        hospital would leave no rows from which to learn its wards' effects.
+    sample_size: the size that sets the default number of repeats, which is usually the number of
+        rows. A smaller sample gets more repeats.
     blocking: how a trial's blocks enter the variance and the folds, or None if there are no blocks.
     """
     request = schema.request
@@ -93,15 +94,19 @@ def plan_folds(
         )
     assigns_blocks = _assigns_whole_blocks(blocking, fold_count)
 
-    # The ranks are spread evenly over the folds. Rows of equal rank, as in a block, share a fold.
     def folds_by_rank(rank: Array) -> Array:
+        """Spread the ranks evenly over the folds. The result has the shape (rows, repeats)."""
         return np.column_stack([_folds_of_ranks(rank, fold_count, seed) for seed in seeds])
 
     def assign(rows: Rows, offsets: Array) -> Rows:
-        """Give each row of one partition its fold in every repeat."""
+        """Give each row of one partition its fold in every repeat.
+
+        `offsets` holds the rank of the partition's first row with each pattern.
+        """
         if GIVEN_FOLD in rows.values and fold_count > 1:
             folds = rows[GIVEN_FOLD][:, None]
         elif assigns_blocks:
+            # A block's number serves as the rank of all its rows, so they share a fold.
             folds = folds_by_rank(rows[BLOCK])
         elif folds_of_cluster is not None:
             folds = folds_of_cluster[rows.unit]
@@ -118,34 +123,38 @@ def plan_folds(
     )
 
 
-def _column_of_clusters(
-    request: Request, blocking: Blocking | None, cluster_count: int
-) -> str | None:
+def _column_of_clusters(request: Request, blocking: Blocking | None, unit_count: int) -> str | None:
     """Name the column that defines the clusters, for use in checks and their messages.
 
-    It is usually the user's `cluster` column. But in a trial, blocks such as matched pairs may have
-    replaced the user's clusters as the independent units. `cluster_count` is the number of clusters
-    after any such replacement, and `blocking.cluster_count` is the number before it.
+    It is usually the user's `cluster` column, or None if the user gave no clusters. It is the
+    column of blocks if whole blocks have replaced all the user's clusters as the independent units.
+    That happens in a trial of matched pairs of clusters, for example.
+
+    blocking: how a trial's blocks enter the variance, or None if there are no blocks.
+    unit_count: the number of independent units that the variance uses, if the rows are clustered.
     """
-    # With strata, some blocks still have several independent units.
-    if blocking is None or blocking.strata:
+    if blocking is None or request.cluster is None:
         return request.cluster
-    user_gave_clusters = blocking.cluster_count > 0
-    if user_gave_clusters and blocking.cluster_count != cluster_count:
-        return request.blocks
-    return request.cluster
+    # There are strata if some blocks are large enough to keep their clusters as separate units.
+    if blocking.strata:
+        return request.cluster
+    user_cluster_count = blocking.cluster_count
+    blocks_replaced_clusters = unit_count != user_cluster_count
+    return request.blocks if blocks_replaced_clusters else request.cluster
 
 
 def _assigns_whole_blocks(blocking: Blocking | None, fold_count: int) -> bool:
     """Say whether the folds are assigned to a trial's blocks, and not to rows or clusters.
 
-    Each small block is kept whole in one fold. Otherwise a model could infer a held-out row's arm
-    from the rest of its block. `blocking` is None if there are no blocks.
+    Small blocks should be kept whole in one fold. Otherwise a model could infer a held-out row's
+    arm from the rest of its block. That is not attempted here if there are fewer blocks than folds.
+
+    `blocking` is None if there are no blocks.
     """
     if blocking is None or not blocking.blocks_are_small:
         return False
-    # If no block's arms serve as strata for the variance, every block lies within one cluster.
-    # Assigning the clusters then already keeps the blocks whole.
+    # If the variance has no strata, `arrange_blocks` has either made each block a cluster, or
+    # checked that each block lies within one. Assigning the clusters then keeps the blocks whole.
     if not blocking.strata:
         return False
     return blocking.block_count >= fold_count
@@ -154,10 +163,10 @@ def _assigns_whole_blocks(blocking: Blocking | None, fold_count: int) -> bool:
 def _count_folds(schema: Schema) -> int:
     """Return the number of folds, which is 1 if the rows are not to be split."""
     request = schema.request
-    count = len(schema.fold.levels) if schema.fold else int(request.folds)
-    # `schema.fold` is the user's own column of folds. With splitting="single", one fold trains the
-    # models and the other is scored.
-    if request.splitting == "single" and schema.fold and count != 2:
+    user_fold_column = schema.fold
+    count = len(user_fold_column.levels) if user_fold_column else int(request.folds)
+    # With splitting="single", one fold trains the models and the other is scored.
+    if request.splitting == "single" and user_fold_column and count != 2:
         raise DataError(f"splitting='single' needs two fold labels; {request.folds!r} has {count}.")
     if not schema.needs_folds or request.splitting == "none":
         return 1
@@ -169,23 +178,29 @@ def _default_repeats(schema: Schema, sample_size: int) -> int:
 
     Random folds add variance to the estimate. Relative to the sampling variance, that extra
     variance falls as 1 / rows, so small samples get more draws.
+
+    The folds are drawn only once if the user gave a column of folds, changed `splitting` from its
+    default of "pooled", or turned the safeguards off.
     """
     request = schema.request
-    folds_are_random = request.splitting == "pooled" and schema.fold is None and schema.needs_folds
-    if not folds_are_random or not request.safeguards:
+    may_redraw = request.splitting == "pooled" and schema.fold is None and schema.needs_folds
+    if not may_redraw or not request.safeguards:
         return 1
-    repeats, remainder = divmod(TUNING.steady_rows, int(sample_size))
+    # The aim is for repeats * sample_size to reach this number.
+    rows_in_all_repeats = TUNING.steady_rows
+    repeats, remainder = divmod(rows_in_all_repeats, int(sample_size))
     # The number is rounded up, except that a learned basis is costly to refit in every split.
     if remainder and not schema.learns_basis:
         repeats += 1
-    return min(max(repeats, 1), TUNING.most_splits)
+    most_repeats = TUNING.most_splits
+    return min(max(repeats, 1), most_repeats)
 
 
 def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
     """Find where each partition's rows begin when the whole table is sorted by pattern.
 
-    A row's pattern is the combination of fold-stratifying sets that it is in, such as "treated,
-    with an observed outcome". Rows with the same pattern keep their order in the table. For each
+    A pattern is a kind of row that is spread evenly over the folds, such as "treated, with an
+    observed outcome". Rows with the same pattern keep their order in the table. For each
     partition, the result gives the rank of its first row with each pattern. A partition can then
     rank its own rows without seeing the others.
     """
@@ -202,9 +217,8 @@ def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
 def _rank_rows(rows: Rows, request: Request, offsets: Array) -> Array:
     """Rank one partition's rows within the whole table, by pattern and then by position.
 
-    A row's pattern is the combination of fold-stratifying sets that it is in, such as "treated,
-    with an observed outcome". Folds are dealt out in order of rank, so each pattern is spread
-    evenly over them.
+    A pattern is a kind of row, such as "treated, with an observed outcome". Folds are dealt out in
+    order of rank, so each pattern is spread evenly over the folds.
 
     `offsets` holds the rank of the partition's first row with each pattern.
     """
@@ -263,14 +277,17 @@ def training_mask(rows: Rows, repeat: int, fold: int, count: int) -> Array:
 
 
 def check_training(sample: Rows, request: Request, splits: list[Split], fold_count: int) -> None:
-    """Raise an error if holding out a fold leaves too few training rows of an arm or the like.
+    """Raise an error if holding out a fold leaves too few rows to train on.
 
-    At least two rows of `sample` must remain in each set of rows that the models need. `splits`
-    lists the pairs of a repeat and a held-out fold.
+    At least two rows of `sample` must remain in each set of rows that the models need, such as an
+    arm. `splits` lists the pairs of a repeat and a held-out fold.
     """
-    needed_sets = {"in the table": np.ones(len(sample), bool)}
+    # Each set's key is a phrase for the message, such as "with treated = 1".
     if request.layout.checks_groups:
         needed_sets = request.layout.fold_groups(sample, request)
+    else:
+        # Some layouts, such as a panel's, allow small groups. Only the total is then checked.
+        needed_sets = {"in the table": np.ones(len(sample), bool)}
     for repeat, fold in splits:
         in_training = training_mask(sample, repeat, fold, fold_count)
         for name, in_set in needed_sets.items():

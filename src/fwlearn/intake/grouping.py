@@ -45,8 +45,8 @@ class Grouping:
 
         order: the position at which each level is shown, if the column has levels.
         sample: the column's values in a sample of the rows, used to find the tertiles.
-        distinct: the column's distinct values, sorted. If there are more than `TUNING.few_values`,
-            the column is cut into thirds, so any list longer than that will do.
+        distinct: the column's distinct values, sorted. The list may be incomplete, provided that it
+            has more than `TUNING.few_values` entries.
         """
         if axis.levels:
             # Levels are coded 0, 1, 2 and so on, so a cut at each code gives each its own group.
@@ -55,7 +55,7 @@ class Grouping:
                 labels=labels, cuts=np.arange(len(order) - 1), display_positions=np.array(order)
             )
 
-        # A few whole numbers are most likely codes.
+        # Whole numbers are likely to be codes for categories, so they are allowed more groups.
         are_integers = np.all(distinct % 1 == 0)
         most_groups = TUNING.few_values if are_integers else TUNING.few_fractional_values
         if len(distinct) <= most_groups:
@@ -92,10 +92,13 @@ def _spell(axis: Axis, values: Array) -> list[str]:
 
 
 def _cuts_at_thirds(sample: Array, distinct: Array) -> Array:
-    """Return two round cut points at a column's tertiles, or one if the tertiles coincide.
+    """Return the two points that cut a column into thirds, or one point if the tertiles coincide.
 
-    `sample` holds the column's values in a sample of rows, and `distinct` its known distinct
-    values. Each cut lies at a tertile, or between it and the next value above.
+    Each cut is a number with few digits. It lies at a tertile, or between the tertile and the next
+    value above.
+
+    sample: the column's values in a sample of the rows.
+    distinct: some of the column's distinct values, which may include values that the sample lacks.
     """
     sample = sample[~np.isnan(sample)]
     values = np.union1d(sample, distinct)

@@ -32,8 +32,8 @@ class Units:
         level of a covariate that has many, such as a hospital.
     used_count: how many units there are.
     one_armed_row_count: how many rows were left out because their site or block has only one arm.
-    size: the number of rows or, for a panel, the number of ordinary rows that would be about as
-        informative. By default, the folds are drawn more times for a smaller sample.
+    size: the sample size that sets the default number of repeats of the folds. It is usually the
+        number of rows. In a panel, a unit with many periods counts as several rows.
     lengths: how many units each partition had, before any was left out.
     index: the pandas index with which to label results that have a value for each unit, or None.
     """
@@ -60,8 +60,9 @@ class Layout:
         such as an arm, is too small for every training fold to have some.
     has_plain_means: whether the nuisance models reduce to plain means when there are no covariates,
         so that cross-fitting is not needed.
-    compares_groups: whether `baseline_groups` chooses the treated and the controls for the table of
-        baseline covariates. Otherwise that table compares the two arms.
+    compares_groups: whether the table of baseline covariates gets its two groups from
+        `baseline_groups`. A panel needs this, because a unit may be a control in one period and
+        treated in another. Otherwise the two groups are simply the two arms.
     """
 
     unit: str | None = None
@@ -77,10 +78,11 @@ class Layout:
         """
 
     def settle(self, request: "Request") -> "Request":
-        """Return the request with any sampling design that the table's shape implies filled in.
+        """Complete the user's arguments (`request`) with any clusters that the layout implies.
 
-        For example, a panel from a stratified survey is clustered by the people that it follows. By
-        default nothing is filled in.
+        For example, the variance for a survey with strata must know what was sampled. In a panel,
+        people were sampled and not rows, so the people become the clusters. By default the request
+        is returned unchanged.
         """
         return request
 

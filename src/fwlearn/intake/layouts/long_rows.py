@@ -42,9 +42,8 @@ class LongRows(Chunk):
 def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
     """Sort the rows by unit, so that all the rows of a unit lie together in one partition."""
 
-    # `regrouped_by_cluster` keeps together the rows with equal values in the field `unit`. So that
-    # field is given the person or place that is followed, and its old contents move to `cluster`.
     def as_long_rows(part: Rows) -> LongRows:
+        # Two things are called a unit: the person or place that is followed, and the cluster.
         followed_unit = part[UNIT]
         cluster_for_variance = part.unit
         return LongRows(
@@ -58,6 +57,8 @@ def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
         )
 
     unit_count = len(cast(Axis, schema.units).levels)
+    # Despite its name, `regrouped_by_cluster` groups the rows by their field `unit`, which now
+    # holds the person or place that is followed.
     return rows.map(as_long_rows).regrouped_by_cluster(cluster_count=unit_count)
 
 

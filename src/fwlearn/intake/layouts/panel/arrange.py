@@ -57,7 +57,7 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
 
     # This is a mask of the inputs (covariates and `by` columns) that change over time.
     changing = changing_inputs(rows, schema)
-    # These are the positions of the covariates among them.
+    # These are the positions, among all the inputs, of the covariates that change.
     varying = tuple(
         column
         for column, name in enumerate(request.inputs)
@@ -85,27 +85,30 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
     used = kept.total(len)
     _require_enough_units(used, schema, unit_axis)
     warn_of_few_units(kept, panel, request.cluster, findings)
-    lengths = rows.map(len).gather()
+    partition_lengths = rows.map(len).gather()
+    # Results for each unit are labelled by a pandas index only if the table is in one partition.
+    index = unit_index(unit_axis) if len(partition_lengths) == 1 else None
     return Units(
         encoded=encoded,
         site_adjusted=SiteAdjusted.without_sites(kept),
         used_count=used,
-        size=_equivalent_rows(used, panel),
-        lengths=lengths,
-        index=unit_index(unit_axis) if len(lengths) == 1 else None,
+        size=_size_for_choosing_repeats(used, panel),
+        lengths=partition_lengths,
+        index=index,
     )
 
 
-def _equivalent_rows(unit_count: int, panel: Panel) -> int:
-    """Return the number of ordinary rows that would be about as informative as a panel's units.
+def _size_for_choosing_repeats(unit_count: int, panel: Panel) -> int:
+    """Return the sample size that is used to choose how many times a panel's folds are drawn.
 
-    A smaller number gets more repeats of the folds. It is about
+    A smaller sample gets more draws. The size is counted in ordinary rows, and each unit counts as
+    the larger of two numbers of rows:
 
-        unit_count * max(periods / 2, cells / cells_worth_one_row).
-
-    The cells count because each has its own models, over which the noise of the folds averages out.
+    - One row for every two periods. So in a panel of two periods, a unit counts as one row.
+    - One row for every few cells. Each cell has separate models, so the noise from the folds
+      averages out when there are many cells.
     """
-    # The maximum is doubled, and the product then halved, so as to work in whole numbers.
+    # The rows per unit are doubled, and the product is then halved, to work in whole numbers.
     twice_rows_per_unit = max(
         len(panel.periods), 2 * len(panel.cells) // TUNING.cells_worth_one_row
     )
@@ -124,7 +127,9 @@ def read_calendar(encoded: Encoded) -> Calendar:
     if "start" in roles:
         start_column = roles["start"].names[0]
         start_kind = summaries[start_column].kind
-        if start_kind and (start_kind == "date") != dated:
+        # The kind is None if every start is missing, and there is then nothing to check.
+        starts_are_dates = start_kind == "date"
+        if start_kind is not None and starts_are_dates != dated:
             raise DataError(
                 f"{start_column!r} and {time_column!r} must both hold numbers, or both dates."
             )
@@ -218,7 +223,12 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
     changing: a mask of the columns of x (covariates and `by` columns) that change over time.
     weights_change: whether the sampling weights change over time.
     """
-    # These two arrays served only to check the panel.
+    # `INPUT_TIMING` holds masks of the shape (units, kinds of timing, columns). Picking one kind
+    # gives a mask with the shape of x.
+    is_known_only_after_start = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER]
+    x = np.where(is_known_only_after_start & changing, np.nan, part.x)
+
+    # No later step reads these two arrays.
     keys_to_drop = [INPUT_TIMING, STARTS_BETWEEN]
     if not weights_change:
         # This array holds each period's weight, relative to the unit's usual one.
@@ -228,21 +238,22 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
     # `panel.varying` lists their positions. Unlike `changing`, it omits columns that are only `by`.
     values[HISTORIES] = part[HISTORIES][..., list(panel.varying)]
 
-    # This mask has the shape of x, which is (units, columns).
-    is_known_only_after_start = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER]
-    x = np.where(is_known_only_after_start & changing, np.nan, part.x)
     # The panel is stored with the rows, so that the models of every fold use the same cells.
     units = replace(part, x=x, values=values, fixed_choices={PANEL: panel})
     return units.take(is_in_some_cell(panel, part))
 
 
 def _require_enough_units(used: int, schema: Schema, unit_axis: Axis) -> None:
-    """Raise an error if too few units can be compared, or fewer than there are folds."""
+    """Raise an error if too few units can be compared, or fewer than there are folds.
+
+    `used` is the number of units that can be compared.
+    """
     request = schema.request
-    least = TUNING.fewest_rows
+    # The panel now has one row for each unit, so the limit on rows applies to units.
+    units_needed = TUNING.fewest_rows
     if schema.needs_folds and request.splitting != "none" and isinstance(request.folds, int):
-        least = max(least, request.folds)
-    if used < least:
+        units_needed = max(units_needed, request.folds)
+    if used < units_needed:
         raise DataError(
-            f"Only {used} units of {unit_axis.name!r} can be compared; it takes {least}."
+            f"Only {used} units of {unit_axis.name!r} can be compared; it takes {units_needed}."
         )
