@@ -54,7 +54,7 @@ class PlainLayout(Layout):
         )
         complete_count = encoded.table_summary.used_count
         kept_count = complete_count
-        # Each comparison is of one treated arm with control. Count again if any left out rows.
+        # A comparison is of one treated arm with control. If any comparison dropped rows, recount.
         if any(comparison.rows_left_out for comparison in site_adjusted.comparisons):
             kept_count = site_adjusted.rows.total(len)
         return Units(

@@ -93,7 +93,7 @@ class Calendar:
         return np.diff(self._ticks(self.times))
 
     @cached_property
-    def _steps(self) -> Array:
+    def _intervals_in_steps(self) -> Array:
         """Return the interval from each period to the next, in units of the basic interval.
 
         For monthly dates with one month missing, the result is about [1, 1, 2, 1]. The basic
@@ -108,7 +108,9 @@ class Calendar:
 
         A step is the basic interval, such as a month in monthly data.
         """
-        return bool(np.abs(self._steps - np.round(self._steps)).max() < tolerance)
+        return bool(
+            np.abs(self._intervals_in_steps - np.round(self._intervals_in_steps)).max() < tolerance
+        )
 
     @property
     def _are_years(self) -> bool:
@@ -118,19 +120,23 @@ class Calendar:
 
     @cached_property
     def _are_days(self) -> bool:
-        """Say whether the times are dates, or plain numbers that count days.
+        """Say whether the times are measured in days.
 
-        A spreadsheet stores a date as a count of days, such as 43831 for 1 January 2020. Such
-        counts are recognised by intervals that are nearly but not exactly equal, such as 31, 29 and
-        31 for monthly data.
+        That is true of dates. It is also true of plain numbers that count days, such as a
+        spreadsheet's 43831 for 1 January 2020. Such numbers are recognised by intervals that are
+        nearly but not exactly equal, such as 31, 29 and 31 for monthly data.
         """
         if self.dated or isinstance(self._digit_format, YearMonthDay):
             return True
-        shortest = self._intervals.min()
-        if self._digit_format or np.any(self.times % 1) or shortest < SHORTEST_MONTH_DAYS:
+        if isinstance(self._digit_format, YearAndPart):  # such as 20104, for a year and a quarter
             return False
-        is_ragged = bool(np.any(self._intervals % shortest))
-        return is_ragged and self._is_on_a_grid(TUNING.step_tolerance)
+        has_fractions = np.any(self.times % 1)
+        shortest = self._intervals.min()
+        if has_fractions or shortest < SHORTEST_MONTH_DAYS:
+            return False
+        # Each interval must be nearly a whole number of steps, but not all of them exactly so.
+        are_exact_multiples = np.all(self._intervals % shortest == 0)
+        return not are_exact_multiples and self._is_on_a_grid(TUNING.step_tolerance)
 
     @cached_property
     def _working_days(self) -> Array | None:
@@ -151,8 +157,8 @@ class Calendar:
         """Return a number for each period, such that differences between them are event times.
 
         An event time is the time since the treatment started. Plain numbers, such as years, keep
-        their own unit. Dates become a count of steps, such as months since the first period. Steps
-        that are nearly equal, as months are, are made exactly equal.
+        their scale. Dates become a count of steps, such as months since the first period. Irregular
+        dates have no common step, so they are numbered 0, 1, 2 and event time counts the periods.
         """
         times = self.times
         # Times such as 20104, for a year and a quarter, become a running count of quarters.
@@ -161,23 +167,29 @@ class Calendar:
         # Daily data without weekends are counted in working days, so Monday follows Friday.
         if self._working_days is not None:
             return self._working_days
-        steps_from_first = np.r_[0, np.cumsum(np.round(self._steps))]
+        steps_from_first = np.r_[0, np.cumsum(np.round(self._intervals_in_steps))]
         # The times may be dates, or numbers that count days, as in a spreadsheet.
         if self._are_days:
             if self.is_uneven:
-                # Irregular dates have no common step, so the periods are simply numbered.
                 return np.arange(len(times), dtype=float)
             return steps_from_first
         has_fractions = np.any(times % 1)
         if has_fractions and not self.is_uneven:
             # Rounded fractions, such as 2020.08 and 2020.17 for months, are made evenly spaced.
-            return steps_from_first * np.ptp(times) / steps_from_first[-1]
+            # One step has the length time_span / step_count, on the scale of the times.
+            time_span = np.ptp(times)
+            step_count = steps_from_first[-1]
+            return steps_from_first * time_span / step_count
         return times
 
     @property
     def is_uneven(self) -> bool:
-        """Say whether the periods are unevenly spaced, in a way that no calendar explains."""
-        # Times such as 20104, for a year and a quarter, follow a calendar.
+        """Say whether the periods are irregularly spaced, as are the times 1, 2 and 7.
+
+        Months of different lengths do not count as irregular. Nor do monthly dates that skip a
+        month, or years that skip a year.
+        """
+        # Times such as 20104, for a year and a quarter, always lie a whole number of steps apart.
         if isinstance(self._digit_format, YearAndPart):
             return False
         # Dates may skip periods, if each interval is a whole number of basic steps, such as months.
@@ -186,47 +198,48 @@ class Calendar:
         # Times with fractions, such as 2020.08 and 2020.17 for months, may have been rounded. Each
         # interval must be roughly one step, or else almost exactly a whole number of steps.
         if np.any(self.times % 1):
-            is_roughly_even = np.abs(self._steps - 1).max() < TUNING.step_tolerance
+            is_roughly_even = np.abs(self._intervals_in_steps - 1).max() < TUNING.step_tolerance
             return not (is_roughly_even or self._is_on_a_grid(TUNING.fine_step_tolerance))
-        # Whole numbers must be exactly evenly spaced, unless they are calendar years.
+        # Whole numbers must be exactly evenly spaced. Years such as 2004, 2005 and 2008 need not
+        # be, because their differences are known to be the time that passed.
         intervals_differ = bool(np.ptp(self._intervals))
         return intervals_differ and not self._are_years
 
     @property
     def event_time_unit(self) -> str:
-        """Name the unit of event time, such as "months", or give "" for the times' own unit."""
-        if isinstance(self._digit_format, YearAndPart):
+        """Name what event time is counted in, such as "months", or return "" for plain numbers."""
+        if isinstance(self._digit_format, YearAndPart):  # such as 20104, for a year and a quarter
             return self._digit_format.unit
-        if self._working_days is not None:
+        if self._working_days is not None:  # The data are daily, without weekends.
             return "working days"
         if not self._are_days:
             return ""
-        # For dates, `clock` counts the steps from the first period to each of the others.
-        step_count = self.clock[-1]
-        days_per_step = self._intervals.sum() / step_count
+        days_spanned = self._intervals.sum()
+        steps_spanned = self.clock[-1]  # For dates, `clock` counts steps from the first period.
+        days_per_step = days_spanned / steps_spanned
         for usual_days, name in STEP_NAMES.items():
-            if (
-                abs(days_per_step / usual_days - 1) < TUNING.named_step_tolerance
-                and not self.is_uneven
-            ):
+            is_close = abs(days_per_step / usual_days - 1) < TUNING.named_step_tolerance
+            if is_close and not self.is_uneven:
                 return name
         return f"periods of about {days_per_step:.3g} days"
 
     def is_code_for_never(self, starts: Array) -> Array:
-        """Mark the starts, such as -99 or 999, that cannot be times and so must mean never treated.
+        """Mark the starts, such as -99, that cannot be times and so must mean never treated.
 
         A start is the time at which a unit is first treated. A start of 0 is not marked, because
-        `never_as_infinite` deals with it separately.
+        `never_as_infinite` deals with it separately. A code such as 9999 is not marked if it is
+        later than the first time. It is read as an ordinary late start.
         """
         first = self.times[0]
         if self.dated or first < 0:
             return np.zeros(len(starts), bool)
         if first >= TUNING.plausible_years[0]:
-            # The times are as large as years, so neither a negative number nor 99 can be one of
-            # them.
+            # The times are as large as years, so a negative number, 99 or 999 must be a code.
             return (starts < 0) | (np.isin(starts, NINES) & (starts < first))
-        # Among small times, -99 is a code only if it lies further back than the panel is long.
-        return np.isin(starts, NEGATIVE_CODES) & (-starts > np.ptp(self.times))
+        # The times are small numbers, such as 0 to 200, so -99 could be a real time. It is taken
+        # as a code only if it lies further below 0 than the panel is long.
+        panel_length = np.ptp(self.times)
+        return np.isin(starts, NEGATIVE_CODES) & (starts < -panel_length)
 
     def may_mean_never(self, starts: Array) -> Array:
         """Mark the suspiciously early starts, which the user may have meant as "never treated".
@@ -249,26 +262,33 @@ class Calendar:
             is_never |= starts == 0
         return np.where(is_never, np.inf, starts)
 
-    def _intervals_beyond(self, starts: Array) -> Array:
-        """Return how many of the usual intervals each start lies after the last period."""
+    def _periods_past_the_end(self, starts: Array) -> Array:
+        """Return how far each start lies after the last period, in median intervals.
+
+        With yearly data that end in 2010, a start of 2012 gives 2, and one of 2009 gives -1.
+        """
         beyond = self._ticks(starts) - self._ticks(self.times[-1:])
         return beyond / np.median(self._intervals)
 
     def is_between(self, starts: Array) -> Array:
         """Return a mask of the starts that fall after a period's time, and before the next one's.
 
-        After the last period, the next would come at the usual interval.
+        After the last period, the next is imagined to come at the median interval.
         """
-        is_before_next = self._intervals_beyond(starts) < 1 - TUNING.step_tolerance
+        is_before_next = self._periods_past_the_end(starts) < 1 - TUNING.step_tolerance
         return (starts > self.times[0]) & is_before_next & ~np.isin(starts, self.times)
 
     def period_of(self, starts: Array) -> Array:
         """Convert each time of starting treatment to the first period at or after it.
 
-        Beyond the last period, further ones are imagined at the usual interval.
+        For starts after the last period, further periods are imagined at the median interval. With
+        the times 2001, 2002 and 2003, a start of 2001.5 gives 1, and a start of 2005 gives 4.
         """
-        # The tolerance keeps a start just past an imagined period from rounding up to the next.
-        periods_beyond = np.ceil(self._intervals_beyond(starts) - TUNING.step_tolerance)
         period = np.searchsorted(self.times, starts)
         last_period = len(self.times) - 1
-        return np.where(period <= last_period, period, last_period + np.maximum(periods_beyond, 1))
+        # Round up, but with a tolerance, since intervals such as months vary in length. For
+        # example, 1.03 periods past the end counts as 1, and 1.5 as 2.
+        extra_periods = np.ceil(self._periods_past_the_end(starts) - TUNING.step_tolerance)
+        # Any start after the last period is at least one period after it.
+        imagined_period = last_period + np.maximum(extra_periods, 1)
+        return np.where(period <= last_period, period, imagined_period)

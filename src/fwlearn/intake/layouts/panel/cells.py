@@ -54,7 +54,11 @@ def build_panel(
     cells = _list_cells(cohorts, is_wanted, options, cell_type)
     if not cells:
         raise _nothing_to_compare(starts, options, calendar)
+    # `counts` (cells, 2) holds each cell's numbers of treated and of controls. `cluster_ranges`
+    # holds their least and greatest cluster codes, which show if either lies in a single cluster.
     counts, cluster_ranges = _count_members(rows, cells)
+    # A comparison sets a cell's treated against one other set of rows. A cell makes one in a panel,
+    # and three in cross-sections. This array (cells, comparisons, 2) counts the rows on each side.
     comparison_counts = _count_comparisons(rows, cells, counts)
     period_labels = tuple(calendar.label(time) for time in calendar.times)
 
@@ -67,6 +71,7 @@ def build_panel(
 
     usable = has_treated & has_controls
     cells = list(compress(cells, usable))
+    # A cohort is identified by the period in which it starts.
     is_after_start = np.array([cell.period >= cell.cohort for cell in cells], bool)
     if not is_after_start.any():
         raise _nothing_to_compare(starts, options, calendar)
@@ -106,22 +111,22 @@ def _count_comparisons(rows: Parts[Rows], cells: list[Cell], counts: Array) -> A
 def _has_treated_and_controls(
     cells: list[Cell], counts: Array, comparison_counts: Array
 ) -> tuple[Array, Array]:
-    """Mark the cells that have the treated rows they need, and those that have the controls.
+    """Return two masks of the cells: those that have treated rows, and those that have controls.
 
-    In a panel, a cell compares its treated with its controls. In repeated cross-sections, it
-    compares them with three sets of rows: their own cohort in the base period, and the controls in
-    each of the two periods. No such set may be empty.
+    In repeated cross-sections, the cohort must have rows in both the cell's period and the base
+    period. The controls must have rows in both periods too.
 
     counts (cells, 2): the numbers of treated and of controls.
     comparison_counts (cells, comparisons, 2): the numbers of treated, and of the rows with which
-        they are compared.
+        the treated are compared. A panel has one comparison, with the controls. Cross-sections have
+        three: with the cohort in the base period, and with the controls in each period.
     """
     # Every cell lists its comparisons in the same order.
     is_within_cohort = np.array([each.is_within_cohort for each in cells[0].comparisons])
     has_rows_to_compare = comparison_counts[..., 1] > 0
-    # A panel makes no comparison within the cohort, so there this is true of every cell.
-    has_cohort_in_base_period = has_rows_to_compare[:, is_within_cohort].all(axis=1)
-    has_treated = (counts[:, 0] > 0) & has_cohort_in_base_period
+    has_treated = counts[:, 0] > 0
+    if is_within_cohort.any():  # Only cross-sections compare a cohort with its own base period.
+        has_treated &= has_rows_to_compare[:, is_within_cohort].all(axis=1)
     has_controls = np.asarray(has_rows_to_compare[:, ~is_within_cohort].all(axis=1))
     return has_treated, has_controls
 
@@ -229,16 +234,13 @@ def _list_cells(
     for cohort, wanted_periods in zip(cohorts, is_wanted, strict=True):
         base = cohort - 1 - options.anticipation
         for period in np.flatnonzero(wanted_periods).tolist():
-            # A control must be untreated in both of the periods compared, or throughout the panel
-            # if only the never treated may be controls.
+            # A control must be unaffected by the treatment in both of the periods compared. If only
+            # the never treated may be controls, it must be unaffected throughout the panel.
             unaffected_until = last_period if options.never_treated else max(period, base)
+            # The treatment can affect a unit `anticipation` periods before it starts.
+            untreated_until = unaffected_until + options.anticipation
             cells.append(
-                cell_type(
-                    cohort=cohort,
-                    period=period,
-                    base=base,
-                    untreated_until=unaffected_until + options.anticipation,
-                )
+                cell_type(cohort=cohort, period=period, base=base, untreated_until=untreated_until)
             )
     return cells
 
@@ -288,8 +290,11 @@ def _nothing_to_compare(starts: Array, options: PanelOptions, calendar: Calendar
     `starts` holds the distinct first treated periods in order, with infinity for never.
     """
     last_period = len(calendar.times) - 1
+    # A unit counts as never treated if it starts too late to be affected within the panel.
+    has_never_treated = starts[-1] > last_period + options.anticipation
+    controls_must_be_never_treated = options.never_treated
     hint = ""
-    if options.never_treated and starts[-1] <= last_period + options.anticipation:
+    if controls_must_be_never_treated and not has_never_treated:
         hint = "No unit is never treated: try controls='not_yet'. "
     if 0 in calendar.times and np.inf not in starts:
         hint += "0 is one of the times, so a start of 0 does not mean never: leave those blank. "
@@ -321,20 +326,25 @@ def _with_pooled_cells(panel: Panel, options: PanelOptions, findings: Findings) 
                 )
         pooled = np.isin(event_times, options.event_times)
         _warn_of_mixed_times(panel, pooled, findings)
-    if Safeguard.UNSUPPORTED not in findings.safeguards:
+    if Safeguard.UNSUPPORTED not in findings.safeguards:  # The user turned the safeguard off.
         return replace(panel, is_pooled=pooled)
     kept = panel.with_several_controls(pooled)
     has_single_control = pooled & ~kept
     if has_single_control.any():
         cells = list(compress(panel.cells, has_single_control))
         reason = "have a single control or cluster of them, whose variance cannot be known"
-        effect = note_cells_left_out(cells, panel.periods, reason, findings)
-        findings.adjust("cells left out", panel.unit_counts[has_single_control, 0].sum(), effect)
+        description = note_cells_left_out(cells, panel.periods, reason, findings)
+        treated_counts, _control_counts = panel.unit_counts[has_single_control].T
+        findings.adjust("cells left out", treated_counts.sum(), description)
     return replace(panel, is_pooled=kept)
 
 
 def _warn_of_mixed_times(panel: Panel, pooled: Array, findings: Findings) -> None:
-    """Warn if the average mixes placebo cells, from before the base period, with later cells."""
+    """Warn if the average mixes placebo cells, from before the base period, with later cells.
+
+    `pooled` marks the cells that enter the average. The warning suggests `window=`, which limits
+    the event times that are shown, but keeps the placebos out of the average.
+    """
     _, period, base = panel.cell_periods
     is_placebo = (period < base)[pooled]
     if is_placebo.any() and not is_placebo.all():

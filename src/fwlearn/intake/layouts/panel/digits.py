@@ -15,6 +15,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.intake.tuning import TUNING
 
 CYCLE_NAMES = {2: "half-years", 3: "thirds of a year", 4: "quarters", 12: "months", 52: "weeks"}
+USUAL_YEAR_WEEKS = 52
 LONG_YEAR_WEEKS = 53
 # A fraction may be this far from a whole number of parts, since single precision rounds it.
 PART_TOLERANCE = 0.02
@@ -65,10 +66,10 @@ class YearMonthDay:
 
 
 def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
-    """Detect whether sorted, distinct times are written like 20104 or 20200331.
+    """Return the format in which the times' digits spell dates, or None for plain numbers.
 
-    Those stand for the fourth quarter of 2010, and for 31 March 2020. Return the format, or None if
-    the times are plain numbers.
+    For example, 20200331 is 31 March 2020. Both 20104 and 2010.4 may be the fourth quarter of 2010.
+    `times` must be sorted and distinct.
     """
     if np.all(times % 1 == 0):
         is_plausible = np.isin(times // 10_000, TUNING.plausible_years).all()
@@ -76,9 +77,11 @@ def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
             return YearMonthDay()
         with_one_digit = _year_and_part(times, multiplier=1, base=10)  # as in 20104
         return with_one_digit or _year_and_part(times, multiplier=1, base=100)  # as in 201004
-    # Evenly spaced fractions, such as 2010.25 and 2010.5, are plain numbers.
+    # Fractions that are roughly evenly spaced, such as 2010.5, 2010.75 and 2011, are plain numbers.
+    # Quarters written as decimals are not evenly spaced, since they jump from 2010.4 to 2011.1.
     intervals = np.diff(times)
-    if np.ptp(intervals) < TUNING.single_step_ratio * intervals.min():
+    tolerated_spread = TUNING.single_step_ratio * intervals.min()
+    if np.ptp(intervals) < tolerated_spread:
         return None
     with_one_decimal = _year_and_part(times, multiplier=10, base=10)  # as in 2010.4
     return with_one_decimal or _year_and_part(times, multiplier=100, base=100)  # as in 2010.04
@@ -98,6 +101,7 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     A part is a quarter, a month, a week or the like. Both 20104 and 2010.4 may mean the fourth
     quarter of 2010. The format's `cycle` is the number of parts in a year.
 
+    times: the panel's distinct times, in order.
     multiplier: the factor that removes any decimals: 1 for 201952, and 100 for 2019.52.
     base: 10 if the part has one digit, or 100 if it has two.
     """
@@ -107,12 +111,13 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     year, part = np.divmod(np.round(scaled), base)
     if not np.isin(year, TUNING.plausible_years).all() or part.min() < 1:
         return None
-    # These are the parts that a year ends on, where the first part of the next year follows.
-    year_end_parts = part[:-1][(np.diff(year) == 1) & (part[1:] == 1)]
+    # Find the parts that are seen to end a year, such as the 4 in 20104 if 20111 comes next.
+    is_followed_by_new_year = (np.diff(year) == 1) & (part[1:] == 1)
+    year_end_parts = part[:-1][is_followed_by_new_year]
     greatest_part = int(part.max())
-    # A year may be divided into halves or quarters or, with one digit, into thirds.
+    # A year may be divided into halves or quarters or, with one digit, into thirds. Such a
+    # cycle is accepted if a year is seen to end on the greatest part.
     short_cycles = (2, 3, 4) if base == 10 else (2, 4)
-    # If the next year is seen to start after the greatest part, that part is the year's last.
     if greatest_part in short_cycles and greatest_part in year_end_parts:
         return YearAndPart(multiplier, base, cycle=greatest_part)
     # Otherwise assume quarters for one digit and months for two, and failing that, weeks.
@@ -122,8 +127,8 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     # A time such as 2019.25 may be an ordinary decimal number. So decimals are read as weeks only
     # if some year is seen to end on week 52 or later.
     has_decimals = multiplier > 1
-    may_be_weeks = not has_decimals or np.any(year_end_parts >= LONG_YEAR_WEEKS - 1)
+    may_be_weeks = not has_decimals or np.any(year_end_parts >= USUAL_YEAR_WEEKS)
     if base == 100 and greatest_part <= LONG_YEAR_WEEKS and may_be_weeks:
         long_years = tuple(year[part == LONG_YEAR_WEEKS])
-        return YearAndPart(multiplier, base, cycle=52, long_years=long_years)
+        return YearAndPart(multiplier, base, cycle=USUAL_YEAR_WEEKS, long_years=long_years)
     return None

@@ -24,7 +24,7 @@ class PanelLayout(PlainLayout):
     """This layout reshapes a panel from long to wide, so that each unit has a single row.
 
     A cohort is the units that start treatment in the same period. Each cohort is spread evenly over
-    the folds, but no cohort is refused for being small.
+    the folds. A cohort may be of any size, even a single unit.
     """
 
     absorbs_sites = False
@@ -78,25 +78,26 @@ class PanelLayout(PlainLayout):
         return {str(start): rows[START_PERIOD] == start for start in panel_of(rows).starts}
 
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark and weight the controls and the treated, for the table of baseline covariates.
+        """Return masks and weights of the controls and the treated, for comparing their covariates.
 
-        The masks and the weights both have the shape (2, units), with the controls first. A unit's
-        weight is the sum of its weights in the cells (differences in differences) that enter the
-        average. A unit that serves as a control before its own treatment starts appears in both
-        groups.
+        Each of the two arrays has the shape (2, units), with the controls first. A unit's weight is
+        summed over the cells that enter the average effect. A unit that serves as a control before
+        its treatment starts is marked both as a control and as treated.
         """
         panel = panel_of(rows)
         weights = np.zeros((2, len(rows)))
-        for position in np.flatnonzero(panel.is_pooled):
-            treated, control = panel.cells[position].members(rows)
-            weights += [control * rows[CONTROL_WEIGHTS][:, position], treated]
+        cells_in_average = np.flatnonzero(panel.is_pooled)
+        for position in cells_in_average:
+            is_treated, is_control = panel.cells[position].members(rows)
+            control_weights = is_control * rows[CONTROL_WEIGHTS][:, position]
+            weights += [control_weights, is_treated]  # A treated unit has a weight of 1 in a cell.
         return weights > 0, weights
 
     def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
         """Return an outcome from before the treatment, for the table of baseline covariates.
 
-        It is each unit's outcome in the first cohort's base period, which is the last period before
-        the treatment can affect that cohort. The key is its title.
+        The result has one entry, under a title such as "earnings in 2003". The entry holds each
+        unit's outcome in the base period of the earliest cohort.
         """
         panel = panel_of(rows)
         base = min(cell.base for cell in panel.cells)

@@ -53,13 +53,14 @@ def note_cells_left_out(
     """Record that these cells are left out, and return the note that says so, or "" for no cells.
 
     labels: each period as the user would write it.
-    reason: words that follow "they", such as "have no controls".
+    reason: the words that complete "Left out, as they ...", such as "have no controls".
     """
     if not cells:
         return ""
     periods_of_cohort: dict[int, list[int]] = {}
     for cell in cells:
         periods_of_cohort.setdefault(cell.cohort, []).append(cell.period)
+        # Add a row to a table of diagnostics, whose columns are "cohort", "time" and "they".
         findings.record(
             "cells_left_out", cohort=labels[cell.cohort], time=labels[cell.period], they=reason
         )
@@ -88,9 +89,14 @@ def _describe_periods(periods: list[int], labels: Sequence[Any]) -> str:
 def warn_of_doubtful_times(
     long_rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
 ) -> None:
-    """Warn of unevenly spaced times, and of starts that may be codes for never treated.
+    """Warn of times and starts that may have been misread.
 
-    Add a note on any start that was read as such a code.
+    The times get a warning if they are unevenly spaced. A start gets a warning if it was read as a
+    real time, although the user may have meant "never treated". An example is 0, when 0 is also one
+    of the times.
+
+    A start that cannot be a time, such as -99 among years, was read as "never treated". It gets
+    only a note.
     """
     if calendar.is_uneven:
         _warn_of_uneven_clock(calendar, findings)
@@ -132,9 +138,8 @@ def _warn_of_uneven_clock(calendar: Calendar, findings: Findings) -> None:
     """
     longest = np.argmax(np.diff(calendar.times))
     before, after = map(calendar.label, calendar.times[longest : longest + 2])
-    # Of uneven times, only dates have a named unit. They are numbered 0, 1, 2 and so on, whereas
-    # plain numbers are simply subtracted.
-    times_are_dates = bool(calendar.event_time_unit)
+    # Uneven times are either dates or plain numbers. `event_time_unit` is "" for plain numbers.
+    times_are_dates = calendar.event_time_unit != ""
     reading = "counts the periods" if times_are_dates else "is their plain difference"
     findings.warn(
         Code.UNEVEN_CLOCK,
@@ -151,17 +156,21 @@ def note_design(
     varying_names: list[str],
     findings: Findings,
 ) -> None:
-    """Note the periods, the cohorts and the controls, and any covariates that change over time."""
+    """Add a note that describes the periods, the cohorts and the controls.
+
+    `varying_names` lists the covariates that change over time. A second note tells the user that
+    each of these is held at its last known value as of the cohort's base period.
+    """
     cohort_count = len({cell.cohort for cell in panel.cells})
     cohort_noun = "cohorts" if cohort_count > 1 else "cohort"
     base = f"{options.anticipation + 1} periods" if options.anticipation else "the period"
     design = "Panel" if options.unit else "Cross-sections"
-    members = "units" if options.unit else "groups"
+    control_noun = "units" if options.unit else "groups"
     controls = "never treated" if options.never_treated else "not yet treated, or never"
     note = (
         f"{design}: {len(panel.periods)} periods, {panel.periods[0]} to {panel.periods[-1]}, and "
         f"{cohort_count} {cohort_noun}. Each change is measured from the base period, {base} "
-        f"before the cohort starts. The controls are the {members} that are {controls}."
+        f"before the cohort starts. The controls are the {control_noun} that are {controls}."
     )
     if calendar.event_time_unit:
         note += f" Event time counts {calendar.event_time_unit}."
@@ -175,9 +184,10 @@ def note_design(
 def note_unusual_units(
     rows: Parts[Rows], panel: Panel, options: PanelOptions, units: Axis, findings: Findings
 ) -> None:
-    """Report the units that were left out, or whose start was moved up to the next period.
+    """Report the units that were left out, and the units that start between two observed times.
 
-    Each message gives a count and a few examples.
+    A start between two times is taken to be at the later time. Each message gives a count, and
+    names a few of the units. `units` holds the units' labels.
     """
     partitions = rows.map(partial(_unusual_units, panel, options)).gather()
     for kind in partitions[0]:
@@ -196,20 +206,20 @@ def note_unusual_units(
 
 
 def _unusual_units(panel: Panel, options: PanelOptions, part: Rows) -> dict[str, Array]:
-    """List one partition's units that were left out, or whose start was moved to the next period.
+    """List one partition's units that were left out, or that start between two observed times.
 
-    The result maps each reason, in words, to the codes of its units.
+    The result maps each description, in words, to the codes of the units that it fits.
     """
     start = part[START_PERIOD]
     is_unknown = start == UNKNOWN_START
-    # These units have no period before the treatment could affect them. An unknown start is coded
-    # as negative, so it is marked here too.
+    # Periods count from 0, so these units start too early to have an unaffected base period.
+    # `UNKNOWN_START` is negative, so the units with an unknown start are marked here too.
     has_no_base = start <= options.anticipation
     is_in_cohort = np.isin(start, [cell.cohort for cell in panel.cells])
-    # A unit counts as treated in a cell of its cohort only if it has an outcome in both the cell's
-    # period and the base period.
-    has_both_outcomes_in_some_cell = panel.treated(part).any(axis=1)
-    lacks_outcomes = is_in_cohort & ~has_both_outcomes_in_some_cell
+    # This mask (units, cells) marks each cell's cohort, but only the units that have an outcome in
+    # both the cell's period and its base period.
+    is_treated_in_cell = panel.treated(part)
+    lacks_outcomes = is_in_cohort & ~is_treated_in_cell.any(axis=1)
     is_in_no_cell = ~is_in_some_cell(panel, part)
     masks = {
         "Left out, as treated from the start": has_no_base & ~is_unknown,
@@ -220,7 +230,8 @@ def _unusual_units(panel: Panel, options: PanelOptions, part: Rows) -> dict[str,
         ),
         BETWEEN_TIMES: part[STARTS_BETWEEN] & ~has_no_base,
     }
-    return {kind: part[POSITION][mask] for kind, mask in masks.items()}
+    unit_codes = part[POSITION]
+    return {kind: unit_codes[mask] for kind, mask in masks.items()}
 
 
 def warn_of_few_units(
@@ -229,16 +240,21 @@ def warn_of_few_units(
     """Warn if the average uses few treated units or controls, or few clusters of either.
 
     If the treated or the controls are a single unit or cluster, their variance cannot be estimated.
-    A safeguard then reports the curve as having no information. With a single treated unit, the
-    average effect still gets an interval, by assuming that this unit is as noisy as a typical
-    control.
+    A safeguard then makes the intervals infinite.
+
+    There is one exception. With one treated unit and several controls, the average effect keeps a
+    finite interval, which assumes that the treated unit is as noisy as a typical control.
+
+    `cluster` names the column of clusters, if there is one.
     """
     cells_in_average = panel.is_pooled  # This is a mask over the panel's cells.
     small_sides = _describe_small_sides(rows, panel)
-    counts = " and ".join(small_sides)
+    counts = " and ".join(small_sides)  # such as "1 treated and 4 control"
     noun = f"clusters of {cluster!r}" if cluster else "units"
     has_lone_side = panel.has_side_in_one_cluster(cells_in_average)
     if has_lone_side and Safeguard.UNSUPPORTED in findings.safeguards:
+        # Recording this reason makes the intervals infinite. For a lone treated unit, the event
+        # study later gives the average a finite interval again.
         findings.unidentified = f"one side of the comparison is one of the {noun}"
         message = (
             f"No information: the {noun} number only {counts}. What the treatment did to one "

@@ -131,15 +131,13 @@ class Reshaping(LongPartition):
         )
 
     def _base_period_weights(self, start: Array) -> tuple[Array, Array]:
-        """Choose one sampling weight for each unit, although its weight may change over time.
+        """Return one sampling weight for each unit, and factors for how it changes over time.
 
         `start` is each unit's first treated period. A treated unit gets its weight in its base
-        period, which is the last before the treatment can affect it. Any other unit gets its first
-        known weight.
+        period. Any other unit gets its first known weight.
 
-        The second result, of shape (units, periods), is the unit's weight in each period divided by
-        the chosen weight. It is needed for controls, which are weighted as in the base period of
-        whichever cohort they are compared with.
+        The factors (units, periods) are the unit's weight in each period, divided by that one
+        weight. They let a control be reweighted to the base period of any cohort.
         """
         weights = self.wide(self.long.weight)
         period_count = weights.shape[1]
@@ -201,7 +199,13 @@ class Reshaping(LongPartition):
         return self.calendar.period_of(unit_times), self.calendar.is_between(unit_times)
 
     def _start_from_indicator(self) -> Array:
-        """Return each unit's first treated period, from a column that is 1 while it is treated."""
+        """Return each unit's first treated period, from a column that is 1 while it is treated.
+
+        A unit that is never treated gets infinity. A unit gets `UNKNOWN_START` if it has no row in
+        the period just before its first treated row, since it may have started earlier.
+
+        Raise an error if the column is not 0/1, or if a unit's treatment switches off again.
+        """
         name = self._column_name("on")
         values = self.values["on"]
         not_binary = np.flatnonzero((values != 0) & (values != 1))
@@ -228,21 +232,22 @@ class Reshaping(LongPartition):
                 f"{self.describe_period(period)}. It must stay on once it starts. For the effect "
                 "of ever having been treated, give each unit's first time as first_treated."
             )
-        # Without an untreated row just before the first treated one, the start may have been
-        # earlier.
-        untreated_just_before = is_untreated[np.arange(len(start)), first_treated - 1]
-        is_unknown = (start > 0) & np.isfinite(start) & ~untreated_just_before
+        starts_after_first_period = (start > 0) & np.isfinite(start)
+        period_before = np.maximum(first_treated - 1, 0)
+        untreated_just_before = is_untreated[np.arange(len(start)), period_before]
+        is_unknown = starts_after_first_period & ~untreated_just_before
         return np.where(is_unknown, UNKNOWN_START, start)
 
 
 def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
     """Mark the inputs (covariates and `by` columns) that change over time within a unit.
 
-    An input that the treatment may have affected is refused. There are three such cases. First, an
-    effect modifier changes, but only after units start treatment. Second, an effect modifier
-    changes, and some unit has no value of it from before its start. Third, some unit has an input
-    only after its start, and no unit has it both before and after, so nothing shows that it is
-    fixed.
+    Raise an error for an input that the treatment may have affected. There are three cases:
+
+    1. An effect modifier changes, but only after units start treatment.
+    2. An effect modifier changes, and for some unit it is first recorded after the start.
+    3. An input is first recorded after the start for some unit, and nothing shows that the input is
+       fixed. That is, no unit has it recorded both before and after the start.
     """
     request = schema.request
     unit_axis = cast(Axis, schema.units)
@@ -253,12 +258,14 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
     for column, name in enumerate(request.inputs):
         counts = unit_counts[:, column]
         is_modifier = name in request.modifiers
+        is_changing_modifier = is_modifier and changes[column]
         never_seen_across_start = not counts[KNOWN_BEFORE_AND_AFTER]
-        needs_value_before_start = (is_modifier and changes[column]) or never_seen_across_start
         if is_modifier and counts[CHANGES_AFTER] and not counts[CHANGES_BEFORE]:
+            # This is case 1.
             timing = CHANGES_AFTER
             reason = "it changes only in treated periods"
-        elif counts[KNOWN_ONLY_AFTER] and needs_value_before_start:
+        elif counts[KNOWN_ONLY_AFTER] and (is_changing_modifier or never_seen_across_start):
+            # These are cases 2 and 3.
             timing = KNOWN_ONLY_AFTER
             reason = "it is first known after the start"
         else:

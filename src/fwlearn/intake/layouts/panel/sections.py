@@ -59,7 +59,8 @@ class CrossSectionsLayout(PanelLayout):
         request = encoded.schema.request
         calendar = read_calendar(encoded)
         rows = encoded.rows.map(partial(_with_periods, calendar))
-        # Each person is seen once, so no covariate varies over time.
+        # A `Panel` lists the periods and the cells, and serves for cross-sections too. Each person
+        # is seen once, so no covariate varies over time.
         panel = build_panel(
             rows, self.options, calendar, varying=(), findings=findings, cell_type=SectionsCell
         )
@@ -74,17 +75,19 @@ class CrossSectionsLayout(PanelLayout):
 
         def keep_compared_rows(part: Rows) -> Rows:
             """Keep the rows that some cell uses, and attach `panel` for the models to read."""
+            # `fixed_choices` carries the settings that are the same in every fold.
             with_panel = replace(part, fixed_choices={PANEL: panel})
             return with_panel.take(_is_compared(panel, part))
 
         kept = rows.map(keep_compared_rows)
-        used = kept.total(len)
+        kept_count = kept.total(len)
         warn_of_few_units(kept, panel, request.cluster, findings)
         return Units(
             encoded=encoded,
+            # This field holds the rows to score. Cross-sections get no adjustment for sites.
             site_adjusted=SiteAdjusted.without_sites(kept),
-            used_count=used,
-            size=used,
+            used_count=kept_count,
+            size=kept_count,  # the sample size that decides how often the folds are redrawn
             lengths=encoded.lengths,
             index=encoded.index,
         )
@@ -108,17 +111,20 @@ class CrossSectionsLayout(PanelLayout):
     def _note_unusual_rows(
         self, rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
     ) -> None:
-        """Report how many rows were left out, and how many start treatment between observed times.
+        """Report the rows that were left out, and the rows whose start is between two times.
 
-        Such a treatment is taken to start at the later of the two times. The earlier time is then
-        the base period, and may already be partly treated, so the user is warned. If `anticipation`
-        moves the base period further back, there is only a note.
+        A row is left out if it has no outcome, if its cohort starts too early to have a base
+        period, or if no cell uses it.
+
+        A start between two observed times is taken to be at the later time. The earlier time is
+        then the base period, and may already be partly treated, so the user is warned. The warning
+        is softened to a note if `anticipation` moves the base period further back.
         """
         anticipation = self.options.anticipation
 
         def count(part: Rows) -> dict[str, int]:
             lacks_outcome = np.isnan(part["y"])
-            # These rows' cohort has no period before the treatment could affect it.
+            # Periods count from 0, so these rows start too early to have an unaffected base period.
             has_no_base = (part[START_PERIOD] <= anticipation) & ~lacks_outcome
             is_unused = ~_is_compared(panel, part) & ~lacks_outcome & ~has_no_base
             start_time = calendar.never_as_infinite(part["start"])

@@ -53,8 +53,8 @@ class TargetLayout(PlainLayout):
     def extra_columns(self, table: Table, request: Request, count: int) -> dict[str, Array]:
         """Return the extra arrays, by key, to store with a partition's `count` usable rows.
 
-        One flags whether the rows are the target's. A target has no treatments or outcomes, so its
-        rows also get placeholders for those.
+        The array under `TARGET` marks the target's rows. A target has no treatments or outcomes, so
+        a partition of the target also gets an array of placeholders for each role.
         """
         columns = {TARGET: np.full(count, table.is_target)}
         if table.is_target:
@@ -94,11 +94,12 @@ class TargetLayout(PlainLayout):
 def _placeholder(role: Role) -> float:
     """Return the filler value that the target's rows get for a role, such as the outcome.
 
-    Those rows are in no arm, so their outcomes and other roles are never used. The filler need only
-    be a value that the role allows.
+    A binary role, such as the treatment, gets the code for "in neither arm". The other roles of a
+    row in neither arm are never used, so they get an arbitrary value that the role allows.
     """
     if role.kind == "binary":
         return NOT_COMPARED
     if role.kind == "labels":
-        return 0.0
-    return np.clip(PLACEHOLDER_NUMBER, *role.between)
+        return 0.0  # This is the code of the first label.
+    lowest, highest = role.between
+    return np.clip(PLACEHOLDER_NUMBER, lowest, highest)

@@ -32,9 +32,9 @@ class _UnseenRows:
 
     count: how many such rows there are.
     share: their share of the target's weight.
-    share_averaged_over: the same share, but counting only the covariates that the curve averages
-        over. Those are the ones that are not `by` columns or, with a learned basis, all of them. An
-        unseen value of such a covariate spoils the curve for the other rows at the same point.
+    share_averaged_over: the share of the target's weight in rows whose unseen value is in a
+        covariate that the curve averages over. Usually, the curve averages over the covariates that
+        are not `by` columns. With a learned basis, it averages over every covariate.
     examples: for each covariate, some of its unseen values.
     """
 
@@ -45,10 +45,13 @@ class _UnseenRows:
 
 
 def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None:
-    """Note that the answer is for the target, and warn of any target rows with an unseen value.
+    """Note that the answer is for the target, and warn of target rows unlike any in the study.
 
-    A covariate's value is unseen if the study never has that level, never has it missing, or has no
-    number near it.
+    Such a row has an unseen value of some covariate. A value is unseen if the study never has that
+    level, never has it missing, or has no number near it.
+
+    If too much of the target has unseen values, the average's interval is also made infinite. The
+    curve's intervals may be too.
     """
     request = schema.request
 
@@ -113,15 +116,15 @@ def _find_unseen(
     """Count the target's rows that have a covariate value unlike any in the study.
 
     A covariate's value is unseen if the study never has that level, never has it missing, or has no
-    number near it. `axes` describes each covariate, and `study_values` holds its levels or range in
-    the study. `target_weight` is the target's total weight, and `study_rows` is the study's size.
+    number near it. A numeric covariate is ignored if its unseen values are few enough to be chance.
+
+    axes: the description of each covariate.
+    study_values: each covariate's levels or range in the study.
+    target_weight: the total weight of the target's rows.
+    study_rows: the number of rows in the study.
     """
     is_counted = _covariates_to_count(rows, axes, study_values, target_weight, study_rows)
-    # These are the covariates that the curve averages over. An unseen value of one spoils the curve
-    # for other rows too, whereas an unseen `by` value spoils only its own point.
-    averaged_over = np.flatnonzero(
-        [schema.learns_basis or axis.name not in schema.request.by for axis in axes]
-    )
+    averaged_over = _averaged_over(schema, axes)
 
     def tally_partition(part: Rows) -> tuple[list[Any], list[Array]]:
         """Return three totals over the rows with unseen values, and examples of those values."""
@@ -148,6 +151,18 @@ def _find_unseen(
             np.unique(np.concatenate(by_partition)) for by_partition in zip(*examples, strict=True)
         ],
     )
+
+
+def _averaged_over(schema: Schema, axes: list[Axis]) -> Array:
+    """Return the positions, among `axes`, of the covariates that the curve averages over.
+
+    Usually these are the covariates that are not `by` columns. With a learned basis, the curve is a
+    function of a few predicted effects. Rows with different `by` values then share a point of the
+    curve, so the `by` columns are averaged over too.
+    """
+    if schema.learns_basis:
+        return np.arange(len(axes))
+    return np.flatnonzero([axis.name not in schema.request.by for axis in axes])
 
 
 def _covariates_to_count(
@@ -209,22 +224,25 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
 
 
 def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
-    """Report the average as having no information, if too much of the target has unseen values.
+    """Make the average's interval infinite, if too much of the target has unseen values.
 
-    The whole curve is reported so too, if too much of the target has unseen values of covariates
-    that the curve averages over. An unseen `by` value spoils only its own point of the curve.
+    An unseen `by` value spoils only one point of the curve. An unseen value of a covariate that the
+    curve averages over spoils the curve for other rows too. If too much of the target has values of
+    this second kind, all the curve's intervals are made infinite as well.
 
-    Return a sentence on the average. It continues a warning that begins "No information for 30 of
-    the target's 100 rows".
+    Return a sentence for the warning about the rows with unseen values, such as "So there is no
+    information on the average either."
     """
+    # The same limit is used for the share of rows with poor overlap between the arms.
     tolerated_share = NUISANCES_TUNING.doubtful_clipped_share
     if not unseen.share > tolerated_share:
         return "They are so few that the average counts them by the models' guess."
     if Safeguard.UNSUPPORTED not in findings.safeguards:
+        # The user turned off the safeguard that makes intervals infinite.
         return "The average counts them by the models' guess."
-    findings.no_average = True
+    findings.no_average = True  # This makes the average's interval infinite.
     if unseen.share_averaged_over > tolerated_share:
-        # Giving this reason withholds the whole curve.
+        # Recording this reason makes all the curve's intervals infinite.
         findings.unidentified = "the study lacks some of the target's kinds of row"
     return "So there is no information on the average either."
 

@@ -30,9 +30,9 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
     unchanged. A note on what was done is added to `findings`.
     """
     summary = encoded.table_summary
-    study_rows = summary.used_count - summary.target_row_count
+    study_row_count = summary.used_count - summary.target_row_count
     # Aim for a multiple of the study's size, within a lower and an upper bound.
-    wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
+    wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_row_count, *TUNING.census_rows)
     # The target's weights have a mean of 1, so they add up to its number of rows.
     copies_per_weight = wanted_rows / summary.target_row_count
 
@@ -50,14 +50,15 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
     def split(part: Rows, offset: int) -> Rows:
         """Split one partition's target rows. `offset` counts the copies in earlier partitions."""
         # A partition holds rows of the study or of the target, and never of both.
-        copies = copy_counts(part)
         if not part[TARGET].any():
             return part
+        copies = copy_counts(part)
         source_row = np.repeat(np.arange(len(part)), copies)
         copy_numbers = offset + np.arange(len(source_row))
-        rows = part.take(source_row).with_values({POSITION: study_rows + copy_numbers})
-        # Each copy is a unit of its own, numbered after the units that are already in use.
-        first_unit = largest_units.max() + 1 if part.clustered else study_rows
+        rows = part.take(source_row).with_values({POSITION: study_row_count + copy_numbers})
+        # Each copy is a new unit, numbered after the units that are already in use. Without
+        # clusters, a unit's number is its row's position, so the copies follow the study's rows.
+        first_unit = largest_units.max() + 1 if part.clustered else study_row_count
         return replace(
             rows,
             # The copies share the row's weight, and are rescaled to have a mean of 1 again.

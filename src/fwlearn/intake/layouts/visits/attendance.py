@@ -73,6 +73,11 @@ class Attendance:
     shows_survival: tuple[LaterColumn, ...] = ()
     event_value: int = 1
 
+    @property
+    def infers_event_from_blanks(self) -> bool:
+        """Say whether the time of a person's event is inferred from where their records stop."""
+        return bool(self.shows_survival)
+
     @classmethod
     def of(
         cls, rows: Parts[Rows], columns: Sequence[LaterColumn], step_count: int, is_binary: bool
@@ -112,21 +117,21 @@ class Attendance:
         for people with the other one. If so, return a copy of these rules with those columns in
         `shows_survival`.
 
-        Return None if there are no such columns. Also return None if the treatments recorded after
-        the supposed event, over all people, take several values, since follow-up then went on. A
-        single value is tolerated, because it may be a filler such as 0.
+        Return None if there are no such columns. Also return None if people seem to have been
+        treated after the supposed event, since follow-up then went on.
         """
 
-        def with_and_without_value(part: Rows) -> tuple[Array, Array]:
-            # These people have no event in any column that the user named as an event.
-            has_no_named_event = self.event_free(part)[:, -1]
-            return has_no_named_event & (part["y"] == value), part["y"] == 1 - value
+        def count_blanks_by_outcome(part: Rows) -> Array:
+            # The user may have named columns that record the event. People with such an event are
+            # no evidence here, because their later blanks are already explained.
+            has_no_named_event = self.event_free(part)[:, -1]  # as of the last step
+            has_value = has_no_named_event & (part["y"] == value)
+            has_other_value = part["y"] == 1 - value
+            return _count_blanks(part, self.columns, has_value, has_other_value)
 
-        counts = rows.total(
-            lambda part: _count_blanks(part, self.columns, *with_and_without_value(part))
-        )
+        counts = rows.total(count_blanks_by_outcome)
         # An event is usually coded as 1, so reading 0 as the event needs a significant test.
-        shows_event = is_commoner_in_first if value else is_significantly_commoner
+        shows_event = is_commoner_in_first if value == 1 else is_significantly_commoner
         blank_after_event = [
             column
             for column, blank_counts in zip(self.columns, counts, strict=True)
@@ -135,28 +140,46 @@ class Attendance:
         if not blank_after_event:
             return None
         candidate = replace(self, shows_survival=tuple(blank_after_event), event_value=value)
+        return None if self._is_treated_after_event(candidate, rows) else candidate
 
-        def treatments_after_the_event(part: Rows) -> Array:
+    def _is_treated_after_event(self, candidate: "Attendance", rows: Parts[Rows]) -> bool:
+        """Say whether people seem to have been treated after an event that `candidate` infers.
+
+        `candidate` is a copy of these rules that also takes blanks as a sign of the event.
+
+        The treatments recorded after such events, over all people, must take at least two values. A
+        single value is not enough, because it may be a filler such as 0.
+        """
+
+        def treatments_after_event(part: Rows) -> Array:
+            # This mask (people, steps) marks the events that only `candidate` finds.
             has_ended = ~candidate.event_free(part) & self.event_free(part)
-            treatments = [column for column in self.columns if column.kind == "treatment"]
-            given = [column.values(part)[has_ended[:, column.step]] for column in treatments]
-            return np.unique(np.concatenate([np.empty(0), *given]))
+            columns = [column for column in self.columns if column.kind == "treatment"]
+            by_column = [column.values(part)[has_ended[:, column.step]] for column in columns]
+            # The empty array allows for a study with no later treatments.
+            return np.unique(np.concatenate([np.empty(0), *by_column]))
 
-        # One value, such as 0, may have been filled in after the event. Several are real
-        # treatments, and show that these people were still followed.
-        given = np.concatenate(rows.map(treatments_after_the_event).gather())
-        return candidate if len(np.unique(given[~np.isnan(given)])) <= 1 else None
+        treatments = np.concatenate(rows.map(treatments_after_event).gather())
+        recorded = treatments[~np.isnan(treatments)]
+        return len(np.unique(recorded)) > 1
 
     def event_free(self, rows: Rows) -> Array:
-        """Mark who has not had an event that ends follow-up by each step, as (n, steps)."""
+        """Mark who is still free of the event at each step, as a boolean array (people, steps).
+
+        A person is no longer free from the step at which their event is recorded. If blanks are
+        taken as a sign of the event, it is dated to the first step after their records stop.
+        """
         has_event = np.zeros((len(rows), self.step_count), bool)
         for column in self.columns:
             if column.kind == "event":
                 has_event[:, column.step] = column.values(rows) == 1
-        if self.shows_survival:
-            # Someone whose outcome is the event is taken to have had it when their records stop.
-            is_seen = self._seen(rows, self.shows_survival, at_the_end=np.zeros(len(rows), bool))
-            has_event |= ~is_seen & (rows["y"] == self.event_value)[:, None]
+        if self.infers_event_from_blanks:
+            # Only the columns count as a sign of survival. Having an outcome does not, because the
+            # people who had the event have one too.
+            nobody = np.zeros(len(rows), bool)
+            is_seen = self._seen(rows, self.shows_survival, at_the_end=nobody)
+            outcome_is_event = rows["y"] == self.event_value
+            has_event |= ~is_seen & outcome_is_event[:, None]
         return ~np.logical_or.accumulate(has_event, axis=1)
 
     def present(self, rows: Rows) -> Array:

@@ -66,9 +66,12 @@ def _count_blanks(rows: Rows) -> list[Array]:
     The counts show whether a blank gives away an event such as death, as when a laboratory value is
     missing in the month in which someone died.
 
-    The first result has a two-by-two table for each covariate at the first time, and the second has
-    one for all later times together. The third counts, for each covariate, the rows of an event in
-    which it is blank although the treatment changed.
+    Return three arrays:
+
+    1. A two-by-two table of counts for each covariate, at the first time.
+    2. A similar table for each covariate, over all later times together.
+    3. For each covariate, the number of rows that have the event, a blank and a change of
+       treatment.
     """
     periods = np.arange(rows[OUTCOMES].shape[1])
     is_used = rows[HAS_ROW] & (periods <= rows[LAST_PERIOD][:, None])

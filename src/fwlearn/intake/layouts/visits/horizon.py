@@ -4,7 +4,7 @@ That time is called the horizon, and a period is a position among the table's di
 says which treatment to give at each visit.
 
 The estimator works through a sequence of steps, each with its own models. Each visit before the
-horizon gives up to two steps. At the first, the varying covariates are measured and the treatment
+horizon has at most two steps. At the first, the varying covariates are measured and the treatment
 is given. At the second, the outcome is seen and the person may leave. A step at which nobody can
 depart from a plan, or leave, needs no models, and is left out.
 """
@@ -57,8 +57,8 @@ class VisitSummary:
         not, someone who starts on a plan can never depart from it.
     outcome_counts (periods,): how many people have a known outcome in each period.
     remaining_counts (periods,): how many people have not been lost by each period.
-    revealing_columns: the positions of the varying covariates whose blanks reveal the event in the
-        same row. `event_blanks.py` explains them.
+    revealing_columns: the positions of the varying covariates that tend to be blank at the visit of
+        an event, such as a laboratory value in the month of a death.
     """
 
     options: PersonTime
@@ -116,6 +116,8 @@ class VisitSummary:
         steps = []
         for period in range(horizon):
             next_period = period + 1
+            # A step with a label gets a line in the printed table of visits. Only the period's
+            # first step has one. A step's `place` is a phrase for messages, such as "month = 3".
             label = self.labels[period]
             # At the horizon a person needs an outcome. Before it, they need only not be lost.
             if next_period == horizon:
@@ -126,7 +128,7 @@ class VisitSummary:
                 keys = history.keys(covariate_period=period, outcome_period=period)
                 dropout = Step(place=self._place(period), label=label, history=keys)
                 steps.append(_TimedStep(dropout, visit_period=period, outcome_period=period))
-                label = ""  # The printed table of visits needs only one line for this period.
+                label = ""
             if self.treatment_changes:
                 treatment = Step(
                     place=self._place(next_period),
@@ -157,8 +159,12 @@ class VisitSummary:
         present = [everyone]
         event_free = [everyone]
         treatments = {}
+        # A step belongs to the visit in `visit_period`. The latest outcome known at the step is
+        # from `outcome_period`, which is one period earlier if the step gives the visit's
+        # treatment.
         for step, visit_period, outcome_period in later_steps:
             if visit_period == horizon:
+                # Anyone who lacks the outcome at the horizon counts as lost before that visit.
                 present.append(has_outcome)
             else:
                 # Someone who has had the event is not lost, since their later outcomes are known.
@@ -235,12 +241,13 @@ class History:
         return tuple(keys)
 
     def _without_revealing_columns(self, key: str) -> str:
-        """Copy one visit's covariates, stored under `key`, with the revealing columns set to 0.
+        """Copy one visit's covariates, with the revealing columns set to 0, and return a new key.
+
+        The covariates are stored in `values` under `key`, and the copy under the new key.
 
         A revealing column tends to be blank at the visit of an event such as death, so a blank
-        would tell a model that visit's outcome. The copy is for the models that come before that
-        outcome, such as that of the visit's treatment. It is stored under a new key, which is
-        returned.
+        would give away the visit's outcome. The copy is for the models that must not know the
+        outcome, such as the model of the visit's treatment.
         """
         hidden_key = f"{key}, before the outcome"
         values = self.values[key].copy()

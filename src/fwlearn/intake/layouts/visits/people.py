@@ -59,7 +59,9 @@ class People(LongPartition):
         """
         request = self.schema.request
         self.refuse_repeated_rows("If two visits fell at one time, keep one of them.")
-        # `wide` turns a value for each row of the long table into a matrix (people, periods).
+        people = self.units  # These are the people's numbers in the whole table.
+        # `self.long` holds the partition's original rows, and `self.values` their columns by key.
+        # `wide` turns a column into a matrix (people, periods), with NaN where there is no row.
         has_row = ~np.isnan(self.wide(self.values["time"]))
         outcomes = self.wide(self.long.y)
         periods = np.arange(outcomes.shape[1])
@@ -75,9 +77,9 @@ class People(LongPartition):
             self._design_values()  # any blocks, strata, user's folds and known propensities
             | self.described_values()  # the columns that are only shown in tables
             | {
-                POSITION: self.units.astype(np.int64),  # the person's number in the whole table
-                ROW: np.arange(len(self.units)),  # their row in this partition
-                BY: self._at_start(self.values[BY], request.by),
+                POSITION: people.astype(np.int64),
+                ROW: np.arange(len(people)),  # each person's row in this partition
+                BY: self._baseline_values(self.values[BY], request.by),
                 OUTCOMES: outcomes,
                 VARYING: varying,
                 LAST_PERIOD: last_period,
@@ -87,18 +89,19 @@ class People(LongPartition):
         if self.options.first_arms:  # the study has a treatment
             values |= self._treatment_values(last_period)
 
-        independent_unit = self.units
+        # The independent units are the clusters, if there are any, and otherwise the people.
+        independent_unit = people
         if template.clustered:
             independent_unit = self.constant_within_units(self.long.cluster, request.cluster)
         return replace(
             template,
             values=values,
-            x=self._at_start(self.long.x, request.inputs),
+            x=self._baseline_values(self.long.x, request.inputs),
             weight=self.constant_within_units(self.long.weight, request.weights),
             unit=independent_unit,
         )
 
-    def _at_start(self, matrix: Array, names: tuple[str, ...]) -> Array:
+    def _baseline_values(self, matrix: Array, names: tuple[str, ...]) -> Array:
         """Return each person's baseline value of every column of `matrix`.
 
         `matrix` has a row for each person and time, and `names` names its columns. A varying
@@ -118,8 +121,8 @@ class People(LongPartition):
     def _design_values(self) -> dict[str, Array]:
         """Return each person's values of the columns that describe the study's design, by key.
 
-        They are the randomisation block, the survey stratum, the user's own fold and the known
-        probability of the first treatment, as far as these were given.
+        They are the randomisation block, the survey stratum, the user's own fold and the
+        probability of the first treatment. Only those that the user gave are returned.
         """
         request = self.schema.request
         values = {}
@@ -127,10 +130,13 @@ class People(LongPartition):
         for key, name in design.items():
             if key in self.values:
                 values[key] = self.constant_within_units(self.values[key], name)
-        # Any role that is left over holds a probability of treatment that the user gave.
-        known_chances = request.roles.keys() - {"y", "a", "time", *self.options.plan_keys}
-        for key in known_chances:
-            values[key] = first_known(self.wide(self.values[key]))
+        # A person-time table has roles for the outcome, the treatment, the time, and the
+        # treatment's agreement with the plans (`plan_keys`). Any other role is a probability of
+        # treatment.
+        usual_roles = {"y", "a", "time", *self.options.plan_keys}
+        for key in request.roles.keys() - usual_roles:
+            probabilities = self.wide(self.values[key])  # It is (people, periods).
+            values[key] = first_known(probabilities)  # each person's earliest non-missing value
         return values
 
     def _refuse_late_entry(self, is_late: Array) -> None:
@@ -170,14 +176,15 @@ class People(LongPartition):
     def _treatment_values(self, last_period: Array) -> dict[str, Array]:
         """Return the arrays that describe each person's treatments over time.
 
-        Where a visit has no treatment recorded, the one before is taken to have continued.
         `last_period` is each person's last period with an outcome. The result has these entries:
 
         - "a" holds each person's first treatment.
-        - `TREATMENTS` says whether each period's treatment agrees with the control plan (1), with
-          the treated plan (2), with both (3) or with neither (0).
-        - `CARRIED` marks the visits with no treatment recorded.
-        - `CHANGED` marks the visits at which the treatment differs from the one before.
+        - `TREATMENTS` compares each period's treatment with the two plans, such as "never treat"
+          and "always treat". The code is 1 if it matches the control plan, 2 if the treated plan,
+          and 0 if neither. It is 3 if the two plans give the same treatment then, and it matches.
+        - `CARRIED` marks the periods with no treatment recorded. The previous treatment is taken to
+          have continued in them.
+        - `CHANGED` marks the periods in which the treatment differs from the previous one.
         """
         name = self.schema.request.roles["a"].names[0]
         periods = np.arange(len(self.calendar.times))
@@ -202,21 +209,25 @@ class People(LongPartition):
     def _agreement_with_plans(self, is_followed: Array) -> tuple[Array, Array]:
         """Return which plans each treatment agrees with, and a mask of where the treatment changed.
 
-        Agreement is coded 1 for the control plan, 2 for the treated plan, 3 for both and 0 for
-        neither. An unrecorded treatment is taken to continue from the visit before. `is_followed`
-        marks the periods up to each person's last outcome. All three arrays are (people, periods).
+        A plan says which treatment to give in each period. Agreement is coded 1 for the control
+        plan, 2 for the treated plan, 3 for both and 0 for neither. For example, let the control
+        plan be (0, 0) and the treated plan (0, 1). The treatments (0, 1) then get the codes (3, 2).
+
+        An unrecorded treatment is taken to continue from the period before. `is_followed` marks the
+        periods up to each person's last outcome. All three arrays are (people, periods).
         """
-        # The treatment column was recoded in this way once for each pair of treatments that the two
-        # plans give. `plan_keys` names the recoded column to use in each period, as in ("_plans 0",
-        # "_plans 1", "_plans 1"). If the plans never change, it has one name for all periods.
-        plan_keys = self.options.plan_keys
+        # The codes are already in `self.values`, in one column for each distinct entry of
+        # `plan_keys`. That tuple names the column that applies in each period. Plans that never
+        # change have a single entry, which applies in all periods.
+        key_of_period = np.broadcast_to(self.options.plan_keys, len(self.calendar.times))
         agreement = np.empty(is_followed.shape)
         changed = np.zeros(is_followed.shape, bool)
-        for key in set(plan_keys):
+        for key in set(self.options.plan_keys):
             codes = self.wide(self.values[key])
             codes[:, 0] = first_known(codes)
             carry_forward(codes)
-            changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
-            uses_key = np.broadcast_to(np.equal(plan_keys, key), len(self.calendar.times))
+            uses_key = key_of_period == key
             agreement[:, uses_key] = codes[:, uses_key]
+            # One column may give two treatments the same code, so look for changes in every column.
+            changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
         return agreement, changed

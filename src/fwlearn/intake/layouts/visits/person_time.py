@@ -89,30 +89,18 @@ class PersonTimeLayout(PlainLayout):
         revealing = columns_that_reveal_events(rows, summary, findings)
         summary = replace(summary, revealing_columns=revealing)
 
-        def with_outcome_at_last_horizon(part: Rows) -> Rows:
-            # These mark the visits that were attended, and the treatments that were carried forward
-            # or that changed.
-            needed_only_for_checks = (HAS_ROW, CARRIED, CHANGED)
-            values = {
-                key: array
-                for key, array in part.values.items()
-                if key not in needed_only_for_checks
-            }
-            # The folds are balanced on who has an outcome at the last horizon.
-            values["y"] = part[OUTCOMES][:, max(horizon_periods)]
-            return replace(
-                part, values=values, fixed_choices={VISIT_SUMMARY: summary, CALENDAR: calendar}
-            )
-
+        ready_rows = rows.map(partial(_ready_for_folds, summary, calendar, max(horizon_periods)))
         schema = self._with_horizons(schema, calendar, horizon_periods)
         people_by_partition = rows.map(len).gather()
+        # Results for each person are labelled by a pandas index only if there is one partition.
+        index = unit_index(cast(Axis, schema.units)) if len(people_by_partition) == 1 else None
         return Units(
             encoded=replace(encoded, schema=schema),
-            site_adjusted=SiteAdjusted.without_sites(rows.map(with_outcome_at_last_horizon)),
+            site_adjusted=SiteAdjusted.without_sites(ready_rows),
             used_count=person_count,
             size=person_count,
             lengths=people_by_partition,
-            index=unit_index(cast(Axis, schema.units)) if len(people_by_partition) == 1 else None,
+            index=index,
         )
 
     def _with_horizons(self, schema: Schema, calendar: Calendar, periods: list[int]) -> Schema:
@@ -131,8 +119,11 @@ class PersonTimeLayout(PlainLayout):
         attendance up to then.
         """
         horizon = cast(PersonTime, request.reading.layout).horizon
-        calendar = rows.fixed_choices[CALENDAR]
-        return rows.fixed_choices[VISIT_SUMMARY].up_to(_period_at(calendar, horizon), rows)
+        # `arrange` attached the table's calendar and its summary of the visits to the rows.
+        calendar: Calendar = rows.fixed_choices[CALENDAR]
+        visits: VisitSummary = rows.fixed_choices[VISIT_SUMMARY]
+        horizon_period = _period_at(calendar, horizon)
+        return visits.up_to(horizon_period, rows)  # This drops everything after the horizon.
 
     def _calendar(self, encoded: Encoded) -> Calendar:
         """Collect the table's distinct times, and check that they are visits that people share.
@@ -180,17 +171,19 @@ class PersonTimeLayout(PlainLayout):
         periods = np.arange(len(calendar.times))
 
         def count(part: Rows) -> list[Array]:
+            """Count each period's outcomes and remaining people, and all changes of treatment."""
             outcomes = part[OUTCOMES]
             # This is false throughout, unless the outcome is an event that ends follow-up.
             had_event = (outcomes == 1) & options.terminal
             # Someone who has had the event is not lost, since their later outcomes are known.
             remains = (part[LAST_PERIOD][:, None] >= periods) | had_event
-            changes = np.sum(part.values.get(CHANGED, 0))
+            changes = np.sum(part.values.get(CHANGED, 0))  # A study with no treatment has none.
             return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), changes]
 
         outcome_counts, remaining_counts, change_count = rows.total(count)
-        # Times have different keys only if some plan gives different treatments at them. Someone
-        # can then depart from that plan just by keeping the same treatment.
+        # `plan_keys` stands for what the plans give at each time, so its entries differ only if a
+        # plan changes treatment, as in (1, 1, 0). A person can then depart from that plan just by
+        # keeping the same treatment.
         some_plan_changes = len(set(options.plan_keys)) > 1
         return VisitSummary(
             options=options,
@@ -273,7 +266,10 @@ class PersonTimeLayout(PlainLayout):
         periods = np.arange(len(summary.labels))
 
         def count(part: Rows) -> dict[str, int]:
-            is_followed = periods <= np.maximum(part[LAST_PERIOD], 0)[:, None]
+            # A person is followed up to their last period with an outcome. `LAST_PERIOD` is -1 for
+            # someone with no outcome, who is followed in period 0 only.
+            last_followed = np.maximum(part[LAST_PERIOD], 0)
+            is_followed = periods <= last_followed[:, None]  # It is (people, periods).
             is_carried = part.values.get(CARRIED, np.zeros_like(is_followed))
             return {
                 "skipped": np.sum((is_followed & ~part[HAS_ROW])[:, : horizon + 1]),
@@ -292,6 +288,7 @@ class PersonTimeLayout(PlainLayout):
                 f"{counts['after leaving']:,} rows come after a person's last outcome. Those "
                 "people had left, so the rows were not used."
             )
+        # If a `by` column changes over time, the curve is a function of its first value.
         varying_by = [name for name in request.by if name in self.options.varying]
         if varying_by:
             findings.note(f"The curve is in each person's first value of {listed(varying_by)}.")
@@ -319,6 +316,21 @@ def _one_row_per_person(long_rows: Parts[Rows], schema: Schema, calendar: Calend
     template = long_rows.from_first_piece(lambda part: part.take(np.arange(0)))
     by_person = grouped_by_unit(long_rows, schema)
     return by_person.map(lambda long: People(long, schema, calendar).rows(template)).cached()
+
+
+def _ready_for_folds(
+    summary: VisitSummary, calendar: Calendar, last_horizon: int, part: Rows
+) -> Rows:
+    """Prepare one partition of people for being divided into folds.
+
+    The folds are later balanced on whether "y" is missing, so "y" is set to the outcome in the
+    period `last_horizon`. The summary and the calendar are attached, so that the rows can later be
+    cut at each horizon.
+    """
+    needed_only_for_checks = (HAS_ROW, CARRIED, CHANGED)
+    values = {key: array for key, array in part.values.items() if key not in needed_only_for_checks}
+    values["y"] = part[OUTCOMES][:, last_horizon]
+    return replace(part, values=values, fixed_choices={VISIT_SUMMARY: summary, CALENDAR: calendar})
 
 
 def _count_starting(arm: int, part: Rows) -> int:

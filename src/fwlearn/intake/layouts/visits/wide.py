@@ -43,16 +43,19 @@ class WideVisitsLayout(PlainLayout):
         people = units.site_adjusted.rows.cached()
         # Work out which columns' blanks mean that a person had left, or had had the event.
         attendance = Attendance.of(people, later_columns, len(steps), is_binary)
+        # Follow-up can end early in an event, such as death. The event may have a column at some
+        # visit, or may be inferred from the outcome and the blanks.
+        has_event_column = any(visit.event for visit in self.options.visits)
         schedule = Schedule(
             steps=tuple(steps),
-            first_arms=self.options.first_arms,
+            first_arms=self.options.first_arms,  # the first treatment of each plan that is compared
             has_later_treatments=any(step.treatment for step in steps),
-            can_end_early=bool(attendance.shows_survival)
-            or any(visit.event for visit in self.options.visits),
+            can_end_early=has_event_column or attendance.infers_event_from_blanks,
         )
 
         def with_schedule_and_attendance(part: Rows) -> Rows:
             masks = {PRESENT: attendance.present(part), EVENT_FREE: attendance.event_free(part)}
+            # `fixed_choices` carries the settings that are the same in every fold.
             fixed_choices = {**part.fixed_choices, SCHEDULE: schedule}
             return replace(part, fixed_choices=fixed_choices).with_values(masks)
 
@@ -70,27 +73,26 @@ class WideVisitsLayout(PlainLayout):
         covariates and treatment, if it has either.
         """
         steps = [Step(place="the start")]
-        columns = []
-        history: tuple[str, ...] = ()
+        columns: list[LaterColumn] = []
+        history: tuple[str, ...] = ()  # These are the keys of the covariates measured so far.
+
+        def columns_of_role(key: str, kind: str, step: int) -> list[LaterColumn]:
+            """List the columns that the role `key` reads. A visit's covariates share one role."""
+            column_count = len(request.roles[key].names)
+            return [LaterColumn(step, key, position, kind) for position in range(column_count)]
+
         for number, visit in enumerate(self.options.visits, 1):
             place = f"visit {number}"
-            # A column is listed just before its step is added, so `len(steps)` is its step.
+            # Each field of `visit` is the key of a role, or None. A column is listed just before
+            # its step is added, so `len(steps)` is its step.
             if visit.event:
-                columns.append(
-                    LaterColumn(step=len(steps), key=visit.event, position=0, kind="event")
-                )
+                columns += columns_of_role(visit.event, kind="event", step=len(steps))
                 steps.append(Step(place=place, history=history))
             if visit.covariates:
                 history += (visit.covariates,)
-                for position in range(len(request.roles[visit.covariates].names)):
-                    covariate = LaterColumn(
-                        step=len(steps), key=visit.covariates, position=position, kind="covariate"
-                    )
-                    columns.append(covariate)
+                columns += columns_of_role(visit.covariates, kind="covariate", step=len(steps))
             if visit.treatment:
-                columns.append(
-                    LaterColumn(step=len(steps), key=visit.treatment, position=0, kind="treatment")
-                )
+                columns += columns_of_role(visit.treatment, kind="treatment", step=len(steps))
             if visit.covariates or visit.treatment:
                 steps.append(Step(place=place, history=history, treatment=visit.treatment))
             # The visit's last step carries its label in the printed table of visits.
@@ -101,15 +103,18 @@ class WideVisitsLayout(PlainLayout):
 def _note_reading(rows: Parts[Rows], attendance: Attendance, findings: Findings) -> None:
     """Add notes to the fit on how the table's blanks were read.
 
-    They count the people whose follow-up ended in the event. They also name any columns, such as
-    age, that were not used to decide who attended a visit.
+    One note counts the people whose follow-up ended early in the event.
+
+    Blanks are also how we tell that a person has left. But a column such as age may be filled in
+    even for people who have left, and is then no sign of attendance. A second note names any such
+    columns.
     """
     # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     ended_count = rows.total(lambda part: np.sum(~part[EVENT_FREE][:, -1]))
     if ended_count:
         note = f"Follow-up ended early in the event for {ended_count:,} people"
-        if attendance.shows_survival:
+        if attendance.infers_event_from_blanks:
             note += f", who have {template.name('y')} = {attendance.event_value} and later blanks"
         findings.note(f"{note}. Each counts toward the plan that they had kept to until then.")
 

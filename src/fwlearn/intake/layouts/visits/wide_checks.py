@@ -30,18 +30,26 @@ def check_treatments(rows: Parts[Rows], attendance: Attendance) -> None:
     # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     treatments = [column for column in attendance.columns if column.kind == "treatment"]
+    # Check the last visit first. A treatment that was wrongly filled in there makes a person seem
+    # to have stayed, and so makes their blanks at earlier visits look like errors.
     for treatment in reversed(treatments):
         _refuse_blank_treatment(rows, treatment, treatment.name(template))
+        # A filled-in value can mislead only if this column is taken as a sign of attendance.
         if treatment in attendance.shows_presence:
             _refuse_filled_treatment(rows, attendance, treatment, treatment.name(template))
 
 
 def _refuse_blank_treatment(rows: Parts[Rows], treatment: LaterColumn, name: str) -> None:
-    """Raise an error if someone has a blank in this treatment's column, but was seen later."""
+    """Raise an error if someone has a blank in this treatment's column, but was seen later.
+
+    A blank is allowed for someone whose follow-up had already ended in the event, such as death.
+    """
 
     def lacking_rows(part: Rows) -> Array:
-        stayed = part[PRESENT][:, treatment.step + 1] & part[EVENT_FREE][:, treatment.step]
-        return part[ROW][stayed & np.isnan(treatment.values(part))]
+        is_present_at_next_step = part[PRESENT][:, treatment.step + 1]
+        is_event_free_at_treatment = part[EVENT_FREE][:, treatment.step]
+        is_blank = np.isnan(treatment.values(part))
+        return part[ROW][is_blank & is_present_at_next_step & is_event_free_at_treatment]
 
     lacking = np.concatenate(rows.map(lacking_rows).gather())
     if len(lacking):
@@ -121,6 +129,8 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
 
 def _count_ties(covariates: list[LaterColumn], part: Rows) -> dict[tuple[LaterColumn, str], Array]:
     """Count how often each later covariate equals each covariate of the visit before.
+
+    Many such ties among people who dropped out suggest that their last values were copied forward.
 
     Each key of the result pairs a later covariate with an earlier one's name. Its value holds the
     counts [[lost and equal, lost and unequal], [others equal, others unequal]], where the lost are
