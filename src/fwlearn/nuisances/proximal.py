@@ -4,9 +4,12 @@ Y is the outcome, A the treatment and X the covariates. W are the outcome proxie
 treatment proxies of a hidden confounder. The bridges stand in for the outcome's regression and for
 the inverse propensity.
 
-Each bridge starts from what would be right with no hidden confounder: h from E[Y | A, X], and q
-from the inverse propensity. The solver then finds a correction that depends on the proxies. When
-the hidden confounding is weak, this correction is nearly linear in the proxies' residuals given A
+Each bridge starts from what would be right with no hidden confounder. The solver then fits a
+correction that depends on the proxies:
+
+    h = E[Y | A, X] + correction,        q = inverse propensity * correction.
+
+When the hidden confounding is weak, a correction is nearly linear in the proxies' residuals given A
 and X. So the solver never penalises those linear terms.
 """
 
@@ -35,7 +38,7 @@ from fwlearn.nuisances.proxy_scale import cubic, on_proxy_scales
 from fwlearn.nuisances.proxy_strength import assess_proxies
 from fwlearn.nuisances.tuning import TUNING
 
-# This hidden output (n,) is the product of the partialled proxies, if there is one on each side.
+# This hidden output (n,) is the product of the proxies' residuals, if each set has one proxy.
 PROXY_PRODUCT = "_product of the proxies"
 # This one (n, G) is what the proxies add to the outcome bridge at each dose of the grid.
 PROXY_PART = "_proxies at doses"
@@ -68,23 +71,23 @@ class ArmBridges(Nuisance):
     def _solve(self, train: Rows) -> Fitted:
         """Solve for the outcome bridge, and then for the treatment bridge.
 
-        The treatment bridge q is fitted with a sign, which is 1 for the treated and -1 for the
-        controls: sign * q = starting weight * multiplier. The starting weight ignores the hidden
-        confounder, and the fitted multiplier corrects for it.
+        The result is a function that predicts both bridges for any rows. It also gives some values
+        for the diagnostics.
 
-        The result is a function that predicts both bridges for any rows, along with some values
-        that measure the proxies' strength and how well the equations are solved.
+        The treatment bridge is a starting weight times a fitted correction for the hidden
+        confounder. The starting weight is usually 1 / P(the row's arm | covariates).
         """
         compared = train.take(is_in_compared_arms(train, "a"))
         parts = BridgeParts.of(compared, self.bridge, self.model, continuous=False)
         outcome_bridge = parts.solve_outcome_bridge(compared, self.bridge)
         equation = _arm_treatment_equation(parts, train)
-        # The multiplier includes any interactions with covariates that its `partner` needed.
-        multiplier = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
+        # Any interactions with covariates that the outcome bridge needed are used here too.
+        correction = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            starting_weight = _arm_starting_weight(parts, rows)
-            multiplier_inputs = _arm_multiplier_inputs(parts, rows)
+            correction_inputs = _arm_correction_inputs(parts, rows)
+            # The solver fits the controls' bridge with a minus sign, which is now removed.
+            signed_bridge = _arm_starting_weight(parts, rows) * correction(correction_inputs)
             sign = np.where(rows["a"] == 1, 1, -1)
             at_arms, _ = parts.outcome_bridge_at(outcome_bridge, rows, ARMS)
             treated_share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
@@ -92,9 +95,9 @@ class ArmBridges(Nuisance):
             return {
                 "outcome_bridge_0": at_arms[:, 0],
                 "outcome_bridge_1": at_arms[:, 1],
-                "treatment_bridge": sign * starting_weight * multiplier(multiplier_inputs),
-                **parts.diagnostic_outputs(rows, outcome_bridge, multiplier, treatment_residual),
-                **_proxy_product(parts, rows),
+                "treatment_bridge": sign * signed_bridge,
+                **parts.diagnostic_outputs(rows, outcome_bridge, correction, treatment_residual),
+                **_product_of_proxy_residuals(parts, rows),
             }
 
         return predict
@@ -105,39 +108,36 @@ class ArmBridges(Nuisance):
 
 
 def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> Array:
-    """Return the weight from which the fit of the treatment bridge q starts.
+    """Return each row's signed inverse-propensity weight, from which the treatment bridge starts.
 
-    For a 0/1 treatment A, the solver fits a multiplier such that
-
-        (2A - 1) q = starting weight * multiplier.
-
-    With no hidden confounder, q would be 1 / P(arm | X). So the starting weight is that for the
-    treated, and minus that for the controls. It is 0 in any other arm.
+    The weight is 1 / P(treated | X) for a treated row, and -1 / P(control | X) for a control. It is
+    0 for a row in any other arm.
 
     The textbook's linear bridge, `SieveBridge(degree=1)`, uses no propensity. Its starting weight
-    is 1 in both arms, so its multiplier is the whole of (2A - 1) q, sign included.
+    is 1 for treated rows and controls alike.
     """
     if parts.is_linear:
         return is_in_compared_arms(rows, "a").astype(float)
     return signed_weight(rows, "propensity", "a")
 
 
-def _arm_multiplier_inputs(parts: BridgeParts, rows: Rows) -> BridgeInputs:
-    """Build the inputs of the fitted multiplier in the treatment bridge q.
+def _arm_correction_inputs(parts: BridgeParts, rows: Rows) -> BridgeInputs:
+    """Build the inputs of the treatment bridge's correction, for a treatment with arms.
 
-    They are the covariates, the 0/1 treatment A and the treatment proxies. The multiplier is
-    defined by (2A - 1) q = starting weight * multiplier. Except in the textbook's linear bridge,
-    the starting weight is (2A - 1) / P(arm | X).
+    The correction is a fitted function of the covariates, the treatment and the treatment proxies.
+    It multiplies a starting weight, which is usually the inverse propensity, negated for controls.
     """
     treated = (rows["a"] == 1).astype(float)
     covariates = parts.covariates(rows.x)
-    proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
-    if parts.is_linear:
-        return parts.arguments(covariates, treated, proxies)
-    # Scale the proxies' linear terms by 1 / starting weight. The starting weight then cancels from
-    # those terms, so that they enter (2A - 1) q with the same coefficient in both arms.
-    signed_chance = np.where(treated == 1, rows["propensity"], -rows["control_propensity"])
-    return parts.arguments(covariates, treated, proxies, multiplier=signed_chance)
+    proxy_residuals = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
+    if parts.is_linear:  # The textbook's linear bridge uses no propensity.
+        return parts.arguments(covariates, treated, proxy_residuals)
+    # Divide the proxies' linear terms by the starting weight. In starting weight * correction, the
+    # starting weight then cancels from those terms, so they have the same slopes in both arms.
+    inverse_starting_weight = np.where(
+        treated == 1, rows["propensity"], -rows["control_propensity"]
+    )
+    return parts.arguments(covariates, treated, proxy_residuals, multiplier=inverse_starting_weight)
 
 
 def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
@@ -147,46 +147,47 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
 
         E[(2A - 1) q k(W, A, X)] + E[k(W, 0, X) - k(W, 1, X)] = 0.
 
-    `Equation` writes the factor of k(W, A, X) as g1 f + g2, and f is what the solver fits. Here g1
-    is a starting weight that ignores the hidden confounder, and g2 is 0. So (2A - 1) q = g1 f.
-
-    The effect is averaged over all rows. Rows in an arm that is not being compared therefore count
-    in the second mean, and have g1 = 0 in the first.
+    The effect is averaged over all rows. So a row in an arm that is not being compared counts in
+    the second mean, although it adds 0 to the first mean.
     """
     covariates = parts.covariates(train.x)
     treated = (train["a"] == 1).astype(float)
     proxies = parts.outcome_proxies(train, treatment_and_covariates(train, treated))
     proxies_if_control, proxies_if_treated = parts.outcome_proxies.at_each_treatment(train, ARMS)
+    control_code, treated_code = ARMS[0:1], ARMS[1:2]
+    # These are the inputs of k(W, A, X), k(W, 0, X) and k(W, 1, X).
+    inputs_as_observed = parts.arguments(covariates, treated, proxies)
+    inputs_if_control = parts.arguments(covariates, control_code, proxies_if_control)
+    inputs_if_treated = parts.arguments(covariates, treated_code, proxies_if_treated)
     ones = np.ones(len(train))
-    # These pairs of a coefficient and the inputs of k make up k(W, 0, X) - k(W, 1, X).
-    at_each_arm = [
-        (ones, parts.arguments(covariates, ARMS[0:1], proxies_if_control)),
-        (-ones, parts.arguments(covariates, ARMS[1:2], proxies_if_treated)),
-    ]
+    # The solver fits a correction such that (2A - 1) q = g1 * correction + g2. Here g1 is the
+    # starting weight, which is usually (2A - 1) / P(the row's arm | X).
     return Equation(
-        unknown_inputs=_arm_multiplier_inputs(parts, train),
-        test_inputs=parts.arguments(covariates, treated, proxies),
+        unknown_inputs=_arm_correction_inputs(parts, train),
+        test_inputs=inputs_as_observed,
         g1=_arm_starting_weight(parts, train),
         g2=np.zeros(len(train)),
-        terms_at_other_treatments=at_each_arm,
+        terms_at_other_treatments=[(ones, inputs_if_control), (-ones, inputs_if_treated)],
     )
 
 
-def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
+def _product_of_proxy_residuals(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
     """Multiply the residuals of the treatment proxy and the outcome proxy, if there is one of each.
 
-    With one proxy of each kind, the correction for hidden confounding divides by the mean of this
-    product, much as an instrumental-variable estimate divides by its first stage. The result is
-    empty unless each proxy is a single numeric or binary column.
+    The residuals are from regressions on the treatment and the covariates. The correction for
+    hidden confounding divides by the mean of their product, much as an instrumental-variable
+    estimate divides by its first stage.
+
+    The result is empty unless each set of proxies is a single numeric or binary column.
     """
     for role in ("z", "w"):
         # A column's number of levels is 0 if it is numeric, and 2 if it is binary.
         if rows.role_labels[role].levels not in ((0,), (2,)):
             return {}
     x = treatment_and_covariates(rows, rows["a"] == 1)
-    treatment_proxy = parts.treatment_proxies(rows, x)[:, 0]
-    outcome_proxy = parts.outcome_proxies(rows, x)[:, 0]
-    return {PROXY_PRODUCT: is_in_compared_arms(rows, "a") * treatment_proxy * outcome_proxy}
+    z_residual = parts.treatment_proxies(rows, x)[:, 0]
+    w_residual = parts.outcome_proxies(rows, x)[:, 0]
+    return {PROXY_PRODUCT: is_in_compared_arms(rows, "a") * z_residual * w_residual}
 
 
 @dataclass(frozen=True)
@@ -223,37 +224,40 @@ class DoseBridges(OnDoseGrid):
         """Solve for the outcome bridge, and then for the treatment bridge.
 
         The treatment bridge is a starting weight, which ignores the hidden confounder, times a
-        fitted multiplier. The result is a function that predicts both bridges for any rows.
+        fitted correction. The result is a function that predicts both bridges for any rows.
         """
         grid = self.grid
         assert grid is not None
         parts = BridgeParts.of(train, self.bridge, self.model, continuous=True)
         outcome_bridge = parts.solve_outcome_bridge(train, self.bridge)
-        # The starting weight is a ratio of the dose's densities. Its model is kept simple and
-        # smooth, unless the user supplied an estimator.
+
+        # The starting weight is f(dose | modifiers) / f(dose | covariates), where f is a density.
+        # Its model is kept simple and smooth, unless the user supplied an estimator.
         has_user_model = bool(self.traits.user_models)
         dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not has_user_model)
+        # The correction needs the dose's residuals, so regress the dose on the covariates.
         scaled_dose = parts.scale_treatment(train["a"])
-        mean_dose = learn(model=None, train=train.learner_inputs(), y=scaled_dose, trees=False)
+        dose_model = learn(model=None, train=train.learner_inputs(), y=scaled_dose, trees=False)
+
         training_weight, _ = dose_weight(train)
-        training_inputs = _dose_multiplier_inputs(parts, train, mean_dose)
+        training_inputs = _dose_correction_inputs(parts, train, dose_model)
         equation = _dose_treatment_equation(parts, train, training_weight, training_inputs)
-        # The multiplier includes any interactions with covariates that its `partner` needed.
-        multiplier = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
+        # Any interactions with covariates that the outcome bridge needed are used here too.
+        correction = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
 
         def predict(rows: Rows) -> dict[str, Array]:
             starting_weight, is_capped = dose_weight(rows)
-            multiplier_inputs = _dose_multiplier_inputs(parts, rows, mean_dose)
+            correction_inputs = _dose_correction_inputs(parts, rows, dose_model)
             # Both are (rows, doses): the outcome bridge, and the part of it that the proxies add.
             at_doses, proxy_part = parts.outcome_bridge_at(outcome_bridge, rows, grid.doses)
-            dose_residual = _dose_residual(parts, rows, mean_dose)
+            dose_residual = _dose_residual(parts, rows, dose_model)
             return {
                 **grid.outputs("outcome_bridge", at_doses, rows["a"]),
                 PROXY_PART: proxy_part,
-                "treatment_bridge": starting_weight * multiplier(multiplier_inputs),
+                "treatment_bridge": starting_weight * correction(correction_inputs),
                 "dose_weight": starting_weight,
                 CLIPPED + "dose_weight": is_capped,
-                **parts.diagnostic_outputs(rows, outcome_bridge, multiplier, dose_residual),
+                **parts.diagnostic_outputs(rows, outcome_bridge, correction, dose_residual),
             }
 
         return predict
@@ -267,31 +271,48 @@ class DoseBridges(OnDoseGrid):
         _assess_bridges(rows, rows["outcome_bridge"], findings)
 
 
-def _dose_residual(parts: BridgeParts, rows: Rows, mean_dose: Predictor) -> Array:
-    """Return each row's standardised dose, less the mean that `mean_dose` predicts for it."""
-    return parts.scale_treatment(rows["a"]) - mean_dose(rows.x)
+def _dose_residual(parts: BridgeParts, rows: Rows, dose_model: Predictor) -> Array:
+    """Return each row's standardised dose, less the mean that `dose_model` predicts for it."""
+    return parts.scale_treatment(rows["a"]) - dose_model(rows.x)
 
 
-def _dose_multiplier_inputs(parts: BridgeParts, rows: Rows, mean_dose: Predictor) -> BridgeInputs:
-    """Build the inputs of the multiplier that turns a starting weight into the treatment bridge.
+def _dose_correction_inputs(parts: BridgeParts, rows: Rows, dose_model: Predictor) -> BridgeInputs:
+    """Build the inputs of the treatment bridge's correction, for a dose.
 
-    They are the covariates, the dose and the treatment proxies. `mean_dose` predicts the
-    standardised dose from the covariates.
+    The treatment bridge is a starting weight times this correction. The correction is a fitted
+    function of the covariates, the dose and the treatment proxies.
 
-    If a hidden confounder shifts the dose's mean, the log density of the dose changes roughly in
-    proportion to the shift times the dose's residual. So the proxies' linear terms are multiplied
-    by that residual.
+    dose_model: the regression of the standardised dose on the covariates.
     """
     covariates = parts.covariates(rows.x)
-    proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
-    dose_residual = _dose_residual(parts, rows, mean_dose)
-    inputs = parts.arguments(covariates, rows["a"], proxies, multiplier=dose_residual)
-    # Drop the optional terms, which would multiply the proxies by the dose a second time.
+    proxy_residuals = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
+    # If a hidden confounder U shifts the dose's mean, the dose's log density changes by about a
+    # multiple of U * dose_residual. The proxies stand in for U, so their linear terms are
+    # proxy_residuals * dose_residual.
+    dose_residual = _dose_residual(parts, rows, dose_model)
+    inputs = parts.arguments(covariates, rows["a"], proxy_residuals, multiplier=dose_residual)
+    # The optional terms are those linear terms times the dose once more, and are not wanted.
+    return inputs.without_optional()
+
+
+def _dose_test_inputs(
+    parts: BridgeParts, train: Rows, covariates: Array, dose: Array
+) -> BridgeInputs:
+    """Build the inputs of the test functions k(W, A, X) in the treatment bridge's moment equation.
+
+    covariates (n, p): the rows' standardised covariates.
+    dose (n,): the value of A to use for each row, which may be its true dose or a shuffled one.
+    """
+    proxy_residuals = parts.outcome_proxies(train, treatment_and_covariates(train, dose))
+    # The proxies' linear terms are proxy_residuals * scaled_dose.
+    scaled_dose = parts.scale_treatment(dose)
+    inputs = parts.arguments(covariates, dose, proxy_residuals, multiplier=scaled_dose)
+    # The optional terms are those linear terms times the dose once more, and are not wanted.
     return inputs.without_optional()
 
 
 def _dose_treatment_equation(
-    parts: BridgeParts, train: Rows, starting_weight: Array, multiplier_inputs: BridgeInputs
+    parts: BridgeParts, train: Rows, starting_weight: Array, correction_inputs: BridgeInputs
 ) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a dose.
 
@@ -299,24 +320,20 @@ def _dose_treatment_equation(
 
         E[q k(W, A, X)] - E[k(W, shuffled A, X)] = 0,
 
-    where the doses are shuffled among the rows. `Equation` writes q as g1 f + g2. Here g1 is
-    `starting_weight`, g2 is 0, and f is the function of `multiplier_inputs` that the solver fits.
+    where the doses are shuffled among the rows. The bridge q is `starting_weight` times a
+    correction. The solver fits that correction as a function of `correction_inputs`.
     """
     covariates = parts.covariates(train.x)
-
-    def test_inputs_at(dose: Array) -> BridgeInputs:
-        proxies = parts.outcome_proxies(train, treatment_and_covariates(train, dose))
-        # The proxies' linear terms are multiplied by the dose. Drop the optional terms, which would
-        # multiply them by the dose a second time.
-        inputs = parts.arguments(covariates, dose, proxies, multiplier=parts.scale_treatment(dose))
-        return inputs.without_optional()
-
-    # The equation subtracts the mean of k over the shuffles.
-    factor = -np.ones(len(train)) / TUNING.dose_shuffles
-    at_shuffled_doses = [(factor, test_inputs_at(dose)) for dose in _shuffled_doses(train)]
+    # The second mean is averaged over several shuffles, so each has the coefficient -1 / shuffles.
+    coefficient = -np.ones(len(train)) / TUNING.dose_shuffles
+    at_shuffled_doses = [
+        (coefficient, _dose_test_inputs(parts, train, covariates, dose))
+        for dose in _shuffled_doses(train)
+    ]
+    # `Equation` takes q in the form g1 * correction + g2.
     return Equation(
-        unknown_inputs=multiplier_inputs,
-        test_inputs=test_inputs_at(train["a"]),
+        unknown_inputs=correction_inputs,
+        test_inputs=_dose_test_inputs(parts, train, covariates, train["a"]),
         g1=starting_weight,
         g2=np.zeros(len(train)),
         terms_at_other_treatments=at_shuffled_doses,
@@ -329,14 +346,31 @@ def _dose_treatment_equation(
 def _shuffled_doses(train: Rows) -> list[Array]:
     """Shuffle the doses among the rows, to show what the data would be like with no confounding.
 
-    The treatment bridge is a weight, like a ratio of densities. It is fitted so that the weighted
-    rows resemble this reference sample, in which the dose is unrelated to the confounders. The
-    result has an array of doses for each of a few shuffles.
+    The result has an array of doses for each of a few shuffles. The treatment bridge is a weight
+    that makes the real rows resemble these shuffled rows.
 
-    Doses are drawn in proportion to the sampling weights. If there are modifiers (`by` columns),
-    doses are exchanged only within bins of rows whose modifiers predict a similar dose.
+    The dose should keep its distribution given any modifiers (`by` columns). So rows exchange doses
+    only if their modifiers predict a similar dose. Doses are drawn in proportion to the sampling
+    weights.
     """
     rng = np.random.default_rng(train.seed)
+    shuffles = np.empty((TUNING.dose_shuffles, len(train)))
+    for bin_rows in _bins_by_predicted_dose(train, rng):
+        cumulative_share = np.cumsum(train.weight[bin_rows]) / train.weight[bin_rows].sum()
+        for shuffled_dose in shuffles:
+            # The sampling is systematic, so that equal weights give a permutation.
+            quantile_positions = (rng.permutation(len(bin_rows)) + 0.5) / len(bin_rows)
+            donors = bin_rows[np.searchsorted(cumulative_share, quantile_positions)]
+            shuffled_dose[bin_rows] = train["a"][donors]
+    return list(shuffles)
+
+
+def _bins_by_predicted_dose(train: Rows, rng: np.random.Generator) -> list[Array]:
+    """Sort the rows by the dose that their modifiers predict, and cut them into equal bins.
+
+    Each bin is an array of row positions. With no modifiers, one bin holds all the rows. `rng`
+    breaks ties in the sorting.
+    """
     row_count = len(train)
     predicted_dose = np.zeros(row_count)
     bin_size = row_count
@@ -347,30 +381,26 @@ def _shuffled_doses(train: Rows) -> list[Array]:
         bin_size = max(row_count // TUNING.shuffle_groups, TUNING.min_shuffle_group_rows)
     tie_breaker = rng.random(row_count)
     order = np.lexsort((tie_breaker, predicted_dose))
-    shuffles = np.empty((TUNING.dose_shuffles, row_count))
-    for bin_rows in np.array_split(order, max(row_count // bin_size, 1)):
-        cumulative_share = np.cumsum(train.weight[bin_rows]) / train.weight[bin_rows].sum()
-        for shuffled_dose in shuffles:
-            # The sampling is systematic, so that equal weights give a permutation.
-            quantile_positions = (rng.permutation(len(bin_rows)) + 0.5) / len(bin_rows)
-            donors = bin_rows[np.searchsorted(cumulative_share, quantile_positions)]
-            shuffled_dose[bin_rows] = train["a"][donors]
-    return list(shuffles)
+    bin_count = max(row_count // bin_size, 1)
+    return np.array_split(order, bin_count)
 
 
 def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -> Fitted:
-    """Fit both bridges by calling `solve`, after transforming each proxy to an estimated scale.
+    """Apply an estimated increasing transformation to each proxy, and then call `solve`.
 
-    The transformation might be much like a logarithm. It is chosen so that a regression of the
-    proxy on the treatment, the covariates and the other set of proxies has roughly normal errors
-    with a constant variance. The textbook's linear bridge takes the proxies as they are.
+    The transformation might be much like a logarithm. It is chosen to give roughly normal errors,
+    with a constant variance, in a regression of the proxy. The regressors are the treatment, the
+    covariates and the other set of proxies.
+
+    solve: the function that fits both bridges to some rows.
+    bridge: the solver. If it is linear, no proxy is transformed.
     """
     if bridge._is_linear:
         return solve(train)
     # The treatment enters that regression as a cubic in the normal quantiles of its ranks.
     to_normal_scores = NormalScores.of(train["a"], train.weight)
     treatment_regressors = cubic(to_normal_scores(train["a"]))
-    return on_proxy_scales(solve, train, roles=("z", "w"), related=treatment_regressors)
+    return on_proxy_scales(solve, train, roles=("z", "w"), extra_predictors=treatment_regressors)
 
 
 def _assess_bridges(rows: Rows, outcome_bridge: Array, findings: Findings) -> None:

@@ -27,14 +27,16 @@ from fwlearn.nuisances.tuning import TUNING
 
 
 def on_proxy_scales(
-    fit: Callable[[Rows], Fitted], train: Rows, roles: Sequence[str], related: Array
+    fit: Callable[[Rows], Fitted], train: Rows, roles: Sequence[str], extra_predictors: Array
 ) -> Fitted:
     """Transform the proxies in `roles` to estimated scales, and then call `fit` on the rows.
 
-    The fitted model transforms new rows likewise. `related` (n, k) holds further predictors of the
-    proxies, beside the covariates and each other.
+    The fitted model transforms new rows likewise.
+
+    extra_predictors (n, k): columns that help to predict the proxies, such as the treatment. The
+        covariates and the other roles' proxies are always used as well.
     """
-    scales = ProxyScales.of(train, roles, related)
+    scales = ProxyScales.of(train, roles, extra_predictors)
     fitted = fit(scales.applied(train))
     return lambda rows: fitted(scales.applied(rows))
 
@@ -98,18 +100,19 @@ class ProxyScales:
     scales: dict[tuple[str, int], RankScale]
 
     @classmethod
-    def of(cls, rows: Rows, roles: Sequence[str], related: Array) -> Self:
+    def of(cls, rows: Rows, roles: Sequence[str], extra_predictors: Array) -> Self:
         """Estimate a transformation for each numeric proxy in `roles`.
 
         It is chosen so that the transformed proxy follows a linear regression with normal errors.
-        The predictors are the columns of `related`, the proxies of the other roles, and the
-        covariates.
+        The predictors are the covariates, the proxies of the other roles, and `extra_predictors`.
+
+        extra_predictors (n, k): further columns that predict the proxies, such as the treatment.
         """
         to_normal_scores = {}
         for role in roles:
             for position in rows.role_labels[role].numeric:
                 column = role_table(rows, role)[:, position]
-                if _takes_three_values(column):
+                if _has_over_two_values(column):
                     to_normal_scores[role, position] = RankScale.normal_scores(column, rows.weight)
 
         # Work on a subsample to save time, with each proxy replaced by its normal scores.
@@ -120,7 +123,7 @@ class ProxyScales:
         scales = {}
         for (role, position), scale in to_normal_scores.items():
             other_proxies = [_cubic_terms(rows, other) for other in roles if other != role]
-            predictors = np.hstack([related[sampled], *other_proxies, covariates])
+            predictors = np.hstack([extra_predictors[sampled], *other_proxies, covariates])
             normal_score = role_table(rows, role)[:, position]
             scales[role, position] = _transformed(scale, normal_score, predictors, rows.weight)
         return cls(scales)
@@ -133,7 +136,7 @@ class ProxyScales:
         return rows.with_values(tables)
 
 
-def _takes_three_values(column: Array) -> bool:
+def _has_over_two_values(column: Array) -> bool:
     """Say whether a column has at least three distinct values.
 
     With only two, every increasing transformation is linear, and changes nothing.
@@ -171,9 +174,11 @@ def _transformed(
 ) -> RankScale:
     """Transform a proxy's normal scores to make their residuals on `predictors` closest to normal.
 
-    `scale` is the map from the proxy's values to normal scores, and `normal_score` (n,) is each
-    row's normal score. The result maps the proxy's values straight to the transformed scores. The
-    transformation is piecewise linear. Where it cannot be estimated, `scale` is returned as it is.
+    The result maps the proxy's values straight to the transformed scores. The transformation is
+    piecewise linear. If it cannot be estimated, `scale` is returned as it is.
+
+    scale: the map from the proxy's values to normal scores.
+    normal_score (n,): each row's normal score.
     """
     knots = np.array(TUNING.scale_knots)
     usable = ~np.isnan(normal_score) & complete_rows(predictors)
@@ -183,25 +188,42 @@ def _transformed(
     weight = weight[usable] / weight[usable].sum()
     knots = knots[(normal_score.min() < knots) & (normal_score.max() > knots)]
 
-    # The transformation is a combination of basis columns, one for each segment between knots. Its
-    # likelihood needs the covariance of their residuals, and each segment's share of the rows.
-    root_weight = np.sqrt(weight)[:, None]
-    design = np.column_stack([np.ones(len(normal_score)), predictors[usable]])
-    design = root_weight * design[:, : len(normal_score) // TUNING.scale_rows_per_term]
-    basis = root_weight * _ramps(normal_score, knots)
-    coefficients = np.linalg.lstsq(design, basis, rcond=TUNING.scale_rank_tolerance)[0]
-    residuals = basis - design @ coefficients
-    covariance = residuals.T @ residuals
-    if np.linalg.eigvalsh(covariance)[0] < TUNING.scale_rank_tolerance:
-        return scale  # The proxy has too few values, or the predictors fix it.
-
-    # Interpolation spreads the rows of a tied value over the segments on both sides of it.
-    distinct_scores, ranks = mid_ranks(normal_score, weight)
-    share_below_knots = np.interp(knots, distinct_scores, ranks)
-    segment_shares = np.diff(np.r_[0, share_below_knots, 1])
+    # The transformation is ramps @ slopes, with a ramp and a slope for each segment between knots.
+    ramps = _ramps(normal_score, knots)
+    covariance = _residual_covariance(ramps, predictors[usable], weight)
+    least_eigenvalue = np.linalg.eigvalsh(covariance)[0]
+    if least_eigenvalue < TUNING.scale_rank_tolerance:
+        return scale  # The proxy has too few values, or the predictors determine it exactly.
+    # The likelihood's Jacobian counts each slope once for every row in its segment.
+    segment_shares = _segment_shares(normal_score, knots, weight)
     slopes = _likeliest_slopes(covariance, segment_shares)
     # `scale.heights` are the normal scores that `scale` stores, so transform those.
     return RankScale(scale.values, _ramps(scale.heights, knots) @ slopes)
+
+
+def _residual_covariance(columns: Array, predictors: Array, weight: Array) -> Array:
+    """Regress each of `columns` on `predictors`, and return the residuals' covariance matrix.
+
+    The regression is linear, with an intercept. If there are too few rows for all the predictors,
+    only the first predictors are used. `weight` (n,) must sum to 1.
+    """
+    row_count = len(columns)
+    max_terms = row_count // TUNING.scale_rows_per_term
+    root_weight = np.sqrt(weight)[:, None]
+    design = np.column_stack([np.ones(row_count), predictors])
+    design = root_weight * design[:, :max_terms]
+    targets = root_weight * columns
+    coefficients, *_ = np.linalg.lstsq(design, targets, rcond=TUNING.scale_rank_tolerance)
+    residuals = targets - design @ coefficients
+    return residuals.T @ residuals
+
+
+def _segment_shares(normal_score: Array, knots: Array, weight: Array) -> Array:
+    """Return the weighted share of the rows in each segment into which `knots` cut the scores."""
+    # Interpolation spreads the rows of a tied value over the segments on both sides of it.
+    distinct_scores, ranks = mid_ranks(normal_score, weight)
+    share_below_knots = np.interp(knots, distinct_scores, ranks)
+    return np.diff(np.r_[0, share_below_knots, 1])
 
 
 def _ramps(score: Array, knots: Array) -> Array:
@@ -216,15 +238,18 @@ def _ramps(score: Array, knots: Array) -> Array:
 def _likeliest_slopes(covariance: Array, shares: Array) -> Array:
     """Estimate the slopes of a piecewise linear transformation by maximum likelihood.
 
-    The slopes b maximise the concave log likelihood s'log(b) - b'Cb / 2. Here C is `covariance`,
-    the covariance matrix of the basis columns' residuals, and s is `shares`, the share of the rows
-    in each segment. The first term is the log Jacobian of the transformation, and the second comes
-    from the normal errors.
+    The transformation is a sum of ramps, each times its slope. A ramp rises over one segment of the
+    proxy's range, and is flat elsewhere. The transformed proxy is taken to follow a linear
+    regression with normal errors. So the log likelihood is a Jacobian term plus a normal term:
 
-    The slopes are updated one at a time. With the others held fixed, the best value of a slope is
-    the positive root of a quadratic.
+        shares @ log(slopes) - slopes @ covariance @ slopes / 2.
+
+    covariance (segments, segments): the covariance of the ramps' residuals in that regression.
+    shares (segments,): the share of the rows in each segment.
     """
     slopes = np.ones(len(shares))
+    # Update one slope b at a time. Setting the derivative to zero gives the quadratic
+    # variance * b^2 + cross_term * b - share = 0, and b is its positive root.
     for _ in range(TUNING.scale_sweeps):
         for segment, variance in enumerate(np.diag(covariance)):
             cross_term = covariance[segment] @ slopes - variance * slopes[segment]

@@ -6,7 +6,8 @@ those whose mean differs between treatments matter. The others, such as the diff
 measurements of one confounder, cancel from the answer.
 
 A bridge is a function of proxies that stands in for a regression or a weight when something is
-hidden. A role is a named set of columns, here one of the two sets of proxies.
+hidden. Each set of proxies is the columns of one role. In proximal inference, the first set is the
+treatment proxies, and the second set is the outcome proxies.
 """
 
 from collections.abc import Callable, Mapping
@@ -44,16 +45,16 @@ class ProxyStrength:
     """This measures how strongly two sets of proxies are related, given the covariates.
 
     Weakly related proxies make the estimate unstable, as a weak instrument does. The measure is
-    their partial canonical correlations, in one arm or in all the rows. Each set is the columns of
-    one role.
+    the sets' partial canonical correlations, in one arm or in all the rows. In proximal inference,
+    the first set is the treatment proxies, and the second set is the outcome proxies.
 
     correlations: the canonical correlations, from the strongest down. They are padded with zeros if
-        the second role has more columns than the first.
-    combinations: the coefficients of the second role's canonical variates, as a matrix (encoded
-        proxy columns, variates). `first_slots` gives the layout of the encoded columns.
+        the second set has more columns than the first.
+    combinations (columns, variates): the coefficients that turn the second set's columns into its
+        canonical variates. The columns include any dummy variables.
     f_ratio: the F statistic of the strongest correlation, reduced to allow for its being the
         largest of several.
-    unrelated: the names of the proxies that have no significant association with the other role.
+    unrelated: the names of the proxies that have no significant association with the other set.
     figures: the numbers to report, by topic and then by name, as in
         figures["proxy_strength"]["weakest_correlation"].
     """
@@ -67,10 +68,11 @@ class ProxyStrength:
     @classmethod
     def of(cls, rows: Rows, roles: tuple[str, str]) -> Self:
         """Compute two roles' canonical correlations, given the covariates and any treatment."""
-        rows = _thinned(rows)
-        # Each table holds a role's held-out residuals from the nuisance's own regressions.
+        rows = _thinned(rows)  # A subsample is enough.
+        # Each table holds one set's held-out residuals, given the covariates and any treatment.
         proxy_tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
-        # A linear regression in just these rows removes any trend that is left, and weights them.
+        # Those residuals come from models of other rows. A weighted linear regression in just these
+        # rows removes any trend that is left.
         residualise, term_count = _residualiser(rows, treatment=rows.values.get("a"))
         first_basis = _orthonormal(residualise(proxy_tables[0]))
         second_basis = _orthonormal(residualise(proxy_tables[1]))
@@ -79,17 +81,11 @@ class ProxyStrength:
         # Both bases are orthonormal, so these singular values are the canonical correlations.
         _, correlations, rotation = np.linalg.svd(first_basis.T @ second_basis)
         strongest = correlations.max(initial=0.0)
-        weakest = correlations.min(initial=strongest)
         # Chance alone gives a larger F when there are more pairs of columns, one from each role.
         pair_count = first_basis.shape[1] * second_basis.shape[1]
         f_ratio = strongest_correlation_f(strongest, pair_count, df)
-        surplus_columns = abs(first_basis.shape[1] - second_basis.shape[1])
         figures = {
-            "proxy_strength": {
-                "strongest_correlation": float(strongest),
-                "weakest_correlation": float(weakest),
-                "cragg_donald_f": float(correlation_f(weakest, df) / (surplus_columns + 1)),
-            },
+            "proxy_strength": _strength_figures(correlations, first_basis, second_basis, df),
             "ill_posedness": _ill_posedness(proxy_tables, residualise),
         }
         unrelated = [
@@ -108,19 +104,23 @@ class ProxyStrength:
     def effective_correlation(self, rows: Rows, role: str) -> float:
         """Summarise the proxies' strength in one correlation, over the directions that matter.
 
-        A canonical variate of the second role, `role`, matters if its mean differs between
-        treatments. If that difference, or shift, is d and the variate's canonical correlation is r,
-        it adds a multiple of (d / r)^2 to the estimate's variance. The result is the one value of r
-        that, if all the included variates had it, would give the same sum of (d / r)^2.
+        A canonical variate of the outcome proxies matters if its mean differs between treatments.
+        Call that difference its shift, d, and call its canonical correlation r. The result is
 
-        The strongest variate is always included. Another is included only if its shift is both
-        statistically clear and large enough to matter.
+            sqrt(sum of d^2 / sum of (d / r)^2).
+
+        This is an average of the r's, in which a weak variate with a large shift counts heavily.
+        The sums always include the strongest variate. They include another variate only if its
+        shift is both statistically clear and large enough to matter.
+
+        role: the key of the outcome proxies.
         """
         if len(self.correlations) == 1:
             return float(self.correlations[0])
         shifts, variances = self._shifts(_thinned(rows), role)
         # The significance level is shared among all variates but the strongest (Bonferroni).
-        critical_value = special.chdtri(1, TUNING.needed_p_value / (len(shifts) - 1))
+        p_value_limit = TUNING.needed_p_value / (len(shifts) - 1)
+        critical_value = special.chdtri(1, p_value_limit)  # It is for chi-squared with 1 df.
         is_clear = shifts**2 > critical_value * variances
         is_material = np.abs(shifts) > TUNING.material_shift_share * np.linalg.norm(shifts)
         is_needed = is_clear & is_material
@@ -131,31 +131,60 @@ class ProxyStrength:
         return float(np.linalg.norm(shifts[is_needed]) / np.linalg.norm(shifts_over_r[is_needed]))
 
     def _shifts(self, rows: Rows, role: str) -> tuple[Array, Array]:
-        """Measure how each canonical variate of the second role, `role`, varies with the treatment.
+        """Measure how each canonical variate of the outcome proxies varies with the treatment.
 
-        A variate's shift is the sum over the rows of its residual times the treatment's residual,
-        both given the covariates. The result is the shifts and their sampling variances.
+        The result is each variate's shift, and the sampling variance of that shift. A shift is the
+        variate's covariance with the treatment given the covariates, times the number of rows.
+
+        role: the key of the outcome proxies.
         """
-        residualise, _ = _residualiser(rows, treatment=None)
-        # Use the proxies with nothing partialled out, since the treatment's part must stay in them.
-        proxies = residualise(np.nan_to_num(rows[UNPARTIALLED + role]))
-        # The treatment is a residual already, but must be weighted and adjusted as the proxies are.
-        treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
+        # Adjust for the covariates alone. Adjusting for the treatment would remove the shifts.
+        adjust_for_covariates, _ = _residualiser(rows, treatment=None)
+        unadjusted_proxies = np.nan_to_num(rows[UNPARTIALLED + role])
+        proxies = adjust_for_covariates(unadjusted_proxies)
+        # This starts as the treatment less its fitted mean. It gets the same linear adjustment and
+        # sampling weights as the proxies.
+        treatment = adjust_for_covariates(rows[TREATMENT_RESIDUAL][:, None])
         products = (proxies @ self.combinations) * treatment  # The shape is (rows, variates).
         shifts = products.sum(axis=0)
         cluster_deviations = rows.learner_inputs().sums_by_cluster(products - products.mean(axis=0))
         return shifts, np.sum(cluster_deviations**2, axis=0)
 
 
+def _strength_figures(
+    correlations: Array, first_basis: Array, second_basis: Array, df: float
+) -> dict[str, float]:
+    """Return the strongest and weakest canonical correlations, and the Cragg-Donald F statistic.
+
+    correlations: the canonical correlations of the two sets of proxies.
+    first_basis, second_basis (n, columns): orthonormal columns that span each set's residuals.
+    df: the residual degrees of freedom.
+    """
+    strongest = correlations.max(initial=0.0)
+    weakest = correlations.min(initial=strongest)
+    # Cragg and Donald's statistic tests whether the weakest correlation is zero. The test has one
+    # degree of freedom, plus one for each column by which one set outnumbers the other.
+    numerator_df = abs(first_basis.shape[1] - second_basis.shape[1]) + 1
+    return {
+        "strongest_correlation": float(strongest),
+        "weakest_correlation": float(weakest),
+        "cragg_donald_f": float(correlation_f(weakest, df) / numerator_df),
+    }
+
+
 def _unrelated_proxies(
     rows: Rows, role: str, other_basis: Array, residualise: Residualiser, df: float
 ) -> list[str]:
-    """Name the proxies in `role` that have no significant association with the other role's.
+    """Name the proxies in `role` that have no significant association with the other set.
 
-    other_basis: orthonormal columns that span the residuals of the other role's proxies.
-    residualise: the function that gave those residuals, by adjusting for the covariates.
+    role: the key of one of the two sets of proxies.
+    other_basis: orthonormal columns that span the residuals of the other set of proxies.
+    residualise: a weighted linear adjustment for the covariates and any treatment. `other_basis`
+        has had this adjustment already.
     df: the test's residual degrees of freedom.
     """
+    # These are held-out residuals from models of other rows. `residualise` will remove any linear
+    # trend that those models left. A missing residual counts as zero.
     table = np.nan_to_num(rows[PARTIALLED + role])
     proxies = rows.role_labels[role]
     # Each proxy takes up a range of the table's columns, such as one column for each level.
@@ -180,21 +209,24 @@ def assess_proxies(
     groups: the sets of rows, such as the two arms, in which the strength is measured separately. A
         bridge must be identified in each, so the weakest set determines the result. Their keys are
         words for messages, such as " with a = 1".
-    roles: the keys of the two roles that must be related.
+    roles: the keys of the two sets of proxies, such as the treatment proxies and then the outcome
+        proxies.
     noun: what messages call the proxies.
     all_rows: the rows of all the groups together, which show which combinations of the proxies
         differ between treatments. It is None if there is no treatment.
     """
     strengths = {label: ProxyStrength.of(rows, roles) for label, rows in groups.items()}
 
-    # The lowest F statistic sets how much the intervals are widened.
+    # The set of rows with the lowest F statistic supplies the table of diagnostics, and decides how
+    # much the intervals are widened.
     weakest = min(strengths.values(), key=lambda strength: strength.f_ratio)
     findings.figures |= weakest.figures
     row_count = sum(len(rows) for rows in groups.values())
     allow_for_weakness(weakest.f_ratio, noun, row_count, findings)
 
-    # The lowest correlation is reported too. It may come from another set of rows.
-    worst_label, correlation = _lowest_correlation(strengths, all_rows, second_role=roles[1])
+    # Add two numbers to that table. The "needed" correlation is the correlation in the directions
+    # that a bridge needs. Its lowest value may come from another set of rows.
+    worst_label, correlation = _lowest_correlation(strengths, all_rows, outcome_role=roles[1])
     findings.record_number("proxy_strength", "needed_correlation", correlation)
     findings.record_number("proxy_strength", "f_ratio", weakest.f_ratio)
 
@@ -211,20 +243,24 @@ def assess_proxies(
 
 
 def _lowest_correlation(
-    strengths: Mapping[str, ProxyStrength], all_rows: Rows | None, second_role: str
+    strengths: Mapping[str, ProxyStrength], all_rows: Rows | None, outcome_role: str
 ) -> tuple[str, float]:
     """Find the set of rows whose proxies are least correlated, and return its key and correlation.
 
-    `strengths` has an entry for each set, such as each arm, and `all_rows` is the sets together.
-    The correlation is taken over the combinations of `second_role`'s proxies that differ between
-    treatments. With no treatment, `all_rows` is None, and the strongest correlation is used.
+    Each set of rows, such as an arm, is first summed up in one correlation. That is an average of
+    its canonical correlations, over the directions in which the outcome proxies differ between
+    treatments. In a study with no treatment, it is the set's first canonical correlation.
+
+    strengths: the proxies' canonical correlations in each set of rows.
+    all_rows: the sets of rows together, or None in a study with no treatment.
+    outcome_role: the key of the outcome proxies.
     """
     correlations = {}
     for label, strength in strengths.items():
-        if all_rows is None:
+        if all_rows is None:  # There is no treatment to show which directions matter.
             correlations[label] = strength.correlations[0]
         else:
-            correlations[label] = strength.effective_correlation(all_rows, second_role)
+            correlations[label] = strength.effective_correlation(all_rows, outcome_role)
     worst_label = min(correlations, key=lambda label: correlations[label])
     return worst_label, correlations[worst_label]
 
@@ -234,8 +270,11 @@ def _warn_of_unrelated(
 ) -> None:
     """Warn that the proxies named in `unrelated` show no association with the other set.
 
-    `heading` starts the message, and `role_names` names the two sets of proxies. `f_ratio` is the F
-    statistic of the association between the whole sets.
+    The message calls the other set a proxy's "partner".
+
+    heading: the words that start the message.
+    role_names: the names of the two sets of proxies.
+    f_ratio: the F statistic of the association between the two whole sets.
     """
     first_name, second_name = role_names
     findings.warn(
@@ -259,13 +298,17 @@ def _warn_if_weak(
     """Warn if two sets of proxies are weakly related, overall or in some direction that matters.
 
     heading: the words that start the message.
-    role_names: the names of the two sets.
+    role_names: the names of the two sets, with the treatment proxies before the outcome proxies.
     correlation: their correlation, over the combinations of proxies that matter to the estimate.
     strongest: their largest canonical correlation.
     f_ratio: the F statistic of their association.
     """
     first_name, second_name = role_names
-    if correlation < TUNING.weak_proxy_correlation <= strongest:
+    is_weak_where_needed = correlation < TUNING.weak_proxy_correlation
+    has_strong_direction = strongest >= TUNING.weak_proxy_correlation
+    # If one direction is strong but another needed direction is weak, the treatment proxies measure
+    # one hidden confounder well and miss another.
+    if is_weak_where_needed and has_strong_direction:
         findings.warn(
             Code.TOO_FEW_PROXIES,
             f"{heading}: the treatment is related to more than one combination of "
@@ -273,7 +316,7 @@ def _warn_if_weak(
             f"cannot measure them all well (their partial correlation is {correlation:.2f}). The "
             "answer may be biased by more than its interval allows. Add treatment proxies.",
         )
-    elif correlation < TUNING.weak_proxy_correlation or f_ratio < TUNING.weak_proxy_f:
+    elif is_weak_where_needed or f_ratio < TUNING.weak_proxy_f:
         findings.warn(
             Code.WEAK_PROXIES,
             f"{heading}: the partial correlation of {first_name} with "
@@ -316,9 +359,12 @@ def _residualiser(rows: Rows, treatment: Array | None) -> tuple[Residualiser, in
 def _ill_posedness(tables: list[Array], residualise: Residualiser) -> dict[str, float]:
     """Measure how much solving for a polynomial in the proxies magnifies noise, for each degree.
 
-    A large value means that the data say little about nonlinear terms of a bridge. The measure is 1
-    over the least canonical correlation between polynomials in the two sets of proxies, which
-    `tables` holds.
+    The measure is 1 over the least canonical correlation between polynomials in the two sets of
+    proxies. A large value means that the data say little about nonlinear terms of a bridge. The
+    result has keys such as "degree 2".
+
+    tables: the two sets of proxies, each as an array (n, columns).
+    residualise: the function that adjusts columns for the covariates and any treatment.
     """
     by_degree = {}
     for degree in TUNING.ill_posedness_degrees:

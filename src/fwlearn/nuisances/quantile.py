@@ -51,10 +51,18 @@ class TwoArmSample:
         """Return the model's prediction for each row in the arm that it is in."""
         return model(self.train.x)[np.arange(len(self.y)), self.arm.astype(int)]
 
-    def learn(self, target: Array, link: Link, trees: bool) -> ByArm:
-        """Learn the target's mean in both arms, with one model of the default learner."""
+    def learn(self, values: Array, link: Link, trees: bool) -> ByArm:
+        """Regress `values` on the arm and the covariates, with one model of the default learner.
+
+        values (n,): the variable to predict.
+        link: the regression's link function, such as "identity" or "log".
+        trees: whether boosted trees may be added to the learner's additive model.
+        """
         inputs = self.train.with_first("arm", self.arm)
-        return Pooled(learn(None, inputs, target, link, treatment_column_count=True, trees=trees))
+        model = learn(
+            model=None, train=inputs, y=values, link=link, treatment_column_count=1, trees=trees
+        )
+        return Pooled(model)
 
     def scale_of(self, residual: Array) -> ByArm:
         """Model the mean absolute residual given the covariates and the arm.
@@ -63,10 +71,13 @@ class TwoArmSample:
         """
         size = np.abs(residual)
         cap = TUNING.residual_cap_factor * np.quantile(size, TUNING.residual_cap_quantile)
-        size = np.minimum(size, cap or np.inf)
-        model = self.learn(size, "log", trees=False)
+        if cap != 0:  # The cap is 0 if nearly all the residuals are 0.
+            size = np.minimum(size, cap)
+        model = self.learn(size, link="log", trees=False)
         floor = TUNING.min_scale_share * size.mean()
-        return partial(_predict_at_least, model, floor or TUNING.min_scale)
+        if floor == 0:
+            floor = TUNING.min_scale
+        return partial(_predict_at_least, model, floor)
 
     def in_each_arm(self, statistic: Callable[[Array], float]) -> Array:
         """Evaluate `statistic` in each arm, by passing it a mask of the arm's rows."""
@@ -85,7 +96,10 @@ def _bandwidth(standardised: Array) -> float:
 
 
 def _kernel_at_zero(standardised: Array) -> Array:
-    """Compute each residual's term in a Gaussian kernel estimate of their density at zero."""
+    """Return a Gaussian kernel term for each of the standardised residuals.
+
+    The mean of these terms estimates the residuals' density at zero.
+    """
     return stats.norm.pdf(standardised, scale=_bandwidth(standardised))
 
 
@@ -103,22 +117,27 @@ def _winsorised(y: Array, tau: float) -> Array:
 
 
 def _default_quantile(sample: TwoArmSample, tau: float) -> ByArm:
-    """Learn the `tau` quantile by a location-scale model, and then correct it by Newton steps."""
+    """Learn the `tau` quantile by a location-scale model, and then correct it by Newton steps.
+
+    The first fit is mean(x) + scale(x) * q, where q is the `tau` quantile of an arm's standardised
+    residuals. Each Newton step is a further fitted function of x, which is added to q.
+    """
     weight = sample.train.weight
     winsorised = _winsorised(sample.y, tau)
-    location = sample.learn(winsorised, "identity", trees=True)
+    location = sample.learn(winsorised, link="identity", trees=True)
     scale = sample.scale_of(winsorised - sample.fitted(location))
+    # `sample.fitted` gives one value for each row: the prediction for the arm that the row is in.
     standardised = (sample.y - sample.fitted(location)) / sample.fitted(scale)
-    residual_quantiles = sample.in_each_arm(
-        lambda member: _weighted_quantile(standardised[member], tau, weight[member])
+    q_by_arm = sample.in_each_arm(
+        lambda in_arm: _weighted_quantile(standardised[in_arm], tau, weight[in_arm])
     )
-    newton_steps = _newton_steps(
-        sample, standardised - residual_quantiles[sample.arm.astype(int)], tau
-    )
+    q_by_row = q_by_arm[sample.arm.astype(int)]
+    newton_steps = _newton_steps(sample, standardised - q_by_row, tau)
 
     def predict(x: Array) -> Array:
+        # Every model returns (rows, 2), with a column for each arm, and `q_by_arm` is (2,).
         correction = sum(step(x) for step in newton_steps)
-        return location(x) + scale(x) * (residual_quantiles + correction)
+        return location(x) + scale(x) * (q_by_arm + correction)
 
     return predict
 
@@ -141,10 +160,11 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, tau: float) -> list
         density = np.average(_kernel_at_zero(standardised), weights=weight)
         # This is the quantile's influence function, so its regression on the covariates estimates
         # how far the fitted quantile should move.
-        working_response = (tau - (standardised <= 0)) / density
-        step = sample.learn(working_response, "identity", trees=False)
+        influence = (tau - (standardised <= 0)) / density
+        step = sample.learn(influence, link="identity", trees=False)
         after_step = standardised - sample.fitted(step)
-        # A step must gain more than fitting noise would.
+        # Fitting one coefficient to pure noise lowers the check loss by about half of
+        # tau * (1 - tau) / density, times the mean weight. A step must gain many times that.
         least_gain = TUNING.newton_gain_factor * tau * (1 - tau) / density * weight.mean()
         if check_loss(standardised) - check_loss(after_step) < least_gain:
             break
@@ -153,10 +173,11 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, tau: float) -> list
     return steps
 
 
-def _density_overstatement(standardised: Array, kernel: Array, tau: float) -> float:
+def _density_overstatement(standardised: Array, kernel_terms: Array, tau: float) -> float:
     """Estimate the factor by which a kernel estimate overstates the density at the `tau` quantile.
 
-    `standardised` holds the standardised residuals, and `kernel` each one's term in that estimate.
+    `standardised` holds the standardised residuals. `kernel_terms` has a term for each residual,
+    and the mean of these terms is the kernel estimate.
 
     A kernel can smooth over a trough between two modes, and the quantile then looks more precise
     than it is. As a check, we move `tau` up and down by a few standard errors, and see how far the
@@ -170,7 +191,7 @@ def _density_overstatement(standardised: Array, kernel: Array, tau: float) -> fl
     tau_shift = min(standard_error_count * tau_error, tau, 1 - tau)
     quantiles = np.quantile(standardised, [tau - tau_shift, tau, tau + tau_shift])
     distance = np.diff(quantiles).max()
-    overstatement = kernel.mean() * distance / tau_shift
+    overstatement = kernel_terms.mean() * distance / tau_shift
     # The distance is a sum of m spacings between neighbouring residuals, so it is roughly gamma
     # distributed. By chance, the ratio's cube root is then about normal: 1 +/- 1 / (3 sqrt(m)).
     spacing_count = tau_shift * row_count
@@ -206,8 +227,9 @@ class ConditionalQuantile(Nuisance):
     Its outputs are quantile_0, quantile_1, density_0 and density_1.
 
     The safeguard `Safeguard.SPARSITY` does two things. It jitters tied outcomes, by adding a little
-    noise, so that the outcome has a density. It also lowers the estimated density, which widens the
-    intervals, if the quantile is less stable than that density implies.
+    noise, so that the outcome has a density. It also widens the intervals if the quantile lies
+    between two modes or between tied values. It does so by lowering the estimated density, since a
+    quantile's standard error is proportional to 1 / density.
 
     target: the key of the outcome's role.
     arm: the key of the role that says which arm a row is in.
@@ -252,7 +274,12 @@ class ConditionalQuantile(Nuisance):
         return np.where(rows[self.arm] == 1, by_arm[:, 1], by_arm[:, 0])
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the quantile, the scale of its residuals, and their density at zero."""
+        """Learn the quantile in each arm, and the outcome's density at that quantile.
+
+        The residuals, outcome minus quantile, are first standardised by a model of their typical
+        size, or scale. The outcome's density is then the standardised residuals' density at zero,
+        divided by the scale.
+        """
         train = train.take(is_in_compared_arms(train, self.arm))
         sample = TwoArmSample(
             train=train.learner_inputs(), arm=train[self.arm], y=self._jittered_outcome(train)
@@ -260,28 +287,29 @@ class ConditionalQuantile(Nuisance):
         quantile, residual = self._learn_quantile(sample)
         scale = sample.scale_of(residual)
         standardised = residual / sample.fitted(scale)
-        kernel = _kernel_at_zero(standardised)
+        # There is a term for each row, and their mean estimates the density at zero.
+        kernel_terms = _kernel_at_zero(standardised)
 
         # Each arm's density is divided by a factor of at least 1. It exceeds 1 if the quantile is
         # unstable, because it lies in a trough between two modes or jumps between tied values.
         density_reduction = np.ones(2)
         is_safeguard_on = self.ties is not None
         if is_safeguard_on:
-            for_troughs = self._reduction_for_troughs(sample, standardised, kernel)
-            for_ties = self._reduction_for_ties(sample, quantile, scale, train.mean(kernel))
+            for_troughs = self._reduction_for_troughs(sample, standardised, kernel_terms)
+            density_at_zero = train.mean(kernel_terms)
+            for_ties = self._reduction_for_ties(sample, quantile, scale, density_at_zero)
             density_reduction = np.maximum(for_troughs, for_ties)
 
         fitted = _FittedQuantile(
             nuisance=self,
             quantile=quantile,
             scale=scale,
-            standardised_density=self._learn_standardised_density(sample, kernel),
+            standardised_density=self._learn_standardised_density(sample, kernel_terms),
             bandwidth=_bandwidth(standardised),
             density_reduction=density_reduction,
         )
-        # The score divides by the density, so that needs a lower bound, which starts near zero.
-        # Once all folds are fitted, the engine chooses a better one from the `divisors` of the
-        # held-out rows, and passes it to `predict`.
+        # The score divides by the density, so the density needs a lower bound. The bound starts
+        # near zero. `Truncated` lets the engine raise it once all the folds are fitted.
         lower_bounds = np.array([TUNING.negligible])
         return Truncated(fitted.divisors, fitted.predict, lower_bounds)
 
@@ -293,35 +321,43 @@ class ConditionalQuantile(Nuisance):
         quantile = learn_arms(self.model, sample.train, sample.arm, sample.y)
         return quantile, self._held_out_residuals(sample, quantile)
 
-    def _learn_standardised_density(self, sample: TwoArmSample, kernel: Array) -> ByArm:
-        """Learn the density at zero of the quantile's standardised residuals, given the covariates.
+    def _learn_standardised_density(self, sample: TwoArmSample, kernel_terms: Array) -> ByArm:
+        """Learn the density at zero of (outcome - quantile) / scale, given the covariates.
 
-        `kernel` holds each row's term in a kernel estimate of that density. The estimate is a mean
-        of such terms, so regressing them on the covariates gives the conditional density.
+        `kernel_terms` (n,) holds each row's term in a kernel estimate of that density. The estimate
+        is the terms' mean, so regressing the terms on the covariates gives the conditional density.
         """
         if self.density_model is None:
-            return sample.learn(kernel, "log", trees=False)
-        return learn_arms(self.density_model, sample.train, sample.arm, kernel)
+            return sample.learn(kernel_terms, link="log", trees=False)
+        return learn_arms(self.density_model, sample.train, sample.arm, kernel_terms)
 
     def _reduction_for_troughs(
-        self, sample: TwoArmSample, standardised: Array, kernel: Array
+        self, sample: TwoArmSample, standardised: Array, kernel_terms: Array
     ) -> Array:
-        """Compute the factor by which to divide each arm's density if the kernel overstates it.
+        """Return the factor, at least 1, by which to divide each arm's density for a trough.
 
-        That can happen where the quantile lies between two modes.
+        The density is estimated by kernel smoothing, which overstates it in a trough between two
+        modes. The factor is the size of that overstatement, or 1 if there is no clear sign of one.
+
+        standardised (n,): each row's (outcome - fitted quantile) / fitted scale.
+        kernel_terms (n,): the Gaussian kernel at each of those residuals. The mean of these terms
+            is the estimated density at zero.
         """
-        return sample.in_each_arm(
-            lambda member: _density_overstatement(standardised[member], kernel[member], self.level)
-        )
+
+        def overstatement_in(in_arm: Array) -> float:
+            return _density_overstatement(standardised[in_arm], kernel_terms[in_arm], self.level)
+
+        return sample.in_each_arm(overstatement_in)
 
     def _reduction_for_ties(
         self, sample: TwoArmSample, quantile: ByArm, scale: ByArm, density_at_zero: Array
     ) -> Array:
         """Return the factor, at least 1, by which to divide each arm's density to allow for ties.
 
-        A quantile of the jittered outcome is rounded back to an observed value, and this rounding
-        can magnify its error. Dividing the density by that magnification widens the intervals to
-        match.
+        A quantile of the jittered outcome is rounded back to an observed value. Rounding can
+        magnify the quantile's error, and the factor is that magnification. A negligible
+        magnification counts as 1. The standard error is proportional to 1 / density, so dividing
+        the density by the factor widens the intervals to match.
 
         quantile: the model of the jittered outcome's quantile.
         scale: the model of the typical size of the residuals, outcome minus quantile.
@@ -329,18 +365,18 @@ class ConditionalQuantile(Nuisance):
         """
         ties = self.ties
         assert ties is not None
-        # A sample quantile's standard error is this, over the square root of the number of rows.
+        # A sample quantile of n rows has the standard error indicator_sd / (density * sqrt(n)).
+        # The outcome's density is density_at_zero / scale.
         indicator_sd = np.sqrt(self.level * (1 - self.level))
-        per_row_error = indicator_sd * sample.fitted(scale) / density_at_zero
-        fitted = sample.fitted(quantile)
+        error_times_root_n = indicator_sd * sample.fitted(scale) / density_at_zero
+        fitted_quantile = sample.fitted(quantile)
 
-        def magnification_among(member: Array) -> float:
-            standard_error = per_row_error[member] / member.sum() ** 0.5
-            return _rounding_magnification(ties, fitted[member], standard_error)
+        def magnification_in(in_arm: Array) -> float:
+            standard_error = error_times_root_n[in_arm] / in_arm.sum() ** 0.5
+            return _rounding_magnification(ties, fitted_quantile[in_arm], standard_error)
 
-        magnification = sample.in_each_arm(magnification_among)
-        negligible_magnification = TUNING.min_tie_steepness
-        return np.where(magnification > negligible_magnification, magnification, 1)
+        magnification = sample.in_each_arm(magnification_in)
+        return np.where(magnification > TUNING.negligible_tie_magnification, magnification, 1)
 
     def _held_out_residuals(self, sample: TwoArmSample, quantile: ByArm) -> Array:
         """Return two-fold cross-validated residuals of the user's model of the quantile.
@@ -367,9 +403,14 @@ class ConditionalQuantile(Nuisance):
         such as a half for the median. There is also a warning if a categorical covariate, such as a
         family's ID, matters but has too few rows in each category to be adjusted for.
         """
-        outcome = repr(rows.name(self.target))
-        remedy = "Merge levels, or estimate a mean."
-        warn_of_tiny_levels(rows, self.arm, rows[self.target], outcome, remedy, findings)
+        warn_of_tiny_levels(
+            rows,
+            self.arm,
+            values=rows[self.target],
+            quantity=repr(rows.name(self.target)),
+            remedy="Merge levels, or estimate a mean.",
+            findings=findings,
+        )
         self._report_jitter(rows, findings)
         self._report_lowered_density(rows, findings)
         for arm in (0, 1):
@@ -387,6 +428,7 @@ class ConditionalQuantile(Nuisance):
 
     def _report_lowered_density(self, rows: Rows, findings: Findings) -> None:
         """Record any lowering of the density, and warn if it widens the intervals much."""
+        # This is the larger of the factors, each at least 1, that divided the two arms' densities.
         reduction = rows[DENSITY_REDUCTION]
         lowered = int(np.sum(reduction > 1))
         if lowered:
@@ -408,10 +450,10 @@ class ConditionalQuantile(Nuisance):
 
     def _check_share_below(self, rows: Rows, arm: int, findings: Findings) -> None:
         """Record the share of an arm below its fitted quantile, and warn if far from nominal."""
-        member = rows[self.arm] == arm
+        in_arm = rows[self.arm] == arm
         label = rows.arm_label(self.arm, arm)
-        weight = rows.weight[member]
-        share_below = 1 - np.average(rows[ABOVE_QUANTILE][member], weights=weight)
+        weight = rows.weight[in_arm]
+        share_below = 1 - np.average(rows[ABOVE_QUANTILE][in_arm], weights=weight)
         findings.record_number("share_below_quantile", label, share_below)
         standard_error = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
         allowed = TUNING.quantile_misfit_margin + TUNING.quantile_misfit_z * standard_error
@@ -435,8 +477,9 @@ class _FittedQuantile:
     scale: the model of the mean absolute residual from the quantile.
     standardised_density: the model of the standardised residuals' density at zero.
     bandwidth: the bandwidth of the Gaussian kernel with which that density was estimated.
-    density_reduction (2,): the factor, at least 1, by which each arm's density is divided, to widen
-        the intervals of an unstable quantile.
+    density_reduction (2,): the factor, at least 1, by which each arm's density is divided. A lower
+        density gives wider intervals. The factor exceeds 1 if the quantile lies between two modes
+        or between tied values.
     """
 
     nuisance: ConditionalQuantile
@@ -447,15 +490,23 @@ class _FittedQuantile:
     density_reduction: Array
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Pair each row's fitted standardised density with the kernel term whose mean it estimates.
+        """Return the data from which the engine chooses a lower bound for the density.
 
-        The density's lower bound is chosen from these pairs. The term is NaN outside the two arms.
+        The score divides by the density, so the density must be kept away from zero. The list holds
+        one pair of arrays (n,):
+
+        - The fitted density at zero of each row's standardised residual.
+        - The observed value whose mean that fit estimates. It is K(r / bandwidth) / bandwidth,
+          where r is the standardised residual and K is the normal density. It is NaN for a row in
+          neither arm.
         """
-        in_own_arm = partial(self.nuisance._at_arm_received, rows)
-        residual = self.nuisance._jittered_outcome(rows) - in_own_arm(self.quantile(rows.x))
-        kernel = stats.norm.pdf(residual / in_own_arm(self.scale(rows.x)), scale=self.bandwidth)
-        kernel = np.where(is_in_compared_arms(rows, self.nuisance.arm), kernel, np.nan)
-        return [(in_own_arm(self.standardised_density(rows.x)), kernel)]
+        at_arm_received = partial(self.nuisance._at_arm_received, rows)
+        residual = self.nuisance._jittered_outcome(rows) - at_arm_received(self.quantile(rows.x))
+        standardised = residual / at_arm_received(self.scale(rows.x))
+        kernel_terms = stats.norm.pdf(standardised, scale=self.bandwidth)
+        kernel_terms = np.where(is_in_compared_arms(rows, self.nuisance.arm), kernel_terms, np.nan)
+        fitted_density = at_arm_received(self.standardised_density(rows.x))
+        return [(fitted_density, kernel_terms)]
 
     def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
         """Predict each arm's quantile and the density there, with some values for the diagnostics.

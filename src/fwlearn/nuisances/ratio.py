@@ -49,16 +49,19 @@ class Ratio(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit preliminary estimates of E[D | by] and of the ratio t = E[N | by] / E[D | by].
 
-        N and D are each row's numerator and denominator scores. The numerator may come with a
-        separate score for each arm's mean outcome. Each of those is then divided by D in the same
-        way, to give a first estimate of that arm's curve.
+        N and D are each row's numerator and denominator scores.
+
+        If N compares two arms, it may also hold a score for each arm's mean outcome. A ratio is
+        then fitted for each arm too, with the arm's score in place of N.
         """
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
         inputs = train.only_modifiers().learner_inputs()
         overall_denominator = float(train.mean(denominator))
         denominator_model = _DenominatorModel.of(train, inputs, denominator, overall_denominator)
-        fitted_denominator = denominator_model(inputs.x)
+        fitted_denominator = denominator_model(inputs.x)  # The model keeps this away from zero.
+        # The regression target below divides by `fitted_denominator`. Weighting by its size cancels
+        # that division, so rows with a small denominator do not dominate the fit.
         weighted_inputs = replace(inputs, weight=inputs.weight * np.abs(fitted_denominator))
 
         def learn_curve(numerator: Array) -> Predictor:
@@ -86,30 +89,36 @@ class Ratio(Nuisance):
     def score(self, name: str, rows: Rows) -> Score:
         """Build the pseudo-outcome whose mean is the curve, by correcting the first estimate.
 
-        The score is t + (N - t D) / E[D | by], where t is the first estimate, and N and D are the
-        row's numerator and denominator. The result is stored as a plug-in prediction plus
-        weighted residuals. Its residuals are those of N, less t times those of D, and their weights
-        are divided by E[D | by].
+        The score is t + (N - t D) / E[D | by], where t is the first estimate. N and D are the row's
+        numerator and denominator scores.
+
+        Like any score, the result is stored as a plug-in value plus a weighted residual:
+
+            plug-in value = t + (N's plug-in value - t * D's plug-in value) / E[D | by]
+            residual = N's residual - t * D's residual
+            weight = N's weight / E[D | by]
         """
         numerator, denominator = self.terms(rows)
         first_estimate = rows[name]
         fitted_denominator = rows[f"{name}_denominator"]
-        # This is t times D's residual, which is the part of N's residual that D's accounts for.
-        explained_residual: Array | float = 0.0
-        denominator_plug_in = denominator.value
-        if denominator.residuals is not None:
-            explained_residual = first_estimate * denominator.residuals.values
+        if denominator.residuals is None:  # D is simply observed, as is an indicator of treatment.
+            denominator_plug_in = denominator.value
+            t_times_d_residual: Array | float = 0.0
+        else:
             denominator_plug_in = denominator.residuals.plug_in
+            t_times_d_residual = first_estimate * denominator.residuals.values
 
-        arms = _arms_of_ratio(name, rows, numerator, explained_residual)
-        has_residual = is_on_a_side(arms)  # A row in neither arm has none.
+        # The arms hold the weights, and the fitted means from which the residuals are measured.
+        arms = _arms_of_ratio(name, rows, numerator, t_times_d_residual)
+        has_residual = is_on_a_side(arms)  # A row in neither arm has no residual in N or in D.
         numerator_residuals = residuals_of(numerator)
         plug_in_difference = numerator_residuals.plug_in - first_estimate * denominator_plug_in
         residuals = Residuals(
             plug_in=first_estimate + plug_in_difference / fitted_denominator,
             outcome=numerator_residuals.outcome,
-            values=numerator_residuals.values - explained_residual * has_residual,
+            values=numerator_residuals.values - t_times_d_residual * has_residual,
         )
+        # With a target table, D counts that table's rows, and those rows are in neither arm.
         has_target_table = TARGET in rows.values
         quotient = Quotient(
             numerator=numerator.value,
@@ -147,8 +156,9 @@ class _DenominatorModel:
         regression = fit_default(inputs, denominator, _link_for(denominator), trees=False)
         lower_bound = TUNING.negligible * (np.ptp(denominator) or 1.0)
         if Safeguard.TRUNCATION in train.safeguards:
-            # The bound comes from the mean of D where its fitted values are nearest zero. A smooth
-            # curve in `by` hardly overfits, so the training rows can serve for this.
+            # The bound is about the observed mean of D in the rows with the fitted values nearest
+            # zero. Such a bound is usually chosen from held-out rows. The training rows will do
+            # here, because a smooth curve in `by` hardly overfits.
             fitted = sign * regression(inputs.x)
             observed = sign * denominator
             lower_bound += truncation_bound(fitted, observed, train.weight, train.unit)
@@ -173,22 +183,30 @@ def _arm_curve_key(name: str, arm_code: int) -> str:
 
 
 def _arms_of_ratio(
-    name: str, rows: Rows, numerator: Score, explained_residual: Array | float
+    name: str, rows: Rows, numerator: Score, t_times_d_residual: Array | float
 ) -> list[Arm]:
-    """Turn the arms of the score N into those of the ratio's score, t + (N - t D) / E[D | by].
+    """Build the weights and fitted means of the ratio's score, t + (N - t D) / E[D | by].
 
-    Each arm's weight is divided by E[D | by]. `explained_residual` is t times D's residual. It is
-    added to each arm's fitted mean, which takes it out of the arm's residual. `name` is the key of
-    the nuisance that estimates t and E[D | by].
+    An `Arm` record holds one arm's weights and fitted mean outcomes. Each `Arm` of the numerator N
+    is copied, with two changes:
+
+        new weight = weight / E[D | by]
+        new fitted mean = fitted mean + t * D's residual
+
+    The outcome less the new fitted mean is thus N's residual - t * D's residual.
+
+    name: the key under which the rows hold the first estimate t.
+    t_times_d_residual (n,): t * D's residual. With an instrument, for example, D's residual is the
+        treatment less its fitted mean. It is 0 if D is simply observed, as an indicator is.
     """
     fitted_denominator = rows[f"{name}_denominator"]
     arms = []
     for arm_code, arm in enumerate(numerator.arms):
         arm = replace(
-            arm, mean=arm.mean + explained_residual, weight=arm.weight / fitted_denominator
+            arm, mean=arm.mean + t_times_d_residual, weight=arm.weight / fitted_denominator
         )
-        # An arm may have a score for its own mean outcome. That mean is a ratio with the same
-        # denominator, so it needs its own first estimate.
+        # An arm may also hold a score for the mean outcome in that arm. That mean is another ratio
+        # with the denominator D, so attach the first estimate of that ratio.
         if arm.arm_score is not None:
             arm_estimate = rows.values.get(_arm_curve_key(name, arm_code))
             arm = replace(arm, arm_score=replace(arm.arm_score, first_estimate=arm_estimate))

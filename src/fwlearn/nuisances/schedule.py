@@ -36,11 +36,12 @@ class Step:
     compared.
 
     place: where the step is, for messages, as in "visit 2" or "the start".
-    label: the name of its line in the table of visits, or "" if it has no line.
+    label: the name of its line in the printed table of visits, or "" if it has no line.
     history: the keys of the covariates that its models are given, besides the baseline ones.
     treatment: the key of the column that says which plans a row's treatment at this step agrees
         with: 0 for neither, 1 for the control plan, 2 for the treated plan, and 3 for both. It is
-        None if no treatment is given, and for the first treatment, which is the role "a".
+        None at a step with no treatment. It is also None for the study's first treatment, which is
+        read from the ordinary treatment column.
     """
 
     place: str
@@ -57,9 +58,9 @@ class Schedule:
     treatment to give at each visit.
 
     steps: the steps, in order of time.
-    first_arms: each plan's first treatment, as a code of the role "a". It is empty if the study has
-        no treatment.
-    outcome_label: the name of the outcome's line in the table of visits.
+    first_arms: each plan's first treatment, as its numeric code in the treatment column. The tuple
+        is empty if the study has no treatment.
+    outcome_label: what the outcome is called when the visits are printed as a table.
     has_later_treatments: whether people can depart from a plan after the first treatment.
     can_end_early: whether follow-up can end in the outcome's event before the last step.
     """
@@ -104,13 +105,19 @@ class Schedule:
         The result has the shape (plans, steps + 1, n).
         """
         agreed_so_far = np.logical_and.accumulate(self.agrees(rows), axis=1)
-        got_through = agreed_so_far & rows[PRESENT].T[1:]
+        present = rows[PRESENT].T  # This is (steps + 1, n): at each step, and then at the outcome.
+        stayed_after_step = present[1:]
+        got_through = agreed_so_far & stayed_after_step  # This is (plans, steps, n).
         at_start = np.ones_like(got_through[:, :1])
         return np.concatenate([at_start, got_through], axis=1)
 
     def plans_kept_to(self, rows: Rows) -> Array:
-        """Mark whether each row kept to each plan for as long as it stayed, as (n, plans)."""
-        has_left = ~rows[PRESENT].T[:-1]
+        """Mark whether each person kept to each plan at every step before leaving the study.
+
+        The result has the shape (n, plans).
+        """
+        present = rows[PRESENT].T  # This is (steps + 1, n): at each step, and then at the outcome.
+        has_left = ~present[:-1]
         return np.all(self.agrees(rows) | has_left, axis=1).T
 
 

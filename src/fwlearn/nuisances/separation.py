@@ -91,12 +91,14 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
     """
     columns = rows.columns
     treated = rows[arm] == 1
-    categorical_columns = [
+    # A categorical covariate with many levels, such as a state, is "absorbed": it gets no dummy
+    # variables, and is represented by a column of ID numbers.
+    site_columns = columns.id_positions
+    other_categorical_columns = [
         column for column in columns.categorical if column not in columns.absorbed_positions
     ]
-    # `id_positions` are the positions of the covariates with many levels, such as a state.
-    for grouping_column in [*columns.id_positions, *categorical_columns]:
-        # Missing values get level 0.
+    for grouping_column in [*site_columns, *other_categorical_columns]:
+        # The levels are coded 0, 1, 2 and so on. Add 1, so that 0 can stand for a missing value.
         level = np.nan_to_num(rows.x[:, grouping_column] + 1).astype(int)
         separating_column = _column_separating_within(rows, level, treated)
         if separating_column is not None:
@@ -143,19 +145,24 @@ def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int |
 
 
 def refuse_no_overlap(rows: Rows, arm: str, probabilities: Array) -> None:
-    """Raise an error if, in both arms, hardly any row had a fair chance of being in the other arm.
+    """Raise an error if hardly any treated row resembles a control, and the reverse holds too.
 
-    A fair chance is one above a small fraction of the other arm's share of the rows.
+    A row resembles an arm if its probability of being in that arm is not tiny, compared with the
+    arm's share of the rows. For example, if 40% of the rows are treated, a control resembles the
+    treated if its propensity is above 4%.
 
     arm: the key under which the rows hold their arm, such as "a".
     probabilities (n, 2): the held-out probabilities of the control and the treated arm.
     """
     control = rows[arm] == 0
     treated = rows[arm] == 1
-    # These are the shares of each arm's rows that had a fair chance of the other arm.
-    treated_overlap = np.mean(probabilities[treated, 0] > TUNING.min_overlap * control.mean())
-    control_overlap = np.mean(probabilities[control, 1] > TUNING.min_overlap * treated.mean())
-    if max(treated_overlap, control_overlap) < TUNING.min_overlap:
+    # One tuning value serves for both thresholds.
+    tiny_fraction = TUNING.min_overlap
+    hardly_any = TUNING.min_overlap
+    # These are the shares of each arm's rows that resemble the other arm.
+    treated_overlap = np.mean(probabilities[treated, 0] > tiny_fraction * control.mean())
+    control_overlap = np.mean(probabilities[control, 1] > tiny_fraction * treated.mean())
+    if max(treated_overlap, control_overlap) < hardly_any:
         raise DataError(
             f"The covariates together all but decide {rows.name(arm)!r}: only "
             f"{treated_overlap:.0%} of the treated and {control_overlap:.0%} of the controls could "

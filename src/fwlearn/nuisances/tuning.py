@@ -172,7 +172,7 @@ class NuisanceTuning:
     """The density is lowered only if that check gives a larger z-score than this, which chance
     reaches in one fold of a thousand."""
 
-    min_tie_steepness: float = 1.01
+    negligible_tie_magnification: float = 1.01
     """Ties lower the density only if they magnify the quantile's moves by more than this
     (judgement)."""
 
