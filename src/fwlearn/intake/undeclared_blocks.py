@@ -139,9 +139,11 @@ def warn_if_strata_are_blocks(rows: Parts[Rows], request: Request, findings: Fin
     are too uneven suggest that the strata are confounders. The `strata` option deals with neither,
     since it affects only the standard errors.
     """
-    if request.propensity is None or request.strata in request.inputs:
+    models_treatment = request.propensity is not None
+    strata_are_adjusted_for = request.strata in request.inputs
+    if not models_treatment or strata_are_adjusted_for:
         return
-    # `selection` marks the treated rows. Its `chance` is the propensity, if the user stated one.
+    # `selection` marks the treated rows. Its `chance` is None unless the user stated a propensity.
     selection = cast(Selection, Selection.of(request))
 
     def dispersion_z(selection: Selection) -> float:
@@ -179,25 +181,32 @@ def with_guessed_blocks(
 ) -> Request:
     """Detect a covariate whose levels are blocks or matched sets, and record that in the request.
 
+    The result is a revised request, or `request` itself if no covariate qualifies.
+
     The sign is that each level has a fixed number of treated rows, such as one in every pair. The
     other rows of a level then reveal a held-out row's arm, so they must not be used to predict it.
 
-    If the propensity is known, the levels are taken as blocks of randomisation. If it is fitted,
-    and so may vary within a level, small levels are taken as matched sets and become the clusters.
-    The same is done for small levels in which a fixed number of rows had their outcome measured.
+    If the user stated the propensity, the levels are taken as blocks of randomisation. Otherwise
+    they are taken as matched sets and become the clusters, provided that the levels have few rows.
 
-    The result is a revised request, or the very same object if no covariate qualifies.
+    In a study of missing outcomes, the sign is a fixed number of measured outcomes in each level.
+    Only matched sets are sought in that case.
+
+    factors: the covariates to examine, whose levels are sites, firms or people.
     """
     design_is_declared = request.blocks or request.strata
-    # These two ways of using the folds would break up the blocks, and so cannot go with them.
+    # "single" estimates from half of the rows, and "averaged" from one fold at a time.
     splitting_breaks_blocks = request.splitting in ("single", "averaged")
     may_guess = Safeguard.GUESSED_LABELS in request.safeguards
     # `selection` marks the rows that were treated or, with no treatment, had an outcome measured.
     selection = Selection.of(request)
     if design_is_declared or splitting_breaks_blocks or not may_guess or selection is None:
         return request
-    # `selection.chance` is None unless the user stated the probability of being picked.
-    seeks_blocks = request.propensity is not None and selection.chance is not None
+    models_treatment = request.propensity is not None
+    chance_is_stated = selection.chance is not None
+    seeks_blocks = models_treatment and chance_is_stated
+    # Each z-score compares the spread of the levels' shares picked with the spread that independent
+    # picking would give. It is very negative if each level has a fixed number picked.
     z_scores = {}
     for factor in factors:
         z_score = _factor_dispersion_z(
@@ -207,7 +216,6 @@ def with_guessed_blocks(
             z_scores[factor.name] = z_score
     if not z_scores:
         return request
-    # The most negative z-score belongs to the factor whose levels' shares are the most even.
     name = min(z_scores, key=lambda name: z_scores[name])
     if z_scores[name] > -TUNING.undeclared_blocks_z:
         return request
@@ -227,7 +235,8 @@ def _report_guess(
 ) -> None:
     """Tell the user that the levels of the column `name` were taken as blocks or as matched sets.
 
-    `verb` is "treated" or "measured", to say which rows each level has a fixed number of.
+    `verb` is "treated" or "measured". It completes a message such as "The levels of 'pair' each
+    have a set number treated".
     """
     if as_blocks:
         taken_as = "blocks of randomisation"
@@ -237,7 +246,9 @@ def _report_guess(
         f"The levels of {name!r} each have a set number {verb}, so they were taken as {taken_as}."
     )
     note = explanation
-    if request.propensity:
+    # The hint about a trial's blocks is relevant only if the study has a treatment.
+    models_treatment = request.propensity is not None
+    if models_treatment:
         note += f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
     findings.note(note)
     findings.adjust(f"blocks read from {name}", table_summary.used_count, explanation)
@@ -274,11 +285,12 @@ def _factor_dispersion_z(
         if not (each_in_one_level and each_in_one_arm):
             return None
         unit_count = len(sums)
-    # The user wants the effect at each level of a `by` column, so that column is left as it is.
+    # A `by` column is never taken as blocks or matched sets. The user wants each level's effect.
     if factor.name in request.by:
         return None
-    # Blocks may be of any size, but matched sets must have few units on average.
-    levels_are_small = unit_count < TUNING.large_block_rows * len(factor.values)
-    if not seeks_blocks and not levels_are_small:
-        return None
+    if not seeks_blocks:
+        level_count = len(factor.values)
+        matched_set_size_limit = TUNING.large_block_rows
+        if unit_count >= matched_set_size_limit * level_count:
+            return None
     return _dispersion_z(sums)

@@ -42,6 +42,7 @@ def learn(
         raise DataError("A nuisance has no training rows. Check what its `where` picks.")
     if y.min() == y.max():
         return constant(float(y[0]))
+    # Saturated columns have so few combinations of values that each can have a separate mean.
     if model is None and train.columns.saturated:
         return CellMeans.of(train, y)
     is_binary = np.all((y == 0) | (y == 1))
@@ -62,8 +63,11 @@ def learn(
     # `id_positions` lists the columns that identify sites, firms or people.
     if not train.columns.id_positions:
         return fit(train, y)
-    predicts_means = model is None or model.recalibrates
-    effects_link = chosen_link if predicts_means else None
+    # The sites' effects are a correction to a predicted mean. A user's estimator must be left
+    # uncorrected if it predicts a quantile, or if safeguards are off. `recalibrates` is then False.
+    may_add_effects = model is None or model.recalibrates
+    # With a link of None, `WithLevelEffects` drops the identifying columns and adds no effects.
+    effects_link = chosen_link if may_add_effects else None
     return WithLevelEffects.of(fit, train, y, effects_link, treatment_column_count)
 
 
@@ -87,9 +91,8 @@ def learn_arms(
     can_pool = model is None and not train.columns.saturated
     if can_pool and all(np.ptp(y[arm == code]) > 0 for code in arm_codes):
         return _learn_pooled(train, arm, y, link, arm_count)
-    # In a pooled model, the identity link makes the arm's effect additive. Separate fits have no
-    # term for the arm, so that link is not needed. With None, `learn` still uses it, except that it
-    # picks the logit for an arm whose outcomes are all 0 or 1.
+    # The identity link serves to make the arm's effect additive in a pooled model. Separate fits
+    # have no term for the arm, so `learn` is left to choose each arm's link from its outcomes.
     if link == "identity":
         link = None
     predictors = [learn(model, train.take(arm == code), y[arm == code], link) for code in arm_codes]
@@ -127,7 +130,8 @@ def _learn_pooled(
 ) -> Pooled:
     """Fit the default learner to all the arms at once, with the arm in its first columns."""
     # Each new column goes in front. The final order is "any treated arm", a dummy for each treated
-    # arm if there are several, and then the covariates.
+    # arm if there are several, and then the covariates. The dummies sum to the first column. The
+    # learner omits one dummy's main effect, but needs every dummy to search for interactions.
     arm_column_count = 1
     if arm_count > 2:
         for code in reversed(range(1, arm_count)):

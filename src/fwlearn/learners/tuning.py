@@ -114,7 +114,7 @@ class LearnerTuning:
     """A term gets its own penalty when its unshrunk squared t-ratio exceeds a charge for multiple
     testing by this much. It is a judgement."""
 
-    outstanding_rival_cost: float = 1.5
+    outstanding_log_size_factor: float = 1.5
     """That charge is this multiple of the log of the number of terms that share the penalty. It is
     a judgement."""
 
@@ -122,13 +122,13 @@ class LearnerTuning:
     """The term's penalty is then at most this share of its information, which leaves it about nine
     tenths of its effect. It is a judgement."""
 
-    idle_strength: float = 0.05
+    negligible_squared_t: float = 0.05
     """A term with a separate penalty is dropped if its squared t-ratio is no more than this. It is
     a judgement."""
 
-    idle_score_range: float = 0.2
-    """Under the logit or log link, it must also move the score by less than this. It is a
-    judgement."""
+    negligible_predictor_range: float = 0.2
+    """Under the logit or log link, it must also move the linear predictor by less than this. It
+    is a judgement."""
 
     # The screen for further terms
     most_design_columns: int = 900
@@ -309,11 +309,11 @@ class LearnerTuning:
     tree_binning_divisor: int = 5
     """One row in so many places them, within those limits. It is a judgement."""
 
-    score_signal_ratio: float = 30.0
-    """Trees may split on the first stage's score if its variance is this multiple of what fitting
-    noise would give it. It is a judgement."""
+    predictor_signal_ratio: float = 30.0
+    """Trees may split on the first stage's linear predictor if its variance is this multiple of
+    what fitting noise would give it. It is a judgement."""
 
-    most_score_leverage: float = 1 / 3
+    most_predictor_leverage: float = 1 / 3
     """The first stage must then also have fewer than this many coefficients for each row. It is a
     judgement."""
 
@@ -330,11 +330,11 @@ class LearnerTuning:
     fewest_hinge_rows: int = 100
     """There is no search in fewer rows. It is a judgement."""
 
-    fewest_amount_values: int = 6
+    fewest_continuous_values: int = 6
     """A column with fewer distinct values is not treated as continuous, and is left out of the
     hinges. It is a judgement."""
 
-    amount_sample_rows: int = 300
+    value_count_sample_rows: int = 300
     """Those values are counted in at most this many rows. It is a judgement."""
 
     hinge_parameter_cost: float = 3.0

@@ -126,9 +126,10 @@ class MomentSums:
 
     With coefficients `coef` for f, the moments are `jacobian @ coef + constant`.
 
-    jacobian (tests, unknowns): the sums of each test function times g1 times each function of f.
-    constant (tests,): the sums of each test function times g2, plus any terms that evaluate it at
-        other treatments than the one received (`Equation.terms_at_other_treatments`).
+    jacobian (tests, unknowns): the sums of each test function times g1 times each basis function
+        of f.
+    constant (tests,): the part of each moment that does not involve f. It is the sum of the test
+        function times g2, plus any extra terms that the `Equation` lists.
     gram (tests, tests): the sums of the products of two test functions.
     """
 
@@ -198,11 +199,12 @@ def solve_linear(equation: Equation, train: Training) -> EquationSolution:
     shrunk.
     """
 
-    def no_functions(inputs: BridgeInputs) -> Array:
+    def no_flexible_functions(inputs: BridgeInputs) -> Array:
+        """Return a matrix with a row for each row of `inputs`, and no columns."""
         return inputs.main_inputs[:, :0]
 
-    unknown = FunctionSpace.of(equation.unknown_inputs, train.weight, no_functions)
-    tests = FunctionSpace.of(equation.test_inputs, train.weight, no_functions)
+    unknown = FunctionSpace.of(equation.unknown_inputs, train.weight, no_flexible_functions)
+    tests = FunctionSpace.of(equation.test_inputs, train.weight, no_flexible_functions)
     no_penalties = Penalties(unknown=np.empty(0), tests=np.empty(0))
     return solve_equation(equation, train, unknown, tests, [no_penalties])
 
@@ -218,16 +220,18 @@ def solve_equation(
     """Solve the moment equation for f, choosing the penalties by cross-validation.
 
     The equation is E[g1 f(V) + g2 | V'] = 0. A test function is a function of V', and its moment is
-    the mean of its product with the residual g1 f(V) + g2. The error of a fit is the mean square of
-    the part of that residual which the test functions predict.
+    the mean of its product with the residual g1 f(V) + g2. The error of a fit is moments' W
+    moments. The weight matrix W is the inverse of the test functions' Gram matrix, with their ridge
+    penalties added to its diagonal.
 
     The result uses the simplest choice whose held-out error is not clearly worse than the best.
 
-    unknown: the functions that make up f.
+    unknown: the basis functions of f.
     tests: the test functions.
-    choices: the penalties to choose among, from the simplest fit to the most flexible.
-    judged_by: the penalties on the test functions when the held-out error is measured. The default
-        is those of the last choice.
+    choices: the penalties to choose among, from the simplest fit to the most flexible. Each choice
+        has penalties on f and penalties on the test functions.
+    judged_by: the test functions' penalties in the one W by which all the choices are compared. By
+        default they are taken from the last choice.
     """
     row_weight = train.weight / train.weight.sum()
     fold = train.folds(TUNING.bridge_folds)
@@ -241,24 +245,26 @@ def solve_equation(
     # f's optional columns are clearly needed, and the penalty on those is then weakened.
     build_solver = _solver_builder(equation, row_weight, sums.gram, unknown, tests)
     basis_size = sums.jacobian.shape[1]
-    optional_penalty = _optional_penalty_root(equation, row_weight, unknown, basis_size)
-    simplest = build_solver(choices[0], optional_penalty)
+    optional_root = _optional_penalty_root(equation, row_weight, unknown, basis_size)
+    simplest = build_solver(choices[0], optional_root)
     pilot_coef = simplest(sums.jacobian, sums.constant)
     covariance = _moment_covariance(equation, train, EquationSolution(unknown, pilot_coef), tests)
-    if len(optional_penalty):
-        optional_penalty = _loosened(optional_penalty, simplest, sums, pilot_coef, covariance)
-    solvers = [build_solver(choice, optional_penalty) for choice in choices]
+    if len(optional_root):
+        optional_root = _loosened(optional_root, simplest, sums, pilot_coef, covariance)
+    solvers = [build_solver(choice, optional_root) for choice in choices]
 
     # Every choice is judged with one weight matrix, whose square root is `judging_root`.
     if judged_by is None:
         judged_by = choices[-1].tests
     judging_root = _weight_root(sums.gram, tests.linear_size, judged_by)
     errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
+    # Even the true f has an error, from sampling noise. That sets the scale of a clear difference.
     noise, noise_per_test = _error_from_noise(judging_root, covariance, sums.gram)
     near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
     chosen = int(np.flatnonzero(near_best)[0])
 
     coef = solvers[chosen](sums.jacobian, sums.constant)
+    # These two diagnostics are the ratio of the error to the noise, and its excess over the noise.
     moment_error, unmet = _misfit(errors[chosen], noise, noise_per_test, len(fold_rows), row_weight)
     return EquationSolution(unknown, coef, moment_error=moment_error, unmet=unmet)
 
@@ -268,9 +274,13 @@ def _solver_builder(
 ) -> Callable[[Penalties, Array], PenalisedSolver]:
     """Return a function that builds the equation's solver for any one choice of penalties.
 
-    That function takes the penalties on the flexible basis functions, and a square root of the
-    penalty matrix of f's optional columns. Choices that penalise the test functions alike share
-    one weight matrix, which is computed only once.
+    The returned function takes two arguments:
+
+    choice: the ridge penalties on the flexible basis functions of f and of the test functions.
+    optional_root (optional columns, basis functions): a square root of the penalty matrix of f's
+        optional columns.
+
+    The arguments here are:
 
     row_weight: the rows' weights, which sum to 1.
     gram: the Gram matrix of the test functions.
@@ -280,20 +290,22 @@ def _solver_builder(
     # The penalties on f are multiplied by this, so that the scale of g1 does not matter.
     penalty_unit = float(row_weight @ equation.g1**2)
 
+    # Choices with the same penalties on the test functions share one weight matrix.
     @cache
     def weight_root_for(test_penalties: tuple[float, ...]) -> Array:
         emphasis = equation.linear_emphasis
         return _weight_root(gram, tests.linear_size, np.array(test_penalties), emphasis)
 
-    def build_solver(choice: Penalties, optional_penalty: Array) -> PenalisedSolver:
+    def build_solver(choice: Penalties, optional_root: Array) -> PenalisedSolver:
         # The linear basis functions of f come first, and `choice` does not penalise them.
         penalty = np.r_[np.zeros(unknown.linear_size), penalty_unit * choice.unknown]
         # An infinite penalty leaves a basis function out.
         used = np.isfinite(penalty)
+        flexible_root = np.diag(np.sqrt(penalty[used]))
         return PenalisedSolver(
             weight_root=weight_root_for(tuple(choice.tests)),
             used=used,
-            penalty_rows=np.vstack([np.diag(np.sqrt(penalty[used])), optional_penalty[:, used]]),
+            penalty_rows=np.vstack([flexible_root, optional_root[:, used]]),
             is_penalised=bool((penalty[used] > 0).any()),
             penalty_unit=penalty_unit,
         )
@@ -302,15 +314,19 @@ def _solver_builder(
 
 
 def _error_from_noise(weight_root: Array, covariance: Array, gram: Array) -> tuple[float, float]:
-    """Return the error that sampling noise gives even the true f: in all, and per test function.
+    """Return the expected error at the true f, in total and per test function.
 
-    The error is the squared length of R @ moments, where R is `weight_root`, a square root of the
-    weight matrix. `covariance` is that of the moments, and `gram` is the Gram matrix of the test
-    functions.
+    The error is the squared length of R @ moments. Sampling noise makes it positive even at the
+    true f.
+
+    weight_root: R, such that R'R is the weight matrix. That matrix is the inverse of `gram`, after
+        ridge penalties are added to the diagonal of `gram`.
+    covariance: the sampling covariance of the moments.
+    gram: the Gram matrix of the test functions.
     """
     # If the moments have mean zero, the expected error is the trace of R @ covariance @ R'.
     noise = np.sum((weight_root @ covariance) * weight_root)
-    # The trace of R @ gram @ R' would count the test functions if none were penalised.
+    # This is the trace of inverse(gram + penalties) @ gram, the usual degrees of freedom of ridge.
     effective_test_count = np.sum((weight_root @ gram) * weight_root)
     return noise, noise / effective_test_count
 
@@ -320,21 +336,25 @@ def _misfit(
 ) -> tuple[float, float]:
     """Return two measures of how badly a fit fails its moment equation in held-out rows.
 
-    The first is the error divided by what noise alone would give. The second is the error less what
-    noise would give, as a share of the residual's variance. Both are 0 if there is no error or no
-    noise.
+    A fit's error is the quadratic form in its held-out moments. Let total_noise be the error that
+    sampling noise alone would give, summed over the folds. The two measures are:
 
-    error: the fit's held-out error, summed over `fold_count` folds.
+    1. error / total_noise, which is near 1 if the equation is met.
+    2. (error - total_noise) / the residual's variance, which is near 0 if the equation is met.
+
+    error: the fit's error, summed over the folds. Each fold's misfit counts by its share of the
+        rows.
     noise: the error that noise alone would give in one fold.
-    noise_per_test: `noise` divided by the effective number of test functions.
+    noise_per_test: `noise` divided by the effective number of test functions. Like the variance of
+        a mean, it is about the residual's variance divided by the effective number of rows.
     row_weight: the rows' weights, which sum to 1.
     """
-    if noise <= 0 or not error:
+    if noise <= 0 or not error:  # there is nothing to compare
         return 0.0, 0.0
     total_noise = fold_count * noise
-    # `noise_per_test` is about the residual's variance times the sum of squared weights. So this
-    # product is about (error - total_noise) / variance.
-    excess_share = (error - total_noise) * (row_weight @ row_weight) / noise_per_test
+    one_over_n = row_weight @ row_weight  # n is the effective number of rows
+    # The residual's variance is about noise_per_test / one_over_n.
+    excess_share = (error - total_noise) * one_over_n / noise_per_test
     return float(error / total_noise), float(excess_share)
 
 
@@ -343,13 +363,14 @@ def _sum_over(
 ) -> MomentSums:
     """Sum over `rows` the products from which the moments of an equation are computed.
 
-    A moment is the weighted sum of a test function k times the residual g1 f + g2. Some equations
-    add terms with k alone, evaluated at a treatment that the row did not receive, such as k under
-    control minus k under treatment. Those terms do not involve f, so they go into `constant`.
+    A moment is the weighted sum of a test function times the residual g1 f + g2, plus any extra
+    terms that `equation` lists. With coefficients `coef` for f, the moments are `jacobian @ coef +
+    constant`. The result holds those two arrays, and the Gram matrix of the test functions.
 
-    With coefficients `coef` for f, the moments are `jacobian @ coef + constant`. `unknown`
-    evaluates the basis of f, and `tests` the test functions. The rows are taken a batch at a time,
-    to save memory.
+    rows: the positions of the rows. They are taken a batch at a time, to save memory.
+    row_weight: the weights of all the equation's rows.
+    unknown: evaluates the basis functions of f.
+    tests: evaluates the test functions.
     """
     parts = []
     for batch in np.array_split(rows, len(rows) // CORE_TUNING.batch_rows + 1):
@@ -359,6 +380,8 @@ def _sum_over(
             unknown(equation.unknown_inputs.take(batch)) * equation.g1[batch, None]
         )
         constant = weighted_tests.T @ equation.g2[batch]
+        # An extra term is a multiplier times the test function, with the treatment set to a chosen
+        # value. It does not involve f.
         for multiplier, other_inputs in equation.terms_at_other_treatments:
             constant += (multiplier[batch] * row_weight[batch]) @ tests(other_inputs.take(batch))
         gram = weighted_tests.T @ test_values
@@ -371,27 +394,41 @@ def _optional_penalty_root(
 ) -> Array:
     """Build the ridge penalty on f's optional columns, as a square root P of its matrix.
 
-    An optional column is a linear term whose slope is shrunk unless it is clearly needed. P has the
-    shape (optional columns, basis_size). If f has the coefficients `coef` on the basis `unknown`,
-    then entry j of P @ coef is sqrt(penalty j) times the slope of optional column j.
+    P has the shape (optional columns, basis_size). If f has the coefficients `coef` on the basis
+    `unknown`, then entry j of P @ coef is sqrt(penalty j) times the slope of optional column j.
+
+    `row_weight` holds the rows' weights, which sum to 1.
+    """
+    penalties = _optional_column_penalties(equation, row_weight)
+    # The whitener has the shape (linear columns, linear basis functions). It turns the coefficients
+    # of the basis functions into the slopes of the columns. The optional columns come last.
+    first_optional = equation.unknown_inputs.required_size
+    coef_to_slopes = unknown.whitener[first_optional:]
+    on_linear = np.sqrt(penalties)[:, None] * coef_to_slopes
+    # The flexible basis functions follow the linear ones, and get columns of zeros.
+    flexible_size = basis_size - unknown.linear_size
+    return np.pad(on_linear, ((0, 0), (0, flexible_size)))
+
+
+def _optional_column_penalties(equation: Equation, row_weight: Array) -> Array:
+    """Return the ridge penalty on the slope of each of f's optional columns.
+
+    The penalty multiplies the slope by about F / (F + threshold), where the threshold is given in
+    `shrinkage_thresholds`. F is the first-stage F statistic, which measures how well the test
+    functions predict the column. It is about n R^2, where n is the effective number of rows.
 
     `row_weight` holds the rows' weights, which sum to 1.
     """
     inputs = equation.unknown_inputs
-    first_optional = inputs.required_size
-    # A column's penalty is its mean square in the residual, times F / n. Here n is the effective
-    # number of rows, and F is the column's threshold: the F statistic at which its slope is halved.
-    mean_squares = row_weight @ (inputs.linear[:, first_optional:] * equation.g1[:, None]) ** 2
+    optional_columns = inputs.linear[:, inputs.required_size :]
+    # A column enters the residual multiplied by g1.
+    mean_squares = row_weight @ (optional_columns * equation.g1[:, None]) ** 2
     one_over_n = row_weight @ row_weight
-    # The objective weights the moments of the linear test functions about `linear_emphasis` times
-    # more than the others. The penalty is scaled up alike, or else they would swamp it.
+    # The objective may give the linear test functions extra weight. The penalty must keep pace.
     emphasis = max(equation.linear_emphasis, 1)
-    penalties = mean_squares * (emphasis * one_over_n) * np.array(inputs.shrinkage_thresholds)
-    # The whitener turns the coefficients of the orthonormal basis into slopes of the raw columns.
-    on_linear = np.sqrt(penalties)[:, None] * unknown.whitener[first_optional:]
-    # The flexible basis functions come last, and get columns of zeros.
-    flexible_size = basis_size - unknown.linear_size
-    return np.pad(on_linear, ((0, 0), (0, flexible_size)))
+    # Ridge multiplies a slope by information / (information + penalty). Here the information is
+    # about mean_squares * emphasis * F / n, so the penalty has the threshold in place of F.
+    return mean_squares * (emphasis * one_over_n) * np.array(inputs.shrinkage_thresholds)
 
 
 def _loosened(
@@ -437,9 +474,9 @@ def _held_out_errors(
     over the rows. `sums` has them for all the rows, and `fold_sums` for each fold. `fold_shares`
     gives each fold's share of the rows' weight.
 
-    Each solver is fitted without one fold. Its error there is the squared length of that fold's
-    moments, after multiplying them by `judging_root`, a square root of their weight matrix. With a
-    single fold nothing can be held out, and every error is zero.
+    Each solver is fitted without one fold. Its error in that fold is share * |judging_root @ m|^2,
+    where m holds the fold's moments as means, and `judging_root` is a square root of their weight
+    matrix. With a single fold nothing can be held out, and every error is zero.
     """
     errors = np.zeros(len(solvers))
     if len(fold_sums) == 1:
@@ -451,6 +488,7 @@ def _held_out_errors(
         for k, solver in enumerate(solvers):
             coef = solver(training_jacobian, training_constant)
             moments = held_out.jacobian @ coef + held_out.constant
+            # The means are m = moments / share, which leaves one division by the share.
             errors[k] += np.sum((judging_root @ moments) ** 2) / share
     return errors
 
@@ -499,4 +537,6 @@ def _moment_covariance(
         sample_equation, solution(sample_equation.unknown_inputs), tests
     )
     unit_totals = sample.sums_by_cluster(row_contributions * sample.weight[:, None])
+    # Dividing twice by the subsample's total weight would give the covariance of its own means. The
+    # full sample's means vary less, by the factor (subsample's weight) / (full sample's weight).
     return unit_totals.T @ unit_totals / (sample.weight.sum() * train.weight.sum())

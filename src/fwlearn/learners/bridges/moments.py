@@ -26,10 +26,10 @@ class BridgeInputs:
 
     linear: the columns of the linear part. The last few may be optional, which means that their
         coefficients are shrunk toward zero unless they are clearly needed.
-    main_inputs: the treatment, if any, and then the proxies, on unit scale.
-    covariates: the covariates, on unit scale.
-    shrinkage_thresholds: for each optional column, the F statistic at which its coefficient is
-        halved. A column with a larger F statistic is shrunk less.
+    main_inputs: the treatment, if any, and then the proxies, all standardised.
+    covariates: the standardised covariates.
+    shrinkage_thresholds: for each optional column, the first-stage F statistic at which its
+        coefficient is halved. A column that the instruments predict better is shrunk less.
     treatment: "arm" or "dose", to say what the first column of `main_inputs` holds. It is None if
         `main_inputs` holds only proxies.
     """
@@ -73,9 +73,15 @@ class Equation:
 
         E[k(V') (g1 f(V) + g2)] + (any extra terms) = 0.
 
+    Instrumental variable regression is an example. There g1 = -1, g2 is the outcome, and there are
+    no extra terms.
+
     An extra term is E[c k(V'')], where c is a known multiplier, and V'' is V' with the treatment
-    set to another value. For example, the equation for inverse-probability weights f has two extra
-    terms, E[k under control] and -E[k under treatment].
+    set to a chosen value. For example, let A be a 0/1 treatment, and let V' = (A, X). The equation
+
+        E[k(A, X) (2A - 1) f] + E[k(0, X)] - E[k(1, X)] = 0
+
+    is solved by the inverse-probability weight f. It has g1 = 2A - 1, g2 = 0, and two extra terms.
 
     unknown_inputs: each row's V, the input of the unknown function f.
     test_inputs: each row's V', the input of the test functions.
@@ -113,12 +119,16 @@ def moment_terms(
 ) -> Array:
     """Compute each row's contribution to the sample moment of each test function.
 
-    A test function k acts as an instrument, and a row contributes k times its residual g1 f + g2.
-    Some equations add terms with k alone, evaluated with the treatment set to a chosen value. An
-    example is k under control minus k under treatment.
+    The result has the shape (rows, test functions). A row's contribution is
 
-    `fitted` has f's value at each row, and `tests` evaluates the test functions. The result has the
-    shape (rows, test functions).
+        test(V') * (g1 f + g2) + the sum of multiplier * test(other_inputs).
+
+    The sum is over the pairs in `equation.terms_at_other_treatments`, and is often empty. In each
+    pair, `other_inputs` is V' with the treatment set to a chosen value. For example, an equation
+    for inverse-probability weights adds test(V' under control) - test(V' under treatment).
+
+    fitted (rows,): the value of f at each row.
+    tests: evaluates the test functions, with a column for each.
     """
     residual = equation.g1 * fitted + equation.g2
     terms = tests(equation.test_inputs) * residual[:, None]

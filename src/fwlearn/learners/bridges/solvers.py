@@ -54,8 +54,9 @@ class KernelBridge(Bridge):
 
     landmarks: How many rows are sampled to build the Nystrom approximation to the kernel. The time
         grows as the number of rows times the square of this number.
-    penalty: The penalty on the squared RKHS norm, times the number of rows. None chooses it by
-        cross-validation, according to how well the moment equation holds in held-out rows.
+    penalty: The strength of the ridge penalty. With n rows, the objective gains penalty / n times
+        the squared RKHS norm. None chooses it by cross-validation, according to how well the moment
+        equation holds in held-out rows.
     bandwidth: The Gaussian kernel's bandwidth, in units of the typical distance between two rows.
     """
 
@@ -143,7 +144,8 @@ class Nystrom:
 
     landmarks: the rows that span the features.
     bandwidth: the kernel's bandwidth.
-    inverse_root (landmarks, features): a root of the inverse of the landmarks' kernel matrix.
+    inverse_root (landmarks, features): a matrix R such that R R' is the pseudo-inverse of the
+        landmarks' kernel matrix. If that matrix is singular, features are fewer than landmarks.
     """
 
     landmarks: BridgeInputs
@@ -225,7 +227,9 @@ class Monomials:
         4. Products that involve two covariates, such as w * x1 * x2.
 
         The first set is always taken. Each later set is taken whole if there is room, and is
-        otherwise skipped. So f and the test functions tend to have the same kinds of term.
+        otherwise skipped.
+
+        With `degree` 1 no set is taken, because the bridge gets its linear terms separately.
         """
         if degree == 1:
             return cls(())
@@ -239,10 +243,10 @@ class Monomials:
         return cls(tuple(products))
 
     def penalties(self, degree: int) -> Array:
-        """Give the penalties that keep the monomials up to `degree`, and drop the others.
+        """Return a penalty for each monomial: zero to keep it, or infinity to drop it.
 
-        A penalty of zero keeps a monomial, and an infinite penalty drops it. Degree 1 drops them
-        all, because the linear terms are supplied separately.
+        With `degree` 2 or more, the monomials up to that degree are kept. With `degree` 1 none is
+        kept, because the bridge gets its linear terms separately.
         """
         needed_degrees = [max(len(product), 2) for product in self.products]
         return np.array([0.0 if degree >= needed else np.inf for needed in needed_degrees])

@@ -9,6 +9,9 @@ So we search for factors. A factor is a function of one covariate, such as age, 
 bridge clearly fits badly. Its products with the bridge's linear terms are added as regressors, and
 the flexible part then sees only the factors' covariates.
 
+A bridge is fitted as in instrumental variable regression, so that its residual is uncorrelated with
+some instruments. The instruments are columns such as the other proxies and the treatment.
+
 An estimand has two bridges, and a weak interaction may be missed in both. Each is then only
 slightly wrong. The answer's bias is the product of the two errors, so it is smaller still.
 """
@@ -66,8 +69,8 @@ class SlopeVariation:
     def __call__(self, inputs: BridgeInputs) -> BridgeInputs:
         """Extend a bridge's inputs with the products of its linear columns and each factor.
 
-        Of the covariates that the bridge's flexible part sees, only those that the factors use are
-        kept.
+        The bridge's flexible part then sees only the covariates that the factors use. If there are
+        no factors, the inputs are returned unchanged.
         """
         if not self.factors:
             return inputs
@@ -75,7 +78,7 @@ class SlopeVariation:
             [inputs.linear * factor(inputs.covariates)[:, None] for factor in self.factors]
         )
         # Each product's coefficient is shrunk toward zero unless it is clearly needed. Its
-        # threshold is the F statistic at which the shrinkage halves that coefficient.
+        # threshold is the first-stage F statistic at which the shrinkage halves that coefficient.
         product_thresholds = (TUNING.slope_halving_f,) * products.shape[1]
         used_columns = sorted({factor.column for factor in self.factors})
         return replace(
@@ -86,15 +89,24 @@ class SlopeVariation:
         )
 
     def applied_to(self, equation: Equation) -> Equation:
-        """Add the factors' interactions to the bridge and the test functions of an equation."""
+        """Add the factors' interactions to every set of inputs in a bridge's moment equation.
+
+        The equation says that the bridge's residual is uncorrelated with some instruments. It holds
+        the bridge's inputs and the instruments. It may also hold copies of the instruments with the
+        treatment set to a chosen value, each paired with a multiplier.
+        """
+        with_interactions = self.__call__
+        bridge_inputs = with_interactions(equation.unknown_inputs)
+        instruments = with_interactions(equation.test_inputs)
+        copies_of_instruments = [
+            (multiplier, with_interactions(inputs))
+            for multiplier, inputs in equation.terms_at_other_treatments
+        ]
         return replace(
             equation,
-            unknown_inputs=self(equation.unknown_inputs),
-            test_inputs=self(equation.test_inputs),
-            terms_at_other_treatments=[
-                (multiplier, self(inputs))
-                for multiplier, inputs in equation.terms_at_other_treatments
-            ],
+            unknown_inputs=bridge_inputs,
+            test_inputs=instruments,
+            terms_at_other_treatments=copies_of_instruments,
         )
 
 
@@ -132,8 +144,8 @@ def solve_bridge(
     """
     variation = partner.variation if partner else SlopeVariation()
     if not bridge._is_linear:
-        # The second bridge ignores an interaction that explains less than this share of a moment's
-        # variance.
+        # This is the least squared correlation at which the search counts a misfit. A small misfit
+        # costs little once the partner has been searched, since the two bridges' errors multiply.
         least_share = TUNING.second_bridge_share if partner else 0.0
         variation = _search(variation, equation, train, modifiers, least_share)
     return SolvedBridge(variation, bridge._solve(variation.applied_to(equation), train))
@@ -148,25 +160,18 @@ def _search(
 ) -> SlopeVariation:
     """Choose the factors by which a bridge's slopes vary, by forward selection.
 
-    The bridge f should give the residual g1 f + g2 a mean of zero given the instruments, where g1
-    and g2 are known for each row. If so, the residual times an instrument is uncorrelated with any
-    factor, which is a function of one covariate.
-
-    Each step fits a linear bridge with the factors chosen so far. It then adds the factor that is
-    most clearly correlated with such a product, and stops if none is.
+    Each step fits a linear bridge with the factors chosen so far. It then tests each candidate
+    factor, such as age, for correlation with the product (the bridge's residual * an instrument). A
+    correlation shows that the bridge's misfit varies with age. The factor with the clearest
+    evidence is added. The search stops when no factor passes its test.
 
     variation: the factors to start from.
     modifiers: the positions of the covariates whose factors are added on weaker evidence.
     least_share: roughly the least squared correlation that counts, so that trivial misfits are
         ignored.
     """
-    # The bridge is multiplied by g1, so only the rows where g1 is not zero say anything about it.
-    informative_rows = np.count_nonzero(equation.g1)
-    # A factor adds one product for each of the bridge's linear terms. Those terms themselves need
-    # as many rows as a factor does, so 1 is subtracted.
-    rows_per_factor = TUNING.rows_per_slope_product * equation.unknown_inputs.linear.shape[1]
-    most_factors = min(informative_rows // rows_per_factor - 1, TUNING.most_slope_factors)
     has_covariates = equation.test_inputs.covariates.shape[1] > 0
+    most_factors = _most_factors(equation)
     if most_factors <= 0 or not has_covariates:
         return variation
     if len(train) > TUNING.slope_search_rows:
@@ -175,11 +180,14 @@ def _search(
         equation = equation.take(rows)
         train = train.take(rows)
 
-    candidates = _Candidates.of(equation.test_inputs, train, modifiers, least_share)
+    instruments = equation.test_inputs
+    candidates = _Candidates.of(instruments, train, modifiers, least_share)
     while len(variation.factors) < most_factors:
         extended = variation.applied_to(equation)
         linear_bridge = solve_linear(extended, train)
-        margins = candidates.margins(equation, linear_bridge(extended.unknown_inputs), train)
+        bridge_inputs = extended.unknown_inputs
+        # A factor's margin is the excess of its squared t-ratio over its threshold, or else 0.
+        margins = candidates.margins(equation, fitted=linear_bridge(bridge_inputs), train=train)
         already_taken = [factor in variation.factors for factor in candidates.factors]
         margins[already_taken] = 0
         if not margins.any():
@@ -189,9 +197,23 @@ def _search(
     return variation
 
 
+def _most_factors(equation: Equation) -> int:
+    """Return how many factors the rows of a bridge's equation can support. It may be 0 or less."""
+    # The residual is g1 * bridge + g2, so a row where g1 is zero says nothing about the bridge.
+    informative_rows = np.count_nonzero(equation.g1)
+    # A factor adds one product for each of the bridge's linear terms.
+    linear_term_count = equation.unknown_inputs.linear.shape[1]
+    rows_per_factor = TUNING.rows_per_slope_product * linear_term_count
+    # The linear terms themselves need as many rows as one factor does, so 1 is subtracted.
+    return min(informative_rows // rows_per_factor - 1, TUNING.most_slope_factors)
+
+
 @dataclass(frozen=True)
 class _Candidates:
     """This holds the factors that might be added to a bridge, and what is needed to test them.
+
+    A factor is tested for correlation with the product (the bridge's residual * an instrument).
+    There is one test for each instrument.
 
     factors: the candidates, each a function of one covariate.
     weighted_values (rows, factors): their values, centred and then multiplied by the rows' weights.
@@ -210,18 +232,20 @@ class _Candidates:
         modifiers: Sequence[int],
         least_share: float,
     ) -> Self:
-        """List the factors of the covariates in `instruments`, and set each one's threshold.
+        """List the candidate factors, and set the squared t-ratio that each must exceed.
 
-        A factor will be tested for correlation with the bridge's residual times each linear column
-        of `instruments`. The correlation must be beyond chance, and its square must be at least
-        about `least_share`. `modifiers` gives the positions of the covariates that need less
-        evidence.
+        instruments: the rows' data. The factors are built from its `covariates`, and each column of
+            its `linear` matrix is one instrument.
+        modifiers: the positions of the covariates whose factors need less evidence.
+        least_share: roughly the least squared correlation that counts, so that trivial misfits are
+            ignored.
         """
         weight = train.weight / train.weight.sum()
         factors = _candidate_factors(instruments.covariates)
         values = np.column_stack([factor(instruments.covariates) for factor in factors])
         weighted_values = (values - weight @ values) * weight[:, None]
-        beyond_chance = _chance_threshold(factors, modifiers, instruments.linear.shape[1])
+        instrument_count = instruments.linear.shape[1]
+        beyond_chance = _chance_threshold(factors, modifiers, instrument_count)
         # A squared t-ratio is about the squared correlation times the effective number of units,
         # which is one over the sum of the units' squared weights.
         unit_weights = train.sums_by_cluster(weight[:, None])[:, 0]
@@ -231,12 +255,15 @@ class _Candidates:
     def margins(self, equation: Equation, fitted: Array, train: Training) -> Array:
         """Return by how much each factor's squared t-ratio exceeds its threshold, or else 0.
 
-        `fitted` has the bridge's value at each row. The t-ratio tests whether the factor is
-        correlated with the bridge's residual times an instrument. Each linear instrument is tried,
-        and the largest margin is kept.
+        A factor has one t-ratio for each instrument, and the largest is used. `fitted` has the
+        bridge's value at each row.
         """
-        # This has a row's residual times each linear instrument: shape (rows, instruments).
-        products = moment_terms(equation, fitted, tests=lambda inputs: inputs.linear)
+
+        def instruments(inputs: BridgeInputs) -> Array:
+            return inputs.linear
+
+        # This has each row's residual times each instrument: shape (rows, instruments).
+        products = moment_terms(equation, fitted, tests=instruments)
         margins = np.zeros(len(self.factors))
         for product in products.T:
             # The totals, of shape (units, factors), sum to each factor's covariance with `product`.
@@ -251,8 +278,12 @@ class _Candidates:
 def _candidate_factors(covariates: Array) -> list[SlopeFactor]:
     """List the functions of single covariates with which a bridge's slopes might vary.
 
-    The list has every covariate itself, followed by cosines of the covariates. A covariate with few
-    distinct values gets fewer cosines, and a binary one gets none.
+    The list starts with every standardised covariate x itself. Then come a few cosines of each x,
+
+        cos(k pi Phi(x)) for k = 2, 3, ...,
+
+    where Phi is the standard normal distribution function. A covariate with few distinct values
+    gets fewer cosines, and a binary one gets none.
     """
     factors = [SlopeFactor(column, half_waves=None) for column in range(covariates.shape[1])]
     for column, values in enumerate(covariates.T):
@@ -263,19 +294,23 @@ def _candidate_factors(covariates: Array) -> list[SlopeFactor]:
 
 
 def _chance_threshold(
-    factors: list[SlopeFactor], modifiers: Sequence[int], moment_count: int
+    factors: list[SlopeFactor], modifiers: Sequence[int], instrument_count: int
 ) -> Array:
-    """Set the squared t-ratio that each factor must pass, allowing for multiple testing.
+    """Return the squared t-ratio that each factor must exceed, with a Bonferroni correction.
 
-    A factor is a function of one covariate, by which a bridge's slopes might vary. Each is tested
-    against `moment_count` moments. A factor of an effect modifier is corrected only for the other
-    modifiers' factors, so it needs less evidence.
+    Each factor is tested once with each instrument. So the correction usually counts
+    len(factors) * instrument_count tests.
+
+    `modifiers` holds the positions of the effect modifiers among the covariates. For a factor that
+    is built from a modifier, the correction counts only the factors built from modifiers. Less
+    evidence is then needed.
     """
     is_modifier = np.array([factor.column in modifiers for factor in factors])
+    # A factor's significance level, alpha, is (allowed chance of a false find) / (factor count).
     inverse_alpha = np.where(
         is_modifier,
         is_modifier.sum() / TUNING.false_modifier_chance,
         len(factors) / TUNING.false_covariate_chance,
     )
-    # This is a Bonferroni correction, with the tail bound P(t^2 > c) <= exp(-c / 2).
-    return 2 * np.log(inverse_alpha * moment_count)
+    # By the tail bound P(t^2 > c) <= exp(-c / 2), solve exp(-c / 2) = alpha / instrument_count.
+    return 2 * np.log(inverse_alpha * instrument_count)

@@ -173,11 +173,16 @@ class GrowingModel:
         return self.weight * self.family.variance(mean), self.weight * (self.y - mean)
 
     def refit(self, passes: int) -> None:
-        """Update the coefficients by `passes` Newton steps, retuning the penalties at each."""
+        """Update the coefficients by `passes` Newton steps, retuning the ridge penalties at each.
+
+        The tuning shrinks more when the noise variance is large, or when clustering inflates a
+        column's variance. The noise variance is estimated afresh at each step.
+        """
         is_linear = self.family.link == "identity"
         widths = [len(fitted.coef) for fitted in self.terms]
         coef = np.concatenate([fitted.coef for fitted in self.terms])
         penalty = np.repeat([fitted.penalty for fitted in self.terms], widths)
+        # Under the identity link, `tune_ridge` estimates the noise from the sum of squares of y.
         target_squares = None
         if is_linear:
             target_squares = TargetSquares(self.weight @ self.y**2, len(self.y), self.kish_factor)
@@ -190,7 +195,7 @@ class GrowingModel:
                 # squares.
                 moment = self.design.T.dot(self.working_weight * self.linear_predictor + residual)
             design_effect = self._design_effect(self.design, residual)
-            # Terms with the same number share one ridge penalty.
+            # This has each term's group. The terms in a group share one ridge penalty.
             penalty_groups = self._penalty_groups()
             self.ridge = tune_ridge(
                 gram=gram,
@@ -217,26 +222,29 @@ class GrowingModel:
     ) -> None:
         """Store each term's new coefficients, ridge penalty and strength, after a Newton step.
 
-        A term's strength is the sum of the squared t-ratios of its columns. A very strong term that
-        shares its penalty with others gets a lighter one of its own, which is also written into
-        `penalty`.
+        A term's strength is the sum of the squared t-ratios of its columns.
+
+        A very strong term stops sharing a penalty with other terms, and gets a lighter penalty. The
+        array `penalty` is then changed in place.
 
         coef, penalty (P,): each design column's coefficient and ridge penalty.
         design_effect (P,): the factor by which clustering inflates each coefficient's variance.
-        penalty_groups: a number for each term. Terms with the same number share a penalty.
+        penalty_groups: each term's group. The terms in a group share one penalty.
         """
         widths = [len(fitted.coef) for fitted in self.terms]
         starts = np.cumsum([0, *widths[:-1]])
         squared_t = coef**2 / (np.diag(self.ridge.inverse_gram) * self.noise * design_effect)
         strengths = np.add.reduceat(squared_t, starts).tolist()
         group_sizes = Counter(penalty_groups)
-        for fitted, start, strength in zip(self.terms, starts, strengths, strict=True):
+        for fitted, start, strength, group in zip(
+            self.terms, starts, strengths, penalty_groups, strict=True
+        ):
             fitted.coef = coef[start : start + len(fitted.coef)]
-            fitted.penalty = penalty[start]
+            fitted.penalty = penalty[start]  # all the columns of a term have the same penalty
             fitted.strength = strength
             if fitted.penalty_kind in (SHARED_MAIN_PENALTY, SHARED_INTERACTION_PENALTY):
-                # For a shared penalty, the code of its kind is also the number of its group.
-                self._separate_if_outstanding(fitted, start, group_sizes[fitted.penalty_kind])
+                # A term that shares its penalty has only one column.
+                self._separate_if_outstanding(fitted, column=start, group_size=group_sizes[group])
                 penalty[start] = fitted.penalty
 
     def _penalty_groups(self) -> list[int]:
@@ -251,19 +259,22 @@ class GrowingModel:
         return groups
 
     def _separate_if_outstanding(self, fitted: ModelTerm, column: int, group_size: int) -> None:
-        """Give a term its own light ridge penalty, if it is far stronger than others in its group.
+        """Give a term a separate, light ridge penalty, if its squared t-ratio is large.
 
-        A group is a set of terms that share one penalty, such as the covariates' main effects. One
-        strong term would pull that penalty down, and leave the weak terms too little shrunk.
-        `column` is the term's position in the design matrix, and `group_size` counts its group.
+        The term is in a group that shares one penalty, such as the covariates' main effects. One
+        strong term would pull that penalty down, and leave the weak terms too little shrunk. The
+        threshold grows with `group_size`, because the largest of many t-ratios is large by chance
+        alone.
+
+        `column` is the term's position in the design matrix.
         """
         # A column's information is its weighted sum of squares, net of the other columns. Ridge
         # shrinks its coefficient by the factor df = information / (information + penalty).
         df = self.ridge.df[column]
-        # Shrinkage multiplies a squared t-ratio by about `df`, so dividing by it undoes that.
-        unshrunk_strength = fitted.strength / df
-        multiple_testing_allowance = TUNING.outstanding_rival_cost * math.log(group_size)
-        if unshrunk_strength > TUNING.outstanding_margin + multiple_testing_allowance:
+        # `strength` is the squared t-ratio, which shrinkage has multiplied by about `df`.
+        unshrunk_squared_t = fitted.strength / df
+        multiple_testing_allowance = TUNING.outstanding_log_size_factor * math.log(group_size)
+        if unshrunk_squared_t > TUNING.outstanding_margin + multiple_testing_allowance:
             # The new penalty is a small share of the information. The diagonal of `inverse_gram` is
             # 1 / (information + penalty), so df / inverse_diagonal is the information.
             inverse_diagonal = self.ridge.inverse_gram[column, column]
@@ -275,7 +286,8 @@ class GrowingModel:
     def _gram(self, widths: list[int]) -> Array:
         """Compute the design's Gram matrix X'WX, where W holds the rows' working weights.
 
-        While those weights stay the same, only the new columns' products are computed.
+        If the weights have not changed since the last call, only the products with new columns are
+        computed. `widths` says how many design columns each term has.
         """
         design = self.design
         gram = np.empty((design.shape[1], design.shape[1]))
@@ -313,10 +325,12 @@ class GrowingModel:
             return self.weight @ self.family.loss(self.y, self.design @ coef)
 
         old_loss = loss(old)
+        # The unpenalised loss may rise by a share of itself, plus `noise` for each coefficient.
         most_loss = old_loss + TUNING.most_loss_rise * abs(old_loss) + len(old) * self.noise
         for _ in range(TUNING.step_halvings):
-            penalty_saved = penalty @ (old**2 - new**2)
-            if loss(new) <= min(old_loss + penalty_saved, most_loss):
+            # The penalised loss, loss(coef) + penalty @ coef**2, falls if loss(new) is below this.
+            break_even_loss = old_loss + penalty @ (old**2 - new**2)
+            if loss(new) <= min(break_even_loss, most_loss):
                 return new
             new = (old + new) / 2
         return old
@@ -329,37 +343,51 @@ class GrowingModel:
         """
         if self.family.link == "logit" and np.all((self.y == 0) | (self.y == 1)):
             return self.kish_factor
-        working_weight, residual = self._working_weight_and_residual()
+        working_weight, weighted_residual = self._working_weight_and_residual()
+        # A row's weighted residual has a variance of about dispersion * working_weight.
+        uncorrected = weighted_residual @ weighted_residual / working_weight.sum()
+        # Correct for the degrees of freedom that the fit has used.
         rows = len(self.y)
         residual_df = max(rows - self.ridge.df.sum(), 1)
-        dispersion = residual @ residual / working_weight.sum() * rows / residual_df
+        dispersion = uncorrected * rows / residual_df
         return max(float(dispersion), 1e-9)
 
-    def _design_effect(self, columns: Array, residual: Array) -> Array:
-        """Estimate how much clustering inflates the variance of each column's score statistic.
+    def _design_effect(self, columns: Array, weighted_residual: Array) -> Array:
+        """Estimate how much clustering inflates the variance of sum(column * weighted_residual).
 
-        This design effect is the cluster-robust variance divided by the variance for independent
-        rows. A ratio below 1 is raised to 1.
+        The result has a design effect for each of the `columns`. It is the cluster-robust variance
+        divided by the variance for independent rows. A ratio below 1 is raised to 1.
         """
         if self.train.cluster is None:
             return np.ones(columns.shape[1])
-        by_cluster = np.square(self.train.sums_by_cluster(columns, residual)).sum(axis=0)
-        by_row = np.einsum("ij,ij,i->j", columns, columns, residual**2)
+        # This sums column * weighted_residual in each cluster: shape (clusters, columns).
+        cluster_totals = self.train.sums_by_cluster(columns, weighted_residual)
+        by_cluster = np.square(cluster_totals).sum(axis=0)
+        by_row = np.einsum("ij,ij,i->j", columns, columns, weighted_residual**2)
         return np.maximum(by_cluster / (by_row + 1e-300), 1)
 
     def reweight(self) -> bool:
-        """Downweight rows with clearly larger residual variance, and say if weights changed."""
-        # Under the log link, the variance is modelled as a power of the mean.
+        """Downweight rows with clearly larger residual variance, and say if the weights changed.
+
+        Under the logit link nothing is done, since the mean of a 0/1 target fixes its variance.
+        """
+        if self.family.link == "identity":
+            return self._reweight_by_covariates()
         if self.family.link == "log":
-            estimated_precision = tweedie_weights(
-                self.y, self.family.mean(self.linear_predictor), self.sampling_weight
-            )
+            # The variance is modelled as a power of the mean.
+            mean = self.family.mean(self.linear_predictor)
+            estimated_precision = tweedie_weights(self.y, mean, self.sampling_weight)
             return self._set_weights(
                 estimated_precision, is_uneven=bool(np.ptp(estimated_precision))
             )
-        if self.family.link != "identity":
-            return False
-        # Model the absolute residuals as a log-linear function of the covariates that predict them.
+        return False
+
+    def _reweight_by_covariates(self) -> bool:
+        """Weight the rows by a model of their residual variance, and say if the weights changed.
+
+        The absolute residuals are modelled as log-linear in the covariates that predict them. If no
+        covariate does, any weights from an earlier call are undone. The link must be the identity.
+        """
         deviation = np.abs(self.y - self.linear_predictor) * np.sqrt(self.precision)
         if not deviation.mean() > 1e-6:  # the fit is all but perfect
             return False
@@ -367,7 +395,8 @@ class GrowingModel:
         design = trend_design(self.catalogue, deviation)
         # The design has only the constant if no covariate predicts the size of the residuals.
         is_uneven = design.shape[1] > 1
-        if not is_uneven and not self.has_uneven_noise:
+        was_uneven = self.has_uneven_noise
+        if not (is_uneven or was_uneven):
             return False
         coef, _ = log_linear(design, deviation, self.sampling_weight)
         log_scale = design @ coef
@@ -387,9 +416,10 @@ class GrowingModel:
     def grow(self, smooth: bool) -> bool:
         """Search for new terms, add those that pass a test, and return whether any were added.
 
-        If any are added, the old terms that no longer contribute to the fit are dropped. With
-        `smooth`, the search is limited to lines, curves, indicators of levels and products of
-        lines, and adds no step functions.
+        If any are added, the old terms that no longer contribute to the fit are dropped.
+
+        smooth: if True, the search adds no step functions, and no interactions except products of
+            lines.
         """
         most_columns = min(TUNING.most_design_columns, TUNING.most_columns_per_row * len(self.y))
         # The limit does not count one linear term for each covariate.
@@ -410,24 +440,27 @@ class GrowingModel:
         if not accepted:
             return False
         self.terms = [fitted for fitted in self.terms if not self._is_negligible(fitted)]
-        # Each new term gets a ridge penalty of its own, which no other term shares.
+        # `accepted` maps each new candidate to its starting penalty, which no other term shares.
+        penalty_kind = SEPARATE_PENALTY
         self._add_terms(
-            (candidate.term, SEPARATE_PENALTY, penalty) for candidate, penalty in accepted.items()
+            (candidate.term, penalty_kind, penalty) for candidate, penalty in accepted.items()
         )
         return True
 
     def _candidates(self, residual: Array, smooth: bool) -> list[CandidateTerm]:
         """Screen for promising terms that the model does not have yet.
 
-        `residual` holds the rows' weighted residuals. A `smooth` model gets no step functions, and
-        no interactions except products of linear factors.
+        residual (n,): the rows' weighted residuals.
+        smooth: whether the caller wants a restricted search. If True, the candidates include no
+            step functions, and no interactions except products of lines.
         """
         catalogue = self.catalogue
         # Average two estimates of each weighted residual's variance. The squared residual is noisy,
         # but allows for unequal variances. The model's value, noise * working_weight, is stable.
         variance = (residual**2 + self.noise * self.working_weight) / 2
-        # Each new term multiplies a parent, which is an existing term or the constant (). For each
-        # parent, `rivals` counts the similar parents that are tried, to allow for multiple testing.
+        # A candidate is a parent times one new factor. A parent is the constant (), a term in the
+        # treatment, or a strong term of the model. To allow for multiple testing, `rivals` gives
+        # for each parent the number of parents of its kind, among those three kinds.
         parents: list[Term] = [()]
         rivals = np.ones(1)
         if not smooth:
@@ -439,6 +472,7 @@ class GrowingModel:
             screened += screen_pairs(catalogue, (self.treatment.line,), residual, variance)
 
         if smooth:
+            # A candidate's term is a tuple of factors, which ends with the new factor.
             screened = [found for found in screened if not isinstance(found.term[-1], Step)]
         return self._not_in_model(screened)
 
@@ -459,20 +493,21 @@ class GrowingModel:
 
         A term is never dropped if it is unpenalised, or shares its ridge penalty with other terms.
         """
-        if fitted.penalty_kind != SEPARATE_PENALTY or fitted.strength > TUNING.idle_strength:
+        squared_t = fitted.strength
+        if fitted.penalty_kind != SEPARATE_PENALTY or squared_t > TUNING.negligible_squared_t:
             return False
         if self.family.link == "identity":
             return True
         # Under perfect separation, the terms that separate the outcomes also have tiny t-ratios. So
         # a term is dropped only if it hardly moves the linear predictor too.
-        return bool(np.ptp(fitted.values @ fitted.coef) < TUNING.idle_score_range)
+        return bool(np.ptp(fitted.values @ fitted.coef) < TUNING.negligible_predictor_range)
 
     def undersmooth(self, prediction_rows: Array | None) -> None:
         """Weaken the penalties on linear terms, if a Hausman test shows that they cause bias.
 
         Penalties that are best for prediction shrink the coefficients of many weak confounders.
         They do so in the outcome model and the treatment model alike, and the product of the two
-        errors biases the answer.
+        errors biases the causal estimate.
 
         The test compares the present fit with a lightly penalised one. It compares their mean
         predictions for the rows `prediction_rows` or, if that is None, their treatment
@@ -482,7 +517,7 @@ class GrowingModel:
         is_line = np.repeat([_is_penalised_line(fitted) for fitted in self.terms], widths)
         if is_line.sum() < TUNING.undersmoothing_lines:
             return
-        # The answer that is compared is contrast @ coefficients.
+        # The quantity that the test compares is contrast @ coefficients.
         contrast = self._contrast(prediction_rows, widths)
         self.working_weight, residual = self._working_weight_and_residual()
         gram = self._gram(widths)
@@ -493,17 +528,31 @@ class GrowingModel:
         tuned_inverse = inverse_of(gram + np.diag(self.ridge.penalty))
         light_inverse = inverse_of(gram + np.diag(light_penalty))
 
-        # The two fits' answers differ by a linear function of the moment, with these loadings.
-        loadings = (light_inverse - tuned_inverse) @ contrast
-        difference = loadings @ moment
-        design_effect = self._design_effect(self.design @ loadings[:, None], residual)[0]
-        variance_per_noise = loadings @ gram @ loadings
-        if difference**2 > TUNING.hausman_t**2 * self.noise * design_effect * variance_per_noise:
+        # The two fits' values of that quantity differ by moment_multipliers @ moment.
+        moment_multipliers = (light_inverse - tuned_inverse) @ contrast
+        if self._is_clearly_nonzero(moment_multipliers, moment, gram, residual):
             coef = light_inverse @ moment
             self.linear_predictor = self.design @ coef
             term_coefs = np.split(coef, np.cumsum(widths)[:-1])
             for fitted, term_coef in zip(self.terms, term_coefs, strict=True):
                 fitted.coef = term_coef
+
+    def _is_clearly_nonzero(
+        self, multipliers: Array, moment: Array, gram: Array, weighted_residual: Array
+    ) -> bool:
+        """Say whether multipliers @ moment differs clearly from zero, by a t-test.
+
+        multipliers (P,): a fixed number for each design column.
+        moment (P,): X'Wz, where X is the design, W the working weights and z the working response.
+        gram (P, P): X'WX. For independent rows, the covariance of `moment` is noise * gram.
+        weighted_residual (n,): serves to estimate how much clustering inflates the variance.
+        """
+        estimate = multipliers @ moment
+        variance_per_noise = multipliers @ gram @ multipliers
+        combined_column = self.design @ multipliers[:, None]
+        (design_effect,) = self._design_effect(combined_column, weighted_residual)
+        critical_square = TUNING.hausman_t**2 * self.noise * design_effect * variance_per_noise
+        return bool(estimate**2 > critical_square)
 
     def _contrast(self, prediction_rows: Array | None, widths: list[int]) -> Array:
         """Build the contrast of the coefficients whose shrinkage bias is to be tested.

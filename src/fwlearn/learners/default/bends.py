@@ -81,16 +81,16 @@ class Bent:
 def fit_bent(
     train: Training, y: Array, precision: Array, plain: Learned, arm_outcomes: Sequence[Target] = ()
 ) -> Bent | None:
-    """Refit y with hinge features added, or return None if they do not improve on `plain`.
+    """Refit y with hinge features added, or return None if they do not improve the fit.
 
     A hinge is a rounded max(t, 0), where t is a weighted sum of columns. Its direction is the
     intercept and slopes of t.
 
     precision (n,): 1 / Var(y) for each row, up to a factor.
-    plain: the default learner's fit of y without hinges.
+    plain: the default learner's fit of y without hinges. It is an additive model, plus any boosted
+        trees. The new fit has no trees, and is compared with that additive model alone.
     arm_outcomes: if y is a treatment effect's pseudo-outcome, a pair (outcome, precision) of arrays
-        for each arm. Both cover all n rows, and a precision of zero leaves a row out, as for the
-        rows of another arm.
+        for each arm. Each array covers all n rows, and the precision is zero outside the arm.
     """
     # The search uses evenly spaced rows if there are many.
     rows = slice(None, None, len(y) // TUNING.most_bend_rows + 1)
@@ -102,7 +102,8 @@ def fit_bent(
 
     # Refitting is costly, so first check that the hinges explain some of the additive model's
     # residual.
-    plain_residual = y - replace(plain, trees=None)(train.x)
+    additive_model = replace(plain, trees=None)
+    plain_residual = y - additive_model(train.x)
     inputs = bends.inputs(train.x)
     if not _follows_hinges(weight * plain_residual, inputs, bends.directions):
         return None
@@ -135,19 +136,20 @@ def _find_bends(
     The result is their hinge features and the `ProjectionPursuit` that found them, or None if there
     are none.
     """
-    continuous = _amount_columns(x, columns)
+    continuous = _continuous_columns(x, columns)
     if len(continuous) < 2:
         return None
     center = np.nanmean(x[:, continuous], 0)
     scale = np.nanstd(x[:, continuous], 0)
-    # This has no directions yet, and serves only to standardise the columns.
-    no_hinges = Bends(columns=tuple(continuous), center=center, scale=scale, directions=np.empty(0))
-    pursuit = ProjectionPursuit.of(no_hinges.inputs(x), y, weight)
+    # `Bends.inputs` gives a constant and the standardised columns. It needs no directions.
+    standardiser = Bends(tuple(continuous), center, scale, directions=np.empty(0))
+    pursuit = ProjectionPursuit.of(standardiser.inputs(x), y, weight)
     if pursuit is None:
         return None
     kept = pursuit.strongest_columns()
     # Input 0 is the constant, which stays, and so the kept columns' positions move up by one.
     pursuit = replace(pursuit, inputs=pursuit.inputs[:, np.r_[0, kept + 1]])
+    # A hinge in one column adds nothing, because the default learner fits curves in single columns.
     directions = _without_one_column_hinges(pursuit.find_directions())
     if not directions.size:
         return None
@@ -160,27 +162,31 @@ def _find_bends(
     return bends, pursuit
 
 
-def _amount_columns(x: Array, columns: Columns) -> list[int]:
+def _continuous_columns(x: Array, columns: Columns) -> list[int]:
     """List the numeric columns that have enough distinct values to be treated as continuous."""
-    stride = len(x) // TUNING.amount_sample_rows + 1
+    stride = len(x) // TUNING.value_count_sample_rows + 1
     sample = np.sort(x[::stride, columns.numeric], axis=0)
     value_counts = 1 + np.sum(sample[1:] > sample[:-1], axis=0)
     counted = zip(columns.numeric, value_counts, strict=True)
-    return [column for column, count in counted if count >= TUNING.fewest_amount_values]
+    return [column for column, count in counted if count >= TUNING.fewest_continuous_values]
 
 
 def _follows_hinges(weighted_residual: Array, inputs: Array, directions: Array) -> bool:
-    """Test whether a residual is associated with any hinge feature, net of the linear terms.
+    """Say whether a residual is clearly associated with any hinge, net of the linear terms.
 
-    The test is a score test, and the result is True if any hinge passes it.
+    Each hinge gets a t-test, which it passes if |t| is at least `TUNING.least_hinge_t`.
+
+    inputs (n, 1 + columns): a constant and the standardised columns, which are the linear terms.
+    directions (1 + columns, hinges): the hinges are the rounded max(inputs @ directions, 0).
     """
     hinges = hinge(inputs @ directions)
     hinges = hinges - inputs @ np.linalg.lstsq(inputs, hinges)[0]
     products = hinges * weighted_residual[:, None]
-    gradients = products.sum(axis=0)
+    totals = products.sum(axis=0)
     variances = np.sum(products**2, axis=0)
-    is_insignificant = gradients**2 < TUNING.least_hinge_t**2 * variances
-    return not is_insignificant.all()
+    # A hinge's t-ratio is total / sqrt(variance).
+    every_hinge_fails = np.all(totals**2 < TUNING.least_hinge_t**2 * variances)
+    return not every_hinge_fails
 
 
 def _directions_from_arms(
@@ -188,12 +194,15 @@ def _directions_from_arms(
 ) -> Array:
     """Choose hinge directions for a treatment effect, starting from the arms' outcome models.
 
-    A hinge is a rounded max(t, 0), and its direction is the intercept and slopes of its index t.
-    `effect` holds the regression of the effect's pseudo-outcome, and `arms` those of the outcomes.
+    The result is a matrix (1 + covariates, k), with a column for each chosen direction.
 
-    The arms' directions that improve the fit of the effect come first, and then any others that are
-    found in the residual. The result is a matrix (1 + covariates, k) that holds k directions. If
-    none of the arms' directions helps, k is 0.
+    First, directions are found in each arm's outcomes, and kept if they improve the fit of the
+    effect. If none is kept, k is 0. Otherwise the residual of that fit is searched for new
+    directions, which are appended. Last, any direction that is dominated by a single covariate is
+    dropped.
+
+    effect: the regression of the effect's pseudo-outcome on the covariates.
+    arms: the regression of the outcome in each arm, or None for an arm that cannot be searched.
     """
     no_directions = np.empty((effect.inputs.shape[1], 0))
     arm_directions = [arm.find_directions() for arm in arms if arm is not None]

@@ -52,14 +52,15 @@ def _untied_bins(row_count: int) -> Bins:
 
 
 def _place_bins(changes: Array, row_count: int) -> Bins:
-    """Place the bins and knots, given the sorted positions at which a new value begins.
+    """Place a column's bins and knots, as positions in the sorted column.
+
+    `changes` holds the positions at which the sorted column's value changes. For the column
+    [3, 3, 5, 8, 8], it is [2, 3].
 
     Each distinct value gets a bin if there are few. Otherwise the bins have about equal counts, and
     never divide tied values.
 
-    A knot is a point at which a fitted curve may change its slope. There is one at the start of
-    each bin, at a few extreme quantiles, and at the largest value. Bins and knots are both given as
-    positions in the sorted column, and not as values.
+    There is a knot at the start of each bin, at a few extreme quantiles, and at the largest value.
     """
     bin_count = TUNING.screen_bins
     starts = changes

@@ -17,7 +17,7 @@ from fwlearn.learners.tuning import TUNING
 
 OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entropy"}
 # Unless each call asks for silence, LightGBM 4.4 goes back to printing on standard output.
-PREDICTING = {"raw_score": True, "num_threads": 1, "verbose": -1}
+LINK_SCALE_PREDICTION = {"raw_score": True, "num_threads": 1, "verbose": -1}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Trees:
         if not len(x):
             return linear_predictor
         table = _tree_inputs(x, linear_predictor, self.center, self.scale)
-        return self._booster.predict(table, **PREDICTING)
+        return self._booster.predict(table, **LINK_SCALE_PREDICTION)
 
 
 def _tree_inputs(x: Array, linear_predictor: Array, center: Array, scale: Array) -> Array:
@@ -70,13 +70,13 @@ def _tree_inputs(x: Array, linear_predictor: Array, center: Array, scale: Array)
 def fit_trees(
     train: Training, y: Array, family: GlmFamily, linear_predictor: Array, coefficient_count: int
 ) -> Trees | None:
-    """Boost trees to improve on an additive model, or return None unless they clearly help.
+    """Boost trees to improve on an additive model, which is the first stage.
 
-    That model is the first stage, and `linear_predictor` holds its fitted values on the scale of
-    the link.
+    Some rows are held out, to decide how many trees to keep. The result is None if the trees do not
+    clearly help in the held-out rows.
 
-    Some rows are held out, to decide whether the trees help and how many to keep.
-    `coefficient_count` is the number of coefficients in the first stage.
+    linear_predictor (n,): the first stage's fitted values, on the scale of the link.
+    coefficient_count: the number of coefficients in the first stage.
     """
     held_out = train.folds(TUNING.stopping_folds) == 0
     if len(y) < TUNING.fewest_tree_rows or held_out.all() or not y[~held_out].any():
@@ -85,8 +85,10 @@ def fit_trees(
 
     center, scale = _column_units(train)
     table = _tree_inputs(train.x, linear_predictor, center, scale)
-    if not _is_mostly_signal(y, family, linear_predictor, coefficient_count):
-        # A constant column stops the trees from splitting on the linear predictor.
+    if not _predictor_is_mostly_signal(y, family, linear_predictor, coefficient_count):
+        # The first stage saw the held-out rows too, so trees that split on its noisy predictor
+        # could overfit unnoticed. The predictor is the last column. Make it constant, to prevent
+        # splits.
         table[:, -1] = 0
     weight = train.weight / train.weight.mean()
     settings = _settings(family.link, len(y), train.seed)
@@ -126,22 +128,22 @@ def fit_trees(
     return Trees(center=center, scale=scale, text=booster.model_to_string(num_iteration=tree_count))
 
 
-def _is_mostly_signal(
+def _predictor_is_mostly_signal(
     y: Array, family: GlmFamily, linear_predictor: Array, coefficient_count: int
 ) -> bool:
-    """Say whether trees can split on an additive model's linear predictor without overfitting.
+    """Say whether only a small part of a linear predictor's variance comes from fitting noise.
 
-    That model was fitted to all these rows, including those held out from the trees. So each row's
-    linear predictor contains a little of the row's noise, which the trees could exploit unnoticed.
-    Splitting on it is safe only if that noise is a small part of its variance.
+    The linear predictor is that of an additive model with `coefficient_count` coefficients, which
+    was fitted to y in all these rows. If the answer is True, trees may split on the linear
+    predictor.
     """
     mean = family.mean(linear_predictor)
-    leverage = coefficient_count / len(y)
+    leverage = coefficient_count / len(y)  # the mean over the rows
     # This is the residual variance on the scale of the link. Times the leverage, it is about the
     # variance that fitting to noise has put into the linear predictor.
     noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
-    stands_out = linear_predictor.var() > TUNING.score_signal_ratio * noise * leverage
-    return bool(leverage < TUNING.most_score_leverage and stands_out)
+    stands_out = linear_predictor.var() > TUNING.predictor_signal_ratio * noise * leverage
+    return bool(leverage < TUNING.most_predictor_leverage and stands_out)
 
 
 def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
@@ -193,7 +195,10 @@ def _boost_with_early_stopping(
         # An update returns True when it finds nothing left to split.
         if any(booster.update() for _ in range(stride)):
             break
-        linear_predictor = linear_predictor + booster.predict(table, grown, stride, **PREDICTING)
+        from_new_trees = booster.predict(
+            table, start_iteration=grown, num_iteration=stride, **LINK_SCALE_PREDICTION
+        )
+        linear_predictor = linear_predictor + from_new_trees
         grown += stride
         loss = weight * family.loss(y, linear_predictor)
         if loss.sum() < best_loss.sum():

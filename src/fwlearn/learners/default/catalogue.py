@@ -16,8 +16,7 @@ from fwlearn.learners.default.ranked import RankedColumn, ranked_columns
 from fwlearn.learners.default.terms import Levels, Line, Missing, Shape, Step, TermEvaluator, Waves
 from fwlearn.learners.tuning import TUNING
 
-# A step's threshold lies this share of the way between two neighbouring values. The midpoint is
-# avoided, because a new value may fall exactly there, and rounding error would decide its side.
+# A step's threshold lies this share of the way between two neighbouring values.
 CUT_POSITION = 0.487
 
 
@@ -57,14 +56,13 @@ class Catalogue:
         self.two_value_indicators: dict[int, tuple[Step, Step]] = {}
         self.row_order: dict[int, Array] = {}
         self.bin_bounds: dict[int, Array] = {}
-        self._middle_positions: dict[int, Array] = {}
-        names = train.columns.names
+        # For each column with waves, this has its bins' middles, on the waves' scale from 0 to 1.
+        self._scaled_bin_middles: dict[int, Array] = {}
+        # A `RankedColumn` holds one column's values in increasing order, and the rows in that
+        # order.
         for column, ranked in enumerate(ranked_columns(self.x)):
-            # The usual range holds most of the column's values in the whole study, and not just in
-            # these training rows. It is stored by name, and `names` is empty for an unnamed matrix.
-            usual_range = None
-            if column < len(names):
-                usual_range = train.columns.usual_ranges.get(names[column])
+            # The column's line is not clipped within this range, which covers most of the study.
+            usual_range = _usual_range(train, column)
             level_names = train.columns.labels[column]  # a numeric column has none
             self._add_column(column, ranked, categorical=bool(level_names), usual_range=usual_range)
         self.binned = list(self.row_order)
@@ -82,13 +80,13 @@ class Catalogue:
     ) -> None:
         """Add one column's factors and bins to the catalogue.
 
-        A factor is a function of the column that a model's terms can use, such as a line or a step.
-        The bins hold rows with neighbouring values, so that new terms can be screened quickly.
-
-        A line is clipped a little beyond the training values, to limit extrapolation. If
-        `usual_range` is given, the line is clipped only beyond that range too.
+        column: the column's position.
+        ranked: its training values, in increasing order.
+        usual_range: a range that holds most of its values in the whole study, if known. A line is
+            clipped to limit extrapolation, but never within this range.
         """
         ordered = ranked.ordered
+        # `changes` holds the positions in `ordered` at which the value changes.
         value_count = len(ranked.changes) + 1
         # `ordered` omits the missing values, so this means that some are missing, but not all.
         if 0 < len(ordered) < len(self.x):
@@ -103,7 +101,8 @@ class Catalogue:
             )
             self.lines[column] = _line(column, ranked, usual_range)
         elif categorical:
-            self.levels[column] = Levels(column, ordered[np.r_[0, ranked.changes]])
+            distinct_values = ordered[np.r_[0, ranked.changes]]
+            self.levels[column] = Levels(column, distinct_values)
             if value_count <= TUNING.screen_bins:
                 self._add_bins(column, ranked)
         else:
@@ -115,18 +114,22 @@ class Catalogue:
         bins = self._add_bins(column, ranked)
         waves = _waves(column, ranked.ordered, bins)
         self.waves[column] = waves
-        # The cosines are functions of a position from 0 to 1, which is interpolated between the
-        # knots. Record that position for the middle of each bin, where the screen evaluates them.
+        # The cosines take the column on a scale from 0 to 1, which maps `waves.knots` to
+        # `waves.positions`. Put the bins' middles on that scale, since the screen evaluates them.
         middle_values = ranked.ordered[bins.middles]
-        self._middle_positions[column] = np.interp(middle_values, waves.knots, waves.positions)
+        self._scaled_bin_middles[column] = np.interp(middle_values, waves.knots, waves.positions)
         if abs(ranked.skewness) > TUNING.skewness_for_ranks:
-            # A value's normal score is the normal quantile of its rank.
+            # A knot's rank is the share of values below it, and `ndtri` gives the normal quantile
+            # of that share. `Shape` interpolates linearly between those heights at the knots.
             self.normal_scores[column] = Shape(
                 column=column, knots=waves.knots, heights=ndtri(bins.knot_ranks)
             )
 
     def _add_bins(self, column: int, ranked: RankedColumn) -> Bins:
-        """Sort a column's rows into bins for the screen, and return where those bins lie."""
+        """Sort a column's rows into bins for the screen, and return the bins.
+
+        The result gives the bins' bounds as positions in the sorted column.
+        """
         bins = bins_of(ranked)
         self.row_order[column] = ranked.order
         self.bin_bounds[column] = bins.bounds
@@ -147,15 +150,30 @@ class Catalogue:
     def _bin_cosines(self) -> Array:
         """Evaluate each binned column's first few basis cosines at the middle of each bin.
 
-        With the residuals' sums in the bins, they test for a smooth curve without visiting every
-        row.
+        The result has the shape (binned columns, bins, waves). Wave k is cos(k pi u), where u is
+        the bin's middle on a scale from 0 to 1. The screen uses these values to test for a smooth
+        curve without visiting every row.
         """
-        positions = np.zeros((len(self.binned), TUNING.screen_bins))
-        for k, column in enumerate(self.binned):
-            if column in self._middle_positions:
-                middles = self._middle_positions[column]
-                positions[k, : len(middles)] = middles
-        return np.cos(np.pi * positions[:, :, None] * np.arange(1, TUNING.screened_waves + 1))
+        u = np.zeros((len(self.binned), TUNING.screen_bins))
+        for index, column in enumerate(self.binned):
+            # A categorical column has bins but no curve, so its u stays at 0.
+            if column in self._scaled_bin_middles:
+                middles = self._scaled_bin_middles[column]
+                u[index, : len(middles)] = middles
+        k = np.arange(1, TUNING.screened_waves + 1)
+        return np.cos(np.pi * u[:, :, None] * k)
+
+
+def _usual_range(train: Training, column: int) -> tuple[float, float] | None:
+    """Return a range that holds most of a column's values in the whole study, or None if unknown.
+
+    A model that is trained on some rows, such as one arm, must still predict over this range.
+    """
+    # The ranges are stored by name, and `names` is empty for an unnamed matrix.
+    names = train.columns.names
+    if column >= len(names):
+        return None
+    return train.columns.usual_ranges.get(names[column])
 
 
 def catalogue_of(train: Training) -> Catalogue:
@@ -169,15 +187,22 @@ def catalogue_of(train: Training) -> Catalogue:
 
 
 def cut_between(low: float, high: float) -> float:
-    """Return a threshold nearly midway between two neighbouring values, for a step function."""
+    """Return a threshold between two neighbouring values, for a step function.
+
+    The threshold is just below the midpoint. A new value may fall exactly on the midpoint, and
+    rounding error would then decide its side.
+    """
     return float(low + CUT_POSITION * (high - low))
 
 
 def _line(column: int, ranked: RankedColumn, usual_range: tuple[float, float] | None) -> Line:
-    """Make a column's linear factor, which is clipped some way beyond its observed range.
+    """Make a column's linear factor, which is clipped some way beyond the training values.
 
-    The range is widened to cover `usual_range`, if there is one. The clipping limits the effect of
-    an outlier among new rows.
+    The clipping limits the effect of an outlier among new rows.
+
+    usual_range: a range that holds most of the column's values in the whole study, if known. It may
+        be wider than the training values, as when they come from one arm. No value within it is
+        clipped.
     """
     low = float(ranked.ordered[0])
     high = float(ranked.ordered[-1])
@@ -195,13 +220,14 @@ def _line(column: int, ranked: RankedColumn, usual_range: tuple[float, float] | 
 
 
 def _waves(column: int, ordered: Array, bins: Bins) -> Waves:
-    """Make the cosine basis for a smooth curve in one column.
+    """Make the cosine basis for a smooth curve in one column, whose sorted values are `ordered`.
 
-    The cosines are functions of a position from 0 to 1. That position is a weighted average of the
-    value's rank and the value itself, both rescaled to that range. The ranks let the curve bend
-    most where the data are dense.
+    The cosines take the column on a scale from 0 to 1. A value's position on that scale is a
+    weighted average of its rank and the value itself, each rescaled to run from 0 to 1. The ranks
+    let the curve bend most where the data are dense.
     """
-    knots = ordered[bins.knots]
+    knot_indices = bins.knots
+    knots = ordered[knot_indices]
     by_rank = TUNING.wave_rank_share * bins.scaled_knot_ranks
     by_value = (1 - TUNING.wave_rank_share) / (knots[-1] - knots[0]) * (knots - knots[0])
     return Waves(column=column, knots=knots, positions=by_rank + by_value)
