@@ -6,7 +6,7 @@ as if it had its own dummy, yet the cost depends only on the number of rows. Sma
 a lot, which alone would leave some confounding. To prevent that, `intake/levels.py` adds each
 level's share treated and its means of the covariates as further covariates.
 
-A cell is a group of rows that shares one effect: a whole level, or one arm of a level. The base
+Here a group is a set of rows that shares one effect: a whole level, or one arm of a level. The base
 predictor is the fitted mean to which the effects are added.
 """
 
@@ -33,16 +33,16 @@ RIDGE_PENALTY_GRID = np.logspace(-2, 4, 7)  # cross-validation chooses among the
 
 
 @dataclass(frozen=True)
-class LevelCells:
-    """This numbers the sets of rows, called cells, that each share one random effect.
+class LevelGrouping:
+    """This divides the rows into groups that each share one random effect.
 
-    A cell is a whole level, such as a site, or one arm within a level. Calling the object on a
-    learner's inputs x gives each row's cell.
+    A group is a whole level, such as a site, or one arm within a level. Calling the object on a
+    learner's inputs x gives each row's group.
 
-    column: the column of x that numbers the levels.
+    column: the position in x of the column that identifies each row's level.
     levels: how many levels training saw.
     arm_columns: how many of the first columns of x say which arm a row is in. With none, each level
-        is a single cell.
+        is a single group.
     arms: the arms that training saw, in increasing order. Each is the number that `_arm_key` makes
         from those first columns.
     """
@@ -54,17 +54,17 @@ class LevelCells:
 
     @property
     def count(self) -> int:
-        """Count the cells, including a last one for levels or arms that training never saw."""
+        """Count the groups, including a last one for levels or arms that training never saw."""
         return self.levels * len(self.arms) + 1
 
     def __call__(self, x: Array) -> Array:
-        """Number each row's cell. Levels or arms that training never saw share one last cell."""
+        """Number each row's group. Levels or arms that training never saw share one last group."""
         level = x[:, self.column].astype(int)
         key = _arm_key(x, self.arm_columns)
         arm = np.minimum(np.searchsorted(self.arms, key), len(self.arms) - 1)
         known = (level < self.levels) & (self.arms[arm] == key)
-        spare_cell = self.count - 1
-        return np.where(known, level * len(self.arms) + arm, spare_cell)
+        spare_group = self.count - 1
+        return np.where(known, level * len(self.arms) + arm, spare_group)
 
 
 def _arm_key(x: Array, arm_columns: int) -> Array:
@@ -83,7 +83,8 @@ class WithLevelEffects:
     A level is one value of a categorical covariate that has many, such as one site.
 
     base: the model of the mean without the levels' effects.
-    base_columns: the columns of x that it reads, which are all but those that number levels.
+    base_columns: the positions of the columns of x that `base` reads. Identifiers of levels, such
+        as the site's ID, are left out.
     link: the scale on which the effects add.
     effects: a pair for each set of random effects, such as those of the sites. The pair is the
         function that says which effect each row gets, and the array of those effects.
@@ -92,7 +93,7 @@ class WithLevelEffects:
     base: Predictor
     base_columns: Array
     link: Link
-    effects: tuple[tuple[LevelCells, Array], ...]
+    effects: tuple[tuple[LevelGrouping, Array], ...]
 
     @classmethod
     def of(
@@ -105,10 +106,12 @@ class WithLevelEffects:
     ) -> Self:
         """Learn the base predictor with `fit`, and then the levels' effects from its residuals.
 
-        A level is a site, a firm or the like. The base predictor is the model of the mean that does
-        not see the levels. Pass a `link` of None if the base predicts something other than a mean,
-        such as a quantile. No effects are then added. The first `arm_columns` columns describe the
-        treatment.
+        A level is a site, a firm or the like. The base predictor is a model of y that does not see
+        the levels.
+
+        link: the scale on which the effects add. Pass None to add no effects, as for a model of a
+            quantile.
+        arm_columns: how many of the first columns of `train.x` describe the treatment.
         """
         base_columns = np.delete(np.arange(train.x.shape[1]), train.columns.id_positions)
         if link is None:
@@ -119,7 +122,8 @@ class WithLevelEffects:
         is_dose = len(arms) > TUNING.most_arms
         if is_dose and link == "identity":
             # Levels may differ in both their doses and their outcomes. Remove their fixed effects,
-            # or the base predictor would mistake those differences for an effect of the dose.
+            # or the base predictor would mistake those differences for an effect of the dose. With
+            # arms, each level's share treated is a covariate, which guards against that mistake.
             base_target = y - _fixed_effects(train, y)
         base = fit(train.only(base_columns), base_target)
         linear_predictor = _on_link_scale(link, base(train.x[:, base_columns]))
@@ -129,11 +133,11 @@ class WithLevelEffects:
         nonzero = tuple((grouping, effect) for grouping, effect in pairs if effect.any())
         return cls(base=base, base_columns=base_columns, link=link, effects=nonzero)
 
-    def _shifted(self, x: Array, mean: Array) -> Array:
+    def _with_effects(self, x: Array, mean: Array) -> Array:
         """Add each row's effects to the base predictor's `mean`, on the scale of the link."""
         if not self.effects:
             return mean
-        shift = sum(effect[cell_of(x)] for cell_of, effect in self.effects)
+        shift = sum(effect[group_of(x)] for group_of, effect in self.effects)
         if self.link == "logit":
             return expit(_on_link_scale("logit", mean) + shift)
         if self.link == "log":
@@ -142,34 +146,40 @@ class WithLevelEffects:
 
     def __call__(self, x: Array) -> Array:
         """Predict each row's mean, including the effects of its levels, such as its site."""
-        return self._shifted(x, self.base(x[:, self.base_columns]))
+        return self._with_effects(x, self.base(x[:, self.base_columns]))
 
     def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict every row's mean with the first column set to each of `first_values` in turn.
+        """Predict every row's mean at each of k values of the treatment, as an array (n, k).
 
-        `other_columns` holds the remaining columns. The result has a column for each value.
+        other_columns (n, p - 1): the inputs without their first column, which is the treatment.
+        first_values (k,): the values to give the treatment.
         """
-        # Subtract 1 from the columns' positions, since `other_columns` lacks the first column.
-        means = self.base.at_each_treatment(
-            other_columns[:, self.base_columns[1:] - 1], first_values
-        )
+        # The base predictor reads the treatment first, and then these covariates. Their positions
+        # are 1 lower in `other_columns`, which lacks the treatment.
+        covariate_positions = self.base_columns[1:] - 1
+        means = self.base.at_each_treatment(other_columns[:, covariate_positions], first_values)
+        # Rebuild the full inputs at each treatment, to look up the levels' effects and add them.
         x = np.column_stack([np.zeros(len(other_columns)), other_columns])
         for k, value in enumerate(first_values):
             x[:, 0] = value
-            means[:, k] = self._shifted(x, means[:, k])
+            means[:, k] = self._with_effects(x, means[:, k])
         return means
 
 
-def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelCells]:
+def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelGrouping]:
     """List the sets of random effects to fit, each as a way of grouping the rows.
 
     Each column of levels, such as the site, gets an effect for every site. If the treatment has a
     moderate number of arms, it also gets an effect for every arm within every site.
+
+    arm_columns: how many of the first columns of `train.x` describe the treatment.
+    arms: a distinct number for each arm, in increasing order.
     """
     groupings = []
     for column in train.columns.id_positions:
         level_count = int(train.x[:, column].max()) + 1
-        whole_levels = LevelCells(
+        # This grouping ignores the treatment, by putting every row in a single arm, numbered 0.
+        whole_levels = LevelGrouping(
             column=column, levels=level_count, arm_columns=0, arms=np.zeros(1)
         )
         groupings.append(whole_levels)
@@ -195,9 +205,9 @@ def _fixed_effects(train: Training, y: Array) -> Array:
     root_weight = np.sqrt(train.weight)
     design = within[:, 1:] * root_weight[:, None]
     slopes = np.linalg.lstsq(design, within[:, 0] * root_weight, rcond=1e-6)[0]
-    # table - within holds the levels' means. The effects are those of y, less the part that the
-    # dose and covariates explain.
-    effects = (table - within) @ np.r_[1, -slopes]
+    # A level's effect is its mean of y, less its means of the regressors times their slopes.
+    level_means = table - within  # Column 0 is for y, and the rest are for the regressors.
+    effects = level_means @ np.r_[1, -slopes]
     return effects - np.average(effects, weights=train.weight)
 
 
@@ -219,12 +229,12 @@ def _within_levels(train: Training, table: Array) -> Array:
 
 
 def _random_effects(
-    train: Training, y: Array, linear_predictor: Array, link: Link, groupings: list[LevelCells]
+    train: Training, y: Array, linear_predictor: Array, link: Link, groupings: list[LevelGrouping]
 ) -> list[Array]:
     """Estimate the random effects that are to be added to a fitted `linear_predictor`.
 
-    Each of `groupings` divides the rows into cells, such as the sites, and gets an array with an
-    effect for each cell. Newton's method updates the effects of one grouping at a time, and cycles
+    Each of `groupings` divides the rows into groups, such as the sites, and gets an array with an
+    effect for each group. Newton's method updates the effects of one grouping at a time, and cycles
     through the groupings. Each grouping's ridge penalty is estimated once, in the first cycle.
     """
     # Under the log link, the family's bounds on the linear predictor assume a mean near 1.
@@ -234,38 +244,41 @@ def _random_effects(
     family = GlmFamily(link, shift=0.0, scale=1.0, max_linear_predictor=LARGEST_LOG)
     weight = train.weight / train.weight.mean()
     if link == "log":
+        # Poisson weights assume a variance proportional to the mean. Allow it to grow faster.
         weight = weight * tweedie_weights(y, family.mean(linear_predictor), weight)
 
-    cells = [grouping(train.x) for grouping in groupings]
+    groups = [grouping(train.x) for grouping in groupings]
     effects = [np.zeros(grouping.count) for grouping in groupings]
     penalties: dict[int, float] = {}
     for _ in range(TUNING.level_steps):
-        for k, (cell, effect) in enumerate(zip(cells, effects, strict=True)):
+        for k, (group, effect) in enumerate(zip(groups, effects, strict=True)):
             mean = family.mean(linear_predictor)
             residual = weight * (y - mean)
             working_weight = weight * family.variance(mean)
             if k not in penalties:
-                penalties[k] = _penalty(train, cell, residual, working_weight)
+                penalties[k] = _variance_ratio(train, group, residual, working_weight)
             penalty = penalties[k]
-            if not np.isfinite(penalty):
+            if not np.isfinite(penalty):  # The groups show no variance, so their effects stay 0.
                 continue
-            gradient = np.bincount(cell, residual, len(effect))
-            information = np.bincount(cell, working_weight, len(effect))
+            # Each group takes a Newton step on its log likelihood less penalty * effect**2 / 2.
+            gradient = np.bincount(group, residual, len(effect))
+            information = np.bincount(group, working_weight, len(effect))
             step = (gradient - penalty * effect) / (information + penalty)
             if link != "identity":
                 step = np.clip(step, -TUNING.largest_level_step, TUNING.largest_level_step)
             effect += step
-            linear_predictor = linear_predictor + step[cell]
+            linear_predictor = linear_predictor + step[group]
     return effects
 
 
 def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     """Predict the random effect of each row's block in a linear mixed model (Henderson's BLUP).
 
-    A block is a set of rows within which the arms are compared, such as a trial's stratum of
-    randomisation. The model regresses y on the covariates and the arm, with a random intercept for
-    each block. A shift that a whole block shares cancels from the comparison of the arms. The
-    caller therefore subtracts these effects from y, so that such shifts do not mislead the learner.
+    The model regresses y on the covariates and the arm, with a random intercept for each of a
+    trial's blocks. The caller subtracts these effects from y, which removes noise for the learner.
+    The comparison of the arms is unharmed, because all the arms in a block are shifted equally.
+
+    arm (n,), block (n,): the codes of each row's arm and block.
     """
     arm_dummies = arm[:, None] == distinct(arm)
     x = np.column_stack([NumericEncoding.of(train.x, train.columns)(train.x), arm_dummies])
@@ -279,25 +292,40 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
         [np.bincount(block, weight * column) / block_weight for column in table.T]
     )
 
-    # Alternate between fitting the slopes, on a subsample to save time, and estimating how much of
-    # each block's mean residual to keep as its effect. `shrinkage` is that fraction.
-    subsample = slice(None, None, len(y) // CORE_TUNING.batch_rows + 1)
+    # `shrinkage` is the fraction of each block's mean residual that is kept as its effect. Estimate
+    # the slopes and that fraction in turn.
     shrinkage = np.zeros(len(block_weight))
+    unclustered = replace(train, cluster=None)  # Every pair of rows in a block is to be used.
     for _ in range(TUNING.level_steps):
-        # Taking away this share of each block's mean leaves uncorrelated errors, so that an
-        # ordinary regression then gives generalised least squares.
-        share_removed = 1 - np.sqrt(1 - shrinkage)
-        demeaned = table[subsample] - (share_removed[:, None] * block_means)[block[subsample]]
-        with keeping_warning_filters():
-            ridge = RidgeCV(RIDGE_PENALTY_GRID).fit(
-                demeaned[:, 1:], demeaned[:, 0], weight[subsample]
-            )
-        # Multiplying a row of the table by this gives y less the fitted slopes' part.
-        to_residual = np.r_[1, -ridge.coef_]
+        slopes = _mixed_model_slopes(table, weight, block, block_means, shrinkage)
+        to_residual = np.r_[1, -slopes]  # table @ to_residual is y - regressors @ slopes.
         residual = table @ to_residual
-        penalty = _penalty(replace(train, cluster=None), block, weight * residual, weight)
-        shrinkage = block_weight / (block_weight + penalty)
-    return (shrinkage * (block_means @ to_residual))[block]
+        noise_over_block_variance = _variance_ratio(unclustered, block, weight * residual, weight)
+        shrinkage = block_weight / (block_weight + noise_over_block_variance)
+    mean_residuals = block_means @ to_residual
+    return (shrinkage * mean_residuals)[block]
+
+
+def _mixed_model_slopes(
+    table: Array, weight: Array, block: Array, block_means: Array, shrinkage: Array
+) -> Array:
+    """Estimate the slopes of a ridge regression that has a random intercept for each block.
+
+    table (n, 1 + p): the outcome, and then the p regressors.
+    block (n,): each row's block, numbered from 0.
+    block_means (blocks, 1 + p): each block's means of the table's columns.
+    shrinkage (blocks,): the share of the variance of a block's mean residual that is due to its
+        random intercept.
+    """
+    subsample = slice(None, None, len(table) // CORE_TUNING.batch_rows + 1)  # This saves time.
+    # Generalised least squares is an ordinary regression after this share of each block's mean is
+    # subtracted, as in the random-effects estimator for panel data.
+    share_removed = 1 - np.sqrt(1 - shrinkage)
+    removed_by_block = share_removed[:, None] * block_means
+    demeaned = table[subsample] - removed_by_block[block[subsample]]
+    with keeping_warning_filters():
+        ridge = RidgeCV(RIDGE_PENALTY_GRID).fit(demeaned[:, 1:], demeaned[:, 0], weight[subsample])
+    return ridge.coef_
 
 
 def _on_link_scale(link: str, mean: Array) -> Array:
@@ -309,36 +337,36 @@ def _on_link_scale(link: str, mean: Array) -> Array:
     return mean
 
 
-def _penalty(train: Training, cell: Array, residual: Array, working_weight: Array) -> float:
-    """Estimate the random effects' ridge penalty: the noise variance over the effects' variance.
+def _variance_ratio(train: Training, group: Array, residual: Array, working_weight: Array) -> float:
+    """Estimate the noise variance over the random effects' variance, which is their ridge penalty.
 
-    A cell is a set of rows that share one effect. The residuals of two rows in a cell have only
-    that effect in common, so their products estimate the effects' variance. If the estimate is not
-    positive, the penalty is infinite.
+    The residuals of two rows in a group have only the group's effect in common, so their products
+    estimate the effects' variance. If that estimate is not positive, the result is infinite.
 
-    If the folds keep clusters whole, the model will predict for clusters that it has not seen. What
-    the rows of one cluster share is of no use there, and must count as noise. The residuals are
-    then first summed by cluster within each cell, and the products are taken between different
-    clusters.
+    If the folds keep clusters whole, the model must predict for new clusters. Anything that only
+    one cluster's rows share then counts as noise, so products within a cluster are left out.
 
+    group (n,): each row's group, which is a set of rows that share one effect.
     residual (n,): each row's weighted residual.
     working_weight (n,): each row's weight times the variance function at its fitted mean.
     """
     if train.cluster is not None and train.folds_keep_clusters_whole:
+        # Merge the rows that have the same group and the same cluster into a single row.
         cluster_count = train.cluster.max() + 1
-        cell_cluster_codes, position = np.unique(
-            cell * cluster_count + train.cluster, return_inverse=True
+        group_cluster_codes, position = np.unique(
+            group * cluster_count + train.cluster, return_inverse=True
         )
-        cell = cell_cluster_codes // cluster_count
+        group = group_cluster_codes // cluster_count
         residual = np.bincount(position, residual)
         working_weight = np.bincount(position, working_weight)
-    residual_products = _products_within_cells(cell, residual)
-    weight_products = _products_within_cells(cell, working_weight)
+    residual_products = _products_within_groups(group, residual)
+    weight_products = _products_within_groups(group, working_weight)
     weight_squares = working_weight @ working_weight
     if not (residual_products > 0 and weight_products > 1e-9 * weight_squares):
         return np.inf
-    # A residual is about its working weight times its cell's effect, plus noise whose variance is
-    # proportional to that weight. Match the products and the squares to their expectations.
+    # Solve two moment equations, where r is `residual` and w is `working_weight`:
+    #   E[r_i r_j] = w_i w_j effect_variance, for two rows in one group, and
+    #   E[r_i^2] = w_i^2 effect_variance + w_i noise_variance.
     effect_variance = residual_products / weight_products
     residual_squares = residual @ residual
     noise_squares = residual_squares - effect_variance * weight_squares
@@ -348,9 +376,9 @@ def _penalty(train: Training, cell: Array, residual: Array, working_weight: Arra
     return float(noise_variance / effect_variance)
 
 
-def _products_within_cells(cell: Array, values: Array) -> float:
-    """Sum values[i] * values[j] over all ordered pairs i != j that have the same `cell`.
+def _products_within_groups(group: Array, values: Array) -> float:
+    """Sum values[i] * values[j] over all ordered pairs i != j that have the same `group`.
 
-    A cell is a set of rows that share a random effect. Such sums estimate the effects' variance.
+    A group is a set of rows that share a random effect. Such sums estimate the effects' variance.
     """
-    return np.sum(np.bincount(cell, values) ** 2) - values @ values
+    return np.sum(np.bincount(group, values) ** 2) - values @ values

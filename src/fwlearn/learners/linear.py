@@ -46,6 +46,8 @@ class LinearMean:
         design = design - centre
         slope_count = design.shape[1]
         has_enough_rows = len(y) >= TUNING.rows_per_plain_slope * (slope_count + 1)
+        # A penalty of `slope_count` gives each slope a prior variance equal to the noise variance
+        # over `slope_count`. All the columns together are then expected to matter as much as noise.
         penalty = TINY_PENALTY if has_enough_rows else slope_count
         inverse_gram = np.linalg.inv((design.T * weight) @ design + penalty * np.eye(slope_count))
         return cls(

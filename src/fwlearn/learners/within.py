@@ -16,8 +16,8 @@ from fwlearn.learners.choose import learn
 from fwlearn.learners.fixed_effects import within_levels
 from fwlearn.learners.tuning import TUNING
 
-# A column that keeps less of its length than this within the levels is constant within them.
-LEAST_LENGTH_WITHIN = 1e-7
+# A column counts as redundant if adjustment leaves less than this share of its norm.
+RELATIVE_TOLERANCE = 1e-7
 
 
 def learn_within(
@@ -73,16 +73,16 @@ def _regression_within(
         most_columns = min(
             TUNING.most_within_columns, degrees_of_freedom // TUNING.within_rows_per_term
         )
-        design = _with_hinges(design, most_columns)
+        design = _with_linear_splines(design, most_columns)
     # Remove the fixed effects from y and the design, and scale the rows for weighted least squares.
     within = within_levels(dummies, train.weight, np.column_stack([y, design]))
     within *= np.sqrt(train.weight / train.weight.mean())[:, None]
     y_within = within[:, 0]
     design_within = within[:, 1:]
     # Drop any column that hardly varies within the levels, since the fixed effects absorb it.
-    lengths = np.linalg.norm(design_within, axis=0)
-    varies = lengths > LEAST_LENGTH_WITHIN * np.linalg.norm(design, axis=0)
-    slopes = np.linalg.lstsq(design_within[:, varies], y_within, rcond=LEAST_LENGTH_WITHIN)[0]
+    norms_within = np.linalg.norm(design_within, axis=0)
+    varies = norms_within > RELATIVE_TOLERANCE * np.linalg.norm(design, axis=0)
+    slopes = np.linalg.lstsq(design_within[:, varies], y_within, rcond=RELATIVE_TOLERANCE)[0]
     return design[:, varies] @ slopes
 
 
@@ -92,7 +92,7 @@ def _count_levels(dummies: sparse.csr_array) -> int:
     return len(np.unique(columns_of_nonzeros))
 
 
-def _with_hinges(design: Array, most_columns: int) -> Array:
+def _with_linear_splines(design: Array, most_columns: int) -> Array:
     """Add a linear spline in each column that has more than two values.
 
     The knots lie at quantiles. Fewer are used, or none, if the design would otherwise have more
@@ -120,18 +120,26 @@ def _has_middle_values(column: Array) -> bool:
 def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     """Choose how many rounds of backfitting separate the fixed effects from the covariates' part.
 
-    The first estimates of the fixed effects are in error, because they pick up some of the
-    covariates' nonlinear effect. Each round multiplies that error by about the number of levels
-    over the number of rows. The bias of the treatment's estimated slope is proportional to the
-    square of the remaining error, and must be small beside its standard error. So a larger sample
-    needs more rounds, unless splines made the first error small.
+    The first estimates of the fixed effects wrongly include some of the covariates' nonlinear
+    effect. Each round multiplies that error by about the number of levels over the number of rows.
+    There are enough rounds to make the remaining share of the error tolerable, up to a limit.
+
+    dummies (n, levels): the indicators of each row's levels.
+    has_splines: whether the first estimates were adjusted for splines in the covariates.
     """
     row_count = dummies.shape[0]
     levels_per_row = _count_levels(dummies) / row_count
-    tolerated_error = TUNING.backfitting_share
-    if not has_splines:
-        tolerated_error = np.sqrt(TUNING.backfitting_bias / np.sqrt(row_count))
+    if has_splines:
+        # The splines made the first error small, so a fixed share of it may remain.
+        tolerated_error_share = TUNING.backfitting_share
+    else:
+        # The treatment's slope has a bias of order error**2, and a standard error of order
+        # 1 / sqrt(n). So require that error**2 <= tolerated_bias_in_std_errors / sqrt(n).
+        tolerated_bias_in_std_errors = TUNING.backfitting_bias
+        tolerated_error_share = np.sqrt(tolerated_bias_in_std_errors / np.sqrt(row_count))
     rounds = 1
-    while levels_per_row**rounds > tolerated_error and rounds < TUNING.most_backfitting_rounds:
+    while (
+        levels_per_row**rounds > tolerated_error_share and rounds < TUNING.most_backfitting_rounds
+    ):
         rounds += 1
     return rounds

@@ -42,6 +42,8 @@ DENOMINATOR = "_denominator"
 INSTRUMENT_RESIDUAL = "_instrument residual"
 MOVES_IN_LEVEL = "_moves in level"  # The treatment varies within the row's smallest level.
 
+ONE_SUBGROUP = ByCells(cuts={})  # This leaves every level whole.
+
 # Such a function gives some rows' residuals (n, 3): the outcome's, the treatment's and Z*.
 ResidualModel = Callable[[Rows], Array]
 
@@ -52,12 +54,13 @@ class LevelCoding:
 
     A level is one value of a categorical covariate, such as one firm.
 
-    counts: the number of level codes of each categorical covariate that has fixed effects.
-    cells: for each such covariate, the subgroups of `by` into which its levels are divided. Each
-        subgroup of each level gets its own fixed effect.
-    separates_slopes: whether to stop the fixed effects from mixing the slopes at different values
-        of `by`. If so, large levels are divided into the subgroups above, and `Absorbed` corrects
-        for the mixing that is left.
+    counts: for each covariate that has fixed effects, its number of levels, plus 1 for a missing
+        value.
+    cells: for each such covariate, a function that gives each row's subgroup of `by`, such as men
+        or women. Each pair of a level and a subgroup gets a fixed effect. If the covariate's levels
+        are small, all the rows are in one subgroup.
+    separates_slopes: whether to stop the fixed effects from blurring the slopes at different values
+        of `by`. If False, no level is divided into subgroups.
     """
 
     counts: tuple[int, ...]
@@ -68,10 +71,9 @@ class LevelCoding:
     def of(cls, rows: Rows) -> Self:
         """Decide which fixed effects to fit.
 
-        Each level, such as a firm, gets one. But rows that share a fixed effect have their slopes
-        mixed when it is removed. So if the levels are large enough, each instead gets one for every
-        subgroup of the `by` columns, such as the firm's men and its women.
-        `Safeguard.SEPARATE_SLOPES` must be on for that.
+        Usually each level, such as a firm, gets one fixed effect. Large levels may instead get one
+        for each subgroup of `by`, such as the firm's men and its women. That keeps the men's slope
+        from leaking into the women's when the fixed effects are subtracted.
         """
         categoricals = level_sets_of(rows)  # These are the covariates that get fixed effects.
         # Slopes are separated only if some covariate has very many levels (sites), such as firms.
@@ -80,39 +82,49 @@ class LevelCoding:
         for code_count in categoricals.counts:
             if separates:
                 level_count = code_count - 1  # One code stands for a missing value.
+                # Levels that are too small to divide are left whole.
                 subgroups.append(_finest_subgroups(rows, level_size=len(rows) / level_count))
             else:
-                subgroups.append(ByCells(cuts={}))  # With no cuts, each level is left whole.
+                subgroups.append(ONE_SUBGROUP)
         return cls(counts=categoricals.counts, cells=tuple(subgroups), separates_slopes=separates)
 
     def dummies(self, rows: Rows) -> sparse.csr_array:
-        """Build the fixed effects' dummies, with a column for each `by` subgroup of each level."""
-        codes = rows[LEVELS].astype(np.int64)
+        """Build the dummy variables (n, fixed effects) that mark each row's fixed effects.
+
+        There is a column for each level. If a covariate's levels are divided into subgroups of
+        `by`, there is a column for each pair of a level and a subgroup.
+        """
+        codes = rows[LEVELS].astype(np.int64)  # Its shape is (n, covariates with fixed effects).
         counts = []
-        for position, subgroups in enumerate(self.cells):
+        for position, subgroup_of in enumerate(self.cells):
+            subgroup_count = subgroup_of.count
             # Give each pair of a level and a subgroup a code of its own.
-            codes[:, position] = codes[:, position] * subgroups.count + subgroups(rows)
-            counts.append(self.counts[position] * subgroups.count)
+            codes[:, position] = codes[:, position] * subgroup_count + subgroup_of(rows)
+            counts.append(self.counts[position] * subgroup_count)
         return level_dummies(codes, counts)
 
 
 def _finest_subgroups(rows: Rows, level_size: float) -> ByCells:
     """Choose the finest subgroups of `by` that can each have a fixed effect within a level.
 
-    A level, such as a firm, has `level_size` rows on average, and each subgroup must keep enough of
-    them. Numeric `by` columns are cut into as many bins as that allows. Failing that, only the
-    columns with few values are used, and failing that, the level is left whole.
+    A level, such as a firm, has `level_size` rows on average. The result is the first of these
+    divisions that leaves enough of a level's rows in each subgroup:
+
+    1. By all the `by` columns, with numeric columns cut into bins. The most bins are tried first.
+    2. By only the `by` columns that are categorical or have few values.
+    3. No division, so that the level is left whole.
     """
-    for bins in range(TUNING.most_cell_bins, 1, -1):
+    most_bins = TUNING.most_cell_bins
+    for bins in range(most_bins, 1, -1):
         if level_size < TUNING.rows_in_binned_level * bins:
             continue
         binned = ByCells.of(rows, bins)
         if level_size >= TUNING.rows_in_binned_level * binned.count:
             return binned
-    unbinned = ByCells.of(rows)
+    unbinned = ByCells.of(rows, bins=1)  # With one bin, a column with many values divides nothing.
     if level_size >= TUNING.rows_in_grouped_level * unbinned.count:
         return unbinned
-    return ByCells(cuts={})
+    return ONE_SUBGROUP
 
 
 @dataclass(frozen=True)
@@ -128,7 +140,8 @@ class Absorbed:
     models: by fold, the model that was trained without that fold.
     repeat: which of the repeated random divisions into folds the models come from.
     coding: the builder of the fixed effects' dummy variables.
-    effects (levels, 3): each level's effect on the three residuals.
+    effects (levels, 3): each level's effect on the three residuals. It is None until `of` has
+        estimated the effects, or if there are no fixed effects.
     term_means (levels, 2): each level's means of N and of D.
     spreading (levels,): the fraction by which a row's N and D are moved farther from their means in
         the level, because removing a fixed effect mixes each row's slope with those of the level's
@@ -168,15 +181,20 @@ class Absorbed:
         level_sums, variance_sums = parts.total(absorbed._sums)
         if share_left(variance_sums) < TUNING.least_variance_left:
             raise DataError(parts.from_first_piece(_no_variance_left))
-        if coding.separates_slopes:  # Removing a level's mean mixes its rows' slopes, so undo that.
+        # Subtracting a level's mean blurs the slopes at different values of `by`. The coding asks
+        # for a correction if that safeguard is on and some covariate has very many levels.
+        if coding.separates_slopes:
             return absorbed._with_mixing_correction(level_sums)
         return absorbed
 
     def _with_mixing_correction(self, level_sums: Array) -> Self:
-        """Return a copy with `term_means` and `spreading`, which undo the mixing of rows' slopes.
+        """Return a copy that corrects for the blurring caused by subtracting each level's mean.
 
-        `level_sums` (levels, 4) holds each level's number of rows, its total weight, and its
-        weighted sums of N and of D.
+        The copy will move each row's numerator and denominator away from their means in the level.
+        This method stores those means as `term_means`, and how far to move as `spreading`.
+
+        level_sums (levels, 4): each level's number of rows, its total weight, and its weighted sums
+            of the numerators and of the denominators.
         """
         row_counts, weights = level_sums[:, :2].T
         term_sums = level_sums[:, 2:]
@@ -216,11 +234,13 @@ class Absorbed:
     def _residuals(self, rows: Rows, dummies: sparse.csr_array) -> Array:
         """Compute each row's three residuals, from the model that was trained without its fold.
 
-        They are those of the outcome, the treatment and the instruments' index. The fixed effects
-        are subtracted too, except while `effects` is still None.
+        The result (n, 3) has columns for the outcome, the treatment and the instruments' index. If
+        the fixed effects have been estimated already, they are subtracted too. `dummies` (n,
+        levels) marks each row's fixed effects.
         """
         fold = rows[FOLDS][:, self.repeat]
-        if len(self.models) == 1:  # Then the rows were not split, or only one half is scored.
+        if len(self.models) == 1:
+            # The user turned cross-fitting off, so a single model serves every row.
             (only_fold,) = self.models
             fold = np.full(len(rows), only_fold)
         residuals = np.empty((len(rows), 3))
@@ -261,7 +281,11 @@ def _terms(residuals: Array) -> Array:
 
 
 def _treatment_varies_by_level(parts: Parts[Rows], code_count: int) -> Array:
-    """Say whether the treatment varies within each level of the first set of fixed effects."""
+    """Say whether the treatment varies within each level, such as each firm.
+
+    If several covariates have fixed effects, the one with the most levels is used. That covariate
+    is column 0 of `rows[LEVELS]`, and its levels are coded from 0 to `code_count` - 1.
+    """
 
     def extremes(rows: Rows) -> Array:
         # The least value is negated, so that a maximum joins the partitions' results.
@@ -281,9 +305,9 @@ def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
     `treatment_residual`. That residual is the treatment less its prediction from the covariates and
     any fixed effects. Sums from separate partitions can be added, and then passed to `share_left`.
     """
-    # Centring keeps a large mean from swamping the variance. The value that is stored under
-    # "residuals" is the treatment's overall mean, which `Partialling.prepare` found.
-    treatment = rows["a"] - rows.fixed_choices["residuals"]
+    # The nuisance named "residuals" stored the treatment's overall mean before cross-fitting.
+    treatment_mean = rows.fixed_choices["residuals"]
+    treatment = rows["a"] - treatment_mean  # Otherwise a large mean would swamp the variance.
     terms = [np.ones(len(rows)), treatment, treatment**2, treatment_residual**2]
     return np.array(terms) @ rows.weight
 

@@ -137,7 +137,8 @@ class Nuisance:
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit the nuisance to one fold's training rows, and return a function that predicts.
 
-        Users do not see outputs whose names begin with "_".
+        That function takes rows, and returns a mapping from names to arrays, such as
+        `{name: predictions}`. An array whose name begins with "_" is hidden from users.
         """
         raise NotImplementedError
 
@@ -168,7 +169,12 @@ def rows_for(nuisance: Nuisance, rows: Rows) -> Rows:
 
 
 def fitting_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
-    """Sort the nuisances' names for fitting: by stage, and each after its prerequisites."""
+    """List the nuisances' names in the order in which to fit them.
+
+    Each nuisance declares a stage, which is a number, and lower stages come first. Within a stage,
+    each nuisance follows its prerequisites, the nuisances that it names in `traits.after`. A
+    prerequisite must not have a higher stage than the nuisance that needs it.
+    """
     prerequisites = {name: nuisance.traits.after for name, nuisance in nuisances.items()}
     for name, earlier_names in prerequisites.items():
         for earlier in earlier_names:
@@ -180,6 +186,7 @@ def fitting_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
         order = list(TopologicalSorter(prerequisites).static_order())
     except CycleError as error:
         raise DataError(f"These nuisances wait for each other: {error.args[1]}.") from error
+    # The sort is stable, so it keeps the order above within each stage.
     return sorted(order, key=lambda name: nuisances[name].traits.stage)
 
 

@@ -71,9 +71,12 @@ class BridgeParts:
     def of(cls, train: Rows, bridge: Bridge, model: Any, continuous: bool) -> Self:
         """Regress the outcome and both sets of proxies on the treatment and the covariates.
 
-        `model` is the user's estimator of the outcome, or None. The textbook's linear bridge needs
-        no regressions of the proxies, so they are skipped. It uses a regression of the outcome only
-        if `model` is given.
+        If `bridge` is the textbook's linear solver, the proxies are not regressed. The outcome is
+        then regressed only if `model` is given.
+
+        bridge: the solver that will be used for the bridges.
+        model: the user's estimator of the outcome, or None for the default learner.
+        continuous: whether the treatment is a dose, as opposed to two arms.
         """
         is_textbook_linear = bridge._is_linear
         treatment = train["a"]
@@ -87,7 +90,7 @@ class BridgeParts:
         if learns_outcome:
             # The first input is the treatment, whose linear term the learner must always keep.
             outcome = learn(model, inputs, train["y"], treatment_column_count=1)
-        # With `plain`, no regression is fitted, and the proxies are only standardised.
+        # The keys "z" and "w" are those of the treatment proxies and the outcome proxies.
         treatment_proxies = Partialled.of(
             train, "z", inputs, skips_regressions=is_textbook_linear, has_treatment=True
         )
@@ -110,31 +113,30 @@ class BridgeParts:
     ) -> BridgeInputs:
         """Build the inputs of a bridge function, or of the test functions in its moment equation.
 
-        Such a function has a linear part, to which a flexible solver adds a smooth function of the
-        treatment, the proxies and the covariates. The linear part has a constant, the treatment,
-        the proxies, and some further columns:
+        The function is a linear part plus, with a flexible solver, a smooth part. The linear part
+        has a constant, the treatment, the proxies, and extra columns. For the textbook's linear
+        bridge, the extra columns are the covariates. For any other bridge, they are the proxies
+        times the treatment.
 
-        - For the textbook's linear bridge, these are the covariates.
-        - Otherwise they are the proxies times the treatment, which let the hidden confounder modify
-          the effect. Their coefficients are shrunk, since weak proxies would make them unstable.
-
-        covariates: the covariates, on unit scale.
+        covariates (n, p): the standardised covariates.
         treatment: each row's treatment, or one value for all.
         proxies (n, k): the proxies' standardised residuals, given the treatment and the covariates.
-        multiplier (n,): a factor for the proxies and the further columns in the linear part. For
-            example, passing the dose's residual makes the proxies' slopes proportional to it.
+        multiplier (n,): if given, each row's proxies and extra columns are multiplied by this
+            number in the linear part. Only the treatment bridge for a dose needs it.
         """
         row_count, proxy_count = proxies.shape
         treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
         factor = 1.0 if multiplier is None else multiplier[:, None]
         shrinkage_thresholds: tuple[float, ...] = ()
         if self.is_linear:
-            further_columns = covariates
+            extra_columns = covariates
         else:
-            further_columns = proxies * treatment[:, None]
-            # A product's coefficient is halved if its F statistic equals this threshold.
+            # These products let the hidden confounder modify the treatment's effect.
+            extra_columns = proxies * treatment[:, None]
+            # Weak proxies would make their coefficients unstable. So the solver shrinks each
+            # coefficient toward zero, unless its F statistic is well above this threshold.
             shrinkage_thresholds = (TUNING.treatment_product_f,) * proxy_count
-        linear = [np.ones(row_count), treatment, proxies * factor, further_columns * factor]
+        linear = [np.ones(row_count), treatment, proxies * factor, extra_columns * factor]
         return BridgeInputs(
             linear=np.column_stack(linear),
             # The smooth function takes these two sets of columns.
@@ -163,10 +165,13 @@ class BridgeParts:
         """
         x = treatment_and_covariates(train, train["a"])
         covariates = self.covariates(train.x)
-        # The equation's residual is g1 * correction + g2, which is h - Y.
+        w_residuals = self.outcome_proxies(train, x)
+        z_residuals = self.treatment_proxies(train, x)
+        # An `Equation` asks for the f with E[g1 * f(unknown_inputs) + g2 | test_inputs] = 0. Here f
+        # is the correction, g1 is 1 and g2 is the regression less Y, so g1 * f + g2 is h - Y.
         equation = Equation(
-            unknown_inputs=self.arguments(covariates, train["a"], self.outcome_proxies(train, x)),
-            test_inputs=self.arguments(covariates, train["a"], self.treatment_proxies(train, x)),
+            unknown_inputs=self.arguments(covariates, train["a"], w_residuals),
+            test_inputs=self.arguments(covariates, train["a"], z_residuals),
             g1=np.ones(len(train)),
             g2=self.outcome(x) - train["y"],
         )
@@ -189,15 +194,28 @@ class BridgeParts:
             proxies_by_dose = self.outcome_proxies.at_each_treatment(batch, doses)
             for position, proxies in enumerate(proxies_by_dose):
                 dose = doses[position : position + 1]
-                correction = solved(self.arguments(covariates, dose, proxies))
+                correction, due_to_proxies = self._correction(solved, covariates, dose, proxies)
                 values[in_batch, position] += correction
-                # Usually the regression holds the effects of the dose and the covariates, so the
-                # whole correction is the proxies' part. But a linear bridge's correction holds
-                # those effects too, so subtract its value with the proxies set to zero.
-                if self.is_linear:
-                    correction = correction - solved(self.arguments(covariates, dose, 0 * proxies))
-                proxy_part[in_batch, position] = correction
+                proxy_part[in_batch, position] = due_to_proxies
         return values, proxy_part
+
+    def _correction(
+        self, solved: SolvedBridge, covariates: Array, dose: Array, proxies: Array
+    ) -> tuple[Array, Array]:
+        """Evaluate the outcome bridge's correction at one dose, and the part due to the proxies.
+
+        solved: the correction, which the bridge adds to the outcome's regression.
+        covariates (n, p): the standardised covariates.
+        proxies (n, k): the outcome proxies' standardised residuals, where 0 is a typical value.
+        """
+        correction = solved(self.arguments(covariates, dose, proxies))
+        if not self.is_linear:
+            # The regression has the effects of the dose and the covariates, so the whole correction
+            # is due to the proxies.
+            return correction, correction
+        # The textbook's linear correction also has slopes on the dose and the covariates.
+        without_proxies = solved(self.arguments(covariates, dose, 0 * proxies))
+        return correction, correction - without_proxies
 
     def diagnostic_outputs(
         self,

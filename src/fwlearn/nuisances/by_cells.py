@@ -1,7 +1,7 @@
-"""Divide the rows into subgroups, called cells, by their values of the `by` columns.
+"""Divide the rows into subgroups by their values of the `by` columns.
 
-The `by` columns are those along which the effect may vary. With sex and age, for example, one cell
-might be the women aged 40 to 50.
+The `by` columns are those along which the effect may vary. With sex and age, for example, one
+subgroup might be the women aged 40 to 50.
 """
 
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ from fwlearn.nuisances.tuning import TUNING
 class ByCells:
     """This divides the rows into subgroups by their values of the `by` columns.
 
-    A subgroup, here called a cell, is one level of each categorical `by` column and one bin of each
+    A subgroup is one level of each categorical `by` column and one bin of each
     numeric one, such as the women aged 40 to 50. Calling the object gives each row's subgroup.
 
     cuts: a mapping from a column's position among the covariates to its cut points. These are the
         upper limits of all its bins but the last, where each level of a categorical column counts
-        as a bin. An empty mapping puts all the rows in one cell.
+        as a bin. An empty mapping puts all the rows in one subgroup.
     """
 
     cuts: dict[int, Array]
@@ -33,22 +33,24 @@ class ByCells:
     def of(cls, rows: Rows, bins: int = 1) -> Self:
         """Define the subgroups, by cutting each numeric `by` column at quantiles into `bins` bins.
 
-        A categorical column, or a numeric one with few values, gets a bin for each value instead.
-        With too many `by` columns, or more subgroups than rows, all the rows form one subgroup.
+        With the default of one bin, such a column is not cut at all. A column that is categorical
+        or has few values always gets a bin for each value. If there are too many `by` columns, or
+        more subgroups than rows, all the rows form one subgroup.
         """
         if len(rows.modifiers) > TUNING.most_cell_columns:
-            return cls({})
+            return cls(cuts={})
         cuts = {}
         for column in rows.modifiers:
             values = rows.x[:, column]
             values = values[~np.isnan(values)]
             distinct = np.unique(values)
-            if rows.columns.labels[column] or len(distinct) <= TUNING.most_cell_values:
+            is_categorical = bool(rows.columns.labels[column])
+            if is_categorical or len(distinct) <= TUNING.most_cell_values:
                 cuts[column] = distinct[:-1]
             else:
                 cuts[column] = np.unique(np.quantile(values, np.arange(1, bins) / bins))
         subgroups = cls(cuts)
-        return subgroups if subgroups.count <= len(rows) else cls({})
+        return subgroups if subgroups.count <= len(rows) else cls(cuts={})
 
     @property
     def count(self) -> int:

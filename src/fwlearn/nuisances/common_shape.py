@@ -69,6 +69,7 @@ class GroupMean:
         on_shape = shape(inputs.x)
         root_weight = np.sqrt(inputs.weight)
         design = np.column_stack([root_weight, root_weight * on_shape])
+        # The intercept is discarded, since the model of the remainder fits a constant anyway.
         _, multiple = np.linalg.lstsq(design, root_weight * y, rcond=None)[0]
         return cls(shape, float(multiple), learn_rest(y - multiple * on_shape))
 

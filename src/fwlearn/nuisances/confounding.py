@@ -75,15 +75,18 @@ class Confounding:
         return [rows["control_propensity"], rows["propensity"]]
 
     def population_weight_at(self, probabilities: Sequence[Array]) -> Array | float:
-        """Compute each row's weight in the target population from its probability of each arm."""
+        """Compute each row's weight in `population`, from its probability of each arm.
+
+        For example, the weight is 1 for "all", and is the row's propensity for "treated".
+        """
         return 1.0 if self.arm is None else population_weight_of(self.population, *probabilities)
 
     def _observed_population_weight(self, rows: Rows) -> Array | float:
-        """Estimate each row's weight in the population of interest from the arm that it is in.
+        """Return a stand-in for each row's weight in `population` that uses the row's observed arm.
 
-        For an effect on the treated, say, a row's weight is its propensity. This estimate of it is
-        1 for a treated row and 0 for any other, so it is right on average even if the fitted
-        propensity is wrong. For an effect on everyone, the weight and its estimate are both 1.
+        For example, in the "treated" population a row's weight is its propensity. The stand-in is
+        the treatment's 0/1 indicator, whose mean given the covariates is the true propensity. For
+        "all", the weight and the stand-in are both 1.
         """
         if self.arm is None:
             return 1.0
@@ -97,9 +100,10 @@ class Confounding:
         how far a confounder of a given strength can move the estimate.
         """
         probabilities = self.probabilities(rows)  # Its shape is (arms, n).
-        # For an effect on the treated, say, these are the propensity and the treatment's indicator.
+        # For an effect on the treated, `population_weight` is the propensity, and
+        # `observed_weight` is the treatment's 0/1 indicator.
         population_weight = self.population_weight_at(probabilities)
-        actual_population_weight = self._observed_population_weight(rows)
+        observed_weight = self._observed_population_weight(rows)
         # In an arm with probability p, a row's inverse-probability weight is population_weight / p.
         # Take that weight in the arm that the row is in, and also its sum over the arms.
         assigned = self.assigned(rows)
@@ -107,9 +111,9 @@ class Confounding:
         summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
         # E[received_weight**2 | x] is the sum over the arms of p * (population_weight / p)**2.
         fitted_square = population_weight * summed_weight
-        # Both actual_population_weight * summed_weight and received_weight**2 estimate that too. An
-        # error in p moves the second twice as far as the first, so here it cancels to first order.
-        robust_square = 2 * actual_population_weight * summed_weight - received_weight**2
+        # This is a debiased estimate of the same mean square. Errors in the fitted
+        # probabilities affect its mean only at second order.
+        robust_square = 2 * observed_weight * summed_weight - received_weight**2
         return BiasScale(
             squared_residuals=squared_residual,
             squared_weights=robust_square,
@@ -119,19 +123,19 @@ class Confounding:
     def counterfactual_shares(self, rows: Rows) -> tuple[CounterfactualShare, ...]:
         """Compute how much each row adds to the share of the population that is outside each arm.
 
-        Those people's outcomes under the arm are never observed. The result has a record for each
-        arm, which holds:
+        The outcomes of people outside an arm are never observed under that arm. For an effect on
+        everyone, a row adds 1 - P(arm | covariates). For an effect on the treated, a row adds its
+        propensity to the control arm's share, and nothing to the treated arm's share.
 
-        sign: the arm's sign in the estimand, which is -1 for the control and otherwise 1.
-        share (n,): the row's weight in the population, times the chance that such a member of the
-            population is outside the arm. For an effect on everyone, it is 1 - P(arm | covariates).
-        robust_share (n,): an estimate of `share` that uses the row's actual arm, and so is less
-            sensitive to errors in the fitted probabilities.
+        The result has a record for each arm. `share` is the row's amount. `robust_share` is a
+        version that uses the row's observed arm, and is less sensitive to errors in the fitted
+        probabilities. `sign` is -1 for the control arm, and otherwise 1.
         """
         probabilities = self.probabilities(rows)
-        # For an effect on the treated, say, these are the propensity and the treatment's indicator.
+        # For an effect on the treated, `population_weight` is the propensity, and
+        # `observed_weight` is the treatment's 0/1 indicator.
         population_weight = self.population_weight_at(probabilities)
-        actual_population_weight = self._observed_population_weight(rows)
+        observed_weight = self._observed_population_weight(rows)
         arm_codes = (1,) if self.arm is None else (0, 1)
         shares = []
         for arm, probability, is_in_arm in zip(
@@ -142,12 +146,13 @@ class Confounding:
                 population_arm = 1 if self.population == "treated" else 0
                 is_unobserved = np.full(len(rows), arm != population_arm)
                 share = is_unobserved * population_weight
-                robust_share = is_unobserved * actual_population_weight
+                robust_share = is_unobserved * observed_weight
             else:
                 share = population_weight * (1 - probability)
-                # This removes the first-order effect of an error in the fitted probability.
+                # Each of the two factors of `share` is corrected by its observed counterpart:
+                # population_weight by observed_weight, and probability by is_in_arm.
                 correction = population_weight * (is_in_arm - probability)
-                robust_share = actual_population_weight * (1 - probability) - correction
+                robust_share = observed_weight * (1 - probability) - correction
             sign = 1.0 if arm == 1 else -1.0
             shares.append(CounterfactualShare(sign=sign, share=share, robust_share=robust_share))
         return tuple(shares)

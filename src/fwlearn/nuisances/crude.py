@@ -79,8 +79,8 @@ class CrudeFollowers:
         """
         # This is (steps, n): whether the person has had no event by the start of the step.
         is_event_free = rows[EVENT_FREE].T
-        # `followed` is (plans, steps + 1, n), and says who reached each step on the plan. To get
-        # through a step is to reach the next, so drop the first entry.
+        # `has_followed` gives (plans, steps + 1, n), and says who reached each step on the plan. To
+        # get through a step is to reach the next, so drop the first entry.
         got_through = schedule_of(rows).has_followed(rows)[:, 1:]
         at_risk = got_through & is_event_free
         # The outcome is known at the study's last step, or at an earlier one if the person is no
@@ -93,14 +93,18 @@ class CrudeFollowers:
     def estimates(self, sums: Array) -> dict[str, float]:
         """Return each plan's mean outcome, or nothing if a plan has no followers left.
 
-        As in the Kaplan-Meier estimate, each step's outcomes are weighted by the estimated chance
-        of reaching that step with no event. Without such events, this is the mean at the last step.
+        If an event can end follow-up, the mean is the Kaplan-Meier risk. That is the sum over the
+        steps of the chance of reaching the step, times the event rate at the step. Otherwise it is
+        the plain mean outcome of the people who followed the plan to the end.
         """
-        # Each is (plans, steps): the weight of the plan's followers at the step, the weight of
-        # those whose outcome became known there, and the weighted sum of those outcomes.
+        # Each array is (plans, steps). `at_risk` is the weight of the plan's followers. `ended` is
+        # the weight of those whose outcome became known at the step, and `outcome_sums` adds up
+        # their weighted outcomes.
         at_risk, ended, outcome_sums = sums
         if not at_risk.all():
             return {}
+        # Only an event ends follow-up before the last step. So with no events, every chance is 1,
+        # and only the last step adds anything to the mean.
         chance_of_reaching = np.ones(ended.shape)
         chance_of_reaching[:, 1:] = np.cumprod(1 - ended / at_risk, axis=1)[:, :-1]
         means = np.sum(chance_of_reaching * outcome_sums / at_risk, axis=1)
@@ -111,8 +115,8 @@ class CrudeFollowers:
 class CrudeSlope:
     """This computes the unadjusted least-squares slope of the outcome on the treatment.
 
-    It is shown beside the fit's answer. For a treatment with two arms, that is the difference
-    between their means.
+    The slope is shown beside the fit's answer. If the treatment has two arms, the slope equals the
+    difference between the arms' mean outcomes.
     """
 
     def sums(self, rows: Rows) -> Array:

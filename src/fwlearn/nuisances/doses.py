@@ -92,7 +92,7 @@ class OnDoseGrid(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the fit which estimator this trains, and the grid of doses at which it predicts.
+        """Report the user's scikit-learn model, if any, and the grid of doses for the predictions.
 
         The estimand needs the grid to know which dose each prediction is for.
         """
@@ -164,7 +164,8 @@ class DoseWeight(Nuisance):
 
     As a weight, it makes the rows that got a dose represent all the rows.
 
-    model: the user's estimator of the dose, or None for the default learner.
+    model: the user's estimator of the dose's mean given the covariates, or None for the default
+        learner.
     smooth: whether to keep the dose's model simple, with only smooth curves and products of two
         covariates in its mean, and a log-linear spread.
     """
@@ -173,7 +174,11 @@ class DoseWeight(Nuisance):
     smooth: bool = False
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the weight that balances the covariates across doses, and flag any capping."""
+        """Learn the weight that balances the covariates across doses.
+
+        The result is a function that gives each row's weight. It caps very large weights, and also
+        marks the rows whose weight was capped.
+        """
         dose_weight = fit_dose_weight(self.model, train, self.smooth)
 
         def predict(rows: Rows) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """Learn the first stage, which is how far a binary instrument moves the treatment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,13 +51,15 @@ class FirstStage(Nuisance):
     is_divisor: bool
 
     @property
-    def _uptake(self) -> ArmRegression:
+    def _regression(self) -> ArmRegression:
         """Return the regression of the treatment on the covariates, at each instrument value."""
         return ArmRegression(self.treatment, self.instrument, self.model)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Refuse a treatment with more than two arms."""
-        arm_count = len(rows.role_labels[self.treatment].labels[0])
+        # The treatment is a single column. It has a label for each arm, or none if it is numeric.
+        arm_labels = rows.role_labels[self.treatment].labels[0]
+        arm_count = len(arm_labels)
         if arm_count > 2:
             raise DataError(
                 f"{rows.name(self.treatment)!r} has {arm_count} arms, and one binary instrument "
@@ -68,65 +71,47 @@ class FirstStage(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the treatment's mean at each value of the instrument.
 
-        If the estimand divides by the difference of the two means, the difference is kept away from
-        zero. The result is then a `Truncated` model. The engine later chooses a lower bound on the
-        difference's size, by calling `divisors` on held-out rows, and passes it to `predict`.
+        Some estimands divide by the difference of the two means. For those, this method returns a
+        `Truncated` model, which keeps the size of the difference above a lower bound. The bound
+        starts near zero, and the engine raises it after seeing the held-out rows.
         """
         if not self.is_divisor:
-            return self._uptake.fit(name, train)
+            return self._regression.fit(name, train)
         instrument = train[self.instrument]
         treatment = train[self.treatment]
-        # The score divides by the difference of the means, so model them with the identity link.
-        uptake = learn_arms(self.model, train.learner_inputs(), instrument, treatment, "identity")
-        mean_difference = train.mean(np.diff(uptake(train.x))[:, 0])
-        sign = np.copysign(1, mean_difference)
-        share_encouraged = train.mean(instrument)
+        inputs = train.learner_inputs()
+        uptake = learn_arms(self.model, inputs, arm=instrument, y=treatment, link="identity")
+        differences = np.diff(uptake(train.x))[:, 0]  # the mean at instrument 1, less that at 0
         clips_to_probability = (
             train.is_binary(self.treatment) and Safeguard.TRUNCATION in train.safeguards
         )
-        limits = (0, 1) if clips_to_probability else (-np.inf, np.inf)
-
-        def divisors(rows: Rows) -> list[Divisor]:
-            """Pair each row's fitted difference with a noisy observation of that difference."""
-            uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
-            observed = _observed_difference(
-                is_encouraged=rows[self.instrument] == 1,
-                centred_treatment=rows[self.treatment] - (uptake_0 + uptake_1) / 2,
-                share_encouraged=share_encouraged,
-            )
-            # The sign makes both positive on average, so that a lower bound applies.
-            return [(sign * (uptake_1 - uptake_0), sign * observed)]
-
-        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
-            (bound,) = lower_bounds
-            uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
-            is_weak = np.abs(uptake_1 - uptake_0) < bound
-            difference = np.where(is_weak, sign * bound, uptake_1 - uptake_0)
-            return {
-                f"{name}_0": uptake_0,
-                f"{name}_1": uptake_0 + difference,
-                "first_stage": difference,
-                CLIPPED + "first_stage": is_weak,
-            }
-
+        fitted = _FittedFirstStage(
+            name=name,
+            treatment=self.treatment,
+            instrument=self.instrument,
+            uptake=uptake,
+            limits=(0, 1) if clips_to_probability else (-np.inf, np.inf),
+            sign=np.copysign(1, train.mean(differences)),
+            share_encouraged=train.mean(instrument),
+        )
         initial_bound = TUNING.negligible * (np.ptp(treatment) or 1.0)
-        return Truncated(divisors, predict, lower_bounds=np.array([initial_bound]))
+        return Truncated(fitted.divisors, fitted.predict, lower_bounds=np.array([initial_bound]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the treatment is predicted, and warn of an unreliable first stage.
 
         There are two warnings, both for an estimand that divides by the first stage. One is for
-        sites that differ in uptake, but have too few rows each to estimate it. The other is for
-        covariate values at which the instrument barely moves the treatment.
+        levels, such as hospitals, that differ in uptake but have too few rows each to estimate it.
+        The other is for covariate values at which the instrument barely moves the treatment.
         """
-        self._uptake.assess(name, rows, findings)
+        self._regression.assess(name, rows, findings)
         if self.is_divisor:
             remedy = "population='compliers' needs no first stage for each level."
             treatment = rows[self.treatment]
             warn_of_tiny_levels(rows, self.instrument, treatment, "uptake", remedy, findings)
-        # This is the share of rows whose fitted first stage was too near zero to divide by.
+        # A row's first stage is clipped to a bound if it is too near zero to divide by.
         share = np.mean(rows.values.get(CLIPPED + "first_stage", 0))
-        if share > TUNING.doubtful_clipped_share and self._is_weak_where_truncated(name, rows):
+        if share > TUNING.doubtful_clipped_share and self._is_weak_where_clipped(name, rows):
             findings.warn(
                 Code.LOCALLY_WEAK_INSTRUMENT,
                 f"Weak instrument for {share:.1%} of rows: {rows.name(self.instrument)} barely "
@@ -134,26 +119,28 @@ class FirstStage(Nuisance):
                 "identified. population='compliers' does not need it.",
             )
 
-    def _is_weak_where_truncated(self, name: str, rows: Rows) -> bool:
-        """Say whether the instrument is weak among the rows whose first stage was truncated.
+    def _is_weak_where_clipped(self, name: str, rows: Rows) -> bool:
+        """Say whether the instrument is weak among the rows whose first stage was clipped.
 
         These are the rows whose fitted first stage was too near zero to divide by. The test is
         whether the F statistic of the first stage, computed in these rows alone, is low.
         """
+        # The mean of these scores estimates the instrument's effect on the treatment.
         scores = instrument_effect_score(rows, self.treatment, name).value
         scores = scores[rows[CLIPPED + "first_stage"] > 0]
+        # F = n * mean**2 / variance. Both sides are multiplied by the variance, which may be 0.
         return bool(scores.mean() ** 2 * len(scores) < TUNING.weak_instrument_f * scores.var())
 
     def tally(self, rows: Rows) -> Array:
         """Compute the sums that measure the instrument's strength in one batch of rows.
 
-        A row's first-stage score is its pseudo-outcome for the instrument's effect on the
-        treatment. Without clusters, the result is a vector: the number of rows, and then the five
-        sums from `strength_sums` that give the scores' mean and its F statistic. With clusters it
-        is an array (3, clusters), which holds each cluster's identifier, its total weight, and the
-        weighted sum of its first-stage scores.
+        Let w be a row's weight. Let m be w times the row's score for the instrument's effect on the
+        treatment. Without clusters, the result is the number of rows, and then the sums of w, m,
+        w^2, w m and m^2. With clusters, the result (3, clusters) holds each cluster's identifier,
+        its sum of w, and its sum of m.
         """
-        scores = instrument_effect_score(rows, self.treatment, UPTAKE).value
+        # `tally` is not told this nuisance's name, so every estimand must name it UPTAKE.
+        scores = instrument_effect_score(rows, self.treatment, means=UPTAKE).value
         weighted_scores = rows.weight * scores
         if not rows.clustered:
             return np.r_[len(rows), strength_sums(rows.weight, weighted_scores)]
@@ -165,20 +152,18 @@ class FirstStage(Nuisance):
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
         """Record the instrument's first stage and F statistic, and warn if it is weak.
 
-        The intervals depend on that strength, so it is measured on all the rows.
+        tallies: the result of `tally` for each batch of rows. Together they cover all the rows.
+        rows: some of the held-out rows.
         """
         if rows.clustered:
-            # A cluster may be spread over several batches, so add up its sums first.
-            clusters, weights, scores = np.hstack(tallies)
-            _, cluster_index = np.unique(clusters, return_inverse=True)
-            sums = strength_sums(
-                np.bincount(cluster_index, weights), np.bincount(cluster_index, scores)
-            )
-            tallies = [np.r_[len(rows), sums]]
-        # Each tally is now a count of rows, followed by the sums for the mean and its F statistic.
-        totals = np.sum(tallies, axis=0)
-        row_count = int(totals[0])
-        first_stage, f_ratio = strength_and_f(totals[1:], few_units=rows.clustered)
+            row_count = len(rows)  # The tallies of clusters hold no count of rows.
+            sums = _strength_sums_of_clusters(tallies)
+        else:
+            totals = np.sum(tallies, axis=0)
+            row_count = int(totals[0])
+            sums = totals[1:]
+        # There may be few clusters, so with clusters F gets a small-sample correction.
+        first_stage, f_ratio = strength_and_f(sums, few_units=rows.clustered)
         findings.record_number("instrument_strength", "first_stage", first_stage)
         findings.record_number("instrument_strength", "f_statistic", f_ratio)
         quantity = f"the mean of {rows.name(self.treatment)}"
@@ -198,18 +183,73 @@ class FirstStage(Nuisance):
             )
 
 
-def _observed_difference(
-    is_encouraged: Array, centred_treatment: Array, share_encouraged: Array | float
-) -> Array:
-    """Compute a noisy observation, for each row, of the instrument's effect on the treatment.
+@dataclass(frozen=True)
+class _FittedFirstStage:
+    """This is one fold's model of the first stage, for an estimand that divides by it.
 
-    A row is encouraged if its instrument is 1. Each row's value is its term in the mean treatment
-    of the encouraged rows less that of the others, written as one weighted mean over all the rows.
-    `centred_treatment` is the treatment less the midpoint of its fitted means at the instrument's
-    two values. Centring removes the variation that is due to the covariates.
+    A row's first stage is its mean treatment if the instrument is 1, less its mean if it is 0.
+
+    name: the nuisance's name, with which the names of the two means begin.
+    treatment: the key of the treatment's role.
+    instrument: the key of the instrument's role.
+    uptake: the function that predicts the two means (n, 2) from the covariates.
+    limits: the range to which the predicted means are clipped.
+    sign: the sign, 1 or -1, of the average first stage.
+    share_encouraged: the share of the training rows whose instrument is 1.
     """
-    weight = np.where(is_encouraged, 1 / share_encouraged, -1 / (1 - share_encouraged))
-    return weight * centred_treatment
+
+    name: str
+    treatment: str
+    instrument: str
+    uptake: Callable[[Array], Array]
+    limits: tuple[float, float]
+    sign: Array | float
+    share_encouraged: Array | float
+
+    def divisors(self, rows: Rows) -> list[Divisor]:
+        """Pair each row's fitted first stage with a noisy observation of that first stage.
+
+        The engine compares the two to choose a lower bound. Both are multiplied by `sign`, so that
+        they are positive on average.
+        """
+        uptake_0, uptake_1 = np.clip(self.uptake(rows.x), *self.limits).T
+        # Centring removes the variation in the treatment that is due to the covariates.
+        centred_treatment = rows[self.treatment] - (uptake_0 + uptake_1) / 2
+        # The observation is the inverse-probability term (z / p - (1 - z) / (1 - p)) * treatment,
+        # where z is the instrument.
+        p = self.share_encouraged
+        signed_weight = np.where(rows[self.instrument] == 1, 1 / p, -1 / (1 - p))
+        observed = signed_weight * centred_treatment
+        return [(self.sign * (uptake_1 - uptake_0), self.sign * observed)]
+
+    def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
+        """Predict the two means and the first stage, and mark where the first stage was clipped.
+
+        `lower_bounds` holds one bound. A first stage that is nearer to zero than the bound is
+        replaced by `sign` times the bound. The mean at instrument 1 is moved to match.
+        """
+        (bound,) = lower_bounds
+        uptake_0, uptake_1 = np.clip(self.uptake(rows.x), *self.limits).T
+        is_weak = np.abs(uptake_1 - uptake_0) < bound
+        difference = np.where(is_weak, self.sign * bound, uptake_1 - uptake_0)
+        return {
+            f"{self.name}_0": uptake_0,
+            f"{self.name}_1": uptake_0 + difference,
+            "first_stage": difference,
+            CLIPPED + "first_stage": is_weak,
+        }
+
+
+def _strength_sums_of_clusters(tallies: list[Array]) -> Array:
+    """Compute the sums that give the first stage and its F statistic, with clusters as the units.
+
+    Each tally (3, clusters) is from one batch of rows. It holds each cluster's identifier, total
+    weight and weighted sum of scores.
+    """
+    clusters, weights, scores = np.hstack(tallies)
+    # A cluster may be spread over several batches, so add up its sums first.
+    _, cluster_index = np.unique(clusters, return_inverse=True)
+    return strength_sums(np.bincount(cluster_index, weights), np.bincount(cluster_index, scores))
 
 
 def weak_instrument_advice(findings: Findings) -> str:

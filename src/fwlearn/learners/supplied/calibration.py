@@ -65,8 +65,11 @@ class Calibration:
         null_intercept = family.intercept_for(float(weight @ target))
         coef = _fit_map(family, design, target, weight, null_intercept)
 
-        # Column 1 of the design is the raw prediction on the link scale.
-        raw_deviance = _deviance(family, target, _bounded(family, design[:, 1], null_intercept))
+        # Compare the deviance before and after calibration. Extreme raw log odds are clipped first,
+        # so that one confident mistake cannot decide the comparison.
+        raw_on_link_scale = design[:, 1]
+        clipped_raw = _clip_log_odds(family, raw_on_link_scale, overall_log_odds=null_intercept)
+        raw_deviance = _deviance(family, target, clipped_raw)
         deviance_saved = raw_deviance - _deviance(family, target, design @ coef)
         mean_saving = weight @ deviance_saved
         influence = weight * (deviance_saved - mean_saving)
@@ -81,11 +84,11 @@ class Calibration:
             unexplained=raw_loss / constant_loss,
         )
 
-    def helps(self, least_t: float) -> bool:
-        """Return whether recalibration cuts the loss materially, with a t-ratio above `least_t`."""
+    def helps(self, least_t_ratio: float) -> bool:
+        """Say whether the map cuts the loss materially, with a t-ratio above `least_t_ratio`."""
         is_probability = self.family.link == "logit"
         material = TUNING.material_probability_gain if is_probability else TUNING.material_gain
-        return self.gain > material and self.t_ratio > least_t
+        return self.gain > material and self.t_ratio > least_t_ratio
 
     def __call__(self, raw: Array) -> Array:
         """Turn a model's raw predictions into calibrated means."""
@@ -93,13 +96,15 @@ class Calibration:
 
 
 def _design(family: GlmFamily, raw: Array) -> Array:
-    """Build the calibration's design matrix: a constant, and the prediction on the link scale.
+    """Build the design matrix for regressing the target on the `raw` predictions.
 
-    A probability also enters untransformed. A forest can predict exactly 0 for an event that is
-    merely rare, and the log odds alone would treat that as near certainty.
+    The first column is a constant, and the second is the prediction on the link scale. Under the
+    logit link, a third column holds the predicted probability itself.
     """
     raw = family.standardize(raw)
     if family.link == "logit":
+        # A forest can predict exactly 0 for an event that is merely rare. The log odds alone would
+        # treat that as near certainty, so the probability is a column too.
         columns = [logit(np.clip(raw, 1e-6, 1 - 1e-6)), np.clip(raw, 0, 1)]
     elif family.link == "log":
         columns = [np.log(np.maximum(raw, TUNING.calibration_edge))]
@@ -111,15 +116,19 @@ def _design(family: GlmFamily, raw: Array) -> Array:
 def _fit_map(
     family: GlmFamily, design: Array, target: Array, weight: Array, null_intercept: float
 ) -> Array:
-    """Fit the GLM that maps a model's predictions to means, with no negative slope.
+    """Fit the GLM that maps a model's predictions to means, and return its coefficients.
 
-    `design` holds a constant, the prediction on the link scale and, for a probability, the
-    prediction itself. The search starts from `null_intercept`, the best intercept with no slopes.
+    Negative slopes are not allowed, so the map never reverses the order of two predictions.
+
+    design (n, 2 or 3): a constant, and then one or two increasing functions of the prediction. The
+        first function is the link.
+    null_intercept: the best intercept with no slopes, from which the search starts.
     """
     slope_count = design.shape[1] - 1
     unchanged_coef = np.eye(design.shape[1])[1]  # these leave the predictions as they are
+    # A weak ridge penalty pulls the slopes toward `unchanged_coef`. It keeps them finite if a few
+    # events are perfectly separated, which is no danger under the identity link.
     strength = 0.0 if family.link == "identity" else TUNING.calibration_prior / len(target)
-    # A weak ridge penalty pulls the slopes toward those that leave the predictions unchanged.
     penalties = np.r_[0, np.full(slope_count, strength)]
 
     def loss_and_gradient(coef: Array) -> tuple[float, Array]:
@@ -127,6 +136,7 @@ def _fit_map(
         departure = coef - unchanged_coef
         weighted_departure = penalties * departure
         loss = weight @ family.loss(target, linear_predictor) + weighted_departure @ departure
+        # `family.loss` is the deviance, with derivative 2 * (mean - target) in `linear_predictor`.
         gradient = (
             2 * (weight * (family.mean(linear_predictor) - target)) @ design
             + 2 * weighted_departure
@@ -138,18 +148,19 @@ def _fit_map(
     return minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
 
 
-def _bounded(family: GlmFamily, linear_predictor: Array, null_intercept: float) -> Array:
+def _clip_log_odds(family: GlmFamily, linear_predictor: Array, overall_log_odds: float) -> Array:
     """Clip extreme log odds, so that one confident mistake cannot dominate the deviance.
 
-    The limits are widened to take in `null_intercept`, the log odds of the target's overall mean.
-    Under any other link than the logit, nothing is clipped.
+    The range that is kept extends a fixed margin beyond both 0 and `overall_log_odds`, the log odds
+    of the target's mean. If the link is not the logit, nothing is clipped.
     """
     if family.link != "logit":
         return linear_predictor
-    log_edge = np.log(TUNING.calibration_edge)
-    return np.clip(
-        linear_predictor, min(null_intercept, 0) + log_edge, max(null_intercept, 0) - log_edge
-    )
+    small_odds_ratio = TUNING.calibration_edge
+    margin = -np.log(small_odds_ratio)
+    lowest = min(overall_log_odds, 0) - margin
+    highest = max(overall_log_odds, 0) + margin
+    return np.clip(linear_predictor, lowest, highest)
 
 
 def _deviance(family: GlmFamily, y: Array, linear_predictor: Array) -> Array:
@@ -167,15 +178,13 @@ def _deviance(family: GlmFamily, y: Array, linear_predictor: Array) -> Array:
 class Recalibrated:
     """This predictor corrects a user's model whose predictions were found to be miscalibrated.
 
-    It holds the copies of the model that were fitted with some of the training rows held out. It
-    passes each copy's predictions through one calibration map, and averages them. The map is not
-    applied to a model refitted to all the rows, because it would not suit that model. With more
-    rows, the same penalty shrinks the predictions less.
+    It holds copies of the model, each fitted with some of the training rows held out. It passes
+    each copy's predictions through one calibration map, and averages the results. The model is not
+    refitted to all the rows, because the map was learned for these copies.
 
-    models: each fold's model, paired with a constant that is added to its predictions. The constant
-        makes up for any difference between the target's mean in that model's rows and in all the
-        rows.
-    calibration: the map that they share.
+    models: pairs of a copy and a constant that is added to the copy's predictions. The constant is
+        0, or the target's overall mean less its mean in the copy's training rows.
+    calibration: the map from the copies' predictions to means.
     """
 
     models: tuple[tuple[Predictor, float], ...]
@@ -186,9 +195,10 @@ class Recalibrated:
         return np.mean(means, axis=0)
 
     def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict every row's mean with the first column set to each of `first_values` in turn.
+        """Predict every row's mean at each of k values of the treatment, as an array (n, k).
 
-        `other_columns` holds the remaining columns. The result has a column for each value.
+        other_columns (n, p - 1): the inputs without their first column, which is the treatment.
+        first_values (k,): the values to give the treatment.
         """
         means = [
             self.calibration(model.at_each_treatment(other_columns, first_values).ravel() + shift)
@@ -204,13 +214,12 @@ def fit_calibrated(
     link: Link | None,
     report_unchecked: Callable[[str], None],
 ) -> Predictor:
-    """Return the model that `fit` gives, or a `Recalibrated` one where that is clearly better.
+    """Fit a model of y with `fit`, and recalibrate it if that clearly improves its predictions.
 
-    If a model looks miscalibrated and cannot be fitted to any inner fold, `report_unchecked` is
-    called with the reason.
-
-    `link` matters only if it is "log", when the calibration is on the log scale. A target of zeros
-    and ones is always calibrated on the logit scale.
+    link: "log" to calibrate on the log scale. Any other value means the scale of y itself. A target
+        of zeros and ones is always calibrated on the logit scale.
+    report_unchecked: a function that is told the reason if the model looks miscalibrated on its
+        training rows, but cannot be checked on held-out rows.
     """
     # This is how many rows a check needs. A rare binary outcome needs more.
     rows_needed = TUNING.calibration_rows
@@ -221,7 +230,7 @@ def fit_calibrated(
         rows_needed = int(max(rows_needed, TUNING.calibration_events / rarer_share))
     check = CalibrationCheck(fit=fit, train=train, y=y, link=map_link)
 
-    # With plenty of rows, hold those out, so that a single fit both serves and is checked.
+    # With plenty of rows, fit the model only once, and check it on `rows_needed` held-out rows.
     if len(y) >= rows_needed / TUNING.most_spared_share:
         model = check.on_spared_rows(rows_needed)
         if model is not None:  # None means that the held-out rows could not check it
@@ -231,13 +240,14 @@ def fit_calibrated(
     # Check first on a sample of the training rows, which needs no further fit.
     rng = np.random.default_rng(train.seed)
     sampled = rng.choice(len(y), min(rows_needed, len(y)), replace=False)
-    in_sample = check.calibration_on(sampled, fitted(train.x[sampled]))
-    if in_sample is None:  # y is constant in the sample, so there is nothing to check
+    in_sample_calibration = check.calibration_on(sampled, fitted(train.x[sampled]))
+    if in_sample_calibration is None:  # y is constant in the sample, so there is nothing to check
         return fitted
     # A model that reproduces its training rows looks calibrated on them, so it must be checked on
     # held-out rows.
-    has_memorised = in_sample.unexplained < TUNING.memorised_share
-    if not (in_sample.helps(TUNING.clear_calibration_t) or has_memorised):
+    has_memorised = in_sample_calibration.unexplained < TUNING.memorised_share
+    looks_miscalibrated = in_sample_calibration.helps(least_t_ratio=TUNING.clear_calibration_t)
+    if not (looks_miscalibrated or has_memorised):
         return fitted
     try:
         recalibrated = check.on_inner_folds()
@@ -293,55 +303,64 @@ class CalibrationCheck:
             calibration = self.calibration_on(spared, model(self.train.x[spared]))
         except DataError:  # such as an encoder that meets a rare level for the first time
             return None
-        if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
+        if calibration is not None and calibration.helps(least_t_ratio=TUNING.clear_calibration_t):
             shift = 0.0  # nothing is added to this model's predictions before they are calibrated
             return Recalibrated(models=((model, shift),), calibration=calibration)
         return model
 
     def on_inner_folds(self) -> Recalibrated | None:
-        """Recalibrate the model on its cross-validated predictions, or return None if needless.
+        """Recalibrate the model on its cross-validated predictions.
 
-        It raises a DataError if no inner fold can be fitted and predicted.
+        The result is None if the model is already well calibrated. A DataError is raised if no
+        inner fold can be fitted and predicted.
         """
         fold = self.train.folds(TUNING.calibration_folds)
-        if not fold.any():
+        has_only_one_fold = np.all(fold == 0)
+        if has_only_one_fold:
             raise DataError("its training rows are a single cluster")
         predictions = np.full(len(self.y), np.nan)
         models: list[tuple[Predictor, float]] = []
         failures = []
         for k in np.unique(fold):
             held_out = fold == k
-            # The target's mean differs by chance between this model's rows and all the rows. Adding
-            # this shift to its predictions makes up for that.
-            shift = self._shift(~held_out)
+            shift = self._shift_to_overall_mean(training_rows=~held_out)
             try:
                 model = self._fitted_to(~held_out)
                 predictions[held_out] = model(self.train.x[held_out]) + shift
             except DataError as error:
                 failures.append(error)
                 continue
-            if not models:
-                # If the first fold looks well calibrated, save the cost of fitting the rest.
-                first_check = self.calibration_on(held_out, predictions[held_out])
-                if first_check is not None and not first_check.helps(TUNING.suspect_calibration_t):
-                    return None
+            is_first_model = not models
+            if is_first_model and self._looks_calibrated(held_out, predictions[held_out]):
+                return None  # This saves the cost of fitting the other folds.
             models.append((model, shift))
         if not models:
             raise failures[-1]
         predicted = ~np.isnan(predictions)
         calibration = self.calibration_on(predicted, predictions[predicted])
-        if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
+        if calibration is not None and calibration.helps(least_t_ratio=TUNING.clear_calibration_t):
             return Recalibrated(models=tuple(models), calibration=calibration)
         return None
 
-    def _shift(self, rows: Array) -> float:
-        """Return the target's mean over all the training rows, less its mean over `rows`.
+    def _looks_calibrated(self, rows: Array, raw: Array) -> bool:
+        """Say whether the `raw` predictions for `rows` show not even a hint of miscalibration.
 
-        The difference is added to the predictions of a model fitted to `rows`, so that all the
-        folds' models have the same mean. A calibration with a large slope would otherwise magnify
-        their chance differences. The result is zero unless the link is the identity.
+        The result is False if y is constant in `rows`, because such rows cannot tell.
+        """
+        calibration = self.calibration_on(rows, raw)
+        if calibration is None:
+            return False
+        return not calibration.helps(least_t_ratio=TUNING.suspect_calibration_t)
+
+    def _shift_to_overall_mean(self, training_rows: Array) -> float:
+        """Return the constant to add to one inner fold's predictions, so that all folds agree.
+
+        It is the mean of y over all the rows, less its mean over the fold's `training_rows`. It is
+        0 unless the link is the identity.
         """
         if self.link != "identity":
             return 0.0
+        # The folds' means differ by chance, and a steep calibration would magnify the differences.
         weight = self.train.weight
-        return np.average(self.y, weights=weight) - np.average(self.y[rows], weights=weight[rows])
+        overall_mean = np.average(self.y, weights=weight)
+        return overall_mean - np.average(self.y[training_rows], weights=weight[training_rows])

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.training import Training
-from fwlearn.learners.supplied.members import members
+from fwlearn.learners.supplied.members import self_and_nested
 from fwlearn.learners.supplied.preferences import (
     BOOLEAN_LABELS,
     CATBOOST_TEXT,
@@ -53,7 +53,10 @@ class InputLayout:
 
     @classmethod
     def of(cls, model: Any, train: Training, fills: bool) -> Self:
-        """Decide how to encode the covariates of `train` for the estimator `model`."""
+        """Decide how to encode the covariates of `train` for the estimator `model`.
+
+        `fills` says whether to replace missing numbers by their column's median.
+        """
         columns = train.columns
         types = category_types(model, columns)
         has_missing: Any = np.isnan(train.x).any(axis=0)
@@ -63,9 +66,10 @@ class InputLayout:
         if fills:
             may_need_indicator += columns.numeric
         sample = train.x[:: len(train) // TUNING.median_rows + 1]
-        may_read_names = any(
-            isinstance(member, Pipeline) or is_encoder(member) for member in members(model)
-        )
+        estimators = list(self_and_nested(model))  # These include a pipeline's steps, say.
+        may_read_names = any(isinstance(part, Pipeline) or is_encoder(part) for part in estimators)
+        # A setting such as categorical_features=[2] may refer to a column by its position.
+        may_read_positions = any(declared_categories(part, columns) for part in estimators)
         return cls(
             columns=columns,
             as_frame=bool(types) or may_read_names,
@@ -73,7 +77,7 @@ class InputLayout:
             medians=np.array([_median(column) for column in sample.T]),
             fills=fills,
             flagged=tuple(j for j in may_need_indicator if has_missing[j] and j not in types),
-            keeps_positions=any(declared_categories(member, columns) for member in members(model)),
+            keeps_positions=may_read_positions,
         )
 
     def filling(self) -> Self:
@@ -89,7 +93,7 @@ class InputLayout:
         if not (self.as_frame or self.columns.categorical or self.flagged or needs_filling):
             return x
         table = self._table(x)
-        if not table:
+        if not table:  # Every covariate is categorical with one level, and so has no dummies.
             table = {"constant": np.zeros(len(x))}
         frame = pd.DataFrame(table)
         return frame if self.as_frame else frame.to_numpy()
@@ -156,7 +160,10 @@ def _as_category(values: Array, labels: tuple[str, ...], wanted_type: str) -> An
     if wanted_type == "category":
         return pd.Categorical.from_codes(codes, labels)
     if wanted_type == CATBOOST_TEXT:
-        missing_label = max(labels, key=len) + " (missing)"  # it is longer than any real level
+        # CatBoost refuses missing levels, so they get a label. It extends the longest real label,
+        # so that it cannot clash with any.
+        missing_label = max(labels, key=len) + " (missing)"
         codes = np.where(codes < 0, len(labels), codes)
         return pd.Categorical.from_codes(codes, [*labels, missing_label])
-    return pd.Series(np.array([*labels, np.nan], object)[codes], dtype=wanted_type)
+    text_by_code = np.array([*labels, np.nan], object)  # A missing value's code, -1, picks the NaN.
+    return pd.Series(text_by_code[codes], dtype=wanted_type)

@@ -1,7 +1,6 @@
 """Find the estimators inside a user's estimator, and make a fresh copy of the whole.
 
-An estimator's children are the estimators that it holds directly. Its members are itself and all
-the estimators inside it, at any depth.
+An estimator's children are the estimators that it holds directly, such as a pipeline's steps.
 """
 
 from collections.abc import Iterator
@@ -30,11 +29,11 @@ def _estimators_in(value: Any) -> Iterator[Any]:
         yield value
 
 
-def members(model: Any) -> Iterator[Any]:
+def self_and_nested(model: Any) -> Iterator[Any]:
     """Yield the model itself, and then every estimator inside it at any depth."""
     yield model
     for child in children(model):
-        yield from members(child)
+        yield from self_and_nested(child)
 
 
 def predicting_children(model: Any) -> list[Any]:
@@ -73,33 +72,33 @@ def fresh_copy(model: Any, seed: int) -> Any:
 
     An unset seed becomes `seed`, and an unset thread count becomes 1.
     """
-    originals = {id(member) for member in members(model)}
+    originals = {id(estimator) for estimator in self_and_nested(model)}
     copy = _unfitted(model)
-    if any(id(member) in originals for member in members(copy)):
+    if any(id(estimator) in originals for estimator in self_and_nested(copy)):
         copy = deepcopy(copy)  # a frozen model clones to itself, and the user's must not change
-    for member in members(copy):
-        _set_seed_and_threads(member, seed % 2**31)
+    for estimator in self_and_nested(copy):
+        _set_seed_and_threads(estimator, seed % 2**31)
     return copy
 
 
-def _set_seed_and_threads(member: Any, seed: int) -> None:
+def _set_seed_and_threads(estimator: Any, seed: int) -> None:
     """Set one estimator's seeds and its thread count, where the user has left them unset."""
-    given = member.get_params(deep=False)
+    given = estimator.get_params(deep=False)
     for value in given.values():
         is_splitter = hasattr(value, "get_n_splits")
         if is_splitter and getattr(value, "random_state", 0) is None:
             value.random_state = seed  # cloning has copied this splitter
     defaults: dict[str, Any] = {"random_state": seed}
     # In scikit-learn n_jobs=None already means one thread; elsewhere it means every core.
-    if library(member) != "sklearn":
+    if library(estimator) != "sklearn":
         defaults["n_jobs"] = 1
     unset = {key: value for key, value in defaults.items() if key in given and given[key] is None}
-    if library(member) == "catboost":
+    if library(estimator) == "catboost":
         # CatBoost lists only the parameters that were set, and the folds would share its log files.
         quiet = {"thread_count": 1, "allow_writing_files": False}
         unset |= {key: value for key, value in quiet.items() if key not in given}
     if unset:
-        member.set_params(**unset)
+        estimator.set_params(**unset)
 
 
 def _unfitted(value: Any) -> Any:

@@ -117,7 +117,8 @@ class FittedUserModel:
 
     source: the user's model, of which this is one fit.
     estimator: the fitted copy.
-    layout: how the covariates are laid out for it.
+    layout: the function that turns the covariates into the estimator's input, such as a frame with
+        one-hot columns.
     classes: for a classifier, the target's value in each class. The predicted mean is the average
         of these, weighted by the classes' probabilities. It is None for a regressor.
     """
@@ -155,9 +156,10 @@ class FittedUserModel:
         return means
 
     def at_each_treatment(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict every row's mean with the first column set to each of `first_values` in turn.
+        """Predict every row's mean at each of k values of the treatment, as an array (n, k).
 
-        `other_columns` holds the remaining columns. The result has a column for each value.
+        other_columns (n, p - 1): the inputs without their first column, which is the treatment.
+        first_values (k,): the values to give the treatment.
         """
         means = [
             self(np.column_stack([np.full(len(other_columns), value), other_columns]))

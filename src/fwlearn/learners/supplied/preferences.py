@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from fwlearn.core.columns import Columns
-from fwlearn.learners.supplied.members import library, members, predicting_children
+from fwlearn.learners.supplied.members import library, predicting_children, self_and_nested
 
 TEXT_TYPES = ("object", "category", "string", "str")
 # This type has strings throughout: CatBoost takes neither a float nor a missing value as a level.
@@ -28,32 +28,31 @@ def takes_missing(model: Any) -> bool:
         for _, step in model.steps[:-1]:
             if not hasattr(step, "get_params"):  # the step is "passthrough"
                 continue
-            if any(type(member).__name__.endswith("Imputer") for member in members(step)):
+            class_names = (type(estimator).__name__ for estimator in self_and_nested(step))
+            if any(name.endswith("Imputer") for name in class_names):
                 return True
             if not (is_encoder(step) or _is_tagged_for_missing(step)):
                 return False
-    # Ask the estimators inside a pipeline, a stack or a vote, and inside any wrapper whose own tags
-    # do not allow missing values.
-    children_decide = (
-        isinstance(model, Pipeline)
-        or not _is_tagged_for_missing(model)
-        or hasattr(model, "estimators")
-    )
-    if children_decide:
-        readers = _children_reading_covariates(model)
-        if readers:
-            return all(map(takes_missing, readers))
+        # The missing values get through the earlier steps, so the last step decides below.
+    is_stack_or_vote = hasattr(model, "estimators")
+    # Ask the predictors inside the model, if it has any. A wrapper may pass missing values on to
+    # them even if the wrapper's tags do not say so.
+    if isinstance(model, Pipeline) or not _is_tagged_for_missing(model) or is_stack_or_vote:
+        predictors = _children_reading_covariates(model)
+        if predictors:
+            return all(map(takes_missing, predictors))
     return _is_tagged_for_missing(model)
 
 
 def _is_tagged_for_missing(model: Any) -> bool:
     """Return whether an estimator's scikit-learn tags allow missing values.
 
-    CatBoost counts as allowing them, even where it has no tags.
+    An estimator with no tags is assumed to refuse missing values, unless it is from CatBoost.
     """
     if not hasattr(model, "__sklearn_tags__"):
         return library(model) == "catboost"
     tags = get_tags(model)
+    # An estimator that does not validate its input has no check that would refuse missing values.
     return bool(tags.input_tags.allow_nan or tags.no_validation)
 
 
@@ -91,24 +90,27 @@ def category_types(model: Any, columns: Columns) -> dict[int, str]:
     The result maps a column's position to a type such as "category". The categorical columns that
     it leaves out will be one-hot encoded for the model.
     """
-    all_members = list(members(model))
-    # A column of booleans is a number to scikit-learn, which a passthrough step may rely on.
+    estimators = list(self_and_nested(model))  # These include a pipeline's steps, say.
+    # Boolean columns stay as 0 and 1, since the model may use them without encoding them.
     text_columns = [j for j in columns.categorical if columns.labels[j] != BOOLEAN_LABELS]
-    if any(map(is_encoder, all_members)):
-        return dict.fromkeys(text_columns, _text_type(all_members))
+    has_encoder = any(map(is_encoder, estimators))  # OneHotEncoder is an example.
+    if has_encoder:
+        return dict.fromkeys(text_columns, _text_type(estimators))
     types: dict[int, str] = {}
-    if _reads_categories(model):
+    if _reads_pandas_categories(model):
         types = dict.fromkeys(text_columns, "category")
-    for member in all_members:
-        for j in declared_categories(member, columns):
-            if library(member) == "catboost":
+    # Add the columns that the user listed in a setting such as `categorical_features`.
+    for estimator in estimators:
+        for j in declared_categories(estimator, columns):
+            if library(estimator) == "catboost":
                 types[j] = CATBOOST_TEXT
-            else:
-                types.setdefault(j, "category" if columns.labels[j] else "float")
+            elif j not in types:
+                is_numeric = not columns.labels[j]  # The user may list a column of numbers too.
+                types[j] = "float" if is_numeric else "category"
     return types
 
 
-def _reads_categories(model: Any) -> bool:
+def _reads_pandas_categories(model: Any) -> bool:
     """Return whether a model can be given pandas categorical columns as they are.
 
     It can if every estimator in it that predicts from the covariates is XGBoost with
@@ -116,23 +118,23 @@ def _reads_categories(model: Any) -> bool:
     """
     if isinstance(model, Pipeline) and len(model.steps) > 1:
         return False
-    readers = _children_reading_covariates(model)
-    if readers:
-        return all(map(_reads_categories, readers))
+    predictors = _children_reading_covariates(model)
+    if predictors:
+        return all(map(_reads_pandas_categories, predictors))
     return bool(getattr(model, "enable_categorical", False))
 
 
-def _text_type(all_members: list[Any]) -> str:
+def _text_type(estimators: list[Any]) -> str:
     """Choose the pandas type for text columns, so that the model's column selectors find them.
 
     For example, `make_column_selector(dtype_include="category")` would skip a text column of type
-    "object".
+    "object". `estimators` lists the model and every estimator inside it.
     """
     selectors = [
         selector
-        for member in all_members
-        if isinstance(member, ColumnTransformer)
-        for *_, selector in member.transformers
+        for estimator in estimators
+        if isinstance(estimator, ColumnTransformer)
+        for *_, selector in estimator.transformers
         if isinstance(selector, make_column_selector) and selector.dtype_include is not None
     ]
     for text_type in TEXT_TYPES:
@@ -141,6 +143,7 @@ def _text_type(all_members: list[Any]) -> str:
             selected = example.select_dtypes(selector.dtype_include, selector.dtype_exclude)
             if selected.shape[1]:
                 return text_type
-    if any(getattr(member, "enable_categorical", False) for member in all_members):
+    # No selector asks for text. XGBoost with `enable_categorical` set wants the type "category".
+    if any(getattr(estimator, "enable_categorical", False) for estimator in estimators):
         return "category"
     return "object"

@@ -26,7 +26,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
-from fwlearn.learners.supplied.members import children, members, predicting_children
+from fwlearn.learners.supplied.members import children, predicting_children, self_and_nested
 
 WEIGHT = "sample_weight"
 # These wrappers give their children all the rows, in the same order.
@@ -45,7 +45,7 @@ def needs_clusters(model: Any) -> bool:
 
     The fit's clusters serve as scikit-learn's `groups`.
     """
-    return any(map(_splits_by_group, members(model)))
+    return any(map(_splits_by_group, self_and_nested(model)))
 
 
 def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
@@ -54,16 +54,12 @@ def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
     The model and its settings are changed in place, so it must be a copy of the user's estimator.
     """
     groups = np.arange(len(y)) if train.cluster is None else train.cluster
-    # Where possible, replace a splitter that needs groups by its list of folds. The groups then
-    # need not be routed to it.
-    for member in _members_seeing_every_row(model):
-        if _splits_by_group(member) or (train.cluster is not None and _has_custom_splitter(member)):
-            member.set_params(cv=list(member.cv.split(x, y, groups)))
+    _replace_splitters_by_folds(model, x, y, groups, has_clusters=train.cluster is not None)
 
     # scikit-learn's metadata routing is used only if needed or if the user has turned it on, since
     # some estimators do not support it.
     fit_arguments = {}
-    uses_routing = needs_clusters(model)
+    uses_routing = needs_clusters(model)  # A splitter that was not replaced still needs the groups.
     if uses_routing:
         fit_arguments["groups"] = groups
     if train.weight.min() != train.weight.max():
@@ -81,6 +77,22 @@ def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
         model.fit(x, y, **fit_arguments)
 
 
+def _replace_splitters_by_folds(
+    model: Any, x: Any, y: Array, groups: Array, has_clusters: bool
+) -> None:
+    """Replace any splitter that needs groups, such as `GroupKFold`, by its list of folds.
+
+    The groups then need not be passed to the model's `fit`. The model is changed in place.
+
+    groups (n,): each row's cluster, or its row number if `has_clusters` is False.
+    """
+    # The folds are lists of row numbers, so they suit only an estimator that is given every row.
+    for estimator in _estimators_seeing_every_row(model):
+        may_read_clusters = has_clusters and _has_custom_splitter(estimator)
+        if _splits_by_group(estimator) or may_read_clusters:
+            estimator.set_params(cv=list(estimator.cv.split(x, y, groups)))
+
+
 def _splits_by_group(model: Any) -> bool:
     """Return whether the model's own `cv` splitter needs `groups`, as `GroupKFold` does."""
     splitter = getattr(model, "cv", None)
@@ -96,7 +108,7 @@ def _has_custom_splitter(model: Any) -> bool:
     return hasattr(splitter, "get_n_splits") and not type(splitter).__module__.startswith("sklearn")
 
 
-def _members_seeing_every_row(model: Any) -> Iterator[Any]:
+def _estimators_seeing_every_row(model: Any) -> Iterator[Any]:
     """Yield the model, and the estimators inside it that are fitted to all of its rows.
 
     We know which rows these will get, so their cross-validation folds can be listed before the fit.
@@ -105,7 +117,7 @@ def _members_seeing_every_row(model: Any) -> Iterator[Any]:
     yield model
     if isinstance(model, PASS_ON_EVERY_ROW):
         for child in children(model):
-            yield from _members_seeing_every_row(child)
+            yield from _estimators_seeing_every_row(child)
 
 
 def _weight_argument(model: Any) -> str | None:
@@ -129,14 +141,16 @@ def _weight_argument_outside_pipeline(model: Any) -> str | None:
     The weights must also reach the model's children, which are the predictors that it wraps. A
     simple model, such as a ridge regression, has no children.
     """
+    # A child's keyword is WEIGHT ("sample_weight"), one such as "ridge__sample_weight", or None.
     child_keywords = {_weight_argument(child) for child in predicting_children(model)}
-    children_take_plain_name = all(keyword == WEIGHT for keyword in child_keywords)
-    if hasattr(model, "estimators"):  # A stack or a vote passes on only the plain name.
-        return WEIGHT if children_take_plain_name else None
+    children_take_sample_weight = all(keyword == WEIGHT for keyword in child_keywords)
+    is_stack_or_vote = hasattr(model, "estimators")
+    if is_stack_or_vote:  # It passes weights to its children only as "sample_weight".
+        return WEIGHT if children_take_sample_weight else None
     if has_fit_parameter(model, WEIGHT):
-        # Such a model passes on only the plain name too. But one that draws rows in proportion to
-        # their weights, as bagging does, need not pass the weights on.
-        return WEIGHT if children_take_plain_name or isinstance(model, RESAMPLERS) else None
+        # This model also passes weights on only as "sample_weight". A resampler, such as bagging,
+        # can instead draw rows in proportion to their weights.
+        return WEIGHT if children_take_sample_weight or isinstance(model, RESAMPLERS) else None
     # A wrapper such as a grid search forwards any keyword, so its children must agree on one.
     if len(child_keywords) == 1:
         return child_keywords.pop()
@@ -163,8 +177,9 @@ def _request_weights(model: Any, predicts: bool = True) -> None:
     for method in ("fit", "score"):
         _set_request(model, method, predicts)
     scoring = getattr(model, "scoring", None)
-    # A search's scorer must be an object, and not a name, before it can request weights.
-    if isinstance(scoring, str) and hasattr(model, "refit"):
+    is_parameter_search = hasattr(model, "refit")  # GridSearchCV is an example.
+    if is_parameter_search and isinstance(scoring, str):
+        # Only a scorer object can request weights, so replace a name such as "r2" by its object.
         model.set_params(scoring=get_scorer(scoring))
     for scorer in _scorers(model):
         _set_request(scorer, "score", predicts)
