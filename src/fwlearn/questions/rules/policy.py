@@ -50,20 +50,24 @@ def policy_of(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) 
 def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
     """Estimate a treatment rule's mean gain over giving everyone the best single arm.
 
-    `rule` is either the arm for each input row, or a `Policy`. A policy is applied to the columns
-    that the fit kept. It brings its own costs, budget and `minimize`, so the arguments `cost` and
-    `minimize` must then be left at their defaults.
+    rule: an arm's label for each input row, or a `Policy`.
+    cost: the cost of treatment, in the outcome's units.
+    minimize: whether a lower outcome is better.
+
+    A `Policy` carries its own costs and direction, so with a `Policy`, `cost` must be 0 and
+    `minimize` must be False. If the policy has a budget, its gain is over spending that budget at
+    random.
     """
     if not isinstance(rule, Policy):
         return value_of_rule(fits, rule, cost, minimize)
     if minimize or not (np.isscalar(cost) and cost == 0):
+        # To use other settings, the user must pass the policy's predicted arms as the rule.
         raise DataError(
             "A Policy has its own cost and minimize. For others, pass rule.predict(rows)."
         )
     decision = rule._decision
     objective = decision.objective
-    # There is a fit for each treated arm. The first supplies the rows that the policy is applied
-    # to.
+    # There is a fit for each treated arm. The policy is applied to the first fit's rows.
     _result, scored = fits[0]
     used = used_rows_of(scored)
     # Cost columns whose names are all empty mean that the costs were given as an array.
@@ -87,8 +91,9 @@ def _costs_by_arm(objective: RuleObjective, columns: dict[str, Any], used: UsedR
     an array with a value for each input row. `columns` holds the columns of costs by name, but only
     for the rows that the fit `used`.
     """
-    # The fixed costs are measured from the control's, which is therefore 0.
+    # `objective.costs` has only the treated arms. The control's fixed cost is 0.
     costs: list[Any] = [0.0, *objective.costs]
+    # `objective.cost_columns` does include the control. An arm with no column has the name "".
     for arm, name in enumerate(objective.cost_columns):
         if name:
             by_row = np.full(used.input_length, costs[arm])
@@ -136,25 +141,27 @@ class Policy:
         self._decision = decision
 
     def predict(self, rows: Any, random_state: Any = 0, *, unseen: str = "error") -> Array:
-        """Return the arm for each row of a table, as the data's own labels.
+        """Return the arm that the rule gives each row of a table, such as "drug" or "placebo".
 
         Under a budget, the rule may be able to treat only some of a group of equally good rows. It
         then draws them at random from the rows that you pass. So pass all the rows in one call.
 
-        A row with a level that the rule never saw, or without a value that the rule needs, is an
-        error. If `unseen` is "nan", it gets None.
+        `unseen` says what to do if a row has a level that the rule never saw, or lacks a value that
+        the rule needs. "error" raises an error. "nan" leaves that row's arm missing, as None.
         """
         check_unseen(unseen)
         decision = self._decision
+        # `is_known` marks the rows that the rule can decide. `x` holds only the marked rows.
         if isinstance(decision.rule, Threshold):
             x, is_known, predicted = self._points_and_gains(rows, unseen)
         else:
             x, is_known = self._points_for_tree(rows, unseen)
             predicted = None
         probabilities = assignment_of(decision.rule, x, predicted, len(decision.arms))
-        # A rule gives each row a chance of at most one treated arm. Arm 0 is the control.
-        treated_arm = probabilities[1:].argmax(axis=0) + 1
-        is_treated = _draw_treated(probabilities[1:].max(axis=0), random_state)
+        # Arm 0 is the control. In each row, only one treated arm can have a positive chance.
+        treated_chances = probabilities[1:]  # (treated arms, rows)
+        treated_arm = treated_chances.argmax(axis=0) + 1
+        is_treated = _draw_treated(treated_chances.max(axis=0), random_state)
         # NumPy would turn labels of several types into one type.
         has_mixed_types = len(set(map(type, decision.arms))) > 1
         labels = np.array(decision.arms, object if has_mixed_types else None)
@@ -166,10 +173,12 @@ class Policy:
         return arms
 
     def value(self, level: float = 0.95) -> Estimate:
-        """Return the rule's mean gain per row over giving everyone the best arm, net of costs.
+        """Return the rule's mean gain per row, net of costs, over treating everyone alike.
 
-        With a budget, the gain is over spending that budget at random. It is judged on rows that
-        the rule was not learned from.
+        The comparison is with giving everyone the single arm that is best on average. With a
+        budget, the comparison is with spending that budget at random.
+
+        The gain is estimated on rows that the rule was not learned from.
         """
         return self._decision.value.at(level)
 
@@ -206,21 +215,19 @@ class Policy:
         decision = self._decision
         result = decision.curves[0]
         # If some fitted rows lacked a `by` value, new rows may lack one too.
-        allows_missing = "missing_by" in result.figures
-        axes = tuple(
-            replace(axis, allows_missing=axis.allows_missing or allows_missing)
-            for axis in decision.axes
-        )
+        fit_had_missing = "missing_by" in result.figures
+        axes = decision.axes
+        if fit_had_missing:
+            axes = tuple(replace(axis, allows_missing=True) for axis in axes)
         x, is_known = _read_points(rows, axes, unseen)
         if unseen == "nan":
-            # Each level may be known while their combination is new. A row that lacks a value is
-            # not judged, because that value is filled in later.
+            # Each level may be known while their combination is new. A row with a missing value is
+            # kept, because that value is filled in later.
             has_estimate = is_in_seen_group(x, result) | ~complete_rows(x)
-            x = x[has_estimate]
-            is_known[np.flatnonzero(is_known)[~has_estimate]] = False
+            x, is_known = _keep_points(x, is_known, keep=has_estimate)
         if not len(x):
             return x, is_known, np.empty((len(decision.curves), 0))
-        complete_points = x[complete_rows(x)] if allows_missing else x
+        complete_points = x[complete_rows(x)] if fit_had_missing else x
         # Warn of points outside the data's range, and refuse unseen combinations of levels.
         check_points(result, complete_points, (), stacklevel=4)
         gains = predicted_gains(decision.curves, decision.objective, x)
@@ -228,9 +235,9 @@ class Policy:
         return x, is_known, gains - costs[:, is_known]
 
     def _varying_costs(self, rows: Any) -> Array | float:
-        """Read the costs that vary by row from their columns, as each arm's less the control's.
+        """Return each treated arm's cost minus the control's cost, from the rows' columns of costs.
 
-        The result has the shape (treated arms, rows), or is 0 if no cost varies.
+        The result has the shape (treated arms, rows). It is 0 if no arm has a column of costs.
         """
         columns = self._decision.objective.cost_columns
         names = list(dict.fromkeys(column for column in columns if column))
@@ -256,8 +263,10 @@ class Policy:
         axes = self._decision.axes
         questions = _tree_questions(self._decision)
         columns = sorted({question.column for question in questions})
-        asked = tuple(_axis_for_questions(axes[j]) for j in columns)
-        values, is_known = _read_points(rows, asked, unseen)
+        # These axes let missing values through, so the loop below checks for them.
+        relaxed_axes = tuple(_axis_for_questions(axes[j]) for j in columns)
+        # `values` holds only the rows that `is_known` marks.
+        values, is_known = _read_points(rows, relaxed_axes, unseen)
         x = np.zeros((len(values), len(axes)))
         x[:, columns] = values
         has_answer = np.ones(len(x), bool)
@@ -272,9 +281,7 @@ class Policy:
                     'them. With unseen="nan" (--unseen nan) they get none.'
                 )
             has_answer &= ~is_missing
-        # `has_answer` covers only the rows that were readable, so it is mapped back to all rows.
-        is_known[np.flatnonzero(is_known)[~has_answer]] = False
-        return x[has_answer], is_known
+        return _keep_points(x, is_known, keep=has_answer)
 
 
 def _read_points(rows: Any, axes: tuple[Axis, ...], unseen: str) -> tuple[Array, Array]:
@@ -289,6 +296,19 @@ def _read_points(rows: Any, axes: tuple[Axis, ...], unseen: str) -> tuple[Array,
         return x, np.ones(len(x), bool)
     x, is_known = read_points_with_unseen(rows, axes)
     return x[is_known], is_known
+
+
+def _keep_points(x: Array, is_known: Array, keep: Array) -> tuple[Array, Array]:
+    """Drop some rows from a matrix, and return it with an updated mask of the rows that remain.
+
+    x (m, columns): the values of m of the user's n rows.
+    is_known (n,): marks the m rows that are in `x`.
+    keep (m,): marks the rows of `x` that are to remain.
+    """
+    input_positions = np.flatnonzero(is_known)
+    remains = np.zeros(len(is_known), bool)
+    remains[input_positions[keep]] = True
+    return x[keep], remains
 
 
 def _axis_for_questions(axis: Axis) -> Axis:
@@ -306,15 +326,17 @@ def _axis_for_questions(axis: Axis) -> Axis:
 def _draw_treated(chance: Array, random_state: Any) -> Array:
     """Mark the rows to treat, given each one's `chance` of it.
 
-    Rows with a chance of 1 are always treated. From the rows whose chance is between 0 and 1, a
-    random sample is drawn, whose size is the sum of their chances. That number is rounded down, so
-    the budget is always kept.
+    Rows with a chance of 1 are always treated. The rows with a chance between 0 and 1 enter a
+    lottery, and a rule gives all of them the same chance. The number of winners is the sum of their
+    chances, rounded down so that the budget is always kept.
     """
     in_lottery = np.flatnonzero((chance > 0) & (chance < 1))
     expected_winners = chance[in_lottery].sum()
     shuffled = np.random.default_rng(random_state).permutation(in_lottery)
     winners = shuffled[: int(expected_winners + COUNT_TOLERANCE)]
-    if expected_winners - len(winners) > TUNING.warned_lottery_loss * np.sum(chance):
+    # Rounding down matters only if few rows were passed, as when the user predicts row by row.
+    lost_by_rounding = expected_winners - len(winners)
+    if lost_by_rounding > TUNING.warned_lottery_loss * np.sum(chance):
         warnings.warn(
             f"The rule treats a random share of {len(in_lottery):,} of these rows, which comes to "
             f"{expected_winners:.2g}, and was rounded down to keep the budget. "

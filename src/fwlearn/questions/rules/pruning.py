@@ -20,7 +20,10 @@ from fwlearn.store.rules import Branch, Lottery, Tree, questions_in, tree_arms
 
 
 def without_needless_questions(tree: Tree, x: Array) -> Tree:
-    """Remove each split of a tree that sends all of its rows of `x` down the same branch."""
+    """Remove each split of a tree that sends all the rows that reach it down the same branch.
+
+    `x` (rows, columns) holds the rows that enter the tree.
+    """
     if not isinstance(tree, Branch):
         return tree
     answers = tree.question(x)
@@ -30,6 +33,7 @@ def without_needless_questions(tree: Tree, x: Array) -> Tree:
         return without_needless_questions(tree.no, x)
     if_yes = without_needless_questions(tree.yes, x[answers])
     if_no = without_needless_questions(tree.no, x[~answers])
+    # This rebuilds the split, or drops it if its two subtrees are now equal.
     return joined(tree.question, if_yes, if_no)
 
 
@@ -96,19 +100,25 @@ class Pruner:
             if not 0 < len(questions_in(candidate)) < len(questions_in(tree)):
                 continue
             simpler = self._within_budget(candidate)
-            # What each cluster, or else each row, would lose under the simpler rule is measured
-            # twice: by its held-out scores, and by the effect models' predictions.
-            row_losses = gains - self._row_gains(simpler)
-            loss_by_scores, loss_by_predictions = self.rows.sums_by_cluster(row_losses).T
-            loss = (
-                loss_by_scores.sum() + TUNING.pruning_prediction_weight * loss_by_predictions.sum()
-            )
-            if loss <= critical_z * std_error_of_total(loss_by_scores):
+            loss, std_error = self._total_loss(gains - self._row_gains(simpler))
+            if loss <= critical_z * std_error:
                 acceptable.append((loss, simpler))
         if not acceptable:
             return None
         _, best = min(acceptable, key=lambda loss_and_rule: loss_and_rule[0])
         return best
+
+    def _total_loss(self, row_losses: Array) -> tuple[float, float]:
+        """Measure what is lost by simplifying a rule, and give a standard error to judge it by.
+
+        `row_losses` (n, 2) holds each row's weighted loss, first by the held-out scores and then by
+        the effect models' predictions. The standard error comes from the scores alone.
+        """
+        by_scores, by_predictions = self.rows.sums_by_cluster(row_losses).T
+        # The scores alone are too noisy to detect some real splits. So a multiple of the predicted
+        # loss is added, since predictions seldom favour a split on pure noise.
+        loss = by_scores.sum() + TUNING.pruning_prediction_weight * by_predictions.sum()
+        return loss, std_error_of_total(by_scores)
 
     def _within_budget(self, tree: Tree) -> Tree | Lottery:
         """Return the tree or, if it treats too many rows, a lottery among them.

@@ -29,13 +29,13 @@ class Binned:
     """These are n rows of p columns, with each value replaced by the number of its bin.
 
     bins (p, n): each row's bin in each column. Missing values have a last bin to themselves.
-    counts: how many bins each column has.
+    bin_counts: how many bins each column has.
     edges: for each column, the thresholds between its bins, or None if its levels have no order.
     incomplete: whether each column has missing values.
     """
 
     bins: Array
-    counts: tuple[int, ...]
+    bin_counts: tuple[int, ...]
     edges: tuple[Array | None, ...]
     incomplete: tuple[bool, ...]
 
@@ -48,7 +48,7 @@ class Binned:
             many rows beyond it as the one before. If it is infinite, the tails get no extra cuts.
         """
         bins = np.empty(x.shape[::-1], np.intp)
-        counts = []
+        bin_counts = []
         edges = []
         incomplete = []
         for j, values in enumerate(x.T):
@@ -62,11 +62,14 @@ class Binned:
                 count = len(cuts) + 1
                 codes = np.searchsorted(cuts, values)
             bins[j] = np.where(missing, count, codes)
-            counts.append(count + int(missing.any()))
+            bin_counts.append(count + int(missing.any()))
             edges.append(cuts)
             incomplete.append(bool(missing.any()))
         return cls(
-            bins=bins, counts=tuple(counts), edges=tuple(edges), incomplete=tuple(incomplete)
+            bins=bins,
+            bin_counts=tuple(bin_counts),
+            edges=tuple(edges),
+            incomplete=tuple(incomplete),
         )
 
     def take(self, rows: Array) -> Self:
@@ -77,8 +80,10 @@ class Binned:
         """List the candidate splits, with a 0/1 matrix of the bins that answer yes to each.
 
         The matrix has the shape (questions, bins). The bins of all the `by` columns are laid side
-        by side: the first column's, then the second's, and so on. `gains` (treated arms, n) are
-        already multiplied by the `weight`.
+        by side: the first column's, then the second's, and so on.
+
+        gains (treated arms, n): each row's gains, already multiplied by its `weight`. They serve
+            only to rank a categorical column's levels, if there are too many to try every subset.
         """
         questions = []
         answers_by_column = []
@@ -94,7 +99,7 @@ class Binned:
     def _mean_gains(self, column: int, gains: Array, weight: Array) -> Array:
         """Return each treated arm's mean gain in each bin of a column, as (treated arms, bins)."""
         bins = self.bins[column]
-        count = self.counts[column]
+        count = self.bin_counts[column]
         bin_weights = np.maximum(np.bincount(bins, weight, count), TINY)
         return np.array([np.bincount(bins, of_arm, count) / bin_weights for of_arm in gains])
 
@@ -144,11 +149,12 @@ def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
 def _subsets_of_levels(mean_gains: Array) -> Array:
     """Choose the subsets of a categorical column's levels on which a tree may split.
 
-    The result has a row for each subset, which marks the levels in it.
+    `mean_gains` (treated arms, levels) holds each arm's mean gain over the control at each level.
+    The result (subsets, levels) marks the levels that are in each subset.
 
     With few levels, every division of them into two sets is tried. With many, each level is tried
-    alone. In addition, for each pair of arms the levels are sorted by the difference in
-    `mean_gains`, and the lowest k levels are tried for a range of k.
+    alone. In addition, for each pair of arms the levels are sorted by the difference between the
+    two arms' gains, and the lowest k levels are tried for a range of k.
     """
     count = mean_gains.shape[1]
     if count <= TUNING.most_levels_for_all_subsets:
@@ -170,20 +176,24 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
     The thresholds are rounded before the search, so the printed rule is exactly the rule that was
     evaluated.
 
-    `weight` holds the rows' weights. The column's tails get extra cuts: with a `tail_step` of 3,
-    say, each has a third as many rows beyond it as the one before.
+    weight: the rows' weights.
+    tail_step: how finely the column's tails are cut. With 3, say, each further cut in a tail has a
+        third as many rows beyond it as the cut before.
     """
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) <= TUNING.bins:
         return np.array([_roundest(low, high) for low, high in pairwise(distinct)])
-    # Each cut may fall between two nearby quantiles, and takes the roundest number there.
-    windows = _quantile_windows(len(values), tail_step)
     # A very common value counts for at most one bin, so that it does not attract many cuts.
     mass = _capped_at_one_bin(np.bincount(codes, weight))
-    lows, highs = np.quantile(distinct, windows, weights=mass, method="inverted_cdf").T
-    # A cut at `highs` can rise to just below the next distinct value, and divide the rows the same.
-    next_values = np.r_[distinct, distinct[-1]][np.searchsorted(distinct, highs, "right")]
-    cuts = np.unique([_roundest(low, high) for low, high in zip(lows, next_values, strict=True)])
+    # Each cut gets a window between two nearby quantiles, and takes the roundest number in it.
+    probabilities = _quantile_windows(len(values), tail_step)  # (cuts, 2)
+    lows, highs = np.quantile(distinct, probabilities, weights=mass, method="inverted_cdf").T
+    # Extend each window up to the next distinct value. No row lies in between, so this offers more
+    # round numbers that split the rows identically. The largest value has no next one, and stays.
+    next_positions = np.minimum(np.searchsorted(distinct, highs, "right"), len(distinct) - 1)
+    windows = zip(lows, distinct[next_positions], strict=True)
+    cuts = np.unique([_roundest(low, high) for low, high in windows])
+    # A cut at the largest value would have no rows above it.
     return cuts[cuts < distinct[-1]]
 
 
@@ -201,34 +211,36 @@ def _quantile_windows(row_count: int, tail_step: float) -> Array:
     leeway = np.array([-TUNING.cut_leeway, TUNING.cut_leeway])
     even_windows = (np.arange(1, TUNING.bins)[:, None] + leeway) / TUNING.bins
 
-    tail_start, tail_shares = _tail_cuts(row_count, tail_step)
+    # `tail_size` is the share of the rows that are in one tail.
+    tail_size, tail_shares = _tail_cuts(row_count, tail_step)
     if not len(tail_shares):
         return even_windows
     # A tail's shares are tiny, so they may move by a factor and not by a fixed amount. With a
-    # leeway of 0.2, that is a fifth of a step on the log scale. A step above 2 counts as 2.
+    # leeway of 0.2, a share may be multiplied or divided by at most 2^0.2.
     leeway_factors = min(tail_step, 2) ** leeway
     lower_tail = tail_shares[:, None] * leeway_factors
     upper_tail = 1 - lower_tail[:, ::-1]
     distance_from_median = np.abs(even_windows.mean(axis=1) - 0.5)
-    is_between_tails = distance_from_median < 0.5 - tail_start + ROUNDING_TOLERANCE
+    is_between_tails = distance_from_median < 0.5 - tail_size + ROUNDING_TOLERANCE
     return np.vstack([lower_tail, even_windows[is_between_tails], upper_tail])
 
 
 def _tail_cuts(row_count: int, tail_step: float) -> tuple[float, Array]:
     """Place the extra cuts in one tail of a column, by the share of the rows beyond each cut.
 
-    Return `tail_start`, the share of the rows that are in the tail, and the cuts' shares. These are
-    tail_start / tail_step, tail_start / tail_step^2, and so on, until too few rows would be left.
+    Return the pair (tail_size, shares). `tail_size` is the share of all the rows that the tail
+    holds. `tail_step` is a ratio above 1, and `shares` is tail_size / tail_step,
+    tail_size / tail_step^2, and so on, until too few rows would be left.
     """
-    # Cuts at the shares s and s * tail_step are s * (tail_step - 1) apart. That is narrower than an
-    # ordinary bin once s is below 1 / (tail_step - 1) bins, so the tail starts there. It is
-    # always at least one bin wide.
-    bins_in_tail = max(1 / (tail_step - 1), 1)
-    tail_start = bins_in_tail / TUNING.bins
+    # A cut with b bins of rows beyond it is b * (tail_step - 1) bins from the cut before it. The
+    # tail starts where that distance is one bin, so that no step is coarser than an ordinary bin.
+    bins_in_tail = 1 / (tail_step - 1)
+    # The tail always covers at least the outermost bin.
+    tail_size = max(bins_in_tail, 1) / TUNING.bins
     smallest_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
-    # This solves tail_start / tail_step^step_count = smallest_share.
-    step_count = np.log(tail_start / smallest_share) / np.log(tail_step)
-    return tail_start, tail_start / tail_step ** np.arange(1, step_count + ROUNDING_TOLERANCE)
+    # This solves tail_size / tail_step^step_count = smallest_share.
+    step_count = np.log(tail_size / smallest_share) / np.log(tail_step)
+    return tail_size, tail_size / tail_step ** np.arange(1, step_count + ROUNDING_TOLERANCE)
 
 
 def _capped_at_one_bin(mass: Array) -> Array:
@@ -246,11 +258,14 @@ def _capped_at_one_bin(mass: Array) -> Array:
 
 def _roundest(low: float, high: float) -> float:
     """Return the number with the fewest digits that is at least `low` and below `high`."""
+    # Between neighbouring whole numbers, such as 3 and 4, only `low` needs no decimals.
     if low.is_integer() and high.is_integer() and high - low < 2:
         return float(low)
     if not high > low:
         return float(low)
     middle = float(low + high) / 2
+    # Round the middle ever more finely, until it falls in the range. The search starts at a
+    # negative number of decimals: -2, for example, rounds to hundreds.
     fewest_decimals = -int(np.log10(max(abs(low), abs(high), TINY))) - 1
     for decimals in range(fewest_decimals, MOST_DECIMALS):
         number = round(middle, decimals)

@@ -43,7 +43,7 @@ def is_searchable(
     if depth < 2:
         return True
     column_count, row_count = binned.bins.shape
-    bin_count = sum(binned.counts)
+    bin_count = sum(binned.bin_counts)
     deepest = TUNING.deepest_tree - 1 if budgeted else TUNING.deepest_tree
     if depth > deepest or bin_count > TUNING.most_paired_bins:
         return False
@@ -51,7 +51,7 @@ def is_searchable(
     # A column with missing values has two questions for each bin.
     question_count = sum(
         2 * count if incomplete else count
-        for count, incomplete in zip(binned.counts, binned.incomplete, strict=True)
+        for count, incomplete in zip(binned.bin_counts, binned.incomplete, strict=True)
     )
     sums_per_leaf = treated_arms + 1 if budgeted else treated_arms
     # The rows are summed once for each pair of columns, and then each pair of questions is judged.
@@ -129,8 +129,8 @@ class _TreeSearch:
     """This searches exhaustively for the best treatment tree on n rows, with Q candidate questions.
 
     A stump is a tree with one question. Each question gives four stumps, which treat neither leaf,
-    the yes leaf, the no leaf, and both. All 4 Q are numbered: first the Q that treat neither leaf,
-    and so on in that order. A leaf that is treated gets its best treated arm.
+    the yes leaf, the no leaf, and both. The 4 * Q stumps are numbered in that order, so the first Q
+    treat neither leaf. A leaf that is treated gets its best treated arm.
 
     binned: the rows' bins.
     questions: the questions that may be asked.
@@ -147,12 +147,12 @@ class _TreeSearch:
     budget: float | None
 
     @cached_property
-    def starts(self) -> Array:
+    def first_bins(self) -> Array:
         """Find where each column's bins start, when all columns' bins are numbered in one sequence.
 
         A last entry gives the total number of bins.
         """
-        return np.cumsum([0, *self.binned.counts])
+        return np.cumsum([0, *self.binned.bin_counts])
 
     def best_leaf(self) -> _ValuedTree:
         """Find the best single arm for all rows, or the control if the budget is too small."""
@@ -176,8 +176,9 @@ class _TreeSearch:
         totals = self.terms.sum(axis=1)
         yes_sums = self._yes_sums()
         leaves = _LeafSums(yes_sums, totals[:, None] - yes_sums)
-        gains, weights = _stump_totals(leaves)
-        affordable = weights <= (self.budget or np.inf)
+        # Each array has an entry for each of the 4 * Q stumps.
+        gains, treated_weights = _stump_totals(leaves)
+        affordable = treated_weights <= (self.budget or np.inf)
         best = int(np.where(affordable, gains, -np.inf).argmax())
         return _ValuedTree(float(gains[best]), self._stump(best, leaves))
 
@@ -210,10 +211,10 @@ class _TreeSearch:
     def _sums_in_branches(
         self, roots: slice, totals: Array, yes_sums: Array, pair_sums: Array
     ) -> tuple[_LeafSums, _LeafSums]:
-        """Sum the terms in the four leaves that each first and each second question would make.
+        """Sum the terms in the four leaves made by each pair of a first and a second question.
 
         Return the two leaves in the first question's yes branch, and the two in its no branch. Each
-        leaf's array has the shape (terms, roots, Q), where the last axis is the second question.
+        leaf's array has the shape (terms, first questions, second questions).
 
         roots: which of the Q questions to try as the first.
         totals (terms,): the sums over all the rows.
@@ -240,9 +241,12 @@ class _TreeSearch:
         The rows that answer yes, and those that answer no, each get their own best tree of depth 2.
         """
         question = self.questions[root]
-        first_bin = self.starts[question.column]
-        answer_of_bin = self.yes_bins[[root]].toarray()[0, first_bin:] > 0
-        answers = answer_of_bin[self.binned.bins[question.column]]
+        # `yes_bins` has the bins of all the columns end to end. Take this question's column.
+        start = self.first_bins[question.column]
+        stop = self.first_bins[question.column + 1]
+        answer_of_bin = self.yes_bins[[root]].toarray()[0, start:stop] > 0
+        bin_of_row = self.binned.bins[question.column]
+        answers = answer_of_bin[bin_of_row]
         if_yes = self._among(answers).best(2)
         if_no = self._among(~answers).best(2)
         return _ValuedTree(if_yes.gain + if_no.gain, joined(question, if_yes.tree, if_no.tree))
@@ -256,7 +260,7 @@ class _TreeSearch:
 
         The result has the shape (treated arms + 1, questions), with the weights last.
         """
-        columns = list(zip(self.binned.bins, self.binned.counts, strict=True))
+        columns = list(zip(self.binned.bins, self.binned.bin_counts, strict=True))
         bin_sums = [
             np.concatenate([np.bincount(bins, term, count) for bins, count in columns])
             for term in self.terms
@@ -271,17 +275,20 @@ class _TreeSearch:
         sequence. Under a budget, a last table sums the weights.
         """
         terms = self.terms if self.budget else self.terms[:-1]
-        starts = self.starts
-        bins = self.binned.bins
-        counts = self.binned.counts
-        pair_sums = np.zeros((len(terms), starts[-1], starts[-1]))
-        for j, k in combinations_with_replacement(range(len(counts)), 2):
-            bin_pair = bins[j] * counts[k] + bins[k]
-            bins_of_j = slice(starts[j], starts[j + 1])
-            bins_of_k = slice(starts[k], starts[k + 1])
+        bins = self.binned.bins  # (columns, n): each row's bin, numbered within each column.
+        bin_counts = self.binned.bin_counts
+        # In the one sequence, column j has the bins from first_bins[j] up to first_bins[j + 1].
+        first_bins = self.first_bins
+        total_bins = sum(bin_counts)
+        pair_sums = np.zeros((len(terms), total_bins, total_bins))
+        for j, k in combinations_with_replacement(range(len(bin_counts)), 2):
+            # Give each row one number for its pair of bins in columns j and k.
+            bin_pair = bins[j] * bin_counts[k] + bins[k]
+            bins_of_j = slice(first_bins[j], first_bins[j + 1])
+            bins_of_k = slice(first_bins[k], first_bins[k + 1])
             for table, term in zip(pair_sums, terms, strict=True):
-                sums = np.bincount(bin_pair, term, counts[j] * counts[k])
-                table[bins_of_j, bins_of_k] = sums.reshape(counts[j], -1)
+                sums = np.bincount(bin_pair, term, minlength=bin_counts[j] * bin_counts[k])
+                table[bins_of_j, bins_of_k] = sums.reshape(bin_counts[j], bin_counts[k])
                 table[bins_of_k, bins_of_j] = table[bins_of_j, bins_of_k].T
         return pair_sums
 
@@ -308,9 +315,13 @@ def _stump_totals(leaves: _LeafSums) -> Array:
     """Compute each one-question tree's total gain, and the total weight of the rows it treats.
 
     Each of the Q questions gives four such trees, which treat neither leaf, the yes leaf, the no
-    leaf, and both. So the result has the shape (2, ..., 4 Q), with the gains first.
+    leaf, and both. A leaf that is treated gets its best treated arm.
+
+    `leaves.yes` and `leaves.no` have the shape (terms, Q). The result has the shape (2, 4 * Q): the
+    gains, and then the weights. With several roots, the shapes are (terms, roots, Q) and
+    (2, roots, 4 * Q).
     """
-    # For each leaf, pair its best treated arm's gain with its weight, which is the last term.
+    # The last term is the leaf's weight, and the other terms are the treated arms' gains.
     yes = np.array([leaves.yes[:-1].max(axis=0), leaves.yes[-1]])
     no = np.array([leaves.no[:-1].max(axis=0), leaves.no[-1]])
     return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
@@ -319,8 +330,10 @@ def _stump_totals(leaves: _LeafSums) -> Array:
 def _best_stumps_apart(yes_branch: _LeafSums, no_branch: _LeafSums) -> tuple[Array, Array]:
     """For each candidate first split, choose the best one-split subtree for each of its branches.
 
-    With no budget, the two branches can be optimised separately. Return the total gain under each
-    first split, and a pair of numbers for its two subtrees, which `_TreeSearch._stump` decodes.
+    There is no limit on the share treated, so the two branches are optimised separately.
+
+    Return the total gain under each first split, and a pair of numbers for its two subtrees, which
+    `_TreeSearch._stump` decodes.
     """
     yes_gains, yes_subtrees = _best_stump_in_branch(yes_branch)
     no_gains, no_subtrees = _best_stump_in_branch(no_branch)
@@ -328,12 +341,13 @@ def _best_stumps_apart(yes_branch: _LeafSums, no_branch: _LeafSums) -> tuple[Arr
 
 
 def _best_stump_in_branch(leaves: _LeafSums) -> tuple[Array, Array]:
-    """Choose the best second question for one branch of each candidate root, with no budget.
+    """Choose the best stump for one branch of each root, with no limit on the share treated.
 
-    A second question divides the branch into two leaves. `leaves.yes` and `leaves.no` hold their
-    total gains, each in the shape (treated arms, roots, second questions).
+    A stump's question divides the branch into two leaves. `leaves.yes` and `leaves.no` hold their
+    total gains, each in the shape (treated arms, roots, questions).
 
-    For each root, return the best stump's gain, and its number, which `_TreeSearch._stump` decodes.
+    For each root, return the best stump's gain and its number. The number says which question is
+    asked and which leaves are treated. `_TreeSearch._stump` later decodes it and picks the arms.
     """
     _, root_count, question_count = leaves.yes.shape
     # Each leaf takes its best treated arm, and is treated only if that gain is positive.
@@ -374,14 +388,23 @@ def _best_pair(first: Array, second: Array, budget: float) -> tuple[float, int, 
     """
     first_gains, first_weights = first
     second_gains, second_weights = second
-    firsts = np.r_[0, np.flatnonzero((first_gains > 0) & (first_weights <= budget))]
-    seconds = np.r_[0, np.flatnonzero((second_gains > 0) & (second_weights <= budget))]
-    # Keep the second options that gain as much as every lighter one. The heaviest of them that can
-    # be afforded is then the best.
+    firsts = _worthwhile_options(first_gains, first_weights, budget)
+    seconds = _worthwhile_options(second_gains, second_weights, budget)
+    # Sort the second options by how much of the budget they use. Keep an option only if it gains at
+    # least as much as every earlier one, so that the gains never fall along the list.
     seconds = seconds[np.argsort(second_weights[seconds], kind="stable")]
     seconds = seconds[second_gains[seconds] >= np.maximum.accumulate(second_gains[seconds])]
+    # So each first option's best partner is the last in the list that fits in the unspent budget.
     unspent = budget - first_weights[firsts]
     partners = seconds[np.searchsorted(second_weights[seconds], unspent, "right") - 1]
     totals = first_gains[firsts] + second_gains[partners]
     best = totals.argmax()
     return totals[best], firsts[best], partners[best]
+
+
+def _worthwhile_options(gains: Array, treated_weights: Array, budget: float) -> Array:
+    """Return the positions of the subtrees that have a positive gain and fit within the budget.
+
+    Position 0, the subtree that treats no one, is always included.
+    """
+    return np.r_[0, np.flatnonzero((gains > 0) & (treated_weights <= budget))]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.chunk import Chunk
+from fwlearn.core.chunk import Chunk, Noise
 from fwlearn.core.correction import Correction
 from fwlearn.core.parts import Parts
 from fwlearn.core.rowwise import combine
@@ -38,7 +38,9 @@ def warn_if_maximising_harm(fits: ArmFits, objective: RuleObjective) -> list[str
     This is only a warning, because the event could equally be a good one, such as recovery.
     """
     comparison = comparisons_of(fits)[0]
-    if objective.minimize or not comparison.scored.applicable_analyses.adverse:
+    # This is true for a survival estimand that measures the risk of an event, or time lost to it.
+    may_be_harm = comparison.scored.applicable_analyses.adverse
+    if objective.minimize or not may_be_harm:
         return []
     message = (
         f"This counts a rise in {comparison.outcome} as a gain. If the event is a harm, that is "
@@ -66,7 +68,7 @@ class Gains:
     objective: the fixed costs, the budget, and whether a lower outcome is better.
     informed: whether every arm's average effect has a finite standard error.
     small_sample: whether the corrections for small samples are on.
-    arms: each arm's members, probabilities and weights, with the control first.
+    arms: each arm's 0/1 indicator, probabilities and signed weights, with the control first.
     residual (n,): each row's outcome less its fitted mean.
     varying_costs (treated arms, n): the part of the costs that varies by row.
     corrections: for each treated arm, the second-order correction that was made to its scores to
@@ -96,35 +98,22 @@ class Gains:
 
         `chunks` holds the same rows once for each treated arm, with that arm's scores.
         """
+        # Attach the modelled variance of each row's score, as the field `noise`.
         chunks = [
             scored.weighted_scores.noise.added_to(chunk)
             for (_, scored), chunk in zip(fits, chunks, strict=True)
         ]
         effects = np.array([chunk.y for chunk in chunks])
-        net = np.vstack([np.zeros(len(chunks[0])), objective.net_of_costs(effects) - varying_costs])
-        arms = (chunks[0].score.arms[0], *(chunk.score.arms[1] for chunk in chunks))
-        # Each row's own arm is 0 for the control, 1 or more for a treated arm, and -1 for none.
-        arm_of_row = np.select([arm.indicator > 0 for arm in arms], list(range(len(arms))), -1)
-
-        # Each row's residual and noise model come from the comparison that has its
-        # arm. The controls are in every comparison, and use the first.
-        comparison_of_row = np.maximum(arm_of_row - 1, 0)
-
-        def from_rows_comparison(*by_comparison: Array) -> Array:
-            return np.array(by_comparison)[comparison_of_row, np.arange(len(arm_of_row))]
-
-        residual = from_rows_comparison(*(residuals_of(chunk.score).values for chunk in chunks))
-        noise = combine(from_rows_comparison, *(chunk.noise for chunk in chunks))
-        if noise.rate_dependence:
-            # This part of the noise model says how a row's variance depends on its arm's event
-            # rate. Each comparison numbered its two arms 0 and 1, so number them among all the
-            # arms.
-            renumbered = replace(noise.rate_dependence, arm=arm_of_row, arm_count=len(arms))
-            noise = replace(noise, rate_dependence=renumbered)
+        treated_gains = objective.net_of_costs(effects) - varying_costs
+        control_gains = np.zeros(len(chunks[0]))
+        # Each chunk has two arms: the shared control, and then its treated arm.
+        control = chunks[0].score.arms[0]
+        arms = (control, *(chunk.score.arms[1] for chunk in chunks))
+        residual, noise = _residual_and_noise(chunks, arms)
         _, first_scored = fits[0]
         return cls(
             rows=replace(chunks[0].as_basic_chunk(), noise=noise, correction=None),
-            net_gains=net,
+            net_gains=np.vstack([control_gains, treated_gains]),
             objective=objective,
             informed=all(np.isfinite(result.average.std_error) for result, _ in fits),
             small_sample=first_scored.weighted_scores.design.small_sample,
@@ -150,25 +139,28 @@ class Gains:
     def balanced(self, row_labels: Array) -> Self:
         """Rescale each arm's inverse-probability weights toward a mean of 1, and update the scores.
 
-        `row_labels` classifies the rows, as by the arm that a rule assigns them. The rows with one
-        label are cut into strata by their propensity for the arm, and each stratum is rescaled
-        separately.
+        `row_labels` (n,) sorts the rows into classes, such as those that a rule treats and those
+        that it does not. The weights are rescaled separately within each class.
 
-        The purpose is to reduce bias. The nuisance models' errors may cancel in the overall
-        average. But a learned rule tends to split the rows just where those errors change sign, so
-        they do not cancel in the rule's value. Rescaling halves that bias in benchmarks/policy.py.
+        The purpose is to reduce bias. The nuisance models' errors may cancel over all the rows, and
+        yet not cancel among the rows that a learned rule treats.
         """
-        weight = self.rows.weight / self.rows.weight.mean()
+        # Rescaling halves that bias in benchmarks/policy.py.
+        sampling_weight = self.rows.weight / self.rows.weight.mean()
         score_changes = []
         for arm in self.arms:
-            relative_change = np.zeros(len(weight))
+            factors = np.ones(len(sampling_weight))
             for label in np.unique(row_labels):
                 rows = np.flatnonzero(row_labels == label)
-                relative_change[rows] = _normalising_factors(arm, weight, rows) - 1
-            score_changes.append(relative_change * arm.indicator * arm.weight * self.residual)
-        # Every effect holds the control's weighted residuals, whose weights are negative.
-        added = (np.array(score_changes[1:]) + score_changes[0]) * self._sign
-        return replace(self, net_gains=self.net_gains + np.vstack([np.zeros(len(weight)), added]))
+                factors[rows] = _normalising_factors(arm, sampling_weight, rows)
+            # A score includes the term indicator * weight * residual, which the factor multiplies.
+            score_changes.append((factors - 1) * arm.indicator * arm.weight * self.residual)
+        control_change, *treated_changes = score_changes
+        # The control's `arm.weight` already has a minus sign, so its change is simply added.
+        effect_changes = np.array(treated_changes) + control_change
+        # `_sign` is -1 if a lower outcome is better, and otherwise 1. The control's gain stays 0.
+        gain_changes = np.vstack([np.zeros(len(sampling_weight)), effect_changes * self._sign])
+        return replace(self, net_gains=self.net_gains + gain_changes)
 
     def change(self, assignment: Array) -> Array:
         """Subtract the simple rule's probabilities of each arm from another rule's, row by row.
@@ -191,44 +183,46 @@ class Gains:
         `assignment` (arms, n) holds each row's probability of each arm under the rule. It must have
         been decided without that row's outcome.
         """
+        # This is `assignment` minus the simple rule's assignment.
         change = self.change(assignment)
         if not change.any():
             return no_gain()
         row_gains = np.sum(change * self.net_gains, axis=0)
-        return self._mean(change, row_gains, np.ones(len(self.rows)))
+        return self._mean(row_gains, counted=np.ones(len(self.rows)), change=change)
 
     def effect(self, arm: int, among: Array) -> Scalar:
-        """Estimate an arm's effect among the marked rows, on the outcome's scale, before costs."""
-        # Treat this as the gain from moving those rows from the control to the arm. Gains have
-        # their sign flipped if a lower outcome is better, so `_sign` flips it back.
-        change = np.zeros(self.net_gains.shape)
-        change[arm] = self._sign * among
-        change[0] = -self._sign * among
+        """Estimate a treated arm's mean effect among the marked rows, ignoring its cost.
+
+        The effect is on the outcome's scale, even if a lower outcome is better.
+        """
+        # The costs are listed for the treated arms only, so this arm's are at `arm - 1`.
         gain_before_costs = (
             self.net_gains[arm] + self.varying_costs[arm - 1] + self.objective.costs[arm - 1]
         )
-        return self._mean(change, change[arm] * gain_before_costs, among.astype(float))
+        # A gain is minus the effect if a lower outcome is better. `_sign` is then -1, and else 1.
+        multiplier = self._sign * among
+        row_effects = multiplier * gain_before_costs
+        # The standard error needs each arm's coefficient in `row_effects`: this arm minus control.
+        change = np.zeros(self.net_gains.shape)
+        change[arm] = multiplier
+        change[0] = -multiplier
+        return self._mean(row_effects, counted=among.astype(float), change=change)
 
-    def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
-        """Estimate the mean of `row_gains` over the rows that are `counted`.
+    def _mean(self, row_gains: Array, *, counted: Array, change: Array) -> Scalar:
+        """Estimate the mean of `row_gains` over some of the rows, with its standard error.
 
-        `counted` is 1 for those rows and 0 for the others.
-
-        `change` (arms, n) is the change in each row's probability of each arm, as from the simple
-        rule to another. Apart from costs, row_gains = sum(change * self.net, axis=0). `change` is
-        needed only for the standard error.
+        row_gains (n,): what each row gains from a change of rule.
+        counted (n,): 1 for the rows to average over, and 0 for the others.
+        change (arms, n): each row's probability of each arm under the new rule, minus that under
+            the old rule. It is needed only for the standard error.
         """
-        # Find the coefficient with which each row's noise, its weighted residual, enters its gain.
-        # An effect adds a treated row's residual and subtracts a control's. So `signed_members`
-        # (arms, n) is 1 at a treated row's arm, -1 at a control row's arm, and 0 elsewhere.
-        signed_members = [np.sign(arm.weight) * arm.indicator for arm in self.arms]
-        # `_sign` is -1 if a lower outcome is better, and otherwise 1.
-        y_coefficients = self._sign * np.sum(change * signed_members, axis=0)
         rows = RatioRows(
             **self.rows.field_values(),
             numerators=row_gains[:, None],
             denominators=counted[:, None],
-            y_coefficients=y_coefficients[:, None],
+            # These scale each row's modelled variance, from which the degrees of freedom come.
+            y_coefficients=self._noise_coefficients(change)[:, None],
+            # This is each row's influence through the fitted second-order corrections.
             indirect=self._through_corrections(change),
         )
         parts: Parts[RatioRows] = Parts([rows.sorted_by_unit()])
@@ -236,6 +230,20 @@ class Gains:
         (mean,) = ratios_of_means(parts, design).scalars(design)
         # If some arm's average effect has an infinite standard error, so does this mean.
         return mean if self.informed else mean.unbounded()
+
+    def _noise_coefficients(self, change: Array) -> Array:
+        """Return the coefficient with which each row's noise enters its gain from a change of rule.
+
+        A row's noise is its residual times its inverse-probability weight.
+
+        `change` (arms, n) is each row's probability of each arm under the new rule, minus that
+        under the old rule.
+        """
+        # A row's noise affects only the arm that the row was in. The noise already includes the
+        # size of `arm.weight`, so only the sign is needed: -1 for the control, and 1 otherwise.
+        signed_indicators = np.array([np.sign(arm.weight) * arm.indicator for arm in self.arms])
+        # `_sign` is -1 if a lower outcome is better, and otherwise 1.
+        return self._sign * np.sum(change * signed_indicators, axis=0)
 
     def _through_corrections(self, change: Array) -> Array:
         """Compute each row's influence on a rule's total gain through any second-order corrections.
@@ -258,6 +266,32 @@ class Gains:
         return self._sign * indirect
 
 
+def _residual_and_noise(chunks: Sequence[ScoredChunk], arms: Sequence[Arm]) -> tuple[Array, Noise]:
+    """Return each row's residual and modelled variance, from the comparison that includes its arm.
+
+    chunks: the same rows once for each treated arm, scored for that arm against the control.
+    arms: the control, and then the treated arms.
+    """
+    # A row's arm is 0 for the control, 1 or more for a treated arm, and -1 for none.
+    is_in_arm = [arm.indicator > 0 for arm in arms]
+    arm_of_row = np.select(is_in_arm, list(range(len(arms))), default=-1)
+    # Treated arm k is in chunk k - 1. All the other rows use chunk 0.
+    chunk_of_row = np.maximum(arm_of_row - 1, 0)
+
+    def pick_for_each_row(*by_chunk: Array) -> Array:
+        return np.array(by_chunk)[chunk_of_row, np.arange(len(arm_of_row))]
+
+    residual = pick_for_each_row(*(residuals_of(chunk.score).values for chunk in chunks))
+    # `noise` is a record of several arrays. `combine` applies the function to each field in turn.
+    noise = combine(pick_for_each_row, *(chunk.noise for chunk in chunks))
+    if noise.rate_dependence:
+        # This field says how a row's variance depends on its arm's event rate. Each comparison
+        # numbered its two arms 0 and 1, so renumber them among all the arms.
+        renumbered = replace(noise.rate_dependence, arm=arm_of_row, arm_count=len(arms))
+        noise = replace(noise, rate_dependence=renumbered)
+    return residual, noise
+
+
 def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
     """Compute factors that bring an arm's inverse-probability weights toward a mean of 1.
 
@@ -267,12 +301,12 @@ def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
     which shrinks the factor of a small stratum toward 1.
     """
     probability = arm.probability[rows]
-    member = arm.indicator[rows]
-    count = int(np.clip(np.sum(member) // TUNING.members_per_stratum, 1, TUNING.most_strata))
+    indicator = arm.indicator[rows]
+    count = int(np.clip(np.sum(indicator) // TUNING.members_per_stratum, 1, TUNING.most_strata))
     edges = np.quantile(probability, np.arange(1, count) / count)
     stratum = np.searchsorted(edges, probability)
     expected = np.bincount(stratum, weight[rows])
-    actual = np.bincount(stratum, weight[rows] * (member / probability))
+    actual = np.bincount(stratum, weight[rows] * (indicator / probability))
     prior = TUNING.normalising_prior_rows
     return ((expected + prior) / (actual + prior))[stratum]
 

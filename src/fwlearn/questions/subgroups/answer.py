@@ -48,7 +48,11 @@ class Subgroups:
         return table
 
     def summary(self, format: str = "text") -> str:
-        """Write the forest plot's columns as "text", "markdown" or "latex"."""
+        """Write a table of each subgroup's counts, estimate and interval.
+
+        The table also has each covariate's p-value for interaction. `format` is "text", "markdown"
+        or "latex".
+        """
         # Markdown and LaTeX would drop ordinary spaces at the start of a cell.
         indent = "  " if format == "text" else "\u00a0" * 3
         return rendered(self._forest().blocks(indent), format)
@@ -72,12 +76,15 @@ class Subgroups:
 
     __repr__ = __str__
 
-    def _intervals(self, groups: Subgrouping) -> pd.DataFrame:
+    def _intervals(self, subgrouping: Subgrouping) -> pd.DataFrame:
         """Tabulate the estimate, the standard error and the limits in each group of one column."""
-        estimates = groups.estimates
-        below, above = estimates.margins((1 - self._level) / 2)
-        # A group with no estimate still gets limits, which are the ends of the possible range.
-        lower, upper = estimates.bounds.around(np.nan_to_num(estimates.estimate), below, above)
+        estimates = subgrouping.estimates
+        # These are the distances from each estimate to its two limits.
+        below, above = estimates.margins(tail=(1 - self._level) / 2)
+        # A group with no estimate has infinite distances. A centre of 0 gives it infinite limits.
+        centres = np.nan_to_num(estimates.estimate)
+        # This is centres - below and centres + above, with finite limits kept to possible values.
+        lower, upper = estimates.bounds.around(centres, below, above)
         return pd.DataFrame(
             {
                 "estimate": estimates.estimate,

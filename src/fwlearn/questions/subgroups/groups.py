@@ -95,8 +95,13 @@ def _checked_cuts(axis: Axis, cuts: Any) -> Array | None:
 def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str, Axis]]:
     """Look up the name and description of each column that is to define subgroups.
 
-    A column that the fit did not keep, or that has too many levels, is refused.
+    `columns` holds the names that the user gave. A named column is refused if the fit did not keep
+    it, or if it has too many levels.
+
+    If `columns` is empty, every covariate with few levels is used.
     """
+    most_levels_if_named = INTAKE_TUNING.max_groups
+    most_levels_by_default = INTAKE_TUNING.many_levels
     # In a blocked trial, the column of blocks may define subgroups too.
     blocks = {table.blocks.name: table.blocks} if table.blocks else {}
     axes = blocks | table.covariates
@@ -107,14 +112,14 @@ def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str,
                 f"describe=[{name!r}], which changes no model, or choose from: "
                 f"{quote_some(list(axes)) or 'none'}."
             )
-        if len(axes[name].levels) > INTAKE_TUNING.max_groups:
-            raise DataError(f"{name!r} has over {INTAKE_TUNING.max_groups} levels. Merge some.")
+        if len(axes[name].levels) > most_levels_if_named:
+            raise DataError(f"{name!r} has over {most_levels_if_named} levels. Merge some.")
     names = columns or [
-        name for name in table.covariates if len(axes[name].levels) <= INTAKE_TUNING.many_levels
+        name for name in table.covariates if len(axes[name].levels) <= most_levels_by_default
     ]
     if not names:
         raise DataError(
-            f"Subgroups come from the covariates, and none has {INTAKE_TUNING.many_levels} levels "
+            f"Subgroups come from the covariates, and none has {most_levels_by_default} levels "
             "or fewer. Name the columns, or refit with them in describe=."
         )
     return [(name, axes[name]) for name in names]
@@ -131,7 +136,7 @@ def _fit_column(
     """
     name = axis.name
     if cuts is None:
-        grouping = _grouping_of(scored.table, pieces, name, axis)
+        grouping = _grouping_of(scored.table, pieces, axis)
     else:
         grouping = Grouping.at_cuts(axis, cuts)
     labels = [*grouping.labels, MISSING]
@@ -140,6 +145,7 @@ def _fit_column(
     def group_of(rows: Rows) -> Array:
         return grouping(rows.covariate(name))
 
+    # `study_row_counts` omits the rows of any target table, whereas `row_counts` includes them.
     outcome_counts, study_row_counts = _counts_to_show(
         pieces, scored.table.arm, group_of, group_count
     )
@@ -149,6 +155,7 @@ def _fit_column(
     # A variance takes at least two independent units.
     is_estimable = unit_counts > 1
     if result.wording.ratio:
+        # A group's answer is the log ratio of its arms' means. Make scores that average to that.
         chunks, is_estimable = log_ratio_scores(chunks, is_estimable)
     shown = np.flatnonzero(row_counts)
     group_axis = Axis(name, "category", tuple(labels))
@@ -173,8 +180,9 @@ def _counts_to_show(
 
     `arm_role` says which column holds the rows' arms, and `group_of` gives each row's group number.
 
-    Return two arrays. The first (groups, arms, 2) has the numbers of rows with an outcome and of
-    events. The second (groups,) has the numbers of the study's rows.
+    Return two arrays. The first (groups, arms, 2) holds two counts for each group and arm: the rows
+    whose outcome is observed, and the events. The second (groups,) holds each group's size, not
+    counting the rows of any target table.
     """
 
     def count_outcomes(piece: ScoredPiece) -> Array:
@@ -215,16 +223,23 @@ def _count_rows_and_units(chunks: Parts[ScoredChunk], group_count: int) -> list[
     return chunks.total(count)
 
 
-def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], name: str, axis: Axis) -> Grouping:
+def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], axis: Axis) -> Grouping:
     """Decide how a column divides the rows: by its levels, its few values, or its tertiles."""
+    name = axis.name
 
     def some_distinct_values(piece: ScoredPiece) -> Array:
         # Keep one value beyond the limit `few_values`, which is enough to show that it is exceeded.
         return np.unique(piece.rows.covariate(name))[: INTAKE_TUNING.few_values + 1]
 
     distinct = np.unique(np.concatenate(pieces.map(some_distinct_values).gather()))
-    order = table.orders.get(axis, [])
-    return Grouping.of(axis, order, table.sample.covariate(name), distinct[~np.isnan(distinct)])
+    # This is the order in which the column's levels are shown. A column of numbers has none.
+    display_order = table.orders.get(axis, [])
+    return Grouping.of(
+        axis,
+        order=display_order,
+        sample=table.sample.covariate(name),
+        distinct=distinct[~np.isnan(distinct)],
+    )
 
 
 def _fit_groups(
@@ -253,6 +268,7 @@ def _fit_groups(
     # Fit a "curve" that has one mean for each group, by the same steps as an ordinary fit.
     plan = _plan_for_groups(scored.plan, axis, result.study.seed)
     findings = _inherited_findings(scored)
+    # `weight_scores` models the scores' variance. One row is enough to show it the kind of score.
     example_row = chunks.from_first_piece(lambda chunk: chunk.take(slice(1)))
     weighted_scores = weight_scores(chunks, example_row, plan, findings)
     # Being missing is no level of the column, so that group is left out of the test.
@@ -267,17 +283,28 @@ def _fit_groups(
     estimates = table_at(by_group, shown[:, None].astype(float)).estimates
     # A group that was fitted can still have an infinite standard error, as when it lacks an arm.
     has_estimate = is_estimable[shown] & np.isfinite(estimates.std_error)
+    # The groups with no estimate get NaN, and an infinite standard error.
     estimates = replace(estimates, estimate=np.where(has_estimate, estimates.estimate, np.nan))
-    # There is no interaction if the "curve" over the groups is constant.
-    test = run_tests(fitted.test_rows).get("constant") if fitted.test_rows else None
-    p_interaction = test.p_value if test else np.nan
-    return estimates.unbounded_except(has_estimate), p_interaction
+    return estimates.unbounded_except(has_estimate), _interaction_p_value(fitted)
+
+
+def _interaction_p_value(fitted: FittedCurve) -> float:
+    """Test that the answer is the same in all subgroups, and return the p-value.
+
+    `fitted` is a "curve" with one mean for each subgroup, so the test is that it is constant. The
+    p-value is NaN if no test can be made.
+    """
+    if not fitted.test_rows:
+        return np.nan
+    test = run_tests(fitted.test_rows).get("constant")
+    return test.p_value if test else np.nan
 
 
 def _with_group_untested(weighted_scores: WeightedScores, group: int) -> WeightedScores:
-    """Remove one subgroup from `test_rows`, the rows that the test of interaction will use.
+    """Return a copy of `weighted_scores` in which the test of interaction omits one subgroup.
 
-    `test_rows` is None if there are no rows to test.
+    The test uses the rows in the field `weighted_scores.test_rows`. If no rows are left, that field
+    is None in the copy.
     """
     if weighted_scores.test_rows is None:
         return weighted_scores
@@ -291,10 +318,13 @@ def _result_by_group(
 ) -> Result:
     """Copy a fit's result, with the subgroup as its only `by` column, so that it can be tabulated.
 
-    `axis` describes the subgroups. `fitted` holds their estimates, and `weighted_scores` says which
-    of them the data cannot support.
+    axis: describes the subgroups as the levels of one categorical column.
+    fitted: holds the subgroups' estimates.
+    weighted_scores: the scored rows. Only its field `unsupported` is used, which lists the
+        subgroups in which the data allow no estimate.
     """
-    # A log ratio can be any number. Other estimates keep the range of the overall average.
+    # `bounds` are the least and greatest values that the estimand can take, such as -1 and 1 for a
+    # risk difference. A log ratio can be any number, so it gets an empty `Bounds()`.
     bounds = Bounds() if result.wording.ratio else result.average.bounds
     return replace(
         result,
@@ -312,8 +342,11 @@ def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
     return replace(
         plan,
         learns_basis=False,
+        # For one categorical column, the automatic basis gives each level a separate mean.
         has_automatic_basis=True,
+        # One smoother serves all the folds.
         separate_folds=0,
+        # The default settings replace any that the user chose for the original curve.
         settings=settings_of(FWRegressor(random_state=seed)),
         axes=(axis,),
         columns=Columns((axis.levels,), (axis.name,)),
@@ -327,8 +360,8 @@ def _inherited_findings(scored: Scored) -> Findings:
     If the data cannot identify the overall average, the subgroups are marked as unidentified too.
     """
     findings = scored.inherited_findings.for_further_estimate()
-    # `no_average` denies a finite interval to the overall average alone. `unidentified` is the
-    # reason, if there is one, for denying it to every estimate.
+    # `no_average` is True if the overall average has no finite interval.
+    # `unidentified` is text that says why no estimate at all has a finite interval, or is empty.
     if findings.no_average and not findings.unidentified:
         # A subgroup's estimate is an average too, and may cover rows unlike any in the study.
         findings.unidentified = "the overall average has no information"

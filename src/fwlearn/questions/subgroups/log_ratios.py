@@ -5,6 +5,7 @@ linearised around those means (the delta method), so it can be averaged like any
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,24 @@ from fwlearn.inference.ratios import LogRatioExpansion
 
 # A group with no ratio gets this mean in both arms, only so that every logarithm is finite.
 PLACEHOLDER_MEAN = 0.5
+
+
+class _GroupSums(NamedTuple):
+    """These are the totals from which each group's log ratio is estimated.
+
+    weights (groups,): the sum of the rows' weights.
+    denominators (groups,): the total weight of the rows that the arms' means are for. It equals
+        `weights`, unless the estimand is for part of the population, such as the treated.
+    numerators (2, groups): the weighted sum of the scores for each arm's mean, control first.
+    events (2, groups): the number of rows in each arm whose outcome is positive.
+    non_events (2, groups): the number of rows in each arm whose outcome is below 1.
+    """
+
+    weights: Array
+    denominators: Array
+    numerators: Array
+    events: Array
+    non_events: Array
 
 
 def group_codes(chunk: ScoredChunk) -> Array:
@@ -36,45 +55,43 @@ def log_ratio_scores(
     """
     group_count = len(is_estimable)
     of_odds = parts.from_first_piece(lambda chunk: chunk.score.estimand_kind == "odds ratio")
-    sums = parts.total(lambda chunk: _sums_by_group(chunk, group_count, of_odds))
-    total_weights = sums[0]
-    denominators = sums[1]
-    arm_totals = sums[2:4]
-    event_and_non_event_counts = sums[4:]
+    sums = _GroupSums(*parts.total(lambda chunk: list(_sums_by_group(chunk, group_count))))
 
-    means = arm_totals / np.where(denominators > 0, denominators, np.inf)
-    in_range = means > 0
+    # The arms' means have the shape (2, groups). A group with no positive denominator gets 0.
+    means = sums.numerators / np.where(sums.denominators > 0, sums.denominators, np.inf)
+    is_arm_usable = (sums.events > 0) & (means > 0)
     if of_odds:
-        in_range &= means < 1
-    has_ratio = is_estimable & event_and_non_event_counts.all(axis=0) & in_range.all(axis=0)
+        is_arm_usable &= (sums.non_events > 0) & (means < 1)
+    has_ratio = is_estimable & is_arm_usable.all(axis=0)
     # A group with no ratio gets harmless values, so that its logarithms stay finite.
     means = np.where(has_ratio, means, PLACEHOLDER_MEAN)
-    denominators = np.where(has_ratio, denominators, 1)
-    expansion = LogRatioExpansion.of(means, total_weights, denominators, of_odds)
+    denominators = np.where(has_ratio, sums.denominators, 1)
+    expansion = LogRatioExpansion.of(means, sums.weights, denominators, of_odds)
     return parts.map(lambda chunk: _rescored(chunk, expansion)), has_ratio
 
 
-def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array:
-    """Compute the eight totals in each group that its log ratio needs.
+def _sums_by_group(chunk: ScoredChunk, group_count: int) -> _GroupSums:
+    """Add up, in each group, the weights, scores and events that its log ratio needs."""
+    group = group_codes(chunk)
 
-    The result has the shape (8, groups). In each pair of rows below, the control comes first.
+    def total(values: Array) -> Array:
+        return np.bincount(group, values, minlength=group_count)
 
-    Row 0 sums the weights. Row 1 sums the weighted denominators of the scores, which are 1 unless
-    the estimand is for part of the population, such as the treated. Rows 2 and 3 sum the weighted
-    scores for each arm's mean.
-
-    Rows 4 and 5 count each arm's events. Rows 6 and 7 count its non-events if `of_odds`, and
-    otherwise all its rows. A ratio can be estimated only if none of these four counts is zero.
-    """
     score = chunk.score
+    # A score keeps the observed outcome together with its residuals.
     outcome = residuals_of(score).outcome
+    # An arm's mean is sum(weight * numerator) / sum(weight * denominator). The denominator is 1,
+    # unless the estimand is for part of the population, such as the treated.
+    arm_numerators = [arm_score.value for arm_score in score.arm_scores]
     _, denominator = score.numerator_and_denominator
-    members = [arm.indicator > 0 for arm in score.arms]
-    terms = [chunk.weight, chunk.weight * denominator]
-    terms += [chunk.weight * arm_score.value for arm_score in score.arm_scores]
-    terms += [member & (outcome > 0) for member in members]
-    terms += [member & (outcome < 1) if of_odds else member for member in members]
-    return np.array([np.bincount(group_codes(chunk), term, group_count) for term in terms])
+    arm_masks = [arm.indicator > 0 for arm in score.arms]
+    return _GroupSums(
+        weights=total(chunk.weight),
+        denominators=total(chunk.weight * denominator),
+        numerators=np.array([total(chunk.weight * numerator) for numerator in arm_numerators]),
+        events=np.array([total(in_arm & (outcome > 0)) for in_arm in arm_masks]),
+        non_events=np.array([total(in_arm & (outcome < 1)) for in_arm in arm_masks]),
+    )
 
 
 def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
@@ -85,6 +102,7 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     """
     group = group_codes(chunk)
     original = chunk.score
+    # The arms' weights are multiplied by the derivatives of the log ratio.
     arms = _arms_for_log_ratio(original, group, expansion)
     # Each arm's mean is mean(numerator) / mean(denominator). The denominator is 1, unless the
     # estimand is for part of the population, such as the treated.
@@ -95,6 +113,7 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
         estimand_kind=original.estimand_kind,
         sides=tuple(arms),
         residuals=original.residuals,
+        # Of the original score's diagnostics, only the outcome's range is carried over.
         reliability=Reliability(outcome_range=original.reliability.outcome_range),
     )
     repeats = []
@@ -110,9 +129,13 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
 
 
 def _arms_for_log_ratio(score: Score, group: Array, expansion: LogRatioExpansion) -> list[Arm]:
-    """Return a score's two arms, with the weight that each gives its residuals in the log ratio.
+    """Return copies of a score's two arms, rescaled for estimating each subgroup's log ratio.
 
-    `group` is each row's subgroup. Each arm's fitted `mean` becomes its mean in that subgroup.
+    In each copy, the `weight` on a residual is multiplied by the derivative of the log ratio with
+    respect to the arm's mean. Each row's fitted `mean` is replaced by its subgroup's mean.
+
+    group (n,): each row's subgroup number.
+    expansion: holds the two arms' means in each subgroup, and the derivatives at those means.
     """
     arms = []
     for k, arm in enumerate(score.arms):

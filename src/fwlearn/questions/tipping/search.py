@@ -1,7 +1,7 @@
 """Find the least shift of the missing outcomes that changes a fit's conclusion.
 
-For an effect, the conclusion is whether its interval excludes no effect. A mean has no such value,
-so its conclusion changes when the estimate leaves the interval that the fit reported.
+For an effect, the conclusion is whether its interval excludes zero. A plain mean is not compared
+with zero, so its conclusion changes when the estimate leaves the interval that the fit reported.
 """
 
 import numpy as np
@@ -16,12 +16,22 @@ from fwlearn.store.records import Result, Tipping
 
 
 def tipping_of(answers: ShiftedAnswers, level: float, shifts: Array | None = None) -> Tipping:
-    """Find the tipping point, and estimate the answer at the `shifts` or on a default grid."""
+    """Find the tipping point, which is the least shift that changes the conclusion.
+
+    The result also tabulates the answer under several shifts.
+
+    answers: estimates the fit's answer under any shift of one arm's missing outcomes.
+    level: the confidence level of the intervals.
+    shifts: the shifts to tabulate. None gives a grid of round numbers.
+    """
+    # The search goes no further from zero than `widest`.
     widest = _widest_shift(answers, level)
     shift = _least_shift(answers, widest, level)
     if shifts is None:
-        shifts = _round_shifts(shift, widest)
-        shifts = shifts[np.isin(np.sign(shifts), (0, *answers.directions))]
+        grid = _default_grid(shift, widest)
+        # Some shifts are impossible: a risk of 0, say, cannot be shifted down.
+        possible_signs = (0, *answers.directions)
+        shifts = grid[np.isin(np.sign(grid), possible_signs)]
     return Tipping(
         arm=answers.arm,
         scale=answers.scale,
@@ -87,7 +97,7 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
         return TUNING.widest_log_shift
     reported = answers.reported.at(level)
     distance = reported.upper - reported.lower
-    # For an effect, the estimate may also have to travel as far as no effect.
+    # For an effect, the estimate may also have to travel as far as zero.
     if answers.result.wording.null_value is not None:
         distance += abs(reported.estimate)
     # The estimate moves by the shift times the missing share, so this moves it well past the point.
@@ -131,10 +141,12 @@ def _distance_to_tipping(answers: ShiftedAnswers, shifted: Scalar, level: float)
 
     The distance is positive while the conclusion stands, zero at the tipping point, and negative
     past it. For a significantly positive effect, say, it is the shifted lower confidence limit.
+
+    `answers` supplies the unshifted answer, which the fit reported.
     """
     reported = answers.reported.at(level)
-    # A mean has no value of "no effect". Its conclusion stands while the shifted estimate is inside
-    # the fit's own interval.
+    # A plain mean has no null value to test. Its conclusion stands while the shifted estimate is
+    # inside the reported interval.
     if answers.result.wording.null_value is None:
         return min(shifted.estimate - reported.lower, reported.upper - shifted.estimate)
     estimate = shifted.at(level)
@@ -146,7 +158,7 @@ def _distance_to_tipping(answers: ShiftedAnswers, shifted: Scalar, level: float)
     return min(-estimate.lower, estimate.upper)
 
 
-def _round_shifts(shift: float, widest: float) -> Array:
+def _default_grid(shift: float, widest: float) -> Array:
     """Choose the evenly spaced round numbers at which the answer is tabulated by default.
 
     `shift` is the tipping point, and they run from about `-shift / 2` to `2 * shift`. If there is

@@ -75,11 +75,13 @@ class ShiftedAnswers:
         parts = _rows_with_shift_terms(scored, arm)
         scale = "log mean" if result.wording.ratio else "mean"
         directions: tuple[int, ...] = (1, -1)
-        # If the outcome is an event, coded 0 or 1, its log odds are shifted.
-        if EVENT in scored.scores.sample_rows.values:
+        # With a 0/1 outcome, the rows have an extra column, `EVENT`, that flags the 1s.
+        is_binary = EVENT in scored.scores.sample_rows.values
+        if is_binary:
             scale = "log odds"
-            # The table lists the treated arm first, so the arms are counted from its end.
-            counts = result.tables["counts"][-1 - arm]
+            # The table lists the treated arm first. Reversed, it is in the order of arm numbers.
+            counts_by_arm = result.tables["counts"][::-1]
+            counts = counts_by_arm[arm]
             known_outcomes = counts["rows"] - counts["outcomes_lost"]
             # No multiple of the odds can move a risk of 0 or 1, so the risk itself is shifted.
             if counts["events"] in (0, known_outcomes):
@@ -146,13 +148,13 @@ class ShiftedAnswers:
         contrasts = np.hstack([-identity, identity])
         logs, log_derivatives = on_log_scale(means.estimates, is_odds)
         ratios = self._scalars(means.transformed(contrasts @ logs, contrasts * log_derivatives))
-        # Each ratio takes its degrees of freedom from the difference of the same two means, and
-        # with score intervals its test of no effect too.
+        # Each ratio takes its degrees of freedom from the difference of the same two means.
         differences = self._scalars(means.linear_combinations(contrasts))
-        matches_difference = Safeguard.SCORE_INTERVAL in self.scored.inherited_findings.safeguards
+        # If score intervals are on, each ratio also takes its p-value from that difference.
+        shares_p_value = Safeguard.SCORE_INTERVAL in self.scored.inherited_findings.safeguards
         pairs = zip(ratios, differences, strict=True)
         return [
-            log_ratio(ratio, difference, is_odds, matches_difference) for ratio, difference in pairs
+            log_ratio(ratio, difference, is_odds, shares_p_value) for ratio, difference in pairs
         ]
 
     def _means(self, of_arm: int | None, shifts: Array) -> Linearised:
@@ -162,17 +164,19 @@ class ShiftedAnswers:
         None, the fit's overall average, such as the difference between the arms, is estimated
         instead.
         """
-        sign = self._sign_of_shifted_arm(of_arm)
+        # This is 1, -1 or 0, according to how the shifted arm enters the wanted mean.
+        coefficient = self._coefficient_of_shifted_arm(of_arm)
         rises = _MeanRises.of(self.parts, self.scale, shifts)
 
         def shifted_rows(batch: _WithShiftTerms) -> RatioRows:
-            # The wanted mean is a weighted sum of numerators, over one of denominators.
+            # The wanted mean is sum(weight * numerator) / sum(weight * denominator).
             chunk = batch.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
+            # In `rows`, each numerator has been divided by this factor, and each weight multiplied
+            # by it. So the increases must be divided by it too. The factor is usually 1.
+            row_factor = np.reshape(denominator_weight(chunk), (-1, 1))
             increases = rises.numerator_increases(batch)
-            # The rows' weights include an extra factor for fitting the curve, so it is divided out.
-            extra_factor = np.reshape(denominator_weight(chunk), (-1, 1))
-            increases *= sign / extra_factor
+            increases *= coefficient / row_factor
             return _with_numerators_increased(rows, increases)
 
         weighted_scores = self.scored.weighted_scores
@@ -183,10 +187,14 @@ class ShiftedAnswers:
         # Only the overall average takes its interval on the scale of the fit's link.
         return replace(means, on_link=of_arm is None)
 
-    def _sign_of_shifted_arm(self, of_arm: int | None) -> float:
-        """Return how far the mean of the arm `of_arm` moves when the shifted arm's rises by 1.
+    def _coefficient_of_shifted_arm(self, of_arm: int | None) -> float:
+        """Return the coefficient of the shifted arm's mean in the quantity that is being estimated.
 
-        With None, return how far the fit's overall average moves.
+        If `of_arm` is an arm, the quantity is that arm's mean. The coefficient is 1 if that arm is
+        the shifted one, and 0 if it is not.
+
+        If `of_arm` is None, the quantity is the fit's overall average. The coefficient is -1 if the
+        shifted arm is the control in a comparison, and 1 otherwise.
         """
         if of_arm is not None:
             return 1.0 if of_arm == self.arm else 0.0
@@ -199,12 +207,15 @@ class ShiftedAnswers:
 class _MeanRises:
     """This holds how far each of several shifts of an arm's missing outcomes raises the arm's mean.
 
+    The fit estimates the arm's mean as sum(weight * numerator) / sum(weight * denominator). A row's
+    numerator is its pseudo-outcome, and its denominator is usually 1.
+
     scale: what a shift is added to, which is "mean", "log mean" or "log odds".
     shifts: the shifts.
     rises: for each shift, the change in the arm's total outcome, divided by `total_population`.
-    total_population: the weighted size of the population that the answer is for.
-    total_denominator: the weighted sum of the scores' denominators. The unshifted mean is the
-        weighted sum of their numerators, divided by this.
+    total_denominator: sum(weight * denominator), which is the size of the population.
+    total_population: the size of the population, as used for the rises. In a study with visits it
+        is a sum of inverse-probability weights, and so differs from `total_denominator` by chance.
     """
 
     scale: str
@@ -244,7 +255,8 @@ class _MeanRises:
         # A rise is sum(changes) / sum(population), so this is the usual influence on a ratio.
         changes = _changes_in_total(self.scale, self.shifts, batch.shift_terms)
         influence = changes - np.outer(batch.shift_terms.population, self.rises)
-        # Numerators are later divided by `total_denominator`, so make that `total_population`.
+        # The influence needs the divisor `total_population`. All numerators will later be divided
+        # by `total_denominator`, so multiply by that now to cancel it.
         increases += influence * self.total_denominator / self.total_population
         return increases
 
@@ -271,10 +283,13 @@ def _rows_with_shift_terms(scored: Scored, arm: int) -> Parts[_WithShiftTerms]:
 
 
 def _with_numerators_increased(rows: RatioRows, increases: Array) -> RatioRows:
-    """Turn the rows' terms in one ratio of means into their terms in one ratio for each shift.
+    """Return a copy of the rows with a column of increased numerators for each shift.
 
-    `increases` (rows, shifts) is added to the numerators, including those of each repeat of the
-    cross-fitting. The denominators are the same under every shift.
+    The answer is sum(weight * numerator) / sum(weight * denominator). `rows` has one column of
+    numerators and one of denominators. `increases` (rows, shifts) is added to the numerators, and
+    the denominators are the same under every shift.
+
+    If the cross-fitting was repeated, each repeat's numerators are increased too.
     """
     # Multiplying by these ones repeats a single column once for each shift.
     ones = np.ones(increases.shape)
@@ -286,6 +301,7 @@ def _with_numerators_increased(rows: RatioRows, increases: Array) -> RatioRows:
         rows,
         numerators=rows.numerators + increases,
         denominators=rows.denominators * ones,
+        # These scale the modelled variance of each numerator, and are the same for every shift.
         y_coefficients=rows.y_coefficients * ones,
         repeat_terms=tuple(by_repeat),
     )
