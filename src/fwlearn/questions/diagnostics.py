@@ -65,9 +65,9 @@ def chosen_sizes(result: Result) -> dict[int, float]:
     The curve is an average of series regressions with different numbers of basis functions. For
     example, {3: 0.8, 5: 0.2} means that 80% of the weight is on regressions with three functions.
     """
-    members = result.curve.smoothers
+    smoothers = result.curve.smoothers
     shares: dict[int, float] = {}
-    for member in members:
-        for size, share in member.smooth.sizes().items():
-            shares[size] = shares.get(size, 0.0) + share / len(members)
+    for smoother in smoothers:
+        for size, share in smoother.smooth.sizes().items():
+            shares[size] = shares.get(size, 0.0) + share / len(smoothers)
     return dict(sorted(shares.items()))

@@ -24,12 +24,14 @@ class Covariance(np.ndarray):
 
 def event_table(result: Result, level: float, along: str = "event_time") -> pd.DataFrame:
     """Tabulate the effect at each event time, cohort or time, with the covariance in `attrs`."""
-    study = _effects_along(result, along)
+    pooled = _effects_along(result, along)
     band_draws = result.curve.constants.band_draws
-    estimates = with_joint_band(study.effects, study.covariance, result.study.seed, band_draws)
+    estimates = with_joint_band(pooled.effects, pooled.covariance, result.study.seed, band_draws)
     table = estimates.table(level)
-    table.insert(0, along, study.labels)
-    covariance = reported_covariance(study.effects, study.covariance)
+    table.insert(0, along, pooled.labels)
+    # An effect that the data do not inform is given an infinite variance, and NaN covariances.
+    covariance = reported_covariance(pooled.effects, pooled.covariance)
+    # A plain array in `attrs` would make pandas raise an error when tables are joined.
     table.attrs["covariance"] = covariance.view(Covariance)
     return table
 

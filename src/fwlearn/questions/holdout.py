@@ -28,8 +28,8 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
     `predicted` has one value for each row of the table that was fitted. `result` and `scored` are
     that fit's results and its rows with their pseudo-outcomes.
     """
-    # A score that is standardised (for a dose) or a ratio (as for an effect on the treated) does
-    # not estimate its own row's effect.
+    # Each score must estimate its own row's effect. Two kinds do not. One averages predictions over
+    # all the rows, as for a dose. The other is for a ratio, as for an effect on the treated.
     if scored.score.standardisation or scored.score.quotient:
         raise DataError(
             "Predictions are judged against an effect for each row of one table. That takes a fit "
@@ -41,9 +41,11 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
         )
     values = _as_numbers(predicted, scored)
     # `judge_ranking` breaks ties by a tiny jitter, in proportion to the scores' standard deviation.
-    # So the predictions are rescaled to have that standard deviation. A zero one is taken as 1.
+    # So the predictions are rescaled to have that standard deviation.
+    score_spread = np.std(scored.scores.sample.y) or 1  # A spread of 0 is replaced by 1.
+    prediction_spread = np.nanstd(values) or 1
+    scale = score_spread / prediction_spread
     centre = np.nanmean(values)
-    scale = (np.std(scored.scores.sample.y) or 1) / (np.nanstd(values) or 1)
     parts = _rows_with_predictions(scored, (values - centre) * scale)
     with single_threaded():
         ranking, _ = judge_ranking(

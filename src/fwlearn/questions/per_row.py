@@ -46,8 +46,8 @@ def _per_row(scored: Scored, columns_of: Callable[[ScoredPiece], dict[str, Array
     def frame(piece: ScoredPiece) -> pd.DataFrame:
         used_rows = pd.DataFrame(columns_of(piece), index=piece.rows[ROW])
         if used_rows.index.has_duplicates:
-            # An input row that counts many people of a census was divided among several folds, so
-            # its copies are averaged.
+            # A row of a target table may stand for many people, as in a table of population counts.
+            # Such a row was copied into several folds, so its copies are averaged.
             used_rows = used_rows.groupby(level=0).mean()
         table = used_rows.reindex(range(piece.length))
         return table if index is None else table.set_axis(index)

@@ -50,16 +50,18 @@ def targeting(ranking: Ranking, level: float, minimize: bool, seed: int) -> pd.D
 
     For each share, such as the 10% of rows with the highest predictions, it gives their mean effect
     less the overall average. The area under the curve is in the table's `attrs`. With `minimize`,
-    the lowest predicted effects rank first.
+    the lowest predicted effects rank first. `seed` is for simulating the joint confidence band.
     """
     if minimize:
         shares, gains = _targeting_from_lowest(ranking)
+        # A fit that was saved in an older format lacks the exact area, so it is approximated.
         area = ranking.area_from_lowest or _summed_area(shares, gains)
     else:
         shares = ranking.shares
         gains = ranking.targeting
         area = ranking.area
-    table = gains.as_estimates(Bounds(), seed).table(level)
+    unlimited_range = Bounds()  # The gains and their intervals are not clipped.
+    table = gains.as_estimates(unlimited_range, seed).table(level)
     table.insert(0, "share", shares)
     table.attrs["area"] = area.at(level)
     return table
@@ -75,11 +77,16 @@ def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
     is g * s / (1 - s) below it. So the new curve is a linear map of the old. Its last point is for
     all rows, and is zero.
     """
-    # Take the shares in reverse order, without the last, which is all the rows.
-    top_shares = ranking.shares[-2::-1]
+    # Leave out the last point, which is for all the rows. With shares of 0.1, 0.2, ..., 1, the
+    # first new point (the bottom 0.1) comes from the last remaining old point (the top 0.9), and so
+    # on.
+    point_count = len(ranking.shares)
+    new_points = np.arange(point_count - 1)
+    old_points = new_points[::-1]
+    top_shares = ranking.shares[old_points]
     bottom_shares = np.r_[1 - top_shares, 1]
-    reversal = np.zeros((len(bottom_shares), len(bottom_shares)))
-    reversal[:-1, :-1] = np.diag(top_shares / bottom_shares[:-1])[:, ::-1]
+    reversal = np.zeros((point_count, point_count))
+    reversal[new_points, old_points] = top_shares / bottom_shares[new_points]
     return bottom_shares, ranking.targeting.linear_combinations(reversal)
 
 

@@ -32,8 +32,7 @@ if TYPE_CHECKING:
 
 # These are the directions of the lower bound and of the upper.
 DIRECTIONS = (-1, 1)
-LIMIT_COLUMNS = ["lower", "upper", "band_lower", "band_upper"]
-BOUND_COLUMNS = ["least", "most", *LIMIT_COLUMNS]
+CONFIDENCE_LIMIT_COLUMNS = ["lower", "upper", "band_lower", "band_upper"]
 
 
 def warn_if_understated(result: Result, bounder: Bounder) -> None:
@@ -78,14 +77,14 @@ def _is_number_within(value: Any, low: float, high: float) -> bool:
 class _CurveBound:
     """This is the lower or the upper bound on a curve.
 
-    distance: a function that takes values of `by`, and returns how far the bound is from the curve
-        there.
-    result: a regression of the bound's own pseudo-outcome on `by`. It is used only for its sampling
-        error, which sets the bound's confidence limits.
+    distance_from_curve: a function that takes values of `by`, and returns how far the bound is from
+        the curve there.
+    regression: a regression of the bound's own pseudo-outcome on `by`. It is used only for its
+        sampling error, which sets the bound's confidence limits.
     """
 
-    distance: Callable[[Array], Array]
-    result: Result
+    distance_from_curve: Callable[[Array], Array]
+    regression: Result
 
 
 class Sensitivity:
@@ -105,12 +104,16 @@ class Sensitivity:
         self._result = result
         self._bounder = bounder
         self._strength = strength
-        # These are worked out now, while a Dask cluster is still there.
-        with single_threaded():
-            self._average_bounds = [
-                result.average if strength.is_harmless else bounder.average(strength, direction)
-                for direction in DIRECTIONS
-            ]
+        # The bounds on the average need the rows, which may be on a Dask cluster. They are computed
+        # now, because the user may close the cluster before reading them.
+        if strength.is_harmless:
+            # The confounder can cause no bias, so both bounds are the estimate itself.
+            self._average_bounds = [result.average, result.average]
+        else:
+            with single_threaded():
+                self._average_bounds = [
+                    bounder.average(strength, direction) for direction in DIRECTIONS
+                ]
 
     def average(self, level: float = 0.95) -> Range:
         """Return the bounds on the overall estimate, such as the average treatment effect.
@@ -124,8 +127,10 @@ class Sensitivity:
         most = max(upper_bound.estimate, average.estimate)
         # This is the range that the estimand can take, such as 0 to 1 for a risk.
         possible = average.bounds
-        lower, _ = possible.around(least, lower_bound.margin(level, -1), 0)
-        _, upper = possible.around(most, 0, upper_bound.margin(level, 1))
+        margin_below = lower_bound.margin(level, side=-1)
+        margin_above = upper_bound.margin(level, side=1)
+        lower, _ = possible.around(least, below=margin_below, above=0)
+        _, upper = possible.around(most, below=0, above=margin_above)
         least, most = possible.clip([least, most])
         return Range(least=float(least), most=float(most), lower=float(lower), upper=float(upper))
 
@@ -134,7 +139,10 @@ class Sensitivity:
     ) -> pd.DataFrame:
         """Tabulate the bounds along `by`, with an interval and a band.
 
-        The band holds jointly over the rows. `at` and `index` are as in `Fit.table`.
+        An interval holds at one point, and the band holds at all the tabulated points at once.
+
+        at: the values of `by` at which to give the bounds. By default they are a grid.
+        index: whether the table takes the pandas index of `at`, as in `Fit.table`.
         """
         table = self._checked_table(at, level).drop(columns=["estimate", "std_error"])
         return on_index_of(at, table, index)
@@ -206,20 +214,23 @@ class Sensitivity:
     def _bounds_at_half_strength(self, result: Result, curve: Array) -> Array:
         """Compute the bounds around `curve` for a confounder of half the stated strength.
 
-        The plot draws them inside the bounds at full strength.
-
-        The result has a row for each point of the default grid, with the lower bound and the upper.
+        `curve` (points,) holds the estimates on the default grid of `by`. The returned array
+        (points, 2) holds the lower bound and the upper bound at each point. A fit with no `by`
+        columns has just one point, which is the average.
         """
         half = self._strength.halved()
-        bounds = []
+        has_by_columns = bool(result.axes)
+        lower_and_upper = []
         with single_threaded():
             for direction in DIRECTIONS:
-                if result.axes:
-                    distance = self._bounder.distance(half, direction)
-                    bounds.append(curve + direction * distance(result.support.grid))
+                if has_by_columns:
+                    distance_from_curve = self._bounder.distance(half, direction)
+                    bound = curve + direction * distance_from_curve(result.support.grid)
                 else:
-                    bounds.append(np.array([self._bounder.average(half, direction).estimate]))
-        return result.average.bounds.clip(np.transpose(bounds))
+                    bound = np.array([self._bounder.average(half, direction).estimate])
+                lower_and_upper.append(bound)
+        possible_range = result.average.bounds  # For a risk, say, this is 0 to 1.
+        return possible_range.clip(np.transpose(lower_and_upper))
 
     def _checked_table(self, at: Any, level: float) -> pd.DataFrame:
         """Read and check the user's points, and tabulate the estimate and its bounds there."""
@@ -258,14 +269,18 @@ class Sensitivity:
         """Fit the lower bound on the curve under hidden confounding, and then the upper."""
         if self._strength.is_harmless:
             # The confounder can cause no bias, so both bounds are the curve itself.
-            return [_CurveBound(lambda x: np.zeros(len(x)), self._result)] * 2
+            curve_itself = _CurveBound(
+                distance_from_curve=lambda x: np.zeros(len(x)), regression=self._result
+            )
+            return [curve_itself, curve_itself]
         bounds = []
         with single_threaded():
             for direction in DIRECTIONS:
                 curve, repeat_smooths = self._bounder.smoothed(self._strength, direction)
                 distance = self._bounder.distance(self._strength, direction)
-                bound_result = replace(self._result, curve=curve, repeat_smooths=repeat_smooths)
-                bounds.append(_CurveBound(distance, bound_result))
+                # This regression gives the bound's sampling error.
+                regression = replace(self._result, curve=curve, repeat_smooths=repeat_smooths)
+                bounds.append(_CurveBound(distance_from_curve=distance, regression=regression))
         return bounds
 
     def _table_at(self, x: Array, level: float) -> pd.DataFrame:
@@ -276,7 +291,7 @@ class Sensitivity:
         margins = interval_and_band_margins(curve.estimates, level)
         least, lower, band_lower = self._bound_and_limits(x, values, margins, level, direction=-1)
         most, upper, band_upper = self._bound_and_limits(x, values, margins, level, direction=1)
-        columns = {
+        new_columns = {
             "least": least,
             "most": most,
             "lower": lower,
@@ -287,11 +302,11 @@ class Sensitivity:
 
         # Replace the curve's confidence limits by those of the bounds. A `by` column whose name
         # clashes with a new column, such as "least", gets a trailing underscore.
-        labels_and_estimates = table.iloc[:, : -len(LIMIT_COLUMNS)]
+        labels_and_estimates = table.drop(columns=CONFIDENCE_LIMIT_COLUMNS)
         labels_and_estimates = labels_and_estimates.rename(
-            columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name
+            columns=lambda name: f"{name}_" if name in new_columns else name
         )
-        return pd.concat([labels_and_estimates, pd.DataFrame(columns)], axis=1)
+        return pd.concat([labels_and_estimates, pd.DataFrame(new_columns)], axis=1)
 
     def _bound_and_limits(
         self, x: Array, curve: Array, curve_margins: Array, level: float, direction: int
@@ -302,14 +317,16 @@ class Sensitivity:
         limits lie above it.
 
         curve (points,): the fitted curve at x.
-        curve_margins (interval or band, below or above, points): the distances from the curve to
-            its confidence limits. The bound's margins are made at least as large.
+        curve_margins (2, 2, points): the distances from the curve to its confidence limits. The
+            first index is 0 for the interval and 1 for the band. The second is 0 for the limit
+            below and 1 for the limit above. The bound's margins are made at least this large.
         """
         end = DIRECTIONS.index(direction)  # This is 0 for the lower end, and 1 for the upper.
         bound = self._curve_bounds[end]
         possible_range = self._result.average.bounds
-        values = possible_range.clip(curve + direction * bound.distance(x))
-        bound_estimates = table_at(bound.result, x).estimates
+        values = possible_range.clip(curve + direction * bound.distance_from_curve(x))
+        # The sampling error comes from regressing the bound's pseudo-outcome on `by`.
+        bound_estimates = table_at(bound.regression, x).estimates
         # Row 0 of these margins is for the pointwise interval, and row 1 is for the band.
         margins = margins_of_bound(bound_estimates, curve_margins, level)[:, end]
         limits_below, limits_above = possible_range.around(values, below=margins, above=margins)

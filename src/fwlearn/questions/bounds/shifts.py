@@ -39,14 +39,15 @@ def with_shift(weighted_scores: WeightedScores, shift: Shift) -> WeightedScores:
     sample = cast(ScoredChunk, weighted_scores.overview.sample)
     average_shift = 0.0
     if sample.score.quotient is not None:
-        # The estimand is a ratio of two means, so the shift is linearised around its average.
+        # The denominators are not all 1, as for an effect among the treated. Only in this case does
+        # shifting a pseudo-outcome need `average_shift`, which is how far the average moves.
         average_shift = _average_of(shift, weighted_scores.all_rows)
     add_shift = partial(_shifted_chunk, shift=shift, average_shift=average_shift)
     return replace(
         weighted_scores,
         all_rows=weighted_scores.all_rows.map(add_shift),
         curve_rows=weighted_scores.curve_rows.map(add_shift),
-        bounds=Bounds(),
+        bounds=Bounds(),  # Estimates from the shifted scores are not clipped to any range.
     )
 
 
@@ -68,8 +69,12 @@ def shift_curve(weighted_scores: WeightedScores, plan: CurvePlan, shift: Shift) 
 
 
 def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> ScoredChunk:
-    """Add a shift to these rows' scores, including those from each repeat of the cross-fitting."""
-    # The two amounts differ only if the estimand is a ratio of two means.
+    """Add a shift to these rows' scores, including those from each repeat of the cross-fitting.
+
+    `average_shift` is how far the shift moves the average over all the rows. It is needed to
+    convert a change in a numerator into a change in a pseudo-outcome. If every denominator is 1,
+    the two changes are equal and `average_shift` is ignored.
+    """
     added_to_numerator = shift(chunk)
     added_to_pseudo_outcome = _as_pseudo_outcome(chunk, added_to_numerator, average_shift)
     quotient = chunk.score.quotient
@@ -81,23 +86,23 @@ def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> Sc
     repeats = tuple(
         repeat.plus(added_to_pseudo_outcome, added_to_numerator) for repeat in chunk.repeats
     )
+    # The chunk holds the pseudo-outcome in `y` as well as in its score, so `y` is shifted too.
     return replace(chunk, y=chunk.y + added_to_pseudo_outcome, score=score, repeats=repeats)
 
 
 def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: float) -> Array:
     """Turn an amount added to each score's numerator into what it adds to the pseudo-outcome.
 
-    The two differ only if the estimand is a ratio of two means, as the effect among the treated is.
-    The ratio of the shift to the denominator is then linearised by the delta method, around
+    If every denominator is 1, the amount is returned unchanged. Otherwise the estimand is a ratio
+    E[N] / E[D], as the effect among the treated is. A ratio with the value t has the usual
+    delta-method pseudo-outcome t + (N - t D) / E[D]. Here N is `in_numerator`, and t is
     `average_shift`, which is how far the shift moves the average.
     """
     quotient = chunk.score.quotient
     if quotient is None:
         return in_numerator
-    return (
-        average_shift
-        + (in_numerator - average_shift * quotient.denominator) / quotient.expected_denominator
-    )
+    residual = in_numerator - average_shift * quotient.denominator
+    return average_shift + residual / quotient.expected_denominator
 
 
 def _average_of(shift: Shift, parts: Parts[ScoredChunk]) -> float:

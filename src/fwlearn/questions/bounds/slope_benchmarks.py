@@ -42,12 +42,14 @@ class SlopeRows(BenchmarkRows):
     def drawn_from(cls, confounding: Confounding, rows: Rows, most_rows: int) -> Self:
         """Draw about `most_rows` of these rows at random, with each cluster whole."""
         is_drawn = uniform_hash(rows.unit, rows.seed) < most_rows / len(rows)
-        rows = rows.take(is_drawn) if is_drawn.any() else rows
+        # With a few large clusters, the draw may miss them all. Every row is then kept.
+        if is_drawn.any():
+            rows = rows.take(is_drawn)
         return cls(
             confounding=confounding,
             train=rows.learner_inputs(),
             assigned=rows["a"][None],
-            measured=np.ones(len(rows), bool),
+            measured=np.ones(len(rows), bool),  # Every row's outcome was observed.
             y=rows["y"],
             levels=rows[LEVELS],
             level_sets=level_sets_of(rows),
@@ -63,7 +65,8 @@ def slope_benchmarks(
     They are found from the residual variances of linear regressions with and without it, and serve
     as a yardstick for a hidden confounder.
 
-    The result is empty if there are too few rows.
+    `covariates` names all the covariates that the fit adjusted for. The result is empty if there
+    are too few rows.
     """
     # `sources` names the covariate that each column of the design was made from.
     design, sources = rows.additive_design(covariates)
@@ -82,8 +85,10 @@ def slope_benchmarks(
         """
         counts = [rows.level_sets.counts[position] for position in kept_sets]
         dummies = level_dummies(rows.levels[:, list(kept_sets)], counts)
+        # `dummies` is sparse, and `indices` holds the column of each entry that is not zero.
+        levels_present = len(np.unique(dummies.indices))
         # Each set's dummies sum to 1, so every set after the first has one redundant effect.
-        effect_count = len(np.unique(dummies.indices)) - len(kept_sets) + 1
+        effect_count = levels_present - len(kept_sets) + 1
         return within_levels(dummies, weight, table) * np.sqrt(weight)[:, None], effect_count
 
     def residual_variances(left_out: Sequence[str]) -> Array:
@@ -135,14 +140,14 @@ def _residual_variances(outcome_and_treatment: Array, design: Array, effect_coun
 def _benchmark(group: Sequence[str], full: Array, reduced: Array) -> Benchmark:
     """Compute the shares of variance that some covariates explain, in outcome and treatment.
 
-    `full` holds the two residual variances with all the covariates, and `reduced` holds them
-    without those in `group`.
+    full (2,): the outcome's and the treatment's residual variances, given all the covariates.
+    reduced (2,): those two variances when the covariates in `group` are left out.
 
-    The two shares have different formulas because they enter the bias differently. Its square is
-    proportional to outcome_share * treatment_share / (1 - treatment_share). Before any clipping,
-    the formulas make that (outcome_ratio - 1) * (treatment_ratio - 1), which treats the two alike.
+    The group explains the variance `reduced - full`. For the outcome, that is reported as a share
+    of `full`, and capped at 1. For the treatment, it is reported as a share of `reduced`.
     """
     outcome_ratio, treatment_ratio = reduced / full
+    # (reduced - full) / full = ratio - 1, and (reduced - full) / reduced = 1 - 1 / ratio.
     outcome_share = float(np.clip(outcome_ratio - 1, 0, 1))
     treatment_share = float(max(1 - 1 / treatment_ratio, 0))
     return Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)

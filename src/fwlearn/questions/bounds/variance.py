@@ -39,8 +39,10 @@ class VarianceShift:
     at most (k σ² + ν² / k) / 2, with equality at k = ν / σ. The pseudo-outcome's mean estimates
     that expression.
 
-    ratio: the k in the bound (k σ² + ν² / k) / 2, which estimates ν / σ. If k varies with `by`,
-        then k = ratio * sqrt(inverse_sigma2 / inverse_nu2).
+    Each row has k = ratio * sqrt(inverse_sigma2 / inverse_nu2), which estimates ν / σ at the row's
+    values of `by`.
+
+    ratio: the constant factor in k. If k does not vary with `by`, this is k itself.
     uses_fitted_weights: whether ν² comes from the fitted probabilities alone, in place of its
         doubly robust estimate.
     inverse_sigma2: 1 / σ² as a function of `by`, up to a factor. By default it is constant.
@@ -67,14 +69,20 @@ class VarianceShift:
             lambda batch: np.array(_row_terms(batch)) @ sampling_weight(batch),
         )
         too_small = safeguarded and robust_nu2 < TUNING.least_squared_weight_share * fitted_nu2
-        if not (too_small or robust_nu2 > 0):
+        if too_small:
+            nu2 = fitted_nu2
+        elif robust_nu2 > 0:
+            nu2 = robust_nu2
+        else:
+            # The doubly robust estimate is a difference, so poor probabilities can make it
+            # negative.
             raise DataError(
                 "The mean squared weight came out below zero, because the probabilities are too "
                 "rough, so there are no bounds from shares of variance. Refit with the safeguards "
                 "on, or give odds= instead."
             )
-        nu2 = fitted_nu2 if too_small else robust_nu2
-        return cls(ratio=_best_ratio(sigma2, nu2), uses_fitted_weights=too_small)
+        ratio = float(np.sqrt(nu2 / max(sigma2, LEAST_SQUARED_RESIDUAL)))
+        return cls(ratio=ratio, uses_fitted_weights=too_small)
 
     def varying_with_by(self, weighted_scores: WeightedScores, columns: Columns) -> Self:
         """Estimate k = ν / σ as a function of `by`, for bounds on the curve under confounding.
@@ -87,19 +95,18 @@ class VarianceShift:
         # The regressions need terms that are not negative, so the doubly robust ν² is not used.
         sigma2, _, fitted_nu2 = _row_terms(sample)
         rows = replace(sample.as_basic_chunk(), weight=sampling_weight(sample))
-        # These estimate the functions c / σ²(x) and d / ν²(x), for unknown constants c and d.
+        # Each call regresses `magnitude` on `by`, and returns the reciprocal of the fitted
+        # function, up to an unknown factor. Call the results c / σ²(x) and d / ν²(x).
         inverse_sigma2 = inverse_mean_weights(columns, overview, rows, magnitude=sigma2, power=1)
         inverse_nu2 = inverse_mean_weights(columns, overview, rows, magnitude=fitted_nu2, power=1)
-        # A row's sigma2 has the mean σ²(x), so sigma2 * c / σ²(x) has the mean c. Likewise for d.
-        total_of_c = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
-        total_of_d = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
-        # So k(x) = ratio * sqrt(inverse_sigma2(x) / inverse_nu2(x)), where ratio = sqrt(d / c).
-        return replace(
-            self,
-            ratio=_best_ratio(sigma2=total_of_c, nu2=total_of_d),
-            inverse_sigma2=inverse_sigma2,
-            inverse_nu2=inverse_nu2,
-        )
+        # Then k(x) = ν(x) / σ(x) = sqrt(d / c) * sqrt(inverse_sigma2(x) / inverse_nu2(x)), so the
+        # constant `ratio` is sqrt(d / c).
+        # A row's sigma2 has the mean σ²(x), so sigma2 * inverse_sigma2(x) has the mean c. Likewise
+        # for d. Sums serve as well as means, because the total weight cancels in d / c.
+        c = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
+        d = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
+        ratio = float(np.sqrt(d / max(c, LEAST_SQUARED_RESIDUAL)))
+        return replace(self, ratio=ratio, inverse_sigma2=inverse_sigma2, inverse_nu2=inverse_nu2)
 
     def __call__(self, chunk: ScoredChunk) -> Array:
         """Compute each row's pseudo-outcome for (k σ² + ν² / k) / 2, the upper bound on σ ν."""
@@ -107,14 +114,6 @@ class VarianceShift:
         nu2 = fitted_nu2 if self.uses_fitted_weights else robust_nu2
         k = self.ratio * np.sqrt(self.inverse_sigma2(chunk.x) / self.inverse_nu2(chunk.x))
         return (k * sigma2 + nu2 / k) / 2
-
-
-def _best_ratio(sigma2: float, nu2: float) -> float:
-    """Return k = ν / σ, which minimises the factor (k σ² + ν² / k) / 2 in the bound on bias.
-
-    σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability weight.
-    """
-    return float(np.sqrt(nu2 / max(sigma2, LEAST_SQUARED_RESIDUAL)))
 
 
 def _row_terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:

@@ -24,10 +24,12 @@ def _tests_of_curve(result: Result, scored: Scored) -> dict[str, TestResult]:
     if not result.axes:
         return {"zero": of_average}
     of_shape = _tests_of_shape(result, scored)
-    # A curve is zero everywhere if it is constant and its average is zero. The smaller of those two
-    # tests' p-values gets Šidák's correction, 1 - (1 - p)².
+    # A curve is zero everywhere if it is constant and its average is zero, so those two tests are
+    # combined. If constancy cannot be tested, the average's test stands in for it, which makes the
+    # combined test conservative.
     of_constant = of_shape.get("constant", of_average)
     stronger = min(of_average, of_constant, key=lambda test: test.p_value)
+    # Šidák's correction for the smaller of two p-values is 1 - (1 - p)² = p (2 - p).
     p_value = stronger.p_value * (2 - stronger.p_value)
     return {"zero": TestResult("zero", stronger.statistic, p_value)} | of_shape
 

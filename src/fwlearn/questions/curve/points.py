@@ -45,8 +45,10 @@ def read_points(at: Any, axes: tuple[Axis, ...], unseen_as: float | None = None)
         at = {names[0]: values}
     if not axes:
         return np.empty((_row_count(at), 0))
-    labels = [axis.name for axis in axes if axis.levels and not axis.level_values]
-    columns = read_table(at, names, labels=labels, may_be_empty=True)
+    # Categorical columns are read as text. The exception is a numeric column that was fitted as
+    # groups, such as doses of 0, 10 and 50, whose axis holds those numbers in `level_values`.
+    text_columns = [axis.name for axis in axes if axis.levels and not axis.level_values]
+    columns = read_table(at, names, labels=text_columns, may_be_empty=True)
     return np.column_stack([axis.encode(columns[axis.name], unseen_as) for axis in axes])
 
 
@@ -109,7 +111,9 @@ def _is_table(at: Any, axes: tuple[Axis, ...]) -> bool:
         # One string is a file's name or a single value, such as "north" or "2024-01-31".
         has_suffix = os.path.splitext(at)[1][1:].isalpha()
         is_level = match_level(axes[0].levels, at) is not None
-        return not is_level and (at == "-" or os.path.exists(at) or has_suffix)
+        is_standard_input = at == "-"
+        return not is_level and (is_standard_input or os.path.exists(at) or has_suffix)
+    # A pandas or Polars frame has `columns`, and an Arrow table has `column_names`.
     is_frame = hasattr(type(at), "columns") or hasattr(type(at), "column_names")
     return is_frame or isinstance(at, str | os.PathLike | File)
 

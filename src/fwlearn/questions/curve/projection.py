@@ -48,12 +48,15 @@ def projection_of(
     regressors = _ProjectedColumns(names, by, scored.table.sample.columns)
     description = regressors.description()
 
-    # A projection on `by` alone uses the rows on which the curve's shape is tested, if it has any.
-    test_rows = scored.test_rows
-    uses_test_rows = test_rows is not None and set(names) <= set(by)
+    # `test_rows` are the rows where the data support the curve, and are not a hold-out set. They
+    # omit any row that lacks a `by` value or lies where the curve cannot be estimated. They hold
+    # only the `by` columns, so they cannot serve a projection on other covariates. Some fits have
+    # none.
+    supported_rows = scored.test_rows
+    uses_supported_rows = supported_rows is not None and set(names) <= set(by)
     sample = scored.table.sample
-    if uses_test_rows:
-        # Those rows have no missing value of `by`, so the sample is cut down to match.
+    if uses_supported_rows:
+        # The sample sets the regressors' coding, so it too omits the rows that lack a `by` value.
         sample = sample.take(complete_rows(sample[BY]))
     encoder = NumericEncoding.of(regressors.values(sample), description)
     if len(encoder.outputs) > SERIES_TUNING.max_functions:
@@ -63,13 +66,14 @@ def projection_of(
             f"The projection has more than {SERIES_TUNING.max_functions:,} terms. Name fewer."
         )
 
-    if uses_test_rows:
-        assert test_rows is not None
+    if uses_supported_rows:
+        assert supported_rows is not None
         positions = [by.index(name) for name in names]
-        parts = _rows_for_projection_on_by(test_rows, result.axes, positions, encoder)
+        parts = _rows_for_projection_on_by(supported_rows, result.axes, positions, encoder)
     else:
         parts = _rows_for_projection_on_covariates(result, scored, regressors, encoder)
-    estimated_term = None if test_rows is None else test_rows.estimated_term
+    # An estimated term is part of every row's score, so it applies whichever rows are used.
+    estimated_term = None if supported_rows is None else supported_rows.estimated_term
     with single_threaded():
         terms = _linear_terms(
             result.average, estimated_term, parts, encoder, scored.weighted_scores.design
@@ -86,9 +90,11 @@ def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> N
     always holds for the `by` columns, but holds for other covariates only with some estimands.
     """
     allowed = list(by)
-    # Other covariates are ruled out for a standardised score, as of a dose-response curve, and for
-    # a ratio of means, as of an effect on the treated.
-    if not (scored.score.standardisation or scored.score.quotient):
+    # Two kinds of score rule out other covariates. One averages predictions over all the rows, as
+    # for a dose-response curve. The other is for a ratio of means, as for an effect on the treated.
+    averages_over_rows = bool(scored.score.standardisation)
+    is_ratio = bool(scored.score.quotient)
+    if not averages_over_rows and not is_ratio:
         allowed = list(dict.fromkeys([*by, *scored.table.sample.columns.names]))
     for name in names:
         if name not in allowed:
@@ -135,14 +141,20 @@ class _ProjectedColumns:
 
 
 def _rows_for_projection_on_by(
-    test_rows: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
+    supported_rows: ShapeTestRows,
+    axes: tuple[Axis, ...],
+    positions: list[int],
+    encoder: NumericEncoding,
 ) -> Parts[Chunk]:
     """Prepare the rows for a linear regression of the pseudo-outcome on some `by` columns.
 
-    `test_rows` are the rows on which the curve's shape is tested. They omit any row that has a
-    missing value of `by`, or that lies where the curve cannot be estimated.
+    In the returned rows, `x` holds the regressors.
 
-    In the result, `x` holds the regressors, which are the `by` columns at `positions`.
+    supported_rows: the rows where the data support the curve. They omit any row that lacks a `by`
+        value, or that lies where the curve cannot be estimated.
+    axes: how each `by` column is coded.
+    positions: which of the `by` columns are the regressors.
+    encoder: a function that turns those columns into standardised numeric columns.
     """
 
     def with_regressors(chunk: Chunk) -> Chunk:
@@ -150,7 +162,7 @@ def _rows_for_projection_on_by(
         values = with_numbers_restored(chunk.x, axes)[:, positions]
         return replace(chunk, x=encoder(values))
 
-    return test_rows.parts.map(with_regressors)
+    return supported_rows.parts.map(with_regressors)
 
 
 def _rows_for_projection_on_covariates(
@@ -158,16 +170,21 @@ def _rows_for_projection_on_covariates(
 ) -> Parts[Chunk]:
     """Prepare the rows for a projection on covariates, weighted to the estimand's population.
 
-    In the result, `x` holds the regressors. Rows are dropped if they lie in certain regions of `by`
-    where the data give no information.
+    In the returned rows, `x` holds the regressors, as the `encoder` standardises them.
+
+    Some regions of `by` lack data, and `_regions_to_drop` chooses which of them lose their rows. An
+    example is the group "sex = f", if no woman was treated.
     """
     dropped_regions = _regions_to_drop(result)
 
     def with_regressors(piece: ScoredPiece) -> Chunk:
         chunk = piece.chunk.as_basic_chunk()
         quotient = piece.chunk.score.quotient
-        # For an effect on the treated, say, a row counts by its chance of being treated.
-        population_share = 1.0 if quotient is None else np.abs(quotient.expected_denominator)
+        population_share: Array | float = 1.0
+        if quotient is not None:
+            # The estimand is a ratio, and a row counts by its expected denominator. For an effect
+            # on the treated, that is the row's chance of being treated.
+            population_share = np.abs(quotient.expected_denominator)
         x = encoder(regressors.values(piece.rows))
         chunk = replace(chunk, x=x, weight=chunk.weight * population_share)
         # The search gives -1 for a row that is in none of the regions.
@@ -183,9 +200,11 @@ def _rows_for_projection_on_covariates(
 def _regions_to_drop(result: Result) -> list[Region]:
     """List the regions of `by` whose rows are dropped from a projection on covariates.
 
-    They are chosen from `result.unsupported`, the regions where the data give no information. With
-    a learned basis, all of those are dropped. Otherwise a region is dropped if the curve was fitted
-    without its rows, or if it is a whole group, such as "sex = f".
+    They are among `result.unsupported`, the regions that lack data. Two kinds are dropped: a whole
+    group, such as "sex = f", and a region that the curve was fitted without. Any other region, such
+    as the ages just past an arm's oldest row, keeps its rows, as it did when the curve was fitted.
+
+    With a learned basis, every region that lacks data is dropped.
     """
     if not np.isfinite(result.average.std_error):
         # Every coefficient will get an unbounded interval, so dropping rows would gain nothing.
@@ -226,8 +245,9 @@ def _linear_terms(
     if np.isinf(average.std_error):
         terms = [term.unbounded() for term in terms]
 
-    # Each coefficient is a linear combination of the fitted ones. It is identified only if that
-    # combination is orthogonal to the design's null space.
+    # The solver divided each standardised column by its norm, `fit.scale`, and `fit.null_space` is
+    # for those rescaled columns. Each row of `contrasts` writes one reported coefficient in terms
+    # of their coefficients. It is identified only if that row is orthogonal to the null space.
     contrasts = unstandardise / fit.scale
     in_null_space = np.linalg.norm(contrasts @ fit.null_space, axis=1)
     aliased = in_null_space > ALIASING_TOLERANCE * np.linalg.norm(contrasts, axis=1)

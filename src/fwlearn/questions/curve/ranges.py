@@ -19,11 +19,16 @@ RANGE_TOLERANCE = 1e-9
 
 
 def beyond_range(result: Result, x: Array) -> Array:
-    """Mark each value of the points x that lies outside the data's range in its column."""
+    """Mark each value of the points x (n, d) that lies outside the data's range in its column.
+
+    Usually only rounding error is tolerated. With a learned basis, a value must be well outside the
+    range to be marked, and a categorical column is never marked.
+    """
     low, high = _data_range(result)
     if result.learned_basis:
-        has_levels = [bool(axis.levels) for axis in result.axes]
-        slack = np.where(has_levels, np.inf, (high - low) * TUNING.learned_range_slack)
+        # Among many columns, a new row is often a little outside in one, and that does no harm.
+        is_categorical = [bool(axis.levels) for axis in result.axes]
+        slack = np.where(is_categorical, np.inf, (high - low) * TUNING.learned_range_slack)
     else:
         slack = RANGE_TOLERANCE * (high - low)
     return (x < low - slack) | (x > high + slack)

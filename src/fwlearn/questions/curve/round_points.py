@@ -91,21 +91,25 @@ def _thinned(values: Array, most: int) -> Array:
 def _round_numbers(values: Array, most: int) -> Array:
     """Choose at most `most` evenly spaced round numbers within the range of the sorted `values`.
 
-    They are the multiples of the smallest round step, such as 2, 5 or 10, that gives few enough. If
-    all the values are integers, so is the step. If fewer than two multiples lie in the range, the
-    least and the greatest value are returned.
+    They are the multiples of the smallest round step, such as 2, 2.5 or 10, that gives few enough.
+    If all the values are integers, so is the step. If fewer than two multiples lie in the range,
+    the least and the greatest value are returned.
     """
     low = values[0]
     high = values[-1]
     # The step cannot be much below range / most, so start from that number's power of ten.
     power = int(np.floor(np.log10((high - low) / most)))
     are_integers = np.all(values == np.round(values))
-    for exponent, leading_digits in product((power, power + 1), TUNING.round_steps):
-        step = leading_digits * 10.0**exponent
+    # The factors are 1, 2, 2.5, 5 and 10. The last steps exceed range / most, so one will be
+    # chosen.
+    for exponent, factor in product((power, power + 1), TUNING.round_steps):
+        step = factor * 10.0**exponent
         multiples = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
         if len(multiples) <= most and (step % 1 == 0 or not are_integers):
             break
     if len(multiples) <= 1:
         return values[[0, -1]]
-    # Adding zero turns a minus zero into a plain one.
-    return np.round(multiples * step, 1 - power) + 0.0
+    # Remove floating-point error. The step with the most decimals is 2.5 * 10^power.
+    decimals = 1 - power
+    rounded = np.round(multiples * step, decimals)
+    return rounded + 0.0  # Adding zero turns -0.0 into 0.0.

@@ -78,7 +78,7 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
     """
     # x holds only the points that can be predicted, and `is_known` marks them among all the points.
     x, is_known = read_known_points(at, result, unseen)
-    if not result.axes:
+    if not result.axes:  # The fit has no `by` columns, so every point gets the average.
         return np.full(len(x), result.average.estimate)
     predicted = np.full(len(is_known), np.nan)
     if not len(x):
@@ -97,9 +97,13 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
 def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     """Estimate the curve at the user's points, or give the default table if `at` is None.
 
-    `variance` says how the standard errors are computed. "bias-aware" allows for smoothing bias,
-    while "sandwich" and "paper" do not. With a learned basis, a "bias-aware" interval is meant to
-    cover a person's own effect, and there is a warning if this fit's intervals cannot.
+    `variance` says how the standard errors are computed. "bias-aware" allows for smoothing bias.
+    "sandwich" is the usual robust variance. "paper" is the original paper's formula, which assumes
+    equal noise in all the rows.
+
+    With a learned basis, a "bias-aware" interval is meant to cover the true mean effect at the
+    point's values of `by`. That needs several folds and the safeguards, and a fit that lacks either
+    gives a warning.
     """
     _check_variance(result, variance)
     if not result.axes:
@@ -108,12 +112,12 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     if result.learned_basis:
         if at is None:
             return sorted_effects(result)
-        # To cover a person's own effect, an interval must include the error of the basis's models.
-        # That error is measured by comparing several folds, and is added only by a safeguard.
+        # To cover the true effect, an interval must include the error of the basis's models. That
+        # error is measured by comparing several folds. It is added only if the curve allows for
+        # bias, which it does when the safeguards are on.
         has_several_folds = result.learned_basis.mean_jackknife_variance is not None
-        safeguard_is_on = result.curve.allows_for_bias
-        covers_individuals = has_several_folds and safeguard_is_on
-        if variance == "bias-aware" and not covers_individuals:
+        includes_model_error = has_several_folds and result.curve.allows_for_bias
+        if variance == "bias-aware" and not includes_model_error:
             warnings.warn(
                 "These intervals are for the best prediction from the learned basis, and often "
                 "miss a person's own effect. For those, refit with several folds and the "
@@ -171,7 +175,7 @@ def _checked_table(
     at: the user's points, or None for the default grid.
     variance: how the standard errors are computed: "bias-aware", "sandwich" or "paper".
     slope_in: a `by` column's position, to estimate the slope in that column instead of the value.
-    versus: a reference point, at which the curve's value is subtracted from every estimate.
+    versus: a reference point. The curve's value there is subtracted from every estimate.
     """
     if at is None:
         x = result.support.grid
@@ -189,8 +193,8 @@ def _curve_points(result: Result, x: Array) -> CurvePoints:
     """Prepare the points x, which are values of `by`, for the evaluation of the curve.
 
     Usually the smoother takes x as it is. With a learned basis it takes the effect models'
-    predictions at x instead. The result then also holds the variance due to those models' error,
-    and marks the points that lie outside the range of the data.
+    predictions at x instead. In that case the returned object also holds the variance due to those
+    models' error, and marks the points that lie outside the range of the data.
     """
     learned = result.learned_basis
     if learned is None:
@@ -206,8 +210,8 @@ def _curve_points(result: Result, x: Array) -> CurvePoints:
     # Each fold has its own effect models. How far their curves disagree measures their error.
     bases_by_fold = learned.by_model(x)
     curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
-    # This is each point's jackknife variance across the folds. That is noisy, so it is averaged
-    # with `mean_jackknife_variance`, a like figure for all the rows together.
+    # A point's jackknife variance across the folds is noisy. So this averages it with
+    # `mean_jackknife_variance`, which is the mean jackknife variance in a sample of the rows.
     model_variance = personal_variance(
         curves_by_fold, result.study.folds, learned.mean_jackknife_variance
     )
@@ -226,13 +230,16 @@ def table_at(
     slope_in: int | None = None,
     versus: Array | None = None,
 ) -> LabelledEstimates:
-    """Estimate the curve at the values x (n, d) of `by`, with no warning about them.
+    """Estimate the curve at the values x (n, d) of `by`.
+
+    No warning is given for a point that lies outside the data's range, or where data are lacking.
 
     variance: how the standard errors are computed: "bias-aware", "sandwich" or "paper", as in
         `Fit.table`.
-    slope_in: a column's position, to estimate the slope in it and not the curve's value.
-    versus (1, d): a point whose value is to be subtracted from each of the others.
+    slope_in: a `by` column's position, to estimate the slope in that column instead of the value.
+    versus (1, d): a reference point. The curve's value there is subtracted from every estimate.
     """
+    # `points.inputs` are the smoother's regressors: x itself, or a learned basis evaluated at x.
     points = _curve_points(result, x)
     # `first_region_containing` gives -1 for a point that is in none of the regions that lack data.
     informed = first_region_containing(result.unsupported, x) < 0
@@ -261,6 +268,8 @@ def table_at(
         # Where the data give no information, no slope is reported.
         estimates = replace(estimates, estimate=np.where(informed, estimates.estimate, np.nan))
     else:
+        # Replace the smoother's raw values. The reported ones are clipped to the possible range,
+        # and come from the nuisance models in a region that the curve was fitted without.
         values = _reported_values(result, x, points.inputs)
         bounds = result.average.bounds
         if reference is not None:
@@ -273,7 +282,7 @@ def table_at(
 
 
 def values_at(result: Result, x: Array) -> Array:
-    """Return the curve's values at the values x (n, d) of `by`, with no warning about them."""
+    """Predict the curve at the values x (n, d) of `by`, without warning of any extrapolation."""
     return _reported_values(result, x, _smoother_inputs(result, x))
 
 

@@ -35,11 +35,11 @@ def arm_position(arms: Sequence[Any], label: Any, argument: str) -> int:
 class UsedRows(NamedTuple):
     """This says where the rows that a fit used came from.
 
-    Unusable rows, such as incomplete ones, are dropped as the table is read. So a row can be
-    numbered in two ways: before those rows are dropped, or after.
+    Unusable rows, such as incomplete ones, are dropped as the table is read. A fit may leave out
+    some usable rows too, such as those of a site that lacks one of the arms.
 
-    positions_among_usable: each used row's number after the unusable rows are dropped.
-    input_positions: each used row's number in the table as the user gave it.
+    positions_among_usable: each used row's position, counting only the usable rows.
+    input_positions: each used row's position in the table as the user gave it.
     input_length: how many rows that table has.
     """
 
@@ -56,8 +56,10 @@ def used_rows_of(scored: Scored) -> UsedRows:
     """
 
     def locate(piece: ScoredPiece) -> tuple[Array, Array, int]:
-        among_usable = piece.rows[POSITION]  # This counts from the start of the whole table.
-        place_in_piece = piece.rows[ROW]  # This and the length count the unusable rows too.
+        # This position counts only the usable rows, and runs on across all the pieces.
+        among_usable = piece.rows[POSITION]
+        # This one restarts at 0 in each piece. Like `piece.length`, it counts unusable rows too.
+        place_in_piece = piece.rows[ROW]
         return among_usable, place_in_piece, piece.length
 
     among_usable, places_in_piece, lengths = zip(*scored.pieces.map(locate).gather(), strict=True)

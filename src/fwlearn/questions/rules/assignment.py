@@ -37,7 +37,9 @@ def assignment_of(
         # Arm 0 is the control, so the treated arms are numbered from 1.
         arm = predicted.argmax(axis=0) + 1
         gain = predicted.max(axis=0)
-        probability = np.where(is_tied(gain, rule.gain), rule.tied, gain > rule.gain)
+        threshold = rule.gain
+        probability_if_tied = rule.tied
+        probability = np.where(is_tied(gain, threshold), probability_if_tied, gain > threshold)
     else:
         arm = tree_arms(rule, x)
         probability = np.ones(len(x))
@@ -51,31 +53,34 @@ def is_tied(gain: Array, threshold: float) -> Array:
     return np.abs(gain - threshold) <= TIE_TOLERANCE * abs(threshold)
 
 
-def predicted_gains(results: Sequence[Result], terms: RuleObjective, x: Array) -> Array:
+def predicted_gains(results: Sequence[Result], objective: RuleObjective, x: Array) -> Array:
     """Predict each row's gain from each treated arm over the control, less the arm's fixed cost.
 
     The result has the shape (treated arms, rows). Costs that vary by row are not subtracted.
 
-    The curve cannot be evaluated where a value of `by` is missing, so the column's median over the
-    default grid is put in its place. One constant is then added to the predictions of all such
-    rows, so that their mean equals those rows' estimated mean effect. A learned basis handles
-    missing values itself, and needs neither step.
+    results: each treated arm's fit, whose curve predicts that arm's effect.
+    objective: the fixed costs, and whether a lower outcome is better.
+    x (rows, columns): the rows' values of `by`.
+
+    A missing value in x is replaced by a middling value of its column. The row's prediction is then
+    corrected by a constant that `with_offset_for_missing` stored in the fit. A learned basis
+    accepts missing values, and needs neither step.
     """
-    is_complete = complete_rows(x) | bool(results[0].learned_basis)
+    needs_offset = np.zeros(len(x), bool) if results[0].learned_basis else ~complete_rows(x)
     effects = []
     for result in results:
         offset = result.figures.get("missing_by", {}).get("offset", 0)
         curve = values_at(result, _with_missing_filled(result, x))
-        effects.append(curve + ~is_complete * offset)
-    return terms.net_of_costs(np.array(effects))
+        effects.append(curve + needs_offset * offset)
+    return objective.net_of_costs(np.array(effects))
 
 
 def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:
     """Record in the result the constant to add to predictions for rows that lack a `by` value.
 
-    Such a row is predicted with its missing value replaced by the column's median over the default
-    grid. The constant makes those rows' mean prediction equal their estimated mean effect.
-    `predicted_gains` reads the constant from the result.
+    The curve needs every `by` value, so each missing one is replaced by a middling value of its
+    column. That can bias the predictions for the incomplete rows. The constant makes their mean
+    prediction equal their estimated mean effect. `predicted_gains` adds the constant.
     """
     incomplete = sample.take(~complete_rows(sample.x))
     # These figures describe the rows that lack a `by` value. "average" is their mean effect.
@@ -89,7 +94,9 @@ def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:
 
 
 def _with_missing_filled(result: Result, x: Array) -> Array:
-    """Replace each missing value in x by its column's median over the curve's default grid.
+    """Replace each missing value in x by a middling value of its column.
+
+    That value is the median over the points at which the curve is tabulated by default.
 
     If the fit has a learned basis, x is returned unchanged, since that basis accepts missing
     values.

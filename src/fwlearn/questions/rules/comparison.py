@@ -30,7 +30,7 @@ class ArmComparison:
     outcome: the outcome's name, as it is printed.
     arms: the labels of the control and of the treated arm, as the data have them.
     sample: a sample of the scored rows, of limited size, with all their `by` columns.
-    positions: each sampled row's number in the table, counted after any unusable rows were dropped.
+    positions: each sampled row's position among the table's usable rows.
     scored: all the rows of the fit.
     """
 
@@ -50,14 +50,18 @@ class ArmComparison:
         why = _why_no_rules(scored)
         if why:
             raise DataError(f"This {result.study.estimand} gives no treatment rules: {why}.")
+        # This sample is used only for the names and labels of the columns.
         rows = scored.table.sample
-        # The role "a" is the treatment. Its first two labels are the arms that are compared.
-        control, treated = rows.role_labels["a"].labels[0][:2]
+        # The role "a" is the treatment, which has one column. That column's first two levels are
+        # the arms that are compared.
+        treatment_levels = rows.role_labels["a"].labels[0]
+        control, treated = treatment_levels[:2]
         wording = result.wording
         return cls(
             treatment=rows.title(rows.name("a")),
             outcome=f"the {wording.measure}" if wording.time else rows.title(rows.name("y")),
             arms=(scored.table.arm_values[control], scored.table.arm_values[treated]),
+            # `sample` holds the scores, and `sample_rows` holds other columns of the same rows.
             sample=scored.scores.sample,
             positions=scored.scores.sample_rows[POSITION],
             scored=scored,
@@ -96,12 +100,13 @@ def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
 def rows_in_all(positions: Sequence[Array]) -> list[Array | slice]:
     """Find the rows that all the fits use, and return an index that selects them from each fit.
 
-    All the fits were made from one table. `positions` holds, for each fit, the numbers of the rows
-    that it used. These can differ, as when a site lacks one of the arms and is left out of that
-    arm's fit.
+    All the fits were made from one table. `positions` holds, for each fit, the positions of the
+    rows that it used. These can differ. For example, a site (one level of a column such as
+    hospital) may lack an arm, and so be left out of that arm's fit.
     """
     common = reduce(np.intersect1d, positions)
     if not len(common):
+        # Every site was left out of at least one fit. The message calls a site a level.
         raise DataError("No level has all of these arms, so no rule can choose among them.")
     return [
         slice(None) if len(used) == len(common) else np.isin(used, common) for used in positions

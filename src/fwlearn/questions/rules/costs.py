@@ -34,9 +34,9 @@ class Costs:
     """This holds each arm's cost, the budget, and whether a rule should lower the outcome.
 
     objective: the fixed costs, the budget, and whether a lower outcome is better.
-    varying: the costs that vary from row to row, with an entry for each arm and the control's
-        first. An entry is the name of a column of costs, or a sequence with a cost for each input
-        row, or None if the arm's cost is fixed.
+    varying: the costs that vary by row. There is one entry for each arm, starting with the control.
+        An entry is the name of a column of costs, or a sequence with a cost for each input row. It
+        is None if the arm's cost is fixed.
     """
 
     objective: RuleObjective
@@ -56,19 +56,12 @@ class Costs:
                 "cost must be a number in the outcome's units, a column of them, or a mapping from "
                 f"arms to such: {cost!r}."
             )
-        cost_columns: tuple[str, ...] = ()
-        if any(not isinstance(value, str | None) for value in varying):
-            # Some costs were given as a value for each row. A rule keeps no rows, so it records
-            # only that its costs varied, by an empty column name for every arm.
-            cost_columns = ("",) * len(varying)
-        elif any(value is not None for value in varying):
-            cost_columns = tuple(value or "" for value in varying)
         # Costs are stored relative to the control's, and a budget of 1 is no limit at all.
         objective = RuleObjective(
             costs=tuple(float(value - fixed[0]) for value in fixed[1:]),
             minimize=bool(minimize),
             budget=None if budget in (None, 1) else float(budget),
-            cost_columns=cost_columns,
+            cost_columns=_cost_column_names(varying),
         )
         return cls(objective=objective, varying=varying)
 
@@ -89,8 +82,25 @@ class Costs:
         return costs[1:] - costs[0]
 
 
+def _cost_column_names(varying: tuple[Any, ...]) -> tuple[str, ...]:
+    """Name the column that holds each arm's cost, with "" for an arm that has no such column.
+
+    `varying` has an entry for each arm: a column's name, a sequence with a cost for each row, or
+    None for a fixed cost. The result is empty if every cost is fixed.
+
+    If any entry is a sequence, every name is "". That tells a rule that its costs varied, but that
+    it cannot look them up for new rows.
+    """
+    row_costs = [entry for entry in varying if entry is not None]
+    if not row_costs:
+        return ()
+    if all(isinstance(entry, str) for entry in row_costs):
+        return tuple(name or "" for name in varying)
+    return ("",) * len(varying)
+
+
 def _cost_of_each_arm(arms: Sequence[Any], cost: Any) -> list[Any]:
-    """List each arm's cost, with the control's first. A single cost is for every treated arm."""
+    """List each arm's cost, starting with the control. A single cost is for every treated arm."""
     if not isinstance(cost, Mapping):
         return [0.0] + [cost] * (len(arms) - 1)
     by_position = {arm_position(arms, arm, "cost"): value for arm, value in cost.items()}
@@ -105,15 +115,16 @@ def _varies_by_row(cost: Any) -> bool:
 def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
     """Look up a cost that varies by row, in every row that the fit used.
 
-    `cost` is a column's name, or has a value for each input row. Return the rows' numbers, counted
-    after any unusable rows were dropped, and their costs.
+    Return each used row's position among the table's usable rows, and each used row's cost.
+
+    `cost` is a column's name, or a sequence with a value for each input row.
     """
     used = used_rows_of(scored)
     if not isinstance(cost, str):
         index = scored.table.index
         series = one_for_each_row(cost, used.input_length, index, "cost", 'data["price"]')
-        numbers = pd.to_numeric(series.iloc[used.input_positions], errors="coerce")
-        return used.positions_among_usable, numbers.to_numpy(float, na_value=np.nan)
+        costs = pd.to_numeric(series.iloc[used.input_positions], errors="coerce")
+        return used.positions_among_usable, costs.to_numpy(float, na_value=np.nan)
     axis = scored.table.covariates.get(cost)
     if axis is None or axis.levels:
         raise DataError(

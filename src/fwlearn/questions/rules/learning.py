@@ -70,11 +70,12 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
     # makes the mean of such rows right. Record that offset in each arm's result.
     results = tuple(
         with_offset_for_missing(result, comparison.sample)
-        for (result, _), comparison in zip(fits, comparisons, strict=True)
+        for (result, _scored), comparison in zip(fits, comparisons, strict=True)
     )
     costs = Costs.of(arm_labels(comparisons), cost, minimize, budget)
-    # Each entry is None, the name of a column of costs, or an array with a cost for each row.
-    has_array_of_costs = any(np.ndim(entry) > 0 for entry in costs.varying)
+    # An arm's varying cost is a column's name, an array with a cost for each row, or None. An array
+    # says nothing of new rows, so a ranking needs `cost` to name a column.
+    has_array_of_costs = any(np.ndim(arm_cost) > 0 for arm_cost in costs.varying)
     if depth is None and has_array_of_costs:
         raise DataError(
             "A ranking needs the cost of each new row, so it takes a column's name. Add that "
@@ -107,11 +108,12 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
     value, adjustments = learner.cross_validated_value()
     rule: Tree | Threshold | Lottery | None = None
     # The rule is kept only if the lower confidence limit of its gain is above zero.
-    if value.estimate > value.margin(TUNING.rule_level, -1):
+    distance_to_lower_limit = value.margin(TUNING.rule_level, side=-1)
+    if value.estimate > distance_to_lower_limit:
         rule = learner.rule_from_all_rows()
-    rejected_value = None
+    learned_rule_gain = None  # This is reported only if the learned rule is rejected.
     if rule is None:
-        rejected_value = value
+        learned_rule_gain = value
         value = no_gain()
         rule = learner.simple_rule()
 
@@ -120,11 +122,11 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
     weight_share = weight / weight.sum()
     predicted = None
     curves: tuple[Result, ...] = ()
-    gain_quantiles = np.empty(0)
+    gain_profile = np.empty(0)
     if isinstance(rule, Threshold):
         predicted = learner.curve_gains
         curves = learner.results
-        gain_quantiles = _gain_profile(predicted, weight)
+        gain_profile = _gain_profile(predicted, weight)
     tree = rule.among if isinstance(rule, Lottery) else rule
     leaves = leaves_of(tree, x) if isinstance(tree, Branch) else []
     arms = arm_labels(learner.comparisons)
@@ -140,12 +142,12 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
         titles=first_result.titles,
         curves=curves,
         value=value,
-        learned_rule_gain=rejected_value,
+        learned_rule_gain=learned_rule_gain,
         best=learner.gains.best_arm(),
         shares=tuple(arm_shares.tolist()),
         leaves=tuple(float(weight_share @ rows) for _, rows in leaves),
         effects=tuple(learner.leaf_effect(arm, rows) for arm, rows in leaves),
-        profile=gain_quantiles,
+        profile=gain_profile,
         rows=len(x),
         weighted=first_result.study.weighted,
         warnings=tuple(dict.fromkeys(warning_texts)),
@@ -184,9 +186,12 @@ class RuleLearner:
     the net gains of all n rows, as predicted by effect models, which are regressions of the scores
     on the `by` columns.
 
+    `sample` and `training_rows` hold the same n rows, the first with their scores and the second as
+    inputs for a learner. Arm 0 is the control, and the treated arms are numbered from 1.
+
     results: each treated arm's fit.
-    comparisons: each treated arm's comparison with the control, on the same rows.
-    gains: those rows' held-out scores, net of costs.
+    comparisons: each treated arm's comparison with the control, on the n rows.
+    gains: the n rows' held-out scores, net of costs.
     depth: a tree's greatest depth, or None for a ranking.
     """
 
@@ -207,8 +212,13 @@ class RuleLearner:
 
     @property
     def safeguarded(self) -> bool:
-        """Say whether the fit used safeguards, which decides whether learning the rule does too."""
+        """Say whether the fit used safeguards. If so, the rule is learned with safeguards too."""
         return self.results[0].study.safeguards
+
+    @property
+    def treated_arm_scores(self) -> Array:
+        """Return each row's score for each treated arm, net of all costs, as (treated arms, n)."""
+        return self.gains.net_gains[1:]  # Entry 0 is the control's.
 
     @cached_property
     def training_rows(self) -> Training:
@@ -235,12 +245,14 @@ class RuleLearner:
         """Cut the `by` columns into bins, whose edges are the thresholds that a tree may use.
 
         Each column gets extra cuts in its tails, so that a tree can single out a few extreme rows.
-        More cuts slow the search, so the finest spacing that it can afford is used.
+        More cuts make the search for a tree slower. So the tails are cut as finely as a fixed limit
+        on the search's running time allows.
         """
         train = self.training_rows
         budgeted = self.budget is not None
-        # The spacings run from the finest to the coarsest, which is used if none is affordable.
-        # Each comes with `work_share`, the fraction of the limit on computing that it may use.
+        # Try the finest cuts first. If no choice is quick enough, the coarsest is used.
+        # With a `tail_step` of 3, say, each cut has a third as many rows beyond it as the last.
+        # `work_share` is the fraction of the limit that a search with these cuts may take.
         for tail_step, work_share in TUNING.tail_steps:
             binned = Binned.of(train.x, train.weight, train.columns.levels, tail_step)
             if is_searchable(binned, len(self.results), int(self.depth), budgeted, work_share):
@@ -278,16 +290,19 @@ class RuleLearner:
 
     def cross_validated_value(self) -> tuple[Scalar, list[Adjustment]]:
         """Cross-validate the learned rule's gain, and list the safeguards that acted."""
+        # `assignment` (arms, n) holds each row's probability of being given each arm.
         assignment, assignments_by_fold = self._held_out_assignment()
         if not self.safeguarded:
             return self.gains.value(assignment), []
         # Normalise the inverse-probability weights among the rows that are assigned each arm.
-        value = self.gains.balanced(assignment.argmax(axis=0)).value(assignment)
+        likeliest_arm = assignment.argmax(axis=0)
+        value = self.gains.balanced(likeliest_arm).value(assignment)
         # Each fold helps to train the other folds' rules, so the standard error must be widened.
         widening = learned_rule_factor(assignments_by_fold, self.gains.change(assignment))
 
         descriptions = {"reweighting": REWEIGHTING}
         if self.depth is not None:
+            # This safeguard acted earlier, when `_tree` learned each fold's tree.
             descriptions["smoothed search"] = SMOOTHED_SEARCH
         if widening > CORE_TUNING.noticeable_factor:
             descriptions[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(widening)
@@ -300,15 +315,17 @@ class RuleLearner:
     def _held_out_assignment(self) -> tuple[Array, Array]:
         """Assign arms to each row by the rule that was learned without the row's fold.
 
-        Return two arrays. The first (arms, rows) holds each row's probability of each arm. The
-        second (folds, arms, m) holds those probabilities under every fold's rule, all applied to
-        the same m rows. It shows how far the folds' rules disagree.
+        Return two arrays. The first (arms, n) holds each row's probability of each arm.
+
+        The second shows how far the folds' rules disagree. Every fold's rule is applied to one
+        evenly spaced subsample of the n rows. The resulting probabilities have the shape (folds,
+        arms, subsampled rows).
         """
         x = self.training_rows.x
         # If the fit kept effect models for each fold, reuse them and their folds.
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
         fold = self.sample.fold if has_fold_models else self.training_rows.folds(TUNING.rule_folds)
-        stride = len(x) // TUNING.rule_comparison_rows + 1
+        subsample_stride = len(x) // TUNING.rule_comparison_rows + 1
         assignment = np.zeros(self.gains.net_gains.shape)
         by_fold = []
         for k in np.unique(fold):
@@ -324,7 +341,7 @@ class RuleLearner:
                 rule = self._tree(predicted, ~held_out)
             probabilities = assignment_of(rule, x, predicted, len(self.gains.net_gains))
             assignment[:, held_out] = probabilities[:, held_out]
-            by_fold.append(probabilities[:, ::stride])
+            by_fold.append(probabilities[:, ::subsample_stride])
         return assignment, np.array(by_fold)
 
     def rule_from_all_rows(self) -> Branch | Threshold | Lottery | None:
@@ -355,7 +372,9 @@ class RuleLearner:
         Under a budget it is a lottery, which treats as many rows as the budget allows, at random.
         """
         best_arm = self.gains.best_arm()
-        if best_arm and self.budget:
+        is_control = best_arm == 0
+        if self.budget and not is_control:
+            # `among` is the rule that the lottery thins. An arm's number means "give it to all".
             return Lottery(among=best_arm, share=self.budget)
         return best_arm
 
@@ -369,18 +388,19 @@ class RuleLearner:
         standard error.
         """
         if arm == 0:
-            total_gains = self.gains.net_gains[1:] @ (rows * self.sample.weight)
+            total_gains = self.treated_arm_scores @ (rows * self.sample.weight)
             arm = 1 + int(np.argmax(total_gains))
         effect = self.gains.effect(arm, rows)
         has_both_arms = all(np.any(self.gains.arms[k].indicator[rows]) for k in (0, arm))
         return arm, effect if has_both_arms else effect.unbounded()
 
     def _gains_from_fold_models(self, fold: int, rows: Array) -> Array:
-        """Predict every row's net gains with the fit's effect models that did not see this fold.
+        """Predict every row's net gains, with effect models that were trained without this fold.
 
-        A constant is added to each arm's predictions, so that their mean equals the scores' mean in
-        `rows`, which marks the other folds. The fitted curve cannot be used here, because it was
-        fitted to this fold too.
+        Each treated arm's fit kept such models. `rows` marks the rows of the other folds.
+
+        A constant is added to each arm's predictions. It makes the mean prediction in `rows` equal
+        the mean score in `rows`.
         """
         # A fold has several models, with a column of predictions for each, and they are averaged.
         effects = [
@@ -390,9 +410,7 @@ class RuleLearner:
         # A cost has a fixed part, which the objective subtracts, and a part that varies by row.
         after_fixed_costs = self.gains.objective.net_of_costs(np.array(effects))
         predicted = after_fixed_costs - self.gains.varying_costs
-        # These are the treated arms' scores, net of both costs. Entry 0 would be the control's.
-        scores = self.gains.net_gains[1:]
-        errors = (scores - predicted)[:, rows]
+        errors = (self.treated_arm_scores - predicted)[:, rows]
         mean_errors = np.average(errors, axis=1, weights=self.sample.weight[rows])
         return predicted + mean_errors[:, None]
 
@@ -400,14 +418,14 @@ class RuleLearner:
         """Predict every row's net gains with effect models that are fitted to `rows` alone."""
         # To limit the cost, the models of a large table are fitted to a random share of it.
         most_matrix_entries = TUNING.effect_model_cells
-        affordable_share = most_matrix_entries / self.sample.x[rows].size
+        affordable_share = most_matrix_entries / self.training_rows.x[rows].size
         uniform_draws = uniform_hash(np.arange(len(rows)), seed=1)
         used = rows & (uniform_draws < affordable_share)
         train = self.training_rows.take(used)
         # The costs that vary by row are known, so the models need not learn them. They are added
         # back to the treated arms' net scores, and then subtracted from the predictions.
         costs = self.gains.varying_costs
-        targets_by_arm = self.gains.net_gains[1:] + costs
+        targets_by_arm = self.treated_arm_scores + costs
         models = [fit_default(train, targets[used]) for targets in targets_by_arm]
         return np.array([model(self.training_rows.x) for model in models]) - costs
 
@@ -416,15 +434,17 @@ class RuleLearner:
 
         `predicted` (treated arms, n) holds every row's net gains, as effect models predict them.
 
-        With the safeguards off, the tree maximises the rows' scores. With them on, it maximises the
-        mean of the scores and those predictions, and is then pruned.
+        With the safeguards off, a row's gain is measured by its score. With them on, it is measured
+        by (score + prediction) / 2, and the tree that gains most is then pruned.
         """
-        scores = self.gains.net_gains[1:, rows]
+        scores = self.treated_arm_scores[:, rows]
         if not self.safeguarded:
             rule, _ = self._unpruned_tree(scores, rows)
             return rule
         # Scores alone are noisy, and predictions alone miss whatever the model missed.
-        rule, shallower = self._unpruned_tree((scores + predicted[:, rows]) / 2, rows)
+        blended_gains = (scores + predicted[:, rows]) / 2
+        # The search also gives the best trees of each smaller depth, which the pruner may prefer.
+        rule, shallower_trees = self._unpruned_tree(blended_gains, rows)
         train = self.training_rows.take(rows)
         pruner = Pruner(
             rows=train,
@@ -433,7 +453,7 @@ class RuleLearner:
             predicted=np.vstack([np.zeros(len(train)), predicted[:, rows]]),
             budget=self.budget,
         )
-        return pruner(rule, shallower)
+        return pruner(rule, shallower_trees)
 
     def _unpruned_tree(self, gains: Array, rows: Array) -> tuple[Tree | Lottery, list[Tree]]:
         """Find the rule that gains most in the marked `rows`, while keeping to the budget.
@@ -441,8 +461,11 @@ class RuleLearner:
         `gains` (treated arms, marked rows) holds what each of those rows gains from each treated
         arm.
 
-        Return the rule, which is a tree or a lottery among the rows that a tree picks. Also return
-        the best trees of each smaller depth, which pruning may choose instead.
+        Return the rule, which is a tree or a lottery among the rows that a tree picks.
+
+        Also return some shallower trees, as candidates for pruning. Every search that is run adds
+        its best tree of each smaller depth. Some searches ignore the budget, so these trees may
+        exceed it.
         """
         x = self.training_rows.x[rows]
         weight = self.sample.weight[rows]
