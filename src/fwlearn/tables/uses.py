@@ -57,6 +57,7 @@ def _place_of_missing_code(
                 f"The option missing has {quote(entry)}, but there is no column {quote(name)} in "
                 f"{source.title}. Did you mean {quote(headers[nearest[0]])}?"
             )
+        # "A spelling of a gap" is the messages' term for a missing-value code.
         notify(
             f"Took {quote(entry)} as a spelling of a gap, since no column is called {quote(name)}."
         )

@@ -24,10 +24,16 @@ def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.
     """
     if not names:
         return {}
-    # Guesses about the file's layout are reported when its other columns are read.
+    # Guesses about the file's layout are only logged here. The user is told of them when the file's
+    # other columns are read.
     logger = logging.getLogger("fwlearn")
     table = fetch_table(
-        data, names, labels=names, amounts=(), notify=logger.info, may_be_empty=True
+        data,
+        names,
+        labels=names,  # Treat every column as an identifier.
+        amounts=(),  # None is needed as numbers.
+        notify=logger.info,
+        may_be_empty=True,
     )
     columns = {}
     for name, (raw, use) in table.columns.items():
@@ -35,6 +41,7 @@ def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.
             # Convert this column in the usual way, which applies its labels or display format. If
             # the column cannot be used at all, the conversion raises the error that says why.
             one_column = replace(table, columns={name: (raw, use)})
+            # `agreed_readings` is empty, since no type has been agreed with other partitions.
             typed = one_column.typed(notify=logger.warning, agreed_readings={})
             columns[name] = row_labels(typed[name])
         else:
@@ -50,7 +57,10 @@ def _cells_as_text(cells: Any) -> NDArray[np.object_]:
 
 
 def row_labels(column: Column) -> NDArray[np.object_]:
-    """Return the label of each row's value in a typed column, or None where it is missing."""
+    """Write each value of an already parsed column as text, with None for a missing value.
+
+    A category gives its level, a date gives "2024-01-31", and the number 3.0 gives "3".
+    """
     codes, positions = np.unique(column.values, return_inverse=True)
     # np.unique sorts NaN last, so the missing values pick out the None at the end of the list.
     labels = labels_of(column, codes[~np.isnan(codes)])

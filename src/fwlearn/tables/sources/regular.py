@@ -32,6 +32,19 @@ class Block(NamedTuple):
         return cls(columns, np.concatenate([block.lines for block in blocks]))
 
 
+class _DataLines(NamedTuple):
+    """These are the lines of a file that hold data, down to the tail (its last few rows).
+
+    spans: the stretches of text that the lines make up.
+    numbers: each line's number in the file.
+    first_tail_line: the number of the line on which the tail starts.
+    """
+
+    spans: list[memoryview]
+    numbers: NDArray[np.int_]
+    first_tail_line: int
+
+
 def offset_of(text: bytes, line: int) -> int:
     """Find the byte at which a line starts. Lines count from 1."""
     offset = 0
@@ -47,48 +60,63 @@ def read_regular(
 
     The data start on `first_line`, and each row should have `width` cells. The last few rows, which
     may be totals or notes, are not returned but put in `body.tail`. Empty rows and repeats of the
-    header are skipped, and recorded in `body`. After None, the caller must read row by row.
+    header are skipped, and recorded in `body`. If the result is None, the caller must read the
+    text row by row.
     """
     start = offset_of(text, first_line)
     end = _start_of_tail(text, start, separator, body)
     if end is None or end == start or _has_padded_quotes(text, start, end, separator):
         return None
-    # Cut out the empty lines and the repeats of the header. `spans` collects the stretches of text
-    # that remain, and `skipped` the positions of the lines that were cut. `read_to` is the byte
-    # reached so far, and `line` is the number of the line that starts there.
-    spans, skipped, line, read_to = [], [], first_line, start
-    for begin, stop in sorted(_lines_without_data(text, start, end, separator, body)):
-        row = records.whole_row(text[begin:stop], separator)
-        if row is None:
-            return None
-        line += text.count(b"\n", read_to, begin)
-        if body.is_spacing(row.cells) or body.is_repeat(row.cells):
-            (body.repeats if body.is_repeat(row.cells) else body.empty).append(line)
-            spans.append(memoryview(text)[read_to:begin])
-            skipped.append(line - first_line)
-        else:
-            spans.append(memoryview(text)[read_to:stop])
-        line, read_to = line + 1, stop
-    spans.append(memoryview(text)[read_to:end])
-    tail_line = line + text.count(b"\n", read_to, end)
-    lines = np.delete(np.arange(first_line, tail_line), skipped)
+    data_lines = _find_data_lines(text, start, end, first_line, separator, body)
+    if data_lines is None:
+        return None
+    spans = data_lines.spans
     columns = _parse(b"".join(spans) if len(spans) > 1 else spans[0], separator, width, positions)
-    if columns is None or len(columns[0]) != len(lines):
+    if columns is None or len(columns[0]) != len(data_lines.numbers):
         return None
     # Strip leading spaces, as the row-by-row reader does for the tail.
     if text.find(b" ", start, end) >= 0:
         columns = [pc.utf8_ltrim(column, " ") for column in columns]
-    body.tail.extend(body.data(records.split_rows(text[end:], separator, number=tail_line)))
-    return Block(columns, lines)
+    tail_rows = records.split_rows(text[end:], separator, number=data_lines.first_tail_line)
+    body.tail.extend(body.data(tail_rows))
+    return Block(columns, data_lines.numbers)
+
+
+def _find_data_lines(
+    text: bytes, start: int, end: int, first_line: int, separator: str, body: Body
+) -> _DataLines | None:
+    """Find the lines of text[start:end] that are neither empty nor repeats of the header.
+
+    `first_line` is the number of the line at `start`. The numbers of the skipped lines are recorded
+    in `body`. Return None if a line that is examined leaves a quote open.
+    """
+    spans, skipped_positions = [], []
+    # `read_to` is the byte reached so far, and `line` is the number of the line that starts there.
+    read_to, line = start, first_line
+    for begin, stop in sorted(_lines_that_may_lack_data(text, start, end, separator, body)):
+        row = records.whole_row(text[begin:stop], separator)
+        if row is None:
+            return None
+        line += text.count(b"\n", read_to, begin)
+        is_empty, is_header = body.is_spacing(row.cells), body.is_repeat(row.cells)
+        if is_empty or is_header:
+            (body.repeats if is_header else body.empty).append(line)
+            spans.append(memoryview(text)[read_to:begin])
+            skipped_positions.append(line - first_line)
+        else:  # The line holds data after all, so the span includes it.
+            spans.append(memoryview(text)[read_to:stop])
+        read_to, line = stop, line + 1
+    spans.append(memoryview(text)[read_to:end])
+    first_tail_line = line + text.count(b"\n", read_to, end)
+    numbers = np.delete(np.arange(first_line, first_tail_line), skipped_positions)
+    return _DataLines(spans, numbers, first_tail_line)
 
 
 def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int | None:
     """Find the byte at which the tail starts: the last rows, which may hold a footer.
 
-    The data begin at the byte `start`. `body` knows how many rows the tail should have, and which
-    count toward that number: empty rows and one-cell footnotes do not.
-
-    Return None if a line of the tail, or the last one above it, leaves a quote open.
+    The data begin at the byte `start`. The tail has `body.tail_length` rows, not counting empty
+    rows and one-cell footnotes. Return None if a line that is examined leaves a quote open.
     """
     # The cache saves parsing each of a long run of empty lines.
     parse_line = cache(lambda line: records.whole_row(line, separator))
@@ -98,8 +126,9 @@ def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int |
         begin = text.rfind(b"\n", 0, end - 1) + 1
         if (row := parse_line(text[begin:end])) is None:
             return None
-        looks_like_data = body.counts_toward_tail(row) and not body.is_spacing(row.cells)
-        if looks_like_data:
+        may_be_footnote = not body.counts_toward_tail(row)
+        is_empty = body.is_spacing(row.cells)
+        if not (may_be_footnote or is_empty):
             counted_in_tail += 1
         if counted_in_tail > body.tail_length:
             break
@@ -113,7 +142,7 @@ def _has_padded_quotes(text: bytes, start: int, end: int, separator: str) -> boo
     return separator == " " or bool(b' "' in text and padded.search(text, start - 1, end))
 
 
-def _lines_without_data(
+def _lines_that_may_lack_data(
     text: bytes, start: int, end: int, separator: str, body: Body
 ) -> Iterator[tuple[int, int]]:
     """Find the lines between the bytes `start` and `end` that look empty, or like the header.
@@ -147,6 +176,8 @@ def _parse(
             arrow_csv.ReadOptions(
                 column_names=names, block_size=TUNING.read_bytes, use_threads=False
             ),
+            # If a quoted cell does span lines, keep it whole. The caller then finds fewer rows than
+            # lines, and rejects the result.
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
             arrow_csv.ConvertOptions(
                 include_columns=wanted, column_types=dict.fromkeys(wanted, pa.large_string())

@@ -27,7 +27,7 @@ _WORDS = {
 _ANY_WORD = "|".join(f"(?P<{statistic}>{words})" for statistic, words in _WORDS.items())
 _ALONE = re.compile(rf"(?:{_ANY_WORD})[.:]? *(?:[(\[].*[)\]])?:?", re.IGNORECASE)
 _WITHIN = re.compile(rf"(?<![\w/'-])(?:{_ANY_WORD})(?![\w/'-])", re.IGNORECASE)
-_ORNAMENTS = "[ \u00a0\u202f'%$€£¥]"
+_SPACE_OR_SYMBOL = "[ \u00a0\u202f'%$€£¥]"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -69,8 +69,12 @@ def decimals(text: str) -> int:
 
 
 def _plain(text: str, mark: str) -> str:
-    """Rewrite a number that has the decimal mark `mark` for Python: "$1,234.5" gives "1234.5"."""
-    bare = re.sub(f"{_ORNAMENTS}|[{',' if mark == '.' else '.'}]", "", text.strip(PADDING))
+    """Rewrite a number so that Python can parse it: "$1,234.5" gives "1234.5".
+
+    `mark` is the decimal mark in `text`, either "." or ",".
+    """
+    thousands_mark = "," if mark == "." else "."
+    bare = re.sub(f"{_SPACE_OR_SYMBOL}|[{thousands_mark}]", "", text.strip(PADDING))
     return bare.replace(",", ".").replace("\u2212", "-")
 
 
@@ -86,12 +90,16 @@ class Amounts:
     @cached_property
     def _values(self) -> NDArray[np.float64]:
         """Parse the cells as numbers, with NaN for any that is not one."""
-        with suppress(pa.ArrowInvalid):  # the quick way
+        # First try a quick cast, which fails unless every cell is empty or a plain number.
+        with suppress(pa.ArrowInvalid):
             if self._mark == ".":
                 filled = pc.if_else(pc.equal(self._cells, ""), "nan", self._cells)
                 return filled.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        # Otherwise remove symbols such as $ and %, and standardise the decimal mark and minus sign.
         thousands_mark = "," if self._mark == "." else "."
-        texts = pc.replace_substring_regex(self._cells, f"{_ORNAMENTS}|[{thousands_mark}]", "")
+        texts = pc.replace_substring_regex(
+            self._cells, f"{_SPACE_OR_SYMBOL}|[{thousands_mark}]", ""
+        )
         texts = pc.replace_substring(pc.replace_substring(texts, ",", "."), "\u2212", "-")
         is_number = pc.match_substring_regex(texts, f"^{_NUMBER}$")
         numbers = pc.if_else(is_number, texts, pa.scalar(None, texts.type)).cast(pa.float64())
@@ -101,9 +109,9 @@ class Amounts:
     def agreements(self, text: str, rows: int) -> list[Agreement]:
         """List the statistics of the first `rows` cells that equal the number written in `text`.
 
-        A match suggests that `text` belongs to a row of totals, and not to the data. They need
-        agree only to as many digits as `text` shows. A large number that is close to the sum,
-        without equalling it, is reported as a "near sum", as when a formula has missed some rows.
+        A match suggests that `text` belongs to a row of totals. Rounding is allowed for, so "2.33"
+        matches a mean of 2.3333. A large number that is only close to the sum is reported as a
+        "near sum". That happens when a spreadsheet's formula has missed some rows.
         """
         if (value := as_number(text, self._mark)) is None:
             return []
@@ -129,7 +137,8 @@ class Amounts:
                 matches.append(Agreement(name, digits, is_telling))
         if matches or not is_outsize:
             return matches
-        is_near_sum = abs(value - data.sum()) <= TUNING.stale_sum_share * abs(value)
+        near_sum_tolerance = TUNING.stale_sum_share * abs(value)
+        is_near_sum = abs(value - data.sum()) <= near_sum_tolerance
         return [Agreement("near sum", digits, is_telling=False)] if is_near_sum else []
 
 
@@ -154,10 +163,11 @@ def _rounding_tolerance(
 
 
 def _rounding_error_of_sum(total: float, term_count: int, decimal_places: int) -> float:
-    """Return how far a total may be from the sum of its terms, if they were rounded afterwards.
+    """Return how far a total may be from the sum of its terms, because the terms were rounded.
 
-    The terms were rounded to `decimal_places`. Their errors are independent, so they build up as
-    the square root of their number. The result is capped at a small share of the total.
+    The total is taken to have been computed first, and the terms then rounded to `decimal_places`.
+    Independent rounding errors build up as sqrt(term_count). The result is capped at a small share
+    of the total.
     """
     built_up = np.sqrt(term_count) * 10.0**-decimal_places
     return min(built_up, TUNING.sum_rounding_share * abs(total))
@@ -166,10 +176,13 @@ def _rounding_error_of_sum(total: float, term_count: int, decimal_places: int) -
 def _is_too_precise_for_data(
     value: float, digits: int, data: NDArray[np.float64], data_places: int
 ) -> bool:
-    """Return whether a value looks computed from the data, as 2.375 does under whole numbers.
+    """Return whether a value has too many digits to be one of the data, and so looks computed.
 
-    `digits` counts the value's significant digits, and `data_places` the data's decimal places. The
-    answer is False if the value occurs in the data, or if they are too few to tell.
+    An example is 2.375 at the foot of a column of whole numbers. The answer is False if the value
+    occurs in the data, or if there are too few data to tell.
+
+    digits: how many significant digits the value has.
+    data_places: how many decimal places the data have.
     """
     if len(data) < TUNING.fewest_terms or value in data:
         return False

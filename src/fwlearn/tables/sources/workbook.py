@@ -108,7 +108,11 @@ class WorkbookSource(Source):
         return f"row {row + 1} (row {self._rows[row].number} of the sheet)"
 
     def sample_columns(self) -> list[list[str]]:
-        """Return the first text cells of every column, as evidence of the sheet's decimal mark."""
+        """Return, for each column, the cells that are stored as text in the sheet's first rows.
+
+        A number that is stored as text, such as "1,5", shows which decimal mark the sheet uses.
+        `TUNING.sample_rows` rows are examined.
+        """
         rows = [row.cells for row in self._rows[: TUNING.sample_rows]]
         return [
             [cell for cell in cells if isinstance(cell, str)] for cells in zip(*rows, strict=True)
@@ -128,7 +132,11 @@ def _cells(cells: list[Any]) -> list[Any]:
 
 
 def _duration(date: dt.date) -> dt.timedelta:
-    """Recover a duration that was read as a date in 1900, as the time since Excel's day zero."""
+    """Recover a duration that was mistaken for a date in 1900.
+
+    Excel stores both dates and durations as counts of days. So 36 hours is stored as 1.5, and may
+    be read as noon on 1 January 1900.
+    """
     moment = date if isinstance(date, dt.datetime) else dt.datetime.combine(date, dt.time())
     # Excel counts a 29 February 1900 that never was.
     return moment - dt.datetime(1899, 12, 31 if moment < dt.datetime(1900, 3, 1) else 30)

@@ -43,8 +43,9 @@ class XlsxArchive:
                 f"{title} is a zip archive within another, or a document that is not xlsx. "
                 "Save the table as xlsx or CSV."
             )
+        # Refuse an archive whose members, by their declared sizes, are too large to unpack.
         check_expansion(sum(member.file_size for member in members), len(data), title)
-        # Reading stops at the declared size, so a false one fails its checksum here.
+        # A member that understates its size is cut short when read, and so fails this checksum.
         if damaged := self._archive.testzip():
             raise zipfile.BadZipFile(f"bad checksum for {damaged}")
 
@@ -55,6 +56,19 @@ class XlsxArchive:
         shown with leading zeros. A sheet that spans too many cells raises an error.
         """
         xml = self._archive.read(self._member_of(name))
+        self._check_size(xml, name)
+        texts = self._padded_codes(xml)
+        # Each quick test with `in` avoids a slow search in a sheet that has no such cells.
+        if b't="e"' in xml:
+            for column, row, error in _ERROR_CELL.findall(xml):
+                texts[_position(row, column)] = error.decode()
+        if b"<f>" in xml:
+            for column, row, formula in _UNCALCULATED_CELL.findall(xml):
+                texts[_position(row, column)] = "=" + formula.decode()  # as Excel shows a formula
+        return texts
+
+    def _check_size(self, xml: bytes, name: str) -> None:
+        """Refuse the sheet called `name` if the rectangle from A1 to its last cells is too big."""
         last_row, column_letters = 0, set()
         for match in _FILLED_CELL.finditer(xml):
             column_letters.add(match[1])
@@ -66,16 +80,6 @@ class XlsxArchive:
                 f"columns, and the limit is {TUNING.max_sheet_cells:,} cells. Delete stray "
                 "cells far from the table, or save it as CSV."
             )
-        # A quick search for `marker` avoids the slow pattern in a sheet that has no such cells.
-        return self._padded_codes(xml) | {
-            (int(row) - 1, _column_number(column) - 1): prefix + text.decode()
-            for marker, pattern, prefix in (
-                (b't="e"', _ERROR_CELL, ""),
-                (b"<f>", _UNCALCULATED_CELL, "="),
-            )
-            if marker in xml
-            for column, row, text in pattern.findall(xml)
-        }
 
     def _padded_codes(self, xml: bytes) -> dict[tuple[int, int], str]:
         """Restore the zeros of whole numbers under a format such as 00000, as for ZIP codes.
@@ -98,9 +102,7 @@ class XlsxArchive:
             if node.get("numFmtId") in width_of_format
         }
         return {
-            (int(row) - 1, _column_number(column) - 1): digits.decode().zfill(
-                width_of_style[int(style)]
-            )
+            _position(row, column): digits.decode().zfill(width_of_style[int(style)])
             for style, column, row, digits in (_WHOLE_CELL.findall(xml) if width_of_style else ())
             if int(style) in width_of_style
         }
@@ -113,6 +115,11 @@ class XlsxArchive:
         link_id = next(value for key, value in sheet.items() if key.endswith("}id"))
         target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
         return target[1:] if target.startswith("/") else f"xl/{target}"
+
+
+def _position(row: bytes, column: bytes) -> tuple[int, int]:
+    """Convert a cell's row number and column letters to (row, column) from 0: C7 is (6, 2)."""
+    return int(row) - 1, _column_number(column) - 1
 
 
 def _column_number(letters: bytes) -> int:

@@ -12,7 +12,7 @@ from fwlearn.tables.sources.base import reporting_damage
 from fwlearn.tables.spelling import quote, quote_some
 
 # What comes with a download and is never its table.
-_DOCUMENT = re.compile(
+_README_OR_OTHER_NON_TABLE = re.compile(
     r"(readme|licen[cs]e|citation|changelog)[^.]*(\.txt)?"
     r"|.*\.(pdf|md|html?|docx?|rtf|xml|png|jpe?g|do|sps|sas|r|py|log|sas7bcat)",
     re.IGNORECASE,
@@ -34,7 +34,7 @@ def only_table(packed: bytes, title: str) -> Member | None:
         if {"xl/workbook.xml", "[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             return None
         files = [info for info in archive.infolist() if not _is_hidden(info)]
-        tables = [f for f in files if not _DOCUMENT.fullmatch(PurePosixPath(f.filename).name)]
+        tables = [info for info in files if not _is_readme_or_similar(info)]
         if len(tables) != 1:
             held = quote_some([info.filename for info in tables or files]) or "nothing"
             raise DataError(
@@ -47,13 +47,19 @@ def only_table(packed: bytes, title: str) -> Member | None:
         catalogs = [info for info in files if info.filename.lower().endswith(".sas7bcat")]
         if len(catalogs) > 1:
             raise DataError(f"The zip archive {title} holds several SAS catalogs. Unzip it first.")
-        # Reading stops at the declared size, so a false one fails its checksum.
+        # Refuse files that are too large to unpack. A file that understates its size gains nothing:
+        # it is cut short when read, and then fails its checksum.
         check_expansion(sum(info.file_size for info in tables + catalogs), len(packed), title)
         name, notices = tables[0].filename, []
         if others := [info.filename for info in files if info not in tables + catalogs]:
             notices.append(f"Read {quote(name)} of {title}, and not {quote_some(others)}.")
         catalog = archive.read(catalogs[0]) if catalogs else None
         return Member(name, archive.read(tables[0]), catalog, tuple(notices))
+
+
+def _is_readme_or_similar(info: zipfile.ZipInfo) -> bool:
+    """Return whether a zip archive's entry is a README, PDF, script or the like, not a table."""
+    return bool(_README_OR_OTHER_NON_TABLE.fullmatch(PurePosixPath(info.filename).name))
 
 
 def _is_hidden(info: zipfile.ZipInfo) -> bool:

@@ -39,8 +39,9 @@ def category(spellings: Spellings, context: Context) -> Column:
         level_of_spelling = context.agreed_reading.levels
     else:
         level_of_spelling = yes_no_spellings(texts) or _merge_slips(counts, context)
-    # Tidying has itself merged some spellings, which differed in padding or in Unicode form.
-    if len(counts) < len(set(untrimmed)):
+    # `tidy` strips padding, and stores an accented letter such as é in one standard Unicode form.
+    tidying_merged_spellings = len(set(texts)) < len(set(untrimmed))
+    if tidying_merged_spellings:
         respelt = sorted(text for text, times in Counter(texts).items() if times > 1)
         context.notice(f"has {quote_some(respelt)} with other spacing or accents too: merged.")
     levels, positions = sorted_levels([level_of_spelling.get(text, text) for text in texts])
@@ -48,16 +49,19 @@ def category(spellings: Spellings, context: Context) -> Column:
     return Column(context.name, "category", position_of_each_row, levels)
 
 
-def given_category(spellings: Spellings, context: Context) -> Column:
+def codes_as_categories(spellings: Spellings, context: Context) -> Column:
     """Read a column of codes as categories, and keep each code as it is written.
 
-    For example, 250, 250.0 and 250.00 are three diagnoses. The exception is a column of whole codes
-    that a program wrote as floats. There 1.0 becomes 1, provided that no two codes merge. Cells
-    that hold one of the user's missing-value codes, such as -99, become missing.
+    For example, 250, 250.0 and 250.00 are three different codes in the ICD-9 list of diseases.
+    The exception is a column of integers that a program wrote as floats. There 1.0 becomes 1,
+    provided that no two codes merge.
+
+    A cell that the user's option `missing` names, such as -99, becomes missing.
     """
     if context.use.missing_codes:
         spellings = _without_missing_codes(spellings, context)
-    if context.agreed_reading:  # Any respelling was decided for all the table's partitions at once.
+    # If the table has several partitions, any respelling has already been decided for all of them.
+    if context.agreed_reading:
         return category(spellings, context)
     texts = spellings.texts
     ends_in_point_zero = matches(texts, _WHOLE_FLOAT)
@@ -116,7 +120,7 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
         if len(variants) == 1:
             continue
         variants.sort(key=lambda text: (-counts[text], text))  # the commonest first
-        if _is_slip(variants, counts):
+        if _is_typing_slip(variants, counts):
             level_of_slip.update(dict.fromkeys(variants[1:], variants[0]))
         else:
             kept_apart += variants
@@ -134,13 +138,15 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
     return level_of_slip
 
 
-def _is_slip(variants: list[str], counts: Counter[str]) -> bool:
+def _is_typing_slip(variants: list[str], counts: Counter[str]) -> bool:
     """Return whether several similar spellings are one level, typed inconsistently.
 
-    `variants` lists them, with the commonest first. They differ only in case, in spacing or by a
-    final full stop. "Male" and "male" are one level. But case does matter in genotypes (AA, Aa) and
-    in identifiers, so those are merged only if all but the commonest are rare. `counts` gives the
-    number of rows with each spelling.
+    "Male" and "male" are one level. But case matters in genotypes (AA, Aa) and in identifiers.
+    Such spellings are merged only if all but the commonest are rare.
+
+    variants: the spellings, with the commonest first. They differ only in case, in spacing or by a
+        final full stop.
+    counts: the number of rows with each spelling.
     """
     commonest = variants[0]
     total = sum(counts[text] for text in variants)
@@ -148,7 +154,7 @@ def _is_slip(variants: list[str], counts: Counter[str]) -> bool:
     if commonest.lower() == "no":  # It is as short as a genotype, but is an ordinary word.
         return True
     if len(commonest) < 3:
-        # This may be a genotype. Three variants, such as AA, Aa and aa, are kept even if rare.
+        # This may be a genotype. Three variants, such as AA, Aa and aa, are never merged.
         return others_are_rare and len(variants) == 2
     is_one_word = len(commonest.split()) == 1
     is_identifier = is_one_word and any(character.isdigit() for character in commonest)

@@ -119,11 +119,15 @@ def _levels(stored: Stored, context: Context) -> Column:
 
 
 def _numbers(stored: Stored, context: Context) -> Column:
-    """Build a numeric column from stored numbers, or a categorical one if they are only codes.
+    """Build a column from stored numbers. It is usually numeric.
 
-    They are codes if the user says so, if all the table's partitions agreed to read them so, or if
-    they are identifiers that are too long for a float to hold exactly. Either way, the user's
-    missing-value codes, such as -99, become missing.
+    The column is categorical in three cases:
+
+    - the user listed it in the option `categorical`;
+    - it was found to be categorical when examples from all the table's partitions were pooled;
+    - it holds identifiers that are too long for a float to hold exactly.
+
+    The user's missing-value codes, such as -99, always become missing.
     """
     values = without_missing_codes(as_floats(stored.cells), context)
     agreed_kind = context.agreed_reading.kind if context.agreed_reading else None
@@ -146,7 +150,11 @@ def _too_large_for_floats(values: NDArray[np.float64]) -> bool:
 
 
 def _times(cells: pa.Array, context: Context) -> Column:
-    """Build a column from stored dates or durations, in days unless it is to be categorical."""
+    """Build a column from stored dates or durations.
+
+    A date becomes the number of days since 1970-01-01, and a duration becomes a number of days. If
+    the user listed the column in the option `categorical`, the values become categories instead.
+    """
     if context.use.listed_as_categorical:
         return _levels(as_levels(cells), context)
     days = days_from_arrow(cells)

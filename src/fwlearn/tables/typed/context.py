@@ -75,9 +75,11 @@ class Context:
     """This holds all that is needed, apart from the cells, to decide one column's type.
 
     name: the column's name.
-    reading: what is shared with the other columns of the same source.
+    reading: the file or data frame that is being read, and what is known of it so far, such as its
+        decimal mark. All its columns share this record.
     use: how the analysis will use the column, and what the user's options say about it.
-    agreed_reading: in a table of several partitions, the decision on how all must read the column.
+    agreed_reading: the type and format that every partition must use for this column. It is None
+        if no such decision has been made, as in a table of one partition.
     made_missing: a running count of the cells that were made missing, for each reason.
     """
 

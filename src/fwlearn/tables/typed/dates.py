@@ -70,7 +70,11 @@ def looks_like_date(texts: pa.Array) -> NDArray[np.bool_]:
 
 
 def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
-    """Convert each spelling to days since 1970-01-01. All of them must look like dates."""
+    """Convert each of a column's distinct texts (`spellings`) to days since 1970-01-01.
+
+    Every text must look like a date. The user is told of any guess, such as that 13/02/24 has its
+    day first.
+    """
     # Arrow reads ISO dates quickly. A failing cast is slow, so a few cells are tried first.
     for iso in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         try:
@@ -79,16 +83,31 @@ def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
         except pa.ArrowInvalid:
             continue
     written = [_take_apart(text) for text in spellings.texts.to_pylist()]
-    has_unknown_order = np.array([date.order is None for date in written])
+    # An order is a text such as "dmy", for day, month and year.
     days_by_order = {
         order: np.array([_days(date, order) for date in written])
         for order in _orders_to_try(written, spellings, context)
     }
-    order = context.reading.date_order_used = _choose_order(days_by_order, spellings, context)
+    order = _choose_order(days_by_order, spellings, context)
+    context.reading.date_order_used = order
+    _report_guesses(written, order, spellings, context)
+    return days_by_order[order]
+
+
+def _report_guesses(
+    written: list[_Written], order: str, spellings: Spellings, context: Context
+) -> None:
+    """Tell the user of any guess at the order of day and month, the century or the time zone.
+
+    written: each of the column's distinct texts (`spellings`), cut into its parts.
+    order: the order, such as "dmy", that was used for dates whose form does not show one.
+    """
+    has_unknown_order = np.array([date.order is None for date in written])
     if has_unknown_order.any() and context.date_order is None:
         example = spellings.cite(has_unknown_order, context)
         context.notice(f"has dates like {example}: read {_ORDER_NAMES[order]}.")
-    if any(len(date.fields[(date.order or order).index("y")]) == 2 for date in written):
+    years = (date.fields[(date.order or order).index("y")] for date in written)
+    if any(len(year) == 2 for year in years):
         context.notice(
             f"has two-digit years: read as {TUNING.first_two_digit_year} to "
             f"{TUNING.first_two_digit_year + 99}. Write four digits if that is wrong."
@@ -96,7 +115,6 @@ def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
     # The last part of a time is its zone.
     if len({date.time[-1] is None for date in written}) > 1:
         context.notice("has times with and without a time zone: read the latter as UTC.")
-    return days_by_order[order]
 
 
 def _take_apart(text: str) -> _Written:

@@ -18,7 +18,7 @@ from fwlearn.tables.spelling import as_text, casefolded, quote, quote_some, tidy
 from fwlearn.tables.typed import meanings
 from fwlearn.tables.typed.categories import sorted_levels, yes_no_spellings
 from fwlearn.tables.typed.context import Context
-from fwlearn.tables.typed.missing import blank, missing_codes, without_missing_texts
+from fwlearn.tables.typed.missing import blank, numeric_missing_codes, without_missing_texts
 from fwlearn.tables.typed.stored import Stored, as_levels
 
 Labels = dict[float, str]
@@ -40,12 +40,15 @@ def labelled_texts(stored: Stored, value_labels: Mapping[Any, str], context: Con
 def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: Context) -> Column:
     """Read numeric codes that have value labels, as either numbers or categories.
 
-    Labels that state numbers ("18 years"), or that mark only some points of a scale, give numbers.
-    Labels for every code, or for yes and no, give categories, unless the analysis needs numbers, as
-    it does for an outcome. The user's options `numeric` and `categorical` come first.
+    The user's options `numeric` and `categorical` come first. Otherwise the labels decide:
 
-    The values that the user named as missing always become missing. Non-answers become missing
-    ("blank") in a column of numbers, and stay as levels in a categorical one.
+    - Labels that state numbers, such as "18 years", give numbers.
+    - Labels for only some points of a scale give numbers.
+    - Labels for every code, or for yes and no, give categories. They give numbers instead if the
+      analysis needs numbers, as it does for an outcome.
+
+    The values that the user named as missing always become missing. Non-answers become missing in
+    a column of numbers, and stay as levels in a categorical column.
     """
     values, labels = _without_given_missing_codes(values, value_labels, context)
     use, present = context.use, _distinct(values)
@@ -54,39 +57,49 @@ def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: C
     if not present or (use.listed_as_categorical and not use.needs_numbers):
         return _category(values, labels, answers, context)
     if use.listed_as_numeric:
-        numbers = _blank_non_answers(values, labels, context, keep_unsure_midpoint=True)
+        # "Not sure" in the middle of a scale is kept as a number, since the user asked for numbers.
+        numbers = _non_answers_to_nan(values, labels, context, keep_unsure_midpoint=True)
         return Column(context.name, "number", numbers)
-    # Otherwise the labels decide.
-    present_answers = [code for code in present if code in answers or code not in labels]
-    if _is_quantity(answers, present_answers):
-        return _numbers_from_labels(_blank_non_answers(values, labels, context), answers, context)
-    if not _labels_name_categories(answers, present_answers, context):
-        return _partly_labelled_scale(_blank_non_answers(values, labels, context), answers, context)
+    non_answer_codes = labels.keys() - answers.keys()
+    present_codes = [code for code in present if code not in non_answer_codes]
+    if _is_quantity(answers, present_codes):
+        return _numbers_from_labels(_non_answers_to_nan(values, labels, context), answers, context)
+    if not _labels_name_categories(answers, present_codes, context):
+        return _partly_labelled_scale(
+            _non_answers_to_nan(values, labels, context), answers, context
+        )
     if use.needs_numbers:
-        return _as_amounts(_blank_non_answers(values, labels, context), answers, context)
+        return _categories_as_numbers(
+            _non_answers_to_nan(values, labels, context), answers, context
+        )
     return _category(values, labels, answers, context)
 
 
-def _labels_name_categories(answers: Labels, answered: list[float], context: Context) -> bool:
+def _labels_name_categories(answers: Labels, present_codes: list[float], context: Context) -> bool:
     """Return whether a column's labels name categories, and not just some points of a scale.
 
-    They do if every code that occurs has a label, or if the column is yes/no. In a column that only
-    identifies things, they also do if just two codes occur and one has a label, as with two arms.
+    The labels name categories in three cases:
 
-    `answers` maps codes to their labels, and `answered` lists the codes that occur. Both leave out
-    non-answers such as "Refused".
+    - Every code that occurs has a label.
+    - The column is yes/no.
+    - The column is a treatment, a cluster or the like, whose values are only names. Just two codes
+      occur, and at least one has a label. An example is 0 = "Placebo" with an unlabelled 1.
+
+    answers: the label of each code, apart from non-answers such as "Refused".
+    present_codes: the codes that occur in the column, apart from non-answers.
     """
-    has_label = [code in answers for code in answered]
+    has_label = [code in answers for code in present_codes]
     all_are_labelled = bool(answers) and all(has_label)
-    is_two_arms = context.use.is_identifier and len(answered) == 2 and any(has_label)
-    return all_are_labelled or is_two_arms or _is_yes_or_no(answers, answered)
+    is_two_arms = context.use.is_identifier and len(present_codes) == 2 and any(has_label)
+    return all_are_labelled or is_two_arms or _is_yes_or_no(answers, present_codes)
 
 
 def without_non_answers(
     values: Values, value_labels: Mapping[Any, str], context: Context
 ) -> Values:
     """Make missing the values that the user named as missing, and those labelled like "Refused"."""
-    return _blank_non_answers(*_without_given_missing_codes(values, value_labels, context), context)
+    values, labels = _without_given_missing_codes(values, value_labels, context)
+    return _non_answers_to_nan(values, labels, context)
 
 
 def _without_given_missing_codes(
@@ -96,21 +109,22 @@ def _without_given_missing_codes(
 
     Return the values, and the labels of the remaining codes.
     """
-    # Keep the non-empty labels of numeric codes. Stata also labels its missing codes, .a to .z.
+    # Keep the non-empty labels of ordinary numbers. A code that is text or NaN, such as Stata's
+    # missing value .a, cannot match any of `values`.
     labels = {
         float(code): tidy(label)
         for code, label in value_labels.items()
         if not isinstance(code, str) and not np.isnan(code) and label and tidy(label)
     }
-    given = {casefolded(text) for text in context.use.missing_codes}
-    named_by_label = [code for code, label in labels.items() if casefolded(label) in given]
-    dropped_codes = named_by_label + missing_codes(context)
+    given_texts = {casefolded(text) for text in context.use.missing_codes}
+    named_by_label = [code for code, label in labels.items() if casefolded(label) in given_texts]
+    dropped_codes = named_by_label + numeric_missing_codes(context)
     if dropped_codes:
         values = blank(values, np.isin(values, dropped_codes), context)
     return values, {code: label for code, label in labels.items() if code not in dropped_codes}
 
 
-def _blank_non_answers(
+def _non_answers_to_nan(
     values: Values, labels: Labels, context: Context, keep_unsure_midpoint: bool = False
 ) -> Values:
     """Make missing the values whose label is a non-answer, such as "Refused".
@@ -135,12 +149,15 @@ def _blank_non_answers(
     return values
 
 
-def _is_quantity(answers: Labels, answered: list[float]) -> bool:
+def _is_quantity(answers: Labels, present_codes: list[float]) -> bool:
     """Return whether most value labels just state a number, as "18" or "18 years" does.
 
-    `answers` maps codes to their labels, and `answered` lists the codes that occur. Both leave out
-    non-answers such as "Refused".
+    answers: the label of each code, apart from non-answers such as "Refused". All these labels
+        count, even if their codes do not occur.
+    present_codes: the codes that occur, apart from non-answers. If none does, the result is False.
     """
+    if not present_codes:
+        return False
     bare_numbers = sum(
         meanings.stated_number(label, code) is not None for code, label in answers.items()
     )
@@ -153,7 +170,7 @@ def _is_quantity(answers: Labels, answered: list[float]) -> bool:
         (count for measure, count in labels_per_measure.items() if measure and count >= 3),
         default=0,
     )
-    return bool(answered) and 2 * (bare_numbers + numbers_with_measure) > len(answers)
+    return 2 * (bare_numbers + numbers_with_measure) > len(answers)
 
 
 def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> Column:
@@ -166,18 +183,18 @@ def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> C
     number_in_label = {code: meanings.stated_number(label, code) for code, label in answers.items()}
     # If no label contradicts its code, the codes are already the numbers.
     if all(number in (None, code) for code, number in number_in_label.items()):
-        # Labels such as 5 = "5" or 5 = "5 years" only repeat their code. Any others, such as
-        # 99 = "Other", may hide a missing value, so they are checked and reported.
-        labels_in_words = {
-            code: label
-            for code, label in answers.items()
-            if number_in_label[code] is None and meanings.unit_after_code(label, code) is None
-        }
+        # A label in words, such as 99 = "Other", may stand for a missing value, so it is checked.
+        labels_in_words = {}
+        for code, label in answers.items():
+            is_bare_number = number_in_label[code] is not None  # as in 5 = "5"
+            has_unit = meanings.unit_after_code(label, code) is not None  # as in 5 = "5 years"
+            if not (is_bare_number or has_unit):
+                labels_in_words[code] = label
         return _partly_labelled_scale(values, labels_in_words, context)
     present = _distinct(values)
     if without_number := [code for code in present if number_in_label.get(code) is None]:
         if not context.use.needs_numbers:
-            return _category(values, answers, answers, context)
+            return _category(values, labels=answers, answers=answers, context=context)
         raise context.error(
             f"has labels that are numbers other than their codes, and also "
             f"{_cite(without_number[0], values, answers, context)}, which is no number. "
@@ -194,26 +211,31 @@ def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> C
     )
 
 
-def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
+def _is_yes_or_no(answers: Labels, present_codes: list[float]) -> bool:
     """Return whether a column with labels for only some codes should be read as yes/no.
 
-    It should if one label says yes and another says no. It also should if just two codes occur and
-    one is labelled yes or no. With 2 = "No" and an unlabelled 1, for example, the codes would
-    mislead as numbers. The exception is when they are already 0 for no and 1 for yes.
+    The result is True if one label says yes and another says no.
 
-    `answers` maps codes to their labels, and `answered` lists the codes that occur.
+    Otherwise it is True if just two codes occur, and one is labelled yes or no. An example is
+    2 = "No" with an unlabelled 1, whose codes would mislead as numbers. But 0 = "No" with an
+    unlabelled 1 gives False, as does 1 = "Yes" with an unlabelled 0. Those codes can stay numbers.
+
+    answers: the label of each code, apart from non-answers such as "Refused".
+    present_codes: the codes that occur, in increasing order, apart from non-answers.
     """
     has_both_yes_and_no = meanings.yes_no_codes(list(answers.values()), list(answers)) is not None
     if has_both_yes_and_no:
         return True
-    if len(answered) != 2:
+    if len(present_codes) != 2:
         return False
     # Each of these is 1 if the code's label says yes, 0 if it says no, and otherwise None.
-    lower_says, higher_says = (meanings.yes_or_no(answers.get(code, ""), code) for code in answered)
+    lower_says, higher_says = (
+        meanings.yes_or_no(answers.get(code, ""), code) for code in present_codes
+    )
     if lower_says is None and higher_says is None:
         return False
     is_already_zero_one = (
-        answered == [0, 1] and lower_says in (0, None) and higher_says in (1, None)
+        present_codes == [0, 1] and lower_says in (0, None) and higher_says in (1, None)
     )
     return not is_already_zero_one
 
@@ -221,8 +243,11 @@ def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
 def _partly_labelled_scale(values: Values, answers: Labels, context: Context) -> Column:
     """Read as numbers a scale of which only some values, such as the ends, have labels.
 
-    A labelled code that lies far from the rest, such as 99 on a scale of 1 to 5, probably means a
-    missing value, and raises an error. Identifiers are exempt, since they form no scale.
+    A labelled code that lies far from the rest, such as 99 on a scale of 1 to 5, raises an error.
+    It probably means a missing value, which the messages call a "gap". Identifiers are not checked,
+    since they form no scale.
+
+    answers: the label of each code, apart from non-answers such as "Refused".
     """
     present = _distinct(values)
     labelled = [code for code in present if code in answers]
@@ -244,29 +269,31 @@ def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels)
     They are probably non-answers, such as "Refused", whose labels were not recognised. `labelled`
     lists the codes to examine, and `codes` all those that make up the scale.
     """
-    reserved = [code for code in labelled if _may_be_non_answer(code, labels[code])]
-    scale = sorted(set(codes) - set(reserved))
+    # Suspect the codes that surveys often use for non-answers, such as -1, 9 and 99.
+    suspects = [code for code in labelled if _may_be_non_answer(code, labels[code])]
+    scale = sorted(set(codes) - set(suspects))
     if not scale:
         return []
-    low, high, step = scale[0], scale[-1], max([1, *np.diff(scale)])
-    # Extend the scale over each reserved code within one step of it, as 7 is after 1 to 6. But a
-    # negative code never extends a positive scale, since surveys often use -1 for a non-answer.
-    for code in sorted(reserved, key=lambda code: abs(code - scale[0])):
-        is_within_one_step = low - step <= code <= high + step
-        is_negative_on_positive_scale = code < 0 < low
+    low, high = scale[0], scale[-1]
+    widest_step = max([1, *np.diff(scale)])
+    # Extend the scale over each suspect within one step of it. Work outwards, so that a scale of
+    # 1 to 6 takes in 7, and can then take in 8.
+    for code in sorted(suspects, key=lambda code: abs(code - scale[0])):
+        is_within_one_step = low - widest_step <= code <= high + widest_step
+        is_negative_on_positive_scale = code < 0 < low  # such as -1, a common non-answer
         if is_within_one_step and not is_negative_on_positive_scale:
             low, high = min(low, code), max(high, code)
-    return [code for code in reserved if not low <= code <= high]
+    return [code for code in suspects if not low <= code <= high]
 
 
 def _may_be_non_answer(code: float, label: str) -> bool:
     """Return whether a code is one that surveys reserve for non-answers, such as -1, 9 or 99.
 
-    It is not if its label shows that it is the end of a scale, as "99 or more" does.
+    The result is False if the label marks the end of a scale, as "99 or more" does.
     """
     if not _RESERVED_CODE.fullmatch(as_text(code)):
         return False
-    # This matches the code as a whole number, followed later by a word such as "more".
+    # Match the code, but not within a longer number such as 199, and then a word such as "more".
     end_of_scale = rf"(?<![\d-]){as_text(code)}\b.*(\+|more|over|old|above|less)"
     return not re.search(end_of_scale, label)
 
@@ -293,10 +320,12 @@ def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context
 def _numbers_meant(answers: Labels) -> dict[float, float]:
     """Map each labelled code to the number that should be used for it in an analysis.
 
-    Yes and no become 1 and 0. On any other scale, such as 1 to 5, each code stands for itself. A
-    code is left out if it has no clear number, which happens in three cases. It may lie far from
-    the rest of its scale, as 99 does. It may be a third answer beside yes and no, such as "Maybe".
-    Or it may be one of just two codes other than 0 and 1, as with 1 = "Male" and 2 = "Female".
+    Yes and no become 1 and 0. On any other scale, such as 1 to 5, each code stands for itself.
+    These codes have no clear number, and are left out:
+
+    - a code far from the rest of its scale, such as 99;
+    - a third answer beside yes and no, such as "Maybe";
+    - both codes of a pair such as 1 = "Male" and 2 = "Female", unless the pair is coded 0 and 1.
     """
     outlying = _far_from_other_labelled_codes(answers)
     codes = sorted(code for code in answers if code not in outlying)
@@ -315,11 +344,13 @@ def _numbers_meant(answers: Labels) -> dict[float, float]:
     return {code: code for code in codes}
 
 
-def _as_amounts(values: Values, answers: Labels, context: Context) -> Column:
+def _categories_as_numbers(values: Values, answers: Labels, context: Context) -> Column:
     """Read a labelled column as numbers, because the analysis needs them, as for an outcome.
 
-    Yes and no become 1 and 0, and other scales keep their codes. A code that has no clear number
-    raises an error. `answers` maps codes to their labels, apart from non-answers such as "Refused".
+    Yes and no become 1 and 0, and other scales keep their codes. It is an error if the number to
+    use is unclear, as for "Maybe" beside yes and no. The messages call a missing value a "gap".
+
+    answers: the label of each code, apart from non-answers such as "Refused".
     """
     present, number_of_code = _distinct(values), _numbers_meant(answers)
     _refuse_outlying(_far_from_other_labelled_codes(answers), values, answers, context)
@@ -330,6 +361,7 @@ def _as_amounts(values: Values, answers: Labels, context: Context) -> Column:
             f"counts as 1 is never guessed. Recode it as 0 and 1 or, to use its codes, "
             f"{context.numeric_remedy}."
         )
+    # In a yes/no column, a code such as 3 = "Maybe", or one with no label, has no number either.
     if without_number := [code for code in present if code not in number_of_code]:
         raise context.error(
             f"holds yes or no, but also {_cite(without_number[0], values, answers, context)}. "
@@ -355,33 +387,38 @@ def _report_numbers_used(
             f"has the codes {_quote_codes(present, labels)}: read as 1 for yes and 0 for no."
         )
         return
-    # Nothing was recoded. So if the highest code is labelled yes or no, the column is taken to be
-    # 0 for no and 1 for yes already, which needs no message.
+    # Nothing was recoded. Say so, unless the column seems to be a yes/no one that is already coded
+    # 1 and 0. Its highest code would then be 1 = "Yes", or 0 = "No" if nobody said yes.
     highest = present[-1]
-    if meanings.yes_or_no(labels[highest], highest) is None:
+    seems_yes_or_no = meanings.yes_or_no(labels[highest], highest) is not None
+    if not seems_yes_or_no:
         context.notice(f"is used as a number: read as its codes, {_quote_codes(present, labels)}.")
 
 
 def _category(values: Values, labels: Labels, answers: Labels, context: Context) -> Column:
     """Build a categorical column whose levels are the labels, or the codes that have none.
 
-    `labels` maps codes to their labels. `answers` is the same without non-answers such as
-    "Refused", and decides what number each level counts as in arithmetic.
+    The column also records a number for each level, in case a later step needs numbers. With
+    1 = "Yes", 2 = "No" and 9 = "Refused", those numbers are 1, 0 and NaN.
+
+    labels: the label of each code.
+    answers: `labels` without the non-answers, such as "Refused".
     """
     codes, number_of_code = _distinct(values), _numbers_meant(answers)
     if not codes:
         return Column(context.name, "number", values)
     # `levels` lists the codes' names in sorted order. The name of codes[k] is at positions[k].
     levels, positions = sorted_levels(_level_texts(codes, labels))
+    # Put the codes in the order of their levels.
     code_of_level = tuple(codes[k] for k in np.argsort(positions))
-    amounts = tuple(float(number_of_code.get(code, np.nan)) for code in code_of_level)
+    level_amounts = tuple(float(number_of_code.get(code, np.nan)) for code in code_of_level)
     return Column(
         context.name,
         "category",
         _recoded(values, positions),
         levels=levels,
         stored_codes=code_of_level,
-        level_amounts=amounts,
+        level_amounts=level_amounts,
     )
 
 

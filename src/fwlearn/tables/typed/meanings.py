@@ -54,12 +54,14 @@ def yes_no_codes(labels: Sequence[str], codes: Sequence[float]) -> list[int | No
 
     The list has 1 for each label that says yes, 0 for each that says no, and None for any other. If
     there are just two labels, longer ones such as "Yes, once" count too.
+
+    codes: the code of each label. It serves only to strip a prefix, as in "2. No".
     """
-    for loosely in (False, True) if len(labels) == 2 else (False,):
-        said = [yes_or_no(*pair, loosely=loosely) for pair in zip(labels, codes, strict=True)]
-        if {0, 1} <= set(said):
-            return said
-    return None
+    pairs = list(zip(labels, codes, strict=True))
+    said = [yes_or_no(label, code) for label, code in pairs]
+    if len(labels) == 2 and set(said) != {0, 1}:
+        said = [yes_or_no(label, code, loosely=True) for label, code in pairs]
+    return said if 0 in said and 1 in said else None
 
 
 def is_unsure(label: str, code: float) -> bool:
@@ -73,7 +75,11 @@ def is_non_answer(label: str, code: float) -> bool:
 
 
 def stated_number(label: str, code: float) -> float | None:
-    """Return the number that a label spells, as in "18" or "18. 18", or else None."""
+    """Return the number that a value label states, such as 18 for "18", or else None.
+
+    `code` is the stored value that has this label. A label may begin with its code and a full stop,
+    which are ignored. So for the code 3, the label "3. 18" also gives 18.
+    """
     text = re.sub(rf"^{re.escape(as_text(code))}\. ", "", casefolded(label))
     return float(text) if re.fullmatch(r"[-+]?[0-9]+(?:\.[0-9]+)?", text) else None
 

@@ -37,19 +37,22 @@ def missing_texts(usual: bool = True) -> pa.Array:
 def without_missing_texts(cells: pa.Array, context: Context) -> pa.Array:
     """Make a text cell missing if it is one of the user's codes in the option `missing`.
 
-    `cells` may be plain or dictionary-encoded Arrow text. The cells that change are counted in
-    `context.made_missing`.
+    A code also matches in lower case, in upper case or capitalised. Padding is ignored. The cells
+    that change are counted in `context.made_missing`.
+
+    cells: plain or dictionary-encoded Arrow text.
     """
-    if not context.use.missing_codes:
+    user_codes = context.use.missing_codes
+    if not user_codes:
         return cells
-    spelt = pa.array(sorted(_in_any_case(context.use.missing_codes)), pa.large_string())
+    codes_in_any_case = pa.array(sorted(_in_any_case(user_codes)), pa.large_string())
     texts = cells.cast(pa.large_string())
-    is_missing = pc.is_in(pc.utf8_trim(texts, PADDING), spelt)
+    is_missing = pc.is_in(pc.utf8_trim(texts, PADDING), codes_in_any_case)
     context.made_missing[BY_OPTION] += is_missing.true_count
     return pc.if_else(is_missing, pa.scalar(None, texts.type), texts)
 
 
-def missing_codes(context: Context) -> list[float]:
+def numeric_missing_codes(context: Context) -> list[float]:
     """List those of the user's missing-value codes that are numbers."""
     codes = []
     for text in context.use.missing_codes:
@@ -65,24 +68,32 @@ def is_missing_code(values: NDArray[np.float64], context: Context) -> NDArray[np
     Codes are compared as numbers, so that "-99" also covers -99.0. A code also covers its rounding
     to single precision, in which the column may once have been stored.
     """
-    codes = np.array(missing_codes(context))
+    codes = np.array(numeric_missing_codes(context))
     is_missing = np.isin(values, codes)
     with np.errstate(over="ignore"):
         # Single precision changes some codes: 99.9 becomes 99.90000153, and 999999999 becomes 1e9.
-        inexact_codes = codes[
-            np.isfinite(codes.astype(np.float32)) & (codes.astype(np.float32) != codes)
-        ]
+        codes_as_single = codes.astype(np.float32)
+        inexact_codes = codes[np.isfinite(codes_as_single) & (codes_as_single != codes)]
         if len(inexact_codes):
-            values_as_single = values.astype(np.float32)
-            if not np.array_equal(values_as_single, values, equal_nan=True):
-                # The column is in double precision, where 1e9 is a true value and not a code. But
-                # 99.9000015 is still a code that was exported from single precision, so keep the
-                # fractional codes.
-                inexact_codes = inexact_codes[
-                    (inexact_codes % 1 != 0) & (np.abs(inexact_codes) < 2**23)
-                ]
-            is_missing |= np.isin(values_as_single, inexact_codes.astype(np.float32))
+            is_missing |= _is_rounded_code(values, inexact_codes)
     return is_missing
+
+
+def _is_rounded_code(values: NDArray[np.float64], codes: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Return whether each value is a missing-value code that was rounded to single precision.
+
+    codes: the codes that such rounding changes. For example, 99.9 becomes 99.90000153, and
+        999999999 becomes 1e9.
+    """
+    values_as_single = values.astype(np.float32)
+    all_fit_single_precision = np.array_equal(values_as_single, values, equal_nan=True)
+    if not all_fit_single_precision:
+        # In such a column, 1e9 is a true value. But 99.9000015 is still the code 99.9, as printed
+        # from single precision. So look only for codes with a fraction.
+        has_fraction = codes % 1 != 0
+        fraction_can_survive = np.abs(codes) < 2**23  # Larger single-precision numbers are whole.
+        codes = codes[has_fraction & fraction_can_survive]
+    return np.isin(values_as_single, codes.astype(np.float32))
 
 
 def blank(

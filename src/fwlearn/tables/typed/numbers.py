@@ -57,6 +57,7 @@ def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | No
             values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
+    # If no decimal mark is known, a column of values like 1.234 might mean 1234.
     if context.decimal is None and _only_like_thousands(texts):
         return None
     return values
@@ -67,11 +68,14 @@ def _only_like_thousands(texts: pa.Array) -> bool:
 
     It could if some text has one, and every such text looks like 1.234 or 12.345.
     """
-    pointed = texts.filter(pc.match_substring(texts, "."))
+    with_point = texts.filter(pc.match_substring(texts, "."))
+    if not len(with_point):
+        return False
     pattern = r"[-+]?[1-9]\d{0,2}\.\d{3}"
-    return len(pointed) > 0 and all(
-        matches(part, pattern).all() for part in (pointed[: TUNING.trial_cells], pointed)
-    )
+    # For speed, try a few texts first. They usually settle the matter.
+    if not matches(with_point[: TUNING.trial_cells], pattern).all():
+        return False
+    return bool(matches(with_point, pattern).all())
 
 
 class Numerals:
@@ -148,7 +152,9 @@ class Numerals:
                 f"with a decimal {_MARK_NAMES[decimal_mark]}."
             )
         elif decimal_mark == "," and self._has_point_or_comma.any() and context.decimal is None:
+            # A source has no title when it stands for examples pooled from all the partitions.
             title = context.source.title or "every partition"
+            # Unlike `context.notice`, this does not name the column: it is about the whole table.
             context.reading.notify(f"Read numbers in {title} with a decimal comma.")
 
     def _absolute_values(self, decimal_mark: str) -> NDArray[np.float64]:
@@ -186,7 +192,8 @@ class Numerals:
         points_only = not matches(self._digits, ".*,.*").any()
         separator = context.source.separator
         marks_elsewhere = marks_shown(context.reading)
-        # In a comma-separated file, a point is taken as decimal whatever the other columns have.
+        # The separator suggests a decimal point, but other columns have decimal commas. Go by the
+        # separator, and tell the user of the conflict.
         if points_only and separator == "," and marks_elsewhere == {","}:
             context.notice(
                 f"has {example}: read with a decimal point, though other columns have decimal "
@@ -209,7 +216,10 @@ class Numerals:
         )
 
     def _check_units(self, spellings: Spellings, context: Context) -> None:
-        """Refuse a column that mixes units, such as $ and %, and report a unit that is dropped."""
+        """Refuse a column that mixes units, such as $ and %, and report a unit that is dropped.
+
+        `spellings` holds the column's distinct texts, from which an error quotes examples.
+        """
         units = pc.if_else(self._has("prefix"), self._part("prefix"), self._part("suffix"))
         symbols = sorted(set(units.unique().to_pylist()) - {""})
         if not symbols:
@@ -218,10 +228,12 @@ class Numerals:
         # A plain amount beside $15 is in dollars. But 0.2 beside 15% could mean 20% or 0.2%, so
         # among percentages only a zero may lack the sign.
         has_no_unit = mask(pc.equal(units, ""))
-        harmless = (
-            has_no_unit & matches(self._digits, "[0.,]+") if symbols[0] == "%" else has_no_unit
-        )
-        if (conflicts := ~has_first_symbol & ~harmless).any():
+        rightly_has_no_unit = has_no_unit
+        if symbols[0] == "%":
+            is_zero = matches(self._digits, "[0.,]+")
+            rightly_has_no_unit = has_no_unit & is_zero
+        conflicts = ~(has_first_symbol | rightly_has_no_unit)
+        if conflicts.any():
             raise context.error(
                 f"mixes units: {spellings.cite(has_first_symbol, context)} and "
                 f"{spellings.cite(conflicts, context)}. Write every value in the same unit."
@@ -244,10 +256,13 @@ def marks_shown(reading: Reading) -> set[str]:
 
 
 def _marks_in_first_rows(source: Source) -> set[str]:
-    """Find the decimal marks, "." or ",", that some column needs in the source's first rows.
+    """Find which decimal mark, "." or ",", the source's first rows show.
 
-    A column needs a mark if all its values are numbers with that decimal mark, and some value is
-    not a number with the other. A column that has 12,5 and 13 needs the comma.
+    The result has one mark if the evidence is clear, and none if there is no evidence. It has both
+    marks if the evidence conflicts or is doubtful.
+
+    The evidence comes from columns that need a mark: they can be read as numbers with that mark
+    only. For example, a column that has 12,5 and 13 needs the comma.
     """
     columns = source.sample_columns()
     cells = pa.array([cell for column in columns for cell in column], pa.large_string())
@@ -267,8 +282,8 @@ def _marks_in_first_rows(source: Source) -> set[str]:
     need_comma = fail_with_point - fail_with_comma
     if not need_comma:
         return {"."} if need_point else set()
-    # "1,2" may be a list of ticked answers. If such cells are the only evidence for a comma, report
-    # both marks, which leaves the question open. A semicolon separator is further evidence.
+    # "1,2" may be a list of ticked answers. So a decimal comma is clear only if some other kind of
+    # cell needs it, or if semicolons separate the cells.
     has_comma = ~matches(spellings.texts, "[^,]*")
     may_be_list = matches(spellings.texts, "[1-9],[1-9]")
     clearly_need_comma = need_comma & columns_with(has_comma & ~may_be_list)

@@ -48,6 +48,8 @@ class Spellings:
     def only(self, chosen: NDArray[np.bool_]) -> "Spellings":
         """Keep the chosen spellings, and mark as missing the rows that have any other."""
         kept = np.flatnonzero(chosen)
+        # Map each old position to its new one, or to -1. The extra -1 at the end is for the rows
+        # that are already missing, whose index picks the last entry.
         renumbered = np.full(len(self.texts) + 1, -1)
         renumbered[kept] = np.arange(len(kept))
         return Spellings(

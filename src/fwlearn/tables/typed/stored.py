@@ -52,10 +52,13 @@ def as_stored(cells: Any, context: Context) -> Stored:
     They may come as an Arrow array, a NumPy array or a list.
     """
     if isinstance(cells, pa.ChunkedArray):
-        if pa.types.is_string(cells.type):  # Joined, it could outgrow 32-bit offsets.
+        # Join the chunks into one array. Text needs `large_string`, since `string` holds only 2 GB.
+        if pa.types.is_string(cells.type):
             cells = cells.cast(pa.large_string())
         if pa.types.is_dictionary(cells.type) and cells.num_chunks > 1:
-            return as_levels(cells.cast(cells.type.value_type).combine_chunks())
+            # Each chunk has a list of levels to itself. Decode the chunks, and make a single list.
+            decoded = cells.cast(cells.type.value_type)
+            return as_levels(decoded.combine_chunks())
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     if isinstance(cells, pa.Array):
         return _from_arrow(cells, context)
@@ -102,11 +105,14 @@ def _from_arrow(cells: pa.Array, context: Context) -> Stored:
 
 
 def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
-    """Convert a column of Python objects to Arrow: numbers if all are floats, and otherwise text.
+    """Convert a column of Python objects to Arrow numbers or text.
 
-    The result lists the texts that came from numbers, so that a "." in them is known to be a
-    decimal point. Durations and times of day are written in the form "01:30:00". An object such as
-    a list is refused, unless the column only identifies things.
+    A column of floats gives numbers. Any other column, even of integers, is written as text. The
+    result's `texts_of_numbers` then lists the cells that were numbers. Durations and times of day
+    are written in the form "01:30:00".
+
+    A compound object, such as a list, is refused. It is allowed in a column of identifiers, such as
+    the names of clusters.
     """
     kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
     if any(issubclass(kind, _DURATIONS_AND_TIMES) for kind in kinds):

@@ -58,10 +58,9 @@ class Survey:
 def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | None:
     """Collect example values of a column from one partition, whose name is `partition`.
 
-    The examples of all partitions are pooled, so that the column gets the same type in each. The
-    result is None if the other partitions cannot affect how the column is read. That is so if it is
-    empty, is stored as dates or durations, or has value labels. It is also so if a display format
-    says what its numbers mean, as a Stata date format does.
+    The result is None if the other partitions cannot affect how the column is read. That is so for
+    a column with no values, or one that is stored as dates or durations. It is also so for a column
+    with value labels or a display format, as in a Stata file.
     """
     stored = as_stored(raw.cells, context)
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
@@ -70,15 +69,18 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     needs_every_value = (
         context.use.is_identifier or context.use.listed_as_categorical or stored.form == "levels"
     )
+    # First choose some rows. Then choose the examples among the distinct texts of those rows.
     sample = _sample_rows(stored, needs_every_value, context)
     # In a column that is stored as categories, "NA" is a level and only "" is missing.
     spellings = Spellings.of(sample.cells, missing_texts(usual=stored.form != "levels"))
     if not len(spellings.texts):
         return None
-    # Of the sample's distinct texts, keep enough to show every way in which the values are written.
-    kept = np.arange(len(spellings.texts)) if needs_every_value else _of_each_shape(spellings.texts)
-    examples = _examples(stored, spellings, kept, sample.skipped_count)
-    first_rows = sample.rows[_first_occurrences(spellings)[kept]]
+    if needs_every_value:
+        example_positions = np.arange(len(spellings.texts))
+    else:
+        example_positions = _of_each_shape(spellings.texts)
+    examples = _examples(stored, spellings, example_positions, sample.unsampled_row_count)
+    first_rows = sample.rows[_first_occurrences(spellings)[example_positions]]
     # Only the first few rows are described in words, for messages.
     described_rows = first_rows[: TUNING.first_examples_kept]
     source = context.source
@@ -99,18 +101,22 @@ class _Sample(NamedTuple):
 
     cells: the cells, as text.
     rows: the row of the partition that each came from.
-    skipped_count: how many further rows were left out because they only hold more numbers.
+    unsampled_row_count: how many rows with a value are not in the sample. Only plain numbers are
+        ever left out, since a few examples of them are enough.
     """
 
     cells: pa.Array
     rows: NDArray[np.intp]
-    skipped_count: int
+    unsampled_row_count: int
 
 
 def _sample_rows(stored: Stored, needs_every_value: bool, context: Context) -> _Sample:
-    """Choose the rows of a column from which to draw example values, and write them as text.
+    """Take a sample of a column's cells, as text, from which to draw example values.
 
-    A few rows are enough if the column holds only numbers, unless `needs_every_value` is true.
+    If the column holds only plain numbers, a few rows are enough. Otherwise every row is taken.
+
+    needs_every_value: if true, even a column of numbers is taken in full, as for cluster IDs.
+    context: the column's settings, such as the user's missing-value codes.
     """
     if stored.form == "numbers":
         values = as_floats(stored.cells)
@@ -118,14 +124,18 @@ def _sample_rows(stored: Stored, needs_every_value: bool, context: Context) -> _
         rows = filled_rows
         if not needs_every_value:
             first_few = filled_rows[: TUNING.first_examples_kept]
+            # If another partition has percentages, such as 15%, a plain 0 may stand beside them but
+            # any other plain number is an error. So include one that is not 0.
             first_non_zero = filled_rows[values[filled_rows] != 0][:1]
             rows = np.union1d(first_few, first_non_zero)
         cells = as_levels(stored.cells.take(rows)).cells.cast(pa.large_string())
-        return _Sample(cells, rows, skipped_count=len(filled_rows) - len(rows))
+        return _Sample(cells, rows, unsampled_row_count=len(filled_rows) - len(rows))
     cells = stored.cells.cast(pa.large_string())
-    if needs_every_value or plain_numbers(without_missing_texts(cells, context), context) is None:
-        return _Sample(cells, np.arange(len(cells)), skipped_count=0)
-    return _sample_plain_numbers(cells, context)
+    if not needs_every_value:
+        numbers = plain_numbers(without_missing_texts(cells, context), context)
+        if numbers is not None:  # Every value is a plain number, such as "-12.5".
+            return _sample_plain_numbers(cells, context)
+    return _Sample(cells, np.arange(len(cells)), unsampled_row_count=0)
 
 
 def _sample_plain_numbers(cells: pa.Array, context: Context) -> _Sample:
@@ -142,35 +152,36 @@ def _sample_plain_numbers(cells: pa.Array, context: Context) -> _Sample:
     patterns = (
         LEADING_ZERO,
         r".*[1-9].*",  # a number other than zero
-        r".*\.(?:\d{0,2}|\d{4,})",  # a point that cannot mark thousands, as in 1.25
-        r"\D?0?\..*",  # another such point, as in 0.125
+        r".*\.(?:\d{0,2}|\d{4,})",  # a clear decimal point: not 3 digits after it, as in 1.25
+        r"\D?0?\..*",  # a clear decimal point: at most a 0 before it, as in 0.125
         r"[^.]*",  # no point
         "-.*",  # a minus sign
     )
     first_matches = [np.flatnonzero(matches(texts, pattern))[:1] for pattern in patterns]
     first_few = filled_rows[: TUNING.first_examples_kept]
     rows = np.union1d(first_few, np.concatenate(first_matches))
-    return _Sample(cells.take(rows), rows, skipped_count=max(0, len(filled_rows) - len(rows)))
+    return _Sample(cells.take(rows), rows, unsampled_row_count=max(0, len(filled_rows) - len(rows)))
 
 
 def _examples(
-    stored: Stored, spellings: Spellings, kept: NDArray[np.intp], skipped_count: int
+    stored: Stored, spellings: Spellings, positions: NDArray[np.intp], unsampled_row_count: int
 ) -> Stored:
     """Build a partition's example values, each with the number of rows that it stands for.
 
     stored: the whole column.
-    spellings: the distinct texts in a sample of its rows.
-    kept: the positions of those texts that are to be the examples.
-    skipped_count: how many rows of numbers were left out of the sample.
+    spellings: the distinct texts in a sample of the column's rows.
+    positions: which of those texts are to be the examples.
+    unsampled_row_count: how many of the column's values are not in that sample.
     """
-    counts = spellings.counts[kept]
-    # All the rows that have no example hold numbers, dates or durations. Add them to the count of
-    # the last such example, so that the share of words in the column stays right.
-    rows_without_example = spellings.counts.sum() - counts.sum() + skipped_count
-    if rows_without_example:
-        last_such_example = np.flatnonzero(_is_number_or_time(spellings.texts.take(kept)))[-1:]
-        counts[last_such_example] += rows_without_example
-    texts = spellings.untrimmed.take(kept)
+    counts = spellings.counts[positions]
+    # The column's type depends on the share of its rows that hold words, so every row must count.
+    # Each word is an example. The uncounted rows therefore hold numbers, dates or durations, and
+    # are added to one example that is not a word.
+    uncounted_rows = spellings.counts.sum() - counts.sum() + unsampled_row_count
+    if uncounted_rows:
+        non_words = np.flatnonzero(_is_number_or_time(spellings.texts.take(positions)))
+        counts[non_words[-1:]] += uncounted_rows
+    texts = spellings.untrimmed.take(positions)
     # Record which examples were true numbers in the source. A "." in those is a decimal point.
     if stored.form == "numbers":
         texts_of_numbers = texts
@@ -203,20 +214,28 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
     """
     if len(texts) <= TUNING.first_examples_kept:
         return np.arange(len(texts))
-    # A text's shape has two parts, so that "0.25" gives "9.99 02" and "13.5" gives "99.9 1". The
-    # first is the layout of its digits. The second is a 0 if its digits start with one, and then
-    # its first non-zero digit. That tells apart numbers with a leading zero, and zero itself.
-    digit_layouts = pc.replace_substring_regex(texts, r"\d", "9")
-    first_digits = pc.replace_substring_regex(texts, r"(?s)^\D*(0?)[^1-9]*([1-9]?).*", r"\1\2")
-    shapes = pc.binary_join_element_wise(digit_layouts, first_digits, pa.scalar(" ", texts.type))
-    # Only a date's digits show which part is the day, so its shape is the date itself.
-    without_time = pc.replace_substring_regex(texts, r"\d\d?:\d\d[\d:.,]*", "")
-    shapes = pc.if_else(pa.array(looks_like_date(texts)), without_time, shapes)
+    shapes = _shapes(texts)
     shape_codes = shapes.dictionary_encode().indices.to_numpy()
     _, first_of_each_shape = np.unique(shape_codes, return_index=True)
     first_few = np.arange(TUNING.first_examples_kept)
     words = np.flatnonzero(~_is_number_or_time(texts))
     return np.union1d(np.concatenate([first_few, first_of_each_shape]), words)
+
+
+def _shapes(texts: pa.Array) -> pa.Array:
+    """Summarise how each text is written, so that texts of one shape need only one example.
+
+    A shape is the text with every digit replaced by 9, and then a space and the text's first
+    digits. So "13.5" and "17.2" both give "99.9 1", and "0.25" gives "9.99 02". A date's shape is
+    the date itself, without any time of day.
+    """
+    digit_layouts = pc.replace_substring_regex(texts, r"\d", "9")
+    # The first digits are any leading zero (group 1), and the first non-zero digit (group 2).
+    first_digits = pc.replace_substring_regex(texts, r"(?s)^\D*(0?)[^1-9]*([1-9]?).*", r"\1\2")
+    shapes = pc.binary_join_element_wise(digit_layouts, first_digits, pa.scalar(" ", texts.type))
+    # A date keeps its digits, since only they show which part is the day.
+    without_time = pc.replace_substring_regex(texts, r"\d\d?:\d\d[\d:.,]*", "")
+    return pc.if_else(pa.array(looks_like_date(texts)), without_time, shapes)
 
 
 class _ExampleLocator(Source):
@@ -241,15 +260,18 @@ class _ExampleLocator(Source):
 
         `row` is the example's position among the pooled examples of all the partitions.
         """
+        # Find the example's partition, and its position among that partition's examples.
+        position = row
         for survey in self._surveys:
-            if row < len(survey.rows):
+            if position < len(survey.rows):
                 break
-            row -= len(survey.rows)
+            position -= len(survey.rows)
         # Only a partition's first examples have a full description, such as a line number.
-        if row < TUNING.first_examples_kept:
-            place = survey.places[row]
+        if position < TUNING.first_examples_kept:
+            place = survey.places[position]
         else:
-            place = super().locate(int(survey.rows[row]))
+            row_in_partition = int(survey.rows[position])
+            place = super().locate(row_in_partition)  # such as "row 950 (counting from 1)"
         return f"{place} of {survey.partition}"
 
 
@@ -299,7 +321,7 @@ def _pooled_examples(surveys: Sequence[Survey]) -> Stored:
 
 
 def _respelt_levels(texts: pa.Array, column: Column) -> dict[str, str]:
-    """Map each text that was read as a differently spelt level to that level, as "male" to "Male".
+    """Map each variant spelling to the level that it was merged into, as "male" to "Male".
 
     `column` is the categorical column that was read from `texts`.
     """

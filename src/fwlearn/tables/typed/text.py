@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fwlearn.errors import DataError
 from fwlearn.tables.column import Column
 from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, quote
-from fwlearn.tables.typed.categories import category, given_category
+from fwlearn.tables.typed.categories import category, codes_as_categories
 from fwlearn.tables.typed.context import Context
 from fwlearn.tables.typed.dates import looks_like_date, read_dates
 from fwlearn.tables.typed.durations import looks_like_duration, read_durations
@@ -22,7 +22,7 @@ from fwlearn.tables.typed.stored import Stored
 
 # Two digits are too few to tell a code from a month or an hour.
 LEADING_ZERO = r"\s*0\d\d+(?:\.\d+)?\s*"
-_BOUND = (
+_DETECTION_LIMIT = (
     r"(?i)(?:[<>≤≥]=?|less than|below|above) ?(?:[-+]?[.,]?\d[\d.,e+-]*|l?lo[dq]|uloq|m?dl)"
     r"|bdl|bl?lo?q|l?lo[dq]|not detected|undetectable|below (?:the )?(?:limit of )?detection.*"
 )
@@ -38,69 +38,77 @@ def type_text(stored: Stored, context: Context) -> Column:
     use = context.use
     # In a table of several partitions, this is the type that was decided for all of them.
     agreed_kind = context.agreed_reading.kind if context.agreed_reading else None
-    _warn_of_limits_made_missing(stored.cells, context)
+    _warn_if_detection_limit_is_missing_code(stored.cells, context)
     cells = without_missing_texts(stored.cells, context)
     if use.listed_as_categorical or agreed_kind == "category":
-        return given_category(Spellings.of(cells, missing_texts(), stored.counts), context)
-    may_be_codes = not (
-        agreed_kind or use.needs_numbers or use.listed_as_numeric
-    ) and _has_leading_zero(cells)
+        return codes_as_categories(Spellings.of(cells, missing_texts(), stored.counts), context)
+    # Numbers with a leading zero, such as the postcode 02134, may be codes and not amounts.
+    type_is_settled = agreed_kind or use.needs_numbers or use.listed_as_numeric
+    may_be_codes = not type_is_settled and _has_leading_zero(cells)
     # Try the quick way for a column of plain numbers, before examining each distinct spelling.
-    if (
-        not (use.is_identifier or may_be_codes)
-        and (values := plain_numbers(cells, context)) is not None
-    ):
-        return Column(context.name, "number", without_missing_codes(values, context))
+    if not (use.is_identifier or may_be_codes):
+        values = plain_numbers(cells, context)
+        if values is not None:
+            return Column(context.name, "number", without_missing_codes(values, context))
     spellings = Spellings.of(cells, missing_texts(), stored.counts)
     if not len(spellings.texts):
         return category(spellings, context)
-    was_number = mask(
-        pc.is_in(spellings.texts, pa.array(stored.texts_of_numbers, pa.large_string()))
+    # A source such as a spreadsheet may have stored some cells as true numbers, and others as text.
+    texts_of_numbers = pa.array(stored.texts_of_numbers, pa.large_string())
+    numerals = Numerals(spellings.texts, mask(pc.is_in(spellings.texts, texts_of_numbers)))
+    if not numerals.is_number.all():
+        return _times_or_categories(spellings, numerals.is_number, context)
+    if may_be_codes and _are_codes(spellings):
+        return _codes_with_leading_zeros(spellings, context)
+    return _numbers(numerals.values(spellings, context), spellings, context)
+
+
+def _codes_with_leading_zeros(spellings: Spellings, context: Context) -> Column:
+    """Read codes such as the postcode 02134 as categories, and tell the user."""
+    example = spellings.cite(matches(spellings.texts, LEADING_ZERO), context)
+    context.notice(
+        f"has leading zeros, as in {example}: read as codes. If they are amounts, "
+        f"{context.numeric_remedy}."
     )
-    numerals = Numerals(spellings.texts, was_number)
-    if numerals.is_number.all():
-        if may_be_codes and _are_codes(spellings):
-            example = spellings.cite(matches(spellings.texts, LEADING_ZERO), context)
-            context.notice(
-                f"has leading zeros, as in {example}: read as codes. If they are amounts, "
-                f"{context.numeric_remedy}."
-            )
-            return given_category(spellings, context)
-        return _numbers(numerals.values(spellings, context), spellings, context)
+    return codes_as_categories(spellings, context)
+
+
+def _times_or_categories(
+    spellings: Spellings, is_number: NDArray[np.bool_], context: Context
+) -> Column:
+    """Read a column that is not all numbers as dates, durations or categories.
+
+    A few stray words among numbers, dates or durations raise an error. A column of identifiers,
+    such as the names of clusters, may mix them freely.
+
+    is_number: whether each of the column's distinct texts (`spellings`) is a number.
+    """
     is_date, is_duration = looks_like_date(spellings.texts), looks_like_duration(spellings.texts)
     if is_date.all():
         return Column(context.name, "date", spellings.for_each_row(read_dates(spellings, context)))
-    if is_duration.all() and not use.is_identifier:
+    if is_duration.all() and not context.use.is_identifier:
         context.notice("holds durations or times of day: read in days.")
-        return Column(
-            context.name,
-            "number",
-            spellings.for_each_row(read_durations(spellings.texts)),
-            is_duration=True,
+        days = spellings.for_each_row(read_durations(spellings.texts))
+        return Column(context.name, "number", days, is_duration=True)
+    # Only categories are left. Refuse them if the user asked for numbers, or if another type was
+    # decided for all the table's partitions.
+    agreed_kind = context.agreed_reading.kind if context.agreed_reading else None
+    if agreed_kind == "date":
+        raise _stray_error("date", is_date, spellings, context)
+    if agreed_kind or context.use.listed_as_numeric:
+        raise _stray_error(agreed_kind or "number", is_number, spellings, context)
+    if context.use.is_identifier:
+        return category(spellings, context)
+    _refuse_detection_limits(is_number, spellings, context)
+    for kind, is_of_type in (("date", is_date), ("duration", is_duration), ("number", is_number)):
+        if not _is_mostly_words(is_of_type, spellings):
+            raise _stray_error(kind, is_of_type, spellings, context)
+    is_number_or_date = is_number | is_date
+    if is_number_or_date.any():
+        context.notice(
+            f"is mostly words, so it is read as categories, including "
+            f"{spellings.cite(is_number_or_date, context)}."
         )
-    # The values are not all of one type. That is an error if a type was required, or if only a few
-    # stray from it. Identifiers may mix freely.
-    if use.listed_as_numeric or agreed_kind:
-        raise _stray_error(
-            agreed_kind or "number",
-            is_date if agreed_kind == "date" else numerals.is_number,
-            spellings,
-            context,
-        )
-    if not use.is_identifier:
-        _refuse_bounds(numerals.is_number, spellings, context)
-        for kind, is_of_type in (
-            ("date", is_date),
-            ("duration", is_duration),
-            ("number", numerals.is_number),
-        ):
-            if not _is_mostly_words(is_of_type, spellings):
-                raise _stray_error(kind, is_of_type, spellings, context)
-        if (readable := numerals.is_number | is_date).any():
-            context.notice(
-                f"is mostly words, so it is read as categories, including "
-                f"{spellings.cite(readable, context)}."
-            )
     return category(spellings, context)
 
 
@@ -134,8 +142,9 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
     is too long for a float to hold exactly, they become categories instead. And the user is told if
     two spellings, such as 1 and 1.0, become one identifier.
     """
-    # In a table of several partitions, these checks were made once for all, to agree on a reading.
-    if context.use.is_identifier and context.agreed_reading is None:
+    # If several partitions have agreed on the column's type, the checks were made at that time.
+    is_already_checked = context.agreed_reading is not None
+    if context.use.is_identifier and not is_already_checked:
         if (np.abs(values[np.isfinite(values)]) >= LARGEST_EXACT_INTEGER).any():
             return category(spellings, context)
         _, index, spellings_per_value = np.unique(values, return_inverse=True, return_counts=True)
@@ -157,33 +166,45 @@ def _is_mostly_words(is_of_type: NDArray[np.bool_], spellings: Spellings) -> boo
     `is_of_type` says, for each of the column's distinct texts (`spellings`), whether it is of the
     type in question, such as a number.
     """
-    # Spellings count as well as rows: "refused" in most rows does not make the rest categories.
-    most_rows_are_words = spellings.counts[is_of_type].sum() < spellings.counts[~is_of_type].sum()
-    return bool(most_rows_are_words and is_of_type.sum() <= (~is_of_type).sum())
+    is_word = ~is_of_type
+    most_rows_are_words = spellings.counts[is_word].sum() > spellings.counts[is_of_type].sum()
+    # Words must also make up at least half of the distinct texts. So a column of many different
+    # numbers is not mostly words, even if most of its rows say "refused".
+    many_texts_are_words = is_word.sum() >= is_of_type.sum()
+    return bool(most_rows_are_words and many_texts_are_words)
 
 
-def _refuse_bounds(is_number: NDArray[np.bool_], spellings: Spellings, context: Context) -> None:
-    """Refuse a column of numbers that has detection limits, such as "<0.5", among them."""
-    is_bound = matches(spellings.texts, _BOUND)
-    if not is_bound.any() or not is_number.any():
+def _refuse_detection_limits(
+    is_number: NDArray[np.bool_], spellings: Spellings, context: Context
+) -> None:
+    """Refuse a column of numbers that has detection limits, such as "<0.5", among them.
+
+    A column that is mostly words is let through, unless every one of those words is a limit.
+
+    is_number: whether each of the column's distinct texts (`spellings`) is a number.
+    """
+    is_limit = matches(spellings.texts, _DETECTION_LIMIT)
+    if not is_limit.any() or not is_number.any():
         return
-    if (is_bound | is_number).all() or not _is_mostly_words(is_number, spellings):
+    only_numbers_and_limits = (is_limit | is_number).all()
+    if only_numbers_and_limits or not _is_mostly_words(is_number, spellings):
         raise context.error(
-            f"has {spellings.cite(is_bound, context)}, which gives a detection limit or another "
-            f"bound in place of a measurement ({spellings.counts[is_bound].sum():,} such "
+            f"has {spellings.cite(is_limit, context)}, which gives a detection limit or another "
+            f"bound in place of a measurement ({spellings.counts[is_limit].sum():,} such "
             "value(s)). Leaving such values out would bias the result. Replace them by a rule "
             "that you report, such as half the limit, and see whether the answer depends on it. "
             f"If the values are categories, {context.categorical_remedy}."
         )
 
 
-def _warn_of_limits_made_missing(cells: pa.Array, context: Context) -> None:
+def _warn_if_detection_limit_is_missing_code(cells: pa.Array, context: Context) -> None:
     """Warn if the user's option `missing` treats a detection limit, such as "<0.5", as missing."""
     missing_codes = pa.array(context.use.missing_codes, pa.large_string())
-    is_limit = matches(missing_codes, _BOUND)
+    is_limit = matches(missing_codes, _DETECTION_LIMIT)
     for text in missing_codes.filter(pa.array(is_limit)).to_pylist():
         occurs_in_column = pc.index(cells, text).as_py() >= 0
         if occurs_in_column:
+            # The notice starts with the column's name. A "gap" is a missing value.
             context.notice(
                 f"has {quote(text)} as a gap, though it gives a detection limit. Such values are "
                 "not missing at random, so the result is biased."
