@@ -44,45 +44,45 @@ ByPlan = Callable[[Array], Array]
 
 
 def _learn_for_each_plan(
-    model: Any, inputs: Training, member: Array, targets: Array, link: Link | None
+    model: Any, inputs: Training, is_member: Array, targets: Array, link: Link | None
 ) -> ByPlan:
-    """Regress each plan's `targets` on `inputs`, among the rows that `member` marks for the plan.
+    """Regress each plan's `targets` on `inputs`, among the plan's rows in `is_member`.
 
-    `member` and `targets` have the shape (plans, n). The result is a function from covariates to
+    `is_member` and `targets` have the shape (plans, n). The result is a function from covariates to
     predictions of that shape. If no row belongs to both plans, the plans are treated as the two
     arms of a treatment, whose models may share what they learn (`learn_arms`). Otherwise each is
     fitted separately, and a plan with fewer than two members predicts the mean over all plans'
     members.
     """
-    has_two_usable_plans = len(member) == 2 and member.sum(axis=1).min() > 1
-    if has_two_usable_plans and not member.all(axis=0).any():
-        in_either = member[0] | member[1]
-        arm = member[1, in_either].astype(int)
-        y = np.where(member[1], targets[1], targets[0])[in_either]
+    has_two_usable_plans = len(is_member) == 2 and is_member.sum(axis=1).min() > 1
+    if has_two_usable_plans and not is_member.all(axis=0).any():
+        in_either = is_member[0] | is_member[1]
+        arm = is_member[1, in_either].astype(int)
+        y = np.where(is_member[1], targets[1], targets[0])[in_either]
         by_arm = learn_arms(model, inputs.take(in_either), arm, y, link)
         return lambda x: by_arm(x).T
 
-    overall_mean = float(targets[member].mean()) if member.any() else TUNING.unknown_mean
+    overall_mean = float(targets[is_member].mean()) if is_member.any() else TUNING.unknown_mean
 
     def learn_plan(in_plan: Array, y: Array) -> Callable[[Array], Array]:
         if in_plan.sum() > 1:
             return learn(model, inputs.take(in_plan), y[in_plan], link)
         return lambda x: np.full(len(x), overall_mean)
 
-    predictors = [learn_plan(in_plan, y) for in_plan, y in zip(member, targets, strict=True)]
+    predictors = [learn_plan(in_plan, y) for in_plan, y in zip(is_member, targets, strict=True)]
     return lambda x: np.array([predictor(x) for predictor in predictors])
 
 
-def _predict_for_members(model: ByPlan, x: Array, member: Array, otherwise: float) -> Array:
-    """Predict under each plan for the rows that `member` (plans, n) marks for that plan.
+def _predict_for_members(model: ByPlan, x: Array, is_member: Array, otherwise: float) -> Array:
+    """Predict under each plan for the rows that `is_member` (plans, n) marks for that plan.
 
-    The result has the same shape, and is `otherwise` wherever `member` is false.
+    The result has the same shape, and is `otherwise` wherever `is_member` is false.
     """
-    predictions = np.full(member.shape, otherwise)
-    in_any = member.any(axis=0)
+    predictions = np.full(is_member.shape, otherwise)
+    in_any = is_member.any(axis=0)
     if in_any.any():
         predictions[:, in_any] = model(x[in_any])
-    return np.where(member, predictions, otherwise)
+    return np.where(is_member, predictions, otherwise)
 
 
 class Transition(NamedTuple):
@@ -103,10 +103,10 @@ class Transition(NamedTuple):
     succeeded: Array
 
     def overlap_thresholds(self) -> Array:
-        """Return, for each plan, how low a fitted chance of this transition means poor overlap.
+        """Return, for each plan, the fitted chance below which overlap counts as poor.
 
-        The result has the shape (plans, 1). It depends on how many rows were at risk of the
-        transition, and on the share of them that made it.
+        The result has the shape (plans, 1). Each threshold depends on the number of rows at risk,
+        and on the share of those rows that succeeded.
         """
         at_risk_counts = self.at_risk.sum(axis=1)
         success_counts = (self.at_risk & self.succeeded).sum(axis=1)
@@ -129,16 +129,20 @@ class Transition(NamedTuple):
 def _transitions(rows: Rows) -> list[Transition]:
     """List, in order of time, the yes/no events whose probabilities make up a plan's weights.
 
-    At each step they are taking the plan's treatment, if the step has one, and then staying in the
-    study. The first treatment is left out, since the propensity score models it.
+    At each step the events are taking the plan's treatment, if the step has one, and then staying
+    in the study. The first treatment is left out, since the propensity score models it.
     """
     schedule = schedule_of(rows)
+    # This is (plans, steps + 1, n): whether a row reached each step, and lastly the outcome, on the
+    # plan.
     followed = schedule.has_followed(rows)
+    # This is (plans, steps, n): whether a row's treatment at that one step was the plan's.
     agrees = schedule.agrees(rows)
     transitions = []
     for position, step in enumerate(schedule.steps):
+        # A row is no longer at risk after an event that ends follow-up, such as death.
         reached = followed[:, position] & rows[EVENT_FREE][:, position]
-        if step.treatment:
+        if step.treatment:  # This is None for the study's first treatment.
             transitions.append(
                 Transition(
                     step=position, is_treatment=True, at_risk=reached, succeeded=agrees[:, position]
@@ -166,10 +170,12 @@ def _certain(plan_count: int, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class _TransitionModel:
-    """This is the fitted model of one transition: taking a plan's treatment at a step, or staying.
+    """This is the fitted model of one transition.
+
+    A transition is either taking a plan's treatment at a step, or staying in the study after it.
 
     step: the step at which the transition happens.
-    is_treatment: whether it is taking the treatment.
+    is_treatment: True for taking the treatment, and False for staying in the study.
     predict: the function from the rows' history to their chances (plans, n) of making it.
     overlap_thresholds (plans, 1): the chance below which overlap counts as poor.
     """
@@ -201,28 +207,45 @@ class _FittedChances:
     def divisors(self, rows: Rows) -> list[Divisor]:
         """Pair the fitted chances of each transition with the 0/1 events that they predict.
 
-        The engine chooses from these pairs where to truncate the chances. There is a pair for each
-        transition and, within that, each plan. A row that was not at risk gets 1 and NaN.
+        The weights divide by these chances, and the engine uses the pairs to choose where to
+        truncate them. Each pair is two arrays of shape (n,). The pairs are in the order: first
+        transition under each plan, second transition under each plan, and so on.
+
+        A row that had already left the plan, or whose follow-up had ended, gets a chance of 1 and
+        an event of NaN.
         """
-        fitted_and_seen: list[Divisor] = []
+        pairs: list[Divisor] = []
         for model, transition in zip(self.models, _transitions(rows), strict=True):
             x = self.schedule.history(rows, transition.step).x
-            fitted = _predict_for_members(model.predict, x, transition.at_risk, otherwise=1.0)
-            seen = np.where(transition.at_risk, transition.succeeded, np.nan)
-            fitted_and_seen += zip(fitted, seen, strict=True)
-        return fitted_and_seen
+            # These two are (plans, n), so zipping them gives a pair for each plan.
+            chances = _predict_for_members(model.predict, x, transition.at_risk, otherwise=1.0)
+            events = np.where(transition.at_risk, transition.succeeded, np.nan)
+            pairs += zip(chances, events, strict=True)
+        return pairs
 
     def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
-        """Predict the chances (n, plans, steps) of getting through each step, and of staying.
+        """Predict each row's chance of getting through each step on each plan, having reached it.
 
-        `lower_bounds` says where to truncate the chances, for each transition and, within that,
-        each plan. The outputs also flag the rows that were truncated, and those with poor overlap.
+        lower_bounds (transitions * plans,): the least value allowed for each fitted chance. The
+            first transition's bounds, one for each plan, come first.
+
+        The result has four arrays:
+
+        CHANCES (n, plans, steps): the chance of both taking the treatment and staying in the study.
+        STAYING (n, plans, steps): the chance of staying in the study, having taken the treatment.
+        CLIPPED + name (n,): whether a chance was truncated for a transition that the row made.
+        LACKS_OVERLAP + name (n, plans, steps): whether a chance is so low that overlap is poor.
+
+        The chance of the study's first treatment is left out, since the propensity score models it.
         """
-        fitted, seen = np.swapaxes(self.divisors(rows), 0, 1)  # Each is (transitions * plans, n).
-        clipped = (fitted < lower_bounds[:, None]) & (seen == 1)
-        shape = (len(self.models), self.plan_count, len(rows))
+        # `divisors` pairs each fitted chance with an event, which is 1 if the row made the
+        # transition.
+        fitted, events = np.swapaxes(self.divisors(rows), 0, 1)  # Each is (transitions * plans, n).
+        clipped = (fitted < lower_bounds[:, None]) & (events == 1)
+        shape = (len(self.models), self.plan_count, len(rows))  # (transitions, plans, n)
         truncated = np.clip(fitted, lower_bounds[:, None], 1).reshape(shape)
         untruncated = fitted.reshape(shape)
+
         # A step's chance is the product over its transitions: the treatment, then staying.
         chances = np.ones((len(rows), self.plan_count, len(self.schedule.steps)))
         staying = np.ones(chances.shape)
@@ -231,7 +254,8 @@ class _FittedChances:
             chances[..., model.step] *= truncated[position].T
             if not model.is_treatment:
                 staying[..., model.step] = truncated[position].T
-            # All rows at risk are checked, since those with no chance never make the transition.
+            # Rows that failed the transition are checked too, since a row with no chance always
+            # fails.
             lacks_overlap[..., model.step] |= (untruncated[position] < model.overlap_thresholds).T
         return {
             CHANCES: chances,
@@ -239,6 +263,20 @@ class _FittedChances:
             CLIPPED + self.name: clipped.any(axis=0),
             LACKS_OVERLAP + self.name: lacks_overlap,
         }
+
+
+def _final_weights(adherence: Adherence, plan: int, rows: Rows) -> Array:
+    """Return each row's weight (n,) at the end of its follow-up, under one plan.
+
+    This is the inverse probability weight times the sampling weight. It is 0 for a row that did not
+    complete the plan. Follow-up ends at the last step, or earlier if an event such as death ends
+    it.
+    """
+    weights_by_step, _is_truncated = adherence.weights(plan)  # Each is (steps, n).
+    # `at_last_step` expects a first axis for the plans, so one is added and then removed.
+    (last_weight,) = at_last_step(weights_by_step[None], rows)
+    completed_plan = adherence.followed[plan, -1]
+    return last_weight * completed_plan * rows.weight
 
 
 @dataclass(frozen=True)
@@ -252,24 +290,26 @@ class AdherenceChances(Nuisance):
 
     labels: the words for each plan's followers, in messages.
     treatment_model: the user's estimator of a treatment, or None for the default learner.
-    response_model: the same for staying.
-    counts (plans, steps + 1): the number of followers at each step, which `prepare` finds.
+    response_model: the user's estimator of staying in the study, or None for the default learner.
+    follower_counts (plans, steps + 1): the number of rows that reach each step on each plan. The
+        last column counts the rows that reach the outcome. `prepare` fills in this field.
     """
 
     labels: tuple[str, ...]
     treatment_model: Any = None
     response_model: Any = None
-    counts: Any = None
+    follower_counts: Any = None
 
     @property
     def traits(self) -> Traits:
         """Return what the engine must know: the user's estimators, and the counts of followers.
 
-        The engine passes the counts on to the score, which uses them to choose where to truncate
-        its weights.
+        `fixed_choice` is the engine's slot for a value found before cross-fitting. The score reads
+        the counts from there, to choose where to truncate its weights.
         """
         return Traits(
-            user_models=[self.treatment_model, self.response_model], fixed_choice=self.counts
+            user_models=[self.treatment_model, self.response_model],
+            fixed_choice=self.follower_counts,
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
@@ -277,7 +317,7 @@ class AdherenceChances(Nuisance):
 
         This runs once, before cross-fitting. The counts decide where the weights are truncated.
         """
-        return replace(self, counts=schedule_of(rows).has_followed(rows).sum(axis=2))
+        return replace(self, follower_counts=schedule_of(rows).has_followed(rows).sum(axis=2))
 
     def extra_columns(self, rows: Rows) -> dict[str, Array]:
         """Return an extra column for the rows, which says which plans each one kept to.
@@ -286,7 +326,8 @@ class AdherenceChances(Nuisance):
         and the plans differ there, a row's arm already gives its plan, and nothing is returned.
         """
         schedule = schedule_of(rows)
-        # The treated plan's first treatment is always coded 1, so equal starts are never (0, 0).
+        # `first_arms` has the first treatment of the control plan and of the treated plan. The
+        # treated plan's is always coded 1.
         start_alike = schedule.first_arms == (1, 1)
         if schedule.has_later_treatments or start_alike:
             return {PLAN: schedule.plans_kept_to(rows)}
@@ -315,8 +356,12 @@ class AdherenceChances(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit models of the probabilities of taking each plan's later treatments, and of staying.
 
-        The result predicts these for new rows. The weights divide by the probabilities, so each has
-        a lower bound. The bounds start near zero, and the engine raises them after cross-fitting.
+        There is a model for each transition. A transition is one yes/no event at one step: taking
+        the treatment, or staying in the study.
+
+        The result predicts the probabilities for new rows. The weights divide by them, so they are
+        called divisors, and each has a lower bound. The bounds start near zero, and the engine
+        raises them after cross-fitting.
         """
         models = [
             _TransitionModel(
@@ -338,19 +383,24 @@ class AdherenceChances(Nuisance):
         )
 
     def tally(self, rows: Rows) -> VisitTally:
-        """Count the rows of one batch that remain in the study, and on each plan, at each step."""
+        """Count the rows of one batch that remain in the study, and on each plan, at each step.
+
+        The tally also describes the weights: how large they get, how many rows had one truncated,
+        and how many rows lack overlap.
+        """
         adherence = Adherence.of(rows)
         by_plan = [adherence.weights(plan) for plan in range(len(self.labels))]
-        # These two are (plans, steps, n). They count only at steps before a row's event.
+        # These two are (plans, steps, n).
         weights = np.array([plan_weights for plan_weights, _ in by_plan])
         truncated = np.array([is_truncated for _, is_truncated in by_plan])
-        is_event_free = rows[EVENT_FREE].T
+        # A weight is ignored after an event that ends the row's follow-up, such as death.
+        is_event_free = rows[EVENT_FREE].T  # (steps, n)
         was_ever_truncated = (truncated & is_event_free).any(axis=1)
-        # This output, of the nuisance named "following", is (n, plans, steps).
-        lacks_overlap = rows[f"{LACKS_OVERLAP}following"]
-        followed = adherence.followed  # This is (plans, steps + 1, n).
-        # The least and greatest identifiers of those who finish a plan show whether there are at
-        # least two independent units, even after batches are combined.
+        # This class predicted these flags. Estimands declare it under the name "following".
+        lacks_overlap = rows[f"{LACKS_OVERLAP}following"]  # (n, plans, steps)
+        followed = adherence.followed  # (plans, steps + 1, n)
+        # A plan was finished by at least two independent units if its finishers' least and greatest
+        # identifiers differ. That check still works after batches are combined.
         finishers_by_plan = [rows.unit[finished].astype(float) for finished in followed[:, -1]]
         return VisitTally(
             present=rows[PRESENT].sum(axis=0),
@@ -365,8 +415,8 @@ class AdherenceChances(Nuisance):
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
         """Record the counts at each visit, and check each plan's sample size and overlap.
 
-        `tallies` has a `VisitTally` of counts for each batch of the study's rows, whereas `rows`
-        may be only a sample of them.
+        tallies: a `VisitTally` of counts for each batch. Together they cover the whole study.
+        rows: the study's rows, or a sample of the study's rows.
         """
         schedule = schedule_of(rows)
         tally = VisitTally.total(tallies)
@@ -377,11 +427,23 @@ class AdherenceChances(Nuisance):
             report_dead_ends(rows, step, is_treatment, at_risk, went_on, findings)
         adherence = Adherence.of(rows)
         for plan, label in enumerate(self.labels):
-            weights, _ = adherence.weights(plan)
-            # `at_last_step` expects a first axis for the plans, so one is added and then removed.
-            (last_weight,) = at_last_step(weights[None], rows)
-            final_weight = last_weight * adherence.followed[plan, -1] * rows.weight
+            final_weight = _final_weights(adherence, plan, rows)
             assess_plan(tally, schedule, plan, label, final_weight, rows.weight, findings)
+
+
+def _means_at_step(model: ByPlan, step: int, rows: Rows, x: Array, reached: Array) -> Array:
+    """Predict the outcome (plans, n) under each plan, from what is known of each row at one step.
+
+    model: that step's fitted regression.
+    x (n, p): the rows' covariates at that step.
+    reached (plans, n): whether each row reached the step on each plan.
+
+    If an event such as death has ended a row's follow-up, the row gets its known outcome. Any other
+    row gets 0 under a plan on which it did not reach the step.
+    """
+    is_event_free = rows[EVENT_FREE][:, step]  # (n,)
+    fitted = _predict_for_members(model, x, reached & is_event_free, otherwise=0.0)
+    return np.where(is_event_free, fitted, rows["y"])
 
 
 @dataclass(frozen=True)
@@ -392,7 +454,7 @@ class SequentialMeans(Nuisance):
     "outcome_0" and "outcome_1" for the two plans, or as "outcome" if there is one plan.
 
     has_treatment: whether two plans of treatment are compared.
-    model: the user's regressor, or None for the default learner.
+    model: a wrapper whose `estimator` is the user's regressor, or None for the default learner.
     """
 
     has_treatment: bool
@@ -400,7 +462,7 @@ class SequentialMeans(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the engine of the user's estimator, and which nuisances must be fitted first.
+        """Return what the engine must know: the user's regressor, and the nuisances to fit first.
 
         The regression targets here contain inverse probability weights. So the chances of keeping
         to a plan ("following") and any propensity of the first treatment must be predicted first.
@@ -408,14 +470,14 @@ class SequentialMeans(Nuisance):
         return Traits(
             user_models=[self.model],
             after=("following", "propensity") if self.has_treatment else ("following",),
-            needs_blocks=False,
+            needs_blocks=False,  # These regressions need not adjust for a trial's blocks.
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Raise an error if the user's outcome model is a classifier.
 
-        Before the last step, the model is fitted to pseudo-outcomes from the next step. Those are
-        continuous even if the outcome is binary.
+        Before the last step, the regression targets are built from the next step's predictions.
+        These targets are continuous even if the outcome is binary.
         """
         estimator = getattr(self.model, "estimator", None)
         if hasattr(estimator, "predict_proba"):
@@ -428,49 +490,61 @@ class SequentialMeans(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Model the outcome under each plan, given what is known of a row by each step.
 
-        There is one regression for each step, fitted from the last step back to the first. Its
-        target is the next step's doubly robust pseudo-outcome, or at the last step the outcome.
+        There is one regression for each step, fitted from the last step back to the first. The last
+        step's regression target is the outcome. An earlier step's target is the doubly robust
+        pseudo-outcome that the later steps' regressions give.
         """
         schedule = schedule_of(train)
+        step_count = len(schedule.steps)
         adherence = Adherence.of(train)
+        # This is (plans, steps + 1, n): whether a row reached each step, and lastly the outcome, on
+        # each plan.
         followed = adherence.followed
-        means = np.zeros(followed[:, 1:].shape)
+        means = np.zeros((schedule.plan_count, step_count, len(train)))
         models: dict[int, ByPlan] = {}
-
-        def means_at(step: int, rows: Rows, x: Array, reached: Array) -> Array:
-            is_event_free = rows[EVENT_FREE][:, step]
-            fitted = _predict_for_members(models[step], x, reached & is_event_free, otherwise=0.0)
-            # Once the event has ended a row's follow-up, its outcome is known.
-            return np.where(is_event_free, fitted, rows["y"])
-
-        for step in reversed(range(len(schedule.steps))):
+        for step in reversed(range(step_count)):
             history = schedule.history(train, step)
-            targets = adherence.pseudo_outcomes(means, step + 1)
-            got_through = followed[:, step + 1] & train[EVENT_FREE][:, step]
-            link: Link = "logit" if np.isin(targets[got_through], (0, 1)).all() else "identity"
+            targets = adherence.pseudo_outcomes(means, step + 1)  # (plans, n)
+            is_event_free = train[EVENT_FREE][:, step]  # (n,)
+            got_through = followed[:, step + 1] & is_event_free  # (plans, n)
+            targets_are_binary = np.isin(targets[got_through], (0, 1)).all()
+            link: Link = "logit" if targets_are_binary else "identity"
             models[step] = _learn_for_each_plan(self.model, history, got_through, targets, link)
-            means[:, step] = means_at(step, train, history.x, followed[:, step])
+            means[:, step] = _means_at_step(models[step], step, train, history.x, followed[:, step])
 
-        def predict(rows: Rows) -> dict[str, Array]:
-            reached = schedule.has_followed(rows)
-            by_step = [
-                means_at(step, rows, schedule.history(rows, step).x, reached[:, step])
-                for step in range(len(schedule.steps))
-            ]
-            names = (f"{name}_0", f"{name}_1") if self.has_treatment else (name,)
-            at_start = dict(zip(names, by_step[0], strict=True))
-            return {MEANS: np.transpose(by_step), **at_start}
+        return partial(self._predict, name, schedule, models)
 
-        return predict
+    def _predict(
+        self, name: str, schedule: Schedule, models: dict[int, ByPlan], rows: Rows
+    ) -> dict[str, Array]:
+        """Predict the rows' outcomes under each plan, at every step.
+
+        `name` is the nuisance's name, and `models` maps each step to its fitted regression.
+
+        The output `MEANS` (n, plans, steps) has all the predictions. Each plan's predictions at the
+        start of the study (n,) are also an output, under a key such as "outcome_0".
+        """
+        reached = schedule.has_followed(rows)  # (plans, steps + 1, n)
+        by_step = [  # Each entry is (plans, n).
+            _means_at_step(
+                models[step], step, rows, schedule.history(rows, step).x, reached[:, step]
+            )
+            for step in range(len(schedule.steps))
+        ]
+        keys = (f"{name}_0", f"{name}_1") if self.has_treatment else (name,)
+        at_start = dict(zip(keys, by_step[0], strict=True))
+        return {MEANS: np.transpose(by_step), **at_start}
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the last step's model predicts the outcomes of the plans' followers."""
         completed_plan = schedule_of(rows).has_followed(rows)[:, -1]  # This is (plans, n).
         # If an earlier event, such as death, settled a row's outcome, the last model skips it.
-        is_predicted = completed_plan & rows[EVENT_FREE][:, -1]
+        is_event_free_at_last_step = rows[EVENT_FREE][:, -1]  # (n,)
+        is_predicted = completed_plan & is_event_free_at_last_step
         # A row that completed both plans is listed twice.
         _, finishers = np.nonzero(is_predicted)
         if len(finishers) > 1:
-            fitted = fitted_means_of(rows)[:, -1][is_predicted]
+            means = fitted_means_of(rows)  # (plans, steps, n)
+            fitted = means[:, -1][is_predicted]
             y = rows["y"][finishers]
             findings.held_out_fit(name, y, fitted, rows.weight[finishers], rows.unit[finishers])

@@ -75,11 +75,13 @@ def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]
         baseline = result.baseline
         if not baseline or not baseline.columns:
             continue
-        # Fits are taken to share their control rows if those rows have the same covariate means.
-        control_means = baseline.values[:, 0].astype(np.float32).tobytes()
-        sharing = by_control.setdefault(control_means, [])
-        # Fits at several horizons or quantiles describe the same arms.
-        if all(_arm_names(*earlier) != _arm_names(result, baseline) for earlier in sharing):
+        # Fits are taken to share their control rows if those rows have the same covariate means,
+        # to single precision.
+        control_means = baseline.values[:, COLUMNS.index("control")]
+        sharing = by_control.setdefault(control_means.astype(np.float32).tobytes(), [])
+        # Fits at several horizons or quantiles have the same arms, so only the first is kept.
+        arms_already_listed = [_arm_names(*earlier) for earlier in sharing]
+        if _arm_names(result, baseline) not in arms_already_listed:
             sharing.append((result, baseline))
     return [_captioned_table(sharing) for sharing in by_control.values()]
 
@@ -92,16 +94,29 @@ def _arm_names(result: Result, baseline: Baseline) -> tuple[str, ...]:
     return tuple(result.arm_names[::-1]) if len(result.arm_names) == 2 else GROUPS[:2]
 
 
+def _arm_size_texts(result: Result, baseline: Baseline) -> list[str]:
+    """Write the number of rows in the control arm, and then the number in the treated arm.
+
+    Both texts are empty if the numbers are not known.
+    """
+    if baseline.arm_rows:
+        return [f"{count:,}" for count in baseline.arm_rows]
+    # An old saved fit lacks `arm_rows`, so its table of counts is used.
+    records = result.tables.get("counts", [])
+    if len(records) != 2:
+        return ["", ""]
+    treated, control = records
+    return [f"{control['rows']:,}", f"{treated['rows']:,}"]
+
+
 def _printed_columns(result: Result, baseline: Baseline) -> list[_PrintedColumn]:
     """List one fit's columns of the baseline table: the treated, the control and any target."""
     lines = baseline_table(baseline).assign(kind=baseline.kinds)[: TUNING.max_baseline_lines]
     # For a 0/1 covariate, the table shows how many rows of each arm have the value 1.
     if baseline.counts_of_ones is not None:
         lines[["control_ones", "treated_ones"]] = baseline.counts_of_ones[: len(lines)]
-    # A saved fit may lack `arm_rows`. The result's own counts list the treated arm first.
-    counts_from_result = [record["rows"] for record in reversed(result.tables.get("counts", []))]
-    row_counts = baseline.arm_rows or (counts_from_result if len(counts_from_result) == 2 else ())
-    count_texts = [f"{count:,}" for count in row_counts] or ["", ""]
+    # These two list the control arm at position 0, and the treated arm at position 1.
+    count_texts = _arm_size_texts(result, baseline)
     names = _arm_names(result, baseline)
     columns = [
         _PrintedColumn(name=names[arm], size_text=count_texts[arm], lines=lines, key=GROUPS[arm])
@@ -116,9 +131,10 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
     """Write the baseline table of fits that share their control arm, with its caption."""
     result, baseline = fits[0]
     columns_by_fit = [_printed_columns(*fit) for fit in fits]
-    treated = [of_fit[0] for of_fit in columns_by_fit]
-    # The control arm and any target are shown once, from the first fit.
-    columns = treated + columns_by_fit[0][1:]
+    # Each fit has columns for its treated arm, the control arm and any target, in that order.
+    treated = [fit_columns[0] for fit_columns in columns_by_fit]
+    control_and_target = columns_by_fit[0][1:]  # These are shown once, from the first fit.
+    columns = treated + control_and_target
     lines = columns[0].lines
 
     printed_rows = []
@@ -224,30 +240,44 @@ def _description(column: _PrintedColumn, position: int) -> str:
         return ""
     if kind in ("share", "binary"):
         count = line.get(f"{key}_rows" if kind == "share" else f"{key}_ones")
-        return f"{mean:.1%}" if count is None else f"{count:,.0f} ({mean:.1%})"
+        if count is None:  # An old saved fit, or the target, may have no counts.
+            return f"{mean:.1%}"
+        return f"{count:,.0f} ({mean:.1%})"
 
-    # All the arms are rounded alike, at the second significant digit of a quarter of the spread.
-    # The spread is the larger standard deviation or, for quartiles, the control's IQR if not zero.
-    precision = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"])) / 4
+    # The spread sets the rounding, alike in all arms. For example, an SD of 12 gives one decimal.
+    larger_sd = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"]))
+    precision = larger_sd / 4
     has_quartiles = f"{key}_median" in line
     if kind != "number" and has_quartiles:
-        quartiles = [line[f"{key}_{name}"] for name in QUARTILES]
-        control_iqr = line["control_q3"] - line["control_q1"]
-        first, median, third = (
-            _value_text(value, kind, control_iqr / 4 or precision) for value in quartiles
-        )
-        return f"{median} [{first} to {third}]"
+        return _quartiles_text(line, key, fallback_precision=precision)
     if np.isnan(line[f"{key}_sd"]):  # A single row has no spread.
         return _value_text(mean, kind, precision)
     unit = " days" if kind == "date" else ""
     return f"{_value_text(mean, kind, precision)} ({number(line[f'{key}_sd'], precision)}{unit})"
 
 
-def _value_text(value: float, kind: str, precision: float) -> str:
-    """Write a mean or a quartile as a date, a year or a rounded number.
+def _quartiles_text(line: pd.Series, key: str, fallback_precision: float) -> str:
+    """Write "median [Q1 to Q3]" for one `line` of the baseline table.
 
-    `kind` is how the baseline table summarises the covariate. A "skewed" one is shown by its
-    quartiles, which get no decimals if they are whole numbers.
+    key: whose quartiles to write, which is "control", "treated" or "target".
+    fallback_precision: what sets the rounding if the control arm's interquartile range is zero.
+        Otherwise a quarter of that range sets the rounding.
+    """
+    control_iqr = line["control_q3"] - line["control_q1"]
+    precision = control_iqr / 4 or fallback_precision
+    first, median, third = (
+        _value_text(line[f"{key}_{name}"], line["kind"], precision) for name in QUARTILES
+    )
+    return f"{median} [{first} to {third}]"
+
+
+def _value_text(value: float, kind: str, precision: float) -> str:
+    """Write a covariate's mean or quartile as text, or return "" if the value is NaN.
+
+    kind: the kind of covariate. A "date" is written as a date, and a "year" with no decimals. A
+        "skewed" covariate's value has no decimals if it is a whole number.
+    precision: what sets the rounding of any other value. With 0.05, the value is rounded to three
+        decimals, which is the second significant digit of 0.050.
     """
     if np.isnan(value):
         return ""

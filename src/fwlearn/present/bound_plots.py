@@ -49,7 +49,7 @@ class BoundsPicture(Picture):
     def _strength_label(self, share: float) -> str:
         """Write the legend's label for a confounder with `share` times the stated strength.
 
-        An odds factor is scaled on the log scale, so half the strength of a factor of 4 is 2.
+        A factor on the odds is raised to the power `share`. So half the strength of 9 is 3.
         """
         if self.view.r2 is None and self.view.odds:
             return f"odds off by {self.view.odds**share:.3g}"

@@ -4,8 +4,8 @@ The robustness value is the share of the remaining variance that a hidden confou
 in both the outcome and the inverse-probability weights, to move the average to no effect. A
 benchmark is an observed covariate whose strength is measured in the same way, for comparison.
 
-Throughout, `response` is True if the confounder affects whose outcome is observed, and False if it
-affects who is treated.
+Throughout, `confounds_response` is True if the confounding is of non-response (missing outcomes),
+and False if it is of the treatment.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.notices import Code
 from fwlearn.core.text import format_value, listed, number
 from fwlearn.present.formats import Heading, rendered
@@ -37,18 +38,15 @@ def has_poor_overlap(result: Result) -> bool:
 def sensitivity_text(view: BoundsView) -> str:
     """Describe the bounds on the average and on the curve, at one strength of confounding."""
     result = view.result
-    display_factor = result.wording.display_factor
-    std_error = display_factor * result.average.std_error
+    scale = result.wording.display_factor  # This is 100 for percentage points, and otherwise 1.
+    std_error = scale * result.average.std_error  # This only sets the rounding.
     # `least` and `most` are the bounds, and `lower` and `upper` the confidence limits around them.
-    bounds = _range_text(
-        display_factor * view.average.least, display_factor * view.average.most, std_error
-    )
+    average = view.average
+    bounds = _range_text(scale * average.least, scale * average.most, precision=std_error)
     if result.wording.in_percentage_points:
         bounds += " percentage points"
-    interval = _range_text(
-        display_factor * view.average.lower, display_factor * view.average.upper, std_error
-    )
-    estimate = number(display_factor * result.average.estimate, std_error)
+    interval = _range_text(scale * average.lower, scale * average.upper, precision=std_error)
+    estimate = number(scale * result.average.estimate, precision=std_error)
     question = Heading(f"How far could hidden confounding move the {result.wording.quantity}?")
     lines = [
         f"Suppose that a hidden confounder {_strength_words(view)}.",
@@ -77,19 +75,32 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
     if not titles or view.table.empty:
         return None
     wording = view.result.wording
+    scale = wording.display_factor  # This is 100 for percentage points, and otherwise 1.
     rows = []
     for values in view.table.itertuples(index=False):
+        # The `by` columns come first, and then the estimate and its limits.
         by_values = values[: len(titles)]
-        estimate, std_error, *limits = wording.display_factor * np.array(values[len(titles) :])
-        if np.isinf(std_error):
-            texts = [NO_INFORMATION, "", "", ""]
-        else:
-            # The limits come in pairs: the bounds, their interval and their band.
-            ranges = [_range_text(limits[k], limits[k + 1], std_error) for k in (0, 2, 4)]
-            texts = [number(estimate, std_error), *ranges]
-        rows.append([*map(format_value, by_values), *texts])
+        numbers = scale * np.array(values[len(titles) :])
+        rows.append([*map(format_value, by_values), *_bounds_texts(numbers)])
     heading = value_header(wording) if wording.in_percentage_points else "estimate"
     return TextTable([*titles, heading, "bounds", "95% interval", "95% band"], rows)
+
+
+def _bounds_texts(numbers: Array) -> list[str]:
+    """Write four texts for one point of the curve: its estimate, bounds, interval and band.
+
+    `numbers` is the point's row of the table of bounds, without the `by` columns. The standard
+    error is not written, and only sets the rounding.
+    """
+    estimate, std_error, least, most, lower, upper, band_lower, band_upper = numbers
+    if np.isinf(std_error):
+        return [NO_INFORMATION, "", "", ""]
+    return [
+        number(estimate, precision=std_error),
+        _range_text(least, most, precision=std_error),
+        _range_text(lower, upper, precision=std_error),
+        _range_text(band_lower, band_upper, precision=std_error),
+    ]
 
 
 def fragility_lines(result: Result, fragility: Fragility) -> list[str]:
@@ -100,30 +111,39 @@ def fragility_lines(result: Result, fragility: Fragility) -> list[str]:
     """
     lines = [
         _robustness_value_sentence(
-            result, fragility.r2, fragility.r2_interval, level=SUMMARY_LEVEL, response=False
+            result,
+            fragility.r2,
+            fragility.r2_interval,
+            level=SUMMARY_LEVEL,
+            confounds_response=False,
         )
     ]
     if fragility.strongest:
-        lines.append(_strongest_sentence(result, fragility.strongest, fragility.r2, response=False))
+        lines.append(
+            _strongest_sentence(result, fragility.strongest, fragility.r2, confounds_response=False)
+        )
     return lines
 
 
 def robustness_text(
-    result: Result, values: Mapping[str, Any], level: float, response: bool, named: bool
+    result: Result, values: Mapping[str, Any], level: float, confounds_response: bool, named: bool
 ) -> str:
     """Write the printed form of `Fit.robustness`: how much confounding would overturn the average.
 
     values: the numbers to describe. "r2" is the robustness value, "odds" the factor on the odds
         that overturns the estimate, and "e_value" the E-value. Each has a twin, such as
         "r2_interval", for the confidence interval. "benchmark" maps names to `Benchmark`s.
-    response: whether the confounder affects whose outcome is observed, and not who is treated.
+    confounds_response: True if the confounding is of non-response (missing outcomes), and False if
+        it is of the treatment.
     named: whether the user chose which covariates to use as benchmarks. If not, the only benchmark
         is the strongest covariate.
     """
     r2 = values["r2"]
-    lines = [_robustness_value_sentence(result, r2, values["r2_interval"], level, response)]
+    lines = [
+        _robustness_value_sentence(result, r2, values["r2_interval"], level, confounds_response)
+    ]
     if values["odds"] is not None:
-        event = _confounded_event(response)
+        event = _confounded_event(confounds_response)
         factors = _factors_text(values["odds"], values["odds_interval"])
         lines.append(f"Or it would have to change the odds of {event} by a factor of {factors}.")
     if values["e_value"] is not None:
@@ -131,28 +151,30 @@ def robustness_text(
         lines.append(f"The E-value of the risk ratio is {factors}.")
     for name, benchmark in values["benchmark"].items():
         if named:
-            lines.append(_benchmark_sentence(result, name, benchmark, r2, response))
+            lines.append(_benchmark_sentence(result, name, benchmark, r2, confounds_response))
         else:
-            lines.append(_strongest_sentence(result, benchmark, r2, response))
+            lines.append(_strongest_sentence(result, benchmark, r2, confounds_response))
     question = f"How much hidden confounding would overturn the {result.wording.quantity}?"
     return rendered([Heading(question), lines], "text")
 
 
 def _robustness_value_sentence(
-    result: Result, r2: float, r2_interval: float, level: float, response: bool
+    result: Result, r2: float, r2_interval: float, level: float, confounds_response: bool
 ) -> str:
     """Say how much variance a hidden confounder must explain to move the average to no effect.
 
     r2: the share of variance that moves the estimate to no effect (the robustness value).
     r2_interval: the share at which the confidence interval first includes no effect. It is 0 if the
         interval includes no effect already.
-    response: whether the confounder affects whose outcome is observed, and not who is treated.
+    confounds_response: True if the confounding is of non-response (missing outcomes), and False if
+        it is of the treatment.
     """
     null = "no effect" if result.wording.null_value is not None else "0"
     text = (
         f"To move the average to {null}, a hidden confounder would have to explain "
         f"{_share_text(r2)} of the variance left in both the outcome and "
-        f"{_confounded_weights(response)} (the robustness value). The {100 * level:g}% interval"
+        f"{_confounded_weights(confounds_response)} (the robustness value). "
+        f"The {100 * level:g}% interval"
     )
     if r2_interval:
         text += f" would reach it at {_share_text(r2_interval)}."
@@ -163,43 +185,50 @@ def _robustness_value_sentence(
     return text
 
 
-def _strongest_sentence(result: Result, benchmark: Benchmark, r2: float, response: bool) -> str:
+def _strongest_sentence(
+    result: Result, benchmark: Benchmark, r2: float, confounds_response: bool
+) -> str:
     """Write a sentence that compares the strongest covariate with the robustness value `r2`.
 
     The robustness value is the share of variance that a hidden confounder must explain to move the
-    average to no effect. `response` is True if the confounder affects whose outcome is observed,
-    and False if it affects who is treated.
+    average to no effect. `confounds_response` is True if the confounding is of non-response
+    (missing outcomes), and False if it is of the treatment.
     """
     return (
         f"In an additive model the strongest covariate is "
         f"{_columns_text(result, benchmark.columns)}, and a hidden one as strong "
-        f"{_benchmark_verdict(benchmark, r2, response)}"
+        f"{_benchmark_verdict(benchmark, r2, confounds_response)}"
     )
 
 
 def _benchmark_sentence(
-    result: Result, name: str, benchmark: Benchmark, r2: float, response: bool
+    result: Result, name: str, benchmark: Benchmark, r2: float, confounds_response: bool
 ) -> str:
     """Write a sentence comparing a named covariate's strength with the robustness value `r2`.
 
     The robustness value is the share of variance that a hidden confounder must explain to move the
-    average to no effect. `response` is True if the confounder affects whose outcome is observed,
-    and False if it affects who is treated.
+    average to no effect. `confounds_response` is True if the confounding is of non-response
+    (missing outcomes), and False if it is of the treatment.
     """
     columns = [name]
-    if name in benchmark.columns:  # Otherwise it is the user's name for a set of columns.
+    # `name` is either one column, or the user's name for a set of columns. One column is measured
+    # together with any columns that nearly duplicate it, so the sentence names them too.
+    if name in benchmark.columns:
         columns += [column for column in benchmark.columns if column != name]
-    verdict = _benchmark_verdict(benchmark, r2, response)
+    verdict = _benchmark_verdict(benchmark, r2, confounds_response)
     return f"A hidden one as strong as {_columns_text(result, columns)} {verdict}"
 
 
-def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
+def _benchmark_verdict(benchmark: Benchmark, r2: float, confounds_response: bool) -> str:
     """Say whether a confounder as strong as an observed covariate could explain the estimate away.
 
-    The text is the end of a sentence about that confounder, starting at "would explain", followed
-    by the verdict. `benchmark` holds the shares of variance that the confounder would explain in
-    the outcome and in the weights. `r2` is the robustness value: the share, in both, that would
-    move the estimate to no effect.
+    An example is "would explain 3.0% for the outcome and 2.0% for the treatment weights. That is
+    too weak to account for the whole estimate." The caller supplies the subject of "would explain".
+
+    benchmark: the shares of variance that the confounder would explain in the outcome and in the
+        weights.
+    r2: the robustness value. A confounder that explains this share of each would move the estimate
+        to no effect.
     """
     # The squared bias is proportional to outcome * treatment / (1 - treatment). At the robustness
     # value that is r2**2 / (1 - r2). Both are multiplied by 1 - r2 for the comparison.
@@ -214,7 +243,7 @@ def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
         verdict = "is too weak to"
     return (
         f"would explain {_share_text(benchmark.outcome)} for the outcome and "
-        f"{_share_text(benchmark.treatment)} for {_confounded_weights(response)}. "
+        f"{_share_text(benchmark.treatment)} for {_confounded_weights(confounds_response)}. "
         f"That {verdict} account for the whole estimate."
     )
 
@@ -229,22 +258,22 @@ def _columns_text(result: Result, columns: Sequence[str]) -> str:
     return f"{first} (with {listed(others)})"
 
 
-def _confounded_event(response: bool) -> str:
+def _confounded_event(confounds_response: bool) -> str:
     """Name the event whose odds a hidden confounder changes, for a sentence.
 
-    `response` is True if the confounder affects whose outcome is observed, and False if it affects
-    who is treated.
+    `confounds_response` is True if the confounding is of non-response (missing outcomes), and False
+    if it is of the treatment.
     """
-    return "responding" if response else "treatment"
+    return "responding" if confounds_response else "treatment"
 
 
-def _confounded_weights(response: bool) -> str:
+def _confounded_weights(confounds_response: bool) -> str:
     """Name the inverse-probability weights that a hidden confounder bears on, for a sentence.
 
-    `response` is True if the confounder affects whose outcome is observed, and False if it affects
-    who is treated.
+    `confounds_response` is True if the confounding is of non-response (missing outcomes), and False
+    if it is of the treatment.
     """
-    return "the response weights" if response else "the treatment weights"
+    return "the response weights" if confounds_response else "the treatment weights"
 
 
 def _share_text(share: float) -> str:
@@ -256,14 +285,20 @@ def _share_text(share: float) -> str:
 
 
 def _range_text(low: float, high: float, precision: float) -> str:
-    """Write a range as "low to high", or as "unbounded"."""
+    """Write a range as "low to high", or as "unbounded".
+
+    The ends are rounded at the second significant digit of `precision`, such as a standard error.
+    """
     if not np.isfinite(high - low):
         return "unbounded"
     return f"{number(low, precision)} to {number(high, precision)}"
 
 
 def _factors_text(for_estimate: float, for_interval: float) -> str:
-    """Write the odds factor or E-value that overturns an estimate, and the same for its interval.
+    """Write how strong a confounder must be to overturn an estimate, and to overturn its interval.
+
+    Each strength is a factor: either an E-value, or the factor by which the confounder must change
+    the odds of treatment.
 
     An example is "2.10 (1.35 for the interval)". The brackets are left out if `for_interval` is 1,
     which means that the interval includes no effect even without confounding.
@@ -275,5 +310,8 @@ def _factors_text(for_estimate: float, for_interval: float) -> str:
 
 
 def _factor_text(factor: float) -> str:
-    """Write an odds factor or an E-value. Infinity means that the search passed 1,000."""
+    """Write a confounder's strength, such as an E-value, with two decimals.
+
+    Infinity stands for any factor above 1,000, and is written as "over 1,000".
+    """
     return f"{factor:.2f}" if np.isfinite(factor) else "over 1,000"

@@ -29,12 +29,14 @@ def draw_curves(picture: Picture) -> Axes:
     """
     (name,) = picture.numeric
     groups = picture.split_by(picture.categorical)
-    if len(groups) > TUNING.max_curves_in_panel and not isinstance(picture.target, Axes):
+    # The picture is drawn on `target`, which is a whole figure or one Matplotlib Axes.
+    can_add_panels = not isinstance(picture.target, Axes)
+    if len(groups) > TUNING.max_curves_in_panel and can_add_panels:
         panels = picture.make_panels(len(groups))
         for ax, (title, table) in zip(panels, groups, strict=True):
             ax.set_title(wrapped(title, 34), fontsize="medium")
             draw_curve(picture, ax, table[name], table, picture.label)
-            _mark_gaps(ax, table[name], table["estimate"])
+            _mark_missing_estimates(ax, table[name], table["estimate"])
     else:
         panels = picture.make_panels(1)
         (ax,) = panels
@@ -44,7 +46,7 @@ def draw_curves(picture: Picture) -> Axes:
             label = ", ".join(text for text in (picture.label, title) if text)
             draw_curve(picture, ax, table[name], table, label)
             if len(groups) == 1:
-                _mark_gaps(ax, table[name], table["estimate"])
+                _mark_missing_estimates(ax, table[name], table["estimate"])
 
     for ax in panels:
         picture.finish_value_axis(ax, "y")
@@ -52,6 +54,7 @@ def draw_curves(picture: Picture) -> Axes:
         ax.margins(x=0.08 if picture.few_values else 0.0, y=0.14)
         if picture.columns[name].kind == "date":
             date_ticks(ax.xaxis)
+    # The panels share their y axis, so narrowing it in the first panel narrows it in all.
     picture.cut_widest_bands(panels[0], "y")
     picture.add_legend(panels[0])
     return panels[0]
@@ -116,14 +119,17 @@ def _draw_spikes(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, colour
     It is estimated separately from the smooth curve.
     """
     # Each curve's spikes are shifted a little, so that those of several stand side by side.
+    earlier_curve_count = estimates_drawn(ax)
     shifted_transform = offset_copy(
-        ax.transData, ax.figure.figure, x=5 * estimates_drawn(ax), units="points"
+        ax.transData, ax.figure.figure, x=5 * earlier_curve_count, units="points"
     )
     style: dict[str, Any] = {"color": colour, "clip_on": False, "transform": shifted_transform}
-    for layer in picture.layers():
+    # If the column has few values, every value is a spike and no shaded interval is visible. The
+    # legend then shows these vertical lines as the intervals.
+    has_only_spikes = picture.few_values
+    for layer in picture.layers():  # Each layer is one kind of interval, such as the joint band.
         lower, upper = layer.limits(table)
-        # If there is no curve between the spikes, the legend shows these lines as the intervals.
-        for_legend: Any = {"label": layer.label, "gid": ESTIMATE_ID} if picture.few_values else {}
+        for_legend: Any = {"label": layer.label, "gid": ESTIMATE_ID} if has_only_spikes else {}
         ax.vlines(x, lower, upper, linewidth=layer.width, **style, **for_legend)
     ax.plot(x, table["estimate"], "o", **style)
 
@@ -153,7 +159,7 @@ def _draw_histogram(ax: Axes, result: Result, axis: Axis) -> None:
     )
 
 
-def _mark_gaps(ax: Axes, x: pd.Series, estimate: pd.Series) -> None:
+def _mark_missing_estimates(ax: Axes, x: pd.Series, estimate: pd.Series) -> None:
     """Shade and label each stretch of `x` in which the curve has no estimate."""
     for start, stop in _true_runs(estimate.isna().to_numpy()):
         left = x.iloc[max(start - 1, 0)]

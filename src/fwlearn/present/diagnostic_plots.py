@@ -130,8 +130,10 @@ def _draw_histograms(ax: Axes, probability: str, counts: Mapping[str, Array]) ->
 def _draw_balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
     """Draw each covariate's standardised difference before and after weighting (a Love plot).
 
-    If there are many covariates, only the least balanced are shown.
+    For a dose, `table` holds each covariate's correlation with the dose, which is drawn instead. If
+    there are many covariates, only the least balanced are shown.
     """
+    # Values that are not finite are dropped, unless that would leave the table empty.
     is_finite = np.isfinite(table["before"])
     if is_finite.any():
         table = table[is_finite]
@@ -156,9 +158,19 @@ def _draw_balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
     tick_labels = [literal(textwrap.shorten(title, 40, placeholder="…")) for title in titles]
     ax.set_yticks(positions, tick_labels, fontsize="small")
 
+    ax.set(xlabel=_balance_axis_label(table, len(shown), result), ylim=(-0.7, len(shown) - 0.3))
+
+
+def _balance_axis_label(table: pd.DataFrame, shown_count: int, result: Result) -> str:
+    """Write the label of the balance plot's horizontal axis, which says what is compared.
+
+    table: the balance table of one comparison, with a row for each covariate.
+    shown_count: how many of those covariates are drawn.
+    """
     label = _with_title(table["comparison"].iloc[0], result)
+    # A dose's comparison is named "correlation with ...", which already says what is measured.
     if not label.startswith(CORRELATION):
         label = f"Standardised difference, {label}"
-    if len(shown) < len(table):
-        label += f" (the {len(shown)} least balanced of {len(table):,})"
-    ax.set(xlabel=wrapped(upper_first(label), 56), ylim=(-0.7, len(shown) - 0.3))
+    if shown_count < len(table):
+        label += f" (the {shown_count} least balanced of {len(table):,})"
+    return wrapped(upper_first(label), 56)

@@ -20,13 +20,15 @@ def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
         if name == "adjustments":
             continue
         if isinstance(entry, dict):
-            # "sizes" maps each size of the basis, in functions, to its weight in the curve.
+            # "sizes" maps each basis's number of functions to its weight in the curve. Any other
+            # entry has a value "of" each of several things, such as the effective size of each arm.
             headers = ("functions", "weight") if name == "sizes" else ("of", "value")
             entry = pd.DataFrame(entry.items(), columns=headers)
         elif name == "balance":
             entry = entry.sort_values("before", key=abs, ascending=False)
             if len(entry) > TUNING.max_balance_rows:
                 name += f" (the {TUNING.max_balance_rows} least balanced of {len(entry)})"
+                # The rows are chosen by imbalance before or after weighting, and keep their order.
                 entry = entry[entry.index.isin(least_balanced(entry))]
         tables[name] = entry
     return tables

@@ -17,8 +17,9 @@ def readable_times(study: EventStudy) -> Array:
     """
     if study.is_windowed or len(study.times) <= TUNING.shown_leads + TUNING.shown_lags:
         return np.ones(len(study.times), bool)
-    # Number the times so that the first one from the start of treatment onwards is 0.
+    # Number the times consecutively, so that the first time that is not negative gets 0.
     from_start = np.arange(len(study.times)) - np.sum(study.times < 0)
+    # Leads are the times before the start, and lags are the rest.
     return (-TUNING.shown_leads <= from_start) & (from_start < TUNING.shown_lags)
 
 

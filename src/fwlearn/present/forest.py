@@ -89,20 +89,22 @@ class Forest:
         result = view.result
         groups = view.table.iloc[:, : -len(VALUE_COLUMNS)]
         values = view.table.iloc[:, -len(VALUE_COLUMNS) :]
+        # The test of interaction is the test that the effect is constant across the groups.
         test = view.tests.get("constant")
-        informed_groups = np.isfinite(view.table["std_error"]).sum()
+        groups_with_estimates = np.isfinite(view.table["std_error"]).sum()
         section = Section(
             title=", ".join(result.title(axis.name) for axis in result.axes),
             labels=[", ".join(map(format_value, row)) for row in groups.to_numpy(object)],
             table=values,
             counts=result.group_counts,
-            p_interaction=test.p_value if test and informed_groups > 1 else np.nan,
+            p_interaction=test.p_value if test and groups_with_estimates > 1 else np.nan,
         )
         return cls(
             result=result,
             level=view.level,
             sections=[section],
             overall=view.average,
+            # Ratios are averaged on the log scale, which gives their geometric mean.
             overall_label="Geometric mean" if result.wording.ratio else "Overall",
         )
 
@@ -238,7 +240,10 @@ def _estimate_line(
 ) -> ForestLine:
     """Make the forest plot's line for one subgroup, or for the overall estimate.
 
-    `counts` has a row for each arm, with its numbers of rows and of events.
+    limits: the "estimate", with its confidence limits "lower" and "upper".
+    counts (arms, 2): each arm's numbers of rows and of events, or None if they were not counted.
+    precision: what sets the rounding. The estimate and its limits are rounded at the second
+        significant digit of this number, which is about a standard error.
     """
     if np.isnan(limits["estimate"]):
         estimate = NO_INFORMATION

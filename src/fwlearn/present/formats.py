@@ -77,10 +77,11 @@ def _escape_markdown(line: str) -> str:
 def _markdown_cell(text: str) -> str:
     """Escape the text of a table's cell for Markdown, without escaping a leading minus sign.
 
-    `_escape_markdown` escapes a "-" that starts its text, because at the start of a line it would
-    begin a list. A cell never starts a line, so a space is put in front and removed afterwards.
+    A "-" at the start of a line would begin a list. A cell never starts a line, so "-0.5" is safe.
     """
-    return _escape_markdown(f" {text}")[1:]
+    # `_escape_markdown` escapes a "-" only as the first character. A temporary space prevents that.
+    escaped = _escape_markdown(f" {text}")
+    return escaped[1:]
 
 
 def _as_latex(block: TextBlock) -> str:

@@ -33,12 +33,12 @@ class _SafeguardUse(NamedTuple):
 
     rows: how many rows it acted on.
     effect: a sentence that says what it did.
-    member: the name of the fit within a family of fits, such as "quantile 0.25".
+    fit_name: the name of the fit within a family of fits, such as "quantile 0.25".
     """
 
     rows: int
     effect: str
-    member: str
+    fit_name: str
 
 
 def methods_paragraph(views: Sequence[View]) -> str:
@@ -64,7 +64,10 @@ def methods_paragraph(views: Sequence[View]) -> str:
 
 
 def _estimand_sentences(views: Sequence[View]) -> list[str]:
-    """Say what was estimated, from which rows, and by what method."""
+    """Say what was estimated, from which rows, and by what method.
+
+    `views` has one view for each fit, which holds the fit's numbers.
+    """
     result = views[0].result
     if is_over_time(views):
         quantities = f"the {quantity_over_time(views)}, at {len(views)} horizons"
@@ -89,22 +92,27 @@ def _estimand_sentences(views: Sequence[View]) -> list[str]:
         sentences.append(f"Of these, {other_rows:,} {reason}.")
     if len(results_to_count) == 1:
         sentences += _follow_up_sentences(results_to_count[0], is_over_time(views))
-    elif any(result.missing_outcomes for result in results_to_count):
-        missing = {
-            arm: record["outcomes_lost"]
-            for result in results_to_count
-            for arm, record in zip(result.arm_names, result.tables["counts"], strict=False)
-        }
-        by_arm = listed([f"{count:,} with {arm}" for arm, count in missing.items()])
-        sentences.append(f"The outcome was missing for {by_arm}.")
+    elif any(counted.missing_outcomes for counted in results_to_count):
+        sentences.append(_missing_by_arm_sentence(results_to_count))
     return sentences
+
+
+def _missing_by_arm_sentence(results: Sequence[Result]) -> str:
+    """Say how many outcomes were missing in each arm. An arm that fits share is named once."""
+    missing_by_arm = {}
+    for result in results:
+        # The names and the counts list the arms in the same order.
+        for arm, counts in zip(result.arm_names, result.tables["counts"], strict=False):
+            missing_by_arm[arm] = counts["outcomes_lost"]
+    by_arm = listed([f"{count:,} with {arm}" for arm, count in missing_by_arm.items()])
+    return f"The outcome was missing for {by_arm}."
 
 
 def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
     """Say how many outcomes were missing, and how long follow-up was, where either applies.
 
-    `is_last_horizon` says that this fit is the last of several at different horizons, which the
-    sentence must then mention.
+    `is_last_horizon` is True if this fit is the last of several at different horizons. The count of
+    missing outcomes is then said to be "at the last horizon".
     """
     sentences = []
     missing = result.missing_outcomes
@@ -112,7 +120,9 @@ def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
         when = " at the last horizon" if is_last_horizon else ""
         share = missing / result.study.rows
         sentences.append(f"The outcome{when} was missing for {missing:,} ({share:.1%}).")
-    for median in result.figures.get("median_follow_up", {}).values():
+    # `figures` holds the fit's diagnostic numbers. It has at most one median, for all the rows.
+    medians = result.figures.get("median_follow_up", {})
+    for median in medians.values():
         sentences.append(
             f"Median follow-up, by the reverse Kaplan-Meier method (Schemper and Smith 1996), was "
             f"{format_value(median)} ({result.wording.time})."
@@ -141,7 +151,9 @@ def _nuisance_sentences(result: Result) -> list[str]:
     if _compares_plain_means(result):
         sentences.append("With nothing else to adjust for, the arms' plain means were compared.")
         return sentences
-    if not study.folds or not (study.covariates or result.wording.method):
+    # A plain regression of the outcome has no covariates and no named method, and so no nuisances.
+    is_plain_regression = not study.covariates and not result.wording.method
+    if not study.folds or is_plain_regression:
         return sentences
 
     learners = DEFAULT_LEARNERS
@@ -160,13 +172,18 @@ def _nuisance_sentences(result: Result) -> list[str]:
 def _curve_sentences(result: Result) -> list[str]:
     """Say how the curve was fitted, and in which basis."""
     modifiers = _covariates_text(result, [axis.name for axis in result.axes])
+    # `method` names how the scores were made. It is empty for a plain regression of the outcome.
+    uses_scores = bool(result.wording.method)
+    uses_forster_warmuth = result.curve.smoothers[0].smooth.shrink
+    has_smoother_for_each_fold = len(result.curve.smoothers) > 1
+
     regressed = "the outcome"
-    if result.wording.method:
+    if uses_scores:
         regressed = "the estimated scores, as in the DR-learner (Kennedy 2023)"
     estimator = "least squares"
-    if result.curve.smoothers[0].smooth.shrink:
+    if uses_forster_warmuth:
         estimator = "the estimator of Forster and Warmuth (2002)"
-    if len(result.curve.smoothers) > 1:
+    if has_smoother_for_each_fold:
         estimator += ", in each fold, and averaged"
     return [
         f"Variation with {modifiers} was estimated by a regression of {regressed}, fitted by "
@@ -179,24 +196,30 @@ def _basis_text(result: Result) -> str:
     """Name the curve's basis, and say how its size was chosen."""
     study = result.study
     basis = result.curve.smoothers[0].smooth.label
-    # Only a basis in a numeric column has a size, which the user gave or a rule chose.
     if result.learned_basis:
         basis = "cross-fitted predictions"
     elif result.few_values:
         basis = "saturated, with one mean for each value"
-    elif any(not axis.levels for axis in result.axes) and not _has_transformer(result):
+    elif _basis_has_size(result):
+        # `size_rule` is either the name of the rule that chose the size, or the user's fixed size.
         if study.size_rule in SIZE_RULES:
             basis += SIZE_RULES[study.size_rule]
         elif study.size_rule:
             basis += f", of size {study.size_rule}"
-    if study.clusters:
+    if study.clusters:  # Cross-validation then leaves out a whole cluster at a time.
         basis = basis.replace("-one-out", "-one-cluster-out")
     return basis
 
 
-def _has_transformer(result: Result) -> bool:
-    """Say whether the basis is the user's own transformer, which has no size to choose."""
-    return any(isinstance(features, Transformed) for features in result.curve.functions())
+def _basis_has_size(result: Result) -> bool:
+    """Say whether the curve's basis has a number of terms that had to be chosen.
+
+    That needs a numeric `by` column. A basis given by the user's transformer has no size to choose.
+    """
+    has_numeric_column = any(not axis.levels for axis in result.axes)
+    if not has_numeric_column:
+        return False
+    return not any(isinstance(features, Transformed) for features in result.curve.functions())
 
 
 def _standard_error_sentence(result: Result) -> str:
@@ -224,6 +247,11 @@ def _standard_error_sentence(result: Result) -> str:
     return f"{sentence}."
 
 
+def _predates_safeguard_records(result: Result) -> bool:
+    """Say whether the fit was saved by an old version, which did not record what safeguards did."""
+    return result.adjustments is None
+
+
 def _band_sentences(result: Result, fit_count: int) -> list[str]:
     """Say which estimates the simultaneous confidence bands cover.
 
@@ -234,8 +262,7 @@ def _band_sentences(result: Result, fit_count: int) -> list[str]:
         covered.append("all points")
     if fit_count > 1:
         fits = "both fits" if fit_count == 2 else f"all {fit_count} fits"
-        # `adjustments` is None in fits saved by old versions, whose bands used Šidák's rule.
-        if result.adjustments is None:
+        if _predates_safeguard_records(result):  # Such old versions made bands by Šidák's rule.
             covered.append(f"{fits}, by Šidák's rule")
         else:
             covered.append(f"{fits}, given their estimated correlation")
@@ -260,8 +287,9 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
         ]
     uses_by_safeguard: dict[str, list[_SafeguardUse]] = {}
     for view in views:
+        # This table has a row for each safeguard that acted in the fit.
         for name, (rows, effect) in view.diagnostics["adjustments"].iterrows():
-            use = _SafeguardUse(rows=rows, effect=effect, member=view.member)
+            use = _SafeguardUse(rows=rows, effect=effect, fit_name=view.member)
             uses_by_safeguard.setdefault(name, []).append(use)
 
     sentences = []
@@ -272,8 +300,8 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
             sentences.append(largest.effect)
         else:
             effect = largest.effect[0].lower() + largest.effect[1:]
-            sentences.append(f"In the fit for {largest.member}, {effect}")
-    if result.adjustments is None:
+            sentences.append(f"In the fit for {largest.fit_name}, {effect}")
+    if _predates_safeguard_records(result):
         sentences.append("The saved fit has no record of any other safeguards, such as truncation.")
     return sentences
 

@@ -30,7 +30,7 @@ from fwlearn.present.text import (
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View, by_columns, rows_in_other_arms
-from fwlearn.store.records import Result
+from fwlearn.store.records import LearnedBasis, Result
 
 NULL_WORDS = {
     "zero": "It is {null_value} everywhere",
@@ -76,6 +76,7 @@ class Narrative:
 
     Each property gives one part of the description, and is empty if it does not apply.
 
+    view: the fit's numbers, such as its average, its curve's table and its tests.
     titles: the label of each `by` column.
     by: the `by` columns as a phrase, such as "age and sex" or "12 columns".
     warnings: the text of the fit's warnings.
@@ -103,7 +104,7 @@ class Narrative:
                 else np.asarray(values) * self.result.wording.display_factor
             )
 
-    def _precision(self, estimate: Any, lower: Any) -> float:
+    def _rough_std_error(self, estimate: Any, lower: Any) -> float:
         """Approximate the standard error on the scale shown, to decide how many digits to print.
 
         A 95% limit is about two standard errors from its estimate, so this is half the distance
@@ -114,11 +115,18 @@ class Narrative:
         return float(np.median(margins) / 2) if len(margins) else 0.0
 
     def _value_text(self, value: float, precision: float) -> str:
-        """Write one value as text on the scale shown, such as a ratio in place of its logarithm."""
+        """Write one value as text on the scale shown, such as a ratio in place of its logarithm.
+
+        It is rounded at the second significant digit of `precision`, which is a standard error.
+        """
         return number(float(self._on_shown_scale(value)), precision)
 
     def _limits_text(self, lower: float, upper: float, precision: float) -> str:
-        """Write an interval as "lower to upper", or as "unbounded" if it is uselessly wide."""
+        """Write an interval as "lower to upper", on the scale shown.
+
+        `precision` is a standard error, which only sets the rounding. An interval is written as
+        "unbounded" if its half-width is infinite or exceeds the fit's `widest_margin`.
+        """
         width = upper - lower
         if width > 2 * self.result.widest_margin or np.isinf(width):
             return "unbounded"
@@ -126,7 +134,7 @@ class Narrative:
 
     def _with_interval(self, scalar: Estimate) -> str:
         """Write an estimate, followed by its interval in brackets."""
-        precision = self._precision(scalar.estimate, scalar.lower)
+        precision = self._rough_std_error(scalar.estimate, scalar.lower)
         point = self._value_text(scalar.estimate, precision)
         limits = self._limits_text(scalar.lower, scalar.upper, precision)
         unit = " percentage points" if self.result.wording.in_percentage_points else ""
@@ -146,7 +154,8 @@ class Narrative:
     def answer(self) -> list[str]:
         """Write the summary's main sentences: the average, and whether the curve varies.
 
-        For a difference in risks they also give the number needed to treat.
+        A crude (unadjusted) slope or mean is added if the fit has one. For a difference in risks,
+        the number needed to treat is added.
         """
         wording = self.result.wording
         if np.isinf(self.view.average.std_error):
@@ -159,13 +168,15 @@ class Narrative:
                 "The geometric mean of the ratios given the covariates, which average() reports, "
                 f"is {self._with_interval(self.view.average)}."
             )
-        for name, crude in self.result.figures.get("crude", {}).items():
+        crude_estimates = self.result.figures.get("crude", {})
+        for name, crude in crude_estimates.items():
             if name in CRUDE_WORDS:
                 sentences.append(
                     f"{CRUDE_WORDS[name]} {number(crude, self.view.average.std_error)}."
                 )
         if wording.percent and "difference" in self.result.marginal_estimates:
             difference = self.result.marginal_estimates["difference"].at(SUMMARY_LEVEL)
+            # `of_no_event` is True if the percentages are chances of no event, such as survival.
             sentences += needed_to_treat(difference, wording.of_no_event)
         if "constant" in self.view.tests:
             sentences.append(self._variation_sentence())
@@ -208,15 +219,19 @@ class Narrative:
         # The two extremes are named in the order in which the table has them.
         extremes = sorted([table["estimate"].argmin(), table["estimate"].argmax()])
         at_extremes = table.iloc[extremes]
-        precision = self._precision(at_extremes["estimate"], at_extremes["lower"])
-        first, last = (self._estimate_at(table, position, precision) for position in extremes)
+        # The standard error only sets the rounding.
+        std_error = self._rough_std_error(at_extremes["estimate"], at_extremes["lower"])
+        first, last = (self._estimate_at(table, position, std_error) for position in extremes)
         # If the summary opened with a marginal ratio (`headline_ratio`), "It" would seem to mean
         # that ratio, whereas the curve's ratios are conditional on the covariates.
         subject = "The conditional ratio" if self.result.headline_ratio else "It"
         return f"{subject} varies with {self.by} ({p_phrase}), from {first} to {last}."
 
     def _estimate_at(self, table: pd.DataFrame, position: int, precision: float) -> str:
-        """Write the estimate in one row of a curve's table, and where it is: "2.5 at age 40"."""
+        """Write the estimate in one row of a curve's table, and where it is: "2.5 at age 40".
+
+        `precision` is a standard error, which only sets the rounding.
+        """
         estimate = table["estimate"].iloc[position]
         text = self._value_text(estimate, precision)
         if self.result.learned_basis:
@@ -261,9 +276,9 @@ class Narrative:
     def _marginal_labels(self) -> dict[str, str]:
         """Return the label to print for each row of the table of the arms' means and contrasts."""
         wording = self.result.wording
-        if not wording.percent:
+        if not wording.percent:  # The arms' means are not probabilities.
             ratio = "ratio of means"
-        elif wording.of_no_event:
+        elif wording.of_no_event:  # They are chances of no event, such as survival, and not risks.
             ratio = "ratio"
         else:
             ratio = "risk ratio"
@@ -279,6 +294,9 @@ class Narrative:
     def curve(self) -> TextTable | None:
         """Tabulate the curve at round values of the `by` columns, such as ages 30, 40 and 50.
 
+        With a learned basis, the table instead has a row for each fifth of the data, ranked by
+        predicted effect.
+
         Each row has a pointwise interval, and the limits of a band that holds over the whole curve.
         """
         if not self.result.axes:
@@ -289,7 +307,7 @@ class Narrative:
 
     def _estimate_rows(self, table: pd.DataFrame) -> list[list[str]]:
         """Write each row of a curve's table as its `by` values, estimate, interval and band."""
-        precision = self._precision(table["estimate"], table["lower"])
+        precision = self._rough_std_error(table["estimate"], table["lower"])
         rows = []
         for row in table.itertuples(index=False):
             *point, estimate, std_error, lower, upper, band_lower, band_upper = row
@@ -365,9 +383,10 @@ class Narrative:
         # The test that the curve is zero combines the test of the average and the test of
         # constancy, with a correction for making two tests. One of them can therefore reject when
         # the combined test does not, and the verdict is then "borderline".
-        p_average = self.view.average.p_value
-        p_constant = self.view.tests.get("constant", self.view.average).p_value
-        one_part_rejects = min(p_average, p_constant) < TEST_LEVEL
+        part_p_values = [self.view.average.p_value]
+        if "constant" in self.view.tests:
+            part_p_values.append(self.view.tests["constant"].p_value)
+        one_part_rejects = min(part_p_values) < TEST_LEVEL
         rows = []
         for null, test in self.view.tests.items():
             if test.p_value < TEST_LEVEL:
@@ -414,21 +433,31 @@ class Narrative:
                 if share >= TUNING.min_named_importance
             ]
             lines.append(f"Columns that matter most: {', '.join(important)}.")
+        return [*lines, self._coverage_text(learned)]
 
+    def _coverage_text(self, learned: LearnedBasis) -> str:
+        """Say what the intervals of a fit with a learned basis cover.
+
+        They cover people's own effects if they include the error of the basis's models. Otherwise
+        they cover only the best linear prediction of the effect from that basis.
+        """
         quantity = "mean" if self.result.wording.null_value is None else "effect"
-        if learned.mean_jackknife_variance is not None and self.result.curve.allows_for_bias:
+        # The models' error is measured by a jackknife over the folds, so one fold is not enough.
+        error_was_measured = learned.mean_jackknife_variance is not None
+        intervals_include_error = error_was_measured and self.result.curve.allows_for_bias
+        if intervals_include_error:
             coverage = PERSONAL_COVERAGE.format(what=quantity)
         else:
             coverage = PROJECTED_COVERAGE.format(what=quantity)
         if learned.overlap_weighted and quantity == "effect":
             coverage += " The fit gives most weight to rows where the arms overlap."
-        return [*lines, coverage]
+        return coverage
 
     # How the fit was made
 
     @property
     def sample(self) -> list[str]:
-        """Count the rows and the arms, and give the notes on how the table was read."""
+        """Write lines that give the number of rows, overall and in each arm, and any notes."""
         return [self._rows_line(), *self._arm_lines(), *self.result.notes]
 
     @property
@@ -481,10 +510,14 @@ class Narrative:
         The result is a list of that one line, or an empty list if the fit has no such counts.
         """
         records = self.result.tables.get("counts", [])
-        # The counts list the treated arm first, whereas the wording lists the control first.
-        phrases = self.result.wording.arms[::-1] or [f"with {record['arm']}" for record in records]
+        # Each arm needs a phrase such as "with a = 1". Not every estimand's wording has these.
+        if self.result.wording.arms:
+            # The counts list the treated arm first, whereas the wording lists the control first.
+            phrases = list(reversed(self.result.wording.arms))
+        else:
+            phrases = [f"with {record['arm']}" for record in records]
         parts = []
-        for record, phrase in zip(records, phrases, strict=False):
+        for record, phrase in zip(records, phrases, strict=False):  # There may be no records.
             if record["arm"] == "all":  # The estimand has no arms.
                 return [f"There are {record['events']:,} events."] if "events" in record else []
             parts.append(_arm_text(record, phrase))
@@ -515,12 +548,13 @@ class Narrative:
                 lines.append(
                     f"Nuisances were trained on a sample of about {study.train_rows:,} rows a fold."
                 )
-        # These figures are the lowest and the highest of the repeats' averages.
+        # Each repeat gives an average. The key "splits" holds the lowest and the highest of them.
         if "splits" in self.result.figures:
             low = self.result.figures["splits"]["lowest_average"]
             high = self.result.figures["splits"]["highest_average"]
             if high - low > TUNING.min_split_spread * self.result.average.std_error:
-                precision = self._precision((low + high) / 2, low)
+                # The ends are rounded as if the range were a confidence interval.
+                precision = self._rough_std_error(estimate=(low + high) / 2, lower=low)
                 lowest = self._value_text(low, precision)
                 highest = self._value_text(high, precision)
                 lines.append(f"Across the splits the average ran from {lowest} to {highest}.")
@@ -532,10 +566,11 @@ class Narrative:
             names = ", ".join(candidate.name for candidate in self.result.learned_basis.candidates)
             return f"learned and cross-fitted ({names or 'no candidate beat a constant'})"
         label = self.result.curve.smoothers[0].smooth.label
+        all_columns_are_categorical = all(axis.levels for axis in self.result.axes)
+        if all_columns_are_categorical:  # There is then no size to report.
+            return label
         # The curve is a weighted average of fits with different numbers of terms.
         weight_by_size = self.view.diagnostics["sizes"]
-        if all(axis.levels for axis in self.result.axes):
-            return label
         heaviest_size = max(weight_by_size, key=lambda size: weight_by_size[size])
         if len(weight_by_size) == 1:
             return f"{label} ({_terms_text(heaviest_size)})"

@@ -40,10 +40,11 @@ def quantity_over_time(views: Sequence[View]) -> str:
 def time_table(views: Sequence[View]) -> TextTable:
     """Tabulate each arm's mean and their difference, with a row for each horizon.
 
-    If the fits compare no arms, the table has their overall mean in place of those columns.
+    The difference has its interval, its band and, where there is one, its crude (unadjusted) value.
+    If the fits compare no arms, the overall mean replaces the arms' means and their difference.
     """
     wording = views[0].result.wording
-    has_arms = views[0].marginal is not None
+    has_arms = views[0].marginal is not None  # `marginal` is a fit's table of the arms' means.
     arm_tables = [marginal_by_horizon(views, arm) for arm in ("treated", "control") if has_arms]
     crude = {view.horizon: crude_marginal(view.result).get("difference") for view in views}
     rows = []
@@ -93,28 +94,38 @@ def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:
     horizons with different numbers in it. The version from the latest horizon is then kept, with a
     note that names the earlier horizons.
     """
-    # Warnings are alike if they have the same code and subject. If a fit has several such, the
-    # first is matched with the other horizons' first, and so on.
-    alike: dict[tuple[str, str, int], dict[Any, Notice]] = {}
-    for horizon in sorted(results):
-        occurrences = Counter[tuple[str, str]]()
-        for notice in results[horizon].notices:
-            topic = (notice.code, notice.subject)
-            occurrences[topic] += 1
-            by_horizon = alike.setdefault((*topic, occurrences[topic]), {})
-            by_horizon[horizon] = notice
-
     notices = []
-    for by_horizon in alike.values():
+    for by_horizon in _alike_warnings(results):
         *earlier_horizons, last_horizon = by_horizon
         notice = by_horizon[last_horizon]
-        if len(set(by_horizon.values())) > 1:
+        texts_differ = len(set(by_horizon.values())) > 1
+        if texts_differ:
             earlier = listed([format_value(horizon) for horizon in earlier_horizons])
             last = format_value(last_horizon)
             note = f"(That is at the horizon {last}. The like holds at {earlier}.)"
             notice = replace(notice, text=f"{notice.text} {note}")
         notices.append(notice)
     return notices
+
+
+def _alike_warnings(results: Mapping[Any, Result]) -> list[dict[Any, Notice]]:
+    """Group the warnings that report the same problem at different horizons.
+
+    `results` maps each horizon to its fit's result. Each group maps horizons, from the earliest, to
+    one warning each.
+
+    Warnings report the same problem if they have the same code and subject. One fit may have two
+    warnings with the same code and subject. Its second warning then goes in a second group.
+    """
+    groups: dict[tuple[str, str, int], dict[Any, Notice]] = {}
+    for horizon in sorted(results):
+        occurrences = Counter[tuple[str, str]]()
+        for notice in results[horizon].notices:
+            topic = (notice.code, notice.subject)
+            occurrences[topic] += 1
+            by_horizon = groups.setdefault((*topic, occurrences[topic]), {})
+            by_horizon[horizon] = notice
+    return list(groups.values())
 
 
 def distinct_warnings(views: Sequence[View]) -> list[str]:

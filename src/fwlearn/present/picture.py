@@ -56,6 +56,9 @@ class Picture:
     label: the fit's name in the legend.
     target: the Axes, Figure or SubFigure to draw on.
     fit_count: how many fits are to share the panel.
+    level: the confidence level, such as 0.95.
+    result: the fit's stored record.
+    ranking: with a learned basis, how well the predicted effects rank the rows. Otherwise None.
     table: the curve's table. Log ratios have been turned into ratios, and points at which the data
         give no estimate are NaN.
     columns: the `Axis` (name, kind and levels) of each `by` column, under its name in the table.
@@ -71,7 +74,10 @@ class Picture:
     def __init__(
         self, view: View | BoundsView, label: str, target: Any, fit_count: int = 1
     ) -> None:
-        """Prepare the table of one fit's `view` for drawing on `target`, under the name `label`."""
+        """Prepare one fit for drawing on `target`, under the name `label`.
+
+        `view` holds the fit's numbers, with either confidence limits or bounds under confounding.
+        """
         self.label = label
         self.target = target
         self.fit_count = fit_count
@@ -82,8 +88,9 @@ class Picture:
         self.columns = dict(zip(by_columns(self.table), self.result.axes, strict=False))
         self.categorical = [name for name, axis in self.columns.items() if axis.levels]
         self.numeric = [name for name, axis in self.columns.items() if not axis.levels]
-        grid = self.result.support.grid
-        self.few_values = self.result.few_values and len(self.table) == len(grid)
+        # If the column has few values, the fit's default grid lists each of them once.
+        has_row_for_each_value = len(self.table) == len(self.result.support.grid)
+        self.few_values = self.result.few_values and has_row_for_each_value
         self.spikes = self.result.curve.spikes()
         self.size = (0.0, 0.0)
 

@@ -39,7 +39,10 @@ def plot(labelled: Sequence[tuple[View, str]], target: Any) -> Axes:
 
 
 def figure_of(views: Sequence[View]) -> Figure:
-    """Draw some fits in a new figure that is only to be saved."""
+    """Draw some fits in a new figure, for saving to a file.
+
+    The figure is not registered with pyplot, so it never appears on screen.
+    """
     figure = new_figure(shown=False)
     _draw_fits(figure, [(view, view.member) for view in views])
     return figure
@@ -97,19 +100,20 @@ def _draw_with_events(figure: Figure, view: View) -> Axes:
 
     The two go side by side. If the curve needs several panels, the event study goes above it.
     """
-    if not view.result.axes:
+    has_by_columns = bool(view.result.axes)
+    if not has_by_columns:
         figure.set_size_inches(FIGURE_WIDTH, PANEL_HEIGHT)
         return draw_events(figure.add_subplot(), view)
-    side_by_side = Picture(view, "", figure).fits_one_panel
+    side_by_side = Picture(view, label="", target=figure).fits_one_panel
     subfigures = figure.subfigures(1, 2) if side_by_side else figure.subfigures(2, 1)
     events_part, curve_part = np.ravel(cast(Any, subfigures))
     draw_events(events_part.add_subplot(), view)
-    picture = Picture(view, "", curve_part)
+    picture = Picture(view, label="", target=curve_part)
     ax = draw_picture(picture)
     width, height = picture.size
     if side_by_side:
         if picture.numeric and view.result.axes[0].kind != "date":
-            ax.locator_params("x", nbins=5)
+            ax.locator_params("x", nbins=5)  # The narrow panel has room for only a few ticks.
         figure.set_size_inches(9.6, max(height, PANEL_HEIGHT))
     else:
         figure.set_size_inches(width, 2 * height)
@@ -120,15 +124,17 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     """Draw fits at several horizons, such as survival at 1, 2 and 5 years, against time.
 
     From the top, the panels show each arm's mean, the numbers at risk, and the difference between
-    the arms. If the fits have curves that fit in one panel, a last panel shows them for the middle
-    and the last horizon. If `target` is a single Axes, only the difference is drawn.
+    the arms. A last panel shows the curves over `by` at the middle horizon and the last horizon.
+    That panel is left out if there is no `by` column, or if a curve needs several panels.
+
+    If `target` is a single Axes, only the difference is drawn.
     """
     views = sorted(views, key=lambda view: view.horizon)
     if isinstance(target, Axes):
         return draw_difference(target, views)
     middle = 0 if len(views) == 2 else len(views) // 2
     views_with_curves = [views[middle], views[-1]]
-    picture = Picture(views_with_curves[0], "", target)
+    picture = Picture(views_with_curves[0], label="", target=target)
     shows_curves = bool(picture.result.axes) and picture.fits_one_panel
 
     # These are the heights of the panels, in inches.
@@ -153,6 +159,7 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     if "at risk" in panels:
         draw_at_risk(panels["at risk"], views)
     if shows_curves:
+        # `member` is a fit's name within its family, and becomes its label in the legend.
         _draw_together(panels["curves"], [(view, view.member) for view in views_with_curves])
     return axes[0]
 
@@ -174,13 +181,14 @@ def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) 
 
 
 def _draw_stacked(figure: Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    """Draw the fits one below the other, each under its label."""
+    """Draw the fits one below the other, each under its label. Return the top fit's main Axes."""
     subfigures = np.ravel(cast(Any, figure.subfigures(len(labelled))))
     axes = []
     for (view, label), subfigure in zip(labelled, subfigures, strict=True):
-        picture = Picture(view, "", subfigure)
+        picture = Picture(view, label="", target=subfigure)
         axes.append(draw_picture(picture))
-        title = literal(label)
+        title = literal(label)  # This escapes Matplotlib's markup.
+        # A heat map may already have a note as its title. The note is kept, after the label.
         note = subfigure.get_suptitle()
         if note:
             title += f". {note}"

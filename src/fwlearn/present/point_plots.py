@@ -76,6 +76,20 @@ def _draw_importance(picture: Picture, ax: Axes, importance: pd.Series) -> None:
     ax.set(xlabel="Importance", xlim=(0, None))
 
 
+def _write_no_information(ax: Axes, position: float) -> None:
+    """Write at the panel's left edge, at the height `position`, that a group has no estimate."""
+    ax.text(
+        0.02,
+        position,
+        NO_INFORMATION,
+        color=GREY,
+        style="italic",
+        transform=ax.get_yaxis_transform(),
+        va="center",
+        fontsize="small",
+    )
+
+
 def _draw_points(picture: Picture, ax: Axes, names: list[str]) -> Axes:
     """Draw each row of the picture's table as a dot with horizontal intervals, beside its name.
 
@@ -83,15 +97,15 @@ def _draw_points(picture: Picture, ax: Axes, names: list[str]) -> Axes:
     fit's dot, so that the two are easy to compare.
     """
     table = picture.table
-    earlier_fits = estimates_drawn(ax)
+    earlier_fit_count = estimates_drawn(ax)
     names = [wrapped(name or picture.result.wording.average, 40) for name in names]
-    row_labels = [tick.get_text() for tick in ax.get_yticklabels()] if earlier_fits else []
+    row_labels = [tick.get_text() for tick in ax.get_yticklabels()] if earlier_fit_count else []
     row_labels += [name for name in names if name not in row_labels]
     # Each fit sits a little below the one before it.
-    offset = min(0.2, 0.7 / picture.fit_count) * earlier_fits
+    offset = min(0.2, 0.7 / picture.fit_count) * earlier_fit_count
     positions = np.array([row_labels.index(name) for name in names]) + offset
 
-    colour = nth_colour(earlier_fits)
+    colour = nth_colour(earlier_fit_count)
     for layer in picture.layers():
         lower, upper = layer.limits(table)
         ax.hlines(
@@ -103,19 +117,12 @@ def _draw_points(picture: Picture, ax: Axes, names: list[str]) -> Axes:
             label=layer.label,
             gid=ESTIMATE_ID,
         )
+    # `literal` escapes Matplotlib's markup. Without the space, a label that starts with an
+    # underscore would be hidden.
     label = " " + literal(picture.label)
     ax.plot(table["estimate"], positions, "o", color=colour, label=label, gid=ESTIMATE_ID)
     for position in positions[table["estimate"].isna()]:
-        ax.text(
-            0.02,
-            position,
-            NO_INFORMATION,
-            color=GREY,
-            style="italic",
-            transform=ax.get_yaxis_transform(),
-            va="center",
-            fontsize="small",
-        )
+        _write_no_information(ax, position)
 
     ax.set_yticks(range(len(row_labels)), row_labels)
     ax.set_ylim(len(row_labels) - 0.4 + offset, -0.6)

@@ -129,8 +129,9 @@ def _leaf_text(decision: Decision, leaf: int, arm: int) -> str:
 
 def _draw_predicted_gains(ax: Axes, decision: Decision) -> Axes:
     """Draw the rows' predicted gains from the greatest down, and shade those that are treated."""
-    treated_share = 1 - decision.shares[0]
-    label = f"treated: {rows_words(treated_share)}"
+    control_share = decision.shares[0]  # `shares` has each arm's share of the rows, control first.
+    treated_share = 1 - control_share
+    label = f"treated: {rows_words(treated_share)}"  # For example, "treated: 25% of rows".
     ax.axvspan(0, treated_share, color=COLORS[1], alpha=0.12, linewidth=0, label=label)
     # `profile` holds evenly spaced quantiles of the predicted gain, from the highest down.
     edges = np.linspace(0, 1, len(decision.profile) + 1)

@@ -43,6 +43,7 @@ def policy_text(decision: Decision) -> str:
 def rule_lines(decision: Decision) -> list[str]:
     """Write the rule as indented if-then lines."""
     rule = decision.rule
+    # In a tree, each leaf takes the next number from this iterator as it is written.
     leaf_numbers = iter(range(len(decision.leaves)))
     if isinstance(rule, Branch):  # The rule is a decision tree.
         return _tree_lines(decision, rule, leaf_numbers)
@@ -56,6 +57,7 @@ def rule_lines(decision: Decision) -> list[str]:
             f"give {arm_words(decision, decision.best)} to a random {rows_words(rule.share)}, and "
             f"{arm_words(decision, 0)} to the rest"
         ]
+    # The rule treats the rows whose predicted gain is above a threshold.
     return _threshold_lines(decision, rule)
 
 
@@ -85,9 +87,11 @@ def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
         "the predicted gain, net of cost," if decision.objective.has_costs else "the predicted gain"
     )
     lines = [f"if {gain} is above {format_value(rule.gain)}:", f"    give {treated}"]
-    # `tied` is the chance of treating a row whose gain equals the threshold. It is worth a mention
-    # only if that gain is common, and so fills several quantiles in `profile`.
-    if rule.tied * decision.rows > 1 and np.sum(decision.profile == rule.gain) > 1:
+    # A row whose gain equals the threshold is treated with the chance `tied`. That is mentioned
+    # only if the chance is not negligible, and if many rows have exactly that gain.
+    chance_is_noticeable = rule.tied * decision.rows > 1
+    gain_quantiles = decision.profile
+    if chance_is_noticeable and np.sum(gain_quantiles == rule.gain) > 1:
         lines += ["else if it is just that:", f"    give {treated} to a random {rule.tied:.0%}"]
     return [*lines, "else:", f"    give {arm_words(decision, 0)}"]
 
@@ -98,23 +102,23 @@ def value_lines(decision: Decision) -> list[str]:
     If the gain of the learned rule could be due to chance, that simpler rule has replaced it, and
     the text says so. Otherwise the text also gives the share of the rows assigned to each arm.
     """
-    terms = decision.objective
+    objective = decision.objective
     best_arm = arm_words(decision, decision.best)
     # Arm 0 is the control. Any other arm can be given only to as many rows as a budget allows.
-    if terms.budget and decision.best:
-        comparator = f"giving {best_arm} to a random {rows_words(terms.budget)}"
+    if objective.budget and decision.best:
+        comparator = f"giving {best_arm} to a random {rows_words(objective.budget)}"
     else:
         comparator = f"giving everyone {best_arm}"
-    change = "a fall" if terms.minimize else "a rise"
+    change = "a fall" if objective.minimize else "a rise"
     gain_meaning = f"{change} in {decision.outcome} for each row"
-    if terms.has_costs:
+    if objective.has_costs:
         gain_meaning += ", net of costs"
-    # This is set only if the learned rule was discarded for showing no clear gain.
-    if decision.learned_rule_gain:
+    discarded_rule_gain = decision.learned_rule_gain  # This is None if the learned rule was kept.
+    if discarded_rule_gain:
         return [
             f"Beyond what chance could explain, the data show no gain over {comparator}, so that "
             "is the rule. On rows that it was not learned from, the best rule found gained "
-            f"{_gain_words(decision.learned_rule_gain)}, as {gain_meaning}."
+            f"{_gain_words(discarded_rule_gain)}, as {gain_meaning}."
         ]
 
     shares = [
@@ -171,7 +175,7 @@ def rows_words(share: float) -> str:
 def lottery_words(decision: Decision, arm: int) -> str:
     """Write a phrase such as " to a random 40%", to follow "give drug = 1".
 
-    The phrase is empty for the control arm, and unless the rule chooses whom to treat by lottery.
+    The phrase is empty if the rule uses no lottery. It is also empty for arm 0, the control.
     """
     if isinstance(decision.rule, Lottery) and arm:
         return f" to a random {percent(decision.rule.share, 0.1)}"
@@ -190,9 +194,10 @@ def effect_words(decision: Decision, leaf: int) -> str:
     if np.isinf(scalar.std_error):
         return f"{name}: {NO_INFORMATION}"
     effect = scalar.at(SUMMARY_LEVEL)
-    precision = 2 * effect.std_error
-    interval = f"{number(effect.lower, precision)} to {number(effect.upper, precision)}"
-    return f"{name} {number(effect.estimate, precision)} ({interval})"
+    # The numbers are rounded at the second significant digit of this margin of error.
+    margin = 2 * effect.std_error
+    interval = f"{number(effect.lower, margin)} to {number(effect.upper, margin)}"
+    return f"{name} {number(effect.estimate, margin)} ({interval})"
 
 
 def _gain_words(value: Scalar) -> str:
