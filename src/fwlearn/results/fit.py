@@ -68,9 +68,11 @@ Path = str | os.PathLike[str]
 class Fit:
     """A fit holds an estimated curve, with its intervals, tests and diagnostics.
 
-    `print(fit)` shows the question, the answer, the rows used and the warnings. Under the log and
-    logit links every number here is on the log scale. Only `marginal`, the summary, the plot and
-    the report show ratios.
+    `print(fit)` shows the question, the answer, the rows used and the warnings.
+
+    With the log link, an effect is returned as a log ratio. With the logit link, it is returned as
+    a log odds ratio. The summary, the plot and the report convert these logs to ratios. So does the
+    method `marginal`, which compares the arms' overall means.
 
     Some methods mention a learned basis. A fit has one when `by` names four or more columns: models
     first predict the effect from those columns, and the curve is a regression on their predictions.
@@ -82,7 +84,7 @@ class Fit:
         self._result = result
         # A fit that was loaded has no rows. It has the saved answers that needed them instead.
         self._rows = rows
-        self._saved = follow_ups
+        self._saved_follow_ups = follow_ups
         self._bounder: Bounder | None = None
 
     def predict(self, at: Any, unseen: str = "error") -> Array:
@@ -116,15 +118,16 @@ class Fit:
             `sorted_effects()`.
         level: The confidence level of the interval and of the band.
         variance: How the standard errors are computed. The default, "bias-aware", allows for the
-            bias of smoothing. "sandwich" is the HC3 variance (CR3 with clusters) with no such
-            allowance. "paper", the variance in the method's paper, also ignores the bias, and
-            assumes that all pseudo-outcomes have the same variance. With a learned basis, the
-            default interval covers a person's own effect, with the stated probability on average
-            over people. The "sandwich" interval then covers the best prediction of the effect from
-            that basis.
+            bias of smoothing. "sandwich" is the HC3 variance (CR3 with clusters), which ignores
+            that bias. "paper" is the variance in the method's paper. It ignores the bias too, and
+            assumes that all pseudo-outcomes have the same variance.
         index: If `at` is a pandas frame or series, True gives the table the same index. With False
             or None the rows are numbered from 0, and None also warns if `at` is indexed
             differently.
+
+        With a learned basis, the default interval is for the true effect at a person's `by` values.
+        Its coverage is `level` on average over people, and may be lower for some kinds of people.
+        The "sandwich" interval is instead for the best prediction of the effect from the basis.
         """
         table = curve_table(self._result, at, variance).table(level)
         return on_index_of(at, table, index)
@@ -248,9 +251,11 @@ class Fit:
 
         For each arm it has the mean of each numeric covariate, and the share of each level of a
         categorical one. The columns `before` and `after` have the standardised difference between
-        the arms, before and after weighting.
+        the arms, before and after weighting. In a panel, the treated units and the controls are the
+        two arms.
         """
         if self._result.baseline is None:
+            # Either the fit has no arms, or it was loaded from a file that lacks the table.
             raise DataError(
                 "This fit has no baseline table, which compares two arms or a panel's treated and "
                 "controls. If it has those and was loaded from a file, refit it."
@@ -274,14 +279,18 @@ class Fit:
         return bounds
 
     def robustness(self, level: float = 0.95, benchmark: Any = None) -> Robustness:
-        """Find how strong hidden confounding must be to take the average to no effect.
+        """Find how strong a hidden confounder must be to explain away the average effect.
 
-        The result also gives the strength at which the average's confidence interval would reach no
-        effect. To help judge these strengths, `benchmark` names observed covariates to compare them
-        with. It may instead map names to groups of covariates, as in {"region": ["north",
-        "south"]}.
+        The strength is given on two scales. `r2` is the share of residual variance that the
+        confounder explains, in the outcome and in the treatment alike. `odds` is the factor by
+        which the confounder changes the odds of treatment. The result also gives the strength at
+        which the confidence interval would include no effect.
+
+        benchmark: Observed covariates whose strength is shown for comparison. Give their names, or
+            a mapping to sets of names, as in {"region": ["north", "south"]}.
         """
         bounder = self._bounder_for("robustness")
+        # Poor overlap can make the bounds on the average too narrow. If so, this warns.
         warn_if_understated(self._result, bounder)
         return robustness_of(self._result, bounder, level, benchmark)
 
@@ -322,7 +331,9 @@ class Fit:
     def value(
         self, rule: Any, level: float = 0.95, *, cost: Any = 0, minimize: bool = False
     ) -> Estimate:
-        """Estimate how much your own treatment rule gains over giving everyone the best arm.
+        """Estimate how much your own treatment rule gains over treating everyone alike.
+
+        The rule is compared with giving everyone the one arm that is best on average.
 
         `rule` gives the arm for each input row. It must not have been chosen by looking at these
         rows' outcomes. `cost` and `minimize` are as in `policy`.
@@ -360,12 +371,14 @@ class Fit:
         """Tabulate how far the mean effect in the highest-ranked rows exceeds the average.
 
         Each line of the table is for a `share` of the rows: those with the highest predicted
-        effects. It has an interval and a band. `attrs["area"]` is the area under that curve, the
-        rank-weighted average treatment effect (RATE).
+        effects. The line gives their excess over the average effect, with an interval and a band.
+        `attrs["area"]` is the area under the curve of excess against share. This area is known as
+        the rank-weighted average treatment effect (RATE).
 
         minimize: Whether a lower outcome is better. The rows with the lowest predicted effects
             are then ranked highest, and a fall in the outcome counts as a gain.
-        predicted: The predictions to judge, as in `calibration`.
+        predicted: Predicted effects, one for each input row, from any model that did not see these
+            rows. The default is the fit's own predictions, which needs a learned basis.
         """
         judged = self._ranking_of(predicted)
         return ranking.targeting(judged, level, minimize, self._result.study.seed)
@@ -414,8 +427,8 @@ class Fit:
         effective_sample_size: The number of equally weighted rows that the weighted rows are worth.
         share_clipped: The share of rows in which a fitted value was truncated.
         sizes: The weight that the curve gives to each number of basis functions.
-        extrapolated: The share of rows with no comparable rows in another arm, and the average
-            among the other rows.
+        extrapolated: The share of rows with no comparable rows in another arm, and the overall
+            estimate when those rows are left out.
         crude: The comparison without any adjustment for covariates.
         splits: How much the answer varies between random splits of the rows into folds.
         missing_by: The number of rows that lack a `by` value, and the average estimate among them.
@@ -423,13 +436,13 @@ class Fit:
         visits: How many people are present, and following each treatment plan, at each visit.
         cells, cells_left_out: A panel's effect for each cohort and period, and the cohorts and
             periods that could not be compared.
-        census: The number of rows in the target table, if that table is the whole population and
-            not a sample of it.
+        census: The number of rows in `target`, the table of the population to which the answer is
+            carried over. It is given only if that table lists the whole population.
         levels_left_out: The rows left out because their site, or other level, has only one arm.
         treatment_variance: For a slope, the share of the treatment's variance left after adjusting.
         instrument_strength, proxy_strength: How informative the instruments or proxies are.
-        ill_posedness, moment_error: How hard the equations for proxies or a shadow variable are to
-            solve, and how far the fitted solutions are from satisfying them.
+        ill_posedness, moment_error: With proxies or `ShadowVariable`, the nuisances solve moment
+            equations. These entries say how hard the equations are, and how well they were solved.
         share_below_quantile: The share of outcomes that lie below their fitted quantile.
         """
         return Diagnostics(self._result, self._adjustments)
@@ -488,7 +501,7 @@ class Fit:
         and other results that need the rows are stored in their place.
         """
         if self._rows is not None and self._rows.is_local:
-            return Fit, (self._result, self._rows, self._saved)
+            return Fit, (self._result, self._rows, self._saved_follow_ups)
         return Fit, (self._result, None, self._follow_ups())
 
     def _summary_estimates(self) -> dict[str, LabelledEstimates]:
@@ -496,22 +509,26 @@ class Fit:
 
         The result can have these keys.
 
-        "table": the curve on its default grid of points.
-        "rounded": the curve at round values of `by`, such as ages 30, 40 and 50, which are what is
-            printed. The grid's points come before them in this set, so that the printed band holds
-            over the whole curve, and not only at the round values.
-        "average": the overall estimate at a time horizon, if there are no arms to compare.
-
-        Any other keys have the arms' overall means and their difference.
+        "table": the curve on its default grid of points. This key is always present.
+        "rounded": the curve on that grid, and then at round values of `by`, such as ages 30, 40 and
+            50. It is present for a curve in a numeric column, without a learned basis.
+        "average": the overall estimate. It is present only for survival or the like, at a time
+            horizon, in a fit that does not compare two arms.
+        "treated", "control", "difference": each arm's overall mean, and the difference between the
+            means. They are present if the fit compares two arms.
         """
         result = self._result
         estimates = {"table": curve_table(result, None, "bias-aware")}
-        if not result.learned_basis and any(not axis.levels for axis in result.axes):
-            # The grid is included so that the band holds over the whole curve.
+        has_numeric_column = any(not axis.levels for axis in result.axes)
+        if has_numeric_column and not result.learned_basis:
+            # Only the round values are printed. The grid makes their band hold over the whole
+            # curve.
             x = np.vstack([result.support.grid, round_points(result)])
             estimates["rounded"] = table_at(result, x)
-        # An estimate at a horizon with no arms to compare has only its average to show.
-        if result.wording.time and not result.has_arm_means:
+        # A plot over several horizons needs a band. It draws the arms' means if there are any, and
+        # otherwise the average.
+        is_at_horizon = bool(result.wording.time)
+        if is_at_horizon and not result.has_arm_means:
             estimates["average"] = LabelledEstimates.of(
                 result, result.average.as_estimates(), "average"
             )
@@ -523,8 +540,10 @@ class Fit:
     def _view(self, level: float = 0.95, tables: Mapping[str, pd.DataFrame] | None = None) -> View:
         """Collect the answers that summaries, plots and reports are made from.
 
-        tables: a table for each set of estimates in `_summary_estimates`. They are computed here by
-            default. `Fits` passes its own, whose bands hold over all its fits at once.
+        tables: the tables to show, by name. "table" is the curve on a grid. Some fits also have
+            "rounded" (the curve at round values), "average" (the overall estimate) and a table for
+            each arm's mean. By default the tables are computed here. `Fits` passes tables whose
+            bands hold over all its fits at once.
         """
         result = self._result
         if not tables:
@@ -545,20 +564,11 @@ class Fit:
                 targeting=self.targeting(level),
                 importance=self.importance(),
             )
-        marginal = None
-        if result.has_arm_means:
-            # The band's limits are a table's last two columns.
-            bands = {
-                name: tables[name].iloc[0, -2:]
-                for name in result.marginal_estimates
-                if name in tables
-            }
-            marginal = self.marginal(level).join(pd.DataFrame(bands).T)
         return View(
             result=result,
             level=level,
             average=self.average(level),
-            marginal=marginal,
+            marginal=self._arm_means_with_bands(level, tables) if result.has_arm_means else None,
             banded_average=tables["average"].iloc[0] if "average" in tables else None,
             table=with_level_titles(result, table),
             at_round_values=with_level_titles(result, at_round_values),
@@ -567,6 +577,21 @@ class Fit:
             ranking=ranking_view,
             events=self.event_study(level) if result.event_study else None,
         )
+
+    def _arm_means_with_bands(
+        self, level: float, tables: Mapping[str, pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Tabulate the arms' overall means and their comparisons, with the limits of their bands.
+
+        `tables` supplies the bands. It has a one-row table for each arm's mean, and one for their
+        difference. A ratio of the means has no such table, so its band is NaN.
+        """
+        bands = {
+            name: tables[name].iloc[0][["band_lower", "band_upper"]]
+            for name in self._result.marginal_estimates
+            if name in tables
+        }
+        return self.marginal(level).join(pd.DataFrame(bands).T)
 
     def _report_views(self) -> list[View]:
         """Collect the answers that a report shows.
@@ -589,8 +614,9 @@ class Fit:
     def _follow_ups(self) -> FollowUps:
         """Compute and cache the results that need the input rows, for a saved fit to keep.
 
-        They are the tests, the linear projection, the columns' importance, the robustness values
-        and the tipping points.
+        They are the tests, the linear projection, the columns' importance, the fragility and the
+        tipping points. The fragility is how much hidden confounding would overturn the average. A
+        tipping point is how different the missing outcomes must be to overturn the average.
         """
         return FollowUps(
             tests=self._tests,
@@ -608,33 +634,33 @@ class Fit:
     @cached_property
     def _tests(self) -> dict[str, TestResult]:
         """Give every test that this fit allows, by the name of its null hypothesis."""
-        if self._saved:
-            return self._saved.tests
+        if self._saved_follow_ups:
+            return self._saved_follow_ups.tests
         return tests_of(self._result, self._rows_for_follow_ups())
 
     @cached_property
     def _projection(self) -> dict[str, Scalar]:
         """Give the coefficients of the curve's best linear approximation in the `by` columns."""
-        if self._saved:
-            return self._saved.projection
+        if self._saved_follow_ups:
+            return self._saved_follow_ups.projection
         return projection_of(self._result, self._rows_for_follow_ups(), columns=None)
 
     @cached_property
     def _importance(self) -> dict[str, float]:
         """Give each `by` column's importance. The dictionary is empty without a learned basis."""
-        if self._saved:
-            return self._saved.importance
+        if self._saved_follow_ups:
+            return self._saved_follow_ups.importance
         return importance_of(self._result, self._rows_for_follow_ups())
 
     @cached_property
     def _fragility(self) -> Fragility | None:
         """Find how much hidden confounding would overturn the average, for the report.
 
-        It is None if the estimand has no such bounds or is not an effect, or if the treatment was
-        randomised by design.
+        The result is None if the estimand is not an effect, or cannot be bounded under hidden
+        confounding. It is also None if the treatment was randomised.
         """
-        if self._saved:
-            return self._saved.fragility
+        if self._saved_follow_ups:
+            return self._saved_follow_ups.fragility
         return fragility_of(self._result, self._rows_for_follow_ups())
 
     @cached_property
@@ -643,8 +669,8 @@ class Fit:
 
         This is called a tipping point, and there is one for each arm that has missing outcomes.
         """
-        if self._saved:
-            return self._saved.tipping
+        if self._saved_follow_ups:
+            return self._saved_follow_ups.tipping
         return tipping_for_report(self._result, self._rows_for_follow_ups())
 
     def _ranking_of(self, predicted: Any) -> Ranking:
@@ -666,9 +692,10 @@ class Fit:
     def _rows_for_follow_ups(self) -> Scored:
         """Return the input rows with their pseudo-outcomes, to compute a follow-up such as a test.
 
-        A loaded fit reads its saved follow-ups instead, and never calls this. So the rows are
-        always there, and no question need be named for an error message.
+        Only a fit that still has its rows calls this. A fit that was loaded from a file reads its
+        saved follow-ups instead.
         """
+        # `question` is used only in the error about missing rows, which cannot arise here.
         return self._rows_for(question="")
 
     def _rows_for(self, question: str) -> Scored:

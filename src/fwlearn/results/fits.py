@@ -87,12 +87,16 @@ class Fits(Mapping[Any, Fit]):
         return self._stacked(lambda result: curve_table(result, at, "bias-aware"), level)
 
     def averages(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate every fit's `average`, with a band that holds over them all."""
+        """Tabulate every fit's overall estimate, with a band that holds over all the fits at once.
+
+        Each row also has the estimate's interval, its `p_value` and its degrees of freedom, `df`.
+        """
 
         def average_of(result: Result) -> LabelledEstimates:
             return LabelledEstimates.of(result, result.average.as_estimates(), "average")
 
         table = self._stacked(average_of, level)
+        # That table has the intervals and the band, but lacks the p-values and degrees of freedom.
         averages = pd.DataFrame([vars(fit.average(level)) for fit in self.values()])
         table.insert(table.columns.get_loc("upper") + 1, "p_value", averages["p_value"])
         return table.assign(df=averages["df"])
@@ -173,16 +177,20 @@ class Fits(Mapping[Any, Fit]):
         return [(fit._result, fit._rows_for(question)) for fit in self.values()]
 
     def _with_joint_band(
-        self, members: Sequence[LabelledEstimates], level: float
+        self, estimates_by_fit: Sequence[LabelledEstimates], level: float
     ) -> list[pd.DataFrame]:
         """Make a table for each fit, with bands that hold simultaneously over all the fits.
 
-        `members` has one set of estimates for each fit. Each fit's band is computed at a confidence
-        level raised enough that all the bands together have the coverage `level`.
+        Each fit's band is widened, so that all the bands together have the coverage `level`. The
+        widening is found by simulation if the correlations between the fits are known. Otherwise
+        it is Šidák's correction.
         """
-        dependence = self._dependence.get(members[0].kind)
-        band_level = member_level([member.estimates for member in members], dependence, level)
-        return [member.table(level, band_level) for member in members]
+        # All the fits estimate the same kind of quantity, such as "curve" or "average".
+        kind = estimates_by_fit[0].kind
+        correlations = self._dependence.get(kind)
+        unlabelled = [labelled.estimates for labelled in estimates_by_fit]
+        band_level = member_level(unlabelled, correlations, level)
+        return [labelled.table(level, band_level) for labelled in estimates_by_fit]
 
     def _stacked(
         self, estimates_of: Callable[[Result], LabelledEstimates], level: float
@@ -192,8 +200,8 @@ class Fits(Mapping[Any, Fit]):
         `estimates_of` is a function that computes the estimates from one fit's result. The table's
         first column names the fit.
         """
-        members = [estimates_of(fit._result) for fit in self.values()]
-        tables = self._with_joint_band(members, level)
+        estimates_by_fit = [estimates_of(fit._result) for fit in self.values()]
+        tables = self._with_joint_band(estimates_by_fit, level)
         for key, table in zip(self, tables, strict=True):
             # A `by` column may itself be called "arm".
             name = f"{self._varied}_" if self._varied in table else self._varied
@@ -206,7 +214,10 @@ class Fits(Mapping[Any, Fit]):
         return [fit._with_sensitivity(view) for view, fit in views]
 
     def _views(self, level: float = 0.95) -> list[View]:
-        """Collect each fit's answers for summaries and plots, with bands that hold over all."""
+        """Collect each fit's answers for summaries and plots, with simultaneous bands.
+
+        A band holds over all the fits at once, with the confidence level `level`.
+        """
         estimates_by_fit = [fit._summary_estimates() for fit in self.values()]
         # Each kind of table, such as the curve's, gets one band across all the fits.
         tables_by_name = {}
@@ -221,11 +232,5 @@ class Fits(Mapping[Any, Fit]):
             horizon = key if self._varied == "horizon" else None
             label = format_value(key) if isinstance(key, pd.Timestamp) else str(key)
             view = fit._view(level, tables)
-            views.append(
-                replace(
-                    view,
-                    member=prefix + label,
-                    horizon=horizon,
-                )
-            )
+            views.append(replace(view, member=prefix + label, horizon=horizon))
         return views

@@ -15,7 +15,12 @@ def load(path: Path) -> Loaded:
     saved = from_file(path)
     if isinstance(saved, Decision):
         return cast(Loaded, Policy(saved))
-    fits = {key: Fit(result, None, follow_ups) for key, (result, follow_ups) in saved.fits.items()}
+    fits = {
+        key: Fit(result, rows=None, follow_ups=follow_ups)
+        for key, (result, follow_ups) in saved.fits.items()
+    }
+    # `varied` names what differs among several fits, such as "arm". A single fit has no such name,
+    # and is stored under the key None.
     if saved.varied is None:
         return cast(Loaded, fits[None])
     return cast(Loaded, Fits(saved.varied, fits, saved.dependence))

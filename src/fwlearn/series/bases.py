@@ -191,6 +191,8 @@ class RandomFeatures(Basis):
             np.average((margin.values - mean) ** 2, weights=margin.counts) or 1.0
             for margin, mean in zip(margins, center, strict=True)
         ]
+        # A cosine's argument is a sum of one term for each column. Dividing the frequencies by the
+        # root of the number of columns keeps that sum's variance the same for any number.
         scale = self.bandwidth * np.sqrt(len(margins) * np.array(variance))
         # Each feature takes one row of draws, so that a larger size extends a smaller one.
         frequencies = np.random.default_rng([seed, 0]).normal(size=(size - 1, len(margins)))

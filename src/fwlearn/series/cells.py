@@ -32,20 +32,21 @@ from fwlearn.series.tuning import TUNING
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 # This matrix turns those values into the coefficients of 1, u, u^2 and u^3.
 _VALUES_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
-# Entry (j, k) is j + k, the exponent of u^j times u^k.
-_PRODUCT_EXPONENTS = np.add.outer(np.arange(4), np.arange(4))
 
 
 def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overview) -> Array | None:
     """Choose the intervals within which to sum the rows, so as to fit all the splines in one pass.
 
-    The intervals are called cells, and their edges are returned. They include the knots of all the
-    candidate bases, `rungs`. This shortcut needs a single column, many rows, no frequency weights,
-    and bases that are piecewise cubic. Otherwise the result is None, and the bases are fitted row
-    by row.
+    The intervals are called cells, and their edges are returned. The edges include the knots of
+    every candidate basis in `rungs`. They also include the knots of `precision`, the piecewise
+    function of x that gives noisy rows less weight.
+
+    This shortcut needs a single column, many rows, no frequency weights, and bases that are
+    piecewise cubic. Otherwise the result is None, and the bases are fitted row by row.
     """
     sample = overview.sample
-    if sample.x.shape[1] != 1 or sample.copies is not None:
+    has_frequency_weights = sample.copies is not None
+    if sample.x.shape[1] != 1 or has_frequency_weights:
         return None
     if overview.rows < TUNING.shortcut_rows:
         return None
@@ -147,10 +148,12 @@ class CellSums:
         table = total_by_batch(parts, sums)
         cell_weights = table[:, 0]
         squared_weights = table[:, 12]
+        # Entry (j, k) of a cell's 4 by 4 matrix `powers` is its sum of w u^(j + k).
+        j_plus_k = np.add.outer(np.arange(4), np.arange(4))
         return cls(
             edges=edges,
             center=center,
-            powers=table[:, _PRODUCT_EXPONENTS],
+            powers=table[:, j_plus_k],
             products=table[:, 7:11],
             squares=table[:, 11],
             typical_weight=squared_weights / np.where(cell_weights > 0, cell_weights, 1),
@@ -181,14 +184,24 @@ class CellSums:
         points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES
         return functions(points.reshape(-1, 1)).reshape(len(points), 4, -1)
 
+    def _cubics(self, functions: Callable[[Array], Array]) -> Array:
+        """Express some functions of x as a cubic in each cell, which is an interval between knots.
+
+        The result has the shape (cells, 4, functions). It holds the coefficients of 1, u, u^2 and
+        u^3, where u runs from 0 to 1 within the cell.
+        """
+        # A cubic is determined by its values at four points, which are called the nodes.
+        return _VALUES_TO_CUBIC @ self._at_nodes(functions)
+
     def solve(self, features: Features) -> Solved:
         """Fit a basis by least squares from the stored sums, without reading the rows.
 
         Each function of the basis must be a cubic on each cell, which is an interval between knots.
         """
-        # This holds each function's four cubic coefficients in each cell, as (cells, 4, J).
-        cubics = _VALUES_TO_CUBIC @ self._at_nodes(features)
-        stacked = cubics.reshape(-1, cubics.shape[2])
+        # This holds each function's four cubic coefficients in each cell, as (cells, 4, functions).
+        cubics = self._cubics(features)
+        stacked = cubics.reshape(-1, cubics.shape[2])  # (4 * cells, functions)
+        # The Gram matrix is the sum over the cells of cubics' @ powers @ cubics.
         gram = stacked.T @ (self.powers @ cubics).reshape(stacked.shape)
         # Each function's weighted sum with y is in the first column, and with 1 in the second.
         moments = stacked.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
@@ -197,9 +210,9 @@ class CellSums:
     def risks(self, fit: Solved) -> tuple[Array, Array]:
         """Estimate a fit's squared prediction error (its risk), summed over the rows of each cell.
 
-        A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h). Here the
-        mean leverage in its cell, which is an interval between knots, stands in for the row's own.
-        That is accurate only if leverages are small.
+        The risk is Mallows's Cp for unequal variances. A row with the weight w, the residual e and
+        the leverage h adds w e^2 (1 + h) / (1 - h). Here h is replaced by the mean leverage in the
+        row's cell, which is an interval between knots. That is accurate only if h is small.
 
         Return the cells' risks, and a mask of the cells whose leverage is too high for that. The
         caller must compute the risk of those cells row by row.
@@ -210,40 +223,52 @@ class CellSums:
         # Within a cell, each function is a cubic in the row's position u. This holds its
         # coefficients, as (cells, 4, functions).
         design_cubics = _VALUES_TO_CUBIC @ design_at_nodes
-        cell_weights = self.powers[:, 0, 0]
-        total_leverage = np.einsum("cij,cij->c", design_cubics, self.powers @ design_cubics)
-        leverage_per_weight = total_leverage / np.where(cell_weights > 0, cell_weights, 1)
-        leverage = np.minimum(self.typical_weight * leverage_per_weight, TUNING.small_leverage)
-        fitted_cubic = design_cubics @ fit.coef
-        # Expand the sum of w (y - fitted)^2 into the three kinds of sum that are stored.
-        residual_squares = (
-            self.squares
-            - 2 * np.einsum("ci,ci->c", fitted_cubic, self.products)
-            + np.einsum("ci,cij,cj->c", fitted_cubic, self.powers, fitted_cubic)
-        )
+        leverage = np.minimum(self._mean_leverage(design_cubics), TUNING.small_leverage)
+        residual_squares = self._residual_squares(fitted_cubic=design_cubics @ fit.coef)
         risks = np.maximum(residual_squares, 0) * (1 + leverage) / (1 - leverage)
         largest_leverage = self.typical_weight * (design_at_nodes**2).sum(axis=2).max(axis=1)
         return risks, largest_leverage > TUNING.small_leverage
+
+    def _mean_leverage(self, design_cubics: Array) -> Array:
+        """Find the leverage of a typical row in each cell, which is an interval between knots.
+
+        A row's leverage is w |z|^2, where w is its weight and z is its row of the orthonormalised
+        design matrix. The result is the cell's typical w times its weighted mean of |z|^2.
+
+        design_cubics (cells, 4, functions): the coefficients of z, as a cubic in each cell.
+        """
+        cell_weights = self.powers[:, 0, 0]
+        # This is each cell's sum of w |z|^2.
+        total_leverage = np.einsum("cij,cij->c", design_cubics, self.powers @ design_cubics)
+        mean_squared_length = total_leverage / np.where(cell_weights > 0, cell_weights, 1)
+        return self.typical_weight * mean_squared_length
+
+    def _residual_squares(self, fitted_cubic: Array) -> Array:
+        """Compute the weighted residual sum of squares in each cell (interval between knots).
+
+        fitted_cubic (cells, 4): the coefficients of the fitted curve, as a cubic in each cell.
+        """
+        # The sum of w (y - fitted)^2 is sum(w y^2) - 2 sum(w y fitted) + sum(w fitted^2).
+        y_times_fitted = np.einsum("ci,ci->c", fitted_cubic, self.products)
+        fitted_squares = np.einsum("ci,cij,cj->c", fitted_cubic, self.powers, fitted_cubic)
+        return self.squares - 2 * y_times_fitted + fitted_squares
 
     def residual_and_variance_totals(self, fit: Solved, precision: Precision) -> Array:
         """Return sum(s * residual) and sum(s * variance) over the rows, for a fitted spline.
 
         Here s is a row's sampling weight, and its variance is 1 / precision. The fit used the
-        weights w = s * precision, so sum(s * residual) need not be zero. The caller makes it zero,
-        by adding variance * sum(s * residual) / sum(s * variance) to each fitted value.
+        weights w = s * precision, so sum(s * residual) need not be zero. The caller uses these two
+        totals to adjust the curve, so that it averages to the mean of y under the weights s.
         """
         # Since s = w * variance, the totals are sum(w * variance * residual) and
         # sum(w * variance^2). In each cell the variance is very nearly a cubic in the position u,
         # so both follow from the stored sums.
-        #
-        # A cubic is found from its values at four points of the cell, the nodes. For each cell, the
-        # two arrays of cubics hold the coefficients of 1, u, u^2 and u^3.
-        variance_at_nodes = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0]
-        variance_cubic = variance_at_nodes @ _VALUES_TO_CUBIC.T
-        basis_cubics = _VALUES_TO_CUBIC @ self._at_nodes(fit.features)
+        variance_at_nodes = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0]  # (cells, 4 points)
+        variance_cubic = variance_at_nodes @ _VALUES_TO_CUBIC.T  # (cells, 4 coefficients)
         # `coef` is for the orthonormalised basis, which is the basis times `inverse_gram_root`.
-        fitted_cubic = basis_cubics @ fit.inverse_gram_root @ fit.coef[:, None]
-        # These are each cell's sums of w u^k times the residual.
+        design_cubics = self._cubics(fit.features) @ fit.inverse_gram_root  # (cells, 4, functions)
+        fitted_cubic = design_cubics @ fit.coef[:, None]  # (cells, 4, 1)
+        # These are each cell's sums of w u^k times the residual, as (cells, 4).
         residual_products = self.products - (self.powers @ fitted_cubic)[:, :, 0]
         residual_sum = np.sum(variance_cubic * residual_products)
         variance_sum = np.einsum("ci,cij,cj->", variance_cubic, self.powers, variance_cubic)

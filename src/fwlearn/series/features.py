@@ -66,7 +66,7 @@ class Constant(Features):
         return np.ones((len(x), 1))
 
     def cubic_between(self) -> Array:
-        """Return the knots between which this basis is cubic. A constant needs none."""
+        """Return the knots at which polynomial pieces join. A constant has none."""
         return np.empty(0)
 
 
@@ -85,6 +85,26 @@ def _edges_reached(edges: Array, values: Array) -> Array:
     # With few edges, comparing with all of them is quicker than a search, which branches.
     reached = (values >= edges[:, None]).view(np.uint8)
     return reached.sum(axis=0, dtype=np.uint8).astype(np.intp)
+
+
+def _sparse_powers(u: Array, interval: Array, interval_count: int) -> sparse.csr_array:
+    """Build a sparse matrix with a row for each point, and four columns for each knot interval.
+
+    A point's row has u^3, u^2, u and 1 in the four columns of its interval, and zeros elsewhere.
+
+    u (n,): each point's distance from the start of its interval.
+    interval (n,): the number of each point's interval.
+    """
+    powers = np.ones((len(u), 4))
+    powers[:, 2] = u
+    powers[:, 1] = u * u
+    powers[:, 0] = powers[:, 1] * u
+    columns_by_interval = np.arange(4 * interval_count, dtype=np.int32).reshape(-1, 4)
+    # SciPy takes the non-zero values, the column of each value, and where each row's values start.
+    columns = columns_by_interval.take(interval, axis=0).ravel()
+    row_starts = np.arange(0, len(columns) + 1, 4, dtype=np.int32)
+    shape = (len(u), 4 * interval_count)
+    return sparse.csr_array((powers.ravel(), columns, row_starts), shape)
 
 
 def _to_unit_range(x: Array, low: Array | float, high: Array | float) -> Array:
@@ -146,18 +166,13 @@ class NaturalFeatures(Features):
         PPoly it lets other threads run.
         """
         spline = self._spline
-        interval = _edges_reached(spline.x[1:-1], scaled)
-        u = scaled - spline.x.take(interval)
-        powers = np.ones((len(scaled), 4))
-        powers[:, 2] = u
-        powers[:, 1] = u * u
-        powers[:, 0] = powers[:, 1] * u
+        breakpoints = spline.x
+        # A point's interval is numbered by how many inner breakpoints lie at or below the point.
+        interval = _edges_reached(breakpoints[1:-1], scaled)
+        u = scaled - breakpoints.take(interval)
+        # `spline.c` is (4 powers, intervals, functions). This is (4 * intervals, functions).
         coefficients = spline.c.swapaxes(0, 1).reshape(-1, len(self.knots))
-        columns_by_interval = np.arange(4 * len(spline.x), dtype=np.int32).reshape(-1, 4)
-        columns = columns_by_interval.take(interval, 0).ravel()
-        row_starts = np.arange(0, len(columns) + 1, 4, dtype=np.int32)
-        shape = (len(scaled), len(coefficients))
-        return sparse.csr_array((powers.ravel(), columns, row_starts), shape) @ coefficients
+        return _sparse_powers(u, interval, interval_count=len(breakpoints) - 1) @ coefficients
 
     def cubic_between(self) -> Array:
         """Return the knots, between which every function of this basis is a cubic."""
@@ -184,7 +199,7 @@ class BSplineFeatures(Features):
         return splines(_to_unit_range(x[:, 0], low, high))
 
     def cubic_between(self) -> Array | None:
-        """Return the knots between which this basis is cubic, or None if its degree is above 3."""
+        """Return the knots at which the polynomial pieces join, or None if the degree exceeds 3."""
         return self.knots if self.degree <= 3 else None
 
 
@@ -420,9 +435,9 @@ class Surface(Features):
         # The product is built transposed, so that each function's values are contiguous. That is
         # several times quicker.
         product = self._groups(x).T
-        # This counts the non-constant factors in each product so far. In every basis, function 0 is
-        # the constant. For the groups it is followed by an indicator of each but the first, so the
-        # counts start as 0, 1, 1 and so on. `group_codes` has an entry for each group.
+        # `varying_factors` counts the non-constant factors in each product so far. In every basis,
+        # only function 0 is constant. That holds for the groups too, whose functions are the
+        # constant and then indicators. So the counts start as 0, 1, 1 and so on.
         varying_factors = np.minimum(np.arange(len(self.group_codes)), 1)
         for features, column in zip(self.interaction_bases, self.numeric, strict=True):
             factor = np.ascontiguousarray(features(x[:, [column]]).T)

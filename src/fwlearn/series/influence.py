@@ -36,17 +36,19 @@ def influence_of(
 
     def residuals(batch: Chunk, loadings: list[Array]) -> list[Array]:
         weight = batch.weight * weigh(batch.x)
-        return [
-            _sandwich_residuals(batch, fit, fit_loadings / weight[:, None], weight)
-            for fit, fit_loadings in zip(fits, loadings, strict=True)
-        ]
+        residuals_by_fit = []
+        for fit, fit_loadings in zip(fits, loadings, strict=True):
+            whitened_design = fit_loadings / weight[:, None]
+            residuals_by_fit.append(_sandwich_residuals(batch, fit, whitened_design, weight))
+        return residuals_by_fit
 
     influence = Influence(parts, loadings, residuals)
-    # In a trial that was randomised within blocks, the scores were shifted to remove the
-    # differences between the blocks. Only the variation within each cell, one arm of one block,
-    # then counts.
     is_blocked_trial = parts.from_first_piece(lambda chunk: chunk.block_shift is not None)
-    return within_cells(influence, shifted=True) if is_blocked_trial else influence
+    if not is_blocked_trial:
+        return influence
+    # If treatment was randomised within blocks, only the variation within each arm of each block
+    # counts. `shifted` says that y has had `block_shift` added, to remove the blocks' differences.
+    return within_cells(influence, shifted=True)
 
 
 def _sandwich_residuals(batch: Chunk, fit: Solved, whitened_design: Array, weight: Array) -> Array:
@@ -58,17 +60,18 @@ def _sandwich_residuals(batch: Chunk, fit: Solved, whitened_design: Array, weigh
 
     `whitened_design` is the rows' design matrix, in the coordinates of `fit.coef`.
     """
-    # If the estimate just compares the arms' sample means, use CR2.
     if batch.arm_shares is not None and batch.arm_shares.in_sample:
+        # The estimate just compares the arms' sample means, so use CR2.
         residual = batch.y - fit.center - whitened_design @ fit.coef
         return residual / np.sqrt(batch.arm_shares.variance_kept(batch.unit))
     _, residual = left_out_predictions(
         batch, fit, whitened_design, weight, total_weight=None, shrink=False
     )
     if batch.stratum is not None:
-        # In a survey stratum of n units, the covariance is later multiplied by n / (n - 1). For a
-        # mean, left-out residuals would multiply it by the square of that, so half of their
-        # correction is made already. So average the left-out residual and the ordinary one.
+        # A stratified sample gets another small-sample correction later: the covariance in a
+        # stratum of n units is multiplied by n / (n - 1). So the residual is corrected only
+        # halfway, by averaging the left-out residual with the ordinary residual.
         residual = (residual + batch.y - fit.center - whitened_design @ fit.coef) / 2
-    # This factor allows for uncertainty that residuals cannot show, as from a weak instrument.
+    # This factor widens the intervals for weak instruments or proxies. A comparison of sample means
+    # uses neither, so the CR2 residuals above need no factor.
     return residual * batch.std_error_factor

@@ -85,6 +85,11 @@ class BasisBuilder:
         seed: int = 0,
         spikes: bool = False,
     ) -> None:
+        """Find each numeric column's distribution, from which its knots will be placed.
+
+        spikes: whether to look for spikes, which are values that many rows share. Each spike gets
+            an indicator function, and is left out when the knots are placed.
+        """
         self.basis = basis
         self.columns = columns
         self.overview = overview
@@ -92,11 +97,10 @@ class BasisBuilder:
         self.spikes: dict[int, Array] = {}
         self.margins: dict[int, Margin] = {}
         for column in columns.numeric:
-            margin = overview.margin(column)
-            # A spike is a value that many rows share. It gets an indicator of its own, so it is
-            # left out of the distribution (the margin) from which the knots are placed.
-            self.spikes[column] = margin.spikes() if spikes else np.empty(0)
-            self.margins[column] = margin.without(self.spikes[column])
+            distribution = overview.margin(column)
+            spike_values = distribution.spikes() if spikes else np.empty(0)
+            self.spikes[column] = spike_values
+            self.margins[column] = distribution.without(spike_values)
         # `curve(column, size)` builds a basis for one column. It is cached, so that the rungs which
         # contain that basis hold the same object, and its functions are evaluated only once.
         self.curve = cache(self._curve)
@@ -111,7 +115,7 @@ class BasisBuilder:
         return Spiked(smooth, spikes) if len(spikes) and size > 1 else smooth
 
     def _smooth(self, margin: Margin, size: int) -> Features:
-        """Build `size` smooth functions of a column, or as many as it has distinct values."""
+        """Build `size` smooth functions of a column, but no more than it has distinct values."""
         size = min(size, len(margin.values))
         if size == 1:
             return Constant()
@@ -148,7 +152,8 @@ class BasisBuilder:
         """Count the columns that the design matrix of `surface(size, tensor)` can have at most.
 
         The basis itself is not built. Each numeric column has `size` functions in its main effect,
-        and `tensor` in the interactions.
+        and `tensor` in the interactions. Each group (combination of categorical levels) has its own
+        copy of the tensor product. All the groups share the rest of the main effects.
         """
         group_count = len(self.overview.group_codes)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
@@ -165,12 +170,9 @@ class BasisBuilder:
 
         main_counts = functions_by_column(size)
         interaction_counts = functions_by_column(tensor)
-        # The first term counts the tensor product. The second counts the functions of the main
-        # effects that are not in that product already.
-        return int(
-            group_count * np.prod(interaction_counts, dtype=float)
-            + np.sum(main_counts - interaction_counts)
-        )
+        in_tensor_products = group_count * np.prod(interaction_counts, dtype=float)
+        only_in_main_effects = np.sum(main_counts - interaction_counts)
+        return int(in_tensor_products + only_in_main_effects)
 
 
 def build_ladder(
@@ -197,8 +199,8 @@ def build_ladder(
     positions = {candidate: position for position, candidate in enumerate(candidates)}
     interval_rungs = []
     for candidate in candidates:
-        # A candidate's interval averages the fits of two larger bases. The two are the same, unless
-        # the candidate is additive and interactions are possible. Then the second has interactions.
+        # A candidate's interval usually comes from one larger basis, so `first` equals `second`. An
+        # additive candidate may get a different `second`, which adds interactions.
         first, second = planner.interval_sizes(candidate)
         positions.setdefault(first, len(positions))
         positions.setdefault(second, len(positions))
@@ -230,13 +232,15 @@ class _SizePlanner:
         columns = builder.columns
         self.builder = builder
         self.is_joint = isinstance(builder.basis, RandomFeatures) and not columns.categorical
-        self.is_single_series = self.is_joint or len(columns.labels) == 1
+        column_count = len(columns.labels)
+        self.is_single_series = self.is_joint or column_count == 1
         self.has_interactions = (
             not self.is_single_series and len(columns.numeric) <= TUNING.max_tensor_columns
         )
         self.main_sizes = TUNING.curve_sizes if self.is_single_series else TUNING.surface_sizes
         self.tensor_sizes = TUNING.tensor_sizes if self.has_interactions else (1,)
-        # No column can use more functions than it has distinct values.
+        # No column can use more functions than it has distinct values. A column's distinct values
+        # are its spikes, and the other values in `margin`.
         most_distinct = max(
             len(margin.values) + len(builder.spikes[column])
             for column, margin in builder.margins.items()
@@ -248,7 +252,7 @@ class _SizePlanner:
             functions_for_detail = int(
                 builder.overview.effective_rows**TUNING.interval_size_exponent
             )
-            self.least_interval_size = min(functions_for_detail, TUNING.interval_size_floor_cap)
+            self.least_interval_size = min(functions_for_detail, TUNING.max_size_for_detail)
 
     def candidates(self, size: str | int) -> list[RungSize]:
         """List the distinct sizes of basis among which the estimate is chosen, smallest first.
@@ -269,16 +273,17 @@ class _SizePlanner:
         `main` is the number of functions in each column's curve, and `tensor` in the interactions.
         """
         overview = self.builder.overview
-        largest_main = max(
-            TUNING.least_top_size, TUNING.size_per_cube_root * overview.rows ** (1 / 3)
-        )
+        cube_root_limit = TUNING.size_per_cube_root * overview.rows ** (1 / 3)
+        largest_main = max(TUNING.size_limit_for_few_rows, cube_root_limit)
         if self.is_joint:
+            # That limit is for one column, and here all the columns share one set of functions.
             largest_main *= len(self.builder.columns.labels)
         most_functions = min(
             overview.rows / TUNING.rows_per_estimate_function,
             # Each group's intercept is allowed on top of the limit.
             TUNING.max_chosen_functions + len(overview.group_codes),
         )
+        # The smallest basis, in which `main` is 1, is kept however few the rows are.
         return [
             RungSize(main, tensor)
             for main in self.main_sizes
@@ -301,29 +306,32 @@ class _SizePlanner:
     def interval_sizes(self, candidate: RungSize) -> tuple[RungSize, RungSize]:
         """Find the two larger basis sizes whose fits are averaged for a candidate's interval.
 
-        The two are the same, unless the candidate is additive and interactions are possible. Then
-        the first stays additive and the second gains interactions. Giving them to both would be
-        costly, because interactions multiply the number of functions.
+        Usually the two sizes are equal. They can differ for an additive candidate, in a ladder that
+        allows interactions. The first size then stays additive, and the second adds interactions.
         """
+        no_interactions = 1  # This is the `tensor` of an additive basis.
         next_tensor = _next_size(self.tensor_sizes, candidate.tensor)
-        first = self._step_up(candidate, next_tensor if candidate.tensor > 1 else 1)
-        second = self._step_up(candidate, next_tensor if self.has_interactions else 1)
-        return first, second
+        is_additive = candidate.tensor == no_interactions
+        first_tensor = no_interactions if is_additive else next_tensor
+        second_tensor = next_tensor if self.has_interactions else no_interactions
+        return self._step_up(candidate, first_tensor), self._step_up(candidate, second_tensor)
 
-    def _step_up(self, candidate: RungSize, tensor: int) -> RungSize:
+    def _step_up(self, candidate: RungSize, new_tensor: int) -> RungSize:
         """Choose a basis size larger than a candidate's, from which to compute its interval.
 
-        The main effects move to the next size up, or to `least_interval_size` if that is larger and
-        affordable. `tensor` is the number of functions wanted for each column in the interactions.
-        If even the next size up has too many functions for the rows, the candidate's own size is
-        returned.
+        The main effects move to the next size up. They go on to `least_interval_size` if that is
+        larger and there are enough rows for it. If the rows are too few even for the next size up,
+        the candidate's size is returned unchanged.
+
+        new_tensor: how many functions each column should have in the new basis's interactions. It
+            is capped at the size of the new main effects.
         """
         most_functions = min(
             self.builder.overview.rows / TUNING.rows_per_interval_function, TUNING.max_functions
         )
         next_main = _next_size(self.main_sizes, candidate.main)
         for main in (max(next_main, self.least_interval_size), next_main):
-            larger = RungSize(min(main, self.size_cap), min(tensor, main, self.size_cap))
+            larger = RungSize(min(main, self.size_cap), min(new_tensor, main, self.size_cap))
             if self.builder.width(larger.main, larger.tensor) <= most_functions:
                 return larger
         return candidate
@@ -389,7 +397,8 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
             f"The basis gives {width:,} columns; the limit is {TUNING.max_functions:,}."
         )
     for_estimate = replace(of_unknown_width, width=width)
-    # The interval adds the constant, since the centre is estimated too.
+    # The mean of y is subtracted before the fit. That mean is an estimate too, so the basis for the
+    # interval gets a column of ones to allow for its error.
     for_interval = replace(for_estimate, constant=True)
     return Ladder(
         rungs=[for_estimate, for_interval],

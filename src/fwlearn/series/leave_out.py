@@ -52,6 +52,8 @@ def _leave_cluster_out(
 
     The retention is one minus the leverage, generalised to clusters. If H is a cluster's part of
     the hat matrix and e holds its residuals, the left-out residuals are (I - H)^-1 e.
+
+    residuals (n, k): the ordinary residuals of k outcomes that were regressed on the same design.
     """
     root_weight = np.sqrt(weight)[:, None]
     design = whitened_design * root_weight
@@ -62,20 +64,11 @@ def _leave_cluster_out(
     leverage = np.einsum("ij,ij->i", design, design)
     cluster_leverage = chunk.summed_by_unit(leverage)
 
-    # For a cluster of slight leverage, I + H or I + H + H^2 stands in for the inverse of I - H.
-    is_low_leverage = cluster_leverage < TUNING.two_term_leverage
+    # Where a cluster's leverage is slight, a short power series replaces the inverse of I - H.
+    is_low_leverage = cluster_leverage < TUNING.quadratic_series_leverage
     if is_low_leverage.any():
-        in_low_leverage = clusters.for_each_row(is_low_leverage)
-        retention -= leverage * in_low_leverage
-        needs_h_squared = is_low_leverage & (cluster_leverage > TUNING.one_term_leverage)
-        rows = np.flatnonzero(clusters.for_each_row(needs_h_squared))
-        for column in left_out.T:
-            h_times_residual = _hat_times(design, clusters, column * in_low_leverage)
-            column += h_times_residual
-            if len(rows):
-                column[rows] += _hat_times(
-                    design[rows], Runs(chunk.unit[rows]), h_times_residual[rows]
-                )
+        retention -= leverage * clusters.for_each_row(is_low_leverage)
+        _apply_power_series(left_out, design, chunk, cluster_leverage, is_low_leverage)
 
     # The other clusters get the exact inverse. Those of equal size are done together.
     for rows in clusters.by_size(~is_low_leverage):
@@ -84,15 +77,42 @@ def _leave_cluster_out(
     return left_out / root_weight, retention
 
 
+def _apply_power_series(
+    residuals: Array, design: Array, chunk: Chunk, cluster_leverage: Array, is_low_leverage: Array
+) -> None:
+    """Turn ordinary residuals into left-out residuals, in place, in the clusters of low leverage.
+
+    Let H be a cluster's part of the hat matrix, and e its residuals. The left-out residuals are
+    (I - H)^-1 e, which is about e + H e + H^2 e. The last term is skipped if the leverage is tiny.
+
+    residuals (n, outcomes): the residuals, times the square roots of the rows' weights.
+    design (n, functions): the whitened design, times the same square roots.
+    cluster_leverage (clusters,): the sum of the leverages of each cluster's rows.
+    is_low_leverage (clusters,): which clusters to change.
+    """
+    clusters = chunk.unit_runs
+    in_low_leverage = clusters.for_each_row(is_low_leverage)
+    needs_h_squared = is_low_leverage & (cluster_leverage > TUNING.linear_series_leverage)
+    h_squared_rows = np.flatnonzero(clusters.for_each_row(needs_h_squared))
+    for residual in residuals.T:
+        h_times_residual = _hat_times(design, clusters, residual * in_low_leverage)
+        residual += h_times_residual
+        if len(h_squared_rows):
+            h_squared_clusters = Runs(chunk.unit[h_squared_rows])
+            residual[h_squared_rows] += _hat_times(
+                design[h_squared_rows], h_squared_clusters, h_times_residual[h_squared_rows]
+            )
+
+
 def _by_inversion(design: Array, residuals: Array) -> tuple[Array, Array]:
     """Find the exact left-out residuals and the retentions of c clusters of m rows each.
 
-    A left-out residual is from the fit without the row's cluster. If H = BB' is the cluster's
-    part of the hat matrix, it is an entry of (I - H)^-1 times the residuals. A row's retention is
-    one over its diagonal entry of that inverse.
+    design (c, m, functions): the whitened design, times the square roots of the rows' weights.
+    residuals (c, m, outcomes): the ordinary residuals, times the same square roots.
 
-    design (c, m, J): each cluster's whitened design B, times the roots of its weights.
-    residuals (c, m, k): its residuals, times the roots of its weights.
+    Let B be one cluster's `design`, and e its `residuals`. The cluster's part of the hat matrix is
+    BB'. Its residuals from the fit without it are (I - BB')^-1 e. A row's retention is one over the
+    row's diagonal entry of (I - BB')^-1.
     """
     _, cluster_size, function_count = design.shape
     transposed = design.swapaxes(1, 2)
@@ -118,7 +138,11 @@ def _inverse_of_complement(matrices: Array) -> Array:
 
 
 def _hat_times(design: Array, clusters: Runs, values: Array) -> Array:
-    """Multiply each cluster's values by BB', its part of the hat matrix. B is its `design` rows."""
+    """Multiply each cluster's `values` by that cluster's part of the hat matrix.
+
+    `design` is the whitened design, times the square roots of the rows' weights. If B holds one
+    cluster's rows of `design`, then the cluster's part of the hat matrix is BB'.
+    """
     return np.einsum("ij,ij->i", design, clusters.for_each_row(clusters.sums(design, values)))
 
 
@@ -133,19 +157,22 @@ def left_out_predictions(
 ) -> tuple[Array, Array]:
     """Predict each row from a fit without its unit, and return the predictions and residuals.
 
-    The residuals are those of plain least squares, even if the predictions are shrunk.
+    The residuals are left-out ones too. They are never shrunk, and keep the fit's centre as it is.
+    If the other units say nothing about a row, its residual is y minus that centre.
 
-    whitened: the rows' design matrix, in the coordinates of `fit.coef`.
-    total_weight: the sum of all the rows' weights, or None. If it is given, the fit's centre is
-        taken to be the mean of y, and each unit is left out of that mean too.
+    whitened (n, functions): the whitened design.
+    weight (n,): the rows' weights in the fit.
+    total_weight: the sum of the weights of all the rows. It is needed to leave each unit out of the
+        centre, when the centre is the mean of y. Pass None to hold the centre fixed.
     shrink: whether to apply the Forster-Warmuth formula, which pulls the prediction for a row of
-        high leverage toward a safer value. Its distance from that value is multiplied by the square
-        of the row's retention, which is one minus its leverage (see `leave_out`).
-    toward: that safer value for each row, which is a smaller fit's left-out prediction. With None
-        it is the fit's centre.
+        high leverage toward a safer value. The prediction's distance from that value is multiplied
+        by the square of the row's retention.
+    toward (n,): the safer value for each row, which is a smaller fit's left-out prediction. With
+        None, the safer value is the centre.
     """
     y = chunk.y - fit.center
-    y_residual, constant_residual, retention = _left_out_residuals(chunk, fit, whitened, weight, y)
+    # Two outcomes are regressed on the design: y, and a column of ones.
+    y_residual, ones_residual, retention = _left_out_residuals(chunk, fit, whitened, weight, y)
     # At a retention of 0 the other units say nothing about a row, so the centre alone predicts it.
     is_predictable = retention > 0
 
@@ -153,7 +180,7 @@ def left_out_predictions(
     # Without the unit, the outcome to regress is y - center_change. Least squares is linear, so its
     # fitted value is (the fit to y) - center_change * (the fit to a column of ones).
     fit_to_y = y - y_residual
-    fit_to_ones = 1 - constant_residual
+    fit_to_ones = 1 - ones_residual
     fitted = np.where(is_predictable, fit_to_y - center_change * fit_to_ones, 0)
     prediction = fit.center + center_change + fitted
     if shrink:
@@ -166,6 +193,9 @@ def _left_out_residuals(
     chunk: Chunk, fit: Solved, whitened: Array, weight: Array, centered_y: Array
 ) -> tuple[Array, Array | float, Array]:
     """Find each row's residuals from fits without its unit, for y and for a column of ones.
+
+    Leaving out a unit can move the centre, which shifts every centred y by a constant. Regressing
+    the ones shows how such a shift changes the fitted values.
 
     Return the residuals of `centered_y`, the residuals of the ones, and the rows' retentions. The
     ones have a residual of 0 if the basis spans the constant, as it usually does.

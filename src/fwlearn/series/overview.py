@@ -32,13 +32,15 @@ class Margin:
     def of(cls, x: Array, counts: Array, low: float, high: float) -> Self:
         """Tabulate the distribution of a column from a sample `x` of its values.
 
-        The sample may miss the whole column's minimum and maximum, so `low` and `high` are added.
+        counts: the weight of each entry of `x`, such as the number of rows that it stands for.
+        low, high: the whole column's minimum and maximum. They are added if the sample lacks them.
         """
         values, index = np.unique(np.r_[x, low, high], return_inverse=True)
-        # The last two entries are `low` and `high`. If the sample missed them, they get the least
-        # count.
-        tallies = np.bincount(index[:-2], counts, len(values))
-        return cls(values, np.maximum(tallies, counts.min(initial=1)))
+        index_of_x = index[:-2]  # The last two entries are for `low` and `high`.
+        tallies = np.bincount(index_of_x, counts, len(values))
+        # An added value has a tally of 0. Raise it to the smallest count, or to 1 if that is less.
+        least_tally = counts.min(initial=1)
+        return cls(values, np.maximum(tallies, least_tally))
 
     def spikes(self) -> Array:
         """Find the values that are common, and far more common than the values next to them.
@@ -68,17 +70,25 @@ class Margin:
         """
         mass = self.counts / self.counts.sum()
         if mass.max() * count > 1:
-            # Find the highest cap that leaves each value at most 1 / count of the capped total.
-            # If it binds on the k heaviest values, that total is k * cap + remaining_mass[k], where
-            # remaining_mass[k] is the mass of the others. So cap = remaining_mass[k] / (count - k).
-            # A wrong k overstates the total, and so the cap. The right cap is therefore the least.
-            remaining_mass = np.cumsum(np.sort(mass))[::-1][:count]
-            remaining_knots = count - np.arange(len(remaining_mass))
-            cap = np.min(remaining_mass / remaining_knots)
-            mass = np.minimum(mass, cap)
+            mass = np.minimum(mass, _highest_cap(mass, count))
         # Each value stands at the middle of its own share of the cumulative distribution.
         mid_ranks = np.cumsum(mass) - mass / 2
         return np.interp(np.linspace(mid_ranks[0], mid_ranks[-1], count), mid_ranks, self.values)
+
+
+def _highest_cap(mass: Array, knot_count: int) -> float:
+    """Find the highest cap on `mass` that leaves no value over 1 / knot_count of the capped total.
+
+    For example, the masses 0.8, 0.1 and 0.1 with two knots get the cap 0.2, which is half of 0.4.
+    """
+    # Entry k is the mass that is left without the k heaviest values.
+    remaining_mass = np.cumsum(np.sort(mass))[::-1][:knot_count]
+    # If just those k values are capped, then knot_count * cap = k * cap + remaining_mass[k].
+    remaining_knots = knot_count - np.arange(len(remaining_mass))
+    cap_for_each_k = remaining_mass / remaining_knots
+    # The true capped total uses min(mass, cap) for every value, so no k gives a smaller total. The
+    # right k is therefore the one with the smallest cap.
+    return float(np.min(cap_for_each_k))
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,7 @@ class Overview:
     `target_weight` of zero.
 
     rows: the number of target rows.
-    units: the number of clusters or, without any, of target rows.
+    units: the number of clusters among all the rows. Without clusters, it counts the target rows.
     low, high (d,): each column's least and greatest value among the target rows.
     sample: a sample of all the rows.
     target_sample: a sample of the target rows.
@@ -171,10 +181,11 @@ class _ChunkTotals(NamedTuple):
     """These are the counts and ranges of one chunk of rows, which are combined into an `Overview`.
 
     target_rows, all_rows: the numbers of rows that the curve is about, and of all rows.
-    units: the number of clusters or, without any, of target rows.
+    units: the number of clusters among all the rows. Without clusters, it counts the target rows.
     low, high (d,): each column's least and greatest value among the target rows.
     group_codes: the combinations of the categorical columns' levels that occur.
-    weight_sums (2,): the sum of the clusters' weights, and the sum of their squares.
+    cluster_weight_sums (2,): the sum of all the clusters' weights, and the sum of their squares.
+        They give Kish's effective number of clusters. Without clusters, both sums are 0.
     """
 
     target_rows: float
@@ -183,11 +194,13 @@ class _ChunkTotals(NamedTuple):
     low: Array
     high: Array
     group_codes: Array
-    weight_sums: Array
+    cluster_weight_sums: Array
 
 
 def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
     """Summarise the rows by their counts, their columns' ranges, their groups and a sample.
+
+    If only some rows are target rows, a second sample is drawn from the target rows alone.
 
     `levels` gives each column's number of levels, or 0 for a numeric column.
     """
@@ -199,7 +212,11 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
     target_sample = sample
     if target_rows < all_rows:
         target_sample = _sample(parts.map(_target_rows), target_rows)
-    total_weight, squared_weights = np.sum([totals.weight_sums for totals in by_chunk], axis=0)
+    # Kish's effective number of clusters is sum(w)^2 / sum(w^2), where w is a cluster's weight.
+    # Without clusters both sums are 0, and so is the result.
+    weight_sums = [totals.cluster_weight_sums for totals in by_chunk]
+    total_weight, squared_weights = np.sum(weight_sums, axis=0)
+    effective_clusters = total_weight**2 / (squared_weights or 1)
     return Overview(
         rows=target_rows,
         units=sum(totals.units for totals in by_chunk),
@@ -208,12 +225,15 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
         sample=sample,
         target_sample=target_sample,
         group_codes=distinct_rows(np.concatenate([totals.group_codes for totals in by_chunk])),
-        effective_clusters=total_weight**2 / (squared_weights or 1),
+        effective_clusters=effective_clusters,
     )
 
 
 def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
     """Count one chunk's rows and units, and find its columns' ranges and its groups.
+
+    The ranges are those of the target rows. With clusters, every cluster counts as a unit. Without
+    clusters, only the target rows count as units.
 
     `categorical` holds the positions of the categorical columns.
     """
@@ -223,11 +243,12 @@ def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
     return _ChunkTotals(
         target_rows=target_rows,
         all_rows=_row_count(chunk),
-        units=len(chunk.unit_runs.starts) if chunk.clustered else target_rows,
+        units=len(cluster_weights) if chunk.clustered else target_rows,
         low=target.x.min(axis=0, initial=np.inf),
         high=target.x.max(axis=0, initial=-np.inf),
         group_codes=distinct_rows(chunk.x[:, categorical]),
-        weight_sums=np.array([cluster_weights.sum(), cluster_weights @ cluster_weights]),
+        # These two sums will give Kish's effective number of clusters.
+        cluster_weight_sums=np.array([cluster_weights.sum(), cluster_weights @ cluster_weights]),
     )
 
 
@@ -250,8 +271,11 @@ def _sample(parts: Parts[Chunk], row_count: float) -> Chunk:
         # partition holds the row.
         key = batch.unit
         if batch.clustered:
+            # The rows are sorted by unit, so the search finds the first row of each row's unit.
             place_in_unit = np.arange(len(key)) - np.searchsorted(key, key)
             key = (key.astype(np.int64) << 32) + place_in_unit
+        # A row with a frequency weight stands for that many `copies`, so it is likelier to be
+        # drawn.
         probability = share if batch.copies is None else share * batch.copies
         return batch.take(np.flatnonzero(uniform_hash(key, 0) < probability))
 

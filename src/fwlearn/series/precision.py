@@ -69,7 +69,11 @@ class Precision:
 
 
 def fit_precision(columns: Columns, overview: Overview) -> Precision:
-    """Estimate the precision of y from the residuals of a flexible spline fit to sampled rows."""
+    """Estimate the precision of y from the residuals of a flexible spline fit to sampled rows.
+
+    The precision is 1 everywhere if the rows are too few, if no column is numeric, or if y has no
+    noise.
+    """
     sample = overview.sample
     if sample.rows_represented.sum() < TUNING.variance_fewest_rows or not columns.numeric:
         return Precision()
@@ -77,9 +81,10 @@ def fit_precision(columns: Columns, overview: Overview) -> Precision:
     has_noise = np.abs(residual).mean() > 1e-9 * np.std(sample.y)
     if not has_noise:
         return Precision()
-    return precision_of(
-        columns, overview, sample, residual, is_sparse(sample.y, sample.rows_represented)
-    )
+    # y is sparse if many rows share its least or greatest value, as with a rare event. Its squared
+    # residuals are then modelled, in place of the absolute residuals.
+    sparse = is_sparse(sample.y, sample.rows_represented)
+    return precision_of(columns, overview, sample, residual, sparse)
 
 
 def is_sparse(y: Array, counts: Array) -> bool:
@@ -143,9 +148,8 @@ def inverse_mean_weights(
     `magnitude` has a non-negative number for each row of `sample`. For example, absolute residuals
     with a power of 2 give inverse-variance weights.
 
-    Several gamma regressions of the magnitude on the ranks of x are fitted, from a constant to a
-    flexible one. Their log means are averaged, with more weight on the models of lower penalised
-    deviance.
+    Several gamma regressions of the magnitude on x are fitted, from a constant to a flexible one.
+    Their log means are averaged, with more weight on the models of lower penalised deviance.
     """
     row_count = sample.rows_represented.sum()
     weight = sample.weight / sample.weight.sum()
@@ -163,25 +167,7 @@ def inverse_mean_weights(
         else _quantile_knots(overview.margin(column))
         for column, level_names in enumerate(columns.labels)
     ]
-
-    # Each model gives a numeric column some number of hat functions (linear B-splines), so more
-    # hats make it more flexible. The first model is a constant. With categorical columns alone,
-    # every model after the second would repeat the second.
-    hat_counts = TUNING.variance_hats if columns.numeric else TUNING.variance_hats[:2]
-    models = []
-    for hat_count in hat_counts:
-        regressor_tables = [
-            _functions_at_knots(column_knots, hat_count, categorical=bool(level_names))
-            for column_knots, level_names in zip(knots, columns.labels, strict=True)
-        ]
-        coefficient_count = 1 + sum(table.shape[1] for table in regressor_tables)
-        if (
-            coefficient_count > 1
-            and coefficient_count * TUNING.variance_rows_per_coefficient > row_count
-        ):
-            break
-        models.append(_fit_magnitude_model(knots, regressor_tables, magnitude, sample))
-
+    models = _fit_magnitude_models(columns, knots, magnitude, sample)
     model_weights = _shares_by_evidence(models)
     log_precisions = [
         -power
@@ -205,6 +191,34 @@ class _MagnitudeModel(NamedTuple):
     deviance: float
     dispersion: float
     width: int
+
+
+def _fit_magnitude_models(
+    columns: Columns, knots: Sequence[Array], magnitude: Array, sample: Chunk
+) -> list[_MagnitudeModel]:
+    """Fit ever more flexible gamma regressions of `magnitude` on x, while there are enough rows.
+
+    The first model is a constant. Each later model has an indicator for each level of a categorical
+    column, and a growing number of hat functions (linear B-splines) for each numeric column.
+
+    knots: for each column of x, the points at which its regressors are tabulated.
+    magnitude (n,): each sampled row's absolute or squared residual.
+    """
+    row_count = sample.rows_represented.sum()
+    # The later models differ only in the numeric columns. With no such column, two are enough.
+    hat_counts = TUNING.variance_hats if columns.numeric else TUNING.variance_hats[:2]
+    models = []
+    for hat_count in hat_counts:
+        regressor_tables = [
+            _functions_at_knots(column_knots, hat_count, categorical=bool(level_names))
+            for column_knots, level_names in zip(knots, columns.labels, strict=True)
+        ]
+        coefficient_count = 1 + sum(table.shape[1] for table in regressor_tables)
+        rows_needed = coefficient_count * TUNING.variance_rows_per_coefficient
+        if coefficient_count > 1 and rows_needed > row_count:
+            break
+        models.append(_fit_magnitude_model(knots, regressor_tables, magnitude, sample))
+    return models
 
 
 def _fit_magnitude_model(
@@ -245,7 +259,7 @@ def _fit_magnitude_model(
 def _dispersion(
     sample: Chunk, design: Array, observed_over_fitted: Array, inverse_gram: Array
 ) -> float:
-    """Estimate how much one useless regressor would lower a gamma regression's deviance.
+    """Estimate a gamma regression's dispersion: the fall in deviance from one useless regressor.
 
     This is Takeuchi's sandwich penalty, trace(G^-1 S'S), divided by the number of coefficients. G
     is the weighted Gram matrix of `design`, and S has each unit's gradient of the log likelihood.
@@ -256,7 +270,9 @@ def _dispersion(
     copies = sample.rows_represented
     weighted_residual = sample.weight * (observed_over_fitted - 1) / np.sqrt(copies)
     gradients = sample.summed_by_unit(design * weighted_residual[:, None])
-    return float(np.sum(inverse_gram * (gradients.T @ gradients)) / design.shape[1])
+    # For symmetric matrices A and B, the trace of A @ B is the sum of A * B.
+    trace = np.sum(inverse_gram * (gradients.T @ gradients))
+    return float(trace / design.shape[1])
 
 
 def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
@@ -284,9 +300,10 @@ def _normalised(
     the precision averages 1, and so leaves the total of the rows' weights as it was.
     """
     weight = sample.weight / sample.weight.sum()
+    # The zip is not strict, because a constant precision has no terms for any column.
     centered = tuple(
-        terms - weight @ np.interp(x, column_knots, terms)
-        for terms, column_knots, x in zip(log_precisions, knots, sample.x.T, strict=False)
+        term_at_knots - weight @ np.interp(x, column_knots, term_at_knots)
+        for term_at_knots, column_knots, x in zip(log_precisions, knots, sample.x.T, strict=False)
     )
     without_intercept = Precision(tuple(knots), centered)
     mean_precision = weight @ without_intercept(sample.x)
@@ -312,14 +329,19 @@ def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
 def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
     """Regress y on x with flexible splines, to get residuals from which to model the variance.
 
-    The rows are the subsample `overview.sample`, and `y` has a value for each of them. A residual
-    is divided by sqrt(1 - leverage), since fitting makes it smaller than the row's true error.
+    `overview` summarises the table, and holds a sample of its rows. `y` has a value for each
+    sampled row. A residual is divided by sqrt(1 - leverage), since fitting makes it smaller than
+    the row's true error.
     """
+    # A basic chunk has only the fields that a regression reads.
     sample = replace(overview.sample.as_basic_chunk(), y=y)
     builder = BasisBuilder(NaturalSpline(), columns, overview)
     # With frequency weights, a sampled row stands for several identical copies.
     copies = sample.rows_represented
-    basis = _pilot_basis(builder, row_count=min(copies.sum(), overview.rows))
+    # The curve may be about only some of the rows, such as the treated. The basis must be small
+    # enough for those rows, as well as for the sample.
+    target_row_count = overview.rows
+    basis = _pilot_basis(builder, row_count=min(copies.sum(), target_row_count))
     center = float(np.average(y, weights=sample.weight))
     (fit,) = solve(Parts([sample]), [basis], center)
     # In these coordinates the Gram matrix is the identity, so leverage is a weighted squared norm.
@@ -341,11 +363,13 @@ def _quantile_knots(margin: Margin) -> Array:
 def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Array:
     """Tabulate the regressors that one column of x contributes to a model of the variance.
 
-    The table has the shape (knots, regressors). A numeric column gets `hat_count` hat functions
-    (linear B-splines) of its rank. If it has a long tail, it also gets the arcsinh of its scaled
-    distance from the median. A categorical column gets an indicator for each level. The first hat
-    or indicator is left out, since the regression has a constant. With a `hat_count` of 1, no
-    column of either kind gets any regressor.
+    The result holds each regressor's value at each knot, in the shape (knots, regressors). A
+    `hat_count` of 1 stands for the model of a constant variance, which has no regressors.
+
+    Otherwise a categorical column gets an indicator for each level. A numeric column gets
+    `hat_count` hat functions (linear B-splines) of its rank. The first indicator or hat is left
+    out, since the regression has a constant. A numeric column with a long tail also gets the
+    arcsinh of its scaled distance from the median.
     """
     hat_count = min(hat_count, len(knots))
     if hat_count <= 1:

@@ -53,12 +53,15 @@ class Sizing:
 
         Both favour a small basis and a low risk (estimated prediction error). The interval's
         weights favour small bases less than the estimate's do, because an interval must allow for
-        features that the estimate smooths over. `cell_sums`, if given, holds sums over the rows
-        between spline knots, which are a shortcut to the risks.
+        features that the estimate smooths over.
+
+        cell_sums: sums of the rows in each interval between spline knots, or None. The risks can be
+            computed faster from these sums than from the rows.
         """
         if overview.sample.clustered:
             cell_sums = None  # Sums between knots know nothing of clusters.
         has_several_columns = len(overview.low) > 1
+        # A fit is dropped if its share of the total weight would be smaller than this.
         negligible = (
             TUNING.negligible_surface_share
             if has_several_columns
@@ -67,6 +70,7 @@ class Sizing:
         if cell_sums is not None:
             risks, noise = _risks_and_noise(self._totals_from_sums(fits, cell_sums))
         elif overview.rows >= TUNING.shortcut_rows:
+            # With many rows, save time by skipping the fits that would surely be dropped.
             risks, noise = self._risks_of_contenders(fits, negligible)
         else:
             risks, noise = _risks_and_noise(self._totals(fits))
@@ -102,10 +106,12 @@ class Sizing:
         segment_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
         needs_rows = np.any(has_large_leverage, axis=0)
         risks_from_sums = np.array(segment_risks)[:, ~needs_rows]
-        # With row weights w, the noise is about sum(w^2 Var(y | x)) / sum(w). A segment's risk
-        # estimates its sum of w Var(y | x), and its typical row's weight supplies the second w.
+        # With row weights w, the noise is about sum(w * row's risk) / sum(w). Here every row of a
+        # segment is given that segment's typical weight.
         noise = risks_from_sums @ cell_sums.typical_weight[~needs_rows] / self.total_weight
-        single_unit_functions = np.zeros(len(fits))  # These need a large leverage.
+        # A function that a single row determines gives that row a leverage of 1. These segments
+        # have only small leverages, so they add no such functions.
+        single_unit_functions = np.zeros(len(fits))
         totals = np.column_stack([risks_from_sums.sum(axis=1), noise, single_unit_functions])
         if needs_rows.any():
             rows = self.parts.map(lambda chunk: cell_sums.rows_in(chunk, needs_rows))
@@ -139,13 +145,14 @@ class Sizing:
         number of basis functions that a single unit determines.
 
         `weight` is each row's weight times its precision. `whitened_design` is the batch's design
-        matrix, in the coordinates in which the fit's Gram matrix is the identity.
+        matrix, transformed so that the fit's weighted Gram matrix is the identity.
         """
         residual = batch.y - fit.center - whitened_design @ fit.coef
+        # A row's retention is one minus its leverage, generalised to clusters.
         left_out_residual, retention = leave_out(batch, whitened_design, weight, residual[:, None])
         left_out_residual = left_out_residual[:, 0]
-        # A row with residual e and leverage h has the left-out residual e / (1 - h). So this is its
-        # weight times the sum of e^2 and Mallows's penalty, 2 h e^2 / (1 - h).
+        # For a residual e and a leverage h, the left-out residual is e / (1 - h). So this is
+        # Mallows's criterion for the row, weight * e^2 * (1 + h) / (1 - h).
         row_risks = weight * residual * (2 * left_out_residual - residual)
         # With frequency weights, a row stands for several identical copies.
         weight_per_copy = weight / batch.rows_represented
@@ -156,9 +163,8 @@ class Sizing:
             )
             noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)
         else:
-            # A useless function lowers the residual sum of squares by its squared whitened
-            # coefficient, whose mean is about sum(weight^2 Var(y | x)) / total_weight. A row's risk
-            # estimates its weight * Var(y | x).
+            # The noise is the weighted mean of the rows' risks. With equal weights of 1, that is
+            # about the mean squared error.
             noise = weight_per_copy @ row_risks / self.total_weight
         single_unit_functions = _single_unit_functions(whitened_design, weight_per_copy, retention)
         return [row_risks.sum(), noise, single_unit_functions]
@@ -176,8 +182,8 @@ class Sizing:
         weight in the average could still exceed `negligible`. The rest get an infinite risk.
         """
         rough = self._rough_risks(fits)
-        # Always include the second fit. The first is a constant, so if it wins, the noise is taken
-        # from the second.
+        # The first fit is a constant, and the noise can be estimated only from a fit with more
+        # functions than that. So the second fit is always included.
         second_fit = 1
         is_pending = np.isin(np.arange(len(fits)), [second_fit, *rough.likeliest_winners()])
         is_done = np.zeros(len(fits), bool)
@@ -192,12 +198,18 @@ class Sizing:
         return risks, noise
 
     def _rough_risks(self, fits: Sequence[Solved]) -> "_RoughRisks":
-        """Find the fits' residual sums of squares and a rough noise, without evaluating any fit."""
+        """Find each fit's residual sum of squares, and a rough estimate of the noise.
+
+        This is quick, since it uses the fits' coefficients and computes no fitted values. The noise
+        is how much one useless basis function lowers the residual sum of squares.
+        """
         total_squares, squares_with_squared_weights = self._sums_of_squares(fits[0].center)
-        # In whitened coordinates, the explained sum of squares is the squared length of `coef`.
+        # `coef` is for an orthonormalised basis, so its squared length is the explained sum of
+        # squares.
         residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
         # With row weights w, the noise is about sum(w^2 error^2) / sum(w). First take y - center as
-        # the error, and then scale down by the share of the squares that the closest fit leaves.
+        # the error. Then scale down by the smallest share of `total_squares` that any fit leaves
+        # unexplained.
         noise_about_center = squares_with_squared_weights / self.total_weight
         least_residual_squares = max(residual_squares.min(), 0)
         return _RoughRisks(
@@ -230,9 +242,14 @@ class _RoughRisks:
 
     A fit's rough risk is its residual sum of squares, plus twice the noise for each basis function.
 
-    A fit's weight in the average is proportional to exp(-criterion / (temperature * noise)), where
-    criterion = risk + temperature * noise * prior_decay * size. The temperature and the prior decay
-    are tuning constants. The estimate has one prior decay, and its interval has another.
+    A fit's weight in the average is proportional to exp(-criterion / (temperature * noise)). So a
+    fit is promising if its criterion is near the lowest. For a fit with J basis functions,
+
+        criterion = risk + temperature * noise * prior_decay * J.
+
+    The temperature and the prior decay are tuning constants. The prior decay is a penalty for each
+    function. The fits are averaged twice, with different prior decays: once for the estimate, and
+    once for its interval.
 
     total_squares: the weighted sum of squares of y about the constant that the fits subtract.
     residual_squares: each fit's weighted residual sum of squares.
@@ -247,11 +264,19 @@ class _RoughRisks:
 
     @property
     def prior_decays(self) -> Array:
-        """Return the estimate's prior decay and the interval's, as a column of shape (2, 1)."""
+        """Return the penalty per basis function for the estimate, and the penalty for its interval.
+
+        The interval's penalty is smaller, because an interval must allow for features that the
+        estimate smooths over. The result has the shape (2, 1).
+        """
         return np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
 
     def likeliest_winners(self) -> Array:
-        """Find the position of the fit with the least rough criterion, for each prior decay."""
+        """Find which fit looks best for the estimate, and which for the interval.
+
+        Return their two positions. A fit looks best if it has the smallest criterion, when the
+        rough risk is used in place of the exact risk.
+        """
         # Each function costs 2 in the risk, and more in the prior, in multiples of the noise.
         cost_per_function = 2 + TUNING.temperature * self.prior_decays
         criteria = self.residual_squares + self.rough_noise * self.sizes * cost_per_function
@@ -261,15 +286,20 @@ class _RoughRisks:
         """Mark the fits whose weight could reach `negligible` times the best fit's weight.
 
         `risks` holds the exact risks that are known so far, and infinity for the other fits.
-        `noise` was estimated along with them. A fit is marked if either prior decay qualifies it.
+        `noise` was estimated along with them.
+
+        The fits are averaged once for the estimate, and once for its interval. A fit is marked if
+        its weight could be that large in either average.
         """
-        prior_penalty = TUNING.temperature * noise * self.prior_decays * self.sizes  # (2, fits)
+        # This has the shape (2, fits), with one row for the estimate and one for the interval.
+        prior_penalty = TUNING.temperature * noise * self.prior_decays * self.sizes
         best_criterion = (risks + prior_penalty).min(axis=1, keepdims=True)
         # A criterion this far above the best gives `negligible` times the best fit's weight.
         margin = -np.log(negligible) * TUNING.temperature * noise
         rounding_allowance = 1e-9 * self.total_squares
         cutoff = best_criterion + margin + rounding_allowance
-        # Give each fit the benefit of the doubt, by charging under twice the noise per function.
+        # Each function is expected to add 2 * noise to the risk. To give every fit the benefit of
+        # the doubt, use a multiple below 2, and the smaller of the two estimates of the noise.
         lesser_noise = min(self.rough_noise, noise)
         optimistic_cost = lesser_noise * self.sizes * TUNING.optimistic_function_cost
         optimistic_criteria = self.residual_squares + optimistic_cost + prior_penalty
@@ -279,12 +309,16 @@ class _RoughRisks:
 def _single_unit_functions(
     whitened_design: Array, weight_per_copy: Array, retention: Array
 ) -> float:
-    """Count the basis functions that one unit determines, by adding up such units' leverages.
+    """Count the basis functions that a single unit determines.
 
-    whitened_design: the design, in the coordinates in which the fit's Gram matrix is the identity.
+    An example is the indicator of a level that has only one row. That row is fitted exactly, so its
+    leverage is 1. The count is therefore the total leverage of the rows that are fitted in this
+    way.
+
+    whitened_design: the design, transformed so that its weighted Gram matrix is the identity.
     weight_per_copy: each row's weight, divided by its frequency weight if it has one.
-    retention: for each row, a number that is 0 if no other unit says anything about its fitted
-        value. Without clusters, it is one minus the row's leverage.
+    retention: one minus each row's leverage, generalised to clusters. It is 0 if the row's fitted
+        value rests on the row's own unit alone.
     """
     is_alone = retention == 0
     # A row's leverage is its weight times the squared length of its whitened design.
@@ -294,11 +328,15 @@ def _single_unit_functions(
 def _risks_and_noise(totals: Array) -> tuple[Array, float]:
     """Return each size's final risk, and one estimate of the noise to use for all sizes.
 
-    `totals` has three numbers for each size of basis: its risk (estimated prediction error), its
-    noise (how much one useless function lowers the residual sum of squares), and how many of its
-    functions a single unit determines. Such a function fits its unit exactly, so the residuals miss
-    its penalty, and twice the noise is added to the risk for it. The noise is taken from the size
-    with the lowest risk.
+    totals (sizes, 3): each basis's risk (estimated prediction error), its estimate of the noise,
+        and the number of its functions that a single unit determines. The noise is how much one
+        useless function lowers the residual sum of squares.
+
+    A function that a single unit determines leaves no residual to show its overfitting. So the
+    final risk adds twice the noise for each such function.
+
+    The noise is taken from the basis whose risk is lowest after that addition. If that basis is the
+    constant, the noise is taken from the next basis instead.
     """
     risks, noises, single_unit_functions = totals.T
     best = int(np.argmin(risks + 2 * noises * single_unit_functions))
@@ -314,12 +352,17 @@ def _cluster_noise(
     """Estimate the noise when the rows are clustered.
 
     The noise is the expected fall in the residual sum of squares from one useless basis function.
-    In coordinates in which the Gram matrix is the identity, that is the variance of its
-    coefficient. So this returns the mean of the coefficients' cluster-robust variances. The
-    constant's coefficient is left out, since all sizes share it.
+    With a whitened design, whose weighted Gram matrix is the identity, that fall equals the
+    variance of the function's coefficient. So this returns the mean of the coefficients' variances.
+    The constant's coefficient is left out, since all sizes share it.
+
+    A coefficient's variance is estimated by summing influence * left_out_influence over the
+    clusters. Ordinary residuals are too small and left-out residuals too large, so one of each is
+    used.
 
     influence (clusters, functions): each cluster's sum of weight * residual * whitened design.
-    left_out_influence: the same, with the residuals from a fit that leaves the cluster out.
+    left_out_influence (clusters, functions): those sums, with the residuals from a fit that leaves
+        the cluster out.
     total_weight: the sum of the weights of all the rows in the fit.
     """
     total_variance = np.sum(influence * left_out_influence)

@@ -54,7 +54,7 @@ class SeriesTuning:
     """A size rule considers sizes up to this multiple of the cube root of the number of rows
     (judgement)."""
 
-    least_top_size: int = 6
+    size_limit_for_few_rows: int = 6
     """The limit by the cube root never falls below this size (judgement)."""
 
     rows_per_estimate_function: int = 4
@@ -67,7 +67,7 @@ class SeriesTuning:
     """The interval's fit of a curve in one number has at least n to this power functions. That is
     the rate at which a smooth curve's detail comes into view (judgement)."""
 
-    interval_size_floor_cap: int = 4
+    max_size_for_detail: int = 4
     """The least size that `interval_size_exponent` asks for stops growing here. It was set on
     benchmarks/accuracy.py and benchmarks/field.py."""
 
@@ -186,11 +186,11 @@ class SeriesTuning:
     """Where leverage is under this, a cell's mean leverage stands in for each row's. A row's risk
     is then within about 4% of exact (judgement)."""
 
-    two_term_leverage: float = 0.01
+    quadratic_series_leverage: float = 0.01
     """For a cluster whose total leverage is under this, I + H + H^2 stands in for (I - H)^-1. It
     is for speed, and is right to one part in a million."""
 
-    one_term_leverage: float = 0.001
+    linear_series_leverage: float = 0.001
     """For a cluster whose total leverage is under this, I + H stands in for (I - H)^-1. It is for
     speed, and is right to one part in a million."""
 
