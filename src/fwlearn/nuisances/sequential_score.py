@@ -83,35 +83,49 @@ class Adherence:
         return self._weights_of(plan, step, slice(None))
 
     def _weights_of(self, plan: int, step: int, index: Array | slice) -> tuple[Array, Array]:
-        """Compute one plan's cumulative inverse probability weights for the rows at `index` alone.
+        """Compute one plan's cumulative weights for the rows at `index`, and flag those truncated.
 
-        The product of the probabilities starts at `step`. Return the weights, and a mask of those
-        that were truncated, each with the shape (steps - step, chosen rows).
+        Both results have the shape (steps - step, chosen rows). Weight k is 1 over the chance of
+        keeping to the plan at all the steps from `step` to `step + k` inclusive. It is 0 for a row
+        that did not keep to the plan.
         """
         cumulative_chance = np.cumprod(self.chances[plan, step:][:, index], axis=0)
         followed = self.followed[plan, step + 1 :][:, index]
-        lower_bounds = np.zeros((len(cumulative_chance), 1))
-        if self.follower_counts is not None:
-            # These count the followers who reached `step`, and who got through each later step.
-            reached_count = self.follower_counts[plan, step]
-            got_through_counts = self.follower_counts[plan, step + 2 :]
-            # A product of chances is truncated at a small fraction of its typical value, which is
-            # the share who got that far. The fraction shrinks as the followers grow in number.
-            shares_got_through = got_through_counts / max(reached_count, 1)
-            small_fraction = poor_overlap_threshold(reached_count, share=1.0)
-            # The first entry is a single chance, which has been truncated already.
-            lower_bounds[1:, 0] = shares_got_through * small_fraction
+        lower_bounds = self._lower_bounds(plan, step)[:, None]
         floor = np.maximum(lower_bounds, TUNING.min_denominator)
         weights = followed / np.maximum(cumulative_chance, floor)
         is_truncated = followed & (cumulative_chance < lower_bounds)
         return weights, is_truncated
 
-    def pseudo_outcomes(self, means: Array, step: int) -> Array:
-        """Return each plan's doubly robust estimate (plans, n) of the outcome, from this step on.
+    def _lower_bounds(self, plan: int, step: int) -> Array:
+        """Return the lower bounds (steps - step,) at which one plan's chances are truncated.
 
-        It is the fitted mean at this step, plus each later change in that mean times its cumulative
-        weight. `means` (plans, steps, n) are the fitted means, of which those before `step` are
-        not read.
+        Bound k is for the product of the chances at the steps from `step` to `step + k` inclusive.
+        The bounds are all 0 if the weights are not to be truncated.
+        """
+        step_count = self.chances.shape[1]
+        lower_bounds = np.zeros(step_count - step)
+        if self.follower_counts is None:
+            return lower_bounds
+        reached_count = self.follower_counts[plan, step]
+        # To get through a step is to reach the next one.
+        got_through_counts = self.follower_counts[plan, step + 1 :]
+        # A product of chances is typically near the share of the followers who got that far.
+        typical_products = got_through_counts / max(reached_count, 1)
+        # This is the bound for a chance whose typical value is 1. It is scaled to each product.
+        relative_bound = poor_overlap_threshold(reached_count, share=1.0)
+        # Bound 0 stays at zero. It is for a single chance, which has been truncated already.
+        lower_bounds[1:] = typical_products[1:] * relative_bound
+        return lower_bounds
+
+    def pseudo_outcomes(self, means: Array, step: int) -> Array:
+        """Return each row's doubly robust estimate (plans, n) of its outcome, from `step` on.
+
+        The estimate starts from the fitted mean at `step`. It adds each change from one step's mean
+        to the next, and lastly to the outcome. A change counts only if the row had kept to the plan
+        until then. It is divided by the chance of doing so, having reached `step`.
+
+        means (plans, steps, n): the fitted mean outcomes. Those before `step` are not read.
         """
         # Past the last step, only the outcome itself is left.
         if step == means.shape[1]:
@@ -157,28 +171,29 @@ def sequential_score(rows: Rows, labels: Sequence[str], estimand_kind: EstimandK
     adherence = Adherence.of(rows)
     means = fitted_means_of(rows)  # This is (plans, steps, n), like the weights below.
     scores_by_plan = adherence.pseudo_outcomes(means, step=0)
-    cumulative_weights = np.array([adherence.weights(plan)[0] for plan in range(len(means))])
+    weights_and_flags = (adherence.weights(plan) for plan in range(len(means)))
+    cumulative_weights = np.array([weights for weights, _ in weights_and_flags])
     signs = _plan_signs(len(means))
     pseudo_outcomes = signs @ scores_by_plan
 
-    # This helper score has a plug-in value of zero, and is built only for its weighted residuals.
+    # With a plug-in value of zero, a score's value is just the sum of its weighted residuals.
     arms = _plans_as_arms(rows, adherence, labels, means, cumulative_weights, scores_by_plan)
     no_plug_in = np.zeros(len(rows))
-    helper = Score.of(no_plug_in, rows["y"], *arms, estimand_kind=estimand_kind)
+    residual_part = Score.of(no_plug_in, rows["y"], *arms, estimand_kind=estimand_kind)
 
-    # A step's fitted mean is added with the previous step's weight (1 at the start), and subtracted
-    # with its own step's weight. So the score's derivative in it is minus the rise in the weight.
+    # A plan's score is mean[0] plus the sum over the steps t of weight[t] * (mean[t+1] - mean[t]).
+    # So its derivative in mean[t] is -(weight[t] - weight[t-1]), where the weight before 0 is 1.
     weight_rises = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
     residuals = replace(
-        residuals_of(helper),
-        plug_in=pseudo_outcomes - helper.value,
+        residuals_of(residual_part),
+        plug_in=pseudo_outcomes - residual_part.value,
         by_model=_regression_residuals(rows, adherence, means, score_derivative=-weight_rises),
     )
-    return replace(helper, value=pseudo_outcomes, residuals=residuals)
+    return replace(residual_part, value=pseudo_outcomes, residuals=residuals)
 
 
 def _plan_signs(plan_count: int) -> Array:
-    """Return each plan's sign in the estimand, which is one plan's mean or treated less control."""
+    """Return each plan's sign: +1 for a single plan, or -1 for control and +1 for treated."""
     return np.array([-1.0, 1.0] if plan_count > 1 else [1.0])
 
 
@@ -190,18 +205,23 @@ def _plans_as_arms(
     cumulative_weights: Array,
     scores_by_plan: Array,
 ) -> list[Arm]:
-    """Describe each plan as an `Arm` of the score, whose members followed the plan to the end.
+    """Describe each plan as an `Arm` of the score, made of the rows that followed it to the end.
+
+    The arms are used to model the score's variance. An arm's residuals are measured from the fitted
+    mean at each row's last step. Its weight is usually the cumulative weight at that step.
 
     labels: a phrase for each plan's followers.
-    means (plans, steps, n): the fitted mean outcomes. An arm's residuals are from the last step's.
-    cumulative_weights (plans, steps, n): the inverse probability weights. They are reduced to one
-        weight for each plan and row.
-    scores_by_plan (plans, n): the pseudo-outcomes for each plan's own mean.
+    means (plans, steps, n): the fitted mean outcomes.
+    cumulative_weights (plans, steps, n): the inverse probability weights.
+    scores_by_plan (plans, n): the pseudo-outcomes for the mean under each plan.
     """
-    completed_plan = adherence.followed[:, -1]
-    # A row that left a plan has no fitted probabilities for the later steps. So it gets weight 1,
-    # and the 0/1 indicator of completing the plan stands in for every row's probability of that.
-    weights = np.where(completed_plan, _typical_weights(cumulative_weights, rows), 1.0)
+    completed_plan = adherence.followed[:, -1]  # This is (plans, n).
+    # An arm adds probability * weight**2 * (the outcome's variance) to a row's expected variance.
+    # The probability of completing a plan is unknown for a row that left early, so we use the 0/1
+    # indicator of completing it. A row that left then adds 0, and its weight is a placeholder.
+    probabilities = completed_plan.astype(float)
+    placeholder = 1.0
+    weights = np.where(completed_plan, _typical_weights(cumulative_weights, rows), placeholder)
     last_means = at_last_step(means, rows)
     compares_plans = len(means) > 1
     signs = _plan_signs(len(means))
@@ -210,7 +230,7 @@ def _plans_as_arms(
             label=label,
             indicator=completed_plan[plan],
             mean=last_means[plan],
-            probability=completed_plan[plan].astype(float),
+            probability=probabilities[plan],
             weight=signs[plan] * weights[plan],
             arm_score=ArmScore(scores_by_plan[plan], weights[plan]) if compares_plans else None,
         )
@@ -219,24 +239,24 @@ def _plans_as_arms(
 
 
 def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
-    """Reduce each row's weights at all the steps to a single weight, for modelling its noise.
+    """Return a single weight (plans, n) for each plan and row, for modelling the score's variance.
 
-    The model of a score's variance takes one weight for each plan and row (plans, n), whereas
-    `cumulative_weights` (plans, steps, n) has one for each step too. If the outcome is only
-    measured at the end, the last step's weight is used.
+    Usually the outcome is measured only at the end, and the result is the last step's weight.
 
-    If the outcome is an event that ends follow-up, it may happen at any step, and the weights of
-    the earlier steps matter too. The result is then sqrt(last weight * mean weight), where the
-    row's mean weight is over all the steps, with 0 for those after its event.
+    If the outcome is an event such as death, it may happen at any step, so every step's weight
+    matters. The result is then sqrt(last weight * mean weight). The last weight is from the last
+    step at which the row was at risk. The mean is over all the steps, with 0 after the row's event.
 
-    This makes the squared result the mean, over the steps, of last weight * step's weight. Later
-    factors of a weight average 1, so each such product is on average the step's squared weight,
-    which is what the variance depends on.
+    cumulative_weights (plans, steps, n): the inverse probability weights at each step.
     """
     last_weights = at_last_step(cumulative_weights, rows)
     if not schedule_of(rows).can_end_early:
         return last_weights
-    mean_weights = np.mean(cumulative_weights * rows[EVENT_FREE].T, axis=1)
+    is_event_free = rows[EVENT_FREE].T  # This is (steps, n).
+    mean_weights = np.mean(cumulative_weights * is_event_free, axis=1)
+    # The variance depends on E[W_t^2], where W_t is the weight at step t. W_last is W_t times later
+    # factors whose mean is 1, so E[W_last W_t] = E[W_t^2]. The expected square of the result is
+    # therefore the mean of E[W_t^2] over the steps.
     return np.sqrt(last_weights * mean_weights)
 
 
@@ -251,10 +271,15 @@ def _regression_residuals(
     schedule = schedule_of(rows)
     plan_count, step_count, row_count = means.shape
     steps = range(step_count)
+    # This (steps, n) marks the rows that have had no event, such as death, that ends follow-up.
     is_event_free = rows[EVENT_FREE].T
-    # A step's regression is fitted to the event-free rows that got through the step on the plan.
+    # `followed` (plans, steps + 1, n) marks who reached each step, and so got through the previous.
+    got_through_step = adherence.followed[:, 1:]
+    # A step's regression makes predictions only for the event-free rows.
+    derivatives = is_event_free * score_derivative
+    # It is fitted to those of them that got through the step on the plan.
+    has_residual = got_through_step & is_event_free
     # Its regression target is the pseudo-outcome from the next step on.
-    has_residual = adherence.followed[:, 1:] & is_event_free
     targets = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
 
     # There is one regression for each plan and step. They are listed plan by plan.
@@ -270,6 +295,6 @@ def _regression_residuals(
     return ModelResiduals(
         has_residual=has_residual.reshape(-1, row_count).T,
         residual=(has_residual * (targets - means)).reshape(-1, row_count).T,
-        score_derivative=(is_event_free * score_derivative).reshape(-1, row_count).T,
+        score_derivative=derivatives.reshape(-1, row_count).T,
         models=models,
     )

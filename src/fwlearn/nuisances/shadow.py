@@ -33,12 +33,13 @@ from fwlearn.nuisances.proxy_strength import assess_proxies
 class _BridgeVariable:
     """This prepares one variable, the outcome Y or the shadow variable W, as a bridge's input.
 
-    The variable is partialled, which means replaced by its standardised residual from a regression
-    on the covariates. For the textbook's linear solver, that regression is skipped.
+    Usually the covariates are partialled out: the variable is regressed on them, and replaced by
+    its standardised residual. If the bridges are fitted by two-stage least squares, the variable is
+    only standardised.
 
-    partialled: the function that gives those residuals.
+    partialled: the function that gives the prepared variable.
     encoding: the function that turns the covariates into standardised numbers.
-    solver_is_linear: whether the solver is the textbook's linear one.
+    solver_is_linear: whether the bridges are fitted by two-stage least squares.
     """
 
     partialled: Partialled
@@ -49,7 +50,11 @@ class _BridgeVariable:
     def of(
         cls, responders: Rows, key: str, encoding: NumericEncoding, solver_is_linear: bool
     ) -> Self:
-        """Learn to partial the variable `key`, "y" or "w", from the rows whose outcome is seen."""
+        """Fit the regression that partials the covariates out of one variable.
+
+        responders: the rows whose outcome is seen.
+        key: "y" for the outcome, or "w" for the shadow variable.
+        """
         inputs = responders.learner_inputs()
         partialled = Partialled.of(
             responders, key, inputs, skips_regressions=solver_is_linear, has_treatment=False
@@ -68,15 +73,16 @@ class _BridgeVariable:
         )
 
     def in_original_units(self, values: Array, rows: Rows) -> Array:
-        """Convert `values` (n,) from the scale of the partialled variable back to its own units.
+        """Convert `values` (n,) from standardised residuals back to the variable's original units.
 
-        The variable must have a single column, as the outcome does, so each index is 0.
+        The variable must have a single column, as the outcome does.
         """
         partialled = self.partialled
+        column = 0  # The variable has only this column.
         # Undo the scaling of the residual, then the regression, then the first standardisation.
-        residual = partialled.scale[0] * values
-        standardised = partialled.means[0](rows.x) + residual
-        return partialled.numeric.center[0] + partialled.numeric.scale[0] * standardised
+        residual = partialled.scale[column] * values
+        standardised = partialled.means[column](rows.x) + residual
+        return partialled.numeric.center[column] + partialled.numeric.scale[column] * standardised
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ class ShadowBridges(Nuisance):
 
     @property
     def _solver_is_linear(self) -> bool:
-        """Say whether the solver is the textbook's linear one, which is two-stage least squares."""
+        """Say whether the bridges are linear, and fitted by two-stage least squares."""
         return self.bridge._is_linear
 
     @property
@@ -117,22 +123,25 @@ class ShadowBridges(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Fit both bridges, after a monotone transformation of the shadow variable.
+        """Fit both bridges, after a monotone transformation of the shadow variable W.
 
-        The transformation is estimated so that the variable is close to a signal plus noise of
-        constant variance, which makes the bridges easier to learn. It is skipped if the solver is
-        the textbook's linear one.
+        The transformation makes W close to a function of Y and X plus noise of constant variance.
+        The bridges are then easier to learn. W is left as it is if the bridges are fitted by
+        two-stage least squares.
         """
         if self._solver_is_linear:
             return self._solve(train)
-        return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
+        outcome_column = train["y"][:, None]
+        return on_proxy_scales(self._solve, train, roles=("w",), extra_predictors=outcome_column)
 
     def _starting_odds(self, rows: Rows) -> Array:
         """Return a first estimate of each responder's odds of non-response, and 0 for other rows.
 
-        It is the odds given the covariates alone, which would be right if the outcome were missing
-        at random. The solver then finds a multiplier that corrects it. If the solver is the
-        textbook's linear one, the first estimate is 1 instead.
+        The estimate is P(R = 0 | X) / P(R = 1 | X), which would be right if the outcome were
+        missing at random. The solver later fits a multiplier that corrects it.
+
+        A linear solver (two-stage least squares) fits the whole odds, and not a correction. Its
+        starting odds are therefore 1.
         """
         # rows["response"] is the fitted chance that the outcome is seen, given the covariates.
         odds = 1.0 if self._solver_is_linear else 1 / rows["response"] - 1
@@ -141,12 +150,13 @@ class ShadowBridges(Nuisance):
     def _solve(self, train: Rows) -> Fitted:
         """Fit the outcome bridge and the response weight, and return a function that predicts both.
 
-        A responder's weight is 1 plus its odds of non-response. Those odds are `_starting_odds`,
-        which do not depend on the outcome, times a fitted multiplier that does.
+        A responder's weight is 1 plus its odds of non-response, and any other row's weight is 0.
+        The odds are a first estimate from the covariates alone, times a fitted multiplier that
+        depends on the outcome too.
         """
         responders = train.take(observed(train))
         encoding = NumericEncoding.of(train.x, train.columns)
-        modifiers = modifier_columns(train, encoding)
+        modifiers = modifier_columns(train, encoding)  # These are the `by` columns' positions.
         outcome = _BridgeVariable.of(responders, "y", encoding, self._solver_is_linear)
         shadow = _BridgeVariable.of(responders, "w", encoding, self._solver_is_linear)
         eta = self._solve_outcome_bridge(responders, outcome, shadow, modifiers)
@@ -155,12 +165,15 @@ class ShadowBridges(Nuisance):
         def predict(rows: Rows) -> dict[str, Array]:
             outcome_bridge = outcome.in_original_units(eta(shadow.with_covariates(rows)), rows)
             odds: Array | float = 0.0
-            if multiplier:
-                odds = self._starting_odds(rows) * multiplier(outcome.with_covariates(rows))
+            # There is no multiplier if every training row's starting odds were 0.
+            if multiplier is not None:
+                starting_odds = self._starting_odds(rows)  # These are 0 for non-responders.
+                odds = starting_odds * multiplier(outcome.with_covariates(rows))
             return {
                 "outcome_bridge": outcome_bridge,
                 "response_weight": observed(rows) + odds,
-                # The remaining outputs are only for the diagnostics.
+                # Only the diagnostics read the rest: the residuals of Y and of W given the
+                # covariates, and what is needed to check each bridge's moment equation.
                 **outcome.partialled.partialled_output(rows, rows.x),
                 **shadow.partialled.partialled_output(rows, rows.x),
                 **moment_outputs("outcome_bridge", eta, len(rows)),
@@ -200,13 +213,14 @@ class ShadowBridges(Nuisance):
         modifiers: Sequence[int],
         eta: SolvedBridge,
     ) -> SolvedBridge | None:
-        """Find the multiplier f(Y, X) that corrects the starting odds of non-response.
+        """Find the multiplier f(Y, X) that corrects a first estimate of the odds of non-response.
 
-        It solves E[R * starting odds * f(Y, X) - (1 - R) | W, X] = 0. The result is None if the
-        starting odds are all 0, so that there is nothing to multiply.
+        That estimate, the starting odds, is usually P(R = 0 | X) / P(R = 1 | X). The multiplier
+        solves E[R * starting odds * f(Y, X) - (1 - R) | W, X] = 0. Return None if the starting odds
+        are all 0.
 
         modifiers: the positions of the `by` columns among the covariates.
-        eta: the outcome bridge. Any interactions that it has with covariates are given to f too.
+        eta: the outcome bridge. If a covariate interacts with W in eta, it interacts with Y in f.
         """
         # An `Equation` asks for the f with E[g1 f(unknown_inputs) + g2 | test_inputs] = 0.
         equation = Equation(
@@ -231,7 +245,9 @@ class ShadowBridges(Nuisance):
             responders["y"],
             responders["outcome_bridge"],
             responders.weight,
-            is_mean=False,
+            is_mean=False,  # The bridge is not E[Y | W, X], so do not warn of miscalibration.
         )
-        assess_proxies({"": responders}, ("w", "y"), findings, "shadow variable")
+        # The strength is measured in just one set of rows, so messages need no label for the set.
+        rows_by_label = {"": responders}
+        assess_proxies(rows_by_label, roles=("w", "y"), findings=findings, noun="shadow variable")
         assess_moments(["outcome_bridge", "response_weight"], rows, findings)

@@ -8,6 +8,7 @@ after adjustment. Each row has a numerator N, which is Z* times Y*, and a denomi
 times A*. The slope is mean(N) / mean(D).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,8 +100,11 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
 def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
     """Warn if the covariates almost determine the treatment, which makes the slope fragile.
 
-    `share` is the share of the treatment's variance that the covariates do not explain. Even if it
-    is not small, a warning is given when the treatment is nearly a function of one covariate.
+    The slope is then sensitive to small errors in the model of the treatment, which is the model
+    that the messages mean. The warning is given if `share` is small, or if the treatment is nearly
+    a function of one covariate.
+
+    share: the share of the treatment's variance that the covariates do not explain.
     """
     treatment = rows.name("a")
     if share < TUNING.little_variance_left:
@@ -129,17 +133,20 @@ def _covariate_determining_treatment(rows: Rows) -> str:
     The test sorts the rows by each covariate in turn. If the treatment is a smooth function of that
     covariate, each row's treatment is then close to the mean of the two rows beside it. The test
     uses no fitted model, so it finds even a relation that the learner missed.
+
+    Return "" if there is no such covariate.
     """
     # An evenly spaced sample of the rows is enough.
-    rows = rows.take(np.arange(0, len(rows), len(rows) // TUNING.fixing_rows + 1))
+    stride = len(rows) // TUNING.smoothness_test_rows + 1
+    rows = rows.take(np.arange(0, len(rows), stride))
 
     def roughness(order: Array) -> float:
         second_differences = np.abs(np.diff(rows["a"][order], 2))
-        return float(np.quantile(second_differences, TUNING.fixing_quantile))
+        return float(np.quantile(second_differences, TUNING.roughness_quantile))
 
     random_order = np.random.default_rng(0).permutation(len(rows))
     # To count as smooth, the treatment must be far less rough than it is in a random order.
-    max_roughness = TUNING.fixing_roughness * roughness(random_order)
+    max_roughness = TUNING.max_relative_roughness * roughness(random_order)
     for column in rows.columns.numeric:
         # Tied rows are taken in a random order, and not in that of the table.
         order = random_order[np.argsort(rows.x[random_order, column], kind="stable")]
@@ -165,7 +172,7 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
     findings.record_number("instrument_strength", "reduced_form", reduced_form)
     findings.record_number("instrument_strength", "f_statistic", first_stage_f)
     findings.note(
-        f"First stage: {_step_of_instruments(rows)} changes {rows.title(rows.name('a'))} by "
+        f"First stage: {_describe_instrument_change(rows)} changes {rows.title(rows.name('a'))} by "
         f"{_with_error(first_stage, first_stage_f)}, with F = {first_stage_f:,.1f}. "
         f"Reduced form: it changes {rows.title(rows.name('y'))} by "
         f"{_with_error(reduced_form, reduced_form_f)}."
@@ -196,30 +203,36 @@ def _with_error(coefficient: float, f_ratio: float) -> str:
     return f"{number(coefficient, error)} (SE {number(error, error)})"
 
 
-def _step_of_instruments(rows: Rows) -> str:
-    """Say which change in the instruments the first stage's coefficient is for, in a message.
+def _describe_instrument_change(rows: Rows) -> str:
+    """Return a phrase for the change in the instruments whose effect the first stage measures.
 
-    It is a rise of 1 in a single numeric instrument, or the second level of a binary one. In other
-    cases the instruments are combined into one fitted index, and it is a standard deviation of
-    that.
+    A numeric instrument gives a phrase such as "one more unit of distance". A binary one gives a
+    phrase such as "offer = yes". Any other instruments give "one standard deviation of the fitted
+    index of ...".
     """
     described = rows.role_labels["z"]
     titles = [rows.title(name) for name in described.names]
-    if len(titles) == 1 and not described.labels[0]:
-        return f"one more unit of {titles[0]}"
-    if len(titles) == 1 and len(described.labels[0]) == 2:
-        return f"{titles[0]} = {described.labels[0][1]}"
+    if len(titles) == 1:
+        (title,) = titles
+        levels = described.labels[0]  # A numeric instrument has no levels.
+        if not levels:
+            return f"one more unit of {title}"
+        if len(levels) == 2:
+            return f"{title} = {levels[1]}"
     return f"one standard deviation of the fitted index of {listed(titles)}"
 
 
 def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) -> None:
     """Report which fixed effects were removed, and what that does to the curve of slopes.
 
-    The slope may differ from row to row. Removing a fixed effect subtracts each level's means,
-    which mixes that level's rows, and so blurs the curve towards the level's mean slope. If the fit
-    corrected for this blurring, that is recorded as a safeguard.
+    Removing the fixed effects of firms, say, subtracts each firm's mean outcome and mean treatment.
+    That mixes the firm's rows, and so blurs the curve towards the firm's mean slope. If the fit
+    corrected for this blurring, the correction is recorded as a safeguard.
+
+    coding: the description of the fixed effects that were fitted.
     """
     level_sets = level_sets_of(rows)
+    # There is nothing to report unless some covariate has very many levels (sites).
     if not level_sets.has_sites:
         return
     findings.note(f"The fixed effects of {quoted(level_sets.names)} were removed exactly.")
@@ -228,20 +241,27 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
             "In each level of a fixed effect, the part of a row's score that comes from the other "
             "rows' slopes was taken out (Hartley, Rao and Kiefer 1969)."
         )
-        # A column's fixed effects may have been fitted separately in groups of the `by` values.
-        group_counts = [grouping.count for grouping in coding.cells]
-        fitted_per_group = [
-            name for name, count in zip(level_sets.names, group_counts, strict=True) if count > 1
-        ]
+        fitted_per_group = _columns_fitted_per_group(level_sets.names, coding)
         if fitted_per_group:
             description += (
                 f" The effects of {quoted(fitted_per_group)} were fitted in each cell of `by`."
             )
         findings.adjust(Safeguard.SEPARATE_SLOPES, len(rows), description)
-    _warn_of_pairs(rows, findings)
+    _warn_of_two_row_levels(rows, findings)
 
 
-def _warn_of_pairs(rows: Rows, findings: Findings) -> None:
+def _columns_fitted_per_group(names: Sequence[str], coding: LevelCoding) -> list[str]:
+    """Name the columns whose fixed effects were fitted separately in each group of `by`.
+
+    For example, each firm may have one fixed effect for its men and another for its women.
+
+    names: the names of all the columns that have fixed effects.
+    """
+    groupings = coding.cells  # For each column, this says how the rows were grouped by `by`.
+    return [name for name, grouping in zip(names, groupings, strict=True) if grouping.count > 1]
+
+
+def _warn_of_two_row_levels(rows: Rows, findings: Findings) -> None:
     """Warn if fixed effects with only two rows each will flatten the curve of slopes.
 
     A level with two rows, such as a person seen twice, gives only one difference. If the two rows

@@ -30,42 +30,45 @@ class SmallArm:
 
     shared: the model of both arms.
     separate: the model of the small arm alone, or None if the fold had too few of its rows.
-    name: the name of the small arm's prediction.
+    prediction_name: the name of the small arm's prediction, such as "outcome_1".
     target: the key under which the rows hold the outcome, such as "y".
     arm: the key under which the rows hold their arm, such as "a".
-    level: which arm is the small one, 0 or 1.
+    small_arm: which arm is the small one, 0 or 1.
     separate_weight: the weight of the separate model in the blend, which `calibrated` sets.
     """
 
     shared: Fitted
     separate: Predictor | None
-    name: str
+    prediction_name: str
     target: str
     arm: str
-    level: int
+    small_arm: int
     separate_weight: float = 0.0
 
     @classmethod
-    def of(cls, shared: Fitted, name: str, train: Rows, target: str, arm: str, level: int) -> Self:
+    def of(
+        cls, shared: Fitted, name: str, train: Rows, target: str, arm: str, small_arm: int
+    ) -> Self:
         """Fit an outcome model to the small arm alone, to be blended with the `shared` model.
 
-        Its weight in the blend is 0 until `calibrated` sets it.
+        The new model's weight in the blend is 0 until `calibrated` sets it.
 
         name: the nuisance's name, such as "outcome".
         target, arm: the keys under which the rows hold the outcome and the arm.
-        level: which arm is the small one, 0 or 1.
+        small_arm: which arm is the small one, 0 or 1.
         """
-        members = train.take(train[arm] == level)
-        separate = (
-            learn(None, members.learner_inputs(), members[target]) if len(members) > 1 else None
-        )
+        arm_rows = train.take(train[arm] == small_arm)
+        separate = None
+        if len(arm_rows) > 1:
+            # `model=None` asks for the default learner.
+            separate = learn(model=None, train=arm_rows.learner_inputs(), y=arm_rows[target])
         return cls(
             shared=shared,
             separate=separate,
-            name=f"{name}_{level}",
+            prediction_name=f"{name}_{small_arm}",
             target=target,
             arm=arm,
-            level=level,
+            small_arm=small_arm,
         )
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
@@ -76,13 +79,15 @@ class SmallArm:
         """
         means = dict(self.shared(rows))
         if self.separate is not None and self.separate_weight > 0:
-            difference = self.separate(rows.x) - means[self.name]
-            means[self.name] = means[self.name] + self.separate_weight * difference
+            difference = self.separate(rows.x) - means[self.prediction_name]
+            means[self.prediction_name] = (
+                means[self.prediction_name] + self.separate_weight * difference
+            )
         return means
 
     def _predict_with_both(self, rows: Rows) -> Array:
         """Return the small arm's means (2, n) from the shared model and from the separate one."""
-        shared = self.shared(rows)[self.name]
+        shared = self.shared(rows)[self.prediction_name]
         separate = shared if self.separate is None else self.separate(rows.x)
         return np.array([shared, separate])
 
@@ -95,25 +100,38 @@ class SmallArm:
         """
         shared, separate = np.hstack([model._predict_with_both(rows) for model, rows in pieces])
         rows = Rows.join([rows for _, rows in pieces])
-        in_small_arm = (rows[self.arm] == self.level) & ~np.isnan(rows[self.target])
+        in_small_arm = (rows[self.arm] == self.small_arm) & ~np.isnan(rows[self.target])
         difference = separate - shared
         midpoint_residual = np.where(in_small_arm, rows[self.target] - (shared + separate) / 2, 0)
-        # A gain is half the fall in a unit's squared error, from the shared to the separate model.
-        gains = rows.learner_inputs().sums_by_cluster(
-            (rows.weight * difference * midpoint_residual)[:, None]
-        )
-        if not np.sum(gains**2) > 0:
+        # A row's gain is ((y - shared)^2 - (y - separate)^2) / 2 = difference * midpoint_residual.
+        row_gains = rows.weight * difference * midpoint_residual
+        gains = rows.learner_inputs().sums_by_cluster(row_gains[:, None])
+        has_evidence = np.sum(gains**2) > 0
+        if not has_evidence:
             return [model for model, _ in pieces]
         disagreement_in_arm = (rows.weight * in_small_arm) @ difference**2
-        # The variance is taken from the sandwich, so that clusters and weights count rightly.
-        noise_variance = np.sum(gains**2) / disagreement_in_arm
-        log_likelihood_ratio = gains.sum() / noise_variance
-        # The more of the two models' disagreement lies beyond the small arm's rows, the more
-        # sharing is an untested assumption, and the more evidence it needs.
+        log_likelihood_ratio = _log_likelihood_ratio(gains, disagreement_in_arm)
+        # The prior favours the separate model if the models disagree mostly outside the small arm,
+        # because the shared model's predictions for that arm cannot be tested there.
         mean_disagreement_in_arm = disagreement_in_arm / (rows.weight @ in_small_arm)
-        prior_odds = rows.mean(difference**2) / mean_disagreement_in_arm
-        posterior = float(expit(log_likelihood_ratio + np.log(prior_odds)))
+        prior_odds_of_separate = rows.mean(difference**2) / mean_disagreement_in_arm
+        posterior = float(expit(log_likelihood_ratio + np.log(prior_odds_of_separate)))
         return [replace(model, separate_weight=posterior) for model, _ in pieces]
+
+
+def _log_likelihood_ratio(gains: Array, disagreement: float) -> float:
+    """Return the log likelihood ratio of the separate model to the shared one, for normal errors.
+
+    With normal errors, it is half the fall in the sum of squared errors, over the errors' variance.
+
+    gains (units, 1): half the fall in each unit's squared error, from the shared model to the
+        separate one.
+    disagreement: the sum over the same units of (separate prediction - shared prediction)^2.
+    """
+    # A gain equals (the difference of the predictions) * (the residual from their midpoint). So
+    # sum(gain^2) / sum(difference^2) is a weighted mean of squared residuals.
+    error_variance = np.sum(gains**2) / disagreement
+    return gains.sum() / error_variance
 
 
 def small_arm_of(rows: Rows, target: str, arm: str) -> int | None:

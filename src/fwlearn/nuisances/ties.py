@@ -79,8 +79,8 @@ class Ties:
     def unjittered(self, quantile: Array) -> Array:
         """Undo the jittering of tied outcomes, in quantiles that were estimated after it.
 
-        A quantile that lies in the interval over which a tied value was scattered becomes that
-        value. Any other quantile is left alone.
+        A quantile that lies between a tied value's `low` and `high` becomes that value. For a
+        count, a quantile of 3.2 becomes 3. Any other quantile is left alone.
         """
         if not len(self.values):
             return quantile

@@ -46,23 +46,20 @@ class Timeline:
 
     @classmethod
     def of(cls, time: Array, status: Array, horizons: Sequence[float], steps: int) -> Self:
-        """Cut follow-up at each event's time or, if those are many, into about `steps` steps."""
+        """Cut follow-up at each event's time or, if those are many, into about `steps` steps.
+
+        time (n,): when each row's follow-up ended.
+        status (n,): how it ended: CENSORED, CAUSE or COMPETING.
+        """
         event_times = np.sort(time[(status != CENSORED) & (time <= max(horizons))])
         ends = np.unique(event_times)
         if len(ends) > steps:
             ends = _choose_ends(ends, event_times, time, steps)
-        # An end just before each horizon gives the horizon a step to itself.
-        ends = np.unique(np.r_[ends, horizons, np.nextafter(horizons, 0)])
-        step_of_event = np.searchsorted(ends, event_times)
-        event_count = np.bincount(step_of_event, minlength=len(ends))
-        # Find the mean time of each step's events. Times are measured from the step's latest event,
-        # so that a mean of equal times is exactly that time, with no rounding above it.
-        latest_event = np.r_[0, event_times][np.searchsorted(event_times, ends, "right")]
-        latest = np.where(event_count > 0, latest_event, ends)
-        sums_from_latest = np.bincount(
-            step_of_event, event_times - latest[step_of_event], len(ends)
-        )
-        mean_times = latest + sums_from_latest / np.maximum(event_count, 1)
+        # Also end a step just before each horizon, so that events exactly at a horizon are not
+        # grouped with earlier ones.
+        just_before_horizons = np.nextafter(horizons, 0)
+        ends = np.unique(np.r_[ends, horizons, just_before_horizons])
+        event_count, mean_times = _event_counts_and_mean_times(event_times, ends)
         # A step with no event is needed only if it ends at a horizon.
         is_kept = (event_count > 0) | np.isin(ends, horizons)
         return cls(ends=ends[is_kept], times=mean_times[is_kept])
@@ -77,21 +74,50 @@ class Timeline:
         The number is 3 times the index of the time step, plus the row's status: 0 for censored, 1
         for the event, and 2 for a competing event. It is 3 K for a row that outlasts all K steps.
         """
-        # The tolerance keeps rounding from putting a censoring before an event that it ties with.
-        if_censored = np.searchsorted(self.times, time * (1 + TUNING.time_tolerance), "right")
-        if_event = np.searchsorted(self.ends, time)
-        step = np.where(status == CENSORED, if_censored, if_event)
-        turn = TURNS_PER_STEP * step + status.astype(int)
-        return np.minimum(turn, TURNS_PER_STEP * len(self.ends))
+        # An event belongs to the first step that ends at or after it.
+        step_if_event = np.searchsorted(self.ends, time)
+        # A censored row survives each step whose mean event time (`times`) it reached. The
+        # tolerance keeps rounding from putting a censoring before an event that it ties with.
+        slightly_later = time * (1 + TUNING.time_tolerance)
+        step_if_censored = np.searchsorted(self.times, slightly_later, "right")
+        step = np.where(status == CENSORED, step_if_censored, step_if_event)
+        code = TURNS_PER_STEP * step + status.astype(int)
+        return np.minimum(code, TURNS_PER_STEP * len(self.ends))
+
+
+def _event_counts_and_mean_times(event_times: Array, ends: Array) -> tuple[Array, Array]:
+    """Return each step's number of events, and their mean time.
+
+    A step with no events gets its end as its mean time.
+
+    event_times: the time of every event, in order.
+    ends (K,): each step's last time, in order.
+    """
+    step_of_event = np.searchsorted(ends, event_times)
+    event_count = np.bincount(step_of_event, minlength=len(ends))
+    has_event = event_count > 0
+    # Times are measured from an origin in each step: its latest event, or else its end. A mean of
+    # equal times is then exactly that time, with no rounding error.
+    latest_event_index = np.cumsum(event_count) - 1
+    origins = ends.copy()
+    origins[has_event] = event_times[latest_event_index[has_event]]
+    offsets = event_times - origins[step_of_event]
+    offset_sums = np.bincount(step_of_event, weights=offsets, minlength=len(ends))
+    return event_count, origins + offset_sums / np.maximum(event_count, 1)
 
 
 def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int) -> Array:
-    """Choose about `steps` of the distinct event times, `candidates`, as the ends of steps.
+    """Choose about `steps` of the event times as the ends of steps.
 
-    Progress through follow-up is measured in two ways: by the share of the events so far, and by
-    the share of the cumulative hazard of leaving for any reason. The ends are evenly spaced in the
-    sum of the two. No step then holds too many of the events, or loses too many of the rows at
-    risk.
+    Progress through follow-up is the sum of two shares: that of the events so far, and that of the
+    cumulative hazard of leaving for any reason. The ends are evenly spaced in progress. No step
+    then holds too many of the events, or loses too many of the rows at risk.
+
+    The result is unsorted and may have duplicates. The caller tidies it, and adds the final end.
+
+    candidates: the distinct event times, in order.
+    event_times: the time of every event, in order.
+    time (n,): when each row's follow-up ended.
     """
     still_at_risk = len(time) - np.searchsorted(np.sort(time), candidates, "right")
     # A few imaginary rows that never leave keep the cumulative hazard finite at the end.
@@ -99,23 +125,28 @@ def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int)
     leaving_hazard = np.log((len(time) + extra_rows) / (still_at_risk + extra_rows))
     event_share = np.searchsorted(event_times, candidates, "right") / len(event_times)
     progress = event_share + leaving_hazard / leaving_hazard[-1]  # It runs from 0 to 2.
-    end_positions = np.searchsorted(progress, np.linspace(0, 2, steps + 1)[1:-1])
-    # If a single time makes more than a step's progress, it gets a step to itself, by ending
-    # another step at the candidate just before it.
+    progress_at_ends = np.linspace(0, 2, steps + 1)[1:-1]
+    end_positions = np.searchsorted(progress, progress_at_ends)
+    # One heavily tied time may make more than a whole step's progress. Keep it apart from earlier
+    # times, by also ending a step at the previous candidate.
     jumps = np.diff(progress, prepend=0)[end_positions]
     big_jump_positions = end_positions[jumps > 2 / steps]
-    return candidates[np.r_[end_positions, np.maximum(big_jump_positions - 1, 0)]]
+    previous_positions = np.maximum(big_jump_positions - 1, 0)
+    return candidates[np.r_[end_positions, previous_positions]]
 
 
 def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
     """Compute the outcome, such as survival to the horizon, of a row that leaves at `time`.
 
-    The outcome is defined so that its mean is `measure`. For "survival", say, it is 1 if there was
-    no event by the horizon, and otherwise 0. `turn` is CAUSE for the event of interest, COMPETING
-    for a competing event, and CENSORED for no event at all.
+    The outcome depends on `measure`:
 
-    "restricted_mean" gives the time without an event, up to the horizon. "risk" gives 1 if the
-    event of interest came by then. The remaining measure is the time lost to that event.
+    - "survival": 1 if there was no event by the horizon, and otherwise 0.
+    - "restricted_mean": the time without an event, up to the horizon.
+    - "risk": 1 if the event of interest came by the horizon, and otherwise 0.
+    - "time_lost": the time from the event of interest to the horizon, or 0 if it did not come.
+
+    turn: how the row leaves: CAUSE, COMPETING or CENSORED. A censored row is treated here as if it
+        had no event by the horizon.
     """
     happened = (turn != CENSORED) & (time <= horizon)
     if measure == "survival":
@@ -156,9 +187,9 @@ def complete_outcome(
 ) -> CompletedOutcome:
     """Complete each row's censored outcome, doubly robustly, by working back from the horizon.
 
-    Let Q be a row's expected outcome, given what has happened to it before a time step. Q starts at
-    the mean given the covariates, and ends at the actual outcome. So the outcome equals that mean
-    plus the changes in Q over all the steps.
+    Let Q be a row's expected outcome, given what has happened to it before a time step. Before
+    the first step, Q is the mean given the covariates. After the last, Q is the actual outcome. So
+    the outcome equals that mean plus the changes in Q over all the steps.
 
     A change is observed only if the row is still uncensored, so each observed change is divided by
     the probability of being uncensored. The sum has the right mean if either model is right. A
@@ -176,12 +207,13 @@ def complete_outcome(
         row still at risk. The second is the chance of a competing event, for such a row that does
         not have the event of interest in that step.
     uncensored (K, n): the probability of being followed into each step.
-    last_turn (n,): when and how each row left follow-up, as coded by `Timeline.last_turn`.
+    last_turn (n,): when and how each row left follow-up, coded as 3 * step + turn. The turn is 0
+        for censoring just before the step, and 1 or 2 for an event during it.
     outcome (n,): the row's outcome, if it had an event.
     """
     cause_hazard, competing_hazard = hazards
     row_count = len(last_turn)
-    # `expected` is Q for a row that is still event-free. It starts at the horizon.
+    # `expected` is Q for a row that is still event-free. This first value is Q at the horizon.
     expected = np.full(row_count, values[CENSORED, 0])
     event_free = np.ones(row_count)
     weighted_changes = np.zeros(row_count)
@@ -197,9 +229,9 @@ def complete_outcome(
         if_no_event = expected
         expected = cause * if_cause + competing * if_competing + no_event * if_no_event
 
+        was_followed = last_turn > TURNS_PER_STEP * step + CENSORED
+        left_by_end_of_step = last_turn <= TURNS_PER_STEP * step + COMPETING
         # After the step, Q is the actual outcome for a row that had an event in it.
-        was_followed = last_turn > TURNS_PER_STEP * step
-        left_by_end_of_step = last_turn < TURNS_PER_STEP * (step + 1)
         change = np.where(left_by_end_of_step, outcome, if_no_event) - expected
         weighted_changes += change * was_followed / uncensored[step]
 

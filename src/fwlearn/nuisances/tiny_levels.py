@@ -19,12 +19,14 @@ from fwlearn.nuisances.tuning import TUNING
 def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> str | None:
     """Name the first covariate that has few rows in each level and clearly predicts `values`.
 
-    Such a covariate, as a family's ID may be, needs adjusting for but cannot be modelled well.
-    Return None if there is none.
+    An example is a family's ID, which needs adjusting for but cannot be modelled well. Return None
+    if there is no such covariate.
+
+    The test regresses `values` on the arm and the other covariates. A covariate is named only if
+    the mean residual clearly differs among its levels.
 
     arm: the key under which the rows hold their arm.
-    values (n,): a number for each row, such as its outcome. Its mean must differ between the levels
-        by more than a linear regression on the arm and the other covariates explains.
+    values (n,): a number for each row, such as its outcome.
     blocks: whether to check a trial's randomisation blocks too, as if they were a covariate.
     """
     usable = ~np.isnan(values) & is_in_compared_arms(rows, arm)
@@ -75,9 +77,11 @@ def warn_of_tiny_levels(
     findings: Findings,
     blocks: bool = False,
 ) -> None:
-    """Warn if a covariate's levels differ in `values`, and have too few rows each to be modelled.
+    """Warn if the mean of `values` differs among levels that each have too few rows to model.
 
-    arm: the key under which the rows hold their arm.
+    The levels are those of any one categorical covariate, such as a family's ID.
+
+    arm: the key under which the rows hold their arm. The test adjusts for the arm.
     values (n,): a number for each row, such as its outcome.
     quantity: what the message calls `values`.
     remedy: the advice that ends the message.

@@ -40,9 +40,12 @@ def record_cohort_balance(rows: Rows, findings: Findings) -> str:
     base_count = min(np.count_nonzero(treated_by_base), TUNING.balanced_cohorts)
     rows_by_base = []
     for base in np.argsort(-treated_by_base, kind="stable")[:base_count]:
+        # The weights (n, 3) are as a treated unit, an unadjusted control and an adjusted control.
         weights = _balance_weights(rows, cells=panel.is_pooled & (base_of_cell == base))
-        # Keep only the covariates themselves, at their values in this base period.
-        x = base_period_inputs(rows, base).x[:, : rows.x.shape[1]]
+        # The inputs hold the covariates' values in this base period. Drop the extra columns at the
+        # end, which are copies of any `by` columns that change over time.
+        covariate_count = rows.x.shape[1]
+        x = base_period_inputs(rows, base).x[:, :covariate_count]
         in_base_period = replace(rows, x=x, values={"balance_weights": weights})
         rows_by_base.append(in_base_period.take(weights.sum(axis=1) > 0))
     stacked = Rows.join(rows_by_base)
@@ -97,14 +100,16 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
 
 
 def _control_residuals(rows: Rows, control: Array, cell: int) -> Array:
-    """Recover the residuals from the trend of one cell's controls, which the mask `control` marks.
+    """Return each control's residual (change - trend) in one cell, by undoing its weighting.
 
-    The rows do not store the residuals, but only each control's term in the cell's effect:
+    The rows do not store the residuals. They store each control's term in the cell's effect:
 
-        numerator = -control weight * inflation * residual.
+        numerator = -(control_weight * inflation * residual)
 
-    The inflation is a small-sample factor. It is stored, and divided out, only if there are
-    covariates.
+    The inflation is a small-sample factor. Without covariates it is not stored, and is taken as 1.
+
+    control (n,): a mask of the cell's controls.
+    cell: the cell's position in the panel.
     """
     residual = -rows[NUMERATORS][control, cell] / rows[CONTROL_WEIGHTS][control, cell]
     if INFLATION in rows.values:
@@ -118,11 +123,12 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
     Residuals that are measured from their own mean are too small, so each cell's are multiplied by
     a factor above 1. The largest factor is recorded as a safeguard, unless it is very close to 1.
     """
+    # This (units, cells) is each independent unit's total weight as a control in each cell.
     unit_weights = rows.learner_inputs().sums_by_cluster(rows[CONTROL_WEIGHTS], rows.weight)
     factors = [
-        small_sample_inflation(weights / weights.sum())
-        for weights in unit_weights.T
-        if weights.any()
+        small_sample_inflation(cell_weights / cell_weights.sum())
+        for cell_weights in unit_weights.T
+        if cell_weights.any()
     ]
     largest = max(factors, default=1)
     if largest > CORE_TUNING.noticeable_factor:
@@ -141,13 +147,16 @@ def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
     those that enter the average and the curve, are checked.
     """
     panel = panel_of(rows)
-    # `side_counts` (comparisons, 2) counts the treated and the controls. In repeated cross-sections
-    # a cell is made of three comparisons, so take the smallest counts among each cell's.
-    unit_counts = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
+    # These are the numbers of treated units and of controls, as (cells, comparisons in a cell, 2).
+    # A panel's cell is one comparison. In repeated cross-sections, the cohort is compared with
+    # itself in the base period, and with the controls in each of the two periods.
+    counts_by_comparison = panel.side_counts.reshape(len(panel.cells), -1, 2)
+    unit_counts = counts_by_comparison.min(axis=1)
     has_few_treated, has_few_controls = (unit_counts < TUNING.min_modelled_units).T
     cells_with_few_treated = np.flatnonzero(panel.is_pooled & has_few_treated)
     small_cohorts = sorted({panel.cells[position].cohort for position in cells_with_few_treated})
-    # A small panel fits a logistic propensity to a cohort of any size, so it needs no note.
+    # A panel with few units in all (`is_small`) uses plain logistic regression. That is simple
+    # enough to fit for a cohort of any size, so no cohort there goes without a propensity.
     if small_cohorts and not panel.is_small:
         findings.note(
             "Too small for a propensity, so adjusted by the model of the trend alone: cohort "

@@ -7,7 +7,7 @@ than a control.
 
 A cell's effect is a sum of one term for each unit, divided by the size of the cohort. That term is
 called the unit's numerator. It is (change - trend) for a unit in the cohort, and
--odds * (change - trend) for a control. As in Sant'Anna and Zhao (2020), the controls' weights are
+`-odds * (change - trend)` for a control. As in Sant'Anna and Zhao (2020), the controls' weights are
 scaled to add up to the cohort's.
 
 A comparison sets one group of units against one other. In a panel, each cell is one comparison.
@@ -15,6 +15,9 @@ Repeated cross-sections see each person once, so the outcome takes the place of 
 cell has four groups: the cohort and the controls, in each of the two periods. The cohort outside
 the base period is compared with each of the other three groups, which then acts as its controls.
 The three results are added or subtracted to give the cell's effect.
+
+A cell is called pooled if it counts in the overall average effect. A placebo cell, from before the
+treatment, is not pooled.
 
 After the models are fitted, they are calibrated on the held-out rows of all folds. This truncates
 and scales the odds, and centres the controls' residuals.
@@ -60,11 +63,11 @@ from fwlearn.nuisances.trend_checks import (
 from fwlearn.nuisances.truncation import truncation_bound
 from fwlearn.nuisances.tuning import TUNING
 
-# This output (n,) is each unit's `CONTROL_WEIGHTS`, summed over the cells that enter the average.
+# This output (n,) is each unit's `CONTROL_WEIGHTS`, summed over the pooled cells.
 SUMMED_CONTROL_WEIGHT = "control_weight"
 
 
-class CellPredictions(NamedTuple):
+class ComparisonPredictions(NamedTuple):
     """These are the models' predictions, before calibration, for the m units in one comparison.
 
     A comparison sets one cohort of a panel against its controls. The trend is the controls' mean
@@ -123,8 +126,8 @@ class FittedTrends:
     """This holds one fold's models for every comparison, and the calibration that all folds share.
 
     The models are for difference in differences, and a comparison sets one cohort against its
-    controls in one period. The calibration is the four arrays, which are estimated from all the
-    held-out rows and have an entry for each comparison.
+    controls in one period. The calibration is the last four fields. Each is an array with an
+    entry for each comparison, and is estimated from all the held-out rows.
 
     trends: the models of the controls' change, keyed by the comparison's index.
     propensities: the models of the chance of being in the cohort rather than a control. Comparisons
@@ -143,8 +146,11 @@ class FittedTrends:
     residual_mean: Array
     inflation: Array
 
-    def _predict_cells(self, rows: Rows) -> Iterator[CellPredictions]:
-        """Predict the chance of being a control, and the trend's residual, in each comparison."""
+    def _predict_comparisons(self, rows: Rows) -> Iterator[ComparisonPredictions]:
+        """Apply the fitted models to these rows, and yield the results for each comparison in turn.
+
+        The results are each unit's chance of being a control, and its residual (change - trend).
+        """
         panel = panel_of(rows)
         last_key: Hashable = None
         for position, comparison, inputs in comparisons_with_inputs(rows):
@@ -152,12 +158,8 @@ class FittedTrends:
             # Consecutive comparisons often share a propensity model, whose predictions are reused.
             if key != last_key:
                 last_key = key
-                control_chance = np.ones(len(rows))
-                # `sides` marks the cohort and the controls, among units seen in the base period.
-                compared = np.any(comparison.sides(rows), axis=0)
-                if compared.any():
-                    control_chance[compared] = 1 - self.propensities[key](inputs.x[compared])
-            # `members` keeps those of them that were seen in both periods, and so have a change.
+                control_chance = self._control_chance(key, inputs, comparison.sides(rows))
+            # These mark the cohort and the controls, among the units whose change is known.
             treated, control = comparison.members(rows)
             index = np.flatnonzero(treated | control)
             x = inputs.x[index]
@@ -168,21 +170,37 @@ class FittedTrends:
                 # folds, so the controls' residuals are too small and are scaled up for leverage.
                 factor = trend.residual_factor(x, inputs.weight[index])
                 residual = np.where(control[index], factor * residual, residual)
-            yield CellPredictions(
+            # This is 1 unless the sampling weights change over time.
+            base_weight_ratio = comparison.weight_factor(rows)[index]
+            yield ComparisonPredictions(
                 position=position,
                 rows=index,
                 is_control=control[index],
                 control_chance=control_chance[index],
                 residual=residual,
-                base_weight_ratio=comparison.weight_factor(rows)[index],
+                base_weight_ratio=base_weight_ratio,
             )
+
+    def _control_chance(self, key: Hashable, inputs: Training, sides: tuple[Array, Array]) -> Array:
+        """Predict each unit's chance (n,) of being a control rather than in the cohort.
+
+        key: the key of the model in `propensities`.
+        inputs: the covariates of all n units.
+        sides: two masks (n,), of the cohort and of its controls. A unit in neither gets chance 1.
+        """
+        treated, control = sides
+        compared = treated | control
+        control_chance = np.ones(len(compared))
+        if compared.any():
+            control_chance[compared] = 1 - self.propensities[key](inputs.x[compared])
+        return control_chance
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
         """Return each unit's term in each cell's effect (its numerator), and its control weight.
 
-        A unit's residual is the change in its outcome, less the fitted trend. Its numerator is that
-        residual if it is in the cohort, and -control weight * inflation * residual if it is a
-        control. The control weight is its scaled odds of being in the cohort.
+        A unit's residual is `change - trend - residual_mean`. In the cohort, the numerator is that
+        residual. For a control, the numerator is `-(control_weight * inflation * residual)`. The
+        control weight is the control's scaled odds of being in the cohort.
 
         The outputs also flag the units whose odds were truncated, and those with poor overlap.
         """
@@ -193,7 +211,7 @@ class FittedTrends:
         signed_inflations = np.ones(shape)
         clipped = np.zeros(len(rows), bool)
         lacks_overlap = np.zeros(len(rows), bool)
-        for predicted in self._predict_cells(rows):
+        for predicted in self._predict_comparisons(rows):
             position = predicted.position
             cell = panel.cell_of_comparison[position]
             # The sign is 1, except for a comparison that repeated cross-sections subtract.
@@ -205,15 +223,16 @@ class FittedTrends:
             numerators[index, cell] += sign * numerator
             signed_inflations[index[is_control], cell] = sign * self.inflation[position]
             clipped[index] |= is_control & (predicted.control_chance < self.truncation[position])
+            # Poor overlap matters only in the pooled cells, which count in the average effect.
             lacks_overlap[index] |= panel.is_pooled[cell] & predicted.lacks_overlap(panel)
 
+        summed_over_pooled_cells = control_weights @ panel.is_pooled
         outputs = {
-            SUMMED_CONTROL_WEIGHT: control_weights @ panel.is_pooled,
+            SUMMED_CONTROL_WEIGHT: summed_over_pooled_cells,
             NUMERATORS: numerators,
             CONTROL_WEIGHTS: control_weights,
         }
-        # Checking and correcting a model of the covariates needs the controls' residuals. They are
-        # recovered from the numerators, by dividing out the weight, the sign and the inflation.
+        # With covariates, later checks divide out the inflation to recover the controls' residuals.
         has_covariates = rows.x.size > 0
         if has_covariates:
             outputs[INFLATION] = signed_inflations
@@ -221,11 +240,13 @@ class FittedTrends:
         outputs[f"{LACKS_OVERLAP}cohort_odds"] = lacks_overlap
         return outputs
 
-    def _control_weight_and_numerator(self, predicted: CellPredictions) -> tuple[Array, Array]:
+    def _control_weight_and_numerator(
+        self, predicted: ComparisonPredictions
+    ) -> tuple[Array, Array]:
         """Calibrate one comparison's predictions, to give each unit's control weight and numerator.
 
         In the cohort, the control weight is 0 and the numerator is the centred residual. For a
-        control, the numerator is -control weight * inflation * centred residual.
+        control, the numerator is `-(control_weight * inflation * centred_residual)`.
         """
         position = predicted.position
         odds = self.odds_factor[position] * predicted.cohort_odds(self.truncation[position])
@@ -238,8 +259,10 @@ class FittedTrends:
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
         """Truncate and scale each comparison's odds, and centre its controls' residuals.
 
-        `pieces` pairs each fold's model with its held-out rows. The constants are estimated from
-        all those rows, and every fold's model gets the same ones.
+        Return a copy of each fold's model, with `truncation`, `odds_factor`, `residual_mean` and
+        `inflation` set. These are estimated once, from the held-out rows of all the folds.
+
+        pieces: a pair for each fold, of its model and its held-out rows.
         """
         held_out = [rows for _, rows in pieces]
         all_weights = np.concatenate([rows.weight for rows in held_out])
@@ -253,9 +276,9 @@ class FittedTrends:
         odds_factor = np.ones(len(truncation))
         residual_mean = np.zeros(len(truncation))
         inflation = np.ones(len(truncation))
-        predictions = [model._predict_cells(rows) for model, rows in pieces]
+        predictions = [model._predict_comparisons(rows) for model, rows in pieces]
         for by_fold in zip(*predictions, strict=True):
-            predicted = CellPredictions.join(by_fold, first_rows)
+            predicted = ComparisonPredictions.join(by_fold, first_rows)
             position = predicted.position
             weight = all_weights[predicted.rows] * predicted.base_weight_ratio
             unit = all_units[predicted.rows]
@@ -291,12 +314,14 @@ class FittedTrends:
 
 
 def fitted_trends(rows: Rows) -> ModelResiduals | None:
-    """Collect the trend models' residuals, and the score's derivatives in their predictions.
+    """Collect what the second-order correction needs to know about the models of the trend.
 
-    They are for the second-order correction. The result is None if there are no covariates. Each
-    array has the shape (n, comparisons), since each comparison has one model of the trend.
+    Each comparison has one such model. The result holds the controls' residuals, and the derivative
+    of each unit's term with respect to its fitted trend. These arrays are (n, comparisons). Return
+    None if there are no covariates.
     """
-    has_covariates = INFLATION in rows.values  # This output is stored only with covariates.
+    # INFLATION, the small-sample factor on the residuals, is stored only if there are covariates.
+    has_covariates = INFLATION in rows.values
     if not has_covariates:
         return None
     panel = panel_of(rows)
@@ -307,31 +332,37 @@ def fitted_trends(rows: Rows) -> ModelResiduals | None:
     derivative_in_trend = signs * (control_weights - is_treated)
     return ModelResiduals(
         has_residual=control_weights > 0,
-        residual=_recovered_residuals(rows, control_weights),
+        residual=_residuals_from_numerators(rows, control_weights),
         score_derivative=derivative_in_trend,
         models=_trend_models(panel),
     )
+
+
+def _is_cross_sections(panel: Panel) -> bool:
+    """Say whether the data are repeated cross-sections, where a cell has several comparisons."""
+    return len(panel.comparisons) > len(panel.cells)
 
 
 def _control_weights_by_comparison(rows: Rows) -> Array:
     """Return each unit's weight as a control (n, comparisons), which is 0 where it is not one."""
     panel = panel_of(rows)
     control_weights = rows[CONTROL_WEIGHTS][:, panel.cell_of_comparison]
-    # The weights are stored by cell. In repeated cross-sections a cell has three comparisons, and
-    # each keeps only its own controls' weights.
-    if len(panel.comparisons) > len(panel.cells):
+    if _is_cross_sections(panel):
+        # The weights are stored by cell, so they mix the controls of the cell's three comparisons.
+        # In each comparison, set the weights of the other two comparisons' controls to 0.
         sides = (comparison.sides(rows) for comparison in panel.comparisons)
         control_weights *= np.transpose([is_control for _, is_control in sides])
     return control_weights
 
 
-def _recovered_residuals(rows: Rows, control_weights: Array) -> Array:
-    """Recover the controls' residuals from the trend, with 0 for other units.
+def _residuals_from_numerators(rows: Rows, control_weights: Array) -> Array:
+    """Return each control's residual (change - trend) in each comparison, and 0 for other units.
 
-    The rows store only a control's numerator, -control weight * inflation * residual. The inflation
-    is a factor that keeps the variance from being understated if the controls are few. The result,
-    like `control_weights`, is (n, comparisons).
+    The rows store only a control's numerator, which is `-(control_weight * inflation * residual)`.
+    The inflation is a small-sample factor. The result, like `control_weights`, is (n, comparisons).
     """
+    # A unit is a control in at most one comparison of a cell. So its numerator for the cell is also
+    # its numerator for that comparison.
     cell_of_comparison = panel_of(rows).cell_of_comparison
     is_control = control_weights > 0
     inflation = rows[INFLATION][:, cell_of_comparison]
@@ -341,7 +372,11 @@ def _recovered_residuals(rows: Rows, control_weights: Array) -> Array:
 
 
 def _trend_models(panel: Panel) -> OutcomeModels:
-    """Say which covariates each comparison's trend uses, and whether it enters the average."""
+    """Describe each comparison's model of the trend, for the second-order correction.
+
+    The result says which covariates each model uses. It also says which models enter the score:
+    those of the pooled cells, which count in the overall average effect.
+    """
     # Covariates that change over time are taken from each comparison's base period. If none change,
     # those of period 0 serve for all.
     input_periods = [comparison.base if panel.varying else 0 for comparison in panel.comparisons]
@@ -360,8 +395,10 @@ class _TrendLearner:
     model: the user's estimator of the trend, or None for the default learner.
     common_shape: in repeated cross-sections, a function of the covariates that all the trends
         share. Each trend is a multiple of it, plus a model of the rest. It is None if unused.
-    fitted: the trends learned so far. Comparisons with the same `trend_key` share one.
-    trees_help: for each cohort, whether boosted trees improved its first trend.
+    fitted: the trends learned so far. In repeated cross-sections, comparisons whose controls are
+        the same rows share one trend.
+    trees_help: for each cohort, whether boosted trees improved the first trend that was learned for
+        it. If not, its other trends skip the trees, to save time.
     """
 
     def __init__(self, model: Any, train: Rows) -> None:
@@ -386,16 +423,17 @@ class _TrendLearner:
             return self.fitted[key]
         change = comparison.change(self.train)[control]
         controls = inputs.take(control)
-        # Boosted trees take most of the time. So they are tried on a cohort's first comparison,
-        # which spans the longest time, and are used in its others only if they helped there.
+        # Boosted trees are slow. So they are tried in the first trend that is learned for a cohort,
+        # and in the cohort's other trends only if they helped there.
         try_trees = self.trees_help.get(comparison.cohort, True)
         regress = partial(self._regress, controls, trees=try_trees)
         if self.common_shape is None:
             trend = regress(change)
             regression = trend
         else:
-            trend = GroupMean.of(self.common_shape, controls, change, regress)
-            regression = trend.rest  # This is the model of what the common shape leaves.
+            # This trend is a multiple of the common shape, plus a regression of the rest.
+            trend = GroupMean.of(self.common_shape, controls, change, learn_rest=regress)
+            regression = trend.rest
         has_trees = getattr(regression, "trees", None) is not None
         self.trees_help.setdefault(comparison.cohort, has_trees)
         self.fitted[key] = trend
@@ -446,9 +484,12 @@ class Trends(Nuisance):
         mean_changes = []
         for comparison in panel.comparisons:
             _, control = comparison.members(rows)
-            weight = rows.weight * comparison.weight_factor(rows) * control
+            # Sampling weights may change over time. Use those of the base period.
+            base_period_weight = rows.weight * comparison.weight_factor(rows)
+            weight = base_period_weight * control
             total_change = weight @ np.nan_to_num(comparison.change(rows))
             mean_changes.append(float(total_change / (weight.sum() or 1)))
+        # The start period of a unit that is never treated is infinite.
         ever_treated = rows[START_PERIOD] < len(panel.periods)
         refuse_separation(rows, ever_treated, "a start of treatment")
         return replace(self, mean_changes=tuple(mean_changes))
@@ -457,29 +498,33 @@ class Trends(Nuisance):
         """Fit the trend and the propensity for each comparison of a cohort with its controls.
 
         The trend is the controls' mean change in the outcome, given the covariates. The propensity
-        is the chance of being in the cohort. Comparisons that need the same model share it. The
-        constants that truncate and scale the weights get neutral values, until `calibrated` sets
-        them.
+        is the chance of being in the cohort. Comparisons that need the same model share it.
+
+        The result is not yet calibrated: its odds and residuals are used as they come, until
+        `FittedTrends.calibrated` adjusts them.
         """
         panel = panel_of(train)
         trend_learner = _TrendLearner(self.outcome_model, train)
         trends: dict[int, Mean] = {}
         propensities: dict[Hashable, Mean] = {}
         for position, comparison, inputs in comparisons_with_inputs(train):
-            side_counts = panel.side_counts[position]
+            # These count the cohort and the controls in the whole study, and not just in `train`.
+            study_counts = panel.side_counts[position]
             propensity_key = comparison.propensity_key(panel.starts)
             if propensity_key not in propensities:
-                sides = comparison.sides(train)
+                cohort_and_controls = comparison.sides(train)  # These are two masks of the rows.
                 propensities[propensity_key] = self._learn_propensity(
-                    panel, inputs, sides, side_counts
+                    panel, inputs, cohort_and_controls, study_counts
                 )
-            _, control_count = side_counts
+            _, control_count = study_counts
+            # The trend can be learned only from the controls whose change is known.
             _, control = comparison.members(train)
             if _can_model(inputs, control_count, control):
                 trends[position] = trend_learner.trend_of(comparison, inputs, control)
             else:
                 trends[position] = constant(self.mean_changes[position])
         count = len(panel.comparisons)
+        # The last four fields are placeholders, which leave the odds and the residuals unchanged.
         return FittedTrends(
             trends=trends,
             propensities=propensities,
@@ -511,37 +556,55 @@ class Trends(Nuisance):
         if panel.is_small:
             return fit_logistic(inputs.take(compared), treated[compared])
         # Cross-sections have three propensities in each cell, which trees would make too slow.
-        try_trees = len(panel.comparisons) == len(panel.cells)
+        try_trees = not _is_cross_sections(panel)
         in_cohort = treated[compared].astype(float)
         return learn(self.propensity_model, inputs.take(compared), in_cohort, trees=try_trees)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the balance and the trend's fit, and warn of poor overlap or few controls."""
+        """Record the diagnostics of the two models, and warn of poor overlap or few controls.
+
+        The diagnostics are the covariate balance between the cohorts and their weighted controls,
+        the controls' effective sample size, and how well the trend predicts their changes.
+        """
         panel = panel_of(rows)
-        # Each unit's weights are summed over the pooled cells, which are those in the average. A
-        # control's weight is adjusted by its odds of being in the cohort.
-        is_pooled = panel.is_pooled * 1.0
+        # Each weight below is a unit's sum over the pooled cells, which count in the average.
+        is_pooled = panel.is_pooled.astype(float)
         treated_weight = rows.weight * (panel.treated(rows) @ is_pooled)
-        adjusted_control_weight = rows.weight * rows[SUMMED_CONTROL_WEIGHT]
-        if not (treated_weight.any() and adjusted_control_weight.any()):
+        # In each cell, a control is weighted by its odds of being in the cohort.
+        summed_odds = rows[SUMMED_CONTROL_WEIGHT]
+        control_weight = rows.weight * summed_odds
+        if not (treated_weight.any() and control_weight.any()):
             return
-        is_control_in_cell = rows[CONTROL_WEIGHTS] > 0  # This is (n, cells).
-        unadjusted_control_weight = rows.weight * (is_control_in_cell @ is_pooled)
-        control = unadjusted_control_weight > 0
         least_balanced = record_cohort_balance(rows, findings)
-        label = "a weight as controls"  # A warning speaks of "the rows with a weight as controls".
-        findings.effective_size(
-            label, adjusted_control_weight[control], unadjusted_control_weight[control]
-        )
+        _record_effective_controls(rows, control_weight, is_pooled, findings)
         record_trend_fit(rows, findings)
         if Safeguard.SMALL_SAMPLE in rows.safeguards:
+            # Say how far the controls' residuals were scaled up because the controls are few.
             record_inflation(rows, findings)
         share_lacking_overlap = rows[f"{LACKS_OVERLAP}cohort_odds"][treated_weight > 0].mean()
         lacking = "the treated units have hardly any controls like them"
         remedy = "Restrict the study to units that overlap."
         warn_of_overlap(share_lacking_overlap, lacking, least_balanced, remedy, findings)
-        if rows.x.size:
+        has_covariates = rows.x.size > 0
+        if has_covariates:
             report_unmodelled_cells(rows, findings)
+
+
+def _record_effective_controls(
+    rows: Rows, control_weight: Array, is_pooled: Array, findings: Findings
+) -> None:
+    """Record the effective sample size of the controls, after they are weighted by their odds.
+
+    control_weight (n,): each unit's sampling weight times its odds of being in the cohort, summed
+        over the pooled cells in which it is a control.
+    is_pooled (cells,): 1 for a pooled cell, and otherwise 0.
+    """
+    is_control_in_cell = rows[CONTROL_WEIGHTS] > 0  # This is (n, cells).
+    # This is what `control_weight` would be if all the odds were 1.
+    weight_without_odds = rows.weight * (is_control_in_cell @ is_pooled)
+    is_control = weight_without_odds > 0
+    label = "a weight as controls"  # A warning speaks of "the rows with a weight as controls".
+    findings.effective_size(label, control_weight[is_control], weight_without_odds[is_control])
 
 
 def _can_model(inputs: Training, study_count: float, in_training: Array) -> bool:

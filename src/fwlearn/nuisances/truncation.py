@@ -3,16 +3,19 @@
 Dividing by a value near zero makes the score unstable, so such values are raised to a lower bound.
 One rule chooses it for probabilities, first stages, densities, and means under a log or logit link.
 
-The rule takes the held-out rows, and fits an isotonic regression of the observed values on the
-fitted ones: for a propensity, of the treatment on the fitted propensity. The bound is the lowest
-value of that regression (van der Laan, Lin, Carone and Luedtke 2025). If few rows have very low
+The rule sorts the held-out rows by their fitted values. For each k, it takes the mean observed
+value in the first k rows: for a propensity, the share treated. These means are the candidates for
+the bound. The bound is the smallest candidate that is clearly above zero.
+
+Without that last check, this would be the lowest value of an isotonic regression of the observed
+values on the fitted ones (van der Laan, Lin, Carone and Luedtke 2025). If few rows have very low
 fitted values, the bound is cautious. As more such rows are seen, it falls towards the lowest true
 value, such as the lowest true propensity.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -72,6 +75,27 @@ def pooled_lower_bounds(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -
     return np.array(lower_bounds)
 
 
+class _Candidates(NamedTuple):
+    """These are the candidates for a lower bound, each the weighted mean observation in some rows.
+
+    Each field has an entry for each candidate. The candidate's value is `total / weight`.
+
+    weight: the sum of the rows' sampling weights.
+    total: the sum of sampling weight * observation.
+    variance: the estimated variance of `total`, if the true mean were zero.
+    """
+
+    weight: Array
+    total: Array
+    variance: Array
+
+    def is_clearly_positive(self) -> Array:
+        """Mark the candidates whose total is enough standard errors above zero."""
+        # The tiny tolerance keeps rounding from rejecting a total that is exactly on the threshold.
+        least_t_ratio = TUNING.truncation_t_ratio - TUNING.truncation_t_tolerance
+        return self.total > least_t_ratio * np.sqrt(self.variance)
+
+
 def truncation_bound(
     fitted: Array, seen: Array, weight: Array, unit: Array, repeats: int = 1
 ) -> float:
@@ -108,71 +132,72 @@ def truncation_bound(
     if not seen_sums.sum() > 0:
         return 0.0
     cap = TUNING.max_truncation_bound * seen_sums.sum() / weight_sums.sum()
+    # A sum of squares is 0 only if every `seen` is 0, whereas a plain sum might cancel.
     first_nonzero = np.argmax(square_sums > 0)
-    square_sums *= _variance_factor(seen, weighted_seen, unit, repeats, square_sums.sum())
+    # Rows that are copies of each other, from clusters or repeats, make a total more variable.
+    copy_factor = _variance_factor(seen, weighted_seen, unit, repeats, square_sums.sum())
+    variances = square_sums * copy_factor
 
-    # Each column is one candidate for the bound: the three sums over the first k fitted values.
-    sums = np.cumsum(
-        [weight_sums[first_nonzero:], seen_sums[first_nonzero:], square_sums[first_nonzero:]],
-        axis=1,
+    candidates = _Candidates(
+        weight=np.cumsum(weight_sums[first_nonzero:]),
+        total=np.cumsum(seen_sums[first_nonzero:]),
+        variance=np.cumsum(variances[first_nonzero:]),
     )
     # Rows with tied fitted values enter all at once. Add candidates that take only part of a tie.
-    sums = _with_fractions_of_tie(sums)
-    total_weights, total_seen, _ = sums[:, _is_clearly_positive(sums)]
-    return float(np.min(total_seen / total_weights, initial=cap))
+    candidates = _with_fractions_of_tie(candidates)
+    is_kept = candidates.is_clearly_positive()
+    means = candidates.total[is_kept] / candidates.weight[is_kept]
+    return float(np.min(means, initial=cap))
 
 
 def _variance_factor(
     seen: Array, weighted_seen: Array, unit: Array, repeats: int, sum_of_squares: float
 ) -> float:
-    """Return the factor by which copies of one observation raise the variance of a weighted total.
+    """Return the factor by which duplicated rows raise the variance of sum(weighted_seen).
 
-    If `seen` is constant within each cluster, a cluster's rows are all copies. The factor is then
-    the sum of the clusters' squared totals, divided by that of the rows' squares. Otherwise the
-    only copies are from holding each row out `repeats` times.
+    Usually the factor is `repeats`, because the arrays hold every row once for each repeat.
 
-    seen (n,): the observations.
+    If `seen` is constant within each cluster, all of a cluster's rows count as duplicates. For
+    example, with whole villages of 20 treated together, and 2 repeats, the factor is 40.
+
+    seen (n,): the observations, such as the treatment.
     weighted_seen (n,): the observations times their sampling weights.
-    unit (n,): each row's cluster, or else its position.
+    unit (n,): each row's cluster, or else its position in the table.
+    repeats: the number of times that each row appears in the arrays.
     sum_of_squares: the sum of the squares of `weighted_seen`.
     """
     _, first_row, cluster = np.unique(unit, return_index=True, return_inverse=True)
-    is_constant_in_clusters = np.all(seen == seen[first_row][cluster])
+    seen_in_first_row = seen[first_row]  # This has an entry for each cluster.
+    is_constant_in_clusters = np.all(seen == seen_in_first_row[cluster])
     if not is_constant_in_clusters:
         return repeats
+    # A row's repeats are in the same cluster, so these totals allow for the repeats too.
     cluster_totals = np.bincount(cluster, weighted_seen)
     return float(cluster_totals @ cluster_totals / sum_of_squares)
 
 
-def _with_fractions_of_tie(sums: Array) -> Array:
-    """Add more candidates for the lower bound, so that ties do not make it jump.
+def _with_fractions_of_tie(candidates: _Candidates) -> _Candidates:
+    """Add more candidates for the lower bound, so that tied fitted values do not make it jump.
 
-    A candidate is the mean observation, such as the share treated, among the k rows with the lowest
-    fitted values. `sums` (3, candidates) holds those rows' weight, weighted total and sum of
-    squares. The bound will be the smallest candidate that is clearly positive, which is to say
-    enough standard errors above zero.
+    Each candidate is the mean observation in a set of rows. The next candidate adds all the rows
+    that tie at the next fitted value. So if one candidate is not quite clearly positive, the next
+    may have far more rows, and a very different mean.
 
-    Rows with the same fitted value enter together. So if one candidate just fails that test, the
-    next may have far more rows, and a very different mean. To fill in between those two, add
-    candidates that count only a fraction of each of the tied rows.
+    The new candidates fill in between those two. They count only a fraction of each tied row.
     """
-    first_clear = np.argmax(_is_clearly_positive(sums))
-    # Either the very first candidate is clearly positive, or none is.
-    if not first_clear:
-        return sums
-    sums_of_tie = sums[:, first_clear] - sums[:, first_clear - 1]
+    first_clear = np.argmax(candidates.is_clearly_positive())
+    if first_clear == 0:  # Either the very first candidate is clearly positive, or none is.
+        return candidates
     fractions = np.geomspace(TUNING.min_tied_group_fraction, 1, TUNING.tied_group_fractions)
-    partial_sums = sums[:, [first_clear - 1]] + np.outer(sums_of_tie, fractions)
-    return np.hstack([partial_sums, sums])
 
+    def extended(sums: Array) -> Array:
+        sum_before_tie = sums[first_clear - 1]
+        sum_of_tie = sums[first_clear] - sum_before_tie
+        # The order does not matter, since the caller only takes a minimum.
+        return np.r_[sum_before_tie + sum_of_tie * fractions, sums]
 
-def _is_clearly_positive(sums: Array) -> Array:
-    """Mark the sets of rows whose total is enough standard errors above zero.
-
-    Only the mean of such a set may serve as a lower bound for truncation.
-
-    `sums` (3, sets) holds each set's weight, its weighted total, and its sum of squares.
-    """
-    _, total, squares = sums
-    least_t_ratio = TUNING.truncation_t_ratio - TUNING.truncation_t_tolerance
-    return total > least_t_ratio * np.sqrt(squares)
+    return _Candidates(
+        weight=extended(candidates.weight),
+        total=extended(candidates.total),
+        variance=extended(candidates.variance),
+    )

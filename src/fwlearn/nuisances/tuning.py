@@ -411,15 +411,15 @@ class NuisanceTuning:
     little_variance_left: float = 0.01
     """Below this share, the fit warns that the covariates nearly fix the treatment (judgement)."""
 
-    fixing_rows: int = 5_000
+    smoothness_test_rows: int = 5_000
     """A covariate that fixes the treatment is looked for in about this many rows. It is a bound on
     cost."""
 
-    fixing_quantile: float = 0.97
+    roughness_quantile: float = 0.97
     """The treatment's roughness is this quantile of its absolute second differences. It passes
     over the wide gaps in a covariate's tails (judgement)."""
 
-    fixing_roughness: float = 0.1
+    max_relative_roughness: float = 0.1
     """A covariate nearly fixes the treatment if its order leaves this share of the roughness. That
     is 1% of the variance, as in `little_variance_left`."""
 

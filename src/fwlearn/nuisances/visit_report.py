@@ -20,7 +20,7 @@ from fwlearn.nuisances.schedule import Schedule, schedule_of
 from fwlearn.nuisances.tuning import TUNING
 
 PLAN_NAMES = ("control", "treated")
-SHORTER_PLAN = "Ask about an earlier outcome, or a plan that more people follow."
+FEW_FOLLOWERS_ADVICE = "Ask about an earlier outcome, or a plan that more people follow."
 DEAD_END_ADVICE = (
     "If these people had had the outcome's event, such as death, name its column with "
     "Visit(event=), or use terminal=True on a long table. Otherwise ask about a plan that they "
@@ -126,8 +126,10 @@ def assess_plan(
     sampling_weight (n,): the same rows' sampling weights alone.
     """
     finisher_count = tally.following[plan, -1]
-    # This holds if fewer than two independent units followed the plan to the end.
-    if tally.greatest_unit[plan] <= tally.least_unit[plan]:
+    # A variance needs two independent units that finished the plan. The tally keeps the least and
+    # the greatest identifier among the finishers' units, which differ only if there are two.
+    has_two_units = tally.greatest_unit[plan] > tally.least_unit[plan]
+    if not has_two_units:
         _report_no_information(label, finisher_count, findings)
         return
     if finisher_count < TUNING.few_followers:
@@ -135,7 +137,10 @@ def assess_plan(
         findings.warn(Code.FEW_UNITS, message, subject=label)
     follower = weight > 0
     if follower.any():
-        findings.effective_size(label, weight[follower], sampling_weight[follower], SHORTER_PLAN)
+        findings.effective_size(
+            label, weight[follower], sampling_weight[follower], FEW_FOLLOWERS_ADVICE
+        )
+    # If the data have already been found to give no answer, a warning of poor overlap adds nothing.
     if not findings.unidentified:
         _warn_of_worst_step(tally, schedule, plan, label, findings)
 
@@ -146,7 +151,9 @@ def _report_no_information(label: str, count: int, findings: Findings) -> None:
     if count > 1:
         reason += ", all in one cluster"
     findings.unidentified = reason
-    findings.warn(Code.NO_INFORMATION, f"No information: {reason}. {SHORTER_PLAN}", subject=label)
+    findings.warn(
+        Code.NO_INFORMATION, f"No information: {reason}. {FEW_FOLLOWERS_ADVICE}", subject=label
+    )
 
 
 def _warn_of_worst_step(
@@ -163,7 +170,7 @@ def _warn_of_worst_step(
             Code.POOR_OVERLAP,
             f"Poor overlap: at {schedule.steps[step].place}, {share:.1%} "
             f"of those who got there have almost no chance of {going_on}, so their part of the "
-            f"answer rests on the outcome models alone. {SHORTER_PLAN}",
+            f"answer rests on the outcome models alone. {FEW_FOLLOWERS_ADVICE}",
             subject=label,
         )
 
@@ -171,18 +178,20 @@ def _warn_of_worst_step(
 def report_dead_ends(
     rows: Rows, step: int, is_treatment: bool, at_risk: Array, succeeded: Array, findings: Findings
 ) -> None:
-    """Mark the answer as unidentified if people with a certain history never go on with a plan.
+    """Mark the answer as unidentified if, in some subgroup, nobody goes on with a plan.
 
-    For example, nobody is treated again after a death that was listed as a covariate. The data then
-    say nothing of what the plan does to such people, so a model's guess is not reported.
+    For example, the user may pass an indicator of death as a covariate. Nobody with "death = 1" is
+    ever treated again, so the data say nothing of what the plan would do to that subgroup.
 
     step: the step that is checked.
-    is_treatment: whether going on means taking the treatment there, or else staying in the study.
-    at_risk (plans, n): the rows that had kept to each plan until then.
+    is_treatment: True if going on means taking the plan's treatment at this step, and False if it
+        means staying in the study.
+    at_risk (plans, n): the rows that had kept to each plan until this step.
     succeeded (plans, n): the rows that went on.
     """
-    place = schedule_of(rows).steps[step].place
-    # A subgroup with no more than this share of the rows would barely move the average.
+    visit_name = schedule_of(rows).steps[step].place  # This is a phrase such as "visit 2".
+    # Ignore a subgroup that is too small to move the average. The threshold is borrowed from the
+    # warning about rows with truncated weights.
     negligible_share = TUNING.doubtful_clipped_share
     for plan, (reached, went_on) in enumerate(zip(at_risk, succeeded, strict=True)):
         if findings.unidentified or went_on[reached].all():
@@ -199,7 +208,8 @@ def report_dead_ends(
                 continue
             action = f"kept to the {PLAN_NAMES[plan]} plan" if is_treatment else "stayed"
             reason = (
-                f"at {place}, none of the {in_subgroup.sum():,} people with {description} {action}"
+                f"at {visit_name}, none of the {in_subgroup.sum():,} people "
+                f"with {description} {action}"
             )
             findings.unidentified = reason
             message = f"No information: {reason}. {DEAD_END_ADVICE}"
@@ -208,11 +218,13 @@ def report_dead_ends(
 
 
 def _subgroups_by_history(rows: Rows, step: int, reached: Array) -> Iterator[tuple[str, Array]]:
-    """Yield the subgroups in which to look for people who never continue with a plan.
+    """Yield subgroups of the rows, so that the caller can check that someone in each continues.
 
-    Each is a description, such as "stroke = 1", and a mask of its rows among those that `reached`
-    marks. Every covariate measured after the start and up to `step` gives a subgroup of those for
-    whom it is missing. If it has few distinct values, it also gives one for each value.
+    Each subgroup is a description, such as "stroke = 1", and a mask of its rows. The subgroups come
+    from the covariates measured after the start and up to `step`. Each covariate gives the subgroup
+    in which it is missing. A covariate with few distinct values also gives one for each value.
+
+    reached (n,): a mask of the rows that reached `step`. Only these rows are put in subgroups.
     """
     for key in schedule_of(rows).steps[step].history:
         columns = rows.role_labels[key]
