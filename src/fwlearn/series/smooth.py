@@ -49,7 +49,7 @@ class SmootherSettings:
     size: how to choose among bases of different sizes: "average" weights them all, "loo" takes the
         best by leave-one-out error, and "split" the best on a held-out half of the rows. A whole
         number instead fixes the number of functions for each column.
-    center: whether to measure y from its weighted mean, and not from zero.
+    center: whether the centre is the weighted mean of y, and not zero.
     shrink: whether to predict by the Forster-Warmuth formula, and not by plain least squares.
     reweight: whether to weight the rows by an estimate of 1 / Var(y | x).
     seed: the seed for halving the rows under size="split", and for drawing a random basis.
@@ -82,11 +82,12 @@ class Smooth:
     interval_weights: each fit's weight in a second average, on which the intervals are based. It
         uses larger bases than the estimate does, and so has less smoothing bias.
     precision: the function of x by which each row's weight was multiplied.
-    shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
+    shrink: whether each fit's predictions are shrunk toward its parent where data are thin, by the
+        Forster-Warmuth formula. Otherwise they are plain least squares.
     label: the bases' name in a fit's summary.
-    parents: the position of the smaller fit that each is shrunk toward, or NO_PARENT.
-    mean_correction: a correction that makes the curve average to the mean of y. The estimate at x
-        is raised by mean_correction / precision(x); see `_agreeing_with_mean`.
+    parents: the position in `fits` of each fit's parent, or NO_PARENT.
+    mean_correction: a constant that makes the curve average to the mean of y. The estimate at x is
+        raised by mean_correction / precision(x), so the curve moves most where y is noisiest.
     """
 
     fits: tuple[Solved, ...]
@@ -101,7 +102,7 @@ class Smooth:
 
     def predict(self, x: Array) -> Array:
         """Evaluate the curve, a weighted average of the fits' predictions, at each row of x."""
-        # A fit is needed if it has a weight, or if one that has is shrunk toward it.
+        # A fit is needed if it has a weight, or if a fit with a weight is shrunk toward it.
         needed = self.only(self.with_ancestors(self.estimate_weights > 0))
         result = np.zeros(len(x))
         for start in range(0, len(x), CORE_TUNING.batch_rows):
@@ -185,6 +186,7 @@ def fit_smooth(
     choice = _apply_size_rule(parts, ladder, solved, overview, precision, settings)
 
     estimate_weights, interval_weights = _weights_of_rungs(ladder, choice, overview)
+    # In a large table, a rung that is not a candidate is fitted only now, if the intervals need it.
     fit_of_rung = _fits_by_rung(parts, ladder, solved, interval_weights, precision)
 
     fitted_rungs = list(fit_of_rung)
@@ -204,9 +206,11 @@ def fit_smooth(
         # Under size="split", the estimate comes from fits to random halves of the rows.
         smooth = _predicting_from_halves(smooth, choice.halvings)
     smooth = _without_unused_fits(smooth)
-    # To benchmark is to shift the curve so that its mean over the rows equals the mean of y.
-    if settings.benchmark and settings.center and ladder.candidate_count > 1:
-        smooth = _agreeing_with_mean(smooth, parts, solved.cell_sums)
+    # To benchmark is to shift the curve so that its mean over the rows equals the mean of y. A fit
+    # on one fixed basis is left as it is.
+    has_fixed_basis = ladder.candidate_count == 1
+    if settings.benchmark and settings.center and not has_fixed_basis:
+        smooth = _agreeing_with_mean(smooth, parts, solved.sums_between_knots)
     return smooth
 
 
@@ -225,13 +229,13 @@ class _SolvedLadder:
 
     fits: the fit of each rung, in order. In a large table they may stop after the last candidate.
     total_weight: the sum of the rows' weights, each times its precision.
-    cell_sums: sums over the rows between each pair of neighbouring spline knots, if the fits were
-        computed from such sums. It is None if they were computed from the rows directly.
+    sums_between_knots: sums over the rows between each pair of neighbouring spline knots, if the
+        fits were computed from such sums. It is None if they were computed from the rows directly.
     """
 
     fits: list[Solved]
     total_weight: float
-    cell_sums: CellSums | None = None
+    sums_between_knots: CellSums | None = None
 
 
 def _solve_ladder(
@@ -239,19 +243,37 @@ def _solve_ladder(
 ) -> _SolvedLadder:
     """Fit y on each of a ladder's bases (its rungs) by weighted least squares.
 
-    There is a shortcut for splines when x is a single column and the table is large. The rows
-    between each pair of neighbouring knots are summed once, and every basis is fitted from those
-    sums.
+    In a large table, only the candidates for the estimate are sure to be fitted. `center` says
+    whether to subtract the weighted mean of y first.
     """
-    knots = cell_edges(ladder.rungs, precision, overview)
-    if knots is None:  # The shortcut does not apply.
-        mean, total_weight = weighted_center(parts, precision, center)
-        rungs = ladder.rungs
-        if overview.rows >= TUNING.shortcut_rows:
-            # Fit only the candidates for the estimate. The other rungs serve the intervals, and are
-            # costly among many rows, so they wait until it is known which are needed.
-            rungs = rungs[: ladder.candidate_count]
-        return _SolvedLadder(solve(parts, rungs, mean, precision), total_weight)
+    # The knots of all the rungs are pooled. This gives None unless the table is large, x is one
+    # column, and the rungs are splines.
+    pooled_knots = cell_edges(ladder.rungs, precision, overview)
+    if pooled_knots is not None:
+        return _solve_from_sums(parts, ladder, pooled_knots, overview, precision, center)
+    mean, total_weight = weighted_center(parts, precision, center)
+    rungs = ladder.rungs
+    if overview.rows >= TUNING.shortcut_rows:
+        # The larger rungs are costly to fit to many rows, so they wait until it is known which of
+        # them the intervals need.
+        rungs = rungs[: ladder.candidate_count]
+    return _SolvedLadder(solve(parts, rungs, mean, precision), total_weight)
+
+
+def _solve_from_sums(
+    parts: Parts[Chunk],
+    ladder: Ladder,
+    knots: Array,
+    overview: Overview,
+    precision: Precision,
+    center: bool,
+) -> _SolvedLadder:
+    """Fit every rung of a ladder of splines in one column, with a single pass over the rows.
+
+    `knots` includes the knots of all the rungs, so every rung is a cubic between two neighbouring
+    knots. The pass sums the powers of x in each such interval, and their products with y. Those
+    sums give every least-squares fit. `center` says whether to subtract the weighted mean of y.
+    """
     if center:
         # The exact mean of y is not yet known, so sum about a subsample's mean and then correct.
         sample_mean = float(overview.sample.y.mean())
@@ -298,12 +320,13 @@ def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ..
 
 @dataclass(frozen=True)
 class _SizeChoice:
-    """This holds the weights that were chosen for the candidate bases.
+    """This holds the outcome of the size rule, which is chiefly a weight for each candidate basis.
 
     for_estimate: each candidate's weight in the estimate.
-    for_interval: each candidate's weight in the interval. A candidate's own fit is not used there:
-        `_weights_on_larger_bases` passes this weight on to two larger bases.
-    halvings: under size="split", the fits to each random half of the rows.
+    for_interval: a second set of weights on the candidates, for the intervals. There, each
+        candidate is replaced by the two larger rungs that `Ladder.interval_rungs` lists for it.
+    halvings: the random halvings of the rows from which size="split" got the weights, each with its
+        fits. It is empty under the other size rules.
     """
 
     for_estimate: Array
@@ -345,7 +368,7 @@ def _apply_size_rule(
         return _SizeChoice(for_estimate=shares, for_interval=shares)
     sizing = Sizing(parts, precision, solved.total_weight)
     for_estimate, for_interval = sizing.weights(
-        solved.fits[:candidate_count], overview, solved.cell_sums
+        solved.fits[:candidate_count], overview, solved.sums_between_knots
     )
     return _SizeChoice(for_estimate, for_interval)
 
@@ -353,17 +376,19 @@ def _apply_size_rule(
 def _weights_of_rungs(
     ladder: Ladder, choice: _SizeChoice, overview: Overview
 ) -> tuple[Array, Array]:
-    """Give every rung of the ladder a weight in the estimate, and a weight in the intervals.
+    """Return each rung's weight in the estimate, and each rung's weight in the intervals.
 
-    `choice` has weights only for the first rungs, which are the candidates for the estimate. The
-    other rungs serve the intervals, which need larger bases.
+    `choice` gives weights to the candidates, which are the first rungs. In the estimate, every
+    other rung gets zero. In the intervals, each candidate hands its weight to two larger rungs.
     """
     interval_only_count = len(ladder.rungs) - ladder.candidate_count
     estimate_weights = np.pad(choice.for_estimate, (0, interval_only_count))
     interval_weights = _weights_on_larger_bases(ladder, choice.for_interval)
-    # To save work, let one large basis in several columns stand in for another of nearly its size.
+    # To save work, merge large bases of nearly equal size. A basis's size is found by evaluating
+    # the basis at any one row.
+    any_row = overview.sample.x[:1]
     interval_weights = _merge_similar_surfaces(
-        interval_weights, estimate_weights, ladder.rungs, point=overview.sample.x[:1]
+        interval_weights, estimate_weights, ladder.rungs, any_row
     )
     return estimate_weights, interval_weights
 
@@ -381,27 +406,35 @@ def _weights_on_larger_bases(ladder: Ladder, candidate_weights: Array) -> Array:
 def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
     """Refit a smoother to other outcomes, keeping its bases and their weights in the average.
 
-    `parts` holds the rows with their new outcomes, y. `center` says whether to measure y from its
-    weighted mean, and not from zero. Only the bases of the estimate are refitted, each to all the
-    rows. The larger bases that served for the intervals are dropped.
+    The result is for predictions only, and not for intervals.
+
+    parts: the rows, with their new outcomes as y.
+    center: whether to shrink toward the weighted mean of y, and not toward zero.
     """
-    # Each basis's weight is in `size_rule_weights`. The other two sets of weights may point to fits
-    # that are dropped here (the larger bases, and any fits to half of the rows), so overwrite them.
-    basis_weights = smooth.size_rule_weights
-    estimate = replace(smooth, estimate_weights=basis_weights, interval_weights=basis_weights)
-    # Keep the fits with a weight, and the smaller fits that they are shrunk toward.
-    estimate = estimate.only(estimate.with_ancestors(basis_weights > 0))
+    template = _estimate_from_all_rows(smooth)
+    bases = [fit.features for fit in template.fits]
     mean, _ = weighted_center(parts, smooth.precision, center)
-    fits = solve(parts, [fit.features for fit in estimate.fits], mean, smooth.precision)
-    estimate = replace(estimate, fits=tuple(fits))
-    # If the first curve was adjusted to average to the mean of y, adjust this one too.
+    refit = replace(template, fits=tuple(solve(parts, bases, mean, smooth.precision)))
+    # If the original smoother was adjusted to average to the mean of y, adjust the refit too.
     if smooth.mean_correction:
-        return _agreeing_with_mean(estimate, parts, sums_between_knots=None)
-    return estimate
+        return _agreeing_with_mean(refit, parts)
+    return refit
+
+
+def _estimate_from_all_rows(smooth: Smooth) -> Smooth:
+    """Reduce a smoother to the bases that the size rule chose, each fitted to all the rows.
+
+    The parents of those fits are kept too. The larger fits that serve only the intervals are
+    dropped. So are the fits to random halves of the rows, which size="split" adds.
+    """
+    chosen_weights = smooth.size_rule_weights
+    # No weight may be left on a dropped fit, so use the size rule's weights for every purpose.
+    reweighted = replace(smooth, estimate_weights=chosen_weights, interval_weights=chosen_weights)
+    return reweighted.only(reweighted.with_ancestors(chosen_weights > 0))
 
 
 def _agreeing_with_mean(
-    smooth: Smooth, parts: Parts[Chunk], sums_between_knots: CellSums | None
+    smooth: Smooth, parts: Parts[Chunk], sums_between_knots: CellSums | None = None
 ) -> Smooth:
     """Adjust the curve so that its mean over the rows equals the mean of y.
 
@@ -443,10 +476,10 @@ def _agreeing_with_mean(
 
 
 def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smooth:
-    """Make a smoother predict with the mean of the best fits to random halves of the rows.
+    """Make a smoother predict with the mean of the halvings' winners, as size="split" asks.
 
-    A halving holds the fit of each candidate basis to one half of the rows. Its winner is the fit
-    that best predicts the other half, as in the paper's Algorithm 1.
+    A halving splits the rows at random, and fits each candidate basis to one half. Its winner is
+    the one fit that best predicts the other half. This is the paper's Algorithm 1.
     """
     fits = list(smooth.fits)
     parents = list(smooth.parents)
@@ -454,12 +487,13 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
     estimate_weights = np.zeros(len(fits))
     for halving in halvings:
         start = len(fits)
-        count = len(halving.fits)
+        candidate_count = len(halving.fits)
         fits += halving.fits
-        # Each new fit is shrunk toward a smaller fit of the same halving, so shift those positions.
-        for parent in smooth.parents[:count]:
+        # `smooth.fits` begins with the candidates, in the same order as `halving.fits`. So the new
+        # fits have the same parents, with their positions shifted by `start`.
+        for parent in smooth.parents[:candidate_count]:
             parents.append(NO_PARENT if parent == NO_PARENT else start + parent)
-        halving_weights = np.zeros(count)
+        halving_weights = np.zeros(candidate_count)
         halving_weights[halving.winner] = 1 / len(halvings)
         estimate_weights = np.r_[estimate_weights, halving_weights]
     # `size_rule_weights` and `interval_weights` serve the intervals, which still use only the fits
@@ -476,7 +510,7 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
 
 
 def _merge_similar_surfaces(
-    interval_weights: Array, estimate_weights: Array, rungs: Sequence[Features], point: Array
+    interval_weights: Array, estimate_weights: Array, rungs: Sequence[Features], any_row: Array
 ) -> Array:
     """Reduce the number of large bases that must be fitted for the interval.
 
@@ -486,19 +520,23 @@ def _merge_similar_surfaces(
 
     interval_weights, estimate_weights: each basis's weight in the interval, and in the estimate.
     rungs: the bases.
-    point: any one row of x. Each basis is evaluated there, only to count its functions.
+    any_row (1, columns): a row of x. Each basis is evaluated there, only to count its functions.
     """
     interval_weights = interval_weights.copy()
     interval_only = [
         k for k in np.flatnonzero(interval_weights).tolist() if not estimate_weights[k]
     ]
-    sizes = {k: rungs[k](point).shape[1] for k in interval_only if isinstance(rungs[k], Surface)}
+    sizes = {k: rungs[k](any_row).shape[1] for k in interval_only if isinstance(rungs[k], Surface)}
     largest_first = sorted(sizes, key=lambda k: -sizes[k])
+    fewest_functions_to_merge = TUNING.merge_from_functions
     for smaller in largest_first:
         for larger in largest_first:
-            least_size = TUNING.merge_size_ratio * sizes[larger]
-            is_near = least_size <= sizes[smaller] < sizes[larger]
-            if interval_weights[larger] and is_near and least_size >= TUNING.merge_from_functions:
+            if not interval_weights[larger]:  # It has already been merged into another surface.
+                continue
+            smallest_similar_size = TUNING.merge_size_ratio * sizes[larger]
+            is_similar = smallest_similar_size <= sizes[smaller] < sizes[larger]
+            is_worth_merging = smallest_similar_size >= fewest_functions_to_merge
+            if is_similar and is_worth_merging:
                 interval_weights[larger] += interval_weights[smaller]
                 interval_weights[smaller] = 0
                 break
@@ -524,13 +562,18 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
         return [(design.T * weight).dot(design) for design in designs]
 
     grams = total_by_batch(parts, squared_weight_grams)
-    # Under size="split", some fits saw only half of the rows, so halve their sums over all the
-    # rows. The fits that saw every row are those that the intervals use, and their ancestors.
-    serves_intervals = (smooth.size_rule_weights > 0) | (smooth.interval_weights > 0)
-    saw_all_rows = smooth.with_ancestors(serves_intervals)
-    row_shares = np.where(saw_all_rows, 1, 0.5)
+    # Under size="split", some fits saw only half of the rows, so their M must be halved.
+    row_shares = np.where(_saw_all_rows(smooth), 1, 0.5)
     fits = tuple(
         replace(fit, local_weight=symmetrised(gram) * row_share)
         for fit, gram, row_share in zip(smooth.fits, grams, row_shares, strict=True)
     )
     return replace(smooth, fits=fits)
+
+
+def _saw_all_rows(smooth: Smooth) -> Array:
+    """Mark each fit that was made from all the rows, and not from a half under size="split"."""
+    # A fit to a half always has zero in both of these sets of weights. A fit to all the rows has a
+    # weight in one of them, or else is kept as the ancestor of a fit that has.
+    has_weight = (smooth.size_rule_weights > 0) | (smooth.interval_weights > 0)
+    return smooth.with_ancestors(has_weight)

@@ -28,6 +28,8 @@ Weigh = Callable[[Array], Array]
 
 # Eigenvalues of the scaled Gram matrix below this share of the largest count as zero.
 RANK_TOLERANCE = 1e-13
+# Cholesky's method is used only if every such eigenvalue is above this share of the largest.
+_CHOLESKY_TOLERANCE = 1e-9
 # A point can be estimated if at most this share of its design row lies in the null space. This is
 # part of the saved format, since a loaded fit's predictions depend on it.
 NULL_SPACE_TOLERANCE = 1e-5
@@ -73,24 +75,23 @@ class Solved:
     def of(cls, features: Features, center: float, gram: Array, moments: Array) -> Self:
         """Build the fit by solving the normal equations.
 
-        Below, phi is the vector of a row's basis functions, w is its weight, and sums are over
-        rows. The fit is stored with `inverse_gram_root`, a square root of the inverse of `gram`. A
-        design times `inverse_gram_root` is called whitened: its Gram matrix is the identity, so its
-        coefficients are just its cross-products.
-
-        gram (J, J): the sum of w * phi phi'.
-        moments (J, 2): the sum of w * phi * (y - center), and beside it the sum of w * phi.
+        features: the basis. Let phi be the vector of its J functions at a row of weight w.
+        center: the constant that is subtracted from y.
+        gram (J, J): the sum over rows of w * phi phi'.
+        moments (J, 2): the sum over rows of w * phi * (y - center), and beside it that of w * phi.
         """
         scale = np.sqrt(np.maximum(np.diag(gram), 0))
         scale[scale == 0] = 1
         scaled_gram = gram / np.outer(scale, scale)
         eigenvalues, eigenvectors = np.linalg.eigh(scaled_gram)
         spanned = eigenvalues > RANK_TOLERANCE * eigenvalues[-1]
-        # The root is either triangular or symmetric. Each kind is unique, so simulated bands do not
-        # depend on the signs of eigenvectors.
-        is_large = len(gram) >= TUNING.triangular_from_functions
-        if is_large and eigenvalues[0] > 1e-9 * eigenvalues[-1]:
-            # Cholesky's root takes half the room in a saved fit.
+        # Find a root of the inverse Gram matrix, so that root @ root.T is that inverse. Either kind
+        # below is unique, whatever signs the eigenvectors have. So a seed always gives the same
+        # simulated bands.
+        fewest_functions_for_cholesky = TUNING.triangular_from_functions
+        is_well_conditioned = eigenvalues[0] > _CHOLESKY_TOLERANCE * eigenvalues[-1]
+        if len(gram) >= fewest_functions_for_cholesky and is_well_conditioned:
+            # A triangular root takes half the room in a saved fit.
             factor = linalg.cholesky(scaled_gram)
             triangular_root = linalg.solve_triangular(factor, np.eye(len(gram)))
             root = np.ascontiguousarray(triangular_root / scale[:, None])
@@ -98,6 +99,8 @@ class Solved:
             directions = eigenvectors[:, spanned]
             symmetric_root = (directions / np.sqrt(eigenvalues[spanned])) @ directions.T
             root = symmetric_root / scale[:, None]
+        # The design times the root has the identity as its Gram matrix. So the coefficients on it
+        # are just its cross-products with the two regression targets, y - center and 1.
         coef, coef_of_ones = (root.T @ moments).T
         return cls(
             features=features,
@@ -203,41 +206,50 @@ def normal_equations(
 ) -> list[tuple[Array, Array]]:
     """Compute one chunk of rows' contribution to the normal equations of each basis.
 
-    `rungs` lists the bases, and `weigh` gives a factor on each row's weight. Each basis gets its
-    weighted Gram matrix, and its cross-products with y - center and with 1.
+    `rungs` lists the bases, and `weigh` gives a factor on each row's weight. A basis of J functions
+    gets a pair: its weighted Gram matrix (J, J), and its cross-products (J, 2) with two regression
+    targets. The first target is y - center. The second is a column of ones, whose fit is needed to
+    leave a row out of the centre in cross-validation.
     """
     root_weight = np.sqrt(chunk.weight * weigh(chunk.x))[:, None]
     targets = root_weight * np.column_stack([chunk.y - center, np.ones(len(chunk))])
-    # A piece is a set of a design's columns that several bases may share, such as the spline in
-    # age. It comes as a key and a function of x, and each distinct piece is evaluated once.
+    # A term is a set of a design's columns that several bases may share, such as the spline in age.
+    # `pieces()` lists a basis's terms, each as a key and a function of x. Evaluate each term once.
     keys_by_rung = [[key for key, _ in rung.pieces()] for rung in rungs]
-    distinct_pieces = dict(piece for rung in rungs for piece in rung.pieces())
-    weighted_pieces = {
-        key: evaluate(chunk.x) * root_weight for key, evaluate in distinct_pieces.items()
+    distinct_terms = dict(term for rung in rungs for term in rung.pieces())
+    weighted_terms = {
+        key: evaluate(chunk.x) * root_weight for key, evaluate in distinct_terms.items()
     }
 
-    # Find which columns each rung would have in one joint design of all the distinct pieces.
-    piece_bounds = np.cumsum(
-        [0, *(piece_design.shape[1] for piece_design in weighted_pieces.values())]
-    )
-    columns_by_key = dict(
-        zip(weighted_pieces, map(np.arange, piece_bounds[:-1], piece_bounds[1:]), strict=True)
-    )
-    columns_by_rung = [
-        np.concatenate([columns_by_key[key] for key in keys]) for keys in keys_by_rung
-    ]
-
     # If the bases share most of their columns, it is cheaper to cut their Gram matrices out of a
-    # joint one than to compute each on its own.
-    joint_cost = piece_bounds[-1] ** 2
+    # joint one than to compute each separately.
+    widths = {key: term.shape[1] for key, term in weighted_terms.items()}
+    columns_by_rung = _columns_in_joint_design(keys_by_rung, widths)
+    joint_cost = sum(widths.values()) ** 2
     separate_cost = sum(len(columns) ** 2 for columns in columns_by_rung)
     if joint_cost < separate_cost:
-        design = side_by_side(list(weighted_pieces.values()))
+        design = side_by_side(list(weighted_terms.values()))
         gram = design.T @ design
         moments = design.T @ targets
         return [(gram[np.ix_(columns, columns)], moments[columns]) for columns in columns_by_rung]
-    designs = (_joined([weighted_pieces[key] for key in keys]) for keys in keys_by_rung)
+    designs = (_joined([weighted_terms[key] for key in keys]) for keys in keys_by_rung)
     return [(design.T @ design, design.T @ targets) for design in designs]
+
+
+def _columns_in_joint_design(keys_by_rung: list[list[Any]], widths: dict[Any, int]) -> list[Array]:
+    """List the positions of each basis's columns, in a design with all the terms side by side.
+
+    A term is a set of columns that several bases may share, such as the spline in age.
+
+    keys_by_rung: for each basis, the keys of its terms.
+    widths: each term's number of columns, by its key, in the order of the joint design.
+    """
+    columns_of_term = {}
+    start = 0
+    for key, width in widths.items():
+        columns_of_term[key] = np.arange(start, start + width)
+        start += width
+    return [np.concatenate([columns_of_term[key] for key in keys]) for keys in keys_by_rung]
 
 
 def solve(

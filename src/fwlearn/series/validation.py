@@ -57,12 +57,15 @@ class Validation:
     shrink: bool
 
     def leaving_one_out(self, fits: Sequence[Solved], total_weight: float) -> Array:
-        """Mark the fit that has the least leave-one-out error with 1, and the others with 0.
+        """Return 1 for the fit with the least leave-one-out error, and 0 for each other fit.
 
-        `total_weight` is the sum of the rows' weights, each times its precision.
+        One unit is left out at a time, which is a whole cluster if the rows are clustered.
+
+        `total_weight` is the sum of the rows' weights, each times its precision. It is needed to
+        recompute the weighted mean of y without each unit.
         """
-        # If y was centred, each unit must be left out of the mean too. That needs the total weight.
-        weight_behind_mean = total_weight if self.center else None
+        # None says that y was not centred, so that there is no mean to recompute.
+        total_weight_if_centred = total_weight if self.center else None
 
         def squared_errors(batch: Chunk) -> Array:
             weight = batch.weight * self.precision(batch.x)
@@ -71,23 +74,32 @@ class Validation:
             for fit, parent, design in zip(fits, self.parents, designs, strict=True):
                 shrinkage_target = None if parent == NO_PARENT else predictions[parent]
                 prediction, _ = left_out_predictions(
-                    batch, fit, design, weight, weight_behind_mean, self.shrink, shrinkage_target
+                    batch,
+                    fit,
+                    design,
+                    weight,
+                    total_weight_if_centred,
+                    self.shrink,
+                    shrinkage_target,
                 )
                 predictions.append(prediction)
             return (batch.y - np.array(predictions)) ** 2 @ weight
 
         return all_weight_on_best(total_by_batch(self.parts, squared_errors))
 
-    def on_halves(self, rungs: Sequence[Features], seed: int) -> list[Halving]:
+    def on_halves(self, bases: Sequence[Features], seed: int) -> list[Halving]:
         """Fit every basis to a random half of the rows, and choose the best on the other half.
 
         This is repeated for several random halvings, as in the paper's Algorithm 1.
         """
         first_seed = TUNING.halvings * seed
-        return [self._on_half(rungs, first_seed + k) for k in range(TUNING.halvings)]
+        return [self._on_half(bases, first_seed + k) for k in range(TUNING.halvings)]
 
-    def _on_half(self, rungs: Sequence[Features], seed: int) -> Halving:
-        """Halve the rows once, fit every basis to one half, and find the best on the other."""
+    def _on_half(self, bases: Sequence[Features], seed: int) -> Halving:
+        """Fit each basis to one random half of the rows, and test the fits on the other half.
+
+        The result holds all the fits, and names the fit that predicts the test half best.
+        """
 
         def half(chunk: Chunk, first: bool) -> Chunk:
             # Units are taken in consecutive pairs, and a coin toss sends one of each pair to each
@@ -99,7 +111,7 @@ class Validation:
         train = self.parts.map(lambda chunk: half(chunk, first=True))
         held_out = self.parts.map(lambda chunk: half(chunk, first=False))
         center, _ = weighted_center(train, self.precision, self.center)
-        fits = solve(train, rungs, center, self.precision)
+        fits = solve(train, bases, center, self.precision)
 
         def squared_errors(batch: Chunk) -> Array:
             precision = self.precision(batch.x)

@@ -93,7 +93,8 @@ def _decode_correlations(value: dict[str, Any]) -> Array:
     Only files of format version 2 store a covariance in this way.
     """
     variances = _from_base64(value["diagonal"])
-    # The correlations above the diagonal were stored as 16-bit integers, with the largest for 1.
+    # The correlations above the diagonal were stored as 16-bit integers. The largest such integer,
+    # 32,767, stands for a correlation of 1.
     correlations = _from_base64(value["data"], _SHORT_INTEGER) / _FULL_CORRELATION
     upper = _upper_triangular(correlations, [len(variances), len(variances)], first_diagonal=1)
     upper *= np.outer(np.sqrt(variances), np.sqrt(variances))

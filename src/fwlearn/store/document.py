@@ -42,7 +42,7 @@ class Saved:
 
 
 def to_json(saved: Saved | Decision) -> str:
-    """Return the text of the file for a fit, a family of fits, or a policy."""
+    """Return the text of the file for a `Saved` (one or more fits) or a `Decision` (a policy)."""
     content = {"policy": encode(saved)} if isinstance(saved, Decision) else _encode_fits(saved)
     document = {
         "format": FORMAT,
@@ -70,11 +70,9 @@ def _encode_fits(saved: Saved) -> dict[str, Any]:
 
 
 def _checksum(content: Any, version: int) -> str:
-    """Return the SHA-256 digest of a file's content and, from format 3 on, of its version.
+    """Return the SHA-256 digest of a file's content.
 
-    The checksums of formats 1 and 2 did not cover the version number, so they cannot reveal that it
-    was changed from 2 to 1. Such a file is still refused, by `migrated`, because it has keys that
-    the older format lacked.
+    From format version 3 on, the digest covers the version number too.
     """
     if version > 2:
         content = content | {"version": version}
@@ -83,11 +81,14 @@ def _checksum(content: Any, version: int) -> str:
 
 
 def from_file(path: str | os.PathLike[str]) -> Saved | Decision:
-    """Read a saved file of any format so far, or raise a DataError that says what is wrong."""
+    """Read a saved file, or raise a DataError that says what is wrong with it.
+
+    The file may have any format version up to the current one.
+    """
     document = _read_document(path)
     try:
         return _decode_content(_current_content(document))
-    # A record, or LightGBM, may raise anything when it is given a wrong value.
+    # Rebuilding a saved object, such as a LightGBM model, from a wrong value may raise any error.
     except Exception as error:
         message = f"{path} was altered or damaged after it was saved. Use the original."
         raise DataError(message) from error

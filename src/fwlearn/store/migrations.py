@@ -23,14 +23,17 @@ def _design(curve: dict[str, Any]) -> dict[str, Any]:
     return {"type": "design", "df": max(curve["units"] - 1, 1), "free": 1.0, "small_sample": True}
 
 
-def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
-    """Build the "units" entry of a saved smoother, `member`, from a file of format 2.
+def _units(smoother: dict[str, Any]) -> list[dict[str, Any]]:
+    """Build the "units" entry, which gives degrees of freedom, for a smoother saved in format 2.
 
-    The entry holds sums over the sampling units, from which Satterthwaite's degrees of freedom are
-    computed. It has a record of two matrices for each least-squares fit that the intervals use.
-    Format 2 kept those matrices inside the fits themselves, as "working" and "crowding".
+    A smoother averages several least-squares fits. The entry has a record for each fit that the
+    intervals use. The record holds two matrices, which format 2 kept inside the fit itself:
+
+    "working": the coefficients' covariance under a working model of the noise.
+    "squares": the sum of squares of the sampling units' contributions to that covariance. Format 2
+        called it "crowding".
     """
-    smooth = member["smooth"]
+    smooth = smoother["smooth"]
     # These are NumPy arrays, with each fit's weight from the rule that chose the basis size, and
     # its weight in the intervals. The intervals use the fits for which either is nonzero.
     size_rule_weights = decode(smooth["chosen"])
@@ -46,11 +49,12 @@ def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
 def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
     """Turn the warnings of format 3, which had only a class and a text, into notices with codes.
 
-    A notice's code identifies its kind of warning, and its subject tells apart warnings of the same
-    kind. Usually the code is the text's pattern, which is the text with each number replaced by 0,
-    and the subject is empty. But other functions look for the codes "poor overlap" and "no
-    information". So a warning that begins with those words gets that code, and its pattern becomes
-    its subject.
+    A notice has a code for its kind of warning, and a subject that tells apart warnings of one
+    kind. Usually the code is the text with each number replaced by 0, and the subject is empty.
+
+    Warnings that begin with "Poor overlap" or "No information" get fixed codes, which other
+    functions look for. For example, "Poor overlap: 12% of rows" gets the code "poor overlap" and
+    the subject "Poor overlap: 0% of rows".
     """
     notices = []
     for category, text in result["warnings"]:

@@ -202,7 +202,6 @@ class Candidate:
     name: the name of the kind of model.
     models: each fold's model.
     mean_predictions: for each model, the constant that is subtracted to centre its predictions.
-        These are not the levels of a categorical column.
     """
 
     name: str
@@ -212,8 +211,7 @@ class Candidate:
     def by_model(self, x: Array) -> Array:
         """Predict at the n rows of x with each fold's model, and centre the predictions.
 
-        The result has the shape (models, n). Here `mean_predictions` holds each model's centring
-        constant.
+        The result has the shape (folds, n).
         """
         return np.array([model(x) for model in self.models]) - self.mean_predictions[:, None]
 
@@ -251,10 +249,11 @@ class LearnedBasis:
         model that is kept gives one function.
     overlap_weighted: whether the pseudo-outcomes were weighted by overlap, so that a row counts
         less where one arm is rare.
-    ranking: how well the basis ranks held-out effects.
-    mean_jackknife_variance: how much the folds' models disagree. Each fold predicts a row's effect
-        by the plain mean of all the models that it fitted, kept or not. This is the jackknife
-        variance of that prediction across folds, averaged over rows. It is None with only one fold.
+    ranking: a record of checks on held-out rows, which show whether the rows with higher predicted
+        effects have higher mean scores.
+    mean_jackknife_variance: how much the folds' models disagree, or None with only one fold.
+        Averaging all of one fold's models, kept or not, gives one prediction of a row's effect.
+        This is the jackknife variance of those predictions across folds, averaged over rows.
     """
 
     candidates: tuple[Candidate, ...]
@@ -265,7 +264,7 @@ class LearnedBasis:
     def by_model(self, x: Array) -> Array:
         """Evaluate the basis functions at the n rows of x, separately with each fold's models.
 
-        The result has the shape (models, n, candidates), where a candidate is one basis function.
+        The result has the shape (folds, n, candidates), where a candidate is one basis function.
         """
         if not self.candidates:
             return np.empty((1, len(x), 0))
@@ -381,12 +380,14 @@ class Result:
 
         Nothing is then known between those values.
         """
-        is_one_number = len(self.axes) == 1 and not self.axes[0].levels
-        if self.learned_basis or not is_one_number:
+        has_one_numeric_column = len(self.axes) == 1 and not self.axes[0].levels
+        if self.learned_basis or not has_one_numeric_column:
             return False
-        # Such a curve has a single basis, with one function for each value, and is shown at just
-        # those values.
-        basis_sizes = list(self.curve.smoothers[0].smooth.sizes())
+        # A curve usually has one smoother. If it has one for each fold, only the first is checked.
+        smooth = self.curve.smoothers[0].smooth
+        # A curve of separate means has a single basis, with one function for each value of the
+        # column. Those values are also the grid of points at which the curve is shown.
+        basis_sizes = list(smooth.sizes())
         return basis_sizes == [len(self.support.grid)]
 
 

@@ -151,14 +151,14 @@ class Decision:
     titles: the label that the user gave to each column, where there is one.
     curves: for a `Threshold`, each treated arm's fit, from which the gains are predicted.
     value: what `rule` gains over giving everyone the arm `best`.
-    learned_rule_gain: the gain of the learned rule, if that rule was rejected because its gain was
-        not significant. `rule` then treats all rows alike. Otherwise this is None.
+    learned_rule_gain: usually None, because `rule` is the rule that was learned from the data. But
+        a learned rule whose gain is not significant is replaced by a `rule` that treats all rows
+        alike. This field then holds the gain of the rule that was replaced.
     best: the position in `arms` of the arm that is best if everyone must get the same one.
     shares: the share of the rows that gets each arm.
     leaves: for a tree, the share of the rows in each leaf.
-    effects: for each leaf of a tree, a pair of a treated arm's number and its effect among the
-        leaf's rows. The arm is the one that the leaf assigns. For a leaf that assigns the control,
-        it is the best of the treated arms.
+    effects: for each leaf of a tree, the position in `arms` of the leaf's arm, and that arm's
+        effect among the leaf's rows. A leaf that assigns the control reports its best treated arm.
     profile: for a `Threshold`, the distribution of the predicted gain from treating a row, as 100
         quantiles from the highest down. The gain is that of the row's best treated arm, net of
         cost.

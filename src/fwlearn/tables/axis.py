@@ -140,16 +140,16 @@ class Axis:
         A level's position becomes its text or its number, and a count of days becomes a date.
         """
         if self.levels and not self.level_values:
-            level_values = _natural(self.levels)
+            shown_levels = _as_booleans_or_integers_if_possible(self.levels)
             if np.isnan(values).any():
                 # A missing value becomes the position -1, which picks the None at the end.
-                return np.array([*level_values, None], object)[
-                    np.nan_to_num(values, nan=-1).astype(int)
-                ]
-            return np.array(level_values)[values.astype(int)].tolist()
+                positions = np.nan_to_num(values, nan=-1).astype(int)
+                return np.array([*shown_levels, None], object)[positions]
+            return np.array(shown_levels)[values.astype(int)].tolist()
         if self.level_values:
-            numbers_then_missing = np.array([*self.level_values, np.nan])
-            values = numbers_then_missing[np.nan_to_num(values, nan=-1).astype(int)]
+            # A missing value becomes the position -1, which picks the NaN at the end.
+            positions = np.nan_to_num(values, nan=-1).astype(int)
+            values = np.array([*self.level_values, np.nan])[positions]
         return as_dates(values) if self.kind == "date" else values
 
 
@@ -193,7 +193,7 @@ def labels_of(column: Column, distinct: Array) -> list[str]:
     return [as_text(float(value)) for value in distinct]
 
 
-def _natural(levels: tuple[str, ...]) -> list[Any]:
+def _as_booleans_or_integers_if_possible(levels: tuple[str, ...]) -> list[Any]:
     """Give levels back the type that the user is likely to expect in a table of results.
 
     They become booleans if all are "true" or "false", and integers if all are plain whole numbers.

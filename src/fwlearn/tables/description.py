@@ -60,7 +60,8 @@ def describe(data: Any) -> Description:
         raise empty_error(source)
     notices: list[str] = []
     reading = Reading(source, notices.append)
-    # This gives the user's options, such as missing-value codes, for the column at a position.
+    # If `data` is a `File`, the source carries its reading options, such as missing-value codes.
+    # `options_at(position)` gives the options that apply to one column.
     options_at = uses_of(source, notices.append)
     raw = source.fetch(range(len(source.headers)))
     columns = tuple(

@@ -113,8 +113,12 @@ def _remember(key: object, stream: Any, title: str) -> None:
 
 
 def _unpacked(content: Content) -> Content:
-    """Decompress a file and, if it is a zip archive, take out the one table that it holds."""
+    """Decompress a file and, if it is a zip archive, take out the one table that it holds.
+
+    A workbook, such as an xlsx file, is itself a zip archive, but is returned whole.
+    """
     content = _decompressed(content)
+    # A tar archive has its signature at byte 257.
     if content.head[257:263] in (b"ustar\0", b"ustar "):
         raise DataError(
             f"{content.title} is a tar archive. Unpack it, and name the table or folder inside."
@@ -122,12 +126,13 @@ def _unpacked(content: Content) -> Content:
     # A zip archive starts with one of these signatures.
     if not content.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return content
-    member = only_table(content.read(), content.title)
-    if member is None:
+    table = only_table(content.read(), content.title)
+    if table is None:  # The archive is a workbook or another office file.
         return content
-    title, suffix = f"{content.title}/{member.name}", Path(member.name).suffix.lower()
-    inner = _decompressed(Content(title, suffix, head=member.data[:_HEAD], store=member.data))
-    return replace(inner, catalog=member.catalog, notices=member.notices)
+    title, suffix = f"{content.title}/{table.name}", Path(table.name).suffix.lower()
+    inner = _decompressed(Content(title, suffix, head=table.data[:_HEAD], store=table.data))
+    # The catalog is a SAS file of value labels, if the archive had one beside the table.
+    return replace(inner, catalog=table.catalog, notices=table.notices)
 
 
 def _codec(head: bytes) -> Any:

@@ -36,15 +36,16 @@ class DelimitedSource(Source):
         super().__init__(content.title, "delimited text", file)
         text, self.encoding = to_utf8(content.read(), file.encoding, self.title, self.notices)
         self._text = text if text.endswith(b"\n") else text + b"\n"
-        self._lines = np.empty(0, int)
-        self._has_swallowed_rows = False
+        # `fetch` fills this with the line number on which each row of data starts.
+        self._line_numbers = np.empty(0, int)
+        self._has_warned_of_stray_quotes = False
         # Excel lets a first line such as "sep=;" name the separator.
         separator_line = _SEPARATOR_LINE.match(self._text)
         from_line = file.header_row or (2 if separator_line else 1)
         self._choose_separator(file.separator, separator_line, from_line, content.suffix)
         sample = records.sample_rows(self._text, self._delimiter, from_line)
         self._sample: list[Row] = []
-        if not sample and file.header_row is None:
+        if not sample and file.header_row is None:  # The file is empty, so it has no columns.
             return
         check_columns(max((len(row.cells) for row in sample), default=0), self.title)
         self._header = layout.find_header(sample, file.header_row, self.title, self.notices)
@@ -99,27 +100,32 @@ class DelimitedSource(Source):
         # Row names are distinct.
         if len({row.cells[0] for row in self._sample}) < len(self._sample):
             return False
-        # An unquoted decimal comma also adds a cell to each row; R would quote its row names.
-        first_cell_offset = offset_of(self._text, self._sample[0].number)
-        return self.separator != "," or self._text.startswith(b'"', first_cell_offset)
+        if self.separator != ",":
+            return True
+        # Between commas, the extra cell could come from a decimal comma, as in 12,5. R quotes its
+        # row names, so require the first line of data to start with a quote.
+        first_line_number = self._sample[0].number
+        return self._text.startswith(b'"', offset_of(self._text, first_line_number))
 
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
         """Read the cells of the columns at these positions, without final totals or notes."""
-        # The last few rows are held back in `body.tail`, since they may not be data.
+        # The last few rows may not be data, so they are held back in `body.tail`. `main_rows` has
+        # all the rows above them. `body` also records any skipped rows, such as empty ones.
         main_rows, body = self._read(positions)
 
-        # A suspected total is compared with the rows above it, in columns that may not be among
-        # `positions`. Only then is the file read again.
-        def read_again(wanted: Sequence[int]) -> Sequence[pa.ChunkedArray]:
+        def read_main_rows(wanted: Sequence[int]) -> Sequence[pa.ChunkedArray]:
+            """Return columns of the main rows, so that a suspected total can be checked."""
             if set(wanted) <= set(positions):
                 return [main_rows.columns[positions.index(at)] for at in wanted]
-            return self._read(wanted)[0].columns
+            # Some wanted column has not been read, so read the file again.
+            reread_rows, _ = self._read(wanted)
+            return reread_rows.columns
 
-        rows_above = RowsAbove(rows=len(main_rows.lines), sample=self._sample, read=read_again)
+        rows_above = RowsAbove(rows=len(main_rows.lines), sample=self._sample, read=read_main_rows)
         data_in_tail = without_footer(list(body.tail), rows_above, self)
-        last_rows = self._block(data_in_tail, positions, is_last=True)
-        self._lines = np.r_[main_rows.lines, last_rows.lines]
-        self.notices += body.notices(self._lines.max(initial=0), self.title)
+        last_rows = self._gather_columns(data_in_tail, positions, is_last=True)
+        self._line_numbers = np.r_[main_rows.lines, last_rows.lines]
+        self.notices += body.notices(self._line_numbers.max(initial=0), self.title)
         return [
             RawColumn(pa.chunked_array([*above.chunks, *below.chunks], pa.large_string()))
             for above, below in zip(main_rows.columns, last_rows.columns, strict=True)
@@ -132,23 +138,28 @@ class DelimitedSource(Source):
     def _read(self, positions: Sequence[int]) -> tuple[Block, layout.Body]:
         """Read the columns at `positions`, for all but the file's last few rows.
 
-        Return those columns, and a `Body` whose `tail` holds the last rows. These are kept apart
-        because they may be totals or notes, and not data.
+        Return a `Block` of those columns, and a `Body` whose `tail` holds the last rows. The last
+        rows are kept apart because they may be totals or notes, and not data.
         """
         body, width = layout.Body(self._header, self._footer_rows), len(self.headers)
-        block = read_regular(self._text, self._first_line, self._delimiter, width, positions, body)
-        if block is not None:
-            return block, body
+        quickly_read = read_regular(
+            self._text, self._first_line, self._delimiter, width, positions, body
+        )
+        if quickly_read is not None:
+            return quickly_read, body
         # The fast reader gave up, and may have partly filled `body`. Start again, row by row.
         body = layout.Body(self._header, self._footer_rows)
         rows = records.split_rows(self._text, self._delimiter, self.title)
         rows_above_tail = body.above_tail(row for row in rows if row.number >= self._first_line)
-        blocks = [self._block([], positions)]
+        # Start with an empty batch, so that the result has its columns even if it has no rows.
+        batches = [self._gather_columns([], positions)]
         while batch := list(islice(rows_above_tail, TUNING.batch_rows)):
-            blocks.append(self._block(batch, positions))
-        return Block.join(blocks), body
+            batches.append(self._gather_columns(batch, positions))
+        return Block.join(batches), body
 
-    def _block(self, rows: list[Row], positions: Sequence[int], is_last: bool = False) -> Block:
+    def _gather_columns(
+        self, rows: list[Row], positions: Sequence[int], is_last: bool = False
+    ) -> Block:
         """Gather the columns at `positions` from parsed rows, and refuse a row of the wrong width.
 
         `is_last` says that these rows end the file, where a short row suggests that it was cut off.
@@ -157,11 +168,11 @@ class DelimitedSource(Source):
         # A row must reach the last column that has a name. Unnamed ones after it may be left off.
         named_width = max((at + 1 for at, name in enumerate(self.headers) if name), default=0)
         for row in rows:
-            if len(row.cells) != width and (
-                len(row.cells) < named_width or not self._is_trailing_separator(row, width)
-            ):
+            is_too_short = len(row.cells) < named_width
+            is_too_long = len(row.cells) > width and not self._has_trailing_separators(row, width)
+            if is_too_short or is_too_long:
                 raise DataError(self._ragged(row, is_last and row is rows[-1]))
-        self._notice_swallowed_rows(rows)
+        self._warn_of_stray_quotes(rows)
         columns = (
             [row.cells[at] if at < len(row.cells) else "" for row in rows] for at in positions
         )
@@ -170,14 +181,14 @@ class DelimitedSource(Source):
             np.array([row.number for row in rows], int),
         )
 
-    def _notice_swallowed_rows(self, rows: list[Row]) -> None:
+    def _warn_of_stray_quotes(self, rows: list[Row]) -> None:
         """Warn once if a quoted cell looks like several rows.
 
         A stray quote, such as a " that means "ditto", opens a quoted cell, and the next stray quote
         closes it. All the rows between them are then read as that one cell, with no error.
         """
         separators = max(1, len(self.headers) - 1)
-        if self._has_swallowed_rows:
+        if self._has_warned_of_stray_quotes:
             return
         for row in rows:
             for cell in row.cells:
@@ -186,20 +197,17 @@ class DelimitedSource(Source):
                         f"Read {quote(cell)}, which is in quotes from line {row.number} of "
                         f"{self.title}, as one cell. If it is several rows, remove the quotes."
                     )
-                    self._has_swallowed_rows = True
+                    self._has_warned_of_stray_quotes = True
                     return
 
-    def _is_trailing_separator(self, row: Row, width: int) -> bool:
-        """Return whether a row's width is off only by separators at the end of a line.
+    def _has_trailing_separators(self, row: Row, width: int) -> bool:
+        """Return whether a row is longer than the header only because lines end in separators.
 
-        `width` is the header's number of cells. A shorter row passes, since the caller has checked
-        that it lacks only unnamed columns.
-
-        A longer row passes if its extra cells are empty, and the whole file seems to have them. The
-        test is that the first and last rows of a sample from the top of the file have as many cells
-        as this row. If only this row had an extra cell, a stray comma might have shifted its cells.
+        `width` is the header's number of cells. The row's extra cells must be empty, as in "1,2,,".
+        Other rows must be equally long, since one long row may have been shifted by a stray comma.
         """
-        return len(row.cells) < width or (
+        # The other rows that are checked are the first and last of a sample from the file's top.
+        return (
             layout.is_empty(row.cells[width:])
             and len(row.cells) == len(self._sample[0].cells)
             and len(row.cells) == len(self._sample[-1].cells)
@@ -221,7 +229,7 @@ class DelimitedSource(Source):
 
     def locate(self, row: int) -> str:
         """Say where the data row at this position is, for a message, as in "row 3 (line 5)"."""
-        return f"row {row + 1} (line {self._lines[row]})"
+        return f"row {row + 1} (line {self._line_numbers[row]})"
 
     def sample_columns(self) -> list[list[str]]:
         """Return the first cells of every column, as evidence of the file's decimal mark."""

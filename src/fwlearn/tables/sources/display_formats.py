@@ -73,10 +73,14 @@ def converter(format: str, display: str) -> Converter | None:
     )
 
 
-def zero_padding(format: str, display: str) -> Converter | None:
-    """Return the converter for a format that puts zeros before whole numbers, or else None."""
-    pattern = {"dta": r"%0(\d+)\.0f", "sav": r"N(\d+)"}.get(format, r"Z(\d+)(?:\.0?)?")
-    padded = re.fullmatch(pattern, display, re.IGNORECASE)
+def zero_padding(file_type: str, display_format: str) -> Converter | None:
+    """Return a converter that writes 42 as "00042", if a column is displayed so, or else None.
+
+    file_type: "dta" for Stata, or "sav" for SPSS. Any other type is taken to be SAS.
+    display_format: the column's display format, such as Stata's "%05.0f".
+    """
+    pattern = {"dta": r"%0(\d+)\.0f", "sav": r"N(\d+)"}.get(file_type, r"Z(\d+)(?:\.0?)?")
+    padded = re.fullmatch(pattern, display_format, re.IGNORECASE)
     return partial(_with_zeros, int(padded[1])) if padded else None
 
 

@@ -83,11 +83,14 @@ def _start_of_notes(tail: list[Row], upper: RowsAbove, source: Source) -> int:
     the end of the table. It either starts with a marker, such as "Source:" or an asterisk, or is a
     phrase that follows an empty row.
     """
+    # In a table of one column, every row has only a first cell, so notes cannot be told from data.
+    if len(source.headers) <= 1:
+        return len(tail)
     start = len(tail)
     # If the tail is the whole table, its first row is always kept as data.
     earliest = 1 if upper.rows == 0 else 0
     # Go up over the rows that could be notes, and then down to the first that clearly is one.
-    while len(source.headers) > 1 and start > earliest and _may_be_note(tail[start - 1]):
+    while start > earliest and _may_be_note(tail[start - 1]):
         start -= 1
     for at in range(start, len(tail)):
         text = first_text(tail[at].cells)
@@ -110,21 +113,27 @@ class _Summaries:
     tail from the position `end` on are already known to be footnotes. In the methods, `at` is a
     row's position in the tail, and `place` is a column's position.
 
+    A column is "named" if its cell in the header is not blank.
+
     A number has a match, or `Agreement`, if it equals a statistic of the cells above it, such as
     their sum. A match is "telling" if it is too unlikely to be chance.
     """
 
     def __init__(self, tail: list[Row], end: int, upper: RowsAbove, source: Source) -> None:
-        self._rows, self._end, self._upper, self._source = tail, end, upper, source
-        # These are the cells, as text, of the last rows (without footnotes).
-        self._tail = [self._texts(row) for row in tail[:end]]
-        # These are the cells of the first rows. In a short table, the sample of first rows runs on
-        # into the tail, so it is cut where the tail starts.
-        self._sample = [self._texts(row) for row in upper.sample[: upper.rows]]
+        self._tail_rows = tail
+        self._end = end
+        self._upper = upper
+        self._source = source
+        # These are the cells, as text, of the table's last rows (without footnotes).
+        self._tail_texts = [self._texts(row) for row in tail[:end]]
+        # These are the cells, as text, of the table's first rows. In a short table the sample
+        # includes rows of the tail, which are left out here.
+        row_count_above_tail = upper.rows
+        self._top_texts = [self._texts(row) for row in upper.sample[:row_count_above_tail]]
         # This caches whole columns as text, by their position.
         self._columns: dict[int, pa.ChunkedArray] = {}
         # This caches them as numbers, by their position and the decimal mark assumed ("." or ",").
-        self._amounts: dict[tuple[int, str], Amounts] = {}
+        self._cached_numbers: dict[tuple[int, str], Amounts] = {}
 
     def _texts(self, row: Row) -> list[str]:
         """Write a row's cells as trimmed text, with exactly one for each column of the header."""
@@ -141,10 +150,10 @@ class _Summaries:
         first_candidate = 1 if self._upper.rows == 0 else 0
         for at in range(first_candidate, self._end):
             # A row with only a word in its first cell summarises nothing.
-            if is_lone(self._rows[at]) and not self._columns_with_numbers(at):
+            if is_lone(self._tail_rows[at]) and not self._columns_with_numbers(at):
                 continue
             if self._is_labelled_summary(at) or self._is_bare_summary(at):
-                if at > 0 and _is_heading(self._rows[at - 1]):
+                if at > 0 and _is_heading(self._tail_rows[at - 1]):
                     return at - 1
                 return at
         return self._end
@@ -159,7 +168,7 @@ class _Summaries:
         label_column = self._label_column(at)
         if label_column is None:
             return False
-        label = self._tail[at][label_column]
+        label = self._tail_texts[at][label_column]
         statistic = _statistic_if_whole_label(label) or _statistic_within_label(label)
         if not statistic:
             # The label may yet be in a later cell, as in the row "101, Total, 5230".
@@ -172,10 +181,10 @@ class _Summaries:
     def _label_column(self, at: int) -> int | None:
         """Find the column of the first filled cell in row `at`, where a label would be.
 
-        A number in an unnamed column is passed over, since it may be a row number. The result is
-        None if there is no such cell, or if the table has only one column.
+        A number in an unnamed column is not counted as filled, since it may be a row number. The
+        result is None if the row has no filled cell, or if the table has only one column.
         """
-        cells = self._tail[at]
+        cells = self._tail_texts[at]
         if len(cells) == 1:
             return None
         for place, cell in enumerate(cells):
@@ -186,10 +195,12 @@ class _Summaries:
     def _judge_by_label_column(self, at: int, label_column: int, statistic: str) -> bool | None:
         """Decide whether row `at` is a summary, by comparing its label with the cells above it.
 
-        The label names `statistic`, as "Total" names "sum". Return True for a summary, False for
-        data, and None if the column does not settle it. A subtotal among the data raises an error.
+        Return True for a summary, False for data, and None if the column does not settle it. A
+        subtotal among the data raises an error.
+
+        `statistic` is what the label claims, such as "sum" for "Total".
         """
-        label = self._tail[at][label_column]
+        label = self._tail_texts[at][label_column]
         above = [cell for cell in self._cells_above(at, label_column) if cell]
         is_repeated = casefolded(label) in map(casefolded, above)
         number_count = sum(has_number([cell]) for cell in above)
@@ -214,43 +225,48 @@ class _Summaries:
     def _judge_by_numbers(self, at: int, label_column: int, statistic: str) -> bool:
         """Decide whether row `at` is a summary, by whether its numbers are what its label says.
 
-        The label names `statistic`, as "Total" names "sum". An error is raised if the row is a
-        subtotal with data below it, or if it looks like a summary but its numbers do not match.
+        `statistic` is what the label claims, such as "sum" for "Total". An error is raised if the
+        row is a subtotal with data below it. An error is also raised if the row looks like a
+        summary but its numbers do not match.
         """
-        label = self._tail[at][label_column]
-        is_sum_or_mean = _is_plain_sum_or_mean(label)
-        # For each number in the row, keep only its matches to the statistic that the label names.
+        label = self._tail_texts[at][label_column]
+        says_sum_or_mean = _is_plain_sum_or_mean(label)
+        # For each number in the row, keep only its matches to the claimed statistic.
         matches_by_number = [
             [match for match in found if match.statistic == statistic]
             for found in self._matches_by_number(at)
         ]
         matches = list(chain.from_iterable(matches_by_number))
-        if not self._only_summaries_after(at):
-            if is_sum_or_mean and any(match.is_telling for match in matches):
+        has_data_below = not self._only_summaries_after(at)
+        if has_data_below:
+            if says_sum_or_mean and any(match.is_telling for match in matches):
                 raise self._subtotal_error(at, label)
             return False
-        # A "Mean" row just below that ignores this row is a sign that this row is not data.
-        is_ignored_by_next = self._is_ignored_by_next_summary(at, label_column)
-        if is_sum_or_mean and matches:
+        # If the next row is, say, a mean that leaves this row out, this row is probably not data.
+        next_row_leaves_it_out = self._is_ignored_by_next_summary(at, label_column)
+        # For a label such as "Total" or "Mean", one matching number is enough.
+        if says_sum_or_mean and matches:
             return True
-        # Any other label, such as "Max", needs every number to match, and one further sign.
+        # A label such as "Max" may be a person's name. So every number must match, and either a
+        # match must have several digits or the next row must leave this row out.
         all_numbers_match = bool(matches_by_number) and all(matches_by_number)
         has_multidigit_match = any(match.digits > 1 for match in matches)
-        if all_numbers_match and (has_multidigit_match or is_ignored_by_next):
+        if all_numbers_match and (has_multidigit_match or next_row_leaves_it_out):
             return True
-        if is_sum_or_mean or is_ignored_by_next:
+        # The numbers do not bear the label out. Ask the user if the row still looks like a summary.
+        if says_sum_or_mean or next_row_leaves_it_out:
             raise self._doubt_error(at, f"is headed {quote(label)}, but its numbers are not that")
         return False
 
     def _is_labelled_in_later_cell(self, at: int) -> bool:
         """Return whether row `at` is a summary whose label is not in its first filled cell.
 
-        An example is the row "101, Total, 5230" below the IDs 1 to 100. A number in the row must
-        equal the statistic that the label names, too closely for chance, and only summaries may
-        follow the row.
+        An example is "101, Total, 5230", where 101 is a row number and 5230 is the sum of the third
+        column. The row must have a telling match to the statistic that the label claims. Only
+        summaries may follow the row.
         """
         named_statistics = set()
-        for place, cell in enumerate(self._tail[at]):
+        for place, cell in enumerate(self._tail_texts[at]):
             statistic = _statistic_if_whole_label(cell)
             # A word that also occurs higher in its column is a category, and not a label.
             if statistic and not self._repeats_word_above(at, place):
@@ -266,16 +282,18 @@ class _Summaries:
     def _is_ignored_by_next_summary(self, at: int, label_column: int) -> bool:
         """Return whether the next row is a summary that seems to be computed without row `at`.
 
-        That suggests that row `at` is a summary too. Both rows must be labelled with just the name
-        of a statistic. Suppose that the next row is labelled "Mean". If row `at` were data, the
-        means would include it. So the result is True if no number in the "Mean" row equals the mean
-        of its column down to and including row `at`.
+        For example, let row `at` be labelled "Max" and the next row "Mean". If the "Max" row were
+        data, the means would include it. So the result is True if no number in the "Mean" row is
+        the mean of all the cells above that number.
+
+        The result is False unless each of the two labels is just the name of a statistic.
         """
         next_row = at + 1
-        if next_row >= self._end or not _statistic_if_whole_label(self._tail[at][label_column]):
+        if next_row >= self._end:
             return False
-        next_statistic = _statistic_if_whole_label(self._tail[next_row][label_column])
-        if not next_statistic:
+        this_statistic = _statistic_if_whole_label(self._tail_texts[at][label_column])
+        next_statistic = _statistic_if_whole_label(self._tail_texts[next_row][label_column])
+        if not (this_statistic and next_statistic):
             return False
         # These compare the next row's numbers with all the rows above it, including row `at`.
         matches = chain.from_iterable(self._matches_by_number(next_row))
@@ -291,21 +309,23 @@ class _Summaries:
         if not self._columns_with_numbers(at):
             return False
         # A row that repeats a category from above, such as a region's name, is data.
-        if any(self._repeats_word_above(at, place) for place in range(len(self._tail[at]))):
+        if any(self._repeats_word_above(at, place) for place in range(len(self._tail_texts[at]))):
             return False
-        # The comparison reads whole columns, so in a long table only an unusual row gets it.
+        # The comparison reads whole columns. So in a long table, a row is compared only if it looks
+        # odd, as it does if one of its numbers is far larger than those above.
         if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
             return False
         # The row stands apart if it follows an empty row, or lacks a cell that the others have.
-        is_apart = self._rows[at].follows_empty_row or self._has_unusual_missing_value(at)
+        is_apart = self._tail_rows[at].follows_empty_row or self._has_unusual_missing_value(at)
         all_matches: list[Agreement] = []
         all_columns_match = True
         for place in self._columns_with_numbers(at):
             matches = self._matching_statistics(at, place)
             all_matches += matches
             is_sum_mean_or_sd = any(match.statistic in _USUAL_STATISTICS for match in matches)
-            # An unnamed column need not match: it may hold row numbers, which go on beside a total.
-            if self._source.headers[place] and not is_sum_mean_or_sd:
+            # An unnamed column need not match, since it may just number the rows.
+            is_named = bool(self._source.headers[place])
+            if is_named and not is_sum_mean_or_sd:
                 # Only a row that stands apart can be a summary in spite of a mismatch.
                 if not is_apart:
                     return False
@@ -324,20 +344,12 @@ class _Summaries:
         all_columns_match: whether each number in a named column is that column's sum, mean or SD.
         is_apart: whether the row follows an empty row, or lacks a cell that the others have.
         """
-        sum_mean_or_sd = [match for match in matches if match.statistic in _USUAL_STATISTICS]
-        telling = [match for match in sum_mean_or_sd if match.is_telling]
-        has_multidigit_match = any(match.digits > 1 for match in sum_mean_or_sd)
-        # A "near sum" is a large number that is close to its column's sum, without equalling it.
-        has_near_sum = any(match.statistic == "near sum" for match in matches)
-        has_weak_evidence = (all_columns_match and has_multidigit_match) or has_near_sum
-        is_suspect = bool(telling) or (has_weak_evidence and is_apart)
-        if not (is_suspect and self._only_summaries_after(at)):
+        if not _suggests_summary(matches, all_columns_match, is_apart):
             return False
-        if all_columns_match and telling:
-            # One telling match of only one or two digits needs the support of standing apart.
-            is_conclusive = is_apart or len(telling) > 1 or telling[0].digits > 2
-            if is_conclusive:
-                return True
+        if not self._only_summaries_after(at):
+            return False
+        if all_columns_match and _proves_summary(matches, is_apart):
+            return True
         raise self._doubt_error(
             at, "has no label, but looks like the sum, mean or SD of the rows above"
         )
@@ -352,14 +364,17 @@ class _Summaries:
     def _could_be_summary(self, at: int, data_end: int) -> bool:
         """Return whether row `at` could summarise the data, taken as the rows above `data_end`.
 
-        A row that has no numbers, or has a label such as "Total for 2020", could do so unless its
-        first cell also occurs in the data. In any other row, every number must equal a statistic of
-        the data in its column.
+        A row with no label could be a summary if each of its numbers equals a statistic of the data
+        in its column. A label is a text with a statistic's name in it, such as "Total" or "Total
+        for 2020".
+
+        A row with a label, or with no numbers, is judged by its first cell instead. If that cell
+        also occurs in the data, as a region's name would, the row is taken to be ordinary data.
         """
-        cells = self._tail[at]
-        label = next((cell for cell in cells if _is_word(cell)), "")
-        if _statistic_within_label(label) or not self._columns_with_numbers(at):
-            # A first cell that repeats one from the data, such as a region's name, suggests data.
+        cells = self._tail_texts[at]
+        first_word = next((cell for cell in cells if _is_word(cell)), "")
+        has_label = bool(_statistic_within_label(first_word))
+        if has_label or not self._columns_with_numbers(at):
             starts_like_data = bool(cells[0]) and cells[0] in self._cells_above(data_end, place=0)
             return not starts_like_data
         return all(
@@ -373,23 +388,24 @@ class _Summaries:
         They come from the table's first rows and its last, which are at hand without reading it
         all.
         """
-        return [cells[place] for cells in (*self._sample, *self._tail[:at])]
+        return [cells[place] for cells in (*self._top_texts, *self._tail_texts[:at])]
 
     def _columns_with_numbers(self, at: int) -> list[int]:
         """List the positions of the first few columns in which row `at` has a number."""
-        places = (place for place, cell in enumerate(self._tail[at]) if as_number(cell) is not None)
+        cells = self._tail_texts[at]
+        places = (place for place, cell in enumerate(cells) if as_number(cell) is not None)
         return list(places)[: TUNING.checked_columns]
 
     def _repeats_word_above(self, at: int, place: int) -> bool:
         """Return whether a cell is a word that also occurs above it, as a category would."""
-        cell = self._tail[at][place]
+        cell = self._tail_texts[at][place]
         return _is_word(cell) and not _is_missing(cell) and cell in self._cells_above(at, place)
 
     def _has_unusual_missing_value(self, at: int) -> bool:
         """Return whether row `at` has a missing value in a column where none was seen above."""
         return any(
             _is_missing(cell) and not any(map(_is_missing, self._cells_above(at, place)))
-            for place, cell in enumerate(self._tail[at])
+            for place, cell in enumerate(self._tail_texts[at])
         )
 
     def _looks_odd(self, at: int) -> bool:
@@ -398,20 +414,23 @@ class _Summaries:
         It is if one of its numbers is far larger than those seen above it, or has more decimal
         places than they do. It also is if it has an unusual missing value, or follows an empty row.
         """
-        # The first row of the tail could be compared only with the top of the table, beside which
-        # even a running row number would look far larger.
+        # `_cells_above` gives only the table's first rows and the earlier rows of the tail. So the
+        # tail's first row has no near rows to compare with, and even its ID would look far larger.
         if at == 0:
             return False
         for place in self._columns_with_numbers(at):
-            cell, cells_above = self._tail[at][place], self._cells_above(at, place)
+            cell, cells_above = self._tail_texts[at][place], self._cells_above(at, place)
             largest = max(abs(as_number(other) or 0) for other in cells_above)
             is_outsize = abs(as_number(cell) or 0) > TUNING.outsize_factor * largest
             if is_outsize or decimals(cell) > max(map(decimals, cells_above)):
                 return True
-        return self._rows[at].follows_empty_row or self._has_unusual_missing_value(at)
+        return self._tail_rows[at].follows_empty_row or self._has_unusual_missing_value(at)
 
     def _matches_by_number(self, at: int) -> list[list[Agreement]]:
-        """List, for each number in row `at` under a named column, the statistics that it equals."""
+        """List, for each number in row `at`, the statistics of the cells above that it equals.
+
+        A number in a column with a blank header is left out, since it may be a row number.
+        """
         return [
             self._matching_statistics(at, place)
             for place in self._columns_with_numbers(at)
@@ -423,21 +442,22 @@ class _Summaries:
     ) -> list[Agreement]:
         """List the statistics of a column, such as its sum, that equal its cell in row `at`.
 
-        A match suggests that the row is a summary, and not data. `at` counts within the tail (the
-        table's last rows), and `place` is the column's position. The statistics are computed from
-        all the table's rows above the tail's row `data_end`, which by default is `at` itself.
+        at: the row's position in the tail.
+        place: the column's position.
+        data_end: the position in the tail at which the data are taken to end. The statistics cover
+            all the table's rows before that position. The default is `at`.
         """
-        # Reading may take a pass over the file, so fetch the row's other numeric columns with this
-        # one. They will be compared next.
+        # Loading columns may mean reading the whole file again. So load all the columns in which
+        # this row has a number at once, since they will be compared next.
         self._load([place, *self._columns_with_numbers(at)])
-        cell = self._tail[at][place]
+        cell = self._tail_texts[at][place]
         data_row_count = self._upper.rows + (at if data_end is None else data_end)
         has_commas = any("," in other for other in (cell, *self._cells_above(at, place)))
         # Also try a decimal comma if there are commas, or if a point may mark thousands (1.234).
         may_have_decimal_comma = has_commas or decimals(cell) == 3
         decimal_marks = [".", ","] if may_have_decimal_comma else ["."]
         for decimal_mark in decimal_marks:
-            numbers = self._amounts.setdefault(
+            numbers = self._cached_numbers.setdefault(
                 (place, decimal_mark), Amounts(self._columns[place], decimal_mark)
             )
             if agreeing := numbers.agreements(cell, data_row_count):
@@ -454,25 +474,60 @@ class _Summaries:
         """Read these whole columns into `_columns`, unless they are there already."""
         if wanted := sorted(set(places) - set(self._columns)):
             for place, above_tail in zip(wanted, self._upper.read(wanted), strict=True):
-                in_tail = pa.array([cells[place] for cells in self._tail], pa.large_string())
+                in_tail = pa.array([cells[place] for cells in self._tail_texts], pa.large_string())
                 self._columns[place] = pa.chunked_array([*above_tail.chunks, in_tail])
 
     def _doubt_error(self, at: int, reason: str) -> DataError:
         """Build the error that asks the user whether row `at` is a summary or data."""
         return DataError(
-            f"Row {self._rows[at].number} of {self._source.title} {reason}. If it is a summary, "
-            f"give {option('footer_rows', len(self._rows) - at)}. If it is data, give "
-            f"{option('footer_rows', len(self._rows) - self._end)}."
+            f"Row {self._tail_rows[at].number} of {self._source.title} {reason}. If it is a "
+            f"summary, give {option('footer_rows', len(self._tail_rows) - at)}. If it is data, "
+            f"give {option('footer_rows', len(self._tail_rows) - self._end)}."
         )
 
     def _subtotal_error(self, at: int, label: str) -> DataError:
         """Build the error for a summary in row `at` that seems to have more data below it."""
         return DataError(
-            f"Row {self._rows[at].number} of {self._source.title}, headed {quote(label)}, is a "
-            "summary among rows that look like data. Delete any subtotals or, if the data end "
-            f"above it, give {option('footer_rows', len(self._rows) - at)}. To keep every row, "
-            f"give {option('footer_rows', 0)}."
+            f"Row {self._tail_rows[at].number} of {self._source.title}, headed {quote(label)}, "
+            "is a summary among rows that look like data. Delete any subtotals or, if the data end "
+            f"above it, give {option('footer_rows', len(self._tail_rows) - at)}. To keep every "
+            f"row, give {option('footer_rows', 0)}."
         )
+
+
+def _suggests_summary(matches: list[Agreement], all_columns_match: bool, is_apart: bool) -> bool:
+    """Return whether there is reason to suspect that a row without a label is a summary.
+
+    matches: the statistics of the columns above that the row's numbers equal. A match is "telling"
+        if it is too unlikely to be chance.
+    all_columns_match: whether each number under a column name is that column's sum, mean or SD.
+    is_apart: whether the row follows an empty row, or lacks a cell that the others have.
+    """
+    sum_mean_or_sd = [match for match in matches if match.statistic in _USUAL_STATISTICS]
+    if any(match.is_telling for match in sum_mean_or_sd):
+        return True
+    # Weaker evidence counts only in a row that stands apart.
+    if not is_apart:
+        return False
+    if all_columns_match and any(match.digits > 1 for match in sum_mean_or_sd):
+        return True
+    # A "near sum" is a large number that is close to its column's sum, without equalling it.
+    return any(match.statistic == "near sum" for match in matches)
+
+
+def _proves_summary(matches: list[Agreement], is_apart: bool) -> bool:
+    """Return whether a row's matches are strong enough to call it a summary without asking.
+
+    matches: the statistics of the columns above that the row's numbers equal. A match is "telling"
+        if it is too unlikely to be chance.
+    is_apart: whether the row follows an empty row, or lacks a cell that the others have.
+    """
+    sum_mean_or_sd = [match for match in matches if match.statistic in _USUAL_STATISTICS]
+    telling = [match for match in sum_mean_or_sd if match.is_telling]
+    if len(telling) == 1:
+        # A single match is enough if it has at least three digits, or if the row stands apart.
+        return telling[0].digits > 2 or is_apart
+    return len(telling) > 1
 
 
 def _statistic_if_whole_label(label: str) -> str | None:

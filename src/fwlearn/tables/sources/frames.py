@@ -154,7 +154,7 @@ def pandas_cells(series: pd.Series) -> Any:
     if isinstance(dtype, np.dtype | pd.SparseDtype):
         return np.asarray(series)
     if isinstance(dtype, pd.CategoricalDtype):
-        # Spelt here because Arrow has no type for mixed or interval categories.
+        # Turn the levels into text, because Arrow has no type for mixed or interval categories.
         levels = pa.array([as_text(level) for level in dtype.categories], pa.string())
         codes = series.cat.codes.to_numpy()
         return pa.DictionaryArray.from_arrays(

@@ -120,7 +120,11 @@ class JsonLinesSource(Source):
         # Use Arrow's reading if there is one, unless it may have lost digits of long integers.
         if self._table is not None and not any(_is_rounded(self._table[name]) for name in names):
             return [RawColumn(self._table[name]) for name in names]
-        if len(names) * self._rows > max(TUNING.max_sheet_cells, len(self._text)):
+        # A filled cell takes at least one byte of the file. So more cells than bytes means that the
+        # lines have different keys, and that the table is mostly empty.
+        cell_count = len(names) * self._rows
+        is_mostly_empty = cell_count > len(self._text)
+        if is_mostly_empty and cell_count > TUNING.max_sheet_cells:
             raise DataError(
                 f"The {len(names):,} keys and {self._rows:,} lines of {self.title} make over "
                 f"{TUNING.max_sheet_cells:,} cells, nearly all empty. Give every line the same "

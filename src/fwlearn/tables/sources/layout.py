@@ -44,24 +44,28 @@ def is_lone(row: Row) -> bool:
     return is_empty(row.cells[1:])
 
 
-def find_header(sample: Sequence[Row], declared: int | None, title: str, notices: list[str]) -> Row:
+def find_header(
+    sample: Sequence[Row], declared: int | None, file_name: str, notices: list[str]
+) -> Row:
     """Find the header, which is the row of column names, among a file's first non-empty rows.
 
-    `declared` is the header's row number, if the user gave one. `title` names the file in messages.
-    If rows above the header are skipped, a message is added to `notices`.
+    sample: those rows. If a header was declared, the caller has left out the rows above it.
+    declared: the header's row number, if the user gave one.
+    file_name: what to call the file in messages.
+    notices: the list to which a message is added if rows above the header are skipped.
     """
     if declared is not None:
         if not sample or sample[0].number != declared:
             raise DataError(
-                f"{option('header_row', declared)} points to an empty row of {title}, or past "
+                f"{option('header_row', declared)} points to an empty row of {file_name}, or past "
                 "its end. Rows count from 1."
             )
         return sample[0]
     header = _likeliest_header(sample)
     if header is not sample[0]:
         notices.append(
-            f"Took row {header.number} of {title} as the header, and skipped the title above it "
-            f"({quote(first_text(sample[0].cells))}). If that is wrong, give "
+            f"Took row {header.number} of {file_name} as the header, and skipped the title above "
+            f"it ({quote(first_text(sample[0].cells))}). If that is wrong, give "
             f"{option('header_row', sample[0].number)} or another row."
         )
     return header
@@ -120,25 +124,29 @@ def header_hint(header: Row) -> str:
 
 def _likeliest_header(sample: Sequence[Row]) -> Row:
     """Guess the header: the first row that fills the columns that most rows fill."""
-    filled_by_row = [{at for at, cell in enumerate(row.cells) if is_filled(cell)} for row in sample]
-    rows_filling = Counter(at for positions in filled_by_row for at in positions)
-    usually_filled = {at for at, count in rows_filling.items() if 2 * count >= len(sample)}
-    # R and pandas leave the column of row numbers unnamed.
-    header_must_fill = (
-        usually_filled - {min(usually_filled)} if len(usually_filled) > 1 else usually_filled
-    )
-    first = next(
-        (at for at, positions in enumerate(filled_by_row) if header_must_fill <= positions), 0
-    )
-    if has_number(sample[first].cells):
+    filled_by_row = [_filled_columns(row) for row in sample]
+    times_filled = Counter(column for filled in filled_by_row for column in filled)
+    usual_columns = {column for column, count in times_filled.items() if 2 * count >= len(sample)}
+    # The first column need not have a name, since R and pandas give none to the row numbers.
+    required_columns = set(usual_columns)
+    if len(usual_columns) > 1:
+        required_columns.remove(min(usual_columns))
+    full_rows = (row for row, filled in enumerate(filled_by_row) if required_columns <= filled)
+    first_full_row = next(full_rows, 0)
+    if has_number(sample[first_full_row].cells):
         # That row is data, so the header must leave some columns unnamed. Take the nearest row
-        # above it that has no numbers, and fills at least two cells and half as many as usual.
-        for at in reversed(range(first)):
-            if 2 * len(filled_by_row[at]) >= max(len(usually_filled), 3) and not has_number(
-                sample[at].cells
-            ):
-                return sample[at]
-    return sample[first]
+        # above it that has enough cells filled, and no numbers.
+        for row in reversed(range(first_full_row)):
+            filled_count = len(filled_by_row[row])
+            fills_enough = filled_count >= 2 and 2 * filled_count >= len(usual_columns)
+            if fills_enough and not has_number(sample[row].cells):
+                return sample[row]
+    return sample[first_full_row]
+
+
+def _filled_columns(row: Row) -> set[int]:
+    """Return the positions of the cells of a row that are not blank."""
+    return {column for column, cell in enumerate(row.cells) if is_filled(cell)}
 
 
 def has_number(cells: Sequence[Any]) -> bool:
@@ -229,11 +237,15 @@ class Body:
                     counted_in_tail -= 1
                 yield oldest
 
-    def notices(self, last_row: int, title: str) -> list[str]:
-        """Write messages about the skipped rows. Empty rows after `last_row` are not mentioned."""
-        within = [number for number in self.empty if number < last_row]
+    def notices(self, last_data_row: int, file_name: str) -> list[str]:
+        """Write messages that count the skipped rows: repeats of the header, and empty rows.
+
+        last_data_row: the row number at which the data end. Empty rows below it are not counted.
+        file_name: what to call the file or sheet in the messages.
+        """
+        within = [number for number in self.empty if number < last_data_row]
         return [
-            f"Skipped {len(numbers):,} {what} of {title}, from row {min(numbers)}."
+            f"Skipped {len(numbers):,} {what} of {file_name}, from row {min(numbers)}."
             for what, numbers in (
                 ("repeat(s) of the header", self.repeats),
                 ("empty row(s)", within),

@@ -12,11 +12,20 @@ from fwlearn.tables.sources.content import Content
 
 
 class ParquetSource(Source):
+    """This reads a Parquet file, which stores its rows in batches that are called row groups."""
+
     def __init__(self, content: Content, file: File, row_groups: range | None = None) -> None:
+        """Read the file's column names and the sizes of its row groups, but none of its cells.
+
+        content: the file's path or bytes.
+        file: the user's options for reading it.
+        row_groups: the row groups that `fetch` is to read, or None for all of them.
+        """
         super().__init__(content.title, "Parquet", file)
         self._store = content.store
         with reporting_damage(self.title, self.format), self._open() as reader:
             self.set_headers(reader.schema_arrow.names)
+            # Periods from pandas, such as months, are stored as integers but stand for dates.
             self.number_columns = frozenset(
                 field.name
                 for field in reader.schema_arrow
@@ -39,4 +48,6 @@ class ParquetSource(Source):
             return [RawColumn(arrow_cells(table.field(name), table[name])) for name in names]
 
     def locate(self, row: int) -> str:
-        return super().locate(row + sum(self.group_sizes[: self._groups.start]))
+        """Say where a fetched row is in the whole file, for a message."""
+        rows_in_earlier_groups = sum(self.group_sizes[: self._groups.start])
+        return super().locate(row + rows_in_earlier_groups)

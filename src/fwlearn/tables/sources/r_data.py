@@ -36,18 +36,21 @@ class RSource(Source):
         is_workspace = content.head.startswith(b"RD")
         super().__init__(content.title, "RData" if is_workspace else "rds", file)
         with reporting_damage(self.title, self.format):
-            parsed = self._parse(data := content.read(), None if is_workspace else ".rds")
-            self._declared = file.encoding
+            data = content.read()
+            parsed = self._parse(data, extension=None if is_workspace else ".rds")
+            self._encoding_from_user = file.encoding
             self.encoding = file.encoding or parsed.extra.encoding or "utf-8"
             # A workspace holds several objects by name, and an rds file holds one with no name.
             objects = dict(self._pairs(parsed.object)) if is_workspace else {"": parsed.object}
-            frame = self._choose_frame(objects, file.sheet)
+            # The user's option `sheet` says which data frame of a workspace to read.
+            frame = self._choose_frame(objects, wanted=file.sheet)
             attributes = self._attributes(frame)
-            self._columns = [_resolved(column) for column in frame.value]
+            self._columns = [_follow_reference(column) for column in frame.value]
             self._rows = _row_count(attributes["row.names"])
-            # A tiny file can claim a vast number of rows, each of which would take 8 bytes a
-            # column.
-            check_expansion(8 * self._rows, len(data), self.title)
+            # A tiny file can claim a vast number of rows. Refuse it if even one column of 8-byte
+            # numbers would be too large.
+            bytes_per_column = 8 * self._rows
+            check_expansion(bytes_per_column, len(data), self.title)
             self.set_headers(self._texts(attributes.get("names")))
 
     def _parse(self, data: bytes, extension: str | None) -> Any:
@@ -170,7 +173,7 @@ class RSource(Source):
         """Yield each name and value of a pairlist, the linked list in which R keeps attributes."""
         while node is not None and node.info.type is RObjectType.LIST and node.tag is not None:
             value, rest = node.value
-            yield self._text(_resolved(node.tag).value), _resolved(value)
+            yield self._text(_follow_reference(node.tag).value), _follow_reference(value)
             node = rest
 
     def _texts(self, vector: RObject | None) -> list[Any]:
@@ -180,20 +183,18 @@ class RSource(Source):
     def _text(self, item: RObject) -> Any:
         """Decode one R string, or return None for NA.
 
-        It is decoded by its own mark of encoding, or else by the file's encoding. If that fails,
-        and the user named no encoding, it is read as UTF-8 or Windows-1252 with a notice.
+        A string that R marked with an encoding is decoded by that, and any other by the file's
+        encoding. If decoding fails, and the user named no encoding, the string is read as UTF-8 or
+        Windows-1252 with a notice.
         """
         if item.value is None:
             return None
-        encoding_of_flag = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
-        encoding = next(
-            (name for flag, name in encoding_of_flag.items() if item.info.gp & flag), None
-        )
         try:
-            return item.value.decode(encoding or self.encoding)
+            return item.value.decode(_marked_encoding(item) or self.encoding)
         except (UnicodeError, LookupError):
-            if self._declared:
+            if self._encoding_from_user:
                 raise
+        # The notice's example, cp1251 (Cyrillic), is on purpose not an encoding that is tried here.
         notice = (
             f"Read some text of {self.title} as UTF-8 or Windows-1252, since it is not valid "
             f"{self.encoding}. If that is wrong, name the encoding, as in "
@@ -207,9 +208,20 @@ class RSource(Source):
             return item.value.decode("cp1252", "backslashreplace")
 
 
-def _resolved(value: RObject) -> RObject:
+def _follow_reference(value: RObject) -> RObject:
     """Follow a reference to an object that was stored earlier in the file, if this is one."""
     return value.referenced_object or value
+
+
+def _marked_encoding(string: RObject) -> str | None:
+    """Return the encoding with which R marked a string, or None if the string has no mark."""
+    flags = string.info.gp  # These are R's "general purpose" bits.
+    if flags & CharFlags.UTF8:
+        return "utf-8"
+    if flags & CharFlags.LATIN1:
+        # Windows-1252 has all of Latin-1's printable characters, and adds some such as the euro.
+        return "cp1252"
+    return None
 
 
 def _row_count(row_names: RObject) -> int:

@@ -122,9 +122,10 @@ def find_separator(text: bytes, from_line: int = 1) -> str | None:
 
 
 def _separator_score(rows: list[Row], divided: list[Row]) -> int:
-    """Rate a possible separator, mainly by how many rows it cuts into the usual number of cells.
+    """Rate a possible separator by how many rows it cuts into the commonest number of cells.
 
-    `divided` lists those of the `rows` that it cuts into several cells. The rating is at least 1.
+    `divided` lists those of the `rows` that the separator cuts into several cells. The rating is
+    lowered for each row that stays whole between two divided rows, but is always at least 1.
     """
     width, agreeing_rows = usual_width(divided)
     # A header of another width still counts, since R writes one name fewer than there are columns.
@@ -143,9 +144,12 @@ def _is_one_column(rows: list[Row], divided: list[Row], separator: str) -> bool:
 
     `divided` lists those of the `rows` that the separator cuts into several cells.
     """
-    # A true separator would divide every row from the header on, though perhaps not a title. This
-    # one is chance if it divides at most half of them, or only numbers such as 12,5.
-    below = [row for row in rows if row.number >= divided[0].number]
-    return 2 * len(divided) <= len(below) or all(
-        _DECIMAL_COMMA.fullmatch(separator.join(row.cells)) for row in divided
-    )
+    # Take the first divided row as the header, since any rows above it may be a title. A true
+    # separator would divide every row from the header on.
+    header = divided[0]
+    rows_from_header = [row for row in rows if row.number >= header.number]
+    divides_at_most_half = 2 * len(divided) <= len(rows_from_header)
+    if divides_at_most_half:
+        return True
+    # The separator is also false if every divided row is one number with a decimal comma, as 12,5.
+    return all(_DECIMAL_COMMA.fullmatch(separator.join(row.cells)) for row in divided)
