@@ -145,8 +145,9 @@ def _tipping_section(view: View) -> dict[str, Any]:
     A tipping point is how far one arm's missing outcomes must differ from those of similar observed
     people to change the conclusion.
     """
+    fit_name = view.member  # In a family of fits, this is a name such as "quantile 0.25".
     return {
-        "member": view.member,
+        "member": fit_name,
         "sentences": [tipping_sentence(view.result, tipping) for tipping in view.tipping],
         "picture": _encoded_svg(tipping_figure(view.result, view.tipping)),
     }
@@ -161,13 +162,14 @@ def _diagnostics_section(view: View) -> dict[str, Any]:
     tables = []
     for name, table in shown_tables(view.diagnostics).items():
         title = name.replace("_", " ").capitalize()
-        entry = name.split()[0]  # A note may follow the entry's name.
-        tables.append((title, CAPTIONS.get(entry, ""), TextTable.of(table)))
-    adjustments = view.diagnostics["adjustments"].reset_index()
+        # For a name such as "balance (the 15 least balanced of 50)", the key is "balance".
+        caption_key = name.split()[0]
+        tables.append((title, CAPTIONS.get(caption_key, ""), TextTable.of(table)))
+    safeguards = view.diagnostics["adjustments"].reset_index()
     return {
         "picture": _encoded_svg(diagnostics_figure(view.result)),
         "tables": tables,
-        "adjustments": TextTable.of(adjustments) if len(adjustments) else None,
+        "adjustments": TextTable.of(safeguards) if len(safeguards) else None,
     }
 
 

@@ -70,9 +70,11 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
 def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | None]:
     """Make the summary's headings, tables and paragraphs for fits at several time horizons.
 
-    First comes a table with a row for each horizon, then any curves in the `by` columns, and then a
-    description of the sample at the last horizon and the warnings. If `methods` is False, only the
-    last horizon's curve is shown, and the description of the method is left out.
+    First comes a table with a row for each horizon. Any curves in the `by` columns follow. Then
+    comes a description of the sample at the last horizon, and finally the warnings.
+
+    methods: whether to give the long form, which has every horizon's curve and describes the
+        method. The short form has only the last horizon's curve.
     """
     last = Narrative(latest(views))
     blocks: list[TextBlock | None] = [
@@ -81,15 +83,20 @@ def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | 
         ["The bands hold over all horizons at once."],
     ]
     if last.result.axes:
-        for narrative in map(Narrative, views) if methods else [last]:
+        narratives = map(Narrative, views) if methods else [last]
+        for narrative in narratives:
             blocks += [
                 Heading(narrative.question),
                 narrative.answer,
                 narrative.curve,
                 narrative.ranking,
             ]
-    blocks.append(Heading(f"The study at {last.view.member}:"))
-    blocks += [last.visits, last.method] if methods else [last.sample]
+    last_horizon_name = last.view.member
+    blocks.append(Heading(f"The study at {last_horizon_name}:"))
+    if methods:
+        blocks += [last.visits, last.method]  # `method` begins by describing the sample.
+    else:
+        blocks.append(last.sample)
     return [*blocks, _as_warnings(distinct_warnings(views))]
 
 

@@ -66,10 +66,11 @@ def aligned(rows: list[list[str]], left: bool = False) -> str:
     pad = str.ljust if left else str.rjust
     lines = []
     for row in safe_rows:
-        padded = [
-            pad(text, width + len(text) - _display_width(text))
-            for text, width in zip(row, widths, strict=True)
-        ]
+        padded = []
+        for text, width in zip(row, widths, strict=True):
+            # Widths are measured on the screen, where a Japanese character takes up two places.
+            space_count = width - _display_width(text)
+            padded.append(pad(text, len(text) + space_count))
         lines.append("   ".join(padded).rstrip())
     return "\n".join(lines)
 

@@ -45,9 +45,10 @@ def _rounded(column: pd.Series) -> list[str]:
     """
     sizes = column.abs()
     largest = np.nan_to_num(sizes.max())
-    # `number` rounds at the second significant digit of a precision. If the largest is 4.567, its
-    # precision is 0.23, which gives two decimals. The cap of 10 gives whole numbers.
-    coarsest = min(largest / 20, 10)
+    # `number(value, precision)` shows as many decimals as give `precision` two significant digits.
+    # So a precision of 0.23 gives two decimals, and a precision of 10 gives none.
+    precision_of_largest = largest / 20  # For 4.567 this is 0.23, which gives "4.57".
+    coarsest = min(precision_of_largest, 10)
     finest = coarsest / 100  # This gives two more decimals.
     precisions = np.clip(sizes, finest, coarsest)
     return [

@@ -45,10 +45,13 @@ def draw_difference(ax: Axes, views: Sequence[View]) -> Axes:
         label=f"{level} joint band",
     )
     _draw_line(ax, table, COLORS[2], label="", interval_label=f"{level} interval")
-    if views[0].marginal is None:
-        return _finish_axes(ax, views, views[0].result.wording.timeless_measure)
+    wording = views[0].result.wording
+    has_arms = views[0].marginal is not None
+    if not has_arms:
+        # `timeless_measure` names what is measured, with no mention of a horizon.
+        return _finish_axes(ax, views, quantity=wording.timeless_measure)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
-    quantity = "difference, in points" if views[0].result.wording.percent else "difference"
+    quantity = "difference, in points" if wording.percent else "difference"
     return _finish_axes(ax, views, quantity)
 
 
@@ -132,13 +135,16 @@ def _draw_line(ax: Axes, table: pd.DataFrame, colour: str, label: str, interval_
 def _finish_axes(ax: Axes, views: Sequence[View], quantity: str) -> Axes:
     """Label the axes of a plot of `quantity` against time, and add its legend."""
     wording = views[0].result.wording
-    if wording.percent and "points" not in quantity:
+    is_in_percentage_points = "points" in quantity  # An example is "difference, in points".
+    if wording.percent and not is_in_percentage_points:
         quantity += " (%)"
     ax.set(xlabel=wrapped(wording.time), ylabel=wrapped(upper_first(quantity), 32))
-    if all(isinstance(view.horizon, int) for view in views) and not has_numbers_at_risk(views):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    elif isinstance(views[0].horizon, pd.Timestamp) and not has_numbers_at_risk(views):
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    # If a table of the numbers at risk goes under the plot, that table sets the ticks for time.
+    if not has_numbers_at_risk(views):
+        if all(isinstance(view.horizon, int) for view in views):
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        elif isinstance(views[0].horizon, pd.Timestamp):
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     hide_top_and_right(ax)
     legend_above(ax)
     return ax

@@ -81,7 +81,8 @@ def _people_with_missing_outcomes(result: Result, tipping: Tipping) -> str:
     if missing_count == 1:
         return f"the one person{in_arm} whose outcome is missing"
     share = missing_count / counts["rows"]
-    # Show two significant digits, but round no more coarsely than to a whole percentage.
+    # `number` rounds at the second significant digit of `precision`. So a percentage under 10 keeps
+    # two significant digits, as in "8.0". A larger percentage is shown as a whole number.
     percentage = number(100 * share, precision=100 * min(share, 0.1))
     return f"the {missing_count:,} people{in_arm} whose outcome is missing ({percentage}%)"
 
@@ -93,8 +94,10 @@ def _range(tipping: Tipping) -> str:
     odds".
     """
     if tipping.scale == "mean":
-        widest = number(tipping.widest, precision=tipping.widest)  # Two significant digits.
+        # `number` rounds at the second significant digit of `precision`, so 1.234 becomes "1.2".
+        widest = number(tipping.widest, precision=tipping.widest)
         return f"up to a difference of {widest} in the mean outcome"
+    # The scale is "log odds" or "log mean", so the shift is the logarithm of a factor.
     quantity = "odds" if tipping.scale == "log odds" else "mean"
     return f"up to a factor of {np.exp(tipping.widest):,.0f} in the {quantity}"
 

@@ -21,10 +21,14 @@ def by_columns(table: pd.DataFrame) -> list[str]:
 
 
 def with_level_titles(result: Result, table: pd.DataFrame) -> pd.DataFrame:
-    """Put the user's labels in place of the levels in the `by` columns of a curve's table."""
+    """Put the user's labels in place of the levels in the `by` columns of a curve's table.
+
+    For example, a column `sex` may then show "female" in place of 2.
+    """
     if result.learned_basis:
-        return table
+        return table  # This table lists the sorted groups, and has no `by` columns.
     labelled = table.copy()
+    # `name` is `axis.name`, unless that would clash with a column such as "estimate".
     for name, axis in zip(by_columns(table), result.axes, strict=False):
         titles = {level: result.level_title(axis.name, level) for level in axis.levels}
         if any(level != title for level, title in titles.items()):
@@ -88,8 +92,8 @@ class View:
     horizon: the fit's time horizon, if it is one of a family of fits at several horizons.
     events: the event study, for a panel.
     tipping: the tipping point of each arm that has missing outcomes, for a report.
-    banded_average: the average, with the limits of a band that holds over all horizons at once. It
-        takes the place of `marginal` for a fit with no arms that is one of several horizons.
+    banded_average: the average, with the limits of a band that holds over all horizons at once.
+        Only a fit that has a time horizon and no arms has this.
     """
 
     result: Result
@@ -135,13 +139,17 @@ class BoundsView:
 
 
 def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
-    """Tabulate one overall estimate and its limits, with a row for each view's horizon.
+    """Tabulate one overall estimate and its limits, with a row for each time horizon.
 
-    `quantity` is "treated" or "control" for that arm's mean, or "difference" for the difference
-    between the arms. A fit with no arms has only its average, which is returned for any `quantity`.
+    views: the answers of a family of fits, with one fit for each horizon.
+    quantity: "treated" or "control" for that arm's mean, or "difference" for the difference
+        between the arms. It is ignored for fits with no arms, whose average is tabulated.
     """
-    rows = {
-        view.horizon: view.banded_average if view.marginal is None else view.marginal.loc[quantity]
-        for view in views
-    }
+    rows = {}
+    for view in views:
+        if view.marginal is None:
+            # The fit has no arms, so take its average, with the interval and the band.
+            rows[view.horizon] = view.banded_average
+        else:
+            rows[view.horizon] = view.marginal.loc[quantity]
     return pd.DataFrame(rows).T.sort_index().astype(float)

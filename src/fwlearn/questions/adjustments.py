@@ -60,28 +60,41 @@ def _reported_estimates(result: Result) -> dict[str, Estimates]:
 
 
 def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]:
-    """Yield each safeguard that acted on a learned basis, with a sentence about it."""
+    """Yield each safeguard that acted on a learned basis, with a description of what it did."""
     if not result.learned_basis:
         return
     if result.learned_basis.overlap_weighted and result.has_arm_means:
         yield Safeguard.PRECISION_WEIGHTS, "Scores were weighted by the overlap of the arms."
-    if not result.study.safeguards:
-        return
+    # The weights above are recorded by the fit. The allowance below acts if the safeguards are on.
+    if result.study.safeguards:
+        description = _learned_models_text(
+            was_shrunk=result.curve.added_slopes is not None,
+            has_fold_variance=result.learned_basis.mean_jackknife_variance is not None,
+        )
+        yield Safeguard.LEARNED_MODELS, description
+
+
+def _learned_models_text(was_shrunk: bool, has_fold_variance: bool) -> str:
+    """Describe for the user how a fit allowed for the error in the models of its learned basis.
+
+    was_shrunk: whether the curve's slopes on the models' predictions were shrunk. The "total slope"
+        is the sum of those slopes.
+    has_fold_variance: whether the fit measured how far the models from different folds disagree.
+    """
     sentences = []
-    # The total slope is the sum of the curve's coefficients on the models' predictions. If it was
-    # shrunk, `added_slopes` holds the change in each coefficient.
-    if result.curve.added_slopes is not None:
+    if was_shrunk:
         sentences.append(
             "The total slope on the learned models was shrunk by a spike-and-slab prior"
         )
-    # This variance measures how far the folds' models disagree, so it needs several folds.
-    if result.learned_basis.mean_jackknife_variance is not None:
+    if has_fold_variance:
         sentences.append("Individual intervals include the variance between the folds' models")
+    # `Fit.calibration` and `Fit.targeting` check the predicted effects against held-out rows. Their
+    # standard errors are multiplied by the square root of 2, which is 1.41.
     sentences.append(
         "The errors of the calibration slope and the targeting curve were multiplied by "
         "1.41, because each fold also trains the others"
     )
-    yield Safeguard.LEARNED_MODELS, ". ".join(sentences) + "."
+    return ". ".join(sentences) + "."
 
 
 def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safeguard, str]]:
@@ -90,6 +103,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
     `curve` holds the curve's estimates at the default grid of `by` values.
     """
     grid = result.support.grid
+    # If each fold has a smoother, the weights of the first fold's smoother are the ones reported.
     smooth = result.curve.smoothers[0].smooth
     precision_weights = smooth.precision(grid)
     if precision_weights.max() > CORE_TUNING.noticeable_factor * precision_weights.min():
@@ -102,11 +116,13 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
             effect += ", and benchmarked to the scores' mean (Wang, Fuller and Qu 2008)"
         yield Safeguard.PRECISION_WEIGHTS, effect + "."
 
+    # Compare the standard errors that allow for smoothing bias with the plain sandwich ones.
+    bias_aware = curve
     if result.extrapolation:
         # The allowance for extrapolation is recorded separately, so it is left out here.
-        curve = table_at(replace(result, extrapolation=None), grid).estimates
-    sandwich = table_at(result, grid, "sandwich").estimates
-    std_error_ratios = _usable_ratios(curve.std_error, sandwich.std_error)
+        bias_aware = table_at(replace(result, extrapolation=None), grid).estimates
+    sandwich = table_at(result, grid, variance="sandwich").estimates
+    std_error_ratios = _usable_ratios(bias_aware.std_error, sandwich.std_error)
     if std_error_ratios.max() > CORE_TUNING.noticeable_factor:
         yield (
             Safeguard.SMOOTHING_BIAS,
@@ -137,7 +153,7 @@ def _effects_on_intervals(
         wald_margins = _wald_margins(estimates)
         if not np.allclose(margins, wald_margins, rtol=CORE_TUNING.noticeable_factor - 1, atol=0):
             score_test_phrases.append(name + _comparison_with_wald(margins, wald_margins))
-        limits = estimates.estimate + margins * [[-1], [1]]
+        limits = estimates.estimate + margins * [[-1], [1]]  # The rows are lower and upper limits.
         if np.any((estimates.bounds.clip(limits) != limits) & np.isfinite(limits)):
             clipped_names.append(name)
         if np.isinf(margins[:, has_information]).any():
@@ -160,7 +176,10 @@ def _effects_on_intervals(
             Safeguard.RANGE,
             f"Limits for {listed(clipped_names)} were held within the outcome's range.",
         )
-    if any_unbounded and np.isfinite(result.widest_margin):
+    # Only a ratio has a finite `widest_margin`, which is log(1000).
+    is_ratio_with_cut_off = np.isfinite(result.widest_margin)
+    if any_unbounded and is_ratio_with_cut_off:
+        # This cut-off has no `Safeguard` to itself, so it is named by a plain string.
         yield "unbounded ratios", "Limits beyond a thousand times the ratio are shown as unbounded."
 
 
@@ -185,10 +204,11 @@ def _wald_margins(estimates: Estimates) -> Array:
     They are for comparison with the reported margins, which may come from inverting a score test.
     The result's first row has each estimate's margin below, and the second its margin above.
     """
-    # Without these two fields, `margins` has no score test to invert.
-    wald = replace(
-        estimates, variance_coefficients=estimates.variance_coefficients[:, :0], null_t=None
-    )
+    # `variance_coefficients` (estimates, parts, coefficients) gives the variance at each value that
+    # a score test tries. With no parts, the variance stays fixed, as in a Wald interval.
+    no_parts = estimates.variance_coefficients[:, :0]
+    # A `null_t` would adjust the critical value, to agree with a separate test of no effect.
+    wald = replace(estimates, variance_coefficients=no_parts, null_t=None)
     return wald.margins(TAIL)
 
 
@@ -196,9 +216,10 @@ def _comparison_with_wald(margins: Array, wald_margins: Array) -> str:
     """Write a phrase such as " (1.05 to 1.20 times the Wald margins)", to compare interval widths.
 
     The figures are the least and greatest ratios of `margins` to `wald_margins`. The phrase is
-    empty if a Wald margin is zero.
+    empty if any Wald margin is zero or negligible, since that ratio would be meaningless.
     """
-    if not np.all(wald_margins >= NEGLIGIBLE_SHARE * margins):
+    all_are_comparable = np.all(wald_margins >= NEGLIGIBLE_SHARE * margins)
+    if not all_are_comparable:
         return ""
     ratios = _usable_ratios(margins, wald_margins)
     return f" ({_range_text(ratios, '.2f')} times the Wald margins)"

@@ -22,23 +22,26 @@ from fwlearn.store.records import Result
 
 ARM_NAMES = ("control", "treated")
 ASK_THE_COMPARISON = "they are for the comparison of the arms, so ask the fit that this came from"
-TWO_ARMS = "CATE, SurvivalEffect, QuantileEffect and ProximalCATE"
+TWO_ARM_ESTIMANDS = "CATE, SurvivalEffect, QuantileEffect and ProximalCATE"
 
 
 def marginal_table(result: Result, level: float) -> pd.DataFrame:
     """Tabulate each arm's overall mean and the contrasts between the arms, with intervals.
 
-    Ratios are stored as logarithms, and are shown here as plain ratios.
+    Ratios are stored as logarithms, and are shown here as plain ratios. A ratio's standard error
+    comes from the delta method.
     """
     if not result.has_arm_means:
         raise DataError(
-            f"This fit has no means of two arms. They come from {TWO_ARMS}. See average()."
+            f"This fit has no means of two arms. They come from {TWO_ARM_ESTIMANDS}. See average()."
         )
     rows = {}
     for name, scalar in result.marginal_estimates.items():
         interval = scalar.at(level)
         if name.endswith("ratio"):
-            rows[name] = exponentiated(interval, result.curve.constants.widest_log_ratio)
+            # A limit further than this from the log ratio is shown as unbounded.
+            widest_margin = result.curve.constants.widest_log_ratio
+            rows[name] = exponentiated(interval, widest_margin)
         else:
             rows[name] = [interval.estimate, interval.std_error, interval.lower, interval.upper]
     return pd.DataFrame(rows, index=["estimate", "std_error", "lower", "upper"]).T
@@ -95,13 +98,17 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
 
 
 def _check_arm_has_curve(scored: Scored, arm: str) -> None:
-    """Refuse an unknown name for an arm, or a fit that cannot give a curve for one arm alone."""
+    """Refuse an unknown name for an arm, or a fit that cannot give a curve for one arm alone.
+
+    The fit must have a pseudo-outcome for each arm. It must also have at most three `by` columns.
+    With more, the basis is made of models of the effect, which do not describe an arm's mean.
+    """
     if arm not in ARM_NAMES:
         raise DataError(f"arm must be 'treated' or 'control', not {arm!r}.")
     if not scored.score.arm_scores or scored.plan.learns_basis:
         raise DataError(
-            f"An arm's own curve comes from {TWO_ARMS}, with up to three `by` columns: a learned "
-            "basis is learned for the effect alone."
+            f"An arm's own curve comes from {TWO_ARM_ESTIMANDS}, with up to three `by` columns: "
+            "a learned basis is learned for the effect alone."
         )
 
 

@@ -129,16 +129,16 @@ class QuestionTuning:
     together if their partial correlation exceeds this. Either column alone would still explain four
     fifths of what both explain, and so would hide the other's strength."""
 
-    least_expected_overlap: int = 7
+    least_expected_joint_count: int = 7
     """Two 0/1 columns that are never both 1 count as dummies of one categorical variable if, were
     they independent, more than this many rows would be expected to have both. Independent columns
     are then mistaken for dummies about 1 time in 1,000."""
 
-    most_bands: int = 20
+    most_bins: int = 20
     """A column with at most this many values may be a binned version of another, as age group is of
     age. A column with more values may be the one that was binned (judgement)."""
 
-    fewest_rows_per_band: int = 3
+    fewest_rows_per_bin: int = 3
     """A column counts as a binned version of another only if each of its values has this many rows
     (judgement)."""
 

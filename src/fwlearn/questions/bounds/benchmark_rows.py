@@ -31,8 +31,9 @@ class BenchmarkRows:
         outcome is observed), and which population it is about.
     train: the rows' covariates, weights and clusters.
     assigned (arms, n): whether each row is in each arm.
-    measured (n,): whether the row's outcome was seen.
-    y (n,): the outcome of the rows that were measured, as its fitted mean plus its residual.
+    measured (n,): whether the row is in an arm and has an outcome.
+    y (n,): the row's outcome. With censoring, it is an estimate of the outcome. Where `measured` is
+        False, it is only a placeholder.
     """
 
     confounding: Confounding
@@ -48,9 +49,10 @@ class BenchmarkRows:
         rows = rows.take(drawn)
         score = score.take(drawn)
         residuals = residuals_of(score)
-        # Rebuild each outcome as the fitted mean of the row's own arm, plus the row's residual.
+        # With censoring, `residuals.outcome` has only what was seen before the row left. So rebuild
+        # each outcome as the fitted mean of the row's arm, plus the row's residual.
         y = pick_by_membership(score.arms, "mean") + residuals.values
-        # Where that differs from the recorded outcome only by rounding, use the recorded one, so
+        # Without censoring, `y` is the recorded outcome but for rounding. Keep the exact value, so
         # that the learners can recognise a 0/1 outcome as binary.
         matches_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
         return cls(
@@ -64,69 +66,91 @@ class BenchmarkRows:
     def mean_squared_weight(self, probabilities: Array) -> float:
         """Compute the mean squared inverse-probability weight that these propensities imply.
 
-        `probabilities` has a row for each arm, with every sampled row's chance of that arm. The
-        result is called ν². The largest bias from hidden confounding is proportional to its square
-        root.
+        The result is called ν². The largest bias from hidden confounding is proportional to ν.
+
+        probabilities (arms, n): each row's chance of each arm. Very small chances are first raised
+            to the threshold for poor overlap.
         """
+        row_count = len(self.train)
         weight = self.train.weight
         arm_shares = self.assigned @ weight / weight.sum()
-        floors = [[poor_overlap_threshold(len(self.train), share)] for share in arm_shares]
+        floors = [[poor_overlap_threshold(row_count, share)] for share in arm_shares]
         probabilities = np.maximum(probabilities, floors)
-        # This is how much each row counts in the estimand's population.
-        population_weight = self.confounding.population_weight_at(list(probabilities)) * np.ones(
-            len(self.train)
+        # This is how much each row counts in the estimand's population: 1 for an effect on
+        # everyone, or the propensity for an effect on the treated.
+        population_weight = np.full(
+            row_count, self.confounding.population_weight_at(list(probabilities))
         )
-        # A row is in an arm with chance p, and then has a weight in proportion to 1 / p. So each
-        # arm adds p / p**2 = 1 / p to its expected squared weight.
+        # A row is in an arm with chance p, and then has the weight population_weight / p. So each
+        # arm adds p * (population_weight / p)**2 to the row's expected squared weight.
         squared_weights = population_weight**2 * np.sum(1 / probabilities, axis=0)
+        # Dividing by this rescales `population_weight` to have a mean of 1.
         normaliser = np.average(population_weight, weights=weight) ** 2
         return float(np.average(squared_weights, weights=weight) / normaliser)
 
     def additive_design(self, covariates: Sequence[str]) -> tuple[Array, Array]:
         """Build an additive model's design matrix, and name the covariate behind each column.
 
-        A categorical covariate becomes dummies. A numeric one gets a linear term and, if the limit
-        on columns allows, two nonlinear terms, which are cosines of its rank. If the design exceeds
-        the limit, the columns most related to the outcome and the treatment are kept.
+        A categorical covariate becomes dummies. A numeric covariate gets a linear term, and two
+        nonlinear terms if there is room.
+
+        The matrix has at most `TUNING.screen_columns` columns, and fewer if few rows have an
+        outcome. To stay within that limit, it keeps the columns that are most related to the
+        outcome and the treatment.
         """
-        encoder = NumericEncoding.of(self.train.x, self.train.columns)
-        design = encoder(self.train.x)
-        # For each column of the design, this is the column of the rows' x that it came from.
-        input_column_of = np.array([column for column, _ in encoder.outputs], int)
         max_columns = min(
             TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column
         )
+        encoder = NumericEncoding.of(self.train.x, self.train.columns)
+        design = encoder(self.train.x)
+        # For each column of the design, this is the column of `train.x` that it came from.
+        x_column_of = np.array([column for column, _ in encoder.outputs], int)
 
-        nonlinear_columns = [
-            k for k, values in enumerate(design.T[:max_columns]) if _has_many_values(values)
-        ]
-        if nonlinear_columns and design.shape[1] + 2 * len(nonlinear_columns) <= max_columns:
-            angles = np.pi * stats.rankdata(design[:, nonlinear_columns], axis=0) / len(design)
+        curved = _columns_to_curve(design, max_columns)
+        if curved:
+            # The nonlinear terms are cos(π r) and cos(2 π r), where r is the rank divided by n.
+            angles = np.pi * stats.rankdata(design[:, curved], axis=0) / len(design)
             design = np.hstack([design, np.cos(angles), np.cos(2 * angles)])
-            input_column_of = np.r_[
-                input_column_of,
-                input_column_of[nonlinear_columns],
-                input_column_of[nonlinear_columns],
-            ]
+            x_column_of = np.r_[x_column_of, x_column_of[curved], x_column_of[curved]]
 
         kept = self._strongest_columns(design, max_columns)
-        exact_names = set(covariates)
-        names = [self.train.columns.names[column] for column in input_column_of[kept]]
+        x_names = [self.train.columns.names[column] for column in x_column_of[kept]]
+        # Most columns of `train.x` are covariates. A few are derived from a covariate, such as the
+        # means within each hospital.
+        covariate_set = set(covariates)
         covariate_names = [
-            name if name in exact_names else covariate_behind(name, covariates) for name in names
+            name if name in covariate_set else covariate_behind(name, covariates)
+            for name in x_names
         ]
         return design[:, kept], np.array(covariate_names)
 
     def _strongest_columns(self, design: Array, count: int) -> Array:
         """Select the `count` columns of the design that are most related to outcome and treatment.
 
-        They are ranked by the absolute product of their covariances with the two.
+        A column's strength is |cov(column, outcome) * cov(column, treatment)|. The columns must
+        already be on comparable scales. Return the chosen columns' positions, in increasing order.
         """
-        outcome_and_treatment = np.array([self.y * self.measured, self.assigned[-1]])
+        outcome = self.y * self.measured  # In this rough ranking, a missing outcome counts as 0.
+        treatment = self.assigned[-1]  # With two arms, the last is the treated arm.
+        outcome_and_treatment = np.array([outcome, treatment])
         centred = outcome_and_treatment - outcome_and_treatment.mean(axis=1, keepdims=True)
         strengths = np.abs(centred @ design).prod(axis=0)
         strongest_first = np.argsort(-strengths, kind="stable")
         return np.sort(strongest_first[:count])
+
+
+def _columns_to_curve(design: Array, max_columns: int) -> list[int]:
+    """List the columns of a design matrix that are each to get two nonlinear terms.
+
+    These are all the columns that have many distinct values. If the added terms would take the
+    matrix beyond `max_columns` columns, the list is empty.
+    """
+    column_count = design.shape[1]
+    if column_count > max_columns:
+        return []
+    curved = [k for k, values in enumerate(design.T) if _has_many_values(values)]
+    has_room = column_count + 2 * len(curved) <= max_columns
+    return curved if has_room else []
 
 
 def _has_many_values(column: Array) -> bool:

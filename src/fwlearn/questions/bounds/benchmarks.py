@@ -49,12 +49,14 @@ def named_benchmarks(
 ) -> list[Benchmark]:
     """Measure how strong a confounder each group of covariates is, by leaving it out of the models.
 
-    Each of `groups` is a list of covariates that are left out together. This is done in two ways:
-    by refitting the default learner, and in additive models.
+    The result has a benchmark for each group, with the outcome's share and the treatment's share.
+    Each share is measured in two ways: by refitting the default learner, and in additive models.
+    The larger value is kept, because either method can miss a real share.
 
-    A group's share of variance is the largest that either method finds, for the group itself or for
-    any listed group that it contains. An additive model misses interactions, and a refit's noise
-    can hide a real share. Either would make a covariate look harmless, which is the error to avoid.
+    If one listed group contains another, the larger group gets shares at least as large.
+
+    groups: lists of covariates. The covariates in one list are left out together.
+    covariates: the names of all the fit's covariates.
     """
     # The slope of a numeric treatment has a method of its own.
     if isinstance(rows, SlopeRows):
@@ -100,11 +102,13 @@ def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Bench
 
 
 def _benchmark(columns: Sequence[str], full: _ModelSquares, reduced: _ModelSquares) -> Benchmark:
-    """Compute the shares of variance that some covariates explain, in the outcome and treatment.
+    """Compute the outcome's share and the treatment's share for the covariates in `columns`.
 
-    `full` is from the models with all the covariates, and `reduced` from those without `columns`.
-    The outcome's share is the proportion by which the squared residuals rise without them. The
-    treatment's is the proportion by which the squared inverse-probability weights fall.
+    `full` is from the models with all the covariates, and `reduced` from the models without
+    `columns`. The two shares are as follows, and each is clipped to lie between 0 and 1.
+
+        outcome's share = (reduced.residuals - full.residuals) / full.residuals
+        treatment's share = (full.weights - reduced.weights) / full.weights
     """
     outcome_share = reduced.residuals / full.residuals - 1 if full.residuals > 0 else 0.0
     treatment_share = 1 - reduced.weights / full.weights
@@ -118,9 +122,10 @@ def _benchmark(columns: Sequence[str], full: _ModelSquares, reduced: _ModelSquar
 def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
     """Cross-fit the outcome and treatment models without the covariates in `left_out`.
 
-    The default learner is used, and a covariate is left out by setting its columns to zero. The
-    squared residuals and weights are averaged over repeats of the cross-fitting, of which a small
-    sample gets more. They show how much worse the models are without those covariates.
+    Return the models' squared residuals and squared weights, averaged over repeats of the
+    cross-fitting. With few rows, more repeats are used.
+
+    The default learner is used. A covariate is left out by setting its columns to zero.
     """
     train = rows.train
     is_left_out = [covariate_behind(name, left_out) is not None for name in train.columns.names]
@@ -135,15 +140,21 @@ def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
 
 
 def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
-    """Cross-fit the outcome and treatment models once, with the covariates and seed of `train`."""
+    """Cross-fit the outcome and treatment models once, with the covariates and seed of `train`.
+
+    Return the weighted sum of the outcome's squared residuals, and the mean squared
+    inverse-probability weight. `train` holds the same rows as `rows`.
+    """
     fold = train.folds(TUNING.refit_folds)
     fitted = np.zeros(len(train))
-    probabilities = np.zeros(rows.assigned.shape)
+    arm_count = len(rows.assigned)
+    probabilities = np.zeros((arm_count, len(train)))
     for k in range(TUNING.refit_folds):
         held_out = fold == k
         fitted[held_out] = _held_out_means(rows, train, held_out)
         probabilities[:, held_out] = _held_out_probabilities(rows, train, held_out)
-    squared_residuals = rows.measured * (rows.y - fitted) ** 2
+    has_outcome = rows.measured
+    squared_residuals = has_outcome * (rows.y - fitted) ** 2
     return _ModelSquares(
         residuals=float(train.weight @ squared_residuals),
         weights=rows.mean_squared_weight(probabilities),
@@ -152,26 +163,28 @@ def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
 
 def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
     """Predict each held-out row's outcome in the arm that it is in, from the other rows."""
-    used = ~held_out & rows.measured
-    # There is only one arm, such as the rows whose outcome is observed.
-    if len(rows.assigned) == 1:
+    has_outcome = rows.measured
+    is_in_arm = rows.assigned  # Its shape is (arms, n).
+    used = ~held_out & has_outcome
+    if len(is_in_arm) == 1:
+        # The estimand is a mean with missing outcomes. Its only "arm" is the observed rows.
         model = learn(DEFAULT_LEARNER, train.take(used), rows.y[used])
         return model(train.x[held_out])
-    arm = rows.assigned.argmax(axis=0)
+    arm = is_in_arm.argmax(axis=0)
     model_of_arms = learn_arms(DEFAULT_LEARNER, train.take(used), arm[used], rows.y[used])
-    means = model_of_arms(train.x[held_out])
+    means = model_of_arms(train.x[held_out])  # Its shape is (held-out rows, arms).
     return np.choose(arm[held_out], means.T)
 
 
 def _held_out_probabilities(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
     """Predict each held-out row's chance of each arm, from models fitted to the other rows.
 
-    The result has the shape (arms, held-out rows). There are two arms, or only one when the "arm"
-    is the rows whose outcome is observed.
+    The result has the shape (arms, held-out rows). An effect has two arms. A mean with missing
+    outcomes (`MissingAtRandom`) has one "arm", which is the rows whose outcome is observed.
     """
 
-    def chance_of(is_member: Array) -> Array:
-        model = learn(DEFAULT_LEARNER, train.take(~held_out), is_member[~held_out].astype(float))
+    def chance_of(is_in_arm: Array) -> Array:
+        model = learn(DEFAULT_LEARNER, train.take(~held_out), is_in_arm[~held_out].astype(float))
         return model(train.x[held_out])
 
     # A row can be in neither of two arms, if it got a third treatment that is not being compared.
@@ -180,7 +193,7 @@ def _held_out_probabilities(rows: BenchmarkRows, train: Training, held_out: Arra
         # The two chances sum to 1, so one model is enough.
         chance_of_control = chance_of(rows.assigned[0])
         return np.array([chance_of_control, 1 - chance_of_control])
-    return np.array([chance_of(is_member) for is_member in rows.assigned])
+    return np.array([chance_of(is_in_arm) for is_in_arm in rows.assigned])
 
 
 def _additive_benchmarks(
@@ -206,8 +219,8 @@ def _additive_benchmarks(
     )
     with_constant = np.column_stack([design, np.ones(len(design))])
     arm_models = [
-        _ScreeningModel.of(with_constant, member.astype(float), weight, "logit")
-        for member in rows.assigned
+        _ScreeningModel.of(with_constant, is_in_arm.astype(float), weight, "logit")
+        for is_in_arm in rows.assigned
     ]
     probabilities = expit([model.linear_predictor for model in arm_models])
     full = _ModelSquares(

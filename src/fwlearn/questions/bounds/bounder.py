@@ -61,12 +61,13 @@ NU2_WAS_FLOORED = (
 def why_no_bounds(scored: Scored) -> str:
     """Say why a fit has no bounds under hidden confounding, or nothing if it has them."""
     if scored.is_for_one_arm:
-        return ASK_THE_COMPARISON
+        return ASK_THE_COMPARISON  # It tells the user to ask the fit that compares the two arms.
     if scored.applicable_analyses.confounding is None:
         return scored.applicable_analyses.why_no_bounds
-    # `bias_scale` holds each row's terms in the bound on the bias. They are dropped if a user's
-    # subclass of a built-in estimand overrides the formula for the pseudo-outcome.
-    if scored.score.reliability.bias_scale is None:
+    # The bounds hold for a weighted mean of the outcome, and need each row's terms in σ² and ν².
+    # Those terms are dropped if a user's subclass overrides the formula for the pseudo-outcome.
+    sigma_nu_terms = scored.score.reliability.bias_scale
+    if sigma_nu_terms is None:
         return "a subclass's own formula may not be a weighted mean of the outcome"
     return ""
 
@@ -89,8 +90,8 @@ class Bounder:
     confounding: what the estimand assumes to be as good as random (the treatment, or whether the
         outcome is observed), and which population it is about.
     scores: the fit's held-out scores.
-    weighted_scores: the same rows with their expected noise, and a record of where in `by` the data
-        give no information.
+    weighted_scores: the scores, ready to be averaged and smoothed. Each row has a modelled
+        variance, and a weight in the curve's fit.
     plan: how the fit's curve was smoothed.
     """
 
@@ -106,8 +107,10 @@ class Bounder:
         why = why_no_bounds(scored)
         if why or confounding is None:
             raise no_bounds(result.study.estimand, why)
+        # Record whether the probabilities of assignment are known, as in a randomised trial.
+        confounding = replace(confounding, probability_is_known=scored.probability_is_known)
         return cls(
-            confounding=replace(confounding, probability_is_known=scored.probability_is_known),
+            confounding=confounding,
             scores=scored.scores,
             weighted_scores=scored.weighted_scores,
             plan=scored.plan,
@@ -125,6 +128,8 @@ class Bounder:
         The function takes values of `by`, and gives a distance of zero or more at each.
         """
         if strength.odds is not None:
+            # `shift` gives each row a pseudo-outcome for the distance to the bound. That distance
+            # is positive for the lower bound too, so a negative estimate is only noise.
             shift = partial(self._residual_model.shift, strength.odds, direction)
             smooth = shift_curve(self._rows_with_odds_terms, self.plan, shift)
             return lambda x: np.maximum(smooth.predict(x), 0)
@@ -142,10 +147,12 @@ class Bounder:
     def smoothed(
         self, strength: ConfounderStrength, direction: int
     ) -> tuple[Curve, tuple[Smooth, ...]]:
-        """Regress one bound's pseudo-outcome on `by`, to get that bound's confidence limits.
+        """Regress one bound's pseudo-outcome on `by`, and return the fitted curves.
 
-        `direction` is 1 for the upper bound under hidden confounding, and -1 for the lower. Return
-        the fitted curve and, if cross-fitting was repeated, the curve from each repeat.
+        The first result is the bound's curve, from which the caller gets confidence limits. The
+        second has a curve for each repeat, if the cross-fitting was repeated.
+
+        direction: 1 for the upper bound under hidden confounding, and -1 for the lower.
         """
         rows = self._shifted_rows(strength, direction, for_curve=True)
         plan = self.plan
@@ -155,7 +162,7 @@ class Bounder:
             settings=plan.smoother,
             plan=plan,
             design=rows.design,
-            estimated_term=None,
+            estimated_term=None,  # Only the scores for a dose have one, and they have no bounds.
             find_precision=partial(precision_weights, rows.noise),
         )
         # Give the curve the range of `by` in all the rows, even any that it was fitted without.
@@ -188,12 +195,16 @@ class Bounder:
         variance depend. The replacement is its estimate from the fitted probabilities alone. This
         happens when overlap is poor.
         """
-        return bool(self._overall_variance_shift.uses_fitted_weights)
+        return bool(self._r2_shift_for_average.uses_fitted_weights)
 
     def benchmarks(
         self, groups: Sequence[Sequence[str]], covariates: Sequence[str]
     ) -> list[Benchmark]:
-        """Measure each group of covariates' strength as a confounder, in shares of variance."""
+        """Measure how strong a confounder each group of covariates is, in shares of variance.
+
+        groups: lists of covariates. The covariates in one list are left out of the models together.
+        covariates: the names of all the fit's covariates.
+        """
         return named_benchmarks(self._benchmark_rows(TUNING.refit_rows), groups, covariates)
 
     def redundant_groups(self, covariates: Sequence[str]) -> list[list[str]]:
@@ -220,35 +231,38 @@ class Bounder:
     def _shifted_rows(
         self, strength: ConfounderStrength, direction: int, for_curve: bool
     ) -> WeightedScores:
-        """Shift the rows' pseudo-outcomes to estimate one bound on the curve or the average.
+        """Shift the rows' pseudo-outcomes, so that they estimate one bound under confounding.
 
-        `direction` is 1 for the upper bound and -1 for the lower. The confounder's `strength` is
-        either a factor on the odds of treatment or shares of variance, and each has its own shift.
+        strength: a factor on the odds of treatment (`odds`), or shares of variance (`r2`).
+        direction: 1 for the upper bound, and -1 for the lower.
+        for_curve: True to bound the curve, and False to bound the average. It matters only with
+            shares of variance, where the curve's shift lets σ and ν vary with `by`.
         """
         shift: Shift
         if strength.odds is not None:
+            # These are the same rows, with the extra columns that this shift reads.
             weighted_scores = self._rows_with_odds_terms
             factor = float(direction)
             shift = partial(self._residual_model.shift, strength.odds, direction)
         else:
             weighted_scores = self.weighted_scores
             factor = direction * strength.bias_factor
-            shift = self._varying_variance_shift if for_curve else self._overall_variance_shift
+            shift = self._r2_shift_for_curve if for_curve else self._r2_shift_for_average
         return with_shift(weighted_scores, lambda chunk: factor * shift(chunk))
 
     def _sigma_nu_floor(self, fitted_weights_curve: Smooth, x: Array) -> Array:
         """Compute a floor for the estimate of σ ν at the points `x`, in case ν² is underestimated.
 
-        `fitted_weights_curve` estimates σ ν with ν² taken from the fitted probabilities alone. The
-        floor is what that curve would be if its ν² were halved.
+        The floor is three quarters of `fitted_weights_curve`. With the safeguards off, it is zero.
 
-        The curve has the form (k σ² + ν² / k) / 2, with k fixed at ν / σ so that the two terms are
-        equal. Halving the second term therefore leaves three quarters of the curve. With the
-        safeguards off, the floor is zero.
+        fitted_weights_curve: the estimate of σ ν that takes ν² from the fitted probabilities alone.
         """
         share_of_curve = 0.0
         if self._safeguards_weights:
-            share_of_nu2 = TUNING.least_squared_weight_share  # This is one half.
+            # The floor allows ν² to fall to this share of its fitted value. The share is one half.
+            share_of_nu2 = TUNING.least_squared_weight_share
+            # The curves estimate σ ν by a linear approximation in ν². So sqrt(share_of_nu2) is
+            # replaced by its tangent line at 1.
             share_of_curve = (1 + share_of_nu2) / 2
         return share_of_curve * fitted_weights_curve.predict(x)
 
@@ -269,7 +283,7 @@ class Bounder:
         return Safeguard.TRUNCATION in self.plan.safeguards
 
     @cached_property
-    def _overall_variance_shift(self) -> VarianceShift:
+    def _r2_shift_for_average(self) -> VarianceShift:
         """Estimate what to add to each pseudo-outcome to bound the average under confounding.
 
         This is for a confounder whose strength is given as shares of variance (`r2`). The shift
@@ -278,13 +292,13 @@ class Bounder:
         return VarianceShift.overall(self.weighted_scores, self._safeguards_weights)
 
     @cached_property
-    def _varying_variance_shift(self) -> VarianceShift:
+    def _r2_shift_for_curve(self) -> VarianceShift:
         """Estimate what to add to each pseudo-outcome to bound the curve under confounding.
 
         This is for a confounder whose strength is given as shares of variance (`r2`). Unlike the
         shift for the average, it lets the outcome's variance and the weights' size vary with `by`.
         """
-        overall = self._overall_variance_shift
+        overall = self._r2_shift_for_average
         return overall.varying_with_by(self.weighted_scores, self.plan.columns)
 
     @cached_property
@@ -299,27 +313,37 @@ class Bounder:
         usually doubly robust. The second takes ν² from the fitted probabilities alone, and gives a
         floor for the first.
         """
-        robust = self._varying_variance_shift
-        fitted = replace(robust, uses_fitted_weights=True)
-        return [shift_curve(self.weighted_scores, self.plan, shift) for shift in (robust, fitted)]
+        # Each shift gives every row a pseudo-outcome for σ ν alone, without `bias_factor`.
+        robust_shift = self._r2_shift_for_curve
+        fitted_weights_shift = replace(robust_shift, uses_fitted_weights=True)
+        return [
+            shift_curve(self.weighted_scores, self.plan, shift)
+            for shift in (robust_shift, fitted_weights_shift)
+        ]
 
     @cached_property
     def _residual_model(self) -> ResidualModel:
-        """Model the outcome's residuals, as needed when the strength is a factor on the odds."""
+        """Model the whole distribution of the outcome's residuals, given the covariates and arm.
+
+        The bounds need this distribution when the strength is a factor on the odds of treatment.
+        """
         scores = self.scores
         bounds = self.weighted_scores.outcome_bounds
         return ResidualModel.of(self.confounding, scores.sample_rows, scores.sample.score, bounds)
 
     @cached_property
     def _rows_with_odds_terms(self) -> WeightedScores:
-        """Add to each scored row the weights and residual scales that `odds` bounds need.
+        """Return the scored rows, with the extra columns needed for a strength given as `odds`.
 
-        Those are the bounds for a confounder that changes the odds of treatment by a given factor.
+        For each arm, the columns give the row's inverse-probability weight and the modelled
+        distribution of its residual.
         """
         parts: Parts[ScoredChunk] = self.scores.in_input_order.map(
             self._residual_model.with_odds_terms
         )
         if self.scores.sample.clustered:
             parts = parts.regrouped_by_cluster()
-        findings = Findings(self.plan.safeguards)
-        return weight_scores(parts.cached(), self.scores.sample, self.plan, findings)
+        # Prepare these rows for averaging and smoothing, just as the fit did. The fit has already
+        # reported any warnings from that step.
+        discarded_findings = Findings(self.plan.safeguards)
+        return weight_scores(parts.cached(), self.scores.sample, self.plan, discarded_findings)

@@ -39,19 +39,36 @@ class ArmOddsTerms(Rowwise):
     None of the terms depends on that factor. A row's excess is what the worst such confounding adds
     to its outcome.
 
-    counterfactual: a `CounterfactualShare`. Its `share` is, at each row's covariates, the share of
-        the population that is outside this arm. Its `sign` is that of this arm's mean in the
-        estimand, such as -1 for the control in a difference.
-    weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
+    counterfactual: the share of the population that is outside this arm, at each row's covariates.
+        It also has the arm's sign in the estimand, such as -1 for the control.
+    weight (n,): the weight that makes this arm's rows stand for the people outside the arm. For an
+        effect on everyone it is (1 - p) / p, where p is the row's chance of this arm. It is 0 for a
+        row in another arm.
     scale (n,): the fitted scale of the residual in this arm.
-    shape (n,): the index of the row's distribution of standardised residuals, among this arm's
-        `ResidualModel.shapes`.
+    shape_index (n,): which of this arm's `ResidualModel.shapes` applies to the row.
     """
 
     counterfactual: CounterfactualShare
     weight: Array
     scale: Array
-    shape: Array
+    shape_index: Array
+
+    def doubly_robust_excess(self, expected: Array, observed: Array) -> Array:
+        """Return each row's score for how far the worst confounding moves this arm's mean.
+
+        Only the people outside the arm have unseen outcomes under it, so the excess counts only for
+        them. For an effect on everyone, with p the row's chance of the arm, the score is
+
+            outside the arm:  expected
+            inside the arm:   (1 - p) / p * (observed - expected)
+
+        expected (n,): the mean excess that the model predicts from the row's covariates.
+        observed (n,): the excess of the row's actual outcome.
+        """
+        # For an effect on everyone, this is 1 for a row outside the arm, and 0 for a row inside.
+        outside_arm = self.counterfactual.robust_share
+        correction = self.weight * (observed - expected)
+        return outside_arm * expected + correction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,61 +88,69 @@ class OddsChunk(ScoredChunk):
 class ResidualModel:
     """This models the outcome's distribution around its fitted mean, in each arm.
 
-    The sharp bounds under hidden confounding need that distribution's quantiles and tail means.
+    The bounds under hidden confounding need that distribution's quantiles and tail means.
 
-    A residual is a scale, which depends on the covariates, times a standardised residual. The
-    latter's distribution is called a shape, and rows with like fitted means share one.
+    A residual is a scale times a standardised residual. The scale depends on the covariates. The
+    distribution of the standardised residual is called a shape. Rows with similar fitted means
+    share a shape.
 
     confounding: what the estimand assumes to be as good as random (the treatment, or whether the
         outcome is observed), and which population it is about.
-    bounds: the outcome's range.
+    outcome_range: the least and greatest values of the outcome.
     is_binary: whether the outcome has only two values. Its mean then determines its distribution,
         and the fields below are empty.
-    scale_models: for each half of the rows, a model of the scale that was learned on the other.
-    mean_cuts: for each arm, the cut points that divide the fitted means into bins, each with its
-        own shape.
-    shapes: for each arm, a matrix with a row for each shape. A shape is stored much like a list of
-        quantiles: the standardised residuals are sorted and cut into slices of equal weight, and
-        each slice's mean is kept.
+    scale_models: two models of the scale. The rows are split at random into two halves. Model k
+        predicts for half k, and was learned on the other half.
+    mean_cuts: for each arm, the cut points that divide the fitted means into bins. Each bin has a
+        shape.
+    shapes: for each arm, a matrix (bins, slices). A bin's standardised residuals are cut into
+        slices at equally spaced quantiles, and the matrix holds each slice's mean.
     """
 
     confounding: Confounding
-    bounds: Bounds
+    outcome_range: Bounds
     is_binary: bool
     scale_models: tuple[Callable[[Array], Array], ...] = ()
     mean_cuts: tuple[Array, ...] = ()
     shapes: tuple[Array, ...] = ()
 
     @classmethod
-    def of(cls, confounding: Confounding, rows: Rows, score: Score, bounds: Bounds) -> Self:
+    def of(cls, confounding: Confounding, rows: Rows, score: Score, outcome_range: Bounds) -> Self:
         """Fit the scale and the shape of the outcome's residuals in each arm, from scored rows."""
         residuals = residuals_of(score)
-        members = np.array([arm.indicator > 0 for arm in score.arms])
-        has_outcome = members.any(axis=0)
+        is_in_arm = np.array([arm.indicator > 0 for arm in score.arms])  # Its shape is (arms, n).
+        has_outcome = is_in_arm.any(axis=0)
         # An outcome that is always at one end of its range is binary, and needs no model.
-        if np.isin(residuals.outcome[has_outcome], (bounds.low, bounds.high)).all():
-            return cls(confounding, bounds, is_binary=True)
+        if np.isin(residuals.outcome[has_outcome], (outcome_range.low, outcome_range.high)).all():
+            return cls(confounding, outcome_range, is_binary=True)
 
-        arm_of_row = members.argmax(axis=0)
+        arm_of_row = is_in_arm.argmax(axis=0)
+        half_of_row = _random_half(rows)
         scale_models = []
         # Each half's scale is learned from the other half, so that no row's residual sets its own
         # scale.
         for half in (False, True):
-            used = has_outcome & (_random_half(rows) != half)
+            used = has_outcome & (half_of_row != half)
             sample = TwoArmSample(
                 train=rows.take(used).learner_inputs(),
                 arm=arm_of_row[used],
                 y=residuals.outcome[used],
             )
             scale_models.append(sample.scale_of(residuals.values[used]))
-        scales_only = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
-        return scales_only._with_shapes(rows, score, residuals.values)
+        without_shapes = cls(
+            confounding, outcome_range, is_binary=False, scale_models=tuple(scale_models)
+        )
+        return without_shapes._with_shapes(rows, score, residuals.values)
 
     def _with_shapes(self, rows: Rows, score: Score, residuals: Array) -> Self:
-        """Complete a model that has only its scales, by learning the residuals' shapes in each arm.
+        """Learn the residuals' shapes in each arm, and return a copy of this model that holds them.
 
-        The `residuals` are divided by their fitted scales. A shape is the distribution of these
-        standardised residuals among an arm's rows that have similar fitted means.
+        This method divides each residual by its fitted scale, so `scale_models` must already be
+        set. A shape is the distribution of these ratios among an arm's rows with similar fitted
+        means.
+
+        score: the rows' score, which gives each row's arm and fitted means.
+        residuals (n,): each row's outcome less the fitted mean of the arm that the row is in.
         """
         scales = self._scales(rows)  # This has a column for each arm.
         mean_cuts = []
@@ -139,7 +164,10 @@ class ResidualModel:
         return replace(self, mean_cuts=tuple(mean_cuts), shapes=tuple(shapes))
 
     def _scales(self, rows: Rows) -> Array:
-        """Predict each row's residual scale in both arms, with the model that did not see it."""
+        """Predict the scale of each row's residual in each arm, as an array (n, 2).
+
+        Each row's prediction comes from the model that was learned on the other half of the rows.
+        """
         scales = np.ones((len(rows), 2))
         for half, model in enumerate(self.scale_models):
             in_half = _random_half(rows) == half
@@ -147,26 +175,29 @@ class ResidualModel:
         return scales
 
     def with_odds_terms(self, piece: ScoredPiece) -> OddsChunk:
-        """Add each row's weight, residual scale and shape in each arm to a partition's scored rows.
+        """Return a partition's scored rows, with the terms that the method `shift` needs.
 
-        The method `shift` needs them to bound the estimate under hidden confounding. A row's shape
-        is the index of the distribution that its standardised residual is taken to have.
+        For each arm, a row gets:
+
+        - a weight, which makes the arm's rows stand for the people outside the arm;
+        - the fitted scale of its residual;
+        - the index of its shape, which is the distribution of its standardised residual.
         """
         scales = self._scales(piece.rows)
         terms = []
-        for k, counterfactual in enumerate(self.confounding.counterfactual_shares(piece.rows)):
+        # For each arm, this has the share of the population outside it, at each row's covariates.
+        outside_each_arm = self.confounding.counterfactual_shares(piece.rows)
+        for k, outside_arm in enumerate(outside_each_arm):
             arm = piece.chunk.score.arms[k]
-            # `share` is the share of the population, at the row's covariates, that is outside this
-            # arm. The arm's rows are weighted to stand for those people: for an effect on everyone,
-            # the weight is (1 - p) / p, where p is the chance of the arm.
-            weight = np.where(arm.indicator > 0, counterfactual.share / arm.probability, 0)
+            # For an effect on everyone, the weight is (1 - p) / p, where p is the arm's chance.
+            weight = np.where(arm.indicator > 0, outside_arm.share / arm.probability, 0)
             # The cuts divide the fitted means into bins, and each bin has a shape.
             cuts = self.mean_cuts[k] if self.mean_cuts else np.empty(0)
             arm_terms = ArmOddsTerms(
-                counterfactual=counterfactual,
+                counterfactual=outside_arm,
                 weight=weight,
                 scale=scales[:, k],
-                shape=np.searchsorted(cuts, arm.mean),
+                shape_index=np.searchsorted(cuts, arm.mean),
             )
             terms.append(arm_terms)
         return OddsChunk(**piece.chunk.field_values(), odds_terms=tuple(terms))
@@ -174,27 +205,22 @@ class ResidualModel:
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
         """Return each row's doubly robust score for the distance from the estimate to a bound.
 
-        The bound is for a hidden confounder that changes the odds of treatment by a factor of at
-        most `odds`. A row's excess is what the worst such confounding adds to its outcome.
+        The distance is positive for either bound, so the caller subtracts it for the lower bound.
 
-        `direction` is 1 for the upper bound, and -1 for the lower. For either bound the scores
-        estimate a positive distance, so the caller subtracts them to get the lower bound.
+        odds: the largest factor by which the hidden confounder may change the odds of treatment.
+        direction: 1 for the upper bound, and -1 for the lower.
+        chunk: scored rows that have been through `with_odds_terms`.
         """
         assert isinstance(chunk, OddsChunk)
         residuals = residuals_of(chunk.score).values
         total = np.zeros(len(chunk))
         for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
-            sign_in_estimand = terms.counterfactual.sign  # It is -1 for the control arm.
-            # `sign` is 1 if the arm's mean is to be pushed up, and -1 if down. To push it down, the
-            # residuals are negated.
-            sign = direction * sign_in_estimand
+            arm_sign = terms.counterfactual.sign  # It is -1 for the control arm, and otherwise 1.
+            # `sign` is 1 if the bound needs this arm's mean pushed up, and -1 if down.
+            sign = direction * arm_sign
             quantile, expected_excess = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
             observed_excess = _excess(sign * residuals, quantile, odds)
-            # Only the people outside this arm have unseen outcomes in it, so the modelled excess
-            # counts for their share. The arm's own rows then correct the model's error.
-            share_outside_arm = terms.counterfactual.robust_share
-            correction = terms.weight * (observed_excess - expected_excess)
-            total += share_outside_arm * expected_excess + correction
+            total += terms.doubly_robust_excess(expected_excess, observed_excess)
         return total
 
     def _quantile_and_excess(
@@ -202,39 +228,57 @@ class ResidualModel:
     ) -> tuple[Array, Array]:
         """Compute the t-quantile and the expected excess of each row's residual times `sign`.
 
-        Here t = odds / (1 + odds), and the residual's distribution is the one modelled for `arm`.
-        The excess is what the worst confounding adds to an outcome; see `_excess`.
+        Here t = odds / (1 + odds). The excess is what the worst confounding adds to an outcome.
+
+        sign: 1 for the upper bound on the arm's mean, and -1 for the lower.
+        arm: the position of the arm whose model of the residuals is used.
+        mean (n,): each row's fitted mean in that arm.
+        terms: each row's residual scale and shape in that arm.
         """
-        outcome_range = np.array([[self.bounds.low], [self.bounds.high]])
-        least, most = np.sort(sign * (outcome_range - mean), axis=0)
+        ends_of_range = np.array([[self.outcome_range.low], [self.outcome_range.high]])
+        # These are the least and greatest values that a row's residual times `sign` can take.
+        least, most = np.sort(sign * (ends_of_range - mean), axis=0)
         if self.is_binary:
-            # The residual is either `least` or `most`, and has mean zero. That fixes the chances.
-            chance_of_most = np.clip(least / (least - most), 0, 1)
-            quantile = np.asarray(np.where(chance_of_most > 1 / (1 + odds), most, least))
-            from_most = chance_of_most * _excess(most, quantile, odds)
-            from_least = (1 - chance_of_most) * _excess(least, quantile, odds)
-            return quantile, from_most + from_least
+            return _binary_quantile_and_excess(least, most, odds)
 
         # Each shape's slices are equally likely, so its t-quantile is the slice a share t of the
         # way along, and its expected excess is a plain mean.
-        slices = np.sort(sign * self.shapes[arm], axis=1)
+        slices = np.sort(sign * self.shapes[arm], axis=1)  # The axes are (shapes, slices).
         slice_count = slices.shape[1]
         position = min(int(slice_count * odds / (1 + odds)), slice_count - 1)
-        shape_quantiles = slices[:, [position]]
-        shape_excesses = _excess(slices, shape_quantiles, odds).mean(axis=1)
-        quantile = np.clip(terms.scale * shape_quantiles[terms.shape, 0], least, most)
-        return quantile, terms.scale * shape_excesses[terms.shape]
+        shape_quantiles = slices[:, position]
+        shape_excesses = _excess(slices, shape_quantiles[:, None], odds).mean(axis=1)
+        quantile = np.clip(terms.scale * shape_quantiles[terms.shape_index], least, most)
+        return quantile, terms.scale * shape_excesses[terms.shape_index]
+
+
+def _binary_quantile_and_excess(least: Array, most: Array, odds: float) -> tuple[Array, Array]:
+    """Compute the t-quantile and the expected excess of a residual that has only two values.
+
+    Here t = odds / (1 + odds). The excess is what the worst confounding adds to an outcome.
+
+    least, most (n,): the two values that each row's residual can take.
+    """
+    # This is the chance that gives the residual a mean of zero.
+    chance_of_most = np.clip(least / (least - most), 0, 1)
+    chance_above_quantile = 1 / (1 + odds)  # This is 1 - t.
+    quantile = np.asarray(np.where(chance_of_most > chance_above_quantile, most, least))
+    from_most = chance_of_most * _excess(most, quantile, odds)
+    from_least = (1 - chance_of_most) * _excess(least, quantile, odds)
+    return quantile, from_most + from_least
 
 
 def _excess(residual: Array, quantile: Array, odds: float) -> Array:
     """Compute each row's excess, which is what the worst confounding adds to its outcome.
 
-    The confounder may change the odds of treatment by a factor of at most `odds`. The worst case
-    gives most weight to the residuals above `quantile`, which is their t-quantile for
-    t = odds / (1 + odds). The excess is the distance between `residual` and `quantile`, times
-    (odds - 1) if the residual is the larger, and otherwise times (1 - 1 / odds).
+    The worst confounding multiplies a row's weight by `odds` if its residual is above `quantile`,
+    and otherwise by 1 / odds. The excess is (that multiplier - 1) * (residual - quantile). This is
+    the R - Y of the file's docstring, simplified.
+
+    quantile: the residual's t-quantile, for t = odds / (1 + odds).
     """
-    return np.where(residual > quantile, odds - 1, 1 / odds - 1) * (residual - quantile)
+    multiplier = np.where(residual > quantile, odds, 1 / odds)
+    return (multiplier - 1) * (residual - quantile)
 
 
 def _random_half(rows: Rows) -> Array:
@@ -245,13 +289,16 @@ def _random_half(rows: Rows) -> Array:
 def _learn_shapes(mean: Array, standardised: Array, weight: Array) -> tuple[Array, Array]:
     """Estimate the standardised residuals' distribution within bins of similar fitted means.
 
-    The rows are those of one arm. Return the cut points between the bins, and each bin's
-    distribution, which is called its shape and is stored as the means of equally likely slices.
+    Return the cut points between the bins, and a matrix (bins, slices) of the distributions. A
+    bin's residuals are cut into slices at equally spaced quantiles, and each slice's mean is kept.
+
+    mean, standardised, weight (n,): the fitted mean, the standardised residual and the sampling
+        weight of each row in one arm.
     """
     bin_count = len(mean) // TUNING.rows_per_residual_shape
     bin_count = int(np.clip(bin_count, 1, TUNING.most_residual_shapes))
     cuts = np.unique(np.quantile(mean, np.arange(1, bin_count) / bin_count, method="lower"))
-    cuts = cuts[cuts < mean.max()]
+    cuts = cuts[cuts < mean.max()]  # A cut at the largest mean would leave the last bin empty.
     bin_of_row = np.searchsorted(cuts, mean)
     shapes = [
         _slice_means(standardised[bin_of_row == k], weight[bin_of_row == k])

@@ -1,7 +1,7 @@
 """Find how strong hidden confounding must be to overturn the average.
 
-The average is overturned when its bounds under confounding include no effect. A robustness value is
-the least strength that does so. A benchmark is an observed covariate, or a group of them, with
+The average is overturned when its bounds under confounding reach zero. A robustness value is the
+least strength that does so. A benchmark is an observed covariate, or a group of them, with
 whose strength a hidden confounder's is compared.
 """
 
@@ -28,6 +28,8 @@ from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Benchmark, Fragility, Result
 from fwlearn.tables.spelling import quote_some
 
+# A fit's report states the confounding that would overturn an interval at this confidence level.
+REPORT_LEVEL = 0.95
 # A bias below this share of the average is only rounding.
 NEGLIGIBLE_BIAS = 1e-12
 # A root's bracket is widened by this share, so that rounding cannot put the root outside it.
@@ -73,9 +75,9 @@ class Robustness:
 def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any) -> Robustness:
     """Find the least hidden confounding that would overturn the average, for `Fit.robustness`.
 
-    That strength is compared with the strength of the covariates that `benchmark` names.
-
-    If it names none, the comparison is with the strongest covariate.
+    level: the confidence level of the intervals.
+    benchmark: the user's choice of covariates with whose strength that confounding is compared. If
+        it names none, the strongest covariate is used.
     """
     from fwlearn.present.confounding import robustness_text
 
@@ -83,8 +85,8 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
     covariates = result.study.covariates
     with single_threaded():
         groups = _benchmark_groups(benchmark, covariates, bounder)
-        benchmarks = _measured_benchmarks(groups, covariates, bounder)
-        table = _benchmark_table(result, bounder, benchmarks, level)
+        strength_by_name = _measured_benchmarks(groups, covariates, bounder)
+        table = _benchmark_table(result, bounder, strength_by_name, level)
         odds, odds_interval = _overturning_odds(result, bounder, level)
         r2, r2_interval = _overturning_shares(result, bounder, level)
         e_value, e_value_interval = _e_values(result, bounder, level)
@@ -97,10 +99,12 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
         e_value_interval=e_value_interval,
         benchmark=table,
     )
-    values = vars(answer) | {"benchmark": benchmarks}
+    # The text needs the answer's fields, but with the benchmarks as records and not as a table.
+    values = vars(answer) | {"benchmark": strength_by_name}
     # With no treatment, what is confounded is whether the outcome was observed.
     confounds_response = bounder.confounding.arm is None
-    text = robustness_text(result, values, level, confounds_response, bool(groups))
+    user_named_benchmarks = bool(groups)
+    text = robustness_text(result, values, level, confounds_response, user_named_benchmarks)
     return replace(answer, _text=text)
 
 
@@ -116,7 +120,9 @@ def fragility_of(result: Result, scored: Scored) -> Fragility | None:
         return None
     bounder = Bounder.of(result, scored)
     with single_threaded():
-        r2, r2_interval = _overturning_shares(result, bounder, 0.95)
+        # At the share `r2` the estimate could be zero. At the smaller share `r2_interval`, the
+        # confidence interval could include zero.
+        r2, r2_interval = _overturning_shares(result, bounder, REPORT_LEVEL)
         strongest = bounder.strongest(result.study.covariates)
         return Fragility(r2=r2, r2_interval=r2_interval, strongest=strongest)
 
@@ -137,13 +143,11 @@ def _benchmark_groups(
     else:
         groups = {name: [name] for name in as_names(benchmark, "benchmark")}
     for name, columns in groups.items():
-        # An empty group is reported under its name.
-        unknown = [c for c in columns if c not in covariates] if columns else [name]
-        if unknown:
-            raise DataError(
-                f"The benchmark {unknown[0]!r} is not one of the covariates: "
-                f"{quote_some(covariates)}."
-            )
+        if not columns:
+            raise _unknown_benchmark(name, covariates)
+        for column in columns:
+            if column not in covariates:
+                raise _unknown_benchmark(column, covariates)
     if groups and not isinstance(benchmark, Mapping):
         redundant = bounder.redundant_groups(covariates)
         groups = {name: next(group for group in redundant if name in group) for name in groups}
@@ -151,6 +155,13 @@ def _benchmark_groups(
         all_columns = list(dict.fromkeys(chain(*groups.values())))
         groups[" + ".join(groups)] = all_columns
     return groups
+
+
+def _unknown_benchmark(name: str, covariates: Sequence[str]) -> DataError:
+    """Make the error for a benchmark that does not name any of the fit's covariates."""
+    return DataError(
+        f"The benchmark {name!r} is not one of the covariates: {quote_some(covariates)}."
+    )
 
 
 def _measured_benchmarks(
@@ -217,9 +228,10 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
     bias_at_one = abs(bound_at_one.estimate - average.estimate)
     if not distance_to_zero:
         return 0.0, 0.0
-    # If confounding cannot move the estimate, no share below 1 overturns it.
-    if not bias_at_one > NEGLIGIBLE_BIAS * distance_to_zero > 0:
-        return 1.0, 1.0
+    rounding_error = NEGLIGIBLE_BIAS * distance_to_zero
+    can_move_estimate = 0 < rounding_error < bias_at_one  # This is False if the bias is NaN.
+    if not can_move_estimate:
+        return 1.0, 1.0  # No share below 1 overturns the average.
     factor_for_estimate = distance_to_zero / bias_at_one
     # An interval that already includes zero needs no confounding to do so.
     if average.margin(level, direction) >= distance_to_zero:
@@ -246,6 +258,7 @@ def _overturning_odds(
     """
     if bounder.confounding.why_no_odds_bounds:
         return None, None
+    # This is -1 (the lower bound) for a positive estimate, and otherwise 1 (the upper bound).
     direction = _direction_toward_zero(result)
 
     @cache
@@ -255,25 +268,30 @@ def _overturning_odds(
         return bounder.average(ConfounderStrength(odds=np.exp(log_odds)), direction)
 
     def bound_distance(log_odds: float) -> float:
+        """Give the bound's distance from zero, which turns negative once it has crossed zero."""
         return -direction * bound_at(log_odds).estimate
 
     def limit_distance(log_odds: float) -> float:
+        """Give the distance from zero of the bound's confidence limit, with the same sign rule."""
         return bound_distance(log_odds) - bound_at(log_odds).margin(level, direction)
 
     return _odds_at_zero(bound_distance), _odds_at_zero(limit_distance)
 
 
 def _odds_at_zero(distance: Callable[[float], float]) -> float:
-    """Find the factor on the odds of treatment at which a bound, or its limit, reaches zero.
+    """Find the factor on the odds of treatment at which `distance` falls to zero.
 
-    `distance` takes the logarithm of the factor, and returns how far the bound still is from zero.
     The result is 1 if no confounding is needed, and infinite if `TUNING.most_odds` is not enough.
+
+    distance: a function of the factor's logarithm. It says how far a bound on the average still is
+        from zero, or how far the bound's confidence limit is.
     """
     if not distance(0.0) > 0:
         return 1.0
-    # Bracket the root by doubling the log odds, up to the largest that is allowed.
-    halvings = np.arange(TUNING.odds_brackets)[::-1]
-    trial_log_odds = [0.0, *(np.log(TUNING.most_odds) / 2.0**halvings)]
+    # To bracket the root, try 0 and then ..., largest / 4, largest / 2, largest.
+    largest = np.log(TUNING.most_odds)
+    divisors = 2.0 ** np.arange(TUNING.odds_brackets)[::-1]
+    trial_log_odds = [0.0, *(largest / divisors)]
     for low, high in pairwise(trial_log_odds):
         if distance(high) <= 0:
             return float(np.exp(brentq(distance, low, high, xtol=LOG_ODDS_TOLERANCE)))
@@ -281,7 +299,7 @@ def _odds_at_zero(distance: Callable[[float], float]) -> float:
 
 
 def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | None, float | None]:
-    """Return the E-values of the marginal risk ratio and of its limit nearer to 1.
+    """Return the E-values of the marginal risk ratio and of its confidence limit nearer to 1.
 
     An E-value (VanderWeele and Ding) is the least risk ratio that a hidden confounder must have
     with both treatment and outcome to explain the result away. Both values are None unless the
@@ -291,10 +309,12 @@ def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | N
         # The arms' means are chances of survival, and the E-value needs the ratio of the risks.
         log_ratio = bounder.complement_ratio()
     else:
-        log_ratio = result.marginal_estimates.get("ratio")
-    if log_ratio is None or not result.wording.percent:
+        log_ratio = result.marginal_estimates.get("ratio")  # A ratio is stored as its logarithm.
+    means_are_probabilities = result.wording.percent
+    if log_ratio is None or not means_are_probabilities:
         return None, None
-    margin = log_ratio.margin(level, -1 if log_ratio.estimate > 0 else 1)
+    toward_null = -1 if log_ratio.estimate > 0 else 1  # The lower limit is -1, and the upper is 1.
+    margin = log_ratio.margin(level, toward_null)
     # A ratio below 1 has the E-value of its inverse.
     abs_log_ratio = abs(log_ratio.estimate)
     ratios = np.exp([abs_log_ratio, max(abs_log_ratio - margin, 0)])
