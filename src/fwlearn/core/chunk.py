@@ -51,7 +51,8 @@ class RateDependence(Rowwise):
 class Noise(Rowwise):
     """This is a working model of the noise in each row's y.
 
-    variance (n,): the variance of y given the covariates alone, before the row's arm is known.
+    variance (n,): the variance of y given the covariates, before the row's arm is known. It leaves
+        out any variation of the plug-in value.
     scale (n,): the standard deviation of y given both the covariates and the row's actual arm.
     correlation: the correlation between two rows of a cluster.
     rate_dependence: how the variance of y depends on the mean outcome. It is None unless many
@@ -71,8 +72,8 @@ class ArmShares(Rowwise):
     A row with a large share pulls the mean towards itself, so its residual misstates its noise. The
     shares determine how much each residual must be rescaled.
 
-    group (n,): a code for the mean that the row enters. Each arm has one mean for each combination
-        of levels of the `by` columns, such as the mean of the treated women.
+    subgroup (n,): a code for the mean that the row enters. Each arm has one mean for each
+        combination of levels of the `by` columns, such as the mean of the treated women.
     share (n,): the row's share of the total weight in that mean.
     weight_ratio (n,): the total inverse-probability weight in that mean, over the size of the
         population that the mean describes. It differs from 1 only by chance. Residuals are always
@@ -80,7 +81,7 @@ class ArmShares(Rowwise):
     in_sample: True if the rows helped to fit their arm's mean, and False if they were held out.
     """
 
-    group: Array
+    subgroup: Array
     share: Array
     weight_ratio: Array
     in_sample: bool
@@ -91,9 +92,9 @@ class ArmShares(Rowwise):
         The leverage is the unit's share of the total weight in that mean. It is held just below 1,
         so that one can divide by 1 - leverage.
         """
-        # `group` says which mean a row enters. Give each pair of a unit and a mean one code, and
+        # `subgroup` says which mean a row enters. Give each pair of a unit and a mean one code, and
         # add up the shares within each pair.
-        unit_and_group = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
+        unit_and_group = unit.astype(np.int64) * (self.subgroup.max(initial=0) + 1) + self.subgroup
         _, pair = np.unique(unit_and_group, return_inverse=True)
         unit_share = np.bincount(pair, self.share)[pair]
         return np.minimum(unit_share, 1 - TUNING.full_share_tolerance)

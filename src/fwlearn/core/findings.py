@@ -82,7 +82,7 @@ class Findings:
         """Record a named number under a topic."""
         self.figures.setdefault(topic, {})[name] = float(value)
 
-    def histogram(self, probability: str, among: str, values: Array) -> None:
+    def record_histogram(self, probability: str, among: str, values: Array) -> None:
         """Record a histogram of a fitted probability, in equal bins from 0 to 1.
 
         `probability` is its name, and `among` names the rows that the `values` come from.
@@ -90,7 +90,7 @@ class Findings:
         counts, _ = np.histogram(values, TUNING.probability_bins, (0, 1))
         self.histograms.setdefault(probability, {})[among] = counts
 
-    def overlap(self, among: str, probabilities: Array, of: str) -> None:
+    def record_overlap(self, among: str, probabilities: Array, of: str) -> None:
         """Add the quantiles of a fitted probability to the table of overlap diagnostics.
 
         `of` names the event whose probability it is, and `among` names the rows that are
@@ -145,7 +145,7 @@ class Findings:
                 subject=name,
             )
 
-    def effective_size(
+    def record_effective_size(
         self, label: str, weight: Array, sampling: Array, remedy: str = RESTRICT
     ) -> None:
         """Record Kish's effective sample size, and warn if estimated weights make it very small.

@@ -92,8 +92,8 @@ class Cell:
     def sides(self, rows: Rows) -> tuple[Array, Array]:
         """Return masks of the cohort and of its controls, among units seen in the base period.
 
-        The masks include units that have no outcome in the cell's own period. `members` leaves
-        those units out. The subclasses for cross-sections override this method.
+        The masks include units that have no outcome in the cell's own period. `sides_with_change`
+        leaves those units out. The subclasses for cross-sections override this method.
         """
         seen = ~np.isnan(rows[OUTCOMES][:, self.base])
         in_cohort = rows[START_PERIOD] == self.cohort
@@ -104,11 +104,11 @@ class Cell:
         """Return each unit's change in the outcome, or NaN if it was not seen in both periods."""
         return rows[OUTCOMES][:, self.period] - rows[OUTCOMES][:, self.base]
 
-    def members(self, rows: Rows) -> Array:
+    def sides_with_change(self, rows: Rows) -> Array:
         """Return masks (2, n) of the cohort and its controls, among units seen in both periods."""
         return self.sides(rows) & ~np.isnan(self.change(rows))
 
-    def weight_factor(self, rows: Rows) -> Array:
+    def base_weight_ratio(self, rows: Rows) -> Array:
         """Return each unit's sampling weight in the base period, as a multiple of `rows.weight`.
 
         It is 1 unless the sampling weights change over time.

@@ -291,8 +291,8 @@ def _influences_by_kind(fit: FinishedFit) -> dict[str, ErrorSource]:
     directions = np.vstack(list(curve_at_points.directions()))
     sources["curve"] = ErrorSource(smoothed.influences, directions)
     # These are for the mean effects in the sorted groups, which only a learned basis has.
-    if fit.fitted_curve.sorted_effects:
-        sources["sorted effects"] = fit.fitted_curve.sorted_effects
+    if fit.fitted_curve.sorted_group_influence:
+        sources["sorted effects"] = fit.fitted_curve.sorted_group_influence
     return sources
 
 
@@ -306,7 +306,7 @@ def _points_for_band(fit: FinishedFit) -> Array:
     determine the curve's intercept and its k slopes.
     """
     # Only a fit with a learned basis has sorted groups.
-    has_learned_basis = fit.fitted_curve.sorted_effects is not None
+    has_learned_basis = fit.fitted_curve.sorted_group_influence is not None
     if not has_learned_basis:
         return fit.fitted_curve.support.grid
     # Almost any k + 1 points determine a linear function. These are the k unit vectors, and the

@@ -61,7 +61,7 @@ def input_table_of(prepared: Prepared) -> InputTable:
         sample=prepared.sample,
         index=prepared.index,
         roles=frozenset(prepared.request.roles),
-        arm=prepared.request.arm,  # This is the key of the role that gives each row's arm.
+        arm_key=prepared.request.arm,  # This is the key of the role that gives each row's arm.
         arm_values=prepared.arm_values,  # These map each arm's label to its value in the data.
         # These are the covariates, the modifiers, and any columns listed in the option `describe`.
         covariates={axis.name: axis for axis in prepared.described_axes},

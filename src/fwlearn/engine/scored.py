@@ -29,7 +29,7 @@ class InputTable:
     index: a pandas input's own index, or None.
     roles: the keys under which the rows hold the table's own columns, such as "a" for the
         treatment. The other keys hold predictions.
-    arm: the key of the role that says which arm a row is in, if there is one.
+    arm_key: the key of the role that says which arm a row is in, if there is one.
     arm_values: a map from each arm's label to the treatment's original value in the data.
     covariates: how each covariate and `by` column is coded (its kind and levels), by name.
     blocks: how the column of a trial's randomisation blocks is coded, or None if there is none.
@@ -39,7 +39,7 @@ class InputTable:
     sample: Rows
     index: Any
     roles: frozenset[str]
-    arm: str | None
+    arm_key: str | None
     arm_values: dict[str, Any]
     covariates: dict[str, Axis]
     blocks: Axis | None

@@ -27,16 +27,16 @@ class BasisTargets:
     With many `by` columns, each rough estimate is the target of a regression on those columns. The
     regressions' predictions then serve as the curve's basis functions.
 
-    models: the regression targets by name, such as "R-learner". Each is a pair: a value for every
-        row, and its weight. The target that is least open to confounding comes last.
+    by_learner: the regression targets by name, such as "R-learner". Each is a pair: a value for
+        every row, and its weight. The target that is least open to confounding comes last.
     pursuit_target: the values and weights for projection pursuit, a further model that looks for a
         nonlinear function of a linear combination of the `by` columns. By default it uses the last
-        of `models`.
+        of `by_learner`.
     arm_outcomes: for each arm, the outcomes and their weights. Projection pursuit looks for such
         linear combinations in these too.
     """
 
-    models: dict[str, RegressionTarget]
+    by_learner: dict[str, RegressionTarget]
     pursuit_target: tuple[Array, Array] | None = None
     arm_outcomes: Sequence[tuple[Array, Array]] = ()
 

@@ -28,7 +28,7 @@ from fwlearn.estimands.period_labels import cohort_as_time, read_periods
 from fwlearn.inference.noise import y_coefficients_of_difference
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
-from fwlearn.nuisances.trends import Trends, fitted_trends
+from fwlearn.nuisances.trends import Trends, trend_model_residuals
 from fwlearn.tables import Column
 
 Controls = Literal["not_yet", "never"]
@@ -190,7 +190,7 @@ class DifferenceInDifferences(BuiltIn):
             # A unit has no single outcome to put here, so its residual is used again.
             outcome=residual,
             values=residual,
-            by_model=fitted_trends(rows),
+            by_model=trend_model_residuals(rows),
         )
         # The kind "other" means that the outcome's range puts no bounds on the estimate.
         score = Score.of_residuals(residuals, sides, estimand_kind="other")

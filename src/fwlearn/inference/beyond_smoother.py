@@ -41,7 +41,7 @@ def variance_beyond_smoother(
     *,
     slope_in: int | None,
     counts_model_error: bool,
-    splits: Sequence[Smooth],
+    repeat_curves: Sequence[Smooth],
     extrapolation: Extrapolation | None,
 ) -> Array:
     """Sum, at each point, the variances that the smoother's standard error leaves out.
@@ -52,13 +52,13 @@ def variance_beyond_smoother(
     reference: one point whose value is subtracted from the others, if contrasts are wanted.
     slope_in: the position of a column, if the curve's slope in it is wanted.
     counts_model_error: whether to include the points' `model_variance`.
-    splits: the curve from each repeat alone, if there were several. The variance between these
-        curves is added to values and contrasts, but not to slopes.
+    repeat_curves: the curve from each repeat alone, if there were several. The variance between
+        these curves is added to values and contrasts, but not to slopes.
     extrapolation: how much of a dose-response curve is extrapolated, if that is to be included.
     """
     total = _variance_of_learned_basis(points, reference, counts_model_error)
-    if splits and slope_in is None:
-        total += _variance_between_repeats(points, reference, repeat_curves=splits)
+    if repeat_curves and slope_in is None:
+        total += _variance_between_repeats(points, reference, repeat_curves=repeat_curves)
     if extrapolation:
         versus = None if reference is None else reference.x
         total += extrapolation.variance(points.x, versus, slope_in)

@@ -26,9 +26,9 @@ from fwlearn.inference.design import Design
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.score_interval import (
     QUADRATIC_COEFFICIENT_COUNT,
-    lasting_to_bound,
     score_margin,
     tested_variance,
+    with_variance_positive_up_to_bound,
 )
 from fwlearn.inference.tolerances import TINY
 from fwlearn.inference.tuning import TUNING
@@ -140,7 +140,7 @@ class Estimates:
         if self.variance_lasts_to_bound:
             bound = self.bounds.high if side > 0 else self.bounds.low
             distance_to_bound = np.maximum(side * (bound - self.estimate), 0)
-            coefficients = lasting_to_bound(coefficients, distance_to_bound, side)
+            coefficients = with_variance_positive_up_to_bound(coefficients, distance_to_bound, side)
         adjusted_critical = self._critical_agreeing_with_null_t(critical, side)
         margin = score_margin(self.std_error, coefficients, adjusted_critical, side)
         # If the estimate is a ratio with an uncertain denominator, Fieller's method adjusts the

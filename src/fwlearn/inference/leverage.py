@@ -74,9 +74,10 @@ class ArmWeights:
         weight: each row's sampling weight.
         in_sample: whether the rows were used to fit that mean, as opposed to being held out.
         """
-        # In `ArmShares`, the field `group` says which mean a row enters, so it takes the subgroup.
+        # In `ArmShares`, the field `subgroup` says which mean a row enters, so it takes the
+        # subgroup.
         return ArmShares(
-            group=subgroup,
+            subgroup=subgroup,
             share=weight / self.weight_in_mean[subgroup],
             weight_ratio=self.weight_ratio[subgroup],
             in_sample=in_sample,

@@ -99,7 +99,7 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
     return np.where(is_valid, variance, error**2)
 
 
-def lasting_to_bound(components: Array, room: Array, direction: int) -> Array:
+def with_variance_positive_up_to_bound(components: Array, room: Array, direction: int) -> Array:
     """Adjust the components of m means, so that each variance stays positive up to the bound.
 
     The variance v + s d - q d^2 should reach zero only at the outcome's bound, such as a risk of 0.

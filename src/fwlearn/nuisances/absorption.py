@@ -33,7 +33,7 @@ from fwlearn.core.rows import FOLDS, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
 from fwlearn.learners.fixed_effects import NormalEquations, level_dummies
-from fwlearn.nuisances.by_cells import ByCells
+from fwlearn.nuisances.by_cells import BySubgroups
 from fwlearn.nuisances.tuning import TUNING
 
 # These are the keys of the outputs that the score reads.
@@ -42,7 +42,7 @@ DENOMINATOR = "_denominator"
 INSTRUMENT_RESIDUAL = "_instrument residual"
 MOVES_IN_LEVEL = "_moves in level"  # The treatment varies within the row's smallest level.
 
-ONE_SUBGROUP = ByCells(cuts={})  # This leaves every level whole.
+ONE_SUBGROUP = BySubgroups(cuts={})  # This leaves every level whole.
 
 # Such a function gives some rows' residuals (n, 3): the outcome's, the treatment's and Z*.
 ResidualModel = Callable[[Rows], Array]
@@ -56,15 +56,15 @@ class LevelCoding:
 
     counts: for each covariate that has fixed effects, its number of levels, plus 1 for a missing
         value.
-    cells: for each such covariate, a function that gives each row's subgroup of `by`, such as men
-        or women. Each pair of a level and a subgroup gets a fixed effect. If the covariate's levels
-        are small, all the rows are in one subgroup.
+    subgroups: for each such covariate, a function that gives each row's subgroup of `by`, such as
+        men or women. Each pair of a level and a subgroup gets a fixed effect. If the covariate's
+        levels are small, all the rows are in one subgroup.
     separates_slopes: whether to stop the fixed effects from blurring the slopes at different values
         of `by`. If False, no level is divided into subgroups.
     """
 
     counts: tuple[int, ...]
-    cells: tuple[ByCells, ...]
+    subgroups: tuple[BySubgroups, ...]
     separates_slopes: bool
 
     @classmethod
@@ -86,7 +86,9 @@ class LevelCoding:
                 subgroups.append(_finest_subgroups(rows, level_size=len(rows) / level_count))
             else:
                 subgroups.append(ONE_SUBGROUP)
-        return cls(counts=categoricals.counts, cells=tuple(subgroups), separates_slopes=separates)
+        return cls(
+            counts=categoricals.counts, subgroups=tuple(subgroups), separates_slopes=separates
+        )
 
     def dummies(self, rows: Rows) -> sparse.csr_array:
         """Build the dummy variables (n, fixed effects) that mark each row's fixed effects.
@@ -96,7 +98,7 @@ class LevelCoding:
         """
         codes = rows[LEVELS].astype(np.int64)  # Its shape is (n, covariates with fixed effects).
         counts = []
-        for position, subgroup_of in enumerate(self.cells):
+        for position, subgroup_of in enumerate(self.subgroups):
             subgroup_count = subgroup_of.count
             # Give each pair of a level and a subgroup a code of its own.
             codes[:, position] = codes[:, position] * subgroup_count + subgroup_of(rows)
@@ -104,7 +106,7 @@ class LevelCoding:
         return level_dummies(codes, counts)
 
 
-def _finest_subgroups(rows: Rows, level_size: float) -> ByCells:
+def _finest_subgroups(rows: Rows, level_size: float) -> BySubgroups:
     """Choose the finest subgroups of `by` that can each have a fixed effect within a level.
 
     A level, such as a firm, has `level_size` rows on average. The result is the first of these
@@ -118,10 +120,12 @@ def _finest_subgroups(rows: Rows, level_size: float) -> ByCells:
     for bins in range(most_bins, 1, -1):
         if level_size < TUNING.rows_in_binned_level * bins:
             continue
-        binned = ByCells.of(rows, bins)
+        binned = BySubgroups.of(rows, bins)
         if level_size >= TUNING.rows_in_binned_level * binned.count:
             return binned
-    unbinned = ByCells.of(rows, bins=1)  # With one bin, a column with many values divides nothing.
+    unbinned = BySubgroups.of(
+        rows, bins=1
+    )  # With one bin, a column with many values divides nothing.
     if level_size >= TUNING.rows_in_grouped_level * unbinned.count:
         return unbinned
     return ONE_SUBGROUP

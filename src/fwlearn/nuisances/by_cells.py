@@ -16,7 +16,7 @@ from fwlearn.nuisances.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class ByCells:
+class BySubgroups:
     """This divides the rows into subgroups by their values of the `by` columns.
 
     A subgroup is one level of each categorical `by` column and one bin of each

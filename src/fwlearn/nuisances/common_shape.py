@@ -40,7 +40,7 @@ def learn_common_shape(train: Rows) -> Mean:
 
 
 @dataclass(frozen=True)
-class GroupMean:
+class ShapePlusRest:
     """This is the outcome's regression on the covariates for one cohort in one period.
 
     It is a multiple of a shape that all cohorts and periods share, plus a model of the rest. It

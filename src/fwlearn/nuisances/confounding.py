@@ -49,7 +49,6 @@ class Confounding:
 
     arm: the key of the column that holds the arm, or None in the case of missing outcomes.
     population: whom the estimand is about, such as "all" or "treated".
-    probability_is_known: whether the probabilities of assignment are known.
     why_no_odds_bounds: if the estimand has no sensitivity bounds based on the odds of treatment,
         the reason to give the user.
     has_numeric_treatment: whether the treatment is a numeric amount, with a slope and no arms. None
@@ -58,7 +57,6 @@ class Confounding:
 
     arm: str | None
     population: str = "all"
-    probability_is_known: bool = False
     why_no_odds_bounds: str = ""
     has_numeric_treatment: bool = False
 

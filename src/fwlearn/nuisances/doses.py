@@ -200,7 +200,7 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
     dose = rows["a"]
     name = rows.name("a")
     weight = rows.weight * ratio
-    findings.effective_size(f"any {name}", weight, rows.weight)
+    findings.record_effective_size(f"any {name}", weight, rows.weight)
     record_correlations(rows, CORRELATION + name, dose, (rows.weight, weight), findings)
     poor_ranges = _assess_dose_ranges(rows, ratio, findings)
     if not poor_ranges:

@@ -53,8 +53,8 @@ class Membership(Probability):
         chance_in_study = rows[name]
         for source, is_in_source in (("the study", in_study), ("the target", in_target)):
             chances = chance_in_study[is_in_source]
-            findings.overlap(among=source, probabilities=chances, of=self.label)
-            findings.histogram(f"Chance of {self.label}", source, chances)
+            findings.record_overlap(among=source, probabilities=chances, of=self.label)
+            findings.record_histogram(f"Chance of {self.label}", source, chances)
         findings.held_out_fit(name, in_study * 1.0, chance_in_study, rows.weight, rows.unit)
 
         target_weight = rows.weight * in_target
@@ -66,7 +66,7 @@ class Membership(Probability):
         least_balanced = record_differences(
             rows, TARGET_COMPARISON, study_before_and_after, target_before_and_after, findings
         )
-        findings.effective_size(
+        findings.record_effective_size(
             self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET_ADVICE
         )
         # This flag marks the rows whose fitted chance of being in the study is almost zero.

@@ -46,5 +46,5 @@ def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
         if comparison.base != base:
             base = comparison.base
             inputs = base_period_inputs(rows, base)
-            inputs = replace(inputs, weight=rows.weight * comparison.weight_factor(rows))
+            inputs = replace(inputs, weight=rows.weight * comparison.base_weight_ratio(rows))
         yield position, comparison, inputs

@@ -24,7 +24,7 @@ from fwlearn.learners.choose import learn
 from fwlearn.learners.within import learn_within
 from fwlearn.nuisances.absorption import Absorbed, LevelCoding, ResidualModel
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
-from fwlearn.nuisances.by_cells import ByCells
+from fwlearn.nuisances.by_cells import BySubgroups
 from fwlearn.nuisances.slope_report import (
     SlopeTally,
     report_fixed_effects,
@@ -59,9 +59,9 @@ class Partialling(Nuisance):
 
     outcome_model: Any
     treatment_model: Any
-    coding: LevelCoding = LevelCoding(counts=(), cells=(), separates_slopes=False)
+    coding: LevelCoding = LevelCoding(counts=(), subgroups=(), separates_slopes=False)
     centre: float = 0.0
-    groups: ByCells = ByCells({})
+    groups: BySubgroups = BySubgroups({})
     commonest: Array | None = None
 
     @property
@@ -84,7 +84,7 @@ class Partialling(Nuisance):
             raise DataError(
                 f"The treatment {rows.name('a')!r} has one value in every row, so it has no slope."
             )
-        groups = ByCells.of(rows)  # This groups the rows by their levels, or bins, of `by`.
+        groups = BySubgroups.of(rows)  # This groups the rows by their levels, or bins, of `by`.
         group_of_row = groups(rows)
         fixed_effects = LevelCoding.of(rows)
         return replace(

@@ -214,7 +214,7 @@ class Probability(Nuisance):
         if is_known(self.model):
             check_known_chance(label, chance, event, rows, findings)
         for whose, selected in ((label, event), ("the rest", ~event)):
-            findings.histogram(f"Chance of {label}", whose, chance[selected])
+            findings.record_histogram(f"Chance of {label}", whose, chance[selected])
         # Record how the covariates of the rows with the event differ from those of all rows, before
         # and after weighting by 1 / chance. All rows are the reference, and are not reweighted.
         event_before_and_after = (rows.weight * event, rows.weight * event / chance)
@@ -222,7 +222,7 @@ class Probability(Nuisance):
         least_balanced = record_differences(
             rows, f"{label} against all", event_before_and_after, all_before_and_after, findings
         )
-        findings.effective_size(label, (rows.weight / chance)[event], rows.weight[event])
+        findings.record_effective_size(label, (rows.weight / chance)[event], rows.weight[event])
         _warn_of_small_chances(name, label, rows, least_balanced, findings)
 
 
@@ -472,14 +472,14 @@ class Propensity(Nuisance):
         else:
             # With two arms, the chance of control is just 1 minus the propensity. So record only
             # the range of the propensity among the controls.
-            findings.overlap(among=label, probabilities=propensity_in_arm, of=treated_label)
+            findings.record_overlap(among=label, probabilities=propensity_in_arm, of=treated_label)
         population_weight = population_weight_of(
             self.population, control=rows[f"control_{name}"], treated=rows[name]
         )
         weight = rows.weight * is_in_arm * population_weight / rows[chance_key]
         # Record a histogram of the propensity, and the effective sample size of the weights.
-        findings.histogram(f"Chance of {treated_label}", label, propensity_in_arm)
-        findings.effective_size(label, weight[is_in_arm], rows.weight[is_in_arm], remedy)
+        findings.record_histogram(f"Chance of {treated_label}", label, propensity_in_arm)
+        findings.record_effective_size(label, weight[is_in_arm], rows.weight[is_in_arm], remedy)
         return rows.weight * is_in_arm, weight
 
 
@@ -672,7 +672,7 @@ def _record_range_and_fit(
     """
     chance = rows[name]
     # Record quantiles of the chance `of` the event, `among` the rows that had the event.
-    findings.overlap(among=label, probabilities=chance[event], of=label)
+    findings.record_overlap(among=label, probabilities=chance[event], of=label)
     findings.held_out_fit(name, event.astype(float), chance, rows.weight, rows.unit)
 
 

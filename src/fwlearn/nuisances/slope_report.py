@@ -257,7 +257,7 @@ def _columns_fitted_per_group(names: Sequence[str], coding: LevelCoding) -> list
 
     names: the names of all the columns that have fixed effects.
     """
-    groupings = coding.cells  # For each column, this says how the rows were grouped by `by`.
+    groupings = coding.subgroups  # For each column, this says how the rows were grouped by `by`.
     return [name for name, grouping in zip(names, groupings, strict=True) if grouping.count > 1]
 
 

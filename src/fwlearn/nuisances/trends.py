@@ -50,7 +50,7 @@ from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
 from fwlearn.learners.linear import LinearMean, fit_logistic
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_threshold, warn_of_overlap
-from fwlearn.nuisances.common_shape import GroupMean, Mean, learn_common_shape
+from fwlearn.nuisances.common_shape import Mean, ShapePlusRest, learn_common_shape
 from fwlearn.nuisances.panel_inputs import base_period_inputs, comparisons_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
@@ -160,7 +160,7 @@ class FittedTrends:
                 last_key = key
                 control_chance = self._control_chance(key, inputs, comparison.sides(rows))
             # These mark the cohort and the controls, among the units whose change is known.
-            treated, control = comparison.members(rows)
+            treated, control = comparison.sides_with_change(rows)
             index = np.flatnonzero(treated | control)
             x = inputs.x[index]
             trend = self.trends[position]
@@ -171,7 +171,7 @@ class FittedTrends:
                 factor = trend.residual_factor(x, inputs.weight[index])
                 residual = np.where(control[index], factor * residual, residual)
             # This is 1 unless the sampling weights change over time.
-            base_weight_ratio = comparison.weight_factor(rows)[index]
+            base_weight_ratio = comparison.base_weight_ratio(rows)[index]
             yield ComparisonPredictions(
                 position=position,
                 rows=index,
@@ -313,7 +313,7 @@ class FittedTrends:
         ]
 
 
-def fitted_trends(rows: Rows) -> ModelResiduals | None:
+def trend_model_residuals(rows: Rows) -> ModelResiduals | None:
     """Collect what the second-order correction needs to know about the models of the trend.
 
     Each comparison has one such model. The result holds the controls' residuals, and the derivative
@@ -432,7 +432,7 @@ class _TrendLearner:
             regression = trend
         else:
             # This trend is a multiple of the common shape, plus a regression of the rest.
-            trend = GroupMean.of(self.common_shape, controls, change, learn_rest=regress)
+            trend = ShapePlusRest.of(self.common_shape, controls, change, learn_rest=regress)
             regression = trend.rest
         has_trees = getattr(regression, "trees", None) is not None
         self.trees_help.setdefault(comparison.cohort, has_trees)
@@ -483,9 +483,9 @@ class Trends(Nuisance):
         panel = panel_of(rows)
         mean_changes = []
         for comparison in panel.comparisons:
-            _, control = comparison.members(rows)
+            _, control = comparison.sides_with_change(rows)
             # Sampling weights may change over time. Use those of the base period.
-            base_period_weight = rows.weight * comparison.weight_factor(rows)
+            base_period_weight = rows.weight * comparison.base_weight_ratio(rows)
             weight = base_period_weight * control
             total_change = weight @ np.nan_to_num(comparison.change(rows))
             mean_changes.append(float(total_change / (weight.sum() or 1)))
@@ -518,7 +518,7 @@ class Trends(Nuisance):
                 )
             _, control_count = study_counts
             # The trend can be learned only from the controls whose change is known.
-            _, control = comparison.members(train)
+            _, control = comparison.sides_with_change(train)
             if _can_model(inputs, control_count, control):
                 trends[position] = trend_learner.trend_of(comparison, inputs, control)
             else:
@@ -604,7 +604,9 @@ def _record_effective_controls(
     weight_without_odds = rows.weight * (is_control_in_cell @ is_pooled)
     is_control = weight_without_odds > 0
     label = "a weight as controls"  # A warning speaks of "the rows with a weight as controls".
-    findings.effective_size(label, control_weight[is_control], weight_without_odds[is_control])
+    findings.record_effective_size(
+        label, control_weight[is_control], weight_without_odds[is_control]
+    )
 
 
 def _can_model(inputs: Training, study_count: float, in_training: Array) -> bool:

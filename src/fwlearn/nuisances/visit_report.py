@@ -137,7 +137,7 @@ def assess_plan(
         findings.warn(Code.FEW_UNITS, message, subject=label)
     follower = weight > 0
     if follower.any():
-        findings.effective_size(
+        findings.record_effective_size(
             label, weight[follower], sampling_weight[follower], FEW_FOLLOWERS_ADVICE
         )
     # If the data have already been found to give no answer, a warning of poor overlap adds nothing.

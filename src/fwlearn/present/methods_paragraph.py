@@ -289,7 +289,7 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
     for view in views:
         # This table has a row for each safeguard that acted in the fit.
         for name, (rows, effect) in view.diagnostics["adjustments"].iterrows():
-            use = _SafeguardUse(rows=rows, effect=effect, fit_name=view.member)
+            use = _SafeguardUse(rows=rows, effect=effect, fit_name=view.fit_name)
             uses_by_safeguard.setdefault(name, []).append(use)
 
     sentences = []

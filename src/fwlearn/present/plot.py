@@ -44,7 +44,7 @@ def figure_of(views: Sequence[View]) -> Figure:
     The figure is not registered with pyplot, so it never appears on screen.
     """
     figure = new_figure(shown=False)
-    _draw_fits(figure, [(view, view.member) for view in views])
+    _draw_fits(figure, [(view, view.fit_name) for view in views])
     return figure
 
 
@@ -159,8 +159,8 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     if "at risk" in panels:
         draw_at_risk(panels["at risk"], views)
     if shows_curves:
-        # `member` is a fit's name within its family, and becomes its label in the legend.
-        _draw_together(panels["curves"], [(view, view.member) for view in views_with_curves])
+        # `fit_name` is a fit's name within its family, and becomes its label in the legend.
+        _draw_together(panels["curves"], [(view, view.fit_name) for view in views_with_curves])
     return axes[0]
 
 

@@ -126,7 +126,7 @@ def _fill_template(template: str, views: Sequence[View], **variables: Any) -> st
     elif len(views) == 1:
         title = narratives[0].question
     else:
-        title = f"Effects for {listed([view.member for view in views])}"
+        title = f"Effects for {listed([view.fit_name for view in views])}"
 
     page = _templates().get_template(template)
     return page.render(
@@ -145,7 +145,7 @@ def _tipping_section(view: View) -> dict[str, Any]:
     A tipping point is how far one arm's missing outcomes must differ from those of similar observed
     people to change the conclusion.
     """
-    fit_name = view.member  # In a family of fits, this is a name such as "quantile 0.25".
+    fit_name = view.fit_name  # In a family of fits, this is a name such as "quantile 0.25".
     return {
         "member": fit_name,
         "sentences": [tipping_sentence(view.result, tipping) for tipping in view.tipping],

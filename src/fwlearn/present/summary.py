@@ -91,7 +91,7 @@ def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | 
                 narrative.curve,
                 narrative.ranking,
             ]
-    last_horizon_name = last.view.member
+    last_horizon_name = last.view.fit_name
     blocks.append(Heading(f"The study at {last_horizon_name}:"))
     if methods:
         blocks += [last.visits, last.method]  # `method` begins by describing the sample.

@@ -88,7 +88,7 @@ class View:
     ranking: how well the predicted effects rank the rows. Only a fit with a learned basis has this.
     diagnostics: the entries of `Fit.diagnostics`.
     fragility: how much hidden confounding would overturn the average. Only a report needs this.
-    member: the name of this fit within a family of fits, such as "quantile 0.25".
+    fit_name: the name of this fit within a family of fits, such as "quantile 0.25".
     horizon: the fit's time horizon, if it is one of a family of fits at several horizons.
     events: the event study, for a panel.
     tipping: the tipping point of each arm that has missing outcomes, for a report.
@@ -106,7 +106,7 @@ class View:
     ranking: RankingView | None
     diagnostics: Mapping[str, Any]
     fragility: Fragility | None = None
-    member: str = ""
+    fit_name: str = ""
     horizon: Any = None
     events: pd.DataFrame | None = None
     tipping: tuple[Tipping, ...] = ()

@@ -137,7 +137,7 @@ class Fits(Mapping[Any, Fit]):
         """
         from fwlearn.present.plot import plot
 
-        return plot([(view, view.member) for view in self._views(level)], ax)
+        return plot([(view, view.fit_name) for view in self._views(level)], ax)
 
     def report(self, path: Path) -> None:
         """Write a report of all the fits as one self-contained HTML file."""
@@ -232,5 +232,5 @@ class Fits(Mapping[Any, Fit]):
             horizon = key if self._varied == "horizon" else None
             label = format_value(key) if isinstance(key, pd.Timestamp) else str(key)
             view = fit._view(level, tables)
-            views.append(replace(view, member=prefix + label, horizon=horizon))
+            views.append(replace(view, fit_name=prefix + label, horizon=horizon))
         return views

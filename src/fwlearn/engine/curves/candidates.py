@@ -89,7 +89,7 @@ class Candidates(Nuisance):
         """
         inputs = replace(train.learner_inputs(), x=train[BY], columns=self.columns)
         rough_effects = self.estimand._basis_targets(train)
-        targets_by_label = rough_effects.models
+        targets_by_label = rough_effects.by_learner
         models: dict[str, Learned | Bent] = {}
         for label, (target, precision) in targets_by_label.items():
             # `precision` is 1 / each row's variance, or None if the target has no noise.

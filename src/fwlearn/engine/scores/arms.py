@@ -46,7 +46,7 @@ def score_of_arm(score: Score, level: int) -> Score:
     reliability = Reliability(outcome_range=score.reliability.outcome_range)
     return Score(
         value=value,
-        estimand_kind=target_of_arm(score),
+        estimand_kind=estimand_kind_of_arm(score),
         sides=(only_arm,),
         residuals=Residuals(plug_in=value - weight * residual, outcome=outcome, values=residual),
         quotient=quotient,
@@ -54,7 +54,7 @@ def score_of_arm(score: Score, level: int) -> Score:
     )
 
 
-def target_of_arm(score: Score) -> EstimandKind:
+def estimand_kind_of_arm(score: Score) -> EstimandKind:
     """Say what one arm's score estimates, given the `score` that compares two arms.
 
     If the comparison is a difference, ratio or odds ratio of means, the result is "mean". If the

@@ -76,7 +76,7 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     if request.weights is not None:
         # This records the effective sample size. It would warn if `weight` gave a much smaller size
         # than `sampling` does, which cannot happen here.
-        findings.effective_size("sampling weights", weight=rows.weight, sampling=rows.weight)
+        findings.record_effective_size("sampling weights", weight=rows.weight, sampling=rows.weight)
     # A column's `kind` is None if the column has no value in any row.
     always_missing = [name for name in request.inputs if summaries[name].kind is None]
     if always_missing:

@@ -68,7 +68,7 @@ class BaselineSums:
         sample = _subsample_if_large(prepared.sample)
         sets_and_weights: Callable[[Rows], tuple[Array, Array]]
         arm_names: tuple[str, ...]
-        if layout.compares_groups:
+        if layout.defines_baseline_groups:
             # A layout such as a panel chooses the treated, the controls and their weights itself.
             sets_and_weights = layout.baseline_groups
             arm_names = ("control", "treated")

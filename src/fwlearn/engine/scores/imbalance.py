@@ -199,7 +199,7 @@ class Imbalance:
         """Return the mean and the standard deviation of a numeric treatment, or else None."""
         return self.terms[0].dose  # Every entry of `terms` has the same dose.
 
-    def uncorrected(self, rows: Rows, score: Score) -> CorrectionInputs:
+    def correction_inputs(self, rows: Rows, score: Score) -> CorrectionInputs:
         """Collect what the correction needs from rows that have not been corrected yet.
 
         The result holds the rows' residuals and regressors, for each model that needs correcting.

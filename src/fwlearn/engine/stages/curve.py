@@ -46,15 +46,16 @@ class FittedCurve:
     test_rows: the rows on which to test the curve's shape, such as whether it is constant, or None
         where nothing can be tested.
     learned_basis: the effect models that serve as the basis, if it was learned.
-    sorted_effects: the influence values of the sorted groups' average effects. The sorted groups
-        are the fifths of the rows, ranked by predicted effect. It is None without a learned basis.
+    sorted_group_influence: the influence values of the sorted groups' average effects. The sorted
+        groups are the fifths of the rows, ranked by predicted effect. It is None without a learned
+        basis.
     """
 
     smoothed: Smoothed
     support: Support
     test_rows: ShapeTestRows | None
     learned_basis: LearnedBasis | None = None
-    sorted_effects: ErrorSource | None = None
+    sorted_group_influence: ErrorSource | None = None
 
 
 def fit_curve(
@@ -252,7 +253,7 @@ def _fit_learned_curve(
         support=_ranges_as_support(prepared),
         test_rows=None,
         learned_basis=basis,
-        sorted_effects=sorted_effects,
+        sorted_group_influence=sorted_effects,
     )
 
 

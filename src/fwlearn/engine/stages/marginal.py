@@ -16,7 +16,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import pick_by_membership
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.arms import target_of_arm
+from fwlearn.engine.scores.arms import estimand_kind_of_arm
 from fwlearn.engine.scores.ratios import denominator_weight
 from fwlearn.engine.stages.average import (
     Average,
@@ -66,7 +66,7 @@ class ArmMeans:
         """Estimate the control and treated means, from scores that compare the two arms."""
         sample = cast(ScoredChunk, weighted_scores.overview.sample)
         # An arm usually estimates a "mean", which must lie within the outcome's bounds.
-        arm_estimand_kind = target_of_arm(sample.score)
+        arm_estimand_kind = estimand_kind_of_arm(sample.score)
         possible_range = weighted_scores.outcome_bounds.of_target(arm_estimand_kind)
         enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
         all_rows = weighted_scores.all_rows

@@ -433,7 +433,9 @@ def _as_chunk(
         fold=rows[FOLDS][:, 0],  # This is each row's fold in the first repeat.
         candidates=rows.values.get(BASIS, no_columns),  # These are a learned basis's predictions.
         has_by=has_by,
-        correction_inputs=None if imbalance is None else imbalance.uncorrected(rows, part.score),
+        correction_inputs=None
+        if imbalance is None
+        else imbalance.correction_inputs(rows, part.score),
         lacks_overlap=_lacks_overlap(part),
         is_sampled=~rows[TARGET] if schema.request.census else None,
     )

@@ -60,7 +60,7 @@ class Layout:
         such as an arm, is too small for every training fold to have some.
     has_plain_means: whether the nuisance models reduce to plain means when there are no covariates,
         so that cross-fitting is not needed.
-    compares_groups: whether the table of baseline covariates gets its two groups from
+    defines_baseline_groups: whether the table of baseline covariates gets its two groups from
         `baseline_groups`. A panel needs this, because a unit may be a control in one period and
         treated in another. Otherwise the two groups are simply the two arms.
     """
@@ -69,7 +69,7 @@ class Layout:
     absorbs_sites: bool = True
     checks_groups: bool = True
     has_plain_means: bool = False
-    compares_groups: bool = False
+    defines_baseline_groups: bool = False
 
     def check(self, request: "Request") -> None:
         """Raise an error if the user's arguments do not suit this shape of table.
@@ -125,7 +125,7 @@ class Layout:
 
         Return their masks, and the weights that should balance the two groups' covariates. Both
         have the shape (2, units), with the controls first. `rows` includes the nuisances'
-        predictions. This method is called only if `compares_groups` is true.
+        predictions. This method is called only if `defines_baseline_groups` is true.
         """
         raise NotImplementedError
 

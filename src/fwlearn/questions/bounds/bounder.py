@@ -108,7 +108,6 @@ class Bounder:
         if why or confounding is None:
             raise no_bounds(result.study.estimand, why)
         # Record whether the probabilities of assignment are known, as in a randomised trial.
-        confounding = replace(confounding, probability_is_known=scored.probability_is_known)
         return cls(
             confounding=confounding,
             scores=scored.scores,

@@ -255,7 +255,7 @@ def table_at(
         reference,
         slope_in=slope_in,
         counts_model_error=is_bias_aware and result.curve.allows_for_bias,
-        splits=result.repeat_smooths,
+        repeat_curves=result.repeat_smooths,
         extrapolation=result.extrapolation if is_bias_aware else None,
     )
     reference_inputs = None if reference is None else reference.inputs

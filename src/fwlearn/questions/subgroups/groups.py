@@ -147,7 +147,7 @@ def _fit_column(
 
     # `study_row_counts` omits the rows of any target table, whereas `row_counts` includes them.
     outcome_counts, study_row_counts = _counts_to_show(
-        pieces, scored.table.arm, group_of, group_count
+        pieces, scored.table.arm_key, group_of, group_count
     )
     chunks = _with_group_as_x(pieces, group_of, scored.table.sample.clustered)
     row_counts, unit_counts = _count_rows_and_units(chunks, group_count)

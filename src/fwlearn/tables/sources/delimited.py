@@ -121,7 +121,9 @@ class DelimitedSource(Source):
             reread_rows, _ = self._read(wanted)
             return reread_rows.columns
 
-        rows_above = RowsAbove(rows=len(main_rows.lines), sample=self._sample, read=read_main_rows)
+        rows_above = RowsAbove(
+            row_count=len(main_rows.lines), sample=self._sample, read=read_main_rows
+        )
         data_in_tail = without_footer(list(body.tail), rows_above, self)
         last_rows = self._gather_columns(data_in_tail, positions, is_last=True)
         self._line_numbers = np.r_[main_rows.lines, last_rows.lines]

@@ -37,13 +37,13 @@ _USUAL_STATISTICS = ("sum", "mean", "sd")
 class RowsAbove:
     """This gives access to the upper part of a table: all its rows but the last few.
 
-    rows: how many rows it has.
+    row_count: how many rows it has.
     sample: the first few of them.
     read: a function that takes the positions of some columns, and returns their cells in these
         rows.
     """
 
-    rows: int
+    row_count: int
     sample: Sequence[Row]
     read: Callable[[Sequence[int]], Sequence[pa.ChunkedArray]]
 
@@ -88,7 +88,7 @@ def _start_of_notes(tail: list[Row], upper: RowsAbove, source: Source) -> int:
         return len(tail)
     start = len(tail)
     # If the tail is the whole table, its first row is always kept as data.
-    earliest = 1 if upper.rows == 0 else 0
+    earliest = 1 if upper.row_count == 0 else 0
     # Go up over the rows that could be notes, and then down to the first that clearly is one.
     while start > earliest and _may_be_note(tail[start - 1]):
         start -= 1
@@ -128,7 +128,7 @@ class _Summaries:
         self._tail_texts = [self._texts(row) for row in tail[:end]]
         # These are the cells, as text, of the table's first rows. In a short table the sample
         # includes rows of the tail, which are left out here.
-        row_count_above_tail = upper.rows
+        row_count_above_tail = upper.row_count
         self._top_texts = [self._texts(row) for row in upper.sample[:row_count_above_tail]]
         # This caches whole columns as text, by their position.
         self._columns: dict[int, pa.ChunkedArray] = {}
@@ -147,7 +147,7 @@ class _Summaries:
         A heading such as "Summary statistics" just above that row counts as part of the summary.
         """
         # If the tail is the whole table, skip its first row, which has nothing above to summarise.
-        first_candidate = 1 if self._upper.rows == 0 else 0
+        first_candidate = 1 if self._upper.row_count == 0 else 0
         for at in range(first_candidate, self._end):
             # A row with only a word in its first cell summarises nothing.
             if is_lone(self._tail_rows[at]) and not self._columns_with_numbers(at):
@@ -313,7 +313,7 @@ class _Summaries:
             return False
         # The comparison reads whole columns. So in a long table, a row is compared only if it looks
         # odd, as it does if one of its numbers is far larger than those above.
-        if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
+        if self._upper.row_count > TUNING.short_table_rows and not self._looks_odd(at):
             return False
         # The row stands apart if it follows an empty row, or lacks a cell that the others have.
         is_apart = self._tail_rows[at].follows_empty_row or self._has_unusual_missing_value(at)
@@ -451,7 +451,7 @@ class _Summaries:
         # this row has a number at once, since they will be compared next.
         self._load([place, *self._columns_with_numbers(at)])
         cell = self._tail_texts[at][place]
-        data_row_count = self._upper.rows + (at if data_end is None else data_end)
+        data_row_count = self._upper.row_count + (at if data_end is None else data_end)
         has_commas = any("," in other for other in (cell, *self._cells_above(at, place)))
         # Also try a decimal comma if there are commas, or if a point may mark thousands (1.234).
         may_have_decimal_comma = has_commas or decimals(cell) == 3

@@ -62,7 +62,7 @@ class WorkbookSource(Source):
 
         # A total is recognised by comparing it with the rows above the tail.
         rows_above = RowsAbove(
-            rows=len(rows_above_tail),
+            row_count=len(rows_above_tail),
             sample=rows_above_tail[: TUNING.sample_rows],
             read=columns_as_text,
         )

@@ -272,7 +272,7 @@ def _tally_members(cells: list[Cell], part: Rows) -> Array:
     """
     tally = np.empty((len(cells), 2, 3))
     for position, cell in enumerate(cells):
-        for side, is_member in enumerate(cell.members(part)):
+        for side, is_member in enumerate(cell.sides_with_change(part)):
             clusters = part.unit[is_member].astype(float)
             least = clusters.min(initial=np.inf)
             greatest = clusters.max(initial=-1)

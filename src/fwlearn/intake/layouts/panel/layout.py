@@ -30,7 +30,7 @@ class PanelLayout(PlainLayout):
     absorbs_sites = False
     checks_groups = False
     has_plain_means = True
-    compares_groups = True
+    defines_baseline_groups = True
 
     def __init__(self, options: PanelOptions) -> None:
         """Keep the options of the difference in differences, such as the column of units."""
@@ -88,7 +88,7 @@ class PanelLayout(PlainLayout):
         weights = np.zeros((2, len(rows)))
         cells_in_average = np.flatnonzero(panel.is_pooled)
         for position in cells_in_average:
-            is_treated, is_control = panel.cells[position].members(rows)
+            is_treated, is_control = panel.cells[position].sides_with_change(rows)
             control_weights = is_control * rows[CONTROL_WEIGHTS][:, position]
             weights += [control_weights, is_treated]  # A treated unit has a weight of 1 in a cell.
         return weights > 0, weights

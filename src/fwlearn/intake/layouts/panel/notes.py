@@ -37,7 +37,7 @@ def members_of_any(cells: Iterable[Cell], rows: Rows) -> Array:
     """
     members = np.zeros((2, len(rows)), bool)
     for cell in cells:
-        members |= cell.members(rows)
+        members |= cell.sides_with_change(rows)
     return members
 
 

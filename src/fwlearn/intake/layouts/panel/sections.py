@@ -156,5 +156,5 @@ def _is_compared(panel: Panel, rows: Rows) -> Array:
     """Mark the rows that enter some difference in differences, as treated or as controls."""
     is_compared = np.zeros(len(rows), bool)
     for comparison in panel.comparisons:
-        is_compared |= comparison.members(rows).any(axis=0)
+        is_compared |= comparison.sides_with_change(rows).any(axis=0)
     return is_compared
