@@ -201,3 +201,20 @@ def test_every_work_that_an_estimand_cites_is_listed(name):
     assert len(cited) > 4 and sorted(re.findall(r"\((\d{4})\)\.", sources)) == sorted(
         y for _, y in cited
     )
+
+
+def test_the_methods_paragraph_of_a_users_estimand_says_that_scores_were_regressed():
+    class WeightedOutcome(fw.Estimand):
+        def roles(self):
+            return {"y": fw.Role(self.outcome), "a": fw.Role("a", "binary")}
+
+        def pseudo_outcome(self, rows):
+            return 2 * rows["a"] * rows["y"]
+
+    def summary_of(estimand):
+        return " ".join(fw.fit(DATA, estimand, by="x", folds=2).summary().split())
+
+    assert "a regression of the estimated scores" in summary_of(
+        WeightedOutcome(outcome="y", covariates=[])
+    )
+    assert "a regression of the outcome" in summary_of(fw.Mean(outcome="y"))

@@ -27,6 +27,14 @@ def test_a_fully_labelled_column_is_a_category_with_codes(labelled, read):
     assert read(file, "x") == ["Placebo", "Drug", None, "Placebo"]
 
 
+def test_a_scale_that_ends_in_no_is_said_to_be_read_as_its_codes(labelled, read, caplog):
+    assert read(labelled([0, 1], {0: "No", 1: "Yes"}), "x", amounts=["x"]) == [0, 1]
+    assert not caplog.text
+    scale = labelled([1, 2, 3], {1: "Always", 2: "Sometimes", 3: "No"})
+    assert read(scale, "x", amounts=["x"]) == [1, 2, 3]
+    assert "read as its codes" in caplog.text
+
+
 def test_codes_that_share_a_label_stay_apart(labelled, read):
     assert read(labelled([1, 2], {1: "Other", 2: "Other"}), "x") == ["Other (1)", "Other (2)"]
 

@@ -141,7 +141,12 @@ class Estimand:
 
     def _wording(self, rows: Rows) -> Wording:
         """Supply the words that results use for this estimand, such as its name and axis label."""
-        return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
+        name = type(self).__name__
+        return Wording(
+            quantity=f"{name} of {rows.title(self.outcome)}",
+            axis=name,
+            method="a pseudo-outcome that we wrote for it",
+        )
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say whether sensitivity bounds and treatment rules apply to this estimand, or why not.

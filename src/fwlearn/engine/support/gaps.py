@@ -8,6 +8,8 @@ empty by chance.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.safeguards import Safeguard
@@ -103,22 +105,32 @@ def _warn_of_no_information(
 def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
     """Select the gaps to report: those that contain rows, and do not duplicate another gap.
 
-    A gap within one group is a duplicate if the same columns bound a wider gap. The wider gap must
-    span all the groups, and be beyond chance. Only the columns are compared, and not the limits.
+    If nobody above 80 is treated, then no woman above 80 is treated either. Only the gap that spans
+    all the groups is then worth naming.
     """
-    # A region's `ranged_columns` are the positions of the numeric columns that bound it. A region
-    # with no `fixed_columns` spans all the groups.
-    columns_of_wider_gaps = {
-        gap.region.ranged_columns
-        for gap in gaps
-        if gap.is_beyond_chance and not gap.region.fixed_columns
-    }
+    # A region with no `fixed_columns` spans all the groups.
+    common_gaps = [gap for gap in gaps if gap.is_beyond_chance and not gap.region.fixed_columns]
 
     def is_duplicate(gap: SupportGap) -> bool:
         is_within_one_group = bool(gap.region.fixed_columns)
-        return is_within_one_group and gap.region.ranged_columns in columns_of_wider_gaps
+        return is_within_one_group and any(_is_echo_of(gap, common) for common in common_gaps)
 
     return [gap for gap in gaps if gap.rows and not is_duplicate(gap)]
+
+
+def _is_echo_of(gap: SupportGap, common_gap: SupportGap) -> bool:
+    """Say whether one group's `gap` is only that group's part of a gap in all the groups.
+
+    The two gaps' limits seldom agree exactly, since one group has fewer rows near the edges. So it
+    is enough that their ranges overlap, and that `gap` holds no more rows than `common_gap`.
+    """
+    region = gap.region
+    common_region = common_gap.region
+    if region.ranged_columns != common_region.ranged_columns:
+        return False
+    overlap_starts = np.maximum(region.low, common_region.low)
+    overlap_ends = np.minimum(region.high, common_region.high)
+    return bool(np.all(overlap_starts < overlap_ends)) and gap.rows <= common_gap.rows
 
 
 def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:

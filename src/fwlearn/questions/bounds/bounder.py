@@ -107,7 +107,6 @@ class Bounder:
         why = why_no_bounds(scored)
         if why or confounding is None:
             raise no_bounds(result.study.estimand, why)
-        # Record whether the probabilities of assignment are known, as in a randomised trial.
         return cls(
             confounding=confounding,
             scores=scored.scores,

@@ -387,11 +387,10 @@ def _report_numbers_used(
             f"has the codes {_quote_codes(present, labels)}: read as 1 for yes and 0 for no."
         )
         return
-    # Nothing was recoded. Say so, unless the column seems to be a yes/no one that is already coded
-    # 1 and 0. Its highest code would then be 1 = "Yes", or 0 = "No" if nobody said yes.
+    # Nothing was recoded. Say so, unless the column is a yes/no one that is already coded 1 and 0.
     highest = present[-1]
-    seems_yes_or_no = meanings.yes_or_no(labels[highest], highest) is not None
-    if not seems_yes_or_no:
+    highest_is_yes_or_no = meanings.yes_or_no(labels[highest], highest) is not None
+    if not (highest_is_yes_or_no and set(present) <= {0, 1}):
         context.notice(f"is used as a number: read as its codes, {_quote_codes(present, labels)}.")
 
 

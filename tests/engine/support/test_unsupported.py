@@ -93,6 +93,16 @@ def test_a_stretch_that_is_never_treated_is_a_gap_and_sways_nothing(stretch):
         fit.table([np.mean(stretch)])
 
 
+@pytest.mark.parametrize("stretch", [(-1, -0.3), (-0.3, 1)], ids=["apart", "around"])
+def test_one_groups_stretch_is_named_beside_a_stretch_of_all_the_groups(stretch):
+    data = untreated((DATA.x > 0.8) | (WEST & DATA.x.between(*stretch)))
+    with pytest.warns(fw.OverlapWarning, match="No information for") as caught:
+        fw.fit(data, EFFECT, by=["x", "group"], folds=2)
+    (text,) = [str(w.message) for w in caught if str(w.message).startswith("No information")]
+    assert "west" in text
+    assert "north" not in text
+
+
 def test_a_stretch_in_one_group_only_leaves_the_others_their_answer():
     fit = fw.fit(untreated(WEST & (DATA.x > 0.3)), EFFECT, by=["x", "group"], folds=2)
     assert unbounded(fit.table({"x": [0.7, 0.7, 0], "group": ["north", "west", "west"]})) == [
