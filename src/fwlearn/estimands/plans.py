@@ -58,8 +58,8 @@ def plan_bits(
             positions = _with_unnamed_filled_in(positions, levels, codes)
         if None in positions:
             raise DataError(
-                f"The treatment {name!r} has the values {quote_some(levels)}. Name each plan's "
-                "with treated= and control= (--treated, --control)."
+                f"The treatment {name!r} has the values {quote_some(levels)}. Name the value "
+                "that each plan gives, with treated= and control= (--treated, --control)."
             )
     bits = [0] * len(levels)
     for plan, position in enumerate(positions):

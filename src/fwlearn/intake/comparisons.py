@@ -91,9 +91,8 @@ class LevelsLeftOut:
         )
         findings.adjust(Safeguard.ONE_ARMED_LEVELS, self.rows_left_out, message)
         if self.rows_left_out > TUNING.left_out_warning_share * self.all_rows:
-            findings.warn(
-                Code.LEVELS_LEFT_OUT, f"{message} Those may differ: report whom it is for."
-            )
+            advice = "The rows left out may differ from the rest, so report whom the answer is for."
+            findings.warn(Code.LEVELS_LEFT_OUT, f"{message} {advice}")
         else:
             findings.note(message)
 

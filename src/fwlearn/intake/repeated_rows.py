@@ -53,13 +53,12 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     if duplicate_count < max(TUNING.fewest_repeats, TUNING.least_repeat_share * len(table)):
         return
     if _ties_exceed_chance(table, duplicate_count):
-        # In the advice, "what they share" is an identifier, such as that of the person copied.
         findings.warn(
             Code.COPIED_ROWS,
             f"{duplicate_count:,} of {len(table):,} rows repeat an earlier row in every column "
             "used, far more than chance explains. Copies count as independent evidence, which "
             "makes intervals too narrow and invents differences. Remove them, and do not "
-            "oversample an arm; or pass what they share as `cluster`.",
+            "oversample an arm; or pass a column that identifies the original as `cluster`.",
         )
 
 

@@ -154,7 +154,8 @@ def _numeric_labels(
             f"{name!r} holds whole numbers, but neighbouring values are unalike, so it was taken "
             "as a label as well."
         )
-        findings.note(f"{explanation} To say so, give it a categorical dtype, or --categorical.")
+        advice = "To declare it a label, give it a categorical dtype, or use --categorical."
+        findings.note(f"{explanation} {advice}")
         findings.adjust(
             f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used_count, explanation
         )

@@ -126,8 +126,8 @@ def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) 
     if survival_with_extra_row > negligible_survival:
         findings.warn(
             Code.CURVE_ENDS_ON_FEW,
-            f"{statement} That rests on few rows: "
-            f"one more would have left {survival_with_extra_row:.0%}.",
+            f"{statement} That rests on few rows: with one more row, and no event in it, the "
+            f"survival would be {survival_with_extra_row:.0%}.",
             subject=arm,
         )
     else:

@@ -32,8 +32,7 @@ def known_roles(key: str, model: Any) -> dict[str, Role]:
     role = Role(
         model,
         between=(TUNING.min_known_probability, 1),
-        # An error message gives this reason for the range: the score divides by the probability.
-        reason="it is a known probability, and is divided by",
+        reason="it is a known probability, by which the estimator divides",
         shared=True,  # The column may have another role too.
     )
     return {key: role}

@@ -22,7 +22,7 @@ from fwlearn.nuisances.tuning import TUNING
 PLAN_NAMES = ("control", "treated")
 FEW_FOLLOWERS_ADVICE = "Ask about an earlier outcome, or a plan that more people follow."
 DEAD_END_ADVICE = (
-    "If these people had had the outcome's event, such as death, name its column with "
+    "If the outcome's event, such as death, came first, name its column with "
     "Visit(event=), or use terminal=True on a long table. Otherwise ask about a plan that they "
     "could follow."
 )

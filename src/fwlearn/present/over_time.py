@@ -102,7 +102,7 @@ def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:
         if texts_differ:
             earlier = listed([format_value(horizon) for horizon in earlier_horizons])
             last = format_value(last_horizon)
-            note = f"(That is at the horizon {last}. The like holds at {earlier}.)"
+            note = f"(That is at the horizon {last}. A similar warning applies at {earlier}.)"
             notice = replace(notice, text=f"{notice.text} {note}")
         notices.append(notice)
     return notices

@@ -32,8 +32,8 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
     # all the rows, as for a dose. The other is for a ratio, as for an effect on the treated.
     if scored.score.standardisation or scored.score.quotient:
         raise DataError(
-            "Predictions are judged against an effect for each row of one table. That takes a fit "
-            "for everyone, such as CATE or SurvivalEffect with population='all'."
+            "Predictions are judged against an effect for each row of one table. That needs a "
+            "fit for everyone, such as CATE or SurvivalEffect with population='all'."
         )
     if np.isinf(result.average.std_error):
         raise DataError(

@@ -258,7 +258,7 @@ class Fit:
             # Either the fit has no arms, or it was loaded from a file that lacks the table.
             raise DataError(
                 "This fit has no baseline table, which compares two arms or a panel's treated and "
-                "controls. If it has those and was loaded from a file, refit it."
+                "controls. A fit from an older file may lack the table, and must be refitted."
             )
         return baseline_table(self._result.baseline)
 

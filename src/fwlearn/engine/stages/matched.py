@@ -50,9 +50,9 @@ def report_matched(weighted_scores: WeightedScores, ratio: bool, findings: Findi
     name = "geometric mean" if ratio else "average"
     # `share` is a share of the population that the average describes, such as the treated.
     findings.note(
-        f"For {share:.0%} of the rows that it is for, the average is extrapolated, since they have "
-        f"next to no counterparts. Among the other rows, the {name} is {estimate} (95% interval "
-        f"{lower} to {upper})."
+        f"The average is extrapolated for {share:.0%} of the rows that it describes, since they "
+        f"have next to no counterparts. Among the other rows, the {name} is {estimate} (95% "
+        f"interval {lower} to {upper})."
     )
 
 

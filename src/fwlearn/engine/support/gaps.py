@@ -93,7 +93,8 @@ def _warn_of_no_information(
         # The average describes a subpopulation, such as the treated. So the message says that a
         # region's rows still count if they belong to that subpopulation.
         of_average = (
-            "The average still counts any of them that it is about, largely by the models' guess."
+            "The average still counts those of them that belong to its population, largely by the "
+            "models' guess."
         )
     remedy = "Merge groups, or restrict the study to the rest."
     findings.warn(

@@ -43,7 +43,10 @@ def category(spellings: Spellings, context: Context) -> Column:
     tidying_merged_spellings = len(set(texts)) < len(set(untrimmed))
     if tidying_merged_spellings:
         respelt = sorted(text for text, times in Counter(texts).items() if times > 1)
-        context.notice(f"has {quote_some(respelt)} with other spacing or accents too: merged.")
+        context.notice(
+            f"has {quote_some(respelt)} with other spacing or another Unicode form too. "
+            "Those spellings were merged."
+        )
     levels, positions = sorted_levels([level_of_spelling.get(text, text) for text in texts])
     position_of_each_row = spellings.for_each_row(positions)
     return Column(context.name, "category", position_of_each_row, levels)

@@ -352,6 +352,6 @@ def _warn_of_mixed_times(panel: Panel, pooled: Array, findings: Findings) -> Non
         findings.warn(
             Code.MIXED_EVENT_TIMES,
             "event_time lists times both before and after the start, so the average mixes placebos "
-            "into the effect, and is pulled toward zero. To bound the event study and pool only "
-            f"the treated periods, pass window=({times.min():g}, {times.max():g}) (--window).",
+            "into the effect, and is pulled toward zero. To show those times but pool only the "
+            f"treated periods, pass window=({times.min():g}, {times.max():g}) (--window).",
         )

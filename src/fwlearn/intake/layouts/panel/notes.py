@@ -177,7 +177,8 @@ def note_design(
     findings.note(note)
     if varying_names:
         findings.note(
-            f"Taken as last known in each cohort's base period: {', '.join(varying_names)}."
+            "These columns change over time, so each takes its last known value in a cohort's base "
+            f"period: {', '.join(varying_names)}."
         )
 
 
@@ -257,8 +258,8 @@ def warn_of_few_units(
         # study later gives the average a finite interval again.
         findings.unidentified = f"one side of the comparison is one of the {noun}"
         message = (
-            f"No information: the {noun} number only {counts}. What the treatment did to one "
-            "cannot be told from what else befell it."
+            f"No information: there are only {counts} {noun}. What the treatment did to one "
+            "cannot be told from what else happened to it."
         )
         if panel.has_lone_treated(cells_in_average):
             message = (

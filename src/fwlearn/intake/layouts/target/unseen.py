@@ -81,7 +81,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     findings.warn(
         Code.NO_INFORMATION,
         f"No information for {unseen.count:,.0f} of the target's {target_rows:,} rows "
-        f"({unseen.share:.1%}), whose like the study never saw: {'; '.join(descriptions)}. "
+        f"({unseen.share:.1%}), which are unlike any in the study: {'; '.join(descriptions)}. "
         f"{consequence} Restrict the target, merge levels, or leave that column out.",
     )
 

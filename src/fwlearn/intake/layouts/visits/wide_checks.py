@@ -56,7 +56,7 @@ def _refuse_blank_treatment(rows: Parts[Rows], treatment: LaterColumn, name: str
         raise DataError(
             f"The treatment {name!r} is missing in {len(lacking):,} rows that have something "
             f"recorded after it, such as row {lacking[0] + 1:,}. Fill it in for those who stayed. "
-            "If these people had had the outcome's event, such as death, name its column with "
+            "If the outcome's event, such as death, came first, name its column with "
             "Visit(event=). If they had left, blank their later columns and their outcome."
         )
 
