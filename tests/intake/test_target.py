@@ -73,7 +73,7 @@ def test_a_sample_of_a_large_target_leaves_the_study_whole():
 
 def test_a_level_that_the_study_never_saw_has_no_information():
     target = TARGET.assign(group=TARGET.group.replace("west", "east"))
-    with pytest.warns(fw.OverlapWarning, match="never saw: .*group = 'east'"):
+    with pytest.warns(fw.OverlapWarning, match="unlike any in the study: .*group = 'east'"):
         fit = fw.fit(STUDY, EFFECT, by="group", target=target, folds=2)
     table = fit.table(["north", "east"])
     assert near(table.iloc[0], 1 + TARGET.x.mean()) and table.std_error[1] == np.inf
@@ -81,7 +81,7 @@ def test_a_level_that_the_study_never_saw_has_no_information():
 
 
 def test_so_has_a_range():
-    with pytest.warns(fw.OverlapWarning, match="never saw: x well outside"):
+    with pytest.warns(fw.OverlapWarning, match="unlike any in the study: x well outside"):
         fit = fw.fit(STUDY, EFFECT, target=TARGET.assign(x=2 * TARGET.x), folds=2)
     assert np.isinf(fit.marginal().std_error).all()
 

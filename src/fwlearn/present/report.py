@@ -147,7 +147,7 @@ def _tipping_section(view: View) -> dict[str, Any]:
     """
     fit_name = view.fit_name  # In a family of fits, this is a name such as "quantile 0.25".
     return {
-        "member": fit_name,
+        "fit_name": fit_name,
         "sentences": [tipping_sentence(view.result, tipping) for tipping in view.tipping],
         "picture": _encoded_svg(tipping_figure(view.result, view.tipping)),
     }
