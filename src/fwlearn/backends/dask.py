@@ -132,6 +132,7 @@ class DaskParts(Parts[T]):
         """Compute every partition, and return the results as a list on this machine."""
         tasks = self._tasks()
         try:
+            # Each result comes in a `Sealed` wrapper, which stops Dask from looking inside it.
             return [sealed.value for sealed in dask.compute(*tasks)]
         except DataError:
             raise
@@ -189,11 +190,12 @@ class DaskParts(Parts[T]):
 
         if len(self.items) == 1:
             return self.map(lambda chunk: chunk.sorted_by_unit())
+        # Each task's result is wrapped, to stop Dask from looking inside it. `.value` unwraps it.
         # A chunk with no rows records the fields, shapes and types, for converting back.
         emptied = self.map(lambda chunk: chunk.take(np.arange(0)))
         template = emptied._tasks()[0].compute().value
-        framed = self.map(_as_frame, range(len(self.items)))
-        # On a Dask task, `.value` makes a further task that unwraps the `Sealed` result.
+        partition_numbers = range(len(self.items))
+        framed = self.map(_as_frame, partition_numbers)  # Each call gets one of the numbers.
         frames = [task.value for task in framed._tasks()]
         table = dask.dataframe.from_delayed(frames, meta=_as_frame(template, 0), verify_meta=False)
         # On several machines, Dask's scheduler function is a method of the client. Left to
@@ -238,10 +240,11 @@ def _as_chunk(empty: ChunkT, frame: pd.DataFrame) -> ChunkT:
 
     def filled(template: Array) -> Array:
         table = np.empty((len(order), math.prod(template.shape[1:])), template.dtype)
-        for column, name in zip(table.T, names, strict=False):
-            column[:] = frame[name].to_numpy()[order]
+        for column in table.T:
+            column[:] = frame[next(names)].to_numpy()[order]
         return table.reshape(len(order), *template.shape[1:])
 
+    # `combine` calls `filled` on each array of `empty` in turn, and builds a chunk of the results.
     return combine(filled, empty)
 
 

@@ -46,7 +46,7 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
 
     `parsed` holds the command's options, by name.
     """
-    _reuse_freed_memory()
+    _reuse_freed_memory()  # This tunes the memory allocator, to speed up the fit.
     level = parsed["level"]
     folder = parsed["out"]
 
@@ -82,6 +82,7 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
                     fit = fit.arm(arm)
                     # Compute and cache the arm's tests now, while Dask still holds the rows.
                     fit._follow_ups()
+            # No summary lists the warnings of the later steps, so those are always printed.
             with plain_warnings(with_fit_warnings=True):
                 questions.answer(fit, at, further)
         output = CommandOutput(fit, level=level, at=at, versus=versus, further=further)
@@ -106,9 +107,10 @@ def _curve_columns(
 
 
 def _check_arm(arm: str, estimand: Any) -> None:
-    """Raise an error unless --arm is "treated" or "control", and the estimand gives a single fit.
+    """Check --arm, which asks for one arm's mean outcome in place of the effect.
 
-    An estimand that lists several arms, quantiles or horizons gives a family of fits instead.
+    Any value but "treated" or "control" raises an error. So does an estimand that lists several
+    arms, quantiles or horizons, because it gives several fits.
     """
     if arm not in ARM_NAMES or estimand._family() is not None:
         raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")

@@ -62,7 +62,8 @@ class CommandOutput:
     def text(self, format: str | None) -> str:
         """Format the fit's summary and any further answers as text, Markdown or LaTeX.
 
-        If `format` is None, the result is plain text without the methods paragraph.
+        format: "text", "markdown" or "latex" gives the full summary, with a paragraph on the
+            methods. None gives plain text without that paragraph.
         """
         parts = [str(self.fit) if format is None else self.fit.summary(format)]
         if self.at is not None or self.versus is not None:
@@ -91,7 +92,7 @@ class CommandOutput:
             return as_json(_describe_fit(self.fit, self.level) | asked_for)
         return as_json(
             {
-                "varied": self.fit._varied,
+                "varied": self.fit._varied,  # What differs between the fits, such as "horizon".
                 "averages": self.fit.averages(self.level).to_dict("records"),
                 **asked_for,
                 "fits": {str(key): _describe_fit(fit, self.level) for key, fit in self.fit.items()},
@@ -102,15 +103,18 @@ class CommandOutput:
         """Return the contents of each file that --out writes, under its name."""
         from fwlearn.present.report import report_html
 
+        # A view holds the results that a report shows for one fit. A family has several views.
         views = self.fit._report_views()
+        first_view = views[0]
         files: dict[str, str | bytes] = {
+            # If the estimates are log ratios, `with_scale` adds columns for the ratios.
             "curve.csv": csv_text(with_scale(self.table)),
             "fit.json": self.fit._as_json(),
             "report.html": report_html(views),
         }
-        if views[0].marginal is not None:
+        if first_view.marginal is not None:
             files["marginal.csv"] = csv_text(self._marginal_table().reset_index())
-        if views[0].events is not None:
+        if first_view.events is not None:
             files["event_study.csv"] = csv_text(self.fit.event_study(self.level))
         return files | self.further.every_file()
 

@@ -169,6 +169,7 @@ def _column_and_values(value: str, by: list[str], flag: str) -> tuple[str, str]:
             return name, value.removeprefix(f"{name}=")
     if len(by) == 1:
         return by[0], value
+    # If `by` is empty, the message asks for --by itself.
     needed = " ".join(f"{flag} {name}=..." for name in by) or "--by"
     raise DataError(f"{flag} {value!r} does not say which column it is for. It needs {needed}.")
 

@@ -27,6 +27,7 @@ def estimand_and_fit_arguments(
     parsed: the value of each of the command's options.
     file: the data, against whose columns any patterns are matched.
     """
+    # `values_of` leaves out any option whose value is None.
     for_estimand = values_of(parsed, options.ROLES.values())
     for_fit = values_of(parsed, options.FITTING)
     # Options such as --treated list values of a column, and not columns, so set them aside.
@@ -56,8 +57,9 @@ def estimand_and_fit_arguments(
             parts = str(for_estimand[name]).split(",")
             for_estimand[name] = _one_or_all([integer_number_or_text(part) for part in parts])
     if estimand_name == "DifferenceInDifferences":
-        # Exactly one of the two options is needed, so both or neither is an error.
-        if for_estimand.pop("cross_sections", False) == ("unit" in for_estimand):
+        has_cross_sections = for_estimand.pop("cross_sections", False)
+        has_unit = "unit" in for_estimand
+        if has_cross_sections == has_unit:  # Both were given, or neither.
             raise fw.DataError(
                 "Give one of --unit, which names who is followed over time, and --cross-sections."
             )

@@ -89,7 +89,8 @@ class FurtherAnswers:
 class FurtherQuestions:
     """This holds the further analyses that a command's options ask for, such as --policy.
 
-    The field of an analysis that was not asked for is None, False or empty.
+    The field of an analysis that was not asked for is None, False or empty. The exception is
+    `benchmark`, for which only None means that it was not asked for.
 
     level: the confidence level.
     strength: the assumed strength of hidden confounding, as the arguments of `Fit.sensitivity`.
@@ -192,7 +193,7 @@ class FurtherQuestions:
         if self.rule is not None:
             self._add_value(fit, answers)
         if self.predicted is not None:
-            self._add_judgement(fit, answers)
+            self._add_evaluation_of_predictions(fit, answers)
 
     def _add_baseline(self, fit: Any, answers: FurtherAnswers) -> None:
         """Add the table of baseline covariates in each arm to `answers`."""
@@ -221,7 +222,8 @@ class FurtherQuestions:
 
         The resulting tables and forest plots are added to `answers`, which collects the output.
         """
-        # This has an entry for each of several fits, such as horizons, or one under None.
+        # A family has several member fits, each under a key such as its horizon. A single fit is
+        # treated as one member, under the key None.
         by_member = {}
         for key, member in _members(fit).items():
             columns = self.subgroups
@@ -230,6 +232,7 @@ class FurtherQuestions:
                 columns = None
             by_member[key] = member.subgroups(columns, self.level)
             answers.tables.append(by_member[key].summary(self.format or "text"))
+        # If the estimates are log ratios, `with_scale` adds columns for the ratios.
         tables = {key: with_scale(subgroups.table()) for key, subgroups in by_member.items()}
         answers.add_tables("subgroups", tables, fit)
         for position, (key, subgroups) in enumerate(by_member.items(), start=1):
@@ -302,13 +305,14 @@ class FurtherQuestions:
             "value": asdict(policy.value(self.level)),
         }
 
-    def _add_judgement(self, fit: Any, answers: FurtherAnswers) -> None:
+    def _add_evaluation_of_predictions(self, fit: Any, answers: FurtherAnswers) -> None:
         """Evaluate the user's own predicted effects, from --predicted, and add that to `answers`.
 
         The calibration slope says whether the predictions are of the right size, and is ideally 1.
         The targeting curve says whether the rows with the best predictions really benefit most.
         """
         if isinstance(fit, fw.Fits):
+            # `_varied` names what differs between the fits, such as "arm" or "horizon".
             raise DataError(f"--predicted judges the effect of one {fit._varied}. Name only one.")
         minimize = self.objective["minimize"]
         targeting = fit.targeting(self.level, minimize=minimize, predicted=self.predicted)
@@ -412,9 +416,11 @@ def _read_tipping(parsed: dict[str, Any]) -> dict[str, Any] | None:
 def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:
     """Read the options for learning a treatment rule, or return None if none was asked for.
 
-    The result holds `depth`, the depth of the rule's decision tree, and `budget`, the largest share
-    of the rows that it may treat. Giving --depth or --budget asks for a rule, just as --policy
-    does.
+    Any of --policy, --depth and --budget asks for a rule. The result has two entries.
+
+    depth: the depth of the rule's decision tree, which is 2 by default. "--depth none" gives None,
+        which asks for a rule that ranks the rows, in place of a tree.
+    budget: the largest share of the rows that the rule may treat, or None for no limit.
     """
     depth = parsed.get("depth")
     budget = parsed.get("budget")
@@ -435,12 +441,18 @@ def _read_benchmark(entries: list[str], file: File) -> list[str] | dict[str, lis
     """
     # A column's name may have an equals sign too, and only the file can tell.
     columns = []
-    if any("=" in entry for entry in entries) and file.path != "-":
+    is_standard_input = file.path == "-"
+    if any("=" in entry for entry in entries) and not is_standard_input:
         columns = column_names(file)
+
+    def matches_columns(entry: str) -> bool:
+        # `expand_columns` turns a list or a pattern, such as "a,b" or "x*", into names.
+        return all(name in columns for name in expand_columns([entry], file))
+
     named_set_entries = []
     column_entries = []
     for entry in entries:
-        if "=" in entry and not set(expand_columns([entry], file)) <= set(columns):
+        if "=" in entry and not matches_columns(entry):
             named_set_entries.append(entry)
         else:
             column_entries.append(entry)
@@ -493,8 +505,8 @@ def _read_costs(parsed: dict[str, Any], file: File) -> Any:
 def _refuse_unused_objective(parsed: dict[str, Any]) -> None:
     """Raise an error if --cost or --minimize was given, but no other option would use it.
 
-    Call this only if the command has neither --policy nor --value. Nothing then uses --cost, and
-    only --predicted uses --minimize.
+    Call this only if the command has neither --policy nor --value. So --cost is always refused
+    here, and --minimize is refused unless --predicted was given.
     """
     is_minimize_unused = parsed.get("minimize") and not parsed.get("predicted")
     if parsed.get("cost") or is_minimize_unused:

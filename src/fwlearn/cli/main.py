@@ -142,7 +142,10 @@ def _add_command(
 
 
 def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter]:
-    """List the file argument and the options of a command that fits, in the order --help shows."""
+    """List the file argument and the options of an analysis command, such as "cate".
+
+    They are in the order that --help shows.
+    """
     parameters = [options.FILE]
     role_names = ["outcome", *analysis.roles.split()]
     parameters += [options.ROLES[role] for role in role_names]
@@ -150,7 +153,7 @@ def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter
         parameters.append(options.ARM)
     if name in ("cate", "survival"):
         parameters += [options.TARGET, options.CENSUS]
-    if "dose" not in name:
+    if name not in ("dose", "proximal-dose"):
         parameters.append(options.SUBGROUPS)
     if name == "did":
         parameters.append(options.ALONG)

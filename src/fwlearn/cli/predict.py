@@ -23,12 +23,14 @@ from fwlearn.tables.verbatim import columns_as_written
 def predict(parsed: dict[str, Any]) -> None:
     """Print a saved fit's estimate, or a saved treatment rule's chosen arm, for each row of a file.
 
-    `parsed` holds the command's options. The output is CSV, or JSON if that was asked for.
+    `parsed` holds the command's options. The output is CSV, or JSON if that was asked for. It also
+    holds any input columns that --keep names, copied as text. For estimates that are log ratios,
+    the CSV has further columns with the ratios.
     """
     saved = fw.load(parsed["fit"])
     file = file_of(parsed)
     is_policy = isinstance(saved, fw.Policy)
-    with plain_warnings(with_fit_warnings=True):
+    with plain_warnings(with_fit_warnings=True):  # Print every warning as a plain message.
         columns_to_keep = columns_as_written(file, expand_columns(parsed["keep"] or [], file))
         if is_policy:
             arms = saved.predict(file, unseen=parsed["unseen"])
@@ -125,9 +127,10 @@ def _any_point(result: Any) -> Array:
     When no input row has an estimate, the fit is evaluated here just to get the table's columns.
     """
     if result.learned_basis:
+        # Take the first bin edge of each column.
         return np.array([[edges[0] for edges in result.support.edges]])
-    return (
-        result.support.grid[len(result.support.grid) // 2, None]
-        if result.axes
-        else np.empty((1, 0))
-    )
+    if not result.axes:  # There are no `by` columns.
+        return np.empty((1, 0))
+    grid = result.support.grid  # This has a row for each point at which the curve is reported.
+    middle = len(grid) // 2
+    return grid[middle, np.newaxis]

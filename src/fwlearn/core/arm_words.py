@@ -15,7 +15,10 @@ def _title_names_the_treated(rows: Rows) -> bool:
 
 
 def _arm_titles(rows: Rows) -> tuple[str, ...]:
-    """Return the user's labels for the control and the treated, or else their values."""
+    """Return display names for the control arm and the treated arm, in that order.
+
+    A name is the user's label for the arm, or else the arm's value in the treatment column.
+    """
     return tuple(
         rows.level_title(rows.name("a"), arm) for arm in rows.role_labels["a"].labels[0][:2]
     )

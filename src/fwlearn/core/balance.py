@@ -67,16 +67,17 @@ def record_correlations(
     encoding = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     row_share = rows.weight / rows.weight.sum()
     # For a covariate x, `before @ x` is its covariance with the dose before weighting, and
-    # `after @ x` is that after weighting. Both scale the dose to a standard deviation of 1.
+    # `after @ x` is that after weighting. The dose is scaled to a standard deviation of 1.
     before, after = (_covariance_loadings(dose, weight) for weight in weights)
     multipliers = np.array([row_share, before, after])
-    # Each encoded covariate has four sums: its mean square, its mean and its two covariances.
-    sums = np.zeros((4, len(encoding.outputs)))
+    mean_square = np.zeros(len(encoding.outputs))
+    mean = np.zeros(len(encoding.outputs))
+    covariances = np.zeros((2, len(encoding.outputs)))
     for batch, x, _ in _encoded_batches(rows, encoding):
-        sums += [row_share[batch] @ x**2, *(multipliers[:, batch] @ x)]
-    mean_square = sums[0]
-    mean = sums[1]
-    covariances = sums[2:]
+        mean_square += row_share[batch] @ x**2
+        sums = multipliers[:, batch] @ x  # This has one row for each of the three multipliers.
+        mean += sums[0]
+        covariances += sums[1:]
     correlations = covariances / np.sqrt(mean_square - mean**2)
     _record(encoding.names(rows.columns), label, correlations, findings)
 

@@ -38,8 +38,8 @@ class TrialCells:
     """This computes means within the H cells of a blocked trial. A cell is one arm of one block.
 
     parts: the trial's rows, in partitions.
-    strata: each cell's number of units, and each cell's block. A blocked trial stores its cells as
-        strata.
+    strata: a record of the cells, since the variance treats each cell as a stratum. It gives each
+        cell's number of units, and the block that the cell belongs to.
     weight (H,): the total weight of each cell's rows.
     """
 
@@ -76,18 +76,19 @@ class TrialCells:
     def shift(self, values: Values, unit_means: Values) -> Values:
         """Build a function that gives the amount to add to each row, to remove its block's offset.
 
-        If a block's outcomes are all high or all low, the values in each of its cells (arms) are
-        offset by a constant. The amount to add is the block's mean less the cell's mean, with an
-        adjustment so that the row's own unit is not used. If the cell has m units and the share e
-        of the block's weight, the amount is
+        If a block's outcomes are all high, its treated rows' scores are raised, and its control
+        rows' scores are lowered. Adding block mean - cell mean removes that offset. A further
+        term keeps the row's own unit out of the estimated offset. The whole amount is
 
-            block mean - cell mean + (1 - e) / (m - 1) * (unit mean - cell mean).
+            block mean - cell mean + (1 - e) / (m - 1) * (unit mean - cell mean),
+
+        where m is the cell's number of units, and e is the cell's share of the block's weight.
 
         values: a function that gives each row's values, such as its score.
         unit_means: a function that gives each row the mean of those values over its cluster, or the
             row's own values if there are no clusters.
         """
-        # Any very small blocks, such as pairs, are pooled under the block number -1. Add 1, since
+        # Block numbers start at -1, which is a pool of all the very small blocks. Add 1, since
         # bincount needs numbers that start at 0.
         block_of_cell = cast(Array, self.strata.blocks) + 1
         cell_means = self.means(values)
@@ -96,8 +97,8 @@ class TrialCells:
         np.add.at(block_means, block_of_cell, share_of_block[:, None] * cell_means)
         units_in_cell = self.strata.units
         # With equal weights, leaving a unit out lowers the cell mean by
-        # d = (unit mean - cell mean) / (m - 1), and so lowers the block mean by e * d. Their
-        # difference rises by (1 - e) * d, which is the formula's last term.
+        # d = (unit mean - cell mean) / (m - 1), and so lowers the block mean by e * d. So
+        # block mean - cell mean rises by (1 - e) * d, which is the formula's last term.
         other_units = np.maximum(units_in_cell - 1, 1)
         has_other_units = units_in_cell > 1
         unit_factor = np.where(has_other_units, (1 - share_of_block) / other_units, 0.0)[:, None]
@@ -133,14 +134,15 @@ def _unit_means(chunk: Chunk, values: Array) -> Array:
 
 
 def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]:
-    """Return, for each row, its unit's share of the weight and its unit's variance.
+    """Return each unit's share of its cell's total weight, and the variance of the unit's mean.
 
-    A unit is a cluster, or else a row. The two numbers determine how much a unit's residual shrinks
-    when it is centred within its arm of its block.
+    A unit is a cluster, or else a row. A cell is one arm of one block. Both results are (n,): each
+    row gets its unit's value.
 
-    The share is of the total weight in that arm of that block. The variance is that of the unit's
-    weighted mean, and comes from a working model, in which every row has variance 1 and any two
+    The variance comes from a working model. In that model every row has variance 1, and any two
     rows of a cluster have the same correlation.
+
+    cell_weight (H,): the total weight of each cell.
     """
     unit_weight = _unit_sums(chunk, chunk.weight)
     squared_weight = _unit_sums(chunk, chunk.weight**2)
@@ -172,8 +174,9 @@ def _with_variance_restored(
 ) -> Array:
     """Scale up residuals that were centred on their cell's mean, since centring shrinks them.
 
-    Each unit's mean residual gets back the variance that it had before centring. For example, in a
-    cell of m similar units it is multiplied by sqrt(m / (m - 1)).
+    Each unit's mean residual gets back the variance that it had before centring. It is divided by
+    the square root of 1 - 2 * unit_share + cell_variance / unit_variance. In a cell of m similar
+    units, that multiplies it by sqrt(m / (m - 1)).
 
     centred (n, k): the centred residuals of the chunk's rows. They are changed in place.
     unit_share (n,): for each row, its unit's share of the cell's weight.
@@ -195,9 +198,10 @@ def _residual_matrix(influence: Influence, chunk: Chunk) -> Array:
 
 
 def _shift_in_residuals(chunk: Chunk) -> Array:
-    """Return the part (n,) of each row's residual that comes from the shift of its score.
+    """Return the shift that was added to each row's score, on the scale of the residuals.
 
-    Residuals are multiplied by `std_error_factor` to widen the intervals, so the shift is too.
+    The residuals have been multiplied by `chunk.std_error_factor`, which widens the intervals for
+    such things as a weak instrument. So the shift is multiplied by that factor too.
     """
     return cast(Array, chunk.block_shift) * chunk.std_error_factor
 
@@ -210,9 +214,11 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
     then scaled up to restore their variance.
 
     influence: the influence values of some regressions. Each is a row's loading times its residual.
-    shifted: whether the regressions were fitted to scores with `Chunk.block_shift` added. If so,
-        the result is expressed in terms of the original scores, because the shifted scores are not
-        independent. The shift is taken out of the residuals, and allowed for in the loadings.
+    shifted: whether the regressions were fitted to scores with `Chunk.block_shift` added.
+
+    A row's shift is a linear function of the other scores in its block, so shifted scores are not
+    independent. The result therefore uses the residuals of the unshifted scores. Each row's loading
+    gains a term for the row's effect on the other rows' shifts.
     """
     cells = TrialCells.of(influence.parts)
     cell_weight = cells.weight
@@ -222,16 +228,18 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
         return _residual_matrix(influence, chunk) - shift[:, None]
 
     cell_means = cells.means(uncentred_residuals)
-    cell_variances = _variance_of_cell_means(cells)
+    variance_of_cell_means = _variance_of_cell_means(cells)
 
     def residuals(chunk: Chunk, _loadings: list[Array]) -> list[Array]:
         cell_of_row = chunk.stratum
-        unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
         centred = uncentred_residuals(chunk) - cell_means[cell_of_row]
+        # These are each unit's share of its cell's weight, and the variance of the unit's mean.
+        unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
         centred = _with_variance_restored(
-            chunk, centred, unit_share, unit_variance, cell_variances[cell_of_row]
+            chunk, centred, unit_share, unit_variance, variance_of_cell_means[cell_of_row]
         )
-        # Centring would give 0 for a cell's only unit, so such a unit's residuals are not changed.
+        # Centring would give 0 for a cell's only unit. Such a unit keeps the residuals that it has
+        # in `influence`, including any shift.
         is_alone = unit_share > 1 - TUNING.full_share_tolerance
         if is_alone.any():
             centred[is_alone] = _residual_matrix(influence, chunk)[is_alone]
@@ -259,7 +267,9 @@ def _loadings_on_original_scores(
     """
     # The shifted scores are y + S @ y for some matrix S. By the chain rule, the new loadings are
     # loadings + S.T @ loadings. For row weights w, S.T @ loadings = w * (S @ (loadings / w)), since
-    # w[i] * S[i, j] is symmetric in i and j. `cells.shift` does the multiplication by S.
+    # w[i] * S[i, j] is symmetric in i and j.
+    # Below, `shift(chunk)` gives the chunk's rows of S @ (loadings / w). Building it takes the
+    # values to multiply by S, and their mean in each unit.
 
     def loadings_per_weight(chunk: Chunk) -> Array:
         return np.hstack(loadings(chunk)) / chunk.weight[:, None]

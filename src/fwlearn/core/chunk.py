@@ -22,12 +22,12 @@ ChunkT = TypeVar("ChunkT", bound="Chunk")
 
 @dataclass(frozen=True)
 class RateDependence(Rowwise):
-    """This says how the mean and variance of each row's y depend on its arm's true event rate.
+    """This says how the mean and variance of a row's score y depend on the event rate in its arm.
 
     When events are rare, the variance depends strongly on the mean. So an interval must use the
     variance at each candidate value of the mean, and not only at the estimate.
 
-    If the arm's mean outcome shifted by d, the mean of y would change by `mean_slope` * d. The
+    If the arm's true event rate shifted by d, the mean of y would change by `mean_slope` * d. The
     variance of y would change by `variance_slope` * d - `variance_curvature` * d^2.
 
     arm (n,): the row's arm, counted from 0, or -1 for a row whose outcome does not enter y.
@@ -76,8 +76,8 @@ class ArmShares(Rowwise):
         combination of levels of the `by` columns, such as the mean of the treated women.
     share (n,): the row's share of the total weight in that mean.
     weight_ratio (n,): the total inverse-probability weight in that mean, over the size of the
-        population that the mean describes. It differs from 1 only by chance. Residuals are always
-        divided by it, which normalises the weights.
+        population that the mean describes. It differs from 1 only by chance. Dividing a residual by
+        this ratio normalises the weights.
     in_sample: True if the rows helped to fit their arm's mean, and False if they were held out.
     """
 
@@ -100,14 +100,14 @@ class ArmShares(Rowwise):
         return np.minimum(unit_share, 1 - TUNING.full_share_tolerance)
 
     def variance_kept(self, unit: Array) -> Array:
-        """Return each squared residual's expected size, as a multiple of the true variance.
-
-        Dividing a squared residual by this factor removes its small-sample bias. That gives the CR2
-        variance of Bell and McCaffrey (2002).
+        """Return the factor (n,) by which to divide each squared residual, in a small sample.
 
         The factor is `weight_ratio`^2 * (1 - leverage) for a row that helped to fit its arm's mean.
-        It is `weight_ratio`^2 / (1 - leverage) for a held-out row. The leverage is the share of
-        that mean's weight that the row's `unit` holds.
+        It is `weight_ratio`^2 / (1 - leverage) for a held-out row.
+
+        The term `weight_ratio`^2 normalises the weights. The leverage term removes the squared
+        residual's bias, as in the CR2 variance of Bell and McCaffrey (2002). The leverage is the
+        share of the weight in the arm's mean that the row's `unit` holds.
         """
         remaining_share = 1 - self.leverage(unit)
         # An in-sample residual understates the noise, and a held-out residual overstates it.
@@ -145,8 +145,8 @@ class Chunk(Rowwise):
     unit (n,): the row's independent sampling unit: its cluster, or else its position in the table.
     clustered: whether the units are clusters.
     copies (n,): how many identical rows each one stands for. `weight` is then their total.
-    std_error_factor: a multiplier of each row's error. It widens the intervals for uncertainty that
-        the residuals cannot show, such as that from a weak instrument.
+    std_error_factor: a multiplier of each row's residual. It widens the intervals for uncertainty
+        that the residuals cannot show, such as that from a weak instrument.
     noise: a working model of the noise in y.
     target_weight (n,): each row's weight in the population that the curve describes, or None if all
         rows count equally. A spline's knots are placed by these weights.
@@ -158,7 +158,7 @@ class Chunk(Rowwise):
         the outcome models. It was estimated from all the rows, so its error must enter the
         variance.
     arm_shares: each row's share of the weight in its arm's mean. In an arm with few units, the
-        residuals are rescaled by these leverages, so that the variance is unbiased.
+        residuals are rescaled according to these shares, so that the variance is unbiased.
     is_sampled (n,): False for rows that list a whole target population (a census), and so add no
         sampling error. It is None if all the rows were sampled.
     """
@@ -196,7 +196,10 @@ class Chunk(Rowwise):
         """Return the rows without their randomisation blocks, for estimating one arm's mean.
 
         Differences between blocks cancel from a comparison of arms, but not from a single arm's
-        mean. `y` is not changed, so the caller must use the arm's own pseudo-outcome in its place.
+        mean.
+
+        The result's `y` still holds the comparison of the arms, with any `block_shift` in it. The
+        caller must replace `y` with the arm's own pseudo-outcome.
         """
         if not self.has_trial_blocks:
             return self

@@ -48,7 +48,8 @@ class Columns:
         """Return the positions of the ID columns that are used for fixed effects.
 
         An ID column holds 0, 1, 2 and so on, to say which site, firm or person a row belongs to.
-        The library adds it. For the user's column "hospital", it is named "hospital: level".
+        The library adds it, and names it by appending the literal text ": level" to the name of the
+        user's column. The ID columns are among those that `absorbed_positions` lists.
         """
         return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 

@@ -97,8 +97,8 @@ class CorrectionInputs(Rowwise):
     values to the model.
 
     by_model: each row's residual from each of the J outcome models that need the correction.
-    terms (n, sets, K): K regressors for each set of covariates. A set is the inputs of one or more
-        outcome models, such as the history up to one visit. `terms_of` picks out a model's set.
+    terms (n, sets, K): the sets of K regressors. Outcome models that use the same covariates share
+        one set. `terms_of` picks out a model's set.
     """
 
     by_model: ModelResiduals
@@ -138,24 +138,24 @@ class Correction(Rowwise):
     """This holds what is needed to include the second-order correction's error in a variance.
 
     The correction regresses the residuals of each of J outcome models on K terms, and adds the
-    fitted values to the model. Its coefficients are estimated from all n rows, so each row affects
-    every score.
+    fitted values to the model. That changes a row's score y by
 
-    terms (n, sets, K): K regressors for each set of covariates. A set is the inputs of one or more
-        outcome models, such as the history up to one visit.
+        fitted value * score derivative * arm factor.
+
+    The regressions' coefficients are estimated from all n rows, so each row affects every score.
+
+    regressions: the J fitted regressions, which all rows share.
+    terms (n, sets, K): the sets of K regressors. Models that use the same covariates share one set.
+        Model j uses the set `regressions.models.input_set[j]`.
     score_derivatives (n, J): the derivative of the score with respect to each model's prediction.
         If the estimand is a ratio, it is the derivative of the score's numerator.
     residuals (n, J): the row's weighted residual in each regression, or 0 if it is not in that
         regression.
     arm_factors (n, arms): a multiplier of the correction in each arm, which is usually 1. For a
-        ratio it is 1 / the expected denominator, which turns a change in the numerator into a
-        change in y. The method `reweighted` also rescales it.
-    regressions: the fitted regressions, which all rows share. They say which arm each model is for.
-    dose_average_gradient (n, K): for a dose-response curve, y includes an average of other rows'
-        corrected predictions. These are the derivatives of that average with respect to the
-        coefficients.
-
-    So correcting one model changes a row's y by fitted value * score derivative * arm factor.
+        ratio it is 1 / the expected denominator. Model j uses the arm `regressions.models.arm[j]`.
+    dose_average_gradient (n, K): this is only for a dose-response curve, which has one outcome
+        model. There y includes an average of other rows' corrected predictions. These are the
+        derivatives of that average with respect to the one regression's K coefficients.
     """
 
     terms: Array
@@ -173,12 +173,12 @@ class Correction(Rowwise):
         """Differentiate L weighted sums of scores with respect to the correction's coefficients.
 
         Each column of `loadings` (n, L) holds the weights of one sum. For J outcome models with K
-        coefficients each, the result has the shape (J, K, L). `influence_on` uses it to carry the
-        coefficients' error into the sums.
+        coefficients each, the result has the shape (J, K, L). Pass the result to `influence_on`,
+        which carries the coefficients' error into the sums.
         """
         models = self.regressions.models
         # Each column is the derivative of y with respect to one model's prediction. The mask
-        # `enters_score` makes it 0 for a model that y does not use, such as a panel's placebo.
+        # `enters_score` makes it 0 for a model that is corrected but is not part of y.
         slopes = self.score_derivatives * self.arm_factors[:, models.arm] * models.enters_score
         # A prediction's derivatives with respect to the coefficients are its terms.
         gradients = np.array(
@@ -191,13 +191,15 @@ class Correction(Rowwise):
         return gradients
 
     def influence_on(self, gradients: Array) -> Array:
-        """Give each row's influence on L sums of scores, by way of the correction's coefficients.
+        """Give each row's influence on some estimates, by way of the correction's coefficients.
 
-        A row moves the estimated coefficients, and they in turn move the sums. `gradients`
-        (J, K, L) are the derivatives of the sums with respect to the coefficients. The result has
-        the shape (n, L).
+        The L estimates are weighted sums of the scores, such as a curve's coefficients. A row moves
+        the correction's coefficients, and they in turn move the estimates. The result is (n, L).
+
+        gradients (J, K, L): the derivatives of the estimates with respect to the K coefficients
+            that correct each of the J outcome models.
         """
-        # A row moves a regression's coefficients by inverse Gram @ terms * residual.
+        # A row moves a regression's coefficients by inverse_gram @ terms * residual.
         sensitivities = self.regressions.inverse_grams @ gradients
         influence = np.zeros((len(self.terms), gradients.shape[2]))
         for model, sensitivity in enumerate(sensitivities):
@@ -205,10 +207,10 @@ class Correction(Rowwise):
         return influence
 
     def changes(self) -> Array:
-        """Return the amount (n, J) that the correction of each outcome model adds to each score.
+        """Return fitted value * score derivative, for each row and each outcome model, as (n, J).
 
-        Each amount is the regression's fitted value times the score derivative. The arm factor is
-        left out, so if the estimand is a ratio, these are changes in the score's numerator.
+        This is the amount that correcting the model adds to the row's score, before the arm factor
+        is applied. If the estimand is a ratio, it is the change in the score's numerator.
         """
         fitted_values = [
             self._terms_of(model) @ coefficients
@@ -219,9 +221,12 @@ class Correction(Rowwise):
     def gradients_of_changes(self, weight: Array) -> Array:
         """Return the gradient (J, K) of each outcome model's total correction.
 
-        A model's total correction is the sum over the rows of weight * change. The changes are
-        those that `changes` returns, which leave out the arm factor. The gradient is with respect
-        to the K coefficients of the regression that corrects that model.
+        A model's total correction is the sum over the rows of
+
+            weight * fitted value * score derivative.
+
+        The fitted values come from the regression that corrects the model. The gradient is with
+        respect to that regression's K coefficients.
 
         weight (n,): each row's weight in the sum.
         """
@@ -232,17 +237,18 @@ class Correction(Rowwise):
         return np.array(gradients)
 
     def influence_on_changes(self, gradients: Array) -> Array:
-        """Give each row's influence (n, J) on the sum of the changes from correcting each model.
+        """Give each row's influence (n, J) on each outcome model's total correction.
 
-        Correcting one outcome model changes every row's score. A row moves the coefficients of the
-        correcting regression, and they in turn move the sum of those changes.
+        Correcting one model changes every row's score. The model's total correction is the weighted
+        sum of those changes over all the rows. A row moves the coefficients of the correcting
+        regression, and they in turn move the total.
 
-        gradients (J, K): the derivatives of each model's sum with respect to the K coefficients, as
-            given by `gradients_of_changes`.
+        gradients (J, K): the derivatives of each model's total with respect to the K coefficients,
+            as given by `gradients_of_changes`.
         """
-        # For one model, a row moves the coefficients by inverse Gram @ terms * residual. So it
-        # moves the sum by terms @ sensitivity * residual, where
-        # sensitivity = inverse Gram @ gradient.
+        # For one model, a row moves the coefficients by inverse_gram @ terms * residual. So it
+        # moves the total by terms @ sensitivity * residual, where
+        # sensitivity = inverse_gram @ gradient.
         sensitivities = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
         per_residual = [
             self._terms_of(model) @ sensitivity for model, sensitivity in enumerate(sensitivities)
@@ -257,6 +263,6 @@ class Correction(Rowwise):
         have only one array each, the same rescaling is applied to every arm.
         """
         old = np.transpose(old_weights)
-        # Where the old weight is 0, so is the ratio.
-        ratios = np.transpose(new_weights) / np.where(old, old, np.inf)
+        # Where the old weight is 0, divide by infinity, which sets the ratio to 0.
+        ratios = np.transpose(new_weights) / np.where(old != 0, old, np.inf)
         return replace(self, arm_factors=self.arm_factors * ratios)

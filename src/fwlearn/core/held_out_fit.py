@@ -89,16 +89,17 @@ class _PredictionErrors:
         """
         shortfall = -r_squared
         # Chance alone can put R² below 0, by an amount that shrinks with the effective sample size.
-        # That size can be counted in clusters or in rows.
-        chance_for_clusters = _chance_shortfall(np.bincount(self.unit, self.weight))
-        chance_for_rows = _chance_shortfall(self.weight)
+        # These two allowances are in units of R². One counts clusters, and one counts rows.
+        allowance_by_clusters = _chance_shortfall(np.bincount(self.unit, self.weight))
+        allowance_by_rows = _chance_shortfall(self.weight)
 
         # A huge shortfall needs no t test. A few wild predictions would inflate the test's standard
         # error, and so hide the failure.
-        if shortfall > TUNING.wild_shortfall + chance_for_clusters:
+        if shortfall > TUNING.wild_shortfall + allowance_by_clusters:
             return True
-        # A smaller shortfall must also pass a t test, which itself allows for the clusters.
-        least_shortfall = TUNING.large_shortfall + chance_for_rows
+        # A smaller shortfall must also pass a t test. The test itself allows for the clusters, so
+        # the allowance by rows is enough.
+        least_shortfall = TUNING.large_shortfall + allowance_by_rows
         target_variance = self.weight @ centred_target**2
         margin = least_shortfall * target_variance  # This is in units of mean squared error.
         return self._is_clearly_beaten_by(rival_squares=centred_target**2, margin=margin)
@@ -106,11 +107,16 @@ class _PredictionErrors:
     def miscalibration(self, centred_target: Array, centred_prediction: Array, slope: float) -> str:
         """Describe the miscalibration in words, if a linear recalibration predicts clearly better.
 
-        Otherwise return "". `slope` is that of the target on the prediction.
+        Otherwise return "".
+
+        centred_target (n,): the target less its mean.
+        centred_prediction (n,): the held-out prediction less its mean.
+        slope: the slope from regressing the target on the prediction.
         """
         slope = np.nan_to_num(slope)
-        # A negative slope counts as 0. Cross-fitting gives one even to a model with nothing to
-        # learn, because a fold with a high mean is predicted from folds with a lower mean.
+        # A negative slope counts as 0. Cross-fitting gives a negative slope even to a model with
+        # nothing to learn, because a fold with a high mean is predicted from folds with a lower
+        # one.
         recalibrated_squares = (centred_target - max(slope, 0) * centred_prediction) ** 2
         target_variance = self.weight @ centred_target**2
         # The line must cut the mean squared error by a set share, plus an allowance for chance. The
@@ -122,7 +128,8 @@ class _PredictionErrors:
             return ""
         gain = self.mean_square - self.weight @ recalibrated_squares
         # Removing the bias alone would lower the mean squared error by the bias squared.
-        is_mostly_bias = 2 * self.mean**2 > gain
+        squared_bias = self.mean**2
+        is_mostly_bias = 2 * squared_bias > gain  # The bias accounts for over half the gain.
         if is_mostly_bias:
             cause = f"it is off by {self.mean:.3g} on average"
         else:

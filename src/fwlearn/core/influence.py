@@ -77,11 +77,13 @@ class Influence:
 
         estimated_term: any other such term, such as the mean prediction at each dose, or None.
         fit_count: the number of fits that will be averaged, as when a curve is fitted to each fold.
-            The added influence is multiplied by this number, to undo the later division by it. That
-            is needed because a row moves every fold's fit, but is recorded in only one of them.
+            A row moves every fold's fit through these terms, but appears only in its own fold.
+            So that fold stands in for all the folds: the added influence is multiplied by this
+            number.
         """
         # By the chain rule, the added influence is a row's influence on a term's parameters, times
-        # the derivatives of the coefficients with respect to those parameters.
+        # the derivatives of the coefficients with respect to those parameters. `_total` finds those
+        # derivatives, as a sum over all the batches of rows.
         influence = self
         if estimated_term is not None:
             term_gradients = fit_count * self._total(

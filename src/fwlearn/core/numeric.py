@@ -37,8 +37,8 @@ class NumericEncoding:
     def of(cls, x: Array, columns: Columns, every_level: bool = False) -> Self:
         """Choose, from these rows, how to encode the columns as a standardised numeric matrix.
 
-        A column is left out if it is constant, or if it is absorbed: that is, it identifies sites
-        or the like, which are adjusted for without dummies.
+        A constant column is left out. So is an absorbed column, such as a site's ID, whose fixed
+        effects are handled separately.
 
         every_level: whether a column with more than two levels gets an indicator for every level.
             By default the first level is the reference, and has none.
@@ -53,7 +53,7 @@ class NumericEncoding:
             column = np.ascontiguousarray(x[:, position])
             observed = column[~np.isnan(column)]
             # Each code asks for one output: the number itself, a level's indicator or a missing
-            # flag.
+            # flag. A constant column gets no code for its values.
             codes = _value_codes(observed, bool(labels), every_level)
             if 0 < len(observed) < len(column):
                 codes.append(MISSING)
@@ -63,7 +63,7 @@ class NumericEncoding:
                     center.append(observed.mean())
                     scale.append(observed.std())
                 else:
-                    center.append(_unscaled(column, code).mean())
+                    center.append(_number_or_indicator(column, code).mean())
                     scale.append(INDICATOR_SCALE)
         return cls(tuple(outputs), np.array(center), np.array(scale))
 
@@ -72,7 +72,7 @@ class NumericEncoding:
         encoded_columns = [np.empty((len(x), 0))]
         for output, center, scale in zip(self.outputs, self.center, self.scale, strict=True):
             position, code = output
-            standardised = (_unscaled(x[:, [position]], code) - center) / scale
+            standardised = (_number_or_indicator(x[:, [position]], code) - center) / scale
             encoded_columns.append(np.nan_to_num(standardised, copy=False))
         return side_by_side(encoded_columns)
 
@@ -90,10 +90,15 @@ class NumericEncoding:
 
 
 def _value_codes(observed: Array, is_categorical: bool, every_level: bool) -> list[int]:
-    """List the codes of the encoded columns that one input column needs.
+    """List the encoded columns that one input column needs, with an integer code for each.
 
-    A numeric column needs [NUMBER], and a constant column none. A categorical one needs the code of
-    each level that gets an indicator, such as [1, 2] for three levels with 0 as the reference.
+    A numeric column gives [NUMBER], the code for the number itself. A categorical column gives the
+    levels that get an indicator, such as [1, 2] for three levels with 0 as the reference. A
+    constant column gives an empty list.
+
+    observed: the column's values, without any that are missing.
+    every_level: whether the reference level gets an indicator too. It never does if there are only
+        two levels, since one indicator then describes both.
     """
     varies = len(observed) > 0 and observed.min() < observed.max()
     if not varies:
@@ -106,7 +111,7 @@ def _value_codes(observed: Array, is_categorical: bool, every_level: bool) -> li
     return levels[1:]
 
 
-def _unscaled(column: Array, code: int) -> Array:
+def _number_or_indicator(column: Array, code: int) -> Array:
     """Return a column's numbers, its missing-value flags or one level's indicator, as `code` says.
 
     The values are not yet centred or scaled.

@@ -72,8 +72,8 @@ class CrossSectionsOptions(PanelOptions):
 class Cell:
     """A cell compares a cohort's change between two periods with that of its controls.
 
-    A `Cell` also serves as a single comparison of two groups. In a panel, the cell is its own only
-    comparison. In cross-sections, each comparison is a `GroupComparison`, which is a subclass.
+    In a panel, a cell needs just one comparison of two groups, so the same object represents the
+    cell and that comparison. In cross-sections a cell needs three, and each is a `GroupComparison`.
 
     All four fields count periods from 0.
 
@@ -105,7 +105,10 @@ class Cell:
         return rows[OUTCOMES][:, self.period] - rows[OUTCOMES][:, self.base]
 
     def sides_with_change(self, rows: Rows) -> Array:
-        """Return masks (2, n) of the cohort and its controls, among units seen in both periods."""
+        """Return masks (2, n) of the cohort and its controls, among units whose change is known.
+
+        A unit's change in outcome is known if the unit was seen in both periods.
+        """
         return self.sides(rows) & ~np.isnan(self.change(rows))
 
     def base_weight_ratio(self, rows: Rows) -> Array:
@@ -149,15 +152,16 @@ class Cell:
         Comparisons with equal keys share their propensity model. `starts` lists the period in which
         each of the panel's cohorts starts the treatment.
         """
-        # The controls are the cohorts that start late enough, so the number of cohorts that start
-        # too early identifies them.
+        # Cohorts cease to be controls in the order in which they start. So the number that start
+        # too early is enough to say which cohorts remain as controls.
         too_early = [start <= self.untreated_until and start != self.cohort for start in starts]
         return self.cohort, sum(too_early)
 
     def trend_key(self, starts: Sequence[float]) -> Hashable:
         """Return a key that is the same for comparisons that can share a model of the outcome.
 
-        In a panel, each cell models its own controls' change, so the key is the cell itself.
+        Only cross-sections share such models. In a panel, each cell has its own model of the trend,
+        which is its controls' change in outcome. So this method returns the cell itself.
 
         starts: the period in which each cohort starts the treatment. Only the override in
             `GroupComparison` uses it.
@@ -224,6 +228,9 @@ class GroupComparison(SectionsCell):
 
     group_period: the period in which that other set was seen.
     group_is_cohort: True if that set comes from the same cohort, and False if from the controls.
+
+    Two inherited fields say who is compared. `cohort` is the period in which the cohort starts the
+    treatment. `untreated_until` is the last period in which a control must still be untreated.
     """
 
     group_period: int
@@ -240,7 +247,12 @@ class GroupComparison(SectionsCell):
     def sign(self) -> int:
         """Return the sign with which this comparison enters the difference in differences.
 
-        Only the comparison with the controls in the base period is subtracted.
+        Let T and T0 be the cohort's means in the period and in the base period. Let C and C0 be the
+        controls' means. Then
+
+            (T - T0) - (C - C0) = (T - T0) + (T - C) - (T - C0).
+
+        So the sign is -1 for the comparison with C0, and 1 for the other two.
         """
         is_controls_base = not self.group_is_cohort and self.group_period == self.base
         return -1 if is_controls_base else 1
@@ -328,7 +340,11 @@ class Panel:
 
     @cached_property
     def cell_periods(self) -> Array:
-        """Return each cell's cohort, period and base period, as (3, cells)."""
+        """Return each cell's cohort, period and base period, as (3, cells).
+
+        A cohort is given as the period in which it starts the treatment. All three are positions
+        in `periods`, counted from 0.
+        """
         return np.transpose([(cell.cohort, cell.period, cell.base) for cell in self.cells])
 
     @cached_property

@@ -84,7 +84,8 @@ class Role:
     def levels(self) -> tuple[int, ...]:
         """Return the codes of a binary role's arms, which are usually (1, 0): treated and control.
 
-        If `treated` lists several arms, the others follow as 2, 3 and so on.
+        If `treated` lists several arms, the first has the code 1, and the further treated arms have
+        2, 3 and so on. So three treated arms and a control give (1, 0, 2, 3).
         """
         treated_arms = len(self.treated) if isinstance(self.treated, tuple) else 1
         return 1, 0, *range(2, treated_arms + 1)

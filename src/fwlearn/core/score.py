@@ -48,8 +48,9 @@ class Side(Rowwise):
     finished (n,): for an outcome that takes time to observe, such as survival, whether each member
         was followed to the end.
     noise_inflation (n,): the factor by which censoring raises the standard deviation of the
-        residual, or 1. The residual is stored divided by it, and `weight` multiplied by it. Their
-        product is unchanged, and the stored residual is only as noisy as an uncensored one.
+        residual, or 1. The score's residual (`Residuals.values`) has been divided by this factor,
+        so that it is only as noisy as an uncensored one. `weight` has been multiplied by the
+        factor, so weight * residual is unchanged.
     is_uneven: whether the members' weights vary so much that a row's variance must be computed from
         its own weight, and not from the average over the side.
     """
@@ -66,7 +67,8 @@ class Side(Rowwise):
         """Return the square of the weight on each member's residual, and 0 for other rows.
 
         Multiplying this by the outcome's variance gives the variance that the side adds to the
-        row's score.
+        row's score. A plain side has no probability of membership, so `indicator` stands in for
+        one. The subclass `Arm` uses the probability, and so gives a true expectation.
         """
         return self.indicator * self.weight**2
 
@@ -80,7 +82,8 @@ class ArmScore(Rowwise):
     value (n,): the pseudo-outcome. If the arm's mean is itself a quotient, as a mean among the
         treated is (see `Quotient`), this is the numerator only.
     weight (n,): the multiplier of the arm's residual in `value`.
-    first_estimate (n,): for such a quotient, a preliminary estimate of the arm's mean.
+    first_estimate (n,): for such a quotient, a preliminary estimate of the arm's mean at the row's
+        `by` values. The quotient is linearised around this estimate.
     """
 
     value: Array
@@ -97,11 +100,10 @@ class Arm(Side):
 
     mean (n,): the fitted outcome, had the row been in this arm.
     probability (n,): the probability of being in this arm, given the covariates.
-    balance_target (n,): a value that `indicator` matches on average if the weights are right. The
-        second-order correction measures imbalance by weight * (balance_target - indicator). For an
-        average effect, the target is `probability`. For an effect on the treated, the treated arm's
-        target is `indicator` itself, since that arm needs no reweighting. The field is None if the
-        weights are known, or if the estimand has no such correction.
+    balance_target (n,): what the second-order correction compares `indicator` with. It measures
+        imbalance by weight * (balance_target - indicator), which has mean 0 if the weights are
+        right. For an average effect, the target is `probability`. The field is None if the weights
+        are known, or if the estimand has no such correction.
     arm_score: the pseudo-outcome for this arm's own mean, where two arms are compared.
     """
 
@@ -126,11 +128,11 @@ class Residuals(Rowwise):
 
     The noise model and the second-order correction both use this split.
 
-    plug_in (n,): the estimate from the fitted models alone.
+    plug_in (n,): the part of each row's score that the fitted models alone give.
     outcome (n,): the row's outcome, or as much of it as was observed before censoring. It is 0 for
         a row whose residual does not enter the score.
-    values (n,): the outcome less its fitted mean. Censoring makes this residual noisier, so it is
-        then divided by `Side.noise_inflation`, the factor by which its standard deviation rose.
+    values (n,): the outcome less its fitted mean. With censoring, it is divided by
+        `Side.noise_inflation`, the factor by which censoring raises its standard deviation.
     by_model: each outcome model's residuals, where there is a model for each visit or period. The
         second-order correction regresses them on covariates, to estimate each model's error. It is
         None if each arm has just one model, since `values` then serves.
@@ -153,8 +155,8 @@ class Quotient(Rowwise):
     first_estimate (n,): a preliminary estimate of the ratio, around which it is linearised.
     expected_denominator (n,): a preliminary estimate of E[denominator | by].
     denominator_label: a phrase for the rows that the denominator counts, such as "treated rows".
-    population_is_outside_arms: whether those rows lie outside every arm, and so add no residual to
-        the score. That is true of the rows of a separate target population.
+    population_is_outside_arms: whether the rows that the denominator counts are in no arm, and so
+        have no residual. That is true of the rows of a separate target population.
     """
 
     numerator: Array
@@ -170,13 +172,14 @@ class Standardisation(Rowwise):
     """This holds each row's predicted outcome at every dose, for averaging over the rows.
 
     To find the plug-in value of a row that received dose a, predict every row's outcome at a, and
-    average those predictions.
+    average those predictions. If there are effect modifiers, the average is conditional on the
+    row's modifiers.
 
     grid: the G doses at which the outcome was fitted, and how to interpolate between them.
     values (n, G): each row's fitted outcome at every dose of the grid.
     dose (n,): the dose that the row received.
     weight (n,): the weight that makes the rows at one dose representative of all rows.
-    modifiers (n, m): the effect modifiers. The average is taken conditionally on them.
+    modifiers (n, m): the effect modifiers.
     proxy_part (n, G): in a proximal analysis, the part of `values` that is due to the proxies of
         the hidden confounder.
     """
@@ -198,8 +201,8 @@ class BiasScale(Rowwise):
     the estimand is a ratio, the bound is for its numerator.
 
     squared_residuals (n,): values whose mean estimates σ².
-    squared_weights (n,): values whose mean estimates ν², even if the fitted probabilities are a
-        little wrong.
+    squared_weights (n,): debiased terms whose mean estimates ν², even if the fitted probabilities
+        are a little wrong. They are not plain squares, and can be negative.
     fitted_squared_weights (n,): values whose mean estimates ν² from the fitted probabilities alone.
         This estimate varies less, and is always positive.
     """
@@ -232,9 +235,9 @@ class Reliability(Rowwise):
 
     instrument_effect (n,): a pseudo-outcome for an instrument's effect on the treatment. It is used
         to find regions of `by` where the instrument is too weak for the curve.
-    divisor (n,): values whose mean is proportional to what the overall average divides by, which
-        measures the strength of an instrument or of proxies. It is used to widen the average's
-        interval when that mean is near 0.
+    divisor (n,): for an average that is a ratio, such as the Wald estimate, each row's term of the
+        denominator, up to a constant factor. A mean near 0 shows weak instruments or proxies, and
+        widens the average's interval.
     overlap (n,): a number proportional to 1 / the variance of the row's pseudo-outcome, as
         predicted from its covariates. It is small where overlap is poor.
     bias_scale: the terms that bound the bias from a hidden confounder, for a score that assumes
@@ -243,7 +246,8 @@ class Reliability(Rowwise):
         unbounded, whatever the data show. Any other value is a fallback, for when the observed
         outcomes are all equal and so show no range.
     needed_rows: any further kinds of row that each region of `by` must contain, besides members of
-        each side.
+        each side. For example, a difference in differences of cross-sections needs rows for each of
+        its four means.
     """
 
     instrument_effect: Array | None = None
@@ -267,7 +271,7 @@ class Score(Rowwise):
     estimand_kind: what the pseudo-outcome estimates, such as a "mean" of the outcome or a
         "difference" of two means.
     sides: the sets of rows whose weighted residuals are added to the plug-in value.
-    residuals: the split of `value` into each row's plug-in value and its residual.
+    residuals: a record of each row's unweighted residual, and also of its plug-in value.
     quotient: the numerator and the denominator, if the estimand is a ratio of two means.
     standardisation: for a dose-response curve, each row's predictions at every dose. Their average
         is the plug-in value. That average is added later, so `residuals.plug_in` is 0.
@@ -292,9 +296,11 @@ class Score(Rowwise):
     ) -> Self:
         """Build the usual doubly robust score, plug_in + weight * (outcome - mean).
 
-        The weight and the fitted mean are those of the arm that the row is in. A row in none of the
-        `arms` gets the plug-in value alone. If `plug_in` is a `Standardisation`, it counts as 0
-        here, and the engine adds it later.
+        The weight and the fitted mean are those of the arm that the row is in. The weight is
+        negative for an arm that is subtracted, such as the controls. A row in none of the `arms`
+        gets the plug-in value alone.
+
+        If `plug_in` is a `Standardisation`, it counts as 0 here, and the engine adds it later.
         """
         standardisation = None
         if isinstance(plug_in, Standardisation):
@@ -409,7 +415,8 @@ def pick_by_membership(
     For example, `part="mean"` gives treated rows the treated arm's fitted mean, and control rows
     the control arm's. A row that is in none of the `sides` gets 0.
     """
-    # An indicator is 0 or 1, unless it is an average over repeats that disagree about the row's
-    # side. The mask gives 0 off the side, even where the attribute is missing or infinite.
+    # An indicator is usually 0 or 1. One that was averaged over repeats may be a fraction, which
+    # gives a weighted mix of the sides' values. `np.where` gives a non-member 0, even if its
+    # attribute is missing or infinite.
     parts = [np.where(side.indicator, side.indicator * getattr(side, part), 0) for side in sides]
     return np.sum(parts, axis=0)

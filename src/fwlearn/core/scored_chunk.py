@@ -45,9 +45,11 @@ class ScoredChunk(Chunk):
     def with_correction_for(self, weights: list[Array]) -> Self:
         """Return the rows with their second-order correction rescaled to match new weights.
 
-        Call it when the weights on the score's residuals are about to change, since the correction
-        is proportional to them. `weights` has the new weights for each side of the score, such as
-        each arm. Rows without a correction are returned unchanged.
+        Call it when the weights on the score's residuals are about to change. The correction's
+        effect on a score is proportional to the weight, so it must change too. If the rows have no
+        correction, they are returned unchanged.
+
+        weights: the new weights (n,) for each side of the score, such as each arm.
         """
         if self.correction is None:
             return self
@@ -60,6 +62,8 @@ class ScoredChunk(Chunk):
         This cuts the score to about a third of its size, so that Dask is less likely to spill to
         disk.
         """
+        # Besides the value, smoothing reads a ratio's numerator and denominator (`quotient`), and a
+        # dose-response curve's predictions at every dose (`standardisation`).
         score = self.score
         kept = Score(score.value, quotient=score.quotient, standardisation=score.standardisation)
         return replace(self, score=kept)

@@ -35,7 +35,8 @@ def number(value: float, precision: float = 0.0) -> str:
     rounded = round(value, decimals)
     exceeds_rounding_error = abs(value) > TUNING.negligible_digit_share * step
     if rounded == 0 and exceeds_rounding_error:
-        # Show two significant digits in place of "0", or one in place of "0.0", "0.00" and so on.
+        # For example, 0.0123 becomes "0.012" if it would have been printed as "0". It becomes
+        # "0.01" if it would have been printed as "0.0".
         significant_digits = 1 if decimals else 2
         return np.format_float_positional(value, significant_digits, fractional=False, trim="-")
     return f"{rounded + 0.0:,.{decimals}f}"  # Adding zero turns -0.0 into 0.0.

@@ -53,7 +53,10 @@ def _controller(modules: int) -> ThreadpoolController:
 
 
 def _is_per_thread(library: Any) -> bool:
-    """Return whether a library's limit holds for one thread, and not for the whole process."""
+    """Return whether a library's thread limit applies only to the thread that sets it.
+
+    If not, the limit applies to the whole process.
+    """
     if library.internal_api == "mkl":
         return "MKL_Set_Num_Threads_Local" in library.check_symbols
     return "openmp" in (library.user_api, getattr(library, "threading_layer", None))
@@ -64,8 +67,8 @@ def _set_limits(controller: ThreadpoolController, limits: list[tuple[Any, int]])
     changed = [(library, count) for library, count in limits if library.num_threads != count]
     if changed:
         # From threadpoolctl 3.8, the first thread to set OpenBLAS's limit owns it, and other
-        # threads' calls are ignored. Leaving a `limit()` context gives up that ownership. This
-        # context is here only for that purpose, so it selects no library.
+        # threads' calls are ignored. Leaving any `limit()` context gives up that ownership.
+        # This context selects no library, so leaving it does not restore any old limit.
         with controller.select(user_api=[]).limit():
             for library, count in changed:
                 library.set_num_threads(count)

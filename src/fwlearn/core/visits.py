@@ -57,10 +57,10 @@ class PersonTime:
     first_arms: the treatment that each plan gives at the first visit (0 for control, 1 for
         treated), with the control plan first. "Never" against "always" gives (0, 1). It is empty if
         the study has no treatment.
-    plan_keys: the keys under which `Rows` records which plans a row's treatment agrees with. The
-        code is 0 for neither plan, 1 for the control plan and 2 for the treated plan. It is 3 for
-        both, which can happen when the two plans give the same treatment at that time. Plans that
-        change over time have a key for each time. "Never" against "always" has a single key.
+    plan_keys: the names of arrays of codes in `Rows`. A code says which plans a row's treatment
+        agrees with: 0 for neither, 1 for the control plan, 2 for the treated plan and 3 for both.
+        Plans that change over time have a key for each time. "Never" against "always" has a single
+        key, because a treatment has the same code at every time.
     """
 
     unit: str

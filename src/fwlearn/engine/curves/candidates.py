@@ -54,10 +54,11 @@ class FoldCandidates:
     def at(self, x: Array) -> Array:
         """Return each effect model's predictions at x, less its mean over the training rows.
 
-        The result is (rows, models). The means are removed because a training fold's mean is
-        negatively correlated with the noise in its held-out rows. The intercept is estimated later
-        instead, when the pseudo-outcomes are regressed on these predictions.
+        The result is (rows, models). The means are removed because, given the whole sample, a
+        higher mean in the training rows implies a lower mean in the held-out rows. The intercept is
+        estimated later instead, when the pseudo-outcomes are regressed on these predictions.
         """
+        # A model may appear under two names. Keying by id() makes each model predict only once.
         distinct = {id(model): model for model in self.models.values()}
         predictions = {key: model(x) for key, model in distinct.items()}
         columns = [predictions[id(model)] for model in self.models.values()]
@@ -85,7 +86,8 @@ class Candidates(Nuisance):
         """Fit the candidate models of the effect to one training fold.
 
         The estimand supplies several regression targets, each a rough estimate of every row's
-        effect. One model is fitted to each target, and a projection pursuit model is added.
+        effect. One model is fitted to each target. A projection pursuit model is added, which
+        looks for nonlinear functions of linear combinations of the `by` columns.
         """
         inputs = replace(train.learner_inputs(), x=train[BY], columns=self.columns)
         rough_effects = self.estimand._basis_targets(train)
@@ -101,23 +103,24 @@ class Candidates(Nuisance):
             else:
                 models[label] = fit_default(inputs, target, precision=precision)
 
-        # The last target is the least open to confounding. Projection pursuit tries to improve on
-        # that target's model, and is replaced by that model if it cannot.
+        # The estimand lists its targets so that the one least open to confounding comes last.
         last_label = list(targets_by_label)[-1]
         last_model = cast(Learned, models[last_label])
+        # Projection pursuit uses that last target, unless the estimand supplies one specially.
         target, precision = rough_effects.pursuit_target or targets_by_label[last_label]
         pursuit_model = None
         if precision is not None:
-            # Each arm's outcomes are also searched for nonlinear terms.
+            # This is None if it does not improve on `last_model`. Each arm's outcomes serve as
+            # further places to look for the linear combinations.
             pursuit_model = fit_bent(
                 inputs, target, precision, plain=last_model, arm_outcomes=rough_effects.arm_outcomes
             )
         models[BENT] = pursuit_model or last_model
 
-        # `at` subtracts each model's mean prediction over the training rows.
-        # Zeros leave the predictions as they are, so that those means can be found.
+        # Find each model's mean prediction, by which its later predictions will be centred.
         uncentred = FoldCandidates(models, mean_predictions=np.zeros(len(models)))
-        return FoldCandidates(models, mean_predictions=train.mean(uncentred.at(inputs.x)))
+        training_predictions = uncentred.at(inputs.x)
+        return FoldCandidates(models, mean_predictions=train.mean(training_predictions))
 
 
 def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
@@ -191,8 +194,8 @@ def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
     are regressed on the candidates' held-out predictions, and the positions of those with positive
     coefficients are returned.
 
-    Ordinary least squares on just those candidates gives the same coefficients. So they stay
-    non-negative when the Forster-Warmuth smoother refits them without the constraint.
+    The chosen candidates can later be refitted without the constraint. Ordinary least squares on
+    just those candidates gives the same positive coefficients.
     """
     # This is proportional to the covariance matrix of the candidates and, last, the scores.
     products = _centred_products(parts)
@@ -202,8 +205,9 @@ def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
     if not len(varying) or not score_spread:
         return varying[:0]  # No candidate is chosen.
 
-    # A square root of the correlation matrix has the same cross-products as the standardised rows.
-    # So it can replace them in the regression, and the coefficients keep their signs.
+    # Least squares depends on the rows only through their cross-products. Since
+    # root.T @ root = correlations, `root` can stand in for the standardised rows. Standardising
+    # does not change the coefficients' signs.
     kept = np.r_[varying, -1]  # These are the candidates that vary, and the scores.
     correlations = products[np.ix_(kept, kept)] / np.outer(spread[kept], spread[kept])
     root = symmetric_root(correlations)
