@@ -69,7 +69,8 @@ class SecondOrder:
         The last two arguments matter only for a dose-response curve. For that curve, each term is
         also regressed on the modifiers, to estimate the term's conditional mean.
 
-        imbalance: lists the outcome models to correct, and how many terms each model uses.
+        imbalance: the result of testing the weights' balance. It lists the outcome models to
+            correct, each with its number of terms and its share of the full correction.
         modifiers: the description of the `by` columns other than the dose.
         many_modifiers: if true, the regression on the modifiers is linear. If false, it is a
             spline.
@@ -80,7 +81,7 @@ class SecondOrder:
         uses_term = np.arange(right_sides.shape[1]) < imbalance.term_counts[:, None]
         grams = grams * uses_term[:, :, None] * uses_term[:, None, :]
         inverse_grams = np.linalg.pinv(grams, rcond=RANK_TOLERANCE, hermitian=True)
-        # Every piece of the table describes the outcome models alike: their covariates and arms.
+        # The models' covariates and arms are the same in every partition, so read the first.
         models = parts.from_first_piece(lambda chunk: _inputs_of(chunk).by_model.models)
         regressions = Regressions(
             model_positions=imbalance.model_positions,
@@ -107,9 +108,8 @@ class SecondOrder:
         correction, prediction_changes = self._correction_of(chunk)
         corrected = _with_changed_values(score, correction)
         # A score with one outcome model for each arm also stores those models' predictions, which
-        # must be updated. Only the arms of this kind of score have a `balance_target`.
-        has_model_per_arm = score.arms and all(arm.balance_target is not None for arm in score.arms)
-        if has_model_per_arm:
+        # must be updated.
+        if _has_model_per_arm(score):
             corrected = _with_changed_predictions(
                 corrected, self.regressions.model_positions, prediction_changes
             )
@@ -120,7 +120,8 @@ class SecondOrder:
             at_doses = standardisation_of(chunk)
             gradient = self._dose_average_gradient(at_doses, correction)
             correction = replace(correction, dose_average_gradient=gradient)
-            at_doses = self._corrected_at_every_dose(at_doses, prediction_changes[:, DOSE_MODEL])
+            change_at_dose_received = prediction_changes[:, DOSE_MODEL]  # There is only one model.
+            at_doses = self._corrected_at_every_dose(at_doses, change_at_dose_received)
             corrected = replace(corrected, standardisation=at_doses)
         return replace(
             chunk,
@@ -136,7 +137,7 @@ class SecondOrder:
 
         Return two things. The first is a record from which the change in each score, and its
         sampling error, can be computed. The second is the amounts (n, J) to add to the outcome
-        models' predictions.
+        models' predictions, on the outcome's scale.
         """
         inputs = _inputs_of(chunk)
         # Each of these is (n, J), with a column for each outcome model.
@@ -150,7 +151,8 @@ class SecondOrder:
         regression_residuals = weights * (model_residuals - fitted_errors)
 
         shares = self.imbalance.correction_shares  # Each model gets this share of its fitted error.
-        # By the chain rule, this is the score's derivative with respect to terms @ coefficients.
+        # The fit, terms @ coefficients, is on the scale of the model's link function, such as a
+        # logit. The chain rule gives the score's derivative with respect to that fit.
         score_derivatives = shares * _link_derivatives(inputs) * derivative_by_prediction
         correction = Correction(
             terms=inputs.terms,
@@ -184,7 +186,9 @@ class SecondOrder:
 
             change + slope * (that dose - the dose that the row received).
 
-        rows: holds the predictions, in `values` (n, G).
+        Here `slope` is the correction's change per unit of dose.
+
+        rows: holds each row's predictions, in `values` (n, G), and the dose that the row received.
         change (n,): what the correction adds at the dose that the row received.
         """
         dose_mean_and_sd = self.imbalance.dose
@@ -203,16 +207,18 @@ class SecondOrder:
         This is for a dose-response curve. A row's plug-in value is the mean prediction at the row's
         dose, among the rows with its modifiers. The correction adds
 
-            share_applied * (averaged_terms @ coefficients),
+            share_applied * (averaged_terms @ coefficients).
 
-        where averaged_terms = (1, the row's dose, E[covariates | modifiers]). So the gradient is
-        share_applied * averaged_terms, with the shape (n, K).
+        Here averaged_terms = (1, the row's dose, E[covariates | modifiers]), since that mean holds
+        the dose fixed and averages over the covariates. `share_applied` is the share of the full
+        correction that is made. The result is share_applied * averaged_terms, (n, K).
 
-        rows: holds the rows' modifiers.
+        rows: holds each row's modifiers, which are the `by` columns other than the dose.
         correction: holds the rows' terms.
         """
         assert self.term_means is not None
-        terms = correction.terms[:, DOSE_MODEL]  # The single model has one set of terms, (n, K).
+        # `correction.terms` is (n, J, K). A dose-response curve has one outcome model, so J is 1.
+        terms = correction.terms[:, DOSE_MODEL]
         averaged_terms = self.term_means.mean_given_modifiers(rows, terms)
         averaged_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]  # The dose is held fixed, not averaged.
         share_applied = self.imbalance.correction_shares[DOSE_MODEL]
@@ -241,6 +247,12 @@ def _inputs_of(chunk: ScoredChunk) -> CorrectionInputs:
     return cast(CorrectionInputs, chunk.correction_inputs)
 
 
+def _has_model_per_arm(score: Score) -> bool:
+    """Say whether the score has arms, each with a single outcome model."""
+    # The field `balance_target` is filled in only for the arms of this kind of score.
+    return bool(score.arms) and all(arm.balance_target is not None for arm in score.arms)
+
+
 def _link_derivatives(rows: CorrectionInputs) -> Array | float:
     """Return the derivative of each model's prediction with respect to its linear predictor.
 
@@ -250,12 +262,14 @@ def _link_derivatives(rows: CorrectionInputs) -> Array | float:
 
 
 def _numerator_to_score_factors(score: Score) -> Array:
-    """Return the factors (n, sides) that turn a change in the numerator into a change in the score.
+    """Return 1 / each row's expected denominator if the score is a ratio, and otherwise 1.
 
-    For a ratio of two means, a row's factor is 1 / its expected denominator. Any other score is its
-    own numerator, so the factor is 1.
+    Some estimands are a ratio of two means, such as an effect found with an instrument. The
+    correction changes the ratio's numerator, and this factor turns that into a change in the score.
+    The expected denominator is the denominator's fitted mean given `by`.
 
-    The factor is repeated for each side, because a later step may reweight the sides separately.
+    The result is (n, sides), with the same factor in each column. A side is a set of rows whose
+    weighted residuals enter the score, such as an arm.
     """
     denominator = np.ones(len(score.value))
     if score.quotient is not None:
@@ -271,8 +285,9 @@ def _normal_equations(batch: ScoredChunk) -> tuple[Array, Array]:
 
         sum of weight * terms * (residual - derivative * (terms @ coefficients)) = 0.
 
-    Here `derivative` is that of the model's prediction with respect to its linear predictor, or 1
-    if the model has no link function. So the coefficients are on the linear predictor's scale.
+    The sum is over the rows that have a residual from the model. `weight` is the row's weight in
+    the data, and not an inverse probability of treatment. `derivative` is that of the model's
+    prediction with respect to its linear predictor, or 1 if the model has no link function.
     """
     inputs = _inputs_of(batch)
     # A model's regression uses only the rows that have a residual from it. This is (n, J).
@@ -289,11 +304,11 @@ def _normal_equations(batch: ScoredChunk) -> tuple[Array, Array]:
 
 
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
-    """Return a copy of a dose's rows that holds the correction's terms in place of the predictions.
+    """Return a copy of the rows that holds the correction's terms in place of the predictions.
 
-    `StandardisedMean` regresses the field `score.standardisation.values` on the modifiers. That
-    field usually holds predicted outcomes. Given this copy, `StandardisedMean` estimates each
-    term's mean given the modifiers instead.
+    This is for a dose-response curve, whose standard error needs each term's mean given the
+    modifiers. `StandardisedMean` estimates those means when it is given this copy, because it
+    regresses the field `score.standardisation.values` on the modifiers.
     """
     terms = _inputs_of(chunk).terms_of(model=DOSE_MODEL)
     rows = replace(standardisation_of(chunk), values=terms)
@@ -311,8 +326,8 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
     is_for_side = models.arm[:, None] == np.arange(len(score.sides))
     changes_side = is_for_side & models.enters_score[:, None]
     numerator_changes = correction.changes() @ changes_side  # This is (rows, sides).
-    # For a ratio of two means, `arm_factors` is 1 / the expected denominator. Any other score is
-    # its own numerator, and `arm_factors` is 1.
+    # `arm_factors` is (rows, sides) too. For a ratio of two means, every column is 1 / the row's
+    # expected denominator. Any other score is its own numerator, and the factors are 1.
     value_changes = numerator_changes * correction.arm_factors
 
     quotient = score.quotient
@@ -322,7 +337,7 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
         _with_changed_arm_score(side, change)
         for side, change in zip(score.sides, value_changes.T, strict=True)
     ]
-    residuals = residuals_of(score)
+    residuals = residuals_of(score)  # This record also holds the plug-in value.
     total_change = value_changes.sum(axis=1)
     return replace(
         score,
@@ -339,8 +354,9 @@ def _with_changed_arm_score(side: Side, change: Array) -> Side:
     A side without an `arm_score` is returned unchanged.
 
     `change` (n,) is what correcting this arm's outcome model adds to the main score, which compares
-    the arms. A correction is proportional to the weight on the arm's residuals. So the amount added
-    to `arm_score` is change * arm_score.weight / side.weight.
+    the arms. The arm's residuals have the weight `side.weight` in the main score, and the weight
+    `arm_score.weight` in the arm's mean. A correction is proportional to the residuals' weight, so
+    `arm_score` gains change * arm_score.weight / side.weight.
     """
     if not isinstance(side, Arm) or side.arm_score is None:
         return side
@@ -352,11 +368,12 @@ def _with_changed_arm_score(side: Side, change: Array) -> Side:
 
 
 def _with_changed_predictions(score: Score, corrected_arms: Array, changes: Array) -> Score:
-    """Bring the arms' stored predictions and residuals into line with an already corrected score.
+    """Update the predictions and residuals that a score stores, after the score was corrected.
 
-    The pseudo-outcome is plug_in + weight * residual. Each row has one residual, from the model of
-    the arm that the row is in. Raising that model's prediction lowers the residual. The plug-in
-    value is raised to make up for the lower residual, so the pseudo-outcome stays the same.
+    The pseudo-outcome, plug_in + weight * residual, already includes the correction and does not
+    change here. Only its parts do. If the model of a row's arm gains `change`, then
+
+        the prediction gains change, the residual loses change, and plug_in gains weight * change.
 
     corrected_arms (J,): the positions of the arms whose outcome models are corrected.
     changes (n, J): the amounts to add to those models' predictions.
@@ -367,13 +384,13 @@ def _with_changed_predictions(score: Score, corrected_arms: Array, changes: Arra
     arms = list(score.arms)
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
-        # Only the rows in this arm are affected. `noise_inflation` is 1 unless there is censoring.
-        # The stored residual is already divided by it, and `arm.weight` is multiplied by it.
+        # Only the rows in this arm have a residual from its model. With censoring, residuals are
+        # stored divided by `noise_inflation`, so the change is too. Otherwise that factor is 1.
         residual_removed = arm.indicator * change / arm.noise_inflation
         residual = residual - residual_removed
         plug_in = plug_in + arm.weight * residual_removed
         # The weights of a risk ratio or an odds ratio were computed from the prediction,
-        # `arm.mean`. It is then left alone, so that it still agrees with them.
+        # `arm.mean`. For those estimands the prediction is kept, to agree with the weights.
         if score.estimand_kind not in ("ratio", "odds ratio"):
             arms[position] = replace(arm, mean=arm.mean + change)
     residuals = replace(residuals, plug_in=plug_in, values=residual)

@@ -76,8 +76,8 @@ class StandardisedMean:
         )
         features: Callable[[Array], Array]
         if many_modifiers:
-            # The overview is needed only for its sample. Giving each column 0 levels stops it from
-            # listing the groups, which would be too many.
+            # The overview is needed only for its sample. Treat every column as numeric (0 levels),
+            # so that the overview does not list the groups, which would be too many.
             no_levels = (0,) * len(modifiers.labels)
             overview = overview_of(on_modifiers, levels=no_levels)
             # The encoding still turns each categorical modifier into indicators.
@@ -120,13 +120,13 @@ class StandardisedMean:
         `values` are these rows' regression targets, to which `coef` has already been fitted. They
         are usually the predicted outcomes at each dose, (n, G). The result has the same shape.
 
-        With a spline, the result is just the fitted value from `coef`. A linear regression
-        (`is_linear`) may miss some curvature, so the result is then doubly robust:
+        The result is usually the fitted value from `coef`. A regression that is only linear in the
+        modifiers (`is_linear`) may miss some curvature, so the result is then doubly robust:
 
             fitted + w * (values - fitted).
 
-        Here w (n,) is the inverse-density weight at the dose that the row received. Among the rows
-        that received any one dose, the second term averages to what the linear fit missed.
+        Here w (n,) is the weight that makes the rows at one dose representative of all rows. It is
+        not the sampling weight. Each row uses its one w in every column.
         """
         means = self.features(rows.modifiers) @ self.coef
         if self.is_linear:
@@ -135,7 +135,11 @@ class StandardisedMean:
         return means
 
     def _at_dose_received(self, rows: Standardisation) -> Array:
-        """Return the standardised mean at each row's modifiers and at the dose it received."""
+        """Return the standardised mean at each row's modifiers and at the dose it received.
+
+        `rows` holds each row's dose, modifiers and predictions. A dose that lies between the doses
+        of the grid gets an interpolated value.
+        """
         at_each_dose = self.mean_given_modifiers(rows, rows.values)
         interpolation_weights = rows.grid.weights(rows.dose)  # This is (n, G).
         return np.einsum("ij,ij->i", at_each_dose, interpolation_weights)
@@ -175,10 +179,12 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     # With `spikes`, a value that many rows share, such as an income of 0, gets an indicator.
     builder = BasisBuilder(NaturalSpline(), modifiers, overview, spikes=True)
     if not modifiers.numeric:
-        return builder.surface(size=1)  # This is just a constant for each group.
+        return builder.surface(size=1)  # This basis is just a constant for each group.
     sizes = _possible_sizes(builder, modifiers, overview)
     best = _cross_validated_size(sizes, builder, overview.sample)
-    return builder.surface(*_somewhat_larger(best, sizes))
+    larger = _somewhat_larger(best, sizes)
+    # Each modifier gets `main` functions for its main effect, and `tensor` for its interactions.
+    return builder.surface(size=larger.main, tensor=larger.tensor)
 
 
 def _cross_validated_size(sizes: list[RungSize], builder: BasisBuilder, sample: Chunk) -> RungSize:
@@ -203,10 +209,14 @@ def _cross_validated_size(sizes: list[RungSize], builder: BasisBuilder, sample: 
 
 
 def _somewhat_larger(best: RungSize, sizes: list[RungSize]) -> RungSize:
-    """Return the largest of the `sizes` of spline that is within a margin above the `best` size.
+    """Choose a spline that is somewhat larger than the cross-validated one, to reduce its bias.
 
-    `sizes` must be sorted from smallest to largest. A size has two counts of functions for each
-    modifier: `main` for its main effect, and `tensor` for its interactions.
+    A size has two counts of functions for each modifier: `main` for its main effect, and `tensor`
+    for its interactions. Each count has a cap a little above its value in `best`. The result is the
+    largest of `sizes` within the two caps.
+
+    best: the size that cross-validation chose.
+    sizes: the possible sizes, from smallest to largest.
     """
     extra = TUNING.standardisation_extra_functions
     largest_main = TUNING.standardisation_size_growth * best.main + extra

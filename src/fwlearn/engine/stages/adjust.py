@@ -28,8 +28,8 @@ class AdjustedScores:
     """These are the rows with their adjusted scores, and the functions that adjusted them.
 
     parts: all the rows, after every step.
-    sample: a sample of the rows. It has had at most two of the steps: the second-order correction,
-        and the removal of the differences between a trial's blocks.
+    sample: a sample of the rows. Only two steps are ever applied to the sample: the second-order
+        correction, and the removal of the differences between a trial's blocks.
     steps: the adjusting functions, in order. They are kept so that the same rows can be adjusted
         again when arranged differently, such as in their input order.
     standardised_mean: for a dose-response curve, the outcome model's prediction at each dose,
@@ -58,14 +58,16 @@ def adjust_scores(
     Each is made only where it applies, in this order:
 
     1. The second-order correction makes up for weights that leave the covariates unbalanced.
-    2. A dose's scores get their plug-in value. This is the outcome model's prediction at the row's
-       dose, averaged over the rows.
-    3. A blocked trial's scores have the differences between blocks removed. A dose skips this step.
-    4. Each row's share of its arm's total weight is recorded, for the small-sample variance.
+    2. For a numeric treatment, or dose, each score gets its plug-in value. This is the outcome
+       model's prediction at the row's dose, averaged over the rows.
+    3. In a blocked trial, the differences between blocks are removed from the scores. This is not
+       done for a dose, or for a ratio of two means.
+    4. Each row's share of its arm's total weight is recorded, for the small-sample variance. This
+       is done only in a cluster trial, or if the nuisances are just sample means in a few groups.
 
     parts: all the scored rows.
-    sample: a sample of the scored rows. It is returned with only steps 1 and 3 applied.
-    imbalance: lists the outcome models that need step 1. It is None if no model does.
+    sample: a sample of the scored rows. It is returned with only adjustments 1 and 3 made.
+    imbalance: lists the outcome models that need adjustment 1. It is None if no model does.
     """
     request = prepared.request
     schema = prepared.schema
@@ -118,16 +120,17 @@ def _dose_overlap(
 ) -> DoseOverlap | None:
     """Measure how much of a dose-response curve is extrapolated, so that its intervals can widen.
 
-    The result is None unless the analysis uses proxies for an unmeasured confounder. That
-    confounder can rule out a dose for some rows. The weights depend only on the covariates, so they
-    would not reveal this lack of overlap.
+    The result is None unless the analysis uses proxies for an unmeasured confounder. Rows
+    with some values of that confounder may never receive certain doses, so their predictions at
+    those doses are extrapolated. The inverse-density weights of the dose depend only on the
+    covariates, and would not reveal this.
     """
     uses_proxies = standardisation_of(sample).proxy_part is not None
     if not uses_proxies:
         return None
     request = prepared.request
     schema = prepared.schema
-    # The rows are measured in groups, which are formed from the categorical columns given here.
+    # Overlap is checked within each group that the categorical columns among these define.
     # With a learned basis no columns are given, so all the rows form one group.
     grouping_columns = Columns(()) if schema.learns_basis else schema.by_columns
     # The result stores this position, to find the dose in any point of the curve.
@@ -147,8 +150,8 @@ def _needs_cluster_trial_correction(
     if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
         return False
     score = sample.score
-    # Any kind but "other" is a mean of the outcome, or a comparison of two means.
-    compares_two_means = score.estimand_kind != "other" and len(score.arm_scores) == 2
+    is_about_means = score.estimand_kind != "other"  # A quantile, for example, is "other".
+    compares_two_means = is_about_means and len(score.arm_scores) == 2
     has_estimated_denominator = score.quotient is not None
     is_plain_average = not has_estimated_denominator and sample.stratum is None
     is_cross_fitted = prepared.folding.count > 1

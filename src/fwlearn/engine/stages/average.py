@@ -67,7 +67,7 @@ def fit_average(
     # The error of that extrapolation is added to the standard error.
     if weighted_scores.dose_overlap:
         scalar = weighted_scores.dose_overlap.widened(scalar, findings)
-    # A score without sides has no arms or weighted residuals, so it is a plain mean.
+    # If the scores have no sides, such as arms, the average is just a column's mean.
     if sample.stratum is not None and not sample.score.sides:
         # By convention, a survey's mean has the design's degrees of freedom.
         scalar = scalar.with_df_of(weighted_scores.design)
@@ -78,6 +78,7 @@ def fit_average(
             "allow, and is shown at the nearest value that it does."
         )
         findings.note(message)
+        # This only adds an entry to the list of the safeguards that acted.
         findings.adjust(f"{Safeguard.RANGE} of the average", weighted_scores.overview.rows, message)
     return Average(held_within(scalar, weighted_scores.bounds), linearised)
 
@@ -87,17 +88,20 @@ def _with_interval(
 ) -> Scalar:
     """Give the average its standard error and confidence interval.
 
-    The interval is Fieller's if the average divides by the estimated strength of an instrument or
-    of proxies. Otherwise it is the ordinary interval, which is widened or made unbounded if the
-    findings show that the average is poorly identified.
+    The interval is usually the ordinary one, which is widened or made unbounded if the findings
+    show that the average is poorly identified.
+
+    With an instrument, or with one proxy of each kind, the average divides by an estimated
+    strength, such as the instrument's effect on the treatment. The interval is then Fieller's,
+    unless the proxies were found to be useless.
     """
     reliability = cast(ScoredChunk, weighted_scores.overview.sample).score.reliability
     has_instrument = reliability.instrument_effect is not None
-    # Fieller's interval is valid even with a useless instrument, but not with useless proxies.
-    # The findings mark useless proxies as `unidentified`.
+    # Useless proxies are marked as `unidentified`. A useless instrument still gets Fieller's.
     fieller_is_valid = has_instrument or not findings.unidentified
     # The F statistic is infinite if there is no instrument and there are no proxies.
     has_f_statistic = np.isfinite(findings.f_ratio)
+    # `divisor` has a value for each row, whose mean measures the strength.
     divides_by_strength = has_f_statistic and reliability.divisor is not None
     if fieller_is_valid and divides_by_strength:
         return _with_fieller(linearised, weighted_scores, findings, has_instrument)
@@ -111,9 +115,10 @@ def _with_fieller(
     findings: Findings,
     has_instrument: bool,
 ) -> Scalar:
-    """Give Fieller's interval to an average that divides by an estimated strength.
+    """Give Fieller's interval to an average that is a ratio with an uncertain denominator.
 
-    The strength is an instrument's if `has_instrument` is true, and otherwise that of the proxies.
+    The denominator is called the strength. If `has_instrument` is true, the strength is the
+    instrument's effect on the treatment. Otherwise it measures how informative the proxies are.
     The interval depends on F, the squared t-ratio of the strength. A smaller F makes it wider.
     """
     design = weighted_scores.design
@@ -144,19 +149,22 @@ def divides_by_population_size(sample: ScoredChunk) -> bool:
 def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
     """Return each row's numerator and denominator in the average, or in one arm's mean.
 
-    The average is the weighted sum of the numerators over that of the denominators. For a plain
-    mean, the numerator is the pseudo-outcome and the denominator is 1.
+    The average is sum(weight * numerator) / sum(weight * denominator). Usually the numerator is the
+    pseudo-outcome, the denominator is 1, and the weight is the sampling weight.
 
-    For a ratio, let d be the denominator's fitted mean given `by`. Each row is returned as
+    Some estimands have an estimated denominator, such as the effect on the treated. Let d be that
+    denominator's fitted mean given `by`. The rows are then put on the pseudo-outcome's scale:
 
-        numerator / |d| and denominator / |d|, with the weight sampling weight * |d|.
+        numerator = the score's numerator / |d|
+        denominator = the score's denominator / |d|
+        weight = the sampling weight * |d|
 
-    So |d| cancels in the weighted sums. The division is made because the noise model describes the
-    pseudo-outcome, which is also divided by d.
+    The average does not change, because |d| cancels.
 
     `arm` is 0 for the control's mean, 1 for the treated's mean, and None for the average itself.
     """
-    expected_size = denominator_weight(chunk)  # This is |d|, or 1 for a plain mean.
+    # The rows are rescaled because their modelled variances are those of the pseudo-outcome.
+    abs_d = denominator_weight(chunk)  # This is 1 if there is no estimated denominator.
     numerator, denominator = chunk.score.numerator_and_denominator
     repeats = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
     if arm is not None:
@@ -164,9 +172,9 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
         repeats = [(repeat.arm_values[arm], repeat.denominator) for repeat in chunk.repeats]
 
     def scaled(terms: Array) -> Array:
-        return (terms / expected_size)[:, None]
+        return (terms / abs_d)[:, None]
 
-    reweighted = replace(chunk, weight=sampling_weight(chunk) * expected_size)
+    reweighted = replace(chunk, weight=sampling_weight(chunk) * abs_d)
     # A dose's score includes a mean prediction that was estimated from all the rows. The scored
     # rows are passed along, so that the sampling error of that mean can be computed from them.
     is_dose_response = chunk.score.standardisation is not None
@@ -187,9 +195,12 @@ def _strength_rows(chunk: ScoredChunk) -> RatioRows:
     For an instrument, that mean is its effect on the treatment. The denominators are all 1, so that
     `ratios_of_means` takes a plain weighted mean.
     """
+    # The field is called `divisor` because the average divides by its mean.
     strength = cast(Array, chunk.score.reliability.divisor)
+    # The curve weights a ratio's rows by their expected denominators. That weighting is undone.
+    with_sampling_weights = replace(chunk, weight=sampling_weight(chunk))
     return RatioRows(
-        **replace(chunk, weight=sampling_weight(chunk)).field_values(Chunk),
+        **with_sampling_weights.field_values(Chunk),  # This copies the basic fields.
         numerators=strength[:, None],
         denominators=np.ones((len(chunk), 1)),
     )

@@ -26,7 +26,8 @@ class _QuadraticFit(NamedTuple):
     """This is a regression of the units' effects on a quadratic in `by`, and perhaps on cohort.
 
     curve (n,): each unit's fitted value, without any intercept for its cohort.
-    residual_squares: the weighted residual sum of squares and the design's rank, for an F test.
+    residual_squares: a pair for an F test: the weighted residual sum of squares, and the rank of
+        the design matrix.
     """
 
     curve: Array
@@ -90,13 +91,16 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
 def _effects_of_treated_units(rows: Rows) -> tuple[Array, Array, Array]:
     """Estimate each treated unit's effect, as a mean over the cells in which the unit is treated.
 
-    Only the cells that enter the overall average are counted. Return three arrays: the treated
-    units' effects, their numbers of cells, and a mask of the treated units among `rows`.
+    A cell is one cohort in one period. Only the cells that enter the overall average are counted.
+
+    Return three arrays: the treated units' effects, their numbers of cells, and a mask of the
+    treated units among `rows`.
     """
     panel = panel_of(rows)
     # Both arrays are (units, cells). `is_pooled` marks the cells that enter the overall average.
     is_treated_in_cell = panel.treated(rows) & panel.is_pooled
-    # A treated unit's term in the numerator of a cell's effect estimates the unit's effect there.
+    # For a treated unit, this is its change in the outcome, less the change predicted without
+    # treatment.
     effect_in_cell = rows[NUMERATORS]
     total_effects = np.sum(effect_in_cell * is_treated_in_cell, axis=1)
     cell_counts = is_treated_in_cell.sum(axis=1)

@@ -118,12 +118,12 @@ class CrossFit:
 
         Each batch is a pair: the split, and the positions in `rows` of the batch's rows.
         """
-        batch_rows = TUNING.batches_predicted_at_once * CORE_TUNING.batch_rows
+        most_rows = TUNING.batches_predicted_at_once * CORE_TUNING.batch_rows
         batches = []
         for split in self.models:
             repeat, fold = split
             held_out = np.flatnonzero(rows[FOLDS][:, repeat] == fold)
-            for index in np.array_split(held_out, len(held_out) // batch_rows + 1):
+            for index in np.array_split(held_out, len(held_out) // most_rows + 1):
                 batches.append((split, index))
         return batches
 
@@ -158,12 +158,15 @@ def _score_of_repeat(
 ) -> RepeatScore:
     """Join the scores from one repeat's batches, to give a value for every scored row.
 
-    The result holds the pseudo-outcome, each arm's pseudo-outcome, and the row's numerator and
-    denominator in the overall average. They are NaN for a row that this repeat did not hold out.
+    A row is scored if any repeat holds it out. Other rows are used only for training.
+
+    The result holds the pseudo-outcome and each arm's pseudo-outcome. It also holds a numerator and
+    a denominator, since the average may be a ratio. All are NaN for a row that only other repeats
+    held out.
 
     batches: for each batch of every repeat, its split and the positions of its rows.
     predictions: the predictions for each of the `batches`.
-    place_among_scored (rows,): each row's position in the result.
+    place_among_scored (rows,): each scored row's position in the result. Other entries are unused.
     scored_count: the number of rows in the result.
     """
     value, numerator, denominator = np.full((3, scored_count), np.nan)
@@ -289,7 +292,7 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         nuisances=nuisances,
         sample=sample,
         fold_count=prepared.folding.count,
-        # In a saturated fit, the models are just sample means in a few groups.
+        # A saturated fit's models are just sample means in a few groups, so need no holding out.
         uses_all_rows=prepared.saturated,
         shared=shared,
     )
@@ -328,7 +331,8 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
             ]
             workers.run(tasks)
     if prepared.schema.learns_basis:
-        # Drop the projection pursuit model from the basis, if no fold found it nonlinear.
+        # One model of the effect is a projection pursuit regression. If it is linear ("unbent") in
+        # every fold, it only copies another model, and is dropped.
         drop_unbent(models.values())
     return CrossFit(estimand, models)
 
@@ -353,6 +357,9 @@ def _adjust_across_folds(
 
     Where they apply, the steps are to truncate the predictions, to recalibrate them on the held-out
     rows, and to combine the folds' models into one. `models` is updated in place.
+
+    sample: the rows that the models were cross-fitted on, which may be only part of the table.
+        Truncating and recalibrating use these rows. Combining reads the whole table.
     """
     # In a saturated fit the models are just sample means in a few groups, and are not truncated.
     if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
@@ -371,11 +378,9 @@ def _is_too_large_for_parallel_folds(sample: Rows, nuisances: Mapping[str, Nuisa
     The answer is yes if the table is large and wide, and every nuisance uses the default learner.
     That learner is quick on such a table, so little time is lost.
     """
-    is_crowded = (
-        sample.x.shape[1] > LEARNERS_TUNING.most_table_columns
-        and sample.x.size > TUNING.crowded_cells
-    )
-    return is_crowded and _all_use_default_learner(nuisances)
+    is_wide = sample.x.shape[1] > LEARNERS_TUNING.most_table_columns
+    is_large = sample.x.size > TUNING.crowded_cells  # This limits rows times columns.
+    return is_wide and is_large and _all_use_default_learner(nuisances)
 
 
 def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
@@ -475,8 +480,9 @@ def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> 
 def _pool(name: str, models: dict[Split, dict[str, Any]], parts: Parts[Rows]) -> None:
     """Replace the folds' models of one nuisance by a single combined model in each repeat.
 
-    This is for a nuisance whose last step needs all the rows. For example, fixed effects are fitted
-    to the held-out residuals of every fold together. `models` is updated in place.
+    This is for a nuisance whose last step needs all the rows. For example, an outcome model's
+    fixed effects are fitted to its held-out residuals from all the folds. `models` is updated in
+    place.
     """
     for repeat in sorted({repeat for repeat, _ in models}):
         by_fold = {split[1]: models[split][name] for split in models if split[0] == repeat}

@@ -99,7 +99,7 @@ def fit_direct_curve(
         estimated_term,
         partial(precision_weights, weighted_scores.noise),
     )
-    # The curve's range is that of all the rows, including any that it was fitted without.
+    # The curve's range is that of all the rows, although the fit used only `curve_rows`.
     curve = replace(smoothed.curve, low=overview.low, high=overview.high)
     smoothed = replace(smoothed, curve=curve)
     # Warn of groups with few units, unless a group is already reported as `unsupported`.
@@ -112,7 +112,7 @@ def fit_direct_curve(
         findings=findings,
     )
 
-    # This holds the default grid, which stops short of regions where by chance an arm has no rows.
+    # Choose the default grid. It avoids regions where, by chance, an arm has no rows.
     support = support_of(
         overview, plan.columns, plan.display_orders, weighted_scores.empty_by_chance
     )
@@ -184,8 +184,10 @@ def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSetting
     numeric column with few distinct values, each of which has enough rows. They never replace a
     smoother that the user chose.
     """
-    # The basis "auto" and the size "average" are the defaults, and `axes` are the `by` columns.
-    if not (plan.has_automatic_basis and plan.settings.size == "average" and plan.axes):
+    # By default, the basis is chosen automatically and the curve averages over several sizes.
+    has_default_smoother = plan.has_automatic_basis and plan.settings.size == "average"
+    has_by_columns = bool(plan.axes)
+    if not (has_default_smoother and has_by_columns):
         return None
     plain = replace(plan.smoother, shrink=False, reweight=False, spikes=False)
     if not plan.columns.numeric:
@@ -212,7 +214,8 @@ def _fit_learned_curve(
     request = prepared.request
     settings = request.settings
     all_rows = weighted_scores.all_rows
-    # This safeguard allows for the effect models having been fitted to these same data.
+    # The effect models were fitted to these same data. This safeguard allows for that, both in the
+    # curve's slopes and in judging the ranking.
     allows_for_learning = Safeguard.LEARNED_MODELS in request.safeguards
     # Overlap weights are functions of the covariates. Unless those are all among `by`, weighting by
     # them would change what the curve estimates.
@@ -230,13 +233,14 @@ def _fit_learned_curve(
         estimated_term=None,
     )
     # The fitted slopes are noisy, so they are combined with a prior. The prior says that they sum
-    # to about 1 if the predictions are real, and to 0 if the predictions are noise. A user gets the
-    # paper's plain formula by turning off `reweight` and `center`. Turning off either skips the
-    # prior.
-    if allows_for_learning and settings.reweight and settings.center:
+    # to about 1 if the predictions are real, and to 0 if the predictions are noise.
+    # A user who turns off `reweight` (weighting by precision) or `center` (shrinking towards the
+    # mean score, not 0) is asking for the paper's plain formula, which has no prior.
+    wants_plain_formula = not (settings.reweight and settings.center)
+    if allows_for_learning and not wants_plain_formula:
         smoothed = _with_prior_on_slopes(smoothed, all_rows, weighted, useful)
 
-    ranking, sorted_effects = judge_ranking(
+    ranking, sorted_group_influence = judge_ranking(
         all_rows, weighted, weighted_scores.design, average.df, allows_for_learning
     )
     candidates = candidates_of(nuisances.models.values())
@@ -244,6 +248,7 @@ def _fit_learned_curve(
         candidates=tuple(candidates[position] for position in useful),
         overlap_weighted=is_overlap_weighted,
         ranking=ranking,
+        # This measures how much the folds' models disagree about a row's effect.
         mean_jackknife_variance=fold_disagreement(
             nuisances.models.values(), prepared.sample, prepared.folding.count
         ),
@@ -253,17 +258,18 @@ def _fit_learned_curve(
         support=_ranges_as_support(prepared),
         test_rows=None,
         learned_basis=basis,
-        sorted_group_influence=sorted_effects,
+        sorted_group_influence=sorted_group_influence,
     )
 
 
 def _with_prior_on_slopes(
     smoothed: Smoothed, all_rows: Parts[ScoredChunk], weighted: Parts[ScoredChunk], useful: Array
 ) -> Smoothed:
-    """Combine a learned curve's slopes on the effect models' predictions with a prior.
+    """Rescale a learned curve's slopes, so that their sum equals its posterior mean.
 
-    Where overlap is poor, the scores can hardly check the predictions, so the fitted slopes alone
-    are unreliable.
+    The curve has one slope for each effect model's prediction. The prior says that the slopes sum
+    to about 1 if the predictions are real, and to 0 if they are noise. The prior counts for more
+    when overlap is poor, because the scores can then hardly check the predictions.
 
     all_rows: the rows, before any weighting for overlap.
     weighted: the same rows, with the weights that the curve was fitted with.

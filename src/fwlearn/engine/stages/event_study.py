@@ -34,7 +34,7 @@ from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.noise import equal_noise, y_coefficients_of_difference
 from fwlearn.store.records import EventStudy, PooledEffects
 
-LONE_TREATED = (
+LONE_TREATED_MESSAGE = (
     "An effect on a single treated unit or cluster takes it to be as noisy as a typical control "
     "(Donald and Lang 2007; Conley and Taber 2011)."
 )
@@ -42,13 +42,13 @@ LONE_TREATED = (
 
 @dataclass(frozen=True, kw_only=True)
 class _UnitTerms(Chunk):
-    """These units carry what each adds to the effect in every cell. The arrays are (units, cells).
+    """This holds each unit's contribution to each cell's effect. The arrays are (units, cells).
 
     numerators: the unit's term in the numerator of the cell's effect.
     denominators: its term in the denominator, which is 1 if it is treated in the cell, or else 0.
     control_weights: its weight as a control in the cell.
-    indirect: how much it changes the other units' numerators in total, by helping to estimate the
-        second-order correction.
+    indirect: its influence through the second-order correction. The unit helps to fit that
+        correction, which is added to the other units' numerators.
     """
 
     numerators: Array
@@ -66,22 +66,22 @@ class _CellTerms:
     parts: each unit's numerator and denominator in every cell, from `_terms_by_cell`.
     panel: the description of the cells, with their cohorts, periods and numbers of units.
     design: the sampling design.
-    checks_support: whether to check for effects with only one treated unit, or only one control,
+    checks_lone_units: whether to check for effects with only one treated unit, or only one control,
         whose variance cannot be estimated in the usual way. A single cluster counts as one unit.
     """
 
     parts: Parts[_UnitTerms]
     panel: Panel
     design: Design
-    checks_support: bool
+    checks_lone_units: bool
 
     def effects_in(self, sets: Array, allows_one_treated: bool) -> tuple[list[Scalar], Array]:
         """Estimate the pooled effect in each set of cells, and the covariance of those effects.
 
         `sets` is a mask with a row for each set and a column for each cell.
 
-        A variance cannot be estimated from a single unit. So with `checks_support`, the interval is
-        unbounded if there is only one control or only one treated unit. `allows_one_treated`
+        A variance cannot be estimated from a single unit. So with `checks_lone_units`, the interval
+        is unbounded if there is only one control or only one treated unit. `allows_one_treated`
         makes an exception for one treated unit with several controls. Its variance is then taken
         from the controls.
         """
@@ -90,7 +90,7 @@ class _CellTerms:
         effects = ratios_of_means(parts, self.design, denominators_are_weights=True)
         scalars = effects.scalars(self.design)
         covariance = effects.covariance()
-        if not self.checks_support:
+        if not self.checks_lone_units:
             return scalars, covariance
         # First, every set with only one treated unit, or only one control, is made unbounded.
         scalars = [
@@ -115,31 +115,35 @@ def fit_event_study(
 
     If only one unit is treated, the standard error of `average` is not valid. The dictionary then
     also holds a replacement under "average", whose standard error comes from the controls.
+
+    scores: the scored units, which hold their contributions to each cell's effect.
+    weighted_scores: supplies only the sampling design and the correlation within clusters.
+    average: the overall effect, as first estimated.
     """
     panel = panel_of(scores.sample_rows)
-    # This safeguard looks for effects with only one treated unit or only one control, whose usual
-    # variance is not valid. Without it, such effects get no special handling.
-    checks_support = Safeguard.UNSUPPORTED in findings.safeguards
+    # `findings.safeguards` holds the safeguards that are switched on. This one handles effects with
+    # only one treated unit or only one control, whose usual variance is not valid.
+    checks_lone_units = Safeguard.UNSUPPORTED in findings.safeguards
     parts = _terms_by_cell(scores, panel, weighted_scores.noise.correlation)
     terms = _CellTerms(
-        parts=parts, panel=panel, design=weighted_scores.design, checks_support=checks_support
+        parts=parts, panel=panel, design=weighted_scores.design, checks_lone_units=checks_lone_units
     )
-    _record_cells(parts, panel, weighted_scores.design, checks_support, findings)
+    _record_cells(parts, panel, weighted_scores.design, checks_lone_units, findings)
 
     times = np.unique(panel.event_times)
     cells_at_time = panel.event_times == times[:, None]  # It is (times, cells).
-    if checks_support:
+    if checks_lone_units:
         cells_at_time = _without_single_control_cells(panel, cells_at_time, findings)
     in_average = panel.is_pooled  # This marks the cells that enter the overall average.
-    has_one_treated = checks_support and panel.has_lone_treated(in_average)
+    has_one_treated = checks_lone_units and panel.has_lone_treated(in_average)
     study = _event_study(terms, times, cells_at_time, allows_one_treated=has_one_treated)
     if not has_one_treated:
         warn_of_cohort_mix(scores.sample_rows, average, findings)
         return {"event_study": study}
     # Record, among the safeguards that acted, that the variance is borrowed from the controls.
-    findings.adjust("one treated unit", rows=1, effect=LONE_TREATED)
+    findings.adjust("one treated unit", rows=1, effect=LONE_TREATED_MESSAGE)
     one_set = in_average[None]  # It is (1, cells).
-    (lone_average,), _ = terms.effects_in(one_set, allows_one_treated=True)
+    (lone_average,), _covariance = terms.effects_in(one_set, allows_one_treated=True)
     return {"event_study": study, "average": lone_average}
 
 
@@ -152,7 +156,7 @@ def _event_study(
     cells_at_time (times, cells): marks the cells to pool at each event time.
     allows_one_treated: if true, an event time with only one treated unit takes its variance from
         the controls. If false, that event time gets an unbounded interval. This argument is ignored
-        unless `terms.checks_support` is on.
+        if the check for lone units, `terms.checks_lone_units`, is off.
     """
     panel = terms.panel
     effects, covariance = terms.effects_in(cells_at_time, allows_one_treated)
@@ -160,6 +164,7 @@ def _event_study(
     # outcome between two periods: the cell's `period`, and an untreated period that is called its
     # base.
     start_period, period, base_period = panel.cell_periods
+    # These are the base periods' event times, such as -1.
     base_times = {panel.since(cell.cohort, cell.base) for cell in panel.cells}
     treated_counts, _ = panel.unit_counts.T  # The second column counts each cell's controls.
     return EventStudy(
@@ -174,7 +179,7 @@ def _event_study(
             "cohort": _effects_along(terms, pool_by=start_period),
             "time": _effects_along(terms, pool_by=period),
         },
-        is_windowed=panel.is_windowed,
+        is_windowed=panel.is_windowed,  # This is true if the user chose the event times.
     )
 
 
@@ -201,12 +206,14 @@ def _effects_along(terms: _CellTerms, pool_by: Array) -> PooledEffects:
 def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[_UnitTerms]:
     """Compute what each unit adds to the numerator and the denominator of every cell's effect.
 
-    Both have a column for each cell, and the numerators include any second-order correction.
+    Both have a column for each cell, and the numerators include any second-order correction. The
+    result also holds each unit's weight as a control, and its influence through that correction.
 
     correlation: the correlation between the scores of two units in the same cluster. It goes into
         the noise model, which sets the degrees of freedom of the cells' intervals.
     """
-    # These carry the sampling error of the correction's coefficients into the cells' effects.
+    # These are the derivatives of the total correction with respect to its coefficients. They carry
+    # the coefficients' sampling error into the cells' effects.
     gradients = None
     if scores.sample.correction is not None:
         gradients = total_by_batch(scores.by_cluster, _correction_gradients)
@@ -251,7 +258,8 @@ def _corrected_numerators(
     indirect = np.zeros(numerators.shape)
     if correction is None or gradients is None:
         return numerators, indirect
-    # A cell is made of one or more comparisons of two means. Comparison k has outcome model k.
+    # In a panel, a cell is one comparison of two groups. In repeated cross-sections it is three.
+    # Comparison k has outcome model k.
     corrected_comparisons = correction.regressions.model_positions
     cell_of_model = panel.cell_of_comparison[corrected_comparisons]
     # Both of these are (units, models).
@@ -265,13 +273,11 @@ def _corrected_numerators(
 
 
 def _correction_gradients(batch: Chunk) -> Array:
-    """Return the gradient of each outcome model's total second-order correction in this batch.
+    """Differentiate a batch's total second-order correction with respect to its coefficients.
 
-    Each outcome model serves one cell. Correcting the model adds an amount to each unit's numerator
-    in that cell. The model's total correction is the weighted sum of those amounts.
-
-    The gradient is with respect to the coefficients of the correction's regression. Its shape is
-    (models, coefficients).
+    Correcting an outcome model changes each unit's numerator in one cell. The model's total is
+    sum(sampling weight * change in the numerator), over the units of the batch. The result has a
+    gradient for each model, so its shape is (models, coefficients).
     """
     assert batch.correction is not None
     return batch.correction.gradients_of_changes(batch.weight)
@@ -327,26 +333,32 @@ def _terms_by_set(parts: Parts[_UnitTerms], pool: Callable[[Array], Array]) -> P
 
 
 def _record_cells(
-    parts: Parts[_UnitTerms], panel: Panel, design: Design, checks_support: bool, findings: Findings
+    parts: Parts[_UnitTerms],
+    panel: Panel,
+    design: Design,
+    checks_lone_units: bool,
+    findings: Findings,
 ) -> None:
     """Add each cell's effect and standard error to the table of cells in the findings.
 
     A cell is the comparison of one cohort with its controls in one period. `parts` holds each
     unit's terms in every cell. The cells are taken in batches, to save memory.
 
-    checks_support: whether to record an infinite standard error where the data cannot support an
-        estimate of it. That is so if a cell's treated units, or its controls, are a single cluster.
+    checks_lone_units: if true, a cell gets an infinite standard error when its treated units are a
+        single cluster, or its controls are.
     """
     for first in range(0, len(panel.cells), TUNING.panel_cells_at_once):
         batch = slice(first, first + TUNING.panel_cells_at_once)
         pick_columns = itemgetter((slice(None), batch))  # It takes `array[:, batch]`.
-        # `_terms_by_set` can pool cells into sets. Here each set is just one cell of the batch.
+        # Picking columns keeps this batch's cells separate, so that each gets an estimate.
         in_batch = _terms_by_set(parts, pick_columns)
         effects = ratios_of_means(in_batch, design, denominators_are_weights=True)
         with_errors = zip(effects.estimates, effects.std_errors(), strict=True)
         for position, (estimate, std_error) in enumerate(with_errors, start=first):
             cell = panel.cells[position]
-            is_unsupported = checks_support and panel.has_side_in_one_cluster(np.array([position]))
+            is_unsupported = checks_lone_units and panel.has_side_in_one_cluster(
+                np.array([position])
+            )
             treated_count, control_count = panel.unit_counts[position]
             findings.record(
                 "cells",
@@ -356,5 +368,5 @@ def _record_cells(
                 std_error=np.inf if is_unsupported else float(std_error),
                 units=int(treated_count),
                 controls=int(control_count),
-                pooled=bool(panel.is_pooled[position]),
+                pooled=bool(panel.is_pooled[position]),  # Whether it enters the overall average.
             )

@@ -73,7 +73,8 @@ class ArmMeans:
         design = weighted_scores.design
 
         # Differences between a trial's blocks cancel when the arms are compared, but not from one
-        # arm's mean. So each mean's own interval ignores the blocking, and a comparison uses it.
+        # arm's mean. So each mean's interval ignores the block labels, which leaves the
+        # variation between blocks in its standard error.
         without_blocks = _arm_means(all_rows.map(ScoredChunk.without_trial_blocks), sample, design)
         reported = []
         for mean in without_blocks:
@@ -111,8 +112,8 @@ class ArmMeans:
         """Estimate the log of the treated mean over the control mean, or the log odds ratio.
 
         difference: the estimated difference of the means. The ratio uses the difference's degrees
-            of freedom. With the score-interval safeguard, the ratio also uses the difference's test
-            of no effect.
+            of freedom. With the score-interval safeguard, the ratio also takes the difference's
+            p-value, so that the two agree on whether there is an effect.
         odds: whether to compare the odds, m / (1 - m), of each mean m.
         complements: whether to replace each mean m by 1 - m first. For example, this turns survival
             probabilities into risks.
@@ -126,8 +127,8 @@ class ArmMeans:
         linearised = self.compared.transformed(CONTRAST @ logs, jacobian)
         # This adds the interval, widened if an instrument or proxies are weak.
         (scalar,) = reported_intervals(linearised, self.weighted_scores.design, self.findings)
-        shares_test = Safeguard.SCORE_INTERVAL in self.findings.safeguards
-        return Average(set_up_ratio_interval(scalar, difference, odds, shares_test), linearised)
+        copies_p_value = Safeguard.SCORE_INTERVAL in self.findings.safeguards
+        return Average(set_up_ratio_interval(scalar, difference, odds, copies_p_value), linearised)
 
 
 def marginal_of(
@@ -152,7 +153,7 @@ def marginal_of(
     difference = _consistent_with_arms(difference, means.estimates, weighted_scores, findings)
     marginal = {"treated": treated, "control": control, "difference": difference}
     if means.possible_range.low >= 0 and means.estimates.min() > 0:
-        # The difference is passed to `log_ratio` so that their tests of no effect can agree.
+        # The ratio borrows the difference's degrees of freedom, and usually its p-value.
         marginal["ratio"] = means.log_ratio(difference.scalar)
         if means.possible_range.high <= 1 and means.estimates.max() < 1:
             marginal["odds_ratio"] = means.log_ratio(difference.scalar, odds=True)
@@ -173,12 +174,15 @@ def complement_ratio(weighted_scores: WeightedScores, findings: Findings) -> Sca
 def _arm_means(parts: Parts[ScoredChunk], sample: ScoredChunk, design: Design) -> list[Linearised]:
     """Estimate the control's mean and then the treated's, each with its influence values.
 
-    Each is computed as a ratio of two means over `parts`. In a mean among the treated, for example,
-    the denominator is the share of rows that are treated. In a mean among everyone, it is 1.
-    `sample` holds some of the rows, and is used only to tell which kind of denominator they have.
+    Each row has a numerator and a denominator, and an arm's mean is the ratio of their averages.
+    For a mean among everyone, every denominator is 1. For a mean among the treated, the denominator
+    marks the treated rows.
+
+    parts: all the scored rows.
+    sample: some of those rows, used only to tell whether the mean is among a subset such as the
+        treated.
     """
-    # This is true for a mean among the treated, where a row's denominator is its weight in the
-    # mean. It is false for a mean among everyone, and for an estimate that uses an instrument.
+    # This is true for a subset such as the treated, where the denominators say which rows count.
     denominators_are_weights = divides_by_population_size(sample)
     arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
     means = [ratios_of_means(arm, design, denominators_are_weights) for arm in arms]
@@ -192,15 +196,18 @@ def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
     `level` says which arm: 0 for the control, and 1 for the treated.
 
     Each row gets a numerator and a denominator. In a mean among everyone, the denominator is 1. In
-    a mean among the treated, the denominator marks the treated rows. The result also carries the
-    noise model and any second-order correction, rescaled from the comparison of arms to this arm.
+    a mean among the treated, the denominator marks the treated rows.
+
+    The rows' modelled noise and any second-order correction were made for the comparison of the two
+    arms. The result has both converted, so that they describe this arm's mean alone.
     """
-    # `ratio_rows` divides each row's numerator by `scale`, which is 1 for a mean among everyone.
-    # The weighted residual is part of the numerator, so its weight is divided by `scale` too.
+    # `ratio_rows` divides each row's numerator by `scale`, so the residual's weight is divided too.
+    # `scale` is the row's expected denominator, which is 1 for a mean among everyone.
     scale = denominator_weight(chunk)
     residual_weight = chunk.score.arm_scores[level].weight / scale
 
-    # The second-order correction is proportional to these weights. The other arm's weights are 0.
+    # Keep only this arm's second-order correction. An arm's correction is proportional to the
+    # weight on its residuals, so a weight of 0 removes the other arm's.
     weights_by_arm = [0 * residual_weight] * len(chunk.score.arms)
     weights_by_arm[level] = residual_weight
     rows = ratio_rows(chunk.with_correction_for(weights_by_arm), level)
@@ -211,10 +218,10 @@ def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
 
 
 def _noise_relative_to_comparison(chunk: ScoredChunk, level: int, residual_weight: Array) -> Array:
-    """Return each row's noise in one arm's mean, as a multiple of its noise in the comparison.
+    """Return each row's standard deviation in one arm's mean, relative to that in the comparison.
 
-    The comparison is of the two arms, such as their difference. A row's noise is proportional to
-    the weight on its residual, so the result is a ratio of two weights.
+    The comparison is of the two arms, such as their difference. A row's standard deviation is
+    proportional to the weight on its residual, so the result is a ratio of two weights.
 
     level: the arm, which is 0 for the control and 1 for the treated.
     residual_weight (n,): the weight on each row's residual in that arm's mean. A row outside the
@@ -222,7 +229,9 @@ def _noise_relative_to_comparison(chunk: ScoredChunk, level: int, residual_weigh
     """
     arms = chunk.score.arms
     weight_in_mean = np.where(arms[level].indicator, residual_weight, 0)
-    weight_in_comparison = pick_by_membership(arms, "weight")  # It is 0 for a row in neither arm.
+    # Each row takes the weight of the arm that it is in, or 0 if it is in neither. In a difference,
+    # for example, a control's weight is minus its weight in the control's mean.
+    weight_in_comparison = pick_by_membership(arms, "weight")
     nonzero_divisor = np.where(weight_in_comparison, weight_in_comparison, 1)
     return weight_in_mean / nonzero_divisor
 

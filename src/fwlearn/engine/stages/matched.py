@@ -22,21 +22,22 @@ from fwlearn.engine.tuning import TUNING
 def report_matched(weighted_scores: WeightedScores, ratio: bool, findings: Findings) -> None:
     """Record the share of rows that lack overlap, and the average effect among the others.
 
-    A row is called unmatched if it has almost no probability of being in an arm that the estimate
-    needs, so that its effect is extrapolated. No matching is done.
+    A row lacks overlap, or is unmatched, if it has almost no probability of being in an arm that
+    the estimate needs. Its effect is then extrapolated. Nothing is recorded if very few rows lack
+    overlap, or nearly all do.
 
-    Nothing is recorded if very few rows are unmatched, or nearly all are. Whether a row is
-    unmatched depends only on its covariates, so the same pseudo-outcomes are valid for the other
-    rows without refitting. `ratio` says that the pseudo-outcomes are on the log scale.
+    ratio: whether the estimand is a ratio, such as a risk ratio. Its pseudo-outcomes are on the log
+        scale, so the average is exponentiated for the note.
     """
     if weighted_scores.all_rows.from_first_piece(lambda chunk: chunk.lacks_overlap is None):
-        return
+        return  # Overlap was not checked for this estimand.
     unmatched_weight, total_weight = total_by_batch(weighted_scores.all_rows, _unmatched_and_total)
     share = float(np.divide(unmatched_weight, total_weight))
     least_share = TUNING.reported_extrapolated_share
     if not least_share <= share <= 1 - least_share:
         return
 
+    # Overlap depends only on the covariates, so the other rows' pseudo-outcomes need no refitting.
     matched = replace(weighted_scores, all_rows=weighted_scores.all_rows.map(_without_unmatched))
     # This is only a side calculation, so its notes go to findings that are thrown away.
     unrecorded = Findings(findings.safeguards)
@@ -66,7 +67,8 @@ def _unmatched_and_total(batch: ScoredChunk) -> Array:
 def _without_unmatched(chunk: ScoredChunk) -> ScoredChunk:
     """Set to zero the weight of the rows that lack overlap, so that an average omits them.
 
-    They are not dropped, because they still influence any second-order correction.
+    The rows are not dropped. Their residuals helped to fit any second-order correction, and so
+    still count in the standard error.
     """
     return replace(chunk, weight=chunk.weight * ~cast(Array, chunk.lacks_overlap))
 

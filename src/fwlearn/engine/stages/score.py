@@ -116,6 +116,7 @@ def score_rows(
     sample_pieces = _scored_sample(prepared, nuisances, held_out, workers)
     sample_rows = Rows.join([piece.rows for piece in sample_pieces])
     sample_score = Score.join([piece.score for piece in sample_pieces])
+    # This lists the outcome models that need the second-order correction.
     imbalance = _imbalance(prepared, nuisances, sample_rows, sample_score, workers)
 
     # `as_chunk` will turn a scored piece into a chunk, which has no covariates.
@@ -123,21 +124,22 @@ def score_rows(
         _as_chunk,
         schema=prepared.schema,
         strata=prepared.strata,
-        typical_by=_typical_by(prepared),
+        typical_by=_typical_by(prepared),  # These values stand in for missing `by` values.
         imbalance=imbalance,
     )
-    summaries, row_count, baseline = _summarise_and_check(
+    # Each piece is reduced to its chunk and a few sums, from which the diagnostics are recorded.
+    reduced_pieces, row_count, covariate_table = _summarise_and_check(
         prepared, with_counts, as_chunk, sample_rows, sample_score, findings
     )
     # In memory, later sums over the rows are shared among the workers' threads.
-    summaries.threads = workers.count if prepared.rows.is_local else 1
+    reduced_pieces.threads = workers.count if prepared.rows.is_local else 1
 
     # Make the adjustments that need sums over all the rows, such as the second-order correction.
     workers.step("Smoothing")
-    sample = _joined_with_by_columns(sample_pieces, as_chunk)
+    sample_chunk = _joined_with_by_columns(sample_pieces, as_chunk)
     std_error_factor = findings.std_error_factor  # It allows for weak instruments or proxies.
-    by_cluster = _chunks_for_second_stage(summaries, std_error_factor, sample.clustered)
-    adjusted = adjust_scores(prepared, by_cluster, sample, imbalance, row_count, findings)
+    by_cluster = _chunks_for_second_stage(reduced_pieces, std_error_factor, sample_chunk.clustered)
+    adjusted = adjust_scores(prepared, by_cluster, sample_chunk, imbalance, row_count, findings)
     # The same adjustments are made to the rows in their input order, which keep their covariates.
     adjust_piece = partial(
         _adjusted_piece, as_chunk=as_chunk, std_error_factor=std_error_factor, steps=adjusted.steps
@@ -149,7 +151,7 @@ def score_rows(
         estimated_term=_estimated_term(adjusted, prepared.schema),
         sample=adjusted.sample,
         sample_rows=sample_rows,
-        baseline=baseline,
+        baseline=covariate_table,
         dose_overlap=adjusted.dose_overlap,
     )
 
@@ -179,7 +181,7 @@ def _estimated_term(adjusted: AdjustedScores, schema: Schema) -> EstimatedTerm |
 def _score_and_count_arms(
     prepared: Prepared, nuisances: CrossFit, workers: Workers
 ) -> Parts[tuple[HeldOut, Counts]]:
-    """Pair each piece's scored rows with its counts of the rows and events in each arm."""
+    """Score each piece's rows, and pair them with counts of the rows and events in each arm."""
     request = prepared.request
     score = partial(nuisances.score, run=workers.run if prepared.rows.is_local else None)
     # The counts come from the unscored rows, since scoring drops any that were only trained on.
@@ -222,9 +224,9 @@ def _summarise_and_check(
     summarise = partial(
         _summarise, as_chunk=as_chunk, baseline=baseline, crude=crude, tallying=tallying
     )
-    # On Dask, this one pass over the table predicts the rows and takes every sum of them.
+    # On Dask the scoring is lazy, so this one pass both scores the rows and takes all their sums.
     summaries = with_counts.map(summarise).cached()
-    # Adding up the pieces gives a plain list, so its entries are named again here.
+    # Adding up the pieces gives a plain list, which is wrapped in `_Totals` again.
     totals = _Totals(*summaries.total(lambda summary: summary.totals))
 
     record_arms(totals.arm_counts, findings)
@@ -267,7 +269,8 @@ def _adjusted_piece(
 ) -> ScoredPiece:
     """Adjust the scores of one piece of the table, keeping its covariates and its order of rows.
 
-    length: how many rows the piece had in the user's table.
+    length: how many rows the piece had in the user's table, before any were dropped. It is only
+        stored in the result.
     as_chunk: puts the scored rows in the form that `steps` take.
     std_error_factor: the multiplier of standard errors that allows for weak instruments or proxies.
     steps: the adjustments to make in turn, such as the second-order correction.
@@ -289,8 +292,8 @@ def _summarise(
 
     with_counts: the piece's scored rows, and its counts of the rows and events in each arm.
     as_chunk: puts scored rows in the form that a summary keeps, without their covariates.
-    baseline: takes the sums for the table of covariates in each arm, if there is such a table.
-    crude: takes the sums for the unadjusted estimate, if there is one.
+    baseline: computes the sums for the table of covariates in each arm, if there is such a table.
+    crude: computes the sums for the unadjusted estimate, if there is one.
     tallying: the nuisances whose diagnostics need sums over every row.
     """
     held_out, arm_counts = with_counts
@@ -328,8 +331,8 @@ def _imbalance(
     That correction removes the bias that is left where the weights fail to balance the covariates.
     The balance is tested on a random draw of the table's rows.
 
-    `rows` are held-out rows, and `score` is their score. The draw is usually taken from `rows`. On
-    Dask, `rows` may be only a sample, and then the draw is taken from the whole table.
+    rows, score: held-out rows and their score. The draw is taken from these if they are the whole
+        table. If they are only a sample, as on Dask, rows are drawn from the table and scored here.
     """
     # In a saturated fit the nuisances are plain means in each group, which leave no imbalance.
     if Safeguard.SECOND_ORDER not in prepared.request.safeguards or prepared.saturated:
@@ -337,9 +340,9 @@ def _imbalance(
     if not is_correctable(score):
         return None
     draw = _draw_of_about(TUNING.balance_rows, prepared)
-    is_subsampled = prepared.train_rows != 0  # A limit of 0 means that all rows were trained on.
-    if is_subsampled and not prepared.rows.is_local:
-        # On Dask, `rows` is then only a sample. So the draw is made from the table, and scored.
+    train_row_limit = prepared.train_rows  # A limit of 0 means no limit.
+    if train_row_limit != 0 and not prepared.rows.is_local:
+        # On Dask, the limit also makes `rows` a sample. So draw from the whole table.
         drawn_rows = draw.gathered(prepared.rows)
         held_out = nuisances.score(drawn_rows, workers.run)
         return Imbalance.of(held_out.rows, held_out.score)
@@ -369,7 +372,8 @@ def _dask_sample(prepared: Prepared) -> Rows:
         # Several treated arms share one training sample. Keep only the rows that this fit's arm
         # can use in its comparison with the control.
         return prepared.rows_of_comparison(prepared.sample)
-    return _draw_of_about(default_size, prepared).gathered(prepared.rows)
+    draw = _draw_of_about(default_size, prepared)  # This only plans which rows to take.
+    return draw.gathered(prepared.rows)
 
 
 def _typical_by(prepared: Prepared) -> Array | None:
@@ -403,7 +407,7 @@ def _as_chunk(
     typical_by: Array | None,
     imbalance: Imbalance | None,
 ) -> ScoredChunk:
-    """Put held-out rows in the form needed for averaging and smoothing, without covariates.
+    """Put held-out rows in the form needed for averaging and smoothing, and drop the covariates.
 
     schema: how the columns were encoded.
     strata: the sizes of any strata of the survey or trial.
@@ -414,6 +418,7 @@ def _as_chunk(
     """
     rows = part.rows
     no_columns = np.empty((len(rows), 0))
+    # A learned basis smooths on its models' predictions, and so needs no `by` columns.
     x = no_columns if schema.learns_basis else rows[BY]
     has_by = None
     if typical_by is not None:
@@ -437,6 +442,7 @@ def _as_chunk(
         if imbalance is None
         else imbalance.correction_inputs(rows, part.score),
         lacks_overlap=_lacks_overlap(part),
+        # In a census, the target table lists a whole population, and so adds no sampling error.
         is_sampled=~rows[TARGET] if schema.request.census else None,
     )
 
@@ -454,9 +460,11 @@ def _without_model_residuals(score: Score) -> Score:
 def _lacks_overlap(part: HeldOut) -> Array | None:
     """Mark the rows that lack overlap, because a fitted probability is almost zero in most repeats.
 
-    An example is a row's probability of being treated. The result is None if no nuisance flags tiny
-    probabilities. It is also None for a score that cannot have the second-order correction, such as
-    one whose weights are known by design.
+    An example is a row's probability of being treated. The marks are used to report how much of the
+    average is extrapolated.
+
+    The result is None if no nuisance flags tiny probabilities. It is also None for some kinds of
+    score (those that fail `is_correctable`), such as one whose weights are known by design.
     """
     flagged_shares = _shares_of_repeats_flagged(part.rows)
     if not flagged_shares or not is_correctable(part.score):
@@ -467,7 +475,8 @@ def _lacks_overlap(part: HeldOut) -> Array | None:
 def _shares_of_repeats_flagged(rows: Rows) -> list[Array]:
     """Return the share of the repeats in which each row's fitted probability was almost zero.
 
-    The list has an array (n,) for each probability that was fitted, such as the propensity.
+    The list has an array (n,) for each probability that was fitted, such as the propensity. The
+    shares are used to decide which rows lack overlap.
     """
     # These give the probabilities of being in an arm, of having an observed outcome, of being in
     # the study rather than the target table, and of being a panel's control.
