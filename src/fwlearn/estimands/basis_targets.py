@@ -28,10 +28,11 @@ class BasisTargets:
     regressions' predictions then serve as the curve's basis functions.
 
     by_learner: the regression targets by name, such as "R-learner". Each is a pair: a value for
-        every row, and its weight. The target that is least open to confounding comes last.
+        every row, and its weight. The last target is the one least open to confounding. For
+        example, the R-learner comes after the X-learner, because the propensity protects it.
     pursuit_target: the values and weights for projection pursuit, a further model that looks for a
-        nonlinear function of a linear combination of the `by` columns. By default it uses the last
-        of `by_learner`.
+        nonlinear function of a linear combination of the `by` columns. If this is None, the
+        last target of `by_learner` is used.
     arm_outcomes: for each arm, the outcomes and their weights. Projection pursuit looks for such
         linear combinations in these too.
     """
@@ -77,8 +78,9 @@ def effect_basis_targets(
         models["R-learner"] = r_learner
 
     # Projection pursuit is a further model, which looks for a nonlinear function of a linear
-    # combination of the `by` columns. It searches each arm's outcomes, and the R-learner's target.
-    # The X-learner's target would show only part of what the outcome model has missed.
+    # combination of the `by` columns. It looks for that combination in each arm's outcomes, and in
+    # the R-learner's target. In that target, `residual / treatment_residual` makes up for all of
+    # the error in `effect`, on average. The X-learner's target would make up for only part of it.
     outcome = fitted_outcome + residual
     arm_outcomes = [(outcome, precision * (rows["a"] == arm)) for arm in (0, 1)]
     return BasisTargets(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)

@@ -1,12 +1,12 @@
 """Find the doses that a hidden confounder rules out for some rows, or nearly does.
 
 With proxies for a hidden confounder, the outcome's model is a bridge. A dose curve averages every
-row's prediction from the bridge at each dose. The part of a prediction that is due to the row's
-proxies is a *prognostic score* (Hansen 2008). It is not a pseudo-outcome. Each row has two:
+row's prediction from the bridge at each dose. A row's proxies are summarised by two *prognostic
+scores* (Hansen 2008), which are not pseudo-outcomes:
 
-- Its *dose score* is that part of its prediction at one dose.
-- Its *mean score* is the mean of its dose scores over all the doses. The mean score tells rows
-  apart even at a dose where the fitted bridge ignores the proxies.
+- The *dose score* is the proxies' contribution to the row's prediction at one dose.
+- The *mean score* is the mean of the row's dose scores over all the doses. It tells rows apart even
+  at a dose where the fitted bridge ignores the proxies.
 
 A dose's *window* is a short interval of doses around it. A row is *unmatched* at a dose if either
 of its prognostic scores lies outside the range seen among its group's rows in the window. Its
@@ -49,13 +49,13 @@ MEAN_SCORE = 1
 class DoseOverlap:
     """This measures how much of a dose curve is extrapolated, at each dose and in each group.
 
-    It is for proximal inference with a continuous treatment. A row is unmatched at a dose if what
-    its proxies predict lies outside the *seen range*. The seen range is the range of what the
-    proxies predict among the rows that got about that dose.
+    It is for proximal inference with a continuous treatment. Each prediction has a part that is due
+    to the row's proxies. A dose's *seen range* is the range of that part among the rows that
+    received a similar dose. A row is unmatched at a dose if its part lies outside the seen range.
 
     extrapolation: holds two amounts for each group and dose, as (groups, G, 2). The first is how
-        much the curve would fall if the predictions were capped at the top of the seen range. The
-        second is how much it would rise if they were floored at the bottom.
+        much the curve would fall if the proxies' parts were capped at the top of the seen range.
+        The second is how much it would rise if those parts were floored at the bottom.
     unmatched (groups, G): the share of the group's rows that are unmatched at that dose.
     ruled_out: the intervals of doses about which the data say nothing.
     average_error: the extra standard error that extrapolation adds to the average over the doses
@@ -74,24 +74,28 @@ class DoseOverlap:
         """Measure how much of the dose curve is extrapolated, at each dose and in each group.
 
         Every row's prognostic scores are compared with their range in each dose's window.
-        `columns` describes the rows' x, and `dose_column` is the dose's position among `by`.
+        `columns` describes the `by` columns, and `dose_column` is the dose's position among them.
         """
         overview = overview_of(parts, columns.levels)
         groups = group_indicators(columns.categorical, overview.group_codes)
         group_count = len(overview.group_codes)
         dose_data = standardisation_of(overview.sample)  # It has the doses, and the predictions.
         doses = dose_data.grid.doses  # (G,)
-        units = parts.total(lambda chunk: count_units(chunk, groups.group_of(chunk.x), group_count))
+        unit_counts = parts.total(
+            lambda chunk: count_units(chunk, groups.group_of(chunk.x), group_count)
+        )
 
         # The exponent is negative, so a larger group's windows hold a smaller share of its units.
-        window_shares = units**TUNING.dose_window_exponent
+        window_shares = unit_counts**TUNING.dose_window_exponent
         windows = _windows_by_group(overview.sample, groups, window_shares)
         ranges = _ranges_in_windows(parts, groups, windows)
         outside = _outside_ranges(parts, groups, ranges)
 
-        clearly_unmatched = _beyond_chance(outside.unmatched, window_units=window_shares * units)
+        # Rule out the doses at which many rows are unmatched, and chance cannot explain it.
+        window_units = window_shares * unit_counts
+        unmatched_shares = _shares_beyond_chance(outside.unmatched, window_units)  # (groups, G)
         ruled_out: list[Region] = []
-        for codes, shares in zip(overview.group_codes, clearly_unmatched, strict=True):
+        for codes, shares in zip(overview.group_codes, unmatched_shares, strict=True):
             group_region = Region(columns.categorical, tuple(codes))
             ruled_out += _ruled_out_intervals(group_region, dose_column, doses, shares)
 
@@ -113,10 +117,10 @@ class DoseOverlap:
     def widened(self, average: Scalar, findings: Findings) -> Scalar:
         """Widen the average's standard error to allow for extrapolation to doses that lack overlap.
 
-        The average always gets the extra standard error `average_error`. The findings mention the
-        extrapolation only if it matters somewhere on the curve. It matters if the curve's largest
-        extra standard error would noticeably widen the average's interval.
+        Return the average with the extra standard error `average_error` added. Also add a note to
+        the findings, if the extrapolation is noticeable anywhere on the dose curve.
         """
+        # The curve's largest extra error is added to the average here only to judge its size.
         largest_on_curve = self.extrapolation.largest_error()
         error_with_largest = average.with_added_error(largest_on_curve).std_error
         if error_with_largest > CORE_TUNING.noticeable_factor * average.std_error:
@@ -145,6 +149,9 @@ class _Ranges(NamedTuple):
 
 class _OutsideRanges(NamedTuple):
     """This says how far, and how often, the rows' prognostic scores lie outside a window's range.
+
+    The range is taken over a group's rows whose dose lies in the window. All of the group's rows
+    are then compared with that range.
 
     mean_excess (groups, G, 2): the mean distance by which a row's dose score lies outside the
         range. `[..., 0]` is the distance above the range, and `[..., 1]` is the distance below. A
@@ -177,8 +184,7 @@ def _windows_by_group(sample: Chunk, groups: Surface, shares: Array) -> Array:
     groups: a basis of group indicators, used only to look up each row's group.
     shares (groups,): the share of a group's rows that each of its windows holds.
     """
-    # This holds the dose that each row received, and the grid of doses.
-    dose_data = standardisation_of(sample)
+    dose_data = standardisation_of(sample)  # It has the doses received, and the grid of doses.
     received = dose_data.dose
     grid_doses = dose_data.grid.doses
     group_of_row = groups.group_of(sample.x)
@@ -208,7 +214,10 @@ def _windows(received: Array, doses: Array, share: float) -> Array:
 
 
 def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> _Ranges:
-    """Find the range of the prognostic scores among each group's rows that got about each dose.
+    """Find the range of the prognostic scores among the rows whose dose lies in each window.
+
+    Each group has its own window around each dose. The least and the greatest scores are returned
+    for every group and dose.
 
     groups: a basis of group indicators, used only to look up each row's group.
     windows (groups, 2, G): the lowest and the highest dose that count as near each of the G doses.
@@ -221,13 +230,15 @@ def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Arra
 
 
 def _ranges_in_piece(chunk: ScoredChunk, groups: Surface, windows: Array) -> _Ranges:
-    """Find the range of the prognostic scores in each group's windows, for one partition's rows.
+    """Find the range of the prognostic scores in each window, for one partition's rows.
+
+    Each group of rows has its own window around each of the G doses.
 
     groups: a basis of group indicators, used only to look up each row's group.
     windows (groups, 2, G): the lowest and the highest dose that count as near each of the G doses.
     """
     group_count, _, dose_count = windows.shape
-    shape = (group_count, 2, dose_count)  # The 2 is for the dose score and the mean score.
+    shape = (group_count, 2, dose_count)  # Here the 2 is for the dose score and the mean score.
     least = np.full(shape, np.inf)
     greatest = np.full(shape, -np.inf)
     for batch in chunk.batches():
@@ -245,6 +256,12 @@ def _ranges_in_piece(chunk: ScoredChunk, groups: Surface, windows: Array) -> _Ra
 
 def _outside_ranges(parts: Parts[ScoredChunk], groups: Surface, ranges: _Ranges) -> _OutsideRanges:
     """Measure, by group and dose, how far and how often the prognostic scores lie outside `ranges`.
+
+    Three things are returned for each group and dose:
+
+    - The mean distances by which the rows' dose scores lie above and below their range.
+    - The share of rows outside the range, for whichever prognostic score has the larger share.
+    - The total weight of the rows that received the dose.
 
     groups: a basis of group indicators, used only to look up each row's group.
     ranges: for each group, the range of the prognostic scores in each dose's window.
@@ -283,7 +300,8 @@ def _terms_outside_ranges(dose_data: Standardisation, group: Array, ranges: _Ran
     2. How far the dose score lies below its range, or else 0.
     3. Whether the dose score lies outside its range.
     4. Whether the mean score lies outside its range.
-    5. How much the row counts as having received that dose, by interpolation on the grid.
+    5. The share of the row that counts as having received that dose. A row whose dose lies between
+       two doses of the grid is split between the two.
     """
     # These four arrays are (rows, 2, G). The middle axis has the dose score and the mean score.
     scores = _prognostic_scores(dose_data)
@@ -302,16 +320,18 @@ def _terms_outside_ranges(dose_data: Standardisation, group: Array, ranges: _Ran
     return np.stack(terms, axis=1)
 
 
-def _beyond_chance(unmatched: Array, window_units: Array) -> Array:
+def _shares_beyond_chance(unmatched: Array, window_units: Array) -> Array:
     """Keep the shares of unmatched rows that are too large to be chance, and set the others to 0.
 
     A share is kept if share * window_units reaches a threshold. So a window with few units needs a
     larger share, because its range is narrow and many rows fall outside it by chance.
 
     unmatched (groups, G): the share of each group's rows that are unmatched at each dose.
-    window_units (groups,): the number of units in each of a group's windows.
+    window_units (groups,): the number of units in a window. It is the same for all the windows of
+        one group.
     """
-    # With full overlap, a window would hold about this many units like the unmatched rows.
+    # With full overlap, a window would hold about this many units like the unmatched rows. The
+    # probability that it holds none is about exp(-expected_in_window).
     expected_in_window = unmatched * window_units[:, None]
     # As in Bonferroni's correction, the threshold rises by the log of the number of comparisons.
     # Two comparisons are counted for each group and dose.
@@ -326,8 +346,9 @@ def _ruled_out_intervals(
     """Find the intervals of dose in which too many of a group's rows are unmatched.
 
     Each is returned as a copy of the region `group`, with limits on the dose added. An interval
-    ends halfway to the next dose of the grid.
+    covers a run of the grid's `doses`, and extends halfway to the neighbouring dose on each side.
 
+    group: the region that holds one combination of the levels of the categorical `by` columns.
     dose_column: the dose's position among the `by` columns.
     unmatched (G,): the share of the group's rows that are unmatched at each of the `doses`.
     """
@@ -369,7 +390,7 @@ def _gap_with_row_count(parts: Parts[ScoredChunk], region: Region) -> SupportGap
         in_interval = (dose_data.dose > lowest_dose) & (dose_data.dose < highest_dose)
         return int(np.sum(in_group & in_interval))
 
-    # Chance was already ruled out when the interval was chosen.
+    # The interval was chosen because it has more unmatched rows than chance could explain.
     return SupportGap(
         region=region, rows=parts.total(count), is_beyond_chance=True, is_left_out=False
     )

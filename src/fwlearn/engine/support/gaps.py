@@ -55,7 +55,9 @@ def report_gaps(
     that is an entire group, or that holds a large share of the rows and cannot be put down to
     chance.
 
-    `has_supported_rows` says that enough rows lay outside the gaps to fit the curve to them alone.
+    plan: the `by` columns' names and levels, and the number of rows.
+    has_supported_rows: whether enough rows lay outside the gaps for the curve to be fitted.
+    score: the pseudo-outcomes. They tell whether the average is over a subpopulation.
     """
     gaps = _worth_naming(gaps)
     if not gaps:
@@ -67,7 +69,7 @@ def report_gaps(
         affected_rows = min(sum(gap.rows for gap in gaps), plan.rows)
         findings.adjust(Safeguard.UNSUPPORTED, affected_rows, explanation)
     else:
-        # This follows "No information for ...", and says that the fit's intervals ignore the lack.
+        # The warning will read "No information for age > 80. Without safeguards, its ...".
         action = "Without safeguards, its intervals do not show that."
 
     fewest_rows = TUNING.warned_stretch_share * plan.rows
@@ -123,7 +125,8 @@ def _is_echo_of(gap: SupportGap, common_gap: SupportGap) -> bool:
     """Say whether one group's `gap` is only that group's part of a gap in all the groups.
 
     The two gaps' limits seldom agree exactly, since one group has fewer rows near the edges. So it
-    is enough that their ranges overlap, and that `gap` holds no more rows than `common_gap`.
+    is enough that their ranges overlap, and that `gap` holds no more rows than `common_gap`. All
+    rows are counted: a gap that lacks the treated may still hold controls.
     """
     region = gap.region
     common_region = common_gap.region
@@ -137,13 +140,14 @@ def _is_echo_of(gap: SupportGap, common_gap: SupportGap) -> bool:
 def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
     """Write the sentence that tells the user how the intervals and the curve treat these gaps.
 
-    `has_supported_rows` says that enough rows lay outside the gaps to fit the curve to them alone.
+    `has_supported_rows` says that enough rows lay outside the gaps for the curve to be fitted.
     If too few did, the curve was fitted to all the rows, and none was left out.
     """
     action = "Intervals there are unbounded"
     left_out = [gap for gap in gaps if gap.is_left_out]
     if has_supported_rows and left_out:
         action += ", and those rows"
+        # A gap has a `widened_region` if the rows just beside it are left out too.
         if any(gap.widened_region for gap in left_out):
             action += " (with those beside them)"
         action += " are left out of the rest of the curve and its tests"

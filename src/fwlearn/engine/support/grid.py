@@ -31,10 +31,11 @@ def support_of(
 
     Each group's grid spans the middle 98% of its rows, or 95% with several numeric columns.
 
+    overview: a summary and a sample of the rows.
     orders: the order in which to show each categorical column's levels. `orders[j][code]` is the
         rank of the level with that code in the j-th such column.
     empty_by_chance: the regions where by chance an arm has no rows. With one to three numeric
-        columns, the grid's ends stay within the range of the rows outside those regions.
+        columns, the rows in those regions are ignored in setting the grid's outer limits.
     """
     rows = overview.target_sample
     x = rows.x
@@ -45,8 +46,8 @@ def support_of(
     def place_shown(codes: Array) -> list[int]:
         return [order[int(code)] for order, code in zip(orders, codes, strict=True)]
 
-    # `grid_points[k - 1]` is the size of a full grid in k numeric columns. If there are too many
-    # columns for a full grid, they are varied one at a time.
+    # `grid_points` has one entry for each number of numeric columns that gets a full grid. With
+    # more columns than that, the columns are varied one at a time.
     most_crossed_columns = len(TUNING.grid_points)
     is_fully_crossed = 1 <= len(columns.numeric) <= most_crossed_columns
     grids = []
@@ -90,9 +91,12 @@ def _crossed_points(
 ) -> Array:
     """Choose the points at which one group's curve is shown by default.
 
-    They are every combination of some values of each numeric `by` column. The values span the
-    middle of the group's rows `x`, under `weight`, and stay within the range of the rows that
-    `is_supported` marks.
+    They are every combination of some values of each numeric `by` column. A column's values run
+    between two weighted quantiles, such as the 1st and 99th percentiles.
+
+    x (n, d), weight (n,): the group's rows, and their weights.
+    is_supported (n,): marks the rows whose range the values must stay within.
+    overview: a summary of the rows. It lists any values that many rows share, which are shown too.
     """
     numeric = columns.numeric
     tail = TUNING.grid_curve_tail if len(numeric) == 1 else TUNING.grid_surface_tail
@@ -112,6 +116,8 @@ def _profile_points(x: Array, weight: Array, columns: Columns) -> Array:
     """Return points that vary one numeric column at a time, with the others at their medians.
 
     They are where a curve is shown by default if it has too many numeric columns for a full grid.
+    Each column runs between its weighted 2.5th and 97.5th percentiles.
+
     With no numeric column there is a single point, which has no coordinates.
     """
     count = TUNING.grid_profile_points
@@ -143,12 +149,13 @@ def _points_along(values: Array, low: float, high: float, count: int, spikes: Ar
     """
     distinct = np.unique(values)
     # To count as discrete, a column needs few values, and several rows for each of them.
-    few_enough = min(count, INTAKE_TUNING.few_values * TUNING.grid_discrete_multiple)
-    has_few_values = 3 <= len(distinct) <= few_enough
+    very_few = INTAKE_TUNING.few_values
+    most_discrete_values = min(count, very_few * TUNING.grid_discrete_multiple)
+    has_few_values = 3 <= len(distinct) <= most_discrete_values
     has_repeated_values = len(distinct) <= len(values) / TUNING.grid_rows_per_value
     if has_few_values and has_repeated_values:
         # With very few values all are shown, even those outside `low` to `high`.
-        if len(distinct) <= INTAKE_TUNING.few_values:
+        if len(distinct) <= very_few:
             return distinct
         return distinct[(distinct >= low) & (distinct <= high)]
     points = np.linspace(low, high, count)
@@ -162,8 +169,9 @@ def _bar_edges(values: Array, low: float, high: float) -> Array:
     if low == high:
         return np.array([low - 0.5, high + 0.5])
     if _are_integers(values):
-        # Bars that held unequal numbers of integers would look ragged.
+        # Whole numbers are allowed somewhat more bars than usual.
         most_bars = TUNING.histogram_integer_multiple * TUNING.histogram_bars
+        # The width is a whole number, since bars with unequal numbers of integers look ragged.
         width = np.ceil((high - low + 1) / most_bars)
         return np.arange(low - 0.5, high + width, width)
     return np.linspace(low, high, TUNING.histogram_bars + 1)

@@ -18,13 +18,15 @@ from fwlearn.engine.tuning import TUNING
 def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     """Warn if some level of a categorical covariate has no rows in one of the arms.
 
-    An example is a region in which nobody was treated. The level must occur in the target
-    population, and be too large for chance to explain the absence.
+    An example is a region in which nobody was treated. There is a warning only if the level has
+    too many units for chance to explain the absence. A level is ignored if none of its rows belongs
+    to the population that the estimate describes, such as the treated.
     """
     # A row's term in the average's denominator says how much it counts in the population.
     _, denominator = score.numerator_and_denominator
-    # If the denominators are not counts, the population is a weighted one, as with overlap weights.
-    # It gives almost no weight to a level that lacks an arm, so there is nothing to warn of.
+    # The denominators are usually whole numbers, such as 1 for the treated and 0 for the rest.
+    # Fractions mean a weighted population, as with overlap weights. That population gives almost no
+    # weight to a level that lacks an arm, so there is nothing to warn of.
     if not is_count(denominator).all():
         return
     in_population = denominator

@@ -27,20 +27,22 @@ SUMS_PER_REGION = 6  # They are the number of rows, and the five of `strength_su
 def weak_instrument_gaps(
     parts: Parts[ScoredChunk], columns: Columns, overview: Overview, groups: Surface
 ) -> tuple[list[SupportGap], Array]:
-    """Find the groups and intervals of `by` in which the instrument may well be useless.
+    """Find the groups and stretches of `by` in which the instrument may well be useless.
 
     Return two things. The first is a list with a `SupportGap` for each such region, which marks the
     region as unable to support an estimate. The second is a multiplier for each group's standard
-    errors. The multiplier widens a symmetric interval to about the width of Fieller's interval.
+    errors. The estimate is a ratio, so its proper confidence interval is Fieller's. The multiplier
+    widens the usual symmetric interval to about that width.
 
-    `groups` is a basis of group indicators. It lists the groups in the order of the multipliers.
+    `groups.group_codes` lists the groups, in the order of the multipliers.
     """
     group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.group_codes]
     _, _, f_ratios = _strengths(parts, [EVERYWHERE, *group_regions])
     overall_f = f_ratios[0]
     group_f_ratios = f_ratios[1:]
 
-    # List the regions to test: each group, and intervals both of all the rows and of each group.
+    # The regions to test are the groups, the stretches of the whole sample, and the stretches
+    # within each group. A larger F allows a cut into more stretches.
     x = overview.sample.x
     regions = _stretches(EVERYWHERE, overall_f, x, columns)
     if columns.categorical:
@@ -71,15 +73,15 @@ def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> lis
     """Cut a group into intervals of each numeric column, in which to test the instrument.
 
     The larger the group's F statistic, the more intervals there are. They hold about equal numbers
-    of the sampled rows `x`.
+    of the sampled rows `x`. The list is empty if F is too small for two intervals.
     """
-    (rows,) = members([group], x)
+    (row_numbers,) = members([group], x)
     count = int(min(f_ratio / TUNING.instrument_f_per_stretch, TUNING.instrument_max_stretches))
-    if count < 2 or not len(rows):
+    if count < 2 or not len(row_numbers):
         return []
     stretches = []
     for column in columns.numeric:
-        quantiles = np.quantile(x[rows, column], np.arange(1, count) / count, method="lower")
+        quantiles = np.quantile(x[row_numbers, column], np.arange(1, count) / count, method="lower")
         cuts = np.unique(quantiles) + 0.0  # Adding 0 turns -0.0 into 0.0, for messages.
         # A region excludes its ends. So to include its upper cut, a stretch ends just above it.
         lows = np.r_[-np.inf, cuts]
@@ -106,8 +108,9 @@ def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
 def _sums_by_region(chunk: ScoredChunk, regions: Sequence[Region]) -> Array:
     """Take one partition's sums for the instrument's mean effect on the treatment, in each region.
 
-    The result is (regions, 6). The first column counts the region's rows. The other five are the
-    sums and sums of products, over its units, that give a weighted mean and its variance.
+    A region is a group or a stretch. The result is (regions, 6). The first column counts the
+    region's rows. The other five are the sums over its units of w, m, w^2, w m and m^2. Here w is a
+    unit's weight, and m is w times the unit's pseudo-outcome for that effect.
     """
     # This is each row's pseudo-outcome for the instrument's effect on the treatment.
     effect = chunk.score.reliability.instrument_effect
@@ -115,7 +118,7 @@ def _sums_by_region(chunk: ScoredChunk, regions: Sequence[Region]) -> Array:
     terms = np.column_stack([chunk.weight * effect, chunk.weight])
     table = []
     for row_numbers in members(regions, chunk.x):  # This gives the rows in each region in turn.
-        # A basic chunk has no score, which is not needed to add up the terms within each unit.
+        # `as_basic_chunk` drops the score, which the sums within units do not need.
         in_region = chunk.as_basic_chunk().take(row_numbers)
         weighted_effects, weights = in_region.summed_by_unit(terms[row_numbers]).T
         table.append([len(row_numbers), *strength_sums(weights, weighted_effects)])

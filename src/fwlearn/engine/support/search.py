@@ -72,8 +72,8 @@ def find_gaps(
     be a tail of a numeric column, such as the ages above the oldest treated row. Or it may be a box
     inside the range of the data.
 
-    A gap that chance could explain is returned too. It is shrunk slightly, so that a point just
-    beyond the data does not count as being in it.
+    Gaps that chance could explain are returned too, but are first shrunk slightly. So if the oldest
+    row is aged 79.9, the curve at age 80 does not count as lying in a gap.
 
     `groups` is a basis of group indicators, used only to list the groups and find each row's group.
     """
@@ -95,8 +95,8 @@ def find_boxes(
     A box is an interval in each of one or more columns. The search uses the rows of `sample`, and
     each box that it finds is then counted over all the rows, in `parts`.
 
-    `known` lists the gaps found so far. If a known gap is beyond chance, the search skips the rows
-    inside it, so as not to find that gap again.
+    `known` lists the gaps found so far. The search skips the rows of each known gap that chance
+    cannot explain, so as not to find that gap again.
     """
     skipped_regions = [gap.region for gap in known if gap.is_beyond_chance]
     outside = sample.take(first_region_containing(skipped_regions, sample.x) < 0)
@@ -123,9 +123,9 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     score = chunk.score
     fewest = TUNING.fewest_units_of_a_kind
     kinds = {NeededKind("rows", fewest, drops_rows=True): np.ones(len(chunk), bool)}
-    # Each side, such as an arm, is a kind. A dose's only side is all the rows, so it is skipped.
-    is_dose = score.standardisation is not None
-    if not is_dose:
+    # Each side, such as an arm, is a kind. A dose-response curve has no arms, so it adds none here.
+    is_dose_response = score.standardisation is not None
+    if not is_dose_response:
         for side in score.sides:
             name = f"rows with {side.label}"
             kinds[NeededKind(name, fewest, drops_rows=True)] = side.indicator > 0
@@ -139,14 +139,16 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     for needed in score.reliability.needed_rows:
         kinds[NeededKind(needed.name, fewest, drops_rows=True)] = needed.member > 0
 
+    # Add any special population, such as the compliers, and any needed outcomes, such as events.
     return kinds | _kinds_of_population(chunk) | _kinds_of_outcome(score)
 
 
 def _kinds_of_population(chunk: ScoredChunk) -> dict[NeededKind, Array]:
-    """Mark the rows of the population that the estimate describes, if they are a kind of their own.
+    """Mark the rows of the estimate's population, if they must be counted apart from the arms.
 
-    They are a kind of their own for an instrument's compliers, and for a separate target table. For
-    any other population, such as everyone or the treated, the result is empty.
+    That is so for an instrument's compliers, and for a separate target table. The result then has
+    one entry, and the curve will leave out any region that lacks such rows. For any other
+    population, such as everyone or the treated, the result is empty.
     """
     # An estimand for a special population is a quotient, whose denominator counts that population.
     quotient = chunk.score.quotient
@@ -169,8 +171,8 @@ def _kinds_of_outcome(score: Score) -> dict[NeededKind, Array]:
     A log ratio is infinite unless each arm has an event, and a log odds ratio needs a non-event
     too.
 
-    The curve usually leaves out the rows of a region that lacks a needed kind. These kinds are the
-    exception, because leaving out a region for its lack of events would select on the outcome.
+    A region that lacks only events, or only non-events, stays in the curve's fit. Leaving it out
+    would select on the outcome.
     """
     if score.residuals is None or score.estimand_kind not in ("ratio", "odds ratio"):
         return {}
@@ -202,6 +204,9 @@ def _suspect_groups_and_tails(
     group is suspect if it has too few units of some kind. A tail is the part of a numeric column
     beyond the range of a kind's rows, such as the ages above the oldest treated row. The ranges are
     taken over all the rows, and within each group that has enough units.
+
+    sample: some of the rows, used only to list the kinds.
+    groups: a basis of group indicators, used only to list the groups and find each row's group.
     """
     by_piece = parts.map(partial(_units_and_extremes, columns, groups)).gather()
     units_by_piece, extremes_by_piece = zip(*by_piece, strict=True)
@@ -233,9 +238,10 @@ def _units_and_extremes(
 
     A kind is a set of rows that the estimate needs at every value of `by`, such as the treated.
 
-    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). The last axis
-    holds the pair (-min, max). The minimum is negated so that one elementwise maximum can merge the
-    ranges from several partitions.
+    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). Each range is
+    stored as (-min, max), so that one elementwise maximum can merge several partitions' ranges.
+
+    groups: a basis of group indicators, used only to list the groups and find each row's group.
     """
     group = groups.group_of(chunk.x)
     group_count = len(groups.group_codes)
@@ -281,8 +287,9 @@ def _judge_suspects(
     is always beyond chance. An interval or a box is beyond chance if at least `least_expected` rows
     of the kind were expected in it, going by the kind's share of the whole group.
 
-    A gap that is beyond chance is also flagged as left out. The curve is then fitted without any of
-    the rows that lie in the region. A gap that lacks only an outcome, such as events, is kept in.
+    A gap is also flagged as left out of the curve's fit, if it is beyond chance and lacks more than
+    just events or non-events. If the rows just beside a left-out gap may have huge weights, the gap
+    gets a wider region that covers those rows too.
     """
     kinds = list(_needed_kinds(sample))
     kind_in_sample = _memberships(sample)
@@ -318,11 +325,17 @@ def _judge_suspects(
 def _has_huge_weights_beside(suspect: _SuspectRegion, score: Score) -> bool:
     """Say whether the rows just outside a gap may have huge weights, and so should be left out too.
 
-    Just outside an interval that lacks an arm, the scores divide by that arm's tiny probability. A
-    ratio of means, such as the effect on the treated, need not divide by that probability.
+    The answer is True for an interval of one column that lacks a kind of row, such as an arm. Just
+    outside the interval, the scores divide by that arm's tiny probability.
+
+    The answer is False for any other shape of gap, and for a gap with no rows at all. It is also
+    False for an estimand of the form E[numerator] / E[denominator], such as the effect on the
+    treated.
     """
     is_interval = len(suspect.region.ranged_columns) == 1
     lacks_particular_kind = suspect.kind != ANY_ROW  # Otherwise the gap has no rows at all.
+    # A ratio's scores need not divide by the lacking arm's probability. For example, the effect on
+    # the treated never divides by the probability of treatment.
     is_ratio_of_means = score.quotient is not None
     return is_interval and lacks_particular_kind and not is_ratio_of_means
 
@@ -335,7 +348,7 @@ def _reason(suspect: _SuspectRegion, kind: NeededKind, rows: float, of_kind: flo
     reason = f"{of_kind:,.0f} {kind.name}"
     if suspect.kind != ANY_ROW and rows:
         reason += f", of {rows:,.0f} in all"
-    # A group with enough rows of the kind is suspect only if they are too few clusters.
+    # A group with enough rows of the kind is suspect only if those rows all lie in one cluster.
     if of_kind >= kind.fewest and suspect.region.is_whole_group:
         reason += ", all in one cluster"
     return _with_singulars(reason)
@@ -374,8 +387,8 @@ def _widened(stretch: Region, x: Array) -> Region:
     When one of those nearest rows is held out, the training data have almost no rows of its arm
     nearby. Its fitted probability is then tiny, and its weight enormous.
 
-    An end of the interval is moved only if the arm has plenty of rows beyond it. `x` holds the `by`
-    values of the arm's rows.
+    An end of the interval is moved only if the arm has plenty of rows beyond that end. The rows
+    covered are then a small share of the arm. `x` holds the `by` values of the arm's rows.
     """
     group = Region(stretch.fixed_columns, stretch.codes)
     in_group = first_region_containing([group], x) >= 0  # It is negative for a row outside.
@@ -383,7 +396,7 @@ def _widened(stretch: Region, x: Array) -> Region:
     below = values[values <= stretch.low[0]]
     above = values[values >= stretch.high[0]]
     plenty = TUNING.buffer_from_rows
-    covered_count = TUNING.buffer_rows
+    covered_count = TUNING.buffer_rows  # This is far smaller than `plenty`.
     # A region excludes its ends. So each end moves to the first row that is not to be covered.
     if len(below) > plenty:
         stretch = replace(stretch, low=(below[-covered_count - 1],))

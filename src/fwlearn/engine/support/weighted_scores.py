@@ -91,6 +91,7 @@ def weight_scores(
     """
     score = sample.score
     safeguards = findings.safeguards
+    # A learned basis has replaced the `by` columns in `parts`, so there are none to describe.
     columns = Columns(()) if plan.learns_basis else plan.columns
     overview = overview_of(with_complete_by(parts), columns.levels)
     groups = group_indicators(columns.categorical, overview.group_codes)
@@ -116,7 +117,7 @@ def weight_scores(
     bounds = outcome_bounds(parts)
     noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in safeguards)
     all_rows = parts.map(noise.added_to).cached()
-    complete = with_complete_by(all_rows)
+    complete = with_complete_by(all_rows)  # These rows have no missing value in `by`.
     if complete is not all_rows:
         _report_missing_by(all_rows, plan, findings)
 
@@ -124,19 +125,16 @@ def weight_scores(
     ruled_out_doses = dose_overlap.ruled_out if dose_overlap else ()
     found_gaps = _gaps_in_by(complete, sample, plan, overview, groups, weak_gaps)
     found_gaps = _most_serious_first([*found_gaps, *ruled_out_doses])
-    gaps = found_gaps if Safeguard.UNSUPPORTED in safeguards else []
+    enforced_gaps = found_gaps if Safeguard.UNSUPPORTED in safeguards else []
 
-    # Choose the rows for the curve and for its tests. Either is None if too few would remain.
-    supported_rows = _supported_rows(complete, gaps, overview, is_ratio)
-    test_rows = supported_rows
-    if supported_rows is not None and not plan.learns_basis:
-        test_rows = _rows_outside(supported_rows, _untested_regions(gaps, ruled_out_doses))
-    has_supported_rows = supported_rows is not None
+    curve_rows, test_rows, has_supported_rows = _rows_for_curve_and_tests(
+        complete, enforced_gaps, ruled_out_doses, overview, is_ratio, plan.learns_basis
+    )
     report_gaps(found_gaps, plan, has_supported_rows, score, findings)
 
     # Intervals will be unbounded in every gap, even a small one that may be empty merely by chance.
-    unsupported = _unsupported_regions(complete, gaps, has_supported_rows)
-    empty_by_chance = tuple(gap.region for gap in gaps if not gap.is_beyond_chance)
+    unsupported = _unsupported_regions(complete, enforced_gaps, has_supported_rows)
+    empty_by_chance = tuple(gap.region for gap in enforced_gaps if not gap.is_beyond_chance)
     # If nothing can be estimated, as with a useless instrument, all of `by` is unsupported.
     if findings.unidentified:
         unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
@@ -144,7 +142,7 @@ def weight_scores(
     return WeightedScores(
         all_rows=all_rows,
         overview=overview,
-        curve_rows=complete if supported_rows is None else supported_rows,
+        curve_rows=curve_rows,
         test_rows=test_rows,
         unsupported=tuple(unsupported),
         empty_by_chance=empty_by_chance,
@@ -168,8 +166,8 @@ def _with_error_factors(
 ) -> Parts[ScoredChunk]:
     """Record in each row how much to multiply standard errors by, to allow for a weak instrument.
 
-    `factors` has one multiplier for each group. A row's `std_error_factor` is raised to its group's
-    multiplier, and is never lowered.
+    `factors` has one multiplier for each group. A row's `std_error_factor` becomes the larger of
+    its current value and its group's multiplier.
     """
 
     def raised(chunk: ScoredChunk) -> ScoredChunk:
@@ -182,9 +180,9 @@ def _with_error_factors(
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
     """Tell the user if a weak instrument widened some group's standard errors noticeably.
 
-    `factors` holds each group's multiplier of its standard errors. The largest multiplier is
-    compared with the whole sample's multiplier, `findings.std_error_factor`. Groups whose intervals
-    are unbounded are ignored.
+    `factors` holds each group's multiplier of its standard errors. A note is added if the largest
+    multiplier is well above the whole sample's multiplier, `findings.std_error_factor`. Groups
+    whose intervals are unbounded are ignored.
     """
     has_bounded_interval = factors < INFERENCE_TUNING.largest_fieller_factor
     largest = factors[has_bounded_interval].max(initial=1)
@@ -230,8 +228,8 @@ def _gaps_in_by(
 ) -> list[SupportGap]:
     """List the regions of `by` with too few rows of some needed kind, such as the treated.
 
-    The curve is usually fitted without the rows of a serious gap. With a learned basis, gaps are
-    listed, but their rows stay in the fit.
+    Each gap comes with a flag, `is_left_out`, that says whether the curve is to be fitted without
+    the gap's rows. With a learned basis, that flag is always False.
 
     parts: all the rows that have every `by` value.
     sample: some of the rows. With a learned basis, only this sample is searched.
@@ -252,7 +250,7 @@ def _gaps_in_by(
     is_ordinary_regression = not sample.score.sides  # There are no arms to compare.
     if has_fixed_size and is_ordinary_regression:
         # A regression whose size the user fixed is trusted to extrapolate into empty regions. So
-        # keep only the gaps that contain some rows.
+        # keep only the gaps that are not quite empty, such as a group with a single row.
         return [gap for gap in gaps if gap.rows]
     return gaps
 
@@ -267,20 +265,46 @@ def _most_serious_first(gaps: Sequence[SupportGap]) -> list[SupportGap]:
     return sorted(gaps, key=lambda gap: (not gap.is_left_out, not gap.is_beyond_chance, -gap.rows))
 
 
+def _rows_for_curve_and_tests(
+    parts: Parts[ScoredChunk],
+    gaps: Sequence[SupportGap],
+    ruled_out_doses: Sequence[SupportGap],
+    overview: Overview,
+    is_ratio: bool,
+    learns_basis: bool,
+) -> tuple[Parts[ScoredChunk], Parts[ScoredChunk] | None, bool]:
+    """Choose the rows to fit the curve to, and the rows on which to test hypotheses about it.
+
+    Return the curve's rows, the tests' rows, and whether enough rows lie outside the gaps. If too
+    few do, the curve is fitted to all of `parts`. The tests' rows are None if too few remain.
+
+    ruled_out_doses: the intervals of a continuous treatment about which the data say nothing.
+    overview: a summary of the rows that the curve describes, such as the treated.
+    is_ratio: whether the curve is E[numerator | by] / E[denominator | by].
+    """
+    supported_rows = _supported_rows(parts, gaps, overview, is_ratio)
+    if supported_rows is None:
+        return parts, None, False
+    if learns_basis:
+        return supported_rows, supported_rows, True
+    test_rows = _rows_outside(supported_rows, _untested_regions(gaps, ruled_out_doses))
+    return supported_rows, test_rows, True
+
+
 def _supported_rows(
     parts: Parts[ScoredChunk], gaps: Sequence[SupportGap], overview: Overview, is_ratio: bool
 ) -> Parts[ScoredChunk] | None:
     """Select the rows that the curve is fitted to, or return None if too few would remain.
 
-    The rows of each gap that is marked `is_left_out` are dropped. Some gaps have a wider region,
-    which takes in the extreme weights just beside the gap. All of that region's rows are dropped.
+    The rows of each gap that is marked `is_left_out` are dropped. If such a gap has a
+    `widened_region`, all the rows of that wider region are dropped.
 
     overview: a summary of the rows that the curve describes, such as the treated.
-    is_ratio: whether the curve is E[numerator | by] / E[denominator | by].
+    is_ratio: whether the curve is E[numerator | by] / E[denominator | by]. If it is, and there is
+        any gap, the rows beyond the range of `by` in `overview` are dropped too.
     """
     left_out = [gap.widened_region or gap.region for gap in gaps if gap.is_left_out]
     if is_ratio and gaps:
-        # Also drop the rows whose `by` values lie beyond those of the rows in `overview`.
         return _rows_outside(parts, left_out, within_range_of=overview)
     return _rows_outside(parts, left_out)
 
@@ -288,7 +312,7 @@ def _supported_rows(
 def _unsupported_regions(
     parts: Parts[ScoredChunk], gaps: Sequence[SupportGap], has_supported_rows: bool
 ) -> list[Region]:
-    """List the region of every gap, with a rough estimate for the regions that the curve omits.
+    """Turn each gap into a `Region`, with a rough estimate if the curve omits the gap's rows.
 
     Gaps are of two kinds. The rows of a left-out gap are dropped from the curve's fit, and the rows
     of any other gap are kept. The left-out regions are listed first. Each left-out region records
@@ -309,8 +333,7 @@ def _untested_regions(
 ) -> list[Region]:
     """List the regions whose rows are excluded from hypothesis tests about the curve.
 
-    A gap is listed if it is a whole group, or is one of `ruled_out_doses`. It must also be too
-    large to be put down to chance.
+    They are the gaps that are whole groups, and the gaps that are among `ruled_out_doses`.
 
     ruled_out_doses: the intervals of a continuous treatment about which the data say nothing.
     """
@@ -329,8 +352,9 @@ def _rows_outside(
     In judging "too few", only the rows that the curve describes are counted. For an effect on the
     treated, those are the treated rows.
 
-    within_range_of: a summary that gives the least and the greatest value of each `by` column. If
-        it is given, the rows beyond those limits are dropped too.
+    within_range_of: a summary of the rows that the curve describes. If it is given, any row beyond
+        their range in some `by` column is dropped too, such as a control older than all the
+        treated.
     """
     if not regions and within_range_of is None:
         return parts
@@ -356,14 +380,14 @@ def _count_target_rows(chunk: ScoredChunk) -> int:
 def _with_mean_scores(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[Region]:
     """Record in each unsupported region the weighted mean of its rows' pseudo-outcomes.
 
-    This mean is what the region contributes to the overall average. It is stored as the region's
-    `fallback_estimate`. It comes mostly from the models and not from observed outcomes.
+    The mean is stored as the region's `fallback_estimate`. It comes mostly from the models and not
+    from observed outcomes.
     """
     if not regions:
         return []
 
     def sums(chunk: ScoredChunk) -> Array:
-        # The first bin takes the rows that lie in no region, and is dropped.
+        # A row in no region gets -1, and so goes to bin 0. That bin is dropped.
         bin_of_row = first_region_containing(regions, chunk.x) + 1
         bin_count = len(regions) + 1
         scores = np.bincount(bin_of_row, chunk.weight * chunk.y, bin_count)
