@@ -37,7 +37,7 @@ class CurveMember:
     of its smoothers: one fitted to all the rows, or else one for each fold.
 
     The intervals come from the *full-data fits*. These are the smoother's least-squares fits,
-    except any that size="split" made on a random half of the rows.
+    except those fitted to a random half of its rows, under the option `size="split"`.
 
     smooth: the smoother.
     covariance: the joint sandwich covariance of the coefficients of all the full-data fits.
@@ -98,21 +98,25 @@ class CurveMember:
         """Evaluate the smoother at each row of x, with what is needed for its standard errors.
 
         The standard errors are those of a weighted average of the smoother's least-squares fits.
-        The result calls that average `larger_fit`. With `bias_aware`, its weights favour fits with
-        more basis functions, which have less smoothing bias. Without `bias_aware`, it has the
-        estimate's weights, and so equals `least_squares_estimate`.
+        With `bias_aware`, that average favours fits with more basis functions, which have less
+        smoothing bias. Otherwise it weights the fits as the estimate does.
+
+        The result holds three versions of the curve:
+
+        estimate: the Forster-Warmuth estimate, which shrinks least squares.
+        least_squares_estimate: the estimate before that shrinkage.
+        larger_fit: the average on which the standard errors are based.
         """
         smooth = self.smooth
         positions = smooth.full_data_fits
         fits = [smooth.fits[position] for position in positions]
         # `size_rule_weights` holds the weight that the estimate gives to each fit's basis.
         weights_in_estimate = smooth.size_rule_weights[positions]
-        weights = smooth.interval_weights[positions] if bias_aware else weights_in_estimate
+        fit_weights = smooth.interval_weights[positions] if bias_aware else weights_in_estimate
 
         # Each list has an entry for each fit. A basis is (points, basis functions), after the
         # functions are transformed to be orthonormal on the data.
         bases, leverages, fitted_values = [], [], []
-        # This is the estimate before it is shrunk toward simpler fits.
         least_squares_estimate = np.zeros(len(x))
         for fit, weight_in_estimate in zip(fits, weights_in_estimate, strict=True):
             basis, leverage = fit.orthonormal_design_and_leverage(x)
@@ -124,28 +128,29 @@ class CurveMember:
 
         # This maps all the fits' coefficients to the weighted average of the fits at each point.
         joined_bases = np.hstack(
-            [weight * basis for weight, basis in zip(weights, bases, strict=True)]
+            [weight * basis for weight, basis in zip(fit_weights, bases, strict=True)]
         )
-        # A fit's leverage is that of a row of weight 1. A row at x was given the weight
-        # `precision(x)`, which is proportional to 1 / Var(y | x).
-        row_leverage = _weighted_sum(weights, leverages) * smooth.precision(x)
+        # A row's leverage includes its precision, which is proportional to 1 / Var(y | x).
+        row_leverage = _weighted_sum(fit_weights, leverages) * smooth.precision(x)
         return Pointwise(
             estimate=smooth.predict(x),
             least_squares_estimate=least_squares_estimate,
-            larger_fit=_weighted_sum(weights, fitted_values),
+            larger_fit=_weighted_sum(fit_weights, fitted_values),
             covariance_root=joined_bases @ self._covariance_root,
-            # The larger leverage, by rows or by units, gives the fewer degrees of freedom.
-            leverage=np.maximum(row_leverage, self._unit_leverage(weights, bases)),
-            paper_error=self._paper_error(weights, leverages),
-            variance_coefficients=self._variance_coefficients(weights, bases),
+            # The degrees of freedom are about 1 / leverage, so the maximum is the cautious choice.
+            leverage=np.maximum(row_leverage, self._inverse_effective_units(fit_weights, bases)),
+            paper_error=self._paper_error(fit_weights, leverages),
+            variance_coefficients=self._variance_coefficients(fit_weights, bases),
             orthonormal_basis=joined_bases,
         )
 
-    def _unit_leverage(self, weights: Array, bases: Sequence[Array]) -> Array:
+    def _inverse_effective_units(self, weights: Array, bases: Sequence[Array]) -> Array:
         """Return one over the effective number of independent units that inform each point.
 
-        It is averaged over the least-squares fits, with their `weights`. `bases` holds each fit's
-        orthonormal basis functions at the points.
+        The result is a weighted average over the full-data fits.
+
+        weights: each full-data fit's weight in that average.
+        bases: each full-data fit's orthonormal basis functions at the points.
         """
         total = np.zeros(len(bases[0]))
         for position, weight in enumerate(weights):
@@ -173,10 +178,10 @@ class CurveMember:
         its estimate, the variance of that estimate would be v + s d - q d^2.
 
         The result is usually (points, arms, 3), and holds v, s and q. For a log ratio or a log odds
-        ratio it is (points, arms, 5), because the two `link_columns` are appended. The axis of arms
-        is empty if the outcome's variance does not depend on its mean.
+        ratio it is (points, arms, 5), because the two `link_columns` are appended. If the outcome's
+        variance does not depend on its mean, the result is empty, with the shape (points, 0, 3).
 
-        weights: each least-squares fit's weight. The coefficients are averaged over the fits.
+        weights: each least-squares fit's weight, with which v, s and q are averaged over the fits.
         bases: each fit's orthonormal basis functions at the points.
         """
         arm_count = len(self.score_interval_matrices[0]) if self.score_interval_matrices else 0
@@ -203,14 +208,15 @@ def _weighted_sum(weights: Array, values: Sequence[Array]) -> Array:
 
 
 def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
-    """Return the variance of y about its mean, under the weights that the smoother gave it.
+    """Estimate the variance of the pseudo-outcomes y about their mean, for a row of weight 1.
 
-    It serves only for the paper's standard error, which takes all rows to be equally noisy. Each y
-    is first scaled by `std_error_factor`, which widens intervals for a weak instrument or the like.
+    This is sigma^2 in the model Var(y) = sigma^2 / weight, with the weights that the smoother gave
+    the rows. Only the paper's standard error uses it. The rows are read from `influence.parts`.
     """
 
     def moments(batch: Chunk) -> Array:
         # `center` is the constant that every fit subtracted from y, usually the mean of y.
+        # `std_error_factor` widens the intervals, as for a weak instrument.
         y = (batch.y - smooth.fits[0].center) * batch.std_error_factor
         # The precision is proportional to 1 / Var(y | x).
         weight = batch.weight * smooth.precision(batch.x)
@@ -218,5 +224,5 @@ def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
 
     row_count, total_weight, sum_of_y, sum_of_squares = total_by_batch(influence.parts, moments)
     centred_squares = max(sum_of_squares - sum_of_y**2 / total_weight, 0)
-    # As in weighted least squares, dividing by the row count gives the variance at a weight of 1.
+    # As in weighted least squares, the divisor is the degrees of freedom, not the total weight.
     return float(centred_squares / max(row_count - 1, 1))

@@ -47,7 +47,7 @@ def monotone_tests(rows: ShapeTestRows) -> dict[str, tuple[float, float]]:
     rises = contrasts @ probe.fit.coef
     # This is a square root of the rises' covariance matrix, as it would be for a flat curve. The
     # outcome's variance may depend on its mean, as a binary outcome's does. So `root_under_null`
-    # removes the observed `rises` from the fit, and recomputes the variance at the `points`.
+    # flattens the fitted curve, and recomputes the variance at the bins' midpoints.
     covariance_root = contrasts @ probe.root_under_null(contrasts, rises, points)
     # With this floor, a rise that is only rounding error is not significant when y has no noise.
     rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
@@ -98,18 +98,19 @@ def _test_of_largest(t_ratios: Array, df: Array, simulated_maxima: Array) -> tup
     """Return the most significant of some t-ratios, and its p-value adjusted for their number.
 
     The tests are one-sided, and a large positive ratio is significant. `df` holds each ratio's
-    degrees of freedom. `simulated_maxima` holds draws of the largest ratio under the null
-    hypothesis, with normal errors.
+    degrees of freedom. The ratio with the least p-value is returned as it was given.
+
+    `simulated_maxima` holds draws of the largest z-statistic under the null hypothesis. To adjust
+    the least p-value, it is converted to a z-statistic and compared with these draws.
     """
     p_values = special.stdtr(df, -t_ratios)
     least_p_value = p_values.min()
-    # The draws are normal, so they are compared with the normal ratio that has this p-value.
-    normal_ratio = -special.ndtri(least_p_value)
-    as_extreme = simulated_maxima >= normal_ratio - T_RATIO_TIE
-    # Each test alone has the chance `least_p_value` of being as extreme. The simulated p-value is
-    # kept between that chance and the sum of all the tests' chances, which is Bonferroni's bound.
-    chances_alone = np.full(len(t_ratios), least_p_value)
-    p_value = family_p_value(as_extreme, chances_alone)
+    z_statistic = -special.ndtri(least_p_value)
+    rounding_tolerance = T_RATIO_TIE
+    as_extreme = simulated_maxima >= z_statistic - rounding_tolerance
+    # `family_p_value` finds the share of draws that are as extreme. It clips that share between
+    # `least_p_value` and Bonferroni's bound, which is the sum of `tying_p_values`.
+    p_value = family_p_value(as_extreme, tying_p_values=np.full(len(t_ratios), least_p_value))
     return float(t_ratios[p_values.argmin()]), p_value
 
 
@@ -121,16 +122,16 @@ def _bins_of(rows: ShapeTestRows) -> PartitionFeatures | None:
     overview = rows.overview
     # Each group, or combination of the categorical `by` columns' levels, gets its own bins.
     group_count = len(overview.group_codes)
-    affordable_bins = min(overview.rows / TUNING.rows_per_bin, rows.units / TUNING.units_per_bin)
-    bin_count = int(np.clip(affordable_bins // group_count, *TUNING.bin_count_range))
+    bins_in_all = min(overview.rows / TUNING.rows_per_bin, rows.units / TUNING.units_per_bin)
+    bins_per_group = int(np.clip(bins_in_all // group_count, *TUNING.bin_count_range))
     # A basis of piecewise constants has one function for each bin.
     piecewise_constants = Partition(degree=0)
     build_basis = BasisBuilder(piecewise_constants, rows.columns, overview).curve
-    bins = build_basis(rows.columns.numeric[0], bin_count)
+    bins = build_basis(rows.columns.numeric[0], bins_per_group)
     # A column with only one value gets a constant basis, which has no bins.
     if not isinstance(bins, PartitionFeatures):
         return None
-    if group_count * bin_count > TUNING.most_bins:
+    if group_count * bins_per_group > TUNING.most_bins:
         return None
     return bins
 

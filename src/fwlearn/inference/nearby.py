@@ -63,13 +63,15 @@ class Nearby:
 
         Return None if no column is numeric, or if too many are.
         """
+        # `lattice_points` lists the number of quantiles per column, for 1, 2, ... numeric columns.
         if not 1 <= len(columns.numeric) <= len(TUNING.lattice_points):
             return None
         point_count = TUNING.lattice_points[len(columns.numeric) - 1]
         knots = []
         for column in columns.numeric:
-            distribution = overview.margin(column)
-            knots.append(distribution.knots(min(point_count, len(distribution.values))))
+            marginal_distribution = overview.margin(column)
+            knot_count = min(point_count, len(marginal_distribution.values))
+            knots.append(marginal_distribution.knots(knot_count))
         return cls(
             numeric=columns.numeric,
             knots=tuple(knots),

@@ -47,8 +47,8 @@ class VarianceFunction:
     bounds: the outcome's range, from low to high.
     dispersion: the constant factor, which is 1 for a binary outcome. For insurance costs that are
         mostly zero, it is about the cost of one claim.
-    precision: a function of x that lets the factor vary, as the cost of a claim may vary with age.
-        With two bounds it is constant.
+    precision: the function of x by which the variance is divided. For example, it is small at ages
+        where claims are costly. With two bounds it is constant.
     """
 
     bounds: Bounds
@@ -80,22 +80,25 @@ class VarianceFunction:
         # The rows' true means m are unknown, so that second sum is estimated from V(y).
         residual_squares = residual @ residual
         if len(finite_bounds) == 1:
+            # The precision is small where the outcomes that leave the bound lie far from it.
             precision = _inverse_event_size(columns, overview, rows, distance=v_of_y)
             # V is linear, so V(m) = E[V(y)].
-            expected_squares = np.sum(v_of_y / precision(rows.x))
+            sum_of_v = np.sum(v_of_y / precision(rows.x))
         else:
             precision = Precision()  # This is the same at every x.
-            # V is quadratic, so V(m) = E[V(y)] + Var(y).
-            expected_squares = np.sum(v_of_y / precision(rows.x)) + residual_squares
-        return cls(bounds, float(residual_squares / expected_squares), precision)
+            # V is quadratic, so V(m) = E[V(y)] + Var(y). A squared residual estimates Var(y).
+            sum_of_v = np.sum(v_of_y / precision(rows.x)) + residual_squares
+        return cls(bounds, float(residual_squares / sum_of_v), precision)
 
     def rate_dependence(self, chunk: ScoredChunk, sides: Sequence[Side]) -> RateDependence:
         """Compute how each score's mean and variance would change with its arm's mean outcome.
 
+        Each row is considered only in the arm that it is actually in. `sides` are the arms.
+
         Suppose that the mean outcome of every row in an arm rose by d. The mean of a row's score
         would change by mean_slope * d. Its variance would change by
-        variance_slope * d - variance_curvature * d^2. The result holds these three coefficients for
-        each row of `chunk`. `sides` are the arms.
+        variance_slope * d - variance_curvature * d^2. The result holds these three coefficients,
+        each of shape (rows,).
 
         For a ratio, d is a rise in the log of the mean. For an odds ratio, it is a rise in the
         logit.
@@ -104,22 +107,21 @@ class VarianceFunction:
         # A rise of d on the link's scale raises a row's mean outcome m by about mean_per_link * d.
         mean_per_link = _inverse_link_derivative(sides, link)
 
-        # A row's score holds its outcome times a weight. Under censoring, the stored `weight` is
-        # that weight times `censoring_factor`, by which censoring raises the standard deviation.
-        # The variance needs that factor. The mean does not, so `mean_slope` divides it out.
-        weight = pick_by_membership(sides, "weight")
+        # Censoring multiplies a score's standard deviation by `censoring_factor`, but does not
+        # change its mean. `inflated_weight` is the weight on the row's outcome, times that factor.
+        inflated_weight = pick_by_membership(sides, "weight")
         censoring_factor = np.maximum(pick_by_membership(sides, "noise_inflation"), 1)
 
         # The score's variance is variance_factor * V(m), and for any change e in the mean,
         # V(m + e) = V(m) + slope * e - curvature * e^2. Here e = mean_per_link * d.
-        variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
+        variance_factor = inflated_weight**2 * self.dispersion / self.precision(chunk.x)
         slope, curvature = self._slope_and_curvature(chunk)
 
         is_in_arm = [side.indicator > 0 for side in sides]
         arm_of_row = np.select(is_in_arm, list(range(len(sides))), default=-1)
         return RateDependence(
             arm=arm_of_row.astype(np.int8),
-            mean_slope=weight * mean_per_link / censoring_factor,
+            mean_slope=inflated_weight * mean_per_link / censoring_factor,
             variance_slope=variance_factor * mean_per_link * slope,
             variance_curvature=variance_factor * mean_per_link**2 * curvature,
             arm_count=len(sides),
@@ -129,8 +131,11 @@ class VarianceFunction:
     def _slope_and_curvature(self, chunk: ScoredChunk) -> tuple[Array | int, int]:
         """Return the slope and curvature in V(m + d) = V(m) + slope * d - curvature * d^2.
 
+        Here d is a shift in the outcome's mean m.
+
         With two bounds, V(m) = (m - low) * (high - m). The slope is low + high - 2 m, and the
         curvature is 1. A row's true mean m is unknown, so the row's outcome is used in place of m.
+        The slope is linear in m, so this adds no bias.
 
         With one bound, V(m) is the distance from that bound. The slope is 1 for a lower bound and
         -1 for an upper bound, and the curvature is 0.
@@ -156,11 +161,11 @@ def _inverse_link_derivative(sides: Sequence[Side], link: str) -> Array | float:
 def _inverse_event_size(
     columns: Columns, overview: Overview, rows: Chunk, distance: Array
 ) -> Precision:
-    """Fit a function of x that is inversely proportional to the typical size of an event.
+    """Fit a precision, as a function of x, for an outcome with one bound, such as a cost of 0.
 
-    The function serves as a precision, since larger events make an outcome more variable.
-
-    An event is an outcome that is not at its bound, such as a claim with a cost above zero.
+    An event is an outcome that is not at the bound, such as a claim with a cost above 0. Larger
+    events make the outcome more variable. So the precision is inversely proportional to the typical
+    size of an event at x.
 
     rows: the sampled rows that have an outcome.
     distance (rows,): each outcome's distance from the bound, which is the size of its event, or 0.
@@ -183,7 +188,8 @@ class NoiseModel:
     outcome_precision: the function of x in that formula.
     dispersion: the constant in that formula, or 0 if the outcome shows no noise.
     variance_function: a separate model, of how the outcome's variance depends on its mean. Score
-        intervals use it. It is None if no outcome lies at a bound.
+        intervals use it. It is None if no outcome lies at an end of its range, as a count of 0
+        does.
     side_variances (sides,): for each side, the mean of weight^2 * dispersion over the side's rows.
         Dividing by `outcome_precision(x)` gives the variance of a typical weighted residual at x.
     plug_in_variance: the variance that the plug-in value adds to a score.
@@ -199,12 +205,14 @@ class NoiseModel:
     correlation: float = 0.0
 
     @classmethod
-    def of(cls, columns: Columns, overview: Overview, bounds: Bounds, models_events: bool) -> Self:
+    def of(
+        cls, columns: Columns, overview: Overview, bounds: Bounds, fits_variance_function: bool
+    ) -> Self:
         """Fit the working model of the pseudo-outcomes' variance to a sample of the rows.
 
-        `columns` describes the `by` columns, and `bounds` is the outcome's range. `models_events`
-        says whether to model also how the variance depends on the mean, as it does for a binary
-        outcome. The intervals for rare events need that.
+        `columns` describes the `by` columns, and `bounds` is the outcome's range.
+        `fits_variance_function` says whether to model also how the variance depends on the mean, as
+        it does for a binary outcome. The intervals for rare events need that model.
         """
         sample = cast(ScoredChunk, overview.sample)
         # Where the outcome's own residuals are not recorded, those of the pseudo-outcome about a
@@ -214,13 +222,13 @@ class NoiseModel:
         else:
             all_residuals = sample.score.residuals.values
         # Only the rows whose outcome enters the pseudo-outcome show its noise.
-        residual = all_residuals[residual_mask(sample)]
+        member_residuals = all_residuals[residual_mask(sample)]
         plug_in_squares = _plug_in_squares(columns, overview)
         variance_function = None
-        if models_events:
-            variance_function = VarianceFunction.of(columns, overview, bounds, residual)
+        if fits_variance_function:
+            variance_function = VarianceFunction.of(columns, overview, bounds, member_residuals)
         # The outcome's variance at x is modelled as dispersion / precision(x).
-        precision, dispersion = _outcome_variance(columns, overview, residual)
+        precision, dispersion = _outcome_variance(columns, overview, member_residuals)
         side_variances = _side_variances(sample, all_residuals, bounds, precision, dispersion)
 
         model = cls(
@@ -250,11 +258,11 @@ class NoiseModel:
     def _noise(self, chunk: ScoredChunk) -> Noise:
         """Build the `Noise` record, which describes the modelled spread of each row's score.
 
-        Its field `variance` is the variance of the weighted residual alone, averaged over the arms
-        that the row could be in.
+        Its field `variance` is the variance of the weighted residual alone. That variance is
+        averaged over the sides, such as the arms, that the row could be on.
 
-        Its field `scale` is the standard deviation of the whole score, with the plug-in value,
-        given the side that the row is actually on.
+        Its field `scale` is the standard deviation of the whole score, including the plug-in value.
+        It is computed for the side that the row is actually on.
         """
         sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
@@ -273,13 +281,15 @@ class NoiseModel:
         )
 
     def _weighted_dispersion(self, sides: Sequence[Side]) -> Array:
-        """Return, for each row, the squared weight on its residual times the dispersion.
+        """Give each row the mean of weight^2 * dispersion over the rows of its side.
 
-        Usually each row gets the average of that product over the row's side. But with a continuous
-        treatment, the weights vary too much for an average to serve, and each row keeps its weight.
+        The weight is the one on a row's residual, such as an inverse-probability weight.
+
+        With a continuous treatment, the weights vary too much for a mean to serve. Each row then
+        gets weight^2 * dispersion for that row alone.
         """
         if any(side.is_uneven for side in sides):
-            # An uneven side has no arms to average over, so this is the row's squared weight.
+            # With no arms to average over, a row's expected squared weight is its actual one.
             squared_weight = sum(side.expected_squared_weight for side in sides)
             # An outcome with no noise has a dispersion of 0. Then 1 is used, because degrees of
             # freedom need the ratios of the rows' variances.
@@ -289,9 +299,9 @@ class NoiseModel:
     def score_variances(self, overview: Overview) -> Array:
         """Return the modelled variance of the score of each row in the overview's sample.
 
-        The variance has two parts. One is that of the weighted residual, which `added_to` must
-        already have stored in the rows' field `noise`. The other is the squared residual from a
-        spline regression of the plug-in values on x.
+        The variance has two parts. The variance of the weighted residual is read from the rows'
+        field `noise`, which the method `NoiseModel.added_to` must already have filled. The variance
+        of the plug-in value is estimated by its squared distance from a spline in x.
         """
         noise = cast(Noise, overview.sample.noise)
         return noise.variance + _plug_in_squares(self.columns, overview)
@@ -315,7 +325,7 @@ def y_coefficients_of_difference(as_treated: Array, as_control: Array) -> Array:
 
     In a panel, a unit can be a control in one period and treated in another. The noise in the two
     periods is taken to be independent. The unit gets sqrt(as_treated^2 + as_control^2), which is
-    the single weight that gives the same variance.
+    the single weight that gives the same variance. The sign is positive, as for a treated unit.
     """
     # The sign does not affect a variance, but later steps use it to tell which units are controls.
     sign = np.where(as_treated > 0, 1, -1)
@@ -333,8 +343,9 @@ def outcome_of(chunk: ScoredChunk) -> Array:
 def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
     """Return the sets of rows, such as the arms, whose weighted residuals enter the score.
 
-    Each `Side` marks its rows and holds their weights. If the chunk has `arm_shares`, which a
-    small-sample variance uses, each arm's weights are rescaled to add up to the population's size.
+    Each `Side` marks its rows and holds their weights. For a small-sample variance, the chunk may
+    record each arm's total weight in `arm_shares`. Each arm's weights are then rescaled, so that
+    the arm stands for exactly the whole population.
 
     Some scores are not recorded as a plug-in value plus weighted residuals. All the rows then form
     one side, with a weight of 1.
@@ -347,8 +358,9 @@ def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
     # For each row, this is the total inverse-probability weight of its arm, divided by the size of
     # the population. It differs from 1 by chance.
     weight_ratio = chunk.arm_shares.weight_ratio
-    # An arm's fitted mean has weights that add up exactly, so that chance error is not in the
-    # estimate. Dividing by the ratio removes it from the variance too.
+    # The weights in an arm's fitted mean add up to exactly the population's size. This chance
+    # variation therefore does not affect the estimate, and the division keeps it out of the
+    # variance.
     return tuple(
         replace(side, weight=side.weight / np.where(side.indicator, weight_ratio, 1))
         for side in chunk.score.sides
@@ -361,9 +373,9 @@ def residual_mask(chunk: ScoredChunk) -> Array:
 
 
 def _rows_with_outcomes(overview: Overview) -> tuple[Chunk, Array]:
-    """Return the sampled rows from which the outcome's variance is modelled, and their outcomes.
+    """Return the rows of `overview.sample` whose outcomes enter the score, and those outcomes.
 
-    They are the rows of `overview.sample` whose outcome was measured and enters the pseudo-outcome.
+    The outcome's variance is modelled from these rows.
     """
     sample = cast(ScoredChunk, overview.sample)
     has_residual = residual_mask(sample)
@@ -402,11 +414,14 @@ def _side_variances(
 ) -> Array:
     """Return, for each side, the mean over its rows of weight^2 * dispersion.
 
+    The weight is the one on a row's residual, such as an inverse-probability weight.
+
     The outcome's variance at x is modelled as `dispersion` / `precision(x)`. So the result, divided
     by `precision(x)`, is the variance of a typical weighted residual on that side.
 
-    Usually all the sides share the given `dispersion`. But if both of the outcome's `bounds` are
-    finite, each side's dispersion is estimated from that side's `residuals` (rows,).
+    Usually all the sides share the given `dispersion`. But a 0/1 outcome's variance depends on each
+    side's mean. So if both of the outcome's `bounds` are finite, each side's dispersion is
+    estimated from that side's `residuals` (rows,).
     """
     row_dispersion: Array | float
     if not dispersion:
@@ -414,7 +429,6 @@ def _side_variances(
         # variances, so any positive constant will do.
         row_dispersion = 1.0
     elif np.isfinite(bounds.high - bounds.low):
-        # Between two bounds, the variance depends on the mean, which differs from side to side.
         # A squared residual estimates dispersion / precision, so this estimates the dispersion.
         row_dispersion = residuals**2 * precision(sample.x)
     else:
@@ -427,10 +441,11 @@ def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
     """Measure how far the plug-in values scatter about a rough preliminary curve in `by`.
 
     The result is the squared residual of each sampled row. This scatter is part of a score's
-    variance, in addition to the noise of the outcome.
+    variance, in addition to the noise of the outcome. `columns` describes the `by` columns.
     """
     sample = cast(ScoredChunk, overview.sample)
     if sample.score.residuals is None:
+        # There is no separate plug-in value, so all the scatter counts as the outcome's noise.
         return np.zeros(len(sample))
     # The plug-in value is the score, y, less its weighted residual.
     weight = pick_by_membership(sample.score.sides, "weight")
@@ -444,9 +459,12 @@ def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
 def _correlation_in_clusters(sample: Chunk, residual: Array, scale: Array) -> float:
     """Estimate the correlation of two rows of a cluster, between 0 and 1.
 
-    The products of the residuals are summed over all pairs of rows in the same cluster. The sum is
-    divided by the value expected under perfect correlation. `scale` is each row's standard
-    deviation.
+    The estimate is P(residual) / P(scale). For any values z, multiplied by the rows' weights, P(z)
+    is the sum of z_i * z_j over pairs of rows in the same cluster, divided by the sum of z_i^2.
+    That division removes the units of z. P(scale) is the value expected under perfect correlation.
+
+    residual (rows,): each row's residual.
+    scale (rows,): the modelled standard deviation of each residual.
     """
     weighted = np.column_stack([residual, scale]) * sample.weight[:, None]
     row_squares = np.sum(weighted**2, axis=0)

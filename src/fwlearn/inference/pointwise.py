@@ -19,13 +19,13 @@ class Pointwise:
         allow for smoothing bias, this fit has more basis functions than the estimate.
     covariance_root (m, D): a square root of the covariance matrix of `larger_fit`. Multiplying it
         by D independent standard normals simulates that fit's errors.
-    leverage (m,): 1 / n for a point that is as precise as a mean of n rows, or of n clusters. It
-        sets the point's degrees of freedom.
+    leverage (m,): one over the effective number of rows or clusters that inform each point. A
+        larger leverage gives fewer degrees of freedom.
     paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
         that every row has the same variance.
     variance_coefficients (m, C, 3 or 5): how the variance changes with the value being tested, for
-        a score interval. Each value is a sum of C components, such as the arms' means. The columns
-        are described in `score_interval.py`.
+        a score interval. Each estimate is a sum of C components, such as the arms' means. Three
+        columns give each component's variance as a quadratic. A log or logit link adds two more.
     orthonormal_basis (m, J): the basis functions at each point, transformed to be orthonormal on
         the data.
     """
@@ -48,7 +48,8 @@ class Pointwise:
 
         `other` has either as many points or just one.
 
-        Each difference gets the degrees of freedom of whichever of its two points has fewer.
+        Each difference gets the degrees of freedom of whichever of its two points has fewer. Its
+        `paper_error` is NaN. The result must not be used in a further subtraction.
         """
         scale = scale * np.ones(len(self.estimate))
 
@@ -67,7 +68,7 @@ class Pointwise:
             leverage=np.maximum(self.leverage, other.leverage),
             paper_error=np.full(len(scale), np.nan),
             variance_coefficients=self._coefficients_of_difference(other, scale),
-            # Only a further subtraction would read the basis, so it is not differenced.
+            # This is a placeholder, since only `minus` needs the basis.
             orthonormal_basis=self.orthonormal_basis,
         )
 
@@ -79,16 +80,18 @@ class Pointwise:
         negated = scaled_components(other.variance_coefficients, factor=-1.0)
         coefficients = np.hstack(np.broadcast_arrays(self.variance_coefficients, negated))
         # Close points are estimated from mostly the same rows, so their errors largely cancel. This
-        # share is 0 for the same point, and 1 for points that are estimated from separate rows.
+        # share of the standard error remains. It is 0 for the same point, and 1 for points that are
+        # estimated from separate rows.
         share_not_cancelled = self._relative_distance(other)
-        return scaled_components(coefficients, scale * share_not_cancelled)
+        # Each component's standard error is multiplied by the factor.
+        return scaled_components(coefficients, factor=scale * share_not_cancelled)
 
     def _relative_distance(self, other: "Pointwise") -> Array:
         """Measure how far each point is from its counterpart in `other`, as the smoother sees it.
 
         With u and w for the orthonormal basis functions at the two points, the result is
-        sqrt(|u - w|^2 / (|u|^2 + |w|^2)). It is 0 for the same point, and 1 for points that are
-        estimated from separate rows.
+        sqrt(|u - w|^2 / (|u|^2 + |w|^2)). It is 0 for the same point. It is 1 if u and w are
+        orthogonal, as they are for the means of two separate sets of rows.
         """
         u, w = self.orthonormal_basis, other.orthonormal_basis
         squared_lengths = np.sum(u**2, axis=1) + np.sum(w**2, axis=1)

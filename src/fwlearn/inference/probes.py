@@ -39,12 +39,13 @@ class Probe:
     make the tests reject too often. It comes with what the tests need to know about its errors.
 
     fit: the least-squares fit, with J coefficients.
-    covariance_root (J, D): a square root of the coefficients' covariance.
+    covariance_root: a matrix R with J rows, such that R R' is the coefficients' covariance.
     satterthwaite_matrices: two matrices (J, J), which give the effective number of independent
         units behind any contrast of the coefficients, and so its degrees of freedom.
     score_interval_matrices (arms, 3, J, J): matrices that give the variance that the fit would have
-        if a null hypothesis were true. They are None unless the outcome's variance depends on its
-        mean, as a binary outcome's does. See `score_interval_matrices_of`.
+        if a null hypothesis were true. Each arm's variance is a quadratic in its mean, with a
+        matrix for each of the 3 coefficients. This is None unless the outcome's variance depends on
+        its mean, as a binary outcome's does.
     link_columns (arms, 2): what that variance also needs if the curve is a log ratio or a log odds
         ratio. The first column is the derivative of the curve with respect to the arm's log mean or
         log odds. The second is 1 for log odds, and otherwise 0. For other curves it is empty.
@@ -64,15 +65,18 @@ class Probe:
         The hypothesis is that some contrasts are zero. The result differs from `covariance_root`
         only if the outcome's variance depends on its mean, as a binary outcome's does.
 
-        The curve is evaluated at J points that are far apart. Each value's null variance is the
-        variance that it would have if the hypothesis were true. Where the null variance exceeds the
-        estimated variance, the null variance is used. Elsewhere the estimated variance is kept.
+        The curve's values at J points that are far apart determine its J coefficients. So the
+        variances of those values are adjusted, and then converted back to the coefficients.
+
+        A value's null variance is the variance that it would have if the hypothesis were true. An
+        estimated variance below the null variance is raised to the null variance.
 
         contrasts (q, J): the contrasts of the coefficients.
         estimate (q,): their estimated values.
         points: rows of x that cover the data, from which the J points are chosen.
-        groups: whether every `by` column is categorical. If so, an estimated variance that exceeds
-            the null variance is lowered to the geometric mean of the two.
+        groups: whether every `by` column is categorical. If so, an estimated variance above
+            the null variance is lowered to the geometric mean of the two, which gives nearly the
+            likelihood-ratio test. If not, that estimated variance is kept.
         """
         if self.score_interval_matrices is None:  # The variance does not depend on the mean.
             return self.covariance_root
@@ -80,20 +84,20 @@ class Probe:
         basis = self._basis_at_spread_points(points)
         values_to_coefficients = np.linalg.pinv(basis, rcond=PROBE_RANK)
         root_of_values = basis @ self.covariance_root
-        error = np.linalg.norm(root_of_values, axis=1)
+        std_error = np.linalg.norm(root_of_values, axis=1)
 
-        distance_to_null = _distance_to_null(basis, contrasts, estimate)
+        shift_to_null = _shift_to_null(basis, contrasts, estimate)
         variance_terms = _variance_terms(self.score_interval_matrices, self.link_columns, basis)
-        null_variance = tested_variance(error, variance_terms, distance_to_null)
+        null_variance = tested_variance(std_error, variance_terms, shift_to_null)
 
         root = self.covariance_root
         if groups:
             # Take a share off each value's error, and convert that change back to the coefficients.
-            share_removed = _share_of_error_to_remove(error, null_variance)
+            share_removed = _share_of_error_to_remove(std_error, null_variance)
             root = root - (values_to_coefficients * share_removed) @ root_of_values
         # Appending the columns A to a root adds A A' to the covariance. Each new column here raises
         # one value's variance to its null variance.
-        error_added = np.sqrt(np.maximum(null_variance - error**2, 0))
+        error_added = np.sqrt(np.maximum(null_variance - std_error**2, 0))
         return np.hstack([root, values_to_coefficients * error_added])
 
     def _basis_at_spread_points(self, points: Array) -> Array:
@@ -108,10 +112,11 @@ class Probe:
         return basis[pivots[: self.fit.size]]
 
 
-def _distance_to_null(basis: Array, contrasts: Array, estimate: Array) -> Array:
-    """Return how far the closest curve that obeys a null hypothesis lies above the fitted curve.
+def _shift_to_null(basis: Array, contrasts: Array, estimate: Array) -> Array:
+    """Return the null curve minus the fitted curve, at each of some points.
 
-    The hypothesis is that some contrasts of the J coefficients are zero.
+    The null hypothesis is that some contrasts of the J coefficients are zero. Of the curves that
+    obey it, the null curve is the closest to the fitted curve, in the sense of least squares.
 
     basis (points, J): the orthonormal basis functions at the points where the curves are compared.
     contrasts (q, J): the contrasts.
@@ -122,31 +127,35 @@ def _distance_to_null(basis: Array, contrasts: Array, estimate: Array) -> Array:
     return -basis @ departure
 
 
-def _share_of_error_to_remove(error: Array, null_variance: Array) -> Array:
+def _share_of_error_to_remove(std_error: Array, null_variance: Array) -> Array:
     """Return the share by which to lower each group's standard error, in testing a hypothesis.
 
     `null_variance` is the variance that each group's mean would have if the hypothesis were true.
-    Where error^2 is larger, it is lowered to the geometric mean of the two. Elsewhere it is kept.
+    Where std_error^2 is larger, it is lowered to the geometric mean of the two variances. Elsewhere
+    it is kept. The result is 1 - (new standard error) / `std_error`.
     """
     # Going all the way down to the null variance would let a single rare event reject. Going half
-    # way gives nearly the likelihood-ratio test. That suits groups, but a curve rejects too often.
-    variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
-    # The new variance is error^2 * sqrt(variance_ratio), so the error shrinks by the fourth root.
+    # way gives nearly the likelihood-ratio test. With a numeric `by` column, even half way makes
+    # the test reject too often, so this function serves only for groups.
+    variance_ratio = np.minimum(null_variance / np.maximum(std_error**2, TINY), 1)
+    # The new variance is std_error^2 * sqrt(variance_ratio), hence the fourth root.
     return 1 - variance_ratio**0.25
 
 
 def _variance_terms(matrices: Array, link_columns: Array, basis: Array) -> Array:
     """Compute the terms that give a curve's variance at any tested value, for a score interval.
 
-    The curve is a sum with one part for each arm. Each part's variance is a quadratic,
-    v + s d - q d^2, in the distance d of the part's tested value above its estimate.
+    The curve is a sum with one part for each arm. If a part's true value lay d above its estimate,
+    its variance would be v + s d - q d^2. For example, a proportion p of n rows would have the
+    variance (p + d) (1 - p - d) / n.
 
     The result (points, arms, 3) holds v, s and q. With `link_columns`, it is (points, arms, 5).
 
-    matrices (arms, 3, J, J): a matrix M for each of v, s and q, whose value at a point is u' M u.
-    link_columns (arms, 2): two columns to append, which describe a log or logit link. The array is
-        empty unless the curve is a log ratio or a log odds ratio.
     basis (points, J): the values u of the fit's J basis functions at each point.
+    matrices (arms, 3, J, J): a matrix M for each of v, s and q. Each of the three equals u' M u.
+    link_columns (arms, 2): empty, unless the curve is a log ratio or a log odds ratio. The first
+        column is the curve's derivative with respect to the arm's log mean or log odds. The second
+        is 1 for log odds, and otherwise 0.
     """
     points_last = quadratic_form(matrices, basis)
     return with_link_columns(np.moveaxis(points_last, -1, 0), link_columns)
@@ -210,8 +219,9 @@ class ShapeTestRows:
         fit_boundaries = np.cumsum([fit.size for fit in fits])[:-1]
         roots = np.split(joint_root, fit_boundaries)
         # If the outcome's variance depends on its mean, as a binary outcome's does, each fit gets
-        # matrices that give its variance under a null hypothesis. Otherwise the tuple is empty.
-        # `link_columns` adds what is needed if the curve is a log ratio or a log odds ratio.
+        # matrices that give its variance under a null hypothesis. Otherwise `score_matrices` is
+        # empty. For a log ratio or a log odds ratio, `link_columns` holds the curve's derivative
+        # with respect to each arm's log mean or log odds, and says which of the two is meant.
         score_matrices, link_columns = score_interval_matrices_of(influence)
         return [
             Probe(

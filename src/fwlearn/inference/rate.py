@@ -44,17 +44,18 @@ class Ranks:
     displacement: Array
 
     @classmethod
-    def of(cls, priority: Array, score: Array, weight: Array) -> Self:
-        """Compute the weight and the displacement of each distinct priority in a set of rows.
+    def of(cls, priority: Array, score: Array, sampling_weight: Array) -> Self:
+        """Compute the rank weight and the displacement of each distinct priority in a set of rows.
 
-        The area under the targeting curve is a weighted mean of the scores, whose weights depend
-        only on rank. A row's displacement is the change in that area because the row pushes those
-        below it down the ranking. The arguments hold each row's priority, score and sampling
-        weight.
+        The area under the targeting curve is the mean of rank weight * score. A row also changes
+        the area by pushing the rows below it down the ranking. That change is the row's
+        displacement.
+
+        Each argument has an entry for each row.
         """
         # From here on, the rows run from the lowest priority to the highest.
         order = np.argsort(priority, kind="stable")
-        row_share = weight[order] / weight.sum()
+        row_share = sampling_weight[order] / sampling_weight.sum()
         centred_score = score[order] - row_share @ score[order]
 
         # A tie is a set of rows with the same priority. `tie` gives each row the number of its tie.
@@ -81,10 +82,11 @@ def _weights_and_displacements(
 ) -> tuple[Array, Array]:
     """Compute each tie's weight in the area under the targeting curve, and its displacement.
 
-    A tie is a set of rows with the same priority. Its displacement is the change in the area that
-    one of its rows causes by pushing lower rows down the ranking.
+    A tie is a set of rows with the same priority. A row pushes the rows below it down the ranking,
+    which changes the area. The displacement is the term for that change in the area's influence
+    function.
 
-    tie (rows,): the number of each row's tie. The rows run from the lowest priority to the highest.
+    tie (rows,): the index of each row's tie. The rows run from the lowest priority to the highest.
     tie_share (ties,): each tie's share of the total sampling weight.
     tie_score (ties,): each tie's mean score, less the overall mean.
     """
@@ -96,12 +98,15 @@ def _weights_and_displacements(
         return np.bincount(tie, row_share * values) / tie_share
 
     # Each row is a cut-off, and the area averages the mean score of the rows at or above it. So
-    # each cut-off adds this step to the weight of all those rows. The overall mean subtracts 1.
-    steps = row_share / share_at_or_above
-    weights = mean_in_ties(np.cumsum(steps)) - 1
-    # A weight is about -log(share_at_or_above) - 1. A new row raises that share for every row at or
-    # below it, and so lowers their weights in proportion to 1 / share_at_or_above.
-    displacement = -mean_in_ties(np.cumsum(steps * tie_score[tie]))
+    # each cut-off adds row_share / share_at_or_above to the weight of all those rows. Subtracting
+    # the overall mean takes 1 off every weight.
+    weight_from_cut_off = row_share / share_at_or_above
+    weights = mean_in_ties(np.cumsum(weight_from_cut_off)) - 1
+    # The area is sum(row_share * weight * score), where weight is about
+    #     -log(share_at_or_above) - 1.
+    # A new row raises that share for the rows at or below it. Differentiating the log gives
+    #     displacement = -sum(row_share * score / share_at_or_above), over those rows.
+    displacement = -mean_in_ties(np.cumsum(weight_from_cut_off * tie_score[tie]))
     return weights, displacement
 
 
@@ -109,16 +114,19 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
     """Estimate the area under the targeting curve, and its standard error.
 
     The targeting curve shows how far the mean effect among the top-ranked rows exceeds the overall
-    mean. The one column of x is the priority by which a row is ranked, and y is its pseudo-outcome,
-    or score. `rows` is the number of rows.
+    mean.
+
+    parts: the rows. In each chunk, the one column of `x` is the priority by which the rows are
+        ranked, and `y` holds their scores.
+    rows: the number of rows.
     """
     ranks = _ranks_of(parts, rows)
     if len(ranks.priorities) == 1:  # Equal priorities put nobody first.
         return 0.0, 0.0
 
     def sums(batch: Chunk) -> Array:
-        rank_weights, displacement = ranks.at(batch.x[:, 0])
         # A row's displacement is its effect on the area by pushing others down the ranking.
+        rank_weights, displacement = ranks.at(batch.x[:, 0])
         terms = [np.ones(len(batch)), batch.y, rank_weights, rank_weights * batch.y, displacement]
         return np.array(terms) @ batch.weight
 
@@ -147,14 +155,19 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
         return (batch.weight * (centred - area) / total_weight)[:, None]
 
     influence = Influence(parts, loadings, residuals, indirect=remaining_influence)
-    # Add the error of the scores' second-order correction, if they have one.
+    # This call always adds the error of the scores' second-order correction, if they have one.
+    # `None` says that the scores have no other estimated term.
     influence = influence.with_error_of_estimated_terms(estimated_term=None)
     variance = max(covariance(influence)[0, 0], 0)
     return float(area), float(np.sqrt(variance))
 
 
 def _ranks_of(parts: Parts[Chunk], row_count: float) -> Ranks:
-    """Rank the rows by priority, using a random sample of clusters or rows in a large table."""
+    """Build the table in which any row's rank weight and displacement are looked up by priority.
+
+    In each chunk of `parts`, the one column of `x` is the priority, and `y` is the score. If there
+    are many rows, the table is built from a random sample of the units.
+    """
     drawn_share = TUNING.most_ranked_rows / row_count
 
     def draw(chunk: Chunk) -> Array:
