@@ -105,9 +105,10 @@ def fit(
         default. The data frames that a fit returns keep the real column names.
     drop_incomplete : What to do with a row that lacks a required value, such as its treatment.
         False raises an error. True drops and counts such rows, and warns if the dropping is related
-        to the arm or to the event. Covariates are never required. One to three `by` columns are
-        required for a dose-response curve. True also makes one to three `by` columns required in
-        any table that has one row for each unit.
+        to the arm or to the event. Covariates may always be missing. So may `by` values, if there
+        are four or more `by` columns. With fewer, True also drops a row that lacks a `by` value,
+        unless the table has several rows for each unit. False keeps that row, except that a
+        dose-response curve raises an error.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
         of them in memory, and 200,000 on Dask.
     random_state : The seed for the folds, for learners that have no seed of their own, and for the

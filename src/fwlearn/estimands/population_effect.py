@@ -100,8 +100,8 @@ class PopulationEffect(BuiltIn):
         )
         nuisances = {"outcome": outcome, "propensity": propensity, **further}
         if self.population == "target":
-            probability_of_study = Membership()
-            nuisances["study"] = probability_of_study
+            # Here `Membership` means membership of the study, and not of the population.
+            nuisances["study"] = Membership()
         if self.population != "all":
             nuisances["first_estimate"] = self._ratio_nuisance
         return nuisances
@@ -116,7 +116,7 @@ class PopulationEffect(BuiltIn):
             score = self._numerator(rows, membership=1.0, population_weight=1.0)
         else:
             # The effect is a ratio: the mean of `_numerator` over the mean of `membership`. The
-            # nuisance named "first_estimate" estimated that ratio, and now builds its score.
+            # score linearises the ratio around a preliminary estimate, named "first_estimate".
             score = self._ratio_nuisance.score("first_estimate", rows)
         # `bias_scale` holds each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = None
@@ -139,14 +139,14 @@ class PopulationEffect(BuiltIn):
         population_weight: the weight that gives the rows that population's distribution of
             covariates. For the treated, it is the propensity.
         """
-        # `arm.indicator` is 1 for the rows in the arm. The second-order correction compares it with
-        # `balance_target`, to measure the imbalance that fitted weights leave. Known weights need
-        # no correction.
+        # The second-order correction measures the imbalance that fitted weights leave, as
+        # arm.indicator - balance_target. Known weights need no correction.
         balance_target = None
         if not _weights_are_known(rows):
-            # With the right weights, the arm stands for the population. Given the covariates,
-            #     E[arm.indicator] * population_weight / arm.probability = E[membership].
-            # So on average `arm.indicator` should equal the value below.
+            # `arm.probability` is the fitted chance that `arm.indicator` is 1. If it is right, then
+            # the indicator has the same mean, given the covariates, as
+            #     balance_target = membership * arm.probability / population_weight.
+            # For the effect on everyone, `balance_target` is just `arm.probability`.
             divisor = np.maximum(population_weight, NUISANCES_TUNING.negligible)
             balance_target = membership * arm.probability / divisor
         return replace(arm, weight=arm.weight * population_weight, balance_target=balance_target)

@@ -106,6 +106,8 @@ class ProximalCATE(BuiltIn):
         # covariance is near 0. It is the mean of `proxy_product`, which is None with more proxies.
         proxy_product = rows.values.get(PROXY_PRODUCT)
         score = replace(score, reliability=Reliability(divisor=proxy_product))
+        # Each arm also gets a score for its mean alone. The control arm's weight is negative in the
+        # difference, so its sign is reversed here.
         control, treated = arms
         return score.with_arm_scores(
             plug_ins=[control.mean, treated.mean], weights=[-control.weight, treated.weight]

@@ -64,12 +64,13 @@ class ProximalDoseResponse(BuiltIn):
             grid=dose_grid,
             fitted=rows["outcome_bridge"],
             weight=rows["treatment_bridge"],
-            # This (rows, doses) is what the proxies add to the outcome bridge at each grid dose.
+            # This array has the shape (rows, grid doses). It is the part of the outcome bridge that
+            # is due to the proxies. `fitted` already includes that part, at the row's actual dose.
             proxy_part=rows[PROXY_PART],
         )
 
     def _basis_targets(self, rows: Rows) -> BasisTargets:
-        """Give the regression target from which the basis is learned, with many `by` columns.
+        """Give the regression target for learning a basis, when there are many `by` columns.
 
         The regression is weighted by `dose_weight`, the inverse density of the dose. Those weights
         remove only the measured confounding. To remove the hidden confounding too, the target is

@@ -95,6 +95,7 @@ class QuantileEffect(BuiltIn):
         expected_above = np.full(len(rows), 1 - self.quantile)
         # Each arm's weight starts as 1 / its propensity, with a minus sign for the control arm.
         control_and_treated = compared_arms(rows, role="a", means="quantile")
+        # `is_above` plays the part of the outcome, so `expected_above` replaces each arm's mean.
         arms = [
             replace(arm, mean=expected_above, weight=arm.weight / rows[f"density_{arm_code}"])
             for arm_code, arm in enumerate(control_and_treated)

@@ -41,6 +41,7 @@ class ShadowVariable(BuiltIn):
 
     shadow: The names of one or more fully observed stand-ins for the outcome. They must be related
         to it, but say nothing about who responds once the outcome and the covariates are known.
+    bridge: The solver that fits the outcome bridge and the responders' weights.
     """
 
     shadow: str | Sequence[str]
@@ -75,8 +76,8 @@ class ShadowVariable(BuiltIn):
         probability_for_noise = probability
         # `self.bridge` is the solver that fitted the outcome bridge and the responders' weights.
         if self.bridge._is_linear:
-            # This solver is two-stage least squares, whose weights do not use `probability`. So the
-            # noise model gets each row's actual squared weight, which is is_observed * weight**2.
+            # This solver is two-stage least squares. The noise model then uses each row's actual
+            # squared weight, is_observed * weight**2, in place of the expected one.
             probability_for_noise = is_observed
         responders = Arm(
             label=f"{self.outcome} observed",
@@ -101,12 +102,13 @@ class ShadowVariable(BuiltIn):
         outcome = rows.title(self.outcome)
         shadows = listed([rows.title(name) for name in self.shadow])
         quantity = f"mean of {outcome}, with values missing not at random"
+        how_bridges_were_fitted = fitted_on_proxies(self.bridge)
         return Wording(
             quantity=quantity,
             axis=f"Mean of {outcome}",
             assumptions=worded(ASSUMPTIONS, rows),
             method="bridge functions of a shadow variable (Li, Miao and Tchetgen Tchetgen 2023)"
-            + fitted_on_proxies(self.bridge),
+            + how_bridges_were_fitted,
             details=(
                 f"As shadow variables we used {shadows}, "
                 "assumed to say nothing of who responds once the outcome and covariates are known.",

@@ -97,22 +97,24 @@ class SurvivalEffect(PopulationEffect):
         super().__post_init__()
         require_choice("measure", self.measure, Measure)
         require_choice("population", self.population, Population)
+        # `start` must be the name of a column, and not an array of dates.
         refuse_values("start", self.start, single=True)
         is_list = isinstance(self.horizon, list | tuple | range | np.ndarray | pd.Index | pd.Series)
         as_written = list(self.horizon) if is_list else [self.horizon]
         times = [checked_horizon(horizon, self.outcome) for horizon in as_written]
-        horizons = as_several("horizon", times) if is_list else None
+        # `several_horizons` and `several_treated` are tuples if a list was given, or else None.
+        several_horizons = as_several("horizon", times) if is_list else None
         if self.cause is not None and self.measure not in ("risk", "time_lost"):
             raise DataError(
                 f"measure={self.measure!r} counts every event. For one cause, ask for "
                 "measure='risk' or 'time_lost'."
             )
-        treated = several_arms(self.treated, self.control)
-        if horizons and treated:
+        several_treated = several_arms(self.treated, self.control)
+        if several_horizons and several_treated:
             raise DataError("List several horizons or several treated arms, but not both at once.")
         object.__setattr__(self, "start", None if self.start is None else str(self.start))
-        object.__setattr__(self, "horizon", horizons or times[0])
-        object.__setattr__(self, "treated", treated or self.treated)
+        object.__setattr__(self, "horizon", several_horizons or times[0])
+        object.__setattr__(self, "treated", several_treated or self.treated)
         object.__setattr__(self, "_horizons", tuple(times))
 
     def _family(self) -> EstimandFamily | None:
@@ -123,8 +125,8 @@ class SurvivalEffect(PopulationEffect):
         members: dict[Any, Estimand] = {}
         for horizon in self.horizon:
             member = replace(self, horizon=horizon)
-            # `_horizons` lists every horizon that the user asked for, and `replace` has cut it to
-            # one. Restore the whole list, so that all the members can share their hazard models.
+            # `replace` reruns `__post_init__`, which sets the member's `_horizons` to one horizon.
+            # Restore the whole list, so that all the members can share their hazard models.
             object.__setattr__(member, "_horizons", self._horizons)
             members[as_plain_number(horizon)] = member
         # Survival cannot rise with the horizon, and the other measures cannot fall.
@@ -155,6 +157,7 @@ class SurvivalEffect(PopulationEffect):
             self.outcome: "A censored row needs a time too, the last at which it was known to have "
             "no event. Fill those in: without the censored rows, survival comes out far too low.",
         }
+        # `_follow_up` needs the column of start dates, which no role names.
         sources = () if self.start is None else (self.start,)
         return TableReading(sources=sources, derive=self._follow_up, advice_on_missing=advice)
 
@@ -172,6 +175,7 @@ class SurvivalEffect(PopulationEffect):
 
     def nuisances(self) -> dict[str, Nuisance]:
         """List the models to fit: the hazards, the propensity, and any that `population` needs."""
+        # A list of horizons is stored as a tuple. The hazards must then reach the last horizon.
         horizon = max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
         hazards = Hazards(
             measure=self.measure,
@@ -185,7 +189,7 @@ class SurvivalEffect(PopulationEffect):
     def _score(self, rows: Rows) -> Score:
         """Compute each row's doubly robust pseudo-outcome, and record the measure's range.
 
-        A probability is at most 1, and a time up to the horizon is at most the horizon.
+        Survival and risk lie in [0, 1]. The restricted mean and the time lost lie in [0, horizon].
         """
         upper_limit = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
         score = self._score_for_population(rows)
@@ -206,13 +210,13 @@ class SurvivalEffect(PopulationEffect):
             is 1 if the population is everyone. It is the propensity if the population is the
             treated.
         """
-        # The inflation is the factor by which censoring raises a residual's standard deviation.
-        # Each weight is multiplied by it and each residual divided by it, so the score is
-        # unchanged. The noise model then learns of the censoring from the weights.
         was_followed_to_end = rows["_finished"]
         arms = []
         for arm_code, arm in enumerate(compared_arms(rows, role="a", means="outcome")):
             reweighted = self._reweighted(rows, arm, membership, population_weight)
+            # This is the factor by which censoring raises a residual's standard deviation. Each
+            # weight is multiplied by it and each residual divided by it, so the score is unchanged.
+            # The noise model then learns of the censoring from the weights.
             inflation = rows[f"_inflation_{arm_code}"]
             inflated = replace(
                 reweighted,
@@ -221,10 +225,11 @@ class SurvivalEffect(PopulationEffect):
                 noise_inflation=inflation,
             )
             arms.append(inflated)
-        outcome_before_censoring = rows["_so far"]
+        # This is the outcome as far as it was observed, with no correction for censoring.
+        uncorrected_outcome = rows["_so far"]
         residuals = Residuals(
             plug_in=membership * self._effect(rows),
-            outcome=np.where(is_in_compared_arms(rows, "a"), outcome_before_censoring, 0),
+            outcome=np.where(is_in_compared_arms(rows, "a"), uncorrected_outcome, 0),
             values=self._residual(rows) / at_arm_received(rows, "_inflation", "a"),
         )
         score = Score.of_residuals(residuals, arms, "difference")
@@ -266,8 +271,9 @@ class SurvivalEffect(PopulationEffect):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        One estimate is the difference of the arms' fitted values. The others add a multiple of the
-        row's residual, as the X- and R-learners do. They are used only with many `by` columns.
+        A basis is learned only when there are many `by` columns. There are up to three estimates.
+        The S-learner's is the difference of the arms' fitted values. The X-learner and the
+        R-learner each add a multiple of the row's residual to that difference.
         """
         # The inflation is the factor by which censoring raises a residual's standard deviation.
         inflation = at_arm_received(rows, "_inflation", "a")
@@ -287,7 +293,8 @@ class SurvivalEffect(PopulationEffect):
         For a 0/1 column this is just its title, such as "death". Otherwise the value that counts is
         added, as in "status (relapse)", or "event (CNSR = 0)" for a column that flags censoring.
         """
-        # The labels are indexed by status: censored, then CAUSE, then COMPETING if there is any.
+        # The role "event" has one column. Its labels are indexed by status: 0 for censored, 1 for
+        # CAUSE, and 2 for COMPETING. The last label exists only if there are competing causes.
         labels = rows.role_labels["event"].labels[0]
         cause_label = labels[CAUSE]
         has_competing_causes = len(labels) > COMPETING

@@ -104,19 +104,23 @@ def outcome_with_events(
         return {}
     for name in (outcome, *events):
         is_known = ~np.isnan(columns[name].values)
-        # This loop, like the one below, runs only for the first offending row, if there is one.
-        for row in np.flatnonzero(is_known & ~np.isin(as_numbers(columns[name]), (0, 1)))[:1]:
+        # `as_numbers` turns labels such as yes/no into 1/0, and meaningless labels into NaN.
+        is_binary = np.isin(as_numbers(columns[name]), (0, 1))
+        bad_rows = np.flatnonzero(is_known & ~is_binary)
+        if len(bad_rows):
             raise DataError(
                 f"With an event at a visit, {name!r} must be 0/1, booleans or yes/no, but it is "
-                f"not in row {row + 1:,}."
+                f"not in row {bad_rows[0] + 1:,}."
             )
     values = as_numbers(columns[outcome])
     for name in events:
         has_event = as_numbers(columns[name]) == 1
-        for row in np.flatnonzero(has_event & (values == 0))[:1]:
+        bad_rows = np.flatnonzero(has_event & (values == 0))
+        if len(bad_rows):
             raise DataError(
                 f"{name!r} says that the event has happened, but the outcome {outcome!r} is 0, as "
-                f"in row {row + 1:,}. The outcome must be 1 if the event happened at any time."
+                f"in row {bad_rows[0] + 1:,}. The outcome must be 1 if the event happened at any "
+                "time."
             )
         values = np.where(has_event, 1.0, values)
     # The outcome is now a 0/1 number, so clear the fields that describe a categorical column.

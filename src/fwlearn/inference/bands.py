@@ -15,7 +15,7 @@ from fwlearn.inference.tuning import TUNING
 
 
 def in_batches(rows: Array) -> list[Array]:
-    """Split the rows of an array into batches that are small enough to work on at once."""
+    """Split an array, such as the points at which a curve is wanted, into batches of rows."""
     return np.array_split(rows, len(rows) // TUNING.points_at_once + 1)
 
 
@@ -69,14 +69,14 @@ def family_p_value(as_extreme: Array, tying_p_values: Array) -> float:
 
     as_extreme: for each draw simulated under the null hypothesis, whether it is at least as extreme
         as the data. The data count as one more such draw (Davison and Hinkley 1997).
-    tying_p_values: for each test, the unadjusted p-value that it would need to tie with the most
-        significant test. Usually every entry is the least p-value observed. But tests may be ranked
-        by p-value / weight. If the most significant has p = 0.02 and weight 2, then a test of
-        weight 1 ties at 0.01.
+    tying_p_values: a threshold for each test. It is the unadjusted p-value at which the test would
+        be as significant as the most significant test. Usually every threshold is the least p-value
+        observed. If tests are ranked by p-value / weight, a test's threshold is its weight times
+        the least such ratio.
 
-    The result is the null probability that at least one test reaches its tying p-value. The
-    simulated probability is clipped to lie between the largest tying p-value and the sum of them
-    all, which is Bonferroni's bound.
+    The result is the null probability that at least one test reaches its threshold. The simulated
+    probability is clipped to lie between the largest threshold and the sum of the thresholds, which
+    is Bonferroni's bound.
     """
     simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
     return float(np.clip(simulated, tying_p_values.max(), tying_p_values.sum()))

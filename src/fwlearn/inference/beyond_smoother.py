@@ -87,12 +87,14 @@ def _variance_of_learned_basis(
 ) -> Array:
     """Compute the variance that the error of a learned basis adds to the estimate at each point.
 
-    The variance is the point's `model_variance`. It is infinite at a point that lies outside the
-    data from which the basis was learned.
+    A learned basis is made of fitted models, which vary from sample to sample. A point's
+    `model_variance` is the jackknife estimate of the variance that results. A contrast gets the sum
+    of its two points' variances. The variance is infinite at a point that lies outside the data
+    from which the basis was learned.
 
     reference: one point whose value is subtracted from the others, if contrasts are wanted.
-    counts_model_error: whether to include `model_variance`. It is false for plain standard errors,
-        which make no allowance for bias. The infinite variances are returned in either case.
+    counts_model_error: whether to include `model_variance`. It is false when plain sandwich
+        standard errors are wanted. The infinite variances are returned in either case.
     """
     total = np.where(points.is_beyond_basis, np.inf, 0)
     if counts_model_error:

@@ -16,8 +16,9 @@ from fwlearn.inference.weak_identification import discounted
 def correlation_df(rows: Rows, first: Array, second: Array, term_count: int) -> float:
     """Return the degrees of freedom of the canonical correlations between `first` and `second`.
 
-    The degrees of freedom are Kish's effective sample size less `term_count`, with a small lower
-    bound. Clustering reduces them.
+    The degrees of freedom serve as the sample size in a test statistic. They are Kish's effective
+    sample size less `term_count`, but never below a small minimum. With clusters, they are then
+    divided by the design effect, and reduced further if the clusters are few.
 
     term_count: the number of regressors that were partialled out of both sets of columns.
     """
@@ -61,7 +62,7 @@ def _design_effect(rows: Rows, first: Array, second: Array) -> float:
     """Return the factor by which clustering raises the top canonical correlation's variance.
 
     `first` and `second` are two sets of orthonormal columns, such as the two kinds of proxy. The
-    factor is at least 1, and serves to reduce the degrees of freedom of their test of association.
+    factor is at least 1. A test of association between the two sets divides its sample size by it.
     """
     if not first.shape[1] or not second.shape[1]:
         return 1.0
@@ -69,6 +70,7 @@ def _design_effect(rows: Rows, first: Array, second: Array) -> float:
     left, _, right = np.linalg.svd(first.T @ second)
     products = (first @ left[:, 0]) * (second @ right[0])
     products = products - products.mean()
-    clustered_variance = np.sum(rows.learner_inputs().sums_by_cluster(products[:, None]) ** 2)
+    cluster_totals = rows.learner_inputs().sums_by_cluster(products[:, None])
+    clustered_variance = np.sum(cluster_totals**2)
     independent_variance = products @ products + TINY
     return max(float(clustered_variance / independent_variance), 1.0)

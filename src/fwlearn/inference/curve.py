@@ -43,11 +43,15 @@ def bias_weight(smooth: Smooth, point: Array) -> float:
     """Choose how strongly a curve's intervals allow for smoothing bias.
 
     An interval uses the sampling variance plus bias_weight * (an allowance for the bias). The
-    weight grows with the number of basis functions that the data chose. A straight line loses
+    result grows with the number of basis functions that the data chose. A straight line loses
     little to smoothing, but a complex curve may have a corner that even the larger fit rounds off.
 
+    The number of functions is averaged over the smoother's fits, and the result is interpolated
+    from a table of such numbers. A basis in several columns counts only its functions of the first
+    numeric column.
+
+    smooth: the fitted smoother, which is a weighted average of least-squares fits.
     point (1, columns): any row of x. The bases are evaluated there only to count their functions.
-        With several columns, only the functions of the first numeric column are counted.
     """
     sizes = []
     for fit in smooth.fits:
@@ -60,9 +64,9 @@ def bias_weight(smooth: Smooth, point: Array) -> float:
         else:
             design = features(point)
         sizes.append(design.shape[1])
-    # `size_rule_weights` holds the weight that the smoother's estimate gives to each fit's basis.
-    weight_of_each_fit = smooth.size_rule_weights
-    mean_size = weight_of_each_fit @ sizes
+    # These shares say how strongly the data favoured each fit's basis.
+    share_of_each_fit = smooth.size_rule_weights
+    mean_size = share_of_each_fit @ sizes
     return float(np.interp(mean_size, TUNING.bias_weight_sizes, TUNING.bias_weights))
 
 
@@ -80,10 +84,10 @@ class Curve:
     seed: the seed from which bands are simulated.
     nearby: the grid over which the estimated bias is averaged around each point. With None, the
         bias is estimated at each point alone.
-    added_slopes: for a curve on a learned basis, the amount that is added to each fitted slope. It
-        shrinks the slopes if the basis may be only noise. It is None for any other curve.
-    calibration_offset: a constant that is added with `added_slopes`, so that the curve's value at
-        the mean of x does not change.
+    added_slopes, calibration_offset: a curve on a learned basis has the line
+        calibration_offset + x @ added_slopes added to it. The line offsets part of the fitted
+        slopes, in case the basis is only noise. It is zero at the mean of x. For any other curve,
+        `added_slopes` is None.
     allows_for_bias: whether standard errors may allow for smoothing bias. If not, they are the
         plain sandwich ones.
     bias_weight: the multiplier of the allowance for smoothing bias. It is greater for a curve that
@@ -93,11 +97,12 @@ class Curve:
     The three fields below differ from their defaults only in a fit that was loaded from an
     older file format. They let that fit give the answers that it gave when it was saved.
 
-    offset_precision: a function of x that divides `calibration_offset`. By default it returns 1.
+    offset_precision: a function of x. The added line has calibration_offset / offset_precision(x)
+        as its intercept. By default the function returns 1.
     differences_hold_larger_fit: whether the interval of a slope or a contrast is widened to contain
         the larger fit's interval.
-    variance_lasts_to_bound: whether a score interval keeps its modelled variance above zero for
-        every possible value of the curve, such as every risk between 0 and 1.
+    variance_lasts_to_bound: whether the variance in a score interval is kept above zero at every
+        value that could be tested, such as every risk between 0 and 1.
     """
 
     smoothers: tuple[CurveMember, ...]
@@ -116,7 +121,7 @@ class Curve:
     constants: IntervalConstants = field(default_factory=IntervalConstants.current)
 
     def functions(self) -> list[Features]:
-        """List the one-column bases, such as splines, from which the curve's fits are built.
+        """List each fit's basis for each numeric `by` column, such as a spline in age.
 
         Callers use them to ask about the curve, such as whether it is continuous or can
         extrapolate.
@@ -161,9 +166,8 @@ class Curve:
 
         The curve's smoothers were fitted to separate rows, so their errors count as independent.
 
-        bias_aware: whether to return the covariance of the larger fit, from which `estimates`
-            builds a bias-aware standard error. Otherwise the covariance is that of the estimate.
-            The estimate itself is the same either way.
+        bias_aware: whether the returned covariance is that of the larger fit's values at x.
+            Otherwise it is that of the estimates. The estimates are the same either way.
         """
         count = len(self.smoothers)
         by_smoother = [smoother.at(x, bias_aware) for smoother in self.smoothers]
@@ -171,8 +175,8 @@ class Curve:
         # A leverage is one over the number of units that inform a point. Together, the smoothers
         # have `count` times as many units as one smoother.
         leverage = np.mean([values.leverage for values in by_smoother], axis=0) / count
-        # The paper's standard error takes all rows to be equally noisy. A mean of independent
-        # estimates has the standard error sqrt(sum of their variances) / count.
+        # `paper_error` is the homoskedastic standard error. A mean of independent estimates has the
+        # standard error sqrt(sum of their variances) / count.
         paper_errors = [values.paper_error for values in by_smoother]
         paper_error = np.linalg.norm(paper_errors, axis=0) / count
         return Pointwise(
@@ -191,9 +195,10 @@ class Curve:
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
         """Evaluate the slope at each row of x, with what is needed for its standard errors there.
 
-        The slope is a difference quotient in the first numeric column of x.
+        The slope is a difference quotient.
 
-        column: the position of that column. Categorical columns may come before it.
+        column: the position in x of the column in which to take the slope. It must be the first
+            numeric column.
         bias_aware: whether to return the covariance of the larger fit, and not that of the
             estimate.
         """
@@ -214,18 +219,19 @@ class Curve:
         above = curve.at(upper_x, bias_aware)
         below = curve.at(lower_x, bias_aware)
         width = (upper_x - lower_x)[:, column]
-        return replace(above.minus(below, 1 / width), leverage=above.leverage)
+        slope = above.minus(below, scale=1 / width)
+        # The two points almost coincide, so either one's leverage serves.
+        return replace(slope, leverage=above.leverage)
 
     def _knot_spacing(self, values: Array, column: int) -> Array:
         """Find how far apart the knots are near each of some `values` of the first numeric column.
 
         The spacing is the distance from the value to its second nearest knot. The curve averages
         fits on several bases, and the smallest spacing among those bases is returned. If no basis
-        has knots, the column's range is returned.
+        has three or more knots, the column's range is returned.
 
         `column` is the position of the first numeric column in x.
         """
-        # The range is only a fallback. A long tail makes it far greater than most knots' spacing.
         shortest = np.full(len(values), self.high[column] - self.low[column])
         for features in self._features():
             # The bases are listed by numeric column, so this is the first numeric column's basis.
@@ -267,7 +273,8 @@ class Curve:
         """Estimate the curve, its slope or a contrast at each row of x, with standard errors.
 
         variance: the kind of standard error. "sandwich" is for sampling error alone, "bias-aware"
-            allows for smoothing bias too, and "paper" takes all rows to be equally noisy.
+            allows for smoothing bias too. "paper" is the formula of Yang and colleagues, which
+            assumes that every row has the same variance.
         slope_in: the column in which to take the slope, if a slope is wanted.
         versus: the one point whose value is subtracted, if a contrast is wanted.
         in_band: an index that selects the rows of x which a simultaneous band must cover. By
@@ -278,6 +285,7 @@ class Curve:
 
         def directions() -> Iterator[Array]:
             """Yield a square root of the band's correlation matrix, a batch of rows at a time."""
+            # Each row of that root is called a direction, and simulates one point's t-ratio.
             for points in in_batches(x[in_band]):
                 covariance_root = quantity.at(points, bias_aware).covariance_root
                 yield directions_of(covariance_root).astype(np.float32)
@@ -318,8 +326,9 @@ class Curve:
     def _is_unsupported(self, x: Array, leverage: Array) -> Array:
         """Mark the rows of x about which the data say nothing.
 
-        Such a row has infinite `leverage`, or lies outside the data's range when one of the curve's
-        bases cannot extrapolate.
+        A row is marked if its `leverage` is infinite. The leverage is one over the effective number
+        of units that inform the row. A row outside the data's range is marked too, unless all the
+        curve's bases can extrapolate.
         """
         is_unsupported = np.isinf(leverage)
         if not all(basis.extrapolates for basis in self.functions()):
@@ -327,11 +336,15 @@ class Curve:
         return is_unsupported
 
     def _bias_aware_error(self, quantity: "_Quantity", points: Array, values: Pointwise) -> Array:
-        """Return standard errors that allow for smoothing bias, for a value, slope or contrast.
+        """Return standard errors that allow for smoothing bias, for a height, slope or contrast.
 
-        The bias is estimated by the distance between the larger fit and the estimate. For a value,
-        a multiple of the squared bias is added to the variance. For a slope or a contrast, the
-        interval is widened until it contains the larger fit's interval.
+        The bias is estimated by the distance between the larger fit and the estimate. There are
+        three cases:
+
+        - For the curve's height, an allowance for the bias is added to the estimate's variance.
+        - For a slope or a contrast, the interval is widened to contain the larger fit's interval.
+        - A curve on a learned basis has no `nearby` grid. Whatever the quantity, the squared
+          distance is then added to the larger fit's variance.
 
         values: `quantity` evaluated at `points`, with the larger fit's covariance.
         """
@@ -345,7 +358,7 @@ class Curve:
         mean_squared_z = self.nearby.mean(quantity.squared_z_on_grid, points, bandwidth)
         # `differences_hold_larger_fit` is false only for a fit from an old file format.
         if quantity.is_difference and self.differences_hold_larger_fit:
-            return self._error_holding_larger_fit(values, larger_fit_error, mean_squared_z)
+            return self._error_covering_larger_fit(values, larger_fit_error, mean_squared_z)
         plain_root = quantity.at(points, bias_aware=False).covariance_root
         plain_variance = np.sum(plain_root**2, axis=1)
         return self._error_with_bias(values, larger_fit_error, mean_squared_z, plain_variance)
@@ -369,50 +382,56 @@ class Curve:
 
         values: the curve's values at some points, before and after shrinkage.
         larger_fit_error: the larger fit's standard error at each point.
-        mean_squared_z: the mean of z**2 around each point, where
+        mean_squared_z: the mean of z**2 over the grid points near each point, where
             z = (larger fit - estimate before shrinkage) / larger_fit_error.
         plain_variance: the sandwich variance with the bases that the estimate itself uses.
         """
-        shrinkage = np.abs(values.least_squares_estimate - values.estimate)
+        before_shrinkage = values.least_squares_estimate
+        shrinkage = np.abs(before_shrinkage - values.estimate)
         squared_bias = (self.constants.bias_allowance * larger_fit_error) ** 2 * mean_squared_z
         extra_variance = np.maximum(larger_fit_error**2 - plain_variance, 0)
         added_variance = extra_variance + squared_bias
         return np.sqrt(plain_variance + self.bias_weight * added_variance + shrinkage**2)
 
-    def _error_holding_larger_fit(
+    def _error_covering_larger_fit(
         self, values: Pointwise, larger_fit_error: Array, mean_squared_z: Array
     ) -> Array:
         """Return a standard error whose 95% interval roughly contains the larger fit's interval.
+
+        It is larger_fit_error + distance / 1.96. The distance is how far the larger fit typically
+        lies from the estimate, and is found from `mean_squared_z`.
 
         This rule is for slopes and contrasts. The sampling error of the curve's overall mean
         cancels in them, so smoothing bias is a greater part of their error.
 
         values: the slopes or contrasts at some points, before and after shrinkage.
         larger_fit_error: the larger fit's standard error at each point.
-        mean_squared_z: the mean of z**2 around each point, where
+        mean_squared_z: the mean of z**2 over the grid points near each point, where
             z = (larger fit - estimate before shrinkage) / larger_fit_error.
         """
         # This is the typical distance from the larger fit to the estimate before shrinkage.
         typical_distance = larger_fit_error * np.sqrt(mean_squared_z)
-        shrinkage = np.abs(values.least_squares_estimate - values.estimate)
+        before_shrinkage = values.least_squares_estimate
+        shrinkage = np.abs(before_shrinkage - values.estimate)
         # The shrinkage may have moved the estimate further from the larger fit.
         distance = typical_distance + shrinkage
-        # The critical value is 1.96, so each half of a 95% interval grows by `distance`.
+        # Dividing by the critical value, 1.96, makes each half of a 95% interval `distance` longer.
         return larger_fit_error + distance / self.constants.difference_critical_value
 
 
 def _pooled_variance_coefficients(by_smoother: list[Pointwise]) -> Array:
-    """Combine several smoothers' coefficients for score intervals into those of their mean.
+    """Find the variance coefficients of the mean of several smoothers, for its score intervals.
 
     A score interval needs the variance at each value being tested. At a distance d from the
     estimate, each treatment arm contributes the variance v + s d - q d^2.
 
-    The result is (points, arms, 3), and holds v, s and q. For a log ratio or a log odds ratio it is
-    (points, arms, 5), and the two further columns describe the log or logit link.
+    The result is (points, arms, 3), and holds v, s and q. Each is averaged over the smoothers, and
+    then divided by their number. A log ratio or a log odds ratio has two more columns, which are
+    only averaged: the multiplier of the arm's log or logit, and a flag for a logit.
     """
     coefficients = np.mean([values.variance_coefficients for values in by_smoother], axis=0)
-    # Each of v, s and q is proportional to 1 / rows, and every smoother brings its own rows. The
-    # link's columns do not depend on the number of rows.
+    # Each of v, s and q is proportional to 1 / rows. Each smoother is fitted to a different fold,
+    # so their mean rests on len(by_smoother) times as many rows.
     coefficients[..., :QUADRATIC_COEFFICIENT_COUNT] /= len(by_smoother)
     return coefficients
 
@@ -456,8 +475,7 @@ class _Quantity:
 
         It is zero where the data say nothing.
         """
-        # `nearby` holds the grid, and later averages the measure around any point.
-        assert self.curve.nearby is not None
+        assert self.curve.nearby is not None  # Only a curve that has a grid is asked for this.
         grid = self.curve.nearby.lattice
         batches = []
         for points in in_batches(grid):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from fwlearn.core.arrays import Array, symmetric_root
-from fwlearn.inference.bands import largest_ratios
+from fwlearn.inference.bands import largest_ratios as largest_ratios_of_one_fit
 from fwlearn.inference.design import HasInfluence, covariance, joint_covariance
 from fwlearn.inference.estimates import Estimates, check_level
 from fwlearn.inference.tolerances import COVARIANCE_ROOT_RANK, NEGLIGIBLE_AXIS
@@ -40,10 +40,10 @@ class ErrorSource:
 class Dependence:
     """This holds the correlation between the errors of several fits.
 
-    Each fit's errors are simulated from D independent standard normals. To save space, only K
-    linear combinations of those normals are correlated with other fits. They are the principal
-    components of the fit's t-ratios. Whatever the K components leave out is treated as independent
-    between fits, which is conservative.
+    Each fit's t-ratios, one for each estimate, are simulated from D independent standard normals.
+    To save space, only the K leading principal components of those t-ratios are correlated with
+    other fits. Each component is a linear combination of the normals. The remainder is treated as
+    independent between fits, which errs toward a wider band.
 
     projections: for each fit, a matrix (D, K). Each column holds the weights of the D normals in
         one principal component.
@@ -62,8 +62,8 @@ class Dependence:
         To save space, each fit's t-ratios are summarised by their first few principal components.
         Only the correlations of those components are kept.
         """
-        components_in_all = TUNING.most_family_axes
-        components_per_fit = components_in_all // len(sources) + 1
+        rough_component_total = TUNING.most_family_axes
+        components_per_fit = rough_component_total // len(sources) + 1
         projections = []
         terms = []
         first_component = 0
@@ -89,9 +89,8 @@ class Dependence:
         the shape (fits, draws).
         """
         rng = np.random.default_rng(members[0].seed)
-        # Only a few principal components of each fit's errors are correlated with other fits. They
-        # are drawn first, and each fit's `projections` say which combinations of its normals they
-        # are.
+        # Only a few principal components of each fit's errors are correlated with other fits. Draw
+        # those components first, for all the fits at once.
         independent = rng.normal(size=(len(self.correlation), self.band_draws))
         principal_components = symmetric_root(self.correlation) @ independent
         component_counts = [projection.shape[1] for projection in self.projections]
@@ -103,7 +102,7 @@ class Dependence:
             # The principal components of these normals are `projection.T @ normals`. They are
             # replaced by the correlated draws, and the rest of the normals is left as it is.
             normals += projection @ (correlated - projection.T @ normals)
-            largest.append(largest_ratios(member.directions(), normals))
+            largest.append(largest_ratios_of_one_fit(member.directions(), normals))
         return np.array(largest)
 
 
@@ -123,16 +122,18 @@ def _leading_components(directions: Array, most_components: int) -> Array:
 def _coefficients_to_components(source: ErrorSource, projection: Array) -> list[Array]:
     """Find the matrices that turn errors in a fit's coefficients into components of its t-ratios.
 
-    The conversion has two stages. With `root` for the square root of the coefficients' covariance,
+    The result has one matrix (coefficients, K) for each set of coefficients, that is, for each of
+    `source.influences`. Most fits have one set. A curve that is fitted separately to each fold has
+    a set for each fold.
 
-        normals = errors @ inverse(root)
-        components = normals @ projection
+    With `root` for the square root of one set's covariance, that set's matrix is
 
-    The normals are D independent standard normals, one for each coefficient. `projection` (D, K)
-    turns them into the first K principal components of the fit's t-ratios.
+        inverse(root) @ (the set's rows of `projection`).
 
-    The result has one matrix (coefficients, K) for each set of coefficients in `source`. Most fits
-    have one set. A curve that is fitted separately to each fold has a set for each fold.
+    The first factor turns the coefficients' errors into independent standard normals.
+
+    projection (D, K): turns those normals into the K leading principal components of the fit's
+        t-ratios. D is the number of coefficients in all the sets together.
     """
     matrices = []
     first_normal = 0
@@ -159,8 +160,9 @@ def member_level(
     sidak_level = level ** (1 / len(members))
     if dependence is None:
         return sidak_level
-    # A fit's band holds in a draw if its confidence level is at least the quantile at which that
-    # draw's largest t-ratio lies. All the bands hold at the greatest of these quantiles.
+    # For each fit and draw, find the share of draws in which the fit's largest t-ratio is smaller.
+    # That share is the least confidence level at which the fit's band holds in the draw. All the
+    # bands hold at the greatest of the fits' levels.
     covering_levels = [
         np.searchsorted(np.sort(largest), largest) / len(largest)
         for largest in dependence.largest_ratios(members)

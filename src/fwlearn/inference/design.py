@@ -24,8 +24,8 @@ class Design:
     """A design holds what the sample's units and strata imply for degrees of freedom.
 
     df: the number of units that have rows in the analysis, minus the number of strata that they lie
-        in. With `small_sample`, a stratum counts only as the fraction of its units that are in the
-        analysis.
+        in. An analysis of a subpopulation may use only some of a stratum's units. With
+        `small_sample`, a stratum with half its units in use then subtracts 0.5, and not 1.
     free_share: the degrees of freedom that each unit is worth, once the strata's means have been
         estimated. With two units in every stratum it is 0.5. It is taken as 1 if there are no
         strata, or if `small_sample` is false.
@@ -72,8 +72,8 @@ class Design:
         if not self.small_sample:
             # Treat n as infinite, so that the result is clipped to `self.df`.
             inverse_effective_units = 0 * inverse_effective_units
-        floor_against_zero = LEAST_LEVERAGE
-        effective_units = 1 / np.maximum(inverse_effective_units, floor_against_zero)
+        # The tiny floor on 1 / n prevents a division by zero.
+        effective_units = 1 / np.maximum(inverse_effective_units, LEAST_LEVERAGE)
         # One degree is lost for the mean. With strata, each unit is worth only `free_share` of a
         # degree, since every stratum's mean is estimated.
         df = np.minimum(effective_units - 1, effective_units * self.free_share)
@@ -95,7 +95,11 @@ class HasInfluence(Protocol):
 
 
 def covariance(influence: HasInfluence) -> Array:
-    """Return the sandwich covariance: the sum of the products of the units' influence values."""
+    """Return the sandwich covariance: the sum of the products of the units' influence values.
+
+    With strata, the influence values are centred at their mean in each stratum.
+    """
+    # This is the number of units in each stratum, or None without strata.
     sampled = _sampled_units(influence.parts)
 
     def sums(batch: Chunk) -> tuple[Array, Array | float]:
@@ -109,26 +113,29 @@ def covariance(influence: HasInfluence) -> Array:
 def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Array:
     """Return the sandwich covariance of estimates that come from different fits to one table.
 
-    The fits need not all use the same rows. Each of the `terms` is a triple (influence, matrix,
-    columns). `influence` gives the units' influence values on one fit's coefficients. Multiplying
-    them by `matrix` gives their influence on the estimates at the positions `columns`. If several
-    terms name the same estimates, their influence values are added.
+    The fits need not all use the same rows. Each of the `terms` is a triple:
+
+    - influence: gives the units' influence values on one fit's coefficients.
+    - matrix (coefficients, k): turns those values into the influence on k of the estimates.
+    - estimate_positions: the positions of those k estimates in the result.
+
+    If several terms name the same estimates, their influence values are added.
 
     The fits must share the table's partitions, and each unit must lie within one partition.
     """
     first_parts, *other_parts = (influence.parts for influence, _, _ in terms)
     # This is the number of units in each stratum, or None without strata.
     stratum_sizes = _sampled_units(first_parts)
-    estimate_count = max(columns.stop for _, _, columns in terms)
+    estimate_count = max(estimate_positions.stop for _, _, estimate_positions in terms)
 
     def sums_over_units(chunks: Sequence[Chunk], units: Array) -> tuple[Array, Array | float]:
         """Return the sum of these units' outer products of influence, and their totals by stratum.
 
-        `chunks` holds the rows of each of the `terms`. Without strata, the totals are just 0.0.
+        `chunks` has one chunk of rows for each term. Without strata, the totals are just 0.0.
         """
         values = np.zeros((len(units), estimate_count))
         stratum = np.zeros(len(units), int)
-        for chunk, (influence, matrix, columns) in zip(chunks, terms, strict=True):
+        for chunk, (influence, matrix, estimate_positions) in zip(chunks, terms, strict=True):
             if not len(units):
                 continue
             batch = chunk.take(_rows_of_units(chunk.unit, units))
@@ -136,9 +143,10 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
                 continue
             # A unit's rows are adjacent, so its first row can stand for it.
             first_rows = batch.unit_runs.starts
-            positions = np.searchsorted(units, batch.unit[first_rows])
-            values[positions, columns] += _sampling_influence(influence, batch) @ matrix
-            stratum[positions] = _strata_of_units(batch)
+            unit_positions = np.searchsorted(units, batch.unit[first_rows])
+            on_estimates = _sampling_influence(influence, batch) @ matrix
+            values[unit_positions, estimate_positions] += on_estimates
+            stratum[unit_positions] = _strata_of_units(batch)
         return _products_and_totals(values, stratum, stratum_sizes)
 
     def sums_over_partition(chunks: Sequence[Chunk]) -> Any:
@@ -162,6 +170,7 @@ def _sampling_influence(influence: HasInfluence, batch: Chunk) -> Array:
     values = influence.by_unit(batch)
     if batch.is_sampled is None:
         return values
+    # A cluster's rows are adjacent, and the flag of its first row stands for the cluster.
     is_sampled = batch.is_sampled[batch.unit_runs.starts] if batch.clustered else batch.is_sampled
     return values * is_sampled[:, None]
 
@@ -215,11 +224,11 @@ def _centred_in_strata(sums: Sequence[Array], sampled: Array | None) -> Array:
 
     A stratum of n units contributes n / (n - 1) times the sum of the outer products of its
     influence values, centred at their mean in the stratum. A stratum with one unit would then
-    contribute nothing, so it is centred at the overall mean, which is zero.
+    contribute nothing, so it is left uncentred, and its factor is taken as 1.
 
     sums: a pair of arrays. The first (estimates, estimates) is the sum of the units' uncentred
-        outer products, each already multiplied by its n / (n - 1). The second (strata, estimates)
-        is the total of the influence values in each stratum.
+        outer products, each already multiplied by its stratum's factor. The second
+        (strata, estimates) is the total of the influence values in each stratum.
     sampled: each stratum's n. It is None without strata, and nothing is then centred.
     """
     scaled_products, totals = sums

@@ -67,9 +67,10 @@ class Estimates:
     estimate (m,): the estimates.
     std_error (m,): their standard errors. An infinite one means that there is no information.
     df (m,): their degrees of freedom.
-    variance_coefficients (m, parts, 3): what a score interval needs. An estimate is a sum of parts,
-        such as the arms' means. If a part's true value lay d above its estimate, its variance would
-        be v + s d - q d^2. The array holds v, s and q. A log or logit link adds two columns.
+    variance_coefficients (m, parts, 3 or 5): what a score interval needs. An estimate is a sum of
+        parts, such as the arms' means. If a part's true value lay d above its estimate, its
+        variance would be v + s d - q d^2. The first three columns hold v, s and q. A part that is
+        the log or logit of a mean also has its multiplier, and a flag for a logit.
     bounds: the range that the estimates and their limits are held within.
     directions: a function that returns a vector of norm 1 for each estimate that the data inform,
         as the rows of one or more matrices. The band is simulated from them: a vector's dot product
@@ -81,8 +82,8 @@ class Estimates:
     null_t: a t statistic to use in the test against zero, or None to use the estimate's own. A
         ratio of two means uses that of their difference, so that the two tests agree.
     band_draws: the number of draws from which the band is simulated.
-    variance_lasts_to_bound: whether to stop v + s d - q d^2 from reaching zero before the tested
-        value reaches one of the `bounds`. A variance of zero would cut the score interval short.
+    variance_lasts_to_bound: whether a part's variance is kept above zero at every tested value
+        within the `bounds`. A variance of zero would cut the score interval short.
     """
 
     estimate: Array
@@ -109,7 +110,10 @@ class Estimates:
         return replace(self, std_error=np.sqrt(self.std_error**2 + variance))
 
     def unbounded_except(self, known: Array) -> Self:
-        """Give an infinite standard error to every estimate that is not marked as `known`."""
+        """Give an infinite standard error to each estimate about which the data say nothing.
+
+        known (m,): True for each estimate that the data inform, which keeps its standard error.
+        """
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
     def no_wider_than(self, widest: float) -> Self:
@@ -121,19 +125,19 @@ class Estimates:
     def margins(self, tail: float) -> Array:
         """Find each estimate's distances to its two limits, with probability `tail` beyond each.
 
-        The result has a row for the lower limits, and then a row for the upper ones. A distance
-        that exceeds `widest_margin` is made infinite.
+        The result has the shape (2, m): the distances down to the lower limits, and then up to the
+        upper limits. A distance that exceeds `widest_margin` is made infinite.
         """
         critical = -special.stdtrit(self.df, tail)
-        margins = np.array([self._margin(critical, side) for side in (-1, 1)])
+        margins = np.array([self._margin(critical, sign) for sign in (-1, 1)])
         return np.where(margins > self.widest_margin, np.inf, margins)
 
     def _margin(self, critical: Array, side: int) -> Array:
         """Return the distance from each estimate to one limit of its interval.
 
         The limit is the upper one if `side` is 1, and the lower one if it is -1. `critical` holds
-        the critical values of t. The interval is a score interval, such as Wilson's, which is
-        Wald's if the variance does not depend on the tested value.
+        the critical values of t. The interval is a score interval. If the variance does not depend
+        on the tested value, that is the usual Wald interval.
         """
         coefficients = self.variance_coefficients
         # A modelled variance that reached zero before the bound would cut the interval short.
@@ -141,6 +145,7 @@ class Estimates:
             bound = self.bounds.high if side > 0 else self.bounds.low
             distance_to_bound = np.maximum(side * (bound - self.estimate), 0)
             coefficients = with_variance_positive_up_to_bound(coefficients, distance_to_bound, side)
+        # If the test against zero uses `null_t`, make the interval agree with that test.
         adjusted_critical = self._critical_agreeing_with_null_t(critical, side)
         margin = score_margin(self.std_error, coefficients, adjusted_critical, side)
         # If the estimate is a ratio with an uncertain denominator, Fieller's method adjusts the
@@ -195,7 +200,8 @@ class Estimates:
         `level` is the intervals' confidence level. `band_level` is the band's, and defaults to
         `level`.
         """
-        # A tail is the probability beyond one limit, such as 0.025 for a 95% interval.
+        # A tail is the probability beyond one limit, such as 0.025 for a 95% interval. The band is
+        # a set of intervals with a smaller tail, which is found by simulation.
         interval_tail, band_tail = self.tails(level, band_level)
         lower, upper = self.bounds.around(self.estimate, *self.margins(interval_tail))
         band_lower, band_upper = self.bounds.around(self.estimate, *self.margins(band_tail))
@@ -215,21 +221,21 @@ def _critical_matching_test(critical: Array, estimate_t: Array, other_t: float) 
     """Adjust a critical value, so that an interval excludes zero just when another test rejects.
 
     For example, a risk ratio's interval should agree with the test of the risk difference. The
-    interval excludes zero if estimate_t > result. So the result is chosen to obey this rule:
+    interval excludes zero if `estimate_t` exceeds the returned value, `adjusted`. So the rule is:
 
-        estimate_t > result  if and only if  other_t > critical.
+        estimate_t > adjusted  if and only if  other_t > critical.
 
     critical: the usual critical value of t.
     estimate_t: the absolute t statistic against zero of the estimate that has the interval.
     other_t: the other test's absolute t statistic.
     """
-    # This is 1 when the other test is borderline (other_t = critical), and otherwise less.
+    # `closeness` is 1 when the other test is borderline (other_t = critical), and otherwise less.
     closeness = np.minimum(critical / other_t, other_t / critical)
     # At a closeness of 1, `critical` and `other_t` cancel and leave `estimate_t`, so the interval
     # just touches zero. As the closeness falls to 0, this tends to the usual `critical`.
     blended = critical * (estimate_t / other_t) ** closeness
-    # `blended` may break the rule, so it is limited by a value that always obeys the rule. That
-    # value is below `estimate_t` if the other test rejects, and above it otherwise.
+    # `blended` may break the rule, so it is limited by a value that always obeys the rule. If the
+    # other test rejects, then critical / other_t < 1, and so limit < estimate_t.
     limit = estimate_t * np.sqrt(critical / other_t)
     other_test_rejects = critical < other_t
     return np.where(other_test_rejects, np.minimum(blended, limit), np.maximum(blended, limit))
@@ -243,9 +249,9 @@ class Scalar:
     std_error: its standard error. An infinite one means that there is no information.
     df: its degrees of freedom.
     bounds: the range that its limits are held within.
-    variance_coefficients: the coefficients that give its variance at any value being tested, from
-        which a score interval is found. There is a row for each part of the estimate, such as an
-        arm's mean, and no rows for a Wald interval. `score_interval` describes the columns.
+    variance_coefficients (parts, 3 or 5): the coefficients that give its variance at any value
+        being tested, for a score interval. The estimate is a sum of parts, such as the arms' means.
+        With 0 parts, the interval is Wald's. `score_interval` describes the columns.
     fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
         denominator, such as an instrument's first stage.
     null_t: a t statistic to use in place of its own in the test against zero. A ratio of two means
@@ -264,7 +270,7 @@ class Scalar:
     null_t: float | None = None
 
     def unbounded(self) -> Self:
-        """Return the same estimate with an infinite standard error."""
+        """Return a copy with an infinite standard error, meaning no information. `bounds` stays."""
         return replace(self, std_error=np.inf)
 
     def widened(self, factor: float) -> Self:
@@ -309,7 +315,8 @@ class Scalar:
         distance_to_zero = np.array([-self.estimate])
         variance = tested_variance(std_error, self.variance_coefficients[None], distance_to_zero)[0]
         if self.fieller:
-            variance += self.fieller.added_variance(-self.estimate)
+            # A ratio's variance also depends on the tested value, through the denominator's error.
+            variance += self.fieller.added_variance(distance=-self.estimate)
         if variance <= 0:
             return float(np.copysign(np.inf, self.estimate)) if self.estimate else 0.0
         return float(self.estimate / np.sqrt(variance))
@@ -394,8 +401,8 @@ class Joint:
         count = len(self.estimates)
         coefficients = self.variance_coefficients
         if coefficients is None:
-            # The shape is (estimates, parts whose variance depends on their mean, coefficients).
-            # With no such parts, the intervals are Wald's.
+            # The shape is (estimates, parts, coefficients). A part is a term, such as an arm's
+            # risk, whose variance depends on its mean. With 0 parts, the intervals are Wald's.
             coefficients = np.empty((count, 0, QUADRATIC_COEFFICIENT_COUNT))
         directions = [directions_of(self.covariance_root)]
         return Estimates(

@@ -43,11 +43,14 @@ class Fieller:
         The limit is the upper one if `side` is 1, and the lower one if it is -1. The distance
         solves the quadratic d^2 = t^2 V(d), where t is the `critical` value and V(d) is the
         variance for testing a value at the distance d. It is infinite unless the denominator's F
-        exceeds t^2. `plain_margin` is what the distance would be if the denominator were known.
+        exceeds t^2.
+
+        plain_margin: the distance if the denominator were known, which is t * sqrt(v).
         """
         # The equation is quadratic * d^2 + 2 * half_linear * d = plain_margin^2.
         quadratic = 1 - critical**2 / max(self.f_ratio, TINY)
         half_linear = side * critical**2 * self.covariance
+        # The floor avoids dividing by zero where `quadratic` is not positive.
         divisor = np.maximum(quadratic, LEAST_FIELLER_COEFFICIENT)
         root = (np.sqrt(half_linear**2 + divisor * plain_margin**2) - half_linear) / divisor
         return np.where(quadratic > 0, root, np.inf)

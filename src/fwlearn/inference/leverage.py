@@ -38,7 +38,7 @@ class ArmWeights:
         weight divided by this total.
     weight_ratio (subgroups,): the subgroup's total inverse-probability weight, divided by its
         group's total sampling weight. The ratio differs from 1 by chance. Residuals are divided by
-        the ratio, to keep that chance error out of the variance.
+        the ratio, as if the weights had been normalised (Hájek's weights).
 
     Some rows may be in neither arm, such as those with a third treatment. Their scores still enter
     their group's mean. So they form one more subgroup, whose `weight_in_mean` is the total of the
@@ -52,10 +52,11 @@ class ArmWeights:
     def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
         """Build the record from each subgroup's total sampling and inverse-probability weights.
 
-        Both arguments are matrices with a row for each group of the `by` columns. They have a
-        column for each arm, and one for the rows that are in neither arm.
+        Both arguments have the shape (groups, arms + 1), so each entry belongs to one subgroup. The
+        extra column is for the rows in neither arm. The record stores its arrays flattened.
         """
         group_weight = sampling_weight.sum(axis=1, keepdims=True)
+        # This is False for the rows in neither arm, and for an arm that has no rows in a group.
         is_an_arm = inverse_probability_weight > 0
         # This compares each arm's inverse-probability weights with what they should add up to.
         weight_ratio = np.divide(
@@ -74,8 +75,6 @@ class ArmWeights:
         weight: each row's sampling weight.
         in_sample: whether the rows were used to fit that mean, as opposed to being held out.
         """
-        # In `ArmShares`, the field `subgroup` says which mean a row enters, so it takes the
-        # subgroup.
         return ArmShares(
             subgroup=subgroup,
             share=weight / self.weight_in_mean[subgroup],
