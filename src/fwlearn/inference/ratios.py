@@ -20,20 +20,21 @@ def on_log_scale(means: Array, odds: bool) -> tuple[Array, Array]:
 def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, shares_p_value: bool) -> Scalar:
     """Return a log ratio or, with `odds`, a log odds ratio, set up to give a score interval.
 
-    The result is `linearised`, with a record of whether the arms' means are compared by their logs
-    or by their logits. A score interval needs that to find the variance at each tested value.
+    The result is a copy of the argument `linearised`. The copy records whether the arms' means are
+    compared by logs or by logits, so that a score interval can find the variance at a tested value.
 
     linearised: the log ratio, with its standard error from the delta method.
     difference: the difference between the same two means. The ratio uses its degrees of freedom.
     shares_p_value: whether the log ratio takes its p-value from the difference. Its interval then
         excludes zero just when the difference is significant.
     """
-    # `variance_coefficients` has two rows for the control arm, and then two for the treated arm. It
-    # has no rows if the outcome's variance does not depend on its mean.
-    row_count = len(linearised.variance_coefficients)
-    # The estimate is log(treated) - log(control), or likewise with logits. Each row gets the sign
-    # of its arm in that formula.
-    arm_signs = np.array([-1, -1, 1, 1])[:row_count]
+    # A score interval splits the estimate into components, each with its own variance. There are
+    # two for the control arm and then two for the treated arm, or none if the outcome's variance
+    # does not depend on its mean.
+    component_count = len(linearised.variance_coefficients)
+    # The estimate is log(treated) - log(control), or likewise with logits. So its sensitivity (its
+    # derivative) is -1 for the control arm's log, and 1 for the treated arm's.
+    arm_signs = np.array([-1, -1, 1, 1])[:component_count]
     # This appends two columns, which hold the sign and whether the link is the logit.
     coefficients = with_link(linearised.variance_coefficients, sensitivities=arm_signs, odds=odds)
     # `null_t` overrides the log ratio's own t statistic against zero, unless it is None.
@@ -58,7 +59,7 @@ def exponentiated(logarithm: Estimate, widest: float) -> list[float]:
 
 @dataclass(frozen=True)
 class LogRatioExpansion:
-    """This is the first-order expansion of each group's log ratio around its arms' means.
+    """This is a first-order expansion of log(treated mean / control mean) in each group of rows.
 
     The expansion gives each row a value whose mean in a group is the log ratio. The variance of
     that mean is the log ratio's variance by the delta method.
@@ -80,9 +81,10 @@ class LogRatioExpansion:
     def of(cls, means: Array, total_weights: Array, denominators: Array, odds: bool) -> Self:
         """Expand each group's log ratio or, with `odds`, its log odds ratio.
 
-        `means` (2, groups) holds the control arm's means, and then the treated arm's. For each
-        group, `total_weights` is the sum of its rows' weights, and `denominators` is the weighted
-        sum that its two means were divided by.
+        means (2, groups): the control arm's means, and then the treated arm's.
+        total_weights (groups,): the sum of the weights of each group's rows.
+        denominators (groups,): the weighted sum of the denominators of each group's rows. It equals
+            `total_weights` if every row's denominator is 1.
         """
         log_means, log_derivatives = on_log_scale(means, odds)
         # The log ratio is the treated arm's log less the control arm's.

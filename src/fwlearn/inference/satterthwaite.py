@@ -5,13 +5,13 @@ row if there are no clusters. If the units contribute the shares p of an estimat
 effective number is 1 / sum(p^2). With n equal shares it is n.
 
 The shares come from a working model, in which two rows of a cluster have the correlation r. A row's
-loadings are the derivatives of a fit's coefficients with respect to its y, here multiplied by the
-row's expected standard deviation. If L holds the loadings of a unit's rows and s is their sum, the
-unit adds the matrix B = (1 - r) L' L + r s s' to the covariance of the coefficients.
+loadings are the derivatives of a fit's coefficients with respect to its outcome, here multiplied by
+the row's expected standard deviation. If L holds the loadings of a unit's rows and s is their sum,
+the unit adds the matrix B = (1 - r) L' L + r s s' to the covariance of the coefficients.
 
-Let W be the sum of B over the units, and S the sum of B W^-1 B. A contrast u of the coefficients
-has the variance u' W u, and its sum(p^2) is taken to be u' S u / u' W u. That is exact for an
-overall mean or a group's mean. For a point on a curve the true sum is a little less.
+Let W be the sum of B over the units, and S the sum of B W^-1 B. With one coefficient, p = B / W, so
+sum(p^2) = S / W. With several, the sum(p^2) of a contrast u is taken to be u' S u / u' W u. That is
+exact for an overall mean or a group's mean. For a point on a curve the true sum is a little less.
 """
 
 from collections.abc import Callable
@@ -106,20 +106,23 @@ def degrees_of_freedom(
     If the units contribute the shares p of an estimate's variance, its degrees of freedom are about
     1 / sum(p^2) - 1. The 1 is lost by estimating a mean.
 
-    A small-sample comparison of arms should lose one degree for each arm's mean, as in Welch's
-    test. Its formula is 1 / sum(p^2 / (1 - h)), where h is a unit's leverage on the mean of its
-    arm. For example, two arms of n equal units have p = 1 / (2n) and h = 1 / n, which gives 2n - 2.
+    In a small-sample comparison of arms, the rows carry `arm_shares`, which give each unit's
+    leverage h on the mean of its arm. The formula is then 1 / sum(p^2 / (1 - h)), which loses one
+    degree for each arm, as Welch's test does. For example, two arms of n equal units have
+    p = 1 / (2n) and h = 1 / n, which gives 2n - 2.
 
     `loadings_of` takes a batch of rows, and returns their loadings (rows, estimates).
     """
     variance, sum_of_squares = total_by_batch(
         parts, lambda batch: _variance_and_sum_of_squares(batch, loadings_of(batch))
     )
-    # This is sum(p^2). If the rows carry leverages, the call above has made it sum(p^2 / (1 - h)).
+    # This is sum(p^2 / (1 - h)) if the rows carry leverages, and sum(p^2) otherwise.
     inverse_unit_count = _sum_of_squared_shares(variance, sum_of_squares)
     has_leverages = parts.from_first_piece(lambda chunk: chunk.arm_shares is not None)
     if has_leverages:
-        return np.clip(1 / np.maximum(inverse_unit_count, TINY), design.least_df, design.df)
+        df = 1 / np.maximum(inverse_unit_count, TINY)
+        # The sampling design sets the least and the most degrees of freedom allowed.
+        return np.clip(df, design.least_df, design.df)
     # This takes the reciprocal, and subtracts for the mean, or for the means of any strata.
     return design.df_at(inverse_unit_count)
 
@@ -140,8 +143,9 @@ def _variance_and_sum_of_squares(batch: Chunk, loadings: Array) -> Array:
     Each unit adds some amount to each estimate's variance. The result (2, estimates) holds the sum
     of these amounts, and then the sum of their squares.
 
-    In a small-sample comparison of arms, each square is divided by 1 - h, where h is the unit's
-    leverage on the mean of its arm. That takes off one degree of freedom for each arm.
+    A batch has `arm_shares` only in a small-sample comparison of arms. Each square is then divided
+    by 1 - h, where h is the unit's leverage on the mean of its arm. In an arm of n equal units,
+    h = 1 / n, so the arm's degrees of freedom fall from n to n - 1.
     """
     if batch.noise is not None:
         # `scale` is each row's expected standard deviation.
@@ -220,6 +224,8 @@ def _sum_of_squared_covariances(
 def _sum_of_cross_terms(chunk: Chunk, loadings: Array, cluster_sums: Array) -> Array:
     """Sum L' L s s' over the clusters, where L holds a cluster's loadings and s is their sum.
 
+    This is the cross term in the square of (1 - r) L' L + r s s', without its factor r (1 - r).
+
     loadings (rows, coefficients): the L of every cluster, one below another.
     cluster_sums (clusters, coefficients): the s of every cluster.
     """
@@ -257,5 +263,6 @@ def _sum_of_squared_grams(clusters_by_size: list[Array], loadings: Array) -> Arr
             triple = (stacked @ transposed) @ stacked
         else:
             triple = stacked @ (transposed @ stacked)
+        # Multiplying by L' gives (L' L)^2. Stacking the rows also sums over the clusters.
         total += stacked.reshape(-1, width).T.dot(triple.reshape(-1, width))
     return total

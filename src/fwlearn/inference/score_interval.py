@@ -13,16 +13,17 @@ v = p (1 - p) / n, s = (1 - 2p) / n and q = 1 / n.
 The array `components` (m, C, 3) holds v, s and q for each of the C components of m estimates. Any
 remaining variance of an estimate is treated as a further component, whose variance does not change.
 
-To test a value, the components are shifted until they add up to it. The distance d by which one is
-shifted is called its move. At the moves that maximise the quasi-likelihood, each equals t times its
-component's new variance, where t is a Lagrange multiplier that they all share. The score statistic
-is the sum, over components, of the squared move divided by the variance. The statistic and the
-total move both rise with t, so a confidence limit is found by searching over t.
+To test a value, the components are shifted until they add up to it. A component's shift d is called
+its move. The moves that maximise the quasi-likelihood satisfy d = t * variance(d), where t is one
+Lagrange multiplier for all the components. The score statistic is the sum of d^2 / variance(d). The
+statistic and the total move both rise with t, so a confidence limit is found by searching over t.
 
-An estimate is "under a link" if it is a sum of the logs or logits of the arms' means, as a log risk
-ratio is. A component's sensitivity is how far the component changes when its arm's mean rises by 1.
-Under a link, it is the change when the log or logit of that mean rises by 1. `components` then has
-two more columns: the sensitivity, and `is_logit`, which is 1 for a logit and 0 for a log.
+A component's sensitivity is how far the estimate changes when the arm's mean rises by 1. In a risk
+difference, it is +1 for the treated arm and -1 for the control arm.
+
+An estimate is "under a link" if it adds up the logs or logits of the arms' means, as a log risk
+ratio does. The sensitivity is then for a rise of 1 in that log or logit. Under a link, `components`
+has two more columns: the sensitivity, and `is_logit`, which is 1 for a logit and 0 for a log.
 """
 
 from collections.abc import Callable
@@ -65,7 +66,7 @@ def score_margin(error: Array, components: Array, critical: Array, direction: in
     if path.has_link:
         margin, _ = path.distance_and_statistic(multiplier)
     else:
-        # Without a link, statistic = multiplier * distance. At the limit, it equals critical^2.
+        # Here margin = multiplier * variance, and at the limit margin^2 / variance = critical^2.
         margin = critical**2 / multiplier
     # An estimate with no variance at any tested value has a margin of zero.
     margin = np.where(path.has_variance, margin, 0)
@@ -91,7 +92,7 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
         _, statistic = path.distance_and_statistic(multiplier)
         variance = distance**2 / np.maximum(statistic, TINY)
     else:
-        # Without a link, the distance is the multiplier times the variance.
+        # Without a link, the multiplier is defined by distance = multiplier * variance.
         variance = abs(distance) / multiplier
     # The search means nothing at a distance of 0, or if no tested value has a finite, positive
     # variance. The estimated variance is returned in those cases.
@@ -100,16 +101,17 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
 
 
 def with_variance_positive_up_to_bound(components: Array, room: Array, direction: int) -> Array:
-    """Adjust the components of m means, so that each variance stays positive up to the bound.
+    """Keep each mean's variance positive until the tested value reaches the outcome's bound.
 
-    The variance v + s d - q d^2 should reach zero only at the outcome's bound, such as a risk of 0.
-    If v is unusually small, the variance reaches zero sooner, and the score interval would end
-    there. In that case s and q are scaled down, so that the variance reaches zero at the bound.
+    If the true mean lay d above its estimate, the variance would be v + s d - q d^2. This should
+    reach zero only at the outcome's bound, such as a risk of 0. An unusually small v makes it reach
+    zero sooner, which would cut the score interval short. In that case s and q are scaled down.
 
-    room (m,): each estimate's distance from the bound.
-    direction: 1 for the upper bound, and -1 for the lower bound.
+    components (m, 1, 3): v, s and q for each of m means. An array of any other shape, as for a
+        difference of means, is returned unchanged.
+    room (m,): each mean's distance from the outcome's bound.
+    direction: 1 for the outcome's greatest possible value, and -1 for its least.
     """
-    # Only a single mean is adjusted. It has one component, with just the columns v, s and q.
     is_single_mean = components.shape[1:] == (1, QUADRATIC_COEFFICIENT_COUNT)
     if not is_single_mean:
         return components
@@ -128,8 +130,9 @@ def with_link(components: Array, sensitivities: Array, odds: bool) -> Array:
     """Append to `components` the two columns that a score interval needs under a log or logit link.
 
     components (..., C, 3): the variance coefficients v, s and q of each of C components.
-    sensitivities (C,) or (..., C): how far the estimate changes when the log or logit of each
-        component's arm rises by 1. These become the fourth column.
+    sensitivities (C,) or (..., C): how far the estimate changes when the log or logit of an arm's
+        mean rises by 1. In a log ratio it is +1 for the treated arm and -1 for the control arm.
+        These become the fourth column.
     odds: True for the logit, and False for the log. This becomes the fifth column, as 1 or 0.
     """
     shape = components.shape[:-1]
@@ -142,10 +145,13 @@ def scaled_components(components: Array, factor: Array | float) -> Array:
 
     A score interval, such as Wilson's, treats an estimate as a sum of components, such as the arms'
     means. If a component's true value lay d above its estimate, its variance would be
-    v + s d - q d^2. The last axis holds v, s and q. Under a log or logit link, it also holds the
-    sensitivity and `is_logit`.
+    v + s d - q d^2.
+
+    The last axis of `components` holds v, s and q. For a log ratio or log odds ratio, it also holds
+    the component's coefficient in the estimate (its sensitivity), and a flag for the logit.
     """
-    # The columns v, s, q, sensitivity and `is_logit` grow with these powers of the factor.
+    # A variance grows with factor^2, and d grows with the factor. So v, s and q take the powers 2,
+    # 1 and 0. The sensitivity takes the power 1, and the flag is unchanged.
     powers = np.array([2, 1, 0, 1, 0])[: components.shape[-1]]
     return components * np.asarray(factor, float)[..., None, None] ** powers
 
@@ -155,13 +161,14 @@ class _ScorePath:
     """This finds the score statistics of m estimates at any tested value, for score intervals.
 
     Each estimate is a sum of C components, such as the arms' means. To test a value, each component
-    is moved toward that value by some distance d. One Lagrange multiplier sets all the moves, so
-    varying the multiplier traces a path of tested values.
+    is moved by some distance d, so that their sum reaches that value. One Lagrange multiplier sets
+    all the moves, so varying the multiplier traces a path of tested values.
 
     Without a link, a component's variance after its move is v + s d - q d^2.
 
-    Under a link, the path moves each arm's mean p in a straight line, and d is the first-order
-    change in the component. The variance has another form, which `_under_link` sets up.
+    Under a log or logit link, a move d changes the arm's mean from p to p * (1 + growth_rate * d).
+    The component then changes by about d, and its variance becomes g * (v + s d). Here g is the
+    factor by which the move multiplies p under a log, or p (1 - p) under a logit.
 
     variance (C, m): v, each component's variance at the estimate.
     slope (C, m): s.
@@ -195,7 +202,7 @@ class _ScorePath:
         total_variance = np.where(np.isfinite(error), error, 0) ** 2
         # Rounding error can leave a variance just below zero.
         variance = np.maximum(variance, 0)
-        # The components together may not hold more than the estimate's whole variance.
+        # Scale the components down if they exceed error^2, or `fixed_variance` would be negative.
         shrinkage = np.minimum(total_variance / np.maximum(variance.sum(axis=0), TINY), 1)
         variance = variance * shrinkage
         # Each s is about what one event adds, so the margin is positive even with no events.
@@ -216,13 +223,14 @@ class _ScorePath:
     def _under_link(self, sensitivity: Array, is_logit: Array, direction: Array | int) -> Self:
         """Return the path with each component's variance in the form that is used under a link.
 
-        That form is g * (v + s * d), with no q. The factor g is how much the move d multiplies p
-        under a log, or p (1 - p) under a logit. So
-        g = (1 + growth_rate * d) * (1 - decay_rate * d).
+        That form is g * (v + s * d), with no q. It mirrors a proportion's variance, p (1 - p) / n.
+        The factor g is how much the move d multiplies the arm's mean p under a log, or p (1 - p)
+        under a logit. The returned path has the new s, and the two rates that give g.
 
         sensitivity (C, m): how far the estimate changes when the arm's log or logit rises by 1.
         is_logit (C, m): 1 for a logit, and 0 for a log.
         direction: 1 where the tested values lie above the estimates, and -1 where they lie below.
+            A positive move d goes in this direction.
         """
         # This only prevents a division by zero below.
         sensitivity = np.where(sensitivity != 0, sensitivity, 1)
@@ -234,16 +242,17 @@ class _ScorePath:
             is_logit=is_logit,
             link_change_per_move=np.where(direction < 0, -1, 1) / sensitivity,
         )
-        # Covariates lower the variance by `explained`, which is taken to be the same at every d. So
-        # v + s * d = arm.variance - arm.decline * d - explained / g. To first order,
-        # 1 / g = 1 - (growth_rate - decay_rate) * d, which gives the slope s.
+        # Covariates lower the variance by `explained`, which is taken to be the same at every d:
+        #     g * (v + new_slope * d) = g * (arm.variance - arm.variance_loss * d) - explained.
+        # Divide by g, use 1 / g = 1 - (growth_rate - decay_rate) * d to first order, and match the
+        # terms in d.
         explained = np.maximum(arm.variance - self.variance, 0)
-        slope = explained * (arm.growth_rate - arm.decay_rate) - arm.decline
+        new_slope = explained * (arm.growth_rate - arm.decay_rate) - arm.variance_loss
         return replace(
             self,
             # With v = 0, the move would jump as the multiplier grows, so v is kept just above zero.
             variance=np.maximum(self.variance, arm.least_variance),
-            slope=slope,
+            slope=new_slope,
             curvature=0 * self.curvature,
             growth_rate=arm.growth_rate,
             decay_rate=arm.decay_rate,
@@ -266,13 +275,12 @@ class _ScorePath:
         distance from the estimate. The second is the statistic, which is the sum over the
         components of move^2 / variance.
         """
-        # Each move satisfies move = multiplier * (v + s * move - q * move^2).
         moves = self._component_moves(multiplier)
         # The part of the estimate whose variance never changes moves too.
         fixed_move = multiplier * self.fixed_variance
         if self.growth_rate is None or self.decay_rate is None:
-            # Without a link, the bracket above is the variance. So move^2 / variance is
-            # multiplier * move.
+            # Without a link, move = multiplier * variance.
+            # So move^2 / variance = multiplier * move.
             total_move = moves.sum(axis=0) + fixed_move
             return total_move, multiplier * total_move
 
@@ -285,8 +293,8 @@ class _ScorePath:
             # Convert that exact change in the log or logit to the units of the estimate.
             link_change_per_move = self.growth_rate + self.decay_rate
             exact_moves = link_change / link_change_per_move
-            # The variance is g times the bracket above.
-            # So move^2 / variance = multiplier * move / g.
+            # The move multiplies p under a log, or p (1 - p) under a logit, by g. Under a link,
+            # move = multiplier * variance / g. So move^2 / variance = multiplier * move / g.
             g = (1 + mean_change) * (1 + complement_change)
             moves_over_g = moves / g
         total_move = exact_moves.sum(axis=0) + fixed_move
@@ -296,10 +304,11 @@ class _ScorePath:
         """Find how far each component moves from its estimate at the Lagrange multiplier t.
 
         The move is the positive root d of d = t (v + s d - q d^2), where v, s and q are `variance`,
-        `slope` and `curvature`. `t` has the shape (m,), and the result (C, m).
+        `slope` and `curvature`. Moves are measured toward the tested value, so they are positive
+        for a lower limit too. `t` has the shape (m,), and the result (C, m).
         """
-        # The equation holds under a link too. The link multiplies the variance by some factor, but
-        # divides the derivative of the log or logit by that factor, and the two cancel.
+        # Under a link, the equation is d = t * variance / g, with variance = g * (v + s d). So g
+        # cancels, and the same formula serves with q = 0.
         curvature = np.maximum(self.curvature, LEAST_CURVATURE)
         # Rearranged, the equation is t q d^2 + linear * d - t v = 0.
         linear = 1 - t * self.slope
@@ -333,16 +342,18 @@ class _ScorePath:
 class _BinomialArm:
     """This describes the log or logit of an arm's risk p, as if p were a proportion of n rows.
 
-    A move d multiplies p by 1 + growth_rate * d. Under a logit, it also multiplies 1 - p by
-    1 - decay_rate * d. The variance becomes variance - decline * d, multiplied by those factors.
-    Each field has the shape (C, m).
+    A move d changes the risk to new_p = p * (1 + growth_rate * d). The log or logit is treated as
+    linear in the risk, with its derivative fixed at p. Its variance after the move is therefore
+    derivative^2 * new_p * (1 - new_p) / n. In terms of the fields, each of shape (C, m), that is
 
-    variance: the variance at the estimate. It is (1 - p) / (n p) for a log, and 1 / (n p (1 - p))
+        (variance - variance_loss * d) * (1 + growth_rate * d) * (1 - decay_rate * d).
+
+    variance: the variance before the move. It is (1 - p) / (n p) for a log, and 1 / (n p (1 - p))
         for a logit.
     least_variance: a tiny positive number, for use as a floor on a variance.
     growth_rate: the relative increase in p for each unit of d.
     decay_rate: the relative decrease in 1 - p for each unit of d. It is 0 under a log.
-    decline: under a log, the loss of variance for each unit of d because 1 - p shrinks. It is 0
+    variance_loss: under a log, the variance lost for each unit of d because 1 - p shrinks. It is 0
         under a logit, where `decay_rate` allows for that.
     """
 
@@ -350,18 +361,20 @@ class _BinomialArm:
     least_variance: Array
     growth_rate: Array
     decay_rate: Array
-    decline: Array
+    variance_loss: Array
 
     @classmethod
     def of(
         cls, slope: Array, curvature: Array, is_logit: Array, link_change_per_move: Array
     ) -> Self:
-        """Work out each arm's description from s and q, the coefficients of its variance.
+        """Recover each arm's variance and rates of change from two of its variance coefficients.
 
-        slope: s. It is (1 - 2p) / (n p) under a log, and (1 - 2p) / (n p (1 - p)) under a logit.
-        curvature: q, which is 1 / n.
+        slope: the coefficient s for the arm's log or logit. It is (1 - 2p) / (n p) for a log, and
+            (1 - 2p) / (n p (1 - p)) for a logit.
+        curvature: the coefficient q, which is 1 / n.
         is_logit: 1 for a logit, and 0 for a log.
-        link_change_per_move: how far the arm's log or logit changes for each unit of the move d.
+        link_change_per_move: how far the arm's log or logit changes for each unit of the move d. It
+            is 1 / sensitivity, with the sign reversed if the tested value is below the estimate.
         """
         variance_of_log = slope + curvature  # This is (1 - p) / (n p).
         variance_of_logit, risk = _logit_variance_and_risk(slope, curvature)
@@ -369,21 +382,22 @@ class _BinomialArm:
         # rise e in the log multiplies p by 1 + e.
         growth_per_link = np.where(is_logit, 1 - risk, 1)
         decay_per_link = np.where(is_logit, risk, 0)
-        decline_per_link = np.where(is_logit, 0, curvature)
+        variance_loss_per_link = np.where(is_logit, 0, curvature)
         return cls(
             variance=np.where(is_logit, variance_of_logit, variance_of_log),
-            # Under a log, `variance_of_logit` is only a positive number of about the right size.
+            # The floor needs only a rough positive scale, so `variance_of_logit` serves a log too.
             least_variance=LEAST_BINOMIAL_SHARE * variance_of_logit,
             growth_rate=growth_per_link * link_change_per_move,
             decay_rate=decay_per_link * link_change_per_move,
-            decline=decline_per_link * link_change_per_move,
+            variance_loss=variance_loss_per_link * link_change_per_move,
         )
 
 
 def _logit_variance_and_risk(slope: Array, curvature: Array) -> tuple[Array, Array]:
-    """Solve two equations for an arm's risk p and the variance V of its logit. Return V, then p.
+    """Return the variance V of the logit of a proportion p, and then p itself.
 
-    The equations are `slope` = (1 - 2p) V and `curvature` = p (1 - p) V.
+    With n rows, V = 1 / (n p (1 - p)). The arguments are `slope` = (1 - 2p) V and
+    `curvature` = 1 / n = p (1 - p) V. These two equations are solved for V and p.
     """
     # Since (1 - 2p)^2 = 1 - 4 p (1 - p), it follows that slope^2 = V^2 - 4 * curvature * V. This
     # is the positive root of that quadratic in V.
@@ -416,16 +430,11 @@ def arm_count_and_link(parts: Parts[Any]) -> tuple[int, str]:
 def component_sums(batch: Chunk, loadings: Array, influence: Array) -> Array:
     """Compute one batch's share of the sums from which m estimates get their score intervals.
 
-    The result (m, C, 4) holds four raw sums for each component. `components_from` later turns their
-    totals into the array `components`. The sums are:
+    Here each arm is split into two components: the rows whose outcomes raise the estimate, and the
+    rows whose outcomes lower it. So C is twice the number of arms.
 
-    0. the component's sensitivity;
-    1. its variance at the estimate;
-    2. the coefficient of e in its variance, if the arm's mean rose by e;
-    3. the coefficient of -e^2 in that variance.
-
-    Each arm gives two components. One has the rows whose outcomes raise the estimate, and the other
-    has the rows whose outcomes lower it.
+    Suppose that the arm's mean outcome rose by e. The component would move by c e, and its variance
+    would become v + a e - b e^2. The result (m, C, 4) holds the batch's share of c, v, a and b.
 
     loadings (n, m): each row's weight in each estimate.
     influence (n, m): each row's contribution to the error of each estimate.
@@ -452,13 +461,12 @@ def component_sums(batch: Chunk, loadings: Array, influence: Array) -> Array:
 def components_from(sums: Array, link: str) -> Array:
     """Compute the array `components`, for score intervals, from sums over all the rows.
 
-    `sums` (m, C, 4) is the total of `component_sums`. Its first column is each component's
-    sensitivity c. The other three give the component's variance as v + a e - b e^2, where e is a
-    rise in the arm's mean. Under a `link`, e is a rise in the log or logit of that mean.
+    The last axis of `sums` (m, C, 4) holds four numbers for each component: c, v, a and b. If the
+    arm's mean rose by e, the component would move by d = c e, and its variance would become
+    v + a e - b e^2. Under a log or logit `link`, e is a rise in the log or logit of that mean.
 
-    The component itself then moves by d = c e, so its variance is v + (a / c) d - (b / c^2) d^2.
-    The result holds those three coefficients. A log or logit `link` adds the columns c and
-    `is_logit`.
+    In terms of d, the variance is v + s d - q d^2, with s = a / c and q = b / c^2. The result holds
+    v, s and q. A log or logit `link` adds two columns: the sensitivity c, and `is_logit`.
     """
     sensitivities = sums[..., 0]
     components = sums[..., 1:] * _factors_to_estimate_scale(sensitivities)
@@ -471,14 +479,17 @@ def score_interval_matrices_of(influence: Influence) -> tuple[tuple[Array, ...],
     """Compute the matrices from which a curve's score interval follows at any point.
 
     `influence` describes one or more least-squares fits of the curve, each with J basis functions.
-    The curve has one component for each arm, with the variance coefficients v, s and q.
+    At any point, the curve is a sum of one component for each arm. If a component's true value lay
+    d above its estimate, its variance would be v + s d - q d^2.
 
     The first result has an array (arms, 3, J, J) for each fit. It holds a matrix M for each of v, s
-    and q. The value of v, s or q at a point is u' M u, where u holds the orthonormal basis
-    functions at that point.
+    and q. Their values at a point are u' M u, where u is the point's row of
+    `Solved.orthonormal_design`, the fit's design matrix.
 
-    The second result (arms, 2) holds each arm's sensitivity and `is_logit`. It is empty without a
-    link. Both results are empty if the outcome's variance does not depend on its mean.
+    The second result (arms, 2) is for a log or logit link. It holds the coefficient of each arm's
+    log or logit in the curve, and a flag that is 1 for a logit. It is empty for the identity link.
+
+    Both results are empty if the outcome's variance does not depend on its mean.
     """
     arm_count, link = arm_count_and_link(influence.parts)
     if not arm_count:
@@ -508,10 +519,11 @@ def _matrix_sums(
     Three things are returned:
 
     1. The rows' total weight.
-    2. For each arm, the weighted sum of the rows' sensitivities. A row's sensitivity is how far its
-       expected pseudo-outcome changes when the arm's mean outcome rises by 1.
-    3. For each fit, an array (arms, 3, J, J). If an arm's mean outcome rose by e, the arm would add
-       M0 + M1 e - M2 e^2 to the covariance of the fit's coefficients. These are the three M.
+    2. For each arm, the weighted sum of its rows' `mean_slope`. That is how far a row's expected
+       pseudo-outcome changes when the arm's mean outcome rises by 1.
+    3. For each fit, an array (arms, 3, J, J) that holds three matrices M0, M1 and M2 for each arm.
+       M0 is the arm's part of the covariance of the fit's coefficients. If the arm's mean outcome
+       rose by e, that part would become M0 + M1 e - M2 e^2.
     """
     # If the arm's mean rose by e, a row's pseudo-outcome would gain mean_slope * e in mean, and
     # variance_slope * e - variance_curvature * e^2 in variance.
@@ -531,7 +543,10 @@ def _matrix_sums(
 
 
 def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
-    """Return L' diag(w) L, where L is the loadings, for each row w of `row_weights`."""
+    """Return the matrix L' diag(w) L for each of k vectors of weights w.
+
+    L is `loadings` (rows, coefficients), and `row_weights` (k, rows) holds the vectors w.
+    """
     return [(loadings.T * weights) @ loadings for weights in row_weights]
 
 

@@ -42,10 +42,10 @@ def run_tests(rows: ShapeTestRows) -> dict[str, TestResult]:
 
     # A constant curve is also linear, increasing and decreasing, in the weak sense. So if the data
     # fit a constant, they fit those shapes too, and no p-value may be below that of "constant".
-    least_p_value = 0.0
+    p_value_floor = 0.0
     if "constant" in results:
-        _, least_p_value = results["constant"]
+        _, p_value_floor = results["constant"]
     return {
-        null: TestResult(null, statistic, max(p_value, least_p_value))
+        null: TestResult(null, statistic, max(p_value, p_value_floor))
         for null, (statistic, p_value) in results.items()
     }

@@ -28,7 +28,7 @@ def with_joint_band(
     informed = _informed(scalars)
 
     def correlation_root() -> list[Array]:
-        """Return the factor of the correlation matrix, from which the band is simulated."""
+        """Return a square root of the correlation matrix, in a list of one, for the band."""
         return _directions(covariance, informed)
 
     # A score interval would need quadratics that give the variance at each value tested. This array
@@ -53,7 +53,8 @@ def reported_covariance(scalars: Sequence[Scalar], covariance: Array) -> Array:
     """
     informed = _informed(scalars)
     reported = np.where(np.outer(informed, informed), covariance, np.nan)
-    reported[~informed, ~informed] = np.inf
+    uninformed = np.flatnonzero(~informed)
+    reported[uninformed, uninformed] = np.inf  # This sets only diagonal entries.
     return reported
 
 
@@ -67,14 +68,16 @@ def max_t_test(
     so it works with more estimates than clusters.
     """
     tested_scalars = list(compress(scalars, tested))
+    # A p-value does not depend on the confidence level, so any level would do here.
     least_p_value, statistic = min((scalar.at(0.95).p_value, scalar.t) for scalar in tested_scalars)
     # The simulated ratios are normal, so the p-value is turned into a normal quantile.
     observed_z = -special.ndtri(least_p_value / 2)
     simulated_maxima = largest_ratios(_directions(covariance, tested), seed)
-    # `family_p_value` keeps the simulated p-value below Bonferroni's bound, which is the sum of the
-    # tests' thresholds. Here every test has the same threshold.
-    thresholds = np.full(len(tested_scalars), least_p_value)
-    return statistic, family_p_value(simulated_maxima >= observed_z, thresholds)
+    as_extreme = simulated_maxima >= observed_z
+    # The p-value is the share of extreme draws. It is capped at the sum of this array, which is
+    # Bonferroni's bound: the number of tests times the least p-value.
+    bonferroni_terms = np.full(len(tested_scalars), least_p_value)
+    return statistic, family_p_value(as_extreme, bonferroni_terms)
 
 
 def _informed(scalars: Sequence[Scalar]) -> Array:

@@ -80,6 +80,7 @@ def learned_rule_factor(assignments: Array, change: Array) -> float:
     change (arms, all rows): the probability of each arm under the rule that was trained without the
         row, minus its probability under the reference rule.
     """
+    # Each fold's rule was trained without that fold, so the rules serve as jackknife replicates.
     variances = jackknife_variance(assignments, len(assignments))
     mean_noise = variances.sum(axis=0).mean()
     mean_squared_change = np.sum(change**2, axis=0).mean()

@@ -51,20 +51,21 @@ class _WaldTest:
     contrast_count: int
 
 
-def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
+def wald_tests(test_rows: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Test the null hypotheses that the curve is constant, and that it is linear.
 
     Each hypothesis is tested in several least-squares fits of fixed sizes, called probes, and those
-    tests are then combined.
+    tests are then combined. `test_rows` holds the data to which the probes are fitted.
 
     Return a statistic and a p-value under each of the keys "constant" and "linear". A hypothesis
     that cannot be tested is left out, as "linear" is when no column is numeric.
     """
-    columns = evidence.columns
-    overview = evidence.overview
-    builder = BasisBuilder(NaturalSpline(), columns, overview, spikes=evidence.spikes)
-    sizes = _probe_sizes(builder, evidence)
-    probes = evidence.probes([builder.surface(*size) for size in sizes])
+    columns = test_rows.columns
+    overview = test_rows.overview
+    builder = BasisBuilder(NaturalSpline(), columns, overview, spikes=test_rows.spikes)
+    sizes = _probe_sizes(builder, test_rows)
+    bases = [builder.surface(main_size, interaction_size) for main_size, interaction_size in sizes]
+    probes = test_rows.probes(bases)
     # The probes and the null curves are compared at these points, which include every group.
     points = np.vstack([overview.sample.x, overview.point_in_each_group(columns)])
 
@@ -74,9 +75,9 @@ def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
         for size, probe in zip(sizes, probes, strict=True):
             contrasts = _departures_from(null_curves, probe.fit, points)
             if contrasts.size:
-                tests[size] = _wald_test(contrasts, probe, points, evidence)
+                tests[size] = _wald_test(contrasts, probe, points, test_rows)
         if tests:
-            results[hypothesis] = _combine_probes(tests, evidence.seed)
+            results[hypothesis] = _combine_probes(tests, test_rows.seed)
     return results
 
 
@@ -88,10 +89,11 @@ def _has_interactions(columns: Columns) -> bool:
     return 0 < len(columns.numeric) <= SERIES_TUNING.max_tensor_columns and len(columns.labels) > 1
 
 
-def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSize]:
+def _probe_sizes(builder: BasisBuilder, test_rows: ShapeTestRows) -> list[ProbeSize]:
     """Choose the sizes of the probes, leaving out any large one for which there are too few units.
 
-    A probe is a least-squares fit of fixed size, in which the curve's shape is tested.
+    A probe is a least-squares fit of fixed size, in which the curve's shape is tested. `test_rows`
+    holds the data to which the probes will be fitted.
 
     A size is a pair of counts of basis functions. For example, (5, 3) gives each numeric column 5
     functions in its main effect, and 3 in its interactions.
@@ -109,12 +111,12 @@ def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSi
     for size in additive_sizes:
         size_by_width.setdefault(builder.width(*size), size)
     sizes = list(size_by_width.values())
-    if _has_interactions(evidence.columns):
+    if _has_interactions(test_rows.columns):
         sizes.extend(crossed_sizes)
 
     affordable_sizes = sizes[: TUNING.probes_always_used]
     for size in sizes[TUNING.probes_always_used :]:
-        if builder.width(*size) * TUNING.units_per_probe_function <= evidence.units:
+        if builder.width(*size) * TUNING.units_per_probe_function <= test_rows.units:
             affordable_sizes.append(size)
     return affordable_sizes
 
@@ -127,8 +129,8 @@ def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict
     """
     curves = {"constant": np.ones((len(points), 1))}
     if columns.numeric:
-        # The smallest basis has just an intercept for each group.
-        group_dummies = builder.surface(1)(points)
+        # A basis of size 1 has just an intercept for each group.
+        group_dummies = builder.surface(size=1)(points)
         numeric_values = points[:, columns.numeric]
         standardised = (numeric_values - numeric_values.mean(axis=0)) / np.maximum(
             numeric_values.std(axis=0), TINY
@@ -163,7 +165,9 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     return linalg.null_space(untested.T, rcond=CONTRAST_RANK).T
 
 
-def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTestRows) -> _WaldTest:
+def _wald_test(
+    contrasts: Array, probe: Probe, points: Array, test_rows: ShapeTestRows
+) -> _WaldTest:
     """Test that some contrasts of a probe's coefficients are all zero.
 
     The p-value comes from an F distribution, as in Hotelling's T-squared test. This allows for a
@@ -171,15 +175,15 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
 
     contrasts (contrasts, coefficients): the linear combinations to test.
     probe: a least-squares fit of the curve, on a basis of fixed size.
-    points: values of the `by` columns that cover the data. A binary outcome's variance depends on
-        its mean, so the variance is recomputed at these points as if the hypothesis were true.
-    evidence: the data to which the probe was fitted, with their sampling design.
+    points: values of the `by` columns that cover the data. They are used only if the outcome's
+        variance depends on its mean, to find the curve's variance under the hypothesis.
+    test_rows: the data to which the probe was fitted, with their sampling design.
     """
     fit = probe.fit
     estimate = contrasts @ fit.coef
-    # The variance under the null hypothesis may replace a smaller estimated variance. If all `by`
-    # columns are categorical, it may also pull down a larger one.
-    all_categorical = not evidence.columns.numeric
+    # At each point, this takes the larger of the estimated variance and the variance under the
+    # hypothesis. With `groups`, a larger estimated variance is lowered to their geometric mean.
+    all_categorical = not test_rows.columns.numeric
     covariance_root = probe.root_under_null(contrasts, estimate, points, groups=all_categorical)
     # The contrasts are rotated into uncorrelated ones, whose squared t-ratios can be added.
     rotation, std_errors, _ = np.linalg.svd(contrasts @ covariance_root, full_matrices=False)
@@ -192,8 +196,8 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
 
     # The rotated contrasts give the same degrees of freedom however the contrasts were written.
     rotated_contrasts = rotation.T @ contrasts
-    covariance_df = _covariance_df(rotated_contrasts, probe, evidence.design)
-    p_value = _hotelling_p_value(statistic, len(std_errors), evidence.units, covariance_df)
+    covariance_df = _covariance_df(rotated_contrasts, probe, test_rows.design)
+    p_value = _hotelling_p_value(statistic, len(std_errors), test_rows.units, covariance_df)
     return _WaldTest(statistic=statistic, p_value=p_value, contrast_count=len(contrasts))
 
 
@@ -214,14 +218,14 @@ def _hotelling_p_value(
 def _least_std_error(fit: Solved, largest_std_error: float) -> float:
     """Return a lower bound for the standard errors of the contrasts that are tested in `fit`.
 
-    If y has no noise, the standard errors are about zero. With this bound on them, a real contrast
-    is still significant, and one that is only rounding error is not.
+    The bound is the larger of two numbers: the rounding error in the fit's coefficients, and a tiny
+    fraction of the contrasts' `largest_std_error`.
 
-    The bound is also at least a tiny fraction of `largest_std_error`, which is the largest standard
-    error among the contrasts.
+    If y has no noise, the standard errors are about zero. Without the bound, a contrast that is
+    only rounding error would look significant.
     """
-    # Rounding error grows with the size of y. `center` is the constant subtracted from y before the
-    # fit, and `constant_coef` holds the coefficients of a curve that is 1 everywhere.
+    # Rounding error grows with the size of y. The constant `center` was subtracted from y before
+    # the fit. Left in, it would have added center * constant_coef to the coefficients.
     rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.constant_coef) + TINY
     return max(LEAST_RELATIVE_ERROR * largest_std_error, rounding)
 
@@ -229,8 +233,9 @@ def _least_std_error(fit: Solved, largest_std_error: float) -> float:
 def _covariance_df(contrasts: Array, probe: Probe, design: Design) -> Any:
     """Approximate the degrees of freedom of the estimated covariance matrix of q contrasts.
 
-    The result is d * (q + 1) / 2. Here d is Satterthwaite's degrees of freedom for the variance of
-    one typical contrast.
+    The matrix is approximated by a Wishart matrix with the same total variance. This gives
+    d * (q + 1) / 2, where d is Satterthwaite's degrees of freedom for one contrast. To find d, one
+    over the effective number of units is averaged over the contrasts.
 
     contrasts (q, coefficients): contrasts of the probe's coefficients. Their estimates must be
         uncorrelated.
@@ -253,9 +258,11 @@ def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float
     The adjustment is Westfall and Young's weighted min-p method, which needs the joint null
     distribution of the statistics.
 
-    That distribution is simulated. The additive probes are nearly nested, so each one's statistic
-    is drawn as the previous one's plus an independent chi-square. The probes with interactions are
-    drawn independently, which errs toward larger p-values.
+    That distribution is simulated. The probes without interactions ("additive") are nearly nested,
+    so each one's statistic is drawn as the previous one's plus an independent chi-square. The
+    probes with interactions ("crossed") are drawn independently, which errs toward larger p-values.
+
+    `tests` must list the additive probes first, from the smallest to the largest.
     """
     share_by_size = TUNING.additive_probe_shares | TUNING.crossed_probe_shares
     shares = np.array([share_by_size[size] for size in tests])
@@ -274,4 +281,6 @@ def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float
     chi_squares = rng.gamma(np.maximum(added_df, 0) / 2, 2, (TUNING.test_draws, len(added_df)))
     chi_squares[:, :nested_count] = chi_squares[:, :nested_count].cumsum(axis=1)
     as_extreme = np.any(chi_squares >= special.chdtri(df, tying_p_values), axis=1)
-    return float(statistics[deciding]), family_p_value(as_extreme, tying_p_values)
+    # This is the share of extreme draws, capped at Bonferroni's bound, sum(tying_p_values).
+    adjusted_p_value = family_p_value(as_extreme, tying_p_values)
+    return float(statistics[deciding]), adjusted_p_value

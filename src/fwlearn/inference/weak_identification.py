@@ -41,9 +41,10 @@ def strength_sums(weight: Array, moment: Array) -> Array:
 def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
     """Compute a weighted mean and its F statistic from sums over the units.
 
-    The mean is the strength of an instrument or the like, and F is its squared t-ratio. The last
-    axis of `sums` holds the totals of w, m, w^2, w m and m^2, where w is a unit's weight, and its
-    moment m is w times the value being averaged.
+    The mean is the strength of an instrument or the like, and F is its squared t-ratio.
+
+    Let w be a unit's weight. Let m, the unit's moment, be w times the value being averaged. The
+    last axis of `sums` holds the totals of w, m, w^2, w * m and m^2.
 
     With `few_units`, F is reduced to allow for a variance that was estimated from few units, much
     as a t test differs from a z test.
@@ -84,8 +85,9 @@ def discounted(f_ratio: Any, units: Any) -> Any:
 def fieller_factor(f_ratio: Any) -> Any:
     """Compute the factor by which to widen a ratio's interval, given its denominator's F.
 
-    The factor is 1 / (1 - 1.96^2 / F). At a given F, Fieller's 95% interval is at most this many
-    times as wide as the usual interval.
+    The factor is 1 / (1 - 1.96^2 / F), where F is `f_ratio`, the denominator's squared t-ratio.
+    Fieller's 95% interval is this many times as wide as the usual one in the worst case, when the
+    ratio and its denominator are perfectly correlated.
 
     Below F = 1.96^2, Fieller's interval is unbounded. The factor is capped at
     `TUNING.largest_fieller_factor`, and callers treat the cap as meaning an unbounded interval.
@@ -97,8 +99,9 @@ def fieller_factor(f_ratio: Any) -> Any:
 def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findings) -> None:
     """Record a denominator's F in the findings, with the factor by which it widens intervals.
 
-    The user is told only if the widening is noticeable. Nothing is recorded if the safeguard
-    against weak identification is turned off.
+    If F is so small that the factor reaches its cap, the estimate is also marked as unidentified,
+    which makes its intervals unbounded. A message for the user is added only if the widening is
+    noticeable. Nothing is recorded if the safeguard against weak identification is turned off.
 
     `subject` names what may be weak in the message to the user, such as "instrument". `rows` counts
     the rows affected.
@@ -133,9 +136,10 @@ def with_fieller_interval(
 ) -> Scalar:
     """Return a ratio with Fieller's interval, which allows for the error of its denominator.
 
-    The denominator's F is its squared t-ratio. If `largest_f` is smaller, it is used instead. For
-    example, proximal inference also checks the strength of its proxies within each arm, and passes
-    the F of that stricter check. Pass infinity if there is no such check.
+    The interval widens as the denominator's F, its squared t-ratio, falls.
+
+    largest_f: a cap on that F, or infinity for no cap. For example, in proximal inference the cap
+        is an F statistic for the strength of the proxies within each arm.
     """
     (scalar,) = ratio.scalars(design)
     return replace(scalar, fieller=fieller_of(ratio, denominator, largest_f))
@@ -147,8 +151,8 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
     `estimate` is the ratio. Let D be the estimate of its `denominator`. The two numbers are
     Cov(ratio, D) / D and the F statistic, D^2 / Var(D).
 
-    largest_f: a cap on F, or infinity for no cap. For example, proximal inference passes the F of a
-        stricter check of its proxies.
+    largest_f: a cap on F, or infinity for no cap. For example, in proximal inference the cap is an
+        F statistic for the strength of the proxies within each arm.
     """
     (denominator_value,) = denominator.estimates
     # The ratio and the denominator may have different numbers of repeats, which would prevent
@@ -159,12 +163,13 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
     joint_covariance = Linearised.stack(without_repeats).covariance()
     covariance = joint_covariance[0, 1]
     denominator_variance = joint_covariance[1, 1]
+    # This floor keeps F finite when the denominator has no sampling error.
     bounded_variance = max(
         denominator_variance, LEAST_STRENGTH_VARIANCE * denominator_value**2, TINY
     )
     f_ratio = float(min(denominator_value**2 / bounded_variance, largest_f))
     # This is abs(D), since F = D^2 / Var(D). If F was capped, it is the smaller abs(D) that would
-    # give the capped F. The two results then still imply the right correlation of the ratio with D.
+    # give the capped F.
     denominator_size = np.sqrt(denominator_variance * f_ratio + TINY)
     relative_covariance = np.sign(denominator_value) * covariance / denominator_size
     return Fieller(covariance=float(relative_covariance), f_ratio=f_ratio)

@@ -57,13 +57,14 @@ def with_block_input(request: Request, table_summary: TableSummary) -> Request:
 
     The decision is stored in the request's `fits_blocks`. It is yes if two conditions both hold.
 
-    1. Some model needs to adjust for the blocks. For example, a shift in a block's outcomes cancels
-       from a difference of means, but not from a ratio. So a risk ratio's outcome model needs them.
+    1. Some model needs to adjust for the blocks. For example, a risk ratio's outcome model does,
+       because a shift in a block's outcomes does not cancel from a ratio.
     2. The block is usable as a covariate. It is usable if the blocks are large, or if the user
        listed it as a covariate, or if some model declares that it can learn from small blocks.
     """
     if request.blocks is None:
         return request
+    # The summary lists every block. The `or ()` is only for the type checker.
     block_count = len(table_summary.summaries[request.blocks].values or ())
     are_large = table_summary.used_count >= TUNING.large_block_rows * block_count
     learns_small_blocks = any(
@@ -113,9 +114,10 @@ class _BlockCells:
 
 @dataclass(frozen=True)
 class _ClustersWithinBlocks:
-    """This record numbers the clusters so that one label in two blocks makes two clusters.
+    """This record numbers the clusters, where a cluster is a pair of a block and a label.
 
-    A label is the whole-number code of a value in the user's `cluster` column.
+    A label is the whole-number code of a value in the user's `cluster` column. So household 1 in
+    block A and household 1 in block B are two clusters. A cluster's number is its index in `keys`.
 
     label_count: a number greater than every label.
     keys: block * label_count + label for each cluster, in increasing order.
@@ -141,7 +143,7 @@ def arrange_blocks(
     Return the rows, and a `Blocking` that says how the blocks enter the variance and the folds.
     """
     assert request.propensity is not None
-    _, propensity = request.propensity
+    _name, propensity = request.propensity
     clustered = request.cluster is not None
     cells = _BlockCells(
         arm_key=propensity.arm,
@@ -171,7 +173,8 @@ def arrange_blocks(
     stratified, unstratified_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
     # Each cell that is not empty, in a stratified block, becomes a stratum.
     stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
-    # Small blocks are hard to adjust for, so their shares in each arm become covariates.
+    # A model cannot learn each small block's effect. If some model must adjust for the blocks, the
+    # fraction of the block's rows in each arm becomes a covariate.
     arm_shares = {}
     if blocks_are_small and _needs_blocks(request):
         arm_shares = _varying_arm_shares(tally, cells, request)
@@ -204,9 +207,9 @@ def _some_cluster_spans_arms(tally: pd.DataFrame) -> bool:
 def _clusters_within_blocks(
     tally: pd.DataFrame, request: Request, findings: Findings
 ) -> _ClustersWithinBlocks:
-    """List the clusters of each block, and tell the user if a cluster's label is in several blocks.
+    """Number the pairs of a block and a cluster label, and note if a label is in several blocks.
 
-    `tally` has a row for each combination of block and cluster label that occurs.
+    `tally` has a row for each pair that occurs. Its "block" and "cluster" are whole-number codes.
     """
     if tally["cluster"].duplicated().any():
         findings.note(
@@ -214,6 +217,7 @@ def _clusters_within_blocks(
             "clusters there."
         )
     label_count = int(tally["cluster"].max()) + 1
+    # Each pair of codes is packed into one whole number.
     keys = np.unique(tally["block"] * label_count + tally["cluster"])
     return _ClustersWithinBlocks(label_count=label_count, keys=keys)
 
@@ -227,13 +231,14 @@ def _with_independent_units(
 ) -> Rows:
     """Give each row the number of its independent unit, for the variance.
 
-    In a stratified block, the units are the rows or clusters that were randomised. An unstratified
-    block, such as a matched pair, is one unit as a whole.
+    A block is stratified if it has enough units to estimate a variance within each arm. Its units
+    are the rows or clusters that were randomised. An unstratified block, such as a matched pair, is
+    one unit as a whole.
 
     block (rows,): the number of each row's block.
     clusters: the numbering of the user's clusters, or None if there are no clusters.
     stratified (blocks,): whether each block is stratified.
-    unstratified_count: the number of unstratified blocks that are in use.
+    unstratified_count: the number of unstratified blocks that have rows in a compared arm.
     """
     unit = part.unit
     if clusters is not None:
@@ -325,12 +330,11 @@ def _stratified_blocks(
     assert request.propensity is not None
     _, propensity = request.propensity
     units_in_arm = units_in_cell[:, :-1]
-    # A variance needs two units in each arm.
+    # A variance needs two units in an arm. If the user gave no propensity, an empty arm is
+    # acceptable too, because the block is then left out of that arm's comparison.
     arm_is_acceptable = units_in_arm > 1
     if not propensity.is_stated:
-        # Unless the user gave the propensity, a block is left out of any comparison for which it
-        # lacks an arm. So an empty arm needs no variance.
-        arm_is_acceptable = units_in_arm != 1
+        arm_is_acceptable |= units_in_arm == 0
     has_controls = units_in_arm[:, 0] > 0
     is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
     stratified = arm_is_acceptable.all(axis=1) & has_controls & is_affordable
@@ -349,10 +353,13 @@ def _strata_of_cells(
 ) -> Strata | None:
     """Build the strata for the variance: one for each cell that `stratum_cells` lists.
 
-    A cell is one arm of one block. `units_in_cell` counts the units in every cell, and
-    `stratum_cells` holds the numbers of the cells that are strata. `unstratified_count` is the
-    number of blocks that each count as a single unit, such as pairs. Those blocks together make a
-    last stratum, whose block number is -1. Return None if no cell is a stratum.
+    A cell is one arm of one block. The result holds each stratum's count of units and its block. It
+    is None if no cell is a stratum.
+
+    units_in_cell (blocks, cells per block): the count of units in every cell.
+    stratum_cells: the cells that are strata, as indices into the flattened `units_in_cell`.
+    unstratified_count: the number of blocks that each count as a single unit, such as pairs. These
+        blocks together make one last stratum, whose block is recorded as -1.
     """
     if not len(stratum_cells):
         return None
@@ -371,10 +378,12 @@ def _varying_arm_shares(
 
     Blocks with different probabilities of treatment confound a model that ignores the blocks. To
     prevent that, the shares are added as covariates. The result maps each new covariate's name to
-    its value in every block. The control arm is omitted, because its share is 1 minus the others.
+    its value in every block. The control arm is omitted as redundant. The arms that are not
+    compared count together as one more arm.
+
+    `tally` is a table whose "count" column counts the data's rows by "cell" and by cluster.
     """
-    # This has a row for each block. Its columns are the control arm, then each treated arm, and
-    # last the uncompared arms, which count here as one more arm.
+    # This has a row for each block and a column for each arm, with the control arm first.
     rows_in_cell = cells.totals(tally["cell"], tally["count"])
     rows_in_block = rows_in_cell.sum(axis=1, keepdims=True)
     shares = rows_in_cell[:, 1:] / np.maximum(rows_in_block, 1)
@@ -420,7 +429,7 @@ def with_block_chances(
     arm_weights = totals[:, 1:]
     # Multiplying an arm's propensity by its factor makes its weights add up to the block's.
     factors = arm_weights / np.maximum(block_weight[:, None], LEAST_BLOCK_WEIGHT)
-    # Where a block lacks an arm, the factor only ever divides a zero.
+    # The floor prevents 0 / 0 later, in a block that lacks an arm. Its size does not matter.
     factors = np.maximum(factors, LEAST_BLOCK_FACTOR)
     factors[block_weight == 0] = 1
     some_lack_an_arm = not arm_weights[block_weight > 0].all()
