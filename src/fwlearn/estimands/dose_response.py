@@ -59,9 +59,11 @@ class DoseResponse(BuiltIn):
         )
 
     def _basis_targets(self, rows: Rows) -> BasisTargets:
-        """Give the regression target from which a basis for many `by` columns is learned.
+        """Give the target and weights of a regression whose predictions become the curve's basis.
 
-        It is the outcome, with regression weights inverse to the density of the dose received.
+        The regression is fitted only when there are many `by` columns. Its target is the outcome.
+        Each row is weighted in inverse proportion to density(dose | covariates), which removes the
+        measured confounding.
         """
         return dose_basis_targets(rows, rows["y"])
 
@@ -98,12 +100,12 @@ def dose_score(
         modifiers=rows.x[:, rows.modifiers],
         proxy_part=proxy_part,
     )
-    # `balance_target` is for the second-order correction. It is the change in a row's plug-in value
-    # when that row's fitted outcome rises by 1, divided by the row's weight. Here it is 0, since
-    # the plug-in value is a mean over the other rows.
+    # The second-order correction needs the derivative of a row's score with respect to the row's
+    # fitted outcome. It computes that derivative as weight * (balance_target - indicator). Here the
+    # derivative is -weight, from the weighted residual, so `balance_target` is 0.
     balance_target: Array | None = np.zeros(len(rows))
     if proxy_part is not None:
-        # This turns the correction off, as it does not apply to a proximal analysis.
+        # None turns the correction off. It does not apply to a proximal analysis.
         balance_target = None
     # A dose has no separate arms, so every row belongs to a single arm, with probability 1.
     ones = np.ones(len(rows))
@@ -119,11 +121,11 @@ def dose_score(
 
 
 def dose_basis_targets(rows: Rows, outcome: Array) -> BasisTargets:
-    """Return the regression target and weights from which to learn a basis for a dose curve.
+    """Pair `outcome`, unchanged, with the weights for a regression on the dose and `by`.
 
-    With many modifiers, the engine regresses `outcome` on the dose and the modifiers, and uses the
-    predictions as the basis. The weights are inverse to the dose's density given the covariates,
-    which removes the measured confounding from that regression.
+    With many `by` columns, that regression's predictions become the basis of the dose curve. Each
+    row is weighted in inverse proportion to density(dose | covariates), which removes the measured
+    confounding. Very small weights are raised to a lower bound.
     """
     weight = np.maximum(rows["dose_weight"], TUNING.least_dose_weight)
     return BasisTargets({"weighted outcome": (outcome, weight)})

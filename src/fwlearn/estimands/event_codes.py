@@ -80,11 +80,17 @@ class EventCoding:
         return position
 
     def _censored_positions(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
-        """Return the positions of the levels that mean censored."""
+        """Return the positions in `levels` of the values that mean censored.
+
+        These are the values that the user named in `censored`. If none was named, they are
+        inferred.
+        """
         if self.censored is None:
             return self._evidently_censored(levels, codes)
+        # A named value must usually occur in the column. The exception is censored=0 when the
+        # causes are numbered from 1, and nobody was censored.
         if as_text(self.censored) == "0" and np.all(np.array(codes) > 0):
-            return []  # Causes are numbered from 1, and no row has the 0 that means censored.
+            return []
         censored = [
             self._position("censored", label, levels, codes)
             for label in self.censored_labels
@@ -93,35 +99,37 @@ class EventCoding:
         # If the user named blanks as censored, the missing values were given the level `BLANK`.
         if BLANK in levels:
             censored.append(levels.index(BLANK))
-        events = [level for position, level in enumerate(levels) if position not in censored]
-        self._refuse_if_event_looks_censored(events)
+        other_labels = [level for position, level in enumerate(levels) if position not in censored]
+        self._refuse_if_event_looks_censored(other_labels)
         return censored
 
-    def _refuse_if_event_looks_censored(self, events: list[str]) -> None:
+    def _refuse_if_event_looks_censored(self, other_labels: list[str]) -> None:
         """Raise an error if the user's `censored` seems to omit a value that means censored.
 
         For example, a column holds "yes", "no" and blanks, and the user named only the blanks as
         censored. Both "yes" and "no" would then count as events, which is surely a mistake.
 
-        The check is made in two cases. One is that blanks were named as censored. The other is that
-        the column is named like a censoring flag, such as CNSR. It is skipped if `cause` was given.
+        The error is raised when there are several `other_labels`, and one of them is "0", "false",
+        "no" or "n". The check is made only if blanks were named as censored, or if the column is
+        named like a censoring flag, such as CNSR. The check is skipped if `cause` was given.
 
-        events: the labels that would count as events.
+        other_labels: the column's labels that the user did not name as censored.
         """
         is_censoring_flag = name_implies_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
         labels_saying_no = [
-            label for label in events if casefolded(label) in ("0", "false", "no", "n")
+            label for label in other_labels if casefolded(label) in ("0", "false", "no", "n")
         ]
-        if is_doubtful and labels_saying_no and len(events) > 1 and self.cause is None:
-            # In a censoring flag, "no" means the event, so the other labels must mean censored.
+        if is_doubtful and labels_saying_no and len(other_labels) > 1 and self.cause is None:
             if is_censoring_flag:
-                also_censored = [label for label in events if label not in labels_saying_no]
+                # In a column such as CNSR, 0 means "not censored", and 1 or 2 means censored.
+                also_censored = [label for label in other_labels if label not in labels_saying_no]
             else:
+                # In a column such as "died", "no" means censored.
                 also_censored = labels_saying_no
             raise DataError(
-                f"With censored={self.censored!r}, {quote_some(events)} in {self.column!r} would "
-                "all be events. List every value that means censored, as in "
+                f"With censored={self.censored!r}, {quote_some(other_labels)} in {self.column!r} "
+                "would all be events. List every value that means censored, as in "
                 f"censored={[*self.censored_labels, *also_censored]!r} (repeat --censored)."
             )
 
@@ -129,6 +137,8 @@ class EventCoding:
         """Infer which level means censored when the user named none, or raise an error if in doubt.
 
         The result lists that level's position, and is empty if every row had the event.
+
+        Only an unmistakable coding is accepted, such as 0/1 or no/yes, where 0 or "no" is censored.
         """
         has_yes_no_or_integer_labels = all(
             level in ("false", "true", "no", "yes") or level.isdigit() for level in levels
@@ -149,7 +159,7 @@ class EventCoding:
         if event_position is not None:
             other_position = 1 - event_position
             says_no_event = [bool(_LABEL_SAYS_NO_EVENT.search(level)) for level in levels]
-            # Accept that choice only if the other level, and it alone, reads like "no event".
+            # Accept that choice only if the other level alone reads like "no event", as "0" does.
             if says_no_event[other_position] and not says_no_event[event_position]:
                 return [other_position]
         raise DataError(

@@ -63,7 +63,11 @@ def as_plain_number(horizon: float) -> float:
 
 
 def days_in(horizon: Any) -> Days | None:
-    """Return the days in a duration, or in text such as "26 weeks". Anything else gives None."""
+    """Return the days in a duration, or in text such as "26 weeks".
+
+    Return None for anything else, such as a plain number. Raise an error for a numpy duration with
+    no fixed length, such as one in months or years.
+    """
     if isinstance(horizon, Days):
         return horizon
     if isinstance(horizon, str):
@@ -73,9 +77,10 @@ def days_in(horizon: Any) -> Days | None:
         amount, unit = match.groups()
         days = float(amount) * _DAYS_IN_UNIT[unit[0].lower()]
     elif isinstance(horizon, dt.timedelta | np.timedelta64):
-        unit = np.datetime_data(horizon.dtype)[0] if isinstance(horizon, np.timedelta64) else "D"
-        if unit in ("M", "Y", "generic"):
-            raise DataError(f"The horizon {horizon!r} has no fixed length. Give it in days.")
+        if isinstance(horizon, np.timedelta64):
+            unit, _ = np.datetime_data(horizon.dtype)
+            if unit in ("M", "Y", "generic"):  # These are months, years and no unit.
+                raise DataError(f"The horizon {horizon!r} has no fixed length. Give it in days.")
         days = pd.Timedelta(horizon) / pd.Timedelta(days=1)
     else:
         return None
@@ -168,12 +173,14 @@ def with_blank_level(event: Column) -> Column:
     values = np.full(len(is_missing), float(len(distinct)))
     values[~is_missing] = positions
     # An SPSS or Stata file stores a number for each label, such as 1 for "dead". `BLANK` has none.
-    codes: tuple[float, ...] = ()
+    stored_codes: tuple[float, ...] = ()
     if event.stored_codes:
-        codes = (*(event.stored_codes[int(level)] for level in distinct), np.nan)
-    levels = (*labels_of(event, distinct), BLANK)
-    # Clear the field `level_amounts`, which holds the number that each label can be read as. An
-    # event's labels are never read as numbers.
+        stored_codes = (*(event.stored_codes[int(level)] for level in distinct), np.nan)
     return replace(
-        event, kind="category", values=values, levels=levels, stored_codes=codes, level_amounts=()
+        event,
+        kind="category",
+        values=values,
+        levels=(*labels_of(event, distinct), BLANK),
+        stored_codes=stored_codes,
+        level_amounts=(),  # An event's labels are categories, and do not stand for quantities.
     )

@@ -122,28 +122,30 @@ class Followed(BuiltIn):
     def _visit_roles(self) -> dict[str, Role]:
         """Declare the columns that the visits add to the estimand, each as a `Role` under its key.
 
-        A long table adds the time and the outcome. Only the outcome may have missing values.
-
         A wide table adds each visit's covariates. It also adds any column that says whether the
         outcome's event, such as death, has happened by that visit.
+
+        A long table adds the time. It also declares the outcome, "y", as a column that may have
+        missing values. The `unit` and `varying` columns are named in `_visit_reading` instead.
         """
-        if self.time is None:
+        if self.time is None:  # The table is wide.
             return measured_roles(self.visits)
         return {"y": Role(self.outcome, gaps=True), "time": Role(self.time, "time")}
 
     def _visit_reading(
         self, attrition: bool, first_arms: tuple[int, ...] = (), plan_keys: tuple[str, ...] = ()
     ) -> TableReading:
-        """Give the instructions for reading the visits from a wide or a long table.
+        """Return the settings with which the visits are read from a wide or a long table.
+
+        The last two arguments are for an estimand that compares two plans of treatment, such as
+        "never treat" (the control plan) and "always treat" (the treated plan).
 
         attrition: whether people may leave the study.
-        first_arms: the first treatment, 0 or 1, of each of the two treatment plans that are
-            compared. It is empty if the estimand has no treatment.
-        plan_keys: for a long table, the keys of recoded copies of the treatment's column. A copy
-            says whether each row got the control plan's treatment, the treated plan's, both or
-            neither. Constant plans need one key. Plans such as (1, 1, 0) need a key for each time.
+        first_arms: the first treatment, 0 or 1, of the control plan and of the treated plan.
+        plan_keys: for a long table, a role's key for each time. The role says which plans agree
+            with the treatment that a row got. If the plans never change, one key serves all times.
         """
-        if self.unit is None:
+        if self.unit is None:  # The table is wide.
             # `derive` edits the columns once read. Here it sets the outcome to 1 for anyone whose
             # event, such as death, is recorded at a visit.
             return TableReading(
@@ -190,9 +192,12 @@ class Followed(BuiltIn):
     def _with_visit_words(self, wording: Wording, rows: Rows, purpose: str) -> Wording:
         """Return a copy of `wording` with the methods text for a study with several visits.
 
-        It names the sequentially doubly robust estimator, and says how the later measurements were
-        used. `purpose` completes the phrase "was used only to model ...", as in "who stayed in the
-        study".
+        The text names the sequentially doubly robust estimator, and says how the later measurements
+        were used.
+
+        purpose: what the later measurements helped to model. For example, "who stayed in the study"
+            gives "What was measured after the start (weight) was used only to model who stayed in
+            the study, and the outcome given the history at each visit."
         """
         later = [rows.title(name) for visit in self.visits for name in visit.covariates]
         if self._is_long:
@@ -207,7 +212,8 @@ class Followed(BuiltIn):
                 f"What was measured after the start ({listed(later)}) was used only to model "
                 f"{purpose}, and the outcome given the history at each visit."
             )
-        if not rows[EVENT_FREE].all():
+        someone_had_event = not rows[EVENT_FREE].all()
+        if someone_had_event:
             details.append("People who had the event counted as having it at all later times.")
         return replace(
             wording,

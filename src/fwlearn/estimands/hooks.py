@@ -26,8 +26,8 @@ class TableReading:
 
     layout: the options for a table that needs special arranging, such as a `PanelOptions` for a
         panel. The type of this object selects the layout.
-    varying: further covariates that are measured at each visit. Their first values are adjusted for
-        as the other covariates are.
+    varying: further covariates that are measured at each visit. Their values at the first visit
+        are treated as ordinary covariates.
     sources: columns that have no role, and that `derive` reads.
     derive: a function that takes the columns as read, and returns replacements for some of them.
         For example, it may turn two dates into a follow-up time.

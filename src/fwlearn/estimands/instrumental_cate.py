@@ -83,17 +83,16 @@ class InstrumentalCATE(BuiltIn):
 
         The propensity here is that of the instrument, "z".
         """
-        # The first stage is the instrument's effect on the treatment. For compliers, only its mean
-        # given `by` is a divisor. Otherwise each row's score divides by that row's first stage.
+        # The first stage is the instrument's effect on the treatment. The scores for "all" and for
+        # "treated" divide each row by that row's first stage. The score for "compliers" does not.
         divides_each_row = self.population != "compliers"
         nuisances: dict[str, Nuisance] = {
             "outcome": ArmRegression("y", "z", self.outcome_model),
             UPTAKE: FirstStage("a", "z", self.treatment_model, is_divisor=divides_each_row),
             "propensity": Propensity("z", self.propensity_model),
         }
-        # The effect for everyone is a mean of the rows' Wald ratios. An effect on compliers or the
-        # treated is instead one mean divided by another. Its score needs a preliminary estimate of
-        # that quotient, which the nuisance `self._ratio` fits.
+        # The effects for "compliers" and for "treated" are ratios of two means. Their scores need a
+        # preliminary estimate of the effect, which `self._ratio` fits.
         if self.population != "all":
             nuisances["first_estimate"] = self._ratio
         return nuisances
@@ -102,16 +101,17 @@ class InstrumentalCATE(BuiltIn):
         """Compute each row's pseudo-outcome for the effect in `population`.
 
         The score also carries a pseudo-outcome for the first stage, which is the instrument's
-        effect on the treatment. The engine uses it to check for a weak instrument.
+        effect on the treatment. It is used later to check for a weak instrument.
         """
         if self.population == "all":
             # Every row belongs to the population (`membership`), with probability 1
             # (`population_weight`).
             score = self._wald(rows, membership=1.0, population_weight=1.0)
         else:
-            # An effect on compliers or the treated is a ratio of two means. The nuisance
-            # `self._ratio` made a preliminary estimate of it, and now corrects that row by row.
-            score = self._ratio.score("first_estimate", rows)
+            # An effect on compliers or the treated is a ratio of two means. Its score is a
+            # preliminary estimate of the effect, plus a correction for each row.
+            nuisance_name = "first_estimate"  # The preliminary estimate is stored under this name.
+            score = self._ratio.score(nuisance_name, rows)
         # `estimand_kind` decides how estimates are clipped: a difference of risks, say, is kept in
         # [-1, 1]. The effect per unit of a numeric treatment has no limit, so its kind is "other".
         estimand_kind = score.estimand_kind if rows.is_binary("a") else "other"
@@ -124,11 +124,15 @@ class InstrumentalCATE(BuiltIn):
     def _wald(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Build the score for the mean of `membership` times the conditional Wald ratio.
+        """Build the score for E[membership * wald], where `wald` is each row's Wald ratio.
 
         The Wald ratio is the instrument's effect on the outcome, divided by its effect on the
-        treatment, both given the covariates. The score's residual is the outcome's residual, less
-        the Wald ratio times the treatment's residual.
+        treatment (the first stage). Both effects are given the covariates. The score is
+
+            membership * wald + weight * (outcome's residual - wald * treatment's residual),
+            weight = ±population_weight / (first stage * P(the row's instrument | covariates)).
+
+        The sign is + where the instrument is 1, and - where it is 0.
 
         membership: 1 for the rows of the population, and 0 for the others.
         population_weight: the probability of belonging to the population, given the covariates.
@@ -151,8 +155,8 @@ class InstrumentalCATE(BuiltIn):
         For compliers, the numerator is the instrument's effect on the outcome, and the denominator
         is its effect on the treatment.
 
-        For the treated, the denominator is the 0/1 treatment A. The numerator is A times the Wald
-        ratio, which is the ratio of those two effects given the covariates.
+        For the treated, the effect is E[A * wald] / E[A], where A is the 0/1 treatment. Here `wald`
+        is the instrument's effect on the outcome over its effect on A, given the covariates.
 
         This is not called for the population "all".
         """
@@ -160,9 +164,8 @@ class InstrumentalCATE(BuiltIn):
             effect_on_outcome = instrument_effect_score(rows, "y", "outcome")
             effect_on_treatment = instrument_effect_score(rows, "a", "uptake")
             return effect_on_outcome, effect_on_treatment
-        # The numerator's score weights each residual by P(A = 1 | covariates). That probability is
-        # the uptake, averaged over the instrument's two values. The propensities are the
-        # instrument's.
+        # `_wald` needs P(A = 1 | covariates), which is the sum over the instrument's values z of
+        # P(z | covariates) * P(A = 1 | z, covariates). "propensity" is P(z = 1 | covariates).
         probability_treated = (
             rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
         )
@@ -173,17 +176,18 @@ class InstrumentalCATE(BuiltIn):
     def _ratio(self) -> Ratio:
         """Build the nuisance that gives a first estimate of the effect on compliers or the treated.
 
-        The effect is a ratio of two means given `by`. Its pseudo-outcome linearises the ratio
-        around this estimate.
+        The effect is a ratio of two means given `by`. For compliers, it is the instrument's effect
+        on the outcome over the instrument's effect on the treatment. The pseudo-outcome linearises
+        the ratio around the first estimate.
         """
         population = "compliers" if self.population == "compliers" else "treated rows"
         return Ratio(self._ratio_terms, population)
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
-        """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
+        """Return a record of the further analyses that apply after the fit.
 
-        Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
-        crude, estimate is the slope of the outcome on the treatment.
+        No bounds on hidden confounding are offered, because an instrument already allows for it.
+        The unadjusted slope of the outcome on the treatment is shown beside the answer.
         """
         why = "it allows hidden confounding already, and rests on its instrument instead"
         return ApplicableAnalyses(why_no_bounds=why, crude=CrudeSlope())

@@ -46,11 +46,12 @@ class LongitudinalEffect(Followed):
     `varying` columns are taken to be measured before the treatment, and the outcome after it. For a
     wide table, with one row for each person, give `visits`.
 
-    treatment: The treatment's column. With `visits`, that of the first treatment.
+    treatment: The treatment's column. In a wide table, name the first treatment's column.
     covariates: What was measured before the first treatment, and does not change.
     unit: The column that names the people.
     time: The column that says which visit a row is, as a number or a date.
-    varying: The covariates that are measured at each visit. Earlier outcomes need no listing.
+    varying: The covariates that are measured at each visit. Earlier outcomes are adjusted for
+        without being listed here.
     terminal: If True, the outcome is a 0/1 event that ends follow-up, and the answer is its
         cumulative risk.
     horizon: The time whose outcome is wanted. With a list, `fw.fit` returns `Fits`. The default is
@@ -92,7 +93,8 @@ class LongitudinalEffect(Followed):
                     f"{name} must be one label, or one for each of "
                     f"{quote_some(self._treatments)}: not {plan!r}."
                 )
-        if all(map(is_same_label, *self._plans)):
+        control_plan, treated_plan = self._plans
+        if all(map(is_same_label, control_plan, treated_plan)):
             raise DataError("treated and control are the same plan.")
         # `_first_effect` is a `CATE` that is built from these arguments. Building it and its roles
         # raises an error if the arguments are invalid. The result is not needed.
@@ -140,8 +142,8 @@ class LongitudinalEffect(Followed):
         If there are no later visits, it is the whole estimand.
         """
         control_plan, treated_plan = self._plans
-        # If the plans start alike, their shared value is the treated arm. The control arm is then
-        # left unnamed, and defaults to the column's other value.
+        # A `CATE` needs two different arms. If the plans start alike, their shared value is the
+        # treated arm. The control arm is left unnamed, and defaults to the column's other value.
         control = None if self._plans_start_alike else control_plan[0]
         return CATE(
             outcome=self.outcome,
@@ -168,15 +170,14 @@ class LongitudinalEffect(Followed):
     def _treatment_keys(self) -> tuple[str, ...]:
         """Return the keys of the recoded treatment columns, in order of time.
 
-        A recoded column says whether each row got the control plan's treatment, the treated plan's,
-        both or neither.
+        A recoded column says which of the two plans agree with the treatment that each row got.
 
-        A wide table has a key for each treatment after the first, as in ("treatment 1",
-        "treatment 2").
+        In a wide table, the keys are like ("treatment 1", "treatment 2"). The first treatment is
+        left out, because it is the role "a".
 
-        A long table has a key for each entry of a plan. Times at which the plans give the same pair
-        of treatments share a key. For example, the plans (1, 1, 0) and (0, 0, 0) give
-        ("_plans 0", "_plans 0", "_plans 2").
+        In a long table, there is a key for each time of a plan, counted from 0. A time repeats an
+        earlier key if neither plan differs between the two times. For example, the plans (1, 1, 0)
+        and (0, 0, 0) give ("_plans 0", "_plans 0", "_plans 2").
         """
         if not self._is_long:
             return tuple(keys.treatment for keys in keys_of(self.visits) if keys.treatment)
@@ -189,8 +190,7 @@ class LongitudinalEffect(Followed):
         """Declare the columns to read: the outcome, the treatments and each visit's measurements.
 
         The outcome is "y", and the first treatment is "a". Further roles hold recoded treatments,
-        which say whether each row got the control plan's value, the treated plan's, both or
-        neither.
+        which say which of the two plans agree with the treatment that each row got.
         """
         # Start from "y" and "a", as a `CATE` of the first treatment alone declares them.
         roles = self._first_effect.roles()
@@ -202,16 +202,16 @@ class LongitudinalEffect(Followed):
     def _recoded_treatment_roles(self) -> dict[str, Role]:
         """Declare the roles that compare the treatments received with the two plans.
 
-        Each role reads a treatment's column, and recodes it. The code says whether the row got the
-        control plan's value, the treated plan's, both or neither.
+        Each role reads a treatment's column, and recodes it. The code says which of the two plans
+        agree with the treatment that the row got.
 
-        A wide table has a role for each treatment after the first. In a long table, every role
-        reads the one treatment column, which holds the first treatment too.
+        A wide table has a role for each treatment after the first. A long table has a role for each
+        distinct pair of values that the two plans give at one time.
         """
         control_plan, treated_plan = self._plans
         treatments = list(zip(self._treatments, control_plan, treated_plan, strict=True))
         if not self._is_long:
-            treatments = treatments[1:]
+            treatments = treatments[1:]  # `_treatment_keys` omits the first treatment too.
         roles = {}
         for key, treatment in zip(self._treatment_keys, treatments, strict=True):
             column, control_value, treated_value = treatment
@@ -223,12 +223,15 @@ class LongitudinalEffect(Followed):
                 argument="treatment" if self._is_long else key.replace(" ", " of visit "),
                 shared=self._is_long,  # In a long table, the role "a" reads this column too.
                 recode=partial(plan_bits, column, (control_value, treated_value)),
-                later=True,  # The column is measured after the start, so it is not a covariate.
+                later=True,  # This keeps the column from being used as a baseline covariate.
             )
         return roles
 
     def _table_reading(self) -> TableReading:
-        """Say how the table's visits are laid out, and what to advise if outcomes are missing."""
+        """Return the settings with which the table is read.
+
+        They give the layout of the visits, and a hint to show the user if outcomes are missing.
+        """
         reading = TableReading()
         if self._has_visits:
             reading = self._visit_reading(self.attrition, self._first_arms, self._treatment_keys)
@@ -251,7 +254,10 @@ class LongitudinalEffect(Followed):
         "propensity" is the probability of the first treatment. "following" is that of keeping to a
         plan and staying in the study at each later step. "outcome" is the outcome's mean under each
         plan, given the history so far.
+
+        For a wide table with no `visits`, the models are just those of a `CATE`.
         """
+        # `_first_effect` is the `CATE` of the first treatment alone.
         first_nuisances = self._first_effect.nuisances()
         if not self._has_visits:
             return first_nuisances
@@ -285,7 +291,7 @@ class LongitudinalEffect(Followed):
             return self._first_effect._applicable_analyses()
         return ApplicableAnalyses(
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
-            # This is why no treatment rules, which say whom to treat, are offered.
+            # In this message, "they" are treatment rules, which say whom to treat.
             why_no_rules="they are for one treatment with nothing measured after it",
             # This asks how different the leavers' outcomes must be to overturn the conclusion.
             missing_outcomes=LeavingAtVisits() if self.attrition else None,
@@ -296,11 +302,12 @@ class LongitudinalEffect(Followed):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
-        The estimates are used only when there are many `by` columns. With visits, they are the
-        pseudo-outcomes. With no visits, this estimand is a `CATE`, which supplies the estimates.
+        The estimates are used only when there are many `by` columns. They are usually the
+        pseudo-outcomes. For a wide table with no `visits`, they are those of an ordinary `CATE`.
         """
         if self._has_visits:
-            return super()._basis_targets(rows)
+            return super()._basis_targets(rows)  # These are the pseudo-outcomes.
+        # `_first_effect` is the `CATE` of the one treatment.
         return self._first_effect._basis_targets(rows)
 
     def _wording(self, rows: Rows) -> Wording:
@@ -312,8 +319,7 @@ class LongitudinalEffect(Followed):
         outcome = rows.title(self.outcome)
         if self.terminal:
             outcome = f"the risk of {outcome}"
-        # Describe the whole plans, unless the effect is just that of the first treatment. That is
-        # so only if the plans start differently, and nobody can change treatment afterwards.
+        # Describe the whole plans if there are later treatments, or if the plans start alike.
         compares_plans = schedule_of(rows).has_later_treatments or self._plans_start_alike
         if compares_plans:
             control = self._plan_in_words(rows, plan=0)
@@ -341,7 +347,9 @@ class LongitudinalEffect(Followed):
             timeless_quantity=effect + had_nobody_left,
             timeless_measure=wording.measure,
         )
-        return self._with_visit_words(wording, rows, self._use_of_later_data(compares_plans))
+        # The methods text says what the later measurements helped to model.
+        purpose = self._use_of_later_data(compares_plans)
+        return self._with_visit_words(wording, rows, purpose)
 
     def _use_of_later_data(self, compares_plans: bool) -> str:
         """Name what the later measurements helped to model, for the methods text.
@@ -354,16 +362,22 @@ class LongitudinalEffect(Followed):
         if not compares_plans:
             return "who stayed in the study"
         if self.attrition:
+            # These are two items of a list, which the rest of the sentence completes.
             return "the later treatments, who stayed in the study"
         return "the later treatments"
 
     def _plan_in_words(self, rows: Rows, plan: int) -> str:
         """Describe the control plan (`plan` = 0) or the treated plan (1) in words, for a summary.
 
-        Examples are "a1 and a2 = 1", "a1 = 1, a2 = 0" and "a = 1 throughout".
+        For a long table whose treatment's column is "drug", examples are "drug = 1 throughout" and
+        "drug = 1, 1, 0 in turn".
+
+        For a wide table with the treatment columns a1, a2 and so on, an example is
+        "a1 = 1, a2 = 0". A plan that always gives 1 is shortened to "a1 and a2 = 1" or
+        "a1 to a3 = 1".
         """
-        values = zip(self._treatments, self._plan_labels(rows, plan), strict=True)
-        labels = [rows.level_title(name, value) for name, value in values]
+        columns_and_values = zip(self._treatments, self._plan_values(rows, plan), strict=True)
+        labels = [rows.level_title(column, value) for column, value in columns_and_values]
         names = list(map(rows.title, self._treatments))
         is_constant = len(set(labels)) == 1
         if self._is_long and is_constant:
@@ -375,14 +389,15 @@ class LongitudinalEffect(Followed):
             return f"{names[0]} {conjunction} {names[-1]} = {labels[0]}"
         return ", ".join(f"{name} = {label}" for name, label in zip(names, labels, strict=True))
 
-    def _plan_labels(self, rows: Rows, plan: int) -> list[str]:
+    def _plan_values(self, rows: Rows, plan: int) -> list[str]:
         """List the value that a plan gives each treatment, in order, as the table spells it.
 
         `plan` is 0 for the control plan, and 1 for the treated plan.
         """
         # The first treatment is the role "a". It has one column, with a name for each arm.
         arm_names = rows.role_labels["a"].labels[0]
-        values = [arm_names[self._first_arms[plan]]]
+        first_arm = self._first_arms[plan]  # The two plans may start in the same arm.
+        values = [arm_names[first_arm]]
         later_keys = self._treatment_keys
         if self._is_long:
             # Here `_treatment_keys` starts with the first treatment, which is already in `values`.
@@ -390,9 +405,9 @@ class LongitudinalEffect(Followed):
         for key, users_value in zip(later_keys, self._plans[plan][1:], strict=True):
             value = _value_in_table(rows, key, plan)
             if value is None:
-                # No row has the plan's value. Use the user's, or else the default, which is 0 for
-                # the control plan and 1 for the treated.
-                value = as_text(plan if users_value is None else users_value)
+                # No row has the plan's value. Use the user's value, or else the default.
+                default_value = 0 if plan == 0 else 1
+                value = as_text(default_value if users_value is None else users_value)
             values.append(value)
         return values
 
@@ -402,11 +417,11 @@ def _value_in_table(rows: Rows, key: str, plan: int) -> str | None:
 
     `key` names the treatment's role. `plan` is 0 for the control plan, and 1 for the treated plan.
     """
-    # The role has one column, which codes each treatment received. The code is 0 for neither plan's
-    # value, 1 for the control plan's and 2 for the treated plan's. It is 3 if the two plans give
-    # the same value, and the row got it.
+    # The role codes the value that each row received. The code is 0 for neither plan's value, 1 for
+    # the control plan's and 2 for the treated plan's. It is 3 if the two plans give the same value,
+    # and the row got it.
     codes_of_plan = (1, 3) if plan == 0 else (2, 3)
-    name_of_each_code = rows.role_labels[key].labels[0]
+    name_of_each_code = rows.role_labels[key].labels[0]  # The role has only one column.
     for code, name in enumerate(name_of_each_code):
         # A code that no row has gets an empty name.
         if name and code in codes_of_plan:

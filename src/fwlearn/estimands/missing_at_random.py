@@ -75,7 +75,8 @@ class MissingAtRandom(Followed):
         """List the models to fit: the outcome's mean, and the probability that it is observed.
 
         With visits, both are modelled at each visit given the history so far. The probability is
-        then that of staying in the study, and is returned under the key "following".
+        then that of staying in the study. Staying is modelled as following a plan that has no
+        treatments, so its key is "following".
         """
         label = f"{self.outcome} observed"
         if self._has_visits:
@@ -116,7 +117,8 @@ class MissingAtRandom(Followed):
             responders = replace(responders, balance_target=probability)
         score = Score.of(mean, rows["y"], responders, estimand_kind="mean")
         squared_residuals = residuals_of(score).values ** 2
-        # These terms bound the bias from a hidden cause of both non-response and the outcome.
+        # A sensitivity analysis uses `bias_scale` to bound the bias from a hidden cause of both
+        # non-response and the outcome. `arm` is None because there is no treatment.
         bias_scale = Confounding(arm=None).bias_scale(rows, squared_residuals)
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
@@ -124,7 +126,8 @@ class MissingAtRandom(Followed):
         """Say which sensitivity analyses apply, and which unadjusted estimate to show."""
         if self._has_visits:
             return ApplicableAnalyses(
-                # The bounds on hidden bias allow one probability of response, not one per visit.
+                # The bounds on hidden bias assume that each row has a single response probability.
+                # Here a row has one for each visit.
                 why_no_bounds="the bounds are for one chance of responding",
                 # This asks how different the leavers' outcomes must be to overturn the conclusion.
                 missing_outcomes=LeavingAtVisits(),
@@ -141,7 +144,6 @@ class MissingAtRandom(Followed):
     def _wording(self, rows: Rows) -> Wording:
         """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
-        quantity = f"mean of {outcome}, missing values included"
         if self._has_visits:
             measure = f"{'risk' if self.terminal else 'mean'} of {outcome}"
             wording = Wording(
@@ -149,12 +151,13 @@ class MissingAtRandom(Followed):
                 axis=measure[0].upper() + measure[1:],
                 assumptions=worded(STAYING_AT_RANDOM, rows),
                 percent=self._is_long and is_risk(rows),
+                # These two omit the horizon, for results that cover several horizons.
                 timeless_quantity=f"{measure}, missing values included",
                 timeless_measure=measure,
             )
             return self._with_visit_words(wording, rows, "who stayed in the study")
         return Wording(
-            quantity=quantity,
+            quantity=f"mean of {outcome}, missing values included",
             axis=f"Mean of {outcome}",
             assumptions=worded(AT_RANDOM, rows),
             method="augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994)",

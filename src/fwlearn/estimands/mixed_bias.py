@@ -1,8 +1,7 @@
 """Estimate any quantity in the mixed-bias class, whose score is q*h*g1 + q*g2 + h*g3 + g4.
 
 Here h and q are unknown functions, which are learned as nuisances. The terms g1 to g4 are known
-functions of a row, which the user supplies. The class is that of the paper that this library
-implements.
+functions of a row, which the user supplies.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,8 +36,10 @@ class MixedBias(BuiltIn):
     nuisance functions, h and q. Use it for an estimand of that form which has no class of its own.
 
     h is a function of `h_inputs` and the covariates, and q of `q_inputs` and the covariates. Both
-    are unknown, and are learned by solving E[g1*h + g2 | q's inputs] = 0 and
-    E[g1*q + g3 | h's inputs] = 0.
+    are unknown, and are learned by solving
+
+        E[g1*h + g2 | q_inputs, covariates] = 0,
+        E[g1*q + g3 | h_inputs, covariates] = 0.
 
     Each g is a number, a column's name, or a row-wise function of a pandas frame that holds the
     outcome, the covariates, both sets of inputs and any further `columns`, missing values included.
@@ -67,13 +68,16 @@ class MixedBias(BuiltIn):
         }
         roles = {"y": Role(self.outcome, gaps=True)}
         for key, names in inputs.items():
-            roles[key] = Role(as_names(names), "columns", gaps=True, shared=True)
+            roles[key] = Role(as_names(names), kind="columns", gaps=True, shared=True)
         return roles
 
     def nuisances(self) -> dict[str, Nuisance]:
         """List the two unknown functions to learn, h and q, each with its moment equation.
 
-        h solves E[g1*h + g2 | q's inputs] = 0, and q solves E[g1*q + g3 | h's inputs] = 0.
+        Each function's equation conditions on the inputs of the other function:
+
+            h solves E[g1*h + g2 | q_inputs, covariates] = 0,
+            q solves E[g1*q + g3 | h_inputs, covariates] = 0.
         """
         g1, g2, g3, g4 = (partial(self._term_values, term) for term in TERMS)
         return {
@@ -137,11 +141,12 @@ def _frame(rows: Rows) -> pd.DataFrame:
     missing value.
     """
     table = {rows.name("y"): rows["y"]}
+    # Each matrix is paired with a description of its columns: their names and any labels.
     matrices = [(rows.x, rows.columns)]
     for key in ("h inputs", "q inputs", "g inputs"):
         matrices.append((rows[key], rows.role_labels[key]))
-    for matrix, about in matrices:
-        for values, name, labels in zip(matrix.T, about.names, about.labels, strict=True):
+    for matrix, columns in matrices:
+        for values, name, labels in zip(matrix.T, columns.names, columns.labels, strict=True):
             if set(labels) in ({"false", "true"}, {"no", "yes"}) or not labels:
                 table.setdefault(name, values)
             else:

@@ -71,7 +71,7 @@ class PartialEffect(BuiltIn):
     def roles(self) -> dict[str, Role]:
         roles = {"y": Role(self.outcome), "a": Role(self.treatment)}
         if self.instruments:
-            roles["z"] = Role(self.instruments, "columns", argument="instruments")
+            roles["z"] = Role(self.instruments, kind="columns", argument="instruments")
         return roles
 
     def nuisances(self) -> dict[str, Nuisance]:
@@ -101,10 +101,10 @@ class PartialEffect(BuiltIn):
         With t a first estimate of the slope, the score is t + Z*(Y - t*A) / E[Z*A | by].
         """
         quotient = Quotient(
-            numerator=rows[NUMERATOR],
-            denominator=rows[DENOMINATOR],
-            first_estimate=rows["first_estimate"],
-            expected_denominator=rows["first_estimate_denominator"],
+            numerator=rows[NUMERATOR],  # Z*Y, adjusted for any fixed effects
+            denominator=rows[DENOMINATOR],  # Z*A, adjusted likewise
+            first_estimate=rows["first_estimate"],  # t
+            expected_denominator=rows["first_estimate_denominator"],  # E[Z*A | by]
             denominator_label=DENOMINATOR_LABEL,
         )
         slope = quotient.first_estimate
@@ -126,7 +126,7 @@ class PartialEffect(BuiltIn):
             # The weights vary widely, so each row's variance must be computed from its own weight.
             is_uneven=True,
         )
-        # This equals `slope`, unless the quotient's terms were adjusted for fixed effects.
+        # The plug-in value is the score without its weighted residual, Z*(Y - t*A) / E[Z*A | by].
         plug_in = value - weight * residual
         residuals = Residuals(plug_in=plug_in, outcome=rows["y"], values=residual)
         return Score(
@@ -147,7 +147,7 @@ class PartialEffect(BuiltIn):
         treatment_residual: the treatment, less what the covariates explain.
         """
         reliability = Reliability(
-            # A row's score is precise in proportion to the size of what it divides by.
+            # A row's score divides by `expected_denominator`, so it is noisy where that is near 0.
             overlap=np.abs(quotient.expected_denominator),
             outcome_range=(-np.inf, np.inf),
             needed_rows=self._varying_rows(rows),
@@ -157,10 +157,10 @@ class PartialEffect(BuiltIn):
             # divides by it.
             first_stage = quotient.denominator
             return replace(reliability, instrument_effect=first_stage, divisor=first_stage)
-        # The bound on a hidden confounder's bias needs the mean square of `residual`, and that of
-        # its weight, `treatment_residual`. `BiasScale` takes two versions of the squared weight:
-        # a corrected one, and a plain one that is never negative. The corrected one is the slope's
-        # denominator, which is treatment_residual**2 with an adjustment for any fixed effects.
+        # The slope weights each outcome by `treatment_residual`. A bound on a hidden confounder's
+        # bias needs the squares of these weights, in two versions. `fitted_squared_weights` are the
+        # plain squares. `squared_weights` are the squares after adjustment for any fixed effects,
+        # which are the terms of the slope's denominator.
         bias_scale = BiasScale(
             squared_residuals=residual**2,
             squared_weights=quotient.denominator,
@@ -171,19 +171,20 @@ class PartialEffect(BuiltIn):
     def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
         """Mark the rows that show the treatment to vary, without which no slope can be estimated.
 
-        The result has one set of rows for each of these kinds:
+        The aim is to catch a region of `by` in which every row has the same treatment. Only the two
+        commonest values of the treatment are checked. If they are 0 and 10, the result has
 
-        - rows whose treatment is not the commonest value in the row's group;
-        - rows whose treatment is not the second commonest value in the row's group;
-        - if there are fixed effects for sites, rows of a site within which the treatment varies.
+        - the rows whose treatment is not 0;
+        - the rows whose treatment is not 10;
+        - if there are fixed effects for sites, the rows of sites within which the treatment varies.
 
-        A region of `by` needs rows of every kind. For example, if the commonest doses are 0 and 10,
-        a region fails if all its doses are 0, or if all are 10. This is a cheap check, which does
-        not catch a region whose rows all share some rarer dose.
+        A region needs rows from every one of these sets. With categorical `by` columns, the
+        commonest values are found separately for each combination of their levels.
         """
-        # `rows[UNUSUAL]` (n, 2) has a column of flags for each of the first two kinds.
+        # `rows[UNUSUAL]` (n, 2) has a column of flags for each of the first two sets.
         is_not_commonest, is_not_second_commonest = rows[UNUSUAL].T
-        # Each text is for the message that says which kind of row a region lacks.
+        # Each text names what a region lacks. If all its rows have the second commonest value, it
+        # lacks "a second value", meaning any different one.
         needed = [
             NeededRows(f"rows with other than the usual {self.treatment}", is_not_commonest),
             NeededRows(f"rows with a second value of {self.treatment}", is_not_second_commonest),
@@ -198,15 +199,16 @@ class PartialEffect(BuiltIn):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each row's slope, from which the curve's basis is learned.
 
-        The estimate is the row's pseudo-outcome. It is used only when there are many `by` columns.
+        The estimate is the row's pseudo-outcome. A basis is learned only with many `by` columns.
 
-        The slope is a ratio. Without instruments, its denominator is the treatment's variance given
-        the covariates. Each row is weighted by the fitted denominator, as in the R-learner.
+        As in the R-learner, each row is weighted by the fitted denominator of the slope. That is
+        the variance of the treatment's residual, given `by`. With instruments, it is the residual's
+        covariance with the part that the instruments explain.
         """
+        # This denominator was fitted along with the preliminary estimate of the slope.
         fitted_denominator = rows["first_estimate_denominator"]
-        # With instruments the denominator is a covariance, which may be negative.
-        precision = np.abs(fitted_denominator)
-        return BasisTargets({"R-learner": (self.pseudo_outcome(rows), precision)})
+        weight = np.abs(fitted_denominator)  # A covariance may be negative.
+        return BasisTargets({"R-learner": (self.pseudo_outcome(rows), weight)})
 
     def _table_reading(self) -> TableReading:
         """Ask for the table to be prepared with fixed effects for every categorical covariate."""

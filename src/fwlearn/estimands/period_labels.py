@@ -29,7 +29,7 @@ MONTHS = (
 NEVER = ("never", "never treated", "none", "no", "inf", "infinity")
 FIRST_YEAR_OF_1900S = 69  # As in POSIX, the year 69 is 1969 and the year 68 is 2068.
 YEAR = r"(?P<year>\d{4})"
-GAP = r"[\s\-_/:.,]*"
+SEPARATOR = r"[\s\-_/:.,]*"
 
 
 def _fields(label: str, *patterns: str) -> dict[str, str] | None:
@@ -60,7 +60,7 @@ def _day(label: str) -> date | None:
 
 def _week(label: str) -> date | None:
     """Read an ISO week such as 2020-W05 as its Monday, or return None."""
-    fields = _fields(label, rf"{YEAR}{GAP}W(?P<week>\d\d?)")
+    fields = _fields(label, rf"{YEAR}{SEPARATOR}W(?P<week>\d\d?)")
     return date.fromisocalendar(int(fields["year"]), int(fields["week"]), 1) if fields else None
 
 
@@ -71,21 +71,27 @@ def _month(label: str) -> date | None:
     no month, as with 2020-13 or Foo 2020.
     """
     number = r"(?P<month>\d\d?)"
-    fields = _fields(label, rf"{YEAR}(?:[-/]|{GAP}M){number}", rf"{number}[-/]{YEAR}")
+    fields = _fields(label, rf"{YEAR}(?:[-/]|{SEPARATOR}M){number}", rf"{number}[-/]{YEAR}")
     if fields:
+        # `date` raises the ValueError for a month such as 13.
         return date(int(fields["year"]), int(fields["month"]), 1)
     name = r"(?P<month>[a-z]{3,9})"
-    fields = _fields(label, name + GAP + YEAR, YEAR + GAP + name)
+    fields = _fields(label, name + SEPARATOR + YEAR, YEAR + SEPARATOR + name)
     if not fields:
         return None
     is_named_month = [month.startswith(fields["month"].lower()) for month in MONTHS]
-    return date(int(fields["year"]), is_named_month.index(True) + 1, 1)
+    month_number = is_named_month.index(True) + 1  # This raises ValueError if no month matches.
+    return date(int(fields["year"]), month_number, 1)
 
 
 def _part_of_year(label: str) -> date | None:
     """Read a quarter (2020Q1) or half-year (2020H1, 2020S1) as its first day, or return None."""
     part = r"(?P<letter>[QHS])(?P<part>[1-4])"
-    fields = _fields(label, f"(?:FY)?{GAP}{YEAR}{GAP}{part}", f"{part}{GAP}(?:FY)?{GAP}{YEAR}")
+    fields = _fields(
+        label,
+        f"(?:FY)?{SEPARATOR}{YEAR}{SEPARATOR}{part}",
+        f"{part}{SEPARATOR}(?:FY)?{SEPARATOR}{YEAR}",
+    )
     if not fields:
         return None
     months_in_part = 3 if fields["letter"].upper() == "Q" else 6
@@ -94,7 +100,7 @@ def _part_of_year(label: str) -> date | None:
 
 def _financial_year_or_season(label: str) -> float | None:
     """Read a financial year, such as FY2020, or a season, such as 2019/20, as its first year."""
-    fields = _fields(label, rf"FY{GAP}(?P<year>\d\d|\d{{4}})")
+    fields = _fields(label, rf"FY{SEPARATOR}(?P<year>\d\d|\d{{4}})")
     if fields:
         return float(_in_full(float(fields["year"])))
     fields = _fields(label, rf"(?:FY)?\s*{YEAR}[-/\u2013](?P<next>\d\d|\d{{4}})")
@@ -178,8 +184,11 @@ def _converted_starts(
     if not _has_words(start):
         # An infinite start means never, as a blank one does.
         values = np.where(start.values == np.inf, np.nan, start.values)
+        # `_plain_year` is among the readers only if the periods are like FY2020 or 2019/20.
         periods_are_years = _plain_year in readers
-        if periods_are_years and not start.levels:
+        # In a categorical column, `values` are positions among the levels, and are not years.
+        is_categorical = bool(start.levels)
+        if periods_are_years and not is_categorical:
             # Expand a two-digit year, so that 20 becomes 2020. Leave 0 or less, which means never.
             values = np.where(values > 0, _in_full(values), values)
         return replace(start, values=values)
@@ -230,7 +239,11 @@ def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
 def _read_start(label: str, readers: Sequence[Reader]) -> float | None:
     """Parse the label of the period in which a unit's treatment starts.
 
-    The result is NaN if the label means never, and None if it cannot be read.
+    The result is the time from the first of `readers` that can parse the label. An infinite time
+    becomes NaN, which means never treated.
+
+    If no reader can parse the label, a word such as "never" gives NaN, and so does a number that is
+    0 or less. Any other label gives None.
     """
     for reader in readers:
         time = reader(label)

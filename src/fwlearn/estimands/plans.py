@@ -39,18 +39,17 @@ def plan_bits(
     levels: the column's distinct values, as text.
     codes: the number that the data store for each level.
     """
-    # A label may be a number. The level "no" then matches 0, "yes" matches 1, and a level such as
-    # "drug" matches its code.
+    # A plan may name a level by number: 0 for "no", 1 for "yes", or else the level's code.
     numbers = [_NUMBER_OF_LEVEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
-    # For each plan, this is the position of its label among the levels, or None.
+    # For each plan, find the position in `levels` of the level that it prescribes, or None.
     positions = [
         None if label is None else match_level_or_code(levels, numbers, label) for label in labels
     ]
     if len(levels) < 2:
-        # The column is constant. If its one level is not a plan's value, nobody follows that plan.
-        default_values = (0, 1)  # These are for the control plan and the treated plan.
-        for plan, label in enumerate(labels):
-            if label is None and numbers == [default_values[plan]]:
+        # The column is constant. A plan with no label prescribes the one level if that level is the
+        # plan's default, which is 0 for the control plan and 1 for the treated plan.
+        for plan, default in enumerate((0, 1)):
+            if labels[plan] is None and numbers == [default]:
                 positions[plan] = 0
     else:
         _require_named_levels(name, labels, positions, levels)
@@ -71,7 +70,12 @@ def plan_bits(
 def _require_named_levels(
     name: str, labels: Sequence[object], positions: Sequence[int | None], levels: Sequence[str]
 ) -> None:
-    """Raise an error if a plan names a value that the treatment's column does not have."""
+    """Raise an error if a plan names a value that the treatment's column does not have.
+
+    name: the name of the treatment's column.
+    labels: the values that the control plan and the treated plan name. None means no value.
+    positions: the position of each label in `levels`, or None if it is not there.
+    """
     for plan, label, position in zip(PLAN_NAMES, labels, positions, strict=True):
         if label is not None and position is None:
             raise DataError(
