@@ -68,9 +68,9 @@ class Linearised:
     influence_of_batch: the function that finds the influence values in any batch of those rows.
     repeat_estimates (repeats, k): the estimates from each repeat of the cross-fitting alone, if
         there were several.
-    on_link: whether a score interval uses the pseudo-outcome's link function, such as the log for a
-        risk ratio. It is false for estimates that stay on the outcome's own scale whatever the
-        link, such as the arms' means or their difference.
+    on_link: whether the estimates are on the pseudo-outcome's scale, which may be that of a log
+        risk ratio or a log odds ratio. It is false for estimates that always stay on the outcome's
+        scale, such as the arms' means. Score intervals need to know.
     """
 
     estimates: Array
@@ -90,10 +90,9 @@ class Linearised:
 
         estimates (k,): the coefficients of all the regressions, one regression after another.
         influence: the rows' influence on those coefficients.
-        y_multipliers: a function that takes a batch of rows, and returns the multiplier (rows, k)
-            of each row's score in each regression target. For example, a difference in means gives
-            the controls' scores a negative multiplier. The default is 1. The multipliers are used
-            only for degrees of freedom and score intervals.
+        y_multipliers: needed if a regression is fitted to multiplier * score, and not to the score
+            itself. This function takes a batch of rows and returns the multipliers (rows, k), with
+            a column for each coefficient. Only degrees of freedom and score intervals use them.
         """
 
         def influence_in(batch: Chunk) -> RowInfluence:
@@ -119,7 +118,7 @@ class Linearised:
         influence_functions = [member.influence_of_batch for member in members]
 
         # The sets share their rows, but each reads its own columns from its own chunk. So a stacked
-        # chunk keeps every set's chunk, in `members`.
+        # chunk keeps every set's chunk. Its basic `Chunk` fields are copied from the first set.
         def as_one_chunk(chunks: Sequence[Chunk]) -> _Stacked:
             return _Stacked(**chunks[0].field_values(Chunk), members=tuple(chunks))
 
@@ -208,15 +207,18 @@ class Linearised:
         return np.std(self.repeat_estimates, axis=0, ddof=1)
 
     def variance_coefficients(self) -> Array:
-        """Compute how each estimate's variance changes with the arms' means, for a score interval.
+        """Compute how each estimate's variance changes with its true value, for a score interval.
 
-        An estimate is split into components. Each arm has one component for its rows with positive
-        weight in the estimate, and one for its rows with negative weight. (A regression slope, for
-        example, has weights of both signs.) If a component's true value lay d above its estimate,
-        the component's variance would be v + s d - q d^2.
+        An estimate is a weighted sum over the rows, and is split into partial sums, or components.
+        Each arm has one component for its rows with positive weight, and one for its rows with
+        negative weight.
 
-        The result is (k, components, 3 or 5). The first three columns hold v, s and q. The other
-        two are present only under a log or logit link, and describe that link for `score_interval`.
+        If a component's true value lay d above its estimate, the component's variance would be
+        v + s d - q d^2. For example, a proportion p of n rows would have (p + d) (1 - p - d) / n.
+
+        The result is usually (k, components, 3), and holds v, s and q. A log or logit link adds two
+        columns. The first is the estimate's derivative with respect to the component's log mean or
+        log odds. The second is 1 for log odds, and otherwise 0.
 
         There are no components if the outcome's variance does not depend on its mean.
         """
@@ -237,8 +239,11 @@ class Linearised:
     def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
         """Return each estimate as a `Scalar`, with its standard error and degrees of freedom.
 
-        The sandwich standard error is first multiplied by `factor`, which may widen it for a weak
-        instrument or weak proxies. The variance from the random choice of folds is then added.
+        The variance is (factor * sandwich standard error)^2, plus the variance from the random
+        choice of folds.
+
+        design: the sampling design, which sets the degrees of freedom.
+        factor: a multiplier that may widen the interval, for a weak instrument or weak proxies.
         """
         errors = self.std_errors() * factor
         # `repeat_estimates` holds the estimates from each random draw of the folds, if there were
@@ -250,7 +255,7 @@ class Linearised:
         df = np.full(len(errors), design.df)
         if design.small_sample:
             df = degrees_of_freedom(self.parts, lambda batch: influence_in(batch).loadings, design)
-        # These give a score interval, if the outcome's variance depends on its mean.
+        # A score interval needs to know how each estimate's variance changes with its true value.
         coefficients = self.variance_coefficients()
         return [
             Scalar(

@@ -35,9 +35,10 @@ def with_lone_treated(
     treated_weight, control_weight, squared_totals, squared_means, control_count = sums
     # The treated unit's mean error is assumed to have the variance of a typical control's.
     unit_variance = squared_means / np.maximum(control_count, 1)
-    # That error enters the effect with this coefficient. The control rows' weights add up to about
-    # the treated weight, so it is usually near 1. Any control rows inside the treated cluster
-    # cancel part of that cluster's error, so `control_weight` leaves them out.
+    # That error's coefficient in the effect is usually near 1. It equals
+    #     (treated_weight - weight of any control rows in the treated cluster) / treated_weight.
+    # The weights of all the control rows add up to about `treated_weight`. So the numerator is
+    # about `control_weight`, the weight of the control rows outside the treated cluster.
     coefficient = control_weight / treated_weight
     variance_from_treated = unit_variance * coefficient**2
     variance_from_controls = squared_totals / treated_weight**2
@@ -55,8 +56,8 @@ def with_lone_treated(
 def _lone_unit_sums(batch: RatioRows) -> Array:
     """Add up, over a batch of rows, the five sums that give each effect's standard error.
 
-    Each effect has a single treated unit, and is sum(weight * numerators) divided by
-    sum(weight * denominators). A control unit is a unit with control rows and no treated rows.
+    Each effect compares a single treated unit with the control units. A control unit is a unit with
+    control rows and no treated rows.
 
     The result (5, effects) has these rows:
 
@@ -76,11 +77,12 @@ def _lone_unit_sums(batch: RatioRows) -> Array:
     weight_as_control = np.maximum(-np.asarray(batch.y_coefficients), 0)
     control_weight = batch.summed_by_unit(weight * weight_as_control)
     is_control = (control_weight > 0) & (treated_weight == 0)
-    # For a control row, `numerators` holds its residual times that coefficient.
+    # For a control row, `numerators` holds its residual times its entry in `y_coefficients`.
     total_residuals = is_control * batch.summed_by_unit(weight * batch.numerators)
     mean_residuals = total_residuals / np.where(is_control, control_weight, 1)
     # A control also moves the effect through any model that it helped to fit. `indirect` holds that
     # influence, which belongs in the sandwich variance (sum 3) but is not a residual (sum 4).
+    # It is already on the scale of a weighted sum, so it is not multiplied by `weight`.
     if batch.indirect is not None:
         total_residuals = total_residuals + is_control * batch.summed_by_unit(batch.indirect)
     terms = [

@@ -34,7 +34,8 @@ class RatioRows(Chunk):
         numerator's variance, from which degrees of freedom and Wilson-type intervals are found.
     indirect (n, k): how much the row changes each numerator's weighted sum through the other rows'
         terms. For example, the row may have helped to fit a regression whose predictions enter
-        those terms. Influence through the inherited field `correction` is counted separately.
+        those terms. This leaves out any influence through an estimated term or the second-order
+        correction, which is counted separately.
     repeat_terms: the pair of numerators and denominators from each repeat alone, if there were
         several.
     source: the same rows in their original form, from which any estimated term is computed.
@@ -81,8 +82,8 @@ def ratios_of_means(
     A ratio whose denominator sums to zero is NaN.
 
     Residuals about an estimated mean are too small, so they are scaled up. The correction uses each
-    unit's leverage (CR2). With strata, or without small-sample corrections, the variance is
-    multiplied by n / (n - 1) instead. With equal weights, both give the usual s / sqrt(n).
+    unit's leverage (CR2). In two cases the variance is instead multiplied by n / (n - 1), for n
+    units: within each stratum if there are strata, and overall if `design.small_sample` is false.
 
     denominators_are_weights: whether a row's denominator is its weight in the mean, as the
         treatment indicator is in a mean among the treated. A unit's leverage is then its share of
@@ -110,11 +111,11 @@ def ratios_of_means(
     influence = _direct_influence(parts, centres, divisors, variance_kept)
     if parts.from_first_piece(lambda chunk: chunk.has_trial_blocks):
         # Centre the residuals within each arm of each block, since only that variation counts.
-        # `shifted` is for scores from which the differences between blocks were already removed.
+        # With `shifted=False`, the scores are taken still to hold the differences between blocks.
         influence = within_cells(influence, shifted=False)
     influence = _with_indirect_influence(influence, parts, estimated_term, divisors)
-    # `y_coefficients` holds the multiplier of each row's y in its numerator, such as -1 if y is
-    # subtracted. Degrees of freedom and score intervals depend on it.
+    # Degrees of freedom and score intervals depend on the multiplier of each row's score y in its
+    # numerator, such as -1 if y is subtracted. The rows hold that multiplier in `y_coefficients`.
     linearised = Linearised.of(
         estimates, influence, y_multipliers=lambda batch: batch.y_coefficients
     )
@@ -129,12 +130,14 @@ def _with_indirect_influence(
 ) -> Influence:
     """Add the influence that each row has on k ratios by changing the other rows' numerators.
 
-    A row can change them by helping to estimate the `estimated_term`. Any other such influence on
-    the numerators' totals is recorded in the rows' field `indirect`.
+    A row can change them by helping to estimate the `estimated_term`. A row may also have helped to
+    fit another regression whose predictions enter the numerators. That influence is read from the
+    rows' field `indirect`.
 
     denominator_totals (k,): the weighted sum of each ratio's denominators.
     """
-    # The term reads the rows in their original form, which `_FromSource` passes to it.
+    # Each `RatioRows` keeps the chunk from which it was made, in its field `source`. The estimated
+    # term can read only that chunk, so `_FromSource` passes that chunk to the term.
     adapted_term = None if estimated_term is None else _FromSource(estimated_term)
     influence = influence.with_error_of_estimated_terms(adapted_term)
     if parts.from_first_piece(lambda chunk: chunk.indirect is not None):
@@ -197,8 +200,8 @@ def _variance_kept(
     For a batch of rows, the function returns the variance of each residual divided by the variance
     of the true error. With h for a unit's leverage, the first of these cases that applies is used:
 
-    1. If the rows have `arm_shares`, it is computed from each unit's leverage on its arm's mean.
-       They have them when, for example, a few whole clusters were assigned to each arm.
+    1. The rows may record each unit's leverage on its arm's mean, in `arm_shares`, as when a few
+       whole clusters were assigned to each arm. The ratio is then computed from those leverages.
     2. With strata it is 1, since the covariance itself applies n / (n - 1) in each stratum.
     3. Without small-sample corrections it is (n - 1) / n, for n units.
     4. For clusters in a mean over a subset, it is 1 - 2h + sum(h^2). This is the variance of one
