@@ -43,7 +43,7 @@ def try_reading(path, content, **options):
         for name in column_names(file)[:3]:
             for use in ({}, {"labels": [name]}, {"amounts": [name]}):
                 with contextlib.suppress(fw.DataError):
-                    column = read_table(file, [name], notify=lambda _: None, **use)[name]
+                    column = read_table(file, [name], say=lambda _: None, **use)[name]
                     assert column.values.ndim == 1 and column.values.dtype == float
 
 

@@ -271,7 +271,7 @@ def from_frame(frame: Any, names: Sequence[str]) -> DaskParts[Any]:
     if not hasattr(frame, "to_delayed") or not hasattr(frame, "columns"):
         raise DataError(f"data must be a Dask DataFrame, not a {type(frame).__name__}.")
     # Reading a stand-in with one row refuses an unknown or ambiguous name before any work is done.
-    read_table({column: [0.0] for column in frame.columns}, names, notify=lambda _: None)
+    read_table({column: [0.0] for column in frame.columns}, names, say=lambda _: None)
     wanted_names = {casefolded(name) for name in names}
     columns = [column for column in frame.columns if casefolded(str(column)) in wanted_names]
     return DaskParts(frame[columns].to_delayed())

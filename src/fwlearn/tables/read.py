@@ -78,7 +78,7 @@ def read_table(
     *,
     labels: Iterable[str] = (),
     amounts: Iterable[str] = (),
-    notify: Callable[[str], None] | None = None,
+    say: Callable[[str], None] | None = None,
     may_be_empty: bool = False,
 ) -> dict[str, Column]:
     """Read the columns called `names`, and return them typed and keyed by the names as given.
@@ -87,11 +87,11 @@ def read_table(
         column of floats may share its memory.
     labels: the columns that hold identifiers, in which numbers and words may mix.
     amounts: the columns that the analysis needs as numbers, such as the outcome.
-    notify: a function that is called with a message about each guess that is made, such as of a
+    say: a function that is called with a message about each guess that is made, such as of a
         decimal comma. By default the messages are logged.
     may_be_empty: whether to accept a table with no rows.
     """
-    notify = _once(notify or logging.getLogger("fwlearn").warning)
+    notify = _once(say or logging.getLogger("fwlearn").warning)
     raw_table = fetch_table(data, names, labels, amounts, notify, may_be_empty=may_be_empty)
     # The table is read alone, so there are no other partitions to agree with on the columns' types.
     columns = raw_table.typed(notify, agreed_readings={})
