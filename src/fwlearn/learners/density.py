@@ -112,7 +112,10 @@ class LocationScale:
         absolute_residual = np.abs(score - fitted_location)
         # The default learner starts from linear terms, and each round searches for further terms.
         search_rounds = 0 if smooth else TUNING.search_rounds
-        scale = learn(None, train, absolute_residual, "log", trees=False, rounds=search_rounds)
+        default_learner = None
+        scale = learn(
+            default_learner, train, absolute_residual, link="log", trees=False, rounds=search_rounds
+        )
         least_scale = max(
             absolute_residual.mean() / TUNING.dose_scale_divisor, TUNING.least_dose_scale
         )
@@ -180,8 +183,9 @@ def _marginal_density(
 def _kernel_density(values: Array, weight: Array) -> Array:
     """Estimate the density of `values` on RESIDUAL_GRID, with a binned Gaussian kernel.
 
-    The values are pulled toward zero first, so that smoothing leaves their variance as it was. A
-    little of a t distribution is mixed in, so that the density is nowhere zero.
+    The values are standardised residuals, centred near zero. They are first shrunk toward zero, to
+    offset the variance that smoothing adds. A little of a t distribution is mixed in, so that the
+    density is nowhere zero.
     """
     low = RESIDUAL_GRID[0]
     high = RESIDUAL_GRID[-1]
@@ -225,8 +229,11 @@ class DensityRatio:
         """Learn the ratio of the dose's marginal density to its density given the covariates.
 
         An atom is a dose that many rows share. Each atom is a class with its own probability model.
-        All other doses form a last class, whose density gets a location-scale model. A user's
-        `model` serves only for that location.
+        All other doses form a last class, whose density gets a location-scale model.
+
+        model: the user's learner, or None for the default. It predicts only the mean normal score
+            of the doses that are not atoms.
+        smooth: whether to rule out step functions in that mean, and keep the log scale linear.
         """
         values, counts = np.unique(dose, return_counts=True)
         atoms = values[_is_atom(counts, len(dose))]
@@ -271,8 +278,8 @@ def _is_atom(counts: Array, row_count: int) -> Array:
     `counts` has the number of rows at each distinct dose, from the lowest dose to the highest.
     """
     is_common = (counts >= TUNING.atom_share * row_count) & (counts >= TUNING.fewest_atom_rows)
-    # Several common doses between the lowest and the highest are put down to rounding, unless the
-    # common doses hold at least half of the rows.
+    # Leave aside the two extreme doses. If several other doses are common, they are assumed to come
+    # from rounding, and are not atoms. They stay atoms if common doses hold at least half the rows.
     if is_common[1:-1].sum() > 1 and 2 * counts[is_common].sum() < row_count:
         is_common[1:-1] = False
     return is_common

@@ -122,7 +122,9 @@ def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
     slope_per_residual = (design @ inverse_gram[1]) * weight
     influence = slope_per_residual * relative_residual
     std_error = np.linalg.norm(influence)
-    # Shrink the estimate of p - 1, all the way to zero unless its t-ratio is large.
-    shrinkage = max(1 - (TUNING.variance_power_t * std_error) ** 2 / (slope**2 + 1e-300), 0)
-    excess_power = np.clip(slope, 0, 1) * shrinkage
+    # Keep the share 1 - (least_t / t)^2 of the slope, where t = slope / std_error. None of the
+    # slope is kept if |t| is below least_t.
+    least_t = TUNING.variance_power_t
+    share_kept = max(1 - (least_t * std_error) ** 2 / (slope**2 + 1e-300), 0)
+    excess_power = np.clip(slope, 0, 1) * share_kept
     return np.exp(-excess_power * design[:, 1])

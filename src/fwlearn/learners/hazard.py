@@ -38,8 +38,8 @@ class Hazard:
     times, called knots. Between the knots, the log odds are interpolated linearly.
 
     probabilities: maps the time and the covariates to probabilities (n, arms) of being a case. It
-        is None if there are no covariates, or no cases to compare with controls. The hazard is then
-        the baseline's alone.
+        is None if there are no covariates, or no cases to compare with survivors. The hazard is
+        then the baseline's alone.
     knots (P,): the times at which the learner predicts.
     interpolation (K, P): the matrix that turns values at the knots into values at every step.
     baseline_odds (arms, K): the baseline odds of each arm at each step.
@@ -97,7 +97,7 @@ def fit_hazard(
     model: the user's learner, or None for the default.
     arm (n,): each row's arm, numbered from 0.
     passed (n,): how many steps each row survived before it failed or left.
-    failed (n,): whether it failed the next step, rather than leaving for another reason.
+    failed (n,): whether the row failed the next step, rather than leaving for another reason.
     times (K,): the time of each step.
     knot_quantiles: the quantiles of the failure times at which to put the knots. For example,
         (0.5,) puts one knot at the median failure time.
@@ -105,15 +105,15 @@ def fit_hazard(
         then never zero, so it is safe to divide by.
     """
     rng = np.random.default_rng(train.seed)
-    # Sort each arm's rows by `passed`, so that the survivors of any step are at the end of the
-    # list.
+    # Sort each arm's rows by `passed`, so that the survivors of any step are at the end of
+    # the list.
     rows_by_arm = []
     for level in range(arm.max() + 1):
         rows = np.flatnonzero(arm == level)
         rows_by_arm.append(rows[np.argsort(passed[rows], kind="stable")])
     arm_count = len(rows_by_arm)
 
-    # Start from a hazard that ignores the covariates. It is kept if there is nothing to learn.
+    # Start from a hazard that ignores the covariates. Its baseline odds are filled in at the end.
     hazard = Hazard(
         probabilities=None,
         knots=times[:1],
@@ -164,7 +164,7 @@ def _records(train: Training, row: Array, time: Array) -> Training:
 
 
 def _case_control_sample(
-    rows_by_arm: list[Array], passed: Array, failed: Array, rng: np.random.Generator
+    rows_by_arm: list[Array], steps_survived: Array, failed: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Draw a nested case-control sample, from which the hazard can be learned cheaply.
 
@@ -172,23 +172,24 @@ def _case_control_sample(
     those that survive the step. A record is one such row at one step. The result is each record's
     row, its step, and whether it is a case.
 
-    `passed` is how many steps each row survived, and `failed` is whether it failed the next.
-    `rows_by_arm` lists the positions of each arm's rows, sorted by `passed`.
+    `steps_survived` is how many steps each row survived, and `failed` is whether it failed the
+    next. `rows_by_arm` lists the positions of each arm's rows, sorted by `steps_survived`.
     """
-    most_records = max(TUNING.most_hazard_records, len(passed) * TUNING.hazard_record_share)
+    most_records = max(TUNING.most_hazard_records, len(steps_survived) * TUNING.hazard_record_share)
     case_count = max(failed.sum(), 1)
     controls_per_case = int(np.clip(most_records / case_count - 1, 1, TUNING.most_controls))
-    # If even one control for each case would give too many records, the cases are sampled too.
+    # Usually this is at least 1, and every case is kept. It is below 1 if even one control for each
+    # case would give too many records.
     chance_kept = most_records / (case_count * (1 + controls_per_case))
     is_kept_case = failed & (rng.random(len(failed)) < chance_kept)
 
     records = [np.empty((3, 0), int)]
     for arm_rows in rows_by_arm:
         cases = arm_rows[is_kept_case[arm_rows]]
-        sorted_passed = passed[arm_rows]
-        for step in np.unique(passed[cases]):
-            failing = cases[passed[cases] == step]
-            survivors = arm_rows[np.searchsorted(sorted_passed, step + 1) :]
+        sorted_steps = steps_survived[arm_rows]
+        for step in np.unique(steps_survived[cases]):
+            failing = cases[steps_survived[cases] == step]
+            survivors = arm_rows[np.searchsorted(sorted_steps, step + 1) :]
             if not len(survivors):
                 continue
             control_count = min(controls_per_case * len(failing), len(survivors))
@@ -207,10 +208,10 @@ def _learn_probabilities(
     The result is a function that returns a column of probabilities for each arm.
 
     An arm in which no row fails has no records, so its column is a copy of another arm's. That does
-    no harm, because the arm's baseline odds are zero.
+    no harm, because the arm's odds are later multiplied by a baseline of zero.
 
     arm (records,): each record's arm, numbered from 0.
-    case (records,): 1 for a case, and 0 for a control.
+    case (records,): 1 for a row that fails at the step, and 0 for a sampled survivor.
     """
     present, position = np.unique(arm, return_inverse=True)
     if len(present) == 1:
@@ -228,7 +229,7 @@ def _baseline_odds(
     hazard: Hazard,
     arm: int,
     train: Training,
-    passed: Array,
+    steps_survived: Array,
     failed: Array,
     spare_row: bool,
     rng: np.random.Generator,
@@ -237,8 +238,8 @@ def _baseline_odds(
 
     The odds make the mean hazard of the rows at risk equal to the share of those rows that fail.
 
-    train: the arm's rows alone, sorted by `passed`.
-    passed (n,): how many steps each row survived.
+    train: the arm's rows alone, sorted by `steps_survived`.
+    steps_survived (n,): how many steps each row survived.
     failed (n,): whether each row failed the next step.
     spare_row: whether to add an imaginary row that survives every step, to keep the hazard below 1.
     rng: draws the subsample of rows over which the mean hazard is taken.
@@ -246,9 +247,11 @@ def _baseline_odds(
     step_count = len(hazard.interpolation)
     # These are the total weights of the rows that fail at each step, that end their follow-up there
     # for any reason, and that survive it.
-    failing = np.bincount(passed, train.weight * failed, step_count + 1)[:step_count]
-    leaving = np.bincount(passed, train.weight, step_count + 1)
-    surviving = np.cumsum(leaving[::-1])[::-1][1:]
+    failed_weight = train.weight * failed
+    failing = np.bincount(steps_survived, weights=failed_weight, minlength=step_count + 1)
+    failing = failing[:step_count]
+    leaving = np.bincount(steps_survived, weights=train.weight, minlength=step_count + 1)
+    surviving = np.cumsum(leaving[::-1])[::-1][1:]  # surviving[k] is the sum of leaving[k + 1:]
     spare_weight = train.weight.mean() if spare_row else 0.0
     failing_share = failing / np.maximum(failing + surviving + spare_weight, 1e-300)
 
@@ -257,7 +260,7 @@ def _baseline_odds(
     chance_kept = np.minimum(TUNING.baseline_rows / np.arange(len(train), 0, -1), 1)
     kept = np.flatnonzero(rng.random(len(train)) < chance_kept)
     # A row is at risk at every step that it survived, and at the step that it failed, if any.
-    steps_at_risk = passed + failed
+    steps_at_risk = steps_survived + failed
     # The arrays below have the shape (steps, kept rows).
     at_risk = steps_at_risk[kept] > np.arange(step_count)[:, None]
     weight = at_risk * (train.weight / chance_kept)[kept]

@@ -43,8 +43,8 @@ class LevelGrouping:
     levels: how many levels training saw.
     arm_columns: how many of the first columns of x say which arm a row is in. With none, each level
         is a single group.
-    arms: the arms that training saw, in increasing order. Each is the number that `_arm_key` makes
-        from those first columns.
+    arms: the arms that training saw, in increasing order. Each is a code computed from those first
+        columns, such as 0 for the reference arm and k for the arm of the k-th dummy.
     """
 
     column: int
@@ -117,7 +117,7 @@ class WithLevelEffects:
         if link is None:
             base = fit(train.only(base_columns), y)
             return cls(base=base, base_columns=base_columns, link="identity", effects=())
-        arms = distinct(_arm_key(train.x, arm_columns))
+        arms = distinct(_arm_key(train.x, arm_columns))  # the arms' codes, or the distinct doses
         base_target = y
         is_dose = len(arms) > TUNING.most_arms
         if is_dose and link == "identity":
@@ -173,7 +173,7 @@ def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelGrou
     moderate number of arms, it also gets an effect for every arm within every site.
 
     arm_columns: how many of the first columns of `train.x` describe the treatment.
-    arms: a distinct number for each arm, in increasing order.
+    arms: each arm's code, in increasing order. A code is one number computed from those columns.
     """
     groupings = []
     for column in train.columns.id_positions:
@@ -189,11 +189,14 @@ def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelGrou
 
 
 def _fixed_effects(train: Training, y: Array) -> Array:
-    """Give the sum of the fixed effects of each row's levels, centred at zero.
+    """For a continuous treatment, estimate the fixed effect of each row's level, such as its site.
 
-    They come from a regression of y on the levels, the covariates and a cubic in the dose. The dose
-    is the first column of `train.x`. The caller subtracts these effects from y, so that the learner
-    cannot mistake differences between levels for an effect of the dose.
+    The effects come from a regression of y on the levels, the covariates and a cubic in the dose.
+    The dose is the first column of `train.x`. The effects are centred at zero. A row with several
+    levels, such as a site and a year, gets the sum of their effects.
+
+    The caller subtracts these effects from y, so that the learner cannot mistake differences
+    between levels for an effect of the dose.
     """
     dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
     # The first encoded column is the dose, which gets its cubic instead. If the covariates are too
@@ -237,7 +240,7 @@ def _random_effects(
     effect for each group. Newton's method updates the effects of one grouping at a time, and cycles
     through the groupings. Each grouping's ridge penalty is estimated once, in the first cycle.
     """
-    # Under the log link, the family's bounds on the linear predictor assume a mean near 1.
+    # Under the log link, scale y to a mean of 1, which `GlmFamily` assumes. Other links keep y.
     y_scale = np.average(y, weights=train.weight) if link == "log" else 1.0
     y = y / y_scale
     linear_predictor = linear_predictor - np.log(y_scale)
@@ -256,6 +259,7 @@ def _random_effects(
             residual = weight * (y - mean)
             working_weight = weight * family.variance(mean)
             if k not in penalties:
+                # The penalty is the noise variance over the variance of the groups' effects.
                 penalties[k] = _variance_ratio(train, group, residual, working_weight)
             penalty = penalties[k]
             if not np.isfinite(penalty):  # The groups show no variance, so their effects stay 0.
@@ -276,7 +280,7 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
 
     The model regresses y on the covariates and the arm, with a random intercept for each of a
     trial's blocks. The caller subtracts these effects from y, which removes noise for the learner.
-    The comparison of the arms is unharmed, because all the arms in a block are shifted equally.
+    The result (n,) has a value for each row, which is the same for all the rows of a block.
 
     arm (n,), block (n,): the codes of each row's arm and block.
     """
@@ -310,6 +314,8 @@ def _mixed_model_slopes(
     table: Array, weight: Array, block: Array, block_means: Array, shrinkage: Array
 ) -> Array:
     """Estimate the slopes of a ridge regression that has a random intercept for each block.
+
+    A block is a set of a trial's units within which the treatment was randomised.
 
     table (n, 1 + p): the outcome, and then the p regressors.
     block (n,): each row's block, numbered from 0.
@@ -347,8 +353,8 @@ def _variance_ratio(train: Training, group: Array, residual: Array, working_weig
     one cluster's rows share then counts as noise, so products within a cluster are left out.
 
     group (n,): each row's group, which is a set of rows that share one effect.
-    residual (n,): each row's weighted residual.
-    working_weight (n,): each row's weight times the variance function at its fitted mean.
+    residual (n,): each row's weight times (y - fitted mean).
+    working_weight (n,): that same weight times the variance function at its fitted mean.
     """
     if train.cluster is not None and train.folds_keep_clusters_whole:
         # Merge the rows that have the same group and the same cluster into a single row.
@@ -369,10 +375,9 @@ def _variance_ratio(train: Training, group: Array, residual: Array, working_weig
     #   E[r_i^2] = w_i^2 effect_variance + w_i noise_variance.
     effect_variance = residual_products / weight_products
     residual_squares = residual @ residual
-    noise_squares = residual_squares - effect_variance * weight_squares
-    noise_variance = (
-        max(noise_squares, TUNING.least_level_noise * residual_squares) / working_weight.sum()
-    )
+    squares_from_noise = residual_squares - effect_variance * weight_squares
+    floor = TUNING.least_level_noise * residual_squares
+    noise_variance = max(squares_from_noise, floor) / working_weight.sum()
     return float(noise_variance / effect_variance)
 
 

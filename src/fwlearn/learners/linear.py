@@ -46,8 +46,8 @@ class LinearMean:
         design = design - centre
         slope_count = design.shape[1]
         has_enough_rows = len(y) >= TUNING.rows_per_plain_slope * (slope_count + 1)
-        # A penalty of `slope_count` gives each slope a prior variance equal to the noise variance
-        # over `slope_count`. All the columns together are then expected to matter as much as noise.
+        # A penalty of `slope_count` gives each slope the prior variance Var(noise) / slope_count.
+        # The columns together are then expected to explain as much variance as the noise has.
         penalty = TINY_PENALTY if has_enough_rows else slope_count
         inverse_gram = np.linalg.inv((design.T * weight) @ design + penalty * np.eye(slope_count))
         return cls(
@@ -77,8 +77,9 @@ def fit_logistic(train: Training, event: Array) -> Callable[[Array], Array]:
     """Fit the chance of a 0/1 event, with a standard normal prior on each standardised slope."""
     encoding = NumericEncoding.of(train.x, train.columns)
     weight = train.weight / train.weight.mean()
-    if not encoding.outputs:
+    if not encoding.outputs:  # there are no usable covariates
         share = np.average(event, weights=weight)
         return lambda x: np.full(len(x), share)
+    # scikit-learn's default ridge penalty, C=1, is the standard normal prior.
     model = LogisticRegression(solver="newton-cholesky").fit(encoding(train.x), event, weight)
     return lambda x: expit(encoding(x) @ model.coef_[0] + model.intercept_[0])

@@ -61,7 +61,7 @@ class Catalogue:
         # A `RankedColumn` holds one column's values in increasing order, and the rows in that
         # order.
         for column, ranked in enumerate(ranked_columns(self.x)):
-            # The column's line is not clipped within this range, which covers most of the study.
+            # This range holds most of the column's values in the whole study.
             usual_range = _usual_range(train, column)
             level_names = train.columns.labels[column]  # a numeric column has none
             self._add_column(column, ranked, categorical=bool(level_names), usual_range=usual_range)
@@ -103,19 +103,19 @@ class Catalogue:
         elif categorical:
             distinct_values = ordered[np.r_[0, ranked.changes]]
             self.levels[column] = Levels(column, distinct_values)
-            if value_count <= TUNING.screen_bins:
+            if value_count <= TUNING.screen_bins:  # each level needs a separate bin
                 self._add_bins(column, ranked)
         else:
             self.lines[column] = _line(column, ranked, usual_range)
-            self._add_curves(column, ranked)
+            self._add_curves(column, ranked)  # this also sorts the rows into bins
 
     def _add_curves(self, column: int, ranked: RankedColumn) -> None:
         """Add a numeric column's bins and cosine basis and, if it is skewed, its normal scores."""
         bins = self._add_bins(column, ranked)
         waves = _waves(column, ranked.ordered, bins)
         self.waves[column] = waves
-        # The cosines take the column on a scale from 0 to 1, which maps `waves.knots` to
-        # `waves.positions`. Put the bins' middles on that scale, since the screen evaluates them.
+        # The cosines are functions of the column rescaled to [0, 1], where the knots lie at
+        # `waves.positions`. Rescale each bin's middle value too, to evaluate the cosines there.
         middle_values = ranked.ordered[bins.middles]
         self._scaled_bin_middles[column] = np.interp(middle_values, waves.knots, waves.positions)
         if abs(ranked.skewness) > TUNING.skewness_for_ranks:
@@ -137,14 +137,15 @@ class Catalogue:
 
     def _bin_membership(self) -> sparse.csr_array:
         """Build the sparse matrix that sums the rows within every bin of every binned column."""
-        # Every column gets the same number of bins, of which the last may be empty.
+        # A column with fewer than `screen_bins` bins is padded with empty bins.
         bin_sizes = np.zeros((len(self.binned), TUNING.screen_bins), int)
         for k, bounds in enumerate(self.bin_bounds.values()):
             bin_sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
-        rows = np.concatenate([np.empty(0, int), *self.row_order.values()])
+        no_rows = np.empty(0, int)  # `concatenate` needs an array, even if no column is binned
+        rows = np.concatenate([no_rows, *self.row_order.values()])
         ones = np.ones(len(rows), np.float32)
         bin_starts = np.concatenate([[0], np.cumsum(bin_sizes)])
-        # The matrix has a row for each bin, with a 1 for each of the table's rows in that bin.
+        # Row b of the matrix has a 1 at each of the positions rows[bin_starts[b]:bin_starts[b+1]].
         return sparse.csr_array((ones, rows, bin_starts), shape=(bin_sizes.size, len(self.x)))
 
     def _bin_cosines(self) -> Array:
@@ -222,9 +223,12 @@ def _line(column: int, ranked: RankedColumn, usual_range: tuple[float, float] | 
 def _waves(column: int, ordered: Array, bins: Bins) -> Waves:
     """Make the cosine basis for a smooth curve in one column, whose sorted values are `ordered`.
 
-    The cosines take the column on a scale from 0 to 1. A value's position on that scale is a
-    weighted average of its rank and the value itself, each rescaled to run from 0 to 1. The ranks
-    let the curve bend most where the data are dense.
+    The cosines are functions of a value's position, which runs from 0 to 1. The position is a
+    weighted average of the rescaled rank and the rescaled value. The ranks let the curve bend most
+    where the data are dense.
+
+    Positions are stored at a few values, called knots, and are interpolated between the knots.
+    `bins.knots` gives the knots' indices in `ordered`.
     """
     knot_indices = bins.knots
     knots = ordered[knot_indices]

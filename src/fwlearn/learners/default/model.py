@@ -25,7 +25,7 @@ class Learned:
     additive: the first stage, which gives a linear predictor.
     trees: the second stage, which adds to that linear predictor, or None if trees did not help.
     columns: the positions of the columns of x that were kept from a very wide table, or () if all
-        are used. Column 0 is always kept, because `at_each_treatment` varies it.
+        are used. Column 0 is always kept, because it holds the treatment, if there is one.
     """
 
     family: GlmFamily
@@ -86,6 +86,9 @@ def fit_default(
 ) -> Learned:
     """Learn E[y | x] by an additive model with ridge penalties, and then by boosted trees.
 
+    With very many rows, the additive model is fitted to a random sample. If the trees help, that is
+    recorded in `train.tree_trial`.
+
     treatment_column_count: how many of the first columns describe a treatment. Their linear terms
         are always kept, and are not penalised.
     trees: whether boosted trees may follow the additive model.
@@ -115,7 +118,7 @@ def fit_default(
         )
         return _fit_wide(fit, train, y, treatment_column_count, precision, prediction_rows)
 
-    # Ignore any columns of site labels, which are adjusted for outside this learner.
+    # Absorbed columns hold site labels, which are adjusted for outside this learner.
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
     # The family holds the link, and the standardised units in which y is learned.
@@ -173,12 +176,12 @@ def _fit_wide(
     The first fit uses the columns that have the largest t-ratios against y. Columns that are
     clearly associated with its residual are then added, and the model is refitted.
 
-    fit: fits the learner to a training set that has only some of the columns.
+    fit: `fit_default`, with y and the options already filled in.
     treatment_column_count: how many of the first columns describe a treatment. They are always
         kept.
     precision (n,): 1 / Var(y) for each row, up to a factor, or None if that is not known.
-    prediction_rows: the covariates of the rows that the model will predict for, or None. `fit` uses
-        them to check that its ridge penalties do not bias the mean prediction.
+    prediction_rows: the covariates of the rows that the model will predict for, or None. They are
+        passed on to `fit`.
     """
     weight = train.weight if precision is None else train.weight * precision
     treatment_columns = list(range(treatment_column_count))
@@ -210,7 +213,7 @@ def _fit_wide(
 def _strongest_columns(squared_t: Array) -> list[int]:
     """List the few columns with the largest squared t-ratios, to test for interactions with them.
 
-    An infinite value only marks a categorical column that must be kept, so it counts as zero here.
+    A categorical column has infinity in place of a squared t-ratio, which counts as zero here.
     """
     finite_squared_t = np.where(np.isinf(squared_t), 0, squared_t)
     count = TUNING.most_parents
@@ -220,10 +223,12 @@ def _strongest_columns(squared_t: Array) -> list[int]:
 def _first_kept_columns(squared_t: Array, treatment_column_count: int) -> Array:
     """Choose the columns of a wide table that have the largest squared t-ratios against y.
 
-    The result holds their positions. It always includes column 0, and any further columns that
-    describe the treatment.
+    The result holds their positions. The model is first fitted to these columns alone.
+
+    treatment_column_count: how many of the table's first columns describe a treatment. Those
+        columns are always chosen.
     """
     priority = squared_t.copy()
-    # The treatment's columns come first. `Learned` assumes that column 0 is kept in any case.
+    # `Learned` assumes that column 0 is kept, even if there is no treatment.
     priority[: max(treatment_column_count, 1)] = np.inf
     return np.argsort(-priority, kind="stable")[: TUNING.narrowed_columns]

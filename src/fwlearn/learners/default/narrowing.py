@@ -16,12 +16,14 @@ def relevance(
 
     The ratings decide which columns of a very wide table a model keeps.
 
-    Four functions of each column are tried: its centred values, their absolute value, their cosine,
-    and an indicator of missing values. Each function is tried alone, and in interactions.
+    With z the standardised column, four functions are tried: z, |z|, cos(2z) and an indicator of
+    missing values. Each function is tried alone, and in interactions. A fixed handicap is
+    subtracted from every squared t-ratio but that of z alone.
 
     A categorical column with more than two levels is rated infinite, so it is always kept. A column
     of site labels that is adjusted for by other means (an absorbed column) is rated zero.
 
+    residual (n,): y less the model's prediction, or y itself if no model is fitted yet.
     interact_with: the positions of the columns to try interactions with, such as the treatment.
     """
     weighted_residual = weight * (residual - np.average(residual, weights=weight))

@@ -1,4 +1,4 @@
-"""Find the weighted sums of columns in which a target is not linear, by projection pursuit.
+"""Find linear combinations of the columns along which a target bends, by projection pursuit.
 
 Every fitted curve has the same shape, called a hinge. It is max(t, 0) with its corner rounded,
 where the index t is an offset plus a weighted sum of the inputs. The target is the variable being
@@ -71,6 +71,7 @@ class ProjectionPursuit:
         weighted_y = self.weight * self.y
 
         def association(values: Array) -> Array:
+            # Since y is centred, this is about a constant times the squared correlation with y.
             return (weighted_y @ values) ** 2 / (np.var(values, axis=0) + 1e-9)
 
         strength = association(columns) + association(columns * columns)
@@ -106,20 +107,20 @@ class ProjectionPursuit:
         return directions
 
     def needed_directions(self, directions: Array) -> Array:
-        """Prune `directions` by backward elimination, to those that improve the target's fit.
+        """Prune `directions` by backward elimination, to those that help to predict y.
 
-        They were found for another target, such as one arm's outcome. The least useful hinge is
-        dropped repeatedly, until even that one has a large enough t-ratio to stay.
+        The directions were found for a variable other than y, such as one arm's outcome. The least
+        useful hinge is dropped repeatedly, until every hinge left has a large enough t-ratio.
         """
         while directions.size:
             without_one = [np.delete(directions, k, axis=1) for k in range(directions.shape[1])]
-            best = min(without_one, key=self.loss)
+            remaining = min(without_one, key=self.loss)
             _, residual = self.fit(directions)
             # This rise, over the residual variance, is the dropped hinge's squared t-ratio.
-            loss_rise = self.loss(best) - self.loss(directions)
+            loss_rise = self.loss(remaining) - self.loss(directions)
             if loss_rise > TUNING.least_hinge_t**2 * self._residual_variance(residual):
                 break
-            directions = best
+            directions = remaining
         return directions
 
     def fit(self, directions: Array) -> tuple[Array, Array]:
@@ -140,15 +141,15 @@ class ProjectionPursuit:
         return np.linalg.solve(weighted @ design + penalty, weighted @ target)
 
     def _residual_variance(self, residual: Array) -> float:
-        """Estimate the residual variance, as the mean square of the weighted residuals."""
+        """Estimate the residual variance, as the mean of (weight * residual)^2."""
         return float(np.mean((self.weight * residual) ** 2))
 
     def _jump_directions(self) -> Array:
         """Return the directions of two parallel hinges whose difference fits a jump in the target.
 
-        The jump is sought along the target's linear prediction, as when y is higher wherever x1 +
-        x2 exceeds some threshold. The result holds no directions if the two hinges improve the fit
-        too little.
+        The jump is sought at a threshold of a linear fit's predicted value. For example, y may be
+        higher wherever x1 + x2 exceeds 1. The result holds no directions if the two hinges improve
+        the fit too little.
 
         Such a jump needs its own search. It is convex on one side and concave on the other, so its
         average curvature is zero, and `_next_direction` would not find it.
@@ -157,11 +158,11 @@ class ProjectionPursuit:
         residual = self.y - self.inputs @ linear_coef
         pair = self._best_parallel_pair(linear_slopes=linear_coef[1:])
 
-        # Each added parameter must cut the loss by this much. The small constant below rejects the
-        # pair if the linear fit is already all but perfect.
+        # Each added parameter must cut the loss by this much.
         parameter_cost = TUNING.hinge_parameter_cost * self._residual_variance(residual)
         gain = self.weight @ residual**2 - self.loss(pair)
         # The pair reuses the linear fit's slopes. It adds only two offsets and two coefficients.
+        # The 1e-6 term rejects the pair if the linear fit is already all but perfect.
         if gain < TUNING.jump_parameters * parameter_cost + 1e-6 * len(self.y):
             return np.empty((self.inputs.shape[1], 0))
         # Refining fits every offset and slope of both hinges, so each entry of `pair` is charged.
@@ -183,6 +184,8 @@ class ProjectionPursuit:
         """
         direction = np.r_[0, linear_slopes][:, None]  # its offset is 0
         slopes = self._normalised(direction)[1:]  # (columns, 1)
+        # The prediction now has unit variance, so the offsets are in its standard deviations. A
+        # pair of offsets centred on `place` puts the step where the prediction equals -place.
         half_widths = np.array([-TUNING.jump_width, TUNING.jump_width]) / 2
         offset_pairs = [place + half_widths for place in TUNING.jump_places]
 
@@ -230,11 +233,12 @@ class ProjectionPursuit:
         loss = self.loss(directions)
         for _ in range(TUNING.hinge_iterations):
             step = self._gauss_newton_step(directions)
-            # Try several fractions of the step, and stop if the best of them gains almost nothing.
+            # Try several fractions of the step. Rescale each hinge's index to unit variance.
             trials = [
                 self._normalised(directions + share * step) for share in TUNING.hinge_step_shares
             ]
             new_loss, best = min((self.loss(trial), k) for k, trial in enumerate(trials))
+            # Stop if the gain is a small share of the residual variance, which is about loss / n.
             if new_loss > loss * (1 - TUNING.hinge_tolerance / len(self.inputs)):
                 return trials[best] if new_loss < loss else directions
             loss = new_loss

@@ -1,7 +1,6 @@
 """Fit a ridge regression, with a penalty for each group of columns chosen by empirical Bayes.
 
-The penalties maximise the evidence, which is the marginal likelihood with a normal prior on each
-group's coefficients.
+The penalties maximise the marginal likelihood, with a normal prior on each group's coefficients.
 
 The noise is the residual variance, and P is the number of columns in the design matrix.
 """
@@ -46,7 +45,7 @@ class TargetSquares:
 
     total: the weighted sum of the squares of y.
     rows: how many rows there are.
-    kish_factor: the mean squared sampling weight, where the mean weight is 1.
+    kish_factor: the mean squared sampling weight, after scaling the weights to a mean of 1.
     """
 
     total: float
@@ -96,6 +95,7 @@ def tune_ridge(
     scale = np.diag(gram).max()
     group_sizes = np.maximum(np.bincount(groups), 1)
     group_design_effect = np.bincount(groups, design_effect) / group_sizes
+    # Each pass solves for the coefficients. Every pass but the last then updates the penalties.
     for updates_left in range(TUNING.penalty_updates, -1, -1):
         # The bounds, and the tiny penalty on unpenalised columns, keep the matrix invertible.
         bounded = np.clip(penalty, 1e-9 * scale, 1e4 * scale)
@@ -107,8 +107,7 @@ def tune_ridge(
         if squares is not None:
             residual_squares = squares.total - 2 * coef @ moment + coef @ gram @ coef
             residual_squares = max(residual_squares, 1e-12 * squares.total)
-            # Kish's factor, the mean squared sampling weight, is how much unequal weights inflate
-            # the coefficients' variances.
+            # Kish's factor is how much unequal sampling weights inflate a coefficient's variance.
             noise = squares.kish_factor * residual_squares / max(squares.rows - df.sum(), 1)
         if updates_left:
             squared_length = np.bincount(groups, coef**2) + 1e-100
@@ -123,13 +122,14 @@ def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array,
     """Compute the evidence for adding each of m candidates to a model. Each has k columns.
 
     The evidence is twice the log Bayes factor, at the ridge penalty that makes it largest. It
-    depends on the residual variance, so it is computed for each of two estimates of that variance.
+    depends on the residual variance, so it is computed twice: with the model's usual estimate of
+    that variance, and with a robust (sandwich) estimate.
 
     Return the evidence (m, 2), and each candidate's best penalty (m,) under the robust estimate.
 
     information (m, k, k): each candidate's Gram matrix, with the model's columns regressed out.
     gradient (m, k): the dot product of each column with the weighted residual.
-    noises (m, 2): the usual and then the robust estimate of the residual variance.
+    noises (m, 2): the model's residual variance, and then each candidate's robust estimate of it.
     """
     if gradient.shape[1] == 1:
         return _evidence_for_one_column(information[:, 0, 0], gradient, noises)
@@ -142,12 +142,12 @@ def _evidence_for_one_column(
     """Compute the evidence for adding each of m single columns to a model.
 
     The evidence is twice the log Bayes factor, at the ridge penalty that makes it largest. Return
-    the evidence (m, 2) under each of two estimates of the residual variance, and the best penalty
-    (m,) under the robust estimate.
+    the evidence (m, 2) under each of two estimates of the residual variance, and the best
+    penalty (m,) under the robust (sandwich) estimate.
 
     information (m,): each column's weighted sum of squares, with the model's columns regressed out.
     gradient (m, 1): the dot product of each column with the weighted residual.
-    noises (m, 2): the usual and then the robust estimate of the residual variance.
+    noises (m, 2): the model's residual variance, and then each candidate's robust estimate of it.
     """
     squared_t = gradient**2 / np.maximum(information, LEAST_INFORMATION)[:, None] / noises
     # The best penalty is information / (t^2 - 1). Keep t^2 a little above 1, so that the penalty is
@@ -170,11 +170,11 @@ def _evidence_for_several_columns(
     penalty.
 
     Return the evidence (m, 2) under each of two estimates of the residual variance, and the best
-    penalty (m,) under the robust estimate.
+    penalty (m,) under the robust (sandwich) estimate.
 
     information (m, k, k): each set's Gram matrix, with the model's columns regressed out.
     gradient (m, k): the dot product of each column with the weighted residual.
-    noises (m, 2): the usual and then the robust estimate of the residual variance.
+    noises (m, 2): the model's residual variance, and then each candidate's robust estimate of it.
     """
     # Along the eigenvectors the columns are independent, so their log Bayes factors add up.
     eigenvalues, eigenvectors = np.linalg.eigh(information)
@@ -183,7 +183,7 @@ def _evidence_for_several_columns(
     rotated_gradient = eigenvectors.swapaxes(1, 2) @ gradient[:, :, None]  # (m, k, 1)
 
     # PRIOR_SIZES (g, 1) is the grid, as values of largest_information / penalty. So
-    # `prior_variance` (m, g, 1) is 1 / penalty.
+    # `prior_variance` (m, g, 1) is 1 / penalty: the prior's variance, in units of the noise.
     prior_variance = PRIOR_SIZES / np.maximum(largest_information, LEAST_INFORMATION)[:, None, None]
     # Twice the log Bayes factor is the sum of squares that the ridge fit explains, over the noise,
     # less a log determinant that charges for complexity.

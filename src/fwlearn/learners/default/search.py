@@ -56,8 +56,9 @@ def screen(
     Each new term is a parent times a function of one column, such as a line, a curve or a step.
 
     parents: the constant, and the existing terms with which interactions may be formed.
-    kind_sizes (parents,): for each parent, the number of parents of its kind, to allow for multiple
-        testing. The three kinds are the constant, the treatment's terms, and all other parents.
+    kind_sizes (parents,): for each parent, how many parents are of its kind. The kinds are the
+        constant, the treatment's terms, and the rest. A term needs more evidence if its parent is
+        one of many.
     residual (n,): each row's weighted residual.
     variance (n,): that residual's variance.
     model_width: how many design columns the model has so far.
@@ -70,8 +71,8 @@ def screen(
     if not catalogue.binned:
         return shortlist
     binned = BinnedScreen.of(catalogue, parents, kind_sizes, gradients, variances)
-    # The screen understates the evidence for a curve, the more so in a model with many columns for
-    # its rows. So the threshold for curves is lowered by this much.
+    # The screen understates the evidence for a curve, especially if the ratio of design columns to
+    # rows is high. So the threshold for curves is lowered by this much.
     slack = min(TUNING.most_curve_slack, TUNING.curve_slack * model_width / len(residual))
     has_numeric_columns = bool(catalogue.waves)  # every binned column of numbers has waves
     if has_numeric_columns:
@@ -90,12 +91,13 @@ def _screen_lines(
 ) -> list[CandidateTerm]:
     """Shortlist new terms that are a parent times a standardised column.
 
-    If a shortlisted column has just two values, the parent times each value's indicator is listed
-    too. That is not done when the parent is the constant.
+    An interaction with a two-valued column is also listed for each value alone. For example,
+    treatment * sex also gives treatment * male and treatment * female.
 
     parents: the constant, and the existing terms with which interactions may be formed.
-    kind_sizes (parents,): for each parent, the number of parents of its kind, to allow for multiple
-        testing. The three kinds are the constant, the treatment's terms, and all other parents.
+    kind_sizes (parents,): for each parent, how many parents are of its kind. The kinds are the
+        constant, the treatment's terms, and the rest. A term needs more evidence if its parent is
+        one of many.
     gradients (n, parents): each row's weighted residual times each parent.
     variances (n, parents): the variances of those gradients.
     """
@@ -103,14 +105,14 @@ def _screen_lines(
         return []
     columns = list(catalogue.lines)
     rivals = kind_sizes * len(columns)
-    # Entry (k, p) is the squared t-ratio of column k times parent p, less an allowance for rivals.
+    # Entry (k, p) is the squared t-ratio of column k times parent p.
     margin = _squared_t(
         lines=catalogue.line_values,
         squared_lines=catalogue.line_squares,
         gradients=gradients,
         variances=variances,
     )
-    margin -= TUNING.screen_rival_cost * np.log(rivals)
+    margin -= TUNING.screen_rival_cost * np.log(rivals)  # this allows for multiple testing
     shortlist = []
     for k, p in _best_products(margin, least=0, parents=parents, columns=columns):
         parent = parents[p]
@@ -128,8 +130,8 @@ class BinnedScreen:
 
     A parent is an existing term, or the constant. Each new term multiplies a parent by a function
     of one column: a curve, a step function or a level's indicator. Each column's rows are sorted
-    into bins of neighbouring values, so that no candidate has to be built. A row's gradient is its
-    weighted residual times the parent.
+    into bins of neighbouring values, so that no candidate has to be built. A row has one
+    gradient for each parent, which is its weighted residual times that parent's value.
 
     In the shapes below, B counts the binned columns, Q the parents and n the rows. In the methods,
     k is a column's position among the binned columns, and p is a parent's position.
@@ -142,7 +144,7 @@ class BinnedScreen:
     row_gradients (n, Q): each row's gradient.
     row_variances (n, Q): the variance of each row's gradient.
     gradients (B, bins, Q): the gradients, summed within bins.
-    net_gradients (B, bins, Q): those sums, net of what the parent alone explains.
+    net_gradients (B, bins, Q): those sums, with the parent regressed out of the residuals.
     variances (B, bins, Q): the variances, summed within bins.
     total_variance (B, 1, Q): their sum over the bins.
     """
@@ -169,8 +171,9 @@ class BinnedScreen:
     ) -> Self:
         """Prepare the screen, by summing the rows' gradients and variances within bins.
 
-        kind_sizes (Q,): for each parent, the number of parents of its kind, to allow for multiple
-            testing. The three kinds are the constant, the treatment's terms, and all other parents.
+        kind_sizes (Q,): for each parent, how many parents are of its kind. The kinds are the
+            constant, the treatment's terms, and the rest. This count times the number of binned
+            columns is `rivals`, the number of tests to allow for.
         row_gradients (n, Q): each row's weighted residual times each parent.
         row_variances (n, Q): the variances of those gradients.
         """
@@ -200,8 +203,10 @@ class BinnedScreen:
 
         A parent is an existing term of the model, or the constant.
 
-        slack: how far a curve's statistic may fall short of the allowance for multiple testing, and
-            still be shortlisted.
+        A curve's statistic is a penalised sum of its cosines' squared t-ratios. The statistic must
+        exceed a threshold that rises with the number of tests.
+
+        slack: how much to lower that threshold.
         """
         squared_t = self._cosine_squared_t()  # (B, cosines, Q)
         # Add up the first m cosines' squared t-ratios, less a fixed cost for each, as in AIC. A
@@ -210,6 +215,7 @@ class BinnedScreen:
         statistic = np.where(self.is_numeric, sums_by_m.max(axis=1), NOT_APPLICABLE)  # (B, Q)
         shortlist = []
         # Here k is a position among the binned columns, and p is a position among the parents.
+        # `_best` subtracts the threshold from the statistic, and compares the rest with `least`.
         for k, p in self._best(statistic, least=-slack):
             waves = self.catalogue.waves[self.catalogue.binned[k]]
             shortlist.append(CandidateTerm((*self.parents[p], waves), self.rivals[p]))
@@ -254,7 +260,7 @@ class BinnedScreen:
             # Choosing among many thresholds multiplies the number of tests.
             rivals = TUNING.step_rivals * self.rivals[p]
             shortlist.append(CandidateTerm((*parent, Step(column, cut, above=True)), rivals))
-            # If the parent is the constant (), the other side's indicator would be redundant.
+            # For a main effect, whose parent is the empty tuple, the other side would be redundant.
             if parent:
                 shortlist.append(CandidateTerm((*parent, Step(column, cut, above=False)), rivals))
         return shortlist
@@ -283,10 +289,9 @@ class BinnedScreen:
             best_level = min(best_bin, len(levels.codes) - 1)
             one_level = Levels(levels.column, levels.codes[[best_level]])
             rivals = self.rivals[p]
-            # Picking the best level is a further search. A fixed factor allows for it, however many
-            # levels there are.
+            # Picking the best level multiplies the number of tests. The multiplier is fixed.
             shortlist.append(CandidateTerm((*parent, one_level), TUNING.level_rivals * rivals))
-            # If the parent is the constant (), the model already has the term with all the levels.
+            # The model already has the main effect of all the levels, whose parent is empty.
             if parent:
                 shortlist.append(CandidateTerm((*parent, levels), rivals))
         return shortlist
@@ -294,9 +299,11 @@ class BinnedScreen:
     def _best(self, statistic: Array, least: float) -> list[tuple[int, int]]:
         """Pick the best few pairs of a column and a parent, by their screening `statistic`.
 
-        An allowance for multiple testing is subtracted from the statistic, and what is left must
-        exceed `least`. Each pair is the column's position among the binned columns, and the
-        parent's position.
+        Each pair is the column's position among the binned columns, and the parent's position. At
+        most `TUNING.shortlist` pairs are returned. No column is paired with a parent that uses it.
+
+        statistic (B, Q): the test statistic of each binned column with each parent.
+        least: what the statistic must exceed, after an allowance for multiple testing is taken off.
         """
         margin = statistic - TUNING.screen_rival_cost * np.log(self.rivals)
         return _best_products(margin, least, self.parents, self.catalogue.binned)
@@ -325,8 +332,10 @@ class BinnedScreen:
         gradient_below = below_each_cut(bin_gradients, self.row_gradients[:, p])
         variance_below = below_each_cut(bin_variances, self.row_variances[:, p])
         variance_share_below = variance_below / (bin_variances.sum() + 1e-300)
+        # Regress out the parent, by subtracting these rows' share of the total gradient.
         net_gradient = gradient_below - variance_share_below * bin_gradients.sum()
-        # This is proportional to the squared t-ratio of the step, net of the parent alone.
+        # Its variance is proportional to share * (1 - share), so `gain` is proportional to the
+        # squared t-ratio. The floor guards against a threshold with almost no rows on one side.
         gain = net_gradient**2 / np.maximum(variance_share_below * (1 - variance_share_below), 1e-3)
         # A cut cannot fall between equal values, so those places get a negative gain.
         last_below = np.where(values[:-1] < values[1:], gain, -1).argmax()
@@ -336,15 +345,18 @@ class BinnedScreen:
 def screen_pairs(
     catalogue: Catalogue, parent: Term, residual: Array, variance: Array
 ) -> list[CandidateTerm]:
-    """Shortlist products of `parent` and two columns, even if neither column matters alone.
+    """Shortlist products of two columns, such as age * income or treatment * age * income.
 
-    To limit the cost, only the first `TUNING.paired_columns` columns that have a line are paired.
+    Every pair is tested against the model's residuals, even if neither column matters alone. A
+    column is also paired with itself, which gives its square. Only numeric and two-valued columns
+    are used, and only the first `TUNING.paired_columns` of them, to limit the cost.
 
-    parent: () for the constant, or a tuple that holds just the treatment's line.
+    parent: the term that multiplies every pair. It is the treatment's linear term, or the empty
+        tuple for no multiplier.
     residual (n,): each row's weighted residual.
     variance (n,): that residual's variance.
     """
-    # The treatment is column 0, so its line comes first. If it is the parent, do not pair it too.
+    # A line is a standardised column. The treatment's line is first. Skip it if it is the parent.
     first_line = 1 if parent else 0
     paired = slice(first_line, first_line + TUNING.paired_columns)
     lines = list(catalogue.lines.values())[paired]
@@ -352,10 +364,11 @@ def screen_pairs(
         return []
     squared_t = _pair_squared_t(catalogue, paired, parent, residual, variance)  # (lines, lines)
     pair_count = len(lines) * (len(lines) + 1) / 2
-    # Keep each pair once, and subtract an allowance for the number of pairs tested.
-    margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(pair_count + 1)
+    # To allow for multiple testing, the threshold rises with the number of pairs.
+    threshold = TUNING.screen_rival_cost * np.log(pair_count + 1)
+    excess = np.triu(squared_t) - threshold  # the upper triangle holds each pair once
     shortlist = []
-    for i, j in _largest_entries(margin, least=0):
+    for i, j in _largest_entries(excess, least=0):
         if i == j and lines[i].column in catalogue.two_value_indicators:
             continue  # the square of a column with two values is only its line again
         shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), rivals=pair_count))
@@ -367,7 +380,10 @@ def _pair_squared_t(
 ) -> Array:
     """Compute a matrix whose entry (i, j) is the squared t-ratio of parent * line i * line j.
 
+    A line is a standardised column. Each t-ratio is a score test for adding the product to a model.
+
     paired: which of the catalogue's lines to pair with each other.
+    parent: the term that multiplies every pair, such as the treatment.
     residual (n,): each row's weighted residual.
     variance (n,): that residual's variance.
     """
@@ -377,18 +393,20 @@ def _pair_squared_t(
     gradients, variances = _in_single_precision(
         parent_values * residual[:, None], parent_values**2 * variance[:, None]
     )
-    # `_squared_t` tests every line times every parent, given each parent's gradients. So treat
-    # parent * line j as a parent. Its gradient is line j times the gradient of `parent`.
+    # Column j of `lines * gradients` is residual * parent * line j. `_squared_t` tests that column
+    # against each line i.
     return _squared_t(
         lines, squared_lines, gradients=lines * gradients, variances=squared_lines * variances
     )
 
 
 def trend_design(catalogue: Catalogue, values: Array) -> Array:
-    """Build a design matrix from the few columns that are clearly associated with `values`.
+    """Build a design matrix for modelling how the size of the residuals varies with the covariates.
 
-    It is used to model how the size of the residuals varies with the covariates. It holds the
-    constant, and then a few smooth functions of each such column.
+    The matrix holds the constant, and a few smooth functions of each covariate that is clearly
+    associated with `values`.
+
+    values (n,): a measure of the size of each row's residual.
     """
     statistics_and_factors = _trend_statistics(catalogue, values - values.mean())
     statistics_and_factors.sort(key=lambda pair: -pair[0])
@@ -403,10 +421,13 @@ def trend_design(catalogue: Catalogue, values: Array) -> Array:
 
 
 def _trend_statistics(catalogue: Catalogue, centered: Array) -> list[tuple[float, Factor]]:
-    """Test each numeric or two-valued column for association with a variable, `centered` (n,).
+    """Test each numeric or two-valued column for association with the size of the residuals.
 
     Return each column's chi-squared statistic, with the factor that was tested. That factor is the
-    waves of a numeric column, or the line of a column with two values.
+    cosine basis of a numeric column, or the line of a column with two values. Only the first few
+    cosines are tested.
+
+    centered (n,): the size of each row's residual, less the mean size.
     """
     statistics_and_factors: list[tuple[float, Factor]] = []
     if catalogue.binned:
@@ -457,9 +478,11 @@ def _squared_t(lines: Array, squared_lines: Array, gradients: Array, variances: 
     variances (n, parents): the variance of each row's gradient.
     """
     total = variances.sum(axis=0, dtype=float) + 1e-300
+    # Regressing the parent out of line * parent centres the line at its variance-weighted mean.
     mean = lines.T.dot(variances) / total  # unlike @, dot lets other threads run for a small result
     net_variance = squared_lines.T.dot(variances) - mean**2 * total
     net_gradient = lines.T.dot(gradients) - mean * gradients.sum(axis=0)
+    # The floor guards against a product that is almost a multiple of the parent.
     return net_gradient**2 / np.maximum(net_variance, 1e-4 * total)
 
 
@@ -477,7 +500,7 @@ def _largest_entries(matrix: Array, least: float) -> list[tuple[int, int]]:
 def _best_products(
     margin: Array, least: float, parents: list[Term], columns: list[int]
 ) -> list[tuple[int, int]]:
-    """Find the few products of a covariate and a parent that have the largest margins.
+    """Find the few products of a covariate and a parent that have the largest test statistics.
 
     Return each product as a pair (k, p) of positions in `columns` and `parents`. A product is left
     out if the parent already involves the covariate.

@@ -91,13 +91,15 @@ class CandidateBlocks:
         The evidence depends on the ridge penalty on the candidate's coefficients, which acts as the
         precision of their prior. The penalty that maximises the evidence is used.
 
-        The results are the margins (m, 2), one for each estimate of the residual variance, and the
-        ridge penalties (m,) under the robust estimate.
+        Return the margins (m, 2) and the ridge penalties (m,). The margins' first column uses the
+        model's common residual variance, and the second uses a robust (sandwich) variance. The
+        penalties use the robust variance.
 
-        information: the Gram matrix of all the blocks' columns, net of the model.
+        information: the Gram matrix of the candidates' columns, with the model's regressed out.
         gradient: each column's dot product with the weighted residual.
         noises (m, 2): each candidate's common and robust estimates of the residual variance.
-        among (m,): whether to judge each candidate. The others get a margin of minus infinity.
+        among (m,): whether to judge each candidate. The others get a margin of minus infinity, and
+            a meaningless penalty.
         """
         evidences = np.full(noises.shape, -np.inf)
         penalty = np.empty(len(noises))
@@ -133,10 +135,12 @@ def _entering(
     costs = TUNING.entry_cost + TUNING.rival_cost * np.log(rivals)
     blocks = CandidateBlocks(widths=widths, costs=costs)
 
-    # `columns` (K, n) and `design` (P, n) are both transposed: a design column is stored as a row.
+    # The candidates have K columns in all, and the model has P. `columns` (K, n) and `design`
+    # (P, n) are both transposed: a design column is stored as a row.
     design: Array = np.empty(model.design.T.shape, dtype)
     np.multiply(model.design.T, root_working_weight, out=design, casting="same_kind")
-    projection, information = _regress_on_model(columns, design, model.inverse_gram)
+    # These are the coefficients (K, P) of `columns` on `design`, and the residuals' Gram matrix.
+    coefs_on_design, information = _regress_on_model(columns, design, model.inverse_gram)
 
     # Each candidate is judged at two residual variances: the model's common one, and its own robust
     # (sandwich) one. Both start as the model's. A margin is evidence less cost.
@@ -148,9 +152,9 @@ def _entering(
         return {}
 
     # The sandwich variance is computed only for candidates that pass with the model's variance.
-    # `net` holds their columns' residuals on the design, negated, which does not affect a variance.
+    # `net` is their columns' fitted values less the columns. Its sign does not affect a variance.
     passed_columns = np.repeat(passed, widths)
-    net = projection[passed_columns].astype(dtype).dot(design)
+    net = coefs_on_design[passed_columns].astype(dtype).dot(design)
     net -= columns if passed.all() else columns[passed_columns]
     sandwich_noises = _sandwich_noises(net, widths[passed], root_working_weight, model)
     noises[passed, ROBUST_NOISE] = np.maximum(model.noise, sandwich_noises)
@@ -259,6 +263,7 @@ def _take_greedily(
     positive under the robust (sandwich) residual variance. Among those that may enter, the next is
     the one with the largest margin under the model's common residual variance.
 
+    blocks: which columns belong to each candidate, and each candidate's cost of entry.
     information (K, K): the Gram matrix of all the candidates' K columns, net of the model.
     gradient (K,): each column's dot product with the weighted residual.
     noises (m, 2): the common and the robust residual variance, for each of the m candidates.
@@ -267,10 +272,10 @@ def _take_greedily(
     while True:
         # A candidate that is no longer waiting gets a margin of minus infinity.
         margins, penalty = blocks.margins(information, gradient, noises, among=waiting)
-        waiting = margins[:, ROBUST_NOISE] > 0
+        waiting = margins[:, ROBUST_NOISE] > 0  # a candidate that fails once is dropped for good
         if not waiting.any():
             return
-        # A strong term's signal inflates its robust variance, which would rank the term too low.
+        # Rank by the common variance, because a strong term's signal inflates its robust variance.
         best = int(np.where(waiting, margins[:, COMMON_NOISE], -np.inf).argmax())
         waiting[best] = False
         yield best, float(penalty[best])

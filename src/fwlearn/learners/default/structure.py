@@ -53,8 +53,8 @@ class TreatmentLines:
 
     A linear factor, or line, is a function that standardises one column.
 
-    line: the linear factor of column 0, which holds the dose or marks the treated rows. It is None
-        if there is no treatment or it is constant.
+    line: the linear factor of column 0, which holds the dose or marks the rows of any treated arm.
+        It is None if there is no treatment or it is constant.
     arms: the linear factor of each treated arm's dummy. It is empty unless there are several
         treated arms.
     """
@@ -90,7 +90,7 @@ def first_terms(
         yield (factor,), SHARED_MAIN_PENALTY
     for levels in catalogue.levels.values():
         yield (levels,), SEPARATE_PENALTY
-    # This applies a separate limit to the number of factors that the treatment multiplies.
+    # `_treatment_terms` limits the number of products itself, so it is given all the factors.
     yield from _treatment_terms(catalogue, treatment, factors)
 
 
@@ -131,8 +131,8 @@ def _covariate_factors(
     There are three kinds: a standardised column, an indicator of a column's missing values, and the
     normal quantile of the rank in a skewed column (`normal_scores`).
 
-    The whole list is returned. If it is longer than the model can start with, it is sorted so that
-    the factors with the largest absolute covariance with y come first.
+    The functions of the `treatment` are left out. The caller takes only the first few of a long
+    list, so a long list is sorted by decreasing absolute covariance with y.
     """
     factors: list[Factor] = [
         *catalogue.lines.values(),
@@ -173,9 +173,10 @@ def _treatment_parents(catalogue: Catalogue, treatment: TreatmentLines) -> list[
 
     - With no treatment, the list is empty.
     - For a dose with more than two values, it holds the standardised dose.
-    - For a binary treatment, it holds the standardised treatment and an indicator of each value.
-    - With several treated arms, it holds those three terms for "any treated arm", and also an
-      indicator of each treated arm.
+    - For a binary treatment, it holds the standardised treatment and an indicator of each value. An
+      indicator lets a new factor act in one arm alone.
+    - With several treated arms, "any treated arm" is handled as a binary treatment. The list also
+      holds an indicator of each treated arm.
     """
     parents: list[Term] = []
     if treatment.line is not None:
@@ -191,10 +192,11 @@ def _treatment_parents(catalogue: Catalogue, treatment: TreatmentLines) -> list[
 def _strong_parents(
     catalogue: Catalogue, treatment: TreatmentLines, model_terms: list[ModelTerm]
 ) -> list[Term]:
-    """List the parents that come from the model's strongest terms.
+    """Turn the model's strongest terms into parents, with which new interactions may be formed.
 
-    A parent is a term with one design column, which a new factor may multiply. A term's strength is
-    about its squared t-ratio. Products of too many covariates are skipped.
+    A term's strength is roughly its squared t-ratio. A parent must have one design column, so a
+    cosine basis in age, for example, becomes the fitted curve in age. Products of too many
+    covariates are skipped.
     """
     has_treatment = treatment.line is not None
     # The columns of x are the treatment, then any dummies of the arms, and then the covariates.
@@ -203,7 +205,8 @@ def _strong_parents(
     for fitted in sorted(model_terms, key=lambda fitted: -fitted.strength):
         if len(parents_by_key) >= TUNING.most_parents:
             break
-        # Any clearly strong term that shared a penalty has already been given a separate one.
+        # Terms that still share a ridge penalty can be skipped. Any clearly strong term has already
+        # been given a separate penalty.
         if fitted.penalty_kind != SEPARATE_PENALTY or fitted.strength < TUNING.parent_strength:
             continue
         # Reduce the term to one design column. For example, a cosine basis becomes its fitted
@@ -225,7 +228,11 @@ def _as_parents(
     - A cosine basis is replaced by its fitted curve.
     - A term with indicators of several levels gives no parent.
     - The main effect of a two-valued covariate gives two parents, one indicator for each value.
+
+    catalogue: supplies each column's linear factor and indicators.
+    model_terms: all the model's terms. A fitted curve includes its column's linear term from these.
     """
+    # A factor with several design columns is always the last in its term.
     *other_factors, last_factor = fitted.term
     if isinstance(last_factor, Waves):
         curve_at_knots = last_factor(last_factor.knots) @ fitted.coef

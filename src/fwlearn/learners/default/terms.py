@@ -77,7 +77,7 @@ def _standardized(
     lines = values.clip(low, high)
     lines -= center
     lines /= scale
-    # A missing value is still NaN here, so `lines` itself shows where to put the zeros.
+    # A missing value is still NaN here. This call replaces each NaN in `lines` by zero.
     return _zero_missing(design_columns=lines, values=lines)
 
 
@@ -123,8 +123,8 @@ class Shape(Factor):
     """This factor is a fixed, piecewise linear curve in one column, with `heights` at `knots`.
 
     It has two uses. It can hold a curve that was already fitted, so that an interaction with the
-    curve needs no new coefficients for its shape. Or it can map a skewed column to its normal
-    scores.
+    curve needs no new coefficients for its shape. Or it can map a skewed column to the normal
+    quantiles of its ranks.
     """
 
     knots: Array
@@ -231,8 +231,10 @@ class TermEvaluator:
     def __call__(self, term: Term, lines: Sequence[Line] = ()) -> Array:
         """Return a term's columns in the design matrix, which are the product of its factors.
 
-        `lines` may be given only for a term with a single column. The result then has a column for
-        each line, which holds the term times that line.
+        The empty term is the constant, and gives a column of ones.
+
+        lines: linear factors, each of which multiplies the term to give one column of the result.
+            They may be given only for a term with a single design column.
         """
         blocks = [self.factor(factor) for factor in term]
         if lines:
@@ -257,8 +259,8 @@ class TermSum:
         """Group the terms that differ only in a final linear factor, to evaluate them together.
 
         Each item of the result is (term, lines, coefficients). For example, the terms age * height
-        and age * income become the one item (age, [height, income], their two coefficients). A term
-        that is not grouped has no lines.
+        and age * income become the one item (age, [height, income], their two coefficients). For a
+        term that is not grouped, `lines` is empty.
 
         A linear factor in column 0, which holds any treatment, is never split off into `lines`.
         """
@@ -279,8 +281,8 @@ class TermSum:
     def __call__(self, x: Array) -> Array:
         """Compute each row's linear predictor, a batch of rows at a time."""
         linear_predictor = np.zeros(len(x))
-        # For speed, terms that differ only in one linear factor are evaluated together. Below,
-        # `term` is what they share, and `lines` lists the linear factors that differ, if any.
+        # For speed, terms such as age * height and age * income are evaluated together. Below,
+        # `term` is then age, and `lines` is [height, income]. For a lone term, `lines` is empty.
         terms = self._grouped_terms()
         for start in range(0, len(x), CORE_TUNING.batch_rows):
             rows = slice(start, start + CORE_TUNING.batch_rows)
@@ -302,8 +304,8 @@ class TermSum:
         """
         linear_predictors = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])
-        # For speed, terms that differ only in one linear factor are evaluated together. Below,
-        # `term` is what they share, and `lines` lists the linear factors that differ, if any.
+        # For speed, terms such as age * height and age * income are evaluated together. Below,
+        # `term` is then age, and `lines` is [height, income]. For a lone term, `lines` is empty.
         terms = self._grouped_terms()
         for start in range(0, len(other_columns), CORE_TUNING.batch_rows):
             batch = other_columns[start : start + CORE_TUNING.batch_rows]
