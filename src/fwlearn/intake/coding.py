@@ -64,7 +64,7 @@ def code_labels(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
     code. A column with too many labels is refused.
     """
     name = role.names[0]
-    # `summary.values` is None if the column has too many values to list.
+    # `summary.values` maps each label to a number. It is None if there are too many to list.
     if summary.values is None or len(summary.values) > TUNING.max_arms or role.recode is None:
         raise DataError(
             f"The {role_name} {name!r} must hold a few labels, not over {TUNING.max_arms}."
@@ -80,10 +80,14 @@ def code_labels(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
 
 
 def code_arms(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
-    """Code a treatment or an instrument as 0 for control, 1 for treated and -1 for other arms."""
+    """Code a treatment or an instrument as 0 for control, 1 for treated and -1 for other arms.
+
+    If the role lists several treated arms, they get the codes 1, 2 and so on.
+    """
     axis = _axis_of_arms(role_name, role, summary)
-    stored = summary.values or {}
-    numbers = [stored[level] for level in axis.levels]
+    # A file may store a number behind each label, such as 1 for "drug". Plain text has NaN.
+    number_of_label = summary.values or {}
+    numbers = [number_of_label[level] for level in axis.levels]
     if isinstance(role.treated, tuple):
         codes = _codes_of_several_arms(role.treated, role, axis, numbers)
     else:
@@ -92,7 +96,11 @@ def code_arms(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
 
 
 def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
-    """List a treatment's or an instrument's values as levels, and refuse too many or too few."""
+    """List a treatment's or an instrument's values as levels, and refuse too many or too few.
+
+    An instrument must have two values. A treatment may have from two to `TUNING.max_arms`.
+    `role_name` is the word for the column in messages, such as "treatment".
+    """
     name = role.names[0]
     is_instrument = role.argument == "instrument"
     most_arms = 2 if is_instrument else TUNING.max_arms
@@ -147,7 +155,9 @@ def _find_arm(option: str, label: object, axis: Axis, numbers: list[float]) -> i
 def _codes_of_several_arms(
     treated_arms: tuple[object, ...], role: Role, axis: Axis, numbers: list[float]
 ) -> Array:
-    """Code a treatment's levels as 0 for control, 1, 2, ... for `treated_arms`, and -1 otherwise.
+    """Return a code for each level of a treatment that has several treated arms.
+
+    The level `role.control` gets 0. The `treated_arms` get 1, 2 and so on. Any other level gets -1.
 
     `axis` lists the levels. `numbers` holds the number that the table stores for each level,
     because the user may name an arm by its number.
@@ -209,8 +219,8 @@ def values_as_in_data(axis: Axis, data: Any) -> dict[str, Any]:
     """Map each of a column's levels to the plain Python value that it has in the user's data.
 
     Levels are stored as text, so this turns "1" back into 1, for example. `axis` lists the levels.
-    If `data` is a pandas frame, the values are taken from the frame. For example, the level "yes"
-    becomes True if the frame holds True.
+    If `data` is a pandas frame, the values are taken from the frame. For example, a boolean column
+    has the levels "yes" and "no", which become True and False again. Dates stay as text.
     """
     level_positions = np.arange(len(axis.levels), dtype=float)
     # `display` gives the value of the level at each position.

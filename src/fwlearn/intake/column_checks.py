@@ -74,8 +74,8 @@ def check_numeric_role(key: str, role: Role, table_summary: TableSummary) -> Non
     The column is refused if it is wholly missing, holds text, or has values outside the allowed
     range. A dose is also refused if it has fewer than three distinct values.
 
-    A time that allows missing values may be wholly missing. An example is the time of first
-    treatment, which is missing for the never treated.
+    There is one exception. A column of times may be wholly missing if its role has `gaps=True`.
+    An example is the time of first treatment, which is missing for the never treated.
     """
     name = role.names[0]
     summary = table_summary.summaries[name]
@@ -101,7 +101,12 @@ def check_numeric_role(key: str, role: Role, table_summary: TableSummary) -> Non
 
 
 def _check_holds_numbers(subject: str, role: Role, summary: ColumnSummary) -> None:
-    """Refuse text in a column that must be numeric, and dates unless it is a dose or a time."""
+    """Refuse text in a column that must be numeric.
+
+    Dates are refused too, unless the column is a dose or a time. `subject` opens the error's
+    message, as in "The outcome 'cost'".
+    """
+    # `summary.values` maps each distinct entry to the number that it was read as, or NaN for text.
     words = [label for label, number in (summary.values or {}).items() if np.isnan(number)]
     has_forbidden_dates = summary.kind == "date" and role.kind not in ("dose", "time")
     if not words and not has_forbidden_dates:

@@ -106,14 +106,13 @@ def find_levels_left_out(
 ) -> list[LevelsLeftOut]:
     """For each treated arm, find the sites or blocks where it cannot be compared with control.
 
-    Such a site lacks an arm or an observed outcome, and must be left out. If the treatment is a
-    dose, the result has one entry, and a site is left out if all its rows have the same dose.
+    A block is left out if it lacks an arm. A site is left out if it lacks an arm, or if one of its
+    arms has no observed outcome. If the treatment is a dose, the result has one entry, and a site
+    is left out if all its rows have the same dose.
 
-    factors: the columns of sites or blocks to examine. The caller includes a trial's blocks only if
-        the probability of treatment is taken to be each block's share treated. A block then always
-        needs both arms.
-    chances_known: whether the probabilities of treatment are known from the design, as in a trial.
-        If so, a site need not have both arms.
+    factors: the columns of sites or blocks to examine.
+    chances_known: whether the user gave the probabilities of treatment. If so, a site with only
+        one arm is kept. The rule for blocks does not change.
     row_count: the number of `rows`.
     """
     role = request.roles[request.assignment_key] if request.assignment_key else None
@@ -149,7 +148,13 @@ def find_levels_left_out(
 
 
 def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count: int) -> str:
-    """Return a phrase that says why sites or blocks are left out, such as "no observed outcome"."""
+    """Return a phrase that says why sites or blocks are left out, for use in messages.
+
+    Examples are "only one value of 'drug'" and "an arm with no observed outcome".
+
+    needs_both_arms: whether a site or block is left out for lacking an arm.
+    treated_arm_count: the number of arms other than control.
+    """
     # `assignment_key` is the key of the treatment or instrument, if the estimand has one.
     if not request.assignment_key:
         return "no observed outcome"
@@ -166,7 +171,7 @@ def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count:
     if outcome_may_be_missing:
         defects.append("an arm with no observed outcome")
     if not defects:
-        # A site need not have both arms, so it can lack only some other event that is modelled.
+        # Neither reason above applies, so fall back on a general phrase.
         return "no observed outcome"
     return ", or ".join(defects)
 
@@ -180,6 +185,9 @@ def _leave_out_levels(
 
     With several factors this may take several rounds. For example, dropping a hospital's rows may
     leave one of the doctors with only treated patients, so that doctor must be dropped too.
+
+    `chances_known` says whether the probabilities of treatment are known. If so, a site with only
+    one arm is kept.
     """
     factors = left_out.factors
     rounds = TUNING.max_leaving_out_rounds if len(factors) > 1 else 1
@@ -219,9 +227,9 @@ def _unusable_levels(
 
     applying, meeting = rows.total(count_requirements)
     unusable = ((applying > 0) & (meeting == 0)).any(axis=0)
-    treatment_key = request.assignment_key
-    if treatment_key and request.dose:
-        unusable |= _has_one_dose(rows, factor, dose_key=treatment_key)
+    # `assignment_key` is the key of the treatment's column, if the estimand has a treatment.
+    if request.assignment_key and request.dose:
+        unusable |= _has_one_dose(rows, factor, dose_key=request.assignment_key)
     # The first requirement applies to every row, so its counts are the sizes of the levels.
     return applying[0], unusable
 
@@ -236,7 +244,9 @@ def _requirements(
     (all rows, treated rows). The first pair marks all rows in both, so it always holds, and serves
     only to count each level's rows.
 
-    `chances_known` says whether the probabilities of treatment are known from the design.
+    part: one partition of the rows.
+    chances_known: whether the probabilities of treatment are known from the design. If so, a site
+        is not required to have both arms.
     """
     treatment_key = request.assignment_key
     arms = (0, treated_arm)

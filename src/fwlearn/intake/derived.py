@@ -42,11 +42,16 @@ def crossed(name: str, columns: Sequence[Column]) -> Column:
 def with_coded_labels_read(column: Column, notify: Callable[[str], None]) -> Column:
     """Return the column with labels such as "0_no" and "1_yes" given the numeric values 0 and 1.
 
-    Each label must be a digit followed by words. If the words mean yes or no, they decide the
-    value, so "2_no" is 0. Otherwise the digit does, and must be 0 or 1. Any other column is
-    returned unchanged. `notify` is called with a note for the user on how each label was read.
+    The column must have at most two labels, each a digit followed by words. If the words mean yes
+    or no, they decide the value, so "2_no" is 0. Otherwise the digit decides, and must be 0 or 1.
+    Any other column is returned unchanged.
+
+    `notify` is called with a note for the user on how each label was read.
     """
-    if not 0 < len(column.levels) <= 2 or not np.isnan(level_numbers(column)).all():
+    if len(column.levels) not in (1, 2):
+        return column
+    is_already_number = ~np.isnan(level_numbers(column))
+    if is_already_number.any():
         return column
     numbers = []
     for label in column.levels:

@@ -16,10 +16,10 @@ def dummy_sets(
 ) -> list[tuple[int, ...]]:
     """Find sets of 0/1 covariates that look like the dummies of one categorical variable.
 
-    They may stand for sites, such as hospitals, which are adjusted for in their own way. In such a
-    set, no row has a 1 in more than one column. A set must have at least `fewest` columns, and
-    enough rows must have a 1 in one of them. Each set is returned as the columns' positions in the
-    matrix of covariates.
+    In such a set, no row has a 1 in more than one column. An example is a column for each hospital.
+    A set must have at least `fewest` columns, and enough rows must have a 1 in one of them.
+
+    Each set is returned as the columns' positions in the matrix of covariates.
     """
     columns = np.flatnonzero(
         [_may_be_dummy(name, schema, table_summary) for name in schema.request.inputs]
@@ -50,9 +50,10 @@ def dummy_sets(
 
 
 def _may_be_dummy(name: str, schema: Schema, table_summary: TableSummary) -> bool:
-    """Say whether a covariate is complete, and has two levels or runs from 0 to 1.
+    """Say whether a covariate could be a 0/1 dummy, judging only from its summary.
 
-    A `by` column is never taken for a dummy.
+    A categorical column must have two levels. A numeric column must have minimum 0 and maximum 1.
+    A column with missing values is never taken for a dummy, and nor is a `by` column.
     """
     summary = table_summary.summaries[name]
     if summary.missing_count or name in schema.request.by:

@@ -45,9 +45,9 @@ class Encoded:
         if notify:
             for notice in table_summary.notices:
                 logging.getLogger("fwlearn").warning(notice)
-        # Two choices had to wait for the counts: whether a treatment holds arms or a number, and
-        # whether a trial's blocks are a covariate.
+        # The counts now show whether the treatment holds arms, or is a numeric amount.
         request = with_amounts(request, table_summary)
+        # They also decide whether a trial's blocks are used as a covariate.
         request = with_block_input(request, table_summary)
         schema = build_schema(request, table_summary)
         used_by_partition = [partition.used_count for partition in partition_summaries]

@@ -25,7 +25,10 @@ def required_groups(
     The groups are the arms, and within each arm the rows whose outcome is observed. The keys are
     phrases for messages, such as "with treated = 1".
 
-    only_role: the key of the one binary role to consider, or None for all of them.
+    Arms come from each role of the kind "binary". That is a treatment or an instrument, and
+    despite the name a treatment may have more than two arms.
+
+    only_role: the key of the one such role to consider, as "a" for the treatment, or None for all.
     arms: the codes of the arms to consider. By default they all are.
     """
     # A role marked `later` is measured after the treatment starts, and defines no group.

@@ -1,7 +1,7 @@
 """Assign the rows to folds for cross-fitting.
 
-The folds are stratified by arm. They keep clusters whole, unless sites lie within the clusters.
-They depend on the rows, but not on how the table is partitioned, nor on any outcome's value.
+The folds are stratified by arm, and usually keep each cluster whole. They depend on the rows, but
+not on how the table is partitioned, nor on any outcome's value.
 
 A repeat is one random draw of the folds. In this module, a group is a set of rows that is spread
 evenly over the folds, such as an arm, and not a group of the `by` columns. A row's pattern is the
@@ -65,6 +65,9 @@ def plan_folds(
 ) -> Folding:
     """Check that there are enough rows for the folds, and plan how to assign rows to folds.
 
+    If the user gave a column of folds, it is used. Otherwise the folds are dealt to a trial's small
+    blocks, or failing that to clusters, or failing that to single rows.
+
     whole_clusters: whether each cluster must lie in one fold. It is usually true. It may be
         false if sites lie within clusters, such as wards within hospitals. Holding out a whole
         hospital would leave no rows from which to learn its wards' effects.
@@ -126,18 +129,20 @@ def plan_folds(
 def _column_of_clusters(request: Request, blocking: Blocking | None, unit_count: int) -> str | None:
     """Name the column that defines the clusters, for use in checks and their messages.
 
-    It is usually the user's `cluster` column, or None if the user gave no clusters. It is the
-    column of blocks if whole blocks have replaced all the user's clusters as the independent units.
-    That happens in a trial of matched pairs of clusters, for example.
+    It is usually the user's `cluster` column, or None if the user gave no clusters. In a trial such
+    as one of matched pairs of clusters, each block is a single independent unit. The column of
+    blocks is then named instead.
 
     blocking: how a trial's blocks enter the variance, or None if there are no blocks.
-    unit_count: the number of independent units that the variance uses, if the rows are clustered.
+    unit_count: the number of independent units that the variance uses. It differs from the number
+        of the user's clusters if blocks have replaced the clusters.
     """
     if blocking is None or request.cluster is None:
         return request.cluster
     # There are strata if some blocks are large enough to keep their clusters as separate units.
     if blocking.strata:
         return request.cluster
+    # The clusters may still be the units, as when each school holds several pairs of pupils.
     user_cluster_count = blocking.cluster_count
     blocks_replaced_clusters = unit_count != user_cluster_count
     return request.blocks if blocks_replaced_clusters else request.cluster
@@ -147,14 +152,14 @@ def _assigns_whole_blocks(blocking: Blocking | None, fold_count: int) -> bool:
     """Say whether the folds are assigned to a trial's blocks, and not to rows or clusters.
 
     Small blocks should be kept whole in one fold. Otherwise a model could infer a held-out row's
-    arm from the rest of its block. That is not attempted here if there are fewer blocks than folds.
+    arm from the rest of its block. The answer is no if there are fewer blocks than folds.
 
     `blocking` is None if there are no blocks.
     """
     if blocking is None or not blocking.blocks_are_small:
         return False
-    # If the variance has no strata, `arrange_blocks` has either made each block a cluster, or
-    # checked that each block lies within one. Assigning the clusters then keeps the blocks whole.
+    # The standard errors may treat the blocks as strata. If they do not, each block is a cluster or
+    # lies within one. The folds then go by cluster, which already keeps every block whole.
     if not blocking.strata:
         return False
     return blocking.block_count >= fold_count
@@ -189,7 +194,7 @@ def _default_repeats(schema: Schema, sample_size: int) -> int:
     # The aim is for repeats * sample_size to reach this number.
     rows_in_all_repeats = TUNING.steady_rows
     repeats, remainder = divmod(rows_in_all_repeats, int(sample_size))
-    # The number is rounded up, except that a learned basis is costly to refit in every split.
+    # Round up as a rule. With a learned basis round down, because the basis is costly to refit.
     if remainder and not schema.learns_basis:
         repeats += 1
     most_repeats = TUNING.most_splits
@@ -246,11 +251,11 @@ def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
 def _folds_of_clusters(cluster_groups: Array, fold_count: int, seed: int) -> Array:
     """Assign each cluster to a random fold, so that each arm's clusters are spread evenly.
 
-    `cluster_groups` (clusters, sets) says whether each cluster has rows in each of the sets by
+    `cluster_groups` (clusters, groups) says whether each cluster has rows in each of the groups by
     which the folds are stratified, such as the arms.
     """
     draws = uniform_hash(np.arange(len(cluster_groups)), seed)
-    # Sort the clusters by those sets, with ties in random order, and deal the folds in turn.
+    # Sort the clusters by those groups, with ties in random order, and deal the folds in turn.
     order = np.lexsort((draws, *cluster_groups.T))
     rank = np.argsort(order)
     return (rank % fold_count).astype(np.int16)

@@ -28,8 +28,8 @@ class Grouping:
     labels: the groups' names, in the order in which they are shown.
     cuts: the greatest value in each group but the last, in increasing order.
     display_positions: for each group, from the lowest values to the highest, the position of its
-        name in `labels`. It is 0, 1, 2 and so on, unless a column's levels are shown in a different
-        order from that of their codes.
+        name in `labels`. It is usually 0, 1, 2 and so on. If levels are stored in the order high,
+        low, mid but shown as low, mid, high, it is [2, 0, 1].
     """
 
     labels: list[str]
@@ -98,7 +98,8 @@ def _cuts_at_thirds(sample: Array, distinct: Array) -> Array:
     value above.
 
     sample: the column's values in a sample of the rows.
-    distinct: some of the column's distinct values, which may include values that the sample lacks.
+    distinct: further values that the column is known to take. They help to find the next value
+        above a tertile, which the sample may have missed.
     """
     sample = sample[~np.isnan(sample)]
     values = np.union1d(sample, distinct)

@@ -80,9 +80,8 @@ class Layout:
     def settle(self, request: "Request") -> "Request":
         """Complete the user's arguments (`request`) with any clusters that the layout implies.
 
-        For example, the variance for a survey with strata must know what was sampled. In a panel,
-        people were sampled and not rows, so the people become the clusters. By default the request
-        is returned unchanged.
+        By default the request is returned unchanged. A panel from a stratified survey is one case
+        that changes it: people were sampled and not rows, so the people become the clusters.
         """
         return request
 

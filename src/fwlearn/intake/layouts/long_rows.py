@@ -43,9 +43,8 @@ def grouped_by_unit(rows: Parts[Rows], schema: Schema) -> Parts[LongRows]:
     """Sort the rows by unit, so that all the rows of a unit lie together in one partition."""
 
     def as_long_rows(part: Rows) -> LongRows:
-        # Two things are called a unit: the person or place that is followed, and the cluster.
-        followed_unit = part[UNIT]
-        cluster_for_variance = part.unit
+        followed_unit = part[UNIT]  # the person or place that is followed over time
+        cluster_for_variance = part.unit  # what was sampled independently
         return LongRows(
             x=part.x,
             y=part["y"],

@@ -58,14 +58,15 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
     # This is a mask of the inputs (covariates and `by` columns) that change over time.
     changing = changing_inputs(rows, schema)
     # These are the positions, among all the inputs, of the covariates that change.
-    varying = tuple(
+    changing_covariates = tuple(
         column
         for column, name in enumerate(request.inputs)
         if changing[column] and name in request.estimand.covariates
     )
-    panel = build_panel(rows, options, calendar, varying, findings)
+    panel = build_panel(rows, options, calendar, changing_covariates, findings)
     warn_of_doubtful_times(encoded.rows, panel, calendar, findings)
-    note_design(panel, options, calendar, [request.inputs[column] for column in varying], findings)
+    changing_names = [request.inputs[column] for column in changing_covariates]
+    note_design(panel, options, calendar, changing_names, findings)
     _check_changing_modifiers(rows, schema, changing, findings)
     note_unusual_units(rows, panel, options, unit_axis, findings)
 
@@ -85,7 +86,7 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
     used = kept.total(len)
     _require_enough_units(used, schema, unit_axis)
     warn_of_few_units(kept, panel, request.cluster, findings)
-    partition_lengths = rows.map(len).gather()
+    partition_lengths = rows.map(len).gather()  # These include the units that were left out.
     # Results for each unit are labelled by a pandas index only if the table is in one partition.
     index = unit_index(unit_axis) if len(partition_lengths) == 1 else None
     return Units(
@@ -101,12 +102,11 @@ def arrange_panel(encoded: Encoded, options: PanelOptions, findings: Findings) -
 def _size_for_choosing_repeats(unit_count: int, panel: Panel) -> int:
     """Return the sample size that is used to choose how many times a panel's folds are drawn.
 
-    A smaller sample gets more draws. The size is counted in ordinary rows, and each unit counts as
-    the larger of two numbers of rows:
+    A smaller sample gets more draws. The size is units * max(periods / 2, cells / k), where k is
+    `TUNING.cells_worth_one_row`. So with two periods, the size is the number of units.
 
-    - One row for every two periods. So in a panel of two periods, a unit counts as one row.
-    - One row for every few cells. Each cell has separate models, so the noise from the folds
-      averages out when there are many cells.
+    The size grows with the cells because each cell has separate models, and their noise from the
+    folds averages out.
     """
     # The rows per unit are doubled, and the product is then halved, to work in whole numbers.
     twice_rows_per_unit = max(
@@ -142,7 +142,9 @@ def read_calendar(encoded: Encoded) -> Calendar:
 def _count_changing_weights(part: Rows) -> int:
     """Count the unit-periods whose sampling weight differs from the unit's reference weight.
 
-    The reference weight is the unit's weight in its base period or, failing that, its first weight.
+    The reference weight is the unit's weight in its base period. A unit with no weight then, such
+    as one that is never treated, uses its first known weight.
+
     A count above zero shows that the weights change over time.
     """
     factors = part[WEIGHT_FACTORS]
@@ -157,12 +159,11 @@ def _is_small(unit_count: int, schema: Schema) -> bool:
     """
     request = schema.request
     has_user_models = any(nuisance.traits.user_models for nuisance in request.nuisances.values())
-    splits_as_usual = request.splitting == "pooled" and (request.repeats or 1) == 1
-    if has_user_models or not splits_as_usual or schema.fold or request.train_rows:
+    has_default_splitting = request.splitting == "pooled" and (request.repeats or 1) == 1
+    if has_user_models or not has_default_splitting or schema.fold or request.train_rows:
         return False
-    return (
-        bool(schema.inputs) and not schema.learns_basis and unit_count <= TUNING.small_panel_units
-    )
+    has_covariates = bool(schema.inputs)
+    return has_covariates and not schema.learns_basis and unit_count <= TUNING.small_panel_units
 
 
 def _refuse_cross_sections(rows: Parts[Rows], unit_axis: Axis) -> None:
@@ -215,13 +216,14 @@ def _two_least_values(position: int, part: Rows) -> Array:
 
 
 def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: Rows) -> Rows:
-    """Keep one partition's units that some comparison uses, and drop the arrays no longer needed.
+    """Return the units in the partition `part` that are treated, or are controls, in some cell.
 
     If a covariate changes over time, and a unit has no value of it until after its treatment
     starts, the treatment may have affected that value. It is therefore set to missing.
 
     changing: a mask of the columns of x (covariates and `by` columns) that change over time.
-    weights_change: whether the sampling weights change over time.
+    weights_change: whether the sampling weights change over time. If not, the weights for each
+        period are dropped, along with other arrays that no later step reads.
     """
     # `INPUT_TIMING` holds masks of the shape (units, kinds of timing, columns). Picking one kind
     # gives a mask with the shape of x.
@@ -235,7 +237,7 @@ def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: R
         keys_to_drop.append(WEIGHT_FACTORS)
     values = {key: array for key, array in part.values.items() if key not in keys_to_drop}
     # The histories (units, periods, columns) are kept only for the covariates that change.
-    # `panel.varying` lists their positions. Unlike `changing`, it omits columns that are only `by`.
+    # `panel.varying` lists their positions. It omits any `by` column that is not a covariate.
     values[HISTORIES] = part[HISTORIES][..., list(panel.varying)]
 
     # The panel is stored with the rows, so that the models of every fold use the same cells.

@@ -3,9 +3,9 @@
 A start is the time at which a unit is first treated, and event time is the time since then. A step
 is the basic interval between periods, such as a month in monthly data.
 
-Some times cannot be subtracted as they are written: 20104 and 20111 are consecutive quarters, but
-differ by 7. They are converted to ticks, which are a running count of quarters, or of days for
-dates such as 20200331. For other times, the ticks are the times themselves.
+Some times cannot be subtracted as they are written: 20104 and 20111 (2010 Q4 and 2011 Q1) are
+consecutive, but differ by 7. They are converted to ticks, which are a running count of quarters, or
+of days for dates such as 20200331. For other times, the ticks are the times themselves.
 """
 
 from dataclasses import dataclass
@@ -45,11 +45,10 @@ class Calendar:
     def of(cls, name: str, times: Array, dated: bool) -> Self:
         """Make the calendar of the time column `name`, and refuse too few or too many periods."""
         if not 2 <= len(times) <= TUNING.max_periods:
-            count = "one" if len(times) < 2 else "more. Round it, to years or months say"
-            raise DataError(
-                f"The time {name!r} must have from 2 to {TUNING.max_periods:,} periods, and has "
-                f"{count}."
-            )
+            rule = f"The time {name!r} must have from 2 to {TUNING.max_periods:,} periods"
+            if len(times) < 2:
+                raise DataError(f"{rule}, and has one.")
+            raise DataError(f"{rule}, and has more. Round it, to years or months say.")
         return cls(times, dated)
 
     def label(self, time: float) -> Any:
@@ -123,8 +122,8 @@ class Calendar:
         """Say whether the times are measured in days.
 
         That is true of dates. It is also true of plain numbers that count days, such as a
-        spreadsheet's 43831 for 1 January 2020. Such numbers are recognised by intervals that are
-        nearly but not exactly equal, such as 31, 29 and 31 for monthly data.
+        spreadsheet's 43831 for 1 January 2020. Such numbers are recognised by intervals like
+        31, 29 and 61. These are at least 28, and are nearly but not exactly multiples of one step.
         """
         if self.dated or isinstance(self._digit_format, YearMonthDay):
             return True
@@ -168,7 +167,7 @@ class Calendar:
         if self._working_days is not None:
             return self._working_days
         steps_from_first = np.r_[0, np.cumsum(np.round(self._intervals_in_steps))]
-        # The times may be dates, or numbers that count days, as in a spreadsheet.
+        # If the times are dates, or numbers that count days, count the steps between them.
         if self._are_days:
             if self.is_uneven:
                 return np.arange(len(times), dtype=float)
@@ -184,10 +183,11 @@ class Calendar:
 
     @property
     def is_uneven(self) -> bool:
-        """Say whether the periods are irregularly spaced, as are the times 1, 2 and 7.
+        """Say whether the periods are irregularly spaced.
 
-        Months of different lengths do not count as irregular. Nor do monthly dates that skip a
-        month, or years that skip a year.
+        Plain whole numbers are irregular if their intervals differ, as with 1, 2 and 7. Dates and
+        calendar years may skip periods, so 2004, 2005 and 2008 are regular. Months of different
+        lengths are regular too.
         """
         # Times such as 20104, for a year and a quarter, always lie a whole number of steps apart.
         if isinstance(self._digit_format, YearAndPart):
@@ -200,8 +200,8 @@ class Calendar:
         if np.any(self.times % 1):
             is_roughly_even = np.abs(self._intervals_in_steps - 1).max() < TUNING.step_tolerance
             return not (is_roughly_even or self._is_on_a_grid(TUNING.fine_step_tolerance))
-        # Whole numbers must be exactly evenly spaced. Years such as 2004, 2005 and 2008 need not
-        # be, because their differences are known to be the time that passed.
+        # Whole numbers other than years must be evenly spaced. Only for years is a difference known
+        # to be the time that passed.
         intervals_differ = bool(np.ptp(self._intervals))
         return intervals_differ and not self._are_years
 
@@ -212,7 +212,7 @@ class Calendar:
             return self._digit_format.unit
         if self._working_days is not None:  # The data are daily, without weekends.
             return "working days"
-        if not self._are_days:
+        if not self._are_days:  # The times are neither dates, however written, nor counts of days.
             return ""
         days_spanned = self._intervals.sum()
         steps_spanned = self.clock[-1]  # For dates, `clock` counts steps from the first period.
@@ -226,9 +226,14 @@ class Calendar:
     def is_code_for_never(self, starts: Array) -> Array:
         """Mark the starts, such as -99, that cannot be times and so must mean never treated.
 
-        A start is the time at which a unit is first treated. A start of 0 is not marked, because
-        `never_as_infinite` deals with it separately. A code such as 9999 is not marked if it is
-        later than the first time. It is read as an ordinary late start.
+        A start is the time at which a unit is first treated. The rule depends on the panel's times:
+
+        - If they are as large as years, negative starts are marked. So are 9, 99, 999 and so on,
+          when below the panel's earliest time. Among years, 9999 is simply a very late start.
+        - If they are smaller, only -99, -999 and -9999 can be marked.
+        - If they are dates, or any is negative, nothing is marked.
+
+        A start of 0 is left to `never_as_infinite`.
         """
         first = self.times[0]
         if self.dated or first < 0:

@@ -36,10 +36,10 @@ def build_panel(
     findings: Findings,
     cell_type: type[Cell] = Cell,
 ) -> Panel:
-    """Build a `Panel` of the cells that have both treated units and controls, and note the rest.
+    """Build a `Panel` of the cells that have both treated units and controls.
 
     A cell is the difference in differences for one cohort in one period. A cohort is the units that
-    start treatment together.
+    start treatment together. The cells that are left out are reported in `findings`.
 
     rows: one row for each unit, or the rows of cross-sections.
     varying: the positions in x of the covariates that change over time.
@@ -49,7 +49,7 @@ def build_panel(
         np.concatenate(rows.map(lambda part: np.unique(part[START_PERIOD])).gather())
     )
     cohorts = _choose_cohorts(starts, options, calendar)
-    # This mask (cohorts, periods) marks the cells to compute.
+    # This mask (cohorts, periods) marks the cells to compute, within limits of time and memory.
     is_wanted = _affordable_cells(cohorts, options, calendar, rows_held(rows), findings)
     cells = _list_cells(cohorts, is_wanted, options, cell_type)
     if not cells:
@@ -66,8 +66,11 @@ def build_panel(
     without_controls = list(compress(cells, ~has_controls))
     note_cells_left_out(without_controls, period_labels, "have no controls", findings)
     without_treated = list(compress(cells, has_controls & ~has_treated))
-    lack = "unit with both outcomes" if options.unit else "rows in one of their two periods"
-    note_cells_left_out(without_treated, period_labels, f"have no treated {lack}", findings)
+    if options.unit:
+        reason = "have no treated unit with both outcomes"
+    else:  # The data are repeated cross-sections.
+        reason = "have no treated rows in one of their two periods"
+    note_cells_left_out(without_treated, period_labels, reason, findings)
 
     usable = has_treated & has_controls
     cells = list(compress(cells, usable))
@@ -113,8 +116,8 @@ def _has_treated_and_controls(
 ) -> tuple[Array, Array]:
     """Return two masks of the cells: those that have treated rows, and those that have controls.
 
-    In repeated cross-sections, the cohort must have rows in both the cell's period and the base
-    period. The controls must have rows in both periods too.
+    In repeated cross-sections, the first mask requires the cohort to have rows in both the cell's
+    period and the base period. The second mask requires controls in both periods.
 
     counts (cells, 2): the numbers of treated and of controls.
     comparison_counts (cells, comparisons, 2): the numbers of treated, and of the rows with which
@@ -136,6 +139,8 @@ def _choose_cohorts(starts: Array, options: PanelOptions, calendar: Calendar) ->
 
     A cohort must start within the panel, and late enough to have a base period. That is a period
     before both its start and any periods in which the treatment is anticipated.
+
+    `starts` holds the distinct first treated periods, counted from 0, with infinity for never.
     """
     times = calendar.times
     cohorts = [int(start) for start in starts if options.anticipation < start < len(times)]
@@ -152,7 +157,7 @@ def _choose_cohorts(starts: Array, options: PanelOptions, calendar: Calendar) ->
     for label in options.cohorts:
         time = calendar.time_of(label)
         if time not in cohort_at_time:
-            listed = quote_some([str(calendar.label(start)) for start in cohort_at_time])
+            listed = quote_some([str(calendar.label(each)) for each in cohort_at_time])
             raise DataError(f"cohort={label!r} is not among the cohorts, which are {listed}.")
         requested_cohorts.append(cohort_at_time[time])
     return sorted(requested_cohorts)
@@ -183,9 +188,9 @@ def _affordable_cells(
     since the cohort started treatment. The result is a mask with a row for each cohort and a column
     for each period.
 
-    If there are too many cells, and the user chose event times but no window, a symmetric window
-    around those times is tried first. For example, event times 0 and 3 give the window from -3 to
-    3.
+    `options.window` is the range of event times to compute. `options.event_times` lists those to
+    average. If the cells are too many and only that list was given, a symmetric range that covers
+    the list is tried before refusing. For example, event times 0 and 3 give the range -3 to 3.
     """
     clock = calendar.clock
     event_times = np.round(clock - clock[cohorts][:, None], CORE_TUNING.event_time_decimals)
@@ -204,6 +209,7 @@ def _affordable_cells(
     if is_wanted.sum() > most_cells and options.event_times and not options.window:
         reach = max(abs(time) for time in options.event_times)
         is_wanted = within(-reach, reach)
+        # The note has 0 - reach, because -reach could print as "-0".
         findings.note(
             f"The cells are too many to compute them all, so the event study runs only from "
             f"{0 - reach:g} to {reach:g}. Choose otherwise with window= (--window)."
@@ -211,7 +217,8 @@ def _affordable_cells(
     if is_wanted.sum() > most_cells:
         gigabytes = is_wanted.sum() * TUNING.bytes_in_unit_and_cell * units_in_memory / 1e9
         cost = f"would need about {gigabytes:,.0f} GB of memory"
-        if most_cells < cells_fitting_memory:
+        is_limited_by_time = TUNING.max_cells < cells_fitting_memory
+        if is_limited_by_time:
             cost = "would take too long"
         raise DataError(
             f"The cohorts and periods make {is_wanted.sum():,} cells, which {cost}. The limit here "
@@ -265,10 +272,12 @@ def _count_members(rows: Parts[Rows], cells: list[Cell]) -> tuple[Array, Array]:
 def _tally_members(cells: list[Cell], part: Rows) -> Array:
     """Count each cell's treated and controls in one partition, and find their range of clusters.
 
-    A cell is the difference in differences for one cohort in one period. The range of cluster codes
-    shows whether its treated, or its controls, are all in one cluster. The shape is (cells, 2, 3).
-    The second axis is the treated and the controls. The third is the count, the least cluster code
-    and the greatest.
+    A cell is the difference in differences for one cohort in one period. A unit is counted only if
+    it has an outcome in both that period and the base period. The range of cluster codes shows
+    whether the cell's treated, or its controls, are all in one cluster.
+
+    The shape is (cells, 2, 3). The second axis is the treated and the controls. The third is the
+    count, the least cluster code and the greatest.
     """
     tally = np.empty((len(cells), 2, 3))
     for position, cell in enumerate(cells):
@@ -296,6 +305,7 @@ def _nothing_to_compare(starts: Array, options: PanelOptions, calendar: Calendar
     hint = ""
     if controls_must_be_never_treated and not has_never_treated:
         hint = "No unit is never treated: try controls='not_yet'. "
+    # Users often write a start of 0 for never treated. That is not understood if 0 is also a time.
     if 0 in calendar.times and np.inf not in starts:
         hint += "0 is one of the times, so a start of 0 does not mean never: leave those blank. "
     if options.window:
@@ -315,7 +325,7 @@ def _with_pooled_cells(panel: Panel, options: PanelOptions, findings: Findings) 
     cell with only one control, or one cluster of controls, has no estimate of its variance, so a
     safeguard leaves it out.
     """
-    pooled = panel.is_pooled
+    pooled = panel.is_pooled  # So far, this marks every cell at or after its cohort's start.
     if options.event_times is not None:
         event_times = panel.event_times
         for time in options.event_times:
@@ -335,6 +345,7 @@ def _with_pooled_cells(panel: Panel, options: PanelOptions, findings: Findings) 
         reason = "have a single control or cluster of them, whose variance cannot be known"
         description = note_cells_left_out(cells, panel.periods, reason, findings)
         treated_counts, _control_counts = panel.unit_counts[has_single_control].T
+        # The safeguard's record counts the treated units in those cells.
         findings.adjust("cells left out", treated_counts.sum(), description)
     return replace(panel, is_pooled=kept)
 
@@ -342,8 +353,9 @@ def _with_pooled_cells(panel: Panel, options: PanelOptions, findings: Findings) 
 def _warn_of_mixed_times(panel: Panel, pooled: Array, findings: Findings) -> None:
     """Warn if the average mixes placebo cells, from before the base period, with later cells.
 
-    `pooled` marks the cells that enter the average. The warning suggests `window=`, which limits
-    the event times that are shown, but keeps the placebos out of the average.
+    `pooled` marks the cells that enter the average. They are mixed if the user's `event_time` lists
+    times both before and after the start. The warning suggests `window=` instead, which shows the
+    placebo cells without averaging them.
     """
     _, period, base = panel.cell_periods
     is_placebo = (period < base)[pooled]

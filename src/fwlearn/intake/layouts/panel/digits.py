@@ -80,6 +80,7 @@ def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
     # Fractions that are roughly evenly spaced, such as 2010.5, 2010.75 and 2011, are plain numbers.
     # Quarters written as decimals are not evenly spaced, since they jump from 2010.4 to 2011.1.
     intervals = np.diff(times)
+    # The intervals may differ by a small multiple of the shortest one.
     tolerated_spread = TUNING.single_step_ratio * intervals.min()
     if np.ptp(intervals) < tolerated_spread:
         return None
@@ -96,7 +97,7 @@ def _days_of(times: Array) -> Array:
 
 
 def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | None:
-    """Return the format that reads each time as a year and a part of it, or None if none fits.
+    """Return the format in which `times` spell a year and a part of that year, or else None.
 
     A part is a quarter, a month, a week or the like. Both 20104 and 2010.4 may mean the fourth
     quarter of 2010. The format's `cycle` is the number of parts in a year.
@@ -115,8 +116,8 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     is_followed_by_new_year = (np.diff(year) == 1) & (part[1:] == 1)
     year_end_parts = part[:-1][is_followed_by_new_year]
     greatest_part = int(part.max())
-    # A year may be divided into halves or quarters or, with one digit, into thirds. Such a
-    # cycle is accepted if a year is seen to end on the greatest part.
+    # A year may have 2, 3 or 4 parts, if some year is seen to end on the greatest part. Thirds are
+    # accepted only if written 1 to 3. Parts written 01 to 03 are read as months, below.
     short_cycles = (2, 3, 4) if base == 10 else (2, 4)
     if greatest_part in short_cycles and greatest_part in year_end_parts:
         return YearAndPart(multiplier, base, cycle=greatest_part)

@@ -38,10 +38,12 @@ class PanelLayout(PlainLayout):
         self.unit = options.unit
 
     def check(self, request: Request) -> None:
-        """Refuse the start of treatment as a covariate or `by` column, and splitting="single".
+        """Refuse two requests that a panel cannot serve.
 
-        A cohort's controls all start at other times, so adjusting for the time of starting would
-        leave nothing to compare.
+        The start of treatment cannot be a covariate or a `by` column. A cohort's controls all start
+        at other times, so adjusting for the start would leave nothing to compare.
+
+        splitting="single", which splits the units once in two, would halve each cohort.
         """
         start_role = request.roles.get("start")
         if start_role is not None and start_role.column in request.inputs:
@@ -88,6 +90,7 @@ class PanelLayout(PlainLayout):
         weights = np.zeros((2, len(rows)))
         cells_in_average = np.flatnonzero(panel.is_pooled)
         for position in cells_in_average:
+            # These masks omit any unit that lacks an outcome in one of the cell's two periods.
             is_treated, is_control = panel.cells[position].sides_with_change(rows)
             control_weights = is_control * rows[CONTROL_WEIGHTS][:, position]
             weights += [control_weights, is_treated]  # A treated unit has a weight of 1 in a cell.

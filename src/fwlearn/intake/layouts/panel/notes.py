@@ -33,6 +33,7 @@ PARTLY_TREATED_BASE = (
 def members_of_any(cells: Iterable[Cell], rows: Rows) -> Array:
     """Mark the rows that are treated in any of `cells`, and the rows that are controls in any.
 
+    In a panel, a unit counts for a cell only if it has an outcome in both of the cell's periods.
     The result has the shape (2, rows), with the treated first.
     """
     members = np.zeros((2, len(rows)), bool)
@@ -92,8 +93,8 @@ def warn_of_doubtful_times(
     """Warn of times and starts that may have been misread.
 
     The times get a warning if they are unevenly spaced. A start gets a warning if it was read as a
-    real time, although the user may have meant "never treated". An example is 0, when 0 is also one
-    of the times.
+    real time, although the user may have meant "never treated". Examples are a date many decades
+    before the panel, and a start of 0 when 0 is also one of the times.
 
     A start that cannot be a time, such as -99 among years, was read as "never treated". It gets
     only a note.
@@ -138,9 +139,10 @@ def _warn_of_uneven_clock(calendar: Calendar, findings: Findings) -> None:
     """
     longest = np.argmax(np.diff(calendar.times))
     before, after = map(calendar.label, calendar.times[longest : longest + 2])
-    # Uneven times are either dates or plain numbers. `event_time_unit` is "" for plain numbers.
-    times_are_dates = calendar.event_time_unit != ""
-    reading = "counts the periods" if times_are_dates else "is their plain difference"
+    times_are_plain_numbers = calendar.event_time_unit == ""
+    # Plain numbers are subtracted as they are. Uneven dates have no common step, such as a month,
+    # so their periods are numbered 0, 1, 2 and so on.
+    reading = "is their plain difference" if times_are_plain_numbers else "counts the periods"
     findings.warn(
         Code.UNEVEN_CLOCK,
         f"The times are unevenly spaced, as from {before} to {after}, and fit no calendar. Event "
@@ -190,6 +192,7 @@ def note_unusual_units(
     A start between two times is taken to be at the later time. Each message gives a count, and
     names a few of the units. `units` holds the units' labels.
     """
+    # Each partition gives a dict from a description, such as "Left out, as ...", to units' codes.
     partitions = rows.map(partial(_unusual_units, panel, options)).gather()
     for kind in partitions[0]:
         codes = np.concatenate([partition[kind] for partition in partitions])
@@ -200,6 +203,7 @@ def note_unusual_units(
             examples.append("...")
         noun = "units" if len(codes) > 1 else "unit"
         message = f"{kind}: {len(codes):,} {noun} ({', '.join(examples)})."
+        # Such a unit's base period may be partly treated, unless anticipation moves it earlier.
         if kind == BETWEEN_TIMES and not options.anticipation:
             findings.warn(Code.START_BETWEEN_TIMES, f"{message} {PARTLY_TREATED_BASE}")
         else:
@@ -231,7 +235,7 @@ def _unusual_units(panel: Panel, options: PanelOptions, part: Rows) -> dict[str,
         ),
         BETWEEN_TIMES: part[STARTS_BETWEEN] & ~has_no_base,
     }
-    unit_codes = part[POSITION]
+    unit_codes = part[POSITION]  # each unit's number in the whole table
     return {kind: unit_codes[mask] for kind, mask in masks.items()}
 
 
@@ -252,10 +256,11 @@ def warn_of_few_units(
     small_sides = _describe_small_sides(rows, panel)
     counts = " and ".join(small_sides)  # such as "1 treated and 4 control"
     noun = f"clusters of {cluster!r}" if cluster else "units"
-    has_lone_side = panel.has_side_in_one_cluster(cells_in_average)
-    if has_lone_side and Safeguard.UNSUPPORTED in findings.safeguards:
-        # Recording this reason makes the intervals infinite. For a lone treated unit, the event
-        # study later gives the average a finite interval again.
+    treated_or_controls_are_one = panel.has_side_in_one_cluster(cells_in_average)
+    safeguard_is_on = Safeguard.UNSUPPORTED in findings.safeguards  # The user may turn it off.
+    if treated_or_controls_are_one and safeguard_is_on:
+        # Recording this reason makes the intervals infinite. The exception for one treated unit is
+        # applied later, when the average is computed.
         findings.unidentified = f"one side of the comparison is one of the {noun}"
         message = (
             f"No information: there are only {counts} {noun}. What the treatment did to one "

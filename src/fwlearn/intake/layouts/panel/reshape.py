@@ -4,7 +4,7 @@ A long array has an entry for each row of the table. A wide one has the shape (u
 with NaN where a unit has no row.
 
 A unit's start is its first treated period. Its base period is the last before the treatment can
-have any effect. The inputs are the covariates and the effect modifiers.
+have any effect. The inputs are the covariates and the `by` columns (the effect modifiers).
 """
 
 from dataclasses import replace
@@ -55,10 +55,14 @@ def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> P
 
 
 def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> None:
-    """Raise an error if the wide arrays, of every unit in every period, would not fit in memory."""
+    """Raise an error if the wide arrays, of every unit in every period, would not fit in memory.
+
+    The limit applies to one partition's share of the arrays.
+    """
     unit_count = len(cast(Axis, schema.units).levels)
     partition_count = 1 if rows.is_local else len(rows.map(len).gather())
-    entries = unit_count * len(calendar.times) * (len(schema.request.inputs) + 1) / partition_count
+    column_count = len(schema.request.inputs) + 1  # the inputs and the outcome
+    entries = unit_count * len(calendar.times) * column_count / partition_count
     size = entries * TUNING.bytes_in_unit_and_period
     if size > TUNING.max_panel_bytes:
         raise DataError(
@@ -69,10 +73,10 @@ def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> N
 
 
 class Reshaping(LongPartition):
-    """This reshapes one partition of a panel, from a row per unit and period to one per unit.
+    """This reshapes one partition of a panel from long to wide, so that each unit has one row.
 
-    On the way, it finds the period in which each unit starts treatment, and whether each covariate
-    changes before or after that start.
+    On the way, it finds the period in which each unit starts treatment. It also records whether
+    each covariate changes before that start, and whether it changes after.
     """
 
     @property
@@ -120,6 +124,7 @@ class Reshaping(LongPartition):
         for key, name in ((STRATUM, request.strata), (GIVEN_FOLD, request.folds)):
             if key in self.values:
                 values[key] = self.constant_within_units(self.values[key], name)
+        # The variance treats each unit as independent, unless the user grouped them in clusters.
         independent_unit = self.units
         if template.clustered:
             independent_unit = self.constant_within_units(self.long.cluster, request.cluster)
@@ -133,8 +138,9 @@ class Reshaping(LongPartition):
     def _base_period_weights(self, start: Array) -> tuple[Array, Array]:
         """Return one sampling weight for each unit, and factors for how it changes over time.
 
-        `start` is each unit's first treated period. A treated unit gets its weight in its base
-        period. Any other unit gets its first known weight.
+        `start` is each unit's first treated period, or infinity if it is never treated. A treated
+        unit gets the weight that it had in its base period. Any other unit gets its first known
+        weight.
 
         The factors (units, periods) are the unit's weight in each period, divided by that one
         weight. They let a control be reweighted to the base period of any cohort.
@@ -187,15 +193,20 @@ class Reshaping(LongPartition):
     def _start_from_times(self) -> tuple[Array, Array]:
         """Return each unit's first treated period, from a column of the times of starting.
 
-        The second result is a mask of the units whose time lies between two periods.
+        The second result marks the units that start between two periods. They are given the later
+        period.
         """
         times = self.calendar.never_as_infinite(self.values["start"])
         if len(times):
-            # A unit's start may be left blank until it has come.
+            # Blanks are infinite here. A unit's rows from before its treatment may leave the start
+            # blank, so fill those rows with the start that its other rows give.
             earliest = np.minimum.reduceat(times, self.first_row)[self.unit_of_row]
             is_blank_before_start = np.isinf(times) & (self.values["time"] < earliest)
             times = np.where(is_blank_before_start, earliest, times)
-        unit_times = self.constant_within_units(times, self._column_name("start"), ONE_VALUE)
+        advice_if_starts_differ = ONE_VALUE
+        unit_times = self.constant_within_units(
+            times, self._column_name("start"), advice_if_starts_differ
+        )
         return self.calendar.period_of(unit_times), self.calendar.is_between(unit_times)
 
     def _start_from_indicator(self) -> Array:
@@ -244,15 +255,15 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
 
     Raise an error for an input that the treatment may have affected. There are three cases:
 
-    1. An effect modifier changes, but only after units start treatment.
-    2. An effect modifier changes, and for some unit it is first recorded after the start.
+    1. A `by` column changes, but only after units start treatment.
+    2. A `by` column changes, and for some unit it is first recorded after the start.
     3. An input is first recorded after the start for some unit, and nothing shows that the input is
        fixed. That is, no unit has it recorded both before and after the start.
     """
     request = schema.request
     unit_axis = cast(Axis, schema.units)
-    # For each input, this counts the units in which it behaves in each of four ways, such as
-    # changing before the unit's treatment starts.
+    # This array (4, inputs) counts the units in which each input changes before the start, changes
+    # after it, is known only after it, or is known both before and after it.
     unit_counts = rows.total(lambda part: part[INPUT_TIMING].sum(axis=0))
     changes = unit_counts[CHANGES_BEFORE] + unit_counts[CHANGES_AFTER] > 0
     for column, name in enumerate(request.inputs):
@@ -283,7 +294,10 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
 def _first_unit_with(timing: int, column: int, part: Rows) -> Array:
     """Find a unit to name in the error about an input that the treatment may have affected.
 
-    It is the partition's first unit in which the input at `column` behaves as `timing` says, such
-    as CHANGES_AFTER. The result is an array with that unit's code, or is empty if there is none.
+    The result is an array with the code of the partition's first such unit, or is empty.
+
+    timing: what to look for. CHANGES_AFTER finds a unit whose input changes after its treatment
+        starts. KNOWN_ONLY_AFTER finds a unit whose input is first recorded after the start.
+    column: the input's position among the inputs.
     """
     return part[POSITION][part[INPUT_TIMING][:, timing, column]][:1]
