@@ -62,8 +62,11 @@ def absorb_levels(
 ) -> SiteAdjusted:
     """Leave out the sites and blocks that lack an arm, and add each site's means as covariates.
 
-    The means adjust for the sites without a dummy for each. With several treated arms, a site or
-    block is kept if it has the control and at least one treated arm.
+    The means adjust for the sites without a dummy for each. If the safeguard LEVEL_MEANS is off, no
+    means are added, and the sites keep their dummies.
+
+    With several treated arms, a site or block is kept if it has the control and at least one
+    treated arm.
 
     factors: the columns of sites, such as the hospital.
     schema: how the columns are encoded. It has the column of blocks, if the study is a trial that
@@ -75,6 +78,7 @@ def absorb_levels(
         return SiteAdjusted.without_sites(rows)
     # This is true if the user gave a probability, such as the propensity, so that it is not fitted.
     chances_known = any(nuisance.traits.known for nuisance in request.nuisances.values())
+    # This says whether all the rows of a cluster will be put in the same fold.
     whole_clusters = _folds_keep_clusters_whole(factors, request, chances_known)
 
     need_both_arms = [*blocks, *_sites_that_need_both_arms(factors, request)]
@@ -99,18 +103,18 @@ def absorb_levels(
 def _folds_keep_clusters_whole(
     factors: list[SiteFactor], request: Request, chances_known: bool
 ) -> bool:
-    """Say whether all the rows of a cluster are to be put in the same fold, as they usually are.
+    """Say whether all the rows of a cluster are to be put in the same fold.
 
-    The exception is when sites lie within clusters, as doctors do within hospitals. Holding out a
-    whole hospital would leave no rows from which to learn about its doctors.
+    The answer is usually yes. It is no if sites lie within clusters, as doctors do within
+    hospitals. Holding out a whole hospital would leave no rows from which to learn its doctors'
+    propensities.
 
-    `chances_known` says whether the user gave the probabilities, such as the propensity.
+    Even with such sites, the answer is yes in two cases:
+
+    - The user gave the probabilities, such as the propensity, so `chances_known` is true.
+    - The clusters are matched sets, which no fold may split.
     """
-    if chances_known:
-        # The probabilities need not be learned for each site.
-        return True
-    if request.matched:
-        # The clusters are matched sets, which no fold may split.
+    if chances_known or request.matched:
         return True
     sites_lie_within_clusters = any(factor.nested for factor in factors)
     return not sites_lie_within_clusters
@@ -135,11 +139,14 @@ def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
 
 
 def _sites_that_need_both_arms(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
-    """Return the factors whose levels may be left out for lacking an arm.
+    """Return the columns of sites in which a site with only one arm is to be dropped.
 
-    Two kinds of factor are excluded. The first is a `by` column, whose levels with one arm are kept
-    and reported as having no information. The second is a numeric column that was only guessed to
-    hold labels, because no row should be dropped on a guess.
+    Two kinds of column are not returned, so their sites are all kept:
+
+    - A `by` column. Its levels with one arm are reported as having no information.
+    - A numeric column that was only guessed to hold labels. No row is dropped on a guess.
+
+    The list is empty if the safeguard that drops such sites is off.
     """
     if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
         return []
@@ -152,7 +159,7 @@ def _without_unusable_levels(
     """Drop the rows in levels that no comparison can use, such as sites with only one arm.
 
     Each of `comparisons` belongs to one treated arm, and lists the levels where that arm cannot be
-    compared with control.
+    compared with control. A row is kept if at least one comparison uses it.
 
     If the safeguard that leaves out such levels is off, raise an error instead.
     """
@@ -164,8 +171,8 @@ def _without_unusable_levels(
                 f"{comparison.in_words} have {comparison.defect}, and so no chance of the other. "
                 "Leave them out, give the chance as propensity_model, or leave the safeguards on."
             )
-    # If some comparison uses every row, no row can be dropped.
-    if not all(comparison.rows_left_out for comparison in comparisons):
+    one_keeps_every_row = any(comparison.rows_left_out == 0 for comparison in comparisons)
+    if one_keeps_every_row:
         return rows
 
     def rows_that_any_keeps(part: Rows) -> Rows:
@@ -195,19 +202,19 @@ def _with_site_means(
 ) -> Parts[Rows]:
     """Add each site's means and an integer code to the covariates, and report doing so.
 
-    The means come from `level_means`. The code lets a learner give the site a random effect.
+    The means are those of the treatment and the covariates. The code lets a learner give the site a
+    random effect.
 
-    If outcomes may be missing, a nuisance models the chance that an outcome is observed. The log
-    odds of being observed in each site and arm are then stored too, for that nuisance alone. Any
-    other probability that is modelled within arms is treated likewise.
+    A nuisance may model the chance of an event within each arm, such as the outcome being observed.
+    The event's log odds in each site and arm are then stored too, for that nuisance alone.
 
     chances_known: whether the user gave the probabilities, such as the propensity. If so, the
         sites' means are not added.
     whole_clusters: whether each cluster lies in one fold. It affects only the report's wording.
     """
     request = schema.request
-    # A known probability of treatment is correct within each site. It would no longer be correct
-    # conditional on the site's observed share treated, so no means are added.
+    # A known propensity does not condition on the site's observed share treated. So that share, and
+    # the other means, must not become covariates.
     means = [] if chances_known else level_means(rows, factors, request)
     holds_out_clusters = whole_clusters and bool(request.cluster)
     message = _describe_adjustment(factors, holds_out_clusters, has_site_means=bool(means))
@@ -223,7 +230,9 @@ def _describe_adjustment(
 ) -> str:
     """Return the sentence that tells the user how the sites were adjusted for.
 
-    Each regression gave the sites random effects. The sentence calls a regression a "fitted mean".
+    An example is "The levels of 'hospital' entered each fitted mean as random effects." A "fitted
+    mean" is a nuisance regression, such as the outcome model. Such a regression gets a random
+    intercept for each site.
 
     holds_out_clusters: whether whole clusters are held out, so that a site may have no training
         rows.
@@ -247,25 +256,29 @@ def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[st
     A factor is usually one column. It is several if the user coded the sites as 0/1 columns.
     """
     request = schema.request
+    column_names = request.inputs  # `factor.columns` holds positions in this tuple.
     # A formula that the user wrote may need the sites' dummies, so far more are then allowed.
     most_dummies = TUNING.max_levels if _has_user_formula(request) else TUNING.many_levels
     absorbed: set[str] = set()
     for factor in factors:
-        if factor.code_count <= most_dummies or factor.name in request.by:
+        if factor.code_count <= most_dummies:
+            continue
+        if factor.name in request.by:
+            # The user wants an effect for each level of a `by` column, so it keeps its dummies.
             continue
         # A numeric column, such as hospital numbers, has no dummies. It stays an ordinary
         # covariate.
         is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
         if not is_number:
-            absorbed.update(request.inputs[column] for column in factor.columns)
+            absorbed.update(column_names[position] for position in factor.columns)
     return frozenset(absorbed)
 
 
 def _has_user_formula(request: Request) -> bool:
     """Say whether the user defined the estimand by a formula, as with `MixedBias`.
 
-    Such an estimand is recognised by the role that lists its formula's inputs. That role is marked
-    `shared`, which means that its columns may be covariates too. No other list of columns is.
+    Only such an estimand has a role that is a list of columns and is marked `shared`. That role
+    lists the formula's inputs. `shared` means that those columns may be covariates too.
     """
     return any(role.kind == "columns" and role.shared for role in request.roles.values())
 
@@ -281,14 +294,19 @@ def _add_stand_ins(
     """Give one partition's rows the columns that stand in for their sites' labels.
 
     The covariates gain the site's means, and an integer code by which a learner can give the site a
-    random effect. A column with a very large number of labels is set to 0.
+    random effect.
+
+    The original column of labels, such as "hospital", stays among the covariates. If it has more
+    than `TUNING.max_levels` labels, it is overwritten with zeros. That stops a model supplied by
+    the user from making a dummy for each label.
 
     means: for each factor, its sites' summaries by name, such as {"hospital: mean age": an array
         with an entry for each hospital}. The list is empty if none are to be added.
-    event_log_odds: the log odds of an event, such as having an observed outcome, in each arm and
+    event_log_odds: the log odds of an event, such as the outcome being observed, in each arm and
         site. The key is the name of the nuisance that models the event. The rows store these log
         odds for that nuisance alone, and not as covariates.
-    absorbed: the names of the columns that need no dummies.
+    absorbed: the names of the original columns to mark, so that the built-in learners make no
+        dummies of them.
     """
     codes = [factor.codes(rows) for factor in factors]
     mean_columns = {
@@ -306,11 +324,11 @@ def _add_stand_ins(
     labels_by_column = list(rows.columns.labels)
     labels_by_column += [()] * (len(names) - len(labels_by_column))
     for factor in factors:
-        column = factor.columns[0]
-        if len(labels_by_column[column]) > TUNING.max_levels:
-            # Make the column a constant number, so that even a user's model gets no dummies of it.
-            x[:, column] = 0
-            labels_by_column[column] = ()
+        # Only a factor with a single column can have this many labels.
+        label_column = factor.columns[0]
+        if len(labels_by_column[label_column]) > TUNING.max_levels:
+            x[:, label_column] = 0
+            labels_by_column[label_column] = ()
     columns = Columns(
         labels=tuple(labels_by_column), names=names, absorbed=absorbed | set(code_columns)
     )
@@ -322,7 +340,9 @@ def _add_stand_ins(
 def _look_up_log_odds(
     event_log_odds: dict[str, list[Array]], codes: list[Array], request: Request, rows: Rows
 ) -> dict[str, Array]:
-    """Give each row the log odds of an event, such as having an outcome, in its arm and site.
+    """Give each row the log odds of an event in the row's arm and site.
+
+    An example of an event is that the outcome is observed, and not missing.
 
     event_log_odds: maps the name of each nuisance that models an event to a list of tables. The
         list has an (arms, sites) table for each factor.
@@ -332,9 +352,9 @@ def _look_up_log_odds(
     nuisance's name with the prefix SITE_STAND_INS, which is where the nuisance will look for it.
     """
     log_odds_of_rows = {}
-    for name, (_, arm) in events_by_arm(rows, request).items():
+    for name, (_had_event, arm_of_row) in events_by_arm(rows, request).items():
         tables_and_codes = zip(event_log_odds[name], codes, strict=True)
         log_odds_of_rows[SITE_STAND_INS + name] = np.column_stack(
-            [table[arm, factor_codes] for table, factor_codes in tables_and_codes]
+            [table[arm_of_row, factor_codes] for table, factor_codes in tables_and_codes]
         )
     return log_odds_of_rows

@@ -30,10 +30,8 @@ JUMP_VARIANCE_RATIO = 1.5
 class _ValueSums(NamedTuple):
     """This holds the counts, sums and sums of squares of one variable, such as the outcome.
 
-    They are used to test whether another column, of whole numbers, holds labels such as site codes.
-
-    An entry covers the rows that share a cluster and a value of that column. Each field is an array
-    over the entries.
+    The sums help to test whether a column of whole numbers holds labels, such as site codes. Each
+    field is an array with one entry for each pair of a cluster and a value of the tested column.
 
     count_known: the number of the variable's values that are not missing.
     total: their sum.
@@ -53,8 +51,8 @@ class _ValueTally:
 
     value: each entry's value of the column.
     cluster: each entry's cluster, or 0 throughout if there are no clusters.
-    assignment: the sums of the arm or dose in each entry.
-    outcome: the sums of the outcome in each entry.
+    assignment: the count, sum and sum of squares of the arm's code or the dose, in each entry.
+    outcome: the count, sum and sum of squares of the outcome, in each entry.
     """
 
     value: Array
@@ -66,9 +64,13 @@ class _ValueTally:
 def numbers_that_label(
     rows: Parts[Rows], request: Request, table_summary: TableSummary, findings: Findings
 ) -> list[str]:
-    """Name the covariates whose numbers are labels, and warn of others that may be labels.
+    """Return the names of the covariates whose numbers are really labels, such as site codes.
 
-    If the column of clusters is a covariate, it is named without being tested.
+    Such a covariate passes two tests. The share treated or the mean outcome jumps between its
+    adjacent values. And most rows share their value with another row, so that rows can be compared
+    within a label. If fewer rows share a value, the user may get a warning instead.
+
+    If the column of clusters is a covariate, it is returned without being tested.
     """
     labels = [name for name in request.inputs if name == request.cluster]
     # This maps each covariate that is worth testing to the share of its distinct values that the
@@ -99,8 +101,8 @@ def numbers_that_label(
     tallies_by_partition = rows.map(tally_candidates).gather()
     for name in sampling_rates:
         tallies = [partition[name] for partition in tallies_by_partition]
-        # This is the share of rows or clusters whose value recurs. It is 0 unless the mean
-        # assignment or outcome jumps between adjacent values, as it does for labels.
+        # This is 0 if there are no such jumps. Otherwise it is the share of rows, or of clusters,
+        # whose value recurs.
         recurring_share = _recurring_share_if_rough(tallies, clustered=bool(request.cluster))
         is_label = recurring_share >= TUNING.label_taken_share
         may_be_label = recurring_share >= TUNING.label_warned_share
@@ -157,6 +159,7 @@ def _tally_values(
     if sampling_rate < 1:
         # Sampling by a hash of the value makes every partition pick the same values.
         kept &= uniform_hash(np.nan_to_num(values).astype(np.int64), 0) < sampling_rate
+    # Start with an entry for each row, which holds a count of 1, the value and its square.
     by_row = _ValueTally(
         value=values[kept],
         cluster=cluster[kept],
@@ -185,9 +188,15 @@ def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
     # Each pair of a value and a cluster is packed into one integer, and unpacked below.
     pairs, entry = np.unique(value_index * cluster_count + cluster, return_inverse=True)
 
+    def sum_by_entry(arrays: list[Array]) -> Array:
+        return np.bincount(entry, weights=np.concatenate(arrays), minlength=len(pairs))
+
     def add_up(sums: list[_ValueSums]) -> _ValueSums:
-        fields = [np.concatenate(pieces) for pieces in zip(*sums, strict=True)]
-        return _ValueSums(*(np.bincount(entry, field, len(pairs)) for field in fields))
+        return _ValueSums(
+            count_known=sum_by_entry([item.count_known for item in sums]),
+            total=sum_by_entry([item.total for item in sums]),
+            squares=sum_by_entry([item.squares for item in sums]),
+        )
 
     return _ValueTally(
         value=distinct_values[pairs // cluster_count],
@@ -213,7 +222,8 @@ def _recurring_share_if_rough(tallies: list[_ValueTally | None], clustered: bool
     tally = _merge_entries(of_integers)
     if clustered and _should_count_clusters(tally):
         # Rows of one cluster are dependent, so those that share a value become one observation.
-        # The share that is returned is then a share of those observations.
+        # The share that is returned is then a share of those observations. Rows are left as they
+        # are if each value lies in too few clusters, and the assignment varies within a cluster.
         tally = replace(
             tally,
             assignment=_as_one_observation(tally.assignment),
@@ -237,11 +247,12 @@ def _should_count_clusters(tally: _ValueTally) -> bool:
     That test looks for jumps in the mean assignment or outcome between adjacent values of the
     column.
 
-    Rows of one cluster are dependent, so counting each of them could make chance jumps look real.
-    But the test needs several observations at each value, to estimate the noise. So clusters are
-    counted if a value tends to occur in several of them. They are also counted if rows that share a
-    value and a cluster always have the same assignment, since the extra rows then say nothing more
-    about it.
+    Rows of one cluster are dependent, so counting each row could make chance jumps look real. But
+    the test needs several observations at each value, to estimate the noise. The answer is yes in
+    either of two cases:
+
+    - A value tends to occur in several clusters.
+    - The assignment is constant among the rows that share a value and a cluster.
     """
     count, total, squares = tally.assignment
     # The count times the sum of squares equals the squared sum only if all values are equal.
@@ -300,12 +311,12 @@ def _is_rough(by_value: _ValueTally) -> bool:
 def _roughness_z(values: Array, sums: _ValueSums) -> float:
     """Return a z-score for how far a variable's mean jumps between a column's adjacent values.
 
-    A large score suggests that the column's numbers are labels, such as site codes. `values` lists
-    its distinct values in order, and `sums` has the variable's sums at each.
+    A large z suggests that the column's numbers are labels, such as site codes. `values` lists the
+    column's distinct values in order, and `sums` has the variable's sums at each value.
 
     A jump is the distance of one value's mean from the line through the means of its two
-    neighbours. The score is 0 if there are too few data to tell, or if the jumps are small beside
-    the variance between values.
+    neighbours. The result is 0 if there are too few data to tell. It is also 0 if the jumps are
+    small beside the overall spread of the means.
     """
     observed = sums.count_known > 0
     values = values[observed]
@@ -317,6 +328,7 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
     pooled_variance = squares_within.sum() / (counts - 1).sum()
     if not pooled_variance > 0:
         return 0.0
+    # The variance of a row is estimated from nearby values, since it may change along the column.
     variance_of_mean = _local_variance(squares_within, counts, pooled_variance) / counts
 
     # These weights interpolate linearly between the means of each value's two neighbours.

@@ -76,9 +76,9 @@ class CurvePlan:
 
         They are the user's settings, with these changes:
 
-        - The setting `benchmark` is on, which shifts the curve to have the same mean as the scores.
-        - The setting `spikes` is on if both the basis and its size are automatic. A `by` value that
-          many rows share then gets a basis function of its own.
+        - The curve is shifted to have the same mean as the scores (`benchmark`).
+        - A `by` value that many rows share gets a basis function of its own (`spikes`). That is
+          done only if the user fixed neither the basis nor its size.
         - With no `by` columns, the basis is a constant.
         """
         # A size is either a number, or the name of a rule that chooses one from the data.
@@ -110,8 +110,9 @@ class Prepared:
     used_count: the number of units that are used.
     one_armed_row_count: how many rows were left out because their site or block has only one arm.
     arm_values: for each of the treatment's labels, its value as the data have it.
-    comparisons: for each treated arm, the sites or blocks left out of its comparison with control.
-        After `for_member`, only the entry for the chosen arm remains.
+    comparisons: a record for each treated arm, of which sites or blocks can be used to compare it
+        with control. The list is empty without sites or blocks. After `for_member`, only the record
+        for the chosen arm remains.
     blocking: how the blocks of a randomisation are used, if there are any.
     narrowed: whether the arm that `for_member` picked must leave out some rows that other treated
         arms use. The models, which all the arms share, still learn from those rows.
@@ -150,13 +151,13 @@ class Prepared:
     def rows_of_comparison(self) -> Callable[[Rows], Rows]:
         """Return a function that keeps the rows used to compare this fit's arm with control.
 
-        Several treated arms share their models, which learn from every site or block that any of
-        them can use. One arm's comparison may have to leave some of those out.
+        The function drops the rows of any site or block that lacks this fit's arm. Such rows are
+        present only if there are several treated arms, and another arm uses them.
         """
         if self.narrowed:
             # A table that is narrowed to one arm keeps only that arm's entry in `comparisons`.
             this_arms_comparison = self.comparisons[0]
-            return this_arms_comparison.kept_rows
+            return this_arms_comparison.kept_rows  # This method is the function to return.
         return lambda rows: rows
 
     @property
@@ -169,7 +170,7 @@ class Prepared:
         names = dict.fromkeys([*self.request.covariates, *self.request.modifiers])
         names |= dict.fromkeys(self.request.describe)
         axes = self.schema.inputs | self.schema.described
-        # The only name that can be absent from `axes` is that of the blocks' column.
+        # If the models do not use the blocks' column, it is absent from `axes`. No other name is.
         return [axes.get(name) or cast(Axis, self.schema.blocks) for name in names]
 
     @property
@@ -177,6 +178,8 @@ class Prepared:
         """Gather the `by` columns' encodings and the settings needed to smooth the curve."""
         request = self.request
         schema = self.schema
+        # With splitting="averaged", a curve is fitted in each fold, and the curves are averaged.
+        separate_folds = self.folding.count if request.splitting == "averaged" else 0
         return CurvePlan(
             axes=schema.axes,
             columns=schema.by_columns,
@@ -186,7 +189,7 @@ class Prepared:
             display_orders=[
                 self.display_orders[axis] for axis in schema.axes if axis in self.display_orders
             ],
-            separate_folds=self.folding.count if request.splitting == "averaged" else 0,
+            separate_folds=separate_folds,
             repeats=self.folding.repeats,
             weighted=request.weights is not None,
             rows=self.used_count,
@@ -230,10 +233,11 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     )
     # Each partition gets its entry of `offsets`, which says where its rows rank in the whole table.
     rows = rows.map(folding.assign, folding.offsets)
-    sample, train_rows = _training_sample(
+    # `subsample_limit` is the most rows that a model trains on, or None if no subsample was drawn.
+    sample, subsample_limit = _training_sample(
         rows, request, folding.count, units.used_count, table_summary.target_row_count
     )
-    sample_has_every_row = train_rows == 0
+    sample_has_every_row = subsample_limit is None
     if sample_has_every_row and is_saturated(schema, table_summary, sample):
         # The nuisances are plain means of all the rows, by arm and by group of the `by` columns.
         # Redrawing the folds would change nothing.
@@ -258,7 +262,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         folding=folding,
         splits=splits,
         sample=sample,
-        train_rows=train_rows,
+        train_rows=subsample_limit or 0,
         display_orders=_display_orders(schema, table_summary),
         index=units.index,
         strata=strata,
@@ -303,24 +307,25 @@ def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata 
 
 def _training_sample(
     rows: Parts[Rows], request: Request, fold_count: int, row_count: int, target_row_count: int
-) -> tuple[Rows, int]:
+) -> tuple[Rows, int | None]:
     """Gather the rows that the nuisances may learn from, subsampling them if there are too many.
 
-    Return the sample, and the limit on the rows that one model is trained on. The sample is larger
-    than that limit, because it includes the held-out fold. The limit is given as 0 if the sample
-    has every row.
+    Return the sample, and the limit on the rows that one model is trained on. The limit is None if
+    the sample has every row. A subsample includes the held-out fold, so with K folds it has about
+    limit * K / (K - 1) rows.
 
     row_count: the number of `rows`.
     target_row_count: how many of the rows are from a target table. The study and the target table
         are subsampled separately, each to the same limit.
     """
-    default_bound = row_count if rows.is_local else TUNING.dask_train_rows
-    bound = request.train_rows or default_bound
+    default_limit = row_count if rows.is_local else TUNING.dask_train_rows
+    limit = request.train_rows or default_limit
     training_share = 1 - 1 / fold_count if fold_count > 1 else 1
-    draw = Draw.of(bound / training_share, row_count, target_row_count, request.seed + 1)
+    sample_size = limit / training_share
+    draw = Draw.of(sample_size, row_count, target_row_count, request.seed + 1)
     if draw.takes_all:
-        return Rows.join(rows.gather()), 0
-    return draw.gathered(rows), bound
+        return Rows.join(rows.gather()), None
+    return draw.gathered(rows), limit
 
 
 def _with_one_repeat(rows: Rows) -> Rows:
@@ -329,10 +334,11 @@ def _with_one_repeat(rows: Rows) -> Rows:
 
 
 def _display_orders(schema: Schema, table_summary: TableSummary) -> dict[Axis, list[int]]:
-    """Give the position of each level in tables and plots, for columns with few enough to show.
+    """Return, for each categorical column, the position at which each of its levels is shown.
 
-    The columns are the covariates, those that the user listed in `describe`, any blocks, and the
-    `by` columns.
+    The order is the one that the data declare, or else that of the numbers behind the labels. The
+    result covers the covariates, the columns in `describe`, any blocks, and the `by` columns. A
+    column with too many levels is skipped.
     """
     axes = [*schema.inputs.values(), *schema.described.values()]
     if schema.blocks:
@@ -356,10 +362,12 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
     key = prepared.request.assignment_key  # the key of the treatment, or None if there is none
     # A tuple in `treated` lists several treated arms.
     if key is not None and isinstance(prepared.request.roles[key].treated, tuple):
-        if prepared.comparisons:
+        has_sites_or_blocks = bool(prepared.comparisons)
+        if has_sites_or_blocks:
             # Record which sites or blocks this arm cannot use. No row is dropped yet.
             prepared = _with_one_comparison(prepared, position)
         recode = partial(_as_two_arms, key, position)
+        # This function drops the rows of the sites or blocks that were just recorded, if any.
         drop_unusable_sites = prepared.rows_of_comparison
         rows = prepared.rows.map(recode).map(drop_unusable_sites)
         # The training sample keeps those sites, because all the arms share their models.
@@ -391,12 +399,14 @@ def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
     rows_in_table = prepared.table_summary.used_count
     rows_for_this_arm = comparison.all_rows - comparison.rows_left_out
     rows_for_any_arm = prepared.used_count  # At least one treated arm uses each of these rows.
+    drops_rows_that_other_arms_use = rows_for_this_arm < rows_for_any_arm
+    rows_in_sites_lacking_an_arm = rows_in_table - rows_for_this_arm
     return replace(
         prepared,
         comparisons=[comparison],
-        narrowed=rows_for_this_arm < rows_for_any_arm,
+        narrowed=drops_rows_that_other_arms_use,
         used_count=rows_for_this_arm,
-        one_armed_row_count=rows_in_table - rows_for_this_arm,
+        one_armed_row_count=rows_in_sites_lacking_an_arm,
     )
 
 
@@ -439,8 +449,9 @@ def with_nuisances(prepared: Prepared) -> Prepared:
     }
     fixed_choices = dict(prepared.sample.fixed_choices)
     fixed_choices |= {name: nuisance.traits.fixed_choice for name, nuisance in nuisances.items()}
-    distinct_outcomes = prepared.table_summary.summaries[request.estimand.outcome].values
-    outcome_is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
+    # This maps each distinct outcome, as text, to its number. It is None if there are very many.
+    number_by_label = prepared.table_summary.summaries[request.estimand.outcome].values
+    outcome_is_binary = number_by_label is not None and set(number_by_label.values()) <= {0, 1}
 
     def with_choices_and_columns(part: Rows) -> Rows:
         """Attach the choices that all folds share, and the columns that the nuisances add."""

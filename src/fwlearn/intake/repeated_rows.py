@@ -78,10 +78,11 @@ def _ties_exceed_chance(table: pd.DataFrame, duplicate_count: int) -> bool:
     unlike_pairs = len(table) * (len(table) - 1) / 2 - like_pairs
     if not unlike_pairs:
         return False
-    # Copying would duplicate many different rows. Many duplicates of just a few rows can arise
-    # naturally, as when the outcome is often zero.
+    # If rows had been copied, many different rows would have duplicates. Many duplicates of just a
+    # few rows can arise naturally, as when the outcome is often zero.
     duplicates = table[table.duplicated()]
-    if len(duplicates.drop_duplicates()) < TUNING.fewest_repeats:
+    distinct_duplicated_rows = len(duplicates.drop_duplicates())
+    if distinct_duplicated_rows < TUNING.fewest_repeats:
         return False
 
     # This is the chance that two unlike rows are tied. Adding 1 keeps it above 0.
@@ -104,10 +105,11 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
     if the arms are much more correlated for equal covariates than for nearly equal ones.
     """
     arm = rows[assignment]
+    # Rows are "nearly equal" if they have adjacent values of this covariate.
     finest_column = _finest_measurement(rows)
     if finest_column is None or arm.ndim > 1 or not np.ptp(arm) > 0:
         return
-    # This has a row for each distinct set of covariate values, with sums of the standardised arm.
+    # This has a row for each distinct set of covariate values, with sums of the treatment.
     covariate_sets = _sum_by_covariates(rows, arm, finest_column)
     repeated = covariate_sets[covariate_sets["count"] > 1]
     if len(repeated) < TUNING.fewest_repeats:
@@ -115,10 +117,11 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
     if repeated["count"].sum() < TUNING.visit_repeated_share * len(rows):
         return
 
-    # The arm is standardised, so the mean product of two rows' arms is their correlation.
+    # The treatment is standardised, so its mean product over pairs of rows is a correlation.
     pair_count = repeated["count"] * (repeated["count"] - 1)
     # The square of a sum, less the sum of squares, is the sum of products over pairs of rows.
-    products_if_equal = ((repeated["arm"] ** 2 - repeated["square"]) / pair_count).to_numpy()
+    sum_of_products = repeated["sum"] ** 2 - repeated["sum_of_squares"]
+    products_if_equal = (sum_of_products / pair_count).to_numpy()
     products_if_close = _products_of_neighbours(covariate_sets)
     excess = products_if_equal.mean() - products_if_close.mean()
     std_error = np.sqrt(
@@ -143,28 +146,31 @@ def _finest_measurement(rows: Rows) -> int | None:
     same person. The result is None if that covariate has so few values that ties are to be
     expected. It is also None if most rows have a value of their own, so that few can be repeats.
     """
-    value_counts = {column: len(np.unique(rows.x[:, column])) for column in rows.columns.numeric}
-    most_values = max(value_counts.values(), default=0)
-    is_too_coarse = most_values < TUNING.measurement_values
-    most_rows_differ = most_values >= TUNING.visit_distinct_share * len(rows)
+    distinct_counts = {column: len(np.unique(rows.x[:, column])) for column in rows.columns.numeric}
+    max_distinct = max(distinct_counts.values(), default=0)
+    is_too_coarse = max_distinct < TUNING.measurement_values
+    most_rows_differ = max_distinct >= TUNING.visit_distinct_share * len(rows)
     if is_too_coarse or most_rows_differ:
         return None
-    return max(value_counts, key=lambda column: value_counts[column])
+    return max(distinct_counts, key=lambda column: distinct_counts[column])
 
 
 def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFrame:
-    """Sum the standardised arm over the rows that share each distinct set of covariate values.
+    """Sum the standardised treatment over the rows that share each set of covariate values.
 
     The sums show whether rows with equal covariates tend to share an arm, as one person's visits
-    would. The finest covariate, at position `finest_column`, has the most distinct values.
+    would.
 
-    The standardised arm is the arm's code, or the dose, rescaled to mean 0 and variance 1. The
-    result has a row for each set, and these columns:
+    arm: each row's treatment, as an arm's code or a dose. It is rescaled to mean 0 and variance 1.
+    finest_column: the position of the finest covariate, which has the most distinct values.
 
-    others: a hash of all the covariates but the finest. The table is sorted by it.
-    value: the finest covariate. The table is sorted by it next.
-    arm: the sum of the standardised arm.
-    square: the sum of its squares.
+    The result has a row for each set of covariate values. It is sorted by its first two columns, so
+    that similar sets are adjacent. Its columns are:
+
+    others: a hash of all the covariates but the finest.
+    value: the finest covariate.
+    sum: the sum of the standardised treatments.
+    sum_of_squares: the sum of the squared standardised treatments.
     count: the number of rows.
     """
     standardised = (arm - arm.mean()) / arm.std()
@@ -172,8 +178,8 @@ def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFra
         {
             "others": _hash_rows([np.delete(rows.x, finest_column, axis=1)]),
             "value": rows.x[:, finest_column],
-            "arm": standardised,
-            "square": standardised**2,
+            "sum": standardised,
+            "sum_of_squares": standardised**2,
             "count": 1,
         }
     )
@@ -183,19 +189,20 @@ def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFra
 def _products_of_neighbours(covariate_sets: pd.DataFrame) -> Array:
     """Return products whose mean is the correlation of treatment between rows that are similar.
 
-    That correlation is the yardstick for rows whose covariates are exactly equal. If their
-    treatments are much more correlated, they may be visits of one person.
+    The caller compares this correlation with the correlation between rows whose covariates are
+    exactly equal, to detect several visits of one person.
 
     `covariate_sets` is a table with a row for each distinct set of covariate values. The table is
     sorted by its column "others", and then by its column "value". Four of its columns are used:
 
     - "value" is the finest covariate, which is the one with the most distinct values.
     - "others" is a hash of all the other covariates.
-    - "arm" is the sum, over the set's rows, of the treatment standardised to mean 0 and variance 1.
+    - "sum" is the sum, over the set's rows, of the treatment standardised to mean 0 and variance 1.
     - "count" is the number of the set's rows.
 
-    Two sets are neighbours if they are adjacent in "value" and equal in "others". For each such
-    pair, the result has the product of the two sets' mean standardised treatments.
+    Two sets are neighbours if they are adjacent in "value" and equal in "others". If that gives too
+    few pairs, "others" is ignored. For each pair of neighbours, the result has the product of the
+    two sets' mean standardised treatments.
     """
     others, _ = pd.factorize(covariate_sets["others"])
     next_is_neighbour = np.diff(others) == 0
@@ -203,7 +210,7 @@ def _products_of_neighbours(covariate_sets: pd.DataFrame) -> Array:
         # Too few sets are equal in the other covariates, so go by the finest covariate alone.
         covariate_sets = covariate_sets.sort_values("value")
         next_is_neighbour[:] = True
-    means = (covariate_sets["arm"] / covariate_sets["count"]).to_numpy()
+    means = (covariate_sets["sum"] / covariate_sets["count"]).to_numpy()
     return (means[1:] * means[:-1])[next_is_neighbour]
 
 

@@ -40,7 +40,9 @@ class Request:
     safeguards: the safeguards that are switched on.
     folds: the number of folds, or the name of a column that gives each row's fold.
     repeats: how many times the folds are drawn, or None to let the sample size decide.
-    splitting: how the folds are used. It is one of SPLITTINGS.
+    splitting: how the folds are used. "pooled" fits one curve to the scores of all the folds.
+        "averaged" averages a curve from each fold. "single" trains on half of the rows, and scores
+        the other half. "none" uses no folds.
     weights: the column of sampling weights, if any.
     cluster: the column that names groups of dependent rows, if any.
     strata: the column of survey strata, if any.
@@ -56,8 +58,8 @@ class Request:
         region. It maps each one's name to the names of the columns that it combines.
     amounts: the keys of the roles that could have held two arms, but turned out to hold numbers. An
         example is a treatment measured in years. The set is empty until the data have been read.
-    fits_blocks: whether the nuisance models use the blocks' column as a covariate. With None, they
-        use it only if the user listed it among the covariates.
+    fits_blocks: True if the nuisance models use the blocks' column as a covariate, and False if
+        they do not. None means that they use it only if the user listed it among the covariates.
     matched: whether the clusters are matched sets, which no fold may split.
     """
 
@@ -171,12 +173,14 @@ class Request:
                 f"propensity of an arm. List {self.blocks!r} among the covariates, or pass it as "
                 "`strata` or `cluster`."
             )
-        _, propensity = self.propensity
-        if propensity.traits.user_models:
+        _name, propensity = self.propensity
+        user_gave_an_estimator = bool(propensity.traits.user_models)
+        if user_gave_an_estimator:
             raise DataError(
                 "With blocks the chance of treatment is known, so propensity_model must be a "
                 "number, a column or a mapping. Leave it out for each block's own share."
             )
+        # "single" estimates from half of the rows, and "averaged" from one fold at a time.
         if self.splitting in ("single", "averaged"):
             raise DataError(
                 f"splitting={self.splitting!r} would break up the blocks. Use 'pooled' or 'none'."
@@ -207,8 +211,12 @@ class Request:
         nuisances = {}
         for name, nuisance in self.estimand.nuisances().items():
             if self.blocks and isinstance(nuisance, Propensity):
+                # The chances of treatment will come from the trial's blocks.
                 nuisance = nuisance.in_blocks()
-            nuisances[name] = with_user_models(name, nuisance, vars(self.estimand), recalibrate)
+            # This wraps any estimator that the user gave. The estimand's arguments let messages
+            # name the estimator, for example as `outcome_model`.
+            estimand_arguments = vars(self.estimand)
+            nuisances[name] = with_user_models(name, nuisance, estimand_arguments, recalibrate)
         return nuisances
 
     @property
@@ -332,8 +340,9 @@ class Request:
     def reading(self) -> TableReading:
         """Return the estimand's instructions for reading the table, as a `TableReading`.
 
-        They give the table's layout, such as a panel's, any columns to derive from others, any
-        covariates that are measured at each visit, and advice on missing values.
+        They give the layout that the estimand expects, such as a panel's. They also give any
+        columns to derive from others, any covariates that are measured at each visit, and advice on
+        missing values.
         """
         return self.estimand._table_reading()
 
@@ -342,8 +351,9 @@ class Request:
         """Return the columns that must have a value in every row that is used."""
         # A role with `gaps` allows missing values.
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
-        # The estimand computes other columns from these, such as a follow-up time from two dates.
-        names += self.reading.sources
+        # The estimand may derive a column from others, such as a follow-up time from two dates.
+        inputs_of_derived_columns = self.reading.sources
+        names += inputs_of_derived_columns
         # Only a table with several rows for each unit, such as a panel, has a column of unit IDs.
         unit_id_column = self.layout.unit
         # `drop_incomplete` also drops the rows that lack a `by` value. A panel is exempt, because

@@ -52,9 +52,12 @@ def _fills_every_group(sample: Rows, link: str) -> bool:
     """Say whether each arm of each group has enough data for a mean and its standard error.
 
     A group is one combination of the levels of the `by` columns, which are the columns of
-    `sample.x`. Each arm of each group needs enough rows, and at least two independent units. Under
-    the log link it also needs a positive outcome, and under the logit link both an event and a
-    non-event.
+    `sample.x`. Each arm of each group needs all of these:
+
+    - At least two independent units.
+    - At least `TUNING.fewest_rows` rows, unless there is only one group.
+    - Under the log link, a positive outcome.
+    - Under the logit link, both an event and a non-event.
     """
     # "a" is the key of each row's arm. With several treated arms, "a" may have been recoded to just
     # two of them. The original codes are then under the key EVERY_ARM.

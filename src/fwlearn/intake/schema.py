@@ -120,8 +120,10 @@ class Schema:
         request = self.request
         if self.fits_all_rows:
             return False
-        if (request.blocks is not None or request.layout.has_plain_means) and not self.inputs:
-            # The models are the arms' means, which cannot overfit.
+        is_blocked_trial = request.blocks is not None
+        has_covariates = bool(self.inputs)
+        if (is_blocked_trial or request.layout.has_plain_means) and not has_covariates:
+            # Without covariates, a blocked trial or a panel needs only each arm's mean.
             return False
         # "pooled" is the default, in which one smoother serves all the folds. The user may ask for
         # another scheme, such as a smoother for each fold. The caller deals with splitting="none".
@@ -159,6 +161,7 @@ class Schema:
         for name in request.described:
             values[DESCRIBED + name] = reader.numbers(self.described[name])
 
+        # The independent unit is the cluster, or else the row.
         unit = reader.codes(self.cluster) if self.cluster else values[POSITION]
         weight = np.broadcast_to(1.0, reader.count)
         if request.weights is not None:
@@ -243,10 +246,11 @@ def build_schema(request: Request, table_summary: TableSummary) -> Schema:
     inputs = _input_axes(request, table_summary)
     blocks = _axis_if_named(request.blocks, table_summary)
     if blocks and blocks.name in inputs and blocks.name not in request.by:
-        # A block is a label, even if it is written as a number.
+        # As a covariate, a block is a label, even if it is written as a number. A `by` column keeps
+        # its encoding, because the curve's axis is made from that encoding.
         inputs[blocks.name] = blocks
     check_listed_columns_vary(request, table_summary)
-    axes, learns_basis = _by_axes(request, inputs, table_summary)
+    by_axes, learns_basis = _by_axes(request, inputs, table_summary)
 
     user_titles = {name: title for name, title in request.titles.items() if name in request.columns}
     return Schema(
@@ -254,7 +258,7 @@ def build_schema(request: Request, table_summary: TableSummary) -> Schema:
         inputs=inputs,
         described={name: _column_axis(name, table_summary) for name in request.described},
         codings=codings,
-        axes=axes,
+        axes=by_axes,
         cluster=_axis_if_named(request.cluster, table_summary, ordered=False),
         strata=_axis_if_named(request.strata, table_summary, ordered=False),
         blocks=blocks,
@@ -280,9 +284,10 @@ def _mean_weights(table_summary: TableSummary) -> tuple[float, float]:
 
 
 def _code_roles(request: Request, table_summary: TableSummary) -> dict[str, Coding]:
-    """Give whole-number codes to the values of each role that holds arms or labels, by its key.
+    """Give whole-number codes to the values of each role that holds arms or labels.
 
-    An example of labels is a column of events, with the values "died" and "censored".
+    The result maps each such role's key to its coding. An example of labels is a column of events,
+    with the values "died" and "censored".
 
     Each numeric role, such as the outcome, is checked too. It is refused if it holds text, for
     example, or has values outside its allowed range.
@@ -297,7 +302,7 @@ def _code_roles(request: Request, table_summary: TableSummary) -> dict[str, Codi
             codings[key] = code_labels(
                 role_name(key, role), role, table_summary.summaries[role.names[0]]
             )
-        elif role.kind != "columns":
+        elif role.kind != "columns":  # A list of columns, such as the proxies, is not checked here.
             check_numeric_role(key, role, table_summary)
     return codings
 
@@ -310,8 +315,8 @@ def _input_axes(request: Request, table_summary: TableSummary) -> dict[str, Axis
     """
     covariates_and_modifiers = request.inputs
     in_roles = request.listed_columns
-    # A column that needs a dummy for each level is allowed fewer levels. For most shapes of table,
-    # a covariate with many levels, such as the hospital, can be adjusted for without dummies.
+    # A column that needs a dummy for each level is allowed fewer levels. Most layouts "absorb
+    # sites": they adjust for a covariate with many levels, such as the hospital, without dummies.
     if request.layout.absorbs_sites:
         with_dummies = (*request.by, *in_roles)
     else:
@@ -341,7 +346,7 @@ def _level_titles(request: Request, table_summary: TableSummary) -> dict[str, st
     """
     titles = {}
     for name in request.level_titles.keys() & table_summary.summaries.keys():
-        # A file may store a number for each label, as in {"male": 1.0, "female": 2.0}.
+        # This maps each level to its number, as in {"male": 1.0}, or to NaN if it has no number.
         number_by_label = table_summary.summaries[name].values or {}
         labels = list(number_by_label)
         # The labels for true and false count as 1 and 0.
@@ -365,11 +370,12 @@ def _axis_if_named(
 
 
 def _fold_axis(request: Request, table_summary: TableSummary) -> Axis | None:
-    """Return the labels of the user's folds, or None if the folds are to be drawn at random."""
+    """Return the encoding of the user's column of folds, or None if the folds are to be drawn."""
     if not isinstance(request.folds, str):
         return None
     summary = table_summary.summaries[request.folds]
-    if not 2 <= len(summary.values or ()) <= TUNING.max_folds:
+    distinct_labels = summary.values  # This is None if there are too many to list.
+    if distinct_labels is None or not 2 <= len(distinct_labels) <= TUNING.max_folds:
         raise DataError(
             f"The fold column {request.folds!r} needs from 2 to {TUNING.max_folds:,} labels."
         )
@@ -390,6 +396,7 @@ def _by_axes(
     covariate_axes = []
     for name in request.by:
         if name == request.dose:
+            # The dose is not a covariate, so it has no encoding in `inputs`.
             kind = "date" if table_summary.summaries[name].kind == "date" else "number"
             covariate_axes.append(Axis(name, kind))
         else:

@@ -23,13 +23,14 @@ def warn_of_selection(schema: Schema, table_summary: TableSummary, findings: Fin
         clause = _describe_uneven_dropping(name, kept_and_dropped_counts)
         if clause:
             evidence.append(clause)
-    # In a column of labels, the code 0 is the baseline, such as "censored" in a column of events.
-    # If the user left those entries blank, dropping incomplete rows removed every such row.
+    # A column of events may hold "died" or a blank, where the blank means "censored". Dropping the
+    # blanks as incomplete then leaves only deaths. The loop below detects that case.
     for key, coding in schema.codings.items():
         name = coding.axis.name
         if request.roles[key].kind != "labels" or name not in with_missing:
             continue
-        # `coding.labels` has the text of each code, which is "" if no row that is left has it.
+        # The code 0 is reserved for the baseline, such as "censored". Its label is "" if no
+        # remaining row has that code.
         baseline_is_gone = coding.labels[0] == ""
         if baseline_is_gone:
             remaining_values = " or ".join(coding.axis.levels)
@@ -56,8 +57,10 @@ def _describe_uneven_dropping(name: str, counts: dict[tuple[str, bool], int]) ->
         return ""
     # Each label is tested against the others by Fisher's test, since few rows may be dropped.
     p_value = min(stats.fisher_exact([row, totals - row]).pvalue for row in table)
-    # This is a Bonferroni correction. With two labels, the two tests are the same test.
-    if p_value * (len(labels) - 1) >= TUNING.selective_dropping_p_value:
+    # Allow for multiple tests, as Bonferroni does. The last label's counts follow from the other
+    # labels' counts and the totals, so one test fewer is counted.
+    test_count = len(labels) - 1
+    if p_value * test_count >= TUNING.selective_dropping_p_value:
         return ""
     share_dropped = table[:, 0] / table.sum(axis=1)
     most = share_dropped.argmax()

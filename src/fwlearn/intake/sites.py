@@ -82,9 +82,15 @@ def find_site_factors(
 ) -> list[SiteFactor]:
     """Return the covariates that are to be adjusted for as sites.
 
-    A covariate qualifies in any of three ways. It may have many levels. It may hold numbers that
-    are really labels, such as hospital codes. Or its levels may each lie in so few clusters that a
-    level could be missing from the training folds.
+    A covariate qualifies in any of three ways:
+
+    - It has many levels.
+    - It holds numbers that are really labels, such as hospital codes.
+    - More than a few of the rows are in levels that span few clusters. Such a level could be
+      missing from the training folds.
+
+    Each factor records whether its sites lie within single clusters (`nested`), and whether its
+    numbers were only guessed to be labels (`guessed`).
     """
     request = schema.request
     if not request.nuisances:
@@ -138,12 +144,13 @@ def _numeric_labels(
     Each will be adjusted for as a category, as well as a number. The user is told of each guess,
     and of how to declare that the column holds labels.
 
-    If the clusters' column is a numeric covariate, it is returned too. That needs no guess, so the
-    user is not told.
+    If the clusters' column is a numeric covariate, it is returned too, and the user is not told.
+    The list is empty if the safeguard that guesses labels is off.
     """
     request = schema.request
     if Safeguard.GUESSED_LABELS not in request.safeguards:
         return []
+    # These names include the clusters' column, if it is a covariate.
     labels = numbers_that_label(rows, request, table_summary, findings)
     # A column that has levels is categorical already.
     names = [name for name in labels if not schema.inputs[name].levels]
@@ -156,6 +163,7 @@ def _numeric_labels(
         )
         advice = "To declare it a label, give it a categorical dtype, or use --categorical."
         findings.note(f"{explanation} {advice}")
+        # Record that this safeguard acted, and on how many rows.
         findings.adjust(
             f"{Safeguard.GUESSED_LABELS}: {name}", table_summary.used_count, explanation
         )
@@ -168,13 +176,15 @@ def _candidate_factors(
     """Return a `SiteFactor` for each covariate that may identify sites.
 
     A candidate is usually one column. It may also be several 0/1 columns of the user's table that
-    together code the sites. Each candidate's `values` is left empty, for the caller to fill.
+    together code the sites. Each candidate's list of distinct levels, `values`, is left empty for
+    the caller to fill.
 
     numeric_labels: the numeric columns that seem to hold labels, such as hospital numbers.
     """
     inputs = schema.request.inputs
     # With clusters, a level that lies in just a few of them could fall wholly in one fold, and so
-    # be absent from the training rows. That can happen even to a column with only two levels.
+    # be absent from the training rows. Its dummy could then not be estimated. That can happen even
+    # to a column with only two levels.
     fewest_levels = 2 if schema.request.cluster else TUNING.many_levels
     candidates = [
         SiteFactor(name=name, columns=(position,), values=np.empty(0))

@@ -48,11 +48,12 @@ def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Part
     # the columns that it combines are read in its place.
     stored_names = [request.crossed.get(name, (name,)) for name in columns]
     columns = list(dict.fromkeys(name for components in stored_names for name in components))
-    sources, partition_names, number_columns = _split_into_partitions(data, columns)
+    sources, partition_names, numeric_columns = _split_into_partitions(data, columns)
+    # Each partition is read with its entry of `partition_names`.
     untyped = sources.map(partial(_read_partition, request, columns), partition_names)
     agreed_readings: dict[str, AgreedReading] = {}
     notices: list[str] = []
-    text_columns = [name for name in columns if name not in number_columns]
+    text_columns = [name for name in columns if name not in numeric_columns]
     # Text such as 01/02/2020 can be read in two ways. A survey records how one partition writes a
     # column, and from the surveys one reading is agreed for all the partitions.
     if len(partition_names) > 1 and text_columns:
@@ -142,7 +143,8 @@ def _type_columns(
     """Turn one partition's text into numbers, dates and labels, and add any derived columns.
 
     A derived column is skipped if the partition lacks its inputs. A target table, for example, has
-    no outcome. An error is raised if one column turns out to have two roles.
+    no outcome. An error is raised if two spellings of a name, such as "Income" and "income", have
+    different roles but equal values.
 
     agreed_readings: for each column of ambiguous text, the reading that was chosen for all the
         partitions, such as whether 01/02/2020 has the day or the month first.
@@ -152,9 +154,9 @@ def _type_columns(
     with _explaining_errors(partition.name, notices):
         columns = partition.raw.typed(notices.append, agreed_readings)
     # A crossed column combines the labels of several others, such as sex with region.
-    for name, parts in request.crossed.items():
-        if all(part in columns for part in parts):
-            columns[name] = crossed(name, [columns[part] for part in parts])
+    for name, components in request.crossed.items():
+        if all(component in columns for component in components):
+            columns[name] = crossed(name, [columns[component] for component in components])
     # Where a number is needed, labels such as "0_no" and "1_yes" are read as 0 and 1.
     for name in columns.keys() & request.columns_of_kind("number"):
         columns[name] = with_coded_labels_read(columns[name], notices.append)
@@ -166,8 +168,8 @@ def _type_columns(
         with _explaining_errors(partition.name, notices):
             columns |= derive(columns)
     # Drop the columns that were read only to be combined into a crossed column.
-    crossed_parts = {part for parts in request.crossed.values() for part in parts}
-    only_crossed = crossed_parts - set(request.columns)
+    all_components = {name for components in request.crossed.values() for name in components}
+    only_crossed = all_components - set(request.columns)
     columns = {name: column for name, column in columns.items() if name not in only_crossed}
     return Table(partition.name or "the table", columns, tuple(notices))
 
@@ -180,12 +182,13 @@ def _refuse_column_read_twice(columns: Mapping[str, Column], request: Request) -
     """
 
     def are_one_column(first: str, second: str) -> bool:
-        """Say whether two columns are equal throughout, in too many rows for a coincidence."""
+        """Say whether two columns are equal. With few rows that may be chance, so say no."""
         values = columns[first].values
         if len(values) <= TUNING.coincidence_rows:
             return False
         return np.array_equal(values, columns[second].values, equal_nan=True)
 
+    # These are pairs of a name and its role, such as ("Income", "outcome").
     uses = [(name, use) for name, use in request.exclusive_uses if name in columns]
     refuse_two_roles(uses, are_one_column)
 

@@ -89,9 +89,9 @@ class TableSummary:
     made_missing: for each column, how many of its entries were turned into missing values on
         reading, counted by the reason, such as a file's code for no answer.
     titles: for each column that has one, the title that the file gives it.
-    kept_by_label: for each column of arms, events or outcomes, how many rows with each value were
-        kept and how many were dropped. The counts are keyed by (label, is_kept). It is empty unless
-        incomplete rows are dropped.
+    kept_by_label: for the treatment, event and outcome columns, how many rows with each label were
+        kept and how many were dropped. The counts are keyed by (label, is_kept), where a label is a
+        value as text. It is empty unless incomplete rows are dropped.
     target_row_count: how many of the usable rows are in a target table.
     target_weight: the sum of those rows' weights.
     """
@@ -174,7 +174,7 @@ def summarise_table(table: Table, request: Request) -> TableSummary:
 
 
 def _listing_limits(table: Table, request: Request) -> dict[str, int]:
-    """Return the most distinct values that a column's summary may list, by the column's name.
+    """Return, by column name, a limit on how many distinct values its summary may list.
 
     The limits matter only for numeric columns and dates, whose values could be costly to list. A
     categorical column is always listed in full.
@@ -219,6 +219,7 @@ def _columns_watched_for_selection(request: Request) -> list[str]:
     """
     if not request.drop_incomplete:
         return []
+    # A "binary" role holds arms, a "labels" role holds events, and "y" is the outcome's key.
     return [
         role.names[0]
         for key, role in request.roles.items()
@@ -233,6 +234,9 @@ def _count_kept_by_label(
 
     The counts show whether dropping incomplete rows may bias the sample. They are keyed by (value
     as text, whether kept). A numeric column with many values gets no counts.
+
+    has_weight: a mask of the rows whose sampling weight is not zero. Only these rows are counted.
+    usable: a mask of the rows that are kept.
     """
     known = has_weight & ~np.isnan(column.values)
     distinct, value_index = np.unique(column.values[known], return_inverse=True)
@@ -317,9 +321,11 @@ def merge_table_summaries(partitions: list[TableSummary], request: Request) -> T
     return TableSummary(
         rows=sum(partition.rows for partition in partitions),
         used_count=sum(partition.used_count for partition in partitions),
+        # These are the rows whose sampling weight is zero.
         weightless=sum(partition.weightless for partition in partitions),
         total_weight=sum(partition.total_weight for partition in partitions),
         negative_weights=sum(partition.negative_weights for partition in partitions),
+        # These are the missing values in columns that must be complete.
         forbidden_missing={
             name: sum(partition.forbidden_missing[name] for partition in partitions)
             for name in first.forbidden_missing
@@ -334,6 +340,7 @@ def merge_table_summaries(partitions: list[TableSummary], request: Request) -> T
         titles={
             name: title for partition in partitions for name, title in partition.titles.items()
         },
+        # These count the rows kept and dropped, in each arm and at each value of the outcome.
         kept_by_label={
             name: sum((partition.kept_by_label[name] for partition in partitions), Counter())
             for name in first.kept_by_label

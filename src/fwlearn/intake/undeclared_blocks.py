@@ -79,8 +79,9 @@ def _residual_sums(
     being picked, minus its probability of being picked. That probability is the one that the user
     gave, or else the overall share picked.
 
-    The result is indexed by "level" and "unit". The unit is the cluster if `by_cluster` is true,
-    and otherwise 0. The columns are:
+    The result is indexed by "level" and "unit". If `by_cluster` is true, it has a line for each
+    cluster in each level, and "unit" is the cluster. Otherwise it has one line for each level, and
+    "unit" is a placeholder of 0. The columns are:
 
     rows: the number of rows.
     picked: how many of them were picked.
@@ -95,10 +96,11 @@ def _residual_sums(
         picked = selection.picked(part)
         chance = selection.chance(part) if selection.chance else overall_share
         residual = picked - chance
+        cluster = part.unit if by_cluster else np.zeros_like(part.unit)
         table = pd.DataFrame(
             {
                 "level": level_of(part),
-                "unit": part.unit * by_cluster,
+                "unit": cluster,
                 "rows": 1,
                 "picked": picked,
                 "residual": residual,
@@ -118,11 +120,14 @@ def _dispersion_z(residual_sums: pd.DataFrame) -> float:
     """Return a z-score that tests whether units in the same level are picked independently.
 
     A level is one value of a column, such as a site. A unit is a row or a cluster, and to be picked
-    is to be treated, or to have the outcome measured. `residual_sums` holds sums of powers of each
-    unit's residual, which is its 0/1 indicator of being picked less its chance.
+    is to be treated, or to have the outcome measured.
 
-    The score is above 0 if the levels' shares picked differ by more than chance. It is below 0 if
+    z is above 0 if the share picked varies between levels by more than chance. It is below 0 if
     each level has a fixed number picked, as in randomisation within blocks.
+
+    residual_sums: a table with one or more lines for each "level". A unit's residual r is its 0/1
+        indicator of being picked, less its chance. The columns "residual", "squared" and
+        "fourth_power" hold sums of r, r**2 and r**4 over the line's units.
     """
     sums = residual_sums.groupby("level").sum()
     # The square of a sum, less the sum of squares, is the sum of products over pairs of units.
@@ -139,9 +144,9 @@ def warn_if_strata_are_blocks(rows: Parts[Rows], request: Request, findings: Fin
     are too uneven suggest that the strata are confounders. The `strata` option deals with neither,
     since it affects only the standard errors.
     """
-    models_treatment = request.propensity is not None
+    has_treatment = request.propensity is not None
     strata_are_adjusted_for = request.strata in request.inputs
-    if not models_treatment or strata_are_adjusted_for:
+    if not has_treatment or strata_are_adjusted_for:
         return
     # `selection` marks the treated rows. Its `chance` is None unless the user stated a propensity.
     selection = cast(Selection, Selection.of(request))
@@ -183,13 +188,14 @@ def with_guessed_blocks(
 
     The result is a revised request, or `request` itself if no covariate qualifies.
 
-    The sign is that each level has a fixed number of treated rows, such as one in every pair. The
-    other rows of a level then reveal a held-out row's arm, so they must not be used to predict it.
+    A covariate qualifies if each level has a fixed number of treated rows, as when every pair has
+    exactly one. The other rows of a level then reveal a held-out row's arm, so they must not be
+    used to predict it.
 
     If the user stated the propensity, the levels are taken as blocks of randomisation. Otherwise
     they are taken as matched sets and become the clusters, provided that the levels have few rows.
 
-    In a study of missing outcomes, the sign is a fixed number of measured outcomes in each level.
+    In a study of missing outcomes, each level must have a fixed number of measured outcomes.
     Only matched sets are sought in that case.
 
     factors: the covariates to examine, whose levels are sites, firms or people.
@@ -202,9 +208,10 @@ def with_guessed_blocks(
     selection = Selection.of(request)
     if design_is_declared or splitting_breaks_blocks or not may_guess or selection is None:
         return request
-    models_treatment = request.propensity is not None
+    # `request.propensity` is the nuisance, which exists whether the chance is stated or is fitted.
+    has_treatment = request.propensity is not None
     chance_is_stated = selection.chance is not None
-    seeks_blocks = models_treatment and chance_is_stated
+    seeks_blocks = has_treatment and chance_is_stated
     # Each z-score compares the spread of the levels' shares picked with the spread that independent
     # picking would give. It is very negative if each level has a fixed number picked.
     z_scores = {}
@@ -235,8 +242,8 @@ def _report_guess(
 ) -> None:
     """Tell the user that the levels of the column `name` were taken as blocks or as matched sets.
 
-    `verb` is "treated" or "measured". It completes a message such as "The levels of 'pair' each
-    have a set number treated".
+    `verb` is "treated" or "measured". The message says that each level has a fixed number of such
+    rows.
     """
     if as_blocks:
         taken_as = "blocks of randomisation"
@@ -247,10 +254,11 @@ def _report_guess(
     )
     note = explanation
     # The hint about a trial's blocks is relevant only if the study has a treatment.
-    models_treatment = request.propensity is not None
-    if models_treatment:
+    has_treatment = request.propensity is not None
+    if has_treatment:
         note += f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
     findings.note(note)
+    # List the guess among the adjustments that the fit reports.
     findings.adjust(f"blocks read from {name}", table_summary.used_count, explanation)
 
 
@@ -271,17 +279,19 @@ def _factor_dispersion_z(
     The result is None if the factor cannot be what is sought. For example, it may have missing
     values, or its levels may be too large for matched sets.
     """
-    # Blocks must be named by one complete column, and not by a set of dummies.
+    # Blocks or matched sets must be named by one complete column, and not by a set of dummies.
     if len(factor.columns) > 1 or table_summary.summaries[factor.name].missing_count:
         return None
     by_cluster = request.cluster not in (None, factor.name)
     sums = _residual_sums(rows, selection, factor.row_values, by_cluster)
     unit_count = table_summary.used_count
     if by_cluster:
-        # The clusters are the units that were picked, so each must lie in one level and one arm.
+        # `sums` has a line for each pair of a level and a cluster. The clusters are the units that
+        # were picked, so each must lie in one level and one arm.
         each_in_one_level = sums.index.get_level_values("unit").is_unique
-        # The remainder is 0 only if none of a cluster's rows was picked, or all were.
-        each_in_one_arm = (sums["picked"] % sums["rows"] == 0).all()
+        none_picked = sums["picked"] == 0
+        all_picked = sums["picked"] == sums["rows"]
+        each_in_one_arm = (none_picked | all_picked).all()
         if not (each_in_one_level and each_in_one_arm):
             return None
         unit_count = len(sums)
