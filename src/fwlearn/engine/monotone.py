@@ -48,12 +48,15 @@ def _with_arm_means(result: Result, control: float, treated: float) -> Result:
 
     The new means come from an isotonic regression over time. If they differ noticeably from the
     old, the result records that adjustment.
+
+    The standard errors are kept. A ratio is dropped if its logarithm is no longer finite.
     """
     estimates = {"control": control, "treated": treated}
     largest_change = max(
         abs(result.marginal_estimates[arm].estimate - mean) for arm, mean in estimates.items()
     )
-    if largest_change < ROUNDING * max(control, treated) or not largest_change:
+    is_only_rounding = largest_change < ROUNDING * max(control, treated)
+    if largest_change == 0 or is_only_rounding:
         return result
 
     with np.errstate(divide="ignore", invalid="ignore"):

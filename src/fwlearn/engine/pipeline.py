@@ -45,8 +45,8 @@ class FinishedFit:
 
     result: the answers, as they are shown and saved.
     scored: the held-out rows, from which later questions are answered.
-    averages: the overall estimates by name, with their influence values. They are the average, and
-        any arm's mean and comparison of those means.
+    averages: the overall estimates by name, with their influence values. One is the "average".
+        With two arms, there are also each arm's mean, and the difference and ratios of the means.
     fitted_curve: the curve, with its influence values.
 
     The influence values are kept so that a confidence band can cover several related fits at once,
@@ -121,7 +121,8 @@ def run(
 
     # Find how the members' errors are correlated, so that one band can cover them all.
     dependence = _dependence_between(fits)
-    # A mean such as a risk can move only one way over time, so its estimates are put in order.
+    # `family.trend` is nonzero if the true means must rise or fall with time, as survival must
+    # fall. The safeguard that keeps estimates in their possible range also puts them in that order.
     if family.trend and Safeguard.RANGE in request.safeguards:
         results = made_monotone([fit.result for fit in fits], list(family.members), family.trend)
         fits = [replace(fit, result=result) for fit, result in zip(fits, results, strict=True)]
@@ -137,7 +138,7 @@ def _second_stage(
 
     study: the record of how the fit is made, which is saved in the result.
     """
-    # Report any sites or blocks that are left out of the comparison of the arms.
+    # Each entry of `comparisons` lists the sites or blocks that a comparison of arms leaves out.
     for levels_left_out in prepared.comparisons:
         levels_left_out.report(findings)
     scores = score_rows(prepared, nuisances, workers, findings)
@@ -160,10 +161,11 @@ def _second_stage(
         ),
         fold_models=fold_models_of(prepared, nuisances),
     )
+    arm_means_and_contrasts = estimates.marginal
     return FinishedFit(
         result=result,
         scored=scored,
-        averages=estimates.marginal | {"average": estimates.average},
+        averages=arm_means_and_contrasts | {"average": estimates.average},
         fitted_curve=estimates.fitted_curve,
     )
 
@@ -172,9 +174,10 @@ def _average_and_smooth(
     scores: Scores, prepared: Prepared, nuisances: CrossFit, findings: Findings
 ) -> _AllEstimates:
     """Estimate the overall average, each arm's mean and the curve, from the rows' scores."""
+    scored_rows = scores.by_cluster  # These are all the rows, with each cluster in one partition.
     # Model each score's variance, and find where the data are too thin for an estimate.
     weighted_scores = weight_scores(
-        scores.by_cluster, scores.sample, prepared.plan, findings, scores.dose_overlap
+        scored_rows, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
     average = fit_average(weighted_scores, scores.estimated_term, findings)
     # These are each arm's overall mean, and the difference and ratios of those means.
@@ -193,13 +196,16 @@ def _average_and_smooth(
 def _result_of(
     estimates: _AllEstimates, scores: Scores, prepared: Prepared, study: Study, findings: Findings
 ) -> Result:
-    """Run a fit's last side analyses, and gather all its answers into the record that is saved."""
+    """Gather all of a fit's answers into the record that is saved.
+
+    Two answers are computed here, where they apply: the average effect among the rows that have
+    overlap, and a panel's event study.
+    """
     weighted_scores, average, marginal, fitted_curve = estimates
     request = prepared.request
     wording = request.estimand._wording(prepared.sample)
     is_ratio = wording.ratio
-    # If some rows lack overlap, also report the average effect among the "matched" rows, which are
-    # the rows that do have overlap.
+    # If some rows lack overlap, also report the average effect among the rows that have overlap.
     report_matched(weighted_scores, is_ratio, findings)
     # Some layouts add fields to the result.
     extra_fields = further_results(
@@ -277,9 +283,9 @@ def _influences_by_kind(fit: FinishedFit) -> dict[str, ErrorSource]:
     They give the correlation between the fits of a family, such as the effects at several horizons,
     so that one band can cover them all.
     """
-    # A band is found by simulation. Each estimate has a unit vector, called its direction. The
-    # estimate's simulated t-ratio is the dot product of that vector with standard normal draws.
-    # An average needs only one draw, so its direction is [1].
+    # An `ErrorSource` holds influence values and `directions`. The directions have one unit vector
+    # for each estimate, and their dot products are the estimates' correlations. An average is a
+    # single estimate, so its directions are [[1]].
     sources = {
         name: ErrorSource(influences=[average.linearised], directions=np.ones((1, 1)))
         for name, average in fit.averages.items()
@@ -287,7 +293,7 @@ def _influences_by_kind(fit: FinishedFit) -> dict[str, ErrorSource]:
     }
     smoothed = fit.fitted_curve.smoothed
     curve_at_points = smoothed.curve.estimates(_points_for_band(fit))
-    # The directions come a batch of points at a time. Stacked, they are (points, draws).
+    # The directions come a batch of points at a time. Stacked, they have a row for each point.
     directions = np.vstack(list(curve_at_points.directions()))
     sources["curve"] = ErrorSource(smoothed.influences, directions)
     # These are for the mean effects in the sorted groups, which only a learned basis has.
@@ -297,7 +303,7 @@ def _influences_by_kind(fit: FinishedFit) -> dict[str, ErrorSource]:
 
 
 def _points_for_band(fit: FinishedFit) -> Array:
-    """Return the points at which a curve's errors are compared with those of other fits.
+    """Return the points at which to correlate a curve with other fits' curves, for a joint band.
 
     Usually they are the curve's default grid.
 
@@ -309,8 +315,8 @@ def _points_for_band(fit: FinishedFit) -> Array:
     has_learned_basis = fit.fitted_curve.sorted_group_influence is not None
     if not has_learned_basis:
         return fit.fitted_curve.support.grid
-    # Almost any k + 1 points determine a linear function. These are the k unit vectors, and the
-    # vector of each model's lowest prediction.
+    # Any k + 1 points will do, unless they lie in one hyperplane. These are the k unit vectors, and
+    # the vector of each model's lowest prediction.
     lowest_predictions = fit.fitted_curve.smoothed.curve.low
     unit_vectors = np.eye(len(lowest_predictions))
     return np.vstack([unit_vectors, lowest_predictions])

@@ -29,6 +29,9 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     if prepared.strata and not blocking:
         units_per_stratum = prepared.strata.units
         survey_stratum_count = len(units_per_stratum)
+    # `table_summary.used_count` counts the table's complete rows with a nonzero weight, and
+    # `weightless` counts its rows with a weight of 0. `prepared.used_count` counts what is finally
+    # analysed: a panel's units, say, or the rows that remain once one-armed sites are left out.
     return Study(
         estimand=type(request.estimand).__name__,
         rows=prepared.used_count - table_summary.target_row_count,
@@ -47,6 +50,7 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
         weighted=request.weights is not None,
         covariates=request.inputs if prepared.nuisances else (),
         learners=tuple(dict.fromkeys(type(model.estimator).__name__ for model in models)),
+        # These nuisances were given and not fitted, as a trial's propensity may be.
         known=tuple(name for name, nuisance_traits in traits.items() if nuisance_traits.known),
         size_rule=str(request.settings.size),
         safeguards=bool(request.safeguards),
@@ -95,9 +99,10 @@ def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
 
 
 def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[Array], Array], ...]:
-    """Return one function for each fold, which predicts effects from models of the other folds.
+    """Return one function for each fold, which evaluates the effect models trained without it.
 
-    Each function takes the `by` columns of n rows, and returns centred predictions (n, models).
+    Each function takes the `by` columns of n rows, and returns the predicted effects (n, models).
+    Each model's mean prediction is subtracted.
 
     The folds are those of the first repeat of cross-fitting. The result is empty unless three
     things hold: the curve's basis was learned from models of the effect, there are several folds,

@@ -53,8 +53,8 @@ class Scored:
     It holds neither the estimand nor its nuisance models.
 
     scores: the held-out rows with their pseudo-outcomes.
-    weighted_scores: the same rows with their modelled variances, and the regions of the `by`
-        columns in which the data are too thin for an estimate.
+    weighted_scores: the same rows with their modelled variances, whose inverses can weight the
+        curve. It also lists the regions of the `by` columns that have too few data for an estimate.
     plan: the `by` columns, and how the curve is smoothed over them.
     test_rows: what the hypothesis tests of the curve's shape need, such as the test that it is
         flat. It is None with a learned basis, or if no row informs the curve.
@@ -63,7 +63,7 @@ class Scored:
     probability_is_known: whether the probability of treatment, or of an observed outcome, was known
         in advance.
     inherited_findings: the findings that also apply to any later estimate from these scores. They
-        are the safeguards that acted before the smoothing, and any weak identification.
+        are the safeguards that changed the scores, and facts such as an instrument's F statistic.
     fold_models: with a learned basis, one function for each fold. It gives the (n, models)
         predictions of the effect models that were trained without that fold. There are none if a
         fold lacks such models, or if a cluster is divided between folds.

@@ -42,12 +42,12 @@ CONSTANT_TOLERANCE = 1e-6  # Predictions that vary less than this have no calibr
 
 
 class _BinMeans(NamedTuple):
-    """This holds each bin's mean score, with three descriptions of the sampling error.
+    """This holds each bin's mean score, with its sampling error in three forms for three uses.
 
-    with_influence: the means, with each row's influence on them.
-    with_covariance: the means, with their covariance matrix.
-    coefficient_influence: each row's influence on the regression that gave the means. That
-        regression's coefficients are for an orthonormal basis, so they are not the means.
+    with_influence: the means, with each row's influence on them. Wilson-type intervals need this.
+    with_covariance: the means, with their covariance matrix. This gives the standard errors.
+    coefficient_influence: each row's influence on the coefficients of the regression of the scores
+        on the bins. A band that covers several fits needs this.
     """
 
     with_influence: Linearised
@@ -65,11 +65,13 @@ def judge_ranking(
     """Measure how well the predicted effects rank the held-out rows by their true effects.
 
     Return two records. The `Ranking` holds the sorted groups' effects, the targeting curve with its
-    area, and the calibration slope. The `ErrorSource` holds the influence values of the sorted
+    area, and the calibration slope. It also holds the area for the reversed ranking, for use when a
+    lower effect is better. The `ErrorSource` holds the influence values of the sorted
     groups' effects. They let one band cover all the fits of a family, such as several horizons.
 
     parts: the rows, with their sampling weights.
-    weighted: the same rows, with the weights that were used to fit the curve.
+    weighted: the same rows, with the weights that were used to fit the curve. Only the
+        calibration slope uses these weights.
     design: the sampling design, which says which rows are independent.
     df: the degrees of freedom for the t intervals.
     allows_for_learning: whether to widen the standard errors, because each fold's rows trained the
@@ -105,8 +107,8 @@ def judge_ranking(
         calibration=slope.widened(error_factor),
         area_from_lowest=_area(with_predictions, overview.rows, df, sign=-1).widened(error_factor),
     )
-    # A band is found by simulation. A group's simulated t-ratio is the dot product of its
-    # direction with a vector of standard normal draws.
+    # Each row of the covariance's square root is scaled to length 1. The dot product of two such
+    # `directions` is the correlation between two groups' effects.
     directions = directions_of(group_effects.covariance_root)
     return ranking, ErrorSource(influences=[bin_means.coefficient_influence], directions=directions)
 
@@ -123,6 +125,8 @@ def _bin_count(row_count: float) -> int:
 
 def _bin_means(binned: Parts[Chunk], bin_count: int, mean_score: float, df: float) -> _BinMeans:
     """Estimate each bin's mean score, by regressing the scores on indicators of the bins.
+
+    The means are returned twice: with their influence values, and with their covariance matrix.
 
     binned: the rows, whose x is the number of their bin.
     mean_score: the overall mean. It is subtracted before the regression, and added back afterwards.
@@ -157,7 +161,8 @@ def _influence_on_coefficients(parts: Parts[Chunk], fit: Solved) -> Influence:
 def _sorted_group_effects(bin_means: _BinMeans, bin_weights: Array) -> Joint:
     """Average the bins' mean effects into the sorted groups' effects, with Wilson-type intervals.
 
-    bin_means: each bin's mean effect, with its sampling error.
+    bin_means: each bin's mean effect, held twice. The copy `with_covariance` gives the standard
+        errors. The copy `with_influence` gives the shape of the Wilson-type intervals.
     bin_weights (bins,): each bin's total weight.
     """
     to_groups = _sorted_group_weights(bin_weights)
@@ -187,7 +192,8 @@ def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: floa
     jitter = TIE_BREAK * (score_sd or 1.0)
 
     def without_ties(chunk: Chunk) -> Array:
-        return chunk.x[:, 0] + jitter * uniform_hash(chunk.unit, 1)
+        # All the rows of a cluster get the same random number, so only ties between units break.
+        return chunk.x[:, 0] + jitter * uniform_hash(chunk.unit, seed=1)
 
     edges = np.quantile(
         without_ties(sample),
@@ -259,8 +265,8 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
     (line,) = solve(ranked, [Linear()], center=mean_score)
     influence = _influence_on_coefficients(ranked, line)
     coefficients = Linearised.of(line.coef, influence)
-    # The fit's coefficients are on an orthonormal basis. The two rows of `inverse_gram_root` turn
-    # them into the intercept and the slope.
+    # `line.coef` is for an orthonormal version of the regressors (1, x). On the original scale,
+    # (intercept, slope) = inverse_gram_root @ line.coef.
     to_slope = line.inverse_gram_root[1:]
     (slope,) = coefficients.linear_combinations(to_slope).scalars(design)
     return slope
@@ -269,13 +275,16 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
 def _area(ranked: Parts[Chunk], row_count: float, df: float, sign: int) -> Scalar:
     """Estimate the area under the targeting curve, which measures how good a ranking is.
 
-    For each fraction, that curve is the mean effect among that fraction of the rows, taken from the
-    top of the ranking, less the overall mean effect. The rows' x is their predicted effect.
+    At a fraction q, that curve is the mean effect in the top q of the rows, less the overall mean.
 
-    With a `sign` of 1, the rows with the highest predicted effects are treated first. With -1, a
-    lower effect is better: the lowest are treated first, and the area is negated, so that a good
-    ranking still has a positive area.
+    ranked: the rows, whose x is their predicted effect.
+    row_count: the number of those rows.
+    df: the degrees of freedom for the area's t interval.
+    sign: 1 if a higher effect is better, and -1 if a lower effect is better. A good ranking has a
+        positive area in either case.
     """
+    # A sign of -1 puts the lowest predictions on top. A good ranking then has a curve below zero,
+    # so the area is multiplied by the sign too.
     signed = ranked.map(lambda chunk: replace(chunk, x=sign * chunk.x))
     estimate, std_error = area_under_targeting(signed, row_count)
     return Scalar(estimate=sign * estimate, std_error=std_error, df=df)

@@ -21,15 +21,18 @@ from fwlearn.inference.curve import Curve
 
 
 def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
-    """Return the fraction of the predicted effects' variation that the data can check.
+    """Return the fraction of the predicted effects' variation that the data can test.
 
     A row's predicted effect is the mean of the candidates' predictions. The curve regresses the
     scores on those predictions. It may give little weight to rows with poor overlap, and so cannot
-    check the predictions there.
+    test the predictions there.
 
-    Let c be the mean predicted effect under the curve's weights. The fraction is the mean of
-    (predicted effect - c)^2 under the curve's weights, divided by its mean under the sampling
-    weights. It is capped at 1.
+    Let c be the mean predicted effect under the curve's weights, and D = (predicted effect - c)^2.
+    The fraction, which is capped at 1, is
+
+        (mean of D under the curve's weights) / (mean of D under the sampling weights).
+
+    So the fraction is small if the most extreme predictions are in rows that get little weight.
 
     parts: the rows with their sampling weights.
     weighted: the same rows with the weights that are used to fit the curve.
@@ -53,11 +56,12 @@ def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
 
     def sums_of_powers(batch: ScoredChunk) -> Array:
         prediction = batch.candidates.mean(axis=1, keepdims=True)
-        return batch.weight @ prediction ** np.arange(3)
+        powers = prediction ** np.arange(3)  # The columns are 1, prediction and prediction^2.
+        return batch.weight @ powers
 
-    # The powers are 0, 1 and 2, so the first sum is the total weight.
     sums = total_by_batch(parts, sums_of_powers)
-    return sums[1:] / sums[0]
+    total_weight = sums[0]
+    return sums[1:] / total_weight
 
 
 def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
@@ -72,7 +76,7 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     centre (candidates,): each candidate's mean, under the weights that the curve was fitted with.
         The curve's value at this point does not change.
     share_tested: the fraction of the predicted effects' variance that lies in rows with good
-        overlap. The smaller this fraction is, the more the prior counts.
+        overlap. Only those rows test the slopes, so the prior counts more if the fraction is small.
     """
     candidate_count = len(centre)
     if not candidate_count:
@@ -84,9 +88,10 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     # `bias_aware=False` asks for the plain variance, with no allowance for smoothing bias.
     rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
     # Use the plain least-squares estimate, without the Forster-Warmuth shrinkage.
-    slopes = rises.least_squares_estimate[:-1]
-    total_slope = rises.least_squares_estimate[-1]
-    variance = rises.variance(-1)
+    last_point = -1  # This is the vector of ones.
+    slopes = rises.least_squares_estimate[:last_point]
+    total_slope = rises.least_squares_estimate[last_point]
+    variance = rises.variance(last_point)
     if not (total_slope > 0 and variance > 0):
         return curve
 
@@ -103,14 +108,14 @@ def _posterior_mean(slope: float, variance: float, share_tested: float) -> float
     The slope is that of the scores on some predicted effects. Its prior is a mixture of a point at
     0 (the predictions are noise) and a normal distribution about 1 (they are real).
 
-    Rows with poor overlap say almost nothing about the slope. `share_tested` is the fraction of the
-    predictions' variance that lies in rows with good overlap. If the predictions are real, the
-    slope's mean is
+    The result is P(real | estimate) * E[slope | real, estimate]. The second factor is
 
-        share_tested * (the usual normal posterior mean) + (1 - share_tested) * 1,
+        1 + share_tested * (slope - 1) * prior_variance / (variance + prior_variance).
 
-    where 1 is the prior mean. The result is this mean times the posterior chance that the
-    predictions are real.
+    With a `share_tested` of 1, this factor is the usual posterior mean under a normal prior.
+
+    share_tested: the fraction of the predictions' variance that lies in rows with good overlap.
+        Only those rows test the slope. In the other rows, the slope keeps its prior mean of 1.
     """
     prior_variance = TUNING.real_slope_sd**2
     variance_if_real = variance + prior_variance
@@ -120,6 +125,5 @@ def _posterior_mean(slope: float, variance: float, share_tested: float) -> float
         squared_z_if_noise - squared_z_if_real + np.log(variance / variance_if_real)
     ) / 2
     chance_of_real = expit(log_bayes_factor + np.log(TUNING.real_effect_odds))
-    # The usual normal posterior mean is 1 + (slope - 1) * prior_variance / variance_if_real.
     mean_if_real = 1 + share_tested * (slope - 1) * prior_variance / variance_if_real
     return chance_of_real * mean_if_real

@@ -67,8 +67,8 @@ def smooth_curve(
     design: the sampling design, which says which rows are independent.
     estimated_term: any term of the scores that was itself estimated from all the rows. Its sampling
         error is added to the curve's.
-    find_precision: a function that takes a summary of the rows, and returns weights that favour the
-        less noisy rows. Every curve needs it, except a curve on a learned basis.
+    find_precision: a function that takes a summary of the rows, and returns precision weights,
+        which favour the less noisy rows. Pass None if, and only if, the basis is learned.
     """
     basis_is_learned = find_precision is None
     overview = overview_of(parts, columns.levels)
@@ -82,7 +82,7 @@ def smooth_curve(
     # The curve is the mean of its smoothers. Each fold has one, or else one serves all the rows.
     smoothers = []
     influences = []
-    smoother_count = max(plan.separate_folds, 1)
+    smoother_count = max(plan.separate_folds, 1)  # `separate_folds` is the number of folds, or 0.
     for fold in range(smoother_count):
         rows = parts
         overview_of_rows = overview
@@ -140,22 +140,25 @@ def _influence_on_smoother(
 
     precision: the weights, favouring less noisy rows, with which the smoother was fitted.
     estimated_term: any term of the scores that was itself estimated. Its error is included.
-    curve_smoother_count: how many smoothers the curve averages, such as one for each fold.
+    curve_smoother_count: how many smoothers the curve averages, such as one for each fold. A row
+        moves all of them through the estimated term, so that influence is multiplied by this count.
     """
-    # A smoother averages least-squares fits of several sizes. Take the fits that its intervals use.
+    # A smoother averages least-squares fits of several sizes. Its intervals use only the fits to
+    # all the rows, and not any fits to random halves of the rows.
     fits_for_intervals = [smooth.fits[position] for position in smooth.full_data_fits]
     influence = influence_of(rows, fits_for_intervals, precision)
     return influence.with_error_of_estimated_terms(estimated_term, curve_smoother_count)
 
 
 def _with_allowance_for_bias(curve: Curve, settings: SmootherSettings, overview: Overview) -> Curve:
-    """Set the multiplier of the variance that the curve's intervals add for smoothing bias.
+    """Set the curve's `bias_weight`, which says how much its intervals widen for smoothing bias.
 
-    The multiplier grows with the number of basis functions that the data chose. It is set only if
-    the smoother averages over several sizes of a `Basis`. Any other curve is returned unchanged.
+    An interval uses the sampling variance + bias_weight * (an allowance for the bias). The weight
+    grows with the number of basis functions that the data chose. It is set only if the smoother
+    averages over several sizes of a `Basis`. Any other curve is returned unchanged.
     """
-    # `curve.nearby` is a grid over which the bias is estimated. A learned basis has no such grid.
-    if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
+    has_grid_for_bias = bool(curve.nearby)  # A curve on a learned basis has no such grid.
+    if has_grid_for_bias and settings.size == "average" and isinstance(settings.basis, Basis):
         one_point = overview.sample.x[:1]  # One point is enough to count the basis functions.
         multipliers = [bias_weight(smoother.smooth, one_point) for smoother in curve.smoothers]
         return replace(curve, bias_weight=float(np.mean(multipliers)))
@@ -214,7 +217,6 @@ def _refit_to_repeat(
     rows = parts.map(with_scores_of_this_repeat)
     smooth = refitted(smooth, rows, settings.center)
     if has_sampling_weights:
-        # Forster-Warmuth shrinkage acts as an extra row at the point being predicted. Give that row
-        # the sampling weight of the real rows near the point, as the original fit did.
+        # As in the original fit, adapt the shrinkage at each point to the nearby sampling weights.
         smooth = with_local_weights(rows, smooth)
     return smooth

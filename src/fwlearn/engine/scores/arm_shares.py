@@ -32,12 +32,12 @@ def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
     The rows must be sorted by cluster, and no cluster may be divided between partitions.
     """
 
-    def changes_within_clusters(chunk: ScoredChunk) -> int:
+    def count_arm_switches_within_clusters(chunk: ScoredChunk) -> int:
         same_cluster = np.diff(chunk.unit) == 0
         other_arm = np.diff(_arm_code(chunk)) != 0
         return int(np.count_nonzero(same_cluster & other_arm))
 
-    return not parts.total(changes_within_clusters)
+    return parts.total(count_arm_switches_within_clusters) == 0
 
 
 def arm_share_adjustment(
@@ -47,6 +47,11 @@ def arm_share_adjustment(
 
     Each arm has a mean in each group of the `by` columns. A row's leverage, or *share*, is its
     sampling weight divided by the total sampling weight of the rows in that mean.
+
+    The function also records a *weight ratio*, by which the variance divides the row's residual.
+    Take a treated woman, in groups by sex. Her ratio is the treated women's total
+    inverse-probability weight, divided by all the women's total sampling weight. The ratio differs
+    from 1 only by chance.
 
     level_counts: the number of levels of each `by` column. If it is empty, there is one group.
     in_sample: whether the rows helped to fit the means. It does not change the shares, and is only
@@ -69,9 +74,7 @@ def arm_share_adjustment(
             np.bincount(subset, chunk.weight * inverse_probability, subset_count),
         )
 
-    # The shares need only the sampling weights. The inverse-probability weights are for the
-    # variance. An arm's total of them equals its group's size only on average, and the variance
-    # allows for the chance difference.
+    # The first total gives the shares. The second is the numerator of the weight ratios.
     sampling_weight, inverse_probability_weight = parts.total(sums)
     # Both totals are reshaped to (groups, the three subsets).
     arm_weights = ArmWeights.of(

@@ -21,7 +21,10 @@ from fwlearn.core.scored_chunk import ScoredChunk
 
 
 def score_of_arm(score: Score, level: int) -> Score:
-    """Extract the score of one arm's mean: the control's if `level` is 0, the treated's if 1."""
+    """Extract the score of one arm's mean: the control's if `level` is 0, the treated's if 1.
+
+    If the arm's mean is a ratio, as a mean among the treated is, the result is that ratio's score.
+    """
     arm = score.arms[level]  # This says which rows are in the arm.
     arm_score = score.arm_scores[level]  # This is the pseudo-outcome for the arm's mean.
     value = arm_score.value
@@ -39,8 +42,7 @@ def score_of_arm(score: Score, level: int) -> Score:
         quotient = replace(quotient, numerator=arm_score.value, first_estimate=first_estimate)
     residual = np.where(arm.indicator, residuals_of(score).values, 0)
     outcome = np.where(arm.indicator, residuals_of(score).outcome, 0)
-    # The new score has this arm as its only side. An arm's field `arm_score` is filled in only
-    # where two arms are compared, so it is cleared.
+    # The new score describes this arm alone, so the arm needs no nested score for its mean.
     only_arm = replace(arm, weight=weight, arm_score=None)
     # Keep the outcome's range. The other measures of reliability describe the comparison.
     reliability = Reliability(outcome_range=score.reliability.outcome_range)
@@ -57,8 +59,8 @@ def score_of_arm(score: Score, level: int) -> Score:
 def estimand_kind_of_arm(score: Score) -> EstimandKind:
     """Say what one arm's score estimates, given the `score` that compares two arms.
 
-    If the comparison is a difference, ratio or odds ratio of means, the result is "mean". If the
-    comparison's `estimand_kind` is "other", the result is "other" too.
+    The result is "mean" if `score` is a difference, ratio or odds ratio of means. It is "other" if
+    `score` compares something else, such as two quantiles.
     """
     return "other" if score.estimand_kind == "other" else "mean"
 
@@ -66,31 +68,32 @@ def estimand_kind_of_arm(score: Score) -> EstimandKind:
 def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
     """Turn rows that compare two arms into rows whose pseudo-outcomes estimate one arm's mean.
 
-    `level` is 0 for the control arm, and 1 for the treated.
+    `level` is 0 for the control arm, and 1 for the treated. Each repeat's pseudo-outcomes, and any
+    second-order correction, are converted too.
     """
-    score = score_of_arm(chunk.score, level)
+    one_arm_score = score_of_arm(chunk.score, level)
+    quotient = one_arm_score.quotient
 
     def arm_score_in_repeat(repeat: RepeatScore) -> RepeatScore:
         numerator = repeat.arm_values[level]
         value = numerator
-        if score.quotient is not None:
+        if quotient is not None:
             # The arm's mean is a ratio, as a mean among the treated is. Its pseudo-outcome is
             # t + (N - t * D) / d, for a first estimate t and an expected denominator d.
-            first_estimate = score.quotient.first_estimate
+            first_estimate = quotient.first_estimate
             value = (
                 first_estimate
-                + (numerator - first_estimate * repeat.denominator)
-                / score.quotient.expected_denominator
+                + (numerator - first_estimate * repeat.denominator) / quotient.expected_denominator
             )
         return RepeatScore(value=value, numerator=numerator, denominator=repeat.denominator)
 
     repeats = tuple(map(arm_score_in_repeat, chunk.repeats))
-    # An arm's `weight` multiplies its residuals. With a propensity e, the weights of the controls
-    # and the treated go from (-1 / (1 - e), 1 / e) to, say, (0, 1 / e). Each arm's second-order
-    # correction is proportional to its weight, so the corrections change by the same factors.
-    (kept_arm,) = score.arms
-    new_weights = [kept_arm.weight * (arm == level) for arm in range(len(chunk.score.arms))]
+    # Each arm's second-order correction is proportional to the weight on that arm's residuals. Give
+    # the dropped arm a weight of 0, so that only the kept arm's correction remains.
+    (kept_arm,) = one_arm_score.arms
+    is_kept = np.arange(len(chunk.score.arms)) == level
+    new_weights = [kept_arm.weight * one_if_kept for one_if_kept in is_kept]
     chunk = chunk.with_correction_for(new_weights)
     # Differences between a trial's blocks cancel from a comparison, but not from one arm's mean.
     chunk = chunk.without_trial_blocks()
-    return replace(chunk, y=score.value, score=score, repeats=repeats)
+    return replace(chunk, y=one_arm_score.value, score=one_arm_score, repeats=repeats)

@@ -49,14 +49,14 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
     # A nuisance with a model for each arm keeps its predictions under "name_0" and "name_1".
     fitted = [rows[key] for key in (name, f"{name}_0", f"{name}_1") if key in rows.values]
     message = f"Fitted {description} were truncated in {count:,.0f} of {total:,} rows"
-    # The message gives the range for every nuisance except the chance of staying uncensored.
     if fitted and name != "uncensored":
         message += f", to lie between {np.min(fitted):.3g} and {np.max(fitted):.3g}"
     if name == "dose_weight":
         message += " (Gruber and colleagues 2022)"
     elif name in TRUNCATED:
         message += " (van der Laan and colleagues 2025)"
-    findings.adjust(f"{title} {Safeguard.TRUNCATION}", count, f"{message}.")
+    # Add the truncation to the list of safeguards that acted.
+    findings.adjust(name=f"{title} {Safeguard.TRUNCATION}", rows=count, effect=f"{message}.")
 
 
 def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
@@ -74,8 +74,7 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
             f"Check why all {len(rows):,} rows have the same value.",
         )
     if request.weights is not None:
-        # This records the effective sample size. It would warn if `weight` gave a much smaller size
-        # than `sampling` does, which cannot happen here.
+        # Record the effective sample size of the sampling weights alone.
         findings.record_effective_size("sampling weights", weight=rows.weight, sampling=rows.weight)
     # A column's `kind` is None if the column has no value in any row.
     always_missing = [name for name in request.inputs if summaries[name].kind is None]

@@ -110,17 +110,20 @@ class BaselineSums:
 
         The result has the shape (5 sums, 3 weightings, sets, 1 + lines).
 
-        - The sums are of w, w * x, w * x^2 and w^2 where the covariate x is observed, and then of w
-          where x is missing.
-        - The weighting w is 1, then the sampling weight, then sampling times balancing weight.
+        - A weighting gives each row a weight w: 1, the sampling weight, or the sampling weight
+          times the balancing weight.
+        - Four sums are over the rows where the covariate x is observed: w, w * x, w * x^2 and w^2.
+          The fifth is the sum of w where x is missing.
         - The sets are the control arm, the treated arm and any target table.
-        - The table's lines come after one extra line, whose sum of w counts all the rows.
+        - Entry 0 of the last axis is for counting all the rows. The table's lines follow.
         """
         in_set, balancing_weight = self.sets_and_weights(rows)
-        # This is (3 weightings * sets, rows). The reshape below separates weightings from sets.
+        # A balancing weight is already 0 outside its set, so it needs no factor `in_set`.
+        # `weights` is (3 weightings * sets, rows). The reshape below separates weightings from
+        # sets.
         weights = np.vstack([in_set, in_set * rows.weight, balancing_weight * rows.weight])
         squared_weights = weights**2
-        # The extra line is for a dummy covariate that is never missing. Only its sum of w is used.
+        # Entry 0 is for a dummy covariate that is never missing, so its sum of w covers every row.
         dummy = BaselineColumn(name="", kind="number")
         sums = [_sums_of_column(np.zeros(len(rows)), dummy, weights, squared_weights)]
         for column, values in zip(self.columns, self._values(rows), strict=True):
@@ -130,15 +133,18 @@ class BaselineSums:
     def table(self, sums: Array, sample: Rows) -> Baseline:
         """Build the baseline table: each arm's means, spreads and quartiles, and their differences.
 
-        sums: the result of calling this object on each batch of rows, added up over the batches.
+        sums (5, weightings, sets, 1 + lines): this object's results, added up over the batches.
+            The five sums are of w, w * x, w * x^2 and w^2, and of w where the covariate x is
+            missing. The weight w is 1 (UNWEIGHTED), the sampling weight (SAMPLING), or that times
+            the inverse-probability weight (BALANCING). The sets are the two arms and any target
+            table. Entry 0 of the last axis only counts the rows.
         sample: the held-out rows, or a sample of them, from which the quartiles are taken.
         """
         # `column.levels` has a label for each of the covariate's lines. A numeric covariate has one
         # line, whose label is blank.
         column_of_line = [column for column in self.columns for _ in column.levels]
+        # A categorical covariate has the kind "share", and each of its lines is for one level.
         is_level = np.array([column.kind == "share" for column in column_of_line], bool)
-        # The axes of `sums` are the kind of sum, the weighting, the set of rows (control, treated
-        # and any target table) and the line. Line 0 is an extra line, which counts the rows.
         rows_in_set = sums[0, UNWEIGHTED, :, 0]
         line_sums = sums[..., 1:]
 
@@ -146,7 +152,8 @@ class BaselineSums:
         observed_counts, totals, _, _, missing_counts = line_sums[:, UNWEIGHTED]
         means, variances = _means_and_variances(line_sums[:, SAMPLING], is_level)
         balanced_means, _ = _means_and_variances(line_sums[:, BALANCING], is_level)
-        # A level's line counts the rows with that level, and a number's the rows with a value.
+        # For a level, count the rows with that level. For a numeric covariate, count the rows in
+        # which it is observed.
         row_counts = np.where(is_level, totals, observed_counts)
         # For accuracy, a constant (its origin) was subtracted from each number before summing.
         origins = [column.origin for column in column_of_line]
@@ -197,7 +204,10 @@ class BaselineSums:
 
 
 def _arm_names(sample: Rows, arm_key: str) -> tuple[str, ...]:
-    """Name the control arm and the treated arm of a role, as in "smoking = 0" and "smoking = 1"."""
+    """Name the control arm and the treated arm, as in "smoking = 0" and "smoking = 1".
+
+    arm_key: the key of the column that gives each row's arm, such as "a" for the treatment.
+    """
     if arm_key == "a":
         # The treatment's arms may have labels from the user, in phrases such as "with aspirin".
         return tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
@@ -235,7 +245,7 @@ def _standardised_differences(means: Array, balanced_means: Array, variances: Ar
     with np.errstate(divide="ignore", invalid="ignore"):
         before = means[treated] - means[control]
         after = balanced_means[treated] - balanced_means[control]
-        pooled_sd = np.sqrt(variances[ARMS].mean(axis=0))
+        pooled_sd = np.sqrt(variances[[control, treated]].mean(axis=0))
         return np.array([before, after]) / pooled_sd
 
 
@@ -272,7 +282,8 @@ def _sets_and_weights(
     balancing = in_set * population_weight / np.array([control_probability, treated_probability])
     if TARGET not in rows.values:
         return in_set, balancing
-    return np.vstack([in_set, rows[TARGET]]), np.vstack([balancing, rows[TARGET]])
+    in_target = rows[TARGET]  # This 0/1 mark is also the target table's weight.
+    return np.vstack([in_set, in_target]), np.vstack([balancing, in_target])
 
 
 def _sums_of_column(
@@ -292,15 +303,17 @@ def _sums_of_column(
     if column.kind == "share":
         line_count = len(column.codes)
         line = pd.Index(column.codes, float).get_indexer(values)
-        line[line < 0] = line_count  # A missing value belongs to no line.
-        total = np.array([np.bincount(line, weight, line_count)[:line_count] for weight in weights])
+        line[line < 0] = line_count  # Missing values go to an extra bin, which is cut off below.
+        total = np.array(
+            [np.bincount(line, weight, minlength=line_count)[:line_count] for weight in weights]
+        )
         total_square = total  # An indicator is its own square.
     else:
         values = np.where(is_missing, 0, values - column.origin)
         total = (weights @ values)[:, None]
         total_square = (weights @ values**2)[:, None]
     # These are sums over the rows with a value, so that an arm with none has exactly 0.
-    weight = (weights @ ~is_missing)[:, None]
+    weight_sum = (weights @ ~is_missing)[:, None]
     squared_weight = (squared_weights @ ~is_missing)[:, None]
     missing = (weights @ is_missing)[:, None]
-    return np.stack(np.broadcast_arrays(weight, total, total_square, squared_weight, missing))
+    return np.stack(np.broadcast_arrays(weight_sum, total, total_square, squared_weight, missing))

@@ -17,9 +17,8 @@ class BaselineColumn(NamedTuple):
     """This is one covariate of the baseline table.
 
     name: the covariate's name.
-    kind: how it is summarised. A "share" has a percentage for each level, and a "binary" the
-        percentage of ones. A "number" has a mean, and a "skewed" number, a "year" or a "date" a
-        median.
+    kind: how it is summarised. A "share" shows a percentage for each level. A "binary" shows the
+        percentage of ones. A "number" shows a mean. A "skewed", "year" or "date" shows a median.
     levels: for the kind "share", the level that each of its lines shows. Other kinds have one line.
     codes: the value that the rows hold for each of those levels.
     origin: a constant subtracted from a number, so that its sum of squares loses no precision.
@@ -49,11 +48,12 @@ def column_of_levels(axis: Axis, display_order: list[int]) -> BaselineColumn:
 def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> BaselineColumn:
     """Choose how the baseline table summarises a numeric or date covariate, from a sample of it.
 
-    A 0/1 covariate gets a count and a percentage. Dates, calendar years and skewed numbers get a
-    median and quartiles, and other numbers a mean and standard deviation.
+    A 0/1 covariate gets the kind "binary", which shows a count and a percentage. The kinds "date",
+    "year" and "skewed" show a median and quartiles. The kind "number" shows a mean and an SD.
 
-    If the user labelled every value, as in 1 = "male" and 2 = "female", the covariate gets the kind
-    "share". The table then shows each value's share of the rows, as for a categorical covariate.
+    If the user labelled every value in the sample, as in 1 = "male" and 2 = "female", the covariate
+    gets the kind "share". The table then shows each value's share of the rows, as for a categorical
+    covariate.
 
     titles: the user's labels. The label of one value has a key such as "sex[1]".
     """

@@ -28,9 +28,9 @@ def block_shift_adjustment(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk],
     Some blocks have higher outcomes than the model predicts, and others lower. That cancels from
     the average effect, but would add noise to a curve.
 
-    The function changes the rows' `y`, which is what the curve is fitted to. It does not change
-    their `score`, from which the average is taken. It can be applied to any subset of the rows,
-    even one that divides a cluster.
+    The function adds a shift to the rows' `y`, to which the curve is fitted, and to each repeat's
+    pseudo-outcomes. It does not change their `score`, from which the average is taken. It can be
+    applied to any subset of the rows, even one that divides a cluster.
     """
     cluster_means = None
     if parts.from_first_piece(lambda chunk: chunk.clustered):
@@ -43,13 +43,15 @@ def block_shift_adjustment(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk],
     def unit_residuals(chunk: ScoredChunk) -> Array:
         if cluster_means is None:
             return row_residuals(chunk)
-        return cluster_means[chunk.unit][:, None]
+        cluster_codes = chunk.unit  # These number the clusters across the whole table.
+        return cluster_means[cluster_codes][:, None]
 
     # The residuals are weighted, and negated for the controls. So a block with high outcomes raises
     # its treated rows' residuals and lowers its controls', and the two cancel in the block's mean.
     # To remove those offsets, each row gets
     #     shift = (mean residual of its block) - (mean residual of its arm within the block).
-    # The row's unit is left out of both means, which is why the unit's mean residual is needed.
+    # The row's unit is left out of both means. Leaving out one of an arm's m units lowers the arm's
+    # mean by (unit's mean - arm's mean) / (m - 1), so `shift` also takes the units' means.
     arms_within_blocks = TrialCells.of(parts)
     shift_of = arms_within_blocks.shift(values=row_residuals, unit_means=unit_residuals)
 

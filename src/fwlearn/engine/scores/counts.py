@@ -25,13 +25,14 @@ def count_arms(rows: Rows, request: Request) -> Counts:
     # `assignment` is the key of the column that says which arm each row is in.
     if assignment and rows.is_binary(assignment):
         arms = {rows.arm_label(assignment, level): rows[assignment] == level for level in (1, 0)}
-    # A kind that starts with an underscore is only for `record_arms` to work from.
+    # A kind that starts with an underscore is an intermediate count, and is not shown to the user.
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
     # With treatment at several visits, an arm is the rows that kept to one plan of treatment. A row
     # is in both if its follow-up ends before the plans differ.
     if PLAN in rows.values:
-        arms = {"treated plan": rows[PLAN][:, 1], "control plan": rows[PLAN][:, 0]}
-        kinds["_in_both"] = rows[PLAN].all(axis=1)
+        kept_to_plan = rows[PLAN]  # This is a mask (rows, 2 plans).
+        arms = {"treated plan": kept_to_plan[:, 1], "control plan": kept_to_plan[:, 0]}
+        kinds["_in_both"] = kept_to_plan.all(axis=1)
     for key, is_of_kind in rows.values.items():
         if key.startswith(COUNTED_PREFIX):
             kinds[key.removeprefix(COUNTED_PREFIX)] = is_of_kind
@@ -44,8 +45,8 @@ def count_arms(rows: Rows, request: Request) -> Counts:
 def record_arms(counts: Counts, findings: Findings) -> None:
     """Add each arm's counts to the findings. If the outcome is binary, its ones are the events.
 
-    counts: for each arm, the number of rows of each kind. A kind that starts with "_" is a working
-        count, and is not recorded under that name.
+    counts: for each arm, the number of rows of each kind. Kinds that start with "_" are dropped,
+        except that "_ones" may be recorded as "events", and "_in_both" as "in_both".
     """
     is_binary = all(
         arm_counts["rows"]
@@ -55,6 +56,7 @@ def record_arms(counts: Counts, findings: Findings) -> None:
     for arm, arm_counts in counts.items():
         shown = {kind: count for kind, count in arm_counts.items() if not kind.startswith("_")}
         if is_binary:
+            # A survival estimand has already counted its "events", and that count is kept.
             shown.setdefault("events", arm_counts["_ones"])
         # In a study with visits, an arm is the rows that kept to one plan of treatment. A row is in
         # both arms if it left the study before the two plans differ.
@@ -64,13 +66,14 @@ def record_arms(counts: Counts, findings: Findings) -> None:
 
 
 def count_in_groups(rows: Rows, arm_key: str | None, group: Array, group_count: int) -> Array:
-    """Count the rows with a known outcome, and their events, in each arm of each group.
+    """Count the rows and the events in each arm of each group.
 
     arm_key: the role that gives each row's arm. With None, all the rows make one arm.
     group (n,): the number of each row's group.
 
-    The result is (groups, arms, 2), with the treated first. The events are NaN if the outcome is
-    not an event.
+    The result is (groups, arms, 2). The treated arm comes first, and the last axis is (rows,
+    events). For a binary or survival outcome, rows with a missing outcome are not counted. For any
+    other outcome, every row is counted and the events are NaN.
     """
     has_events = EVENT in rows.values
     is_known = ~np.isnan(rows["y"]) if has_events else np.ones(len(rows), bool)

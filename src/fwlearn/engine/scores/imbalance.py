@@ -1,11 +1,10 @@
 """Judge whether the weights leave the covariates unbalanced, and so need a correction.
 
-`second_order.py` makes the correction. A score uses one outcome model for each arm, for each visit
-of a treatment plan, or for each cell of a panel. The balance is tested separately for each model.
+A *score* is a row's pseudo-outcome. It uses one or more outcome models: usually one for each arm,
+but sometimes one for each visit or panel cell. The balance is tested separately for each model.
 
-The second-order correction regresses each outcome model's residuals on some *terms*: a constant,
-the *dose* if the treatment is numeric, and some covariates. A *score* is a row's pseudo-outcome,
-and n counts the rows.
+The second-order correction, which `second_order.py` makes, regresses each outcome model's residuals
+on some *terms*: a constant, the *dose* if the treatment is numeric, and some covariates.
 """
 
 from collections.abc import Callable
@@ -51,12 +50,13 @@ class CorrectionTerms:
         """Choose the correction's regressors, for outcome models that share their covariates.
 
         At most `most_covariates` covariates are kept. They are those most associated with the
-        treatment: with the dose if there is one, and otherwise with being among the rows that a
-        model has residuals for, such as its arm. Outcomes play no part in the choice.
+        dose or, if there is no dose, with membership of each model's arm (or other set of rows).
+        Outcomes play no part in the choice.
 
-        by_model: each row's residual from each of the models, and how its score depends on each.
+        by_model: each row's residual from each model, and the derivative of the row's score with
+            respect to each model's prediction.
         """
-        # The models share their covariates, so there is only one function that extracts them.
+        # `inputs` lists the functions that extract covariates. These models share one function.
         (extract_covariates,) = by_model.models.inputs
         training = extract_covariates(rows)
         # A row is eligible for a model if it has a residual from the model, or if its score depends
@@ -70,7 +70,7 @@ class CorrectionTerms:
         # To save time, the associations come from a subsample with a bounded number of values.
         value_count = len(rows) * max(len(encoding.outputs), 1)
         share_drawn = TUNING.correction_choice_max_values / value_count
-        is_drawn = uniform_hash(rows[POSITION], 1) < share_drawn
+        is_drawn = uniform_hash(rows[POSITION], seed=1) < share_drawn
         x = encoding(training.x[is_drawn])
         sd = np.maximum(x.std(axis=0), LEAST_SD)
         # This is each covariate's largest association with the treatment, over the models.
@@ -108,8 +108,9 @@ class CorrectionTerms:
 def _centred_where_eligible(treatment: Array, is_eligible: Array) -> Array:
     """Centre the treatment at its mean among each model's eligible rows, and zero the other rows.
 
-    treatment: (rows, models), or (rows, 1) if it is the same for every model.
-    is_eligible (rows, models): whether the row matters to the model.
+    treatment: the 0/1 membership of each model's arm (rows, models), or else the dose (rows, 1).
+    is_eligible (rows, models): whether the row's score uses the model. For a model of one visit,
+        for example, a person who left the plan at an earlier visit is not eligible.
     """
     eligible_counts = np.maximum(is_eligible.sum(axis=0), 1)
     mean_treatment = np.sum(treatment * is_eligible, axis=0) / eligible_counts
@@ -125,7 +126,8 @@ class Imbalance:
 
     model_positions (models,): each listed model's position among all the score's outcome models.
     correction_shares (models,): the fraction of its full correction that each model gets, up to 1.
-    terms: the regressors. Models that were fitted to the same covariates share one entry.
+    terms: the regressors, with one entry for each distinct set of covariates that the listed models
+        were fitted to. The entries are in the order of the score's `OutcomeModels.inputs`.
     term_counts (models,): how many regressors each model uses. A count of k means the first k
         regressors of that model's entry in `terms`.
     """
@@ -142,6 +144,7 @@ class Imbalance:
         Return the models that need the second-order correction, or None if none does.
         """
         by_model = residuals_by_model(score)
+        # Only the score of a numeric treatment has a `standardisation`, which holds the doses.
         dose = None if score.standardisation is None else score.standardisation.dose
         # The more clusters (or rows) a model has residuals for, the more covariates it may use.
         unit_counts = np.array(
@@ -181,6 +184,7 @@ class Imbalance:
                     imbalances = regressors[:, : term_counts[model]] * derivative[:, None]
                     shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
                 else:
+                    # A dose's score has only one outcome model.
                     shares_to_apply[model] = _share_for_dose(rows, score, regressors, test_level)
 
         unbalanced = np.flatnonzero(shares_to_apply)
@@ -218,12 +222,12 @@ def is_correctable(score: Score) -> bool:
     """Say whether the second-order correction can be applied to this score.
 
     The correction needs each row's residual from each outcome model, and the derivative of the
-    score with respect to that model's prediction. A score with a model for each visit or period
-    supplies both in `residuals.by_model`.
+    score with respect to that model's prediction. So the result is True in two cases:
 
-    In any other score, an arm's derivative is weight * (balance_target - indicator). For an average
-    effect, `balance_target` is the probability of being in the arm. An estimand sets it to None to
-    turn the correction off, for example when the weights are known by design.
+    - The score stores both in `residuals.by_model`, as one with a model for each visit does.
+    - The score has residuals and arms, and every arm has a `balance_target`, from which the
+      derivative is computed. For an average effect, `balance_target` is the chance of being in the
+      arm. An estimand sets it to None to turn the correction off, as when the weights are known.
     """
     if score.residuals is None:
         return False
@@ -239,10 +243,10 @@ def residuals_by_model(score: Score) -> ModelResiduals:
     respect to the model's prediction. For a model that is corrected on the log or logit scale, it
     also holds the derivative of the inverse link.
 
-    A score with a model for each visit or period already holds these. Any other score has one model
-    for each arm.
+    A score with a model for each visit or period already stores this record. For any other score,
+    the record is built here, with one model for each arm.
     """
-    residuals = residuals_of(score)
+    residuals = residuals_of(score)  # Its `values` hold each row's residual in the row's own arm.
     if residuals.by_model is not None:
         return residuals.by_model
     arms = score.arms
@@ -272,7 +276,8 @@ def _score_derivative(score: Score, arm: Arm) -> Array:
 
         1 - w * a = w * e - w * a = w * (e - a).
 
-    In general, e is `arm.balance_target` and a is `arm.indicator`.
+    In general, a is `arm.indicator`, and `arm.balance_target` takes the place of e. It is defined
+    so that w * balance_target is the coefficient of m in the plug-in value, which above is 1.
 
     If the estimand is a ratio of two means, the result is the derivative of the score's numerator.
     """
@@ -305,10 +310,11 @@ def _share_for_dose(rows: Rows, score: Score, terms: Array, test_level: float) -
     terms (rows, terms): the correction's regressors.
     test_level: the significance level of the test of balance.
     """
-    has_sites = bool(rows.columns.id_positions)
+    site_columns = rows.columns.id_positions  # These identify sites, such as hospitals.
+    has_sites = bool(site_columns)
     if has_sites:
-        # Each site's mean dose is a regressor, so that the correction can stand in for the sites'
-        # fixed effects. It is therefore applied in full, without a test.
+        # `terms` then includes each site's mean dose, so that the correction can stand in for the
+        # sites' fixed effects. It is therefore applied in full, without a test.
         return 1.0
     dose_weight = score.arms[0].weight  # A dose's score has one arm.
     return _share_to_correct(rows, _dose_imbalances(rows, dose_weight, terms), test_level)
@@ -317,31 +323,38 @@ def _share_for_dose(rows: Rows, score: Score, terms: Array, test_level: float) -
 def _dose_imbalances(rows: Rows, dose_weight: Array, terms: Array) -> Array:
     """Return quantities for each row whose means are zero if a numeric dose's weights are right.
 
-    The result is (rows, 2 * terms). The first half has each term's expected value less its weighted
-    value. The second half has those differences times the dose's residual, to detect an imbalance
-    that changes with the dose. Every row is multiplied by its sampling weight.
+    The result is (rows, 2 * terms). The first half has one difference for each term:
+
+        for the constant:   1 - dose_weight
+        for the dose:       dose - dose_weight * dose
+        for a covariate x:  E[x | modifiers] - dose_weight * x
+
+    The modifiers are the `by` columns. The second half has those differences times
+    dose - E[dose | modifiers], to detect an imbalance that changes with the dose. Every row is
+    multiplied by its sampling weight.
 
     dose_weight (rows,): the ratio of densities f(dose | modifiers) / f(dose | covariates).
     terms (rows, terms): a constant, the dose, and then the covariates.
     """
     constant = terms[:, 0]
     dose = terms[:, DOSE_TERM]
-    expected_terms = _linear_fit_on_modifiers(rows, terms)  # This is E[term | modifiers].
-    dose_residual = dose - expected_terms[:, DOSE_TERM]
-    # Correct weights make the covariates independent of the dose, given the modifiers. So at every
-    # dose, dose_weight * covariate has the mean E[covariate | modifiers]. The weights also average
-    # 1 at every dose, so there dose_weight * dose has the dose itself as its mean.
-    expected_terms[:, DOSE_TERM] = dose
-    differences = expected_terms - dose_weight[:, None] * terms
+    fitted_terms = _linear_fit_on_modifiers(rows, terms)  # This is E[term | modifiers].
+    dose_residual = dose - fitted_terms[:, DOSE_TERM]
+    # Each target is E[dose_weight * term | dose, modifiers], if the weights are right. Right
+    # weights average 1, and make the covariates independent of the dose given the modifiers.
+    targets = fitted_terms.copy()
+    targets[:, DOSE_TERM] = dose
+    differences = targets - dose_weight[:, None] * terms
     # The differences have mean zero at every dose, so their products with `dose_residual` do too.
     multipliers = np.column_stack([constant, dose_residual])
     return row_products(multipliers, differences) * rows.weight[:, None]
 
 
 def _linear_fit_on_modifiers(rows: Rows, terms: Array) -> Array:
-    """Regress each column of `terms` on the modifiers, and return the fitted values.
+    """Regress each column of `terms` on the modifiers (the `by` columns), and return the fit.
 
-    The regression is linear, has an intercept, and uses the rows' sampling weights.
+    The fitted values have the shape of `terms`. The regression is linear, has an intercept, and
+    uses the rows' sampling weights.
     """
     modifiers = rows.only_modifiers()
     modifier_values = NumericEncoding.of(modifiers.x, modifiers.columns)(modifiers.x)
@@ -354,7 +367,8 @@ def _linear_fit_on_modifiers(rows: Rows, terms: Array) -> Array:
 def _share_to_correct(rows: Rows, imbalances: Array, test_level: float) -> float:
     """Return the fraction of the second-order correction to apply, from a test of balance.
 
-    `imbalances` has each row's contribution to the imbalance, with a column for each term.
+    imbalances (rows, k): quantities whose means are 0 if the weights balance the covariates. An
+        example is x * (1 - a / e), for a covariate x, a treatment a and a propensity e.
 
     The fraction is 1 - c / T^2, in the manner of James-Stein shrinkage. Here T^2 is Hotelling's
     statistic for the mean imbalance, and c is its critical value at the significance level

@@ -24,8 +24,9 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
     get full marks. Otherwise the lower bound is 0 if no outcome is negative, and the upper bound is
     1 if all lie between 0 and 1. Any other end of the range is infinite.
 
-    The estimand may declare limits for the outcome. The declared limits are returned instead if
-    they are both infinite, or if the outcome is constant.
+    Limits that the estimand declares override these rules in only two cases. One is a declaration
+    that the outcome is unbounded at both ends. The other is a constant outcome, whose values say
+    nothing about its range.
     """
 
     def extremes(chunk: ScoredChunk) -> tuple[float, float, int, int, int]:
@@ -51,7 +52,7 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
 
 
 def precision_weights(model: NoiseModel, overview: Overview) -> Precision:
-    """Return weights for fitting the curve that count the less noisy rows more.
+    """Return precision weights, so that the less noisy rows count more in fitting the curve.
 
     Each weight is 1 / the scores' modelled variance, smoothed over the `by` columns. The weights
     are all 1 if `by` has no numeric column, or if the rows have no modelled variance.

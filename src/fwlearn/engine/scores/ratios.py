@@ -1,9 +1,9 @@
-"""Weight the pseudo-outcomes, or scores, of a target that is a ratio of two conditional means.
+"""Weight the pseudo-outcomes, or scores, of an estimand that is a ratio of two conditional means.
 
-The target is E[N | by] / E[D | by], where each row has a numerator N and a denominator D. For the
+The estimand is E[N | by] / E[D | by], where each row has a numerator N and a denominator D. For the
 effect on the treated, for example, D marks the treated rows.
 
-Let t be a first estimate of the target, and d an estimate of E[D | by]. The pseudo-outcome is
+Let t be a first estimate of the ratio, and d an estimate of E[D | by]. The pseudo-outcome is
 
     t + (N - t * D) / d.
 
@@ -41,9 +41,11 @@ class _GroupTotals(NamedTuple):
     numerator: the sum of the numerators N.
     denominator: the sum of the denominators D or, in a group where `is_usable` is false, of their
         estimates d.
-    fitted_numerator: the sum of t * D, where t is the first estimate of the ratio.
+    fitted_numerator: the sum of t * D, where t is the first estimate of the ratio. It uses D in
+        every group.
     expected_denominator: the sum of d, the estimate of E[D | by].
-    is_usable: whether the sums of D and of d have the same sign, and neither is zero.
+    is_usable: whether the sums of D and of d have the same sign, and neither is zero. Only in
+        such a group is t adjusted to match the observed totals.
     """
 
     weight: Array
@@ -58,6 +60,7 @@ def denominator_weight(chunk: ScoredChunk) -> Array | float:
     """Return the factor by which each row's sampling weight is multiplied in fitting the curve.
 
     For a ratio it is the absolute value of the row's expected denominator, and otherwise it is 1.
+    An expected denominator can be negative, as when an instrument discourages the treatment.
     """
     quotient = chunk.score.quotient
     return 1.0 if quotient is None else np.abs(quotient.expected_denominator)
@@ -79,21 +82,22 @@ def weighted_by_denominator(
     The curve is E[N | by] / E[D | by]. Each pseudo-outcome is divided by d, an estimate of
     E[D | by], and so is noisy where d is small. Weighting the row by |d| cancels the division.
 
-    Before the weighting, the pseudo-outcomes are recomputed to agree with each group's observed
-    totals of N and D.
+    Before the weighting, d and the first estimate t of the curve are adjusted, and the
+    pseudo-outcomes are recomputed. In each group, d then adds up to the total of D, and t * D adds
+    up to the total of N.
 
     In the result, `weight` is the row's weight for fitting the curve. `target_weight` is how much
     the row belongs to the population that the curve describes, such as the treated.
 
     columns: the description of the `by` columns.
-    groups: lists the groups, and finds each row's group.
+    groups: a basis of the `by` columns, used here only to list the groups and find each row's.
     """
     totals, denominator_is_count = _totals_by_group(parts, groups)
 
     def weighted(chunk: ScoredChunk) -> ScoredChunk:
         score = chunk.score
-        # The residuals are None if a user overrode `pseudo_outcome`, for example. The user's
-        # formula is unknown here, so the score cannot be recomputed.
+        # Only a score with residuals can be recomputed. A user's own `pseudo_outcome`, for example,
+        # has none.
         if score.residuals is not None:
             group = groups.group_of(chunk.x)
             score = _matched_to_group_totals(
@@ -131,7 +135,7 @@ def _totals_by_group(parts: Parts[ScoredChunk], groups: Surface) -> tuple[_Group
 
     The second result says whether D is a count (0, 1, 2 and so on) in every row.
 
-    groups: lists the groups, and finds each row's group.
+    groups: a basis of the `by` columns, used here only to list the groups and find each row's.
     """
     group_count = len(groups.group_codes)
 
@@ -177,8 +181,8 @@ def _matched_to_group_totals(
 
         sum of t * D = sum of N,    and    sum of d = sum of D.
 
-    totals: each group's sums. In a group where `totals.is_usable` is false, t is not adjusted, and
-        the sum of d does not change.
+    totals: each group's sums. Where `totals.is_usable` is false, t is not adjusted. There
+        `totals.denominator` holds the sum of d and not of D, so the sum of d does not change.
     group (n,): each row's group.
     has_numeric_by: whether t and d vary within a group, with a numeric `by` column. If so, t is
         shifted and d is rescaled. If not, t and d are each replaced by one number for the group.
@@ -212,6 +216,6 @@ def _matched_to_group_totals(
 
 
 def _quotient_of(score: Score) -> Quotient:
-    """Return the record that holds N, D, t and d, for a score whose target is a ratio."""
+    """Return the record that holds N, D, t and d, for a score whose estimand is a ratio."""
     assert score.quotient is not None
     return score.quotient

@@ -41,9 +41,9 @@ class _SparseBox(NamedTuple):
 def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
     """Return the boxes of x that clearly lack the rows marked by `is_of_kind`.
 
-    If such a box has limits in several columns, the empty region may really have a diagonal edge,
-    as when nobody with x1 + x2 > 1 is treated. Empty boxes that are too small to be evidence alone
-    are then returned too, so as to follow that edge like a staircase.
+    There is one exception, for an empty region with a diagonal edge, as when nobody with
+    x1 + x2 > 1 is treated. If any box that clearly lacks the rows has limits in several columns,
+    all the smaller empty boxes that the tree found are returned too. They may trace such an edge.
     """
     # To bound the cost, the tree sees only every `stride`-th row of a large sample.
     most_entries_of_x = TUNING.box_tree_cells
@@ -52,8 +52,8 @@ def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
     if is_of_kind.sum() < TUNING.clear_expected_count or is_of_kind.all():
         return []
     tree = _BoxTree(sample.x[::stride], sample.unit[::stride], is_of_kind)
-    # The search starts at the root, whose box has no limits. The `neighbourhood` is the node whose
-    # share of the kind says how many such rows to expect.
+    # The search starts at the root, whose box has no limits. A `neighbourhood` is an enclosing
+    # node. Its share of marked rows gives the number of such rows expected in a box.
     boxes = list(tree.sparse_boxes(ROOT_NODE, limits={}, neighbourhood=ROOT_NODE))
     clear_regions = [box.region for box in boxes if box.is_beyond_chance]
     may_be_slanted = any(len(region.ranged_columns) > 1 for region in clear_regions)
@@ -89,11 +89,12 @@ class _BoxTree:
         # kind were expected in it. Boxes with a fraction of that count are kept too, since a
         # staircase of small boxes can trace the slanted edge of a large empty region.
         self.least_expected = TUNING.clear_expected_count * TUNING.slanted_edge_share
-        # The tree gets ranks, since it works in single precision. A missing value ranks last.
+        # The tree gets ranks, since its single precision could merge close values. A missing value
+        # ranks last.
         ranked = [np.unique(column, return_inverse=True) for column in x.T]
         self.distinct_values = [values for values, _ in ranked]
         ranks = np.transpose([of_column for _, of_column in ranked])
-        # A leaf must be large enough that `least_expected` rows of the kind are expected in it.
+        # A unit has at least one row, so a smaller leaf could not reach `least_expected`.
         least_leaf_rows = int(np.ceil(self.least_expected / is_of_kind.mean()))
         model = DecisionTreeClassifier(
             criterion="entropy",
@@ -101,7 +102,7 @@ class _BoxTree:
             max_leaf_nodes=TUNING.box_tree_leaves,
             random_state=0,
         )
-        with keeping_warning_filters():
+        with keeping_warning_filters():  # In threads, scikit-learn can disturb these filters.
             self.tree = model.fit(ranks, is_of_kind).tree_
         self.row_counts = self.tree.n_node_samples
         # `value[:, 0, 1]` is the share of each node's rows that are of the kind.
@@ -114,13 +115,12 @@ class _BoxTree:
         one row of that kind, and many more were expected.
 
         limits: the lower and upper ends of the node's own box, in each column that bounds it.
-        neighbourhood: the nearest ancestor node with enough rows of the kind to estimate their
-            share of the rows nearby. The number expected in a box is based on that share, or on the
-            overall share if that is smaller.
+        neighbourhood: the smallest enclosing node that has plenty of rows of the kind. It shows how
+            common the kind is nearby, and so how many rows of the kind to expect in a box.
         """
         if self.kind_counts[node] >= TUNING.local_share_rows:
             neighbourhood = node
-        # A box needs two units of the kind. With fewer rows than that, it has too few units.
+        # Only a node with fewer than two rows of the kind can be sparse.
         if self.kind_counts[node] < TUNING.fewest_units_of_a_kind:
             box = self._if_sparse(node, limits, neighbourhood)
             if box is not None:
@@ -138,8 +138,12 @@ class _BoxTree:
     def _if_sparse(self, node: int, limits: Limits, neighbourhood: int) -> _SparseBox | None:
         """Return a node's box if it has far fewer rows of the kind than expected, or else None.
 
-        The kind is the one that the tree looks for, such as the treated. The node must have either
-        0 or 1 rows of that kind. An empty box may be returned even if chance could explain it.
+        The kind is the one that the tree looks for, such as the treated. The caller must pass a
+        node with at most one row of that kind.
+
+        The box is returned if its lack of rows is beyond chance. An empty box with weaker evidence
+        is also returned, if at least `least_expected` units were expected. Such a box is marked as
+        not beyond chance, and the caller decides whether to keep it.
 
         limits: the lower and upper ends of the node's box, in each column that bounds it.
         neighbourhood: an ancestor of the node, which shows how common the kind is nearby.
@@ -164,10 +168,11 @@ class _BoxTree:
         The count is the box's number of units, times the kind's share of the rows nearby. The
         kind's overall share is used if it is smaller.
 
-        node, region: the box, as a node of the tree and as a region of `x`.
+        node, region: the box, as a node of the tree and as a region of `x`. The box must have at
+            most one row of the kind.
         neighbourhood: the ancestor of the node that holds the rows nearby.
         """
-        # The box has at most one row of the kind, so nearly all such rows lie around the box.
+        # Nearly all the neighbourhood's rows of the kind lie around the box, and not in it.
         rows_around = self.row_counts[neighbourhood] - self.row_counts[node]
         share_nearby = self.kind_counts[neighbourhood] / rows_around
         share = min(self.is_of_kind.mean(), share_nearby)
@@ -179,6 +184,8 @@ class _BoxTree:
 
         Here p is the probability of so few rows of the kind. The tree tried many boxes. So, as in
         Bonferroni's correction, the log of the number of choices is added to a base threshold.
+
+        An empty box with m rows expected has -log(p) = m. So the base threshold is a count.
         """
         edge_count = np.isfinite([*box.low, *box.high]).sum()
         # Each edge after the first could have been placed at any row of the kind.
