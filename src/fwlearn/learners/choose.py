@@ -29,7 +29,7 @@ def learn(
     """Learn the mean of y given the columns of `train`.
 
     If some columns identify sites, firms or people, an effect for each site, firm or person is
-    added to the fit.
+    usually added to the fit.
 
     model: the user's estimator as a `UserModel`, or None for the default learner.
     link: the link function. If none is given, the default learner uses the logit when every y is 0
@@ -65,10 +65,10 @@ def learn(
         return fit(train, y)
     # The sites' effects are a correction to a predicted mean. A user's estimator must be left
     # uncorrected if it predicts a quantile, or if safeguards are off. `recalibrates` is then False.
-    may_add_effects = model is None or model.recalibrates
-    # With a link of None, `WithLevelEffects` drops the identifying columns and adds no effects.
-    effects_link = chosen_link if may_add_effects else None
-    return WithLevelEffects.of(fit, train, y, effects_link, treatment_column_count)
+    if model is None or model.recalibrates:
+        return WithLevelEffects.of(fit, train, y, chosen_link, treatment_column_count)
+    no_effects = None  # given this as its link, `WithLevelEffects` only drops the identifiers
+    return WithLevelEffects.of(fit, train, y, no_effects, treatment_column_count)
 
 
 def learn_arms(
@@ -83,7 +83,8 @@ def learn_arms(
     in three cases:
 
     - The user gave an estimator.
-    - The columns are saturated, so the fit is just a mean for each combination of their values.
+    - The covariates have so few combinations of values that the fit is just a mean for each
+      combination (`columns.saturated`).
     - Some arm's outcomes are all equal, so that arm is best predicted by a constant.
     """
     arm_count = max(int(arm.max()), 1) + 1
@@ -91,8 +92,8 @@ def learn_arms(
     can_pool = model is None and not train.columns.saturated
     if can_pool and all(np.ptp(y[arm == code]) > 0 for code in arm_codes):
         return _learn_pooled(train, arm, y, link, arm_count)
-    # The identity link serves to make the arm's effect additive in a pooled model. Separate fits
-    # have no term for the arm, so `learn` is left to choose each arm's link from its outcomes.
+    # In a pooled model, the identity link makes the arm's effect additive.
+    # Separate fits have no term for the arm, so `learn` may choose each arm's link instead.
     if link == "identity":
         link = None
     predictors = [learn(model, train.take(arm == code), y[arm == code], link) for code in arm_codes]
@@ -128,10 +129,10 @@ class Pooled:
 def _learn_pooled(
     train: Training, arm: Array, y: Array, link: Link | None, arm_count: int
 ) -> Pooled:
-    """Fit the default learner to all the arms at once, with the arm in its first columns."""
+    """Fit the default learner to all the arms at once, with arm indicators as the first inputs."""
     # Each new column goes in front. The final order is "any treated arm", a dummy for each treated
-    # arm if there are several, and then the covariates. The dummies sum to the first column. The
-    # learner omits one dummy's main effect, but needs every dummy to search for interactions.
+    # arm if there are several, and then the covariates. No treated arm's dummy is left out as a
+    # reference, so that any arm can interact with a covariate.
     arm_column_count = 1
     if arm_count > 2:
         for code in reversed(range(1, arm_count)):

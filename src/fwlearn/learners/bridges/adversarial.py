@@ -12,9 +12,9 @@ of the adversarial game of Ghassami et al. (2022), and it is two-stage least squ
 penalised. Only sums over rows enter, so the cost is linear in the rows.
 
 A `BridgeInputs` holds the rows' values of either V or V'. Both f and the test functions have linear
-basis functions, and flexible ones such as kernel features. An optional column is a linear one whose
-coefficient is shrunk unless it is clearly needed. With coefficients `coef` for f, the vector of
-moments is `jacobian @ coef + constant`, and a `MomentSums` holds those two arrays.
+basis functions, and flexible ones such as kernel features. An optional column is a linear term
+whose coefficient is shrunk unless it is clearly needed. With coefficients `coef` for f, the vector
+of moments is `jacobian @ coef + constant`, and a `MomentSums` holds those two arrays.
 """
 
 from collections.abc import Callable, Sequence
@@ -55,8 +55,10 @@ class FunctionSpace:
             inputs.linear.T @ (inputs.linear * weight[:, None])
         )
         kept = eigenvalues > 1e-11 * eigenvalues[-1]
-        # This matrix makes the linear columns orthonormal in the weighted rows.
-        return cls(eigenvectors[:, kept] / np.sqrt(eigenvalues[kept] / weight.sum()), flexible)
+        # The columns of `inputs.linear @ whitener` are orthogonal, with weighted mean squares of 1.
+        mean_squares = eigenvalues[kept] / weight.sum()
+        whitener = eigenvectors[:, kept] / np.sqrt(mean_squares)
+        return cls(whitener=whitener, flexible=flexible)
 
     @property
     def linear_size(self) -> int:
@@ -109,7 +111,9 @@ class EquationSolution:
         """Evaluate the fitted function at each row of `inputs`."""
         linear_coef = self.coef[: self.space.linear_size]
         flexible_coef = self.coef[self.space.linear_size :]
-        values = inputs.linear @ (self.space.whitener @ linear_coef)
+        # The linear basis functions are `inputs.linear @ whitener`, the columns made orthonormal.
+        column_slopes = self.space.whitener @ linear_coef
+        values = inputs.linear @ column_slopes
         if flexible_coef.any():
             for start in range(0, len(values), CORE_TUNING.batch_rows):
                 rows = slice(start, start + CORE_TUNING.batch_rows)
@@ -159,7 +163,7 @@ class PenalisedSolver:
     used: whether each basis function of f is included, which means that its penalty is finite.
     penalty_rows: extra equations, each with a target of zero, which are appended to the
         least-squares problem to impose the ridge penalties.
-    is_penalised: whether any flexible function that takes part has a penalty.
+    is_penalised: whether any flexible basis function of f is both `used` and penalised.
     penalty_unit: the mean of g1 squared. The penalties are multiplied by it, so that their effect
         does not depend on the scale of g1.
     """
@@ -182,11 +186,12 @@ class PenalisedSolver:
         right_side = np.concatenate([-self.weight_root @ constant, zeros])
         coef = np.zeros((len(self.used), *constant.shape[1:]))
         if self.is_penalised:
-            # The penalties keep the normal equations well conditioned.
-            normal = system.T @ system + 1e-10 * self.penalty_unit * np.eye(self.used.sum())
+            # Solve the normal equations. The tiny extra ridge keeps their matrix invertible.
+            tiny_ridge = 1e-10 * self.penalty_unit * np.eye(self.used.sum())
+            normal = system.T @ system + tiny_ridge
             coef[self.used] = np.linalg.solve(normal, system.T @ right_side)
         else:
-            # Without them, the normal equations would lose too much precision.
+            # Without penalties, the normal equations would lose too much precision.
             coef[self.used] = np.linalg.lstsq(system, right_side, rcond=1e-8)[0]
         return coef
 
@@ -220,9 +225,9 @@ def solve_equation(
     """Solve the moment equation for f, choosing the penalties by cross-validation.
 
     The equation is E[g1 f(V) + g2 | V'] = 0. A test function is a function of V', and its moment is
-    the mean of its product with the residual g1 f(V) + g2. The error of a fit is moments' W
-    moments. The weight matrix W is the inverse of the test functions' Gram matrix, with their ridge
-    penalties added to its diagonal.
+    the mean of its product with the residual g1 f(V) + g2. With m as the vector of moments, the
+    error of a fit is m^T W m. The weight matrix W is the inverse of (the test functions' Gram
+    matrix + a diagonal matrix of their ridge penalties).
 
     The result uses the simplest choice whose held-out error is not clearly worse than the best.
 
@@ -230,8 +235,8 @@ def solve_equation(
     tests: the test functions.
     choices: the penalties to choose among, from the simplest fit to the most flexible. Each choice
         has penalties on f and penalties on the test functions.
-    judged_by: the test functions' penalties in the one W by which all the choices are compared. By
-        default they are taken from the last choice.
+    judged_by: the ridge penalties in W when the held-out errors are computed. Every choice is
+        judged with this same W. The default is the last choice's penalties on the test functions.
     """
     row_weight = train.weight / train.weight.sum()
     fold = train.folds(TUNING.bridge_folds)
@@ -258,15 +263,16 @@ def solve_equation(
         judged_by = choices[-1].tests
     judging_root = _weight_root(sums.gram, tests.linear_size, judged_by)
     errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
-    # Even the true f has an error, from sampling noise. That sets the scale of a clear difference.
+    # Sampling noise gives even the true f an expected error, `noise`. Errors differ clearly if they
+    # differ by more than a multiple of `noise_per_test`, which is that error per test function.
     noise, noise_per_test = _error_from_noise(judging_root, covariance, sums.gram)
     near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
     chosen = int(np.flatnonzero(near_best)[0])
 
     coef = solvers[chosen](sums.jacobian, sums.constant)
-    # These two diagnostics are the ratio of the error to the noise, and its excess over the noise.
-    moment_error, unmet = _misfit(errors[chosen], noise, noise_per_test, len(fold_rows), row_weight)
-    return EquationSolution(unknown, coef, moment_error=moment_error, unmet=unmet)
+    # Two diagnostics compare the chosen fit's error with the error that noise alone would give.
+    ratio, excess = _misfit(errors[chosen], noise, noise_per_test, len(fold_rows), row_weight)
+    return EquationSolution(unknown, coef, moment_error=ratio, unmet=excess)
 
 
 def _solver_builder(
@@ -274,29 +280,27 @@ def _solver_builder(
 ) -> Callable[[Penalties, Array], PenalisedSolver]:
     """Return a function that builds the equation's solver for any one choice of penalties.
 
-    The returned function takes two arguments:
-
-    choice: the ridge penalties on the flexible basis functions of f and of the test functions.
-    optional_root (optional columns, basis functions): a square root of the penalty matrix of f's
-        optional columns.
-
-    The arguments here are:
-
     row_weight: the rows' weights, which sum to 1.
     gram: the Gram matrix of the test functions.
-    unknown: the basis of f.
+    unknown: the basis functions of the unknown function f.
     tests: the test functions.
     """
-    # The penalties on f are multiplied by this, so that the scale of g1 does not matter.
+    # Each choice's penalties on f are multiplied by this, so that the scale of g1 does not matter.
     penalty_unit = float(row_weight @ equation.g1**2)
 
     # Choices with the same penalties on the test functions share one weight matrix.
     @cache
     def weight_root_for(test_penalties: tuple[float, ...]) -> Array:
-        emphasis = equation.linear_emphasis
+        """Compute a square root of the weight matrix on the moments."""
+        emphasis = equation.linear_emphasis  # the extra weight on the linear test functions
         return _weight_root(gram, tests.linear_size, np.array(test_penalties), emphasis)
 
     def build_solver(choice: Penalties, optional_root: Array) -> PenalisedSolver:
+        """Build the solver for one choice of penalties on the flexible basis functions.
+
+        `optional_root` is a square root of a further penalty matrix, on f's optional columns. It
+        already allows for the scale of g1.
+        """
         # The linear basis functions of f come first, and `choice` does not penalise them.
         penalty = np.r_[np.zeros(unknown.linear_size), penalty_unit * choice.unknown]
         # An infinite penalty leaves a basis function out.
@@ -314,17 +318,18 @@ def _solver_builder(
 
 
 def _error_from_noise(weight_root: Array, covariance: Array, gram: Array) -> tuple[float, float]:
-    """Return the expected error at the true f, in total and per test function.
+    """Return the error that sampling noise alone would give a fit, in total and per test function.
 
-    The error is the squared length of R @ moments. Sampling noise makes it positive even at the
-    true f.
+    A fit's error is the squared length of R @ moments, where R is `weight_root`. The results are:
 
-    weight_root: R, such that R'R is the weight matrix. That matrix is the inverse of `gram`, after
-        ridge penalties are added to the diagonal of `gram`.
+    1. trace(R @ covariance @ R.T), which is the expected error if the moments have mean zero.
+    2. That total divided by trace(R @ gram @ R.T), which is the effective number of test functions.
+
+    weight_root: a square root of the weight matrix on the moments.
     covariance: the sampling covariance of the moments.
     gram: the Gram matrix of the test functions.
     """
-    # If the moments have mean zero, the expected error is the trace of R @ covariance @ R'.
+    # The trace of A @ B.T is sum(A * B).
     noise = np.sum((weight_root @ covariance) * weight_root)
     # This is the trace of inverse(gram + penalties) @ gram, the usual degrees of freedom of ridge.
     effective_test_count = np.sum((weight_root @ gram) * weight_root)
@@ -334,26 +339,24 @@ def _error_from_noise(weight_root: Array, covariance: Array, gram: Array) -> tup
 def _misfit(
     error: float, noise: float, noise_per_test: float, fold_count: int, row_weight: Array
 ) -> tuple[float, float]:
-    """Return two measures of how badly a fit fails its moment equation in held-out rows.
+    """Compare a fit's cross-validated error with the error that sampling noise alone would give.
 
-    A fit's error is the quadratic form in its held-out moments. Let total_noise be the error that
-    sampling noise alone would give, summed over the folds. The two measures are:
+    Noise alone would give total_noise = fold_count * noise. Two numbers are returned:
 
-    1. error / total_noise, which is near 1 if the equation is met.
+    1. error / total_noise, which is near 1 if the moment equation is met.
     2. (error - total_noise) / the residual's variance, which is near 0 if the equation is met.
 
-    error: the fit's error, summed over the folds. Each fold's misfit counts by its share of the
-        rows.
-    noise: the error that noise alone would give in one fold.
-    noise_per_test: `noise` divided by the effective number of test functions. Like the variance of
-        a mean, it is about the residual's variance divided by the effective number of rows.
-    row_weight: the rows' weights, which sum to 1.
+    error: the sum over the folds of (the fold's share of the rows) * m^T W m, where m holds the
+        fold's moments and W is the weight matrix.
+    noise: the expected value of one fold's term in that sum, if the equation is met.
+    noise_per_test: `noise` divided by the effective number of test functions. The residual's
+        variance is estimated as n * noise_per_test.
+    row_weight: the rows' weights, which sum to 1. The effective n is 1 / sum(row_weight ** 2).
     """
     if noise <= 0 or not error:  # there is nothing to compare
         return 0.0, 0.0
     total_noise = fold_count * noise
-    one_over_n = row_weight @ row_weight  # n is the effective number of rows
-    # The residual's variance is about noise_per_test / one_over_n.
+    one_over_n = row_weight @ row_weight
     excess_share = (error - total_noise) * one_over_n / noise_per_test
     return float(error / total_noise), float(excess_share)
 
@@ -380,8 +383,8 @@ def _sum_over(
             unknown(equation.unknown_inputs.take(batch)) * equation.g1[batch, None]
         )
         constant = weighted_tests.T @ equation.g2[batch]
-        # An extra term is a multiplier times the test function, with the treatment set to a chosen
-        # value. It does not involve f.
+        # Some equations have extra terms, which do not involve f. For example, the equation for
+        # inverse-probability weights adds test(V' under control) - test(V' under treatment).
         for multiplier, other_inputs in equation.terms_at_other_treatments:
             constant += (multiplier[batch] * row_weight[batch]) @ tests(other_inputs.take(batch))
         gram = weighted_tests.T @ test_values
@@ -390,32 +393,36 @@ def _sum_over(
 
 
 def _optional_penalty_root(
-    equation: Equation, row_weight: Array, unknown: FunctionSpace, basis_size: int
+    equation: Equation, row_weight: Array, basis: FunctionSpace, basis_size: int
 ) -> Array:
     """Build the ridge penalty on f's optional columns, as a square root P of its matrix.
 
-    P has the shape (optional columns, basis_size). If f has the coefficients `coef` on the basis
-    `unknown`, then entry j of P @ coef is sqrt(penalty j) times the slope of optional column j.
+    P has the shape (optional columns, basis_size). With coefficients `coef` for f, the total
+    penalty is the squared length of P @ coef. That equals the sum of penalty * slope^2 over the
+    optional columns.
 
-    `row_weight` holds the rows' weights, which sum to 1.
+    equation: gives the optional columns, and says how strongly each is to be shrunk.
+    row_weight: the rows' weights, which sum to 1.
+    basis: the basis functions of f. The linear functions are combinations of the original columns,
+        so `coef` does not hold the columns' slopes directly.
     """
     penalties = _optional_column_penalties(equation, row_weight)
     # The whitener has the shape (linear columns, linear basis functions). It turns the coefficients
     # of the basis functions into the slopes of the columns. The optional columns come last.
     first_optional = equation.unknown_inputs.required_size
-    coef_to_slopes = unknown.whitener[first_optional:]
+    coef_to_slopes = basis.whitener[first_optional:]
     on_linear = np.sqrt(penalties)[:, None] * coef_to_slopes
     # The flexible basis functions follow the linear ones, and get columns of zeros.
-    flexible_size = basis_size - unknown.linear_size
+    flexible_size = basis_size - basis.linear_size
     return np.pad(on_linear, ((0, 0), (0, flexible_size)))
 
 
 def _optional_column_penalties(equation: Equation, row_weight: Array) -> Array:
     """Return the ridge penalty on the slope of each of f's optional columns.
 
-    The penalty multiplies the slope by about F / (F + threshold), where the threshold is given in
-    `shrinkage_thresholds`. F is the first-stage F statistic, which measures how well the test
-    functions predict the column. It is about n R^2, where n is the effective number of rows.
+    Each penalty is sized so that the slope shrinks to about F / (F + threshold) of its unpenalised
+    value. The column's threshold is given in `shrinkage_thresholds`. F is the first-stage F
+    statistic, which measures how well the test functions predict the column.
 
     `row_weight` holds the rows' weights, which sum to 1.
     """
@@ -423,11 +430,13 @@ def _optional_column_penalties(equation: Equation, row_weight: Array) -> Array:
     optional_columns = inputs.linear[:, inputs.required_size :]
     # A column enters the residual multiplied by g1.
     mean_squares = row_weight @ (optional_columns * equation.g1[:, None]) ** 2
-    one_over_n = row_weight @ row_weight
-    # The objective may give the linear test functions extra weight. The penalty must keep pace.
+    one_over_n = row_weight @ row_weight  # n is the effective number of rows
+    # This is about the weight that the objective gives each linear test function. It is 1 if they
+    # get no extra weight.
     emphasis = max(equation.linear_emphasis, 1)
-    # Ridge multiplies a slope by information / (information + penalty). Here the information is
-    # about mean_squares * emphasis * F / n, so the penalty has the threshold in place of F.
+    # Ridge shrinks a slope by the factor information / (information + penalty), where
+    #     information = mean_squares * emphasis / n * F, roughly, and
+    #     penalty     = mean_squares * emphasis / n * threshold.
     return mean_squares * (emphasis * one_over_n) * np.array(inputs.shrinkage_thresholds)
 
 
@@ -440,8 +449,9 @@ def _loosened(
 ) -> Array:
     """Weaken the ridge penalty on each optional column whose slope is clearly not zero.
 
-    The penalty is there to steady a poorly determined slope. It would only bias a slope whose
-    t-ratio is large. The result is `penalty_root`, with the row of each such column scaled down.
+    The penalty is there to steady a poorly determined slope. For a slope with a large t-ratio, it
+    brings bias and no benefit. The result is `penalty_root`, with the row of each such slope scaled
+    down.
 
     penalty_root (optional columns, basis functions): a square root of the penalty matrix. Entry j
         of `penalty_root @ coef` is a multiple of the slope of optional column j.
@@ -457,8 +467,9 @@ def _loosened(
     slope_derivatives = penalty_root @ coef_derivatives
     variance = np.sum((slope_derivatives @ covariance) * slope_derivatives, axis=1)
     squared_t = (penalty_root @ pilot_coef) ** 2 / (variance + 1e-300)
-    clear_squared_t = TUNING.optional_column_squared_t
-    return penalty_root / np.maximum(squared_t / clear_squared_t, 1)[:, None]
+    # Up to this threshold a row is unchanged. Above it, the row is divided by t^2 / threshold.
+    threshold = TUNING.optional_column_squared_t
+    return penalty_root / np.maximum(squared_t / threshold, 1)[:, None]
 
 
 def _held_out_errors(
@@ -496,12 +507,12 @@ def _held_out_errors(
 def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float = 0.0) -> Array:
     """Compute a square root R of the weight matrix on the moments, which then equals R'R.
 
-    `gram` is the Gram matrix of the test functions. The first `linear_size` of them are linear and
-    unpenalised, and `penalty` has a ridge penalty for each of the rest. The weight matrix is the
-    inverse of `gram` with those penalties added to its diagonal.
+    The weight matrix is inverse(gram + diag(the penalties)) + diag(the extra weights).
 
-    To give the linear test functions extra weight, `emphasis` is then added to their diagonal
-    entries in the weight matrix.
+    gram: the Gram matrix of the test functions, with the linear functions first.
+    linear_size: how many of the test functions are linear. They have no penalty.
+    penalty: the ridge penalty of each remaining test function.
+    emphasis: the extra weight of each linear test function. The other functions get none.
     """
     penalty = np.r_[np.zeros(linear_size), penalty]
     # An infinite penalty leaves a test function out.

@@ -21,11 +21,11 @@ class BridgeInputs:
     V is the input of the unknown function f. V' is the input of the test functions, which act as
     instruments.
 
-    Both f and the test functions are linear in the columns of `linear`, plus any smooth function of
-    `main_inputs` and `covariates`.
+    Each of these functions is a sum of two parts. One part is linear in the columns of `linear`.
+    The other is a smooth function of `main_inputs` and `covariates`.
 
-    linear: the columns of the linear part. The last few may be optional, which means that their
-        coefficients are shrunk toward zero unless they are clearly needed.
+    linear: the columns of the linear part. The last len(shrinkage_thresholds) columns are called
+        optional. Their coefficients are shrunk toward zero unless they are clearly needed.
     main_inputs: the treatment, if any, and then the proxies, all standardised.
     covariates: the standardised covariates.
     shrinkage_thresholds: for each optional column, the first-stage F statistic at which its
@@ -81,7 +81,8 @@ class Equation:
 
         E[k(A, X) (2A - 1) f] + E[k(0, X)] - E[k(1, X)] = 0
 
-    is solved by the inverse-probability weight f. It has g1 = 2A - 1, g2 = 0, and two extra terms.
+    is solved by the inverse-probability weight f = 1 / P(A | X). This equation has g1 = 2A - 1 and
+    g2 = 0. Its two extra terms have c = 1 and c = -1.
 
     unknown_inputs: each row's V, the input of the unknown function f.
     test_inputs: each row's V', the input of the test functions.
@@ -119,13 +120,13 @@ def moment_terms(
 ) -> Array:
     """Compute each row's contribution to the sample moment of each test function.
 
-    The result has the shape (rows, test functions). A row's contribution is
+    The result has the shape (rows, test functions). A row's contribution is usually
+    test(V') * (g1 f + g2).
 
-        test(V') * (g1 f + g2) + the sum of multiplier * test(other_inputs).
-
-    The sum is over the pairs in `equation.terms_at_other_treatments`, and is often empty. In each
-    pair, `other_inputs` is V' with the treatment set to a chosen value. For example, an equation
-    for inverse-probability weights adds test(V' under control) - test(V' under treatment).
+    Some equations add extra terms, which `equation.terms_at_other_treatments` lists. For example,
+    the equation for inverse-probability weights adds test(V' under control) - test(V' under
+    treatment). Each extra term is given as a pair: a multiplier, here 1 or -1, and V' with the
+    treatment set to a chosen value.
 
     fitted (rows,): the value of f at each row.
     tests: evaluates the test functions, with a column for each.

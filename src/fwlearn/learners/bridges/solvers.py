@@ -100,10 +100,11 @@ def kernel(left: BridgeInputs, right: BridgeInputs, bandwidth: float) -> Array:
 
     1. A Gaussian part allows any smooth function. It averages a Gaussian kernel in all the inputs
        with one that omits the covariates, so that many covariates cannot drown out a proxy.
-    2. A quadratic part adds a term in each proxy's square. It lets the bridge curve even in the
-       tails, where a Gaussian kernel fades.
-    3. If the treatment is a dose, a last part lets each proxy's slope vary smoothly with the dose.
-       It is a kernel in the dose times a kernel in the proxies (Mastouri and colleagues 2021).
+    2. A quadratic part adds a term in each proxy's square. It allows curvature further into the
+       tails, where a Gaussian kernel fades. Extreme squares are capped.
+    3. If the treatment is a dose, a last part lets the intercept and each proxy's slope vary
+       smoothly with the dose. It is a Gaussian kernel in the dose times (1 + a linear kernel in the
+       proxies), following Mastouri and colleagues (2021).
     """
     # A product of Gaussian kernels is a Gaussian kernel in the columns of both.
     values = _gaussian(left.main_inputs, right.main_inputs, bandwidth)
@@ -226,8 +227,8 @@ class Monomials:
         3. Products that involve one covariate, such as a * w * x1.
         4. Products that involve two covariates, such as w * x1 * x2.
 
-        The first set is always taken. Each later set is taken whole if there is room, and is
-        otherwise skipped.
+        The first set that is not empty is always taken. Each later set is taken whole if there is
+        room, and is otherwise skipped.
 
         With `degree` 1 no set is taken, because the bridge gets its linear terms separately.
         """
@@ -238,7 +239,9 @@ class Monomials:
         for monomial_set in _monomial_sets(
             inputs.main_inputs.shape[1], inputs.covariates.shape[1], degree
         ):
-            if not products or len(products) + len(monomial_set) <= most_monomials:
+            is_first = not products
+            has_room = len(products) + len(monomial_set) <= most_monomials
+            if is_first or has_room:
                 products += monomial_set
         return cls(tuple(products))
 

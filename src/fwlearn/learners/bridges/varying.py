@@ -6,8 +6,8 @@ kernel regression. With twenty covariates the flexible part is nearly flat in ea
 learn that a proxy matters for, say, women and not for men.
 
 So we search for factors. A factor is a function of one covariate, such as age, along which a linear
-bridge clearly fits badly. Its products with the bridge's linear terms are added as regressors, and
-the flexible part then sees only the factors' covariates.
+bridge clearly fits badly. The factor's products with the bridge's linear terms are added as
+regressors, and the flexible part then sees only the factors' covariates.
 
 A bridge is fitted as in instrumental variable regression, so that its residual is uncorrelated with
 some instruments. The instruments are columns such as the other proxies and the treatment.
@@ -38,10 +38,10 @@ class SlopeFactor:
     Multiplying the bridge's linear terms by a function of age, say, lets their slopes vary with
     age.
 
-    column: the covariate's position in the matrix of covariates.
-    half_waves: None if the function is the covariate x itself, with extreme values clipped. A whole
-        number k gives the cosine cos(k pi Phi(x)), where Phi is the standard normal distribution
-        function.
+    column: the covariate's position in the matrix of standardised covariates.
+    half_waves: None if the function is the standardised covariate x, with extreme values clipped. A
+        whole number k gives the cosine cos(k pi Phi(x)), where Phi is the standard normal
+        distribution function.
     """
 
     column: int
@@ -77,8 +77,8 @@ class SlopeVariation:
         products = np.hstack(
             [inputs.linear * factor(inputs.covariates)[:, None] for factor in self.factors]
         )
-        # Each product's coefficient is shrunk toward zero unless it is clearly needed. Its
-        # threshold is the first-stage F statistic at which the shrinkage halves that coefficient.
+        # The solver shrinks each product's coefficient by about F / (F + threshold), where F is the
+        # product's first-stage F statistic. Every product gets the same threshold.
         product_thresholds = (TUNING.slope_halving_f,) * products.shape[1]
         used_columns = sorted({factor.column for factor in self.factors})
         return replace(
@@ -89,16 +89,19 @@ class SlopeVariation:
         )
 
     def applied_to(self, equation: Equation) -> Equation:
-        """Add the factors' interactions to every set of inputs in a bridge's moment equation.
+        """Return a bridge's moment equation with the factors' interactions added to all its inputs.
 
-        The equation says that the bridge's residual is uncorrelated with some instruments. It holds
-        the bridge's inputs and the instruments. It may also hold copies of the instruments with the
-        treatment set to a chosen value, each paired with a multiplier.
+        The equation is E[instrument * the bridge's residual] + (any extra terms) = 0. An extra term
+        is a multiplier times the instrument at a chosen treatment, such as -1 times the instrument
+        had the row been treated.
+
+        So the interactions are added in three places: the bridge's inputs (`unknown_inputs`), the
+        instruments (`test_inputs`), and the instruments in each extra term.
         """
         with_interactions = self.__call__
         bridge_inputs = with_interactions(equation.unknown_inputs)
         instruments = with_interactions(equation.test_inputs)
-        copies_of_instruments = [
+        extra_terms = [
             (multiplier, with_interactions(inputs))
             for multiplier, inputs in equation.terms_at_other_treatments
         ]
@@ -106,7 +109,7 @@ class SlopeVariation:
             equation,
             unknown_inputs=bridge_inputs,
             test_inputs=instruments,
-            terms_at_other_treatments=copies_of_instruments,
+            terms_at_other_treatments=extra_terms,
         )
 
 
@@ -142,12 +145,14 @@ def solve_bridge(
     partner: the estimand's other bridge, if it is solved already. Its interactions are included in
         this bridge too, so that each bridge can correct the other's errors in them.
     """
+    # `variation` lists the factors, such as age, along which the slopes vary.
     variation = partner.variation if partner else SlopeVariation()
-    if not bridge._is_linear:
-        # This is the least squared correlation at which the search counts a misfit. A small misfit
-        # costs little once the partner has been searched, since the two bridges' errors multiply.
-        least_share = TUNING.second_bridge_share if partner else 0.0
-        variation = _search(variation, equation, train, modifiers, least_share)
+    is_textbook_two_stage = bridge._is_linear
+    if not is_textbook_two_stage:
+        # The search ignores a misfit that is weaker than this. A small misfit costs little once the
+        # partner has been searched, since the two bridges' errors multiply.
+        least_squared_correlation = TUNING.second_bridge_share if partner else 0.0
+        variation = _search(variation, equation, train, modifiers, least_squared_correlation)
     return SolvedBridge(variation, bridge._solve(variation.applied_to(equation), train))
 
 
@@ -156,19 +161,20 @@ def _search(
     equation: Equation,
     train: Training,
     modifiers: Sequence[int],
-    least_share: float,
+    least_squared_correlation: float,
 ) -> SlopeVariation:
     """Choose the factors by which a bridge's slopes vary, by forward selection.
 
     Each step fits a linear bridge with the factors chosen so far. It then tests each candidate
-    factor, such as age, for correlation with the product (the bridge's residual * an instrument). A
+    factor, such as age, for correlation with the bridge's residual times an instrument. A
     correlation shows that the bridge's misfit varies with age. The factor with the clearest
     evidence is added. The search stops when no factor passes its test.
 
     variation: the factors to start from.
+    equation: the rows' data for fitting the bridge. Its `unknown_inputs` are the bridge's inputs,
+        and its `test_inputs` hold the instruments and the covariates.
     modifiers: the positions of the covariates whose factors are added on weaker evidence.
-    least_share: roughly the least squared correlation that counts, so that trivial misfits are
-        ignored.
+    least_squared_correlation: a factor with a smaller squared correlation is not added.
     """
     has_covariates = equation.test_inputs.covariates.shape[1] > 0
     most_factors = _most_factors(equation)
@@ -180,13 +186,13 @@ def _search(
         equation = equation.take(rows)
         train = train.take(rows)
 
-    instruments = equation.test_inputs
-    candidates = _Candidates.of(instruments, train, modifiers, least_share)
+    candidates = _Candidates.of(equation.test_inputs, train, modifiers, least_squared_correlation)
     while len(variation.factors) < most_factors:
         extended = variation.applied_to(equation)
         linear_bridge = solve_linear(extended, train)
         bridge_inputs = extended.unknown_inputs
         # A factor's margin is the excess of its squared t-ratio over its threshold, or else 0.
+        # The tests use only the original instruments, which are those of `equation`.
         margins = candidates.margins(equation, fitted=linear_bridge(bridge_inputs), train=train)
         already_taken = [factor in variation.factors for factor in candidates.factors]
         margins[already_taken] = 0
@@ -212,7 +218,7 @@ def _most_factors(equation: Equation) -> int:
 class _Candidates:
     """This holds the factors that might be added to a bridge, and what is needed to test them.
 
-    A factor is tested for correlation with the product (the bridge's residual * an instrument).
+    A factor is tested for correlation with the bridge's residual times an instrument.
     There is one test for each instrument.
 
     factors: the candidates, each a function of one covariate.
@@ -227,43 +233,50 @@ class _Candidates:
     @classmethod
     def of(
         cls,
-        instruments: BridgeInputs,
+        inputs: BridgeInputs,
         train: Training,
         modifiers: Sequence[int],
-        least_share: float,
+        least_squared_correlation: float,
     ) -> Self:
         """List the candidate factors, and set the squared t-ratio that each must exceed.
 
-        instruments: the rows' data. The factors are built from its `covariates`, and each column of
-            its `linear` matrix is one instrument.
-        modifiers: the positions of the covariates whose factors need less evidence.
-        least_share: roughly the least squared correlation that counts, so that trivial misfits are
-            ignored.
+        A factor's t-ratio tests its correlation with the bridge's residual times an instrument.
+
+        inputs: the rows' data. The factors are built from `inputs.covariates`, and each column of
+            `inputs.linear` is an instrument.
+        modifiers: the positions of the effect modifiers among the covariates. Their factors need
+            less evidence.
+        least_squared_correlation: each threshold is high enough to reject a squared correlation
+            below about this value, however many rows there are.
         """
         weight = train.weight / train.weight.sum()
-        factors = _candidate_factors(instruments.covariates)
-        values = np.column_stack([factor(instruments.covariates) for factor in factors])
+        factors = _candidate_factors(inputs.covariates)
+        values = np.column_stack([factor(inputs.covariates) for factor in factors])
         weighted_values = (values - weight @ values) * weight[:, None]
-        instrument_count = instruments.linear.shape[1]
+        instrument_count = inputs.linear.shape[1]
         beyond_chance = _chance_threshold(factors, modifiers, instrument_count)
         # A squared t-ratio is about the squared correlation times the effective number of units,
         # which is one over the sum of the units' squared weights.
         unit_weights = train.sums_by_cluster(weight[:, None])[:, 0]
-        beyond_trivial = least_share / (unit_weights @ unit_weights)
+        beyond_trivial = least_squared_correlation / (unit_weights @ unit_weights)
         return cls(factors, weighted_values, thresholds=np.maximum(beyond_chance, beyond_trivial))
 
     def margins(self, equation: Equation, fitted: Array, train: Training) -> Array:
-        """Return by how much each factor's squared t-ratio exceeds its threshold, or else 0.
+        """Return max(squared t-ratio - threshold, 0) for each factor.
 
-        A factor has one t-ratio for each instrument, and the largest is used. `fitted` has the
-        bridge's value at each row.
+        A factor has one t-ratio for each instrument, and the largest is used.
+
+        equation: gives the instruments, and defines the bridge's residual.
+        fitted (rows,): the bridge's value at each row.
+        train: says which rows share a cluster.
         """
 
         def instruments(inputs: BridgeInputs) -> Array:
+            """Pick the instruments, which are the linear columns of `equation.test_inputs`."""
             return inputs.linear
 
         # This has each row's residual times each instrument: shape (rows, instruments).
-        products = moment_terms(equation, fitted, tests=instruments)
+        products = moment_terms(equation, fitted, instruments)
         margins = np.zeros(len(self.factors))
         for product in products.T:
             # The totals, of shape (units, factors), sum to each factor's covariance with `product`.
@@ -298,19 +311,19 @@ def _chance_threshold(
 ) -> Array:
     """Return the squared t-ratio that each factor must exceed, with a Bonferroni correction.
 
-    Each factor is tested once with each instrument. So the correction usually counts
-    len(factors) * instrument_count tests.
+    Each factor is tested once with each instrument. The factors are corrected in two ways:
 
-    `modifiers` holds the positions of the effect modifiers among the covariates. For a factor that
-    is built from a modifier, the correction counts only the factors built from modifiers. Less
-    evidence is then needed.
+    - Usually, the correction counts len(factors) * instrument_count tests.
+    - A factor that is built from an effect modifier needs less evidence. Its correction counts
+      (the number of such factors) * instrument_count tests, and allows a larger chance of a false
+      find.
+
+    modifiers: the positions of the effect modifiers among the covariates.
     """
     is_modifier = np.array([factor.column in modifiers for factor in factors])
-    # A factor's significance level, alpha, is (allowed chance of a false find) / (factor count).
-    inverse_alpha = np.where(
-        is_modifier,
-        is_modifier.sum() / TUNING.false_modifier_chance,
-        len(factors) / TUNING.false_covariate_chance,
-    )
+    # With alpha as a factor's significance level, 1 / alpha = factor count / allowed chance.
+    for_modifiers = is_modifier.sum() / TUNING.false_modifier_chance
+    for_others = len(factors) / TUNING.false_covariate_chance
+    inverse_alpha = np.where(is_modifier, for_modifiers, for_others)
     # By the tail bound P(t^2 > c) <= exp(-c / 2), solve exp(-c / 2) = alpha / instrument_count.
     return 2 * np.log(inverse_alpha * instrument_count)

@@ -1,4 +1,4 @@
-"""The first stage of the default learner is an additive model.
+"""The default learner begins by fitting an additive model.
 
 It starts as a ridge regression on linear terms. It then gains smooth terms, steps and products for
 as long as the evidence supports them.
@@ -69,23 +69,25 @@ def fit_additive(
     rounds: the most searches for further terms.
     smooth: whether the search may add only smooth terms, such as curves and products of two linear
         terms, and no step functions.
-    prediction_rows: the covariates of other rows, if the fit will be used to estimate the average
-        of y in those rows.
+    prediction_rows: the covariates of the rows over which the predictions will be averaged, if any.
+        An example is the treated rows, when the model is fitted to the controls.
 
-    At the end, the ridge penalties are weakened (undersmoothing) if they clearly bias that average.
-    Without `prediction_rows`, they are weakened if they clearly bias the treatment's coefficient.
+    At the end, the ridge penalties are weakened if they clearly bias the mean prediction in
+    `prediction_rows`. Without `prediction_rows`, the check is on the treatment's coefficient. With
+    no treatment either, there is no check.
     """
     model = GrowingModel(train, y, family, treatment_columns, precision)
-    model.refit(passes=TUNING.first_passes)
+    model.refit(passes=TUNING.first_passes)  # a pass is one Newton step
     for _ in range(rounds):
-        if model.reweight():
+        weights_changed = model.reweight()  # this downweights rows with a larger residual variance
+        if weights_changed:
             model.refit(passes=1)
         if not model.grow(smooth):
             break
         model.refit(passes=1 if family.link == "identity" else TUNING.nonlinear_passes)
     model.refit(passes=1)
-    has_treatment_term = model.treatment.line is not None
-    if has_treatment_term or prediction_rows is not None:
+    has_treatment = model.treatment.line is not None
+    if has_treatment or prediction_rows is not None:
         model.undersmooth(prediction_rows)
     terms = tuple(fitted.term for fitted in model.terms)
     coefs = tuple(fitted.coef for fitted in model.terms)
@@ -136,6 +138,7 @@ class GrowingModel:
         self.treatment = TreatmentLines.of(self.catalogue, treatment_columns)
 
         self.terms: list[ModelTerm] = []
+        # Each item is a term and a code for its kind of ridge penalty. The constant comes first.
         starting_terms = list(first_terms(self.catalogue, self.treatment, y, self.weight))
         # The starting penalty grows with the number of terms, or else a model with many terms
         # would interpolate y.
@@ -145,8 +148,8 @@ class GrowingModel:
         constant_term = self.terms[0]
         constant_term.coef[0] = intercept
         self.linear_predictor = np.full(len(y), intercept)
-        # y is standardised, so the first guess at its variance is 1. Unequal sampling weights
-        # multiply that by Kish's design effect.
+        # `noise` is Var(weighted residual) / working weight. The first guess takes the variance of
+        # the standardised y to be 1, which leaves mean(sampling_weight ** 2).
         self.noise = self.kish_factor
 
     def _add_terms(self, terms: Iterable[tuple[Term, int, float]]) -> None:
@@ -188,13 +191,15 @@ class GrowingModel:
             target_squares = TargetSquares(self.weight @ self.y**2, len(self.y), self.kish_factor)
 
         for step in range(passes):
-            self.working_weight, residual = self._working_weight_and_residual()
+            self.working_weight, weighted_residual = self._working_weight_and_residual()
             if step == 0 or not is_linear:  # under the identity link these two never change
                 gram = self._gram(widths)
                 # This is X'Wz, where z is the working response of iteratively reweighted least
                 # squares.
-                moment = self.design.T.dot(self.working_weight * self.linear_predictor + residual)
-            design_effect = self._design_effect(self.design, residual)
+                moment = self.design.T.dot(
+                    self.working_weight * self.linear_predictor + weighted_residual
+                )
+            design_effect = self._design_effect(self.design, weighted_residual)
             # This has each term's group. The terms in a group share one ridge penalty.
             penalty_groups = self._penalty_groups()
             self.ridge = tune_ridge(
@@ -224,12 +229,13 @@ class GrowingModel:
 
         A term's strength is the sum of the squared t-ratios of its columns.
 
-        A very strong term stops sharing a penalty with other terms, and gets a lighter penalty. The
-        array `penalty` is then changed in place.
+        Some terms, such as the covariates' main effects, share one ridge penalty. A very strong
+        term among them is given a separate, lighter penalty. Its entry in `penalty` is then changed
+        in place, and no other argument is changed.
 
         coef, penalty (P,): each design column's coefficient and ridge penalty.
         design_effect (P,): the factor by which clustering inflates each coefficient's variance.
-        penalty_groups: each term's group. The terms in a group share one penalty.
+        penalty_groups: a number for each term. Terms with the same number share one penalty.
         """
         widths = [len(fitted.coef) for fitted in self.terms]
         starts = np.cumsum([0, *widths[:-1]])
@@ -243,7 +249,8 @@ class GrowingModel:
             fitted.penalty = penalty[start]  # all the columns of a term have the same penalty
             fitted.strength = strength
             if fitted.penalty_kind in (SHARED_MAIN_PENALTY, SHARED_INTERACTION_PENALTY):
-                # A term that shares its penalty has only one column.
+                # This call may lower `fitted.penalty`, so copy it back afterwards. A term that
+                # shares its penalty has only one column.
                 self._separate_if_outstanding(fitted, column=start, group_size=group_sizes[group])
                 penalty[start] = fitted.penalty
 
@@ -252,7 +259,8 @@ class GrowingModel:
         groups = []
         for position, fitted in enumerate(self.terms):
             if fitted.penalty_kind == SEPARATE_PENALTY:
-                # This is the largest code, so adding the term's position gives an unused number.
+                # The kinds of penalty are integers, and SEPARATE_PENALTY is the largest of them. So
+                # this sum is a number that no other term has.
                 groups.append(SEPARATE_PENALTY + position)
             else:
                 groups.append(fitted.penalty_kind)
@@ -271,7 +279,9 @@ class GrowingModel:
         # A column's information is its weighted sum of squares, net of the other columns. Ridge
         # shrinks its coefficient by the factor df = information / (information + penalty).
         df = self.ridge.df[column]
-        # `strength` is the squared t-ratio, which shrinkage has multiplied by about `df`.
+        # `strength` is coef^2 / variance, and variance is a multiple of 1 / (information +
+        # penalty). So the penalty has multiplied coef^2 by df^2, the variance by df, and `strength`
+        # by df.
         unshrunk_squared_t = fitted.strength / df
         multiple_testing_allowance = TUNING.outstanding_log_size_factor * math.log(group_size)
         if unshrunk_squared_t > TUNING.outstanding_margin + multiple_testing_allowance:
@@ -295,11 +305,11 @@ class GrowingModel:
         if self._last_gram is not None:
             last_working_weight, last_gram, last_positions = self._last_gram
             if np.array_equal(last_working_weight, self.working_weight):
-                # These are the positions, in the cached matrix, of the terms that remain.
-                old_columns = [k for fitted in self.terms for k in last_positions.get(fitted, ())]
+                # The old terms that remain come before the new terms. Find their cached columns.
+                old_columns = [k for term in self.terms for k in last_positions.get(term, ())]
                 old_count = len(old_columns)
                 gram[:old_count, :old_count] = last_gram[np.ix_(old_columns, old_columns)]
-        if old_count:  # new terms always come last
+        if old_count:
             gram[old_count:] = (design[:, old_count:].T * self.working_weight).dot(design)
             gram[:, old_count:] = gram[old_count:].T
         else:
@@ -313,12 +323,13 @@ class GrowingModel:
         return gram
 
     def _damped_step(self, old: Array, new: Array, penalty: Array) -> Array:
-        """Move the coefficients from `old` toward `new`, halving the step until the fit improves.
+        """Move the coefficients from `old` toward `new`, halving the move until the fit improves.
 
-        The fit is judged by the penalised loss. Under perfect separation the penalties change
-        greatly between steps, and a step that lowers the newly penalised loss can still ruin the
-        fit. So a step is also refused if it raises the unpenalised loss by more than a little. If
-        no step is accepted, `old` is returned.
+        A move is accepted if it lowers the penalised loss, and raises the unpenalised loss by at
+        most a little. If no move is accepted, `old` is returned.
+
+        The second condition matters under perfect separation. The penalties then change greatly
+        between iterations, so the penalised loss can fall even though the fit is ruined.
         """
 
         def loss(coef: Array) -> float:
@@ -326,11 +337,11 @@ class GrowingModel:
 
         old_loss = loss(old)
         # The unpenalised loss may rise by a share of itself, plus `noise` for each coefficient.
-        most_loss = old_loss + TUNING.most_loss_rise * abs(old_loss) + len(old) * self.noise
+        loss_ceiling = old_loss + TUNING.most_loss_rise * abs(old_loss) + len(old) * self.noise
         for _ in range(TUNING.step_halvings):
             # The penalised loss, loss(coef) + penalty @ coef**2, falls if loss(new) is below this.
             break_even_loss = old_loss + penalty @ (old**2 - new**2)
-            if loss(new) <= min(break_even_loss, most_loss):
+            if loss(new) <= min(break_even_loss, loss_ceiling):
                 return new
             new = (old + new) / 2
         return old
@@ -344,13 +355,14 @@ class GrowingModel:
         if self.family.link == "logit" and np.all((self.y == 0) | (self.y == 1)):
             return self.kish_factor
         working_weight, weighted_residual = self._working_weight_and_residual()
-        # A row's weighted residual has a variance of about dispersion * working_weight.
+        # A row's weighted residual has a variance of about dispersion * working_weight. So divide
+        # the sum of the squared residuals by the sum of the working weights.
         uncorrected = weighted_residual @ weighted_residual / working_weight.sum()
         # Correct for the degrees of freedom that the fit has used.
         rows = len(self.y)
         residual_df = max(rows - self.ridge.df.sum(), 1)
         dispersion = uncorrected * rows / residual_df
-        return max(float(dispersion), 1e-9)
+        return max(float(dispersion), 1e-9)  # t-ratios divide by it, so it must not be zero
 
     def _design_effect(self, columns: Array, weighted_residual: Array) -> Array:
         """Estimate how much clustering inflates the variance of sum(column * weighted_residual).
@@ -374,12 +386,12 @@ class GrowingModel:
         if self.family.link == "identity":
             return self._reweight_by_covariates()
         if self.family.link == "log":
-            # The variance is modelled as a power of the mean.
+            # The variance is modelled as a power of the mean. Every row gets the same precision
+            # unless that power is clearly above 1.
             mean = self.family.mean(self.linear_predictor)
             estimated_precision = tweedie_weights(self.y, mean, self.sampling_weight)
-            return self._set_weights(
-                estimated_precision, is_uneven=bool(np.ptp(estimated_precision))
-            )
+            precisions_differ = bool(np.ptp(estimated_precision))
+            return self._set_weights(estimated_precision, is_uneven=precisions_differ)
         return False
 
     def _reweight_by_covariates(self) -> bool:
@@ -388,9 +400,11 @@ class GrowingModel:
         The absolute residuals are modelled as log-linear in the covariates that predict them. If no
         covariate does, any weights from an earlier call are undone. The link must be the identity.
         """
+        # Remove the known differences in variance, so that only the rest is modelled.
         deviation = np.abs(self.y - self.linear_predictor) * np.sqrt(self.precision)
         if not deviation.mean() > 1e-6:  # the fit is all but perfect
             return False
+        # The cap limits the pull of outliers.
         deviation = np.minimum(deviation / deviation.mean(), TUNING.largest_deviation)
         design = trend_design(self.catalogue, deviation)
         # The design has only the constant if no covariate predicts the size of the residuals.
@@ -398,6 +412,7 @@ class GrowingModel:
         was_uneven = self.has_uneven_noise
         if not (is_uneven or was_uneven):
             return False
+        # With only the constant, all rows get the same scale, which undoes the earlier weights.
         coef, _ = log_linear(design, deviation, self.sampling_weight)
         log_scale = design @ coef
         limit = np.log(TUNING.noise_scale_range)
@@ -406,7 +421,12 @@ class GrowingModel:
         return self._set_weights(np.exp(-2 * log_scale), is_uneven)
 
     def _set_weights(self, estimated_precision: Array, is_uneven: bool) -> bool:
-        """Recompute the rows' weights with estimated inverse variances, and say if they changed."""
+        """Recompute the rows' weights with estimated inverse variances, and say if they changed.
+
+        estimated_precision (n,): multiplies each row's sampling weight and known precision.
+        is_uneven: whether `estimated_precision` differs between rows. It is stored as
+            `has_uneven_noise`. The result is True if it is True now, or was at the last call.
+        """
         changed = is_uneven or self.has_uneven_noise
         weight = self.sampling_weight * self.precision * estimated_precision
         self.weight = weight / weight.mean()
@@ -418,8 +438,8 @@ class GrowingModel:
 
         If any are added, the old terms that no longer contribute to the fit are dropped.
 
-        smooth: if True, the search adds no step functions, and no interactions except products of
-            lines.
+        smooth: if True, the search adds only smooth terms, such as curves and products of linear
+            terms, and no step functions.
         """
         most_columns = min(TUNING.most_design_columns, TUNING.most_columns_per_row * len(self.y))
         # The limit does not count one linear term for each covariate.
@@ -434,9 +454,11 @@ class GrowingModel:
             residual=residual,
             noise=self.noise,
         )
-        accepted = select(self._candidates(residual, smooth), self.catalogue.evaluate, current)
-        # Free the cached values of the factors that were made for this search alone.
-        self.catalogue.evaluate.forget((Step, Levels, Shape))
+        candidates = self._candidates(residual, smooth)
+        evaluator = self.catalogue.evaluate  # it computes a term's columns, and caches its factors
+        accepted = select(candidates, evaluator, current)
+        # Factors of these three types were made for this search alone, so free their cached values.
+        evaluator.forget((Step, Levels, Shape))
         if not accepted:
             return False
         self.terms = [fitted for fitted in self.terms if not self._is_negligible(fitted)]
@@ -451,23 +473,24 @@ class GrowingModel:
         """Screen for promising terms that the model does not have yet.
 
         residual (n,): the rows' weighted residuals.
-        smooth: whether the caller wants a restricted search. If True, the candidates include no
-            step functions, and no interactions except products of lines.
+        smooth: whether to offer only smooth terms, such as curves and products of linear terms. If
+            False, step functions and further interactions are offered too.
         """
         catalogue = self.catalogue
         # Average two estimates of each weighted residual's variance. The squared residual is noisy,
         # but allows for unequal variances. The model's value, noise * working_weight, is stable.
         variance = (residual**2 + self.noise * self.working_weight) / 2
-        # A candidate is a parent times one new factor. A parent is the constant (), a term in the
-        # treatment, or a strong term of the model. To allow for multiple testing, `rivals` gives
-        # for each parent the number of parents of its kind, among those three kinds.
-        parents: list[Term] = [()]
-        rivals = np.ones(1)
-        if not smooth:
+        # A candidate is an existing term, called its parent, times one new factor. `rivals` counts
+        # the parents with which each parent competes, so the screen can allow for multiple testing.
+        constant: Term = ()  # the product of no factors
+        if smooth:
+            parents, rivals = [constant], np.ones(1)
+        else:
+            # These parents include the treatment and the model's strong terms.
             parents, rivals = choose_parents(catalogue, self.treatment, self.terms)
         screened = screen(catalogue, parents, rivals, residual, variance, self.design.shape[1])
         # Also try products of two columns, both alone and times the treatment.
-        screened += screen_pairs(catalogue, (), residual, variance)
+        screened += screen_pairs(catalogue, constant, residual, variance)
         if self.treatment.line is not None:
             screened += screen_pairs(catalogue, (self.treatment.line,), residual, variance)
 
@@ -491,6 +514,9 @@ class GrowingModel:
     def _is_negligible(self, fitted: ModelTerm) -> bool:
         """Say whether a term adds so little to the fit that it can be dropped.
 
+        Its squared t-ratio must be small. Under the logit or log link, its contribution to the
+        linear predictor must also be nearly constant.
+
         A term is never dropped if it is unpenalised, or shares its ridge penalty with other terms.
         """
         squared_t = fitted.strength
@@ -498,8 +524,8 @@ class GrowingModel:
             return False
         if self.family.link == "identity":
             return True
-        # Under perfect separation, the terms that separate the outcomes also have tiny t-ratios. So
-        # a term is dropped only if it hardly moves the linear predictor too.
+        # Under perfect separation, the terms that separate the outcomes also have tiny t-ratios.
+        # Those terms must be kept.
         return bool(np.ptp(fitted.values @ fitted.coef) < TUNING.negligible_predictor_range)
 
     def undersmooth(self, prediction_rows: Array | None) -> None:
@@ -509,9 +535,11 @@ class GrowingModel:
         They do so in the outcome model and the treatment model alike, and the product of the two
         errors biases the causal estimate.
 
-        The test compares the present fit with a lightly penalised one. It compares their mean
-        predictions for the rows `prediction_rows` or, if that is None, their treatment
-        coefficients.
+        The test compares one quantity between the present fit and a lightly penalised fit.
+
+        prediction_rows: a matrix of covariates, such as those of the other arm's rows. The quantity
+            is the mean linear predictor in those rows. With None, it is the treatment's
+            coefficient.
         """
         widths = [len(fitted.coef) for fitted in self.terms]
         is_line = np.repeat([_is_penalised_line(fitted) for fitted in self.terms], widths)
@@ -519,18 +547,18 @@ class GrowingModel:
             return
         # The quantity that the test compares is contrast @ coefficients.
         contrast = self._contrast(prediction_rows, widths)
-        self.working_weight, residual = self._working_weight_and_residual()
+        self.working_weight, weighted_residual = self._working_weight_and_residual()
         gram = self._gram(widths)
         # This is X'Wz, where z is the working response of iteratively reweighted least squares.
         # With any penalties, the coefficients are inverse(gram + diag(penalties)) @ moment.
-        moment = self.design.T @ (self.working_weight * self.linear_predictor + residual)
+        moment = self.design.T @ (self.working_weight * self.linear_predictor + weighted_residual)
         light_penalty = np.where(is_line, TUNING.undersmoothing_factor, 1) * self.ridge.penalty
         tuned_inverse = inverse_of(gram + np.diag(self.ridge.penalty))
         light_inverse = inverse_of(gram + np.diag(light_penalty))
 
         # The two fits' values of that quantity differ by moment_multipliers @ moment.
         moment_multipliers = (light_inverse - tuned_inverse) @ contrast
-        if self._is_clearly_nonzero(moment_multipliers, moment, gram, residual):
+        if self._is_clearly_nonzero(moment_multipliers, moment, gram, weighted_residual):
             coef = light_inverse @ moment
             self.linear_predictor = self.design @ coef
             term_coefs = np.split(coef, np.cumsum(widths)[:-1])
@@ -541,6 +569,9 @@ class GrowingModel:
         self, multipliers: Array, moment: Array, gram: Array, weighted_residual: Array
     ) -> bool:
         """Say whether multipliers @ moment differs clearly from zero, by a t-test.
+
+        That number is the difference between two estimates, such as the treatment's coefficient
+        under light and under heavy ridge penalties. So this is a Hausman test.
 
         multipliers (P,): a fixed number for each design column.
         moment (P,): X'Wz, where X is the design, W the working weights and z the working response.
@@ -555,12 +586,10 @@ class GrowingModel:
         return bool(estimate**2 > critical_square)
 
     def _contrast(self, prediction_rows: Array | None, widths: list[int]) -> Array:
-        """Build the contrast of the coefficients whose shrinkage bias is to be tested.
+        """Return the vector c such that c @ coefficients is the estimate to be tested for bias.
 
-        The result is a vector c, with an entry for each design column.
-
-        prediction_rows: a matrix of the covariates of other rows. If it is given, c @ coefficients
-            is those rows' mean linear predictor. If it is None, c picks out the treatment's
+        prediction_rows: a matrix of covariates, such as those of the other arm's rows. The estimate
+            is the mean linear predictor in those rows. With None, it is the treatment's
             coefficient.
         widths: how many design columns each term has.
         """

@@ -36,10 +36,10 @@ Target = tuple[Array, Array]  # each row's value, and its precision
 class Bends:
     """This computes hinge features, each a rounded max(t, 0) of a weighted sum t of columns.
 
-    They are added to a regression's inputs, so that it can fit a shape such as max(x1 + x2 - x3,
-    0).
+    The hinges are added to a regression's inputs, so that the regression can fit a bend such as
+    max(x1 + x2 - x3, 0).
 
-    columns: the positions of those columns in x.
+    columns: the positions in x of the columns that enter the weighted sums.
     center: their means.
     scale: their standard deviations.
     directions (1 + columns, k): for each hinge, the intercept of t, and then its slopes on the
@@ -98,13 +98,14 @@ def fit_bent(
     searched = _find_bends(train.x[rows], train.columns, y[rows], weight[rows])
     if searched is None:
         return None
+    # `pursuit` is the projection pursuit regression of y that found the hinges.
     bends, pursuit = searched
 
     # Refitting is costly, so first check that the hinges explain some of the additive model's
     # residual.
     additive_model = replace(plain, trees=None)
     plain_residual = y - additive_model(train.x)
-    inputs = bends.inputs(train.x)
+    inputs = bends.inputs(train.x)  # a constant and the standardised columns
     if not _follows_hinges(weight * plain_residual, inputs, bends.directions):
         return None
 
@@ -118,8 +119,8 @@ def fit_bent(
     if from_arms.size:
         bends = replace(bends, directions=from_arms)
 
-    extended_x = bends(train.x)
-    hinge_labels = ((),) * bends.directions.shape[1]  # a number has no labels
+    extended_x = bends(train.x)  # x, with one more column for each hinge
+    hinge_labels = ((),) * bends.directions.shape[1]  # a numeric column has no level labels
     extended = replace(train, x=extended_x, columns=Columns(train.columns.labels + hinge_labels))
     rounds = TUNING.bend_search_rounds
     model = fit_default(extended, y, trees=False, rounds=rounds, precision=precision)
@@ -134,7 +135,7 @@ def _find_bends(
     """Search by projection pursuit for weighted sums of columns in which y is not linear.
 
     The result is their hinge features and the `ProjectionPursuit` that found them, or None if there
-    are none.
+    are none. Only the few continuous columns that are most associated with y are searched.
     """
     continuous = _continuous_columns(x, columns)
     if len(continuous) < 2:
@@ -146,7 +147,7 @@ def _find_bends(
     pursuit = ProjectionPursuit.of(standardiser.inputs(x), y, weight)
     if pursuit is None:
         return None
-    kept = pursuit.strongest_columns()
+    kept = pursuit.strongest_columns()  # positions within `continuous`
     # Input 0 is the constant, which stays, and so the kept columns' positions move up by one.
     pursuit = replace(pursuit, inputs=pursuit.inputs[:, np.r_[0, kept + 1]])
     # A hinge in one column adds nothing, because the default learner fits curves in single columns.

@@ -77,11 +77,12 @@ def _place_bins(changes: Array, row_count: int) -> Bins:
     value_bounds = np.concatenate([[0], changes, [row_count]])
     rows_below = value_bounds[knot_value_indices]
     rows_at_or_below = value_bounds[knot_value_indices + 1]
-    ranks = (rows_below + rows_at_or_below) / (2 * row_count)
+    # A knot's mid-rank is the share of the rows below its value, with ties counting half.
+    mid_ranks = (rows_below + rows_at_or_below) / (2 * row_count)
     return Bins(
         bounds=bounds,
         middles=(bounds[1:] + bounds[:-1]) // 2,
         knots=rows_below,  # this is the position of the first row with each knot's value
-        knot_ranks=ranks,
-        scaled_knot_ranks=(ranks - ranks[0]) / (ranks[-1] - ranks[0]),
+        knot_ranks=mid_ranks,
+        scaled_knot_ranks=(mid_ranks - mid_ranks[0]) / (mid_ranks[-1] - mid_ranks[0]),
     )

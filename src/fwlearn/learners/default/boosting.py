@@ -79,11 +79,13 @@ def fit_trees(
     coefficient_count: the number of coefficients in the first stage.
     """
     held_out = train.folds(TUNING.stopping_folds) == 0
-    if len(y) < TUNING.fewest_tree_rows or held_out.all() or not y[~held_out].any():
+    if len(y) < TUNING.fewest_tree_rows or held_out.all():
+        return None
+    if not y[~held_out].any():  # y is 0 in every row on which the trees would be grown
         return None
     import lightgbm
 
-    center, scale = _column_units(train)
+    center, scale = _center_and_scale(train)
     table = _tree_inputs(train.x, linear_predictor, center, scale)
     if not _predictor_is_mostly_signal(y, family, linear_predictor, coefficient_count):
         # The first stage saw the held-out rows too, so trees that split on its noisy predictor
@@ -135,26 +137,29 @@ def _predictor_is_mostly_signal(
 
     The linear predictor is that of an additive model with `coefficient_count` coefficients, which
     was fitted to y in all these rows. If the answer is True, trees may split on the linear
-    predictor.
+    predictor. The answer is always False if the model has many coefficients for its rows.
     """
     mean = family.mean(linear_predictor)
     leverage = coefficient_count / len(y)  # the mean over the rows
-    # This is the residual variance on the scale of the link. Times the leverage, it is about the
-    # variance that fitting to noise has put into the linear predictor.
-    noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
+    # Under a canonical link, the variance function is also d(mean) / d(linear predictor).
+    derivative = np.mean(family.variance(mean))
+    # This is the residual variance on the scale of the link, by the delta method. Times the
+    # leverage, it is about the variance that fitting to noise has put into the linear predictor.
+    noise = np.mean((y - mean) ** 2) / derivative**2
     stands_out = linear_predictor.var() > TUNING.predictor_signal_ratio * noise * leverage
     return bool(leverage < TUNING.most_predictor_leverage and stands_out)
 
 
 def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
     """Choose LightGBM's parameters from the link function and the number of rows."""
-    is_large = rows >= TUNING.tree_refit_rows
+    large_table_rows = TUNING.tree_refit_rows
+    is_large = rows >= large_table_rows
     leaves = np.clip(rows**0.5 / TUNING.leaf_count_divisor, *TUNING.leaf_count_range)
     leaf_rows = np.clip(rows / TUNING.leaf_rows_divisor, *TUNING.leaf_rows_range)
     binning_rows = np.clip(rows // TUNING.tree_binning_divisor, *TUNING.tree_binning_rows)
     return {
         "objective": OBJECTIVES[link],
-        "metric": "None",
+        "metric": "None",  # this string tells LightGBM to compute no metric
         "learning_rate": TUNING.learning_rate,
         "num_leaves": int(leaves),
         "min_data_in_leaf": int(leaf_rows),
@@ -207,7 +212,7 @@ def _boost_with_early_stopping(
     return best_count, loss_without_trees - best_loss
 
 
-def _column_units(train: Training) -> tuple[Array, Array]:
+def _center_and_scale(train: Training) -> tuple[Array, Array]:
     """Give the center and scale that map each numeric column onto [1, 2].
 
     The trees are then the same whatever units a column was measured in. A categorical or constant
@@ -215,6 +220,9 @@ def _column_units(train: Training) -> tuple[Array, Array]:
     """
     low = np.fmin.reduce(train.x, axis=0)
     high = np.fmax.reduce(train.x, axis=0)
-    is_rescaled = (np.array(train.columns.levels) == 0) & (high > low)
+    is_numeric = np.array(train.columns.levels) == 0  # a numeric column has no levels
+    is_rescaled = is_numeric & (high > low)
     scale = np.where(is_rescaled, high - low, 1)
-    return np.where(is_rescaled, low - scale, 0), scale
+    # With this center, (x - center) / scale = 1 + (x - low) / (high - low).
+    center = np.where(is_rescaled, low - scale, 0)
+    return center, scale
