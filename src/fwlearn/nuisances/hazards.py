@@ -49,10 +49,12 @@ from fwlearn.nuisances.tuning import TUNING
 class Hazards(Nuisance):
     """This nuisance is the hazards of censoring, of the event, and of any competing event.
 
-    It reads the roles "y" (the time), "event" and "a". The outputs `name`_0 and `name`_1 are the
-    predicted measure, such as survival, in each arm. The output completed_`name` is each row's
-    outcome corrected for censoring, and "uncensored" is its probability of staying uncensored until
-    the horizon.
+    It reads the roles "y" (the time), "event" and "a". If it is declared under the name "outcome",
+    its main outputs are:
+
+    - "outcome_0" and "outcome_1", the predicted measure, such as survival, in each arm;
+    - "completed_outcome", each row's outcome corrected for censoring;
+    - "uncensored", each row's probability of staying uncensored until the horizon.
 
     measure: what is estimated, such as survival or its restricted mean.
     horizon: the time at which it is estimated.
@@ -82,21 +84,21 @@ class Hazards(Nuisance):
         endings = self._endings(rows)
         # For each key with this prefix, the results report each arm's number of such rows.
         counted = {COUNTED_PREFIX + state: mask for state, mask in endings.items()}
-        # The events are also stored under `EVENT`, which the counts for each group of `by` read.
+        # Store the events under `EVENT` too, so that they can be counted in each group of `by`.
         return {EVENT: endings["events"]} | counted
 
     def _endings(self, rows: Rows) -> dict[str, Array]:
         """Flag each row's state at the horizon, with a mask under the name of each state.
 
         Each row is in just one of "events", "competing_events", "censored" and
-        "followed_to_horizon". "at_risk" is like the last, but also has the rows whose event came
-        exactly at the horizon.
+        "followed_to_horizon". An extra mask, "at_risk", overlaps these states. It marks the rows in
+        "followed_to_horizon", and also the rows whose event came exactly at the horizon.
         """
-        time = _snap_to_horizons(rows, self.horizons)["y"]
+        time = _round_to_horizons(rows, self.horizons)["y"]
         status = rows["event"]
         endings = {"events": (status == CAUSE) & (time <= self.horizon)}
         # There is a label for censoring, one for the event, and a third if any event competes.
-        status_labels = rows.role_labels["event"].labels[0]
+        status_labels = rows.role_labels["event"].labels[0]  # The role has just one column.
         has_competing_event = len(status_labels) > 2
         if has_competing_event:
             endings["competing_events"] = (status == COMPETING) & (time <= self.horizon)
@@ -107,14 +109,14 @@ class Hazards(Nuisance):
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Check that there are events and enough follow-up, and cut follow-up into time steps."""
-        rows = _snap_to_horizons(rows, self.horizons)
-        for level in (0, 1):
-            refuse_late_horizon(rows.take(rows["a"] == level), level, self.horizon)
-        arm = _arm_among_all(rows)
+        rows = _round_to_horizons(rows, self.horizons)  # This undoes floating-point error.
+        for arm_code in (0, 1):
+            refuse_late_horizon(rows.take(rows["a"] == arm_code), arm_code, self.horizon)
+        arm = _arm_among_all(rows)  # Unlike rows["a"], this covers arms outside the comparison.
         is_in_an_arm = arm >= 0  # A treatment that is not being studied has code -1.
         time = rows["y"][is_in_an_arm]
         status = rows["event"][is_in_an_arm]
-        if not np.any(status == CAUSE):
+        if not np.any(status == CAUSE):  # `CAUSE` is the code of the event of interest.
             raise DataError(
                 f"None of the {len(time):,} rows has the event at any time. Check censored= and "
                 f"cause= against the values of {rows.name('event')!r}."
@@ -129,7 +131,8 @@ class Hazards(Nuisance):
         """Learn the hazards of censoring, of the event and of competing events, in every arm."""
         arm = _arm_among_all(train)
         is_in_an_arm = arm >= 0  # A treatment that is not being studied has code -1.
-        train = _snap_to_horizons(train, self.horizons).take(is_in_an_arm)
+        # A time that equals a horizon up to floating-point error is set to that horizon.
+        train = _round_to_horizons(train, self.horizons).take(is_in_an_arm)
         arm = arm[is_in_an_arm].astype(int)
         last_turn = timeline.last_turn(train["y"], train["event"])
         hazards = []
@@ -156,8 +159,8 @@ class Hazards(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the hazards on one fold's training rows.
 
-        One fit covers every arm and horizon. So the fits for other horizons, or for other pairs of
-        arms, reuse it.
+        The hazard models cover every arm and horizon. So the analyses of other horizons, or of
+        other pairs of arms, reuse these models.
         """
         timeline = self.timeline
         assert timeline is not None
@@ -176,20 +179,22 @@ class Hazards(Nuisance):
             arms=(0, treated_arm),
         )
         # The score divides by the chance of staying uncensored, so each arm has a lower bound on
-        # that chance. `fitted.divisors` returns the chances before any bound is applied. The bounds
-        # start near zero, and the engine later raises them to suit the held-out rows' chances.
+        # that chance. The bounds start near zero. Once all folds are fitted, the engine chooses
+        # better ones from `fitted.divisors`, which gives the untruncated chances. `Truncated`
+        # predicts by calling `fitted.predict(rows, lower_bounds)`.
         initial_bounds = np.full(len(fitted.arms), TUNING.negligible)
         return Truncated(fitted.divisors, fitted.predict, lower_bounds=initial_bounds)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""
-        rows = _snap_to_horizons(rows, self.horizons).take(is_in_compared_arms(rows, "a"))
-        mean = at_arm_received(rows, name, arm="a")
-        findings.held_out_fit(name, rows[f"completed_{name}"], mean, rows.weight, rows.unit)
-        for level in (1, 0):
-            assess_arm_follow_up(rows.take(rows["a"] == level), level, self.horizon, findings)
+        rows = _round_to_horizons(rows, self.horizons).take(is_in_compared_arms(rows, "a"))
+        predicted = at_arm_received(rows, name, arm="a")
+        findings.held_out_fit(name, rows[f"completed_{name}"], predicted, rows.weight, rows.unit)
+        for arm_code in (1, 0):
+            assess_arm_follow_up(rows.take(rows["a"] == arm_code), arm_code, self.horizon, findings)
         note_follow_up(rows, findings)
         note_event_coding(rows, findings)
+        # Each row must be a person. Warn if the rows look like intervals of one person's time.
         warn_of_start_stop_rows(rows, findings)
         # Warn of sites, or a trial's blocks, that differ in censoring but are too small to model.
         warn_of_tiny_levels(
@@ -199,7 +204,7 @@ class Hazards(Nuisance):
             quantity="censoring",
             remedy="Merge levels, or check that the answer holds at an earlier horizon.",
             findings=findings,
-            blocks=True,
+            blocks=True,  # Check the blocks as well as the sites.
         )
         warn_of_thin_follow_up(rows, self.horizon, findings)
 
@@ -232,13 +237,14 @@ class FittedHazards:
         the horizon. The second is 1 if the row reached the horizon, and 0 if it was censored first.
         The second array is NaN for a row in another arm, and for a row with an earlier event.
         """
-        rows = _snap_to_horizons(rows, self.horizons)
+        rows = _round_to_horizons(rows, self.horizons)
         step_count = self.timeline.steps_to(self.horizon)
         censoring = self.hazards[CENSORED]
         log_odds = censoring.log_odds(rows.x)
         reached_horizon = rows["y"] >= self.horizon
         had_earlier_event = ~reached_horizon & (rows["event"] != CENSORED)
-        # Omitting rows with an earlier event understates staying, which errs towards a low bound.
+        # Omitting the rows with an earlier event understates the share left uncensored. The lower
+        # bound is then smaller, so it truncates fewer chances.
         stayed_uncensored = np.where(had_earlier_event, np.nan, reached_horizon)
         divisors = []
         for arm_code, arm_in_model in enumerate(self.arms):
@@ -256,16 +262,17 @@ class FittedHazards:
         The result maps each output's key to an array (n,). A key that starts with an underscore,
         such as "_so far", is for internal use.
         """
-        rows = _snap_to_horizons(rows, self.horizons)  # This undoes rounding error in the times.
+        rows = _round_to_horizons(rows, self.horizons)  # This undoes floating-point error.
         # The outcome is, say, 1 for survival to the horizon. Until it is corrected, a censored row
         # has the outcome of a row with no event.
         uncorrected_outcome = outcome_of(self.measure, self.horizon, rows["y"], rows["event"])
         step_count = self.timeline.steps_to(self.horizon)
+        # This is (3, steps): the outcome for each way of leaving follow-up, at each step.
         possible_outcomes = self._possible_outcomes(step_count)
         last_turn = self.timeline.last_turn(rows["y"], rows["event"])
         log_odds_by_hazard = [hazard.log_odds(rows.x) for hazard in self.hazards]
 
-        outputs = {"_so far": uncorrected_outcome}
+        outputs = {"_so far": uncorrected_outcome}  # This is the outcome before any correction.
         # Each row takes these from the arm that it is in: its corrected outcome, and its chances of
         # no censoring and of no event by the horizon.
         completed = np.ones(len(rows))
@@ -299,7 +306,8 @@ class FittedHazards:
         """Return the outcome (3, steps) that a row would have if it left follow-up at each step.
 
         The first axis is the way of leaving: censoring, the event, or a competing event. Censoring
-        gives the outcome of a row with no event, such as 1 for survival.
+        hides the outcome, so its entries hold the outcome of reaching the horizon with no event,
+        such as 1 for survival.
         """
         times = self.timeline.times[:step_count]
         return np.array([outcome_of(self.measure, self.horizon, times, turn) for turn in TURNS])
@@ -309,8 +317,13 @@ class FittedHazards:
     ) -> dict[str, Array]:
         """Return the truncated chance of staying uncensored, and three flags for each row.
 
-        The flags say whether the chance was truncated, whether the chance is low, and whether the
-        row counts as followed to the end.
+        The flags say:
+
+        - whether the chance was truncated;
+        - whether the chance is so small that the row lacks overlap;
+        - whether the row's follow-up is complete. It is complete if the row reached the horizon. It
+          is also complete if the row had an event, and similar rows are almost never censored or
+          almost all have an event.
 
         uncensored (n,): each row's fitted chance of no censoring by the horizon.
         event_free (n,): each row's fitted chance of no event by the horizon.
@@ -320,8 +333,11 @@ class FittedHazards:
         reached_horizon = rows["y"] >= self.horizon
         was_truncated = uncensored < bound
         if Safeguard.TRUNCATION not in rows.safeguards:
-            # The bound only prevents division by zero, so flag just the rows that divide by it.
+            # With truncation off, a tiny bound remains to prevent division by zero. Flag only the
+            # rows that reached the horizon, since only their scores divide by `uncensored`.
             was_truncated = was_truncated & reached_horizon
+        # An event shows that follow-up is long enough, unless many similar rows are censored while
+        # still event-free. The two fitted chances say whether that is so.
         finished_by_event = _is_finished_by_event(rows, uncensored, event_free)
         return {
             "uncensored": np.maximum(uncensored, bound),
@@ -333,11 +349,14 @@ class FittedHazards:
 
 
 def _is_finished_by_event(rows: Rows, uncensored: Array, event_free: Array) -> Array:
-    """Mark the rows that had an event, and whose covariates leave censoring little to hide.
+    """Mark the rows with an event that count as fully followed up, as if they reached the horizon.
 
-    Censoring hides little if rows with these covariates are almost never censored. It also hides
-    little if almost all such rows have an event by the horizon. A marked row counts as followed to
-    the end, like a row that reached the horizon.
+    The mark is for a check that looks for regions of the covariates with no fully followed row. An
+    event alone is not enough, since similar rows that last longer may all be censored. So one of
+    two conditions must also hold:
+
+    - `uncensored` is near 1, so similar rows are almost never censored.
+    - `event_free` is near 0 and below `uncensored`, so almost all similar rows have an event.
 
     uncensored (n,): each row's fitted chance of no censoring by the horizon.
     event_free (n,): each row's fitted chance of no event by the horizon.
@@ -346,7 +365,6 @@ def _is_finished_by_event(rows: Rows, uncensored: Array, event_free: Array) -> A
     almost_never_censored = uncensored > TUNING.sure_follow_up_probability
     small_chance = TUNING.thin_follow_up_probability
     almost_all_have_event = event_free < small_chance
-    # Few rows then reach the horizon. Events, more than censoring, must be the reason.
     event_likelier_than_censoring = event_free < uncensored
     ended_by_events = almost_all_have_event & event_likelier_than_censoring
     return had_event & (almost_never_censored | ended_by_events)
@@ -377,8 +395,8 @@ def _exposure_to(status: int, last_turn: Array, step_count: int) -> tuple[Array,
     return np.minimum(steps_survived, step_count), leaves_this_way
 
 
-def _snap_to_horizons(rows: Rows, horizons: tuple[float, ...]) -> Rows:
-    """Set each time that differs from a horizon only by rounding to that horizon."""
+def _round_to_horizons(rows: Rows, horizons: tuple[float, ...]) -> Rows:
+    """If a time equals a horizon up to floating-point error, set the time to that horizon."""
     time = rows["y"]
     for horizon in horizons:
         is_tied = np.abs(time - horizon) <= TUNING.time_tolerance * horizon

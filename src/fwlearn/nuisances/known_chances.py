@@ -31,6 +31,7 @@ def known_roles(key: str, model: Any) -> dict[str, Role]:
         return {}
     role = Role(
         model,
+        # The column's values must lie in (0, 1] too. A tiny positive number stands for "above 0".
         between=(TUNING.min_known_probability, 1),
         reason="it is a known probability, by which the estimator divides",
         shared=True,  # The column may have another role too.

@@ -60,8 +60,9 @@ class Regression(Nuisance):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the target's mean from the usable rows, and return a function that predicts it."""
-        # The model learns from the usable rows, but will predict for all rows. Given a sample of
-        # all rows, the default learner weakens any penalty that biases their average prediction.
+        # The model learns from the usable rows, but will predict for all rows. `x_to_predict` is a
+        # sample of all rows. The default learner uses it to check that regularisation does not
+        # bias the average prediction, and regularises less if it does.
         if self.reads:
             x_to_predict = None  # `train.x` lacks the further predictors that `reads` names.
         else:
@@ -128,16 +129,14 @@ class ArmRegression(Nuisance):
         arm = arm[usable].astype(int)
         y = train[self.target]
         is_binary = np.all((y == 0) | (y == 1))
+        fitting_link: Link = "logit" if is_binary else self.link
         has_blocks = BLOCK in train.values
         has_covariates = train.x.size > 0
-        is_additive = self.link == "identity" and not is_binary
-        if has_blocks and has_covariates and is_additive:
+        if has_blocks and has_covariates and fitting_link == "identity":
             # A shift that is shared by a whole randomisation block cancels from the difference
             # between arms, so remove it before learning the means.
             y = y - block_effects(train.learner_inputs(), arm, y, train[BLOCK])
-        return learn_arms(
-            self.model, train.learner_inputs(), arm, y, "logit" if is_binary else self.link
-        )
+        return learn_arms(self.model, train.learner_inputs(), arm, y, fitting_link)
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn each arm's conditional mean, and return a function that predicts the two means.
@@ -145,15 +144,18 @@ class ArmRegression(Nuisance):
         Under the log link the score divides by the means, so they are kept away from 0. Under the
         logit link it also divides by 1 - mean, so they are kept away from 1 too.
         """
-        # One model serves every comparison with the control, so another may have fitted it already.
+        # A study with several treated arms has one of these nuisances for each comparison with the
+        # control. They share one model of all the arms, which is fitted only once.
         means = train.fit_or_reuse(name, partial(self._fit_every_arm, train))
-        # Keep only the two compared arms. The control is arm 0, so the treated is the greater.
+        # Keep the rows that are in the two compared arms and whose target is not missing.
         train = train.take(self._is_usable(train))
-        treated_arm = int(self._arm_among_all(train).max())
+        treated_arm = int(self._arm_among_all(train).max())  # The control is arm 0.
         compared_columns = [0, treated_arm]  # `means` has a column for every arm of the study.
         if self.link == "identity":
             names = (f"{name}_0", f"{name}_1")
             return lambda rows: dict(zip(names, means(rows.x).T[compared_columns], strict=True))
+        # The lower bound on the means starts as a tiny fraction of the overall mean. Once all folds
+        # are fitted, the engine chooses better bounds from the held-out rows.
         overall_mean = float(train.mean(train[self.target]))
         initial_bound = TUNING.negligible * (overall_mean or 1.0)
         return self._truncated(name, means, compared_columns, initial_bound)
@@ -216,19 +218,20 @@ class ArmOutcome(ArmRegression):
 
     small_arm: int | None = None
 
-    def _outcomes_in(self, rows: Rows, level: int) -> Array:
+    def _outcomes_in(self, rows: Rows, arm_code: int) -> Array:
         """Return the outcomes that were seen in one arm."""
         y = rows[self.target]
-        return y[(rows[self.arm] == level) & ~np.isnan(y)]
+        return y[(rows[self.arm] == arm_code) & ~np.isnan(y)]
 
-    def _count_events(self, rows: Rows, level: int) -> int:
+    def _count_events(self, rows: Rows, arm_code: int) -> int:
         """Count an arm's events, which decide how well a ratio of the arms can be estimated.
 
-        Under the log link, the rows with a positive outcome count. Under the logit link, or for any
-        other binary outcome, the count is of the events or the non-events, whichever are fewer.
-        Otherwise all rows with an outcome count.
+        - Under the log link, it counts the rows with a positive outcome.
+        - Under the logit link, it counts the events or the non-events, whichever are fewer.
+        - Under the identity link, a 0/1 outcome is counted as under the logit link. For any other
+          outcome, every observed value counts.
         """
-        y = self._outcomes_in(rows, level)
+        y = self._outcomes_in(rows, arm_code)
         if self.link == "log":
             return int(np.sum(y > 0))
         if self.link == "logit" or np.isin(y, (0, 1)).all():
@@ -251,22 +254,25 @@ class ArmOutcome(ArmRegression):
 
     def _refuse_too_few_events(self, rows: Rows) -> None:
         """Raise an error if either arm has too few events for a risk, odds or mean ratio."""
-        for level in (0, 1):
-            events = self._count_events(rows, level)
+        for arm_code in (0, 1):
+            # Under the logit link, this counts the non-events if they are fewer than the events.
+            events = self._count_events(rows, arm_code)
             if events < TUNING.min_ratio_events:
                 raise DataError(
                     f"{rows.name(self.target)!r} has {events} events (or non-events) among the "
-                    f"rows with {rows.arm_label(self.arm, level)}, too few for a "
+                    f"rows with {rows.arm_label(self.arm, arm_code)}, too few for a "
                     "ratio. Use link='identity'."
                 )
 
     def _refuse_tiny_levels(self, rows: Rows) -> None:
-        """Refuse a conditional odds ratio if a covariate's levels have few rows and differ in risk.
+        """Refuse a conditional odds ratio if a covariate with tiny levels predicts the outcome.
 
-        Matched pairs are an example. Each level has too few rows to estimate its own odds, and an
-        odds ratio within levels would be biased however many levels there were.
+        An example is the ID of a matched pair. The model would need the odds in each pair, and two
+        rows cannot estimate those odds. The odds ratio would then be biased, even with very many
+        pairs (the incidental-parameter problem).
         """
-        covariate = tiny_levels(rows, self.arm, rows[self.target])
+        outcome = rows[self.target]
+        covariate = tiny_levels(rows, self.arm, outcome)  # This is a covariate's name, or None.
         if covariate:
             raise DataError(
                 f"The levels of {covariate!r} differ in {rows.name(self.target)!r}, and have too "
@@ -293,14 +299,15 @@ class ArmOutcome(ArmRegression):
             return  # A difference gets an interval like Wilson's, which holds with few events.
         outcome = rows.name(self.target)
         # Find the arm with fewer events. Under the log link, an event is any positive outcome.
-        events, level = min((self._count_events(rows, level), level) for level in (0, 1))
+        # Under the logit link, the count is of the non-events if they are the rarer.
+        events, arm_code = min((self._count_events(rows, code), code) for code in (0, 1))
         # An outcome that is always positive, such as a cost, has no rare events to warn of.
-        has_non_events = events < len(self._outcomes_in(rows, level))
+        has_non_events = events < len(self._outcomes_in(rows, arm_code))
         if events < TUNING.few_events and has_non_events:
             findings.warn(
                 Code.FEW_EVENTS,
                 f"The ratio rests on {events} events (or non-events) in {outcome!r} among the rows "
-                f"with {rows.arm_label(self.arm, level)}, so its interval is rough. That of a "
+                f"with {rows.arm_label(self.arm, arm_code)}, so its interval is rough. That of a "
                 "difference (link='identity') is not.",
             )
 

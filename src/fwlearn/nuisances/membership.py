@@ -40,9 +40,9 @@ class Membership(Probability):
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Return this nuisance unchanged, skipping the check that `Probability` makes of the data.
 
-        That parent class refuses a covariate that predicts the event perfectly. Here that would
-        mean a target table that does not overlap the study, which an earlier step has already
-        reported.
+        `Probability` would refuse a covariate that perfectly predicts being in the study. Such a
+        covariate means that the target table does not overlap the study, which an earlier step has
+        already reported.
         """
         return self
 

@@ -29,7 +29,8 @@ class ShiftTerms(Rowwise):
 
     share (n, K): the row's contribution to the proportion of the arm that goes missing at each
         time. That proportion is sum(share) / sum(population). In a survey, `share` is 1 if the
-        outcome is missing, and 0 otherwise.
+        outcome is missing, and 0 otherwise. With a treatment, it is roughly that indicator times
+        the row's inverse-propensity weight for the arm.
     mean (n, K): the fitted mean outcome of people with the row's covariates who did not go missing
         at that time. If outcomes are missing at random, the missing ones have this mean too.
     residual (n, K): the weighted residual of that fitted mean, which corrects for its error.
@@ -74,11 +75,15 @@ class NonResponse:
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean depends on the missing outcomes.
 
-        share: the row's contribution to the proportion missing, which is 1 or 0.
-        mean: the fitted mean outcome.
-        residual: (outcome - mean) times the odds of not responding, or 0 if the outcome is missing.
-        population: 1, since every row counts equally.
+        The result's fields are:
 
+        - share (n, 1): 1 if the outcome is missing, and 0 otherwise.
+        - mean (n, 1): the fitted mean outcome.
+        - residual (n, 1): (outcome - mean) times the odds of not responding, or 0 if the outcome is
+          missing.
+        - population (n,): each row's weight in the mean, which is 1.
+
+        The second axis is for the times at which outcomes go missing, and here there is only one.
         `arm` is not used.
         """
         responded = observed(rows)
@@ -119,7 +124,8 @@ class LossToFollowUp:
         population: how much the row counts in the population that the effect is averaged over.
 
         If the missing outcomes are higher by d than assumed, the arm's mean rises by
-        d * sum(share) / sum(population). `residual` matters only if d varies with the fitted mean.
+        d * sum(share) / sum(population). `residual` is needed only if d depends on the fitted mean,
+        as when the missing outcomes are 10% higher.
         """
         # For an effect on everyone, both are 1. For one on the treated, `membership` is the
         # indicator of treatment and `population_weight` is the propensity.
@@ -130,8 +136,8 @@ class LossToFollowUp:
         if BY_ARM + "response" in rows.values:
             response_chance = rows[BY_ARM + "response"][:, arm]
         else:
-            # No chance was fitted for each arm, as when the user stated it. Any value will do for
-            # `missing_share`: its two uses there cancel on average, if the propensity is right.
+            # No chance was fitted for each arm, as when the user stated it. Any `response_chance`
+            # will do: if the propensity is right, it cancels from `missing_share` on average.
             response_chance = np.ones(len(rows))
         # This is the fitted chance of being missing under this arm, plus its weighted residual.
         missing_share = membership * (1 - response_chance) + weight * (response_chance - responded)
@@ -158,15 +164,19 @@ class LeavingAtVisits:
         """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
 
         `arm` is the plan's number. A person's treatment weight at a step is 1 over their chance of
-        getting all the plan's treatments so far. The terms are:
+        getting all the plan's treatments so far. The result's fields are:
 
-        share (n, steps): the treatment weight, if the person leaves at this step while on the plan.
-        mean (n, steps): the fitted mean outcome of the people who stay at this step.
-        residual (n, steps): a correction for error in `mean`, from the people who stay on the plan.
-        population (n,): the person's treatment weight at their last step in the study.
+        - share (n, steps): the treatment weight of a person who is on the plan and leaves at this
+          step. It is 0 for anyone else.
+        - mean (n, steps): the fitted mean outcome of the people who stay at this step.
+        - residual (n, steps): treatment weight * odds of leaving * (next step's pseudo-outcome -
+          mean), for a person who is on the plan and stays. It is 0 for anyone else.
+        - population (n,): the person's treatment weight at their last step in the study. It is 0
+          for a person who departed from the plan.
 
-        `share` and `residual` are 0 for everyone else. `population` is 0 for a person who departed
-        from the plan. So sum(share) / sum(population) is the proportion who leave under the plan.
+        If the leavers' outcomes are higher by d than assumed, the plan's mean rises by
+        d * sum(share) / sum(population). If d depends on `mean`, `residual` corrects for error in
+        `mean`.
         """
         adherence = Adherence.of(rows)
         means = fitted_means_of(rows)  # This is (plans, steps, n). The arrays below are (steps, n).
@@ -184,6 +194,7 @@ class LeavingAtVisits:
         leaver_weight = np.where(is_on_plan & ~stayed, treatment_weight, 0)
         finisher_weight = np.where(reached_outcome, treatment_weight[-1], 0)
 
+        # Weighting by the odds of leaving makes the people who stay represent those who leave.
         leaving_odds = 1 / staying_chance - 1
         residual = treatment_weight * leaving_odds * _step_residuals(adherence, means, plan=arm)
         return ShiftTerms(
@@ -197,10 +208,13 @@ class LeavingAtVisits:
 def _step_residuals(adherence: Adherence, means: Array, plan: int) -> Array:
     """Return the residuals (steps, n) of one plan's fitted mean outcome at each step.
 
-    A step's residual is the next step's pseudo-outcome minus this step's fitted mean. After the
-    last step, the pseudo-outcome is the outcome itself.
+    A step's residual is the next step's pseudo-outcome minus this step's fitted mean. A step's
+    pseudo-outcome is a doubly robust estimate of the row's outcome, had the row kept to the plan
+    from that step on. After the last step, the pseudo-outcome is the outcome itself.
 
+    adherence: who kept to each plan of treatment at each step, and their chances of doing so.
     means (plans, steps, n): the fitted mean outcomes.
+    plan: the plan's number.
     """
     steps = range(means.shape[1])
     next_pseudo_outcomes = [adherence.pseudo_outcomes(means, step + 1)[plan] for step in steps]

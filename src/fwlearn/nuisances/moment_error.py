@@ -45,6 +45,7 @@ def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None
     miss is clear and also matters.
     """
     for name in names:
+        # Each row holds the two values from its fold's bridge, so these means average the folds.
         error = rows[f"_moment {name}"].mean()
         unmet_share = rows[f"_unmet {name}"].mean()
         findings.record_number("moment_error", name, error)

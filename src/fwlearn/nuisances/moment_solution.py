@@ -40,8 +40,8 @@ class MomentSolution(Nuisance):
     g2: a function that returns g2 for each row, the term that is added.
     bridge: the solver for the second step. It is of the kind that fits proximal inference's
         bridges.
-    checked: further functions of the rows that the estimand will call. They are tried before
-        anything is fitted, so that a mistake in one is found early.
+    checked: any further functions that the user supplied, such as a term g4 that only the score
+        uses. Each is called once before fitting, so that a mistake in it is found early.
     """
 
     inputs: str
@@ -70,13 +70,14 @@ class MomentSolution(Nuisance):
 
         The scale is proportional to 1 / E[g1 | x], so that the correction is large where f is.
 
-        There is a shortcut if g1 never changes sign, and g2 is zero wherever g1 is. The start is
-        then a regression of -g2 / g1 on x with weights |g1|, and the scale is 1.
+        There is a shortcut if g1 never changes sign, and g2 = 0 in every row with g1 = 0. One
+        weighted regression then gives the start, without fitting E[g1 | x], and the scale is 1.
         """
         g1 = self.g1(train)
         g2 = self.g2(train)
         if not g1.any():
             raise DataError(f"g1 is zero in a whole training fold, so {name} is not identified.")
+        # A column that is both an input and an instrument is treated as a covariate.
         train = self._with_shared_columns_as_covariates(train)
         start = self._learn_start(train, g1, g2)
         covariates = NumericEncoding.of(train.x, train.columns)
@@ -114,16 +115,17 @@ class MomentSolution(Nuisance):
     def _learn_start(self, train: Rows, g1: Array, g2: Array) -> Start | None:
         """Solve E[g1 f + g2 | x] = 0 for an f of the covariates x alone, as a starting value.
 
-        It is -E[g2 | x] / E[g1 | x]. The result is None if that denominator changes sign, or if the
-        solver is the textbook's linear one, which uses no starting value.
+        The solution is -E[g2 | x] / E[g1 | x]. The result is None if the fitted E[g1 | x] is
+        positive in some rows and negative in others. The result is also None if `bridge` is a plain
+        linear solver, like two-stage least squares, which uses no starting value.
         """
         if self.bridge._is_linear:
             return None
-        # The denominator's lower bound is this fraction of its mean.
+        # The fitted E[g1 | x] is kept above this fraction of its mean.
         least_fraction = TUNING.negligible
         if Safeguard.TRUNCATION in train.safeguards:
-            # Use the threshold for a small propensity. That threshold is proportional to `share`,
-            # the propensity's mean, so passing 1 gives it as a fraction of the mean.
+            # Borrow the threshold below which a propensity counts as too small. With a mean
+            # propensity (`share`) of 1, that threshold is a fraction of the mean.
             least_fraction = poor_overlap_threshold(len(train), share=1.0)
         return Start.of(train.learner_inputs(), g1, g2, least_fraction)
 
@@ -182,9 +184,11 @@ def _input_builder(
     and `main_inputs` holds the residuals from regressing the role's columns on the covariates.
 
     Args:
+        role: The key of either the inputs of f or the instruments.
         covariates: The encoder that standardises the covariates.
         start: The solution that uses the covariates alone, or None.
-        relevant (n,): A mask of the training rows for those regressions, such as g1 != 0.
+        relevant (n,): A mask, such as g1 != 0, of the training rows on which the role's columns
+            are regressed on the covariates.
     """
     has_start = start is not None
     if has_start:
@@ -212,7 +216,8 @@ def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Arr
     The result is three arrays (n,):
 
     initial: the starting solution, or 0 without a `start`.
-    scale: a multiple of 1 / E[g1 | x], or 1 if that denominator was not fitted.
+    scale: a constant divided by the fitted E[g1 | x]. It is 1 without a `start`. It is also 1 if
+        the start was fitted as a single regression, with no separate model of E[g1 | x].
     clipped: whether the row's E[g1 | x] was raised to a lower bound.
     """
     if start is None:
@@ -224,14 +229,18 @@ def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Arr
 def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows], Array]:
     """Return a function that gives the columns of `role` as standardised numbers.
 
-    With `partial_out`, each column is replaced by its standardised residual from a regression on
-    the covariates. This is skipped if there are too many columns to fit a regression for each.
+    train: the rows from which the standardisation and any regressions are learned.
+    role: the key of either the inputs of f or the instruments.
+    partial_out: whether to replace each column by its standardised residual from a regression on
+        the covariates. It is ignored if there are too many columns to fit a regression for each.
     """
     numeric = NumericEncoding.of(train[role], train.role_labels[role])
     column_count = len(numeric.outputs)
     if partial_out and 0 < column_count <= TUNING.max_proxy_columns:
+        covariates = train.learner_inputs()  # This is `train.x`, with its weights and clusters.
+        # Fit a regression for each column, on the covariates alone.
         partialled = Partialled.of(
-            train, role, train.learner_inputs(), skips_regressions=False, has_treatment=False
+            train, role, covariates, skips_regressions=False, has_treatment=False
         )
         return lambda rows: partialled(rows, rows.x)
     return lambda rows: numeric(rows[role])

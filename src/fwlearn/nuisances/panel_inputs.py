@@ -16,7 +16,7 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
     """Return a panel's covariates as they were in the period `base`, as inputs for its models.
 
     A `by` column that changes over time appears twice. One copy holds its value in the base period.
-    The other holds the unit's earliest value, because the curve is a function of that value.
+    The other holds the unit's earliest value, since the effect curve uses the earliest values.
     """
     inputs = rows.learner_inputs()
     varying = list(panel_of(rows).varying)  # These are the positions of the columns that change.
@@ -25,7 +25,7 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
     varying_modifiers = [column for column in varying if column in rows.modifiers]
     # `rows.x` holds each unit's first values. Append a copy of the `by` columns that change.
     every_column = range(rows.x.shape[1])
-    inputs = inputs.only([*every_column, *varying_modifiers])
+    inputs = inputs.only([*every_column, *varying_modifiers])  # This copies the listed columns.
     # Overwrite the original columns from the histories (units, periods, varying columns).
     inputs.x[:, varying] = rows[HISTORIES][:, base]
     further_names = [f"first {rows.columns.names[column]}" for column in varying_modifiers]
@@ -46,5 +46,6 @@ def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
         if comparison.base != base:
             base = comparison.base
             inputs = base_period_inputs(rows, base)
+            # Use the sampling weights of the base period, in case the weights change over time.
             inputs = replace(inputs, weight=rows.weight * comparison.base_weight_ratio(rows))
         yield position, comparison, inputs

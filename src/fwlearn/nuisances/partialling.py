@@ -66,7 +66,7 @@ class Partialling(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the fit which of the user's estimators this trains, and the treatment's mean.
+        """Return the user's estimators that this nuisance trains, and the treatment's mean.
 
         The fit stores that mean with the rows, for use in computing the treatment's variance.
         """
@@ -105,20 +105,24 @@ class Partialling(Nuisance):
         return {UNUSUAL: rows["a"][:, None] != self.commonest[self.groups(rows)]}
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the means of the outcome, the treatment and any instruments' index on one fold."""
+        """Regress the outcome, the treatment and any instruments' index on the covariates.
+
+        `train` holds the rows outside one fold. The result computes the three residuals for any
+        rows. Without instruments, the treatment serves as the index.
+        """
         covariates = _covariates(train)
         outcome_mean = self._learn(self.outcome_model, train, covariates, train["y"])
         treatment_mean = self._learn(self.treatment_model, train, covariates, train["a"])
-        instrument_residual = None
+        index_residual_of = None
         if "z" in train.values:
-            instrument_residual = self._learn_instrument_residual(train, covariates)
+            index_residual_of = self._learn_instrument_residual(train, covariates)
 
         def residuals(rows: Rows) -> Array:
             x = _covariates(rows).x
             treatment_residual = rows["a"] - treatment_mean(x)
-            index_residual = (
-                treatment_residual if instrument_residual is None else instrument_residual(rows)
-            )
+            index_residual = treatment_residual
+            if index_residual_of is not None:
+                index_residual = index_residual_of(rows)
             return np.column_stack(
                 [rows["y"] - outcome_mean(x), treatment_residual, index_residual]
             )
@@ -128,22 +132,26 @@ class Partialling(Nuisance):
     def _learn(
         self,
         model: Any,
-        train: Rows,
+        rows: Rows,
         inputs: Training,
         target: Array,
-        treatment_column_count: int = 0,
+        linear_count: int = 0,
     ) -> Predictor:
         """Learn f in the regression target = f(inputs) + fixed effects, if there are any.
 
-        The result predicts f alone, and leaves out the fixed effects. The default learner keeps an
-        unpenalised linear term for each of the first `treatment_column_count` inputs.
+        The result predicts f alone, and leaves out the fixed effects.
+
+        model: the user's estimator, or None for the default learner.
+        rows: the training rows, which are read only for their fixed effects.
+        inputs: the predictors in those rows.
+        target (n,): the values to predict.
+        linear_count: how many of the first predictors keep an unpenalised linear term in the
+            default learner. It is 1 if a single numeric instrument comes first.
         """
-        has_fixed_effects = level_sets_of(train).has_sites
+        has_fixed_effects = level_sets_of(rows).has_sites
         if not has_fixed_effects:
-            return learn(model, inputs, target, treatment_column_count=treatment_column_count)
-        return learn_within(
-            model, inputs, target, self.coding.dummies(train), treatment_column_count
-        )
+            return learn(model, inputs, target, treatment_column_count=linear_count)
+        return learn_within(model, inputs, target, self.coding.dummies(rows), linear_count)
 
     def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
         """Learn the instruments' index, less its mean given the covariates.
@@ -155,9 +163,9 @@ class Partialling(Nuisance):
         is_classifier = self.treatment_model is not None and self.treatment_model.classifies
         # The index is continuous, so a classifier cannot learn it. The default learner does.
         model = None if is_classifier else self.treatment_model
-        # The index gets a regression of its own. Reusing the treatment's fitted mean would put that
-        # mean's error into two residuals, whose correlation would make useless instruments look
-        # strong.
+        # The index gets a regression of its own. Reusing the treatment's fitted mean would put the
+        # same error into the treatment's residual and the index's residual. Their correlation would
+        # then make useless instruments look strong.
         index_mean = self._learn(model, train, covariates, index(train))
         return lambda rows: index(rows) - index_mean(_covariates(rows).x)
 
@@ -165,7 +173,7 @@ class Partialling(Nuisance):
         """Learn the instruments' index, one number for each row that combines its instruments.
 
         The index is the treatment predicted at the row's instruments, minus the treatment predicted
-        at the instruments' medians. It is rescaled to a standard deviation of 1.
+        at the instruments' medians. Usually it is rescaled to a standard deviation of 1.
 
         A single binary instrument is itself the index. With a single numeric instrument, the index
         is rescaled to have the instrument's standard deviation and to rise with the instrument.
@@ -181,7 +189,8 @@ class Partialling(Nuisance):
         unscaled_index = self._learn_treatment_shift(train, is_single_numeric)
         training_index = unscaled_index(train)
         if np.ptp(training_index) == 0:
-            # The model found no use for the instruments. Any function of them is still valid.
+            # The model found no use for the instruments. Fall back on their sum, since any function
+            # of valid instruments is a valid instrument.
             encoding = NumericEncoding.of(instruments, train.role_labels["z"])
             unscaled_index = partial(_sum_of_instruments, encoding)
             training_index = unscaled_index(train)
@@ -197,19 +206,21 @@ class Partialling(Nuisance):
         """Learn how far a row's instruments move its predicted treatment.
 
         The result is a function that gives each row's shift: the prediction at the row's
-        instruments, minus the prediction at the instruments' medians.
+        instruments, minus the prediction at the instruments' medians. A categorical instrument's
+        median is that of its codes. Once rescaled, the shift is the instruments' index.
 
-        is_single_numeric: whether there is just one instrument, and it is numeric.
+        is_single_numeric: whether there is just one instrument, and it is numeric. If so, the
+            default learner always keeps the instrument's linear term.
         """
         # The default learner always keeps a linear term for this many of the first inputs. The
         # instruments come first, so a single numeric instrument keeps its linear term.
-        always_kept_count = 1 if is_single_numeric else 0
+        linear_count = 1 if is_single_numeric else 0
         first_stage = self._learn(
             self.treatment_model,
             train,
             inputs=_instruments_first(train, train["z"]),
             target=train["a"],
-            treatment_column_count=always_kept_count,
+            linear_count=linear_count,
         )
         medians = np.quantile(train["z"], 0.5, axis=0, method="lower")
 
@@ -244,12 +255,14 @@ class Partialling(Nuisance):
 
 @dataclass(frozen=True)
 class _FoldResiduals:
-    """This holds one fold's fitted means of the outcome, the treatment and any instruments' index.
+    """This computes residuals from the regressions that were fitted for one fold.
 
-    The fixed effects are not removed yet. `pooled` fits them later, to the held-out residuals from
-    all the folds.
+    The fixed effects are not removed yet. The method `pooled` fits them later, to the held-out
+    residuals from all the folds.
 
-    residuals: a function of the rows that gives those three variables minus their means, as (n, 3).
+    residuals: a function of the rows that returns (n, 3). The columns are the outcome, the
+        treatment and the instruments' index, each minus its fitted mean. Without instruments, the
+        third column repeats the second.
     coding: the builder of the fixed effects' dummies.
     """
 
@@ -266,7 +279,11 @@ class _FoldResiduals:
 
         Without instruments, the index is the treatment itself.
         """
-        return Absorbed({0: self.residuals}, repeat=0, coding=self.coding)(rows)
+        # `Absorbed` removes nothing when it is given no fitted `effects`. With a single model it
+        # uses that model for every row, so the fold's and the repeat's numbers are placeholders.
+        model_by_fold = {0: self.residuals}
+        compute_outputs = Absorbed(model_by_fold, repeat=0, coding=self.coding, effects=None)
+        return compute_outputs(rows)
 
     def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
         """Join the folds' models, and fit the fixed effects to their held-out residuals."""
@@ -285,11 +302,11 @@ def _covariates(rows: Rows) -> Training:
 def _instruments_first(rows: Rows, instruments: Array) -> Training:
     """Build a learner's inputs, with the columns of `instruments` before the covariates."""
     covariates = _covariates(rows)
-    described = rows.role_labels["z"]
+    instrument_columns = rows.role_labels["z"]  # This has their names and their levels' labels.
     columns = replace(
         covariates.columns,
-        labels=(*described.labels, *covariates.columns.labels),
-        names=(*described.names, *covariates.columns.names),
+        labels=(*instrument_columns.labels, *covariates.columns.labels),
+        names=(*instrument_columns.names, *covariates.columns.names),
     )
     return replace(covariates, x=np.column_stack([instruments, covariates.x]), columns=columns)
 

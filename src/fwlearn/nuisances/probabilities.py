@@ -102,7 +102,11 @@ class Probability(Nuisance):
         return picked & is_in_compared_arms(rows, self.given)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Stop if there are no rows to learn from, or if one covariate decides the event."""
+        """Check the data, and return this nuisance unchanged.
+
+        It raises an error if there are no rows to learn from, or if one covariate predicts the
+        event perfectly.
+        """
         if is_known(self.model):
             return self
         rows = rows.take(self._is_relevant(rows))
@@ -114,8 +118,8 @@ class Probability(Nuisance):
     def event_and_arm(self, rows: Rows) -> tuple[Array, Array] | None:
         """Return whether each row has the event, and which arm it is in.
 
-        The two arrays (n,) let `intake/` compute the event's log odds in each site and arm. Those
-        log odds become an input of this probability's model.
+        The two arrays (n,) are needed when a covariate has many levels, such as hospitals. The
+        caller computes the event's log odds in each hospital and arm, as an input for the model.
 
         The result is None if the probability is known, or if it is not conditional on an arm.
         """
@@ -126,16 +130,18 @@ class Probability(Nuisance):
     def _inputs(self, name: str, rows: Rows) -> Training:
         """Build the inputs of the probability's model from the covariates and further columns.
 
-        The arm comes first if the probability is conditional on it. For a covariate with many
-        levels, such as the site, `intake/` may have computed the log odds of the event in each
-        row's level and arm. Those columns come last.
+        The arm comes first if the probability is conditional on it. Last may come one column for
+        each covariate with many levels, such as the site. That column holds the log odds of the
+        event among the rows of the same site and arm.
+
+        name: this nuisance's name, under which those log odds were stored in `rows`.
         """
         inputs = rows.learner_inputs(self.reads)
         log_odds_key = SITE_STAND_INS + name
         if log_odds_key in rows.values:
             site_log_odds = rows[log_odds_key]  # This is (n, covariates with many levels).
             for number, log_odds in enumerate(site_log_odds.T, start=1):
-                # The number only keeps the columns' names distinct.
+                # `number` counts the covariates, and only keeps the columns' names distinct.
                 inputs = inputs.with_last(f"level {number}: log odds of {self.label}", log_odds)
         if self.given is None:
             return inputs
@@ -146,7 +152,8 @@ class Probability(Nuisance):
 
         That function gives the probability under the key `name`. A learned probability is truncated
         at a lower bound, and comes with two flags for each row: whether it was truncated, and
-        whether it is so small that the row lacks overlap.
+        whether it is so small that the row lacks overlap. If it is conditional on an arm, the
+        function usually gives each row's probability under both arms too.
         """
         if is_known(self.model):
             return lambda rows: {name: self.known_chance(name, rows)}
@@ -167,6 +174,7 @@ class Probability(Nuisance):
         def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
             [(fitted, events)] = divisors(rows)
             [lower_bound] = lower_bounds
+            # With truncation off, only a row with the event is flagged, as only it divides.
             is_truncated = _is_truncated(rows, fitted, lower_bound, has_event=events == 1)
             return {
                 name: np.clip(fitted, lower_bound, 1),
@@ -182,15 +190,15 @@ class Probability(Nuisance):
     def _chances_in_both_arms(
         self, name: str, rows: Rows, predictor: Predictor, fitted: Array
     ) -> dict[str, Array]:
-        """Predict each row's probability under control and under treatment, as one output (n, 2).
+        """Predict each row's probability under control and under treatment.
 
-        `fitted` is the prediction of `predictor` in the arm that the row is really in.
+        The result is a dict with one entry, an array (n, 2). The dict is empty in two cases:
 
-        The result is empty if the probability is not conditional on an arm.
+        - The probability is not conditional on an arm.
+        - One of the model's inputs is the event's log odds in the row's site and arm. That input is
+          stored only for the arm that the row is really in.
 
-        With many sites, the model may have an extra input: the event's log odds among the rows of
-        the same site and arm. A row has no value of that input for the other arm, so the result is
-        empty then too.
+        `fitted` (n,) is the prediction of `predictor` in the arm that the row is really in.
         """
         has_site_log_odds = SITE_STAND_INS + name in rows.values
         if self.given is None or has_site_log_odds:
@@ -213,17 +221,17 @@ class Probability(Nuisance):
         _record_range_and_fit(name, label, rows, event, findings)
         if is_known(self.model):
             check_known_chance(label, chance, event, rows, findings)
-        for whose, selected in ((label, event), ("the rest", ~event)):
-            findings.record_histogram(f"Chance of {label}", whose, chance[selected])
+        for group_label, selected in ((label, event), ("the rest", ~event)):
+            findings.record_histogram(f"Chance of {label}", group_label, chance[selected])
         # Record how the covariates of the rows with the event differ from those of all rows, before
         # and after weighting by 1 / chance. All rows are the reference, and are not reweighted.
         event_before_and_after = (rows.weight * event, rows.weight * event / chance)
         all_before_and_after = (rows.weight, rows.weight)
-        least_balanced = record_differences(
+        least_balanced_covariate = record_differences(
             rows, f"{label} against all", event_before_and_after, all_before_and_after, findings
         )
         findings.record_effective_size(label, (rows.weight / chance)[event], rows.weight[event])
-        _warn_of_small_chances(name, label, rows, least_balanced, findings)
+        _warn_of_small_chances(name, label, rows, least_balanced_covariate, findings)
 
 
 @dataclass(frozen=True)
@@ -252,15 +260,16 @@ class Propensity(Nuisance):
     to less than 1 if there are further arms.
 
     arm: the key of the role that says which arm a row is in.
-    model: as for `Probability`. With more than two arms, a known probability is one number for both
-        of those compared, or a mapping from each arm's label to its number or column.
+    model: an estimator, None for the default learner, or known probabilities. Those may be a
+        number, a column's name, or a mapping from each arm's label to a number or column. With more
+        than two arms, a single number is the probability of each of the two compared arms.
     population: the population over which the effect is averaged, such as "all" or "treated".
     offers_overlap: whether the estimand accepts population="overlap", so that a warning of poor
         overlap may suggest it.
-    block_factors (blocks, 2): for each randomisation block of a trial, a number for the control arm
-        and one for the treated. If the user stated no probabilities, these are the block's
-        probabilities of the two arms. Otherwise they multiply the stated ones. It is None without
-        blocks.
+    block_factors (blocks, 2): in a trial with blocks, the multipliers of the stated probabilities
+        of control and of treatment. They make each arm's inverse-probability weights add up to the
+        block's size. If no probabilities were stated, they are the arms' shares of the block. It is
+        None without blocks.
     """
 
     arm: str
@@ -271,12 +280,12 @@ class Propensity(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the fit whether the propensity is known by design, or which estimator learns it."""
+        """Say whether the propensity is known by design, and list any estimator to be trained."""
         return Traits(
             user_models=[] if self.is_stated else [self.model],
-            known=self.by_design(),
+            known=self.is_known_by_design,
             needs_blocks=False,
-            fixed_choice=self.by_design(),
+            fixed_choice=self.is_known_by_design,
         )
 
     def roles(self, name: str) -> dict[str, Role]:
@@ -296,7 +305,8 @@ class Propensity(Nuisance):
             roles |= known_roles(f"_known {name} {position}", chance)
         return roles
 
-    def by_design(self) -> bool:
+    @property
+    def is_known_by_design(self) -> bool:
         """Say whether the chances are known, from the user or from a trial's blocks."""
         return self.is_stated or self.block_factors is not None
 
@@ -308,7 +318,8 @@ class Propensity(Nuisance):
     def in_blocks(self) -> Nuisance:
         """Return a copy of the propensity whose chances will come from a trial's blocks.
 
-        Its `block_factors` stay empty until the rows of each block are counted.
+        Its `block_factors` is an empty placeholder, which marks the study as having blocks. The
+        real factors replace it once the rows of each block are counted.
         """
         return replace(self, block_factors=np.empty((0, 2)))
 
@@ -320,7 +331,12 @@ class Propensity(Nuisance):
         return len(self._treatment_labels(rows)) > 2
 
     def _design_chances(self, name: str, rows: Rows) -> Array:
-        """Return the chances (2, n) of control and of treatment that the design gives."""
+        """Return the known chances (2, n) of control and of treatment.
+
+        They are the chances that the user stated, or 1 if none were, times any `block_factors`.
+
+        name: this nuisance's name, under which any columns of known probabilities were read.
+        """
         factors = 1 if self.block_factors is None else self.block_factors[rows[BLOCK]].T
         return np.array(self.stated_chances(name, rows)) * factors
 
@@ -328,7 +344,7 @@ class Propensity(Nuisance):
         """Return each row's chances of control and of treatment, as the user stated them.
 
         It raises an error if the stated chances are impossible. If the user stated none, it returns
-        two arrays of ones, which leave unchanged whatever the caller multiplies them by.
+        two arrays of ones. Multiplying those by `block_factors` then gives the chances.
 
         name: this nuisance's name, under which any columns of known probabilities were read.
         """
@@ -349,6 +365,7 @@ class Propensity(Nuisance):
         else:
             treated = known_values(rows, f"_known {name}", self.model)
             control = 1 - treated
+        # Each stated number or column is already known to be above 0, but 1 - treated may not be.
         exceeds_one = control + treated > 1 + TUNING.probability_sum_tolerance
         impossible = int(np.sum((control <= 0) | exceeds_one))
         if impossible:
@@ -364,10 +381,13 @@ class Propensity(Nuisance):
         name: this nuisance's name, under which any columns of known probabilities were read.
         arm_code: 0 for the control arm, or 1 for the treated.
         """
-        labels = self._treatment_labels(rows)
-        codes = [TRUTH_NUMBERS.get(label, np.nan) for label in labels]
-        for position, (label, chance) in enumerate(self.model.items()):
-            if match_level_or_code(labels, codes, label) == arm_code:
+        arm_labels = self._treatment_labels(rows)  # An arm's code is its position in this list.
+        # A key may be an arm's label. It may also be 0 for "no" or "false", and 1 for their
+        # opposites. Any other label has no such number.
+        label_numbers = [TRUTH_NUMBERS.get(label, np.nan) for label in arm_labels]
+        for position, (key, chance) in enumerate(self.model.items()):
+            arm_of_key = match_level_or_code(arm_labels, label_numbers, key)
+            if arm_of_key == arm_code:
                 return known_values(rows, f"_known {name} {position}", chance)
         arm_label = rows.arm_label(self.arm, arm_code)
         raise DataError(f"propensity_model gives no chance for {arm_label}.")
@@ -378,7 +398,7 @@ class Propensity(Nuisance):
         It also stops if two covariates together decide the arm. For example, when states adopt a
         policy in different years, the state and the year decide who is treated.
         """
-        if self.by_design():
+        if self.is_known_by_design:
             self.stated_chances(name, rows)  # It is called for its checks.
         else:
             compared = rows.take(is_in_compared_arms(rows, self.arm))
@@ -391,7 +411,8 @@ class Propensity(Nuisance):
     def _learn_arm(self, name: str, train: Rows, level: int) -> Predictor:
         """Learn the probability of being in the arm whose code is `level`.
 
-        With several treated arms, their comparisons with the control share each arm's model.
+        With several treated arms, each is compared with the control. An arm's model is fitted once,
+        and reused by every comparison that needs it.
         """
         indicator = (train[self.arm] == level).astype(float)
         fit = partial(learn, self.model, train.learner_inputs(), indicator)
@@ -402,7 +423,7 @@ class Propensity(Nuisance):
 
         A learned probability is kept above a lower bound if the score divides by it.
         """
-        if self.by_design():
+        if self.is_known_by_design:
             names = (f"control_{name}", name)
             return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
         indicators = [(train[self.arm] == arm_code).astype(float) for arm_code in (0, 1)]
@@ -420,31 +441,31 @@ class Propensity(Nuisance):
             is_divisor=_divides_by_each_chance(self.population),
             overlap_thresholds=np.array(overlap_thresholds),
         )
-        # The bounds start near zero. Once all folds are fitted, the engine chooses better ones from
-        # the held-out rows' chances, which `fitted.divisors` gives.
+        # The lower bounds start just above zero. Once all folds are fitted, the engine chooses
+        # better ones from `fitted.divisors`, which gives the held-out rows' untruncated chances.
         initial_bounds = np.full(2, TUNING.negligible)
         return Truncated(fitted.divisors, fitted.predict, lower_bounds=initial_bounds)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the arms' overlap and the covariates' balance, and warn of many tiny chances.
+        """Record the arms' overlap and the covariates' balance.
 
+        It warns if many rows have almost no chance of being in one of the arms.
         It raises an error if the arms do not overlap at all.
         """
-        chances_are_known = self.by_design()
-        if not chances_are_known and self.population != "overlap":
+        if not self.is_known_by_design and self.population != "overlap":
             refuse_no_overlap(rows, self.arm, rows[f"_untruncated {name}"])
         suggests_overlap = self.offers_overlap and self.population != "overlap"
         remedy = OVERLAP_INSTEAD if suggests_overlap else RESTRICT
         # Each arm gives two arrays: the rows' weights before and after adjusting by the propensity.
         control_weights = self._assess_arm(name, rows, arm_code=0, remedy=remedy, findings=findings)
         treated_weights = self._assess_arm(name, rows, arm_code=1, remedy=remedy, findings=findings)
-        control_label, *_ = self._treatment_labels(rows)
+        control_label = self._treatment_labels(rows)[0]  # Unlike `arm_label`, it is the bare value.
         comparison = f"{rows.arm_label(self.arm, 1)} against {control_label}"
-        least_balanced = record_differences(
+        least_balanced_covariate = record_differences(
             rows, comparison, treated_weights, control_weights, findings
         )
         label = f"one arm of {rows.name(self.arm)}"
-        _warn_of_small_chances(name, label, rows, least_balanced, findings, remedy)
+        _warn_of_small_chances(name, label, rows, least_balanced_covariate, findings, remedy)
 
     def _assess_arm(
         self, name: str, rows: Rows, arm_code: int, remedy: str, findings: Findings
@@ -454,6 +475,7 @@ class Propensity(Nuisance):
         The first set is the sampling weights of the arm's rows. The second is the first times the
         inverse-propensity weights. Both are 0 outside the arm.
 
+        name: the key of the propensity in `rows`.
         arm_code: 0 for the control arm, or 1 for the treated.
         remedy: the advice that ends any warning of uneven weights.
         """
@@ -463,8 +485,8 @@ class Propensity(Nuisance):
         label = rows.arm_label(self.arm, arm_code)
         treated_label = rows.arm_label(self.arm, 1)
         propensity_in_arm = rows[name][is_in_arm]
-        has_own_model = is_treated_arm or self._has_further_arms(rows)
-        if has_own_model:
+        has_separate_chance = is_treated_arm or self._has_further_arms(rows)
+        if has_separate_chance:
             _record_range_and_fit(chance_key, label, rows, is_in_arm, findings)
             if self.is_stated:  # The user gave the chances, so check them against the data.
                 stated_chance = self.stated_chances(name, rows)[arm_code]
@@ -503,7 +525,10 @@ class _FittedPropensity:
     overlap_thresholds: Array
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Pair each arm's untruncated chances with a mask of its rows, with the control first."""
+        """Pair each arm's untruncated chances with a mask of its rows, with the control first.
+
+        Both arms are always returned, even if the score divides by only one arm's chance.
+        """
         treated = self.treated_model(rows.x)
         control = 1 - treated if self.control_model is None else self.control_model(rows.x)
         return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
@@ -511,8 +536,9 @@ class _FittedPropensity:
     def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
         """Return each row's truncated chances of the two arms, with outputs for the diagnostics.
 
-        Two flags say whether a chance that the score divides by was truncated, and whether such a
-        chance is small enough to mean poor overlap. The untruncated chances are returned too.
+        The diagnostics are the untruncated chances (n, 2) and two flags for each row. The flags
+        look only at the chances that the score divides by. `CLIPPED + name` says whether any of
+        them was truncated. `LACKS_OVERLAP + name` says whether any is tiny.
 
         lower_bounds (2,): the lower bounds on the chances of control and of treatment.
         """
@@ -523,6 +549,7 @@ class _FittedPropensity:
         lower = np.where(self.is_divisor, lower_bounds, TUNING.negligible)[:, None]
         upper = 1 - lower[::-1]  # Each arm leaves room for the other arm's lower bound.
         truncated_control, truncated_treated = np.clip(fitted, lower, upper)
+        # This is `fitted < lower`. With truncation off, only the row's actual arm is flagged.
         is_truncated = _is_truncated(rows, fitted, lower, has_event=is_in_arm)
         lacks_overlap = fitted < self.overlap_thresholds[:, None]
         return {
@@ -555,6 +582,7 @@ def population_weight_of(population: str, control: Array, treated: Array) -> Arr
     if population == "control":
         return control
     if population == "overlap":
+        # With two arms this is e (1 - e). With more arms, the two chances add up to less than 1.
         return control * treated / (control + treated)
     return 1.0
 
@@ -568,13 +596,16 @@ def observed_population_weight(population: str, rows: Rows, arm: str) -> Array |
     others.
 
     In general the stand-in is the derivative dw/de0 for a control, and dw/de1 for a treated row.
-    Its mean given the covariates is w. `arm` is the key of the role that holds the arm.
+    Its mean given the covariates is e0 dw/de0 + e1 dw/de1. That equals w, since each w that depends
+    on the chances is homogeneous of degree 1 in them. For the population "all", the result is 1.
+
+    `arm` is the key of the treatment column, such as "a".
     """
     if population == "all":
         return 1.0
     e0 = rows["control_propensity"]
     e1 = rows["propensity"]
-    total = e0 + e1
+    total = e0 + e1  # This is below 1 if there are further arms.
     # Each pair is (dw/de0, dw/de1).
     derivatives: dict[str, tuple[Any, Any]] = {
         "treated": (0.0, 1.0),  # w = e1
@@ -597,10 +628,13 @@ def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]
     is the odds of being in that table and not in the study.
     """
     if population == "target":
-        chance_of_study = rows["study"]
+        is_in_target = rows[TARGET]
+        chance_of_study = rows["study"]  # This is the fitted chance of being in the study.
         target_odds = (1 - chance_of_study) / chance_of_study
-        return rows[TARGET] * 1.0, target_odds
-    membership = np.asarray(observed_population_weight(population, rows, "a"))
+        return is_in_target * 1.0, target_odds
+    # Both terms are the row's weight in the population. The membership computes it from the
+    # observed arm, and the factor from the fitted chances.
+    membership = np.asarray(observed_population_weight(population, rows, arm="a"))
     residual_factor = population_weight_of(
         population, rows["control_propensity"], rows["propensity"]
     )
@@ -629,8 +663,8 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
     """Build the control arm and the treated arm of a doubly robust score.
 
     Each has its members, its fitted means, and a weight of 1 over its propensity, which is negated
-    for the control. `role` is the key of the role that holds the arm. `means` is the name of the
-    nuisance that predicts each arm's mean.
+    for the control. `role` is the key of the treatment column, such as "a". `means` is the name of
+    the nuisance that predicts each arm's mean.
     """
 
     def arm(level: int, sign: int, probability: Array) -> Arm:
@@ -657,21 +691,23 @@ def _is_truncated(rows: Rows, fitted: Array, lower_bound: Array, has_event: Arra
 
     has_event: whether each row had the event whose probability is `fitted`, such as being treated.
     """
-    truncation_is_on = Safeguard.TRUNCATION in rows.safeguards
-    is_reportable = has_event | truncation_is_on
-    return fitted < np.where(is_reportable, lower_bound, 0)
+    if Safeguard.TRUNCATION in rows.safeguards:
+        return fitted < lower_bound
+    # A row without the event is compared with 0, which no probability is below.
+    return fitted < np.where(has_event, lower_bound, 0)
 
 
 def _record_range_and_fit(
     name: str, label: str, rows: Rows, event: Array, findings: Findings
 ) -> None:
-    """Record how well `rows[name]` predicts an event, such as being treated, and its range.
+    """Record how well a probability predicts its event, and its range in the rows with the event.
 
-    `rows[name]` is the event's fitted probability. `event` marks the rows that had the event, and
-    the range is taken among them. `label` is the event's name in the diagnostics.
+    name: the key of the fitted probability in `rows`.
+    label: the event's name in the diagnostics, such as being treated.
+    event (n,): whether each row had the event.
     """
     chance = rows[name]
-    # Record quantiles of the chance `of` the event, `among` the rows that had the event.
+    # For example, this records quantiles of the chance of treatment among the treated.
     findings.record_overlap(among=label, probabilities=chance[event], of=label)
     findings.held_out_fit(name, event.astype(float), chance, rows.weight, rows.unit)
 
