@@ -38,17 +38,19 @@ def learn_within(
     For the default learner, the first regression has a spline in each numeric covariate. For a
     user's estimator it is linear, so that a linear estimator gives exactly the least-squares fit.
 
-    model: the user's estimator, or None for the default learner.
+    model: the user's estimator, or None for the default learner. A classifier is fitted to y with
+        no fixed effects.
     dummies (n, levels): the rows' levels, from `level_dummies`.
     treatment_column_count: how many of the first columns describe a treatment. The default learner
         always keeps their linear terms, and does not penalise them.
     """
     if model is not None and model.classifies:
-        return learn(model, train, y)  # A classifier needs the target's own few values.
+        # Ignore the fixed effects: y less those effects would no longer be a class label.
+        return learn(model, train, y)
     fitted = _regression_within(train, y, dummies, with_splines=model is None)
     for _ in range(_backfitting_rounds(dummies, has_splines=model is None)):
         residual = within_levels(dummies, train.weight, (y - fitted)[:, None])[:, 0]
-        # This is y less the current estimates of the fixed effects.
+        # residual = y - fitted - fixed effects, so the target is y - fixed effects.
         target = fitted + residual
         # Give the target the same mean as y. Otherwise each fold's model would have an arbitrary
         # constant, and rows of one level in different folds could not be compared.
@@ -64,7 +66,8 @@ def _regression_within(
     """Regress y on the covariates and fixed effects, and return the covariates' fitted part.
 
     `dummies` (n, levels) marks each row's levels. With `with_splines`, each numeric covariate gets
-    a linear spline. The number of columns is capped, for speed and to leave enough rows for each.
+    a linear spline. The number of regressors is capped, for speed and to leave enough rows per
+    coefficient. Covariates beyond the cap are left out.
     """
     design = NumericEncoding.of(train.x, train.columns)(train.x)
     design = design[:, : min(TUNING.most_within_columns, len(y) // 2)]
@@ -113,7 +116,7 @@ def _with_linear_splines(design: Array, most_columns: int) -> Array:
 
 
 def _has_middle_values(column: Array) -> bool:
-    """Say whether a column has more than two values."""
+    """Say whether any of a column's values lies strictly between its least and greatest."""
     return bool(np.any((column > column.min()) & (column < column.max())))
 
 
@@ -128,18 +131,20 @@ def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     has_splines: whether the first estimates were adjusted for splines in the covariates.
     """
     row_count = dummies.shape[0]
-    levels_per_row = _count_levels(dummies) / row_count
+    error_factor_per_round = _count_levels(dummies) / row_count
     if has_splines:
         # The splines made the first error small, so a fixed share of it may remain.
         tolerated_error_share = TUNING.backfitting_share
     else:
-        # The treatment's slope has a bias of order error**2, and a standard error of order
-        # 1 / sqrt(n). So require that error**2 <= tolerated_bias_in_std_errors / sqrt(n).
+        # A treatment effect is later estimated from this mean's residuals. Its bias is of order
+        # error**2, and its standard error of order 1 / sqrt(n).
+        # So require that error**2 <= tolerated_bias_in_std_errors / sqrt(n).
         tolerated_bias_in_std_errors = TUNING.backfitting_bias
         tolerated_error_share = np.sqrt(tolerated_bias_in_std_errors / np.sqrt(row_count))
     rounds = 1
     while (
-        levels_per_row**rounds > tolerated_error_share and rounds < TUNING.most_backfitting_rounds
+        error_factor_per_round**rounds > tolerated_error_share
+        and rounds < TUNING.most_backfitting_rounds
     ):
         rounds += 1
     return rounds

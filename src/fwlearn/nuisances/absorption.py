@@ -5,9 +5,9 @@ row has a numerator N, the product of Z* and Y*, and a denominator D, the produc
 slope is mean(N) / mean(D). Without instruments, Z* is A*.
 
 The rows of one level, such as a firm, may have different values of `by`, and so different slopes.
-Subtracting the level's mean puts 1 / T of every other row into each row's residual, where T is the
-level's number of rows. A row's N and D then partly reflect the other rows' slopes, which blurs the
-curve. Two corrections undo this.
+In a level of T rows, subtracting the level's mean mixes 1 / T of each row into the residuals of the
+rest. A row's N and D then partly reflect the other rows' slopes, which blurs the curve. Two
+corrections undo this.
 
 First, a large level gets a separate fixed effect for each subgroup of `by`, so that only similar
 rows share one. Second, each row's N and D are moved away from their means in the level, to
@@ -71,9 +71,10 @@ class LevelCoding:
     def of(cls, rows: Rows) -> Self:
         """Decide which fixed effects to fit.
 
-        Usually each level, such as a firm, gets one fixed effect. Large levels may instead get one
-        for each subgroup of `by`, such as the firm's men and its women. That keeps the men's slope
-        from leaking into the women's when the fixed effects are subtracted.
+        Usually each level, such as a firm, gets one fixed effect. If a covariate's levels are large
+        on average, each may instead get one for each subgroup of `by`, such as the firm's men and
+        its women. That keeps the men's slope from leaking into the women's when the fixed effects
+        are subtracted.
         """
         categoricals = level_sets_of(rows)  # These are the covariates that get fixed effects.
         # Slopes are separated only if some covariate has very many levels (sites), such as firms.
@@ -82,8 +83,8 @@ class LevelCoding:
         for code_count in categoricals.counts:
             if separates:
                 level_count = code_count - 1  # One code stands for a missing value.
-                # Levels that are too small to divide are left whole.
-                subgroups.append(_finest_subgroups(rows, level_size=len(rows) / level_count))
+                mean_level_size = len(rows) / level_count
+                subgroups.append(_finest_subgroups(rows, mean_level_size))
             else:
                 subgroups.append(ONE_SUBGROUP)
         return cls(
@@ -116,17 +117,19 @@ def _finest_subgroups(rows: Rows, level_size: float) -> BySubgroups:
     2. By only the `by` columns that are categorical or have few values.
     3. No division, so that the level is left whole.
     """
+    # These are the fewest rows of a level that the average subgroup may have.
+    least_rows_with_bins = TUNING.rows_in_binned_level
+    least_rows_without_bins = TUNING.rows_in_grouped_level
     most_bins = TUNING.most_cell_bins
     for bins in range(most_bins, 1, -1):
-        if level_size < TUNING.rows_in_binned_level * bins:
-            continue
+        if level_size < least_rows_with_bins * bins:
+            continue  # The level is too small for even one column to be cut into so many bins.
         binned = BySubgroups.of(rows, bins)
-        if level_size >= TUNING.rows_in_binned_level * binned.count:
+        if level_size >= least_rows_with_bins * binned.count:
             return binned
-    unbinned = BySubgroups.of(
-        rows, bins=1
-    )  # With one bin, a column with many values divides nothing.
-    if level_size >= TUNING.rows_in_grouped_level * unbinned.count:
+    # With one bin, a column with many values divides nothing.
+    unbinned = BySubgroups.of(rows, bins=1)
+    if level_size >= least_rows_without_bins * unbinned.count:
         return unbinned
     return ONE_SUBGROUP
 
@@ -135,11 +138,10 @@ def _finest_subgroups(rows: Rows, level_size: float) -> BySubgroups:
 class Absorbed:
     """This fitted model computes held-out residuals, with the fixed effects removed.
 
-    It serves one repeat, which is one random division of the rows into folds. The three residuals
-    are those of the outcome, the treatment and the instruments' index, a fitted number that
-    combines the instruments. The slope is mean(N) / mean(D), where N is the product of the
-    residuals of the index and the outcome, and D that of the index and the treatment. A level is a
-    firm, a site or the like, with a fixed effect of its own.
+    Each row has three residuals: Y* for the outcome, A* for the treatment, and Z* for the
+    instruments' index. The index is one fitted number that combines the instruments. The slope is
+    mean(N) / mean(D), where N is Z* times Y*, and D is Z* times A*. A level is a firm, a site or
+    the like, with a fixed effect of its own.
 
     models: by fold, the model that was trained without that fold.
     repeat: which of the repeated random divisions into folds the models come from.
@@ -147,9 +149,9 @@ class Absorbed:
     effects (levels, 3): each level's effect on the three residuals. It is None until `of` has
         estimated the effects, or if there are no fixed effects.
     term_means (levels, 2): each level's means of N and of D.
-    spreading (levels,): the fraction by which a row's N and D are moved farther from their means in
-        the level, because removing a fixed effect mixes each row's slope with those of the level's
-        other rows. It is 1 / (T - 2) for a level of T rows, or 0 if T is 2 or less.
+    spreading (levels,): the s in N + s * (N - the level's mean of N), and likewise for D. Removing
+        a fixed effect pulls the rows' slopes toward their level's average, and this moves them
+        back. s is 1 / (T - 2) for a level of T rows, or 0 if T is 2 or less.
     treatment_varies: for each level of the first covariate that has fixed effects, whether the
         treatment varies within it.
     """
@@ -172,7 +174,9 @@ class Absorbed:
     ) -> Self:
         """Fit the fixed effects to the held-out residuals of all the rows.
 
-        It raises an error if the treatment has no variance left after adjustment.
+        The residuals are those of the outcome, the treatment and the instruments' index. The result
+        is a model that subtracts the fitted effects from them. An error is raised if the covariates
+        and the fixed effects leave the treatment with no variance.
         """
         absorbed = cls(models=models, repeat=repeat, coding=coding)
         has_fixed_effects = bool(coding.counts)
@@ -185,8 +189,8 @@ class Absorbed:
         level_sums, variance_sums = parts.total(absorbed._sums)
         if share_left(variance_sums) < TUNING.least_variance_left:
             raise DataError(parts.from_first_piece(_no_variance_left))
-        # Subtracting a level's mean blurs the slopes at different values of `by`. The coding asks
-        # for a correction if that safeguard is on and some covariate has very many levels.
+        # Subtracting a level's mean mixes the slopes of rows with different values of `by`. The
+        # mixing correction separates those slopes again.
         if coding.separates_slopes:
             return absorbed._with_mixing_correction(level_sums)
         return absorbed
@@ -216,10 +220,12 @@ class Absorbed:
         """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
-        terms = _terms(residuals)
+        outcome_residual, treatment_residual, instrument_residual = residuals.T
+        terms = _terms(residuals)  # Its two columns are the numerator and the denominator.
         if self.spreading is not None:
-            # Removing a level's mean mixes the slopes of its T rows. To undo that, each term
-            # becomes term + (term - its mean in the level) / (T - 2), for each of a row's levels.
+            # Removing a level's mean mixes the slopes of its rows. To undo that, each term becomes
+            # term + spreading * term - spreading * (its mean in the level). A product with
+            # `dummies` adds up these changes over the levels that the row is in.
             row_spreading = dummies @ self.spreading
             scaled_level_means = dummies @ (self.spreading[:, None] * self.term_means)
             terms = terms + row_spreading[:, None] * terms - scaled_level_means
@@ -227,9 +233,9 @@ class Absorbed:
         if self.treatment_varies is not None:
             treatment_varies = self.treatment_varies[rows[LEVELS][:, 0]]
         return {
-            "outcome": rows["y"] - residuals[:, 0],
-            "treatment": rows["a"] - residuals[:, 1],
-            INSTRUMENT_RESIDUAL: residuals[:, 2],
+            "outcome": rows["y"] - outcome_residual,
+            "treatment": rows["a"] - treatment_residual,
+            INSTRUMENT_RESIDUAL: instrument_residual,
             NUMERATOR: terms[:, 0],
             DENOMINATOR: terms[:, 1],
             MOVES_IN_LEVEL: treatment_varies,
@@ -238,9 +244,10 @@ class Absorbed:
     def _residuals(self, rows: Rows, dummies: sparse.csr_array) -> Array:
         """Compute each row's three residuals, from the model that was trained without its fold.
 
-        The result (n, 3) has columns for the outcome, the treatment and the instruments' index. If
-        the fixed effects have been estimated already, they are subtracted too. `dummies` (n,
-        levels) marks each row's fixed effects.
+        The result (n, 3) has columns for the outcome, the treatment and the instruments' index. The
+        fixed effects in `self.effects` are subtracted too, unless that field is still None.
+
+        dummies (n, levels): indicators of the levels, such as firms, that each row is in.
         """
         fold = rows[FOLDS][:, self.repeat]
         if len(self.models) == 1:
@@ -265,14 +272,15 @@ class Absorbed:
         """Compute one partition's totals for each level, and its sums for the treatment's variance.
 
         The first result (levels, 4) holds each level's number of rows, its weight, and its weighted
-        sums of the slope's numerator and denominator terms. The second holds the sums from which
-        `share_left` finds how much of the treatment's variance is left after adjustment.
+        sums of the slope's numerator and denominator terms. The second (4,) holds the total weight,
+        and the weighted sums of the centred treatment, its square, and its squared residual.
         """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
         weighted_terms = rows.weight[:, None] * _terms(residuals)
         columns = np.column_stack([np.ones(len(rows)), rows.weight, weighted_terms])
-        return dummies.T @ columns, variation_sums(rows, residuals[:, 1])
+        _, treatment_residual, _ = residuals.T
+        return dummies.T @ columns, variation_sums(rows, treatment_residual)
 
 
 def _terms(residuals: Array) -> Array:
@@ -305,9 +313,11 @@ def _treatment_varies_by_level(parts: Parts[Rows], code_count: int) -> Array:
 def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
     """Compute four sums that say how much of the treatment's variance is left after adjustment.
 
-    They are the weighted sums of 1, the centred treatment, its square, and the square of
-    `treatment_residual`. That residual is the treatment less its prediction from the covariates and
-    any fixed effects. Sums from separate partitions can be added, and then passed to `share_left`.
+    With a for the treatment less its overall mean, they are the total weight, and the weighted sums
+    of a, a^2 and treatment_residual^2. Sums from separate partitions can be added, and then passed
+    to `share_left`.
+
+    treatment_residual (n,): the treatment less its prediction from covariates and fixed effects.
     """
     # The nuisance named "residuals" stored the treatment's overall mean before cross-fitting.
     treatment_mean = rows.fixed_choices["residuals"]
@@ -317,16 +327,22 @@ def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
 
 
 def share_left(sums: Array) -> float:
-    """Return the share of the treatment's variance that is left after adjustment."""
+    """Return the share of the treatment's variance left by the covariates and fixed effects.
+
+    sums (4,): the total weight, and then the weighted sums of the centred treatment, of its square,
+        and of its squared residual. They come from `variation_sums`.
+    """
     weight, total, squares, residual_squares = sums
     return float(residual_squares / (squares - total**2 / weight))
 
 
 def _no_variance_left(rows: Rows) -> str:
     """Write the error message for a treatment that has no variance left after adjustment."""
-    reason = "The covariates fix it"
-    if level_sets_of(rows).has_sites:
-        reason = f"It may never change within a level of {level_sets_of(rows).names[0]!r}"
+    reason = "The covariates fix it"  # That is, they determine the treatment.
+    categoricals = level_sets_of(rows)  # These are the covariates that get fixed effects.
+    if categoricals.has_sites:
+        column_with_most_levels = categoricals.names[0]
+        reason = f"It may never change within a level of {column_with_most_levels!r}"
     return (
         f"The treatment {rows.name('a')!r} has no variance left after adjustment, so it has no "
         f"slope. {reason}. Leave out any covariate that determines it."

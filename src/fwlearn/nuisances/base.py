@@ -77,13 +77,15 @@ class Traits:
         the study's design.
     stage: its place in the order of fitting. It can use the predictions of nuisances with a lower
         stage.
-    after: the names of any nuisances whose predictions it needs in its training rows.
+    after: the names of any nuisances whose predictions it needs in its training rows. This sets
+        the order of fitting within a stage.
     sees_target: whether it also learns from the target table, which is a separate sample of the
         population to which the effect is carried over.
     needs_blocks: whether it must adjust for a trial's blocks. An outcome model for a difference of
         means need not, because a shift that is common to a block cancels between the arms.
     learns_small_blocks: whether it can use the block as a covariate even when each block has only a
-        few rows. If no nuisance can, the share treated in the row's block is the covariate instead.
+        few rows. If this is False for every nuisance, small blocks are represented by their share
+        treated instead.
     fixed_choice: a value that is chosen once, before cross-fitting, and that the estimand's formula
         also needs. An example is the grid of doses at which every fold's model predicts.
     """

@@ -5,7 +5,8 @@ treatment proxies of a hidden confounder. The outcome bridge h(W, A, X) stands i
 regression, and the treatment bridge q(Z, A, X) for the inverse propensity. Each solves a
 conditional moment equation: for h it is E[Y - h | Z, A, X] = 0. The solver works with test
 functions, which are functions of the conditioning variables that the equation's residual must be
-uncorrelated with. The textbook's bridge is linear in the raw columns.
+uncorrelated with. The user may choose a bridge that is linear in the raw columns, which the code
+calls the textbook's bridge.
 """
 
 from collections.abc import Callable
@@ -48,7 +49,8 @@ class BridgeParts:
     covariates. Z and W are the treatment proxies and the outcome proxies of that confounder.
 
     is_linear: whether the bridges are the textbook's, which are linear in the raw columns.
-    learned_outcome: whether `outcome` was learned. Otherwise it is zero.
+    learned_outcome: whether Y was regressed on A and X. It is False for a linear bridge with no
+        outcome model from the user, and `outcome` then predicts zero.
     covariates: the encoder that turns the covariates into standardised numbers.
     scale_treatment: the function that standardises the treatment.
     outcome: the regression E[Y | A, X], from which the outcome bridge starts.
@@ -69,10 +71,10 @@ class BridgeParts:
 
     @classmethod
     def of(cls, train: Rows, bridge: Bridge, model: Any, continuous: bool) -> Self:
-        """Regress the outcome and both sets of proxies on the treatment and the covariates.
+        """Build the parts, by regressing the outcome and proxies on the treatment and covariates.
 
-        If `bridge` is the textbook's linear solver, the proxies are not regressed. The outcome is
-        then regressed only if `model` is given.
+        A linear bridge needs fewer regressions. It skips those of the proxies, and it also skips
+        that of the outcome if `model` is None.
 
         bridge: the solver that will be used for the bridges.
         model: the user's estimator of the outcome, or None for the default learner.
@@ -82,6 +84,7 @@ class BridgeParts:
         treatment = train["a"]
         inputs = train.learner_inputs().with_first(train.name("a"), treatment)
         if continuous and not is_textbook_linear:
+            # Transform the dose, by its ranks, to be roughly standard normal.
             scale_treatment: Callable[[Array], Array] = NormalScores.of(treatment, train.weight)
         else:
             scale_treatment = _standardiser(treatment)
@@ -113,30 +116,33 @@ class BridgeParts:
     ) -> BridgeInputs:
         """Build the inputs of a bridge function, or of the test functions in its moment equation.
 
-        The function is a linear part plus, with a flexible solver, a smooth part. The linear part
-        has a constant, the treatment, the proxies, and extra columns. For the textbook's linear
-        bridge, the extra columns are the covariates. For any other bridge, they are the proxies
-        times the treatment.
+        The result holds two sets of columns:
+
+        - `linear`, which enter the function linearly. For a linear bridge they are [1, treatment,
+          proxies, covariates]. Otherwise they are [1, treatment, proxies, proxies * treatment].
+        - `main_inputs`, which are [treatment, proxies]. A flexible solver adds a smooth function
+          of these columns and the covariates.
 
         covariates (n, p): the standardised covariates.
         treatment: each row's treatment, or one value for all.
         proxies (n, k): the proxies' standardised residuals, given the treatment and the covariates.
-        multiplier (n,): if given, each row's proxies and extra columns are multiplied by this
-            number in the linear part. Only the treatment bridge for a dose needs it.
+        multiplier (n,): an optional factor for all but the first two columns of `linear`. For
+            example, a dose's treatment bridge is linear in the proxies times the dose's residual.
         """
         row_count, proxy_count = proxies.shape
         treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
         factor = 1.0 if multiplier is None else multiplier[:, None]
         shrinkage_thresholds: tuple[float, ...] = ()
         if self.is_linear:
-            extra_columns = covariates
+            last_columns = covariates
         else:
             # These products let the hidden confounder modify the treatment's effect.
-            extra_columns = proxies * treatment[:, None]
-            # Weak proxies would make their coefficients unstable. So the solver shrinks each
-            # coefficient toward zero, unless its F statistic is well above this threshold.
+            last_columns = proxies * treatment[:, None]
+            # There is one threshold for each product. The solver shrinks a product's coefficient
+            # toward zero unless its F statistic is well above the threshold, because weak proxies
+            # make these coefficients unstable.
             shrinkage_thresholds = (TUNING.treatment_product_f,) * proxy_count
-        linear = [np.ones(row_count), treatment, proxies * factor, extra_columns * factor]
+        linear = [np.ones(row_count), treatment, proxies * factor, last_columns * factor]
         return BridgeInputs(
             linear=np.column_stack(linear),
             # The smooth function takes these two sets of columns.
@@ -163,17 +169,18 @@ class BridgeParts:
         W and Z are the outcome proxies and the treatment proxies. The bridge is written as the
         regression of Y on A and X plus a correction. This method returns the correction.
         """
-        x = treatment_and_covariates(train, train["a"])
+        a_and_x = treatment_and_covariates(train, train["a"])
         covariates = self.covariates(train.x)
-        w_residuals = self.outcome_proxies(train, x)
-        z_residuals = self.treatment_proxies(train, x)
+        # Given A and X, a proxy's residual holds the same information as the proxy itself.
+        w_residuals = self.outcome_proxies(train, a_and_x)
+        z_residuals = self.treatment_proxies(train, a_and_x)
         # An `Equation` asks for the f with E[g1 * f(unknown_inputs) + g2 | test_inputs] = 0. Here f
         # is the correction, g1 is 1 and g2 is the regression less Y, so g1 * f + g2 is h - Y.
         equation = Equation(
             unknown_inputs=self.arguments(covariates, train["a"], w_residuals),
             test_inputs=self.arguments(covariates, train["a"], z_residuals),
             g1=np.ones(len(train)),
-            g2=self.outcome(x) - train["y"],
+            g2=self.outcome(a_and_x) - train["y"],
         )
         return self.solve(bridge, equation, train)
 
@@ -183,7 +190,8 @@ class BridgeParts:
         """Evaluate the outcome bridge for every row at each of `doses`.
 
         The bridge is the outcome's regression plus the correction `solved`. The result is two
-        arrays (n, doses): the bridge's values, and the part that the proxies add.
+        arrays (n, doses): the bridge's values, and the part of the correction that is due to the
+        outcome proxies W. That part is the whole correction, unless the bridge is linear.
         """
         values = self.outcome.at_each_treatment(rows.x, doses)
         proxy_part = np.zeros((len(rows), len(doses)))
@@ -191,10 +199,10 @@ class BridgeParts:
             in_batch = np.arange(start, min(start + CORE_TUNING.batch_rows, len(rows)))
             batch = rows.take(in_batch)
             covariates = self.covariates(batch.x)
-            proxies_by_dose = self.outcome_proxies.at_each_treatment(batch, doses)
-            for position, proxies in enumerate(proxies_by_dose):
+            w_residuals_by_dose = self.outcome_proxies.at_each_treatment(batch, doses)
+            for position, w_residuals in enumerate(w_residuals_by_dose):
                 dose = doses[position : position + 1]
-                correction, due_to_proxies = self._correction(solved, covariates, dose, proxies)
+                correction, due_to_proxies = self._correction(solved, covariates, dose, w_residuals)
                 values[in_batch, position] += correction
                 proxy_part[in_batch, position] = due_to_proxies
         return values, proxy_part
@@ -202,16 +210,21 @@ class BridgeParts:
     def _correction(
         self, solved: SolvedBridge, covariates: Array, dose: Array, proxies: Array
     ) -> tuple[Array, Array]:
-        """Evaluate the outcome bridge's correction at one dose, and the part due to the proxies.
+        """Evaluate what the outcome bridge adds to the regression E[Y | A, X], at one dose.
 
-        solved: the correction, which the bridge adds to the outcome's regression.
+        The result is two arrays (n,): this correction, and the part of it that is due to the
+        proxies. For a linear bridge, that part is the correction less its value at proxies = 0.
+        For any other bridge, the two arrays are the same.
+
+        solved: the fitted function that computes the correction.
         covariates (n, p): the standardised covariates.
+        dose (1,): the dose, which is the same for every row.
         proxies (n, k): the outcome proxies' standardised residuals, where 0 is a typical value.
         """
         correction = solved(self.arguments(covariates, dose, proxies))
         if not self.is_linear:
-            # The regression has the effects of the dose and the covariates, so the whole correction
-            # is due to the proxies.
+            # E[Y | A, X] already holds the main effects of the dose and the covariates, so we count
+            # all of the correction as due to the proxies.
             return correction, correction
         # The textbook's linear correction also has slopes on the dose and the covariates.
         without_proxies = solved(self.arguments(covariates, dose, 0 * proxies))
@@ -228,15 +241,15 @@ class BridgeParts:
 
         `treatment_residual` is the treatment less its mean given the covariates.
         """
-        x = treatment_and_covariates(rows, rows["a"])
+        a_and_x = treatment_and_covariates(rows, rows["a"])
         outputs = {TREATMENT_RESIDUAL: treatment_residual}
-        # W itself is kept ("unpartialled") to measure how much it differs between treatments.
+        # W itself is kept ("unpartialled") to measure how much it differs between arms or doses.
         outputs |= self.outcome_proxies.unpartialled_output(rows)
         # The residuals of Z and W given A and X ("partialled") show how strongly they are related.
-        outputs |= self.treatment_proxies.partialled_output(rows, x)
-        outputs |= self.outcome_proxies.partialled_output(rows, x)
+        outputs |= self.treatment_proxies.partialled_output(rows, a_and_x)
+        outputs |= self.outcome_proxies.partialled_output(rows, a_and_x)
         if self.learned_outcome:
-            outputs[STARTING_OUTCOME] = self.outcome(x)
+            outputs[STARTING_OUTCOME] = self.outcome(a_and_x)
         # These say by how much each bridge misses its moment equation.
         outputs |= moment_outputs("outcome_bridge", outcome_bridge, len(rows))
         outputs |= moment_outputs("treatment_bridge", treatment_bridge, len(rows))

@@ -19,12 +19,12 @@ from fwlearn.nuisances.tuning import TUNING
 class BySubgroups:
     """This divides the rows into subgroups by their values of the `by` columns.
 
-    A subgroup is one level of each categorical `by` column and one bin of each
-    numeric one, such as the women aged 40 to 50. Calling the object gives each row's subgroup.
+    A subgroup is one level of each categorical `by` column and one bin of each numeric one, such as
+    the women aged 40 to 50. Calling the object gives each row's subgroup.
 
-    cuts: a mapping from a column's position among the covariates to its cut points. These are the
-        upper limits of all its bins but the last, where each level of a categorical column counts
-        as a bin. An empty mapping puts all the rows in one subgroup.
+    cuts: a mapping from a column's position among the covariates to its cut points. For example,
+        [40, 50] gives three bins: up to 40, up to 50, and above 50. A categorical column is cut at
+        its levels' integer codes. An empty mapping puts all the rows in one subgroup.
     """
 
     cuts: dict[int, Array]

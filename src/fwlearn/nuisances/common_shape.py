@@ -36,7 +36,8 @@ def learn_common_shape(train: Rows) -> Mean:
     weight = untreated.weight
     means = np.bincount(cohort_period, weight * untreated["y"]) / np.bincount(cohort_period, weight)
     centred = untreated["y"] - means[cohort_period]
-    return learn(None, untreated.learner_inputs(), centred, "identity")  # None: the default learner
+    inputs = untreated.learner_inputs()  # These hold the covariates and the sampling weights.
+    return learn(None, inputs, centred, link="identity")  # None means the default learner.
 
 
 @dataclass(frozen=True)

@@ -22,13 +22,13 @@ class CounterfactualShare(Rowwise):
     """This holds the share of the population whose outcome under one arm must be inferred.
 
     These are the people who are not in that arm, so their outcome under it is never observed. The
-    share enters the sensitivity bounds that limit how far a hidden confounder can change the odds
-    of treatment.
+    share is used by the sensitivity analysis that assumes a limit on how far a hidden confounder
+    changes the odds of treatment.
 
     sign: the sign with which the arm's mean enters the estimand.
-    share (n,): the row's weight in the population that the estimand is about, times the probability
-        that a member of that population with these covariates is not in the arm. For an effect on
-        everyone, it is 1 less the arm's propensity.
+    share (n,): what each row adds to the share. For an effect on everyone, it is
+        1 - P(arm | covariates). In general, it is the row's weight in the estimand's population,
+        times P(not in the arm | covariates, in that population).
     robust_share (n,): an estimate of `share` that uses the row's actual assignment, so that errors
         in the probabilities affect its mean only at second order.
     """
@@ -91,11 +91,11 @@ class Confounding:
         return observed_population_weight(self.population, rows, self.arm)
 
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
-        """Compute each row's terms in the bound on the bias from a hidden confounder.
+        """Compute each row's squared residual and squared weight, to bound a confounder's bias.
 
-        The terms estimate the outcome's residual variance, and the mean square of the
-        inverse-probability weights by which the score multiplies the residuals. Together they set
-        how far a confounder of a given strength can move the estimate.
+        The weight is the inverse-probability weight by which the score multiplies the residual.
+        The means of the two squares set how far a hidden confounder of a given strength can move
+        the estimate. The squared weight is returned in two versions, debiased and plug-in.
         """
         probabilities = self.probabilities(rows)  # Its shape is (arms, n).
         # For an effect on the treated, `population_weight` is the propensity, and
@@ -109,8 +109,8 @@ class Confounding:
         summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
         # E[received_weight**2 | x] is the sum over the arms of p * (population_weight / p)**2.
         fitted_square = population_weight * summed_weight
-        # This is a debiased estimate of the same mean square. Errors in the fitted
-        # probabilities affect its mean only at second order.
+        # This is the debiased form 2 m(alpha) - alpha^2, where the Riesz representer alpha is
+        # `received_weight`. Errors in the fitted probabilities affect its mean at second order.
         robust_square = 2 * observed_weight * summed_weight - received_weight**2
         return BiasScale(
             squared_residuals=squared_residual,
@@ -122,8 +122,9 @@ class Confounding:
         """Compute how much each row adds to the share of the population that is outside each arm.
 
         The outcomes of people outside an arm are never observed under that arm. For an effect on
-        everyone, a row adds 1 - P(arm | covariates). For an effect on the treated, a row adds its
-        propensity to the control arm's share, and nothing to the treated arm's share.
+        everyone, a row adds 1 - P(arm | covariates). For an effect on the treated, the whole
+        population is outside the control arm. So a row adds P(treated | covariates) in the control
+        arm's record, and 0 in the treated arm's record.
 
         The result has a record for each arm. `share` is the row's amount. `robust_share` is a
         version that uses the row's observed arm, and is less sensitive to errors in the fitted
@@ -147,8 +148,9 @@ class Confounding:
                 robust_share = is_unobserved * observed_weight
             else:
                 share = population_weight * (1 - probability)
-                # Each of the two factors of `share` is corrected by its observed counterpart:
-                # population_weight by observed_weight, and probability by is_in_arm.
+                # Add to `share` a first-order correction for each of its two factors:
+                #   (observed_weight - population_weight) * (1 - probability), and
+                #   -population_weight * (is_in_arm - probability).
                 correction = population_weight * (is_in_arm - probability)
                 robust_share = observed_weight * (1 - probability) - correction
             sign = 1.0 if arm == 1 else -1.0

@@ -103,8 +103,8 @@ class CrudeFollowers:
         at_risk, ended, outcome_sums = sums
         if not at_risk.all():
             return {}
-        # Only an event ends follow-up before the last step. So with no events, every chance is 1,
-        # and only the last step adds anything to the mean.
+        # If the outcome is not an event that ends follow-up, `ended` is 0 until the last step. Then
+        # every chance is 1, and only the last step adds anything to the mean.
         chance_of_reaching = np.ones(ended.shape)
         chance_of_reaching[:, 1:] = np.cumprod(1 - ended / at_risk, axis=1)[:, :-1]
         means = np.sum(chance_of_reaching * outcome_sums / at_risk, axis=1)
@@ -120,7 +120,7 @@ class CrudeSlope:
     """
 
     def sums(self, rows: Rows) -> Array:
-        """Add up the weighted products of a constant, the treatment and the outcome."""
+        """Compute the weighted cross-product matrix (3, 3) of [1, treatment, outcome]."""
         is_compared = (
             is_in_compared_arms(rows, "a") if rows.is_binary("a") else np.ones(len(rows), bool)
         )
@@ -157,14 +157,15 @@ class CrudeSurvival:
         the event of interest. Along the last axis, the first entry is for time 0 and the last for
         follow-up beyond the horizon.
         """
-        step_count = TUNING.crude_survival_steps
-        step = np.ceil(rows["y"] / self.horizon * step_count)
-        step = np.minimum(step, step_count + 1).astype(int)
-        kinds = (True, rows["event"] != CENSORED, rows["event"] == CAUSE)
+        interval_count = TUNING.crude_survival_steps
+        interval = np.ceil(rows["y"] / self.horizon * interval_count)
+        interval = np.minimum(interval, interval_count + 1).astype(int)
+        every_row = np.ones(len(rows), bool)
+        kinds = (every_row, rows["event"] != CENSORED, rows["event"] == CAUSE)
         by_arm = [rows.weight * (rows["a"] == level) for level in (0, 1)]
         return np.array(
             [
-                [np.bincount(step, weight * kind, step_count + 2) for kind in kinds]
+                [np.bincount(interval, weight * kind, interval_count + 2) for kind in kinds]
                 for weight in by_arm
             ]
         )
@@ -173,8 +174,8 @@ class CrudeSurvival:
         """Compute each arm's unadjusted `measure`, such as its survival, at the horizon.
 
         `sums` (arms, 3, times) holds the weight of the rows whose follow-up ends at each time: for
-        any reason, in any event, and in the event of interest. The times are equally spaced from 0
-        to the horizon, and are followed by one entry for all later times.
+        any reason, by an event of any type, and by the event of interest. The times are equally
+        spaced from 0 to the horizon, and are followed by one entry for all later times.
         """
         estimates = {}
         for arm, (leaving, any_event, event_of_interest) in zip(ARMS, sums, strict=True):

@@ -114,10 +114,11 @@ class DoseRegression(OnDoseGrid):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the outcome's mean, to predict it at each dose of the grid and at the row's own."""
-        grid = self.grid
+        grid = self.grid  # The base class chose this grid of doses, in `prepare`.
         assert grid is not None
         inputs = train.learner_inputs().with_first(train.name("a"), train["a"])
         predictor = learn(self.model, inputs, train["y"], treatment_column_count=1)
+        # `outputs` keeps the predictions on the grid, and interpolates them to each row's own dose.
         return lambda rows: grid.outputs(
             name, predictor.at_each_treatment(rows.x, grid.doses), rows["a"]
         )
@@ -130,10 +131,13 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
     """Learn the ratio of densities f(dose | modifiers) / f(dose | covariates).
 
     This ratio does for a dose what the inverse propensity does for a binary treatment. The
-    modifiers are the `by` columns. The result is a function of rows. It returns their ratios,
-    capped to avoid huge weights, and a flag for each ratio that was capped. With `smooth`, the
-    model of the dose is kept simple: its mean has only smooth curves and products of two
-    covariates, and its spread is log-linear.
+    modifiers are the `by` columns other than the dose. The result is a function of rows. It returns
+    their ratios, capped to avoid huge weights, and a flag for each ratio that was capped.
+
+    model: the user's estimator of the dose's mean given the covariates, or None for the default
+        learner. The dose's mean given the modifiers always uses the default learner.
+    smooth: whether to keep the model of the dose simple. Its mean then has only smooth curves and
+        products of two covariates, and its spread is log-linear.
     """
     # A `DensityRatio` is f(dose) / f(dose | its inputs). So covariate_ratio / modifier_ratio is the
     # ratio wanted, because f(dose) cancels.
@@ -144,6 +148,7 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
         modifier_ratio = DensityRatio.of(None, modifiers, train["a"], smooth)
     if Safeguard.TRUNCATION in train.safeguards:
         # The cap is a multiple of 1 over the smallest probability that counts as good overlap.
+        # `share` is the average of what is inverted. Here that is a density ratio, so 1 is used.
         cap = TUNING.dose_weight_cap_factor / poor_overlap_threshold(len(train), share=1.0)
         cap = max(cap, TUNING.min_dose_weight_cap)
     else:
@@ -192,10 +197,13 @@ class DoseWeight(Nuisance):
 
 
 def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
-    """Record how well the dose weights, `ratio`, balance the rows, and warn of poor support.
+    """Record how well the dose weights balance the covariates, and warn of poor support.
 
     A range of doses has poor support if many kinds of row almost never get those doses. It is the
     counterpart of poor overlap for a treatment with arms.
+
+    ratio (n,): each row's dose weight, which is the ratio of densities
+        f(dose | modifiers) / f(dose | covariates).
     """
     dose = rows["a"]
     name = rows.name("a")
@@ -232,6 +240,7 @@ def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tu
     range_count = np.clip(range_count, TUNING.min_dose_ranges, TUNING.max_dose_ranges)
     edges = np.unique(np.quantile(dose, np.linspace(0, 1, range_count + 1)))
     range_of_row = np.searchsorted(edges[1:-1], dose)
+    # Each entry is a run of adjacent poor ranges. Its key is the position of the run's last range.
     poor_ranges: dict[int, tuple[float, float]] = {}
     for position in np.unique(range_of_row):
         inside = range_of_row == position

@@ -31,10 +31,10 @@ UPTAKE = "uptake"  # An estimand must declare the first stage under this name.
 
 @dataclass(frozen=True)
 class FirstStage(Nuisance):
-    """This nuisance is the uptake: the treatment's mean at each value of the instrument.
+    """This nuisance is the uptake: the treatment's mean given the instrument and the covariates.
 
-    Its outputs are named after it. Declared with the `name` "uptake", it gives "uptake_0" and
-    "uptake_1", for the instrument's values 0 and 1.
+    An estimand must declare it under the name "uptake". Its outputs are "uptake_0" and "uptake_1",
+    for the instrument's values 0 and 1.
 
     treatment: the key of the treatment's role.
     instrument: the key of the instrument's role.
@@ -91,10 +91,11 @@ class FirstStage(Nuisance):
             instrument=self.instrument,
             uptake=uptake,
             limits=(0, 1) if clips_to_probability else (-np.inf, np.inf),
-            sign=np.copysign(1, train.mean(differences)),
+            sign=np.copysign(1, train.mean(differences)),  # A clipped difference gets this sign.
             share_encouraged=train.mean(instrument),
         )
         initial_bound = TUNING.negligible * (np.ptp(treatment) or 1.0)
+        # `divisors` gives the values from which the engine chooses the bound. `predict` applies it.
         return Truncated(fitted.divisors, fitted.predict, lower_bounds=np.array([initial_bound]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
@@ -111,6 +112,8 @@ class FirstStage(Nuisance):
             warn_of_tiny_levels(rows, self.instrument, treatment, "uptake", remedy, findings)
         # A row's first stage is clipped to a bound if it is too near zero to divide by.
         share = np.mean(rows.values.get(CLIPPED + "first_stage", 0))
+        # A fitted value may be near zero by error, so an F test on the clipped rows must confirm
+        # it.
         if share > TUNING.doubtful_clipped_share and self._is_weak_where_clipped(name, rows):
             findings.warn(
                 Code.LOCALLY_WEAK_INSTRUMENT,
@@ -134,10 +137,12 @@ class FirstStage(Nuisance):
     def tally(self, rows: Rows) -> Array:
         """Compute the sums that measure the instrument's strength in one batch of rows.
 
-        Let w be a row's weight. Let m be w times the row's score for the instrument's effect on the
-        treatment. Without clusters, the result is the number of rows, and then the sums of w, m,
-        w^2, w m and m^2. With clusters, the result (3, clusters) holds each cluster's identifier,
-        its sum of w, and its sum of m.
+        The sums later give the instrument's average effect on the treatment, and its F statistic.
+        Let w be a row's weight, and m be w times the row's doubly robust score for that effect.
+
+        - Without clusters, the result (6,) is the row count and the sums of w, m, w^2, w m and m^2.
+        - With clusters, the result (3, clusters) holds each cluster's identifier, sum of w and sum
+          of m. Nothing is squared yet, because a cluster may have rows in other batches.
         """
         # `tally` is not told this nuisance's name, so every estimand must name it UPTAKE.
         scores = instrument_effect_score(rows, self.treatment, means=UPTAKE).value
@@ -173,6 +178,7 @@ class FirstStage(Nuisance):
             f"First stage: {rows.arm_label(self.instrument, 1)} changes {quantity} by "
             f"{first_stage:.3f} (F = {f_ratio:,.1f})."
         )
+        # Widen the fit's intervals if F is low. `row_count` is only reported, as the rows affected.
         allow_for_weakness(f_ratio, "instrument", row_count, findings)
         if f_ratio < TUNING.weak_instrument_f:
             findings.warn(
@@ -189,7 +195,7 @@ class _FittedFirstStage:
 
     A row's first stage is its mean treatment if the instrument is 1, less its mean if it is 0.
 
-    name: the nuisance's name, with which the names of the two means begin.
+    name: the prefix of the outputs' keys. "uptake" gives the means "uptake_0" and "uptake_1".
     treatment: the key of the treatment's role.
     instrument: the key of the instrument's role.
     uptake: the function that predicts the two means (n, 2) from the covariates.
@@ -209,14 +215,15 @@ class _FittedFirstStage:
     def divisors(self, rows: Rows) -> list[Divisor]:
         """Pair each row's fitted first stage with a noisy observation of that first stage.
 
-        The engine compares the two to choose a lower bound. Both are multiplied by `sign`, so that
-        they are positive on average.
+        The observation is the row's centred treatment, weighted by 1 / p if its instrument is 1 and
+        by -1 / (1 - p) if not. Here p is the overall share of rows whose instrument is 1.
+
+        The engine compares the pair to choose how near zero a fitted first stage may be. Both are
+        multiplied by `sign`, so that they are positive on average.
         """
         uptake_0, uptake_1 = np.clip(self.uptake(rows.x), *self.limits).T
         # Centring removes the variation in the treatment that is due to the covariates.
         centred_treatment = rows[self.treatment] - (uptake_0 + uptake_1) / 2
-        # The observation is the inverse-probability term (z / p - (1 - z) / (1 - p)) * treatment,
-        # where z is the instrument.
         p = self.share_encouraged
         signed_weight = np.where(rows[self.instrument] == 1, 1 / p, -1 / (1 - p))
         observed = signed_weight * centred_treatment
@@ -225,8 +232,8 @@ class _FittedFirstStage:
     def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
         """Predict the two means and the first stage, and mark where the first stage was clipped.
 
-        `lower_bounds` holds one bound. A first stage that is nearer to zero than the bound is
-        replaced by `sign` times the bound. The mean at instrument 1 is moved to match.
+        lower_bounds (1,): the least absolute first stage allowed. A first stage nearer to zero is
+            replaced by `sign` times this bound, and the mean at instrument 1 is moved to match.
         """
         (bound,) = lower_bounds
         uptake_0, uptake_1 = np.clip(self.uptake(rows.x), *self.limits).T
@@ -244,7 +251,8 @@ def _strength_sums_of_clusters(tallies: list[Array]) -> Array:
     """Compute the sums that give the first stage and its F statistic, with clusters as the units.
 
     Each tally (3, clusters) is from one batch of rows. It holds each cluster's identifier, total
-    weight and weighted sum of scores.
+    weight w, and weighted sum of scores m. The result (5,) holds the sums over the clusters of w,
+    m, w^2, w m and m^2.
     """
     clusters, weights, scores = np.hstack(tallies)
     # A cluster may be spread over several batches, so add up its sums first.
@@ -266,9 +274,9 @@ def instrument_effect_score(rows: Rows, role: str, means: str) -> Score:
     """Compute the doubly robust score for the instrument's effect on the column `role`.
 
     `role` is the key of the treatment or of the outcome. `means` is the name of the nuisance that
-    predicts that column at each value of the instrument, with outputs `means`_0 and `means`_1.
+    predicts that column at each value of the instrument. For example, "uptake" reads the
+    predictions "uptake_0" and "uptake_1".
     """
-    effect = rows[f"{means}_1"] - rows[f"{means}_0"]
-    return Score.of(
-        effect, rows[role], *compared_arms(rows, "z", means), estimand_kind="difference"
-    )
+    plug_in = rows[f"{means}_1"] - rows[f"{means}_0"]
+    instrument_arms = compared_arms(rows, "z", means)  # "z" is the key of the instrument.
+    return Score.of(plug_in, rows[role], *instrument_arms, estimand_kind="difference")

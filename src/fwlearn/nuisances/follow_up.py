@@ -24,16 +24,17 @@ def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
     Follow-up may end before the horizon only if hardly anyone is left to have an event. That is so
     in two cases:
 
-    - The Kaplan-Meier curve has reached zero, and not just because few rows were left.
+    - The Kaplan-Meier curve reached zero while enough rows were still at risk.
     - The curve is near zero, and the horizon is only a little after the end of follow-up.
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)
     ends_at_zero = False
     if survival == 0:
-        # If few rows were left, one more row without an event would lift the curve well above zero.
+        # Add one imaginary survivor. The curve stays low only if enough rows were still at risk.
         survival_with_extra_row = _final_survival(rows, extra_rows=1)
-        ends_at_zero = survival_with_extra_row <= TUNING.emptied_survival
+        most_survival_with_extra_row = TUNING.emptied_survival
+        ends_at_zero = survival_with_extra_row <= most_survival_with_extra_row
     ends_near_horizon = horizon <= TUNING.horizon_overshoot * longest
     nearly_zero_near_horizon = ends_near_horizon and survival <= TUNING.negligible_survival
     if longest < horizon and not (ends_at_zero or nearly_zero_near_horizon):
@@ -60,8 +61,8 @@ def _final_survival(rows: Rows, extra_rows: int = 0) -> float:
 def median_follow_up(rows: Rows) -> float:
     """Return the median follow-up by the reverse Kaplan-Meier method (Schemper and Smith 1996).
 
-    That is the median time to censoring, where an event only hides how long a row would have been
-    followed. The result is NaN if too few rows are censored for the median to be reached.
+    That is the Kaplan-Meier median of the time to censoring, with events treated as the censoring.
+    The result is NaN if too few rows are censored for the median to be reached.
     """
     times, time_rank = np.unique(rows["y"], return_inverse=True)
     at_risk = np.cumsum(np.bincount(time_rank, rows.weight)[::-1])[::-1]
@@ -104,13 +105,13 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
 def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) -> None:
     """Add a note or warning for an arm whose follow-up ends before the horizon.
 
-    If survival ends above zero, it warns that the survivors are assumed to have no later event. If
-    survival ends at zero, it adds a note. The note becomes a warning if the zero rests on few rows.
-    `arm` is the arm's label, and `rows` are the arm's rows.
+    If the Kaplan-Meier curve ends above zero, a warning says that the survivors are assumed to have
+    no later event. If the curve ends at zero, a note says so. The note becomes a warning if the
+    zero rests on few rows. `arm` is the arm's label, and `rows` are the arm's rows.
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)
-    if survival != 0:
+    if survival != 0:  # Few survive, since `refuse_late_horizon` has refused any other case.
         findings.warn(
             Code.FOLLOW_UP_ENDS_EARLY,
             f"No row with {arm} is followed beyond {longest:g}. Only "

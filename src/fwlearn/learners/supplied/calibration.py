@@ -40,10 +40,10 @@ class Calibration:
 
     It is a generalised linear model of the target on the prediction, with no negative slope.
 
-    family: the GLM's link function, with the shift and scale that standardise the target.
-    coef: its intercept, and its slope on the prediction on the link scale. For a probability there
+    family: a record of the GLM's link function, and of how the target is standardised.
+    coef: the intercept, and the slope on the prediction on the link scale. For a probability there
         is a second slope, on the untransformed prediction.
-    gain: the share of the raw predictions' loss that it removes.
+    gain: the share of the raw predictions' loss that the calibration removes.
     t_ratio: that gain over its standard error.
     unexplained: the raw predictions' loss, divided by the loss of predicting the target's mean for
         every row. It is near 0 if the predictions are almost perfect.
@@ -101,7 +101,7 @@ def _design(family: GlmFamily, raw: Array) -> Array:
     The first column is a constant, and the second is the prediction on the link scale. Under the
     logit link, a third column holds the predicted probability itself.
     """
-    raw = family.standardize(raw)
+    raw = family.standardize(raw)  # Under the logit link, this leaves the probabilities unchanged.
     if family.link == "logit":
         # A forest can predict exactly 0 for an event that is merely rare. The log odds alone would
         # treat that as near certainty, so the probability is a column too.
@@ -120,8 +120,8 @@ def _fit_map(
 
     Negative slopes are not allowed, so the map never reverses the order of two predictions.
 
-    design (n, 2 or 3): a constant, and then one or two increasing functions of the prediction. The
-        first function is the link.
+    design (n, 2 or 3): a constant, and the prediction on the link scale. Under the logit link, a
+        third column holds the predicted probability itself.
     null_intercept: the best intercept with no slopes, from which the search starts.
     """
     slope_count = design.shape[1] - 1
@@ -166,7 +166,9 @@ def _clip_log_odds(family: GlmFamily, linear_predictor: Array, overall_log_odds:
 def _deviance(family: GlmFamily, y: Array, linear_predictor: Array) -> Array:
     """Compute each row's deviance: its loss less the loss of a perfect prediction.
 
-    A perfect prediction has a loss of zero, except under the log link.
+    The loss is the squared error under the identity link, and twice the log loss under the logit.
+    Under the log link it is the Poisson loss, 2 * (mean - y * log(mean)). Only the Poisson loss is
+    not zero for a perfect prediction.
     """
     perfect_loss: Array | float = 0.0
     if family.link == "log":
@@ -198,7 +200,7 @@ class Recalibrated:
         """Predict every row's mean at each of k values of the treatment, as an array (n, k).
 
         other_columns (n, p - 1): the inputs without their first column, which is the treatment.
-        first_values (k,): the values to give the treatment.
+        first_values (k,): the treatment values, which are put in that first column in turn.
         """
         means = [
             self.calibration(model.at_each_treatment(other_columns, first_values).ravel() + shift)
@@ -216,8 +218,8 @@ def fit_calibrated(
 ) -> Predictor:
     """Fit a model of y with `fit`, and recalibrate it if that clearly improves its predictions.
 
-    link: "log" to calibrate on the log scale. Any other value means the scale of y itself. A target
-        of zeros and ones is always calibrated on the logit scale.
+    link: the scale of the calibration. It is ignored for a y of zeros and ones, which always uses
+        the logit. Any other y uses the log scale if `link` is "log", and otherwise y's own scale.
     report_unchecked: a function that is told the reason if the model looks miscalibrated on its
         training rows, but cannot be checked on held-out rows.
     """
@@ -291,10 +293,12 @@ class CalibrationCheck:
     def on_spared_rows(self, count: int) -> Predictor | None:
         """Fit the model with about `count` rows held out, and use them to check its calibration.
 
-        The model is recalibrated if that clearly helps. The result is None if the held-out rows
-        have too few clusters, or cannot be predicted.
+        The result is the model that was fitted to the other rows, recalibrated if that clearly
+        helps. The result is None if the held-out rows have too few clusters, or if predicting them
+        raises a DataError.
         """
-        spared = self.train.folds(len(self.y) // count) == 0
+        fold_count = len(self.y) // count  # Each fold then has about `count` rows.
+        spared = self.train.folds(fold_count) == 0  # Hold out the first fold.
         cluster = self.train.cluster
         if cluster is not None and len(np.unique(cluster[spared])) < TUNING.fewest_spared_clusters:
             return None
@@ -311,8 +315,8 @@ class CalibrationCheck:
     def on_inner_folds(self) -> Recalibrated | None:
         """Recalibrate the model on its cross-validated predictions.
 
-        The result is None if the model is already well calibrated. A DataError is raised if no
-        inner fold can be fitted and predicted.
+        The result is the recalibrated model, or None if recalibration does not clearly help. A
+        DataError is raised if no inner fold can be fitted and predicted.
         """
         fold = self.train.folds(TUNING.calibration_folds)
         has_only_one_fold = np.all(fold == 0)
@@ -323,6 +327,7 @@ class CalibrationCheck:
         failures = []
         for k in np.unique(fold):
             held_out = fold == k
+            # The shift removes chance differences between the folds' training means of y.
             shift = self._shift_to_overall_mean(training_rows=~held_out)
             try:
                 model = self._fitted_to(~held_out)
@@ -350,13 +355,16 @@ class CalibrationCheck:
         calibration = self.calibration_on(rows, raw)
         if calibration is None:
             return False
-        return not calibration.helps(least_t_ratio=TUNING.suspect_calibration_t)
+        # The threshold is low on purpose, so that even weak evidence of a gain counts as a hint.
+        low_t_threshold = TUNING.suspect_calibration_t
+        return not calibration.helps(least_t_ratio=low_t_threshold)
 
     def _shift_to_overall_mean(self, training_rows: Array) -> float:
-        """Return the constant to add to one inner fold's predictions, so that all folds agree.
+        """Return the mean of y over all the rows, less its mean over one fold's `training_rows`.
 
-        It is the mean of y over all the rows, less its mean over the fold's `training_rows`. It is
-        0 unless the link is the identity.
+        A model's predictions are centred on the mean of y in its training rows. Adding this shift
+        centres every fold's model on the overall mean instead. The shift is 0 unless the link is
+        the identity.
         """
         if self.link != "identity":
             return 0.0

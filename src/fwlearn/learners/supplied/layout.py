@@ -90,7 +90,9 @@ class InputLayout:
         if not x.shape[1]:
             return np.zeros((len(x), 1))
         needs_filling = self.fills and np.isnan(x).any()
-        if not (self.as_frame or self.columns.categorical or self.flagged or needs_filling):
+        needs_new_columns = bool(self.columns.categorical or self.flagged)  # dummies or indicators
+        needs_conversion = self.as_frame or needs_new_columns or needs_filling
+        if not needs_conversion:
             return x
         table = self._table(x)
         if not table:  # Every covariate is categorical with one level, and so has no dummies.

@@ -35,8 +35,9 @@ def takes_missing(model: Any) -> bool:
                 return False
         # The missing values get through the earlier steps, so the last step decides below.
     is_stack_or_vote = hasattr(model, "estimators")
-    # Ask the predictors inside the model, if it has any. A wrapper may pass missing values on to
-    # them even if the wrapper's tags do not say so.
+    # Ask the predictors inside the model: a pipeline's last step, or the members of a stack or
+    # vote. Any other wrapper may pass missing values on to its predictors even if its tags do not
+    # say so.
     if isinstance(model, Pipeline) or not _is_tagged_for_missing(model) or is_stack_or_vote:
         predictors = _children_reading_covariates(model)
         if predictors:

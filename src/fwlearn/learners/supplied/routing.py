@@ -54,6 +54,7 @@ def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
     The model and its settings are changed in place, so it must be a copy of the user's estimator.
     """
     groups = np.arange(len(y)) if train.cluster is None else train.cluster
+    # Where possible, turn a `cv` splitter such as GroupKFold into fixed folds of whole clusters.
     _replace_splitters_by_folds(model, x, y, groups, has_clusters=train.cluster is not None)
 
     # scikit-learn's metadata routing is used only if needed or if the user has turned it on, since
@@ -82,7 +83,8 @@ def _replace_splitters_by_folds(
 ) -> None:
     """Replace any splitter that needs groups, such as `GroupKFold`, by its list of folds.
 
-    The groups then need not be passed to the model's `fit`. The model is changed in place.
+    The groups then need not be passed to the model's `fit`. With clusters, a splitter from outside
+    scikit-learn is replaced too, in case it reads the groups. The model is changed in place.
 
     groups (n,): each row's cluster, or its row number if `has_clusters` is False.
     """
@@ -126,7 +128,7 @@ def _weight_argument(model: Any) -> str | None:
     That is the plain name "sample_weight" or, for a pipeline, one such as "ridge__sample_weight".
     Weights that only scikit-learn's metadata routing could deliver do not count.
     """
-    if type(model).__name__ == "FrozenEstimator":  # It is not refitted, so any keyword will do.
+    if type(model).__name__ == "FrozenEstimator":  # Its `fit` accepts and ignores every keyword.
         return WEIGHT
     if isinstance(model, Pipeline):  # Only its last step predicts.
         step_name, last_step = model.steps[-1]
@@ -143,13 +145,14 @@ def _weight_argument_outside_pipeline(model: Any) -> str | None:
     """
     # A child's keyword is WEIGHT ("sample_weight"), one such as "ridge__sample_weight", or None.
     child_keywords = {_weight_argument(child) for child in predicting_children(model)}
+    # This is also True for a model with no children.
     children_take_sample_weight = all(keyword == WEIGHT for keyword in child_keywords)
     is_stack_or_vote = hasattr(model, "estimators")
     if is_stack_or_vote:  # It passes weights to its children only as "sample_weight".
         return WEIGHT if children_take_sample_weight else None
     if has_fit_parameter(model, WEIGHT):
-        # This model also passes weights on only as "sample_weight". A resampler, such as bagging,
-        # can instead draw rows in proportion to their weights.
+        # Any children must take "sample_weight" too, unless the model is a resampler. A resampler,
+        # such as bagging, can instead draw rows in proportion to their weights.
         return WEIGHT if children_take_sample_weight or isinstance(model, RESAMPLERS) else None
     # A wrapper such as a grid search forwards any keyword, so its children must agree on one.
     if len(child_keywords) == 1:
@@ -168,11 +171,13 @@ def _can_route_weights(model: Any) -> bool:
 
 
 def _request_weights(model: Any, predicts: bool = True) -> None:
-    """Tell scikit-learn's metadata routing to send weights to the model's predictors and scorers.
+    """Tell scikit-learn's metadata routing to send sample weights to the estimators in a model.
 
-    The function calls itself on each estimator inside the model. `predicts` is False for one that
-    only prepares the columns, such as a scaler. That gets weights only if the user has already
-    requested them for it.
+    Every estimator that predicts gets the weights, and so does its scoring metric. The function
+    calls itself on each estimator inside the model.
+
+    predicts: False if `model` is a transformer, such as a scaler. A transformer gets weights only
+        if the user has already asked for that.
     """
     for method in ("fit", "score"):
         _set_request(model, method, predicts)
@@ -197,13 +202,15 @@ def _scorers(model: Any) -> list[Any]:
 def _set_request(consumer: Any, method: str, wanted: bool) -> None:
     """Tell scikit-learn's routing whether to pass weights to a method of an estimator or scorer.
 
-    If `wanted` is False, any request that the user has already set is left as it is.
+    scikit-learn calls this setting a request. If `wanted` is True, the weights are passed, whatever
+    the user has set. If `wanted` is False, they are withheld, unless the user has set a request.
     """
     setter = f"set_{method}_request"
     if not hasattr(consumer, setter):
         return
     method_routing = getattr(get_routing_for_object(consumer), method, None)
     requests = getattr(method_routing, "requests", {})
-    if wanted or requests.get(WEIGHT) is None:
+    is_unset = requests.get(WEIGHT) is None
+    if wanted or is_unset:
         with suppress(TypeError):  # the method takes other metadata, but no weights
             getattr(consumer, setter)(**{WEIGHT: wanted})
