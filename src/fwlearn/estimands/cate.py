@@ -120,7 +120,7 @@ class CATE(PopulationEffect):
 
         The outcome may have missing values only if `attrition` is set.
         """
-        # This ends the error message about an outcome that lies outside the link's range.
+        # If an outcome is outside the range that the link allows, the error gives this reason.
         reason_for_range = f"the {self.link} link needs that"
         outcome = Role(
             self.outcome,
@@ -154,11 +154,12 @@ class CATE(PopulationEffect):
         return rows["response"] if self.attrition else 1.0
 
     def _arms(self, rows: Rows) -> list[Arm]:
-        """Build the score's control and treated arms, from the rows whose outcome was observed.
+        """Return the control arm and the treated arm, each with the weights for its residuals.
 
-        Each residual's inverse-propensity weight gets two more multipliers. The link's derivative
-        puts the residual on the link's scale. The inverse probability of being followed up makes up
-        for the rows that were lost.
+        An arm holds only the rows whose outcome was observed. Each inverse-propensity weight is
+        divided by two more terms. Dividing by d mean / d link(mean) puts the residual on the link's
+        scale. Dividing by the probability of being followed up makes up for the rows that were
+        lost.
         """
         probability_observed = self._probability_observed(rows)
         label_ending = f" and {self.outcome} observed" if self.attrition else ""
@@ -179,25 +180,27 @@ class CATE(PopulationEffect):
         """Build the doubly robust score for the mean of `membership` times the effect.
 
         It is `membership` times the fitted effect, plus the row's residual weighted by its inverse
-        probability and by `population_weight`.
+        probability and by `population_weight`. A score for each arm's own mean is attached too.
 
         membership: how much each row counts in the population. For an effect on the treated, it is
             1 for a treated row and 0 for the others.
         population_weight: the weight that makes the rows represent that population, given their
             covariates. For the treated it is the propensity. For everyone, both arguments are 1.
         """
+        # Multiply each arm's weights by `population_weight`.
         arms = [
             self._reweighted(rows, arm, membership, population_weight) for arm in self._arms(rows)
         ]
         plug_in = membership * self._effect(rows)
         score = Score.of(plug_in, rows["y"], *arms, estimand_kind=self._scale.estimand_kind)
+        # An arm's mean is on the outcome's scale, so these weights omit the link's derivative.
         return score.with_arm_scores(
             plug_ins=[membership * arm.mean for arm in arms],
             weights=[population_weight / arm.probability for arm in arms],
         )
 
     def _table_reading(self) -> TableReading:
-        """Describe an ordinary table, and say whether sample means may replace the fitted models.
+        """Return the settings for reading the table, which may let sample means replace models.
 
         If the table turns out to have no covariates, the effect can often be estimated from the two
         arms' sample means. That shortcut is allowed for an effect among everyone, with no attrition
@@ -231,7 +234,9 @@ class CATE(PopulationEffect):
             return replace(applicable_analyses, why_no_bounds=why)
         if self.population == "target":
             return replace(applicable_analyses, why_no_bounds=NO_TARGET_BOUNDS)
-        return replace(applicable_analyses, confounding=Confounding("a", self.population))
+        return replace(
+            applicable_analyses, confounding=Confounding(arm="a", population=self.population)
+        )
 
     def _effect(self, rows: Rows) -> Array:
         """Give the difference between the arms' fitted means, on the link's scale."""
@@ -242,8 +247,9 @@ class CATE(PopulationEffect):
         """Give rough estimates of each row's effect, from which the curve's basis is learned.
 
         The estimates are on the link's scale, and are used only when there are many `by` columns.
-        One estimate is the difference of the two arms' predictions (the S-learner). The others add
-        a multiple of the row's residual to that difference (the X- and R-learners).
+        One estimate is the difference of the two arms' predictions (the S-learner). The X-learner
+        adds a treated row's residual to that difference, and subtracts a control's residual. The
+        R-learner adds residual / (treatment - propensity).
         """
         mean = at_arm_received(rows, "outcome", "a")
         # This is d mean / d link(mean). Dividing by it puts a residual on the link's scale.
@@ -251,8 +257,9 @@ class CATE(PopulationEffect):
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
         # With attrition, scale up the observed residuals to make up for the missing ones.
         residual = residual / self._probability_observed(rows)
-        # As in a GLM, a residual on the link's scale has variance proportional to 1 / mean_slope.
+        # A row gets no weight if it is in a third arm, or has no outcome.
         is_compared = is_in_compared_arms(rows, "a") & observed(rows)
+        # As in a GLM, a residual on the link's scale has variance proportional to 1 / mean_slope.
         precision = is_compared * mean_slope
         return effect_basis_targets(
             rows,

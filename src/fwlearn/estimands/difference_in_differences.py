@@ -52,17 +52,18 @@ class DifferenceInDifferences(BuiltIn):
     The table is a long panel, with a row for each unit and time, or repeated cross-sections.
 
     unit: The column that names the units. Give None for repeated cross-sections, in which each row
-        is a different person. `first_treated` is then the time at which the treatment starts where
-        that person belongs, such as in their state.
+        is a different person. `first_treated` is then the time at which treatment starts in that
+        person's group, such as their state.
     time: Each row's period, as a number, a date, text such as 2020Q1, or an ordered category.
     first_treated: The time at which the unit's treatment starts. A blank, infinity, or a 0 that is
         not one of the times means never.
-    treatment: A column that is off and then on for good, to give in place of `first_treated`.
+    treatment: A binary column that stays on once treatment starts, in place of `first_treated`.
     controls: "not_yet" compares with every unit that is still untreated, and "never" with those
         that stay so.
     anticipation: How many periods before its start the treatment may already act.
-    window: The first and the last event time to compute, show, test and pool, as in (-4, 6).
-    event_time: Average only over this time since the start, or these times. The default is all.
+    window: The first and the last time since the start to compute and show, as in (-4, 6).
+    event_time: Average only over this time since the start, or these times. By default the average
+        is over all the treated times in `window`.
     cohort: Average only over the units that start at this time, or these times. The default is all.
     outcome_model: A model of the controls' change in the outcome.
     propensity_model: A model of the probability of being in the cohort.
@@ -126,12 +127,14 @@ class DifferenceInDifferences(BuiltIn):
         """Collect the arguments that determine which cohorts, periods and controls are compared."""
         options_class = CrossSectionsOptions if self.unit is None else PanelOptions
         cohorts = _as_tuple("cohort", self.cohort)
+        if cohorts is not None:
+            cohorts = tuple(map(cohort_as_time, cohorts))
         return options_class(
             unit=self.unit,
             never_treated=self.controls == "never",
             anticipation=int(self.anticipation),
             event_times=_as_tuple("event_time", self.event_time),
-            cohorts=cohorts and tuple(map(cohort_as_time, cohorts)),
+            cohorts=cohorts,
             window=self.window,
         )
 
@@ -155,11 +158,12 @@ class DifferenceInDifferences(BuiltIn):
         predicts the probability of being in a cohort rather than among its controls.
 
         "first_estimate" is a preliminary estimate of the effect given `by`, which each unit's
-        pseudo-outcome then corrects.
+        pseudo-outcome then corrects. It estimates E[N | by] / E[D | by]. N is a unit's summed
+        difference-in-differences terms, and D is the number of cells in which the unit is treated.
         """
         return {
             "trends": Trends(self.outcome_model, self.propensity_model),
-            "first_estimate": Ratio(_ratio_terms, TREATED),
+            "first_estimate": Ratio(_ratio_terms, denominator_label=TREATED),
         }
 
     def _score(self, rows: Rows) -> Score:
@@ -169,11 +173,15 @@ class DifferenceInDifferences(BuiltIn):
 
             first_estimate + (numerator - first_estimate * treated_cells) / expected_cells.
 
-        `numerator` is the sum of the unit's contributions to the pooled cells' effects.
+        The pooled cells are the (cohort, period) comparisons that enter the average.
+        `numerator` sums the unit's doubly robust difference-in-differences terms in those cells.
         `treated_cells` is the number of pooled cells in which the unit is treated.
         `expected_cells` is the fitted mean of `treated_cells`, given `by`.
         """
-        numerator, treated_cells = (term.value for term in _ratio_terms(rows))
+        numerator_score, denominator_score = _ratio_terms(rows)
+        numerator = numerator_score.value
+        treated_cells = denominator_score.value
+        # The nuisance "first_estimate" also stores the fitted mean of its denominator.
         expected_cells = rows["first_estimate_denominator"]
         quotient = Quotient(
             numerator=numerator,
@@ -182,8 +190,10 @@ class DifferenceInDifferences(BuiltIn):
             expected_denominator=expected_cells,
             denominator_label=TREATED,
         )
-        # Rewrite the formula as first_estimate + weight * residual, which the engine expects. The
-        # residual is numerator - first_estimate * treated_cells, rescaled. `sides` hold the weight.
+        # Rewrite the formula as first_estimate + weight * residual, which the engine expects. With
+        # s = sqrt(treated_cells**2 + control_weight**2), negated for a unit that is only a control,
+        #     weight = s / expected_cells, which `sides` hold, and
+        #     residual = (numerator - first_estimate * treated_cells) / s.
         sides, residual = _as_weighted_residual(quotient, rows["control_weight"])
         residuals = Residuals(
             plug_in=quotient.first_estimate,
@@ -202,14 +212,14 @@ class DifferenceInDifferences(BuiltIn):
     def _basis_targets(self, rows: Rows) -> BasisTargets:
         """Give a rough estimate of each unit's effect, from which the curve's basis is learned.
 
-        The estimate is the pseudo-outcome, and is used only when there are many `by` columns. A
-        unit that is expected to be treated in more of the pooled cells tells more about the effect,
-        and so gets more weight.
+        The estimate is the pseudo-outcome, and is used only when there are many `by` columns. Its
+        weight is the number of pooled cells in which a unit with these `by` values is treated, on
+        average. More treated cells tell more about the effect.
         """
-        # The nuisance "first_estimate" estimates the effect as a ratio. Its denominator is the
-        # expected number of pooled cells in which a unit is treated, given `by`.
+        # This is the fitted mean of a unit's number of treated cells, given `by`.
         expected_cells = rows["first_estimate_denominator"]
-        return BasisTargets({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
+        values_and_weights = (self.pseudo_outcome(rows), expected_cells)
+        return BasisTargets({"pseudo-outcome": values_and_weights})
 
     def _applicable_analyses(self) -> ApplicableAnalyses:
         """Say that sensitivity bounds for hidden confounding do not apply, and give the reason."""
@@ -264,7 +274,7 @@ class DifferenceInDifferences(BuiltIn):
     def _quantity(self, rows: Rows) -> str:
         """Name the effect, with any cohorts and event times that it is narrowed to."""
         treatment = "treatment" if self.treatment is None else rows.title(self.treatment)
-        # If the user labelled the column of starts, that label names the treatment.
+        # If the user gave the `first_treated` column a title, that title names the treatment.
         treatment = rows.titles.get(self.first_treated or "", treatment)
         quantity = f"effect of {treatment} on {rows.title(self.outcome)} among the treated"
         options = self._panel()
@@ -281,8 +291,9 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
     """Return each unit's terms in the numerator and the denominator of the overall effect.
 
     A cell is the comparison of one cohort with its controls in one period. The overall effect is an
-    average over some of the cells, which are called pooled. A unit's numerator is the sum of its
-    contributions to those cells. Its denominator is the number of them in which it is treated.
+    average over some of the cells, which are called pooled. A unit's numerator term is the sum of
+    its doubly robust difference-in-differences terms in the pooled cells. A unit's denominator term
+    is the number of pooled cells in which the unit is treated.
     """
     panel = panel_of(rows)
     is_pooled = panel.is_pooled.astype(float)
@@ -292,27 +303,29 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
 def _as_weighted_residual(
     quotient: Quotient, control_weight: Array
 ) -> tuple[tuple[Side, Side], Array]:
-    """Write the random part of each unit's pseudo-outcome as one weight times one residual.
+    """Factor the correction term of each unit's pseudo-outcome into a weight times a residual.
 
-    Return a pair. Its first entry is the control and the treated sides, which hold the weights. Its
-    second entry is the residuals (n,).
+    The pseudo-outcome is first_estimate + deviation / expected_cells, where
+    deviation = numerator - first_estimate * treated_cells. The second term is factored as
 
-    A unit can be a control in some cells and treated in others, but the noise model needs it to be
-    on one side. A unit is put on the treated side if it is treated in any pooled cell.
+        weight = signed_weight / expected_cells,    residual = deviation / signed_weight.
 
-    quotient: the terms of each unit's pseudo-outcome.
+    Here signed_weight = sqrt(treated_cells**2 + control_weight**2). It is negated for a unit that
+    is only ever a control.
+
+    Return ((controls, treated), residual). The two sides mark their units and hold the weights. A
+    unit is on the treated side if it is treated in any pooled cell, which is a cell in the average.
+
+    quotient: holds each unit's numerator, first_estimate, treated_cells and expected_cells.
     control_weight (n,): each unit's weight as a control, summed over the pooled cells.
     """
-    # The random part is deviation / expected_cells, and this equals weight * residual.
     treated_cells = quotient.denominator  # This counts the pooled cells in which a unit is treated.
     expected_cells = quotient.expected_denominator  # This is that count's fitted mean, given `by`.
-    # The numerator is the unit's contribution to the pooled cells' effects. Subtract what the
-    # preliminary estimate of the effect predicts for it.
     deviation = quotient.numerator - quotient.first_estimate * treated_cells
 
     # A unit has a weight of 1 in each treated cell, so `treated_cells` is its weight as treated.
-    # Its variances as treated and as a control add, so its combined weight is
-    # sqrt(treated_cells**2 + control_weight**2). The sign is negative if it is only a control.
+    # Its variances as treated and as a control add, so the two weights combine as a root sum of
+    # squares.
     signed_weight = y_coefficients_of_difference(treated_cells, control_weight)
     # A unit that is in no pooled cell has a weight of 0, and gets a residual of 0.
     is_used = signed_weight != 0
@@ -344,7 +357,8 @@ def _comparison_rows(rows: Rows) -> tuple[NeededRows, ...]:
     )
     is_in_set = np.zeros((len(names), len(rows)), bool)
     for cell in compress(panel.cells, panel.is_pooled):
-        # A cell has one comparison for each name, whose second side is the rows so named.
+        # A cell has three comparisons, in the order of `names`. Each compares the treated rows,
+        # `sides(rows)[0]`, with one of the three sets, `sides(rows)[1]`.
         is_in_set |= [comparison.sides(rows)[1] for comparison in cell.comparisons]
     return tuple(map(NeededRows, names, is_in_set))
 

@@ -37,6 +37,7 @@ def level_means(
     The result has a dictionary for each factor. It maps each summary's name to an array with an
     entry for every level.
     """
+    # `factor.columns` holds positions among the covariates, and `request.inputs` their names.
     site_columns = frozenset(
         request.inputs[column] for factor in factors for column in factor.columns
     )
@@ -44,8 +45,8 @@ def level_means(
     summaries_by_factor = []
     for factor in factors:
         sum_partition = partial(_sums_by_level, factor, request, site_columns, names_to_average)
-        row_counts, indicator_sums, variable_sums = rows.total(sum_partition)
-        summaries = _summaries_from_sums(row_counts, indicator_sums, variable_sums)
+        row_counts, arm_indicator_sums, variable_sums = rows.total(sum_partition)
+        summaries = _summaries_from_sums(row_counts, arm_indicator_sums, variable_sums)
         summaries_by_factor.append(
             {f"{factor.name}: {name}": values for name, values in summaries.items()}
         )
@@ -61,8 +62,9 @@ def _summaries_from_sums(
     indicator_sums: the sums of each 0/1 variable that marks an arm.
     variable_sums: the sums of each variable to average, such as a covariate.
 
-    The two dictionaries are keyed by the name of the summary. Each value has the shape (3, sites).
-    Its rows are the weighted total, the total weight, and the weighted sum of squares.
+    The two dictionaries are keyed by the name of the summary. Each value (3, sites) holds three
+    sums: the weighted total, the total weight, and the weighted sum of squares. The squares serve
+    to detect a variable that is constant within every site, whose mean is left out.
     """
     summaries = {"log rows": np.log(np.maximum(row_counts, 1))}
     for name, (total, weight, _) in indicator_sums.items():
@@ -90,12 +92,12 @@ def _sums_by_level(
     Three things are returned:
 
     - The number of rows in each level.
-    - A dictionary of the sums of each 0/1 variable that marks an arm.
-    - A dictionary of the sums of each variable to average, such as a covariate.
+    - A dictionary with three sums for each 0/1 variable that marks an arm.
+    - A dictionary with three sums for each variable to average, such as a covariate.
 
-    The dictionaries' keys are names for the new covariates, such as "mean age". Each value has the
-    shape (3, levels). Its rows are the weighted total, the total weight, and the weighted sum of
-    squares. Missing values count in none of the three.
+    The three sums are the weighted total, the total weight, and the weighted sum of squares. They
+    skip missing values, and are stacked in the shape (3, levels). The dictionaries' keys are names
+    for the new covariates, such as "mean age".
 
     site_columns: the columns that hold the sites' labels, which are not averaged.
     names_to_average: the names of the variables to average, or None for all of them.
@@ -127,7 +129,8 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     """Return the 0/1 indicators whose log odds within each site will become covariates.
 
     Each marks the rows of one arm. In a study with no treatment, they mark instead the rows whose
-    outcome was observed. For a dose, the result is empty. The keys are the new covariates' names.
+    outcome was observed. For a dose, the result is empty. The keys are the new covariates' names,
+    such as "log odds of treated = 1".
     """
     key = request.assignment_key
     indicators = {}
@@ -137,7 +140,7 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     elif request.dose is None:
         # These are the codes of the arms that the fit compares, with the treated arm first.
         arms = request.roles[key].levels
-        # The treatment's one column may also hold arms that the fit does not compare.
+        # These are all the categories of the treatment's one column, whether compared or not.
         (arms_in_data,) = rows.role_labels[key].labels
         if len(arms_in_data) <= 2:
             # The share of controls is 1 minus the share treated, so it would add nothing.
@@ -156,7 +159,7 @@ def _variables(
 
     Any dose comes first, then any proxies or instruments, and then the covariates. A categorical
     column gives a dummy for each category but its first, up to a limit. The `site_columns`, which
-    hold the sites' labels, are skipped.
+    identify the sites, are skipped.
     """
     dose_name = request.dose
     if request.assignment_key and dose_name:
@@ -164,6 +167,7 @@ def _variables(
         yield dose_name, doses
     # A role of the kind "columns" holds a matrix, such as proxies or instruments. Those measured at
     # later visits are skipped, because the treatment may have affected them.
+    # Each matrix is paired with a record of its columns' names and categories.
     matrices = [
         (rows[key], rows.role_labels[key])
         for key, role in request.roles.items()
@@ -197,7 +201,8 @@ def _worth_averaging(
             assignment = part[request.assignment_key]
         else:
             # The study has no treatment, so whether the outcome is observed takes the arm's place.
-            is_observed = next(iter(_assignment_indicators(part, request).values()))
+            indicators = _assignment_indicators(part, request)
+            is_observed = next(iter(indicators.values()))  # The first marks observed outcomes.
             assignment = is_observed.astype(float)
         grams = {}
         for name, values in _variables(part, request, site_columns):
@@ -220,10 +225,11 @@ def _squared_correlation(gram: Array) -> float:
 
 
 def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]]:
-    """Return the data of each nuisance that models the chance of some event within each arm.
+    """Return the 0/1 target and the arm of each row, for each probability modelled by arm.
 
-    An example is the chance that a row's outcome is observed, given its arm. The result maps the
-    nuisance's name to two arrays: whether each row had the event, and each row's arm.
+    An example is the probability that a row's outcome is observed, given its arm. The target then
+    marks the rows with an outcome. The result maps each such nuisance's name to the pair of arrays
+    (target, arm). They are used to compute each site's log odds in each arm.
     """
     events = {}
     for name, nuisance in request.nuisances.items():
@@ -237,19 +243,20 @@ def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]
 def log_odds_by_arm(
     rows: Parts[Rows], factors: list[SiteFactor], request: Request
 ) -> dict[str, list[Array]]:
-    """Return the log odds of an event, such as having an observed outcome, by arm and site.
+    """Return the log odds of a 0/1 variable, such as "the outcome is observed", by arm and site.
 
     A factor is a column of sites, such as hospitals, and its levels are the sites.
 
-    The result has an entry for each nuisance that models such an event, under the nuisance's name.
-    The entry is a list with an (arms, levels) array for each factor. An array's last row pools any
-    arms that this fit does not compare.
+    The result has an entry for each nuisance that models such a variable, under the nuisance's
+    name. The entry is a list with an (arms, levels) array for each factor. An array's last row
+    pools any arms that this fit does not compare.
 
-    The treatment can affect the event, so these log odds must not be used as ordinary covariates.
+    The treatment can affect the variable, so its log odds are an input of that one nuisance only.
+    They must not be used as ordinary covariates.
     """
-    # A role's `levels` are the codes of its arms, so the treatment has the most.
-    compared_arm_count = max(len(role.levels) for role in request.roles.values())
-    arm_count = compared_arm_count + 1  # The extra arm pools those that are not compared.
+    # `role.levels` lists the arms that a role compares, and has nothing to do with sites.
+    arm_counts_by_role = [len(role.levels) for role in request.roles.values()]
+    arm_count = max(arm_counts_by_role) + 1  # The extra arm pools those that are not compared.
 
     def sum_by_arm_and_level(part: Rows, factor: SiteFactor, event: Array, arm: Array) -> Array:
         """Total the weight of the events, the weight of all rows, and the rows, by arm and level.
@@ -257,7 +264,9 @@ def log_odds_by_arm(
         The three totals are stacked in the shape (3, arms, levels).
         """
         # The modulus sends the code -1, of the arms that are not compared, to the last position.
-        pair = arm % arm_count * factor.code_count + factor.codes(part)
+        arm_position = arm % arm_count
+        # Give each (arm, site) pair one number.
+        pair = arm_position * factor.code_count + factor.codes(part)
         pair_count = arm_count * factor.code_count
         event_weight = np.bincount(pair, part.weight * event, pair_count)
         weight = np.bincount(pair, part.weight, pair_count)

@@ -52,7 +52,7 @@ class PlainLayout(Layout):
         site_adjusted = absorb_levels(
             encoded.rows, site_columns, encoded.schema, encoded.table_summary, findings
         )
-        complete_count = encoded.table_summary.used_count
+        complete_count = encoded.table_summary.used_count  # before any site or block is dropped
         kept_count = complete_count
         # A comparison is of one treated arm with control. If any comparison dropped rows, recount.
         if any(comparison.rows_left_out for comparison in site_adjusted.comparisons):
@@ -62,7 +62,7 @@ class PlainLayout(Layout):
             site_adjusted=site_adjusted,
             used_count=kept_count,
             one_armed_row_count=complete_count - kept_count,
-            size=kept_count,  # the sample size that decides how often the folds are redrawn
+            size=kept_count,  # the sample size that sets the default number of repeats
             lengths=encoded.lengths,
             index=encoded.index,
         )

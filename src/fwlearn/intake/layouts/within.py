@@ -49,10 +49,10 @@ class WithinLayout(PlainLayout):
         when it has many levels, with few rows in each.
         """
         schema = encoded.schema
-        # This finds the large factors, but also some with few levels, such as numeric labels.
+        # This finds the large factors. It may also find small ones, such as a few numbered clinics.
         found_factors = find_site_factors(encoded.rows, schema, encoded.table_summary, findings)
         large_factors = [factor for factor in found_factors if _has_many_levels(factor)]
-        factors = _with_other_categories(found_factors, schema)
+        factors = _with_other_categories(found_factors, schema)  # every categorical covariate
         hidden = _hidden_columns(large_factors, schema)
         level_sets = LevelSets(
             names=tuple(factor.name for factor in factors),
@@ -114,15 +114,15 @@ def _with_other_categories(found_factors: list[SiteFactor], schema: Schema) -> l
 def _hidden_columns(large_factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
     """Name the columns to hide from the learners, because fixed effects already adjust for them.
 
-    These are the columns of the large factors, with two exceptions. A `by` column stays visible. So
-    does a numeric column that was taken to hold labels, such as hospital numbers.
+    These are the columns of the large factors, with two exceptions. A `by` column stays visible.
+    A column of numbers stays visible too, even if the numbers were taken to be labels.
     """
     request = schema.request
     hidden: set[str] = set()
     for factor in large_factors:
         # A factor is either one column, or several 0/1 columns that together code the sites.
-        is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
-        if not is_number and factor.name not in request.by:
+        is_numeric_column = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
+        if not is_numeric_column and factor.name not in request.by:
             hidden.update(request.inputs[column] for column in factor.columns)
     return frozenset(hidden)
 
@@ -175,6 +175,8 @@ def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
     The answer is yes if it has many levels with few rows each, and the user gave no clusters. With
     fixed effects for many small levels, a robust standard error that takes the rows as independent
     is inconsistent (Stock and Watson 2008).
+
+    If clusters are needed but the user gave survey strata, an error asks the user to name them.
     """
     is_small = row_count < TUNING.clustered_level_rows * len(finest.values)
     if schema.request.cluster or not (is_small and _has_many_levels(finest)):

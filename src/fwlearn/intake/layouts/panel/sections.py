@@ -51,7 +51,7 @@ class CrossSectionsLayout(PanelLayout):
         return request
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Plan the differences in differences, and return the rows that they use, for scoring.
+        """Decide which differences in differences to compute, and return the rows to be scored.
 
         Each difference in differences, or cell, uses four sets of rows: one cohort and its
         controls, each in one period and in a base period before the cohort starts treatment.
@@ -87,7 +87,7 @@ class CrossSectionsLayout(PanelLayout):
             # This field holds the rows to score. Cross-sections get no adjustment for sites.
             site_adjusted=SiteAdjusted.without_sites(kept),
             used_count=kept_count,
-            size=kept_count,  # the sample size that decides how often the folds are redrawn
+            size=kept_count,  # the sample size that sets the default number of repeats
             lengths=encoded.lengths,
             index=encoded.index,
         )
@@ -111,14 +111,14 @@ class CrossSectionsLayout(PanelLayout):
     def _note_unusual_rows(
         self, rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
     ) -> None:
-        """Report the rows that were left out, and the rows whose start is between two times.
+        """Report the rows that were left out, and the rows whose start falls between periods.
 
         A row is left out if it has no outcome, if its cohort starts too early to have a base
         period, or if no cell uses it.
 
-        A start between two observed times is taken to be at the later time. The earlier time is
-        then the base period, and may already be partly treated, so the user is warned. The warning
-        is softened to a note if `anticipation` moves the base period further back.
+        A start of treatment between two observed periods is moved to the later period. The earlier
+        period is then the base period, and may already be partly treated, so the user is warned.
+        If the user's `anticipation` option moves the base period further back, a note is enough.
         """
         anticipation = self.options.anticipation
 

@@ -39,7 +39,7 @@ class TargetLayout(PlainLayout):
     absorbs_sites = False
 
     def check(self, request: Request) -> None:
-        """Refuse blocks and a column of folds, which a target's rows cannot have."""
+        """Raise an error if the user gave a column of blocks or of folds, which a target lacks."""
         if request.blocks is not None or isinstance(request.folds, str):
             raise DataError(
                 "A target's rows have no blocks and no folds of their own. Give folds as a count, "
@@ -54,7 +54,8 @@ class TargetLayout(PlainLayout):
         """Return the extra arrays, by key, to store with a partition's `count` usable rows.
 
         The array under `TARGET` marks the target's rows. A target has no treatments or outcomes, so
-        a partition of the target also gets an array of placeholders for each role.
+        a partition of the target also gets a constant array for each such column. The treatment is
+        coded as "in neither arm". The outcome is an arbitrary number that is never used.
         """
         columns = {TARGET: np.full(count, table.is_target)}
         if table.is_target:
@@ -63,7 +64,7 @@ class TargetLayout(PlainLayout):
         return columns
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Prepare the study's and the target's rows for scoring, each row as a unit.
+        """Prepare the study's and the target's rows for scoring.
 
         The user is warned of any target rows that are unlike the study's.
         """
@@ -79,8 +80,8 @@ class TargetLayout(PlainLayout):
             encoded=encoded,
             site_adjusted=SiteAdjusted.without_sites(encoded.rows),
             used_count=row_count,
-            size=study_row_count,  # the sample size that decides how often the folds are redrawn
-            lengths=encoded.lengths,
+            size=study_row_count,  # the sample size that sets the default number of repeats
+            lengths=encoded.lengths,  # the number of rows in each partition
         )
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:

@@ -48,12 +48,13 @@ def open_study_and_target(
         elif name not in design_in_target:
             findings.note(f"Only the study has {name!r} ({use}).")
 
-    complete_design = partial(_with_design_columns, design, request.inputs)
-    study_tables = study_tables.map(complete_design)
+    add_design_columns = partial(_with_design_columns, design, request.inputs)
+    study_tables = study_tables.map(add_design_columns)
     partition_summaries = study_tables.map(lambda table: summarise_table(table, request)).gather()
     study_summaries = merge_table_summaries(partition_summaries, request).summaries
+    # Give the target the study's columns, with the study's types and spellings of labels.
     target_tables = target_tables.map(partial(_like_study, request, study_summaries))
-    return study_tables.followed_by(target_tables.map(complete_design))
+    return study_tables.followed_by(target_tables.map(add_design_columns))
 
 
 def _open_target(
@@ -95,11 +96,11 @@ def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], tab
     """Add any design columns that a partition lacks, and relabel the target's clusters and strata.
 
     `design` maps "weights", "cluster" or "strata" to the name of that column, and `inputs` names
-    the covariates.
+    the covariates. An added column gives the rows equal weights, a cluster each, or one stratum.
 
-    Cluster 1 of the target is not cluster 1 of the study, so the target's labels get a prefix, and
-    so do its strata. A column that is also a covariate is not relabelled, because a covariate's
-    labels mean the same in both tables.
+    Cluster 1 of the target is not cluster 1 of the study. So if `table.is_target`, the labels of
+    its clusters and strata get a prefix. A column that is also a covariate is not relabelled,
+    because a covariate's labels mean the same in both tables.
     """
     columns = dict(table.columns)
     for use, name in design.items():
@@ -143,7 +144,8 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
     """Give one of the target's partitions the study's columns, so that the two can be stacked.
 
     The columns that only the study has, such as the treatment and the outcome, are filled with
-    missing values. `summaries` describes the study's columns.
+    missing values. The covariates are converted to the study's types and spellings, so that "Male"
+    may become "male". `summaries` describes the study's columns.
     """
     # These are the columns of clusters, strata and weights, which get no blank stand-in.
     design_names = (*request.groupings, request.weights)
@@ -154,6 +156,7 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
         if name not in design_names
     }
     columns |= {name: column for name, column in table.columns.items() if name in design_names}
+    # `inputs` names the covariates, and `described` the columns that are only shown in tables.
     for name in table.columns.keys() & {*request.inputs, *request.described}:
         columns[name] = _in_study_spelling(table.columns[name], summaries[name])
     partition = "the target" if table.name == "the table" else f"{table.name} of the target"

@@ -32,9 +32,8 @@ class _UnseenRows:
 
     count: how many such rows there are.
     share: their share of the target's weight.
-    share_averaged_over: the share of the target's weight in rows whose unseen value is in a
-        covariate that the curve averages over. Usually, the curve averages over the covariates that
-        are not `by` columns. With a learned basis, it averages over every covariate.
+    share_averaged_over: like `share`, but an unseen value of a `by` column does not count, unless
+        the basis is learned. If this share is large, all the curve's intervals are made infinite.
     examples: for each covariate, some of its unseen values.
     """
 
@@ -50,8 +49,9 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     Such a row has an unseen value of some covariate. A value is unseen if the study never has that
     level, never has it missing, or has no number near it.
 
-    If too much of the target has unseen values, the average's interval is also made infinite. The
-    curve's intervals may be too.
+    If too much of the target has unseen values, a flag in `findings` makes the average's interval
+    infinite. If too much has unseen values of covariates that the curve averages over, another
+    flag makes the curve's intervals infinite.
     """
     request = schema.request
 
@@ -89,8 +89,8 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
 def _study_values(rows: Parts[Rows], axes: list[Axis]) -> list[Array]:
     """List the values that the study has of each covariate: its levels, or the ends of its range.
 
-    A numeric covariate's list is sorted, and includes its least and greatest values. Any list ends
-    with NaN if the study ever has it missing.
+    Each list is sorted. A numeric covariate's list may also hold a few values from inside its
+    range, which do not matter. A list ends with NaN if the covariate is ever missing in the study.
     """
 
     def values_in_partition(part: Rows) -> list[Array]:
@@ -124,10 +124,11 @@ def _find_unseen(
     study_rows: the number of rows in the study.
     """
     is_counted = _covariates_to_count(rows, axes, study_values, target_weight, study_rows)
+    # These are the positions of the covariates that the curve averages over: usually all but `by`.
     averaged_over = _averaged_over(schema, axes)
 
     def tally_partition(part: Rows) -> tuple[list[Any], list[Array]]:
-        """Return three totals over the rows with unseen values, and examples of those values."""
+        """Return the count and the weights of the rows with unseen values, and example values."""
         columns = part.x[part[TARGET]].T
         weight = part.weight[part[TARGET]]
         # This has the shape (covariates, target rows).
@@ -156,9 +157,8 @@ def _find_unseen(
 def _averaged_over(schema: Schema, axes: list[Axis]) -> Array:
     """Return the positions, among `axes`, of the covariates that the curve averages over.
 
-    Usually these are the covariates that are not `by` columns. With a learned basis, the curve is a
-    function of a few predicted effects. Rows with different `by` values then share a point of the
-    curve, so the `by` columns are averaged over too.
+    Usually these are the covariates that are not `by` columns. With a learned basis, they are all
+    the covariates, because one point of that curve pools rows with different `by` values.
     """
     if schema.learns_basis:
         return np.arange(len(axes))
@@ -196,12 +196,13 @@ def _covariates_to_count(
 def _unseen_mask(axes: list[Axis], study_values: list[Array], part: Rows) -> Array:
     """Mark the target's covariate values that are unlike any in the study, in one partition.
 
-    `study_values` holds each covariate's levels or range in the study. The result has the shape
-    (covariates, target rows).
+    The result has the shape (covariates, target rows). Any rows of the study in `part` are skipped.
+    `study_values` holds each covariate's levels or range in the study.
     """
-    columns = part.x[part[TARGET]].T
+    is_target = part[TARGET]
+    columns = part.x[is_target].T
     masks = list(map(_is_unseen, axes, study_values, columns))
-    return np.reshape(masks, columns.shape).astype(bool)
+    return np.reshape(masks, columns.shape).astype(bool)  # The shape holds with no covariates too.
 
 
 def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
@@ -226,12 +227,12 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
 def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
     """Make the average's interval infinite, if too much of the target has unseen values.
 
-    An unseen `by` value spoils only one point of the curve. An unseen value of a covariate that the
-    curve averages over spoils the curve for other rows too. If too much of the target has values of
-    this second kind, all the curve's intervals are made infinite as well.
+    An unseen value is a covariate value unlike any in the study. The curve's intervals are made
+    infinite too, if too much of the target has unseen values of covariates that the curve averages
+    over. Those are usually the covariates other than the `by` columns.
 
-    Return a sentence for the warning about the rows with unseen values, such as "So there is no
-    information on the average either."
+    Return a sentence for the user's warning. It says either that the average cannot be estimated,
+    or that the average relies on the models' extrapolation to the rows with unseen values.
     """
     # The same limit is used for the share of rows with poor overlap between the arms.
     tolerated_share = NUISANCES_TUNING.doubtful_clipped_share
@@ -250,7 +251,7 @@ def _withhold_if_unseen(unseen: _UnseenRows, findings: Findings) -> str:
 def _describe_unseen(axis: Axis, in_study: Array, unseen_values: Array) -> str:
     """Return a phrase for one covariate's unseen values, such as "age well outside 18 to 65".
 
-    in_study: the study's values, sorted. For a number, they include the least and the greatest.
+    in_study: some of the study's values, sorted, which include the least and the greatest.
     unseen_values: some of the target's values that are unlike the study's.
 
     In both arrays, a level is given by its position in `axis.levels`, and a missing value by NaN.
@@ -266,5 +267,7 @@ def _describe_unseen(axis: Axis, in_study: Array, unseen_values: Array) -> str:
     elif len(numbers) and len(study_numbers):
         low, high = axis.display(study_numbers[[0, -1]])
         phrases.append(f"well outside {format_value(low)} to {format_value(high)}")
-    # With no phrase, the covariate is known in the target and always missing in the study.
-    return f"{axis.name} {' or '.join(phrases or ['known'])}"
+    elif not phrases:
+        # The target has numbers, but the covariate is always missing in the study.
+        phrases.append("known")
+    return f"{axis.name} {' or '.join(phrases)}"

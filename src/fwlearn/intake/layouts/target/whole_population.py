@@ -43,9 +43,9 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
         """Return the partition's number of target rows once split, and its largest unit number."""
         return int(copy_counts(part)[part[TARGET]].sum()), int(part.unit.max(initial=0))
 
-    target_rows, largest_units = np.transpose(encoded.rows.map(summarise).gather())
-    target_size = int(target_rows.sum())
-    offsets = np.cumsum(target_rows) - target_rows
+    copies_by_partition, largest_units = np.transpose(encoded.rows.map(summarise).gather())
+    total_copies = int(copies_by_partition.sum())
+    offsets = np.cumsum(copies_by_partition) - copies_by_partition
 
     def split(part: Rows, offset: int) -> Rows:
         """Split one partition's target rows. `offset` counts the copies in earlier partitions."""
@@ -62,20 +62,20 @@ def with_target_rows_split(encoded: Encoded, findings: Findings) -> Encoded:
         return replace(
             rows,
             # The copies share the row's weight, and are rescaled to have a mean of 1 again.
-            weight=rows.weight / copies[source_row] * target_size / summary.target_row_count,
+            weight=rows.weight / copies[source_row] * total_copies / summary.target_row_count,
             unit=(first_unit + copy_numbers).astype(part.unit.dtype),
         )
 
-    added = target_size - summary.target_row_count
+    added = total_copies - summary.target_row_count
     findings.record_number("census", "rows", summary.target_row_count)
     note = "The target is a census, so it adds no sampling error."
     if added:
-        note += f" The diagnostics count it as {target_size:,} rows, which share its weights."
+        note += f" The diagnostics count it as {total_copies:,} rows, which share its weights."
     findings.note(note)
     summary = replace(
         summary,
         rows=summary.rows + added,
         used_count=summary.used_count + added,
-        target_row_count=target_size,
+        target_row_count=total_copies,
     )
     return replace(encoded, rows=encoded.rows.map(split, offsets), table_summary=summary)

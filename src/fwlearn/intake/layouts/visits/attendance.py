@@ -90,25 +90,35 @@ class Attendance:
         attendance = cls(step_count=step_count, columns=tuple(columns))
         if is_binary:
             # Try each value of the outcome as the event: 1 as in "died", then 0 as in "survived".
-            attendance = (
-                attendance._ended_by(1, rows) or attendance._ended_by(0, rows) or attendance
-            )
+            # `_ended_by` gives None unless the blanks suggest that the value ends follow-up.
+            with_event = attendance._ended_by(1, rows) or attendance._ended_by(0, rows)
+            if with_event is not None:
+                attendance = with_event
+
+        return replace(attendance, shows_presence=attendance._columns_that_show_dropout(rows))
+
+    def _columns_that_show_dropout(self, rows: Parts[Rows]) -> tuple[LaterColumn, ...]:
+        """Return the columns in which a blank is a sign that the person had left the study.
+
+        Such a column is blank more often for the lost people than for the completers. The lost
+        have no outcome. The completers have an outcome, and no event that ended follow-up early.
+
+        A treatment's column also qualifies if it is blank for even one lost person.
+        """
 
         def count_blanks_by_loss(part: Rows) -> Array:
-            is_event_free = attendance.event_free(part)[:, -1]
+            """Give each column's counts of (blank, filled), for the lost and for the completers."""
+            is_event_free = self.event_free(part)[:, -1]  # as of the last step
             is_lost = ~observed(part)
-            return _count_blanks(part, columns, is_lost, is_event_free & ~is_lost)
+            is_completer = is_event_free & ~is_lost
+            return _count_blanks(part, self.columns, first=is_lost, second=is_completer)
 
-        counts_by_column = rows.total(count_blanks_by_loss)
-        # A column shows dropout if it is blank more often among those who lack an outcome. For a
-        # treatment, one blank among them is enough, and `blank_counts[0, 0]` counts those blanks.
-        shows_presence = [
-            column
-            for column, blank_counts in zip(columns, counts_by_column, strict=True)
-            if is_commoner_in_first(blank_counts)
-            or (column.kind == "treatment" and blank_counts[0, 0])
-        ]
-        return replace(attendance, shows_presence=tuple(shows_presence))
+        columns = []
+        for column, counts in zip(self.columns, rows.total(count_blanks_by_loss), strict=True):
+            blanks_of_lost = counts[0, 0]
+            if is_commoner_in_first(counts) or (column.kind == "treatment" and blanks_of_lost):
+                columns.append(column)
+        return tuple(columns)
 
     def _ended_by(self, value: int, rows: Parts[Rows]) -> Self | None:
         """Check whether an outcome of `value` marks an event, like death, that ends follow-up.
@@ -122,8 +132,8 @@ class Attendance:
         """
 
         def count_blanks_by_outcome(part: Rows) -> Array:
-            # The user may have named columns that record the event. People with such an event are
-            # no evidence here, because their later blanks are already explained.
+            # The user may have named columns that record the event. Such an event already explains
+            # a person's later blanks, so those blanks must not count in favour of `value`.
             has_no_named_event = self.event_free(part)[:, -1]  # as of the last step
             has_value = has_no_named_event & (part["y"] == value)
             has_other_value = part["y"] == 1 - value
@@ -147,15 +157,17 @@ class Attendance:
 
         `candidate` is a copy of these rules that also takes blanks as a sign of the event.
 
-        The treatments recorded after such events, over all people, must take at least two values. A
-        single value is not enough, because it may be a filler such as 0.
+        Return True if the treatments recorded after those events take at least two values. That is
+        evidence against `candidate`. A single value is no evidence, as it may be a filler like 0.
         """
 
         def treatments_after_event(part: Rows) -> Array:
-            # This mask (people, steps) marks the events that only `candidate` finds.
-            has_ended = ~candidate.event_free(part) & self.event_free(part)
+            # This mask (people, steps) marks the steps after an event that only `candidate` finds.
+            is_after_inferred_event = ~candidate.event_free(part) & self.event_free(part)
             columns = [column for column in self.columns if column.kind == "treatment"]
-            by_column = [column.values(part)[has_ended[:, column.step]] for column in columns]
+            by_column = [
+                column.values(part)[is_after_inferred_event[:, column.step]] for column in columns
+            ]
             # The empty array allows for a study with no later treatments.
             return np.unique(np.concatenate([np.empty(0), *by_column]))
 
@@ -177,7 +189,7 @@ class Attendance:
             # Only the columns count as a sign of survival. Having an outcome does not, because the
             # people who had the event have one too.
             nobody = np.zeros(len(rows), bool)
-            is_seen = self._seen(rows, self.shows_survival, at_the_end=nobody)
+            is_seen = self._seen(rows, self.shows_survival, is_seen_at_end=nobody)
             outcome_is_event = rows["y"] == self.event_value
             has_event |= ~is_seen & outcome_is_event[:, None]
         return ~np.logical_or.accumulate(has_event, axis=1)
@@ -185,22 +197,23 @@ class Attendance:
     def present(self, rows: Rows) -> Array:
         """Mark who has not dropped out by each step, as a boolean array (people, steps + 1).
 
-        The extra last column says whether the person's outcome is known.
+        The extra last column says whether the person's outcome is known. Anyone with a known
+        outcome counts as present throughout, even after an event such as death.
         """
         has_outcome = observed(rows)
         return np.column_stack([self._seen(rows, self.shows_presence, has_outcome), has_outcome])
 
-    def _seen(self, rows: Rows, evidence: Sequence[LaterColumn], at_the_end: Array) -> Array:
+    def _seen(self, rows: Rows, evidence: Sequence[LaterColumn], is_seen_at_end: Array) -> Array:
         """Mark who is known to have been in the study at each step, as an array (people, steps).
 
         A person was there if any column in `evidence` has a value for them at that step or a later
-        one, or if `at_the_end` marks them as seen after the last step. If `evidence` has no column
-        at some step, leaving cannot be detected there, so everyone who was there at the step before
-        is taken to be there still.
+        one, or if `is_seen_at_end` marks them as seen after the last step. If `evidence` has no
+        column at some step, leaving cannot be detected there, so everyone who was there at the step
+        before is taken to be there still.
         """
         is_recorded = np.zeros((len(rows), self.step_count), bool)
         is_recorded[:, 0] = True
-        is_recorded[:, -1] |= at_the_end
+        is_recorded[:, -1] |= is_seen_at_end
         for column in evidence:
             is_recorded[:, column.step] |= ~np.isnan(column.values(rows))
         # Accumulate backward in time, since a later record shows that the person had not left.

@@ -34,8 +34,11 @@ def columns_that_reveal_events(
     At the study's first visit such blanks raise an error instead, because the values there are
     baseline covariates, which every model reads.
     """
-    if not summary.options.terminal or not summary.varying.names:
+    event_ends_follow_up = summary.options.terminal
+    if not event_ends_follow_up or not summary.varying.names:
         return ()
+    # For each covariate, `at_first` and `later` hold a 2 x 2 table of blanks against the event, at
+    # the first time and at later times. The tests ask if blanks are commoner with the event.
     at_first, later, changed_counts = rows.total(_count_blanks)
     revealing = []
     for column, name in enumerate(summary.varying.names):
@@ -68,8 +71,9 @@ def _count_blanks(rows: Rows) -> list[Array]:
 
     Return three arrays:
 
-    1. A two-by-two table of counts for each covariate, at the first time.
-    2. A similar table for each covariate, over all later times together.
+    1. The counts at the first time, whose values serve as baseline covariates. Each covariate has
+       the table [[event and blank, event and filled], [no event and blank, no event and filled]].
+    2. The same tables for all later times together.
     3. For each covariate, the number of rows that have the event, a blank and a change of
        treatment.
     """

@@ -1,7 +1,7 @@
 """Prepare the data of a person-time study for estimating the outcome at one chosen time.
 
-That time is called the horizon, and a period is a position among the table's distinct times. A plan
-says which treatment to give at each visit.
+A period is a position among the table's distinct times, and the horizon is the chosen time's
+period. A plan says which treatment to give at each visit.
 
 The estimator works through a sequence of steps, each with its own models. Each visit before the
 horizon has at most two steps. At the first, the varying covariates are measured and the treatment
@@ -57,8 +57,8 @@ class VisitSummary:
         not, someone who starts on a plan can never depart from it.
     outcome_counts (periods,): how many people have a known outcome in each period.
     remaining_counts (periods,): how many people have not been lost by each period.
-    revealing_columns: the positions of the varying covariates that tend to be blank at the visit of
-        an event, such as a laboratory value in the month of a death.
+    revealing_columns: the positions of the varying covariates whose blanks reveal the event,
+        such as a laboratory value that tends to be missing in the month of a death.
     """
 
     options: PersonTime
@@ -104,56 +104,63 @@ class VisitSummary:
     def _steps_after_start(self, horizon: int, history: "History") -> list[_TimedStep]:
         """List the steps after the first treatment and before the outcome in period `horizon`.
 
-        Between one period's treatment and the next, things happen in this order:
+        After each period's treatment and outcome, there are up to two steps, in this order:
 
-        1. The period's outcome is seen.
-        2. The person may leave. This is a step, if anybody does leave there.
-        3. The next period's covariates are measured, and its treatment is given. This is a step, if
-           treatments change over time.
+        1. A dropout step, if anybody leaves the study before the next period.
+        2. A treatment step for the next period, if treatments change over time.
 
         `history` builds and stores the past values that each step's models adjust for.
         """
         steps = []
         for period in range(horizon):
             next_period = period + 1
-            # A step with a label gets a line in the printed table of visits. Only the period's
-            # first step has one. A step's `place` is a phrase for messages, such as "month = 3".
+            has_dropout = self._anyone_leaves_after(period, horizon)
+            # The printed table of visits has a line for each period, from the step with its label.
+            # The label goes to the first step that follows the period's outcome.
             label = self.labels[period]
-            # At the horizon a person needs an outcome. Before it, they need only not be lost.
-            if next_period == horizon:
-                staying_count = self.outcome_counts[next_period]
-            else:
-                staying_count = self.remaining_counts[next_period]
-            if staying_count < self.remaining_counts[period]:
+            if has_dropout:
                 keys = history.keys(covariate_period=period, outcome_period=period)
                 dropout = Step(place=self._place(period), label=label, history=keys)
                 steps.append(_TimedStep(dropout, visit_period=period, outcome_period=period))
-                label = ""
             if self.treatment_changes:
                 treatment = Step(
-                    place=self._place(next_period),
-                    label=label,
+                    place=self._place(next_period),  # a phrase for messages, such as "month = 3"
+                    label="" if has_dropout else label,
                     history=history.keys(covariate_period=next_period, outcome_period=period),
                     treatment=f"_treatment {next_period}",
                 )
                 steps.append(_TimedStep(treatment, visit_period=next_period, outcome_period=period))
         return steps
 
+    def _anyone_leaves_after(self, period: int, horizon: int) -> bool:
+        """Say whether anyone drops out of the study between `period` and the next period.
+
+        If the next period is `horizon`, anyone who lacks an outcome there has dropped out.
+        """
+        next_period = period + 1
+        if next_period == horizon:
+            staying_count = self.outcome_counts[next_period]
+        else:
+            staying_count = self.remaining_counts[next_period]
+        return bool(staying_count < self.remaining_counts[period])
+
     def _values_at_steps(
         self, later_steps: list[_TimedStep], horizon: int, rows: Rows
     ) -> dict[str, Array]:
         """Return each person's treatment and status at each step, and their outcome at `horizon`.
 
-        `later_steps` lists the steps after the start. The result has a key for each step that gives
-        a treatment, and these three:
+        `later_steps` lists the steps after the start. The result has an array of treatments for
+        each treatment step. It also has these three entries:
 
         - "y" holds the outcome at the horizon.
-        - `PRESENT` marks who is not yet lost at the start, at each later step, and at the horizon.
+        - `PRESENT` marks who has not dropped out. It has a column for the start, one for each later
+          step, and one for the horizon.
         - `EVENT_FREE` marks who has had no event that ends follow-up, at the start and each step.
         """
         outcomes = rows[OUTCOMES]
         has_outcome = ~np.isnan(outcomes[:, horizon])
         # This is false throughout, unless the outcome is an event that ends follow-up (`terminal`).
+        # Such an outcome stays at 1 in every period after the event.
         had_event = (outcomes == 1) & self.options.terminal
         everyone = np.ones(len(rows), bool)
         present = [everyone]
@@ -164,7 +171,7 @@ class VisitSummary:
         # treatment.
         for step, visit_period, outcome_period in later_steps:
             if visit_period == horizon:
-                # Anyone who lacks the outcome at the horizon counts as lost before that visit.
+                # This is the horizon's treatment step. Anyone who lacks that outcome is lost.
                 present.append(has_outcome)
             else:
                 # Someone who has had the event is not lost, since their later outcomes are known.
@@ -225,7 +232,8 @@ class History:
             # reveal that visit's outcome. Hide them at the latest visit, if its outcome is still to
             # come.
             if summary.revealing_columns and covariate_period > outcome_period:
-                keys[-1] = self._without_revealing_columns(keys[-1])
+                latest_visit_key = keys[-1]  # `_add` returns its keys in order of time.
+                keys[-1] = self._without_revealing_columns(latest_visit_key)
         # Past outcomes are left out if the outcome is an event that ends follow-up, because they
         # are 0 for everyone who is still followed.
         if not summary.options.terminal:
@@ -241,13 +249,12 @@ class History:
         return tuple(keys)
 
     def _without_revealing_columns(self, key: str) -> str:
-        """Copy one visit's covariates, with the revealing columns set to 0, and return a new key.
+        """Store a copy of one visit's covariates that hides any whose blanks reveal the outcome.
 
-        The covariates are stored in `values` under `key`, and the copy under the new key.
+        For example, a laboratory value may tend to be blank in the month of a death. The model of
+        that month's treatment must not see the blank. So the whole column is set to 0 in the copy.
 
-        A revealing column tends to be blank at the visit of an event such as death, so a blank
-        would give away the visit's outcome. The copy is for the models that must not know the
-        outcome, such as the model of the visit's treatment.
+        `key` locates the visit's covariates in `values`. The copy's key is returned.
         """
         hidden_key = f"{key}, before the outcome"
         values = self.values[key].copy()

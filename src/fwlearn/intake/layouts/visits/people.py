@@ -77,7 +77,7 @@ class People(LongPartition):
             self._design_values()  # any blocks, strata, user's folds and known propensities
             | self.described_values()  # the columns that are only shown in tables
             | {
-                POSITION: people.astype(np.int64),
+                POSITION: people.astype(np.int64),  # each person's position in the whole table
                 ROW: np.arange(len(people)),  # each person's row in this partition
                 BY: self._baseline_values(self.values[BY], request.by),
                 OUTCOMES: outcomes,
@@ -86,7 +86,8 @@ class People(LongPartition):
                 HAS_ROW: has_row,
             }
         )
-        if self.options.first_arms:  # the study has a treatment
+        has_treatment = bool(self.options.first_arms)  # These are the plans' first treatments.
+        if has_treatment:
             values |= self._treatment_values(last_period)
 
         # The independent units are the clusters, if there are any, and otherwise the people.
@@ -150,11 +151,15 @@ class People(LongPartition):
     def _cumulative_events(self, outcomes: Array, last_period: Array) -> Array:
         """Say whether each person has had the event by each time, or give NaN once they have left.
 
-        An outcome other than 0 or 1 is refused, and so is an outcome after the event.
+        An error is raised for an outcome other than 0 or 1, or for any outcome after the event.
+
+        outcomes (people, periods): the recorded outcomes, with NaN where there is none.
+        last_period (people,): each person's last period with an outcome.
         """
         name = self.schema.request.estimand.outcome
-        # Each of the two loops below runs at most once, to report the first offending entry.
-        for person, period in np.argwhere(~np.isnan(outcomes) & ~np.isin(outcomes, (0, 1)))[:1]:
+        is_invalid = ~np.isnan(outcomes) & ~np.isin(outcomes, (0, 1))
+        if is_invalid.any():
+            person, period = np.argwhere(is_invalid)[0]
             raise DataError(
                 f"With terminal=True the outcome {name!r} must be 0 or 1, but it is "
                 f"{as_text(float(outcomes[person, period]))} for {self.describe_unit(person)} at "
@@ -162,7 +167,9 @@ class People(LongPartition):
             )
         periods = np.arange(outcomes.shape[1])
         is_event = outcomes == 1
-        for person, period in np.argwhere(is_event & (periods < last_period[:, None]))[:1]:
+        is_event_with_later_outcome = is_event & (periods < last_period[:, None])
+        if is_event_with_later_outcome.any():
+            person, period = np.argwhere(is_event_with_later_outcome)[0]
             raise DataError(
                 f"The event ends follow-up, but {self.describe_unit(person)} has {name} = 1 at "
                 f"{self.describe_period(period)} and then another row, at "
@@ -176,18 +183,20 @@ class People(LongPartition):
     def _treatment_values(self, last_period: Array) -> dict[str, Array]:
         """Return the arrays that describe each person's treatments over time.
 
-        `last_period` is each person's last period with an outcome. The result has these entries:
+        `last_period` is each person's last period with an outcome, or -1 if they have none. The
+        result has these entries:
 
         - "a" holds each person's first treatment.
         - `TREATMENTS` compares each period's treatment with the two plans, such as "never treat"
-          and "always treat". The code is 1 if it matches the control plan, 2 if the treated plan,
-          and 0 if neither. It is 3 if the two plans give the same treatment then, and it matches.
+          and "always treat". The code is 1 for a match with the control plan, 2 for the treated
+          plan, 3 for both plans and 0 for neither.
         - `CARRIED` marks the periods with no treatment recorded. The previous treatment is taken to
           have continued in them.
         - `CHANGED` marks the periods in which the treatment differs from the previous one.
         """
         name = self.schema.request.roles["a"].names[0]
         periods = np.arange(len(self.calendar.times))
+        # Someone with no outcome is followed in period 0 only.
         is_followed = periods <= np.maximum(last_period, 0)[:, None]
         arms = self.wide(self.values["a"])
         first_arm = first_known(arms)
@@ -213,12 +222,15 @@ class People(LongPartition):
         plan, 2 for the treated plan, 3 for both and 0 for neither. For example, let the control
         plan be (0, 0) and the treated plan (0, 1). The treatments (0, 1) then get the codes (3, 2).
 
-        An unrecorded treatment is taken to continue from the period before. `is_followed` marks the
-        periods up to each person's last outcome. All three arrays are (people, periods).
+        An unrecorded treatment is taken to continue from the period before. An unrecorded first
+        treatment is taken to be the earliest recorded one.
+
+        `is_followed` marks the periods up to each person's last outcome. It and both results have
+        the shape (people, periods).
         """
-        # The codes are already in `self.values`, in one column for each distinct entry of
-        # `plan_keys`. That tuple names the column that applies in each period. Plans that never
-        # change have a single entry, which applies in all periods.
+        # Each period has a pair of planned treatments, such as (control 0, treated 1). For each
+        # distinct pair, `self.values` has a column that codes all the rows against that pair.
+        # `plan_keys` names each period's column. If the plans never change, it has only one key.
         key_of_period = np.broadcast_to(self.options.plan_keys, len(self.calendar.times))
         agreement = np.empty(is_followed.shape)
         changed = np.zeros(is_followed.shape, bool)
@@ -228,6 +240,7 @@ class People(LongPartition):
             carry_forward(codes)
             uses_key = key_of_period == key
             agreement[:, uses_key] = codes[:, uses_key]
-            # One column may give two treatments the same code, so look for changes in every column.
+            # Against the pair (0, 0), treatments 1 and 2 both get the code 0. So a change of
+            # treatment may show in only some columns, and every column is searched.
             changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
         return agreement, changed

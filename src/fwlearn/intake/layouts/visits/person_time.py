@@ -83,7 +83,7 @@ class PersonTimeLayout(PlainLayout):
         summary = self._summarise(rows, schema, calendar)
         horizon_periods = self._horizon_periods(summary, calendar)
         self._check_attrition(summary, horizon_periods, person_count, request)
-        self._note_reading(rows, summary, max(horizon_periods), schema, findings)
+        self._check_missing_visits(rows, summary, max(horizon_periods), schema, findings)
         self._check_first_treatments(rows, summary, request)
         # Find any covariates whose blanks give away the event, as in the month of a death.
         revealing = columns_that_reveal_events(rows, summary, findings)
@@ -96,9 +96,10 @@ class PersonTimeLayout(PlainLayout):
         index = unit_index(cast(Axis, schema.units)) if len(people_by_partition) == 1 else None
         return Units(
             encoded=replace(encoded, schema=schema),
+            # This field holds the rows to score. This layout makes no adjustment for sites.
             site_adjusted=SiteAdjusted.without_sites(ready_rows),
             used_count=person_count,
-            size=person_count,
+            size=person_count,  # the sample size that sets the default number of repeats
             lengths=people_by_partition,
             index=index,
         )
@@ -118,8 +119,9 @@ class PersonTimeLayout(PlainLayout):
         The result has the outcome at that time as "y", and the treatments, covariate histories and
         attendance up to then.
         """
-        horizon = cast(PersonTime, request.reading.layout).horizon
-        # `arrange` attached the table's calendar and its summary of the visits to the rows.
+        options_of_fit = cast(PersonTime, request.reading.layout)
+        horizon = options_of_fit.horizon
+        # `arrange` put these two in `fixed_choices`, which holds what is the same in every fold.
         calendar: Calendar = rows.fixed_choices[CALENDAR]
         visits: VisitSummary = rows.fixed_choices[VISIT_SUMMARY]
         horizon_period = _period_at(calendar, horizon)
@@ -181,9 +183,9 @@ class PersonTimeLayout(PlainLayout):
             return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), changes]
 
         outcome_counts, remaining_counts, change_count = rows.total(count)
-        # `plan_keys` stands for what the plans give at each time, so its entries differ only if a
-        # plan changes treatment, as in (1, 1, 0). A person can then depart from that plan just by
-        # keeping the same treatment.
+        # One entry of `plan_keys` stands for what all the plans give at one time. Two entries
+        # differ only if a plan changes treatment, as in (1, 1, 0). A person can then depart from
+        # that plan just by keeping the same treatment.
         some_plan_changes = len(set(options.plan_keys)) > 1
         return VisitSummary(
             options=options,
@@ -219,7 +221,10 @@ class PersonTimeLayout(PlainLayout):
     def _check_attrition(
         self, summary: VisitSummary, periods: list[int], people: int, request: Request
     ) -> None:
-        """Refuse missing outcomes at a horizon, unless the estimand allows people to leave."""
+        """Raise an error if anyone lacks an outcome at a horizon, unless `attrition` is set.
+
+        `periods` lists the horizons, and `people` is the number of people in the table.
+        """
         for period in periods:
             missing = people - summary.outcome_counts[period]
             if missing and not self.options.attrition:
@@ -233,7 +238,7 @@ class PersonTimeLayout(PlainLayout):
     def _check_first_treatments(
         self, rows: Parts[Rows], summary: VisitSummary, request: Request
     ) -> None:
-        """Raise an error if nobody's first treatment is the one with which some plan begins.
+        """Raise an error if there is a plan whose first treatment nobody got at the first time.
 
         The usual cause is a baseline visit at which nobody is treated yet, so that nobody can
         follow the plan "always treat". The check applies only if the treatment changes over time.
@@ -249,7 +254,7 @@ class PersonTimeLayout(PlainLayout):
                     "every time, as in treated=(0, 1, 1) and control=(0, 0, 0)."
                 )
 
-    def _note_reading(
+    def _check_missing_visits(
         self,
         rows: Parts[Rows],
         summary: VisitSummary,
@@ -257,11 +262,13 @@ class PersonTimeLayout(PlainLayout):
         schema: Schema,
         findings: Findings,
     ) -> None:
-        """Record in `findings` how missing visits up to the period `horizon` were handled.
+        """Tell the user how missing visits up to the period `horizon` were handled.
 
-        Notes count the skipped visits, and the rows after a person's last outcome, which are not
-        used. If the treatment changes over time, an unrecorded treatment that was carried forward
-        gets a warning, and an unrecorded first treatment is an error.
+        One note counts the skipped visits. Another counts the unused rows that come after a
+        person's last outcome. A third names any `by` columns that vary over time.
+
+        If the treatment changes over time, an unrecorded treatment is carried forward with a
+        warning. An unrecorded first treatment then raises an error.
         """
         periods = np.arange(len(summary.labels))
 
@@ -270,12 +277,13 @@ class PersonTimeLayout(PlainLayout):
             # someone with no outcome, who is followed in period 0 only.
             last_followed = np.maximum(part[LAST_PERIOD], 0)
             is_followed = periods <= last_followed[:, None]  # It is (people, periods).
-            is_carried = part.values.get(CARRIED, np.zeros_like(is_followed))
+            # `CARRIED` marks the periods in which a followed person has no recorded treatment.
+            is_unrecorded = part.values.get(CARRIED, np.zeros_like(is_followed))
             return {
                 "skipped": np.sum((is_followed & ~part[HAS_ROW])[:, : horizon + 1]),
                 "after leaving": np.sum((~is_followed & part[HAS_ROW])[:, : horizon + 1]),
-                "carried": np.sum(is_carried[:, 1 : horizon + 1]),
-                "no first treatment": np.sum(is_carried[:, 0]),
+                "carried": np.sum(is_unrecorded[:, 1 : horizon + 1]),
+                "no first treatment": np.sum(is_unrecorded[:, 0]),
             }
 
         counts = rows.total(count)
@@ -323,9 +331,11 @@ def _ready_for_folds(
 ) -> Rows:
     """Prepare one partition of people for being divided into folds.
 
-    The folds are later balanced on whether "y" is missing, so "y" is set to the outcome in the
-    period `last_horizon`. The summary and the calendar are attached, so that the rows can later be
-    cut at each horizon.
+    "y" is set to the outcome in the period `last_horizon`. This "y" is a placeholder, which lets
+    the folds be balanced on whose outcome is missing.
+
+    `summary` counts who remains at each time, and `calendar` lists the table's times. Both are
+    attached to the rows, so that each fit can later truncate people's histories at its horizon.
     """
     needed_only_for_checks = (HAS_ROW, CARRIED, CHANGED)
     values = {key: array for key, array in part.values.items() if key not in needed_only_for_checks}

@@ -1,8 +1,7 @@
 """In the wide layout of visits, each person is one row, with separate columns for each visit.
 
 The layout lists the steps of follow-up, and marks who is still followed at each. A step is the
-start of the study, a visit, or the point just before a visit at which its event column, such as
-death, is recorded.
+start of the study, a visit, or a check for an event, such as death, that comes just before a visit.
 """
 
 from dataclasses import replace
@@ -38,6 +37,7 @@ class WideVisitsLayout(PlainLayout):
         units = super().arrange(encoded, findings)
         request = encoded.schema.request
         steps, later_columns = self._steps_and_columns(request)
+        # This maps each distinct outcome's text to its number. It is None if there are many.
         distinct_outcomes = encoded.table_summary.summaries[request.estimand.outcome].values
         is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
         people = units.site_adjusted.rows.cached()
@@ -62,15 +62,15 @@ class WideVisitsLayout(PlainLayout):
         rows = people.map(with_schedule_and_attendance)
         check_treatments(rows, attendance)
         warn_of_carried_values(rows, attendance, findings)
-        _note_reading(rows, attendance, findings)
+        _note_how_blanks_were_read(rows, attendance, findings)
         return replace(units, site_adjusted=replace(units.site_adjusted, rows=rows))
 
     def _steps_and_columns(self, request: Request) -> tuple[list[Step], list[LaterColumn]]:
         """List the steps of follow-up, and the columns that are recorded after the start.
 
-        A step is a point at which a person may leave or depart from a plan of treatment. The start
-        is one. Each visit then gives a step for its event column, if it has one, and a step for its
-        covariates and treatment, if it has either.
+        A step is a point at which a person may leave the study, or may depart from a plan of
+        treatment. The start is one step. Each visit then gives a step for its event column, if it
+        has one. It gives a further step for its covariates and treatment, if it has either.
         """
         steps = [Step(place="the start")]
         columns: list[LaterColumn] = []
@@ -95,15 +95,18 @@ class WideVisitsLayout(PlainLayout):
                 columns += columns_of_role(visit.treatment, kind="treatment", step=len(steps))
             if visit.covariates or visit.treatment:
                 steps.append(Step(place=place, history=history, treatment=visit.treatment))
-            # The visit's last step carries its label in the printed table of visits.
+            # Label the latest step with the visit's number, for the printed table of visits.
             steps[-1] = replace(steps[-1], label=str(number))
         return steps, columns
 
 
-def _note_reading(rows: Parts[Rows], attendance: Attendance, findings: Findings) -> None:
+def _note_how_blanks_were_read(
+    rows: Parts[Rows], attendance: Attendance, findings: Findings
+) -> None:
     """Add notes to the fit on how the table's blanks were read.
 
-    One note counts the people whose follow-up ended early in the event.
+    One note counts the people whose follow-up ended early because they had the event, such as
+    death.
 
     Blanks are also how we tell that a person has left. But a column such as age may be filled in
     even for people who have left, and is then no sign of attendance. A second note names any such

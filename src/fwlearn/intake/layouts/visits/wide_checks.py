@@ -1,7 +1,7 @@
 """Check that a wide table's later columns are filled in for those who came, and for nobody else.
 
-A step is the start of the study, a visit, or the point just before a visit at which its event
-column, such as death, is recorded.
+A step is the start of the study, a visit, or a check for an event, such as death, that comes just
+before a visit.
 """
 
 from functools import partial
@@ -26,7 +26,11 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT
 
 
 def check_treatments(rows: Parts[Rows], attendance: Attendance) -> None:
-    """Refuse a treatment that is blank for someone who stayed, or filled in for those who left."""
+    """Raise an error if a later treatment's column disagrees with who was still in the study.
+
+    One error is a blank treatment for anyone who stayed. The other is a pattern of treatments that
+    seem to have been filled in for people who had left.
+    """
     # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
     treatments = [column for column in attendance.columns if column.kind == "treatment"]
@@ -87,12 +91,13 @@ def _refuse_filled_treatment(
         has_treatment_recorded = (
             ~np.isnan(treatment.values(part)) & part[EVENT_FREE][:, treatment.step]
         )
-        stayed = part[PRESENT][:, treatment.step + 1]
+        stayed = part[PRESENT][:, treatment.step + 1]  # seen at the next step or later
         return two_by_two(
             is_unmeasured, has_treatment_recorded & ~stayed, has_treatment_recorded & stayed
         )
 
     counts = rows.total(count_unmeasured)
+    # The table's rows are (left, stayed), and its columns are (unmeasured, measured).
     if is_commoner_in_first(counts):
         raise DataError(
             f"The treatment {name!r} is recorded in {counts[0, 0]:,} rows that had left, with "
@@ -101,15 +106,15 @@ def _refuse_filled_treatment(
 
 
 def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: Findings) -> None:
-    """Warn of a later covariate that seems to repeat its last value for people who had left.
+    """Warn if a visit's covariate seems to have been copied forward for people who had left.
 
-    The sign is that it equals a covariate of the visit before far more often among those who lack
-    an outcome than among the others.
+    The people who left are those who lack an outcome. The sign of copying is that their value
+    repeats one from the previous visit far more often than other people's values do.
     """
     covariates = [column for column in attendance.columns if column.kind == "covariate"]
     # This has no rows, and serves only to look up the columns' names.
     template = rows.from_first_piece(lambda part: part.take(np.arange(0)))
-    counts_by_pair = rows.total(partial(_count_ties, covariates))
+    counts_by_pair = rows.total(partial(_count_repeated_values, covariates))
     for (column, earlier_name), counts in counts_by_pair.items():
         # `counts` is [[lost and equal, lost and unequal], [others equal, others unequal]].
         share_of_lost, share_of_others = counts[:, 0] / np.maximum(counts.sum(axis=1), 1)
@@ -127,14 +132,20 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
             )
 
 
-def _count_ties(covariates: list[LaterColumn], part: Rows) -> dict[tuple[LaterColumn, str], Array]:
+def _count_repeated_values(
+    covariates: list[LaterColumn], part: Rows
+) -> dict[tuple[LaterColumn, str], Array]:
     """Count how often each later covariate equals each covariate of the visit before.
 
-    Many such ties among people who dropped out suggest that their last values were copied forward.
+    Many such repeats among people who dropped out suggest that their last values were copied
+    forward.
 
     Each key of the result pairs a later covariate with an earlier one's name. Its value holds the
     counts [[lost and equal, lost and unequal], [others equal, others unequal]], where the lost are
     the people who lack an outcome.
+
+    A person is counted only if their later value is recorded and is neither 0 nor 1. People who
+    have already had the event, such as death, are left out.
     """
     is_lost = ~observed(part)
     counts = {}
