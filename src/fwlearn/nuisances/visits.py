@@ -49,10 +49,11 @@ def _learn_for_each_plan(
     """Regress each plan's `targets` on `inputs`, among the plan's rows in `is_member`.
 
     `is_member` and `targets` have the shape (plans, n). The result is a function from covariates to
-    predictions of that shape. If no row belongs to both plans, the plans are treated as the two
-    arms of a treatment, whose models may share what they learn (`learn_arms`). Otherwise each is
-    fitted separately, and a plan with fewer than two members predicts the mean over all plans'
-    members.
+    predictions of that shape.
+
+    Two plans with at least two members each, and no member in common, are fitted as the two arms of
+    a treatment (`learn_arms`). In any other case each plan is fitted separately. A plan with fewer
+    than two members predicts the mean target over all plans' members.
     """
     has_two_usable_plans = len(is_member) == 2 and is_member.sum(axis=1).min() > 1
     if has_two_usable_plans and not is_member.all(axis=0).any():
@@ -76,7 +77,7 @@ def _learn_for_each_plan(
 def _predict_for_members(model: ByPlan, x: Array, is_member: Array, otherwise: float) -> Array:
     """Predict under each plan for the rows that `is_member` (plans, n) marks for that plan.
 
-    The result has the same shape, and is `otherwise` wherever `is_member` is false.
+    The result has the shape (plans, n). Its unmarked entries hold the value `otherwise`.
     """
     predictions = np.full(is_member.shape, otherwise)
     in_any = is_member.any(axis=0)
@@ -86,15 +87,15 @@ def _predict_for_members(model: ByPlan, x: Array, is_member: Array, otherwise: f
 
 
 class Transition(NamedTuple):
-    """A transition is one thing that a follower must do at a step: take the treatment, or stay.
+    """A transition is either taking a plan's treatment at one step, or staying in the study.
 
-    A follower is a row that has so far kept to a plan, which is a sequence of treatments. A step is
-    a point in follow-up, such as a visit.
+    A plan is a sequence of treatments. A step is a point in follow-up, such as a visit. A row must
+    make every transition to complete a plan.
 
-    step: the step at which it happens.
-    is_treatment: whether it is taking the treatment.
+    step: the step at which the transition happens.
+    is_treatment: True for taking the treatment, and False for staying in the study.
     at_risk (plans, n): the rows that have kept to each plan until then, and are still followed.
-    succeeded (plans, n): the rows that did it. Only the entries of those at risk are read.
+    succeeded (plans, n): the rows that made the transition. Only rows at risk are read.
     """
 
     step: int
@@ -133,8 +134,7 @@ def _transitions(rows: Rows) -> list[Transition]:
     in the study. The first treatment is left out, since the propensity score models it.
     """
     schedule = schedule_of(rows)
-    # This is (plans, steps + 1, n): whether a row reached each step, and lastly the outcome, on the
-    # plan.
+    # This is (plans, steps + 1, n): whether a row kept to the plan up to each step, and to the end.
     followed = schedule.has_followed(rows)
     # This is (plans, steps, n): whether a row's treatment at that one step was the plan's.
     agrees = schedule.agrees(rows)
@@ -176,7 +176,7 @@ class _TransitionModel:
 
     step: the step at which the transition happens.
     is_treatment: True for taking the treatment, and False for staying in the study.
-    predict: the function from the rows' history to their chances (plans, n) of making it.
+    predict: maps the rows' history to their chances of making the transition, as (plans, n).
     overlap_thresholds (plans, 1): the chance below which overlap counts as poor.
     """
 
@@ -188,7 +188,7 @@ class _TransitionModel:
 
 @dataclass(frozen=True)
 class _FittedChances:
-    """This predicts the chances of keeping to each plan, from one training fold's models.
+    """This predicts the chances of keeping to each plan, from models fitted to the training rows.
 
     A transition is one thing that a plan's followers must do at a step: take the treatment, or stay
     in the study.
@@ -229,7 +229,7 @@ class _FittedChances:
         lower_bounds (transitions * plans,): the least value allowed for each fitted chance. The
             first transition's bounds, one for each plan, come first.
 
-        The result has four arrays:
+        The result is a dict of four arrays, under these keys:
 
         CHANCES (n, plans, steps): the chance of both taking the treatment and staying in the study.
         STAYING (n, plans, steps): the chance of staying in the study, having taken the treatment.
@@ -238,31 +238,49 @@ class _FittedChances:
 
         The chance of the study's first treatment is left out, since the propensity score models it.
         """
-        # `divisors` pairs each fitted chance with an event, which is 1 if the row made the
-        # transition.
-        fitted, events = np.swapaxes(self.divisors(rows), 0, 1)  # Each is (transitions * plans, n).
-        clipped = (fitted < lower_bounds[:, None]) & (events == 1)
+        # Each of these two is (transitions * plans, n).
+        fitted, made_transition = np.swapaxes(self.divisors(rows), 0, 1)
+        clipped = (fitted < lower_bounds[:, None]) & (made_transition == 1)
         shape = (len(self.models), self.plan_count, len(rows))  # (transitions, plans, n)
         truncated = np.clip(fitted, lower_bounds[:, None], 1).reshape(shape)
-        untruncated = fitted.reshape(shape)
-
-        # A step's chance is the product over its transitions: the treatment, then staying.
-        chances = np.ones((len(rows), self.plan_count, len(self.schedule.steps)))
-        staying = np.ones(chances.shape)
-        lacks_overlap = np.zeros(chances.shape, bool)
-        for position, model in enumerate(self.models):
-            chances[..., model.step] *= truncated[position].T
-            if not model.is_treatment:
-                staying[..., model.step] = truncated[position].T
-            # Rows that failed the transition are checked too, since a row with no chance always
-            # fails.
-            lacks_overlap[..., model.step] |= (untruncated[position] < model.overlap_thresholds).T
+        chances, staying = self._chances_by_step(truncated)
         return {
             CHANCES: chances,
             STAYING: staying,
             CLIPPED + self.name: clipped.any(axis=0),
-            LACKS_OVERLAP + self.name: lacks_overlap,
+            LACKS_OVERLAP + self.name: self._lacks_overlap(fitted.reshape(shape)),
         }
+
+    def _chances_by_step(self, by_transition: Array) -> tuple[Array, Array]:
+        """Return the chances of getting through each step, and the chances of staying in the study.
+
+        To get through a step, a row must take any treatment that is due and then stay in the study.
+        Each result has the shape (n, plans, steps).
+
+        by_transition (transitions, plans, n): each row's chance of making each transition.
+        """
+        _, plan_count, row_count = by_transition.shape
+        getting_through = np.ones((row_count, plan_count, len(self.schedule.steps)))
+        staying = np.ones(getting_through.shape)
+        for model, chances in zip(self.models, by_transition, strict=True):
+            getting_through[..., model.step] *= chances.T
+            if not model.is_treatment:
+                staying[..., model.step] = chances.T
+        return getting_through, staying
+
+    def _lacks_overlap(self, by_transition: Array) -> Array:
+        """Mark the steps at which a row's chance of a transition is so low that overlap is poor.
+
+        The result has the shape (n, plans, steps). A row is marked whether or not it made the
+        transition.
+
+        by_transition (transitions, plans, n): each row's untruncated chance of each transition.
+        """
+        _, plan_count, row_count = by_transition.shape
+        lacks_overlap = np.zeros((row_count, plan_count, len(self.schedule.steps)), bool)
+        for model, chances in zip(self.models, by_transition, strict=True):
+            lacks_overlap[..., model.step] |= (chances < model.overlap_thresholds).T
+        return lacks_overlap
 
 
 def _final_weights(adherence: Adherence, plan: int, rows: Rows) -> Array:
@@ -304,8 +322,8 @@ class AdherenceChances(Nuisance):
     def traits(self) -> Traits:
         """Return what the engine must know: the user's estimators, and the counts of followers.
 
-        `fixed_choice` is the engine's slot for a value found before cross-fitting. The score reads
-        the counts from there, to choose where to truncate its weights.
+        The counts go in the field `Traits.fixed_choice`. The score reads that field to choose where
+        to truncate its weights.
         """
         return Traits(
             user_models=[self.treatment_model, self.response_model],
@@ -313,33 +331,37 @@ class AdherenceChances(Nuisance):
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Return a copy that counts each plan's followers at each step, in the whole study.
+        """Return a copy of this nuisance with `follower_counts` filled in from the whole study.
 
         This runs once, before cross-fitting. The counts decide where the weights are truncated.
         """
         return replace(self, follower_counts=schedule_of(rows).has_followed(rows).sum(axis=2))
 
     def extra_columns(self, rows: Rows) -> dict[str, Array]:
-        """Return an extra column for the rows, which says which plans each one kept to.
+        """Mark which plans each row kept to for as long as the row was in the study.
 
-        A plan says which treatment to give at each visit. If treatment is given only at the start,
-        and the plans differ there, a row's arm already gives its plan, and nothing is returned.
+        The result maps the key `PLAN` to a boolean array of shape (n, plans).
+
+        The result is empty if a row's arm already gives its plan. That happens when treatment is
+        given only at the start, and the plans differ there.
         """
         schedule = schedule_of(rows)
-        # `first_arms` has the first treatment of the control plan and of the treated plan. The
-        # treated plan's is always coded 1.
-        start_alike = schedule.first_arms == (1, 1)
-        if schedule.has_later_treatments or start_alike:
+        # `first_arms` has each plan's first treatment. A treatment that both share is coded 1.
+        plans_start_alike = schedule.first_arms == (1, 1)
+        if schedule.has_later_treatments or plans_start_alike:
             return {PLAN: schedule.plans_kept_to(rows)}
         return {}
 
     def _learn(self, train: Rows, transition: Transition) -> ByPlan:
-        """Learn, for each plan, the chance of taking its treatment at one step, or of staying.
+        """Learn, for each plan, the chance of taking its treatment or of staying in the study.
 
-        `transition` says which of those it is. Fits at several horizons have the same transitions
-        up to the shorter horizon, so each model is cached and learned only once.
+        transition: names one step, and says whether the treatment or staying is to be modelled.
+            It also marks the rows that were at risk, and the rows that succeeded.
+
+        The model is cached, so that fits at several horizons can share it.
         """
-        if transition.succeeded[transition.at_risk].all():
+        nobody_failed = transition.succeeded[transition.at_risk].all()
+        if nobody_failed:  # Predict a chance of 1, with no model.
             return partial(_certain, len(self.labels))
         schedule = schedule_of(train)
         model = self.treatment_model if transition.is_treatment else self.response_model
@@ -359,9 +381,9 @@ class AdherenceChances(Nuisance):
         There is a model for each transition. A transition is one yes/no event at one step: taking
         the treatment, or staying in the study.
 
-        The result predicts the probabilities for new rows. The weights divide by them, so they are
-        called divisors, and each has a lower bound. The bounds start near zero, and the engine
-        raises them after cross-fitting.
+        The result predicts the probabilities for new rows. To truncate large weights, each model's
+        probabilities have a lower bound under each plan. The bounds start near zero, and their
+        final values are chosen after cross-fitting.
         """
         models = [
             _TransitionModel(
@@ -396,7 +418,7 @@ class AdherenceChances(Nuisance):
         # A weight is ignored after an event that ends the row's follow-up, such as death.
         is_event_free = rows[EVENT_FREE].T  # (steps, n)
         was_ever_truncated = (truncated & is_event_free).any(axis=1)
-        # This class predicted these flags. Estimands declare it under the name "following".
+        # The key ends with this nuisance's name, which is "following".
         lacks_overlap = rows[f"{LACKS_OVERLAP}following"]  # (n, plans, steps)
         followed = adherence.followed  # (plans, steps + 1, n)
         # A plan was finished by at least two independent units if its finishers' least and greatest
@@ -432,14 +454,16 @@ class AdherenceChances(Nuisance):
 
 
 def _means_at_step(model: ByPlan, step: int, rows: Rows, x: Array, reached: Array) -> Array:
-    """Predict the outcome (plans, n) under each plan, from what is known of each row at one step.
+    """Predict the outcome under each plan, from what is known of each row at one step.
+
+    The result has the shape (plans, n).
 
     model: that step's fitted regression.
     x (n, p): the rows' covariates at that step.
-    reached (plans, n): whether each row reached the step on each plan.
+    reached (plans, n): whether each row had kept to each plan up to the step.
 
     If an event such as death has ended a row's follow-up, the row gets its known outcome. Any other
-    row gets 0 under a plan on which it did not reach the step.
+    row gets 0 under a plan that it had already left.
     """
     is_event_free = rows[EVENT_FREE][:, step]  # (n,)
     fitted = _predict_for_members(model, x, reached & is_event_free, otherwise=0.0)
@@ -454,7 +478,7 @@ class SequentialMeans(Nuisance):
     "outcome_0" and "outcome_1" for the two plans, or as "outcome" if there is one plan.
 
     has_treatment: whether two plans of treatment are compared.
-    model: a wrapper whose `estimator` is the user's regressor, or None for the default learner.
+    model: None for the default learner. Otherwise `model.estimator` is the user's regressor.
     """
 
     has_treatment: bool
@@ -464,8 +488,9 @@ class SequentialMeans(Nuisance):
     def traits(self) -> Traits:
         """Return what the engine must know: the user's regressor, and the nuisances to fit first.
 
-        The regression targets here contain inverse probability weights. So the chances of keeping
-        to a plan ("following") and any propensity of the first treatment must be predicted first.
+        The regression targets here are doubly robust pseudo-outcomes, whose weights need two other
+        nuisances. "propensity" is the chance of the first treatment, if the study has a treatment.
+        "following" is the chance of keeping to a plan from then on.
         """
         return Traits(
             user_models=[self.model],
@@ -497,14 +522,15 @@ class SequentialMeans(Nuisance):
         schedule = schedule_of(train)
         step_count = len(schedule.steps)
         adherence = Adherence.of(train)
-        # This is (plans, steps + 1, n): whether a row reached each step, and lastly the outcome, on
-        # each plan.
+        # This is (plans, steps + 1, n): whether a row kept to the plan up to each step, and to the
+        # end.
         followed = adherence.followed
         means = np.zeros((schedule.plan_count, step_count, len(train)))
         models: dict[int, ByPlan] = {}
         for step in reversed(range(step_count)):
             history = schedule.history(train, step)
             targets = adherence.pseudo_outcomes(means, step + 1)  # (plans, n)
+            # After an event such as death, a row's outcome is known and needs no regression.
             is_event_free = train[EVENT_FREE][:, step]  # (n,)
             got_through = followed[:, step + 1] & is_event_free  # (plans, n)
             targets_are_binary = np.isin(targets[got_through], (0, 1)).all()
@@ -521,10 +547,11 @@ class SequentialMeans(Nuisance):
 
         `name` is the nuisance's name, and `models` maps each step to its fitted regression.
 
-        The output `MEANS` (n, plans, steps) has all the predictions. Each plan's predictions at the
-        start of the study (n,) are also an output, under a key such as "outcome_0".
+        The result is a dict. Under the key `MEANS` are all the predictions, as (n, plans, steps).
+        Under a key such as "outcome_0" are one plan's predictions at the first step, as (n,).
         """
-        reached = schedule.has_followed(rows)  # (plans, steps + 1, n)
+        # reached[plan, step, row] says whether the row had kept to the plan up to that step.
+        reached = schedule.has_followed(rows)
         by_step = [  # Each entry is (plans, n).
             _means_at_step(
                 models[step], step, rows, schedule.history(rows, step).x, reached[:, step]
@@ -541,10 +568,10 @@ class SequentialMeans(Nuisance):
         # If an earlier event, such as death, settled a row's outcome, the last model skips it.
         is_event_free_at_last_step = rows[EVENT_FREE][:, -1]  # (n,)
         is_predicted = completed_plan & is_event_free_at_last_step
-        # A row that completed both plans is listed twice.
-        _, finishers = np.nonzero(is_predicted)
+        # List the (plan, row) pairs to assess. A row that completed both plans is in two pairs.
+        plans, finishers = np.nonzero(is_predicted)
         if len(finishers) > 1:
             means = fitted_means_of(rows)  # (plans, steps, n)
-            fitted = means[:, -1][is_predicted]
+            fitted = means[plans, -1, finishers]
             y = rows["y"][finishers]
             findings.held_out_fit(name, y, fitted, rows.weight[finishers], rows.unit[finishers])

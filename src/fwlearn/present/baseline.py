@@ -40,9 +40,9 @@ def baseline_table(baseline: Baseline) -> pd.DataFrame:
     if baseline.target is not None:
         table[["target", "target_sd", "target_missing"]] = baseline.target
     if baseline.quartiles is not None and not np.isnan(baseline.quartiles).all():
-        for arm_or_target, quartiles in zip(
-            GROUPS, np.swapaxes(baseline.quartiles, 0, 1), strict=False
-        ):
+        # This is (groups, lines, 3). The groups are the two arms, then the target if there is one.
+        quartiles_by_group = np.swapaxes(baseline.quartiles, 0, 1)
+        for arm_or_target, quartiles in zip(GROUPS, quartiles_by_group, strict=False):
             table[[f"{arm_or_target}_{name}" for name in QUARTILES]] = quartiles
     counts = [name for name in table if name.endswith(("missing", "rows"))]
     return table.astype(dict.fromkeys(counts, int))
@@ -55,8 +55,8 @@ class _PrintedColumn(NamedTuple):
 
     name: its heading.
     size_text: its number of rows, as text. It is empty if that is not known.
-    lines: the fit's whole baseline table, which has the statistics of all its arms.
-    key: "control", "treated" or "target". The names of its columns in `lines` start with this.
+    lines: a data frame of the statistics of all the fit's arms, with a row for each printed line.
+    key: "control", "treated" or "target". It picks out statistics in `lines`, such as "treated_sd".
     """
 
     name: str
@@ -141,7 +141,9 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
     sizes_are_known = bool(columns[0].size_text)
     if sizes_are_known:
         sizes = [column.size_text for column in columns]
-        printed_rows.append([result.wording.units, *sizes, "", ""])
+        label = result.wording.units  # This is a noun, such as "rows".
+        no_differences = ["", ""]
+        printed_rows.append([label, *sizes, *no_differences])
     for _, covariate_lines in lines.groupby("column", sort=False):
         printed_rows += _covariate_rows(result, covariate_lines, columns, treated)
 
@@ -158,9 +160,12 @@ def _covariate_rows(
 ) -> list[list[str]]:
     """Write one covariate's part of the table, ending with a count of any missing values.
 
-    covariate_lines: its lines of the baseline table, which are one for each level or a single one.
+    Each printed row has a label, a summary for each of `columns`, and the standardised mean
+    differences before and after weighting.
+
+    covariate_lines: the covariate's statistics, in one line or in a line for each level.
     columns: all the printed columns that describe an arm or the target population.
-    treated: those of them that are treated arms, whose differences from the control are shown.
+    treated: the printed columns of the treated arms, whose differences from the control are shown.
     """
     printed_rows = []
     for position, line in covariate_lines.iterrows():
@@ -192,7 +197,8 @@ def _caption(result: Result, baseline: Baseline, kinds: pd.Series) -> str:
         f"Values are {shown_as}, and leave out any missing values. The last two columns are "
         "standardised mean differences from the control arm, before and after weighting."
     )
-    if sum(baseline.arm_rows) > result.study.rows:
+    some_units_are_in_both_arms = sum(baseline.arm_rows) > result.study.rows
+    if some_units_are_in_both_arms:
         caption += " A unit that is a control until its own start counts in both arms."
     if result.study.weighted:
         caption += " Means, medians and percentages use the sampling weights."
@@ -244,7 +250,8 @@ def _description(column: _PrintedColumn, position: int) -> str:
             return f"{mean:.1%}"
         return f"{count:,.0f} ({mean:.1%})"
 
-    # The spread sets the rounding, alike in all arms. For example, an SD of 12 gives one decimal.
+    # All arms are rounded at the second significant digit of `precision`. For example, an SD of 12
+    # gives a precision of 3.0, and so one decimal.
     larger_sd = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"]))
     precision = larger_sd / 4
     has_quartiles = f"{key}_median" in line
@@ -260,8 +267,10 @@ def _quartiles_text(line: pd.Series, key: str, fallback_precision: float) -> str
     """Write "median [Q1 to Q3]" for one `line` of the baseline table.
 
     key: whose quartiles to write, which is "control", "treated" or "target".
-    fallback_precision: what sets the rounding if the control arm's interquartile range is zero.
-        Otherwise a quarter of that range sets the rounding.
+    fallback_precision: the precision to use if the control arm's interquartile range is zero.
+
+    The usual precision is a quarter of that range, so that all arms are rounded alike. Values are
+    rounded at the precision's second significant digit: a precision of 2.5 gives one decimal.
     """
     control_iqr = line["control_q3"] - line["control_q1"]
     precision = control_iqr / 4 or fallback_precision
@@ -276,8 +285,8 @@ def _value_text(value: float, kind: str, precision: float) -> str:
 
     kind: the kind of covariate. A "date" is written as a date, and a "year" with no decimals. A
         "skewed" covariate's value has no decimals if it is a whole number.
-    precision: what sets the rounding of any other value. With 0.05, the value is rounded to three
-        decimals, which is the second significant digit of 0.050.
+    precision: a measure of the covariate's spread. Any other value is rounded at the second
+        significant digit of this number. For example, a precision of 0.25 gives two decimals.
     """
     if np.isnan(value):
         return ""

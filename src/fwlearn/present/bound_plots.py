@@ -49,7 +49,9 @@ class BoundsPicture(Picture):
     def _strength_label(self, share: float) -> str:
         """Write the legend's label for a confounder with `share` times the stated strength.
 
-        A factor on the odds is raised to the power `share`. So half the strength of 9 is 3.
+        The strength is stated in one of two ways. `view.odds` is a factor on the odds of treatment,
+        and is raised to the power `share`: half the strength of 9 is 3. `view.r2` is the shares of
+        variance explained in the outcome and in the weights, and is multiplied by `share`.
         """
         if self.view.r2 is None and self.view.odds:
             return f"odds off by {self.view.odds**share:.3g}"

@@ -48,9 +48,10 @@ def sensitivity_text(view: BoundsView) -> str:
     interval = _range_text(scale * average.lower, scale * average.upper, precision=std_error)
     estimate = number(scale * result.average.estimate, precision=std_error)
     question = Heading(f"How far could hidden confounding move the {result.wording.quantity}?")
+    without_confounder = f"With none it is {estimate}."
     lines = [
         f"Suppose that a hidden confounder {_strength_words(view)}.",
-        f"The average is then from {bounds} (95% interval {interval}). With none it is {estimate}.",
+        f"The average is then from {bounds} (95% interval {interval}). {without_confounder}",
     ]
     return rendered([question, lines, _bounds_table(view)], "text")
 
@@ -89,8 +90,10 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
 def _bounds_texts(numbers: Array) -> list[str]:
     """Write four texts for one point of the curve: its estimate, bounds, interval and band.
 
-    `numbers` is the point's row of the table of bounds, without the `by` columns. The standard
-    error is not written, and only sets the rounding.
+    numbers (8,): the estimate, its standard error, the two bounds under confounding, the two ends
+        of the interval around the bounds, and the two ends of the band around the bounds.
+
+    The standard error only sets the rounding.
     """
     estimate, std_error, least, most, lower, upper, band_lower, band_upper = numbers
     if np.isinf(std_error):
@@ -164,12 +167,13 @@ def _robustness_value_sentence(
     """Say how much variance a hidden confounder must explain to move the average to no effect.
 
     r2: the share of variance that moves the estimate to no effect (the robustness value).
-    r2_interval: the share at which the confidence interval first includes no effect. It is 0 if the
-        interval includes no effect already.
+    r2_interval: the share at which the confidence interval first reaches the null value. It is 0 if
+        the interval includes the null value already.
     confounds_response: True if the confounding is of non-response (missing outcomes), and False if
         it is of the treatment.
     """
-    null = "no effect" if result.wording.null_value is not None else "0"
+    estimand_is_an_effect = result.wording.null_value is not None  # A mean has no null value.
+    null = "no effect" if estimand_is_an_effect else "0"
     text = (
         f"To move the average to {null}, a hidden confounder would have to explain "
         f"{_share_text(r2)} of the variance left in both the outcome and "
@@ -213,7 +217,8 @@ def _benchmark_sentence(
     columns = [name]
     # `name` is either one column, or the user's name for a set of columns. One column is measured
     # together with any columns that nearly duplicate it, so the sentence names them too.
-    if name in benchmark.columns:
+    names_one_column = name in benchmark.columns
+    if names_one_column:
         columns += [column for column in benchmark.columns if column != name]
     verdict = _benchmark_verdict(benchmark, r2, confounds_response)
     return f"A hidden one as strong as {_columns_text(result, columns)} {verdict}"
@@ -230,11 +235,10 @@ def _benchmark_verdict(benchmark: Benchmark, r2: float, confounds_response: bool
     r2: the robustness value. A confounder that explains this share of each would move the estimate
         to no effect.
     """
-    # The squared bias is proportional to outcome * treatment / (1 - treatment). At the robustness
-    # value that is r2**2 / (1 - r2). Both are multiplied by 1 - r2 for the comparison.
-    squared_strength = (
-        benchmark.outcome * benchmark.treatment * (1 - r2) / (1 - benchmark.treatment)
-    )
+    outcome_r2, weights_r2 = benchmark.outcome, benchmark.treatment
+    # This is proportional to the squared bias. It equals r2**2 when both shares equal r2, which is
+    # just enough to explain the estimate away.
+    squared_strength = outcome_r2 * weights_r2 * (1 - r2) / (1 - weights_r2)
     if squared_strength >= r2**2:
         verdict = "could"
     elif squared_strength / TUNING.nearly_strong_enough**2 >= r2**2:
@@ -268,7 +272,7 @@ def _confounded_event(confounds_response: bool) -> str:
 
 
 def _confounded_weights(confounds_response: bool) -> str:
-    """Name the inverse-probability weights that a hidden confounder bears on, for a sentence.
+    """Return the phrase "the response weights" or "the treatment weights".
 
     `confounds_response` is True if the confounding is of non-response (missing outcomes), and False
     if it is of the treatment.
@@ -301,7 +305,7 @@ def _factors_text(for_estimate: float, for_interval: float) -> str:
     the odds of treatment.
 
     An example is "2.10 (1.35 for the interval)". The brackets are left out if `for_interval` is 1,
-    which means that the interval includes no effect even without confounding.
+    which means that the interval includes the null value even without confounding.
     """
     text = _factor_text(for_estimate)
     if for_interval > 1:

@@ -40,7 +40,8 @@ def draw_curves(picture: Picture) -> Axes:
     else:
         panels = picture.make_panels(1)
         (ax,) = panels
-        if not estimates_drawn(ax):
+        is_first_fit_on_axes = not estimates_drawn(ax)
+        if is_first_fit_on_axes:
             _draw_histogram(ax, picture.result, picture.columns[name])
         for title, table in groups:
             label = ", ".join(text for text in (picture.label, title) if text)
@@ -133,7 +134,8 @@ def _draw_spikes(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, colour
         ax.vlines(x, lower, upper, linewidth=layer.width, **style, **for_legend)
     ax.plot(x, table["estimate"], "o", **style)
 
-    # Matplotlib does not make room for shifted artists by itself.
+    # Matplotlib's autoscaling ignores what is drawn with the shifted transform. So the axis limits
+    # are extended here to cover each spike's band.
     band_ends = []
     for value, lower, upper in zip(x, table["band_lower"], table["band_upper"], strict=True):
         band_ends += [(value, end) for end in (lower, upper) if np.isfinite(end)]

@@ -47,12 +47,12 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
 
     Return None if there is nothing to draw.
 
-    shown: whether the figure is for the screen.
+    shown: True to register the figure with pyplot for display. False if it will only be saved.
     asked: whether the user asked for this figure. The histogram of a known probability that is the
         same for all rows is usually left out. It is kept if the user asked and there is no balance
         panel to show.
     """
-    balance = _main_comparison(result)
+    balance = _main_comparison(result)  # These are the rows of the balance table to plot.
     has_balance = len(balance) > 0
     histograms = result.histograms
     if result.study.known and (has_balance or not asked):
@@ -70,9 +70,11 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
     subfigures = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     panels = [subfigure.add_subplot() for subfigure in subfigures]
 
-    for ax, (probability, counts) in zip(panels, histograms.items(), strict=False):
-        titled_counts = {_with_title(rows_name, result): bins for rows_name, bins in counts.items()}
-        _draw_histograms(ax, _with_title(probability, result), titled_counts)
+    # Each probability has bin counts for several groups of rows, such as the two arms.
+    # `_with_title` replaces a column's name by the user's label for that column.
+    for ax, (probability_name, by_group) in zip(panels, histograms.items(), strict=False):
+        titled_counts = {_with_title(group, result): bins for group, bins in by_group.items()}
+        _draw_histograms(ax, _with_title(probability_name, result), titled_counts)
     if has_balance:
         _draw_balance(panels[-1], balance, result)
     for ax in panels:

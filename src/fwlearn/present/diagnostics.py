@@ -28,7 +28,8 @@ def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
             entry = entry.sort_values("before", key=abs, ascending=False)
             if len(entry) > TUNING.max_balance_rows:
                 name += f" (the {TUNING.max_balance_rows} least balanced of {len(entry)})"
-                # The rows are chosen by imbalance before or after weighting, and keep their order.
+                # Each covariate is judged by the worse of its imbalances before and after
+                # weighting.
                 entry = entry[entry.index.isin(least_balanced(entry))]
         tables[name] = entry
     return tables

@@ -79,12 +79,15 @@ def _axis_limits(table: pd.DataFrame, units: Array) -> tuple[float, float] | Non
     # Only the bands of event times with many treated units decide the limits.
     has_many_units = units >= TUNING.thin_event_share * units.max()
     limits = readable_range(estimate[has_many_units], lower[has_many_units], upper[has_many_units])
-    if limits is None:
+    if limits is None:  # None of these bands is so wide that it needs cutting.
         limits = (lower[has_many_units].min(), upper[has_many_units].max())
     low = min(limits[0], estimate.min())
     high = max(limits[1], estimate.max())
     # Leave the axis whole unless cutting it would magnify the estimates enough to matter.
-    if TUNING.min_gain_from_cutting * (high - low) >= upper.max() - lower.min():
+    whole_span = upper.max() - lower.min()
+    cut_span = high - low
+    min_magnification = TUNING.min_gain_from_cutting
+    if whole_span <= min_magnification * cut_span:
         return None
     padding = (high - low) / 20
     return low - padding, high + padding

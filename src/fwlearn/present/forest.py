@@ -113,7 +113,8 @@ class Forest:
         """Return the titles of the columns: each arm's counts, the estimate and the p-value."""
         wording = self.result.wording
         estimate = value_header(wording)
-        tested = "a difference" if wording.null_value is None else "interaction"
+        estimand_is_an_effect = wording.null_value is not None  # A mean has no null value.
+        tested = "interaction" if estimand_is_an_effect else "a difference"
         return [
             *self._count_headers(),
             f"{estimate}\n({100 * self.level:g}% interval)",
@@ -125,8 +126,8 @@ class Forest:
         counts = self.sections[0].counts
         if counts is None:
             return []
-        # The last axis holds the numbers of rows and of events. If the outcome is not an event, the
-        # number of events is NaN.
+        # `counts` is (groups, arms, 2), with the numbers of rows and of events. If the outcome is
+        # not an event, the number of events is NaN.
         _, arm_count, _ = counts.shape
         counted = "rows" if np.isnan(counts).any() else "events / rows"
         if arm_count == 1:
@@ -159,8 +160,8 @@ class Forest:
         # Every line is rounded alike, to suit the typical margin of error.
         margins = pd.concat([table["estimate"] - table["lower"] for table in (*tables, overall)])
         margins = margins[np.isfinite(margins) & (margins > 0)]
-        # Half the smallest margin is about the overall estimate's standard error. So the overall
-        # line has at least as many digits as it has in the summary.
+        # Half the smallest margin is about the overall standard error, by which the fit's summary
+        # is rounded. Taking the minimum shows at least as many digits as the summary does.
         precision = min(margins.median(), margins.min() / 2)
 
         lines = []
@@ -200,7 +201,8 @@ class Forest:
             [label.ljust(width), *line.counts, line.estimate, line.p_value]
             for label, line in zip(labels, [*lines, overall], strict=True)
         ]
-        # A table's header has one line, so what the arms' columns count goes in a note.
+        # A text table's headers have one line. A count header's second line, such as
+        # "events / rows", is given in a footnote instead.
         *count_headers, estimate_header, p_header = self.headers
         headers = [
             "",

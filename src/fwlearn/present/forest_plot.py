@@ -71,7 +71,7 @@ def _draw_column(
     """Draw a right-aligned column of text, with its header, outside the plotting area.
 
     positions: the vertical position of each text.
-    side: LEFT or RIGHT, for the edge of the Axes beside which the column goes.
+    side: LEFT (0) or RIGHT (1), the x coordinate of the Axes' edge beside which the column goes.
     start: the width, in points, that earlier columns already take up beside that edge.
 
     Return the width taken up once this column is added, which is the next column's `start`.
@@ -79,6 +79,7 @@ def _draw_column(
     header = "\n".join(wrapped(part, 22) for part in header.split("\n"))
     width = max(_text_width(header, bold=True), *map(_text_width, texts))
     end = start + COLUMN_GAP + width
+    # This is the distance from the Axes' edge to the column's right edge, where texts are aligned.
     offset = end if side == RIGHT else -start - COLUMN_GAP
     style: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": FONT_SIZE}
     ax.annotate(header, (side, 1), (offset, 3), "axes fraction", weight="bold", **style)
@@ -92,19 +93,21 @@ def _draw_column(
 
 
 def _draw_labels(
-    ax: Axes, labels: list[str], is_bold: Array, positions: Array, start: float
+    ax: Axes, labels: list[str], is_bold: Array, positions: Array, width_used: float
 ) -> float:
     """Draw the names of the headings and groups, as the leftmost column of the forest plot.
 
-    `start` is the width, in points, that the columns of counts take up to the left of the Axes.
-    Return that width with the names added.
+    Return the total width, in points, of everything that is then to the left of the Axes.
+
+    positions: the vertical position of each label.
+    width_used: the width, in points, that the columns of counts already take up there.
     """
     indents = [0 if bold else GROUP_INDENT for bold in is_bold]
     width = max(
         _text_width(label, bold) + indent
         for label, bold, indent in zip(labels, is_bold, indents, strict=True)
     )
-    end = start + (COLUMN_GAP + width)
+    end = width_used + (COLUMN_GAP + width)
     ax.set_yticks(positions, labels, ha="left", va="center", fontsize=FONT_SIZE)
     for tick, bold, indent in zip(ax.yaxis.get_major_ticks(), is_bold, indents, strict=False):
         tick.set_pad(end - indent)
@@ -138,6 +141,7 @@ def _draw_intervals(ax: Axes, forest: Forest, lines: list[ForestLine], positions
     has_band = "band_lower" in table
     # A line's outermost limits are its band if it has one, and otherwise its interval.
     outer_columns = ["band_lower", "band_upper"] if has_band else ["lower", "upper"]
+    # The interval's columns are renamed because fillna matches columns by name.
     intervals = table[["lower", "upper"]].set_axis(outer_columns, axis=1)
     outermost = table[outer_columns].fillna(intervals)
     axis_low, axis_high = _axis_limits(table["estimate"], outermost, forest.result.wording)
@@ -175,9 +179,10 @@ def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording)
     if wording.ratio:
         with np.errstate(divide="ignore"):
             values = np.log(values)
+    centres, lower_ends, upper_ends = values
     # If a few very wide intervals would squash the others, this is a (low, high) that cuts them
     # off. Otherwise it is None, and every finite value is shown.
-    narrowed_range = readable_range(*values)
+    narrowed_range = readable_range(centres, lower_ends, upper_ends)
     must_show = list(narrowed_range or values[np.isfinite(values)])
     # No effect is at 0, since ratios are on the log scale here.
     if wording.null_value is not None or not must_show:

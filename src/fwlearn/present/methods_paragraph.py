@@ -31,13 +31,13 @@ DEFAULT_LEARNERS = (
 class _SafeguardUse(NamedTuple):
     """This records what one safeguard, such as the truncation of weights, did in one fit.
 
-    rows: how many rows it acted on.
-    effect: a sentence that says what it did.
+    row_count: how many rows it acted on.
+    sentence: a sentence that says what it did.
     fit_name: the name of the fit within a family of fits, such as "quantile 0.25".
     """
 
-    rows: int
-    effect: str
+    row_count: int
+    sentence: str
     fit_name: str
 
 
@@ -66,7 +66,8 @@ def methods_paragraph(views: Sequence[View]) -> str:
 def _estimand_sentences(views: Sequence[View]) -> list[str]:
     """Say what was estimated, from which rows, and by what method.
 
-    `views` has one view for each fit, which holds the fit's numbers.
+    A `View` holds one fit's numbers. There are several `views` if one call made several fits, such
+    as a fit for each arm or horizon.
     """
     result = views[0].result
     if is_over_time(views):
@@ -98,11 +99,14 @@ def _estimand_sentences(views: Sequence[View]) -> list[str]:
 
 
 def _missing_by_arm_sentence(results: Sequence[Result]) -> str:
-    """Say how many outcomes were missing in each arm. An arm that fits share is named once."""
+    """Write a sentence that says how many outcomes were missing in each arm.
+
+    An arm that is common to several of the `results`, such as the control, is named only once.
+    """
     missing_by_arm = {}
     for result in results:
         # The names and the counts list the arms in the same order.
-        for arm, counts in zip(result.arm_names, result.tables["counts"], strict=False):
+        for arm, counts in zip(result.arm_names, result.tables["counts"], strict=True):
             missing_by_arm[arm] = counts["outcomes_lost"]
     by_arm = listed([f"{count:,} with {arm}" for arm, count in missing_by_arm.items()])
     return f"The outcome was missing for {by_arm}."
@@ -120,7 +124,8 @@ def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
         when = " at the last horizon" if is_last_horizon else ""
         share = missing / result.study.rows
         sentences.append(f"The outcome{when} was missing for {missing:,} ({share:.1%}).")
-    # `figures` holds the fit's diagnostic numbers. It has at most one median, for all the rows.
+    # `figures` holds the fit's diagnostic numbers. The loop runs once if the fit recorded a median
+    # follow-up, and otherwise not at all.
     medians = result.figures.get("median_follow_up", {})
     for median in medians.values():
         sentences.append(
@@ -146,14 +151,16 @@ def _nuisance_sentences(result: Result) -> list[str]:
     """Say which nuisance functions were known, and how the others were estimated."""
     study = result.study
     sentences = []
-    if study.known:
+    if study.known:  # This lists the nuisances that were known and so not estimated.
         sentences.append("The propensity score was known by design, and was not estimated.")
     if _compares_plain_means(result):
         sentences.append("With nothing else to adjust for, the arms' plain means were compared.")
         return sentences
-    # A plain regression of the outcome has no covariates and no named method, and so no nuisances.
+    # A plain regression of the outcome has no nuisances. Its `method`, the text that names a causal
+    # estimator, is empty.
     is_plain_regression = not study.covariates and not result.wording.method
-    if not study.folds or is_plain_regression:
+    needed_no_cross_fitting = not study.folds
+    if needed_no_cross_fitting or is_plain_regression:
         return sentences
 
     learners = DEFAULT_LEARNERS
@@ -174,6 +181,7 @@ def _curve_sentences(result: Result) -> list[str]:
     modifiers = _covariates_text(result, [axis.name for axis in result.axes])
     # `method` names how the scores were made. It is empty for a plain regression of the outcome.
     uses_scores = bool(result.wording.method)
+    # Forster and Warmuth's estimator is least squares with each prediction shrunk by its leverage.
     uses_forster_warmuth = result.curve.smoothers[0].smooth.shrink
     has_smoother_for_each_fold = len(result.curve.smoothers) > 1
 
@@ -280,7 +288,8 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
     the figures of the fit in which it affected the most rows.
     """
     result = views[0].result
-    if not result.study.safeguards:
+    safeguards_were_switched_off = not result.study.safeguards
+    if safeguards_were_switched_off:
         return [
             "No truncation or other safeguard was applied, and intervals use the t "
             f"distribution with {result.curve.design.df:,.0f} degrees of freedom."
@@ -288,19 +297,19 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
     uses_by_safeguard: dict[str, list[_SafeguardUse]] = {}
     for view in views:
         # This table has a row for each safeguard that acted in the fit.
-        for name, (rows, effect) in view.diagnostics["adjustments"].iterrows():
-            use = _SafeguardUse(rows=rows, effect=effect, fit_name=view.fit_name)
+        for name, (row_count, sentence) in view.diagnostics["adjustments"].iterrows():
+            use = _SafeguardUse(row_count=row_count, sentence=sentence, fit_name=view.fit_name)
             uses_by_safeguard.setdefault(name, []).append(use)
 
     sentences = []
     for uses in uses_by_safeguard.values():
-        largest = max(uses, key=lambda use: use.rows)
+        largest = max(uses, key=lambda use: use.row_count)
         in_every_fit = len(uses) == len(views)
-        if in_every_fit and all(use.effect == largest.effect for use in uses):
-            sentences.append(largest.effect)
+        if in_every_fit and all(use.sentence == largest.sentence for use in uses):
+            sentences.append(largest.sentence)
         else:
-            effect = largest.effect[0].lower() + largest.effect[1:]
-            sentences.append(f"In the fit for {largest.fit_name}, {effect}")
+            clause = largest.sentence[0].lower() + largest.sentence[1:]
+            sentences.append(f"In the fit for {largest.fit_name}, {clause}")
     if _predates_safeguard_records(result):
         sentences.append("The saved fit has no record of any other safeguards, such as truncation.")
     return sentences

@@ -132,8 +132,8 @@ class Narrative:
             return "unbounded"
         return f"{self._value_text(lower, precision)} to {self._value_text(upper, precision)}"
 
-    def _with_interval(self, scalar: Estimate) -> str:
-        """Write an estimate, followed by its interval in brackets."""
+    def _scaled_text(self, scalar: Estimate) -> str:
+        """Write an estimate and its interval on the scale shown. A log ratio is exponentiated."""
         precision = self._rough_std_error(scalar.estimate, scalar.lower)
         point = self._value_text(scalar.estimate, precision)
         limits = self._limits_text(scalar.lower, scalar.upper, precision)
@@ -161,12 +161,12 @@ class Narrative:
         if np.isinf(self.view.average.std_error):
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
         sentences = [self._headline_sentence()]
-        # `headline_ratio` is set if the first sentence gives the ratio of the arms' overall means
-        # in place of the curve's average. In that case the average needs a sentence of its own.
+        # `headline_ratio` is set if the first sentence gives the ratio of the arms' overall means.
+        # The curve's average is then added. It averages log ratios, so it is a geometric mean.
         if self.result.headline_ratio:
             sentences.append(
                 "The geometric mean of the ratios given the covariates, which average() reports, "
-                f"is {self._with_interval(self.view.average)}."
+                f"is {self._scaled_text(self.view.average)}."
             )
         crude_estimates = self.result.figures.get("crude", {})
         for name, crude in crude_estimates.items():
@@ -196,7 +196,7 @@ class Narrative:
         else:
             name = wording.average
             headline = average
-        sentence = f"{name}: {self._with_interval(headline)}"
+        sentence = f"{name}: {self._scaled_text(headline)}"
         if not wording.ratio:
             std_error = average.std_error * wording.display_factor
             # Using a number as its own precision rounds it to two significant digits.
@@ -219,7 +219,7 @@ class Narrative:
         # The two extremes are named in the order in which the table has them.
         extremes = sorted([table["estimate"].argmin(), table["estimate"].argmax()])
         at_extremes = table.iloc[extremes]
-        # The standard error only sets the rounding.
+        # The rounding needs a standard error on the scale shown. The table's may be of a log ratio.
         std_error = self._rough_std_error(at_extremes["estimate"], at_extremes["lower"])
         first, last = (self._estimate_at(table, position, std_error) for position in extremes)
         # If the summary opened with a marginal ratio (`headline_ratio`), "It" would seem to mean
@@ -227,15 +227,16 @@ class Narrative:
         subject = "The conditional ratio" if self.result.headline_ratio else "It"
         return f"{subject} varies with {self.by} ({p_phrase}), from {first} to {last}."
 
-    def _estimate_at(self, table: pd.DataFrame, position: int, precision: float) -> str:
+    def _estimate_at(self, table: pd.DataFrame, position: int, std_error: float) -> str:
         """Write the estimate in one row of a curve's table, and where it is: "2.5 at age 40".
 
-        `precision` is a standard error, which only sets the rounding.
+        `std_error` only sets the rounding.
         """
         estimate = table["estimate"].iloc[position]
-        text = self._value_text(estimate, precision)
+        text = self._value_text(estimate, std_error)
         if self.result.learned_basis:
             return f"{text} in predicted fifth {table['group'].iloc[position]}"
+        # The `by` columns come first in the table.
         values = [table.iloc[position, column] for column in range(len(by_columns(table)))]
         point = [
             f"{title} {format_value(value)}"
@@ -256,6 +257,7 @@ class Narrative:
         crude = crude_marginal(self.result)
         rows = []
         for name, (estimate, std_error, lower, upper) in table.iloc[:, :4].iterrows():
+            # Both formatters take a value, and a standard error that sets the rounding.
             as_text = percent if wording.percent and "ratio" not in name else number
             estimate_text = as_text(estimate, std_error)
             unadjusted = as_text(crude[name], std_error) if name in crude else ""
@@ -268,7 +270,7 @@ class Narrative:
                 limits = limits.replace("%", "")
                 unadjusted = unadjusted.replace("%", "")
             rows.append([labels.get(name, name), estimate_text, limits, unadjusted])
-        measure = wording.measure + wording.among
+        measure = wording.measure + wording.among  # An example is "risk of y among the treated".
         if crude:
             return TextTable([measure, "adjusted", "95% interval", "crude"], rows)
         return TextTable([measure, "estimate", "95% interval"], [row[:-1] for row in rows])
@@ -307,6 +309,7 @@ class Narrative:
 
     def _estimate_rows(self, table: pd.DataFrame) -> list[list[str]]:
         """Write each row of a curve's table as its `by` values, estimate, interval and band."""
+        # One typical standard error, on the scale shown, sets the number of digits in every row.
         precision = self._rough_std_error(table["estimate"], table["lower"])
         rows = []
         for row in table.itertuples(index=False):
@@ -362,6 +365,7 @@ class Narrative:
         """Say whether a panel's trends were parallel before treatment began."""
         if self.result.event_study is None:
             return []
+        # "The base" is the period before treatment from which changes are measured.
         sentence = "No period before the base has information, so parallel trends are untested."
         if "parallel" in self.view.tests:
             p_parallel = self.view.tests["parallel"].p_value
@@ -391,7 +395,7 @@ class Narrative:
         for null, test in self.view.tests.items():
             if test.p_value < TEST_LEVEL:
                 verdict = "rejected"
-            elif null == "zero" and test.p_value >= TEST_LEVEL and one_part_rejects:
+            elif null == "zero" and one_part_rejects and not np.isnan(test.p_value):
                 verdict = "borderline"
             else:
                 verdict = "not rejected"
@@ -421,7 +425,7 @@ class Narrative:
             return []
         area = ranking.targeting.attrs["area"]
         # For a ratio the area is a difference of logarithms, and is shown as it is.
-        area_text = _unscaled_text(area) if self.result.wording.ratio else self._with_interval(area)
+        area_text = _unscaled_text(area) if self.result.wording.ratio else self._scaled_text(area)
         lines = [
             f"Calibration slope (1 is ideal): {_unscaled_text(ranking.calibration)}.",
             f"Area under the targeting curve: {area_text}.",
@@ -494,6 +498,7 @@ class Narrative:
             line += f", in {study.strata:,} strata"
         if study.blocks:
             line += f", randomised within {study.blocks:,} blocks"
+        # These rows were left out because their site or block has only one arm.
         if study.one_armed_row_count:
             line += f"; {study.one_armed_row_count:,} in levels with nothing to compare"
         # Dropped and weightless rows are counted as rows, even in a panel, whose size is in units.
@@ -506,6 +511,9 @@ class Narrative:
 
     def _arm_lines(self) -> list[str]:
         """Write the summary's line that counts each arm's rows and events.
+
+        An example is "Arms: 403 with a = 1 (91 events); 900 with a = 0 (200 events); 50 in other
+        arms." Without arms, the line is like "There are 291 events."
 
         The result is a list of that one line, or an empty list if the fit has no such counts.
         """
@@ -553,7 +561,7 @@ class Narrative:
             low = self.result.figures["splits"]["lowest_average"]
             high = self.result.figures["splits"]["highest_average"]
             if high - low > TUNING.min_split_spread * self.result.average.std_error:
-                # The ends are rounded as if the range were a confidence interval.
+                # `precision` only sets the number of digits, as if the range were an interval.
                 precision = self._rough_std_error(estimate=(low + high) / 2, lower=low)
                 lowest = self._value_text(low, precision)
                 highest = self._value_text(high, precision)
@@ -596,7 +604,7 @@ def _arm_text(record: dict[str, Any], phrase: str) -> str:
 
 
 def _terms_text(count: int) -> str:
-    """Describe a basis by its number of terms. A single term is only the constant."""
+    """Describe a basis by its number of terms: "5 terms" for 5, but "a flat curve" for 1."""
     return "a flat curve" if count == 1 else f"{count} terms"
 
 

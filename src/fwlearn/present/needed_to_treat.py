@@ -36,9 +36,9 @@ def needed_to_treat(difference: Estimate, of_no_event: bool) -> list[str]:
     else:
         interval = f"{_count(strong_end)} to {_count(weak_end)}"
     if abs(estimate) > NEGLIGIBLE_DIFFERENCE:
-        point = f"{_for_one(estimate)} event"
+        point = f"{_for_one(estimate)} event"  # An example is "12 for one fewer event".
     else:
-        point = _count(estimate)
+        point = _count(estimate)  # This is the word "infinite".
     return [f"Number needed to treat: {point} (95% interval {interval})."]
 
 

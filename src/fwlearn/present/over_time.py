@@ -58,9 +58,11 @@ def time_table(views: Sequence[View]) -> TextTable:
     else:
         # This names what is measured, such as the risk, with no mention of a horizon.
         estimate_header = wording.timeless_measure + (" (%)" if wording.percent else "")
-    headers = [wording.time, *wording.arms[::-1], estimate_header, "95% interval", "95% band"]
+    arm_headers = wording.arms[::-1]  # This puts the treated arm first. It is empty without arms.
+    headers = [wording.time, *arm_headers, estimate_header, "95% interval", "95% band"]
     # The last column, of crude differences, is dropped if it is empty.
-    if any(row[-1] for row in rows):
+    has_crude_values = any(row[-1] for row in rows)
+    if has_crude_values:
         return TextTable([*headers, "crude"], rows)
     return TextTable(headers, [row[:-1] for row in rows])
 

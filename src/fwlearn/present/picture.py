@@ -88,7 +88,8 @@ class Picture:
         self.columns = dict(zip(by_columns(self.table), self.result.axes, strict=False))
         self.categorical = [name for name, axis in self.columns.items() if axis.levels]
         self.numeric = [name for name, axis in self.columns.items() if not axis.levels]
-        # If the column has few values, the fit's default grid lists each of them once.
+        # If the `by` column has few values, the fit's default grid lists each value once. A table
+        # of another length was made at other points.
         has_row_for_each_value = len(self.table) == len(self.result.support.grid)
         self.few_values = self.result.few_values and has_row_for_each_value
         self.spikes = self.result.curve.spikes()
@@ -178,8 +179,12 @@ class Picture:
         """
         wording = self.result.wording
         axis = ax.xaxis if direction == "x" else ax.yaxis
-        has_room = direction == "x" or self.size[0] <= FIGURE_WIDTH
-        label = wrapped(wording.axis_with_unit, 48 if has_room else 30)
+        # A grid of panels is wider than the usual figure, but each panel is short. A vertical label
+        # on a short panel needs shorter lines.
+        width, _ = self.size
+        is_grid_of_panels = width > FIGURE_WIDTH
+        characters_per_line = 30 if direction == "y" and is_grid_of_panels else 48
+        label = wrapped(wording.axis_with_unit, characters_per_line)
         # An earlier fit on this Axes may be of another quantity. The label must then suit both.
         mixes_quantities = estimates_drawn(ax) > 1 and axis.get_label_text() not in ("", label)
         if mixes_quantities:
