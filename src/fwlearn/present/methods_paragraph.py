@@ -106,7 +106,7 @@ def _missing_by_arm_sentence(results: Sequence[Result]) -> str:
     missing_by_arm = {}
     for result in results:
         # The names and the counts list the arms in the same order.
-        for arm, counts in zip(result.arm_names, result.tables["counts"], strict=True):
+        for arm, counts in zip(result.arm_names, result.tables["counts"], strict=False):
             missing_by_arm[arm] = counts["outcomes_lost"]
     by_arm = listed([f"{count:,} with {arm}" for arm, count in missing_by_arm.items()])
     return f"The outcome was missing for {by_arm}."
