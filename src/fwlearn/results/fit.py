@@ -122,12 +122,13 @@ class Fit:
             that bias. "paper" is the variance in the method's paper. It ignores the bias too, and
             assumes that all pseudo-outcomes have the same variance.
         index: If `at` is a pandas frame or series, True gives the table the same index. With False
-            or None the rows are numbered from 0, and None also warns if `at` is indexed
-            differently.
+            or None the rows are numbered from 0. None also warns if the index of `at` is not 0, 1,
+            2 and so on.
 
-        With a learned basis, the default interval is for the true effect at a person's `by` values.
-        Its coverage is `level` on average over people, and may be lower for some kinds of people.
-        The "sandwich" interval is instead for the best prediction of the effect from the basis.
+        With a learned basis, the "bias-aware" interval is for the true effect at a person's `by`
+        values. Its coverage is `level` on average over people, and may be lower for some kinds of
+        people. The "sandwich" interval is instead for the regression of the true effect on the
+        models' predictions.
         """
         table = curve_table(self._result, at, variance).table(level)
         return on_index_of(at, table, index)
@@ -137,8 +138,12 @@ class Fit:
     ) -> pd.DataFrame:
         """Tabulate the curve's slope with respect to the first numeric `by` column.
 
-        The arguments, the intervals and the band are as in `table`. If the column is a date, the
-        slope is per day.
+        The result has the same columns as `table`. If the `by` column is a date, the slope is per
+        day.
+
+        at: The points, such as the ages [40, 50, 60]. The default is a grid.
+        level: The confidence level of the intervals and of the band.
+        index: True gives the result the pandas index of `at`. Otherwise the rows are numbered.
         """
         table = slope_table(self._result, at).table(level)
         return on_index_of(at, table, index)
@@ -148,7 +153,11 @@ class Fit:
     ) -> pd.DataFrame:
         """Tabulate the curve's value at each point of `at`, minus its value at the point `versus`.
 
-        The intervals and the band are as in `table`.
+        For a curve in age, `contrast([50, 60], versus=40)` compares ages 50 and 60 with age 40.
+        With several `by` columns, `at` and `versus` are tables of those columns, and `versus` has
+        one row. The intervals and the band are as in `table`.
+
+        index: True gives the result the pandas index of `at`. Otherwise the rows are numbered.
         """
         table = contrast_table(self._result, at, versus).table(level)
         return on_index_of(at, table, index)
@@ -236,13 +245,14 @@ class Fit:
     def subgroups(self, columns: Any = None, level: float = 0.95) -> Subgroups:
         """Estimate the answer in subgroups of each covariate in turn, with tests of interaction.
 
-        `columns` names the covariates. The default is all those with at most 20 levels. A numeric
-        covariate is cut into three groups, unless it holds whole numbers and has at most 10
-        distinct values.
+        `columns` names the covariates. The default is every numeric covariate, and every
+        categorical covariate with at most 20 levels. A numeric covariate is cut into three groups,
+        unless it holds whole numbers and has at most 10 distinct values.
 
-        A mapping gives your own cut points, as in {"age": [65], "sex": None}. A value equal to a
-        cut point goes in the lower group. Columns that are not covariates must have been listed in
-        `fw.fit`'s `describe`.
+        To choose the cut points, pass a mapping, as in `columns={"age": [65], "sex": None}`. None
+        keeps the column's default groups. A value equal to a cut point goes in the lower group.
+
+        Columns that are not covariates must have been listed in `fw.fit`'s `describe`.
         """
         return subgroups_of(self._result, self._rows_for("subgroups"), columns, level)
 
@@ -286,8 +296,9 @@ class Fit:
         which the confounder changes the odds of treatment. The result also gives the strength at
         which the confidence interval would include no effect.
 
-        benchmark: Observed covariates whose strength is shown for comparison. Give their names, or
-            a mapping to sets of names, as in {"region": ["north", "south"]}.
+        benchmark: Observed covariates whose strength is shown for comparison. Give their names. To
+            measure several covariates together, map a label to their names, as in
+            {"body size": ["height", "weight"]}.
         """
         bounder = self._bounder_for("robustness")
         # Poor overlap can make the bounds on the average too narrow. If so, this warns.
@@ -331,12 +342,11 @@ class Fit:
     def value(
         self, rule: Any, level: float = 0.95, *, cost: Any = 0, minimize: bool = False
     ) -> Estimate:
-        """Estimate how much your own treatment rule gains over treating everyone alike.
+        """Estimate how much your own treatment rule gains over giving everyone the best single arm.
 
-        The rule is compared with giving everyone the one arm that is best on average.
-
-        `rule` gives the arm for each input row. It must not have been chosen by looking at these
-        rows' outcomes. `cost` and `minimize` are as in `policy`.
+        `rule` is an array with an arm's label for each input row, such as
+        `np.where(data.age > 50, "drug", "placebo")`. It must not have been chosen by looking at
+        these rows' outcomes. `cost` and `minimize` are as in `policy`.
 
         `rule` may also be a `Policy` that was learned from other rows. The policy's own `cost`,
         `budget` and `minimize` then apply. The columns that it reads must have been given to
@@ -360,8 +370,9 @@ class Fit:
         hypothesis is that the predictions say nothing about the effect. With a learned basis, it is
         also the p-value of `test("constant")`.
 
+        level: The confidence level of the slope's interval.
         predicted: Predicted effects, one for each input row, from any model that did not see these
-            rows. The default is the fit's own predictions, which needs a learned basis.
+            rows. A fit with a learned basis uses its own predictions by default.
         """
         return ranking.calibration(self._ranking_of(predicted), level)
 
@@ -378,7 +389,7 @@ class Fit:
         minimize: Whether a lower outcome is better. The rows with the lowest predicted effects
             are then ranked highest, and a fall in the outcome counts as a gain.
         predicted: Predicted effects, one for each input row, from any model that did not see these
-            rows. The default is the fit's own predictions, which needs a learned basis.
+            rows. A fit with a learned basis uses its own predictions by default.
         """
         judged = self._ranking_of(predicted)
         return ranking.targeting(judged, level, minimize, self._result.study.seed)
@@ -389,8 +400,7 @@ class Fit:
         It measures how much shuffling the column moves the predictions. This needs a learned basis.
         It describes the fitted model and not the population, so it has no interval.
         """
-        # This refuses a fit that has no learned basis.
-        ranking.ranking_of(self._result)
+        self._require_learned_basis()
         return pd.Series(self._importance, name="importance").sort_values(ascending=False)
 
     @cached_property
@@ -512,21 +522,21 @@ class Fit:
         "table": the curve on its default grid of points. This key is always present.
         "rounded": the curve on that grid, and then at round values of `by`, such as ages 30, 40 and
             50. It is present for a curve in a numeric column, without a learned basis.
-        "average": the overall estimate. It is present only for survival or the like, at a time
-            horizon, in a fit that does not compare two arms.
+        "average": the overall estimate, for a plot over time. It is present if the fit has a time
+            horizon, as in one-year survival, and has no arms' means to plot instead.
         "treated", "control", "difference": each arm's overall mean, and the difference between the
             means. They are present if the fit compares two arms.
         """
         result = self._result
-        estimates = {"table": curve_table(result, None, "bias-aware")}
+        estimates = {"table": curve_table(result, at=None, variance="bias-aware")}
         has_numeric_column = any(not axis.levels for axis in result.axes)
         if has_numeric_column and not result.learned_basis:
             # Only the round values are printed. The grid makes their band hold over the whole
             # curve.
             x = np.vstack([result.support.grid, round_points(result)])
             estimates["rounded"] = table_at(result, x)
-        # A plot over several horizons needs a band. It draws the arms' means if there are any, and
-        # otherwise the average.
+        # The remaining estimates are for the plot of several horizons, which needs their bands.
+        # That plot draws the arms' means and their difference, or else the average, but no ratios.
         is_at_horizon = bool(result.wording.time)
         if is_at_horizon and not result.has_arm_means:
             estimates["average"] = LabelledEstimates.of(
@@ -541,9 +551,11 @@ class Fit:
         """Collect the answers that summaries, plots and reports are made from.
 
         tables: the tables to show, by name. "table" is the curve on a grid. Some fits also have
-            "rounded" (the curve at round values), "average" (the overall estimate) and a table for
-            each arm's mean. By default the tables are computed here. `Fits` passes tables whose
-            bands hold over all its fits at once.
+            "rounded" (the curve at round values) and a table for each arm's mean. A fit at a time
+            horizon with no arms' means has "average" (the overall estimate, with a band).
+
+        By default the tables are computed here. `Fits` passes tables whose bands hold over all its
+        fits at once.
         """
         result = self._result
         if not tables:
@@ -581,10 +593,13 @@ class Fit:
     def _arm_means_with_bands(
         self, level: float, tables: Mapping[str, pd.DataFrame]
     ) -> pd.DataFrame:
-        """Tabulate the arms' overall means and their comparisons, with the limits of their bands.
+        """Return the table of `marginal`, with the columns `band_lower` and `band_upper` added.
 
-        `tables` supplies the bands. It has a one-row table for each arm's mean, and one for their
-        difference. A ratio of the means has no such table, so its band is NaN.
+        The rows are the arms' overall means and their comparisons. When this fit is one of several,
+        such as survival at one, two and five years, each row's band holds jointly over those fits.
+
+        `tables` supplies the limits. It has a one-row table for each arm's mean, and one for their
+        difference. A ratio of the means has no such table, so its limits are NaN.
         """
         bands = {
             name: tables[name].iloc[0][["band_lower", "band_upper"]]
@@ -602,7 +617,10 @@ class Fit:
         return [self._with_sensitivity(self._view())]
 
     def _with_sensitivity(self, view: View) -> View:
-        """Add to a view how far its answer withstands hidden confounding and missing outcomes."""
+        """Add the sensitivity analyses to `view`, which holds the answers that a report shows.
+
+        They say how far the average withstands hidden confounding and missing outcomes.
+        """
         return replace(view, fragility=self._fragility, tipping=self._tipping)
 
     def _as_json(self) -> str:
@@ -672,6 +690,11 @@ class Fit:
         if self._saved_follow_ups:
             return self._saved_follow_ups.tipping
         return tipping_for_report(self._result, self._rows_for_follow_ups())
+
+    def _require_learned_basis(self) -> None:
+        """Raise a DataError if this fit has no learned basis."""
+        # Only a learned basis has a ranking, so asking for the ranking raises that error.
+        ranking.ranking_of(self._result)
 
     def _ranking_of(self, predicted: Any) -> Ranking:
         """Measure how well the user's predicted effects, or by default the fit's, rank the rows."""

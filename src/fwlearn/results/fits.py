@@ -45,11 +45,12 @@ class Fits(Mapping[Any, Fit]):
         self._dependence = dependence
 
     def __getitem__(self, key: Any) -> Fit:
-        # A date may be looked up by its text, and a horizon by a duration, which becomes days.
+        # If the keys are dates, a key may be given as text, such as "2020-06-01".
         is_dated = isinstance(next(iter(self._fits)), pd.Timestamp)
         if is_dated and isinstance(key, str | date | np.datetime64):
             with suppress(ValueError):
                 key = pd.Timestamp(key)
+        # A horizon may be given as a duration, and is stored as a number of days.
         if self._varied == "horizon" and days_in(key) is not None:
             key = days_in(key)
         return self._fits[key]
@@ -189,6 +190,7 @@ class Fits(Mapping[Any, Fit]):
         kind = estimates_by_fit[0].kind
         correlations = self._dependence.get(kind)
         unlabelled = [labelled.estimates for labelled in estimates_by_fit]
+        # Each fit's band needs this higher confidence level, for all to hold jointly at `level`.
         band_level = member_level(unlabelled, correlations, level)
         return [labelled.table(level, band_level) for labelled in estimates_by_fit]
 

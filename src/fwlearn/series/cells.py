@@ -38,8 +38,10 @@ def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overvi
     """Choose the intervals within which to sum the rows, so as to fit all the splines in one pass.
 
     The intervals are called cells, and their edges are returned. The edges include the knots of
-    every candidate basis in `rungs`. They also include the knots of `precision`, the piecewise
-    function of x that gives noisy rows less weight.
+    every candidate basis in `rungs`. They also include the knots of `precision`.
+
+    precision: the function of x that gives noisy rows less weight. Its log is piecewise linear.
+    overview: the number of rows, the range of x and a sample of the rows.
 
     This shortcut needs a single column, many rows, no frequency weights, and bases that are
     piecewise cubic. Otherwise the result is None, and the bases are fitted row by row.
@@ -52,7 +54,7 @@ def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overvi
         return None
     knots_by_rung = []
     for rung in rungs:
-        knots = rung.cubic_between()
+        knots = rung.cubic_knots()
         if knots is None:
             return None
         knots_by_rung.append(knots)
@@ -126,7 +128,8 @@ class CellSums:
         cell_count = len(edges) - 1
         widths = np.diff(edges)
         find_cell = _cell_finder(edges)
-        # The log precision is linear within each cell, so its values at the edges give it all.
+        # The log precision is linear within each cell, so it is interpolated between the edges.
+        # These values are not yet clipped. `from_log` clips each row's value and exponentiates it.
         log_precision = precision.unbounded_log(edges[:, None])
         log_rises = np.diff(log_precision)
 
@@ -201,10 +204,11 @@ class CellSums:
         # This holds each function's four cubic coefficients in each cell, as (cells, 4, functions).
         cubics = self._cubics(features)
         stacked = cubics.reshape(-1, cubics.shape[2])  # (4 * cells, functions)
-        # The Gram matrix is the sum over the cells of cubics' @ powers @ cubics.
+        # The Gram matrix is the sum over the cells c of cubics[c].T @ powers[c] @ cubics[c].
         gram = stacked.T @ (self.powers @ cubics).reshape(stacked.shape)
+        sums_of_powers = self.powers[:, 0]  # These are each cell's sums of w u^k, for k = 0 to 3.
         # Each function's weighted sum with y is in the first column, and with 1 in the second.
-        moments = stacked.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
+        moments = stacked.T @ np.column_stack([self.products.ravel(), sums_of_powers.ravel()])
         return Solved.of(features, self.center, gram, moments)
 
     def risks(self, fit: Solved) -> tuple[Array, Array]:
@@ -218,7 +222,8 @@ class CellSums:
         caller must compute the risk of those cells row by row.
         """
         # `inverse_gram_root` makes the design orthonormal, so that a row's leverage is its weight
-        # times the squared length of its design vector. The nodes are four points in each cell.
+        # times the squared length of its design vector.
+        # The design is evaluated at four fixed points in each cell, which determine a cubic.
         design_at_nodes = self._at_nodes(fit.features) @ fit.inverse_gram_root
         # Within a cell, each function is a cubic in the row's position u. This holds its
         # coefficients, as (cells, 4, functions).
@@ -226,6 +231,7 @@ class CellSums:
         leverage = np.minimum(self._mean_leverage(design_cubics), TUNING.small_leverage)
         residual_squares = self._residual_squares(fitted_cubic=design_cubics @ fit.coef)
         risks = np.maximum(residual_squares, 0) * (1 + leverage) / (1 - leverage)
+        # This approximates each cell's largest leverage, from a typical weight and the four points.
         largest_leverage = self.typical_weight * (design_at_nodes**2).sum(axis=2).max(axis=1)
         return risks, largest_leverage > TUNING.small_leverage
 
@@ -256,13 +262,13 @@ class CellSums:
     def residual_and_variance_totals(self, fit: Solved, precision: Precision) -> Array:
         """Return sum(s * residual) and sum(s * variance) over the rows, for a fitted spline.
 
-        Here s is a row's sampling weight, and its variance is 1 / precision. The fit used the
+        Here s is a row's sampling weight. The row's variance is 1 / precision. The fit used the
         weights w = s * precision, so sum(s * residual) need not be zero. The caller uses these two
         totals to adjust the curve, so that it averages to the mean of y under the weights s.
         """
         # Since s = w * variance, the totals are sum(w * variance * residual) and
         # sum(w * variance^2). In each cell the variance is very nearly a cubic in the position u,
-        # so both follow from the stored sums.
+        # so both follow from the stored sums. The cubic is fixed by four points, called the nodes.
         variance_at_nodes = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0]  # (cells, 4 points)
         variance_cubic = variance_at_nodes @ _VALUES_TO_CUBIC.T  # (cells, 4 coefficients)
         # `coef` is for the orthonormalised basis, which is the basis times `inverse_gram_root`.

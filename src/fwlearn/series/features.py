@@ -26,7 +26,7 @@ DesignPiece = tuple[tuple[Any, ...], Callable[[Array], Array]]
 class Features:
     """A set of features maps points to the values of its basis functions there.
 
-    The first function is the constant, except for a user's transformer.
+    The first function is the constant, unless the basis is a user's transformer.
 
     extrapolates: whether the functions go on beyond the data. If not, x is held at the edge of the
         data's range.
@@ -50,7 +50,7 @@ class Features:
         key = (id(self),)
         return ((key, self),)
 
-    def cubic_between(self) -> Array | None:
+    def cubic_knots(self) -> Array | None:
         """Return the knots if this basis is piecewise cubic in one column, and otherwise None.
 
         Such a basis can be fitted quickly from sums between its knots; see `CellSums`.
@@ -65,7 +65,7 @@ class Constant(Features):
     def __call__(self, x: Array) -> Array:
         return np.ones((len(x), 1))
 
-    def cubic_between(self) -> Array:
+    def cubic_knots(self) -> Array:
         """Return the knots at which polynomial pieces join. A constant has none."""
         return np.empty(0)
 
@@ -114,11 +114,10 @@ def _to_unit_range(x: Array, low: Array | float, high: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class NaturalFeatures(Features):
-    """This basis is 1, x, and a cardinal natural cubic spline for each inner knot.
+    """This basis spans the natural cubic splines on `knots`, with as many functions as knots.
 
-    Every function is linear beyond the outer knots.
-
-    A cardinal spline is 1 at its own knot, and 0 at all the others.
+    The first two functions are 1 and x. Each inner knot then adds a spline that is 1 at that knot,
+    and 0 at all the other knots. Every function is linear beyond the outer knots.
     """
 
     knots: Array
@@ -134,13 +133,16 @@ class NaturalFeatures(Features):
         )
         between_knots = interpolate.CubicSpline(knots, values_at_knots, bc_type="natural")
         # Beyond the knots the functions are straight, so a line is added on [-1, 0] and on [1, 2].
-        # The first index runs over the coefficients of u^3, u^2, u and 1. So entry 2 is the line's
-        # slope, and entry 3 its value at its left end.
-        end_lines = np.zeros((4, 2, len(knots)))
-        end_lines[2] = between_knots([0, 1], nu=1)
-        end_lines[3, 0] = values_at_knots[0] - end_lines[2, 0]
-        end_lines[3, 1] = values_at_knots[-1]
-        coefficients = np.concatenate([end_lines[:, :1], between_knots.c, end_lines[:, 1:]], axis=1)
+        left_slopes, right_slopes = between_knots([0, 1], nu=1)
+        # A piece is stored as its coefficients of u^3, u^2, u and 1, where u is the distance from
+        # the piece's left end. Each line has the shape (4 coefficients, functions).
+        zeros = np.zeros(len(knots))
+        left_line = np.array([zeros, zeros, left_slopes, values_at_knots[0] - left_slopes])
+        right_line = np.array([zeros, zeros, right_slopes, values_at_knots[-1]])
+        # The result is (4 coefficients, pieces, functions).
+        coefficients = np.concatenate(
+            [left_line[:, None], between_knots.c, right_line[:, None]], axis=1
+        )
         return interpolate.PPoly(coefficients, np.r_[-1, knots, 2])
 
     def __call__(self, x: Array) -> Array:
@@ -170,24 +172,25 @@ class NaturalFeatures(Features):
         # A point's interval is numbered by how many inner breakpoints lie at or below the point.
         interval = _edges_reached(breakpoints[1:-1], scaled)
         u = scaled - breakpoints.take(interval)
+        function_count = len(self.knots)  # There are 1, x and a spline for each inner knot.
         # `spline.c` is (4 powers, intervals, functions). This is (4 * intervals, functions).
-        coefficients = spline.c.swapaxes(0, 1).reshape(-1, len(self.knots))
+        coefficients = spline.c.swapaxes(0, 1).reshape(-1, function_count)
         return _sparse_powers(u, interval, interval_count=len(breakpoints) - 1) @ coefficients
 
-    def cubic_between(self) -> Array:
+    def cubic_knots(self) -> Array:
         """Return the knots, between which every function of this basis is a cubic."""
         return self.knots
 
 
 @dataclass(frozen=True)
 class BSplineFeatures(Features):
-    """This basis is the B-splines on `knots`, with the constant in place of the first."""
+    """This basis is the B-splines on `knots`, except that the first function is the constant."""
 
     knots: Array
     degree: int
 
     def __call__(self, x: Array) -> Array:
-        """Evaluate the B-splines at x, one to a column, with the constant in place of the first."""
+        """Evaluate the B-splines at x, as columns. The constant replaces the first B-spline."""
         low = self.knots[0]
         high = self.knots[-1]
         knots = np.pad(_to_unit_range(self.knots, low, high), self.degree, mode="edge")
@@ -198,8 +201,8 @@ class BSplineFeatures(Features):
         splines = interpolate.BSpline(knots, coefficients, self.degree)
         return splines(_to_unit_range(x[:, 0], low, high))
 
-    def cubic_between(self) -> Array | None:
-        """Return the knots at which the polynomial pieces join, or None if the degree exceeds 3."""
+    def cubic_knots(self) -> Array | None:
+        """Return the knots if the pieces between them are at most cubic, and otherwise None."""
         return self.knots if self.degree <= 3 else None
 
 
@@ -299,7 +302,10 @@ class PartitionFeatures(Features):
     continuous: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
-        """Evaluate the basis at x. Each interval has Legendre polynomials, which are 0 outside."""
+        """Evaluate the basis at x, which is first clipped to the range of the knots.
+
+        Each interval between knots has Legendre polynomials, which are 0 in the other intervals.
+        """
         values = np.clip(x[:, 0], self.knots[0], self.knots[-1])
         interval = np.searchsorted(self.knots[1:-1], values)
         # This runs from -1 to 1 between two neighbouring knots.
@@ -454,7 +460,8 @@ def _without_constant(features: Features, column: int, x: Array) -> Array:
 def as_table(x: Array, names: tuple[str, ...], labels: tuple[tuple[str, ...], ...]) -> Any:
     """Return x as a user's transformer expects it, with column names and with levels as text.
 
-    `labels` holds the names of each column's levels, and is empty for a numeric column.
+    names: the names of the columns. If there are none, the array x is returned unchanged.
+    labels: for each column, the names of its levels. A numeric column has an empty tuple.
     """
     if not names:
         return x

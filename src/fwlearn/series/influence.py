@@ -20,14 +20,17 @@ from fwlearn.series.solve import Solved, Weigh, unweighted, whitened_designs
 def influence_of(
     parts: Parts[Chunk], fits: Sequence[Solved], weigh: Weigh = unweighted
 ) -> Influence:
-    """Find the rows' influence values on each least-squares fit's coefficients, for its variance.
+    """Find the rows' influence values, which give the variance of each fit's coefficients.
 
     The coefficients are those of the whitened design matrix, which is the design transformed so
     that its weighted Gram matrix is the identity.
 
     A row's influence is w z e, where w is its weight, z its row of the whitened design matrix, and
-    e its residual. The code calls w z the row's loadings. `weigh` is a function of x that gives a
-    further factor on each row's weight.
+    e its residual. The factor w z is the row's loading: the derivative of the coefficients with
+    respect to the row's y.
+
+    fits: least-squares fits to the rows in `parts`.
+    weigh: a function of x that gives a further factor on each row's weight.
     """
 
     def loadings(batch: Chunk) -> list[Array]:
@@ -47,7 +50,8 @@ def influence_of(
     if not is_blocked_trial:
         return influence
     # If treatment was randomised within blocks, only the variation within each arm of each block
-    # counts. `shifted` says that y has had `block_shift` added, to remove the blocks' differences.
+    # counts. A "cell" here is one arm of one block. `shifted` says that y was adjusted before the
+    # fit, to remove the differences between blocks.
     return within_cells(influence, shifted=True)
 
 
@@ -58,20 +62,25 @@ def _sandwich_residuals(batch: Chunk, fit: Solved, whitened_design: Array, weigh
     without its unit, which makes the sandwich a jackknife: HC3, or CR3 with clusters. When the
     estimate just compares the arms' sample means, the milder CR2 correction is used instead.
 
+    In a stratified sample, the left-out residual is averaged with the ordinary residual. With weak
+    instruments or proxies, the residuals are enlarged so as to widen the intervals.
+
     `whitened_design` is the rows' design matrix, in the coordinates of `fit.coef`.
     """
     if batch.arm_shares is not None and batch.arm_shares.in_sample:
         # The estimate just compares the arms' sample means, so use CR2.
         residual = batch.y - fit.center - whitened_design @ fit.coef
         return residual / np.sqrt(batch.arm_shares.variance_kept(batch.unit))
+    # The predictions are discarded, and `total_weight` and `shrink` affect only the predictions.
     _, residual = left_out_predictions(
         batch, fit, whitened_design, weight, total_weight=None, shrink=False
     )
     if batch.stratum is not None:
         # A stratified sample gets another small-sample correction later: the covariance in a
         # stratum of n units is multiplied by n / (n - 1). So the residual is corrected only
-        # halfway, by averaging the left-out residual with the ordinary residual.
-        residual = (residual + batch.y - fit.center - whitened_design @ fit.coef) / 2
+        # halfway, by averaging the left-out residual with the ordinary y - center - fitted.
+        fitted = whitened_design @ fit.coef
+        residual = (residual + batch.y - fit.center - fitted) / 2
     # This factor widens the intervals for weak instruments or proxies. A comparison of sample means
     # uses neither, so the CR2 residuals above need no factor.
     return residual * batch.std_error_factor

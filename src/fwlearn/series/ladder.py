@@ -35,8 +35,8 @@ class Ladder:
         intervals.
     candidate_count: how many rungs are candidates for the estimate.
     interval_rungs: for each candidate, the positions of the two rungs whose fits are averaged for
-        its interval. They are the next size up, so that they can detect curvature that the estimate
-        misses.
+        its interval. Usually both are the same rung, the next size up, which can detect curvature
+        that the estimate misses. For an additive candidate, the second may also add interactions.
     label: the bases' name in a fit's summary.
     parents: for each candidate, the position of a smaller candidate, or NO_PARENT. Where a point's
         leverage is high, the Forster-Warmuth formula shrinks the candidate's prediction toward that
@@ -149,11 +149,14 @@ class BasisBuilder:
         )
 
     def width(self, size: int, tensor: int = 1) -> int:
-        """Count the columns that the design matrix of `surface(size, tensor)` can have at most.
+        """Count the most functions that a basis of this size can have, without building the basis.
 
-        The basis itself is not built. Each numeric column has `size` functions in its main effect,
-        and `tensor` in the interactions. Each group (combination of categorical levels) has its own
-        copy of the tensor product. All the groups share the rest of the main effects.
+        size: the number of functions in each numeric column's main effect.
+        tensor: the number in each numeric column's interactions. It is at most `size`.
+
+        With d numeric columns, the count is usually groups * tensor^d + d * (size - tensor). The
+        first term is a tensor product for each group (combination of categorical levels). The
+        second term counts the main effects' functions that are not in the tensor products.
         """
         group_count = len(self.overview.group_codes)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
@@ -180,8 +183,10 @@ def build_ladder(
 ) -> Ladder:
     """Build the bases that a fit will choose among, and those that will give its interval.
 
-    basis: a family of functions, features that are already fitted, or a scikit-learn transformer.
-    size: the name of a size rule, or a fixed number of functions for each column.
+    basis: a kind of function, such as `NaturalSpline()`, or a scikit-learn transformer. With a
+        learned basis it is a `Features` object, which is used as it is.
+    size: the name of a size rule, such as "average", or a fixed number of functions per column.
+    overview: the number of rows, the columns' ranges and a sample of the rows.
     spikes: whether a value that many rows share gets a function of its own.
     """
     if isinstance(basis, Features):
@@ -199,12 +204,12 @@ def build_ladder(
     positions = {candidate: position for position, candidate in enumerate(candidates)}
     interval_rungs = []
     for candidate in candidates:
-        # A candidate's interval usually comes from one larger basis, so `first` equals `second`. An
-        # additive candidate may get a different `second`, which adds interactions.
-        first, second = planner.interval_sizes(candidate)
-        positions.setdefault(first, len(positions))
-        positions.setdefault(second, len(positions))
-        interval_rungs.append((positions[first], positions[second]))
+        # A candidate's interval comes from the average of two larger fits, usually of equal size.
+        # For an additive candidate, only the second fit may add interactions.
+        larger, with_interactions = planner.interval_sizes(candidate)
+        positions.setdefault(larger, len(positions))
+        positions.setdefault(with_interactions, len(positions))
+        interval_rungs.append((positions[larger], positions[with_interactions]))
     return Ladder(
         rungs=[builder.surface(rung.main, rung.tensor) for rung in positions],
         candidate_count=len(candidates),
@@ -220,9 +225,10 @@ class _SizePlanner:
 
     is_joint: whether each function takes all the columns at once, as random features do.
     is_single_series: whether the basis is one sequence of functions, as it is with a single column
-        or with `is_joint`. Otherwise each column has a curve of its own, and these are added.
+        or with `is_joint`. Otherwise the basis has an additive main effect for each column.
     has_interactions: whether the ladder includes tensor products.
-    main_sizes, tensor_sizes: the sizes to try in each column's curve, and in the interactions.
+    main_sizes, tensor_sizes: the sizes to try in each column's main effect, and in the
+        interactions.
     size_cap: the size beyond which no column can use more functions.
     least_interval_size: the smallest size of basis on which an interval is based, provided that
         there are enough rows for it.
@@ -238,9 +244,10 @@ class _SizePlanner:
             not self.is_single_series and len(columns.numeric) <= TUNING.max_tensor_columns
         )
         self.main_sizes = TUNING.curve_sizes if self.is_single_series else TUNING.surface_sizes
+        # A tensor size of 1 is the constant alone, which gives no interactions.
         self.tensor_sizes = TUNING.tensor_sizes if self.has_interactions else (1,)
-        # No column can use more functions than it has distinct values. A column's distinct values
-        # are its spikes, and the other values in `margin`.
+        # No column can use more functions than it has distinct values. A `margin` is a column's
+        # distribution without its spikes, so the spikes are counted separately.
         most_distinct = max(
             len(margin.values) + len(builder.spikes[column])
             for column, margin in builder.margins.items()
@@ -257,8 +264,9 @@ class _SizePlanner:
     def candidates(self, size: str | int) -> list[RungSize]:
         """List the distinct sizes of basis among which the estimate is chosen, smallest first.
 
-        `size` is the user's setting. A number gives that one size, and the name of a rule for
-        choosing, such as "average", gives all the sizes that the rows can support.
+        `size` is the user's setting. A number gives one candidate, with that many functions for
+        each column, both in its main effect and in any interactions. The name of a rule that
+        weights the candidates, such as "average", gives all the sizes that the rows can support.
         """
         wanted = self._sizes_for_rule() if isinstance(size, str) else [self._fixed_size(size)]
         capped = [
@@ -270,7 +278,8 @@ class _SizePlanner:
     def _sizes_for_rule(self) -> list[RungSize]:
         """List the sizes of basis that the rows can support, for when the user fixed no size.
 
-        `main` is the number of functions in each column's curve, and `tensor` in the interactions.
+        Each size is a pair (main, tensor). It counts each column's functions in its main effect,
+        and in the interactions.
         """
         overview = self.builder.overview
         cube_root_limit = TUNING.size_per_cube_root * overview.rows ** (1 / 3)
@@ -306,15 +315,19 @@ class _SizePlanner:
     def interval_sizes(self, candidate: RungSize) -> tuple[RungSize, RungSize]:
         """Find the two larger basis sizes whose fits are averaged for a candidate's interval.
 
-        Usually the two sizes are equal. They can differ for an additive candidate, in a ladder that
-        allows interactions. The first size then stays additive, and the second adds interactions.
+        Both sizes enlarge the main effects and any interactions, so they are usually equal. The
+        exception is an additive candidate in a ladder that allows interactions. The first size then
+        stays additive, and the second adds interactions, which the candidate may have missed.
         """
         no_interactions = 1  # This is the `tensor` of an additive basis.
         next_tensor = _next_size(self.tensor_sizes, candidate.tensor)
-        is_additive = candidate.tensor == no_interactions
-        first_tensor = no_interactions if is_additive else next_tensor
-        second_tensor = next_tensor if self.has_interactions else no_interactions
-        return self._step_up(candidate, first_tensor), self._step_up(candidate, second_tensor)
+        if not self.has_interactions:
+            additive = self._step_up(candidate, no_interactions)
+            return additive, additive
+        with_interactions = self._step_up(candidate, next_tensor)
+        if candidate.tensor == no_interactions:
+            return self._step_up(candidate, no_interactions), with_interactions
+        return with_interactions, with_interactions
 
     def _step_up(self, candidate: RungSize, new_tensor: int) -> RungSize:
         """Choose a basis size larger than a candidate's, from which to compute its interval.
@@ -340,6 +353,7 @@ class _SizePlanner:
         """Name the ladder's bases, for a fit's summary."""
         label = self.builder.basis.label
         if self.has_interactions and len(self.builder.columns.numeric) == 1:
+            # The one numeric column can interact only with the categorical columns' groups.
             label += ", shared and for each group"
         elif self.has_interactions:
             label += ", additive and tensor-product"
@@ -351,11 +365,10 @@ class _SizePlanner:
 
 
 def _parents(sizes: Sequence[RungSize]) -> tuple[int, ...]:
-    """Find each candidate basis's parent, the smaller basis toward whose fit its own is shrunk.
+    """Find each candidate basis's parent. A candidate's fit is shrunk toward its parent's fit.
 
-    The sizes are in increasing order. Of the candidates before a given one in that list, its parent
-    is the last whose interactions (`tensor`) are no larger than its own. Return each parent's
-    position, or NO_PARENT for a candidate that has none.
+    `sizes` is sorted by `main`, and then by `tensor`. The parent is the last earlier candidate
+    whose `tensor` is no larger. Return each parent's position, or NO_PARENT where there is none.
     """
     parents = []
     for position, size in enumerate(sizes):
@@ -374,8 +387,9 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
     """Fit a user's scikit-learn transformer, and make its output the only candidate basis."""
     sample = overview.sample
     x = sample.x
-    # Both counts take a row with a frequency weight as that many rows.
-    is_only_a_sample = sample.rows_represented.sum() < overview.rows
+    sample_size = sample.rows_represented.sum()  # This allows for frequency weights.
+    table_size = overview.rows
+    is_only_a_sample = sample_size < table_size
     if is_only_a_sample:
         # A sample can miss an extreme or a rare level, which the transformer must have met.
         x = np.vstack([x, overview.low, overview.high, overview.point_in_each_group(columns)])

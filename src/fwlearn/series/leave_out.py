@@ -41,6 +41,7 @@ def leave_out(
         return _leave_cluster_out(chunk, whitened, weight, residuals)
     # A row with a frequency weight stands for several copies, of which one is left out.
     retention = 1 - weight / chunk.rows_represented * np.einsum("ij,ij->i", whitened, whitened)
+    # FULL_LEVERAGE is just under 1, so this zeroes a retention that is only rounding error.
     retention[retention < 1 - FULL_LEVERAGE] = 0
     return residuals / np.where(retention > 0, retention, 1)[:, None], retention
 
@@ -50,8 +51,8 @@ def _leave_cluster_out(
 ) -> tuple[Array, Array]:
     """Find each row's residual from a fit without its cluster, and the row's retention.
 
-    The retention is one minus the leverage, generalised to clusters. If H is a cluster's part of
-    the hat matrix and e holds its residuals, the left-out residuals are (I - H)^-1 e.
+    Let H be a cluster's part of the hat matrix, and e its residuals. The left-out residuals are
+    (I - H)^-1 e. A row's retention is one over its diagonal entry of (I - H)^-1.
 
     residuals (n, k): the ordinary residuals of k outcomes that were regressed on the same design.
     """
@@ -67,12 +68,14 @@ def _leave_cluster_out(
     # Where a cluster's leverage is slight, a short power series replaces the inverse of I - H.
     is_low_leverage = cluster_leverage < TUNING.quadratic_series_leverage
     if is_low_leverage.any():
+        # In these clusters only, the retention is taken as 1 - leverage.
         retention -= leverage * clusters.for_each_row(is_low_leverage)
         _apply_power_series(left_out, design, chunk, cluster_leverage, is_low_leverage)
 
     # The other clusters get the exact inverse. Those of equal size are done together.
     for rows in clusters.by_size(~is_low_leverage):
         left_out[rows], retention[rows] = _by_inversion(design[rows], left_out[rows])
+    # A retention this small means that the other clusters say nothing about the row.
     retention[retention < 1e-5] = 0
     return left_out / root_weight, retention
 
@@ -157,8 +160,10 @@ def left_out_predictions(
 ) -> tuple[Array, Array]:
     """Predict each row from a fit without its unit, and return the predictions and residuals.
 
-    The residuals are left-out ones too. They are never shrunk, and keep the fit's centre as it is.
-    If the other units say nothing about a row, its residual is y minus that centre.
+    The residuals are the plain left-out residuals of least squares, with the centre held fixed.
+    `total_weight`, `shrink` and `toward` affect only the predictions, so a residual need not equal
+    y minus the prediction. If the other units say nothing about a row, its residual is y minus the
+    centre.
 
     whitened (n, functions): the whitened design.
     weight (n,): the rows' weights in the fit.
@@ -192,16 +197,17 @@ def left_out_predictions(
 def _left_out_residuals(
     chunk: Chunk, fit: Solved, whitened: Array, weight: Array, centered_y: Array
 ) -> tuple[Array, Array | float, Array]:
-    """Find each row's residuals from fits without its unit, for y and for a column of ones.
+    """Find the left-out residuals of two regressions on one design: of y, and of a column of ones.
 
-    Leaving out a unit can move the centre, which shifts every centred y by a constant. Regressing
-    the ones shows how such a shift changes the fitted values.
+    A row's left-out residual comes from a fit without the row's unit. Return the residuals of
+    `centered_y`, the residuals of the ones, and the rows' retentions.
 
-    Return the residuals of `centered_y`, the residuals of the ones, and the rows' retentions. The
-    ones have a residual of 0 if the basis spans the constant, as it usually does.
+    The ones are regressed because y is centred at its mean, which moves when a unit is left out.
+    Least squares is linear, so adding c to y adds c times the ones' residuals to y's residuals.
+    The ones' residuals are 0 if the basis spans the constant, as it usually does.
 
-    `whitened` is the whitened design. The fit holds the coefficients on it for both outcomes:
-    `coef` for y, and `constant_coef` for the ones.
+    `whitened` is the whitened design. Its coefficients are `fit.coef` for y, and
+    `fit.constant_coef` for the ones.
     """
     residuals = np.column_stack(
         [centered_y - whitened @ fit.coef, 1 - whitened @ fit.constant_coef]

@@ -38,7 +38,7 @@ class Margin:
         values, index = np.unique(np.r_[x, low, high], return_inverse=True)
         index_of_x = index[:-2]  # The last two entries are for `low` and `high`.
         tallies = np.bincount(index_of_x, counts, len(values))
-        # An added value has a tally of 0. Raise it to the smallest count, or to 1 if that is less.
+        # An added value has a tally of 0. Raise that tally to min(smallest count, 1).
         least_tally = counts.min(initial=1)
         return cls(values, np.maximum(tallies, least_tally))
 
@@ -77,29 +77,32 @@ class Margin:
 
 
 def _highest_cap(mass: Array, knot_count: int) -> float:
-    """Find the highest cap on `mass` that leaves no value over 1 / knot_count of the capped total.
+    """Find how far to cap a column's commonest values, so that knots do not pile up on them.
+
+    `mass` holds each distinct value's share of the rows. The result is the highest cap that leaves
+    no value with more than 1 / knot_count of the total of the capped masses.
 
     For example, the masses 0.8, 0.1 and 0.1 with two knots get the cap 0.2, which is half of 0.4.
     """
     # Entry k is the mass that is left without the k heaviest values.
     remaining_mass = np.cumsum(np.sort(mass))[::-1][:knot_count]
-    # If just those k values are capped, then knot_count * cap = k * cap + remaining_mass[k].
+    # For every k, the capped total is at most k * cap + remaining_mass[k]. The total must be at
+    # least knot_count * cap. So cap <= remaining_mass[k] / (knot_count - k).
     remaining_knots = knot_count - np.arange(len(remaining_mass))
-    cap_for_each_k = remaining_mass / remaining_knots
-    # The true capped total uses min(mass, cap) for every value, so no k gives a smaller total. The
-    # right k is therefore the one with the smallest cap.
-    return float(np.min(cap_for_each_k))
+    upper_bounds = remaining_mass / remaining_knots
+    # The bound is exact when k is the number of capped values, so the least bound is the answer.
+    return float(np.min(upper_bounds))
 
 
 @dataclass(frozen=True)
 class Overview:
     """An overview holds totals and a bounded sample of the rows, from which the bases are built.
 
-    The target rows are those that the curve is about. They are all the rows, unless some have a
-    `target_weight` of zero.
+    The target rows are the rows that the curve is about, such as the treated. They are all the
+    rows, unless some have a `target_weight` of zero.
 
     rows: the number of target rows.
-    units: the number of clusters among all the rows. Without clusters, it counts the target rows.
+    units: the number of clusters, even those with no target row. Without clusters, it is `rows`.
     low, high (d,): each column's least and greatest value among the target rows.
     sample: a sample of all the rows.
     target_sample: a sample of the target rows.
@@ -119,10 +122,10 @@ class Overview:
 
     @property
     def effective_rows(self) -> float:
-        """Compute the effective sample size for estimating the variance of y.
+        """Compute the effective sample size for estimating the variance of y, the curve's outcome.
 
-        It is the number of independent, equally weighted normal observations that would estimate
-        the variance as precisely as these rows do.
+        It is roughly the number of independent, equally weighted normal observations that would
+        estimate the variance as precisely as these rows do.
 
         The number of rows is multiplied by 3 / kurtosis if the kurtosis exceeds the normal's 3, as
         it does with uneven weights, a small arm or rare events. With clusters, it is also divided
@@ -143,7 +146,8 @@ class Overview:
             target_share = float(np.mean(sample.target_weight > 0))
             row_count /= max(target_share, 1e-9)
         if sample.clustered and sample.noise:
-            design_effect = 1 + sample.noise.correlation * max(row_count / self.units - 1, 0)
+            correlation_in_cluster = sample.noise.correlation
+            design_effect = 1 + correlation_in_cluster * max(row_count / self.units - 1, 0)
             row_count /= design_effect
         return float(row_count * min(3 / kurtosis, 1))
 
@@ -171,7 +175,7 @@ class Overview:
         return points
 
     def margin(self, column: int) -> Margin:
-        """Find one column's distribution among the rows that the curve is about, to place knots."""
+        """Find one column's marginal distribution among the rows that the curve is about."""
         target = self.target_sample
         counts = target.rows_represented if target.target_weight is None else target.target_weight
         return Margin.of(target.x[:, column], counts, self.low[column], self.high[column])
@@ -180,16 +184,18 @@ class Overview:
 class _ChunkTotals(NamedTuple):
     """These are the counts and ranges of one chunk of rows, which are combined into an `Overview`.
 
-    target_rows, all_rows: the numbers of rows that the curve is about, and of all rows.
-    units: the number of clusters among all the rows. Without clusters, it counts the target rows.
+    target_row_count: the number of target rows, which are the rows that the curve is about.
+    row_count: the number of all the rows.
+    units: the number of clusters, even those with no target row. Without clusters, it is
+        `target_row_count`.
     low, high (d,): each column's least and greatest value among the target rows.
     group_codes: the combinations of the categorical columns' levels that occur.
     cluster_weight_sums (2,): the sum of all the clusters' weights, and the sum of their squares.
         They give Kish's effective number of clusters. Without clusters, both sums are 0.
     """
 
-    target_rows: float
-    all_rows: float
+    target_row_count: float
+    row_count: float
     units: float
     low: Array
     high: Array
@@ -200,25 +206,26 @@ class _ChunkTotals(NamedTuple):
 def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
     """Summarise the rows by their counts, their columns' ranges, their groups and a sample.
 
-    If only some rows are target rows, a second sample is drawn from the target rows alone.
+    The curve may be about only some rows, such as the treated. These are the target rows, and a
+    second sample is drawn from them alone. No cluster may be divided between two chunks.
 
     `levels` gives each column's number of levels, or 0 for a numeric column.
     """
     categorical = np.flatnonzero(levels)
     by_chunk = parts.map(lambda chunk: _totals_of(chunk, categorical)).gather()
-    target_rows = sum(totals.target_rows for totals in by_chunk)
-    all_rows = sum(totals.all_rows for totals in by_chunk)
-    sample = _sample(parts, all_rows)
+    target_row_count = sum(totals.target_row_count for totals in by_chunk)
+    row_count = sum(totals.row_count for totals in by_chunk)
+    sample = _sample(parts, row_count)
     target_sample = sample
-    if target_rows < all_rows:
-        target_sample = _sample(parts.map(_target_rows), target_rows)
+    if target_row_count < row_count:
+        target_sample = _sample(parts.map(_target_rows), target_row_count)
     # Kish's effective number of clusters is sum(w)^2 / sum(w^2), where w is a cluster's weight.
     # Without clusters both sums are 0, and so is the result.
     weight_sums = [totals.cluster_weight_sums for totals in by_chunk]
     total_weight, squared_weights = np.sum(weight_sums, axis=0)
     effective_clusters = total_weight**2 / (squared_weights or 1)
     return Overview(
-        rows=target_rows,
+        rows=target_row_count,
         units=sum(totals.units for totals in by_chunk),
         low=np.min([totals.low for totals in by_chunk], axis=0),
         high=np.max([totals.high for totals in by_chunk], axis=0),
@@ -232,18 +239,18 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
 def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
     """Count one chunk's rows and units, and find its columns' ranges and its groups.
 
-    The ranges are those of the target rows. With clusters, every cluster counts as a unit. Without
-    clusters, only the target rows count as units.
+    The ranges are those of the target rows. The units are all the clusters, even those with no
+    target row. Without clusters, the units are the target rows.
 
     `categorical` holds the positions of the categorical columns.
     """
     target = _target_rows(chunk)
-    target_rows = _row_count(target)
+    target_row_count = _row_count(target)
     cluster_weights = chunk.summed_by_unit(chunk.weight) if chunk.clustered else np.empty(0)
     return _ChunkTotals(
-        target_rows=target_rows,
-        all_rows=_row_count(chunk),
-        units=len(cluster_weights) if chunk.clustered else target_rows,
+        target_row_count=target_row_count,
+        row_count=_row_count(chunk),
+        units=len(cluster_weights) if chunk.clustered else target_row_count,
         low=target.x.min(axis=0, initial=np.inf),
         high=target.x.max(axis=0, initial=-np.inf),
         group_codes=distinct_rows(chunk.x[:, categorical]),
@@ -258,7 +265,7 @@ def _row_count(chunk: Chunk) -> float:
 
 
 def _target_rows(chunk: Chunk) -> Chunk:
-    """Keep the rows that the curve is about: those with a positive weight in its population."""
+    """Keep the rows in the population that the curve describes, such as the treated rows."""
     return chunk if chunk.target_weight is None else chunk.take(chunk.target_weight > 0)
 
 

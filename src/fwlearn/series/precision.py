@@ -36,8 +36,8 @@ WEIGHT_BOUNDS = (1e-3, 30.0)
 class Precision:
     """This function of x, proportional to 1 / Var(y | x), multiplies each row's weight.
 
-    Noisy rows then count less in the fit. Its logarithm is a sum of one piecewise linear term for
-    each column of x. With no terms, the precision is 1 everywhere.
+    Noisy rows then count less in the fit. The precision's logarithm is a sum of one piecewise
+    linear term for each column of x. With no terms, the precision is 1 everywhere.
 
     knots: for each column, the points at which its term changes slope.
     log_precisions: for each column, its term's values at those points, on the scale of the log
@@ -60,7 +60,11 @@ class Precision:
         return total
 
     def from_log(self, unbounded_log: Array) -> Array:
-        """Turn raw log precisions into factors on the rows' weights, clipped and normalised."""
+        """Turn each row's unclipped log precision into the factor on that row's weight.
+
+        `unbounded_log` is the sum of the columns' terms. The sum is clipped, the intercept is
+        added, and the result is exponentiated.
+        """
         return np.exp(np.clip(unbounded_log, *np.log(WEIGHT_BOUNDS)) + self.intercept)
 
     def __call__(self, x: Array) -> Array:
@@ -111,10 +115,11 @@ def precision_of(
         return inverse_mean_weights(columns, overview, rows, np.abs(residual), power=2)
     squares = residual**2
     # Where all the residuals are near zero, the fitted log variance would fall without limit. So a
-    # constant, the cushion, is added to the squares for the fit, and then subtracted from the
-    # fitted variances, one column's term at a time.
+    # constant, the cushion, is added to the squares for the fit, and taken out afterwards. Taking
+    # it out is approximate: each column's term is corrected as if it were the whole model.
     cushion = TUNING.sparse_cushion * np.average(squares, weights=rows.weight)
     cushioned = inverse_mean_weights(columns, overview, rows, squares + cushion, power=1)
+    # The zip is not strict, because a constant precision has no terms for any column.
     log_precisions = [
         _without_cushion(column_log_precisions, knots, x, rows.weight)
         for column_log_precisions, knots, x in zip(
@@ -127,17 +132,19 @@ def precision_of(
 def _without_cushion(log_precisions: Array, knots: Array, x: Array, weight: Array) -> Array:
     """Correct one column's log precisions for the constant added to the squared residuals.
 
-    That constant, the cushion, keeps the fitted log variance finite where most residuals are zero,
-    but it also inflates every fitted variance. So `log_precisions`, which has a value for each of
-    the `knots`, is turned into variances, the cushion is subtracted, and they are turned back. `x`
-    and `weight` are the rows' values in this column and their weights.
+    That constant, the cushion, inflated every fitted variance. The result is the log precisions
+    without the cushion, for variances that are scaled to average 1 and kept above a small floor.
+
+    log_precisions (knots,): the column's fitted log precision at each of the `knots`.
+    x, weight (n,): the rows' values in this column, and the rows' weights.
     """
     mean_variance = np.average(np.exp(-np.interp(x, knots, log_precisions)), weights=weight)
     cushioned_variance = np.exp(-log_precisions) / mean_variance
-    # The cushion is a fixed multiple of the mean variance. This takes it out, and keeps the mean at
-    # 1.
-    relative_variance = (1 + TUNING.sparse_cushion) * cushioned_variance - TUNING.sparse_cushion
-    return -np.log(np.maximum(relative_variance, TUNING.sparse_least_variance))
+    cushion = TUNING.sparse_cushion  # This is in units of the mean variance.
+    # Both variances average 1, so cushioned_variance = (variance + cushion) / (1 + cushion).
+    variance = (1 + cushion) * cushioned_variance - cushion
+    least_variance = TUNING.sparse_least_variance
+    return -np.log(np.maximum(variance, least_variance))
 
 
 def inverse_mean_weights(
@@ -150,10 +157,14 @@ def inverse_mean_weights(
 
     Several gamma regressions of the magnitude on x are fitted, from a constant to a flexible one.
     Their log means are averaged, with more weight on the models of lower penalised deviance.
+
+    The weights are all 1, which is `Precision()`, if the rows are too few, if x has no columns or
+    if every magnitude is 0.
     """
-    row_count = sample.rows_represented.sum()
+    row_count = sample.rows_represented.sum()  # This allows for frequency weights.
+    column_count = len(columns.labels)
     weight = sample.weight / sample.weight.sum()
-    if row_count < TUNING.variance_fewest_rows or not columns.labels:
+    if row_count < TUNING.variance_fewest_rows or column_count == 0:
         return Precision()
     mean_magnitude = weight @ magnitude
     if not mean_magnitude > 0:
@@ -168,7 +179,7 @@ def inverse_mean_weights(
         for column, level_names in enumerate(columns.labels)
     ]
     models = _fit_magnitude_models(columns, knots, magnitude, sample)
-    model_weights = _shares_by_evidence(models)
+    model_weights = _weights_by_deviance(models)
     log_precisions = [
         -power
         * np.average([model.log_means[column] for model in models], axis=0, weights=model_weights)
@@ -201,11 +212,13 @@ def _fit_magnitude_models(
     The first model is a constant. Each later model has an indicator for each level of a categorical
     column, and a growing number of hat functions (linear B-splines) for each numeric column.
 
-    knots: for each column of x, the points at which its regressors are tabulated.
+    knots: for each column of x, the grid on which its regressors are evaluated. The grid is the
+        level codes, or many quantiles of a numeric column. All the models use this one grid.
     magnitude (n,): each sampled row's absolute or squared residual.
     """
     row_count = sample.rows_represented.sum()
-    # The later models differ only in the numeric columns. With no such column, two are enough.
+    # The first hat count is 1, which gives the constant model. The later models differ only in the
+    # numeric columns, so with no numeric column the first two models are enough.
     hat_counts = TUNING.variance_hats if columns.numeric else TUNING.variance_hats[:2]
     models = []
     for hat_count in hat_counts:
@@ -259,11 +272,16 @@ def _fit_magnitude_model(
 def _dispersion(
     sample: Chunk, design: Array, observed_over_fitted: Array, inverse_gram: Array
 ) -> float:
-    """Estimate a gamma regression's dispersion: the fall in deviance from one useless regressor.
+    """Estimate a gamma regression's dispersion, by a sandwich formula that allows for clusters.
 
-    This is Takeuchi's sandwich penalty, trace(G^-1 S'S), divided by the number of coefficients. G
-    is the weighted Gram matrix of `design`, and S has each unit's gradient of the log likelihood.
-    `observed_over_fitted` is each row's magnitude divided by its fitted mean.
+    The dispersion is the scale of the deviance. When a regressor with no true effect is added, the
+    deviance is expected to fall by this much.
+
+    The estimate is trace(G^-1 S'S) divided by the number of coefficients. G is the weighted Gram
+    matrix of `design`. S has a row for each unit, which is the unit's log-likelihood gradient.
+
+    observed_over_fitted (n,): each row's outcome in this regression, divided by its fitted mean.
+    inverse_gram: G^-1.
     """
     # With frequency weights, a row stands for c independent copies, each with 1 / c of its gradient
     # g. Their squares add up to g^2 / c, so g is divided by sqrt(c).
@@ -275,7 +293,7 @@ def _dispersion(
     return float(trace / design.shape[1])
 
 
-def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
+def _weights_by_deviance(models: Sequence[_MagnitudeModel]) -> Array:
     """Compute weights for averaging the variance models, from their penalised deviances.
 
     As with Akaike weights, a model's weight is proportional to exp(-criterion / 2). The criterion
@@ -317,12 +335,13 @@ def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
     number of rows allows. With very few rows it has only a mean for each group, or one in all.
     """
     is_additive = len(builder.columns.numeric) > TUNING.pilot_max_tensor_columns
-    for size in TUNING.pilot_sizes:
+    for size in TUNING.pilot_sizes:  # The largest size comes first.
         interaction_size = 1 if is_additive else min(size, TUNING.pilot_tensor_size)
         if builder.width(size, interaction_size) * TUNING.pilot_rows_per_function <= row_count:
             return builder.surface(size, interaction_size)
-    if builder.width(1) * TUNING.pilot_rows_per_group <= row_count:
-        return builder.surface(1)
+    # A basis of size 1 has only a mean for each group.
+    if builder.width(size=1) * TUNING.pilot_rows_per_group <= row_count:
+        return builder.surface(size=1)
     return Constant()
 
 
@@ -338,10 +357,9 @@ def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
     builder = BasisBuilder(NaturalSpline(), columns, overview)
     # With frequency weights, a sampled row stands for several identical copies.
     copies = sample.rows_represented
-    # The curve may be about only some of the rows, such as the treated. The basis must be small
-    # enough for those rows, as well as for the sample.
-    target_row_count = overview.rows
-    basis = _pilot_basis(builder, row_count=min(copies.sum(), target_row_count))
+    # `overview.rows` counts the rows that the curve is about, which may be only the treated, say.
+    # The basis must be small enough for those rows, as well as for the sample.
+    basis = _pilot_basis(builder, row_count=min(copies.sum(), overview.rows))
     center = float(np.average(y, weights=sample.weight))
     (fit,) = solve(Parts([sample]), [basis], center)
     # In these coordinates the Gram matrix is the identity, so leverage is a weighted squared norm.
@@ -363,8 +381,10 @@ def _quantile_knots(margin: Margin) -> Array:
 def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Array:
     """Tabulate the regressors that one column of x contributes to a model of the variance.
 
-    The result holds each regressor's value at each knot, in the shape (knots, regressors). A
-    `hat_count` of 1 stands for the model of a constant variance, which has no regressors.
+    The result holds each regressor's value at each knot, in the shape (knots, regressors). The
+    `knots` are quantiles of a numeric column, or the level codes of a categorical column.
+
+    A `hat_count` of 1 asks for a constant variance, so neither kind of column gets any regressors.
 
     Otherwise a categorical column gets an indicator for each level. A numeric column gets
     `hat_count` hat functions (linear B-splines) of its rank. The first indicator or hat is left

@@ -32,9 +32,9 @@ class FWRegressor(RegressorMixin, BaseEstimator):
         averages them, with more weight on those of lower estimated prediction error. "loo" takes
         the size with the least leave-one-out error, and "split" chooses it on held-out rows, as in
         the paper's Algorithm 1. A whole number fixes how many functions each column gets.
-    center : What to shrink toward. If false, it is zero. If true, the smallest fit is shrunk toward
-        the weighted mean of y, and each larger fit toward the next smaller one. With a fixed size,
-        the only fit is shrunk toward the mean.
+    center : What to shrink toward. If false, it is zero. If true, the fit with the fewest basis
+        functions is shrunk toward the weighted mean of y, and each larger fit toward the next
+        smaller one. With a fixed size, the only fit is shrunk toward the mean.
     shrink : If false, this is least squares.
     reweight : Weight rows by a smooth estimate of 1 / Var(y | x).
     random_state : The seed for `size="split"` and for `basis="random"`.
@@ -70,7 +70,7 @@ class FWRegressor(RegressorMixin, BaseEstimator):
         settings = settings_of(self)
         x, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         chunk = _weighted_rows(x, np.asarray(target, float), sample_weight)
-        no_levels = ((),) * x.shape[1]
+        no_levels = ((),) * x.shape[1]  # An empty tuple of levels marks a column as numeric.
         names = tuple(getattr(self, "feature_names_in_", ()))
         columns = Columns(no_levels, names)
         self._smooth = fit_smooth(Parts([chunk]), columns, settings)
