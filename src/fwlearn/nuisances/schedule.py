@@ -38,10 +38,10 @@ class Step:
     place: where the step is, for messages, as in "visit 2" or "the start".
     label: the name of its line in the printed table of visits, or "" if it has no line.
     history: the keys of the covariates that its models are given, besides the baseline ones.
-    treatment: the key of the column that says which plans a row's treatment at this step agrees
-        with: 0 for neither, 1 for the control plan, 2 for the treated plan, and 3 for both. It is
-        None at a step with no treatment. It is also None for the study's first treatment, which is
-        read from the ordinary treatment column.
+    treatment: the key of a column of agreement codes. A row's code is 1 if its treatment here fits
+        the control plan, 2 for the treated plan, 3 for both, and 0 for neither. The key is None at
+        a step with no treatment. It is also None for the study's first treatment, which is read
+        from the ordinary treatment column.
     """
 
     place: str
@@ -79,7 +79,8 @@ class Schedule:
     def history(self, rows: Rows, step: int) -> Training:
         """Return the covariates that the models of one step are given.
 
-        The treatments before this step are left out, since all who follow a plan had the same.
+        Earlier treatments are left out. Each plan has separate models, and all of a plan's
+        followers had the same treatments.
         """
         return rows.learner_inputs(self.steps[step].history)
 
@@ -94,9 +95,10 @@ class Schedule:
             agrees[plan, 0] = rows["a"] == arm
             for position, step in enumerate(self.steps):
                 if step.treatment is not None:
-                    code = np.nan_to_num(rows[step.treatment]).astype(int)
-                    # Bit k of the code is set if the row got the treatment that plan k gives.
-                    agrees[plan, position] = (code >> plan) & 1
+                    # This column holds bit masks: bit k is set if the row got plan k's treatment.
+                    # A missing value becomes 0, which agrees with no plan.
+                    plan_bits = np.nan_to_num(rows[step.treatment]).astype(int)
+                    agrees[plan, position] = (plan_bits >> plan) & 1
         return agrees | ~rows[EVENT_FREE].T
 
     def has_followed(self, rows: Rows) -> Array:
@@ -114,7 +116,7 @@ class Schedule:
     def plans_kept_to(self, rows: Rows) -> Array:
         """Mark whether each person kept to each plan at every step before leaving the study.
 
-        The result has the shape (n, plans).
+        Someone who kept to a plan and then dropped out is marked true. The result is (n, plans).
         """
         present = rows[PRESENT].T  # This is (steps + 1, n): at each step, and then at the outcome.
         has_left = ~present[:-1]

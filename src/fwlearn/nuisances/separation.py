@@ -18,12 +18,13 @@ PANEL_ADVICE = (
 
 
 def refuse_separation(rows: Rows, event: Array, label: str) -> None:
-    """Raise an error if one covariate perfectly separates the rows with the event from the rest.
+    """Raise an error if one covariate perfectly separates, say, the treated rows from the rest.
 
     A separation that could well arise by chance is allowed.
 
-    event (n,): a mask of the rows that have the event, such as being treated.
-    label: its name in the message, to complete the phrase "rows with ...".
+    event (n,): a mask of the rows to be compared with the rest, such as the treated.
+    label: a phrase that completes "rows with ..." in the message. It names the column that defines
+        those rows, such as the treatment.
     """
     count = int(event.sum())
     total = len(event)
@@ -75,10 +76,13 @@ def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
     `count` and `total` may be arrays, with an entry for each of several sets of rows. The chance is
     then that of a separation within every set at once.
     """
-    # This is the logarithm of the binomial coefficient, total choose count.
+    # Sum log(total choose count) over the sets. With B for the beta function,
+    # (n choose k) = 1 / ((n + 1) * B(n - k + 1, k + 1)).
     log_arrangements = np.sum(-betaln(total - count + 1, count + 1) - np.log(total + 1))
     covariate_count = rows.x.shape[1]
-    return bool(log_arrangements > np.log(TUNING.separation_odds * (1 + covariate_count)))
+    # More covariates give more chances of a coincidence. Adding 1 avoids log(0) if there are none.
+    least_arrangements = TUNING.separation_odds * (1 + covariate_count)
+    return bool(log_arrangements > np.log(least_arrangements))
 
 
 def refuse_staggered(rows: Rows, arm: str) -> None:
@@ -91,13 +95,13 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
     """
     columns = rows.columns
     treated = rows[arm] == 1
-    # A categorical covariate with many levels, such as a state, is "absorbed": it gets no dummy
-    # variables, and is represented by a column of ID numbers.
-    site_columns = columns.id_positions
+    # Try each categorical covariate once. A covariate with many levels, such as a state, is stored
+    # as several "absorbed" columns. Of these, use only the column of ID numbers.
+    id_columns = columns.id_positions
     other_categorical_columns = [
         column for column in columns.categorical if column not in columns.absorbed_positions
     ]
-    for grouping_column in [*site_columns, *other_categorical_columns]:
+    for grouping_column in [*id_columns, *other_categorical_columns]:
         # The levels are coded 0, 1, 2 and so on. Add 1, so that 0 can stand for a missing value.
         level = np.nan_to_num(rows.x[:, grouping_column] + 1).astype(int)
         separating_column = _column_separating_within(rows, level, treated)

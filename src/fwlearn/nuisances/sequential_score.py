@@ -59,18 +59,20 @@ class Adherence:
     def of(cls, rows: Rows) -> Self:
         """Build the record from rows with fitted probabilities of treatment and of staying."""
         schedule = schedule_of(rows)
+        # Rearrange the stored (n, plans, steps) as (plans, steps, n).
         chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
         # The stored chances leave out that of the first treatment, which is the propensity.
         for plan, arm in enumerate(schedule.first_arms):
             chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
-        truncates_weights = Safeguard.TRUNCATION in rows.safeguards
-        # `fixed_choices["following"]` counts each plan's followers at each step, in the whole
-        # study.
+        follower_counts = None
+        if Safeguard.TRUNCATION in rows.safeguards:
+            # Each plan's followers at each step were counted in the whole study, before fitting.
+            follower_counts = rows.fixed_choices["following"]
         return cls(
             followed=schedule.has_followed(rows),
             chances=chances,
             outcome=np.nan_to_num(rows["y"]),
-            follower_counts=rows.fixed_choices["following"] if truncates_weights else None,
+            follower_counts=follower_counts,
         )
 
     def weights(self, plan: int, step: int = 0) -> tuple[Array, Array]:
@@ -100,8 +102,9 @@ class Adherence:
     def _lower_bounds(self, plan: int, step: int) -> Array:
         """Return the lower bounds (steps - step,) at which one plan's chances are truncated.
 
-        Bound k is for the product of the chances at the steps from `step` to `step + k` inclusive.
-        The bounds are all 0 if the weights are not to be truncated.
+        Entry k bounds the product of the chances at the steps from `step` to `step + k` inclusive.
+        Each bound is a small fraction of that product's typical size. The bounds are all 0 if the
+        weights are not to be truncated.
         """
         step_count = self.chances.shape[1]
         lower_bounds = np.zeros(step_count - step)
@@ -112,10 +115,10 @@ class Adherence:
         got_through_counts = self.follower_counts[plan, step + 1 :]
         # A product of chances is typically near the share of the followers who got that far.
         typical_products = got_through_counts / max(reached_count, 1)
-        # This is the bound for a chance whose typical value is 1. It is scaled to each product.
-        relative_bound = poor_overlap_threshold(reached_count, share=1.0)
-        # Bound 0 stays at zero. It is for a single chance, which has been truncated already.
-        lower_bounds[1:] = typical_products[1:] * relative_bound
+        # The threshold is proportional to `share`, so share=1.0 gives it as a fraction.
+        small_fraction = poor_overlap_threshold(reached_count, share=1.0)
+        # The first bound is left at 0. It is for a single chance, which was truncated already.
+        lower_bounds[1:] = typical_products[1:] * small_fraction
         return lower_bounds
 
     def pseudo_outcomes(self, means: Array, step: int) -> Array:
@@ -171,25 +174,37 @@ def sequential_score(rows: Rows, labels: Sequence[str], estimand_kind: EstimandK
     adherence = Adherence.of(rows)
     means = fitted_means_of(rows)  # This is (plans, steps, n), like the weights below.
     scores_by_plan = adherence.pseudo_outcomes(means, step=0)
-    weights_and_flags = (adherence.weights(plan) for plan in range(len(means)))
-    cumulative_weights = np.array([weights for weights, _ in weights_and_flags])
+    weights_and_truncated = (adherence.weights(plan) for plan in range(len(means)))
+    cumulative_weights = np.array([weights for weights, _ in weights_and_truncated])
     signs = _plan_signs(len(means))
     pseudo_outcomes = signs @ scores_by_plan
 
-    # With a plug-in value of zero, a score's value is just the sum of its weighted residuals.
+    # First build a Score that holds only the last step's weighted residuals.
     arms = _plans_as_arms(rows, adherence, labels, means, cumulative_weights, scores_by_plan)
     no_plug_in = np.zeros(len(rows))
     residual_part = Score.of(no_plug_in, rows["y"], *arms, estimand_kind=estimand_kind)
+    plug_in = pseudo_outcomes - residual_part.value
 
-    # A plan's score is mean[0] plus the sum over the steps t of weight[t] * (mean[t+1] - mean[t]).
-    # So its derivative in mean[t] is -(weight[t] - weight[t-1]), where the weight before 0 is 1.
-    weight_rises = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
-    residuals = replace(
-        residuals_of(residual_part),
-        plug_in=pseudo_outcomes - residual_part.value,
-        by_model=_regression_residuals(rows, adherence, means, score_derivative=-weight_rises),
-    )
+    # The second-order correction needs the residuals of every step's regression.
+    derivative = _derivative_in_means(cumulative_weights)
+    by_model = _regression_residuals(rows, adherence, means, score_derivative=derivative)
+
+    # Complete the Score. Its `residuals` record also stores the plug-in value.
+    residuals = replace(residuals_of(residual_part), plug_in=plug_in, by_model=by_model)
     return replace(residual_part, value=pseudo_outcomes, residuals=residuals)
+
+
+def _derivative_in_means(cumulative_weights: Array) -> Array:
+    """Return the derivative (plans, steps, n) of each row's score in each step's fitted mean.
+
+    A plan's score is mean[0] plus the sum over the steps t of weight[t] * (mean[t+1] - mean[t]).
+    Its derivative in mean[t] is -(weight[t] - weight[t-1]), where the weight before step 0 is 1.
+
+    cumulative_weights (plans, steps, n): the inverse probability weights, weight[t] above.
+    """
+    signs = _plan_signs(len(cumulative_weights))  # A control plan's score is subtracted.
+    weight_rises = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
+    return -weight_rises
 
 
 def _plan_signs(plan_count: int) -> Array:
@@ -207,8 +222,11 @@ def _plans_as_arms(
 ) -> list[Arm]:
     """Describe each plan as an `Arm` of the score, made of the rows that followed it to the end.
 
-    The arms are used to model the score's variance. An arm's residuals are measured from the fitted
-    mean at each row's last step. Its weight is usually the cumulative weight at that step.
+    The arms are used to model the score's variance. Each row has a fitted mean and a cumulative
+    weight in the arm, and these come from the study's final step.
+
+    The exception is an outcome that can end follow-up early, such as death. The mean then comes
+    from the row's last step at risk, and the weight is a blend of the weights at all its steps.
 
     labels: a phrase for each plan's followers.
     means (plans, steps, n): the fitted mean outcomes.
@@ -216,12 +234,11 @@ def _plans_as_arms(
     scores_by_plan (plans, n): the pseudo-outcomes for the mean under each plan.
     """
     completed_plan = adherence.followed[:, -1]  # This is (plans, n).
-    # An arm adds probability * weight**2 * (the outcome's variance) to a row's expected variance.
-    # The probability of completing a plan is unknown for a row that left early, so we use the 0/1
-    # indicator of completing it. A row that left then adds 0, and its weight is a placeholder.
+    # The variance model needs each row's probability of completing the plan, which is unknown for a
+    # row that left. Use the 0/1 indicator of completing it, whose mean is that probability.
     probabilities = completed_plan.astype(float)
-    placeholder = 1.0
-    weights = np.where(completed_plan, _typical_weights(cumulative_weights, rows), placeholder)
+    placeholder = 1.0  # A row that left has probability 0, so its weight adds no variance.
+    weights = np.where(completed_plan, _weights_for_variance(cumulative_weights, rows), placeholder)
     last_means = at_last_step(means, rows)
     compares_plans = len(means) > 1
     signs = _plan_signs(len(means))
@@ -238,14 +255,15 @@ def _plans_as_arms(
     ]
 
 
-def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
-    """Return a single weight (plans, n) for each plan and row, for modelling the score's variance.
+def _weights_for_variance(cumulative_weights: Array, rows: Rows) -> Array:
+    """Reduce each row's weights at all the steps to one, for modelling the score's variance.
 
-    Usually the outcome is measured only at the end, and the result is the last step's weight.
+    The result is (plans, n). If the outcome is measured only at the end, it is the last weight.
 
     If the outcome is an event such as death, it may happen at any step, so every step's weight
     matters. The result is then sqrt(last weight * mean weight). The last weight is from the last
     step at which the row was at risk. The mean is over all the steps, with 0 after the row's event.
+    This choice makes the result's mean square match the weights' mean square over the steps.
 
     cumulative_weights (plans, steps, n): the inverse probability weights at each step.
     """
@@ -254,9 +272,8 @@ def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
         return last_weights
     is_event_free = rows[EVENT_FREE].T  # This is (steps, n).
     mean_weights = np.mean(cumulative_weights * is_event_free, axis=1)
-    # The variance depends on E[W_t^2], where W_t is the weight at step t. W_last is W_t times later
-    # factors whose mean is 1, so E[W_last W_t] = E[W_t^2]. The expected square of the result is
-    # therefore the mean of E[W_t^2] over the steps.
+    # The last weight is an earlier weight W times later factors whose mean is 1. So its product
+    # with W has the same expectation as W^2.
     return np.sqrt(last_weights * mean_weights)
 
 
@@ -273,7 +290,7 @@ def _regression_residuals(
     steps = range(step_count)
     # This (steps, n) marks the rows that have had no event, such as death, that ends follow-up.
     is_event_free = rows[EVENT_FREE].T
-    # `followed` (plans, steps + 1, n) marks who reached each step, and so got through the previous.
+    # This (plans, steps, n) marks who reached the next step, still in the study and on the plan.
     got_through_step = adherence.followed[:, 1:]
     # A step's regression makes predictions only for the event-free rows.
     derivatives = is_event_free * score_derivative
@@ -289,7 +306,7 @@ def _regression_residuals(
         inputs=tuple(partial(schedule.history, step=step) for step in steps),
         input_set=step_of_model,  # Each model's covariates are its step's entry of `inputs`.
         arm=plan_of_model,  # Each plan is one arm of the score.
-        enters_score=np.ones(plan_count * step_count, bool),
+        enters_score=np.ones(plan_count * step_count, bool),  # The score uses every regression.
     )
     # Each array is reshaped from (plans, steps, n) to (n, models).
     return ModelResiduals(

@@ -3,9 +3,8 @@
 Y is the outcome, X the covariates, and R is 1 where Y is seen. The shadow variable W is related to
 Y, and says nothing more about R once Y and X are known.
 
-A bridge is a function that is defined by a conditional moment equation. The outcome bridge is the
-function of W and X whose mean given Y and X is Y. The other bridge is the response weight, 1 / P(R
-= 1 | Y, X).
+A bridge is a function that is defined by a conditional moment equation. The outcome bridge eta
+solves E[eta(W, X) | Y, X] = Y. The other bridge is the response weight, 1 / P(R = 1 | Y, X).
 """
 
 from collections.abc import Sequence
@@ -37,7 +36,7 @@ class _BridgeVariable:
     its standardised residual. If the bridges are fitted by two-stage least squares, the variable is
     only standardised.
 
-    partialled: the function that gives the prepared variable.
+    partialled: the fitted regression and scaling. Calling it gives the prepared variable.
     encoding: the function that turns the covariates into standardised numbers.
     solver_is_linear: whether the bridges are fitted by two-stage least squares.
     """
@@ -62,14 +61,18 @@ class _BridgeVariable:
         return cls(partialled=partialled, encoding=encoding, solver_is_linear=solver_is_linear)
 
     def with_covariates(self, rows: Rows) -> BridgeInputs:
-        """Gather the inputs of a function of this variable and the covariates, for the solver."""
-        residuals = self.partialled(rows, rows.x)
+        """Return the inputs of a bridge: this variable and the covariates, both standardised.
+
+        The bridge is a linear function of the result's `linear` columns, plus a smooth function of
+        its `main_inputs` and `covariates`.
+        """
+        variable = self.partialled(rows, rows.x)
         covariates = self.encoding(rows.x)
-        linear_terms = [np.ones(len(rows)), residuals]
+        linear_terms = [np.ones(len(rows)), variable]
         if self.solver_is_linear:  # The covariates have not been partialled out.
             linear_terms.append(covariates)
         return BridgeInputs(
-            linear=np.column_stack(linear_terms), main_inputs=residuals, covariates=covariates
+            linear=np.column_stack(linear_terms), main_inputs=variable, covariates=covariates
         )
 
     def in_original_units(self, values: Array, rows: Rows) -> Array:
@@ -77,12 +80,14 @@ class _BridgeVariable:
 
         The variable must have a single column, as the outcome does.
         """
-        partialled = self.partialled
         column = 0  # The variable has only this column.
-        # Undo the scaling of the residual, then the regression, then the first standardisation.
-        residual = partialled.scale[column] * values
-        standardised = partialled.means[column](rows.x) + residual
-        return partialled.numeric.center[column] + partialled.numeric.scale[column] * standardised
+        residual_sd = self.partialled.scale[column]
+        regression = self.partialled.means[column]
+        standardiser = self.partialled.numeric
+        # The variable was standardised, then regressed on the covariates. Undo these in reverse.
+        residual = residual_sd * values
+        standardised = regression(rows.x) + residual
+        return standardiser.center[column] + standardiser.scale[column] * standardised
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,11 @@ class ShadowBridges(Nuisance):
         return replace(super().traits, stage=1)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Check before fitting that some outcomes are missing, and return the nuisance as it is."""
+        """Check before fitting that some outcomes are missing, and return the nuisance as it is.
+
+        If none are missing, the error suggests the estimand `fw.Mean`, or marking a code such as
+        -99 as missing.
+        """
         if observed(rows).all():
             raise DataError(
                 f"{rows.name('y')!r} has no gaps in {len(rows):,} rows: nothing is missing, so "
@@ -131,6 +140,8 @@ class ShadowBridges(Nuisance):
         """
         if self._solver_is_linear:
             return self._solve(train)
+        # `on_proxy_scales` transforms W (the "proxy"), and then calls `_solve` on the new rows. It
+        # chooses the transformation by predicting W from X and from this column, Y.
         outcome_column = train["y"][:, None]
         return on_proxy_scales(self._solve, train, roles=("w",), extra_predictors=outcome_column)
 
@@ -157,13 +168,15 @@ class ShadowBridges(Nuisance):
         responders = train.take(observed(train))
         encoding = NumericEncoding.of(train.x, train.columns)
         modifiers = modifier_columns(train, encoding)  # These are the `by` columns' positions.
+        # These standardise Y and W, usually after subtracting their regressions on the covariates.
         outcome = _BridgeVariable.of(responders, "y", encoding, self._solver_is_linear)
         shadow = _BridgeVariable.of(responders, "w", encoding, self._solver_is_linear)
         eta = self._solve_outcome_bridge(responders, outcome, shadow, modifiers)
         multiplier = self._solve_odds_multiplier(train, outcome, shadow, modifiers, eta)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            outcome_bridge = outcome.in_original_units(eta(shadow.with_covariates(rows)), rows)
+            standardised_bridge = eta(shadow.with_covariates(rows))
+            outcome_bridge = outcome.in_original_units(standardised_bridge, rows)
             odds: Array | float = 0.0
             # There is no multiplier if every training row's starting odds were 0.
             if multiplier is not None:
@@ -191,11 +204,13 @@ class ShadowBridges(Nuisance):
     ) -> SolvedBridge:
         """Find the function eta for which E[eta(W, X) - Y | Y, X] = 0 among the responders.
 
-        Y is taken as its standardised residual given X, so eta is on that scale too. `modifiers`
-        has the positions of the `by` columns among the covariates.
+        Y is first replaced by its standardised residual given X, so eta is on that scale too.
+
+        outcome, shadow: the objects that standardise Y and W.
+        modifiers: the positions of the `by` columns among the covariates.
         """
         y_and_x = outcome.with_covariates(responders)
-        y_residual = y_and_x.main_inputs[:, 0]
+        y_residual = y_and_x.main_inputs[:, 0]  # The only main input is the standardised Y.
         # An `Equation` asks for the f with E[g1 f(unknown_inputs) + g2 | test_inputs] = 0.
         equation = Equation(
             unknown_inputs=shadow.with_covariates(responders),
@@ -215,9 +230,9 @@ class ShadowBridges(Nuisance):
     ) -> SolvedBridge | None:
         """Find the multiplier f(Y, X) that corrects a first estimate of the odds of non-response.
 
-        That estimate, the starting odds, is usually P(R = 0 | X) / P(R = 1 | X). The multiplier
-        solves E[R * starting odds * f(Y, X) - (1 - R) | W, X] = 0. Return None if the starting odds
-        are all 0.
+        The multiplier solves E[starting_odds * f(Y, X) - (1 - R) | W, X] = 0. The starting odds are
+        R * P(R = 0 | X) / P(R = 1 | X), from the fitted chance of response in `train`. With a
+        linear solver they are just R. Return None if the starting odds are all 0.
 
         modifiers: the positions of the `by` columns among the covariates.
         eta: the outcome bridge. If a covariate interacts with W in eta, it interacts with Y in f.
@@ -226,7 +241,7 @@ class ShadowBridges(Nuisance):
         equation = Equation(
             unknown_inputs=outcome.with_covariates(train),
             test_inputs=shadow.with_covariates(train),
-            g1=self._starting_odds(train),  # These are 0 for non-responders, so they include R.
+            g1=self._starting_odds(train),
             g2=observed(train) - 1.0,
         )
         if not equation.g1.any():

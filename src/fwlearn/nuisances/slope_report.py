@@ -69,7 +69,7 @@ def tally_slope(rows: Rows) -> SlopeTally:
         return SlopeTally(
             rows=len(rows), variation=variation, units=np.empty(0, int), unit_sums=np.empty((3, 0))
         )
-    # These are the instruments' residual times itself, the treatment's and the outcome's.
+    # These are the products of residuals Z* Z*, Z* A* and Z* Y*.
     terms = [rows[INSTRUMENT_RESIDUAL] ** 2, rows[DENOMINATOR], rows[NUMERATOR]]
     units, unit_sums = totals_by_unit(rows.unit, rows.weight * terms)
     return SlopeTally(rows=len(rows), variation=variation, units=units, unit_sums=unit_sums)
@@ -78,8 +78,10 @@ def tally_slope(rows: Rows) -> SlopeTally:
 def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
     """Report the treatment's variance after adjustment, and the strength of any instruments.
 
-    A note says which kinds of row count most in the average slope. `tallies` cover all the rows of
-    the study, whereas `rows` may be only a sample of them.
+    A note also says which rows weigh most in the average slope.
+
+    tallies: the sums from each batch of rows. Together they cover the whole study.
+    rows: the study's rows, or a sample of them.
     """
     treatment = rows.title(rows.name("a"))
     # This is the share of the treatment's variance that the covariates do not explain.
@@ -100,9 +102,8 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
 def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
     """Warn if the covariates almost determine the treatment, which makes the slope fragile.
 
-    The slope is then sensitive to small errors in the model of the treatment, which is the model
-    that the messages mean. The warning is given if `share` is small, or if the treatment is nearly
-    a function of one covariate.
+    The slope is then sensitive to small errors in the model of the treatment. The warning is given
+    if `share` is small, or if the treatment is nearly a function of one covariate.
 
     share: the share of the treatment's variance that the covariates do not explain.
     """
@@ -120,6 +121,7 @@ def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
             f"The treatment {treatment!r} is nearly a function of {covariate!r}, so most of the "
             "variance that seems to be left is only the error of its model."
         )
+    # "That model" is the regression of the treatment on the covariates.
     findings.warn(
         Code.LITTLE_VARIANCE_LEFT,
         f"{finding} A small error in that model, or in how the treatment was measured, can then "
@@ -158,8 +160,9 @@ def _covariate_determining_treatment(rows: Rows) -> str:
 def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
     """Report how far the instruments move the treatment and the outcome.
 
-    These two regressions are the first stage and the reduced form. If the first stage is weak, give
-    a warning, and record in `findings` the factor by which the intervals must be widened.
+    The first stage is the regression of the treatment on the instruments, and the reduced form is
+    the regression of the outcome on them. A weak first stage gives a warning. Its F statistic also
+    sets a factor by which the intervals are widened, which is recorded in `findings`.
     """
     units = np.concatenate([tally.units for tally in tallies])
     # A cluster may span batches, so its sums are added up. They are of Z* Z*, Z* A* and Z* Y*.
@@ -173,11 +176,12 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
     findings.record_number("instrument_strength", "f_statistic", first_stage_f)
     findings.note(
         f"First stage: {_describe_instrument_change(rows)} changes {rows.title(rows.name('a'))} by "
-        f"{_with_error(first_stage, first_stage_f)}, with F = {first_stage_f:,.1f}. "
+        f"{_with_error_from_f(first_stage, first_stage_f)}, with F = {first_stage_f:,.1f}. "
         f"Reduced form: it changes {rows.title(rows.name('y'))} by "
-        f"{_with_error(reduced_form, reduced_form_f)}."
+        f"{_with_error_from_f(reduced_form, reduced_form_f)}."
     )
     row_count = sum(tally.rows for tally in tallies)
+    # This records the widening factor for any F. The factor is near 1 if F is large.
     allow_for_weakness(first_stage_f, "instrument", row_count, findings)
     if first_stage_f < TUNING.weak_instrument_f:
         findings.warn(
@@ -197,7 +201,7 @@ def _coefficient_and_f(squares: Array, products: Array, rows: Rows) -> tuple[flo
     return strength_and_f(strength_sums(squares, products), few_units=rows.clustered)
 
 
-def _with_error(coefficient: float, f_ratio: float) -> str:
+def _with_error_from_f(coefficient: float, f_ratio: float) -> str:
     """Format a coefficient with its standard error, which is derived from its F statistic."""
     error = std_error_from_f(coefficient, f_ratio)
     return f"{number(coefficient, error)} (SE {number(error, error)})"
@@ -226,8 +230,8 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
     """Report which fixed effects were removed, and what that does to the curve of slopes.
 
     Removing the fixed effects of firms, say, subtracts each firm's mean outcome and mean treatment.
-    That mixes the firm's rows, and so blurs the curve towards the firm's mean slope. If the fit
-    corrected for this blurring, the correction is recorded as a safeguard.
+    If `by` varies within a firm, this mixes rows that have different slopes, and so blurs the curve
+    towards the firm's mean slope. A correction for this blurring is recorded as a safeguard.
 
     coding: the description of the fixed effects that were fitted.
     """
@@ -236,7 +240,8 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
     if not level_sets.has_sites:
         return
     findings.note(f"The fixed effects of {quoted(level_sets.names)} were removed exactly.")
-    if coding.separates_slopes:
+    corrected_for_blurring = coding.separates_slopes
+    if corrected_for_blurring:
         description = (
             "In each level of a fixed effect, the part of a row's score that comes from the other "
             "rows' slopes was taken out (Hartley, Rao and Kiefer 1969)."
@@ -257,8 +262,9 @@ def _columns_fitted_per_group(names: Sequence[str], coding: LevelCoding) -> list
 
     names: the names of all the columns that have fixed effects.
     """
-    groupings = coding.subgroups  # For each column, this says how the rows were grouped by `by`.
-    return [name for name, grouping in zip(names, groupings, strict=True) if grouping.count > 1]
+    # For each of `names`, this is the number of `by` groups that have separate fixed effects.
+    group_counts = [subgroups.count for subgroups in coding.subgroups]
+    return [name for name, count in zip(names, group_counts, strict=True) if count > 1]
 
 
 def _warn_of_two_row_levels(rows: Rows, findings: Findings) -> None:
@@ -272,12 +278,13 @@ def _warn_of_two_row_levels(rows: Rows, findings: Findings) -> None:
     level = rows[LEVELS][:, 0]
     rows_per_level = np.bincount(level)
     in_pair = rows_per_level[level] == 2
-    for column in rows.modifiers:
+    for column in rows.modifiers:  # These are the positions of the `by` columns.
         values = rows.x[:, column]
         values = np.nan_to_num(values - np.nanmean(values))
         level_means = np.bincount(level, values) / np.maximum(rows_per_level, 1)
         within_pairs = np.sum(in_pair * (values - level_means[level]) ** 2)
-        # The curve is flattened by the share of this column's variance that lies within pairs.
+        # A pair acts as if both rows were at their mean `by`. So the variance within pairs adds
+        # nothing to the curve's rise, and the curve is flattened by that share of the variance.
         flattening = within_pairs / (values @ values)
         if flattening > TUNING.noticeable_flattening:
             name = rows.columns.names[column]

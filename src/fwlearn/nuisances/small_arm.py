@@ -103,18 +103,21 @@ class SmallArm:
         in_small_arm = (rows[self.arm] == self.small_arm) & ~np.isnan(rows[self.target])
         difference = separate - shared
         midpoint_residual = np.where(in_small_arm, rows[self.target] - (shared + separate) / 2, 0)
-        # A row's gain is ((y - shared)^2 - (y - separate)^2) / 2 = difference * midpoint_residual.
+        # The separate model's gain in a row is half the fall in the squared error:
+        # ((y - shared)^2 - (y - separate)^2) / 2 = difference * midpoint_residual.
         row_gains = rows.weight * difference * midpoint_residual
         gains = rows.learner_inputs().sums_by_cluster(row_gains[:, None])
         has_evidence = np.sum(gains**2) > 0
         if not has_evidence:
             return [model for model, _ in pieces]
         disagreement_in_arm = (rows.weight * in_small_arm) @ difference**2
+        # This is the total gain divided by an estimate of the errors' variance.
         log_likelihood_ratio = _log_likelihood_ratio(gains, disagreement_in_arm)
         # The prior favours the separate model if the models disagree mostly outside the small arm,
         # because the shared model's predictions for that arm cannot be tested there.
         mean_disagreement_in_arm = disagreement_in_arm / (rows.weight @ in_small_arm)
-        prior_odds_of_separate = rows.mean(difference**2) / mean_disagreement_in_arm
+        mean_disagreement_in_all_rows = rows.mean(difference**2)
+        prior_odds_of_separate = mean_disagreement_in_all_rows / mean_disagreement_in_arm
         posterior = float(expit(log_likelihood_ratio + np.log(prior_odds_of_separate)))
         return [replace(model, separate_weight=posterior) for model, _ in pieces]
 
@@ -122,7 +125,8 @@ class SmallArm:
 def _log_likelihood_ratio(gains: Array, disagreement: float) -> float:
     """Return the log likelihood ratio of the separate model to the shared one, for normal errors.
 
-    With normal errors, it is half the fall in the sum of squared errors, over the errors' variance.
+    The result is sum(gains) divided by the errors' variance. That variance is estimated as
+    sum(gains^2) / disagreement.
 
     gains (units, 1): half the fall in each unit's squared error, from the shared model to the
         separate one.
@@ -137,9 +141,11 @@ def _log_likelihood_ratio(gains: Array, disagreement: float) -> float:
 def small_arm_of(rows: Rows, target: str, arm: str) -> int | None:
     """Return the code of an arm that is much smaller than the other, or None if neither is.
 
-    `target` and `arm` are the keys of the outcome and the arm in `rows`. Only rows whose outcome is
-    known are counted. The result is None too if that arm has too few rows for a model, or there are
-    no covariates.
+    Only rows whose outcome is known are counted. The result is also None if the smaller arm has too
+    few rows for a model, or if there are no covariates.
+
+    target: the key of the outcome column, such as "y".
+    arm: the key of the treatment column, such as "a".
     """
     seen = ~np.isnan(rows[target])
     counts = [np.sum(seen & (rows[arm] == code)) for code in (0, 1)]

@@ -1,8 +1,9 @@
 """Jitter an outcome that has ties, so that it has a density (Machado and Santos Silva 2005).
 
 Each tied value owns the interval of points that are nearer to it than to any other value. For a
-count, the value 3 owns 2.5 to 3.5. Its rows are scattered uniformly over this interval, but never
-farther from the value than the distance to its nearest neighbour.
+count, the value 3 owns 2.5 to 3.5. The tied rows are scattered uniformly over this interval.
+They move no farther than the distance to the nearest other value: with values 2, 3 and 100, the
+rows at 3 are scattered over 2.5 to 4.
 
 The smallest and largest values have a neighbour on one side only. Their intervals are extended
 outwards by a finite distance, and their rows are scattered over the whole interval.
@@ -92,9 +93,11 @@ class Ties:
 def _end_widths(values: Array, counts: Array) -> Array:
     """Choose the widths of the intervals over which the smallest and largest values are jittered.
 
-    Suppose that 20% of people spend nothing. The width for 0 is then the distance from 0 to the
-    40th percentile, so those people are spread as thinly as the next 20%. Likewise, if 10% are at
-    the maximum, its width is the distance down to the 80th percentile.
+    Return the two widths. An end value's interval extends outwards, away from the other values. Its
+    width is the range covered by an equal number of the nearest other rows.
+
+    For example, suppose that 20% of people spend nothing, and the next 20% spend up to $50. The
+    zeros are then spread over an interval of width $50, which extends below 0.
 
     `values` holds the outcome's distinct values in order, and `counts` their numbers of rows.
     """

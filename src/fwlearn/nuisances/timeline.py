@@ -109,9 +109,10 @@ def _event_counts_and_mean_times(event_times: Array, ends: Array) -> tuple[Array
 def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int) -> Array:
     """Choose about `steps` of the event times as the ends of steps.
 
-    Progress through follow-up is the sum of two shares: that of the events so far, and that of the
-    cumulative hazard of leaving for any reason. The ends are evenly spaced in progress. No step
-    then holds too many of the events, or loses too many of the rows at risk.
+    The ends are evenly spaced in "progress", which is the sum of two fractions. One is the fraction
+    of all events that have happened so far. The other is the fraction of the total cumulative
+    hazard accrued so far, for leaving for any reason. So no step holds too many of the events, or
+    loses too many of the rows at risk.
 
     The result is unsorted and may have duplicates. The caller tidies it, and adds the final end.
 
@@ -202,19 +203,21 @@ def complete_outcome(
 
     values (3, K): the outcome that each way of ending gives. `values[CAUSE, k]` is the outcome if
         the event of interest happens in step k, and `values[COMPETING, k]` if a competing event
-        does. `values[CENSORED]` is the outcome if there is no event by the horizon.
+        does. Row 0 holds the outcome if there is no event by the horizon, repeated K times.
     hazards: two arrays (K, n). The first is the chance of the event of interest in each step, for a
         row still at risk. The second is the chance of a competing event, for such a row that does
         not have the event of interest in that step.
     uncensored (K, n): the probability of being followed into each step.
     last_turn (n,): when and how each row left follow-up, coded as 3 * step + turn. The turn is 0
-        for censoring just before the step, and 1 or 2 for an event during it.
+        for censoring just before the step, and 1 or 2 for an event during it. The code is at least
+        3 * K for a row that was followed through all K steps with no event.
     outcome (n,): the row's outcome, if it had an event.
     """
     cause_hazard, competing_hazard = hazards
     row_count = len(last_turn)
     # `expected` is Q for a row that is still event-free. This first value is Q at the horizon.
-    expected = np.full(row_count, values[CENSORED, 0])
+    outcome_with_no_event = values[0, 0]
+    expected = np.full(row_count, outcome_with_no_event)
     event_free = np.ones(row_count)
     weighted_changes = np.zeros(row_count)
     variance_without_censoring = np.zeros(row_count)
@@ -246,7 +249,8 @@ def complete_outcome(
         )
         event_free *= no_event
 
-    # Where no event is expected, the ratio is its limit for a slight hazard at every step.
+    # Where no event is expected, the ratio is 0 / 0. There, take all the steps' variances as equal,
+    # which makes the ratio the mean of 1 / uncensored.
     variance_ratio = np.divide(
         variance_with_censoring,
         variance_without_censoring,

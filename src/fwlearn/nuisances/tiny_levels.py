@@ -30,6 +30,8 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
     blocks: whether to check a trial's randomisation blocks too, as if they were a covariate.
     """
     usable = ~np.isnan(values) & is_in_compared_arms(rows, arm)
+    # Only a covariate with many levels is checked. Each has an ID column, which numbers its levels,
+    # and whose name is the covariate's name plus the suffix LEVEL_CODE.
     groupings = {
         rows.columns.names[column].removesuffix(LEVEL_CODE): rows.x[:, column]
         for column in rows.columns.id_positions
@@ -56,7 +58,11 @@ def _linear_residuals(rows: Rows, arm: str, values: Array, usable: Array) -> Arr
 
     The caller tests whether these residuals differ between the levels of a categorical covariate.
 
-    Columns that hold a level's code number, such as a family's ID, are left out of the regression.
+    ID columns, such as a family's number, are left out of the regression.
+
+    arm: the key of the treatment column, such as "a".
+    values (n,): a number for each row, such as its outcome.
+    usable (n,): a mask of the rows to use. Only these rows get residuals.
     """
     covariates = np.delete(rows.x[usable], rows.columns.id_positions, axis=1)
     design = np.column_stack([rows[arm][usable], np.nan_to_num(covariates)])

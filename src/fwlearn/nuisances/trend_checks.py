@@ -29,18 +29,19 @@ INFLATION = "_inflation"
 def record_cohort_balance(rows: Rows, findings: Findings) -> str:
     """Record a panel's covariate balance, and return a phrase on the least balanced covariate.
 
-    Each cohort is compared with its controls in its base period, from which its changes are
-    measured. Only the few base periods with the most treated units are used, and their rows are
-    stacked into one comparison.
+    Only the base periods of the few largest cohorts are used. A base period is the period from
+    which changes are measured. The treated units and the controls of those periods are stacked, and
+    their covariates are compared.
     """
     panel = panel_of(rows)
     base_of_cell = np.array([cell.base for cell in panel.cells])
     treated_counts, _ = panel.unit_counts.T
+    # Rank the base periods by their treated units, counting a unit once for each pooled cell.
     treated_by_base = np.bincount(base_of_cell, weights=treated_counts * panel.is_pooled)
     base_count = min(np.count_nonzero(treated_by_base), TUNING.balanced_cohorts)
     rows_by_base = []
     for base in np.argsort(-treated_by_base, kind="stable")[:base_count]:
-        # The weights (n, 3) are as a treated unit, an unadjusted control and an adjusted control.
+        # Each unit has three weights: treated, unadjusted control, and adjusted control.
         weights = _balance_weights(rows, cells=panel.is_pooled & (base_of_cell == base))
         # The inputs hold the covariates' values in this base period. Drop the extra columns at the
         # end, which are copies of any `by` columns that change over time.
@@ -94,7 +95,8 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
         centred_change = change - np.average(change, weights=weight)
         centred_fitted = fitted - np.average(fitted, weights=weight)
         by_cell.append((centred_change, centred_fitted, weight, rows.unit[control]))
-    if by_cell and rows.x.size:
+    has_covariates = rows.x.size > 0
+    if by_cell and has_covariates:
         change, fitted, weight, unit = map(np.concatenate, zip(*by_cell, strict=True))
         findings.held_out_fit("trend", change, fitted, weight, unit)
 
@@ -106,7 +108,8 @@ def _control_residuals(rows: Rows, control: Array, cell: int) -> Array:
 
         numerator = -(control_weight * inflation * residual)
 
-    The inflation is a small-sample factor. Without covariates it is not stored, and is taken as 1.
+    The inflation is a small-sample factor. It is stored only if there are covariates. Without
+    covariates, the result is therefore inflation * residual.
 
     control (n,): a mask of the cell's controls.
     cell: the cell's position in the panel.
@@ -123,7 +126,8 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
     Residuals that are measured from their own mean are too small, so each cell's are multiplied by
     a factor above 1. The largest factor is recorded as a safeguard, unless it is very close to 1.
     """
-    # This (units, cells) is each independent unit's total weight as a control in each cell.
+    # Sum the control weights within each cluster, if there are clusters. The sums are (units,
+    # cells). No learner is fitted: `learner_inputs` only provides the method that sums.
     unit_weights = rows.learner_inputs().sums_by_cluster(rows[CONTROL_WEIGHTS], rows.weight)
     factors = [
         small_sample_inflation(cell_weights / cell_weights.sum())
@@ -147,10 +151,10 @@ def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
     those that enter the average and the curve, are checked.
     """
     panel = panel_of(rows)
-    # These are the numbers of treated units and of controls, as (cells, comparisons in a cell, 2).
-    # A panel's cell is one comparison. In repeated cross-sections, the cohort is compared with
-    # itself in the base period, and with the controls in each of the two periods.
+    # These are the sizes of each comparison's two sides, as (cells, comparisons in a cell, 2). A
+    # panel's cell has one comparison, and a cell of repeated cross-sections has three.
     counts_by_comparison = panel.side_counts.reshape(len(panel.cells), -1, 2)
+    # Take each cell's smallest treated side and its smallest control side.
     unit_counts = counts_by_comparison.min(axis=1)
     has_few_treated, has_few_controls = (unit_counts < TUNING.min_modelled_units).T
     cells_with_few_treated = np.flatnonzero(panel.is_pooled & has_few_treated)

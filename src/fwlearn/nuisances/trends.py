@@ -5,16 +5,16 @@ outcome, from a base period to another, with the change among controls. Its nuis
 which is the controls' mean change given the covariates, and the odds of being in the cohort rather
 than a control.
 
-A cell's effect is a sum of one term for each unit, divided by the size of the cohort. That term is
-called the unit's numerator. It is (change - trend) for a unit in the cohort, and
+A cell's effect is the sum of its units' numerators, divided by the size of the cohort. A unit's
+numerator is (change - trend) for a unit in the cohort, and
 `-odds * (change - trend)` for a control. As in Sant'Anna and Zhao (2020), the controls' weights are
 scaled to add up to the cohort's.
 
 A comparison sets one group of units against one other. In a panel, each cell is one comparison.
 Repeated cross-sections see each person once, so the outcome takes the place of the change, and a
-cell has four groups: the cohort and the controls, in each of the two periods. The cohort outside
-the base period is compared with each of the other three groups, which then acts as its controls.
-The three results are added or subtracted to give the cell's effect.
+cell has four groups: the cohort and the controls, in each of the two periods. Three comparisons are
+made. Each sets the cohort's rows in the cell's period against one of the other three groups, which
+acts as the controls. The three results are added or subtracted to give the cell's effect.
 
 A cell is called pooled if it counts in the overall average effect. A placebo cell, from before the
 treatment, is not pooled.
@@ -149,7 +149,8 @@ class FittedTrends:
     def _predict_comparisons(self, rows: Rows) -> Iterator[ComparisonPredictions]:
         """Apply the fitted models to these rows, and yield the results for each comparison in turn.
 
-        The results are each unit's chance of being a control, and its residual (change - trend).
+        The main results are each unit's chance of being a control, and its residual (change -
+        trend). Units whose change in the outcome is missing are left out.
         """
         panel = panel_of(rows)
         last_key: Hashable = None
@@ -170,7 +171,7 @@ class FittedTrends:
                 # folds, so the controls' residuals are too small and are scaled up for leverage.
                 factor = trend.residual_factor(x, inputs.weight[index])
                 residual = np.where(control[index], factor * residual, residual)
-            # This is 1 unless the sampling weights change over time.
+            # This is the sampling weight in the base period over the row's weight. It is usually 1.
             base_weight_ratio = comparison.base_weight_ratio(rows)[index]
             yield ComparisonPredictions(
                 position=position,
@@ -199,8 +200,8 @@ class FittedTrends:
         """Return each unit's term in each cell's effect (its numerator), and its control weight.
 
         A unit's residual is `change - trend - residual_mean`. In the cohort, the numerator is that
-        residual. For a control, the numerator is `-(control_weight * inflation * residual)`. The
-        control weight is the control's scaled odds of being in the cohort.
+        residual. For a control, the numerator is `-(control_weight * inflation * residual)`. A
+        control's control weight is its scaled odds of being in the cohort. A cohort unit's is 0.
 
         The outputs also flag the units whose odds were truncated, and those with poor overlap.
         """
@@ -219,6 +220,7 @@ class FittedTrends:
             index = predicted.rows
             is_control = predicted.is_control
             control_weight, numerator = self._control_weight_and_numerator(predicted)
+            # A unit may be in several comparisons of a cell, but is a control in at most one.
             control_weights[index, cell] = control_weight
             numerators[index, cell] += sign * numerator
             signed_inflations[index[is_control], cell] = sign * self.inflation[position]
@@ -232,7 +234,8 @@ class FittedTrends:
             NUMERATORS: numerators,
             CONTROL_WEIGHTS: control_weights,
         }
-        # With covariates, later checks divide out the inflation to recover the controls' residuals.
+        # The second-order correction and the check of the trends' fit need the inflation, to
+        # recover the controls' residuals. Neither is made without covariates.
         has_covariates = rows.x.size > 0
         if has_covariates:
             outputs[INFLATION] = signed_inflations
@@ -245,12 +248,13 @@ class FittedTrends:
     ) -> tuple[Array, Array]:
         """Calibrate one comparison's predictions, to give each unit's control weight and numerator.
 
-        In the cohort, the control weight is 0 and the numerator is the centred residual. For a
-        control, the numerator is `-(control_weight * inflation * centred_residual)`.
+        A control's weight is its odds of being in the cohort, truncated and scaled. Its numerator
+        is `-(control_weight * inflation * centred_residual)`. A cohort unit has weight 0, and its
+        numerator is `centred_residual`, which is `change - trend - residual_mean`.
         """
         position = predicted.position
         odds = self.odds_factor[position] * predicted.cohort_odds(self.truncation[position])
-        # `base_weight_ratio` is 1, unless the sampling weights change over time.
+        # `base_weight_ratio` converts a row's sampling weight to its weight in the base period.
         control_weight = predicted.is_control * odds * predicted.base_weight_ratio
         multiplier = np.where(predicted.is_control, -control_weight * self.inflation[position], 1)
         centred_residual = predicted.residual - self.residual_mean[position]
@@ -288,15 +292,16 @@ class FittedTrends:
                 )
                 truncation[position] = max(truncation[position], lower_bound)
             if predicted.is_control.all() or not predicted.is_control.any():
-                continue  # A sample of the units may lack the cohort or its controls.
+                continue  # The held-out rows may be a subsample that has only one of the two sides.
             control_weight = (
                 weight * predicted.is_control * predicted.cohort_odds(truncation[position])
             )
             # Scale the controls' weights so that they add up to the cohort's.
-            odds_factor[position] = weight @ ~predicted.is_control / control_weight.sum()
+            cohort_total_weight = weight @ ~predicted.is_control
+            odds_factor[position] = cohort_total_weight / control_weight.sum()
             residual_mean[position] = control_weight @ predicted.residual / control_weight.sum()
             # In cross-sections a cohort is also compared with itself in another period. A cluster's
-            # own effect must cancel between the two, so neither's residuals are scaled up.
+            # effect cancels between the periods, but would not if one side were inflated.
             shares_clusters = is_clustered and panel.comparisons[position].is_within_cohort
             if Safeguard.SMALL_SAMPLE in safeguards and not shares_clusters:
                 _, (weight_by_unit,) = totals_by_unit(unit, control_weight[None])
@@ -316,9 +321,9 @@ class FittedTrends:
 def trend_model_residuals(rows: Rows) -> ModelResiduals | None:
     """Collect what the second-order correction needs to know about the models of the trend.
 
-    Each comparison has one such model. The result holds the controls' residuals, and the derivative
-    of each unit's term with respect to its fitted trend. These arrays are (n, comparisons). Return
-    None if there are no covariates.
+    Each comparison has one trend. The result holds the controls' residuals, and the derivative of
+    each unit's numerator (its part of the cell's effect) in its fitted trend. These arrays are
+    (n, comparisons). Return None if there are no covariates.
     """
     # INFLATION, the small-sample factor on the residuals, is stored only if there are covariates.
     has_covariates = INFLATION in rows.values
@@ -327,8 +332,10 @@ def trend_model_residuals(rows: Rows) -> ModelResiduals | None:
     panel = panel_of(rows)
     control_weights = _control_weights_by_comparison(rows)
     is_treated = panel.treated(rows)[:, panel.cell_of_comparison]
+    # A sign is always 1 in a panel. It is -1 for a comparison that cross-sections subtract.
     signs = np.array([comparison.sign for comparison in panel.comparisons])
-    # A unit adds sign * (is_treated - control weight) * (change - trend) to its cell's effect.
+    # A unit's numerator is sign * (is_treated - control_weights) * (change - trend). A control's
+    # weight is its scaled odds of being in the cohort.
     derivative_in_trend = signs * (control_weights - is_treated)
     return ModelResiduals(
         has_residual=control_weights > 0,
@@ -348,10 +355,10 @@ def _control_weights_by_comparison(rows: Rows) -> Array:
     panel = panel_of(rows)
     control_weights = rows[CONTROL_WEIGHTS][:, panel.cell_of_comparison]
     if _is_cross_sections(panel):
-        # The weights are stored by cell, so they mix the controls of the cell's three comparisons.
-        # In each comparison, set the weights of the other two comparisons' controls to 0.
-        sides = (comparison.sides(rows) for comparison in panel.comparisons)
-        control_weights *= np.transpose([is_control for _, is_control in sides])
+        # In repeated cross-sections a cell has three groups of controls, one for each comparison.
+        # The weights are stored by cell, so keep only each comparison's group.
+        mask_pairs = (comparison.sides(rows) for comparison in panel.comparisons)
+        control_weights *= np.transpose([is_control for _in_cohort, is_control in mask_pairs])
     return control_weights
 
 
@@ -372,10 +379,10 @@ def _residuals_from_numerators(rows: Rows, control_weights: Array) -> Array:
 
 
 def _trend_models(panel: Panel) -> OutcomeModels:
-    """Describe each comparison's model of the trend, for the second-order correction.
+    """Tell the second-order correction which covariates each model of the trend uses.
 
-    The result says which covariates each model uses. It also says which models enter the score:
-    those of the pooled cells, which count in the overall average effect.
+    There is one model for each comparison of a cohort with its controls. The result also marks the
+    models that enter the score: those of the pooled cells, which count in the average effect.
     """
     # Covariates that change over time are taken from each comparison's base period. If none change,
     # those of period 0 serve for all.
@@ -394,7 +401,7 @@ class _TrendLearner:
 
     model: the user's estimator of the trend, or None for the default learner.
     common_shape: in repeated cross-sections, a function of the covariates that all the trends
-        share. Each trend is a multiple of it, plus a model of the rest. It is None if unused.
+        share. Each trend is then b * common_shape(x) + remainder(x). It is None if unused.
     fitted: the trends learned so far. In repeated cross-sections, comparisons whose controls are
         the same rows share one trend.
     trees_help: for each cohort, whether boosted trees improved the first trend that was learned for
@@ -402,7 +409,10 @@ class _TrendLearner:
     """
 
     def __init__(self, model: Any, train: Rows) -> None:
-        """Prepare to learn from `train`, and learn the common shape if there is to be one."""
+        """Store the training rows and, in repeated cross-sections, learn the common shape.
+
+        The shape is learned only if there are covariates and the user gave no `model`.
+        """
         self.model = model
         self.train = train
         self.panel = panel_of(train)
@@ -461,8 +471,8 @@ class Trends(Nuisance):
     outcome_model: the user's estimator of the trend, or None for the default learner.
     propensity_model: the same for the probability of being in the cohort.
     mean_changes: the controls' mean change in each comparison, which `prepare` finds. It serves as
-        the trend where there are no covariates, or where a fold has too few controls. A comparison
-        is a cell or, in repeated cross-sections, one of a cell's three parts.
+        the trend where there are no covariates, or where a fold has too few controls. In a panel,
+        each cell is one comparison of two groups. In repeated cross-sections each cell has three.
     """
 
     outcome_model: Any = None
@@ -483,6 +493,7 @@ class Trends(Nuisance):
         panel = panel_of(rows)
         mean_changes = []
         for comparison in panel.comparisons:
+            # This masks the controls whose change is known. All the other rows get a weight of 0.
             _, control = comparison.sides_with_change(rows)
             # Sampling weights may change over time. Use those of the base period.
             base_period_weight = rows.weight * comparison.base_weight_ratio(rows)
@@ -500,27 +511,26 @@ class Trends(Nuisance):
         The trend is the controls' mean change in the outcome, given the covariates. The propensity
         is the chance of being in the cohort. Comparisons that need the same model share it.
 
-        The result is not yet calibrated: its odds and residuals are used as they come, until
-        `FittedTrends.calibrated` adjusts them.
+        The odds are not yet truncated or scaled. `FittedTrends.calibrated` does that later.
         """
         panel = panel_of(train)
         trend_learner = _TrendLearner(self.outcome_model, train)
         trends: dict[int, Mean] = {}
         propensities: dict[Hashable, Mean] = {}
-        for position, comparison, inputs in comparisons_with_inputs(train):
+        for position, comparison, covariates in comparisons_with_inputs(train):
             # These count the cohort and the controls in the whole study, and not just in `train`.
             study_counts = panel.side_counts[position]
             propensity_key = comparison.propensity_key(panel.starts)
             if propensity_key not in propensities:
                 cohort_and_controls = comparison.sides(train)  # These are two masks of the rows.
                 propensities[propensity_key] = self._learn_propensity(
-                    panel, inputs, cohort_and_controls, study_counts
+                    panel, covariates, cohort_and_controls, study_counts
                 )
             _, control_count = study_counts
             # The trend can be learned only from the controls whose change is known.
-            _, control = comparison.sides_with_change(train)
-            if _can_model(inputs, control_count, control):
-                trends[position] = trend_learner.trend_of(comparison, inputs, control)
+            _, is_control = comparison.sides_with_change(train)
+            if _can_model(covariates, study_count=control_count, in_training=is_control):
+                trends[position] = trend_learner.trend_of(comparison, covariates, is_control)
             else:
                 trends[position] = constant(self.mean_changes[position])
         count = len(panel.comparisons)
@@ -539,10 +549,13 @@ class Trends(Nuisance):
     ) -> Mean:
         """Learn the probability of being in the cohort rather than a control.
 
-        If the controls or the cohort are too few for a model, the cohort's share of the units is
-        used. A small panel is an exception: it gets a plain logistic regression, which is simple
-        enough for a cohort of any size, so only its controls must be numerous enough.
+        Usually the user's model or the default learner is fitted. If the cohort or the controls are
+        too few, the result is a constant: the cohort's share of the units.
 
+        A panel with few units in total uses plain logistic regression instead of a learner. That
+        simple model needs enough controls, but accepts a cohort of any size.
+
+        inputs: the covariates of the training rows.
         sides: two masks of the training rows, for the cohort and for its controls.
         counts: the numbers of units in the cohort and among its controls, in the whole study.
         """
@@ -567,10 +580,10 @@ class Trends(Nuisance):
         the controls' effective sample size, and how well the trend predicts their changes.
         """
         panel = panel_of(rows)
-        # Each weight below is a unit's sum over the pooled cells, which count in the average.
-        is_pooled = panel.is_pooled.astype(float)
-        treated_weight = rows.weight * (panel.treated(rows) @ is_pooled)
-        # In each cell, a control is weighted by its odds of being in the cohort.
+        is_pooled = panel.is_pooled.astype(float)  # A pooled cell counts in the average effect.
+        times_treated = panel.treated(rows) @ is_pooled
+        treated_weight = rows.weight * times_treated
+        # This is each control's odds of being in the cohort, summed over the pooled cells.
         summed_odds = rows[SUMMED_CONTROL_WEIGHT]
         control_weight = rows.weight * summed_odds
         if not (treated_weight.any() and control_weight.any()):
@@ -581,7 +594,9 @@ class Trends(Nuisance):
         if Safeguard.SMALL_SAMPLE in rows.safeguards:
             # Say how far the controls' residuals were scaled up because the controls are few.
             record_inflation(rows, findings)
-        share_lacking_overlap = rows[f"{LACKS_OVERLAP}cohort_odds"][treated_weight > 0].mean()
+        # This flags the units that have almost no chance of being a control, in some pooled cell.
+        lacks_overlap = rows[f"{LACKS_OVERLAP}cohort_odds"]
+        share_lacking_overlap = lacks_overlap[treated_weight > 0].mean()
         lacking = "the treated units have hardly any controls like them"
         remedy = "Restrict the study to units that overlap."
         warn_of_overlap(share_lacking_overlap, lacking, least_balanced, remedy, findings)
@@ -600,7 +615,8 @@ def _record_effective_controls(
     is_pooled (cells,): 1 for a pooled cell, and otherwise 0.
     """
     is_control_in_cell = rows[CONTROL_WEIGHTS] > 0  # This is (n, cells).
-    # This is what `control_weight` would be if all the odds were 1.
+    # These are the weights if all the odds were 1. A warning is given if the real weights have a
+    # far smaller effective size than these.
     weight_without_odds = rows.weight * (is_control_in_cell @ is_pooled)
     is_control = weight_without_odds > 0
     label = "a weight as controls"  # A warning speaks of "the rows with a weight as controls".
@@ -610,10 +626,13 @@ def _record_effective_controls(
 
 
 def _can_model(inputs: Training, study_count: float, in_training: Array) -> bool:
-    """Say whether there are covariates, and enough units in a cohort or its controls for a model.
+    """Say whether one group (a cohort, or its controls) is large enough to fit a model to.
 
-    The group must be large enough both in the whole study, where it has `study_count` units, and
-    among the training rows, where the mask `in_training` marks its units.
+    The answer is always False if there are no covariates.
+
+    inputs: the covariates of the training rows.
+    study_count: the group's number of units in the whole study.
+    in_training (n,): a mask of the group's units among the training rows.
     """
     enough_in_study = study_count >= TUNING.min_modelled_units
     enough_in_training = in_training.sum() >= TUNING.min_training_units

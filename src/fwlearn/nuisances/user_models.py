@@ -19,6 +19,7 @@ def with_user_models(
     The wrapper fills in missing covariates if the estimator cannot take them, may recalibrate its
     predictions, and keeps a record of both for the fit's notes.
 
+    name: the nuisance's name, such as "outcome".
     arguments: the estimand's arguments, by name. Messages use them to say which argument, such as
         `outcome_model`, an estimator came from.
     recalibrate: whether an estimator of a mean may be recalibrated.
@@ -29,6 +30,8 @@ def with_user_models(
             changes[field] = with_user_models(name, value, arguments, recalibrate)
         elif any(value is model for model in nuisance.traits.user_models):
             argument_names = [argument for argument, passed in arguments.items() if passed is value]
+            # One estimator may have been passed as several arguments, or as none of them.
+            # Messages then name the nuisance instead.
             label = argument_names[0] if len(argument_names) == 1 else f"The model of {name!r}"
             predicts_mean = not any(value is model for model in nuisance.traits.quantile_models)
             changes[field] = UserModel(

@@ -36,14 +36,13 @@ class VisitTally:
 
     present (steps + 1,): the rows that have not been lost. A row whose follow-up ended in the
         event is not lost.
-    following (plans, steps + 1): the rows that got there by way of each plan.
+    following (plans, steps + 1): the rows that reached each step, having kept to each plan.
     truncated (plans,): the rows whose cumulative weight was truncated at any step.
     lacking_overlap (plans, steps): the rows with almost no chance of going on with the plan.
     largest_weight (steps,): the largest cumulative weight.
-    least_unit (plans,): the smallest identifier of a cluster, or row, that followed the plan to the
-        end. It is infinite if none did.
-    greatest_unit (plans,): the largest such identifier, or -1 if none did. It exceeds `least_unit`
-        only if at least two independent units followed the plan, as a variance requires.
+    least_unit, greatest_unit (plans,): a pair that shows whether at least two independent units
+        (clusters, or else rows) followed a plan to the end. They are the smallest and the largest
+        identifier among such units, or infinity and -1 if there are none.
     """
 
     present: Array
@@ -69,10 +68,7 @@ class VisitTally:
 
     @property
     def compares_plans(self) -> bool:
-        """Say whether two plans are compared.
-
-        A study with no treatment has only one plan, which is simply to stay in the study.
-        """
+        """Say whether the study has a treatment, and so compares a control and a treated plan."""
         return len(self.following) > 1
 
 
@@ -91,7 +87,7 @@ def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> 
         if tally.compares_plans:
             counts["treated"] = int(tally.following[1, step])
             counts["control"] = int(tally.following[0, step])
-        # The weight of reaching this step is that of getting through the one before it.
+        # `largest_weight[k]` is for getting through step k, and so for reaching step k + 1.
         previous_step = step - 1
         findings.record(
             "visits",
@@ -101,11 +97,11 @@ def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> 
         )
     truncated = tally.truncated.sum()
     if truncated:
-        effect = (
+        description = (
             f"The product of the chances over visits was truncated in {truncated:,} rows "
             "(Gruber and colleagues 2022)."
         )
-        findings.adjust(f"cumulative weight {Safeguard.TRUNCATION}", truncated, effect)
+        findings.adjust(f"cumulative weight {Safeguard.TRUNCATION}", truncated, description)
 
 
 def assess_plan(
@@ -125,15 +121,15 @@ def assess_plan(
         the plan until the end. It is 0 for a row that left the plan.
     sampling_weight (n,): the same rows' sampling weights alone.
     """
-    finisher_count = tally.following[plan, -1]
-    # A variance needs two independent units that finished the plan. The tally keeps the least and
-    # the greatest identifier among the finishers' units, which differ only if there are two.
+    follower_count = tally.following[plan, -1]
+    # A variance needs at least two independent units that followed the plan to the end. There are
+    # at least two if the greatest of their identifiers exceeds the least.
     has_two_units = tally.greatest_unit[plan] > tally.least_unit[plan]
     if not has_two_units:
-        _report_no_information(label, finisher_count, findings)
+        _report_no_information(label, follower_count, findings)
         return
-    if finisher_count < TUNING.few_followers:
-        message = f"There are only {finisher_count} rows with {label}, so the intervals are rough."
+    if follower_count < TUNING.few_followers:
+        message = f"There are only {follower_count} rows with {label}, so the intervals are rough."
         findings.warn(Code.FEW_UNITS, message, subject=label)
     follower = weight > 0
     if follower.any():
@@ -146,7 +142,11 @@ def assess_plan(
 
 
 def _report_no_information(label: str, count: int, findings: Findings) -> None:
-    """Mark the answer as unidentified, because at most one row or cluster followed a plan."""
+    """Mark the answer as unidentified, because at most one row or cluster followed a plan.
+
+    label: a phrase for the plan's followers, to complete "rows with ...".
+    count: the number of rows that followed the plan. If there are several, they share one cluster.
+    """
     reason = f"there are {count:,} rows with {label}"
     if count > 1:
         reason += ", all in one cluster"
@@ -160,11 +160,14 @@ def _warn_of_worst_step(
     tally: VisitTally, schedule: Schedule, plan: int, label: str, findings: Findings
 ) -> None:
     """Warn if, at some step, many of a plan's followers have almost no chance of continuing it."""
-    lacking = tally.lacking_overlap[plan]
-    shares = lacking / np.maximum(tally.following[plan, :-1], 1)
+    lacking_counts = tally.lacking_overlap[plan]  # This has an entry for each step.
+    reached_counts = tally.following[plan, :-1]  # Drop the last entry, which is for the outcome.
+    shares = lacking_counts / np.maximum(reached_counts, 1)
     step = shares.argmax()
     share = shares[step]
-    if share > TUNING.doubtful_clipped_share and lacking[step] > TUNING.tolerated_scarce_rows:
+    tolerated_share = TUNING.doubtful_clipped_share
+    tolerated_count = TUNING.tolerated_scarce_rows
+    if share > tolerated_share and lacking_counts[step] > tolerated_count:
         going_on = f"keeping to the {PLAN_NAMES[plan]} plan" if tally.compares_plans else "staying"
         findings.warn(
             Code.POOR_OVERLAP,
@@ -176,25 +179,33 @@ def _warn_of_worst_step(
 
 
 def report_dead_ends(
-    rows: Rows, step: int, is_treatment: bool, at_risk: Array, succeeded: Array, findings: Findings
+    rows: Rows,
+    step: int,
+    is_treatment: bool,
+    reached_by_plan: Array,
+    went_on_by_plan: Array,
+    findings: Findings,
 ) -> None:
     """Mark the answer as unidentified if, in some subgroup, nobody goes on with a plan.
 
     For example, the user may pass an indicator of death as a covariate. Nobody with "death = 1" is
     ever treated again, so the data say nothing of what the plan would do to that subgroup.
 
+    Only the first such subgroup is reported. Its description goes in `findings.unidentified`.
+
     step: the step that is checked.
     is_treatment: True if going on means taking the plan's treatment at this step, and False if it
         means staying in the study.
-    at_risk (plans, n): the rows that had kept to each plan until this step.
-    succeeded (plans, n): the rows that went on.
+    reached_by_plan (plans, n): the rows that had kept to each plan until this step.
+    went_on_by_plan (plans, n): the rows that went on.
     """
     visit_name = schedule_of(rows).steps[step].place  # This is a phrase such as "visit 2".
     # Ignore a subgroup that is too small to move the average. The threshold is borrowed from the
     # warning about rows with truncated weights.
     negligible_share = TUNING.doubtful_clipped_share
-    for plan, (reached, went_on) in enumerate(zip(at_risk, succeeded, strict=True)):
-        if findings.unidentified or went_on[reached].all():
+    for plan, (reached, went_on) in enumerate(zip(reached_by_plan, went_on_by_plan, strict=True)):
+        already_unidentified = bool(findings.unidentified)
+        if already_unidentified or went_on[reached].all():
             continue
         share_going_on = went_on[reached].mean()
         for description, in_subgroup in _subgroups_by_history(rows, step, reached):
