@@ -213,7 +213,7 @@ class QuestionTuning:
     """A learned rule is kept only if its gain's interval at this level lies above zero (a
     convention)."""
 
-    effect_model_cells: int = 500_000
+    most_effect_model_entries: int = 500_000
     """An effect model that is refitted for a rule sees about this many rows times columns at most.
     It is a bound on cost."""
 
