@@ -28,13 +28,11 @@ MISSING_FLAG = -2  # This is the code in `NumericEncoding.outputs` of a flag for
 
 @dataclass(frozen=True)
 class Partialled:
-    """This computes the standardised residuals of a set of proxies, given the covariates.
+    """This computes the standardised residuals of a set of proxies.
 
-    A proxy is a noisy measurement of something hidden, and a bridge is a function of proxies that
-    stands in for a regression or a weight.
-
-    The residuals carry what the proxies say beyond the covariates. They are the inputs of the
-    solver that fits a bridge.
+    A proxy is a noisy measurement of something hidden. Each proxy is regressed on the treatment, if
+    there is one, and on the covariates. The residuals are the inputs of a bridge, which is a
+    function of proxies that stands in for a regression or a weight.
 
     key: the key of the role that holds the proxies.
     numeric: the encoder that turns the role's columns into k standardised numbers.
@@ -85,7 +83,7 @@ class Partialled:
         return cls(key=key, numeric=numeric, means=means, scale=scale)
 
     def values(self, rows: Rows) -> Array:
-        """Return the role's columns as standardised numbers (n, k), with nothing partialled out."""
+        """Return the proxies as standardised numbers (n, k), with nothing partialled out."""
         return self.numeric(role_table(rows, self.key))
 
     def __call__(self, rows: Rows, x: Array) -> Array:
@@ -104,13 +102,16 @@ class Partialled:
         return residuals
 
     def partialled_output(self, rows: Rows, x: Array) -> dict[str, Array]:
-        """Store the proxies' standardised residuals as an output that only the diagnostics read."""
+        """Return the proxies' standardised residuals, under the key that the diagnostics read.
+
+        x: the inputs of the proxies' regressions, which are any treatment and then the covariates.
+        """
         return {PARTIALLED + self.key: self._in_common_columns(rows, self(rows, x))}
 
     def unpartialled_output(self, rows: Rows) -> dict[str, Array]:
-        """Store the proxies, with nothing partialled out, as an output for the diagnostics.
+        """Return the proxies themselves, not residuals, under the key that the diagnostics read.
 
-        They are on the same scale as their residuals.
+        Each column is divided by `self.scale`, the standard deviation of that column's residuals.
         """
         scaled = self.values(rows) / self.scale
         return {UNPARTIALLED + self.key: self._in_common_columns(rows, scaled)}
@@ -118,18 +119,23 @@ class Partialled:
     def _in_common_columns(self, rows: Rows, values: Array) -> Array:
         """Copy `values` into a table whose columns are the same in every fold.
 
-        In the table, each proxy has a column that flags missing values. A numeric proxy then has
-        one more column, and a categorical proxy has one for each level. A column that this fold
-        lacks, such as that of a rare level, is zero.
+        The folds' tables can thus be stacked, even if a fold lacks a column, such as the dummy of a
+        rare level. A column that this fold lacks is filled with zeros.
+
+        In the table, each proxy starts with a column that flags missing values. Next comes one
+        column for a numeric proxy's value, or one column for each level of a categorical proxy.
 
         values (n, k): the proxies in this fold's numeric encoding, or their residuals.
         """
         starts = first_slots(rows.role_labels[self.key])
         positions = []
         for proxy, code in self.numeric.outputs:
-            # `code` says what the encoded column is: the flag of missing values, the dummy of the
-            # level with that code or, for any other negative code, the proxy's numeric value.
-            offset = 0 if code == MISSING_FLAG else max(code, 0) + 1
+            if code == MISSING_FLAG:
+                offset = 0
+            elif code >= 0:  # The column is the dummy of the level with this code.
+                offset = code + 1
+            else:  # The column is a numeric proxy's value.
+                offset = 1
             positions.append(starts[proxy] + offset)
         table = np.zeros((len(rows), starts[-1]))
         table[:, positions] = values
@@ -142,12 +148,15 @@ def role_table(rows: Rows, role: str) -> Array:
 
 
 def first_slots(proxies: Columns) -> Array:
-    """Return each proxy's first slot, which is its first column in a table of encoded proxies.
+    """Return the position of each proxy's first column in a table of encoded proxies.
 
-    Each proxy starts with a column that flags missing values. A numeric proxy then has one more
-    column, and a categorical proxy has one for each level. The result ends with the table's width.
+    Each proxy starts with a column that flags missing values. Next comes one column for a numeric
+    proxy's value, or one column for each level of a categorical proxy.
+
+    The result has one extra entry at the end, which is the table's width.
     For example, a numeric proxy followed by a proxy with three levels gives [0, 2, 6].
     """
+    # `proxies.levels` holds each proxy's number of levels, which is 0 for a numeric proxy.
     widths = [max(level_count, 1) + 1 for level_count in proxies.levels]
     return np.cumsum([0, *widths])
 

@@ -51,9 +51,10 @@ class ArmBridges(Nuisance):
     They adjust for a hidden confounder through its proxies. The outcome bridge stands in for the
     outcome's regression, and the treatment bridge for the inverse propensity.
 
-    Its outputs are outcome_bridge_0, outcome_bridge_1, and treatment_bridge at the arm received.
+    The outputs outcome_bridge_0 and outcome_bridge_1 are the outcome bridge under control and under
+    treatment. The output treatment_bridge is evaluated at the arm that each row received.
 
-    bridge: the solver.
+    bridge: the solver that fits the two bridges.
     model: the user's estimator of the outcome, or None for the default learner.
     """
 
@@ -77,25 +78,25 @@ class ArmBridges(Nuisance):
         The treatment bridge is a starting weight times a fitted correction for the hidden
         confounder. The starting weight is usually 1 / P(the row's arm | covariates).
         """
+        solver = self.bridge
         compared = train.take(is_in_compared_arms(train, "a"))
-        parts = BridgeParts.of(compared, self.bridge, self.model, continuous=False)
-        outcome_bridge = parts.solve_outcome_bridge(compared, self.bridge)
+        # Regress the outcome and the proxies on the treatment and the covariates.
+        parts = BridgeParts.of(compared, solver, self.model, continuous=False)
+        outcome_bridge = parts.solve_outcome_bridge(compared, solver)
+        # The effect is averaged over all rows, so this equation also uses rows of any other arms.
         equation = _arm_treatment_equation(parts, train)
-        # Any interactions with covariates that the outcome bridge needed are used here too.
-        correction = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
+        # The correction gets any interactions with covariates that its `partner` needed.
+        correction = parts.solve(solver, equation, train, partner=outcome_bridge)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            correction_inputs = _arm_correction_inputs(parts, rows)
-            # The solver fits the controls' bridge with a minus sign, which is now removed.
-            signed_bridge = _arm_starting_weight(parts, rows) * correction(correction_inputs)
-            sign = np.where(rows["a"] == 1, 1, -1)
+            treatment_bridge = _arm_treatment_bridge(parts, rows, correction)
             at_arms, _ = parts.outcome_bridge_at(outcome_bridge, rows, ARMS)
             treated_share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
             treatment_residual = rows["a"] - treated_share
             return {
                 "outcome_bridge_0": at_arms[:, 0],
                 "outcome_bridge_1": at_arms[:, 1],
-                "treatment_bridge": sign * signed_bridge,
+                "treatment_bridge": treatment_bridge,
                 **parts.diagnostic_outputs(rows, outcome_bridge, correction, treatment_residual),
                 **_product_of_proxy_residuals(parts, rows),
             }
@@ -107,16 +108,30 @@ class ArmBridges(Nuisance):
         _assess_bridges(rows, at_arm_received(rows, "outcome_bridge", "a"), findings)
 
 
+def _arm_treatment_bridge(
+    parts: BridgeParts, rows: Rows, correction: Callable[[BridgeInputs], Array]
+) -> Array:
+    """Evaluate the treatment bridge q at the arm that each row received.
+
+    correction: the solver's fitted function. It was fitted so that starting weight * correction
+        equals q for a treated row, and -q for a control.
+    """
+    correction_inputs = _arm_correction_inputs(parts, rows)
+    signed_bridge = _arm_starting_weight(parts, rows) * correction(correction_inputs)
+    sign = np.where(rows["a"] == 1, 1, -1)
+    return sign * signed_bridge
+
+
 def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> Array:
     """Return each row's signed inverse-propensity weight, from which the treatment bridge starts.
 
     The weight is 1 / P(treated | X) for a treated row, and -1 / P(control | X) for a control. It is
     0 for a row in any other arm.
 
-    The textbook's linear bridge, `SieveBridge(degree=1)`, uses no propensity. Its starting weight
-    is 1 for treated rows and controls alike.
+    The textbook's linear bridge, `SieveBridge(degree=1)`, is an exception. It uses no propensity,
+    so the weight is +1 for treated rows and for controls.
     """
-    if parts.is_linear:
+    if parts.is_linear:  # The fitted correction then supplies the controls' minus sign.
         return is_in_compared_arms(rows, "a").astype(float)
     return signed_weight(rows, "propensity", "a")
 
@@ -124,16 +139,19 @@ def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> Array:
 def _arm_correction_inputs(parts: BridgeParts, rows: Rows) -> BridgeInputs:
     """Build the inputs of the treatment bridge's correction, for a treatment with arms.
 
-    The correction is a fitted function of the covariates, the treatment and the treatment proxies.
-    It multiplies a starting weight, which is usually the inverse propensity, negated for controls.
+    The treatment bridge is a starting weight times a fitted correction. The correction's inputs are
+    the covariates, the treatment and the residuals of the treatment proxies.
+
+    parts: the fitted encoder of the covariates, and the regressions that give those residuals.
     """
     treated = (rows["a"] == 1).astype(float)
     covariates = parts.covariates(rows.x)
     proxy_residuals = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
     if parts.is_linear:  # The textbook's linear bridge uses no propensity.
         return parts.arguments(covariates, treated, proxy_residuals)
-    # Divide the proxies' linear terms by the starting weight. In starting weight * correction, the
-    # starting weight then cancels from those terms, so they have the same slopes in both arms.
+    # The starting weight is 1 / propensity if treated, and -1 / control_propensity if not. The
+    # correction's linear terms in the proxies are multiplied by the inverse of that weight, so
+    #     starting weight * correction = slopes @ proxy_residuals + other terms.
     inverse_starting_weight = np.where(
         treated == 1, rows["propensity"], -rows["control_propensity"]
     )
@@ -143,12 +161,12 @@ def _arm_correction_inputs(parts: BridgeParts, rows: Rows) -> BridgeInputs:
 def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a treatment with arms.
 
-    For every test function k of the outcome proxies W, the treatment A and the covariates X,
+    For every function k of the outcome proxies W, the treatment A and the covariates X,
 
-        E[(2A - 1) q k(W, A, X)] + E[k(W, 0, X) - k(W, 1, X)] = 0.
+        E[sign * q * k(W, A, X)] + E[k(W, 0, X) - k(W, 1, X)] = 0.
 
-    The effect is averaged over all rows. So a row in an arm that is not being compared counts in
-    the second mean, although it adds 0 to the first mean.
+    The sign is +1 for a treated row (A = 1), and -1 for a control (A = 0). If the study has further
+    arms, their rows have a sign of 0. Both means are over all the rows.
     """
     covariates = parts.covariates(train.x)
     treated = (train["a"] == 1).astype(float)
@@ -160,8 +178,8 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     inputs_if_control = parts.arguments(covariates, control_code, proxies_if_control)
     inputs_if_treated = parts.arguments(covariates, treated_code, proxies_if_treated)
     ones = np.ones(len(train))
-    # The solver fits a correction such that (2A - 1) q = g1 * correction + g2. Here g1 is the
-    # starting weight, which is usually (2A - 1) / P(the row's arm | X).
+    # The solver fits a correction such that sign * q = g1 * correction + g2. The multiplier g1 is
+    # the starting weight, which is 0 in any further arm. The added term g2 is not needed.
     return Equation(
         unknown_inputs=_arm_correction_inputs(parts, train),
         test_inputs=inputs_as_observed,
@@ -174,17 +192,19 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
 def _product_of_proxy_residuals(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
     """Multiply the residuals of the treatment proxy and the outcome proxy, if there is one of each.
 
-    The residuals are from regressions on the treatment and the covariates. The correction for
-    hidden confounding divides by the mean of their product, much as an instrumental-variable
-    estimate divides by its first stage.
+    The result holds each row's product under the key `PROXY_PRODUCT`. The mean product is the
+    proxies' covariance given the treatment and the covariates. The effect's interval is later
+    widened if that covariance is near zero, as for a weak instrument.
 
     The result is empty unless each set of proxies is a single numeric or binary column.
     """
+    one_numeric_column, one_binary_column = (0,), (2,)
     for role in ("z", "w"):
-        # A column's number of levels is 0 if it is numeric, and 2 if it is binary.
-        if rows.role_labels[role].levels not in ((0,), (2,)):
+        level_counts = rows.role_labels[role].levels
+        if level_counts not in (one_numeric_column, one_binary_column):
             return {}
     x = treatment_and_covariates(rows, rows["a"] == 1)
+    # Each call returns the residuals (n, 1) from a regression of the proxy on `x`.
     z_residual = parts.treatment_proxies(rows, x)[:, 0]
     w_residual = parts.outcome_proxies(rows, x)[:, 0]
     return {PROXY_PRODUCT: is_in_compared_arms(rows, "a") * z_residual * w_residual}
@@ -202,7 +222,7 @@ class DoseBridges(OnDoseGrid):
     received. The outcome bridge is also given at every dose of the grid. The output dose_weight is
     the ratio of densities from which the treatment bridge starts.
 
-    bridge: the solver.
+    bridge: the solver that fits the two bridges.
     model: the user's estimator of the outcome, or None for the default learner.
     treatment_model: the same for the dose.
     """
@@ -228,22 +248,24 @@ class DoseBridges(OnDoseGrid):
         """
         grid = self.grid
         assert grid is not None
-        parts = BridgeParts.of(train, self.bridge, self.model, continuous=True)
-        outcome_bridge = parts.solve_outcome_bridge(train, self.bridge)
+        solver = self.bridge
+        # Regress the outcome and the proxies on the dose and the covariates.
+        parts = BridgeParts.of(train, solver, self.model, continuous=True)
+        outcome_bridge = parts.solve_outcome_bridge(train, solver)
 
         # The starting weight is f(dose | modifiers) / f(dose | covariates), where f is a density.
         # Its model is kept simple and smooth, unless the user supplied an estimator.
         has_user_model = bool(self.traits.user_models)
         dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not has_user_model)
-        # The correction needs the dose's residuals, so regress the dose on the covariates.
+        # Regress the dose on the covariates. Its residuals are among the correction's inputs.
         scaled_dose = parts.scale_treatment(train["a"])
         dose_model = learn(model=None, train=train.learner_inputs(), y=scaled_dose, trees=False)
 
         training_weight, _ = dose_weight(train)
         training_inputs = _dose_correction_inputs(parts, train, dose_model)
         equation = _dose_treatment_equation(parts, train, training_weight, training_inputs)
-        # Any interactions with covariates that the outcome bridge needed are used here too.
-        correction = parts.solve(self.bridge, equation, train, partner=outcome_bridge)
+        # The correction gets any interactions with covariates that its `partner` needed.
+        correction = parts.solve(solver, equation, train, partner=outcome_bridge)
 
         def predict(rows: Rows) -> dict[str, Array]:
             starting_weight, is_capped = dose_weight(rows)
@@ -263,7 +285,10 @@ class DoseBridges(OnDoseGrid):
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the support for each dose, the effective sample size, and the bridges' fit."""
+        """Record the overlap across doses, the effective sample size, and the bridges' fit.
+
+        Overlap is poor at a dose that many kinds of row almost never get.
+        """
         assess_support(rows, rows["dose_weight"], findings)
         weight = rows.weight * rows["treatment_bridge"]
         effective_size = weight.sum() ** 2 / (weight @ weight)
@@ -279,19 +304,23 @@ def _dose_residual(parts: BridgeParts, rows: Rows, dose_model: Predictor) -> Arr
 def _dose_correction_inputs(parts: BridgeParts, rows: Rows, dose_model: Predictor) -> BridgeInputs:
     """Build the inputs of the treatment bridge's correction, for a dose.
 
-    The treatment bridge is a starting weight times this correction. The correction is a fitted
-    function of the covariates, the dose and the treatment proxies.
+    The treatment bridge is a starting weight times this correction. The correction is usually a sum
+    of:
+
+    - A linear part, with the terms 1, dose and proxy_residuals * dose_residual.
+    - A smooth function of the covariates, the dose and proxy_residuals.
+
+    parts: the fitted regressions that give the residuals of the treatment proxies.
 
     dose_model: the regression of the standardised dose on the covariates.
     """
     covariates = parts.covariates(rows.x)
     proxy_residuals = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
     # If a hidden confounder U shifts the dose's mean, the dose's log density changes by about a
-    # multiple of U * dose_residual. The proxies stand in for U, so their linear terms are
-    # proxy_residuals * dose_residual.
+    # multiple of U * dose_residual. The proxies' residuals stand in for U.
     dose_residual = _dose_residual(parts, rows, dose_model)
     inputs = parts.arguments(covariates, rows["a"], proxy_residuals, multiplier=dose_residual)
-    # The optional terms are those linear terms times the dose once more, and are not wanted.
+    # Drop any extra terms proxy_residuals * dose_residual * dose, which `arguments` appends.
     return inputs.without_optional()
 
 
@@ -300,14 +329,20 @@ def _dose_test_inputs(
 ) -> BridgeInputs:
     """Build the inputs of the test functions k(W, A, X) in the treatment bridge's moment equation.
 
+    A test function is a function of the outcome proxies W, the dose A and the covariates X whose
+    mean the bridge must balance. It is usually a sum of:
+
+    - A linear part, with the terms 1, dose and (W's residuals) * dose.
+    - A smooth function of the covariates, the dose and W's residuals.
+
     covariates (n, p): the rows' standardised covariates.
-    dose (n,): the value of A to use for each row, which may be its true dose or a shuffled one.
+    dose (n,): the value of A for each row. The equation evaluates k at the true doses, and also at
+        doses that are shuffled among the rows to remove the confounding.
     """
     proxy_residuals = parts.outcome_proxies(train, treatment_and_covariates(train, dose))
-    # The proxies' linear terms are proxy_residuals * scaled_dose.
     scaled_dose = parts.scale_treatment(dose)
     inputs = parts.arguments(covariates, dose, proxy_residuals, multiplier=scaled_dose)
-    # The optional terms are those linear terms times the dose once more, and are not wanted.
+    # Drop any extra terms proxy_residuals * scaled_dose**2, which `arguments` appends.
     return inputs.without_optional()
 
 
@@ -318,19 +353,24 @@ def _dose_treatment_equation(
 
     For every test function k of the outcome proxies W, the dose A and the covariates X,
 
-        E[q k(W, A, X)] - E[k(W, shuffled A, X)] = 0,
+        E[q k(W, A, X)] - E[k(W, shuffled A, X)] = 0.
 
-    where the doses are shuffled among the rows. The bridge q is `starting_weight` times a
-    correction. The solver fits that correction as a function of `correction_inputs`.
+    Shuffling the doses among the rows removes the confounding. So q is the weight that makes the
+    real rows resemble unconfounded rows.
+
+    parts: the fitted encoder of the covariates, and the regressions that give W's residuals.
+    starting_weight (n,): the weight that would be right with no hidden confounder. The bridge q is
+        this weight times a fitted correction.
+    correction_inputs: the inputs of that correction.
     """
     covariates = parts.covariates(train.x)
-    # The second mean is averaged over several shuffles, so each has the coefficient -1 / shuffles.
+    # The second mean is subtracted, and is averaged over several shuffles.
     coefficient = -np.ones(len(train)) / TUNING.dose_shuffles
     at_shuffled_doses = [
         (coefficient, _dose_test_inputs(parts, train, covariates, dose))
         for dose in _shuffled_doses(train)
     ]
-    # `Equation` takes q in the form g1 * correction + g2.
+    # `Equation` writes q as g1 * correction + g2, so g1 is the starting weight and g2 is zero.
     return Equation(
         unknown_inputs=correction_inputs,
         test_inputs=_dose_test_inputs(parts, train, covariates, train["a"]),
@@ -349,16 +389,19 @@ def _shuffled_doses(train: Rows) -> list[Array]:
     The result has an array of doses for each of a few shuffles. The treatment bridge is a weight
     that makes the real rows resemble these shuffled rows.
 
-    The dose should keep its distribution given any modifiers (`by` columns). So rows exchange doses
-    only if their modifiers predict a similar dose. Doses are drawn in proportion to the sampling
-    weights.
+    The dose should keep its distribution given any modifiers (`by` columns). So the shuffling is
+    done within bins of rows whose modifiers predict a similar dose.
+
+    With equal sampling weights, a shuffle is a permutation. With unequal weights it is a resample,
+    in which a row's dose is used in proportion to the row's weight.
     """
     rng = np.random.default_rng(train.seed)
     shuffles = np.empty((TUNING.dose_shuffles, len(train)))
     for bin_rows in _bins_by_predicted_dose(train, rng):
         cumulative_share = np.cumsum(train.weight[bin_rows]) / train.weight[bin_rows].sum()
         for shuffled_dose in shuffles:
-            # The sampling is systematic, so that equal weights give a permutation.
+            # Look up evenly spaced points, in random order, in the cumulative weights. If the
+            # weights are equal, each row gets one point and so donates its dose exactly once.
             quantile_positions = (rng.permutation(len(bin_rows)) + 0.5) / len(bin_rows)
             donors = bin_rows[np.searchsorted(cumulative_share, quantile_positions)]
             shuffled_dose[bin_rows] = train["a"][donors]
@@ -366,10 +409,12 @@ def _shuffled_doses(train: Rows) -> list[Array]:
 
 
 def _bins_by_predicted_dose(train: Rows, rng: np.random.Generator) -> list[Array]:
-    """Sort the rows by the dose that their modifiers predict, and cut them into equal bins.
+    """Divide the rows into the bins within which doses (amounts of treatment) will be shuffled.
 
-    Each bin is an array of row positions. With no modifiers, one bin holds all the rows. `rng`
-    breaks ties in the sorting.
+    The dose is regressed on the modifiers (`by` columns). The rows are sorted by the fitted dose,
+    and cut into bins of equal size. With no modifiers, one bin holds all the rows.
+
+    Each bin is an array of row positions. `rng` breaks ties in the sorting.
     """
     row_count = len(train)
     predicted_dose = np.zeros(row_count)
@@ -386,11 +431,11 @@ def _bins_by_predicted_dose(train: Rows, rng: np.random.Generator) -> list[Array
 
 
 def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -> Fitted:
-    """Apply an estimated increasing transformation to each proxy, and then call `solve`.
+    """Fit both bridges on transformed proxies, and return a function that predicts the bridges.
 
-    The transformation might be much like a logarithm. It is chosen to give roughly normal errors,
-    with a constant variance, in a regression of the proxy. The regressors are the treatment, the
-    covariates and the other set of proxies.
+    Each numeric proxy gets an estimated increasing transformation, such as one like a logarithm.
+    The aim is normal errors with a constant variance when the proxy is regressed on the treatment,
+    the covariates and the other set of proxies.
 
     solve: the function that fits both bridges to some rows.
     bridge: the solver. If it is linear, no proxy is transformed.
@@ -414,7 +459,8 @@ def _assess_bridges(rows: Rows, outcome_bridge: Array, findings: Findings) -> No
     findings.held_out_fit("outcome_bridge", rows["y"], outcome_bridge, rows.weight, is_mean=False)
     if STARTING_OUTCOME in rows.values:
         findings.held_out_fit("outcome", rows["y"], rows[STARTING_OUTCOME], rows.weight, rows.unit)
-    # The proxies are assessed in each arm, or in all rows for a dose. The keys go into messages.
+    # The proxies are assessed in each arm, or in all rows for a dose. Each key is a phrase that
+    # completes a warning's heading, as in "Weak proxies" + " with a = 1".
     rows_by_arm = {"": rows}
     if rows.is_binary("a"):
         rows_by_arm = {

@@ -118,14 +118,14 @@ class ProxyScales:
         # Work on a subsample to save time, with each proxy replaced by its normal scores.
         stride = len(rows) // TUNING.scale_rows + 1
         sampled = np.arange(len(rows))[::stride]
-        rows = cls(to_normal_scores).applied(rows.take(sampled))
-        covariates = _covariate_terms(rows)
+        subsample = cls(to_normal_scores).applied(rows.take(sampled))
+        covariates = _covariate_terms(subsample)
         scales = {}
         for (role, position), scale in to_normal_scores.items():
-            other_proxies = [_cubic_terms(rows, other) for other in roles if other != role]
+            other_proxies = [_cubic_terms(subsample, other) for other in roles if other != role]
             predictors = np.hstack([extra_predictors[sampled], *other_proxies, covariates])
-            normal_score = role_table(rows, role)[:, position]
-            scales[role, position] = _transformed(scale, normal_score, predictors, rows.weight)
+            normal_score = role_table(subsample, role)[:, position]
+            scales[role, position] = _fit_scale(scale, normal_score, predictors, subsample.weight)
         return cls(scales)
 
     def applied(self, rows: Rows) -> Rows:
@@ -169,16 +169,17 @@ def _covariate_terms(rows: Rows) -> Array:
     return np.hstack([cubic(covariates[:, :cubic_count]), covariates[:, cubic_count:]])
 
 
-def _transformed(
+def _fit_scale(
     scale: RankScale, normal_score: Array, predictors: Array, weight: Array
 ) -> RankScale:
-    """Transform a proxy's normal scores to make their residuals on `predictors` closest to normal.
+    """Estimate the transformation of a proxy that best gives it normal errors in a regression.
 
-    The result maps the proxy's values straight to the transformed scores. The transformation is
-    piecewise linear. If it cannot be estimated, `scale` is returned as it is.
+    The result is a lookup table from the proxy's values to transformed values. The transformation
+    is piecewise linear in the proxy's normal score. If it cannot be estimated, `scale` is returned.
 
-    scale: the map from the proxy's values to normal scores.
+    scale: the lookup table from the proxy's values to normal scores.
     normal_score (n,): each row's normal score.
+    predictors (n, k): the regressors, such as the treatment, the covariates and other proxies.
     """
     knots = np.array(TUNING.scale_knots)
     usable = ~np.isnan(normal_score) & complete_rows(predictors)
@@ -197,8 +198,9 @@ def _transformed(
     # The likelihood's Jacobian counts each slope once for every row in its segment.
     segment_shares = _segment_shares(normal_score, knots, weight)
     slopes = _likeliest_slopes(covariance, segment_shares)
-    # `scale.heights` are the normal scores that `scale` stores, so transform those.
-    return RankScale(scale.values, _ramps(scale.heights, knots) @ slopes)
+    # The lookup table `scale` maps `values` to `heights`. Its heights are normal scores.
+    transformed_heights = _ramps(scale.heights, knots) @ slopes
+    return RankScale(values=scale.values, heights=transformed_heights)
 
 
 def _residual_covariance(columns: Array, predictors: Array, weight: Array) -> Array:

@@ -1,9 +1,9 @@
 """Measure how strongly two sets of proxies are related, in the directions that a bridge needs.
 
 Weakly related proxies are like a weak instrument: they make the estimate unstable. But not every
-linear combination of the outcome proxies has to be well predicted by the treatment proxies. Only
-those whose mean differs between treatments matter. The others, such as the difference between two
-measurements of one confounder, cancel from the answer.
+linear combination of the outcome proxies has to be well predicted by the treatment proxies. A
+combination matters only if its mean differs between treatments. Any other combination, such as the
+difference between two measurements of one confounder, cancels from the answer.
 
 A bridge is a function of proxies that stands in for a regression or a weight when something is
 hidden. Each set of proxies is the columns of one role. In proximal inference, the first set is the
@@ -54,7 +54,8 @@ class ProxyStrength:
         canonical variates. The columns include any dummy variables.
     f_ratio: the F statistic of the strongest correlation, reduced to allow for its being the
         largest of several.
-    unrelated: the names of the proxies that have no significant association with the other set.
+    unrelated_names: the names of the proxies that have no significant association with the other
+        set.
     figures: the numbers to report, by topic and then by name, as in
         figures["proxy_strength"]["weakest_correlation"].
     """
@@ -62,20 +63,25 @@ class ProxyStrength:
     correlations: Array
     combinations: Array
     f_ratio: float
-    unrelated: list[str]
+    unrelated_names: list[str]
     figures: dict[str, dict[str, float]]
 
     @classmethod
     def of(cls, rows: Rows, roles: tuple[str, str]) -> Self:
-        """Compute two roles' canonical correlations, given the covariates and any treatment."""
-        rows = _thinned(rows)  # A subsample is enough.
+        """Compute the partial canonical correlations between the two sets of proxies in `roles`.
+
+        The covariates are regressed out first. So is the treatment, if it varies in `rows`.
+        """
+        rows = _subsample(rows)
         # Each table holds one set's held-out residuals, given the covariates and any treatment.
         proxy_tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
-        # Those residuals come from models of other rows. A weighted linear regression in just these
-        # rows removes any trend that is left.
+        # Those residuals come from models fitted to other folds. A weighted linear regression in
+        # just these rows removes any trend that is left.
         residualise, term_count = _residualiser(rows, treatment=rows.values.get("a"))
         first_basis = _orthonormal(residualise(proxy_tables[0]))
-        second_basis = _orthonormal(residualise(proxy_tables[1]))
+        second_residuals = residualise(proxy_tables[1])
+        to_second_basis = _whitener(second_residuals)
+        second_basis = second_residuals @ to_second_basis
         df = correlation_df(rows, first_basis, second_basis, term_count)
 
         # Both bases are orthonormal, so these singular values are the canonical correlations.
@@ -92,12 +98,12 @@ class ProxyStrength:
             *_unrelated_proxies(rows, roles[0], second_basis, residualise, df),
             *_unrelated_proxies(rows, roles[1], first_basis, residualise, df),
         ]
-        combination_count = max(second_basis.shape[1], 1)
+        variate_count = max(second_basis.shape[1], 1)
         return cls(
-            correlations=np.pad(correlations, (0, combination_count - len(correlations))),
-            combinations=_whitener(residualise(proxy_tables[1])) @ rotation.T,
+            correlations=np.pad(correlations, (0, variate_count - len(correlations))),
+            combinations=to_second_basis @ rotation.T,
             f_ratio=float(f_ratio),
-            unrelated=unrelated,
+            unrelated_names=unrelated,
             figures=figures,
         )
 
@@ -117,9 +123,10 @@ class ProxyStrength:
         """
         if len(self.correlations) == 1:
             return float(self.correlations[0])
-        shifts, variances = self._shifts(_thinned(rows), role)
+        shifts, variances = self._shifts(_subsample(rows), role)
         # The significance level is shared among all variates but the strongest (Bonferroni).
-        p_value_limit = TUNING.needed_p_value / (len(shifts) - 1)
+        significance_level = TUNING.needed_p_value
+        p_value_limit = significance_level / (len(shifts) - 1)
         critical_value = special.chdtri(1, p_value_limit)  # It is for chi-squared with 1 df.
         is_clear = shifts**2 > critical_value * variances
         is_material = np.abs(shifts) > TUNING.material_shift_share * np.linalg.norm(shifts)
@@ -127,24 +134,30 @@ class ProxyStrength:
         if not is_needed[1:].any():
             return float(self.correlations[0])
         is_needed[0] = True
-        shifts_over_r = shifts / np.maximum(self.correlations, TUNING.min_needed_correlation)
+        correlation_floor = TUNING.min_needed_correlation  # This prevents a division by zero.
+        shifts_over_r = shifts / np.maximum(self.correlations, correlation_floor)
         return float(np.linalg.norm(shifts[is_needed]) / np.linalg.norm(shifts_over_r[is_needed]))
 
     def _shifts(self, rows: Rows, role: str) -> tuple[Array, Array]:
         """Measure how each canonical variate of the outcome proxies varies with the treatment.
 
-        The result is each variate's shift, and the sampling variance of that shift. A shift is the
-        variate's covariance with the treatment given the covariates, times the number of rows.
+        The result is two arrays (variates,): each variate's shift, and the shift's sampling
+        variance. A shift is the weighted sum over the rows of
+
+            (the variate's residual) * (the treatment's residual),
+
+        where both residuals are from regressions on the covariates. With two arms, the shift is
+        roughly proportional to the adjusted difference between the variate's means in the arms.
 
         role: the key of the outcome proxies.
         """
         # Adjust for the covariates alone. Adjusting for the treatment would remove the shifts.
-        adjust_for_covariates, _ = _residualiser(rows, treatment=None)
-        unadjusted_proxies = np.nan_to_num(rows[UNPARTIALLED + role])
-        proxies = adjust_for_covariates(unadjusted_proxies)
-        # This starts as the treatment less its fitted mean. It gets the same linear adjustment and
-        # sampling weights as the proxies.
-        treatment = adjust_for_covariates(rows[TREATMENT_RESIDUAL][:, None])
+        # `residualise` returns a linear regression's residuals, times sqrt(sampling weight).
+        residualise, _ = _residualiser(rows, treatment=None)
+        raw_proxies = np.nan_to_num(rows[UNPARTIALLED + role])  # Nothing is regressed out of these.
+        proxies = residualise(raw_proxies)
+        # The treatment's residual is from a model of other folds, which may leave a linear trend.
+        treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
         products = (proxies @ self.combinations) * treatment  # The shape is (rows, variates).
         shifts = products.sum(axis=0)
         cluster_deviations = rows.learner_inputs().sums_by_cluster(products - products.mean(axis=0))
@@ -183,12 +196,13 @@ def _unrelated_proxies(
         has had this adjustment already.
     df: the test's residual degrees of freedom.
     """
-    # These are held-out residuals from models of other rows. `residualise` will remove any linear
-    # trend that those models left. A missing residual counts as zero.
+    # These are the proxies' cross-fitted residuals, given the covariates and any treatment.
+    # `residualise` will remove any linear trend that is left. A missing residual counts as zero.
     table = np.nan_to_num(rows[PARTIALLED + role])
     proxies = rows.role_labels[role]
     # Each proxy takes up a range of the table's columns, such as one column for each level.
-    column_ranges = pairwise(first_slots(proxies))
+    column_edges = first_slots(proxies)  # Proxy i has the columns from edge i up to edge i + 1.
+    column_ranges = pairwise(column_edges)
     unrelated = []
     for name, (start, stop) in zip(proxies.names, column_ranges, strict=True):
         proxy_basis = _orthonormal(residualise(table[:, start:stop]))
@@ -204,55 +218,57 @@ def assess_proxies(
     noun: str,
     all_rows: Rows | None = None,
 ) -> None:
-    """Record the proxies' strength, widen the intervals to match, and warn if it is low.
+    """Record in `findings` how strongly two sets of proxies are related, and warn if weakly.
 
-    groups: the sets of rows, such as the two arms, in which the strength is measured separately. A
-        bridge must be identified in each, so the weakest set determines the result. Their keys are
-        words for messages, such as " with a = 1".
+    `findings` also gets a factor by which the intervals will later be widened for weak proxies.
+
+    groups: the subsets of rows, such as the two arms, in which the strength is measured separately.
+        The weakest group determines the result. Each key is a phrase for messages, such as
+        " with a = 1".
     roles: the keys of the two sets of proxies, such as the treatment proxies and then the outcome
         proxies.
     noun: what messages call the proxies.
-    all_rows: the rows of all the groups together, which show which combinations of the proxies
-        differ between treatments. It is None if there is no treatment.
+    all_rows: the rows of all the groups together, or None if there is no treatment. These rows are
+        used to find the combinations of the outcome proxies whose means differ between treatments.
     """
     strengths = {label: ProxyStrength.of(rows, roles) for label, rows in groups.items()}
 
-    # The set of rows with the lowest F statistic supplies the table of diagnostics, and decides how
-    # much the intervals are widened.
-    weakest = min(strengths.values(), key=lambda strength: strength.f_ratio)
-    findings.figures |= weakest.figures
+    # The group with the lowest F statistic supplies the diagnostics, and sets the widening.
+    weakest_by_f = min(strengths.values(), key=lambda strength: strength.f_ratio)
+    lowest_f = weakest_by_f.f_ratio
+    findings.figures |= weakest_by_f.figures
     row_count = sum(len(rows) for rows in groups.values())
-    allow_for_weakness(weakest.f_ratio, noun, row_count, findings)
+    allow_for_weakness(lowest_f, noun, row_count, findings)
 
-    # Add two numbers to that table. The "needed" correlation is the correlation in the directions
-    # that a bridge needs. Its lowest value may come from another set of rows.
-    worst_label, correlation = _lowest_correlation(strengths, all_rows, outcome_role=roles[1])
+    # Each group's canonical correlations are averaged, and the lowest average is recorded.
+    least_correlated, correlation = _lowest_correlation(strengths, all_rows, outcome_role=roles[1])
     findings.record_number("proxy_strength", "needed_correlation", correlation)
-    findings.record_number("proxy_strength", "f_ratio", weakest.f_ratio)
+    findings.record_number("proxy_strength", "f_ratio", lowest_f)
 
-    # Only the most specific warning is given.
-    role_names = [groups[worst_label].name(role) for role in roles]
+    # At most one warning is given. A warning that names particular proxies takes precedence.
+    role_names = [groups[least_correlated].name(role) for role in roles]
     for label, strength in strengths.items():
-        if strength.unrelated:
+        if strength.unrelated_names:
             heading = f"Weak {noun}{label}"
-            _warn_of_unrelated(heading, strength.unrelated, role_names, weakest.f_ratio, findings)
+            _warn_of_unrelated(heading, strength.unrelated_names, role_names, lowest_f, findings)
             return
-    heading = f"Weak {noun}{worst_label}"
-    strongest = strengths[worst_label].correlations[0]
-    _warn_if_weak(heading, role_names, correlation, strongest, weakest.f_ratio, findings)
+    heading = f"Weak {noun}{least_correlated}"
+    first_correlation = strengths[least_correlated].correlations[0]
+    _warn_if_weak(heading, role_names, correlation, first_correlation, lowest_f, findings)
 
 
 def _lowest_correlation(
     strengths: Mapping[str, ProxyStrength], all_rows: Rows | None, outcome_role: str
 ) -> tuple[str, float]:
-    """Find the set of rows whose proxies are least correlated, and return its key and correlation.
+    """Find the arm whose proxies are least correlated, and return its key and its correlation.
 
-    Each set of rows, such as an arm, is first summed up in one correlation. That is an average of
-    its canonical correlations, over the directions in which the outcome proxies differ between
-    treatments. In a study with no treatment, it is the set's first canonical correlation.
+    An arm's correlation is an average of the canonical correlations between the treatment proxies
+    and the outcome proxies. A canonical variate of the outcome proxies gets more weight the more
+    its mean differs between treatments. In a study with no treatment, the largest canonical
+    correlation is used instead.
 
-    strengths: the proxies' canonical correlations in each set of rows.
-    all_rows: the sets of rows together, or None in a study with no treatment.
+    strengths: the canonical correlations in each arm. A study without arms has just one entry.
+    all_rows: the rows of all arms together, or None in a study with no treatment.
     outcome_role: the key of the outcome proxies.
     """
     correlations = {}
@@ -270,7 +286,8 @@ def _warn_of_unrelated(
 ) -> None:
     """Warn that the proxies named in `unrelated` show no association with the other set.
 
-    The message calls the other set a proxy's "partner".
+    There are two sets of proxies, and each proxy should be associated with the set that it is not
+    in. The message calls that set the proxy's "partner".
 
     heading: the words that start the message.
     role_names: the names of the two sets of proxies.
@@ -295,13 +312,16 @@ def _warn_if_weak(
     f_ratio: float,
     findings: Findings,
 ) -> None:
-    """Warn if two sets of proxies are weakly related, overall or in some direction that matters.
+    """Warn if two sets of proxies are weakly related, because `correlation` or `f_ratio` is low.
+
+    Both correlations below are partial, given the covariates and any treatment.
 
     heading: the words that start the message.
     role_names: the names of the two sets, with the treatment proxies before the outcome proxies.
-    correlation: their correlation, over the combinations of proxies that matter to the estimate.
-    strongest: their largest canonical correlation.
-    f_ratio: the F statistic of their association.
+    correlation: a weighted average of the sets' canonical correlations. A combination of the
+        outcome proxies gets more weight the more its mean differs between treatments.
+    strongest: the largest canonical correlation. It only decides which warning is given.
+    f_ratio: the F statistic of the sets' association.
     """
     first_name, second_name = role_names
     is_weak_where_needed = correlation < TUNING.weak_proxy_correlation
@@ -326,7 +346,7 @@ def _warn_if_weak(
         )
 
 
-def _thinned(rows: Rows) -> Rows:
+def _subsample(rows: Rows) -> Rows:
     """Keep evenly spaced rows, no more than are needed to measure a correlation."""
     stride = len(rows) // TUNING.strength_rows + 1
     return rows.take(np.arange(len(rows))[::stride])
@@ -376,7 +396,10 @@ def _ill_posedness(tables: list[Array], residualise: Residualiser) -> dict[str, 
 
 
 def _powers(values: Array, degree: int) -> Array:
-    """Return the columns' powers from 1 to the degree, with outliers clipped first."""
+    """Return the columns of `values`, then their squares, and so on up to the power `degree`.
+
+    The values are standardised proxies. They are first clipped to a few standard deviations.
+    """
     clipped = np.clip(values, -TUNING.max_polynomial_argument, TUNING.max_polynomial_argument)
     return np.hstack([clipped**power for power in range(1, degree + 1)])
 
@@ -387,7 +410,7 @@ def _orthonormal(matrix: Array) -> Array:
 
 
 def _whitener(matrix: Array) -> Array:
-    """Return the matrix that makes these columns orthonormal, and drops any that are redundant."""
+    """Return W such that `matrix @ W` has orthonormal columns, as many as the rank of `matrix`."""
     eigenvalues, eigenvectors = np.linalg.eigh(matrix.T @ matrix)
     largest = max(eigenvalues.max(initial=0), TUNING.min_largest_eigenvalue)
     kept = eigenvalues > TUNING.whitening_tolerance * largest

@@ -54,15 +54,22 @@ class TwoArmSample:
     def learn(self, values: Array, link: Link, trees: bool) -> ByArm:
         """Regress `values` on the arm and the covariates, with one model of the default learner.
 
+        The result maps covariates (n, p) to predictions (n, 2), with a column for each arm.
+
         values (n,): the variable to predict.
         link: the regression's link function, such as "identity" or "log".
         trees: whether boosted trees may be added to the learner's additive model.
         """
         inputs = self.train.with_first("arm", self.arm)
         model = learn(
-            model=None, train=inputs, y=values, link=link, treatment_column_count=1, trees=trees
+            model=None,  # This asks for the default learner.
+            train=inputs,
+            y=values,
+            link=link,
+            treatment_column_count=1,  # The first input, the arm, is the treatment.
+            trees=trees,
         )
-        return Pooled(model)
+        return Pooled(model)  # This calls the model with the arm set to 0, and then to 1.
 
     def scale_of(self, residual: Array) -> ByArm:
         """Model the mean absolute residual given the covariates and the arm.
@@ -161,10 +168,10 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, tau: float) -> list
         # This is the quantile's influence function, so its regression on the covariates estimates
         # how far the fitted quantile should move.
         influence = (tau - (standardised <= 0)) / density
-        step = sample.learn(influence, link="identity", trees=False)
+        step = sample.learn(influence, link="identity", trees=False)  # This is that regression.
         after_step = standardised - sample.fitted(step)
-        # Fitting one coefficient to pure noise lowers the check loss by about half of
-        # tau * (1 - tau) / density, times the mean weight. A step must gain many times that.
+        # A step must lower the loss by much more than a coefficient fitted to pure noise would.
+        # That chance gain is of the order of tau * (1 - tau) / density * mean weight.
         least_gain = TUNING.newton_gain_factor * tau * (1 - tau) / density * weight.mean()
         if check_loss(standardised) - check_loss(after_step) < least_gain:
             break
@@ -183,7 +190,7 @@ def _density_overstatement(standardised: Array, kernel_terms: Array, tau: float)
     than it is. As a check, we move `tau` up and down by a few standard errors, and see how far the
     sample quantile moves (Woodruff 1952). The larger of the two moves is used, since the confidence
     interval is symmetric. The result is that move, divided by the move that the kernel's density
-    would imply. It is 1 unless the ratio exceeds 1 by more than chance.
+    would imply. If that ratio is below 1, or within chance of 1, then 1 is returned instead.
     """
     row_count = len(standardised)
     tau_error = np.sqrt(tau * (1 - tau) / row_count)
@@ -192,9 +199,10 @@ def _density_overstatement(standardised: Array, kernel_terms: Array, tau: float)
     quantiles = np.quantile(standardised, [tau - tau_shift, tau, tau + tau_shift])
     distance = np.diff(quantiles).max()
     overstatement = kernel_terms.mean() * distance / tau_shift
-    # The distance is a sum of m spacings between neighbouring residuals, so it is roughly gamma
-    # distributed. By chance, the ratio's cube root is then about normal: 1 +/- 1 / (3 sqrt(m)).
     spacing_count = tau_shift * row_count
+    # `distance` adds up that many spacings between neighbouring residuals, so it is roughly gamma
+    # distributed. The limit is the Wilson-Hilferty approximation to an upper quantile of a gamma
+    # variable with mean 1.
     critical_z = TUNING.clear_trough_z
     chance_limit = (1 + critical_z / (3 * np.sqrt(spacing_count))) ** 3
     return float(overstatement) if overstatement > chance_limit else 1.0
@@ -249,7 +257,7 @@ class ConditionalQuantile(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the fit which estimators this trains, and which of them predicts a quantile."""
+        """List the user's two estimators, and mark `model` as one that predicts a quantile."""
         return Traits(user_models=[self.model, self.density_model], quantile_models=[self.model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
@@ -309,7 +317,7 @@ class ConditionalQuantile(Nuisance):
             density_reduction=density_reduction,
         )
         # The score divides by the density, so the density needs a lower bound. The bound starts
-        # near zero. `Truncated` lets the engine raise it once all the folds are fitted.
+        # near zero, and is raised later, in view of the held-out densities from `fitted.divisors`.
         lower_bounds = np.array([TUNING.negligible])
         return Truncated(fitted.divisors, fitted.predict, lower_bounds)
 
@@ -324,8 +332,10 @@ class ConditionalQuantile(Nuisance):
     def _learn_standardised_density(self, sample: TwoArmSample, kernel_terms: Array) -> ByArm:
         """Learn the density at zero of (outcome - quantile) / scale, given the covariates.
 
-        `kernel_terms` (n,) holds each row's term in a kernel estimate of that density. The estimate
-        is the terms' mean, so regressing the terms on the covariates gives the conditional density.
+        The model is a regression of `kernel_terms` on the covariates and the arm.
+
+        kernel_terms (n,): each row's K(r / h) / h, where r is (outcome - quantile) / scale, K is
+            the normal density and h is a bandwidth. Their mean estimates the density of r at zero.
         """
         if self.density_model is None:
             return sample.learn(kernel_terms, link="log", trees=False)
@@ -334,10 +344,10 @@ class ConditionalQuantile(Nuisance):
     def _reduction_for_troughs(
         self, sample: TwoArmSample, standardised: Array, kernel_terms: Array
     ) -> Array:
-        """Return the factor, at least 1, by which to divide each arm's density for a trough.
+        """Return a factor for each arm, by which to divide the density to correct for a trough.
 
-        The density is estimated by kernel smoothing, which overstates it in a trough between two
-        modes. The factor is the size of that overstatement, or 1 if there is no clear sign of one.
+        Kernel smoothing overstates the density in a trough between two modes. The factor is the
+        size of that overstatement. It is 1 if there is no clear sign of a trough.
 
         standardised (n,): each row's (outcome - fitted quantile) / fitted scale.
         kernel_terms (n,): the Gaussian kernel at each of those residuals. The mean of these terms
@@ -361,7 +371,7 @@ class ConditionalQuantile(Nuisance):
 
         quantile: the model of the jittered outcome's quantile.
         scale: the model of the typical size of the residuals, outcome minus quantile.
-        density_at_zero: the density at zero of residual / scale, over all the rows.
+        density_at_zero: the density at zero of residual / scale. It is one number for both arms.
         """
         ties = self.ties
         assert ties is not None
@@ -369,7 +379,7 @@ class ConditionalQuantile(Nuisance):
         # The outcome's density is density_at_zero / scale.
         indicator_sd = np.sqrt(self.level * (1 - self.level))
         error_times_root_n = indicator_sd * sample.fitted(scale) / density_at_zero
-        fitted_quantile = sample.fitted(quantile)
+        fitted_quantile = sample.fitted(quantile)  # Each row gets the prediction for its arm.
 
         def magnification_in(in_arm: Array) -> float:
             standard_error = error_times_root_n[in_arm] / in_arm.sum() ** 0.5
@@ -382,8 +392,10 @@ class ConditionalQuantile(Nuisance):
         """Return two-fold cross-validated residuals of the user's model of the quantile.
 
         Each half's residuals come from the model fitted to the other half. A flexible model's
-        in-sample residuals crowd around zero, and would overstate the density. In-sample residuals
-        are kept only if the other half has too few rows for a refit.
+        in-sample residuals crowd around zero, and would overstate the density.
+
+        quantile: the model fitted to all of `sample`. Its in-sample residuals are the fallback if
+            a half has too few rows for a refit.
         """
         in_first_half = sample.train.folds(2) == 0
         residual = sample.y - sample.fitted(quantile)
@@ -420,11 +432,12 @@ class ConditionalQuantile(Nuisance):
         """Record how many outcomes were jittered, if any."""
         tied = int(np.sum(self._jittered_outcome(rows) != rows[self.target]))
         if tied:
-            effect = (
+            message = (
                 f"The {tied:,} tied outcomes were jittered, and each fitted quantile was mapped "
                 "back to the value that it stands for (Machado and Santos Silva 2005)."
             )
-            findings.adjust(f"{Safeguard.SPARSITY}: ties", tied, effect)
+            # This adds an entry to the fit's list of the safeguards that acted.
+            findings.adjust(f"{Safeguard.SPARSITY}: ties", rows=tied, effect=message)
 
     def _report_lowered_density(self, rows: Rows, findings: Findings) -> None:
         """Record any lowering of the density, and warn if it widens the intervals much."""
@@ -472,7 +485,7 @@ class _FittedQuantile:
 
     Each model predicts for both arms. A standardised residual is (outcome - quantile) / scale.
 
-    nuisance: the nuisance that was fitted.
+    nuisance: the settings from which these models were fitted, such as which quantile is wanted.
     quantile: the model of the quantile, with any tied outcomes jittered.
     scale: the model of the mean absolute residual from the quantile.
     standardised_density: the model of the standardised residuals' density at zero.
@@ -495,10 +508,10 @@ class _FittedQuantile:
         The score divides by the density, so the density must be kept away from zero. The list holds
         one pair of arrays (n,):
 
-        - The fitted density at zero of each row's standardised residual.
-        - The observed value whose mean that fit estimates. It is K(r / bandwidth) / bandwidth,
-          where r is the standardised residual and K is the normal density. It is NaN for a row in
-          neither arm.
+        - The fitted densities. Each is the model's density of r at zero, given the row's
+          covariates and arm, where r = (outcome - quantile) / scale.
+        - The kernel terms, which that model tries to predict. Each is K(r / bandwidth) / bandwidth,
+          where K is the normal density. A row in neither arm gets NaN.
         """
         at_arm_received = partial(self.nuisance._at_arm_received, rows)
         residual = self.nuisance._jittered_outcome(rows) - at_arm_received(self.quantile(rows.x))
@@ -511,7 +524,8 @@ class _FittedQuantile:
     def predict(self, rows: Rows, lower_bounds: Array) -> dict[str, Array]:
         """Predict each arm's quantile and the density there, with some values for the diagnostics.
 
-        `lower_bounds` holds one number, at which the standardised density is truncated.
+        lower_bounds (1,): the least value allowed for the standardised density. It is an array
+            because other nuisances have several quantities to bound.
         """
         nuisance = self.nuisance
         jittered_quantiles = self.quantile(rows.x)  # The shape is (rows, arms).

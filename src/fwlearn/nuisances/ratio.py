@@ -1,4 +1,4 @@
-"""Make first estimates for a curve of the form t = E[N | by] / E[D | by].
+"""Make preliminary, or first, estimates for a curve of the form t = E[N | by] / E[D | by].
 
 N and D are scores: a numerator and a denominator for each row. The effect among the treated is one
 such curve, where D marks the treated. With first estimates of t and of E[D | by], the two scores
@@ -26,13 +26,13 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class Ratio(Nuisance):
-    """This nuisance is a first estimate of a curve E[N | by] / E[D | by], and of its denominator.
+    """This nuisance is a preliminary estimate of a curve E[N | by] / E[D | by], and of E[D | by].
 
     N and D are two scores of each row. For the effect among the treated, say, D marks the treated
-    rows. The first estimates let N and D be combined into one pseudo-outcome whose mean is the
-    curve.
+    rows. The preliminary estimates let N and D be combined into one pseudo-outcome whose mean is
+    the curve.
 
-    Its outputs are `name` and `name`_denominator.
+    If the nuisance is named "ratio", say, its outputs are "ratio" and "ratio_denominator".
 
     terms: a function that returns the scores N and D of some rows.
     denominator_label: words for what D counts, such as "treated rows".
@@ -43,7 +43,11 @@ class Ratio(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Tell the fit to learn this after the nuisances from which its two scores are built."""
+        """Return the settings that say when, and on which rows, this nuisance is fitted.
+
+        It is fitted after the nuisances from which N and D are built. It also learns from the rows
+        of any target table.
+        """
         return Traits(stage=1, sees_target=True, needs_blocks=False)
 
     def fit(self, name: str, train: Rows) -> Fitted:
@@ -51,8 +55,8 @@ class Ratio(Nuisance):
 
         N and D are each row's numerator and denominator scores.
 
-        If N compares two arms, it may also hold a score for each arm's mean outcome. A ratio is
-        then fitted for each arm too, with the arm's score in place of N.
+        If N compares two arms, its `Score` record may include a score for each arm's mean outcome.
+        A ratio is then fitted for each arm too, with the arm's score in place of N.
         """
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
@@ -97,6 +101,8 @@ class Ratio(Nuisance):
             plug-in value = t + (N's plug-in value - t * D's plug-in value) / E[D | by]
             residual = N's residual - t * D's residual
             weight = N's weight / E[D | by]
+
+        This assumes that any residual of D has the same weight as N's residual.
         """
         numerator, denominator = self.terms(rows)
         first_estimate = rows[name]
@@ -108,15 +114,15 @@ class Ratio(Nuisance):
             denominator_plug_in = denominator.residuals.plug_in
             t_times_d_residual = first_estimate * denominator.residuals.values
 
-        # The arms hold the weights, and the fitted means from which the residuals are measured.
+        # This copies N's arms, and divides their weights by E[D | by].
         arms = _arms_of_ratio(name, rows, numerator, t_times_d_residual)
-        has_residual = is_on_a_side(arms)  # A row in neither arm has no residual in N or in D.
+        is_in_an_arm = is_on_a_side(arms)  # A row in neither arm has no residual in N or in D.
         numerator_residuals = residuals_of(numerator)
         plug_in_difference = numerator_residuals.plug_in - first_estimate * denominator_plug_in
         residuals = Residuals(
             plug_in=first_estimate + plug_in_difference / fitted_denominator,
             outcome=numerator_residuals.outcome,
-            values=numerator_residuals.values - t_times_d_residual * has_residual,
+            values=numerator_residuals.values - t_times_d_residual * is_in_an_arm,
         )
         # With a target table, D counts that table's rows, and those rows are in neither arm.
         has_target_table = TARGET in rows.values
@@ -156,7 +162,7 @@ class _DenominatorModel:
         regression = fit_default(inputs, denominator, _link_for(denominator), trees=False)
         lower_bound = TUNING.negligible * (np.ptp(denominator) or 1.0)
         if Safeguard.TRUNCATION in train.safeguards:
-            # The bound is about the observed mean of D in the rows with the fitted values nearest
+            # The bound is roughly the observed mean of D in the rows with the fitted values nearest
             # zero. Such a bound is usually chosen from held-out rows. The training rows will do
             # here, because a smooth curve in `by` hardly overfits.
             fitted = sign * regression(inputs.x)
@@ -178,7 +184,13 @@ class _DenominatorModel:
 
 
 def _arm_curve_key(name: str, arm_code: int) -> str:
-    """Return the key under which the rows hold the first estimate of one arm's mean outcome."""
+    """Return the key under which the rows hold the first estimate of one arm's mean outcome.
+
+    If the curve compares two arms, each arm's mean is estimated too. For the effect among the
+    treated, say, arm 0 has the mean E[Y(0) | treated, by].
+
+    name: the key of the first estimate of the curve itself.
+    """
     return f"_{name} {arm_code}"
 
 
@@ -187,17 +199,16 @@ def _arms_of_ratio(
 ) -> list[Arm]:
     """Build the weights and fitted means of the ratio's score, t + (N - t D) / E[D | by].
 
-    An `Arm` record holds one arm's weights and fitted mean outcomes. Each `Arm` of the numerator N
-    is copied, with two changes:
+    The result is a copy of the numerator N's `Arm` records, with new weights and fitted means. In
+    each arm, N has the term weight * (outcome - mean). The ratio's score needs the term
 
-        new weight = weight / E[D | by]
-        new fitted mean = fitted mean + t * D's residual
+        (weight / E[D | by]) * (outcome - mean - t * D's residual).
 
-    The outcome less the new fitted mean is thus N's residual - t * D's residual.
+    So the new weight is weight / E[D | by], and the new mean is mean + t * D's residual.
 
     name: the key under which the rows hold the first estimate t.
     t_times_d_residual (n,): t * D's residual. With an instrument, for example, D's residual is the
-        treatment less its fitted mean. It is 0 if D is simply observed, as an indicator is.
+        treatment less its fitted mean. It is 0 if D involves no fitted model.
     """
     fitted_denominator = rows[f"{name}_denominator"]
     arms = []
@@ -205,8 +216,8 @@ def _arms_of_ratio(
         arm = replace(
             arm, mean=arm.mean + t_times_d_residual, weight=arm.weight / fitted_denominator
         )
-        # An arm may also hold a score for the mean outcome in that arm. That mean is another ratio
-        # with the denominator D, so attach the first estimate of that ratio.
+        # `arm_score` is an optional score for this arm's mean outcome, such as E[Y(0) | treated].
+        # Attach the first estimate of that mean.
         if arm.arm_score is not None:
             arm_estimate = rows.values.get(_arm_curve_key(name, arm_code))
             arm = replace(arm, arm_score=replace(arm.arm_score, first_estimate=arm_estimate))
