@@ -21,6 +21,11 @@ class Diagnostics(Mapping[str, Any]):
     """
 
     def __init__(self, result: Result, adjustments: Sequence[Adjustment]) -> None:
+        """Collect the fit's diagnostic tables and numbers, by name.
+
+        Two entries are added. "adjustments" lists each safeguard that acted, and what it did.
+        "sizes" gives the curve's weight on each number of basis functions.
+        """
         self._result = result
         table = pd.DataFrame(map(astuple, adjustments), columns=["safeguard", "rows", "effect"])
         self._entries: dict[str, Any] = {

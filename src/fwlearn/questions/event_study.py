@@ -23,7 +23,11 @@ class Covariance(np.ndarray):
 
 
 def event_table(result: Result, level: float, along: str = "event_time") -> pd.DataFrame:
-    """Tabulate the effect at each event time, cohort or time, with the covariance in `attrs`."""
+    """Tabulate a panel's effects, with their covariance matrix in the table's `attrs`.
+
+    `along` says what each row is: a time since the treatment started ("event_time"), a "cohort",
+    or a calendar period ("time").
+    """
     pooled = _effects_along(result, along)
     band_draws = result.curve.constants.band_draws
     estimates = with_joint_band(pooled.effects, pooled.covariance, result.study.seed, band_draws)
@@ -56,8 +60,9 @@ def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
 
     The result is empty if no such period has a finite estimate and standard error.
     """
-    # The placebo periods are those before the base period.
-    tested = study.informed & study.placebo
+    is_finite = study.informed
+    is_before_base_period = study.placebo
+    tested = is_finite & is_before_base_period
     if not tested.any():
         return {}
     statistic, p_value = max_t_test(study.effects, study.covariance, tested, seed)

@@ -29,7 +29,8 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
     that fit's results and its rows with their pseudo-outcomes.
     """
     # Each score must estimate its own row's effect. Two kinds do not. One averages predictions over
-    # all the rows, as for a dose. The other is for a ratio, as for an effect on the treated.
+    # all the rows, as for a dose. The other is for a quotient of two means, such as an effect on
+    # the treated.
     if scored.score.standardisation or scored.score.quotient:
         raise DataError(
             "Predictions are judged against an effect for each row of one table. That needs a "
@@ -70,7 +71,7 @@ def _rows_with_predictions(scored: Scored, predictions: Array) -> Parts[ScoredCh
     def with_predictions(piece: ScoredPiece, piece_predictions: Array) -> ScoredChunk:
         noise_model = scored.weighted_scores.noise
         chunk = noise_model.added_to(piece.chunk)  # This records the variances. No score changes.
-        places_in_piece = piece.rows[ROW]
+        places_in_piece = piece.rows[ROW]  # These positions restart at 0 in each piece.
         # `judge_ranking` ranks the rows by the predictions in the field `candidates`.
         return replace(chunk, candidates=piece_predictions[places_in_piece, None])
 

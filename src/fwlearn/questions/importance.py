@@ -29,8 +29,10 @@ def importance_of(result: Result, scored: Scored) -> dict[str, float]:
     batch_count = column_count // TUNING.shuffled_columns_at_once + 1
     mean_squared_changes = []
     for batch in np.array_split(all_columns, batch_count):
-        # This holds one copy of x for each column of the batch, with that column replaced.
-        copies = np.where(batch[:, None, None] == all_columns, donors, x)
+        # `copies` (batch, rows, columns) holds one copy of x for each column of the batch, with
+        # that column taken from the donors.
+        is_replaced = batch[:, None, None] == all_columns  # (batch, 1, columns)
+        copies = np.where(is_replaced, donors, x)
         shuffled = result.curve.predict(result.learned_basis(copies.reshape(-1, column_count)))
         changes = shuffled.reshape(len(batch), -1) - unshuffled
         mean_squared_changes.extend(np.mean(changes**2, axis=1))

@@ -70,8 +70,8 @@ def targeting(ranking: Ranking, level: float, minimize: bool, seed: int) -> pd.D
 def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
     """Reverse the targeting curve, so that the rows with the lowest predicted effects come first.
 
-    Return the shares of the rows, such as 0.1 for the lowest tenth, and how far the mean effect in
-    each is below the average.
+    Return the shares of the rows, such as 0.1 for the lowest tenth. Also return estimates, with
+    their covariance, of how far each share's mean effect is below the average.
 
     If the top share s has a mean effect that is g above the average, the other rows have one that
     is g * s / (1 - s) below it. So the new curve is a linear map of the old. Its last point is for

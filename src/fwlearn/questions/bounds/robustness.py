@@ -76,8 +76,8 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
     """Find the least hidden confounding that would overturn the average, for `Fit.robustness`.
 
     level: the confidence level of the intervals.
-    benchmark: the user's choice of covariates with whose strength that confounding is compared. If
-        it names none, the strongest covariate is used.
+    benchmark: the user's choice of covariates to serve as a yardstick for that confounding. If it
+        names none, the strongest covariate is used.
     """
     from fwlearn.present.confounding import robustness_text
 
@@ -87,6 +87,9 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
         groups = _benchmark_groups(benchmark, covariates, bounder)
         strength_by_name = _measured_benchmarks(groups, covariates, bounder)
         table = _benchmark_table(result, bounder, strength_by_name, level)
+        # The confounding needed is measured in three ways: as a factor on the odds of treatment, as
+        # a share of variance (r2), and as an E-value. Each `_interval` is the confounding needed
+        # to overturn the confidence limit, and not the estimate.
         odds, odds_interval = _overturning_odds(result, bounder, level)
         r2, r2_interval = _overturning_shares(result, bounder, level)
         e_value, e_value_interval = _e_values(result, bounder, level)
@@ -132,9 +135,12 @@ def _benchmark_groups(
 ) -> dict[str, list[str]]:
     """Return the covariates in each benchmark that the user asked for, by the benchmark's name.
 
-    A benchmark is a set of observed covariates with whose strength a hidden confounder's is
-    compared. A covariate that is named alone is joined by any covariates that nearly determine it.
-    If the user asked for several benchmarks, their union is added as the last.
+    A benchmark is a set of observed covariates that serves as a yardstick for a hidden confounder.
+
+    If `benchmark` is a dict, it lists each set. Otherwise it names covariates, and each covariate
+    gives one set: that covariate, and any others that are nearly collinear with it.
+
+    If there are several benchmarks, their union is added as the last.
     """
     if isinstance(benchmark, Mapping):
         groups = {
@@ -182,7 +188,10 @@ def _measured_benchmarks(
 def _benchmark_table(
     result: Result, bounder: Bounder, benchmarks: Mapping[str, Benchmark], level: float
 ) -> pd.DataFrame:
-    """Tabulate each benchmark's shares of variance, and the average's bounds at that strength.
+    """Tabulate each benchmark's strength, and the average's bounds for a confounder that strong.
+
+    A benchmark is a set of observed covariates. Its strength is two shares of variance that it
+    explains, one of the outcome and one of the treatment.
 
     `least` and `most` are the estimated bounds. `lower` and `upper` are their confidence limits.
     """
@@ -209,13 +218,11 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
     """Find the share of variance that a confounder must explain to overturn the average.
 
     Return two shares: the one at which the bound on the average reaches zero, and the one at which
-    that bound's confidence limit does. The confounder explains the same share of the outcome and of
-    the treatment.
-
-    The bias is proportional to a factor made from the shares, `ConfounderStrength.bias_factor`, and
-    the bound's variance is quadratic in that factor. So the bound is estimated only at the factors
-    0, 0.5 and 1, which determine it at any other.
+    that bound's confidence limit does, at the confidence `level`. The confounder explains the same
+    share of the outcome's variance and of the treatment's.
     """
+    # The search is over a "bias factor", which rises with the share. The bias is proportional to
+    # that factor.
     average = result.average
     direction = _direction_toward_zero(result)
     distance_to_zero = abs(average.estimate)
@@ -237,6 +244,8 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
     if average.margin(level, direction) >= distance_to_zero:
         return equal_share_for(factor_for_estimate), 0.0
 
+    # The bound's variance is quadratic in the factor, so three factors determine it at any other.
+    # `margin_at(factor)` is the distance from the bound to its confidence limit.
     bounds = {0.0: average, 1.0: bound_at_one, 0.5: bound_at(0.5)}
     margin_at = interpolated_margin(bounds, level, direction)
 
@@ -305,15 +314,17 @@ def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | N
     with both treatment and outcome to explain the result away. Both values are None unless the
     arms' means are probabilities.
     """
-    if result.wording.of_no_event:
-        # The arms' means are chances of survival, and the E-value needs the ratio of the risks.
+    means_are_survival_chances = result.wording.of_no_event
+    if means_are_survival_chances:
+        # The E-value needs the ratio of the risks, which are 1 minus those chances.
         log_ratio = bounder.complement_ratio()
     else:
         log_ratio = result.marginal_estimates.get("ratio")  # A ratio is stored as its logarithm.
     means_are_probabilities = result.wording.percent
     if log_ratio is None or not means_are_probabilities:
         return None, None
-    toward_null = -1 if log_ratio.estimate > 0 else 1  # The lower limit is -1, and the upper is 1.
+    # Choose the side of the interval that is nearer to a ratio of 1: -1 for below, 1 for above.
+    toward_null = -1 if log_ratio.estimate > 0 else 1
     margin = log_ratio.margin(level, toward_null)
     # A ratio below 1 has the E-value of its inverse.
     abs_log_ratio = abs(log_ratio.estimate)

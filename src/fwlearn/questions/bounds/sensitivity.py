@@ -123,12 +123,14 @@ class Sensitivity:
         """
         lower_bound, upper_bound = self._average_bounds
         average = self._result.average
+        # The estimated bounds are made to enclose the estimate itself.
         least = min(lower_bound.estimate, average.estimate)
         most = max(upper_bound.estimate, average.estimate)
         # This is the range that the estimand can take, such as 0 to 1 for a risk.
         possible = average.bounds
         margin_below = lower_bound.margin(level, side=-1)
         margin_above = upper_bound.margin(level, side=1)
+        # `around` gives the interval (value - below, value + above), clipped to the possible range.
         lower, _ = possible.around(least, below=margin_below, above=0)
         _, upper = possible.around(most, below=0, above=margin_above)
         least, most = possible.clip([least, most])
@@ -152,7 +154,10 @@ class Sensitivity:
     ) -> "Axes":
         """Draw the curve with its bounds at the stated strength of confounding, and at half of it.
 
-        A joint confidence band surrounds the bounds.
+        Half the strength means the square root of `odds`, or half of each share in `r2`. A joint
+        confidence band surrounds the bounds at the full strength.
+
+        ax: the Matplotlib axes to draw on, or the path of a file to save. None makes a new figure.
         """
         from fwlearn.present.bound_plots import plot_bounds
 
@@ -163,8 +168,8 @@ class Sensitivity:
         from fwlearn.present.confounding import sensitivity_text
 
         text = sensitivity_text(self._view(level=0.95, for_printing=True))
-        # The safeguards act only if the strength is given as shares of variance (`r2`), and not as
-        # odds. A harmless confounder has a share of zero, so no bounds were computed for it.
+        # These safeguards raise an implausibly small estimate of the mean squared weight. Only
+        # bounds from shares of variance (`r2`) use that estimate, and only if no share is zero.
         if self._strength.r2 is None or self._strength.is_harmless:
             return text
         result = self._result
@@ -189,6 +194,7 @@ class Sensitivity:
         grid = result.support.grid
         has_numeric_by = any(not axis.levels for axis in result.axes)
         if not result.axes:
+            # With no `by` columns, the table's only row is the average.
             table = self._table_of_average(row_count=1, level=level)
         elif for_printing and has_numeric_by:
             # The grid is included so that the band holds over the whole curve, and then dropped.
@@ -198,6 +204,7 @@ class Sensitivity:
             table = self._table_at(grid, level)
         if not for_printing:
             curve = table["estimate"].to_numpy()
+            # These two columns are estimated bounds, and not confidence limits.
             table[["inner_lower", "inner_upper"]] = self._bounds_at_half_strength(result, curve)
         # With no treatment, what is confounded is whether the outcome was observed.
         confounds_response = self._bounder.confounding.arm is None
@@ -240,6 +247,7 @@ class Sensitivity:
                 "Bounds along `by` take up to three columns. With a learned basis, see average()."
             )
         if not result.axes:
+            # With no `by` columns, the average is repeated for each of the user's points.
             count = 1 if at is None else len(read_points(at, ()))
             return self._table_of_average(count, level)
         if at is None:
@@ -276,9 +284,10 @@ class Sensitivity:
         bounds = []
         with single_threaded():
             for direction in DIRECTIONS:
+                # Each bound is fitted twice. `distance` gives its reported value, and `regression`
+                # gives only its sampling error.
                 curve, repeat_smooths = self._bounder.smoothed(self._strength, direction)
                 distance = self._bounder.distance(self._strength, direction)
-                # This regression gives the bound's sampling error.
                 regression = replace(self._result, curve=curve, repeat_smooths=repeat_smooths)
                 bounds.append(_CurveBound(distance_from_curve=distance, regression=regression))
         return bounds
@@ -329,6 +338,7 @@ class Sensitivity:
         bound_estimates = table_at(bound.regression, x).estimates
         # Row 0 of these margins is for the pointwise interval, and row 1 is for the band.
         margins = margins_of_bound(bound_estimates, curve_margins, level)[:, end]
+        # Compute values ± margins, clipped to the possible range, and keep the outer side.
         limits_below, limits_above = possible_range.around(values, below=margins, above=margins)
         limit, band_limit = limits_above if direction == 1 else limits_below
         return values, limit, band_limit

@@ -39,8 +39,8 @@ def with_shift(weighted_scores: WeightedScores, shift: Shift) -> WeightedScores:
     sample = cast(ScoredChunk, weighted_scores.overview.sample)
     average_shift = 0.0
     if sample.score.quotient is not None:
-        # The denominators are not all 1, as for an effect among the treated. Only in this case does
-        # shifting a pseudo-outcome need `average_shift`, which is how far the average moves.
+        # The estimand is a quotient of two means, as an effect among the treated is. Its
+        # pseudo-outcome contains the average itself, so we need how far the average moves.
         average_shift = _average_of(shift, weighted_scores.all_rows)
     add_shift = partial(_shifted_chunk, shift=shift, average_shift=average_shift)
     return replace(
@@ -71,9 +71,12 @@ def shift_curve(weighted_scores: WeightedScores, plan: CurvePlan, shift: Shift) 
 def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> ScoredChunk:
     """Add a shift to these rows' scores, including those from each repeat of the cross-fitting.
 
-    `average_shift` is how far the shift moves the average over all the rows. It is needed to
-    convert a change in a numerator into a change in a pseudo-outcome. If every denominator is 1,
-    the two changes are equal and `average_shift` is ignored.
+    Usually a row's shift is simply added to its pseudo-outcome. If the score has a denominator D,
+    as for an effect among the treated, the pseudo-outcome instead gains
+
+        average_shift + (shift - average_shift * D) / E[D].
+
+    `average_shift` is how far the shift moves the average over all the rows.
     """
     added_to_numerator = shift(chunk)
     added_to_pseudo_outcome = _as_pseudo_outcome(chunk, added_to_numerator, average_shift)
@@ -93,10 +96,11 @@ def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> Sc
 def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: float) -> Array:
     """Turn an amount added to each score's numerator into what it adds to the pseudo-outcome.
 
-    If every denominator is 1, the amount is returned unchanged. Otherwise the estimand is a ratio
-    E[N] / E[D], as the effect among the treated is. A ratio with the value t has the usual
-    delta-method pseudo-outcome t + (N - t D) / E[D]. Here N is `in_numerator`, and t is
-    `average_shift`, which is how far the shift moves the average.
+    If every denominator D is 1, `in_numerator` is returned unchanged.
+
+    Otherwise, as for an effect among the treated, the average moves by the quotient
+    `average_shift` = E[in_numerator] / E[D]. The result is that quotient's delta-method
+    pseudo-outcome, average_shift + (in_numerator - average_shift * D) / E[D].
     """
     quotient = chunk.score.quotient
     if quotient is None:

@@ -61,9 +61,9 @@ def slope_benchmarks(
 ) -> list[Benchmark]:
     """Measure how strongly each of the `groups` of covariates confounds a treatment's slope.
 
-    A group's strength is the shares of the outcome's and the treatment's variance that it explains.
-    They are found from the residual variances of linear regressions with and without it, and serve
-    as a yardstick for a hidden confounder.
+    A group is a set of covariates that serves as a yardstick for a hidden confounder. Linear
+    regressions are fitted with and without the group. The fall in residual variance gives two
+    shares, one for the outcome and one for the treatment.
 
     `covariates` names all the covariates that the fit adjusted for. The result is empty if there
     are too few rows.
@@ -76,6 +76,7 @@ def slope_benchmarks(
     table = np.column_stack([rows.y, treatment, design])
     table -= np.average(table, axis=0, weights=weight)
 
+    # A set of fixed effects is one column's dummies, such as one dummy for each hospital.
     @cache
     def without_fixed_effects(kept_sets: tuple[int, ...]) -> tuple[Array, int]:
         """Remove the fixed effects in `kept_sets` from the outcome, treatment and design.
@@ -103,7 +104,7 @@ def slope_benchmarks(
         return _residual_variances(columns[:, :2], kept_design, effect_count)
 
     with_all_covariates = residual_variances(left_out=())
-    if not np.all(with_all_covariates > 0):
+    if not np.all(with_all_covariates > 0):  # Too few rows give variances of zero.
         return []
     return [
         _benchmark(group, full=with_all_covariates, reduced=residual_variances(left_out=group))
@@ -143,11 +144,11 @@ def _benchmark(group: Sequence[str], full: Array, reduced: Array) -> Benchmark:
     full (2,): the outcome's and the treatment's residual variances, given all the covariates.
     reduced (2,): those two variances when the covariates in `group` are left out.
 
-    The group explains the variance `reduced - full`. For the outcome, that is reported as a share
-    of `full`, and capped at 1. For the treatment, it is reported as a share of `reduced`.
+    Let R² = (reduced - full) / reduced be the group's partial R². The treatment's share is its R².
+    The outcome's share is R² / (1 - R²), capped at 1.
     """
     outcome_ratio, treatment_ratio = reduced / full
-    # (reduced - full) / full = ratio - 1, and (reduced - full) / reduced = 1 - 1 / ratio.
+    # R² = 1 - 1 / ratio, and R² / (1 - R²) = ratio - 1.
     outcome_share = float(np.clip(outcome_ratio - 1, 0, 1))
     treatment_share = float(max(1 - 1 / treatment_ratio, 0))
     return Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)

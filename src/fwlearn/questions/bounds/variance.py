@@ -39,14 +39,13 @@ class VarianceShift:
     at most (k σ² + ν² / k) / 2, with equality at k = ν / σ. The pseudo-outcome's mean estimates
     that expression.
 
-    Each row has k = ratio * sqrt(inverse_sigma2 / inverse_nu2), which estimates ν / σ at the row's
-    values of `by`.
+    k is one constant for bounds on the average, and a function of `by` for bounds on the curve.
 
     ratio: the constant factor in k. If k does not vary with `by`, this is k itself.
     uses_fitted_weights: whether ν² comes from the fitted probabilities alone, in place of its
         doubly robust estimate.
-    inverse_sigma2: 1 / σ² as a function of `by`, up to a factor. By default it is constant.
-    inverse_nu2: the same for 1 / ν².
+    inverse_sigma2, inverse_nu2: 1 / σ² and 1 / ν² as functions of `by`, each up to a factor. By
+        default they are constant. A row's k is ratio * sqrt(inverse_sigma2 / inverse_nu2).
     """
 
     ratio: float
@@ -56,7 +55,7 @@ class VarianceShift:
 
     @classmethod
     def overall(cls, weighted_scores: WeightedScores, safeguarded: bool) -> Self:
-        """Estimate k = ν / σ as one constant, for bounds on the average under hidden confounding.
+        """Make a `VarianceShift` whose k = ν / σ is one constant, for bounds on the average.
 
         σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability
         weight.
@@ -64,6 +63,7 @@ class VarianceShift:
         If `safeguarded`, and the doubly robust estimate of ν² is implausibly small, ν² is taken
         from the fitted probabilities instead.
         """
+        # These are weighted totals and not means, but only their ratios matter.
         sigma2, robust_nu2, fitted_nu2 = total_by_batch(
             weighted_scores.all_rows,
             lambda batch: np.array(_row_terms(batch)) @ sampling_weight(batch),
@@ -93,10 +93,10 @@ class VarianceShift:
         overview = overview_of(weighted_scores.curve_rows, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
         # The regressions need terms that are not negative, so the doubly robust ν² is not used.
-        sigma2, _, fitted_nu2 = _row_terms(sample)
+        sigma2, _robust_nu2, fitted_nu2 = _row_terms(sample)
         rows = replace(sample.as_basic_chunk(), weight=sampling_weight(sample))
-        # Each call regresses `magnitude` on `by`, and returns the reciprocal of the fitted
-        # function, up to an unknown factor. Call the results c / σ²(x) and d / ν²(x).
+        # Each call estimates 1 / E[magnitude | x]^power, up to an unknown factor. Call the results
+        # c / σ²(x) and d / ν²(x).
         inverse_sigma2 = inverse_mean_weights(columns, overview, rows, magnitude=sigma2, power=1)
         inverse_nu2 = inverse_mean_weights(columns, overview, rows, magnitude=fitted_nu2, power=1)
         # Then k(x) = ν(x) / σ(x) = sqrt(d / c) * sqrt(inverse_sigma2(x) / inverse_nu2(x)), so the

@@ -37,11 +37,12 @@ def _tests_of_curve(result: Result, scored: Scored) -> dict[str, TestResult]:
 def _tests_of_shape(result: Result, scored: Scored) -> dict[str, TestResult]:
     """Return the tests that the curve is constant, linear or monotone, as far as they apply."""
     if result.learned_basis:
-        # If the effect were constant, held-out effects would not rise with predicted ones.
+        # This is the slope of held-out scores on predicted effects. A constant effect makes it 0.
         slope = result.learned_basis.ranking.calibration
         return {"constant": TestResult("constant", slope.t, one_sided_p_value(slope))}
     if scored.test_rows is None:
-        # There are too few rows to test the shape, so there is no evidence against a constant.
+        # No rows were set up for these tests, because too few support the curve or nothing can be
+        # estimated. So there is no evidence against a constant.
         return {"constant": TestResult("constant", 0.0, 1.0)}
     with single_threaded():
         return run_tests(scored.test_rows)

@@ -59,8 +59,8 @@ def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Arra
 
     A point has no estimate if it has a level or a combination of levels that the fit never saw, or
     lacks a value that the curve needs. Such a point is left out if `unseen` is "nan". If `unseen`
-    is "error", a new level or a missing value raises an error here, and a new combination of levels
-    is left for `check_points` to refuse.
+    is "error", a new level or a missing value raises an error here, but a point with a new
+    combination of levels is kept. `check_points` refuses that point later.
     """
     check_unseen(unseen)
     if unseen == "error":
@@ -133,12 +133,18 @@ def _with_single_values_repeated(columns: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def _as_list(at: Any) -> Any:
-    """Turn one value, a list of them, or a one-column matrix into a flat sequence."""
+    """Turn one value, a list of them, or a one-column matrix into a flat sequence.
+
+    An array with several columns is returned unchanged.
+    """
     if isinstance(at, np.ndarray):
-        return at.reshape(-1) if at.ndim == 0 or at.shape[1:] == (1,) else at
+        is_one_value = at.ndim == 0
+        is_one_column = at.shape[1:] == (1,)
+        return at.reshape(-1) if is_one_value or is_one_column else at
     if isinstance(at, str) or not hasattr(at, "__iter__"):
         return [at]
-    items = at.to_pylist() if hasattr(at, "to_pylist") else list(at)
+    is_arrow_array = hasattr(at, "to_pylist")
+    items = at.to_pylist() if is_arrow_array else list(at)
     return [
         item[0] if isinstance(item, list | tuple) and len(item) == 1 else item for item in items
     ]
@@ -185,9 +191,9 @@ def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
 def on_index_of(at: Any, table: pd.DataFrame, index: bool | None) -> pd.DataFrame:
     """Give the result table the pandas index of `at`, if `index` is True.
 
-    Otherwise the table's rows stay numbered from 0. If `at` is indexed differently, pandas would
-    then match the wrong rows when a column is copied across. `index=None` warns of that, and
-    `index=False` does not.
+    Otherwise the table's rows stay numbered from 0. If `at` has any other index, then
+    `at["effect"] = table["estimate"]` would put values on the wrong rows. `index=None` warns of
+    that risk, and `index=False` does not.
     """
     if not isinstance(at, pd.DataFrame | pd.Series) or at.index.equals(table.index):
         return table

@@ -24,7 +24,7 @@ from fwlearn.questions.curve.points import with_numbers_restored
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
 from fwlearn.series.regions import Region, first_region_containing
-from fwlearn.series.solve import solve
+from fwlearn.series.solve import Solved, solve
 from fwlearn.series.tuning import TUNING as SERIES_TUNING
 from fwlearn.store.records import Result
 from fwlearn.tables.axis import Axis
@@ -37,7 +37,7 @@ ALIASING_TOLERANCE = 1e-6
 def projection_of(
     result: Result, scored: Scored, columns: tuple[str, ...] | None
 ) -> dict[str, Scalar]:
-    """Regress the pseudo-outcome on these columns, and return each coefficient by its term's name.
+    """Regress the pseudo-outcome on these columns, and return the coefficients by name.
 
     If `columns` is None, the `by` columns are used. In that case a regression with too many terms
     gives an empty result, and not an error.
@@ -48,16 +48,14 @@ def projection_of(
     regressors = _ProjectedColumns(names, by, scored.table.sample.columns)
     description = regressors.description()
 
-    # `test_rows` are the rows where the data support the curve, and are not a hold-out set. They
-    # omit any row that lacks a `by` value or lies where the curve cannot be estimated. They hold
-    # only the `by` columns, so they cannot serve a projection on other covariates. Some fits have
-    # none.
+    # These are the rows where the data support the curve, or None if there are too few. They hold
+    # only the `by` columns, so they cannot serve a projection on other covariates.
     supported_rows = scored.test_rows
     uses_supported_rows = supported_rows is not None and set(names) <= set(by)
+    # A sample of the rows sets how the regressors are coded and standardised.
     sample = scored.table.sample
     if uses_supported_rows:
-        # The sample sets the regressors' coding, so it too omits the rows that lack a `by` value.
-        sample = sample.take(complete_rows(sample[BY]))
+        sample = sample.take(complete_rows(sample[BY]))  # Supported rows lack no `by` value.
     encoder = NumericEncoding.of(regressors.values(sample), description)
     if len(encoder.outputs) > SERIES_TUNING.max_functions:
         if columns is None:
@@ -72,15 +70,16 @@ def projection_of(
         parts = _rows_for_projection_on_by(supported_rows, result.axes, positions, encoder)
     else:
         parts = _rows_for_projection_on_covariates(result, scored, regressors, encoder)
-    # An estimated term is part of every row's score, so it applies whichever rows are used.
+    # Part of every score may itself be an estimate, whose error adds to the coefficients' error.
+    # That part is stored with `supported_rows`, so without them its error is not counted.
     estimated_term = None if supported_rows is None else supported_rows.estimated_term
     with single_threaded():
-        terms = _linear_terms(
+        coefficients = _linear_terms(
             result.average, estimated_term, parts, encoder, scored.weighted_scores.design
         )
     # A column may itself be called "intercept".
     labels = [f"{name}_" if name == "intercept" else name for name in encoder.names(description)]
-    return dict(zip(["intercept", *labels], terms, strict=True))
+    return dict(zip(["intercept", *labels], coefficients, strict=True))
 
 
 def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> None:
@@ -123,11 +122,11 @@ class _ProjectedColumns:
         A `by` column that is not also a covariate is given no levels, so it is treated as numeric.
         """
         known = self.covariates
-        labels = tuple(
+        levels_by_column = tuple(
             known.labels[known.names.index(name)] if name in known.names else ()
             for name in self.names
         )
-        return Columns(labels, self.names)
+        return Columns(levels_by_column, self.names)
 
     def values(self, rows: Rows) -> Array:
         """Return the regressors' values in these rows, as a matrix."""
@@ -172,8 +171,8 @@ def _rows_for_projection_on_covariates(
 
     In the returned rows, `x` holds the regressors, as the `encoder` standardises them.
 
-    Some regions of `by` lack data, and `_regions_to_drop` chooses which of them lose their rows. An
-    example is the group "sex = f", if no woman was treated.
+    Rows are dropped from some regions of `by` that lack data, such as the group "sex = f" if no
+    woman was treated. `_regions_to_drop` lists those regions.
     """
     dropped_regions = _regions_to_drop(result)
 
@@ -182,8 +181,8 @@ def _rows_for_projection_on_covariates(
         quotient = piece.chunk.score.quotient
         population_share: Array | float = 1.0
         if quotient is not None:
-            # The estimand is a ratio, and a row counts by its expected denominator. For an effect
-            # on the treated, that is the row's chance of being treated.
+            # The estimand is a quotient of two means, and a row counts by the size of its expected
+            # denominator. For an effect on the treated, that is the row's chance of being treated.
             population_share = np.abs(quotient.expected_denominator)
         x = encoder(regressors.values(piece.rows))
         chunk = replace(chunk, x=x, weight=chunk.weight * population_share)
@@ -200,9 +199,9 @@ def _rows_for_projection_on_covariates(
 def _regions_to_drop(result: Result) -> list[Region]:
     """List the regions of `by` whose rows are dropped from a projection on covariates.
 
-    They are among `result.unsupported`, the regions that lack data. Two kinds are dropped: a whole
-    group, such as "sex = f", and a region that the curve was fitted without. Any other region, such
-    as the ages just past an arm's oldest row, keeps its rows, as it did when the curve was fitted.
+    `result.unsupported` lists the regions that lack data. Such a region is dropped if it is a whole
+    group, such as "sex = f" when no woman was treated. A range, such as "age above 80", is dropped
+    only if its rows were also left out when the curve was fitted.
 
     With a learned basis, every region that lacks data is dropped.
     """
@@ -223,14 +222,18 @@ def _linear_terms(
 ) -> list[Scalar]:
     """Fit least squares, and return the intercept and the slopes in the columns' original units.
 
-    The pseudo-outcome is centred on the `average`, and regressed on columns that the `encoder`
-    standardised. The coefficients are then converted back. One that is not identified, because of
-    collinearity, is NaN.
+    A coefficient that is not identified, because of collinearity, is NaN.
 
-    `estimated_term` is any term of the pseudo-outcome that depends on parameters estimated from all
-    the rows. Their error is added to the coefficients' variance.
+    average: the overall estimate, such as the average treatment effect.
+    estimated_term: any part of the pseudo-outcome that was estimated from all the rows. Its error
+        is added to the coefficients' variance.
+    parts: the rows, with the pseudo-outcome in `y` and the standardised regressors in `x`.
+    encoder: the centres and scales by which the regressors were standardised.
+    design: the sampling design, for the standard errors.
     """
-    (fit,) = solve(parts, [Linear()], average.estimate)
+    # The average is subtracted from y here, and added back to the intercept below.
+    (fit,) = solve(parts, [Linear()], center=average.estimate)
+    # This matrix turns coefficients of the standardised columns into the original units.
     unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
     unstandardise[0, 1:] = -encoder.center / encoder.scale
     # The fit's coefficients are for orthonormal columns. `inverse_gram_root` turns them into
@@ -245,13 +248,20 @@ def _linear_terms(
     if np.isinf(average.std_error):
         terms = [term.unbounded() for term in terms]
 
-    # The solver divided each standardised column by its norm, `fit.scale`, and `fit.null_space` is
-    # for those rescaled columns. Each row of `contrasts` writes one reported coefficient in terms
-    # of their coefficients. It is identified only if that row is orthogonal to the null space.
-    contrasts = unstandardise / fit.scale
-    in_null_space = np.linalg.norm(contrasts @ fit.null_space, axis=1)
-    aliased = in_null_space > ALIASING_TOLERANCE * np.linalg.norm(contrasts, axis=1)
+    aliased = _is_aliased(fit, unstandardise)
     return [
         Scalar(np.nan, np.nan, term.df) if is_aliased else term
         for term, is_aliased in zip(terms, aliased, strict=True)
     ]
+
+
+def _is_aliased(fit: Solved, combinations: Array) -> Array:
+    """Mark the linear combinations of a fit's coefficients that collinearity leaves unidentified.
+
+    Each row of `combinations` has a multiplier for each column of the fit's design matrix. A
+    combination is identified only if it is orthogonal to that matrix's null space.
+    """
+    # `fit.null_space` is for columns that were divided by their norms, `fit.scale`.
+    rescaled = combinations / fit.scale
+    in_null_space = np.linalg.norm(rescaled @ fit.null_space, axis=1)
+    return in_null_space > ALIASING_TOLERANCE * np.linalg.norm(rescaled, axis=1)

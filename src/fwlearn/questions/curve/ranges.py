@@ -21,8 +21,8 @@ RANGE_TOLERANCE = 1e-9
 def beyond_range(result: Result, x: Array) -> Array:
     """Mark each value of the points x (n, d) that lies outside the data's range in its column.
 
-    Usually only rounding error is tolerated. With a learned basis, a value must be well outside the
-    range to be marked, and a categorical column is never marked.
+    Usually only rounding error is tolerated. With a learned basis, only a numeric value can be
+    marked, and it must exceed the range by more than a set share of the range's width.
     """
     low, high = _data_range(result)
     if result.learned_basis:
@@ -71,7 +71,10 @@ def _data_range(result: Result) -> Array:
 
 
 def _out_of_range_message(result: Result, beyond: Array) -> str:
-    """Write the warning that some points, marked in `beyond`, lie outside the data's range."""
+    """Write the warning that some points lie outside the data's range.
+
+    beyond (points, columns): whether each value is outside the range of its `by` column.
+    """
     ends = _data_range(result)
     ranges = []
     for j, axis in enumerate(result.axes):

@@ -17,6 +17,7 @@ def round_points(result: Result) -> Array:
     categorical = [j for j, axis in enumerate(result.axes) if axis.levels]
     if not numeric:
         return grid
+    # Entry k of this tuple is the most values for each column when there are k + 1 numeric columns.
     limit_by_column_count = (
         TUNING.most_round_values_in_groups if categorical else TUNING.most_round_values
     )
@@ -37,14 +38,16 @@ def round_points(result: Result) -> Array:
 def _points_in_group(result: Result, group_grid: Array, numeric: list[int], most: int) -> Array:
     """Make all combinations of round values of the `numeric` columns, within one group's range.
 
-    Each column gets up to `most` round values.
+    group_grid (points, columns): the points of the curve's default grid that are in this group.
+    numeric: the positions of the numeric `by` columns.
+    most: the largest number of round values for each column.
     """
     values_by_column = [
         _round_values(np.unique(group_grid[:, j]), most, result.axes[j].kind == "date")
         for j in numeric
     ]
     if len(numeric) == 1:
-        # A value that many rows share is fitted by itself, so it is always shown.
+        # A spike is a value that many rows share. It is fitted separately, so it is always shown.
         spikes = np.intersect1d(group_grid[:, numeric], result.curve.spikes())
         values_by_column = [np.union1d(values_by_column[0], spikes)]
     combinations = np.array(list(product(*values_by_column)))

@@ -83,8 +83,8 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
     predicted = np.full(len(is_known), np.nan)
     if not len(x):
         return predicted
-    # Of the regions that lack data, warn only of whole groups and of those that the curve was
-    # fitted without. Elsewhere, such as just past an arm's last row, the curve is still a fair
+    # A region that lacks data gets a warning if it is a whole group, or if its rows were left out
+    # of the curve's fit. Elsewhere, such as just past an arm's last row, the curve is still a fair
     # prediction.
     warned_regions = [
         region for region in result.unsupported if region.was_left_out or region.is_whole_group
@@ -102,8 +102,9 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     equal noise in all the rows.
 
     With a learned basis, a "bias-aware" interval is meant to cover the true mean effect at the
-    point's values of `by`. That needs several folds and the safeguards, and a fit that lacks either
-    gives a warning.
+    point's values of `by`. If the fit has only one fold, or has the safeguards off, the interval
+    omits the error of the basis's models. It then covers only the best prediction from that basis,
+    and a warning says so.
     """
     _check_variance(result, variance)
     if not result.axes:
@@ -210,8 +211,8 @@ def _curve_points(result: Result, x: Array) -> CurvePoints:
     # Each fold has its own effect models. How far their curves disagree measures their error.
     bases_by_fold = learned.by_model(x)
     curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
-    # A point's jackknife variance across the folds is noisy. So this averages it with
-    # `mean_jackknife_variance`, which is the mean jackknife variance in a sample of the rows.
+    # `personal_variance` gives one variance for each point. The point's jackknife variance across
+    # the folds is noisy, so it is averaged with the mean jackknife variance in a sample of rows.
     model_variance = personal_variance(
         curves_by_fold, result.study.folds, learned.mean_jackknife_variance
     )
@@ -269,7 +270,7 @@ def table_at(
         estimates = replace(estimates, estimate=np.where(informed, estimates.estimate, np.nan))
     else:
         # Replace the smoother's raw values. The reported ones are clipped to the possible range,
-        # and come from the nuisance models in a region that the curve was fitted without.
+        # and in a region left out of the curve's fit they come from the nuisance models.
         values = _reported_values(result, x, points.inputs)
         bounds = result.average.bounds
         if reference is not None:
@@ -294,9 +295,11 @@ def _smoother_inputs(result: Result, x: Array) -> Array:
 def _reported_values(result: Result, x: Array, inputs: Array) -> Array:
     """Predict the curve at the points x, clipped to the range that the estimand can take.
 
-    `inputs` are the smoother's regressors there. Some regions of `by` lack data, and were left out
-    when the curve was fitted. A point in one of them gets the nuisance models' prediction for the
-    region, if there is one, in place of the curve's value.
+    Some regions of `by` lack data, and were left out when the curve was fitted. A point in such a
+    region gets the nuisance models' prediction for the region, in place of the curve's value.
+
+    inputs: the smoother's regressors at x, which are x itself or a learned basis evaluated at x.
     """
     values, _ = with_fallback_estimates(result.unsupported, x, result.curve.predict(inputs))
-    return result.average.bounds.clip(values)
+    possible_range = result.average.bounds
+    return possible_range.clip(values)

@@ -73,10 +73,10 @@ def used_rows_of(scored: Scored) -> UsedRows:
 
 
 def one_for_each_row(values: Any, count: int, index: Any, argument: str, example: str) -> pd.Series:
-    """Check that the user gave a value for each of the `count` input rows, and put them in order.
+    """Return the user's values in the order of the `count` input rows, with one for each row.
 
-    A pandas series is matched to the data's `index`, if they have one. `argument` and `example`
-    are for the messages.
+    A pandas series is aligned on `index`, the input table's index, unless `index` is None. Other
+    values are matched by position. `argument` and `example` are for the error messages.
     """
     if isinstance(values, str) or np.ndim(values) != 1 or len(values) != count:
         raise DataError(

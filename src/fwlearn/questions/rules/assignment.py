@@ -62,9 +62,10 @@ def predicted_gains(results: Sequence[Result], objective: RuleObjective, x: Arra
     objective: the fixed costs, and whether a lower outcome is better.
     x (rows, columns): the rows' values of `by`.
 
-    A missing value in x is replaced by a middling value of its column. The row's prediction is then
-    corrected by a constant that `with_offset_for_missing` stored in the fit. A learned basis
-    accepts missing values, and needs neither step.
+    A missing value in x is replaced by its column's median in the curve's default grid. One offset
+    for each arm is then added to the incomplete rows' predictions. In the fitted data, that offset
+    makes such rows' mean prediction equal their estimated mean effect. A learned basis accepts
+    missing values, and needs neither step.
     """
     needs_offset = np.zeros(len(x), bool) if results[0].learned_basis else ~complete_rows(x)
     effects = []
@@ -94,9 +95,7 @@ def with_offset_for_missing(result: Result, sample: ScoredChunk) -> Result:
 
 
 def _with_missing_filled(result: Result, x: Array) -> Array:
-    """Replace each missing value in x by a middling value of its column.
-
-    That value is the median over the points at which the curve is tabulated by default.
+    """Replace each missing `by` value in x by that column's median in the curve's default grid.
 
     If the fit has a learned basis, x is returned unchanged, since that basis accepts missing
     values.

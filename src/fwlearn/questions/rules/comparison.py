@@ -45,23 +45,26 @@ class ArmComparison:
     def of(cls, result: Result, scored: Scored) -> Self:
         """Extract a fit's scores of the treated against the controls, for learning a rule.
 
-        A fit that gives no treatment rules is refused.
+        An error is raised if the fit cannot give a rule. For example, its estimand may not be a
+        difference between two arms, or may be for the treated rows only.
         """
         why = _why_no_rules(scored)
         if why:
             raise DataError(f"This {result.study.estimand} gives no treatment rules: {why}.")
-        # This sample is used only for the names and labels of the columns.
+        # These rows are used only for the names and labels of the columns.
         rows = scored.table.sample
         # The role "a" is the treatment, which has one column. That column's first two levels are
         # the arms that are compared.
         treatment_levels = rows.role_labels["a"].labels[0]
         control, treated = treatment_levels[:2]
         wording = result.wording
+        is_survival_outcome = bool(wording.time)
         return cls(
             treatment=rows.title(rows.name("a")),
-            outcome=f"the {wording.measure}" if wording.time else rows.title(rows.name("y")),
+            outcome=f"the {wording.measure}" if is_survival_outcome else rows.title(rows.name("y")),
             arms=(scored.table.arm_values[control], scored.table.arm_values[treated]),
-            # `sample` holds the scores, and `sample_rows` holds other columns of the same rows.
+            # `scores.sample` holds some rows' scores and `by` values. `scores.sample_rows` holds
+            # those rows' other columns.
             sample=scored.scores.sample,
             positions=scored.scores.sample_rows[POSITION],
             scored=scored,
@@ -69,7 +72,10 @@ class ArmComparison:
 
 
 def _why_no_rules(scored: Scored) -> str:
-    """Say why a fit gives no treatment rules, or nothing if it gives them."""
+    """Say why a fit gives no treatment rules, or return "" if it gives them.
+
+    The text completes the sentence "This <estimand> gives no treatment rules: ...".
+    """
     score = scored.score
     if scored.is_for_one_arm:
         return ASK_THE_COMPARISON
@@ -88,12 +94,12 @@ def _why_no_rules(scored: Scored) -> str:
 def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
     """Extract each treated arm's scores against the control, on the rows that all the fits use."""
     comparisons = [ArmComparison.of(result, scored) for result, scored in fits]
-    shared = rows_in_all([comparison.positions for comparison in comparisons])
+    selection_by_comparison = rows_in_all([comparison.positions for comparison in comparisons])
     return [
         replace(
             comparison, sample=comparison.sample.take(rows), positions=comparison.positions[rows]
         )
-        for comparison, rows in zip(comparisons, shared, strict=True)
+        for comparison, rows in zip(comparisons, selection_by_comparison, strict=True)
     ]
 
 

@@ -33,10 +33,11 @@ def _is_number(value: Any) -> bool:
 class Costs:
     """This holds each arm's cost, the budget, and whether a rule should lower the outcome.
 
-    objective: the fixed costs, the budget, and whether a lower outcome is better.
+    objective: the costs that are the same for every row, the budget, and whether a lower outcome
+        is better.
     varying: the costs that vary by row. There is one entry for each arm, starting with the control.
         An entry is the name of a column of costs, or a sequence with a cost for each input row. It
-        is None if the arm's cost is fixed.
+        is None if the arm's cost is the same for every row.
     """
 
     objective: RuleObjective
@@ -70,11 +71,14 @@ class Costs:
 
         The control's cost is subtracted from each treated arm's. The result has the shape (treated
         arms, rows).
+
+        positions: some rows that the fit used, numbered among the table's usable rows.
         """
         costs = np.zeros((len(self.varying), len(positions)))
         for arm, cost in enumerate(self.varying):
             if cost is not None:
                 used_positions, values = _cost_of_each_row(cost, scored)
+                # `used_positions` is ascending, and includes all of `positions`.
                 costs[arm] = values[np.searchsorted(used_positions, positions)]
         lacking = np.sum(~np.isfinite(costs).all(axis=0))
         if lacking:
@@ -86,10 +90,12 @@ def _cost_column_names(varying: tuple[Any, ...]) -> tuple[str, ...]:
     """Name the column that holds each arm's cost, with "" for an arm that has no such column.
 
     `varying` has an entry for each arm: a column's name, a sequence with a cost for each row, or
-    None for a fixed cost. The result is empty if every cost is fixed.
+    None for a fixed cost. For example:
 
-    If any entry is a sequence, every name is "". That tells a rule that its costs varied, but that
-    it cannot look them up for new rows.
+    - (None, None) gives (), since no cost varies by row.
+    - (None, "price") gives ("", "price").
+    - (None, [3, 5, 4]) gives ("", ""). Any sequence makes every name "", which tells a rule that
+      the costs varied but cannot be looked up for new rows.
     """
     row_costs = [entry for entry in varying if entry is not None]
     if not row_costs:
@@ -115,7 +121,9 @@ def _varies_by_row(cost: Any) -> bool:
 def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
     """Look up a cost that varies by row, in every row that the fit used.
 
-    Return each used row's position among the table's usable rows, and each used row's cost.
+    Return those rows' positions and their costs. A position counts only the usable input rows, and
+    so skips incomplete ones. A fit may not use every usable row: it may drop a site that lacks an
+    arm, say.
 
     `cost` is a column's name, or a sequence with a value for each input row.
     """

@@ -62,12 +62,13 @@ LEARNED_RULE = (
 def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
     """Learn a tree of this depth, or a ranking if `depth` is None, and estimate its gain.
 
-    The other arguments are the user's, as in `Fit.policy`. If the gain is not significantly above
-    zero, the rule that is returned treats everyone alike.
+    The other arguments are the user's, as in `Fit.policy`. The gain is measured over the simple
+    rule, which gives the best single arm to everyone or, under a budget, to a random share. If the
+    gain is not significantly above zero, the simple rule is returned.
     """
     comparisons = comparisons_of(fits)
-    # A row that lacks a `by` value is predicted at a middling value, plus a constant offset that
-    # makes the mean of such rows right. Record that offset in each arm's result.
+    # A missing `by` value is filled in with a median. Record in each arm's result the offset that
+    # makes the incomplete rows' mean prediction equal their estimated mean effect.
     results = tuple(
         with_offset_for_missing(result, comparison.sample)
         for (result, _scored), comparison in zip(fits, comparisons, strict=True)
@@ -117,16 +118,18 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
         value = no_gain()
         rule = learner.simple_rule()
 
+    # Gather the figures that describe the chosen rule.
     x = learner.training_rows.x
     weight = learner.sample.weight
     weight_share = weight / weight.sum()
     predicted = None
     curves: tuple[Result, ...] = ()
     gain_profile = np.empty(0)
-    if isinstance(rule, Threshold):
+    if isinstance(rule, Threshold):  # The rule is a ranking by predicted gain.
         predicted = learner.curve_gains
         curves = learner.results
         gain_profile = _gain_profile(predicted, weight)
+    # A lottery draws among the rows that a tree picks. A `Branch` is a tree with a split.
     tree = rule.among if isinstance(rule, Lottery) else rule
     leaves = leaves_of(tree, x) if isinstance(tree, Branch) else []
     arms = arm_labels(learner.comparisons)
@@ -186,11 +189,11 @@ class RuleLearner:
     the net gains of all n rows, as predicted by effect models, which are regressions of the scores
     on the `by` columns.
 
-    `sample` and `training_rows` hold the same n rows, the first with their scores and the second as
-    inputs for a learner. Arm 0 is the control, and the treated arms are numbered from 1.
+    Arm 0 is the control, and the treated arms are numbered from 1.
 
     results: each treated arm's fit.
-    comparisons: each treated arm's comparison with the control, on the n rows.
+    comparisons: for each treated arm, the n rows' `by` values and their scores for that arm's
+        effect over the control.
     gains: the n rows' held-out scores, net of costs.
     depth: a tree's greatest depth, or None for a ranking.
     """
@@ -202,7 +205,7 @@ class RuleLearner:
 
     @property
     def sample(self) -> ScoredChunk:
-        """Return the sampled rows, with their scores and their coded `by` columns."""
+        """Return the n rows that rules are learned from, with their scores and `by` columns."""
         return self.comparisons[0].sample
 
     @property
@@ -229,8 +232,7 @@ class RuleLearner:
         """
         sample = self.sample
         result = self.results[0]
-        # A numeric column has no levels. `level_values` holds the numbers that were coded as
-        # levels.
+        # An axis with `level_values` is really numeric, so it is given no levels here.
         levels_by_column = tuple(() if axis.level_values else axis.levels for axis in result.axes)
         return Training(
             x=with_numbers_restored(sample.x, result.axes),
@@ -252,7 +254,8 @@ class RuleLearner:
         budgeted = self.budget is not None
         # Try the finest cuts first. If no choice is quick enough, the coarsest is used.
         # With a `tail_step` of 3, say, each cut has a third as many rows beyond it as the last.
-        # `work_share` is the fraction of the limit that a search with these cuts may take.
+        # `work_share` is the fraction of the time limit that these cuts may use. The finest cuts
+        # have a small share, so they are chosen only if the search is cheap.
         for tail_step, work_share in TUNING.tail_steps:
             binned = Binned.of(train.x, train.weight, train.columns.levels, tail_step)
             if is_searchable(binned, len(self.results), int(self.depth), budgeted, work_share):
@@ -290,7 +293,9 @@ class RuleLearner:
 
     def cross_validated_value(self) -> tuple[Scalar, list[Adjustment]]:
         """Cross-validate the learned rule's gain, and list the safeguards that acted."""
-        # `assignment` (arms, n) holds each row's probability of being given each arm.
+        # `assignment` (arms, n) holds each row's probability of each arm, under the rule that was
+        # learned without the row's fold. `assignments_by_fold` (folds, arms, subsampled rows) holds
+        # those probabilities under every fold's rule.
         assignment, assignments_by_fold = self._held_out_assignment()
         if not self.safeguarded:
             return self.gains.value(assignment), []
@@ -298,11 +303,12 @@ class RuleLearner:
         likeliest_arm = assignment.argmax(axis=0)
         value = self.gains.balanced(likeliest_arm).value(assignment)
         # Each fold helps to train the other folds' rules, so the standard error must be widened.
-        widening = learned_rule_factor(assignments_by_fold, self.gains.change(assignment))
+        difference_from_simple_rule = self.gains.change(assignment)
+        widening = learned_rule_factor(assignments_by_fold, difference_from_simple_rule)
 
         descriptions = {"reweighting": REWEIGHTING}
         if self.depth is not None:
-            # This safeguard acted earlier, when `_tree` learned each fold's tree.
+            # Each fold's tree was fitted to a blend of scores and predictions, and then pruned.
             descriptions["smoothed search"] = SMOOTHED_SEARCH
         if widening > CORE_TUNING.noticeable_factor:
             descriptions[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(widening)
@@ -313,19 +319,21 @@ class RuleLearner:
         return value.widened(widening), adjustments
 
     def _held_out_assignment(self) -> tuple[Array, Array]:
-        """Assign arms to each row by the rule that was learned without the row's fold.
+        """Learn a rule without each fold, and return each row's probability of each arm.
 
-        Return two arrays. The first (arms, n) holds each row's probability of each arm.
+        A probability is 0 or 1 unless the rule treats some rows at random, to meet a budget. Two
+        arrays are returned:
 
-        The second shows how far the folds' rules disagree. Every fold's rule is applied to one
-        evenly spaced subsample of the n rows. The resulting probabilities have the shape (folds,
-        arms, subsampled rows).
+        - (arms, n): for each row, from the rule that was learned without the row's fold.
+        - (folds, arms, subsampled rows): from every fold's rule, for one evenly spaced subsample of
+          the rows. The caller uses this array to measure how far the rules disagree.
         """
         x = self.training_rows.x
         # If the fit kept effect models for each fold, reuse them and their folds.
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
         fold = self.sample.fold if has_fold_models else self.training_rows.folds(TUNING.rule_folds)
         subsample_stride = len(x) // TUNING.rule_comparison_rows + 1
+        arm_count = len(self.gains.net_gains)  # This includes the control.
         assignment = np.zeros(self.gains.net_gains.shape)
         by_fold = []
         for k in np.unique(fold):
@@ -339,7 +347,7 @@ class RuleLearner:
                 rule = self._threshold(predicted[:, ~held_out], self.sample.weight[~held_out])
             else:
                 rule = self._tree(predicted, ~held_out)
-            probabilities = assignment_of(rule, x, predicted, len(self.gains.net_gains))
+            probabilities = assignment_of(rule, x, predicted, arm_count)
             assignment[:, held_out] = probabilities[:, held_out]
             by_fold.append(probabilities[:, ::subsample_stride])
         return assignment, np.array(by_fold)
@@ -362,6 +370,8 @@ class RuleLearner:
         else:
             predicted = self.curve_gains
         rule = self._tree(predicted, all_rows)
+        # A `Branch` is a tree with a split. A tree with no split treats all rows alike, and so does
+        # a lottery among such a tree's rows.
         if isinstance(rule, Lottery):
             return rule if isinstance(rule.among, Branch) else None
         return rule if isinstance(rule, Branch) else None
@@ -374,15 +384,15 @@ class RuleLearner:
         best_arm = self.gains.best_arm()
         is_control = best_arm == 0
         if self.budget and not is_control:
-            # `among` is the rule that the lottery thins. An arm's number means "give it to all".
+            # Every row is eligible for `best_arm`, and the budget is the share that gets it.
             return Lottery(among=best_arm, share=self.budget)
         return best_arm
 
     def leaf_effect(self, arm: int, rows: Array) -> tuple[int, Scalar]:
         """Estimate the effect of a leaf's arm among the leaf's rows, and return the arm and effect.
 
-        Effects are measured against the control. So for a leaf that assigns the control (arm 0),
-        the treated arm that would do best there is reported instead.
+        Effects are measured against the control, and costs are not subtracted. For a leaf that
+        assigns the control (arm 0), the treated arm with the highest net gain there is reported.
 
         If the leaf has no control rows, or no rows of the reported arm, the effect gets an infinite
         standard error.
@@ -397,10 +407,11 @@ class RuleLearner:
     def _gains_from_fold_models(self, fold: int, rows: Array) -> Array:
         """Predict every row's net gains, with effect models that were trained without this fold.
 
-        Each treated arm's fit kept such models. `rows` marks the rows of the other folds.
+        The models were saved during each treated arm's cross-fitting. `rows` marks the rows of the
+        other folds.
 
         A constant is added to each arm's predictions. It makes the mean prediction in `rows` equal
-        the mean score in `rows`.
+        the mean score in `rows`, both net of costs.
         """
         # A fold has several models, with a column of predictions for each, and they are averaged.
         effects = [
@@ -417,8 +428,7 @@ class RuleLearner:
     def _gains_from_new_models(self, rows: Array) -> Array:
         """Predict every row's net gains with effect models that are fitted to `rows` alone."""
         # To limit the cost, the models of a large table are fitted to a random share of it.
-        most_matrix_entries = TUNING.effect_model_cells
-        affordable_share = most_matrix_entries / self.training_rows.x[rows].size
+        affordable_share = TUNING.most_effect_model_entries / self.training_rows.x[rows].size
         uniform_draws = uniform_hash(np.arange(len(rows)), seed=1)
         used = rows & (uniform_draws < affordable_share)
         train = self.training_rows.take(used)
@@ -448,8 +458,8 @@ class RuleLearner:
         train = self.training_rows.take(rows)
         pruner = Pruner(
             rows=train,
+            # The pruner's two arrays start with a row for the control, whose gains are zero.
             scores=self.gains.net_gains[:, rows],
-            # The pruner also wants the gains from the control, which are zero.
             predicted=np.vstack([np.zeros(len(train)), predicted[:, rows]]),
             budget=self.budget,
         )
@@ -463,9 +473,8 @@ class RuleLearner:
 
         Return the rule, which is a tree or a lottery among the rows that a tree picks.
 
-        Also return some shallower trees, as candidates for pruning. Every search that is run adds
-        its best tree of each smaller depth. Some searches ignore the budget, so these trees may
-        exceed it.
+        Also return the best trees of each smaller depth, as candidates for pruning. Under a budget
+        there may be several of each depth, and some may exceed the budget.
         """
         x = self.training_rows.x[rows]
         weight = self.sample.weight[rows]
@@ -473,9 +482,9 @@ class RuleLearner:
         binned = self.binned.take(rows)
         shallower: list[Tree] = []
 
-        def search(price: float, most_treated: float | None) -> _SearchedTree:
+        def search(price: float, max_treated_share: float | None) -> _SearchedTree:
             """Find the best tree if each treatment cost a further `price`."""
-            trees = best_trees(binned, gains - price, share, int(self.depth), most_treated)
+            trees = best_trees(binned, gains - price, share, int(self.depth), max_treated_share)
             shallower.extend(trees[:-1])
             arm = tree_arms(trees[-1], x)
             # `gains` has no row for the control, arm 0, whose gain is zero.
@@ -485,8 +494,8 @@ class RuleLearner:
 
         budget = self.budget
         if budget is None:
-            return search(0.0, None).tree, shallower
-        within_budget = search(0.0, budget * (1 + BUDGET_TOLERANCE))
+            return search(price=0.0, max_treated_share=None).tree, shallower
+        within_budget = search(price=0.0, max_treated_share=budget * (1 + BUDGET_TOLERANCE))
         if within_budget.treated_share > TUNING.underspent_share * budget:
             return within_budget.tree, shallower
 
@@ -498,7 +507,7 @@ class RuleLearner:
         best_gain = within_budget.gain
         price = 0.0
         for _ in range(TUNING.lottery_searches):
-            tree, gain, treated_share = search(price, None)
+            tree, gain, treated_share = search(price, max_treated_share=None)
             if treated_share <= budget or gain / treated_share <= price:
                 break
             price = gain / treated_share
