@@ -89,7 +89,7 @@ class QuestionTuning:
     """A refit is cross-fitted in this many folds. The comparison is paired, so few folds do
     (judgement)."""
 
-    most_refit_splits: int = 4
+    most_refit_repeats: int = 4
     """The refits of a small table are noisy, so they are averaged over up to this many random
     splits, whose rows together stay within `refit_rows` (judgement)."""
 

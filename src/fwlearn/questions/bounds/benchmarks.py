@@ -2,7 +2,8 @@
 
 The outcome and the arm are each modelled with the covariate and without it. This gives two shares.
 The outcome's share is the proportion by which its squared residuals rise when the covariate is left
-out. The treatment's share is the proportion by which the squared inverse-probability weights fall.
+out. The treatment's share is the proportion by which the mean squared inverse-probability weight
+falls when the covariate is left out, since the propensities then vary less.
 
 The two shares are called a benchmark, since a hidden confounder can be compared with them.
 """
@@ -32,16 +33,16 @@ DEFAULT_LEARNER = None
 
 
 class _ModelSquares(NamedTuple):
-    """This holds an outcome model's squared residuals, and a treatment model's squared weights.
+    """This holds two numbers: one sums up an outcome model, and one a treatment model.
 
-    Comparing these with and without a covariate measures how strong a confounder it is.
+    Comparing the numbers with and without a covariate measures how strong a confounder it is.
 
-    residuals: the weighted sum of the outcome's squared residuals.
-    weights: the mean squared inverse-probability weight, which is called ν².
+    residual_ss: the outcome's residual sum of squares, using the rows' sampling weights.
+    mean_squared_weight: the mean squared inverse-probability weight, which is called ν².
     """
 
-    residuals: float
-    weights: float
+    residual_ss: float
+    mean_squared_weight: float
 
 
 def named_benchmarks(
@@ -53,12 +54,13 @@ def named_benchmarks(
     Each share is measured in two ways: by refitting the default learner, and in additive models.
     The larger value is kept, because either method can miss a real share.
 
-    If one listed group contains another, the larger group gets shares at least as large.
+    If one listed group contains another, the larger group's shares are raised, where necessary, to
+    those of the smaller group.
 
     groups: lists of covariates. The covariates in one list are left out together.
     covariates: the names of all the fit's covariates.
     """
-    # The slope of a numeric treatment has a method of its own.
+    # The slope of a numeric treatment has a separate method, which first removes any fixed effects.
     if isinstance(rows, SlopeRows):
         benchmarks = slope_benchmarks(rows, groups, covariates)
         if not benchmarks:
@@ -71,6 +73,7 @@ def named_benchmarks(
     by_either_method += _additive_benchmarks(rows, groups, covariates)
     benchmarks = []
     for group in groups:
+        # Take the largest share from either method, for this group or any listed group within it.
         of_subsets = [
             benchmark for benchmark in by_either_method if set(benchmark.columns) <= set(group)
         ]
@@ -83,13 +86,15 @@ def named_benchmarks(
 
 
 def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Benchmark | None:
-    """Find the covariate, or group of redundant ones, that confounds most in additive models.
+    """Find the covariate that confounds most in additive models, and return its benchmark.
 
-    That is the one whose two shares of variance would allow the largest bias. The result is None if
-    no covariate can be measured.
+    That is the covariate whose two shares of variance would allow the largest bias. Covariates that
+    nearly determine each other, such as age and age group, are measured together. The result is
+    None if no covariate can be measured.
     """
 
     def squared_bias_factor(benchmark: Benchmark) -> float:
+        """Give the square of the largest bias that these shares allow, up to a constant."""
         return benchmark.outcome * benchmark.treatment / (1 - benchmark.treatment)
 
     groups = redundant_groups(rows, covariates)
@@ -105,13 +110,12 @@ def _benchmark(columns: Sequence[str], full: _ModelSquares, reduced: _ModelSquar
     """Compute the outcome's share and the treatment's share for the covariates in `columns`.
 
     `full` is from the models with all the covariates, and `reduced` from the models without
-    `columns`. The two shares are as follows, and each is clipped to lie between 0 and 1.
-
-        outcome's share = (reduced.residuals - full.residuals) / full.residuals
-        treatment's share = (full.weights - reduced.weights) / full.weights
+    `columns`. Leaving the covariates out usually raises the residual sum of squares, and lowers the
+    mean squared inverse-probability weight. Each share is that change, as a proportion of the value
+    in `full`. It is kept between 0 and 1.
     """
-    outcome_share = reduced.residuals / full.residuals - 1 if full.residuals > 0 else 0.0
-    treatment_share = 1 - reduced.weights / full.weights
+    outcome_share = reduced.residual_ss / full.residual_ss - 1 if full.residual_ss > 0 else 0.0
+    treatment_share = 1 - reduced.mean_squared_weight / full.mean_squared_weight  # It is at most 1.
     return Benchmark(
         columns=tuple(columns),
         outcome=float(np.clip(outcome_share, 0, 1)),
@@ -122,8 +126,8 @@ def _benchmark(columns: Sequence[str], full: _ModelSquares, reduced: _ModelSquar
 def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
     """Cross-fit the outcome and treatment models without the covariates in `left_out`.
 
-    Return the models' squared residuals and squared weights, averaged over repeats of the
-    cross-fitting. With few rows, more repeats are used.
+    Return two numbers: the outcome's residual sum of squares, and the mean squared
+    inverse-probability weight. Each is averaged over repeats of the cross-fitting. With few rows, more repeats are used.
 
     The default learner is used. A covariate is left out by setting its columns to zero.
     """
@@ -131,7 +135,7 @@ def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
     is_left_out = [covariate_behind(name, left_out) is not None for name in train.columns.names]
     x = train.x.copy()
     x[:, is_left_out] = 0
-    repeat_count = int(np.clip(TUNING.refit_rows // len(x), 1, TUNING.most_refit_splits))
+    repeat_count = int(np.clip(TUNING.refit_rows // len(x), 1, TUNING.most_refit_repeats))
     by_repeat = [
         _cross_fit(rows, replace(train, x=x, seed=train.seed + repeat))
         for repeat in range(repeat_count)
@@ -156,13 +160,17 @@ def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
     has_outcome = rows.measured
     squared_residuals = has_outcome * (rows.y - fitted) ** 2
     return _ModelSquares(
-        residuals=float(train.weight @ squared_residuals),
-        weights=rows.mean_squared_weight(probabilities),
+        residual_ss=float(train.weight @ squared_residuals),
+        mean_squared_weight=rows.mean_squared_weight(probabilities),
     )
 
 
 def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
-    """Predict each held-out row's outcome in the arm that it is in, from the other rows."""
+    """Predict each held-out row's outcome in the arm that it is in, from the other rows.
+
+    train: the covariates to use, for the same n rows as `rows`.
+    held_out (n,): True for the rows to predict.
+    """
     has_outcome = rows.measured
     is_in_arm = rows.assigned  # Its shape is (arms, n).
     used = ~held_out & has_outcome
@@ -214,18 +222,18 @@ def _additive_benchmarks(
 
     weight = rows.train.weight / rows.train.weight.mean()
     with_arms = np.column_stack([design, rows.assigned.T])[has_outcome]
-    outcome_model = _ScreeningModel.of(
+    outcome_model = _AdditiveModel.of(
         with_arms, rows.y[has_outcome], weight[has_outcome], "identity"
     )
     with_constant = np.column_stack([design, np.ones(len(design))])
     arm_models = [
-        _ScreeningModel.of(with_constant, is_in_arm.astype(float), weight, "logit")
+        _AdditiveModel.of(with_constant, is_in_arm.astype(float), weight, "logit")
         for is_in_arm in rows.assigned
     ]
     probabilities = expit([model.linear_predictor for model in arm_models])
     full = _ModelSquares(
-        residuals=weight[has_outcome] @ (rows.y[has_outcome] - outcome_model.linear_predictor) ** 2,
-        weights=rows.mean_squared_weight(probabilities),
+        residual_ss=weight[has_outcome] @ (rows.y[has_outcome] - outcome_model.linear_predictor) ** 2,
+        mean_squared_weight=rows.mean_squared_weight(probabilities),
     )
 
     benchmarks = []
@@ -233,22 +241,24 @@ def _additive_benchmarks(
         columns = np.flatnonzero(np.isin(covariate_of_column, left_out))
         if not len(columns):
             continue
+        # A contribution is net of the other columns. So its sum of squares is the rise in the
+        # residual sum of squares when these columns are dropped.
         explained = weight[has_outcome] @ outcome_model.contribution_of(columns) ** 2
         # The same number of columns of pure noise would explain this much, so it is subtracted.
-        by_chance = full.residuals * len(columns) / has_outcome.sum()
+        by_chance = full.residual_ss * len(columns) / has_outcome.sum()
         reduced_log_odds = [
             model.linear_predictor - model.contribution_of(columns) for model in arm_models
         ]
         reduced = _ModelSquares(
-            residuals=full.residuals + (explained - by_chance),
-            weights=rows.mean_squared_weight(expit(reduced_log_odds)),
+            residual_ss=full.residual_ss + (explained - by_chance),
+            mean_squared_weight=rows.mean_squared_weight(expit(reduced_log_odds)),
         )
         benchmarks.append(_benchmark(left_out, full, reduced))
     return benchmarks
 
 
 @dataclass(frozen=True)
-class _ScreeningModel:
+class _AdditiveModel:
     """This is a lightly penalised linear or logistic regression on p columns.
 
     It serves to screen many covariates quickly, since the effect of dropping any of them can be
@@ -287,13 +297,15 @@ class _ScreeningModel:
         """Give each row's fitted value on the scale of the link."""
         return self.design @ self.coef
 
-    def contribution_of(self, columns: Array) -> Array:
-        """Compute how much each row's linear predictor falls if these columns are dropped.
+    def contribution_of(self, positions: Array) -> Array:
+        """Compute how much the linear predictor falls if some columns of `design` are dropped.
 
-        The other columns' coefficients are first adjusted to compensate, by a one-step
-        approximation to refitting.
+        The result has a value for each row of `design`. The other columns' coefficients are
+        adjusted to compensate, by a one-step approximation to refitting.
+
+        positions: the integer positions of the columns to drop.
         """
         inverse = self.inverse_information
-        # These are the Lagrange multipliers of the constraint that those coefficients be zero.
-        multipliers = np.linalg.solve(inverse[np.ix_(columns, columns)], self.coef[columns])
-        return self.design @ (inverse[:, columns] @ multipliers)
+        # These are the Lagrange multipliers of the constraint that the dropped slopes be zero.
+        multipliers = np.linalg.solve(inverse[np.ix_(positions, positions)], self.coef[positions])
+        return self.design @ (inverse[:, positions] @ multipliers)
