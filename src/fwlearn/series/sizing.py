@@ -1,10 +1,10 @@
 """Compute the weights with which least-squares fits of different sizes are averaged.
 
-A size is one candidate basis. Its weight in the average falls as its risk, or estimated prediction
-error, rises.
+Each fit uses one candidate basis, whose size is its number of functions. A fit's weight in the
+average falls as its risk, or estimated prediction error, rises.
 
 The risk is Mallows's Cp, in a form that allows for unequal variances: the residual sum of squares,
-plus twice the amount by which fitting noise has lowered that sum. It measures the error at the
+plus twice the amount by which overfitting has lowered that sum. It measures the error at the
 observed values of x. Leave-one-out error would instead stress how a fit extrapolates to the few
 farthest rows, and in a long tail those rows would outweigh all the others.
 
@@ -60,12 +60,10 @@ class Sizing:
         """
         if overview.sample.clustered:
             cell_sums = None  # Sums between knots know nothing of clusters.
-        has_several_columns = len(overview.low) > 1
+        x_column_count = len(overview.low)
         # A fit is dropped if its share of the total weight would be smaller than this.
         negligible = (
-            TUNING.negligible_surface_share
-            if has_several_columns
-            else TUNING.negligible_curve_share
+            TUNING.negligible_surface_share if x_column_count > 1 else TUNING.negligible_curve_share
         )
         if cell_sums is not None:
             risks, noise = _risks_and_noise(self._totals_from_sums(fits, cell_sums))
@@ -75,56 +73,62 @@ class Sizing:
         else:
             risks, noise = _risks_and_noise(self._totals(fits))
         sizes = np.array([fit.size for fit in fits])
+        estimate_log_prior = -TUNING.estimate_prior_decay * sizes
+        interval_log_prior = -TUNING.interval_prior_decay * sizes
         return (
-            _size_weights(risks, noise, -TUNING.estimate_prior_decay * sizes, negligible),
-            _size_weights(risks, noise, -TUNING.interval_prior_decay * sizes, negligible),
+            _size_weights(risks, noise, estimate_log_prior, negligible),
+            _size_weights(risks, noise, interval_log_prior, negligible),
         )
 
     def _totals(self, fits: Sequence[Solved]) -> Array:
-        """Compute the totals from which each fit's weight is found, in one pass over the rows.
+        """Compute the three totals that judge each fit, in one pass over the rows.
 
-        The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
-        prediction error), its estimate of the noise (how much one useless basis function lowers the
-        residual sum of squares), and the number of its basis functions that a single unit
-        determines.
+        The result has the shape (fits, 3). Its columns are:
+
+        - the fit's risk, or estimated prediction error;
+        - the noise, or how much one useless basis function lowers the residual sum of squares;
+        - the number of basis functions that each rest on one unit, as a level with one row does.
         """
         return total_by_batch(self.parts, lambda batch: self._batch_totals(batch, fits))
 
-    def _totals_from_sums(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
+    def _totals_from_sums(self, fits: Sequence[Solved], segment_sums: CellSums) -> Array:
         """Compute the totals that judge each fit, by a shortcut for when x has a single column.
 
-        The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
-        prediction error), its estimate of the noise (how much one useless basis function lowers the
-        residual sum of squares), and the number of its basis functions that a single unit
-        determines.
+        The result has the shape (fits, 3). Its columns are:
 
-        The spline knots cut the range of x into segments, and `cell_sums` holds sums over the rows
-        of each segment. Most segments are handled through those sums. That is too rough where
+        - the fit's risk, or estimated prediction error;
+        - the noise, or how much one useless basis function lowers the residual sum of squares;
+        - the number of basis functions that each rest on one unit, as a level with one row does.
+
+        The spline knots cut the range of x into segments, and `segment_sums` holds sums over the
+        rows of each segment. Most segments are handled through those sums. That is too rough where
         leverage is large, so such segments are handled row by row.
         """
         # Both of these have the shape (fits, segments).
-        segment_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
+        segment_risks, has_large_leverage = zip(*map(segment_sums.risks, fits), strict=True)
         needs_rows = np.any(has_large_leverage, axis=0)
         risks_from_sums = np.array(segment_risks)[:, ~needs_rows]
-        # With row weights w, the noise is about sum(w * row's risk) / sum(w). Here every row of a
-        # segment is given that segment's typical weight.
-        noise = risks_from_sums @ cell_sums.typical_weight[~needs_rows] / self.total_weight
+        # For rows of weight w, the noise is about sum(w^2 * error variance) / sum(w). A row's risk
+        # is about w * error variance, so one more factor of w is needed. The segment's typical
+        # weight serves as that factor.
+        noise = risks_from_sums @ segment_sums.typical_weight[~needs_rows] / self.total_weight
         # A function that a single row determines gives that row a leverage of 1. These segments
         # have only small leverages, so they add no such functions.
         single_unit_functions = np.zeros(len(fits))
         totals = np.column_stack([risks_from_sums.sum(axis=1), noise, single_unit_functions])
         if needs_rows.any():
-            rows = self.parts.map(lambda chunk: cell_sums.rows_in(chunk, needs_rows))
+            rows = self.parts.map(lambda chunk: segment_sums.rows_in(chunk, needs_rows))
             totals += total_by_batch(rows, lambda batch: self._batch_totals(batch, fits))
         return totals
 
     def _batch_totals(self, batch: Chunk, fits: Sequence[Solved]) -> Array:
-        """Compute what one batch of rows adds to the totals from which each fit's weight is found.
+        """Compute what one batch of rows adds to the three totals that judge each fit.
 
-        The result has the shape (fits, 3). The three numbers are the fit's risk (its estimated
-        prediction error), its estimate of the noise (how much one useless basis function lowers the
-        residual sum of squares), and the number of its basis functions that a single unit
-        determines.
+        The result has the shape (fits, 3). Its columns are:
+
+        - the fit's risk, or estimated prediction error;
+        - the noise, or how much one useless basis function lowers the residual sum of squares;
+        - the number of basis functions that each rest on one unit, as a level with one row does.
         """
         weight = batch.weight * self.precision(batch.x)
         designs = whitened_designs(fits, batch.x)
@@ -142,7 +146,8 @@ class Sizing:
 
         The first is the fit's risk, or estimated prediction error. The second is the noise, which
         is how much one useless basis function lowers the residual sum of squares. The third is the
-        number of basis functions that a single unit determines.
+        number of basis functions that each rest on one unit alone, as a level with one row does.
+        Each such row has a leverage of 1, and adds 1 to the count.
 
         `weight` is each row's weight times its precision. `whitened_design` is the batch's design
         matrix, transformed so that the fit's weighted Gram matrix is the identity.
@@ -163,8 +168,8 @@ class Sizing:
             )
             noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)
         else:
-            # The noise is the weighted mean of the rows' risks. With equal weights of 1, that is
-            # about the mean squared error.
+            # For rows of weight w, the noise is about sum(w^2 * error variance) / sum(w). A row's
+            # risk is about w * error variance, so one more factor of w is needed.
             noise = weight_per_copy @ row_risks / self.total_weight
         single_unit_functions = _single_unit_functions(whitened_design, weight_per_copy, retention)
         return [row_risks.sum(), noise, single_unit_functions]
@@ -187,30 +192,37 @@ class Sizing:
         second_fit = 1
         is_pending = np.isin(np.arange(len(fits)), [second_fit, *rough.likeliest_winners()])
         is_done = np.zeros(len(fits), bool)
-        # Each fit has a risk, a noise and a count of the functions that a single unit determines.
+        # Each fit has a risk, a noise and a count of the functions that rest on one unit. Until
+        # these are computed, the risk is infinite, so that the fit cannot be the best.
         totals = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
         while is_pending.any():
             pending_fits = [fits[k] for k in np.flatnonzero(is_pending).tolist()]
             totals[is_pending] = self._totals(pending_fits)
             is_done |= is_pending
+            # One estimate of the noise serves for all the fits. It comes from the best so far.
             risks, noise = _risks_and_noise(totals)
             is_pending = ~is_done & rough.could_matter(risks, noise, negligible)
         return risks, noise
 
     def _rough_risks(self, fits: Sequence[Solved]) -> "_RoughRisks":
-        """Find each fit's residual sum of squares, and a rough estimate of the noise.
+        """Find what rough risks need: each fit's residual sum of squares, and a rough noise.
 
-        This is quick, since it uses the fits' coefficients and computes no fitted values. The noise
-        is how much one useless basis function lowers the residual sum of squares.
+        A fit's rough risk is its residual sum of squares, plus twice the noise for each function.
+        The noise is how much one useless basis function lowers the residual sum of squares.
+
+        For speed, no residuals are computed. The noise is estimated from the spread of y, scaled
+        down by the share of that spread that the closest fit leaves unexplained.
         """
-        total_squares, squares_with_squared_weights = self._sums_of_squares(fits[0].center)
+        # With row weights w, these are sum(w (y - center)^2) and sum(w^2 (y - center)^2). All the
+        # fits have the same centre.
+        total_squares, w_squared_total = self._sums_of_squares(fits[0].center)
         # `coef` is for an orthonormalised basis, so its squared length is the explained sum of
         # squares.
         residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
         # With row weights w, the noise is about sum(w^2 error^2) / sum(w). First take y - center as
         # the error. Then scale down by the smallest share of `total_squares` that any fit leaves
         # unexplained.
-        noise_about_center = squares_with_squared_weights / self.total_weight
+        noise_about_center = w_squared_total / self.total_weight
         least_residual_squares = max(residual_squares.min(), 0)
         return _RoughRisks(
             total_squares=total_squares,
@@ -245,11 +257,10 @@ class _RoughRisks:
     A fit's weight in the average is proportional to exp(-criterion / (temperature * noise)). So a
     fit is promising if its criterion is near the lowest. For a fit with J basis functions,
 
-        criterion = risk + temperature * noise * prior_decay * J.
+        criterion = risk + temperature * noise * penalty_per_function * J.
 
-    The temperature and the prior decay are tuning constants. The prior decay is a penalty for each
-    function. The fits are averaged twice, with different prior decays: once for the estimate, and
-    once for its interval.
+    The temperature and the penalty are tuning constants. The estimate and its interval use separate
+    averages, with different penalties. For screening, the rough risk stands in for `risk`.
 
     total_squares: the weighted sum of squares of y about the constant that the fits subtract.
     residual_squares: each fit's weighted residual sum of squares.
@@ -263,7 +274,7 @@ class _RoughRisks:
     rough_noise: float
 
     @property
-    def prior_decays(self) -> Array:
+    def penalties_per_function(self) -> Array:
         """Return the penalty per basis function for the estimate, and the penalty for its interval.
 
         The interval's penalty is smaller, because an interval must allow for features that the
@@ -277,29 +288,29 @@ class _RoughRisks:
         Return their two positions. A fit looks best if it has the smallest criterion, when the
         rough risk is used in place of the exact risk.
         """
-        # Each function costs 2 in the risk, and more in the prior, in multiples of the noise.
-        cost_per_function = 2 + TUNING.temperature * self.prior_decays
+        # In multiples of the noise, each function costs 2 in the risk, and then a further penalty.
+        # The cost has the shape (2, 1), with a row for the estimate and a row for the interval.
+        cost_per_function = 2 + TUNING.temperature * self.penalties_per_function
         criteria = self.residual_squares + self.rough_noise * self.sizes * cost_per_function
         return np.argmin(criteria, axis=1)
 
     def could_matter(self, risks: Array, noise: float, negligible: float) -> Array:
-        """Mark the fits whose weight could reach `negligible` times the best fit's weight.
+        """Mark the fits that could get a noticeable weight in the estimate or in its interval.
 
-        `risks` holds the exact risks that are known so far, and infinity for the other fits.
-        `noise` was estimated along with them.
-
-        The fits are averaged once for the estimate, and once for its interval. A fit is marked if
-        its weight could be that large in either average.
+        risks: the exact risks that are known so far, and infinity for the other fits.
+        noise: the estimate of the noise that came with the exact risks.
+        negligible: a small fraction. A weight is noticeable if it reaches this fraction of the best
+            fit's weight.
         """
         # This has the shape (2, fits), with one row for the estimate and one for the interval.
-        prior_penalty = TUNING.temperature * noise * self.prior_decays * self.sizes
+        prior_penalty = TUNING.temperature * noise * self.penalties_per_function * self.sizes
         best_criterion = (risks + prior_penalty).min(axis=1, keepdims=True)
         # A criterion this far above the best gives `negligible` times the best fit's weight.
         margin = -np.log(negligible) * TUNING.temperature * noise
         rounding_allowance = 1e-9 * self.total_squares
         cutoff = best_criterion + margin + rounding_allowance
-        # Each function is expected to add 2 * noise to the risk. To give every fit the benefit of
-        # the doubt, use a multiple below 2, and the smaller of the two estimates of the noise.
+        # A risk is about the residual sum of squares plus 2 * noise for each function. To give each
+        # fit the benefit of the doubt, use a multiple below 2, and the smaller estimate of noise.
         lesser_noise = min(self.rough_noise, noise)
         optimistic_cost = lesser_noise * self.sizes * TUNING.optimistic_function_cost
         optimistic_criteria = self.residual_squares + optimistic_cost + prior_penalty
@@ -316,9 +327,10 @@ def _single_unit_functions(
     way.
 
     whitened_design: the design, transformed so that its weighted Gram matrix is the identity.
-    weight_per_copy: each row's weight, divided by its frequency weight if it has one.
-    retention: one minus each row's leverage, generalised to clusters. It is 0 if the row's fitted
-        value rests on the row's own unit alone.
+    weight_per_copy: each row's weight. A row with a frequency weight stands for several identical
+        copies, and has the weight of one copy here.
+    retention: 0 for each row whose fitted value rests on that row's unit alone. It is used only to
+        pick out those rows.
     """
     is_alone = retention == 0
     # A row's leverage is its weight times the squared length of its whitened design.
@@ -326,22 +338,22 @@ def _single_unit_functions(
 
 
 def _risks_and_noise(totals: Array) -> tuple[Array, float]:
-    """Return each size's final risk, and one estimate of the noise to use for all sizes.
+    """Return each basis's final risk, and one estimate of the noise to use for all the bases.
 
-    totals (sizes, 3): each basis's risk (estimated prediction error), its estimate of the noise,
+    totals (bases, 3): each basis's risk (estimated prediction error), its estimate of the noise,
         and the number of its functions that a single unit determines. The noise is how much one
         useless function lowers the residual sum of squares.
 
     A function that a single unit determines leaves no residual to show its overfitting. So the
     final risk adds twice the noise for each such function.
 
-    The noise is taken from the basis whose risk is lowest after that addition. If that basis is the
-    constant, the noise is taken from the next basis instead.
+    The noise is taken from the basis whose risk is lowest after that addition. The first basis is
+    only a constant, so the second basis supplies the noise in its place.
     """
     risks, noises, single_unit_functions = totals.T
     best = int(np.argmin(risks + 2 * noises * single_unit_functions))
-    # The first size is the constant, which cannot show how much a further function would overfit
-    # within clusters. So the noise comes from the second size at the least.
+    # With clustered rows, the noise is estimated from a basis's functions other than the constant.
+    # The first basis has no other functions.
     noise = float(noises[max(best, 1)])
     return risks + 2 * noise * single_unit_functions, noise
 
@@ -352,9 +364,9 @@ def _cluster_noise(
     """Estimate the noise when the rows are clustered.
 
     The noise is the expected fall in the residual sum of squares from one useless basis function.
-    With a whitened design, whose weighted Gram matrix is the identity, that fall equals the
-    variance of the function's coefficient. So this returns the mean of the coefficients' variances.
-    The constant's coefficient is left out, since all sizes share it.
+    With a whitened (orthonormal) design, the fall is the function's squared coefficient. A useless
+    function's coefficient has mean zero, so the expected fall is that coefficient's variance. This
+    returns the mean of those variances over the functions of `fit`, apart from the constant.
 
     A coefficient's variance is estimated by summing influence * left_out_influence over the
     clusters. Ordinary residuals are too small and left-out residuals too large, so one of each is
@@ -363,7 +375,7 @@ def _cluster_noise(
     influence (clusters, functions): each cluster's sum of weight * residual * whitened design.
     left_out_influence (clusters, functions): those sums, with the residuals from a fit that leaves
         the cluster out.
-    total_weight: the sum of the weights of all the rows in the fit.
+    total_weight: the sum of the rows' weights, which is the constant function's squared length.
     """
     total_variance = np.sum(influence * left_out_influence)
     # `fit.constant_coef` is the constant function 1 in the whitened coordinates. Its squared length
@@ -383,7 +395,7 @@ def all_weight_on_best(errors: Array) -> Array:
 
 
 def _excess(errors: Array) -> Array:
-    """Find how far each error lies above the least, with 0 for a tie within rounding."""
+    """Find how far each prediction error lies above the least, with 0 for a tie within rounding."""
     return np.maximum(errors - errors.min() * (1 + 1e-10), 0)
 
 

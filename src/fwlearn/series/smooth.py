@@ -75,10 +75,9 @@ class Smooth:
     fits: the fits. `estimate_weights`, `size_rule_weights`, `interval_weights` and `parents` have
         one entry for each.
     estimate_weights: each fit's weight in the estimate.
-    size_rule_weights: the weight that the size rule gave to each fit's basis. It equals
-        `estimate_weights`, except under size="split". That rule fits each basis to all the rows,
-        for the intervals, and also to random halves, for the estimate. `size_rule_weights` is then
-        nonzero only for fits to all the rows, and `estimate_weights` only for fits to halves.
+    size_rule_weights: usually the same as `estimate_weights`. Under size="split", the estimate
+        comes from fits to random halves of the rows. This field then puts each basis's weight on
+        that basis's fit to all the rows instead.
     interval_weights: each fit's weight in a second average, on which the intervals are based. It
         uses larger bases than the estimate does, and so has less smoothing bias.
     precision: the function of x by which each row's weight was multiplied.
@@ -121,6 +120,7 @@ class Smooth:
         A fit's parent is the smaller fit toward which it is shrunk, so it is needed to predict.
         """
         marked = marked.copy()
+        # A parent always comes before its child, so one backward pass reaches every ancestor.
         for position, parent in reversed(list(enumerate(self.parents))):
             if marked[position] and parent != NO_PARENT:
                 marked[parent] = True
@@ -147,8 +147,9 @@ class Smooth:
     def full_data_fits(self) -> list[int]:
         """List the positions of the fits from which the intervals are computed.
 
-        They are the fits with a nonzero entry in `size_rule_weights` or in `interval_weights`. Each
-        was fitted to all the rows, unlike the fits to random halves that size="split" adds.
+        They are the fits with a nonzero entry in `interval_weights` or in `size_rule_weights`. The
+        size rule's fits serve for intervals that make no allowance for smoothing bias. No fit to a
+        random half of the rows, as size="split" makes, is listed.
         """
         return np.flatnonzero(self.size_rule_weights + self.interval_weights).tolist()
 
@@ -186,7 +187,7 @@ def fit_smooth(
     choice = _apply_size_rule(parts, ladder, solved, overview, precision, settings)
 
     estimate_weights, interval_weights = _weights_of_rungs(ladder, choice, overview)
-    # In a large table, a rung that is not a candidate is fitted only now, if the intervals need it.
+    # In a large table, some rungs may have been skipped above. Fit any that the intervals need.
     fit_of_rung = _fits_by_rung(parts, ladder, solved, interval_weights, precision)
 
     fitted_rungs = list(fit_of_rung)
@@ -210,6 +211,7 @@ def fit_smooth(
     # on one fixed basis is left as it is.
     has_fixed_basis = ladder.candidate_count == 1
     if settings.benchmark and settings.center and not has_fixed_basis:
+        # Any sums that were kept from fitting the ladder save another pass over the rows.
         smooth = _agreeing_with_mean(smooth, parts, solved.sums_between_knots)
     return smooth
 
@@ -246,8 +248,8 @@ def _solve_ladder(
     In a large table, only the candidates for the estimate are sure to be fitted. `center` says
     whether to subtract the weighted mean of y first.
     """
-    # The knots of all the rungs are pooled. This gives None unless the table is large, x is one
-    # column, and the rungs are splines.
+    # Splines in one column of a large table are fitted faster from sums of the rows between knots.
+    # `cell_edges` pools the knots of all the rungs, or gives None if this shortcut does not apply.
     pooled_knots = cell_edges(ladder.rungs, precision, overview)
     if pooled_knots is not None:
         return _solve_from_sums(parts, ladder, pooled_knots, overview, precision, center)
@@ -270,12 +272,14 @@ def _solve_from_sums(
 ) -> _SolvedLadder:
     """Fit every rung of a ladder of splines in one column, with a single pass over the rows.
 
-    `knots` includes the knots of all the rungs, so every rung is a cubic between two neighbouring
-    knots. The pass sums the powers of x in each such interval, and their products with y. Those
-    sums give every least-squares fit. `center` says whether to subtract the weighted mean of y.
+    `knots` includes the knots of all the rungs. So between two neighbouring knots, every basis
+    function is a cubic. The pass sums the powers of x in each such interval, and their products
+    with y. Those sums give every least-squares fit.
+
+    `center` says whether to subtract the weighted mean of y. `overview` holds a subsample of rows.
     """
     if center:
-        # The exact mean of y is not yet known, so sum about a subsample's mean and then correct.
+        # Subtract a subsample's mean for now. `about_mean` then shifts the sums to the exact mean.
         sample_mean = float(overview.sample.y.mean())
         sums_between_knots = CellSums.of(parts, knots, sample_mean, precision).about_mean()
     else:
@@ -291,7 +295,7 @@ def _fits_by_rung(
     interval_weights: Array,
     precision: Precision,
 ) -> dict[int, Solved]:
-    """Fit any rung that the intervals still need, and return all the fits, keyed by rung number.
+    """Return the fits by rung number, adding any that the intervals need and `solved` lacks.
 
     In a large table, `solved` has fits only of the first rungs, which are the estimate's
     candidates. The intervals need each rung that has a nonzero entry in `interval_weights`.
@@ -323,8 +327,8 @@ class _SizeChoice:
     """This holds the outcome of the size rule, which is chiefly a weight for each candidate basis.
 
     for_estimate: each candidate's weight in the estimate.
-    for_interval: a second set of weights on the candidates, for the intervals. There, each
-        candidate is replaced by the two larger rungs that `Ladder.interval_rungs` lists for it.
+    for_interval: each candidate's weight for the intervals. To lessen smoothing bias, this weight
+        is later split equally between two larger bases.
     halvings: the random halvings of the rows from which size="split" got the weights, each with its
         fits. It is empty under the other size rules.
     """
@@ -379,13 +383,14 @@ def _weights_of_rungs(
     """Return each rung's weight in the estimate, and each rung's weight in the intervals.
 
     `choice` gives weights to the candidates, which are the first rungs. In the estimate, every
-    other rung gets zero. In the intervals, each candidate hands its weight to two larger rungs.
+    other rung gets zero. In the intervals, each candidate's weight is split equally between two
+    larger rungs, to lessen smoothing bias. `ladder.interval_rungs` says which two.
     """
     interval_only_count = len(ladder.rungs) - ladder.candidate_count
     estimate_weights = np.pad(choice.for_estimate, (0, interval_only_count))
     interval_weights = _weights_on_larger_bases(ladder, choice.for_interval)
-    # To save work, merge large bases of nearly equal size. A basis's size is found by evaluating
-    # the basis at any one row.
+    # To save work, merge large surfaces (bases in several columns) of nearly equal size, unless
+    # the estimate uses them. A basis's size is found by evaluating the basis at any one row.
     any_row = overview.sample.x[:1]
     interval_weights = _merge_similar_surfaces(
         interval_weights, estimate_weights, ladder.rungs, any_row
@@ -411,7 +416,7 @@ def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
     parts: the rows, with their new outcomes as y.
     center: whether to shrink toward the weighted mean of y, and not toward zero.
     """
-    template = _estimate_from_all_rows(smooth)
+    template = _only_chosen_fits(smooth)
     bases = [fit.features for fit in template.fits]
     mean, _ = weighted_center(parts, smooth.precision, center)
     refit = replace(template, fits=tuple(solve(parts, bases, mean, smooth.precision)))
@@ -421,7 +426,7 @@ def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
     return refit
 
 
-def _estimate_from_all_rows(smooth: Smooth) -> Smooth:
+def _only_chosen_fits(smooth: Smooth) -> Smooth:
     """Reduce a smoother to the bases that the size rule chose, each fitted to all the rows.
 
     The parents of those fits are kept too. The larger fits that serve only the intervals are
@@ -439,9 +444,10 @@ def _agreeing_with_mean(
     """Adjust the curve so that its mean over the rows equals the mean of y.
 
     With inverse-variance weights, a small basis mostly fits the rows of low variance, so the curve
-    can miss the overall mean. So c * variance(x) is added to the curve, where the variance is
-    1 / precision, and the constant c is stored as `mean_correction`. Of all changes that give the
-    right mean, this adds least to the weighted sum of squares (Wang, Fuller and Qu 2008).
+    can miss the overall mean. So a multiple c of the variance, 1 / precision(x), is added to the
+    curve. The constant c is chosen to make the two means agree, and is stored as `mean_correction`.
+    Of all changes that give the right mean, this adds least to the weighted sum of squares (Wang,
+    Fuller and Qu 2008).
 
     `sums_between_knots`, if given, summarises the rows, and saves a pass over them.
     """
@@ -450,14 +456,14 @@ def _agreeing_with_mean(
     precision_varies = any(term.any() for term in smooth.precision.log_precisions)
     if not precision_varies:
         return smooth
-    # The residuals are those of the fits to all the rows, averaged with the size rule's weights.
-    averaged = smooth.only(smooth.size_rule_weights > 0)
+    # The residuals are y minus the weighted average of the fits that the size rule chose.
+    chosen = smooth.only(smooth.size_rule_weights > 0)
 
     def residual_and_variance_sums(batch: Chunk) -> Array:
-        residual = batch.y - averaged.fits[0].center
-        designs = whitened_designs(averaged.fits, batch.x)
+        residual = batch.y - chosen.fits[0].center
+        designs = whitened_designs(chosen.fits, batch.x)
         for fit_weight, fit, design in zip(
-            averaged.size_rule_weights, averaged.fits, designs, strict=True
+            chosen.size_rule_weights, chosen.fits, designs, strict=True
         ):
             residual = residual - fit_weight * (design @ fit.coef)
         return np.array([residual, 1 / smooth.precision(batch.x)]) @ batch.weight
@@ -469,9 +475,9 @@ def _agreeing_with_mean(
     else:
         sums_by_fit = [
             sums_between_knots.residual_and_variance_totals(fit, smooth.precision)
-            for fit in averaged.fits
+            for fit in chosen.fits
         ]
-        residual_sum, variance_sum = averaged.size_rule_weights @ sums_by_fit
+        residual_sum, variance_sum = chosen.size_rule_weights @ sums_by_fit
     return replace(smooth, mean_correction=float(residual_sum / variance_sum))
 
 
@@ -528,14 +534,15 @@ def _merge_similar_surfaces(
     ]
     sizes = {k: rungs[k](any_row).shape[1] for k in interval_only if isinstance(rungs[k], Surface)}
     largest_first = sorted(sizes, key=lambda k: -sizes[k])
-    fewest_functions_to_merge = TUNING.merge_from_functions
+    # Small surfaces are cheap to fit, so they are not merged.
+    min_size_for_merging = TUNING.merge_from_functions
     for smaller in largest_first:
         for larger in largest_first:
             if not interval_weights[larger]:  # It has already been merged into another surface.
                 continue
             smallest_similar_size = TUNING.merge_size_ratio * sizes[larger]
             is_similar = smallest_similar_size <= sizes[smaller] < sizes[larger]
-            is_worth_merging = smallest_similar_size >= fewest_functions_to_merge
+            is_worth_merging = smallest_similar_size >= min_size_for_merging
             if is_similar and is_worth_merging:
                 interval_weights[larger] += interval_weights[smaller]
                 interval_weights[smaller] = 0
@@ -552,8 +559,9 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
 
     Let u be a fit's design at x, whitened so that the fit's Gram matrix is the identity. The
     shrinkage depends on the leverage, u'u. Each fit gets a matrix M, called `local_weight`, and the
-    leverage becomes u'Mu. M is the Gram matrix of u with the sampling weights squared. So where the
-    nearby rows have the sampling weight w, u'Mu is about w * u'u.
+    leverage becomes u'Mu. With sampling weights w, the Gram matrix is sum(w * precision * u u'),
+    and M is sum(w^2 * precision * u u'). So where the nearby rows have the weight w, u'Mu is about
+    w * u'u.
     """
 
     def squared_weight_grams(batch: Chunk) -> list[Array]:
@@ -562,7 +570,7 @@ def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
         return [(design.T * weight).dot(design) for design in designs]
 
     grams = total_by_batch(parts, squared_weight_grams)
-    # Under size="split", some fits saw only half of the rows, so their M must be halved.
+    # The sums cover all the rows. Under size="split", some fits saw only half, so halve their M.
     row_shares = np.where(_saw_all_rows(smooth), 1, 0.5)
     fits = tuple(
         replace(fit, local_weight=symmetrised(gram) * row_share)

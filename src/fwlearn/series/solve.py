@@ -38,7 +38,7 @@ NO_PARENT = -1
 
 
 def unweighted(x: Array) -> Array:
-    """Give every row the factor 1, which leaves its weight as it is."""
+    """Return 1 for each row of x, as the default for a function that rescales the rows' weights."""
     return np.ones(len(x))
 
 
@@ -85,9 +85,9 @@ class Solved:
         scaled_gram = gram / np.outer(scale, scale)
         eigenvalues, eigenvectors = np.linalg.eigh(scaled_gram)
         spanned = eigenvalues > RANK_TOLERANCE * eigenvalues[-1]
-        # Find a root of the inverse Gram matrix, so that root @ root.T is that inverse. Either kind
-        # below is unique, whatever signs the eigenvectors have. So a seed always gives the same
-        # simulated bands.
+        # Find a root of the inverse Gram matrix, so that root @ root.T is that inverse. Bands are
+        # simulated by multiplying normal draws by the root. So use the triangular or the symmetric
+        # root, which do not depend on the eigenvectors' arbitrary signs.
         fewest_functions_for_cholesky = TUNING.triangular_from_functions
         is_well_conditioned = eigenvalues[0] > _CHOLESKY_TOLERANCE * eigenvalues[-1]
         if len(gram) >= fewest_functions_for_cholesky and is_well_conditioned:
@@ -122,12 +122,12 @@ class Solved:
         return self.features(x) @ self.inverse_gram_root
 
     def orthonormal_design_and_leverage(self, x: Array) -> tuple[Array, Array]:
-        """Return the whitened design at x, and the leverage of each point.
+        """Return the orthonormal (whitened) design at x, and the leverage of each point.
 
-        Whitened means in the coordinates in which the fit's Gram matrix is the identity. The
-        leverage is infinite at a point whose value the data cannot estimate. That happens if its
-        group was never seen, or if its row of the design lies outside the column space of the Gram
-        matrix.
+        The design is transformed so that the fit's Gram matrix is the identity. The leverage is
+        infinite at a point whose value the data cannot estimate. That happens if the point's
+        combination of categorical levels was never seen. It also happens if the point's row of the
+        design lies outside the column space of the Gram matrix.
         """
         design = self.features(x)
         # The basis marks a group that was never seen by a NaN in its first column.
@@ -208,8 +208,9 @@ def normal_equations(
 
     `rungs` lists the bases, and `weigh` gives a factor on each row's weight. A basis of J functions
     gets a pair: its weighted Gram matrix (J, J), and its cross-products (J, 2) with two regression
-    targets. The first target is y - center. The second is a column of ones, whose fit is needed to
-    leave a row out of the centre in cross-validation.
+    targets. The first target is y - center. The second is a column of ones. Leaving out a row
+    shifts the centre, which is a mean of y, and the fit of the ones shows how that shift moves a
+    prediction.
     """
     root_weight = np.sqrt(chunk.weight * weigh(chunk.x))[:, None]
     targets = root_weight * np.column_stack([chunk.y - center, np.ones(len(chunk))])
@@ -264,7 +265,10 @@ def solve(
 
 
 def weighted_center(parts: Parts[Chunk], weigh: Weigh, center: bool = True) -> tuple[float, float]:
-    """Return the weighted mean of y, or zero if `center` is false, and the total weight."""
+    """Return the weighted mean of y, or zero if `center` is false, and the total weight.
+
+    `weigh` maps x to a factor, such as an inverse variance, that multiplies each row's weight.
+    """
 
     def sums(batch: Chunk) -> tuple[float, float]:
         weight = batch.weight * weigh(batch.x)

@@ -57,12 +57,12 @@ class Validation:
     shrink: bool
 
     def leaving_one_out(self, fits: Sequence[Solved], total_weight: float) -> Array:
-        """Return 1 for the fit with the least leave-one-out error, and 0 for each other fit.
+        """Return the fits' weights: 1 for the least leave-one-out error, and 0 for the others.
 
         One unit is left out at a time, which is a whole cluster if the rows are clustered.
 
-        `total_weight` is the sum of the rows' weights, each times its precision. It is needed to
-        recompute the weighted mean of y without each unit.
+        `total_weight` is the sum of the rows' weights, each times its precision. If y was centred
+        on its weighted mean, this total is needed to recompute that mean without each unit.
         """
         # None says that y was not centred, so that there is no mean to recompute.
         total_weight_if_centred = total_weight if self.center else None

@@ -87,7 +87,7 @@ def _is_stream(path: Path) -> bool:
 def _open_like(draft: Path, target: Path) -> Iterator[BinaryIO]:
     """Create and open `draft`, a temporary file that will replace `target` once it is written.
 
-    If the target exists, the draft never has wider permissions than it has.
+    If the target exists, the draft never has wider permissions than the target.
     """
     target_exists = target.is_file()
     mode = 0o600 if target_exists else 0o666

@@ -54,7 +54,11 @@ def to_json(saved: Saved | Decision) -> str:
 
 
 def _encode_fits(saved: Saved) -> dict[str, Any]:
-    """Return the content of the file for a fit or a family of fits."""
+    """Return the content of the file for a fit or a family of fits.
+
+    A family also saves what varies among its fits (such as "arm"), each fit's key (such as the
+    arm's name), and the correlations between the fits' estimates ("dependence").
+    """
     fits = [
         {"result": encode(result), "follow_ups": encode(follow_ups)}
         for result, follow_ups in saved.fits.values()
@@ -133,6 +137,7 @@ def _decode_content(content: dict[str, Any]) -> Saved | Decision:
         decision = decode(content["policy"])
         if isinstance(decision, Decision):
             return decision
+        # Anything else under "policy" is not usable, so the file is tried as a fit below.
 
     # A single fit has its records at the top of the file.
     keys = content.get("keys", [None])
@@ -147,5 +152,6 @@ def _decode_content(content: dict[str, Any]) -> Saved | Decision:
     types = {(type(result), type(follow_ups)) for result, follow_ups in fits.values()}
     if types != {(Result, FollowUps)}:
         raise ValueError("The file holds no fit, or records of another kind.")
+    # A family also saves the correlations between the estimates of its fits.
     dependence = decode(content["dependence"]) if "dependence" in content else {}
     return Saved(fits, content.get("varied"), dependence)

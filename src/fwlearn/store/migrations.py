@@ -27,18 +27,19 @@ def _units(smoother: dict[str, Any]) -> list[dict[str, Any]]:
     """Build the "units" entry, which gives degrees of freedom, for a smoother saved in format 2.
 
     A smoother averages several least-squares fits. The entry has a record for each fit that the
-    intervals use. The record holds two matrices, which format 2 kept inside the fit itself:
+    intervals use. The record holds the two (functions, functions) matrices of Satterthwaite's
+    formula, which format 2 kept inside the fit itself:
 
-    "working": the coefficients' covariance under a working model of the noise.
-    "squares": the sum of squares of the sampling units' contributions to that covariance. Format 2
-        called it "crowding".
+    "working": W, the coefficients' covariance under a working model of the noise.
+    "squares": the sum over sampling units of B W^-1 B, where B is one unit's contribution to W.
+        Format 2 called it "crowding".
     """
     smooth = smoother["smooth"]
-    # These are NumPy arrays, with each fit's weight from the rule that chose the basis size, and
-    # its weight in the intervals. The intervals use the fits for which either is nonzero.
-    size_rule_weights = decode(smooth["chosen"])
-    interval_weights = decode(smooth["wider"])
-    serves_intervals = size_rule_weights + interval_weights != 0
+    # There are two kinds of interval, and each has an array with a weight for every fit. Plain
+    # intervals use the estimate's bases. Intervals that allow for smoothing bias use larger bases.
+    plain_weights = decode(smooth["chosen"])
+    bias_aware_weights = decode(smooth["wider"])
+    serves_intervals = plain_weights + bias_aware_weights != 0
     return [
         {"type": "satterthwaite", "working": fit["working"], "squares": fit["crowding"]}
         for fit, is_used in zip(smooth["fits"], serves_intervals, strict=True)

@@ -118,11 +118,13 @@ class Baseline:
     levels: each line's level, if its covariate has levels.
     kinds: how each line is summarised. A "share" line gives the proportion of rows at one level,
         and a "binary" line the proportion of ones in a 0/1 column. A "number" line gives a mean. A
-        "skewed", "year" or "date" line gives a median.
-    values (lines, 10): the figures of each line. Entries 0-1 hold the mean, 2-3 the standard
-        deviation, 4-5 the number of missing values and 8-9 the number of rows, each for the control
-        arm and then the treated. Entries 6-7 hold the standardised difference between the arms,
-        before and after weighting.
+        "skewed", "year" or "date" line gives a median, from `quartiles`.
+    values (lines, 10): the figures of each line, in five pairs.
+        0-1: the mean in the control arm, and in the treated.
+        2-3: the standard deviation in each arm.
+        4-5: the number of missing values in each arm.
+        6-7: the standardised difference between the arms, before and after weighting.
+        8-9: the number of rows in each arm.
     counts_of_ones (lines, 2): for a "binary" line, the number of ones in the control arm and in the
         treated.
     quartiles (lines, sets, 3): the three quartiles in each set of rows. The sets are the control
@@ -251,9 +253,9 @@ class LearnedBasis:
         less where one arm is rare.
     ranking: a record of checks on held-out rows, which show whether the rows with higher predicted
         effects have higher mean scores.
-    mean_jackknife_variance: how much the folds' models disagree, or None with only one fold.
-        Averaging all of one fold's models, kept or not, gives one prediction of a row's effect.
-        This is the jackknife variance of those predictions across folds, averaged over rows.
+    mean_jackknife_variance: the jackknife variance, across folds, of a row's predicted effect,
+        averaged over rows. A fold's prediction is the mean of all that fold's models, kept or not.
+        The field is None with only one fold.
     """
 
     candidates: tuple[Candidate, ...]
@@ -300,8 +302,8 @@ class Result:
         such as the propensity, and the second the rows that were counted, such as one arm.
     notices: the warnings that were raised.
     notes: the remarks that are shown in a summary, and are not raised.
-    adjustments: what the safeguards did, where the other fields do not show it. It is None in a fit
-        that was saved before they were recorded.
+    adjustments: the safeguards' actions that no other field shows. It is None in a fit from an
+        older file that lacks this record.
     baseline: the covariates in each arm, if there are two arms.
     group_counts (grid, arms, 2): if `by` is categorical, the numbers of rows and of events in each
         group and arm, with the treated arm first.
@@ -414,7 +416,7 @@ class Fragility:
     r2: the robustness value. A confounder that explains this share of the remaining variance of
         both outcome and treatment could move the average to no effect.
     r2_interval: the share at which the 95% interval could include no effect.
-    strongest: the strength of the strongest observed confounder, for comparison.
+    strongest: a record of the observed covariate that confounds most, for comparison with `r2`.
     """
 
     r2: float

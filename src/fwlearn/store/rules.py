@@ -72,7 +72,7 @@ def leaves_of(tree: Tree, x: Array, among: Array | bool = True) -> list[tuple[in
 
 
 def questions_in(tree: Tree) -> list[Question]:
-    """List a tree's questions, each before those that follow from it."""
+    """List a decision tree's splits (its questions), with parents before their children."""
     if isinstance(tree, Branch):
         return [tree.question, *questions_in(tree.yes), *questions_in(tree.no)]
     return []
@@ -150,7 +150,7 @@ class Decision:
     axes: the columns that the rule may use.
     titles: the label that the user gave to each column, where there is one.
     curves: for a `Threshold`, each treated arm's fit, from which the gains are predicted.
-    value: what `rule` gains over giving everyone the arm `best`.
+    value: the gain of `rule`, which is how much better it does than the best single arm for all.
     learned_rule_gain: usually None, because `rule` is the rule that was learned from the data. But
         a learned rule whose gain is not significant is replaced by a `rule` that treats all rows
         alike. This field then holds the gain of the rule that was replaced.

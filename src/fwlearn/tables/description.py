@@ -69,6 +69,7 @@ def describe(data: Any) -> Description:
         for at, name in enumerate(source.headers)
         if name
     )
+    # Report the decimal mark that the user gave, or else the mark that was found in the cells.
     decimal = source.file.decimal if source.file else None
     if decimal is None and (reading.decimal_marks_used or source.format == "delimited text"):
         decimal = "," if "," in reading.decimal_marks_used else "."

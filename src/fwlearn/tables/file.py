@@ -85,6 +85,7 @@ class File:
             self._refuse("footer_rows", "a count of rows, or 0")
         if self.encoding is not None:
             try:
+                # Encoding a letter also rejects the codecs that are not for text, such as "hex".
                 "a".encode(codecs.lookup(self.encoding).name)
             except (LookupError, ValueError):
                 self._refuse("encoding", 'the name of an encoding, such as "utf-8" or "cp1250"')
@@ -104,8 +105,8 @@ def _several(given: Any) -> Iterable[Any]:
 def _missing_entries(given: Any) -> Iterator[str | tuple[str, str]]:
     """Yield the user's missing-value codes one at a time, from any form of the option `missing`.
 
-    A code for every column is yielded as text, such as "-99". A code for one column is yielded as a
-    pair, such as ("age", "99").
+    A code that applies to all columns is yielded as text, such as "-99". A code for one column is
+    yielded as a pair, such as ("age", "99").
     """
     for entry in given.items() if isinstance(given, Mapping) else _several(given):
         if isinstance(entry, Mapping):

@@ -42,8 +42,8 @@ class RawTable:
         """Collect example values of these columns, from one partition of a table in several files.
 
         The examples of all partitions are later pooled, so that a column gets the same type in all
-        of them. `partition` is this one's name, for messages. A column is left out if no other
-        partition could change how it is read.
+        of them. `partition` is this one's name, for messages. Columns that need no examples are
+        left out, such as an empty column or one that is stored as dates.
         """
         # Discard any messages for the user, since the columns are read in earnest only later.
         reading = Reading(self.source, notify=lambda message: None)
@@ -136,7 +136,7 @@ def fetch_table(
             else {}
         )
     finally:
-        # A guess about the layout may well explain a failure.
+        # Report the guesses, such as of the separator, even after an error, which they may explain.
         for notice in source.notices:
             notify(notice)
     source.release()

@@ -14,12 +14,14 @@ def period_frequency(field: pa.Field) -> str | None:
     Arrow has a type for periods only once pandas has registered it. Until then the frequency is in
     the field's metadata, so both places are checked.
     """
-    name, details = (
-        (field.metadata or {}).get(b"ARROW:extension:" + key) for key in (b"name", b"metadata")
-    )
+    metadata = field.metadata or {}
     if getattr(field.type, "extension_name", "") == "pandas.period":
-        name, details = b"pandas.period", field.type.__arrow_ext_serialize__()
-    return json.loads(details or "{}").get("freq") if name == b"pandas.period" else None
+        details = field.type.__arrow_ext_serialize__()
+    elif metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        details = metadata.get(b"ARROW:extension:metadata")
+    else:
+        return None
+    return json.loads(details or "{}").get("freq")
 
 
 def arrow_cells(field: pa.Field, cells: Any) -> Any:

@@ -80,14 +80,15 @@ class Source(ABC):
     def sample_columns(self) -> list[list[str]]:
         """Return the first cells of every column as text, as evidence of the file's decimal mark.
 
-        The list is empty for sources, such as data frames, whose columns need not share a mark.
+        In a file, one column's decimal mark is evidence for the other columns. That is not so in
+        a source such as a data frame, so the list is empty by default.
         """
         return []
 
 
 @contextmanager
 def reporting_damage(title: str, format: str, remedy: str = "") -> Iterator[None]:
-    """Turn whatever a format's library raises on a bad file into a DataError."""
+    """In a `with` block, turn whatever a format's library raises on a bad file into a DataError."""
     try:
         yield
     except (DataError, KeyboardInterrupt, SystemExit):

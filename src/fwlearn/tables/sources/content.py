@@ -136,12 +136,17 @@ def _unpacked(content: Content) -> Content:
 
 
 def _codec(head: bytes) -> Any:
-    """Return the module (bz2, gzip or lzma) that decompresses a file that starts so, or None."""
+    """Return the module (bz2, gzip or lzma) that decompresses a file, or None if none does.
+
+    `head` holds the file's first bytes.
+    """
     if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
         return bz2
-    return (
-        gzip if head.startswith(b"\x1f\x8b") else lzma if head.startswith(b"\xfd7zXZ\0") else None
-    )
+    if head.startswith(b"\x1f\x8b"):
+        return gzip
+    if head.startswith(b"\xfd7zXZ\0"):
+        return lzma
+    return None
 
 
 def _decompressed(content: Content) -> Content:

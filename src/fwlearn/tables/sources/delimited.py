@@ -206,7 +206,7 @@ class DelimitedSource(Source):
         """Return whether a row is longer than the header only because lines end in separators.
 
         `width` is the header's number of cells. The row's extra cells must be empty, as in "1,2,,".
-        Other rows must be equally long, since one long row may have been shifted by a stray comma.
+        Two other rows must be as long as this row, since a lone long row may hold a stray comma.
         """
         # The other rows that are checked are the first and last of a sample from the file's top.
         return (

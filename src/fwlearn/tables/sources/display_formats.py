@@ -91,12 +91,14 @@ def _stata(display: str) -> Converter | None:
     if match is None:
         return None
     unit, details = match[1] or "d", match[2]
+    seconds_per_millisecond = 0.001
     # The units c and C are milliseconds. Without a day, month or year, the format shows only a
     # time.
     if unit in "cC" and details and not _STATA_CALENDAR_CODES.search(details):
-        return partial(_clock, 0.001)
+        return partial(_clock, seconds_per_millisecond)
+    # `_periods` takes the number of weeks, months, quarters or half-years in a year.
     converters: dict[str, Converter] = {
-        "c": dates_since("1960", 0.001),
+        "c": dates_since("1960", seconds_per_millisecond),
         "C": _without_leap_seconds,
         "d": dates_since("1960", DAY),
         "w": partial(_periods, 52),
@@ -124,8 +126,9 @@ def durations_in(seconds_per_unit: float) -> Converter:
 def _to_arrow_times(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
     """Convert seconds to an Arrow array of timestamps or durations, as `kind` says.
 
-    A value beyond the years 1 to 9999 raises ValueError(description, row). The description quotes
-    the number as the file has it, from `stored`.
+    Timestamps count from 1970. A value beyond the years 1 to 9999 raises ValueError(phrase, row),
+    and so does a duration of that many seconds. The phrase is part of a sentence for a caller to
+    complete. It quotes the number as the file has it, from `stored`.
     """
     if (beyond := (seconds < _CALENDAR[0]) | (seconds >= _CALENDAR[1])).any():
         row = int(np.argmax(beyond))
@@ -147,7 +150,10 @@ def _clock(seconds_per_unit: float, values: Numbers) -> pa.Array:
 
 
 def _without_leap_seconds(values: Numbers) -> pa.Array:
-    """Convert Stata's %tC times, which are milliseconds since 1960 that count leap seconds."""
+    """Convert Stata's %tC times to ordinary timestamps, by removing the leap seconds.
+
+    A %tC time is a count of milliseconds since 1960, with leap seconds included.
+    """
     leap_times = (np.array(_LEAPS.split(), "M8[ms]") - np.datetime64("1960", "ms")).astype(float)
     # On Stata's clock, the k-th leap second ends k seconds later than on a clock without them.
     leaps_passed = np.searchsorted(

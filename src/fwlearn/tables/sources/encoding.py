@@ -86,9 +86,9 @@ def _refuse_binary(sample: bytes, title: str) -> None:
 def _repair(data: bytes, title: str, notices: list[str]) -> tuple[bytes, str]:
     """Convert text that may not be valid UTF-8, and return it as UTF-8 with its encoding's name.
 
-    Text in a script other than Latin is decoded by its detected code page. Otherwise only the
-    invalid bytes are read as Windows-1252, since edited files often mix the two encodings. The
-    guess is added to `notices`.
+    Text in a script other than Latin is decoded by its detected code page. Otherwise the valid
+    UTF-8 is kept, and only the invalid bytes are read as Windows-1252. Edited files often mix those
+    two encodings. The guess is added to `notices`, in a message that calls the file `title`.
     """
     # Each invalid byte becomes a placeholder character, which `_UNDECODED` matches.
     text = data.decode("utf-8", "surrogateescape")
@@ -118,6 +118,7 @@ def _other_script(data: bytes) -> str | None:
     tables for cp1250.
     """
     runs = [match[0] for match in islice(_HIGH_RUN.finditer(data), TUNING.encoding_sample)]
+    # Decoding turns each invalid byte into a placeholder, which `_UNDECODED` matches.
     not_utf8 = [run for run in runs if _UNDECODED.search(run.decode("utf-8", "surrogateescape"))]
     # Go on only if most runs are longer than one byte and are not valid UTF-8.
     if 2 * sum(len(run) > 1 for run in not_utf8) <= len(runs):
@@ -128,6 +129,7 @@ def _other_script(data: bytes) -> str | None:
     # a sign of a wrong encoding.
     cells = islice(re.finditer(rb"[^,;\t\r\n\"]+", data), TUNING.script_sample_cells)
     words = dict.fromkeys(cell[0] for cell in cells if not cell[0].isascii())
+    # Take the first guess that decodes all of the data.
     for match in from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS.split()):
         with suppress(UnicodeError):
             data.decode(match.encoding)

@@ -115,8 +115,8 @@ class _Summaries:
 
     A column is "named" if its cell in the header is not blank.
 
-    A number has a match, or `Agreement`, if it equals a statistic of the cells above it, such as
-    their sum. A match is "telling" if it is too unlikely to be chance.
+    A number has a match if it equals a statistic of the cells above it, such as their sum. A match
+    is stored as an `Agreement`, and is "telling" if it is too unlikely to be chance.
     """
 
     def __init__(self, tail: list[Row], end: int, upper: RowsAbove, source: Source) -> None:
@@ -126,8 +126,8 @@ class _Summaries:
         self._source = source
         # These are the cells, as text, of the table's last rows (without footnotes).
         self._tail_texts = [self._texts(row) for row in tail[:end]]
-        # These are the cells, as text, of the table's first rows. In a short table the sample
-        # includes rows of the tail, which are left out here.
+        # These are the cells, as text, of the table's first rows, which `upper.sample` holds. In a
+        # short table those first rows run on into the tail, so they are cut off where it starts.
         row_count_above_tail = upper.row_count
         self._top_texts = [self._texts(row) for row in upper.sample[:row_count_above_tail]]
         # This caches whole columns as text, by their position.
@@ -188,15 +188,17 @@ class _Summaries:
         if len(cells) == 1:
             return None
         for place, cell in enumerate(cells):
-            if cell and (self._source.headers[place] or _is_word(cell)):
+            may_be_row_number = not self._source.headers[place] and not _is_word(cell)
+            if cell and not may_be_row_number:
                 return place
         return None
 
     def _judge_by_label_column(self, at: int, label_column: int, statistic: str) -> bool | None:
-        """Decide whether row `at` is a summary, by comparing its label with the cells above it.
+        """Decide whether row `at` is a summary, from the other cells in its label's column.
 
-        Return True for a summary, False for data, and None if the column does not settle it. A
-        subtotal among the data raises an error.
+        Return True for a summary, False for data, and None if the column does not settle it. For
+        example, "Total" below a column of numbers is a summary, but "Total" among categories that
+        include "Total" is data. A subtotal among the data raises an error.
 
         `statistic` is what the label claims, such as "sum" for "Total".
         """
@@ -213,11 +215,12 @@ class _Summaries:
             return True
         if is_repeated:
             return False
-        # A column of mostly distinct texts holds names, and a final "Total" or "Mean" is not one.
+        # Mostly distinct texts are names. A final "Total" or "Mean" is unlikely to be a name.
         holds_names = len(set(above)) >= TUNING.name_column_share * len(above)
         if holds_names and _is_plain_sum_or_mean(label) and self._only_summaries_after(at):
             return True
-        # Any other column holds categories, and a label that recurs anywhere in it is one of them.
+        # Any other column holds categories. `above` was only a sample, so search the whole column.
+        # A label that recurs there is a category.
         if not holds_names and self._count(label_column, label) > 1:
             return False
         return None
@@ -226,8 +229,11 @@ class _Summaries:
         """Decide whether row `at` is a summary, by whether its numbers are what its label says.
 
         `statistic` is what the label claims, such as "sum" for "Total". An error is raised if the
-        row is a subtotal with data below it. An error is also raised if the row looks like a
-        summary but its numbers do not match.
+        row is a subtotal with data below it.
+
+        If the numbers do not match, the result is usually False. But an error asks the user to
+        decide if the label is just a word like "Total" or "Mean", or if a summary in the next row
+        was computed without this row.
         """
         label = self._tail_texts[at][label_column]
         says_sum_or_mean = _is_plain_sum_or_mean(label)
@@ -242,7 +248,7 @@ class _Summaries:
             if says_sum_or_mean and any(match.is_telling for match in matches):
                 raise self._subtotal_error(at, label)
             return False
-        # If the next row is, say, a mean that leaves this row out, this row is probably not data.
+        # If a summary in the next row was computed without this row, this row is probably not data.
         next_row_leaves_it_out = self._is_ignored_by_next_summary(at, label_column)
         # For a label such as "Total" or "Mean", one matching number is enough.
         if says_sum_or_mean and matches:
@@ -283,8 +289,8 @@ class _Summaries:
         """Return whether the next row is a summary that seems to be computed without row `at`.
 
         For example, let row `at` be labelled "Max" and the next row "Mean". If the "Max" row were
-        data, the means would include it. So the result is True if no number in the "Mean" row is
-        the mean of all the cells above that number.
+        data, the means would include it. So each column's mean is computed, counting the "Max" row.
+        The result is True if none of these means agrees with the "Mean" row.
 
         The result is False unless each of the two labels is just the name of a statistic.
         """
@@ -340,7 +346,7 @@ class _Summaries:
         Strong evidence gives True, and little or none gives False. Anything between them raises an
         error that asks the user to decide.
 
-        matches: the statistics of the columns above that the row's numbers equal.
+        matches: each statistic, such as a column's sum, that equals the row's number in the column.
         all_columns_match: whether each number in a named column is that column's sum, mean or SD.
         is_apart: whether the row follows an empty row, or lacks a cell that the others have.
         """
@@ -364,12 +370,11 @@ class _Summaries:
     def _could_be_summary(self, at: int, data_end: int) -> bool:
         """Return whether row `at` could summarise the data, taken as the rows above `data_end`.
 
-        A row with no label could be a summary if each of its numbers equals a statistic of the data
-        in its column. A label is a text with a statistic's name in it, such as "Total" or "Total
-        for 2020".
+        A label is a text with a statistic's name in it, such as "Total for 2020". A row with a
+        label, or with no numbers, could be a summary unless its first cell also occurs in the data,
+        as a region's name would.
 
-        A row with a label, or with no numbers, is judged by its first cell instead. If that cell
-        also occurs in the data, as a region's name would, the row is taken to be ordinary data.
+        Any other row could be a summary if each of its numbers equals a statistic of its column.
         """
         cells = self._tail_texts[at]
         first_word = next((cell for cell in cells if _is_word(cell)), "")
@@ -411,11 +416,11 @@ class _Summaries:
     def _looks_odd(self, at: int) -> bool:
         """Return whether row `at` is unlike the rows above, and so worth checking as a total.
 
-        It is if one of its numbers is far larger than those seen above it, or has more decimal
-        places than they do. It also is if it has an unusual missing value, or follows an empty row.
+        Any one of four signs is enough: a number far larger than those above it, a number with more
+        decimal places than those above it, an unusual missing value, or an empty row just above.
         """
-        # `_cells_above` gives only the table's first rows and the earlier rows of the tail. So the
-        # tail's first row has no near rows to compare with, and even its ID would look far larger.
+        # The tail's first row could be compared only with the top of the table. A running ID, such
+        # as 5000 against 1, 2, 3, would then always look odd.
         if at == 0:
             return False
         for place in self._columns_with_numbers(at):
@@ -498,8 +503,10 @@ class _Summaries:
 def _suggests_summary(matches: list[Agreement], all_columns_match: bool, is_apart: bool) -> bool:
     """Return whether there is reason to suspect that a row without a label is a summary.
 
-    matches: the statistics of the columns above that the row's numbers equal. A match is "telling"
-        if it is too unlikely to be chance.
+    One "telling" match to a sum, mean or SD is enough. Telling means too unlikely to be chance.
+    Weaker matches count only if `is_apart` is true.
+
+    matches: each statistic, such as a column's sum, that equals the row's number in that column.
     all_columns_match: whether each number under a column name is that column's sum, mean or SD.
     is_apart: whether the row follows an empty row, or lacks a cell that the others have.
     """
@@ -509,7 +516,8 @@ def _suggests_summary(matches: list[Agreement], all_columns_match: bool, is_apar
     # Weaker evidence counts only in a row that stands apart.
     if not is_apart:
         return False
-    if all_columns_match and any(match.digits > 1 for match in sum_mean_or_sd):
+    has_multidigit_match = any(match.digits > 1 for match in sum_mean_or_sd)
+    if all_columns_match and has_multidigit_match:
         return True
     # A "near sum" is a large number that is close to its column's sum, without equalling it.
     return any(match.statistic == "near sum" for match in matches)
@@ -518,20 +526,21 @@ def _suggests_summary(matches: list[Agreement], all_columns_match: bool, is_apar
 def _proves_summary(matches: list[Agreement], is_apart: bool) -> bool:
     """Return whether a row's matches are strong enough to call it a summary without asking.
 
-    matches: the statistics of the columns above that the row's numbers equal. A match is "telling"
-        if it is too unlikely to be chance.
+    Only "telling" matches to a sum, mean or SD count. Telling means too unlikely to be chance. Two
+    are enough. One is enough if it has at least three significant digits, or if `is_apart` is true.
+
+    matches: each statistic, such as a column's sum, that equals the row's number in that column.
     is_apart: whether the row follows an empty row, or lacks a cell that the others have.
     """
     sum_mean_or_sd = [match for match in matches if match.statistic in _USUAL_STATISTICS]
     telling = [match for match in sum_mean_or_sd if match.is_telling]
     if len(telling) == 1:
-        # A single match is enough if it has at least three digits, or if the row stands apart.
-        return telling[0].digits > 2 or is_apart
+        return telling[0].digits >= 3 or is_apart
     return len(telling) > 1
 
 
 def _statistic_if_whole_label(label: str) -> str | None:
-    """Return the statistic of which a label is just the name, or else None.
+    """If a label is only the name of a statistic, return that statistic. Otherwise return None.
 
     A remark in brackets is allowed. So "Total" and "Total (kg)" give "sum", but "Total for 2020"
     gives None.

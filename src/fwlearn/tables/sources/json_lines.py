@@ -38,7 +38,7 @@ class JsonLinesSource(Source):
         self._text, self.encoding = to_utf8(content.read(), file.encoding, self.title, self.notices)
         self._rows = sum(1 for _ in self._lines())
         is_array = re.match(rb"\s*\[", self._text)
-        if is_array or self._is_one_table():
+        if is_array or self._is_one_object_of_columns():
             raise DataError(
                 f"{self.title} is one JSON {'array' if is_array else 'document'}, where JSON lines "
                 "have an object on each line. Pass pandas.read_json() of it, or write it with "
@@ -46,17 +46,17 @@ class JsonLinesSource(Source):
             )
         # This is the table from Arrow's fast parser, or None if the lines must be parsed one by
         # one.
-        self._table = self._read_regular() if self._is_plain() else None
+        self._table = self._read_with_arrow() if self._is_safe_for_arrow() else None
         if self._table is None:
             self.set_headers(list({key: None for row in self._objects() for key in row}))
         else:
             self.set_headers(self._table.schema.names)
 
-    def _is_one_table(self) -> bool:
+    def _is_one_object_of_columns(self) -> bool:
         """Return whether the text is a single object of columns, as pandas writes by default."""
         return self._rows == 1 and {*map(type, next(self._objects()).values())} == {dict}
 
-    def _is_plain(self) -> bool:
+    def _is_safe_for_arrow(self) -> bool:
         """Return whether the lines are flat and have few enough keys for Arrow to read them.
 
         Flat means that no line holds an array or an inner object, since deep nesting crashes Arrow.
@@ -72,10 +72,11 @@ class JsonLinesSource(Source):
         cell_count = len(keys) * self._rows
         if cell_count > len(self._text):
             return False
-        # An object spread over several lines can be nested and still have one "{" on each line.
+        # The count of braces above misses a nested object that is spread over several lines, with
+        # one "{" on each. So also look for a "{" after a colon.
         return not _NESTED.search(self._text)
 
-    def _read_regular(self) -> pa.Table | None:
+    def _read_with_arrow(self) -> pa.Table | None:
         """Read the text as a table with Arrow's fast parser.
 
         Return None if Arrow fails, or if the table does not have exactly one row for each non-blank
@@ -120,8 +121,8 @@ class JsonLinesSource(Source):
         # Use Arrow's reading if there is one, unless it may have lost digits of long integers.
         if self._table is not None and not any(_is_rounded(self._table[name]) for name in names):
             return [RawColumn(self._table[name]) for name in names]
-        # A filled cell takes at least one byte of the file. So more cells than bytes means that the
-        # lines have different keys, and that the table is mostly empty.
+        # A filled cell takes at least one byte of the file. So if there are more cells than bytes,
+        # most cells stand for absent keys. Such a table gets the same size limit as a spreadsheet.
         cell_count = len(names) * self._rows
         is_mostly_empty = cell_count > len(self._text)
         if is_mostly_empty and cell_count > TUNING.max_sheet_cells:
