@@ -70,13 +70,14 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
     # There is a fit for each treated arm. The policy is applied to the first fit's rows.
     _result, scored = fits[0]
     used = used_rows_of(scored)
-    # Cost columns whose names are all empty mean that the costs were given as an array.
-    if objective.cost_columns and not any(objective.cost_columns):
+    # A policy records the name of each arm's column of costs. An array of costs has no name.
+    costs_were_an_array = bool(objective.cost_columns) and not any(objective.cost_columns)
+    if costs_were_an_array:
         raise DataError(
             "This rule was learned with a cost for each row, which it did not keep. Pass "
             "rule.predict(rows) as the rule, and these rows' costs as cost=."
         )
-    columns = _kept_columns(scored, decision)
+    columns = _columns_for_rule(scored, decision)
     arms = np.full(used.input_length, None, object)
     arms[used.input_positions] = rule.predict(columns)
     costs = _costs_by_arm(objective, columns, used)
@@ -87,9 +88,12 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
 def _costs_by_arm(objective: RuleObjective, columns: dict[str, Any], used: UsedRows) -> list[Any]:
     """List each arm's cost under a policy's objective, with the control's first.
 
-    An arm's cost is its fixed part, plus its column of costs if it has one. So it is a number, or
-    an array with a value for each input row. `columns` holds the columns of costs by name, but only
-    for the rows that the fit `used`.
+    An arm's cost is usually one number. If the arm also has a column of costs, its cost is an array
+    with a value for each input row: the fixed cost plus the column. A row that the fit left out
+    gets the fixed cost alone.
+
+    columns: the columns of costs, by name, with a value for each row that the fit used.
+    used: where those rows are in the input.
     """
     # `objective.costs` has only the treated arms. The control's fixed cost is 0.
     costs: list[Any] = [0.0, *objective.costs]
@@ -109,19 +113,19 @@ def _tree_questions(decision: Decision) -> list[Question]:
     return questions_in(decision.tree)
 
 
-def _kept_columns(scored: Scored, decision: Decision) -> dict[str, Any]:
+def _columns_for_rule(scored: Scored, decision: Decision) -> dict[str, Any]:
     """Collect, from the rows that a fit kept, the columns that a treatment rule needs.
 
     The result maps each name to the column's original values, not its internal codes, so that it
     can be passed to `Policy.predict`. It is an error if the fit did not keep one of the columns.
     """
     names = [axis.name for axis in decision.axes]
-    # A ranking, or `Threshold`, needs every `by` column. Other rules need only those they ask
-    # about.
-    if not isinstance(decision.rule, Threshold):
+    # A ranking needs every `by` column. A tree needs only the columns that it splits on.
+    is_ranking = isinstance(decision.rule, Threshold)
+    if not is_ranking:
         names = [names[question.column] for question in _tree_questions(decision)]
     names += [name for name in decision.objective.cost_columns if name]
-    # Even a rule that asks nothing needs one column, to show how many rows there are.
+    # This placeholder shows how many rows there are, even if the rule needs no column.
     columns: dict[str, Any] = {"_row": used_rows_of(scored).positions_among_usable}
     for name in dict.fromkeys(names):
         if name not in scored.table.covariates:
@@ -206,33 +210,36 @@ class Policy:
     def _points_and_gains(self, rows: Any, unseen: str) -> tuple[Array, Array, Array]:
         """Read the rows' `by` columns, and predict each treated arm's gain net of its cost.
 
-        A row has no estimate if it has a level that the fit never saw, or lacks a value that the
-        curve needs. Such a row is left out if `unseen` is "nan", and is refused if it is "error".
+        Return three arrays: the `by` values of the rows that can be predicted, a mask that marks
+        these rows among all the rows, and their gains in the shape (treated arms, marked rows).
 
-        Return the `by` values of the rows that have an estimate, a mask that marks these rows, and
-        their gains in the shape (treated arms, marked rows).
+        A row cannot be predicted if its level, or combination of levels, is new to the fit. Nor can
+        a row with a missing `by` value, unless the fit had such rows too. These rows are left out
+        if `unseen` is "nan", and are refused if it is "error".
         """
         decision = self._decision
         result = decision.curves[0]
-        # If some fitted rows lacked a `by` value, new rows may lack one too.
+        # A fit has diagnostics named "missing_by" only if some of its rows lacked a `by` value.
         fit_had_missing = "missing_by" in result.figures
         axes = decision.axes
         if fit_had_missing:
             axes = tuple(replace(axis, allows_missing=True) for axis in axes)
-        x, is_known = _read_points(rows, axes, unseen)
+        # This drops or refuses the rows with a new level, or with a missing value that is not
+        # allowed. `is_kept` marks the rows that remain in `x`.
+        x, is_kept = _read_points(rows, axes, unseen)
         if unseen == "nan":
-            # Each level may be known while their combination is new. A row with a missing value is
-            # kept, because that value is filled in later.
-            has_estimate = is_in_seen_group(x, result) | ~complete_rows(x)
-            x, is_known = _keep_points(x, is_known, keep=has_estimate)
+            # Also drop the new combinations of levels. Any incomplete rows that remain are allowed,
+            # and `predicted_gains` will impute their missing values.
+            is_incomplete = ~complete_rows(x)
+            x, is_kept = _keep_points(x, is_kept, keep=is_in_seen_group(x, result) | is_incomplete)
         if not len(x):
-            return x, is_known, np.empty((len(decision.curves), 0))
+            return x, is_kept, np.empty((len(decision.curves), 0))
         complete_points = x[complete_rows(x)] if fit_had_missing else x
         # Warn of points outside the data's range, and refuse unseen combinations of levels.
         check_points(result, complete_points, (), stacklevel=4)
         gains = predicted_gains(decision.curves, decision.objective, x)
-        costs = np.broadcast_to(self._varying_costs(rows), (len(gains), len(is_known)))
-        return x, is_known, gains - costs[:, is_known]
+        costs = np.broadcast_to(self._varying_costs(rows), (len(gains), len(is_kept)))
+        return x, is_kept, gains - costs[:, is_kept]
 
     def _varying_costs(self, rows: Any) -> Array | float:
         """Return each treated arm's cost minus the control's cost, from the rows' columns of costs.
@@ -281,6 +288,7 @@ class Policy:
                     'them. With unseen="nan" (--unseen nan) they get none.'
                 )
             has_answer &= ~is_missing
+        # Drop the rows of `x` that have no answer, and unmark them in `is_known`.
         return _keep_points(x, is_known, keep=has_answer)
 
 

@@ -37,6 +37,11 @@ def without_needless_questions(tree: Tree, x: Array) -> Tree:
     return joined(tree.question, if_yes, if_no)
 
 
+def _tree_of(rule: Tree | Lottery) -> Tree:
+    """Return the rule if it is a tree. For a lottery, return the tree that picks who may enter."""
+    return rule.among if isinstance(rule, Lottery) else rule
+
+
 def _simpler_trees(tree: Tree) -> Iterator[Tree]:
     """Yield each tree made by replacing one split of `tree` with one of its two subtrees."""
     if not isinstance(tree, Branch):
@@ -68,9 +73,9 @@ class Pruner:
     def __call__(self, rule: Tree | Lottery, shallower: Sequence[Tree]) -> Tree | Lottery:
         """Replace the rule, again and again, by the best simpler one that is not clearly worse.
 
-        The candidates are the rule with one split removed, and the `shallower` trees. At least one
-        split is always kept, because whether the rule gains anything at all is tested separately,
-        on held-out rows.
+        The candidates are all the trees made by removing one split from the rule, and the trees in
+        `shallower`, which are the best ones found at smaller depths. At least one split is always
+        kept.
         """
         while True:
             simpler = self._best_simpler_rule(rule, shallower)
@@ -83,13 +88,13 @@ class Pruner:
     ) -> Tree | Lottery | None:
         """Find the best rule with fewer splits that does not gain significantly less than `rule`.
 
-        The candidates are the rule's tree with one split removed, and the `shallower` trees.
-
-        Return None if there is none.
+        The candidates are all the trees made by removing one split, and the trees in `shallower`.
+        A candidate must keep at least one split. Return None if no candidate qualifies.
         """
         # This is Bonferroni's correction, since a split could have been on any of the columns.
         critical_z = -special.ndtri(TUNING.pruning_level / 2 / self.rows.x.shape[1])
-        tree = rule.among if isinstance(rule, Lottery) else rule
+        tree = _tree_of(rule)
+        split_count = len(questions_in(tree))
         gains = self._row_gains(rule)
         candidates = dict.fromkeys(
             without_needless_questions(candidate, self.rows.x)
@@ -97,7 +102,9 @@ class Pruner:
         )
         acceptable = []
         for candidate in candidates:
-            if not 0 < len(questions_in(candidate)) < len(questions_in(tree)):
+            splits_left = len(questions_in(candidate))
+            # One split is kept, since whether the rule gains at all is tested on held-out rows.
+            if splits_left == 0 or splits_left >= split_count:
                 continue
             simpler = self._within_budget(candidate)
             loss, std_error = self._total_loss(gains - self._row_gains(simpler))
@@ -109,10 +116,11 @@ class Pruner:
         return best
 
     def _total_loss(self, row_losses: Array) -> tuple[float, float]:
-        """Measure what is lost by simplifying a rule, and give a standard error to judge it by.
+        """Return the total gain that is lost by simplifying a rule, and a standard error for it.
 
-        `row_losses` (n, 2) holds each row's weighted loss, first by the held-out scores and then by
-        the effect models' predictions. The standard error comes from the scores alone.
+        `row_losses` (n, 2) holds two estimates of each row's weighted loss: from the held-out
+        scores, and from the effect models' predictions. The total is the first column's sum, plus a
+        fixed multiple of the second's. The standard error is that of the first column's sum.
         """
         by_scores, by_predictions = self.rows.sums_by_cluster(row_losses).T
         # The scores alone are too noisy to detect some real splits. So a multiple of the predicted
@@ -123,8 +131,9 @@ class Pruner:
     def _within_budget(self, tree: Tree) -> Tree | Lottery:
         """Return the tree or, if it treats too many rows, a lottery among them.
 
-        A tree may split on an irrelevant column only to treat few enough rows. Choosing rows at
-        random meets the budget just as well, and does not suggest that the column matters.
+        A tree sometimes splits on an irrelevant column just to stay within the budget. Once that
+        split is pruned, the tree treats too many rows. A lottery meets the budget again, without
+        suggesting that the column matters.
         """
         treated_share = np.average(tree_arms(tree, self.rows.x) > 0, weights=self.rows.weight)
         if self.budget is None or treated_share <= self.budget * (1 + BUDGET_TOLERANCE):
@@ -137,7 +146,7 @@ class Pruner:
         The first column is from the held-out scores, and the second from the effect models'
         predictions.
         """
-        tree = rule.among if isinstance(rule, Lottery) else rule
+        tree = _tree_of(rule)
         chance = rule.share if isinstance(rule, Lottery) else 1.0
         assigned = (tree_arms(tree, self.rows.x), np.arange(len(self.rows)))
         gains = np.array([self.scores[assigned], self.predicted[assigned]])

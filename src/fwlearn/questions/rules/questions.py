@@ -43,7 +43,11 @@ class Binned:
     def of(cls, x: Array, weight: Array, levels: Sequence[int], tail_step: float = np.inf) -> Self:
         """Cut each column of x (n, p) into bins.
 
-        levels: how many levels each column has, or 0 for a column that has an order.
+        A categorical column gets a bin for each level. A numeric or ordinal column is cut near its
+        weighted quantiles.
+
+        weight (n,): the rows' weights.
+        levels: how many levels each categorical column has, and 0 for a numeric or ordinal column.
         tail_step: how finely a column's tails are cut. With 3, say, each further cut has a third as
             many rows beyond it as the one before. If it is infinite, the tails get no extra cuts.
         """
@@ -82,8 +86,11 @@ class Binned:
         The matrix has the shape (questions, bins). The bins of all the `by` columns are laid side
         by side: the first column's, then the second's, and so on.
 
-        gains (treated arms, n): each row's gains, already multiplied by its `weight`. They serve
-            only to rank a categorical column's levels, if there are too many to try every subset.
+        gains (treated arms, n): each row's gain times the row's weight.
+        weight (n,): the rows' weights.
+
+        A level's mean gain is sum(gains) / sum(weight) over its rows. These means serve only to
+        rank a categorical column's levels, if there are too many to try every subset.
         """
         questions = []
         answers_by_column = []
@@ -104,7 +111,11 @@ class Binned:
         return np.array([np.bincount(bins, of_arm, count) / bin_weights for of_arm in gains])
 
     def _question(self, column: int, yes_bins: Array) -> Question:
-        """Build a yes-or-no split on one column. The answer is yes for the bins in `yes_bins`."""
+        """Build a yes-or-no split on one column.
+
+        `yes_bins` is a mask over the column's bins, which is True where the answer is yes. For an
+        ordered column, it marks all the bins up to some threshold.
+        """
         answer_if_missing = None
         if self.incomplete[column]:
             # The missing values are in the last bin.
@@ -129,17 +140,19 @@ class Binned:
         )
 
 
-def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
+def _threshold_answers(cut_count: int, has_missing: bool) -> Array:
     """Mark the bins of an ordered column that answer yes to each question "is it at most this?".
 
-    The result has a row for each question, and a column for each bin.
+    The result has a row for each question, and a column for each bin. There are `cut_count`
+    thresholds, and `has_missing` says whether the column has missing values.
 
-    If the column has missing values, each threshold gives two questions: one sends the missing
-    values to "no", and the other to "yes". One more question separates the missing values from all
-    the others.
+    Missing values have an extra, last bin. Each threshold then gives two questions: one sends the
+    missing values to "no", and the other to "yes". One more question separates the missing values
+    from all the others.
     """
-    if not incomplete:
+    if not has_missing:
         return np.tri(cut_count, cut_count + 1, dtype=bool)
+    # Row k marks bins 0 to k. So the last row marks every bin but that of the missing values.
     missing_says_no = np.tri(cut_count + 1, cut_count + 2, dtype=bool)
     missing_says_yes = missing_says_no[:cut_count].copy()
     missing_says_yes[:, -1] = True
@@ -152,9 +165,11 @@ def _subsets_of_levels(mean_gains: Array) -> Array:
     `mean_gains` (treated arms, levels) holds each arm's mean gain over the control at each level.
     The result (subsets, levels) marks the levels that are in each subset.
 
-    With few levels, every division of them into two sets is tried. With many, each level is tried
-    alone. In addition, for each pair of arms the levels are sorted by the difference between the
-    two arms' gains, and the lowest k levels are tried for a range of k.
+    With few levels, every division of them into two sets is tried.
+
+    With many levels, only two kinds of subset are tried. The first is each level alone. The second
+    is the lowest k levels, for a range of k, when the levels are sorted by the difference between
+    two arms' gains. That is done for every pair of arms, including the control, whose gain is 0.
     """
     count = mean_gains.shape[1]
     if count <= TUNING.most_levels_for_all_subsets:
@@ -183,13 +198,13 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) <= TUNING.bins:
         return np.array([_roundest(low, high) for low, high in pairwise(distinct)])
-    # A very common value counts for at most one bin, so that it does not attract many cuts.
+    # Cap the weight of a very common value, so that many quantiles do not fall on that one value.
     mass = _capped_at_one_bin(np.bincount(codes, weight))
     # Each cut gets a window between two nearby quantiles, and takes the roundest number in it.
     probabilities = _quantile_windows(len(values), tail_step)  # (cuts, 2)
     lows, highs = np.quantile(distinct, probabilities, weights=mass, method="inverted_cdf").T
-    # Extend each window up to the next distinct value. No row lies in between, so this offers more
-    # round numbers that split the rows identically. The largest value has no next one, and stays.
+    # `_roundest` excludes a window's upper end. So that end can be raised to the next distinct
+    # value, if there is one, which offers more round numbers that split the rows in the same way.
     next_positions = np.minimum(np.searchsorted(distinct, highs, "right"), len(distinct) - 1)
     windows = zip(lows, distinct[next_positions], strict=True)
     cuts = np.unique([_roundest(low, high) for low, high in windows])
@@ -200,42 +215,46 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
 def _quantile_windows(row_count: int, tail_step: float) -> Array:
     """Choose the range of quantiles within which each of a column's cut points may fall.
 
-    Each cut is given a range, so that a round number can be chosen within it. The result has a row
-    for each cut, with the least and the greatest share of the rows below it.
+    The result has a row for each cut, with the least and the greatest share of the rows below the
+    cut. A round number is later chosen in that range.
 
-    Away from the tails, the cuts are evenly spaced, with 1 / `TUNING.bins` of the rows between
-    neighbours. In each tail, the share of the rows beyond a cut is divided by `tail_step` from one
-    cut to the next. With 32 bins and a step of 3, those shares are 1/96, 1/288, and so on.
+    Most cuts are evenly spaced, which makes `TUNING.bins` bins of equal size. Such a cut may move
+    either way by `TUNING.cut_leeway` of a bin.
+
+    Each tail gets extra cuts. With 32 bins and a `tail_step` of 3, they have 1/96, 1/288, 1/864 and
+    so on of the rows beyond them. These small shares may move by a small factor.
     """
-    # An even cut may move down or up by this fraction of a bin.
     leeway = np.array([-TUNING.cut_leeway, TUNING.cut_leeway])
     even_windows = (np.arange(1, TUNING.bins)[:, None] + leeway) / TUNING.bins
 
-    # `tail_size` is the share of the rows that are in one tail.
-    tail_size, tail_shares = _tail_cuts(row_count, tail_step)
-    if not len(tail_shares):
+    # A tail is usually the outermost bin, and `tail_size` is its share of the rows. The extra cuts
+    # lie inside the tail.
+    tail_size, shares_beyond_cuts = _tail_cuts(row_count, tail_step)
+    if not len(shares_beyond_cuts):
         return even_windows
-    # A tail's shares are tiny, so they may move by a factor and not by a fixed amount. With a
-    # leeway of 0.2, a share may be multiplied or divided by at most 2^0.2.
+    # With a leeway of 0.2, a share may be multiplied or divided by 2^0.2. Cuts that are less than a
+    # factor of 2 apart get less room, so that their ranges do not overlap.
     leeway_factors = min(tail_step, 2) ** leeway
-    lower_tail = tail_shares[:, None] * leeway_factors
+    lower_tail = shares_beyond_cuts[:, None] * leeway_factors
     upper_tail = 1 - lower_tail[:, ::-1]
+    # Keep only the evenly spaced cuts that are not inside a tail.
     distance_from_median = np.abs(even_windows.mean(axis=1) - 0.5)
     is_between_tails = distance_from_median < 0.5 - tail_size + ROUNDING_TOLERANCE
     return np.vstack([lower_tail, even_windows[is_between_tails], upper_tail])
 
 
 def _tail_cuts(row_count: int, tail_step: float) -> tuple[float, Array]:
-    """Place the extra cuts in one tail of a column, by the share of the rows beyond each cut.
+    """Place extra cuts in one tail of a column, beyond its evenly spaced quantile cuts.
 
-    Return the pair (tail_size, shares). `tail_size` is the share of all the rows that the tail
-    holds. `tail_step` is a ratio above 1, and `shares` is tail_size / tail_step,
-    tail_size / tail_step^2, and so on, until too few rows would be left.
+    Return the tail's share of the rows, and an array of the share that lies beyond each extra cut.
+    Each cut leaves 1 / `tail_step` as many rows beyond it as the last, until too few would be left.
+
+    With 32 bins of equal size and a `tail_step` of 3, the tail is the outermost bin. The result is
+    then 1/32 and [1/96, 1/288, ...].
     """
-    # A cut with b bins of rows beyond it is b * (tail_step - 1) bins from the cut before it. The
-    # tail starts where that distance is one bin, so that no step is coarser than an ordinary bin.
+    # A step below 2 gets a tail of more than one bin. The tail starts at the point where a step
+    # inward would span one whole bin: bins_in_tail * tail_step - bins_in_tail = 1.
     bins_in_tail = 1 / (tail_step - 1)
-    # The tail always covers at least the outermost bin.
     tail_size = max(bins_in_tail, 1) / TUNING.bins
     smallest_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
     # This solves tail_size / tail_step^step_count = smallest_share.
@@ -250,7 +269,8 @@ def _capped_at_one_bin(mass: Array) -> Array:
     so without the cap many of them would be wasted on one common value, such as a dose of zero.
     """
     if mass.max() * TUNING.bins > mass.sum():
-        # Each cap lowers the total, and with it the next cap.
+        # Capping lowers the total, and so lowers the cap. Repeat a fixed number of times, which
+        # brings the cap near its limit. It need not be exact.
         for _ in range(TUNING.bins):
             mass = np.minimum(mass, mass.sum() / TUNING.bins)
     return mass

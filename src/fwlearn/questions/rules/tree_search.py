@@ -60,7 +60,8 @@ def is_searchable(
     if depth == 2:
         work = work_on_rows + work_on_pairs
     else:
-        # Every first question needs a search of depth 2 in each of its two branches.
+        # Every first question needs a search of depth 2 in each of its two branches. The branches
+        # divide the rows between them, so the work on the rows is not doubled.
         work = question_count * (work_on_rows + 2 * (work_on_pairs + TUNING.search_overhead))
     return work <= work_share * TUNING.most_search_work
 
@@ -128,9 +129,9 @@ class _LeafSums(NamedTuple):
 class _TreeSearch:
     """This searches exhaustively for the best treatment tree on n rows, with Q candidate questions.
 
-    A stump is a tree with one question. Each question gives four stumps, which treat neither leaf,
-    the yes leaf, the no leaf, and both. The 4 * Q stumps are numbered in that order, so the first Q
-    treat neither leaf. A leaf that is treated gets its best treated arm.
+    A stump is a tree with one question. Each question gives four stumps: (0) treat no one, (1)
+    treat the yes leaf, (2) treat the no leaf, (3) treat both leaves. A stump's integer code is its
+    question's position plus Q times that number. A leaf that is treated gets its best treated arm.
 
     binned: the rows' bins.
     questions: the questions that may be asked.
@@ -185,10 +186,11 @@ class _TreeSearch:
     def _best_of_depth_two(self) -> _ValuedTree:
         """Find the best tree of depth 2, by trying a batch of first questions at a time."""
         pair_sums = self._pair_sums()
-        # The terms that are summed are each treated arm's gain and, under a budget, the weight.
+        # Without a budget, `pair_sums` omits the last term, the weight. The other sums must match.
         term_count = len(pair_sums)
         totals = self.terms.sum(axis=1)[:term_count]
         yes_sums = self._yes_sums()[:term_count]
+        # Start from a placeholder that any tree beats. The tree 0 gives everyone the control.
         best = _ValuedTree(gain=-np.inf, tree=0)
         for start in range(0, len(self.questions), TUNING.roots_at_once):
             # A root is a first question.
@@ -196,7 +198,7 @@ class _TreeSearch:
             yes_branch, no_branch = self._sums_in_branches(roots, totals, yes_sums, pair_sums)
             # Under each root, choose the best one-question subtree (stump) for each branch.
             if self.budget is None:
-                gains, stumps = _best_stumps_apart(yes_branch, no_branch)
+                gains, stumps = _best_stumps_without_budget(yes_branch, no_branch)
             else:
                 gains, stumps = _best_stumps_within(self.budget, yes_branch, no_branch)
             if gains.max() > best.gain:
@@ -292,14 +294,14 @@ class _TreeSearch:
                 table[bins_of_k, bins_of_j] = table[bins_of_j, bins_of_k].T
         return pair_sums
 
-    def _stump(self, number: int, leaves: _LeafSums) -> Tree:
-        """Build a one-question tree from its number, giving each treated leaf its best treated arm.
+    def _stump(self, code: int, leaves: _LeafSums) -> Tree:
+        """Build a one-question tree from its code, giving each treated leaf its best treated arm.
 
-        With Q questions, `number % Q` is the question. `number // Q` says which leaves are treated:
+        With Q questions, `code % Q` is the question. `code // Q` says which leaves are treated:
         0 for neither, 1 for the yes leaf, 2 for the no leaf and 3 for both. `leaves` holds the
         total gains in each question's two leaves.
         """
-        treated_leaves, question = divmod(int(number), len(self.questions))
+        treated_leaves, question = divmod(int(code), len(self.questions))
         treats_no, treats_yes = divmod(treated_leaves, 2)
         treated_arms = len(self.terms) - 1
 
@@ -308,6 +310,7 @@ class _TreeSearch:
 
         if_yes = best_arm(leaves.yes) if treats_yes else 0
         if_no = best_arm(leaves.no) if treats_no else 0
+        # This makes the split, or a single leaf if the two leaves get the same arm.
         return joined(self.questions[question], if_yes, if_no)
 
 
@@ -318,8 +321,10 @@ def _stump_totals(leaves: _LeafSums) -> Array:
     leaf, and both. A leaf that is treated gets its best treated arm.
 
     `leaves.yes` and `leaves.no` have the shape (terms, Q). The result has the shape (2, 4 * Q): the
-    gains, and then the weights. With several roots, the shapes are (terms, roots, Q) and
-    (2, roots, 4 * Q).
+    gains, and then the weights.
+
+    The trees may instead be subtrees, under each of R candidate first splits. The shapes are then
+    (terms, R, Q) and (2, R, 4 * Q).
     """
     # The last term is the leaf's weight, and the other terms are the treated arms' gains.
     yes = np.array([leaves.yes[:-1].max(axis=0), leaves.yes[-1]])
@@ -327,13 +332,14 @@ def _stump_totals(leaves: _LeafSums) -> Array:
     return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
 
 
-def _best_stumps_apart(yes_branch: _LeafSums, no_branch: _LeafSums) -> tuple[Array, Array]:
+def _best_stumps_without_budget(yes_branch: _LeafSums, no_branch: _LeafSums) -> tuple[Array, Array]:
     """For each candidate first split, choose the best one-split subtree for each of its branches.
 
-    There is no limit on the share treated, so the two branches are optimised separately.
+    This is for a search with no budget, in which the two branches can be optimised separately.
 
-    Return the total gain under each first split, and a pair of numbers for its two subtrees, which
-    `_TreeSearch._stump` decodes.
+    Return two arrays. The first (first splits,) holds the total gain. The second (first splits, 2)
+    holds an integer code for each branch's subtree. A code says which question the subtree asks and
+    which leaves it treats, and `_TreeSearch._stump` decodes it.
     """
     yes_gains, yes_subtrees = _best_stump_in_branch(yes_branch)
     no_gains, no_subtrees = _best_stump_in_branch(no_branch)
@@ -346,8 +352,9 @@ def _best_stump_in_branch(leaves: _LeafSums) -> tuple[Array, Array]:
     A stump's question divides the branch into two leaves. `leaves.yes` and `leaves.no` hold their
     total gains, each in the shape (treated arms, roots, questions).
 
-    For each root, return the best stump's gain and its number. The number says which question is
-    asked and which leaves are treated. `_TreeSearch._stump` later decodes it and picks the arms.
+    For each root, return the best stump's gain and an integer code for that stump. The code is
+    question + Q * treated_leaves, where `treated_leaves` is 0 for neither leaf, 1 for the yes leaf,
+    2 for the no leaf and 3 for both.
     """
     _, root_count, question_count = leaves.yes.shape
     # Each leaf takes its best treated arm, and is treated only if that gain is positive.
@@ -356,7 +363,6 @@ def _best_stump_in_branch(leaves: _LeafSums) -> tuple[Array, Array]:
     gains = np.maximum(yes_gains, 0) + np.maximum(no_gains, 0)
     best_questions = gains.argmax(axis=1)
     best = (np.arange(root_count), best_questions)
-    # This is 0 to treat neither leaf, 1 for the yes leaf, 2 for the no leaf, and 3 for both.
     treated_leaves = np.where(yes_gains[best] > 0, 1, 0) + np.where(no_gains[best] > 0, 2, 0)
     return gains[best], best_questions + question_count * treated_leaves
 
@@ -366,16 +372,24 @@ def _best_stumps_within(
 ) -> tuple[Array, Array]:
     """For each candidate first split, choose the best two one-split subtrees within the budget.
 
-    The two branches share the budget, so their subtrees are chosen together. Return the total gain
-    under each first split, and a pair of numbers for its two subtrees, which `_TreeSearch._stump`
-    decodes.
+    `budget` is the greatest total weight of the rows that may be treated. The two branches share
+    it, so their subtrees are chosen together.
+
+    Return two arrays. The first (first splits,) holds the total gain. The second (first splits, 2)
+    holds an integer code for each branch's subtree. A code says which question the subtree asks and
+    which leaves it treats, and `_TreeSearch._stump` decodes it.
     """
-    # Each has the shape (first splits, 2, subtrees): the gain, and the weight that is treated.
+    # The next two arrays have the shape (first splits, 2, subtrees). The middle axis holds a
+    # subtree's gain, and then the weight of the rows that it treats.
     yes_totals = _stump_totals(yes_branch).swapaxes(0, 1)
     no_totals = _stump_totals(no_branch).swapaxes(0, 1)
     pairs = zip(yes_totals, no_totals, strict=True)
-    best = np.array([_best_pair(first, second, budget) for first, second in pairs])
-    return best[:, 0], best[:, 1:].astype(int)
+    best = np.array(
+        [_best_pair(yes_options, no_options, budget) for yes_options, no_options in pairs]
+    )
+    gains = best[:, 0]
+    codes = best[:, 1:].astype(int)
+    return gains, codes
 
 
 def _best_pair(first: Array, second: Array, budget: float) -> tuple[float, int, int]:
@@ -388,6 +402,7 @@ def _best_pair(first: Array, second: Array, budget: float) -> tuple[float, int, 
     """
     first_gains, first_weights = first
     second_gains, second_weights = second
+    # Take the positions of option 0, and of the options that gain something and fit the budget.
     firsts = _worthwhile_options(first_gains, first_weights, budget)
     seconds = _worthwhile_options(second_gains, second_weights, budget)
     # Sort the second options by how much of the budget they use. Keep an option only if it gains at
@@ -395,6 +410,7 @@ def _best_pair(first: Array, second: Array, budget: float) -> tuple[float, int, 
     seconds = seconds[np.argsort(second_weights[seconds], kind="stable")]
     seconds = seconds[second_gains[seconds] >= np.maximum.accumulate(second_gains[seconds])]
     # So each first option's best partner is the last in the list that fits in the unspent budget.
+    # Option 0 always fits.
     unspent = budget - first_weights[firsts]
     partners = seconds[np.searchsorted(second_weights[seconds], unspent, "right") - 1]
     totals = first_gains[firsts] + second_gains[partners]
@@ -406,5 +422,9 @@ def _worthwhile_options(gains: Array, treated_weights: Array, budget: float) -> 
     """Return the positions of the subtrees that have a positive gain and fit within the budget.
 
     Position 0, the subtree that treats no one, is always included.
+
+    gains (subtrees,): each candidate subtree's total gain.
+    treated_weights (subtrees,): the total weight of the rows that each subtree treats.
+    budget: the greatest total weight that may be treated.
     """
     return np.r_[0, np.flatnonzero((gains > 0) & (treated_weights <= budget))]

@@ -66,9 +66,10 @@ class Gains:
     net_gains (arms, n): each row's estimated gain from each arm over the control, less the cost.
         The first arm is the control, whose gains are zero.
     objective: the fixed costs, the budget, and whether a lower outcome is better.
-    informed: whether every arm's average effect has a finite standard error.
+    has_finite_errors: whether every arm's average effect has a finite standard error.
     small_sample: whether the corrections for small samples are on.
-    arms: each arm's 0/1 indicator, probabilities and signed weights, with the control first.
+    arms: each arm's 0/1 indicator, propensities and inverse-probability weights. The control is
+        first, and its weights are negative.
     residual (n,): each row's outcome less its fitted mean.
     varying_costs (treated arms, n): the part of the costs that varies by row.
     corrections: for each treated arm, the second-order correction that was made to its scores to
@@ -79,7 +80,7 @@ class Gains:
     rows: Chunk
     net_gains: Array
     objective: RuleObjective
-    informed: bool
+    has_finite_errors: bool
     small_sample: bool
     arms: tuple[Arm, ...]
     residual: Array
@@ -109,13 +110,15 @@ class Gains:
         # Each chunk has two arms: the shared control, and then its treated arm.
         control = chunks[0].score.arms[0]
         arms = (control, *(chunk.score.arms[1] for chunk in chunks))
+        # Every chunk has a residual and a variance for each row. Keep those for the row's arm.
         residual, noise = _residual_and_noise(chunks, arms)
         _, first_scored = fits[0]
         return cls(
+            # The first chunk's correction is for one arm only. `corrections` holds every arm's.
             rows=replace(chunks[0].as_basic_chunk(), noise=noise, correction=None),
             net_gains=np.vstack([control_gains, treated_gains]),
             objective=objective,
-            informed=all(np.isfinite(result.average.std_error) for result, _ in fits),
+            has_finite_errors=all(np.isfinite(result.average.std_error) for result, _ in fits),
             small_sample=first_scored.weighted_scores.design.small_sample,
             arms=arms,
             residual=residual,
@@ -136,23 +139,24 @@ class Gains:
         """
         return int((self.net_gains @ self.rows.weight).argmax())
 
-    def balanced(self, row_labels: Array) -> Self:
-        """Rescale each arm's inverse-probability weights toward a mean of 1, and update the scores.
+    def balanced(self, row_classes: Array) -> Self:
+        """Return a copy whose gains use normalised inverse-probability weights, to reduce bias.
 
-        `row_labels` (n,) sorts the rows into classes, such as those that a rule treats and those
-        that it does not. The weights are rescaled separately within each class.
+        `row_classes` (n,) gives each row a class, such as whether a rule treats it. Within a class,
+        each arm's weights are rescaled so that its weighted rows add up to the size of the class,
+        as in Hajek's estimator. This is done in bins of the propensity. A small bin is only partly
+        rescaled.
 
-        The purpose is to reduce bias. The nuisance models' errors may cancel over all the rows, and
-        yet not cancel among the rows that a learned rule treats.
+        The nuisance models' errors may cancel over all the rows, and yet not cancel among the rows
+        that a learned rule treats. Normalising halves that bias in benchmarks/policy.py.
         """
-        # Rescaling halves that bias in benchmarks/policy.py.
         sampling_weight = self.rows.weight / self.rows.weight.mean()
         score_changes = []
         for arm in self.arms:
             factors = np.ones(len(sampling_weight))
-            for label in np.unique(row_labels):
-                rows = np.flatnonzero(row_labels == label)
-                factors[rows] = _normalising_factors(arm, sampling_weight, rows)
+            for row_class in np.unique(row_classes):
+                positions = np.flatnonzero(row_classes == row_class)
+                factors[positions] = _normalising_factors(arm, sampling_weight, positions)
             # A score includes the term indicator * weight * residual, which the factor multiplies.
             score_changes.append((factors - 1) * arm.indicator * arm.weight * self.residual)
         control_change, *treated_changes = score_changes
@@ -178,7 +182,7 @@ class Gains:
         return change
 
     def value(self, assignment: Array) -> Scalar:
-        """Estimate a rule's mean gain over the simple rule, which treats all the rows alike.
+        """Estimate a rule's mean gain over the simple rule, which ignores the covariates.
 
         `assignment` (arms, n) holds each row's probability of each arm under the rule. It must have
         been decided without that row's outcome.
@@ -188,12 +192,14 @@ class Gains:
         if not change.any():
             return no_gain()
         row_gains = np.sum(change * self.net_gains, axis=0)
-        return self._mean(row_gains, counted=np.ones(len(self.rows)), change=change)
+        every_row = np.ones(len(self.rows))
+        # The estimate is the mean of `row_gains`. Its standard error also needs `change`.
+        return self._mean(row_gains, counted=every_row, change=change)
 
     def effect(self, arm: int, among: Array) -> Scalar:
         """Estimate a treated arm's mean effect among the marked rows, ignoring its cost.
 
-        The effect is on the outcome's scale, even if a lower outcome is better.
+        A positive effect means that the arm raises the outcome, even if a lower outcome is better.
         """
         # The costs are listed for the treated arms only, so this arm's are at `arm - 1`.
         gain_before_costs = (
@@ -211,7 +217,7 @@ class Gains:
     def _mean(self, row_gains: Array, *, counted: Array, change: Array) -> Scalar:
         """Estimate the mean of `row_gains` over some of the rows, with its standard error.
 
-        row_gains (n,): what each row gains from a change of rule.
+        row_gains (n,): what each row gains from a change of rule. It is 0 for a row not counted.
         counted (n,): 1 for the rows to average over, and 0 for the others.
         change (arms, n): each row's probability of each arm under the new rule, minus that under
             the old rule. It is needed only for the standard error.
@@ -220,8 +226,9 @@ class Gains:
             **self.rows.field_values(),
             numerators=row_gains[:, None],
             denominators=counted[:, None],
-            # These scale each row's modelled variance, from which the degrees of freedom come.
-            y_coefficients=self._noise_coefficients(change)[:, None],
+            # A row's gain has a modelled variance, which is its score's times this coefficient
+            # squared. The degrees of freedom come from those variances.
+            y_coefficients=self._y_coefficients(change)[:, None],
             # This is each row's influence through the fitted second-order corrections.
             indirect=self._through_corrections(change),
         )
@@ -229,18 +236,19 @@ class Gains:
         design = Design.of(parts, self.small_sample)
         (mean,) = ratios_of_means(parts, design).scalars(design)
         # If some arm's average effect has an infinite standard error, so does this mean.
-        return mean if self.informed else mean.unbounded()
+        return mean if self.has_finite_errors else mean.unbounded()
 
-    def _noise_coefficients(self, change: Array) -> Array:
-        """Return the coefficient with which each row's noise enters its gain from a change of rule.
+    def _y_coefficients(self, change: Array) -> Array:
+        """Return, for each row, the multiple of its weighted residual that is in its gain.
 
-        A row's noise is its residual times its inverse-probability weight.
+        The gain is from a change of rule. `change` (arms, n) is each row's probability of each arm
+        under the new rule, minus that under the old rule.
 
-        `change` (arms, n) is each row's probability of each arm under the new rule, minus that
-        under the old rule.
+        The result (n,) is change[k, i] for a row i that received treated arm k. It is -change[0, i]
+        for a control row. Every sign is reversed if a lower outcome is better.
         """
-        # A row's noise affects only the arm that the row was in. The noise already includes the
-        # size of `arm.weight`, so only the sign is needed: -1 for the control, and 1 otherwise.
+        # A score adds a treated row's weighted residual, and subtracts a control row's. The sign of
+        # `arm.weight` says which: it is negative for the control.
         signed_indicators = np.array([np.sign(arm.weight) * arm.indicator for arm in self.arms])
         # `_sign` is -1 if a lower outcome is better, and otherwise 1.
         return self._sign * np.sum(change * signed_indicators, axis=0)
@@ -267,7 +275,10 @@ class Gains:
 
 
 def _residual_and_noise(chunks: Sequence[ScoredChunk], arms: Sequence[Arm]) -> tuple[Array, Noise]:
-    """Return each row's residual and modelled variance, from the comparison that includes its arm.
+    """Return each row's residual and modelled variance, taken from the chunk for its arm.
+
+    A row in a treated arm uses that arm's chunk. A control row is in every comparison, and uses the
+    first chunk. So does any row that is in none of the arms.
 
     chunks: the same rows once for each treated arm, scored for that arm against the control.
     arms: the control, and then the treated arms.
@@ -292,55 +303,64 @@ def _residual_and_noise(chunks: Sequence[ScoredChunk], arms: Sequence[Arm]) -> t
     return residual, noise
 
 
-def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
+def _normalising_factors(arm: Arm, sampling_weight: Array, positions: Array) -> Array:
     """Compute factors that bring an arm's inverse-probability weights toward a mean of 1.
 
-    `rows` holds the positions of some rows, and each gets a factor. The rows are cut into strata by
-    their propensity for the arm. A stratum's factor is its total weight, divided by the
-    inverse-probability-weighted total of its rows in the arm. A constant is added to both totals,
-    which shrinks the factor of a small stratum toward 1.
+    Only the rows at `positions` are used, such as the rows that a rule treats. The result has a
+    factor for each of them.
+
+    The rows are cut into bins by their propensity for the arm. All the rows in a bin get the factor
+
+        (sum(sampling_weight) + c) / (sum(sampling_weight * in_arm / propensity) + c)
+
+    where `in_arm` is 0 or 1. The constant c shrinks the factor of a small bin toward 1.
     """
-    probability = arm.probability[rows]
-    indicator = arm.indicator[rows]
-    count = int(np.clip(np.sum(indicator) // TUNING.members_per_stratum, 1, TUNING.most_strata))
-    edges = np.quantile(probability, np.arange(1, count) / count)
-    stratum = np.searchsorted(edges, probability)
-    expected = np.bincount(stratum, weight[rows])
-    actual = np.bincount(stratum, weight[rows] * (indicator / probability))
-    prior = TUNING.normalising_prior_rows
-    return ((expected + prior) / (actual + prior))[stratum]
+    propensity = arm.probability[positions]
+    in_arm = arm.indicator[positions]
+    weight = sampling_weight[positions]
+    bin_count = int(np.clip(np.sum(in_arm) // TUNING.members_per_stratum, 1, TUNING.most_strata))
+    edges = np.quantile(propensity, np.arange(1, bin_count) / bin_count)
+    bin_of_row = np.searchsorted(edges, propensity)
+    bin_totals = np.bincount(bin_of_row, weight)
+    reweighted_totals = np.bincount(bin_of_row, weight * (in_arm / propensity))
+    c = TUNING.normalising_prior_rows
+    return ((bin_totals + c) / (reweighted_totals + c))[bin_of_row]
 
 
 def value_of_rule(
     fits: ArmFits, rule: Any, cost: Any, minimize: bool, budget: float | None = None
 ) -> Scalar:
-    """Estimate the gain of the user's `rule`, which holds an arm's label for each input row."""
+    """Estimate the mean gain of the user's rule over giving everyone the best single arm.
+
+    rule: an arm's label for each input row.
+    cost: the cost of treatment, in the outcome's units.
+    minimize: whether a lower outcome is better.
+    budget: if given, the comparison is with treating this share of the rows at random.
+    """
     arms = arm_labels(comparisons_of(fits))
     costs = Costs.of(arms, cost, minimize, budget)
     warn_if_maximising_harm(fits, costs.objective)
 
     # Each treated arm has its own fit, and the fits may have left out different rows. The rule is
     # judged on the shared rows, which every fit used.
-    used_by_fit = [used_rows_of(scored) for _, scored in fits]
-    shared_by_fit = rows_in_all([used.positions_among_usable for used in used_by_fit])
+    used_in_each_fit = [used_rows_of(scored) for _, scored in fits]
+    shared_in_each_fit = rows_in_all([used.positions_among_usable for used in used_in_each_fit])
     # Any of the fits can say where the shared rows are, so the first does.
     _, first_scored = fits[0]
-    used = used_by_fit[0]
-    shared = shared_by_fit[0]
+    used = used_in_each_fit[0]
+    shared = shared_in_each_fit[0]
     example = "np.where(data.age > 50, 'drug', 'placebo')"
     labels = one_for_each_row(rule, used.input_length, first_scored.table.index, "rule", example)
-    # The labels are numbered as in the user's table. The costs are looked up by the rows' numbers
-    # after unusable rows, such as incomplete ones, were dropped.
     input_positions = used.input_positions[shared]
-    positions_among_usable = used.positions_among_usable[shared]
     assignment = _assignment_from_labels(labels.iloc[input_positions], arms)
 
     chunks = []
-    for (_, scored), rows in zip(fits, shared_by_fit, strict=True):
+    for (_, scored), rows in zip(fits, shared_in_each_fit, strict=True):
         all_rows = Chunk.join(scored.pieces.map(lambda piece: piece.chunk).gather())
         chunks.append(all_rows.take(rows))
     with single_threaded():
-        varying_costs = costs.varying_at(first_scored, positions_among_usable)
+        # Costs are stored only for the usable rows, which omit incomplete ones, for example.
+        varying_costs = costs.varying_at(first_scored, used.positions_among_usable[shared])
         return Gains.of(fits, chunks, costs.objective, varying_costs).value(assignment)
 
 

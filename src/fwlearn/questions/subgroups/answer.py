@@ -30,7 +30,7 @@ class Subgroups:
 
     def __init__(self, result: Result, columns: Sequence[Subgrouping], level: float) -> None:
         self._result = result
-        self._columns = columns
+        self._subgroupings = columns
         self._level = level
 
     def table(self) -> pd.DataFrame:
@@ -39,7 +39,7 @@ class Subgroups:
         A group with no information has no estimate, and an infinite standard error.
         """
         tables = []
-        for groups in self._columns:
+        for groups in self._subgroupings:
             labels = {"column": groups.column, "level": groups.levels, "rows": groups.rows}
             of_column = pd.DataFrame(labels).join(self._intervals(groups))
             tables.append(of_column.assign(p_interaction=groups.p_interaction))
@@ -105,14 +105,15 @@ class Subgroups:
                 counts=groups.counts,
                 p_interaction=groups.p_interaction,
             )
-            for groups in self._columns
+            for groups in self._subgroupings
         ]
+        # This is the log of the arms' ratio if the fit reports one, and otherwise the average.
         overall = result.marginal_estimates.get(result.headline_ratio, result.average)
         return Forest(result, self._level, sections, overall.at(self._level))
 
 
 def subgroups_of(result: Result, scored: Scored, columns: Any, level: float) -> Subgroups:
-    """Estimate the answer in the groups of these columns, or refuse a fit that has no subgroups.
+    """Estimate a fit's estimand, such as an effect, in the subgroups of each named column.
 
     Three kinds of fit are refused: one arm's curve from `Fit.arm`, a dose-response curve, and a
     ratio for which the two arms' means were not estimated.

@@ -93,12 +93,12 @@ def _checked_cuts(axis: Axis, cuts: Any) -> Array | None:
 
 
 def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str, Axis]]:
-    """Look up the name and description of each column that is to define subgroups.
+    """Look up the name and coding (`Axis`) of each column that is to define subgroups.
 
     `columns` holds the names that the user gave. A named column is refused if the fit did not keep
     it, or if it has too many levels.
 
-    If `columns` is empty, every covariate with few levels is used.
+    If `columns` is empty, every numeric covariate is used, and every other one with few levels.
     """
     most_levels_if_named = INTAKE_TUNING.max_groups
     most_levels_by_default = INTAKE_TUNING.many_levels
@@ -114,6 +114,7 @@ def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str,
             )
         if len(axes[name].levels) > most_levels_if_named:
             raise DataError(f"{name!r} has over {most_levels_if_named} levels. Merge some.")
+    # A numeric covariate has no levels, so it always passes this test.
     names = columns or [
         name for name in table.covariates if len(axes[name].levels) <= most_levels_by_default
     ]
@@ -130,9 +131,12 @@ def _fit_column(
 ) -> Subgrouping:
     """Count the rows and estimate the answer in each group of one column.
 
-    `pieces` holds the fit's input rows with their scores. `cuts` holds the user's cut points, or
-    is None for the default groups. The rows that lack a value form a last group. A group with no
-    rows is not shown.
+    The rows that lack a value form a last group. A group with no rows is not shown.
+
+    scored: supplies the fit's settings and the description of its input table.
+    pieces: the fit's input rows with their scores. This is `scored.pieces`, cached.
+    axis: the column's name and coding.
+    cuts: the user's cut points, or None for the default groups.
     """
     name = axis.name
     if cuts is None:
@@ -149,6 +153,7 @@ def _fit_column(
     outcome_counts, study_row_counts = _counts_to_show(
         pieces, scored.table.arm_key, group_of, group_count
     )
+    # Put each row's group number in place of its `by` columns.
     chunks = _with_group_as_x(pieces, group_of, scored.table.sample.clustered)
     row_counts, unit_counts = _count_rows_and_units(chunks, group_count)
 
@@ -267,8 +272,9 @@ def _fit_groups(
 
     # Fit a "curve" that has one mean for each group, by the same steps as an ordinary fit.
     plan = _plan_for_groups(scored.plan, axis, result.study.seed)
+    # The overall fit's warnings and diagnostics carry over to the groups.
     findings = _inherited_findings(scored)
-    # `weight_scores` models the scores' variance. One row is enough to show it the kind of score.
+    # `weight_scores` models the scores' variance. It takes one row as an example of their form.
     example_row = chunks.from_first_piece(lambda chunk: chunk.take(slice(1)))
     weighted_scores = weight_scores(chunks, example_row, plan, findings)
     # Being missing is no level of the column, so that group is left out of the test.
@@ -294,6 +300,7 @@ def _interaction_p_value(fitted: FittedCurve) -> float:
     `fitted` is a "curve" with one mean for each subgroup, so the test is that it is constant. The
     p-value is NaN if no test can be made.
     """
+    # `test_rows` holds the scored rows that the test uses, or is None if there can be no test.
     if not fitted.test_rows:
         return np.nan
     test = run_tests(fitted.test_rows).get("constant")
@@ -344,7 +351,7 @@ def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
         learns_basis=False,
         # For one categorical column, the automatic basis gives each level a separate mean.
         has_automatic_basis=True,
-        # One smoother serves all the folds.
+        # No fold gets a smoother to itself: one smoother serves them all.
         separate_folds=0,
         # The default settings replace any that the user chose for the original curve.
         settings=settings_of(FWRegressor(random_state=seed)),
@@ -360,9 +367,9 @@ def _inherited_findings(scored: Scored) -> Findings:
     If the data cannot identify the overall average, the subgroups are marked as unidentified too.
     """
     findings = scored.inherited_findings.for_further_estimate()
-    # `no_average` is True if the overall average has no finite interval.
-    # `unidentified` is text that says why no estimate at all has a finite interval, or is empty.
+    # `no_average` is True if a target table has rows unlike any in the study, so that the average
+    # over that table has no finite interval. A subgroup's average may cover those rows too.
     if findings.no_average and not findings.unidentified:
-        # A subgroup's estimate is an average too, and may cover rows unlike any in the study.
+        # Giving this reason makes every interval infinite. An earlier reason is not overwritten.
         findings.unidentified = "the overall average has no information"
     return findings

@@ -28,6 +28,8 @@ class _GroupSums(NamedTuple):
     numerators (2, groups): the weighted sum of the scores for each arm's mean, control first.
     events (2, groups): the number of rows in each arm whose outcome is positive.
     non_events (2, groups): the number of rows in each arm whose outcome is below 1.
+
+    The two counts serve only to detect an arm whose outcomes are all 0, or all 1.
     """
 
     weights: Array
@@ -102,7 +104,8 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     """
     group = group_codes(chunk)
     original = chunk.score
-    # The arms' weights are multiplied by the derivatives of the log ratio.
+    # The model of the scores' variance needs each residual's weight in the new score. That is its
+    # old weight times the derivative of the log ratio.
     arms = _arms_for_log_ratio(original, group, expansion)
     # Each arm's mean is mean(numerator) / mean(denominator). The denominator is 1, unless the
     # estimand is for part of the population, such as the treated.
@@ -124,15 +127,17 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
         )
     # The second-order correction is proportional to the arms' weights, so it is rescaled with them.
     chunk = chunk.with_correction_for([arm.weight for arm in arms])
-    # `block_shift` is what was added to the old scores in a blocked trial. The new ones have none.
+    # `block_shift` records what was added to the old `y` in a blocked trial. Nothing has been added
+    # to the new `y`, so the record is cleared.
     return replace(chunk, y=score.value, block_shift=None, score=score, repeats=tuple(repeats))
 
 
 def _arms_for_log_ratio(score: Score, group: Array, expansion: LogRatioExpansion) -> list[Arm]:
     """Return copies of a score's two arms, rescaled for estimating each subgroup's log ratio.
 
-    In each copy, the `weight` on a residual is multiplied by the derivative of the log ratio with
-    respect to the arm's mean. Each row's fitted `mean` is replaced by its subgroup's mean.
+    The copies describe the new score's variance, and do not change its values or residuals. In each
+    copy, the `weight` on a residual is multiplied by the derivative of the log ratio with respect
+    to the arm's mean. The field `mean` becomes the arm's mean in the row's subgroup.
 
     group (n,): each row's subgroup number.
     expansion: holds the two arms' means in each subgroup, and the derivatives at those means.
@@ -143,5 +148,6 @@ def _arms_for_log_ratio(score: Score, group: Array, expansion: LogRatioExpansion
         weight_in_arm_mean = score.arm_scores[k].weight
         # By the chain rule, multiply by the log ratio's derivative with respect to that mean.
         weight = expansion.slopes[k, group] * weight_in_arm_mean
+        # `arm_score` is the pseudo-outcome for the arm's mean, which the new score does not keep.
         arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, arm_score=None))
     return arms

@@ -53,7 +53,10 @@ class TippingPoint:
         return tipping_table(self._result, self._tipping)
 
     def plot(self, path: "str | os.PathLike[str] | None" = None) -> "Axes":
-        """Draw the answer against the shift, and save the picture if given a file's name."""
+        """Plot the fit's overall estimate and interval against the shift in the missing outcomes.
+
+        Given a file's name, it saves the picture there.
+        """
         from fwlearn.present.canvas import draw_on_target
         from fwlearn.present.tipping_plot import draw_tipping
 

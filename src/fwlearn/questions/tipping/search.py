@@ -20,7 +20,8 @@ def tipping_of(answers: ShiftedAnswers, level: float, shifts: Array | None = Non
 
     The result also tabulates the answer under several shifts.
 
-    answers: estimates the fit's answer under any shift of one arm's missing outcomes.
+    answers: an object that computes the fit's estimate under any shift of one arm's missing
+        outcomes.
     level: the confidence level of the intervals.
     shifts: the shifts to tabulate. None gives a grid of round numbers.
     """
@@ -29,7 +30,8 @@ def tipping_of(answers: ShiftedAnswers, level: float, shifts: Array | None = Non
     shift = _least_shift(answers, widest, level)
     if shifts is None:
         grid = _default_grid(shift, widest)
-        # Some shifts are impossible: a risk of 0, say, cannot be shifted down.
+        # Some shifts are impossible: a risk of 0, say, cannot be shifted down. `directions` holds
+        # the signs that are possible, out of 1 and -1.
         possible_signs = (0, *answers.directions)
         shifts = grid[np.isin(np.sign(grid), possible_signs)]
     return Tipping(
@@ -86,9 +88,9 @@ def has_missing_outcomes(result: Result, arm: int) -> bool:
 def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
     """Choose the largest shift, in either direction, that the search for the tipping point tries.
 
-    For a shift of the log odds or the log mean, it is a fixed number. For a shift in the outcome's
-    units, it is made large enough to change the conclusion with room to spare. The fewer outcomes
-    are missing, the larger it has to be.
+    For a shift of the log odds or the log mean, it is a fixed number. For a shift of the mean, in
+    the outcome's units, it is made large enough to change the conclusion with room to spare. The
+    fewer outcomes are missing, the larger it has to be.
 
     A 0/1 outcome is shifted in its own units if the arm's observed risk is exactly 0 or 1, since
     its log odds are then infinite. Such a shift is at most 1.
@@ -100,11 +102,13 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
     # For an effect, the estimate may also have to travel as far as zero.
     if answers.result.wording.null_value is not None:
         distance += abs(reported.estimate)
-    # The estimate moves by the shift times the missing share, so this moves it well past the point.
+    # The estimate moves by the shift times the missing share. So this shift moves the estimate by a
+    # multiple of `distance`.
     widest = TUNING.tipping_search_factor * distance / answers.missing_share()
-    # A risk of 0 can only rise, and a risk of 1 only fall. All other shifts go in both directions.
-    is_risk_of_0_or_1 = len(answers.directions) == 1
-    return min(widest, 1.0) if is_risk_of_0_or_1 else widest
+    # Only a risk of exactly 0 or 1 is limited to one direction of shift, and it can move at most 1.
+    if len(answers.directions) == 1:
+        return min(widest, 1.0)
+    return widest
 
 
 def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
@@ -112,28 +116,35 @@ def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
 
     The shift is of the missing outcomes. `widest` is the largest size of shift that is tried.
 
-    A grid in both directions brackets the first change. Finer grids then narrow the bracket.
+    Each possible direction of shift, up or down, is searched separately.
     """
     sizes = np.linspace(0, widest, TUNING.tipping_grid_points + 1)
-    roots = []
-    for direction in answers.directions:
-        shifts = direction * sizes
-        for _ in range(TUNING.tipping_refinements):
-            # A distance is positive while the conclusion stands.
-            distances = np.array(
-                [_distance_to_tipping(answers, scalar, level) for scalar in answers.at(shifts)]
-            )
-            changed = np.flatnonzero(distances[1:] <= 0) + 1
-            if not len(changed):
-                break
-            first_changed, last_unchanged = changed[0], changed[0] - 1
-            bracket = [first_changed, last_unchanged]
-            root = np.interp(0, distances[bracket], shifts[bracket])
-            shifts = np.linspace(shifts[last_unchanged], shifts[first_changed], len(sizes))
-        else:
-            # The loop did not break, so the conclusion does change in this direction.
-            roots.append(float(root))
-    return min(roots, key=abs, default=np.inf)
+    found = [_first_tipping_shift(answers, sign * sizes, level) for sign in answers.directions]
+    return min(found, key=abs, default=np.inf)
+
+
+def _first_tipping_shift(answers: ShiftedAnswers, shifts: Array, level: float) -> float:
+    """Return the first shift along a grid at which the conclusion changes, or infinity if none.
+
+    `shifts` is a grid of shifts of the missing outcomes, which runs outward from 0. Ever finer
+    grids are laid between the two points that bracket the first change. The result is interpolated
+    in the last bracket.
+    """
+    root = np.inf
+    for _ in range(TUNING.tipping_refinements):
+        # A distance is positive while the conclusion stands.
+        distances = np.array(
+            [_distance_to_tipping(answers, scalar, level) for scalar in answers.at(shifts)]
+        )
+        changed = np.flatnonzero(distances[1:] <= 0) + 1
+        if not len(changed):
+            return np.inf
+        first_changed, last_unchanged = changed[0], changed[0] - 1
+        # `np.interp` needs the distances in rising order, so the changed point comes first.
+        bracket = [first_changed, last_unchanged]
+        root = float(np.interp(0, distances[bracket], shifts[bracket]))
+        shifts = np.linspace(shifts[last_unchanged], shifts[first_changed], len(shifts))
+    return root
 
 
 def _distance_to_tipping(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:

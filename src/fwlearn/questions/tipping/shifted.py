@@ -33,7 +33,8 @@ from fwlearn.store.records import Result
 class _WithShiftTerms(Chunk):
     """This holds some rows together with what is needed to shift one arm's missing outcomes.
 
-    shift_terms: the terms, row by row, that say how the arm's mean depends on its missing outcomes.
+    shift_terms: what a shift's effect is computed from. That is each row's weighted indicator of a
+        missing outcome, fitted mean, weighted residual and weight in the population.
     scored: the same rows as a `ScoredChunk`, with their pseudo-outcomes and modelled variances. It
         is None until `_rows_with_shift_terms` fills it in.
     """
@@ -76,7 +77,8 @@ class ShiftedAnswers:
         scale = "log mean" if result.wording.ratio else "mean"
         directions: tuple[int, ...] = (1, -1)
         # With a 0/1 outcome, the rows have an extra column, `EVENT`, that flags the 1s.
-        is_binary = EVENT in scored.scores.sample_rows.values
+        column_names = scored.scores.sample_rows.values.keys()
+        is_binary = EVENT in column_names
         if is_binary:
             scale = "log odds"
             # The table lists the treated arm first. Reversed, it is in the order of arm numbers.
@@ -107,7 +109,8 @@ class ShiftedAnswers:
 
         def sums(batch: _WithShiftTerms) -> Array:
             shift_terms = batch.shift_terms
-            # In the simplest case, `share` is 1 for a missing outcome and `population` is always 1.
+            # In a survey, `share` is 1 for a missing outcome, and `population` is 1 for every row.
+            # With a treatment, they are weighted to represent the whole population under this arm.
             # `share` has a column for each time at which an outcome can go missing.
             missing_at_any_time = shift_terms.share.sum(axis=1)
             return batch.weight @ np.column_stack([missing_at_any_time, shift_terms.population])
@@ -122,12 +125,14 @@ class ShiftedAnswers:
         if reports_ratio:
             unshifted, *shifted = self._log_ratios(with_zero)
         else:
+            # With no arm named, this gives the overall average, such as the arms' difference.
             overall_averages = self._means(of_arm=None, shifts=with_zero)
             unshifted, *shifted = self._scalars(overall_averages)
-        # `reported` is the answer that the fit printed. The fit may have adjusted it a little, as
-        # to keep risks from falling over time. Every shifted answer gets the same adjustment.
+        # `reported` is the answer that the fit printed. The fit may have adjusted it a little, for
+        # example to keep risks from falling over time. Every shifted answer gets that adjustment.
         offset = self.reported.estimate - unshifted.estimate
         moved = [replace(scalar, estimate=scalar.estimate + offset) for scalar in shifted]
+        # Keep to the estimand's possible range, such as -1 to 1 for a risk difference.
         return [held_within(scalar, self.reported.bounds) for scalar in moved]
 
     def _scalars(self, linearised: Linearised) -> list[Scalar]:
@@ -147,10 +152,14 @@ class ShiftedAnswers:
         # The control's means come first, one for each shift. This takes treated minus control.
         contrasts = np.hstack([-identity, identity])
         logs, log_derivatives = on_log_scale(means.estimates, is_odds)
-        ratios = self._scalars(means.transformed(contrasts @ logs, contrasts * log_derivatives))
+        # Apply the delta method.
+        log_ratios = contrasts @ logs
+        jacobian = contrasts * log_derivatives
+        ratios = self._scalars(means.transformed(log_ratios, jacobian))
         # Each ratio takes its degrees of freedom from the difference of the same two means.
         differences = self._scalars(means.linear_combinations(contrasts))
-        # If score intervals are on, each ratio also takes its p-value from that difference.
+        # If score intervals are on, each ratio also takes its p-value from that difference. A ratio
+        # of 1 and a difference of 0 are the same null hypothesis.
         shares_p_value = Safeguard.SCORE_INTERVAL in self.scored.inherited_findings.safeguards
         pairs = zip(ratios, differences, strict=True)
         return [
@@ -166,17 +175,20 @@ class ShiftedAnswers:
         """
         # This is 1, -1 or 0, according to how the shifted arm enters the wanted mean.
         coefficient = self._coefficient_of_shifted_arm(of_arm)
-        rises = _MeanRises.of(self.parts, self.scale, shifts)
+        # This holds how far each shift raises the shifted arm's mean.
+        mean_rises = _MeanRises.of(self.parts, self.scale, shifts)
 
         def shifted_rows(batch: _WithShiftTerms) -> RatioRows:
             # The wanted mean is sum(weight * numerator) / sum(weight * denominator).
             chunk = batch.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
-            # In `rows`, each numerator has been divided by this factor, and each weight multiplied
-            # by it. So the increases must be divided by it too. The factor is usually 1.
-            row_factor = np.reshape(denominator_weight(chunk), (-1, 1))
-            increases = rises.numerator_increases(batch)
-            increases *= coefficient / row_factor
+            # Find what to add to each row's numerator, so that the mean rises by the right amount.
+            increases = mean_rises.numerator_increases(batch)
+            # For a ratio estimand, such as the effect on the treated, the numerators in `rows` were
+            # divided by the row's expected denominator. Divide the increases likewise. For any
+            # other estimand the divisor is 1.
+            divisor = np.reshape(denominator_weight(chunk), (-1, 1))
+            increases *= coefficient / divisor
             return _with_numerators_increased(rows, increases)
 
         weighted_scores = self.scored.weighted_scores
@@ -212,10 +224,13 @@ class _MeanRises:
 
     scale: what a shift is added to, which is "mean", "log mean" or "log odds".
     shifts: the shifts.
-    rises: for each shift, the change in the arm's total outcome, divided by `total_population`.
-    total_denominator: sum(weight * denominator), which is the size of the population.
-    total_population: the size of the population, as used for the rises. In a study with visits it
-        is a sum of inverse-probability weights, and so differs from `total_denominator` by chance.
+    rises (shifts,): how far the arm's mean rises under each shift. A rise is the ratio
+        sum(weight * change) / sum(weight * population). A row's `change` is what the shift adds to
+        the arm's total outcome through that row. Its `population` is how many people it represents,
+        which is usually 1, but is an inverse-probability weight in a study with visits.
+    total_population: sum(weight * population), the divisor of a rise.
+    total_denominator: sum(weight * denominator), the divisor of the fit's mean. It equals
+        `total_population`, except in a study with visits.
     """
 
     scale: str
@@ -244,7 +259,7 @@ class _MeanRises:
         )
 
     def numerator_increases(self, batch: _WithShiftTerms) -> Array:
-        """Compute what to add to each row's numerator, to raise the arm's mean by each of `rises`.
+        """Compute what to add to each row's numerator, so that the arm's mean rises as it should.
 
         The result has the shape (rows, shifts), and is the sum of two terms. The first is the row's
         denominator times the rise, which moves the mean. The second is the row's influence on the
@@ -262,24 +277,30 @@ class _MeanRises:
 
 
 def _rows_with_shift_terms(scored: Scored, arm: int) -> Parts[_WithShiftTerms]:
-    """Pair a fit's scored rows with the terms needed to shift one arm's missing outcomes."""
+    """Pair a fit's scored rows with the terms needed to shift one arm's missing outcomes.
+
+    The terms are each row's weighted indicator of a missing outcome, fitted mean, weighted residual
+    and weight in the population.
+    """
     missing_outcomes = cast(MissingOutcomes, scored.applicable_analyses.missing_outcomes)
 
     def terms_in(piece: ScoredPiece) -> _WithShiftTerms:
         shift_terms = missing_outcomes.shift_terms(piece.rows, arm)
-        return _WithShiftTerms(**piece.chunk.field_values(Chunk), shift_terms=shift_terms)
+        # Copy the rows' basic fields, such as their clusters, so that the terms can be regrouped.
+        basic_fields = piece.chunk.field_values(Chunk)
+        return _WithShiftTerms(**basic_fields, shift_terms=shift_terms)
 
-    def with_scores(pair: tuple[_WithShiftTerms, ScoredChunk]) -> _WithShiftTerms:
-        terms, scores = pair
-        return replace(terms, scored=scores)
+    def attach_scored_rows(pair: tuple[_WithShiftTerms, ScoredChunk]) -> _WithShiftTerms:
+        terms, scored_rows = pair
+        return replace(terms, scored=scored_rows)
 
-    # The terms are computed in the input's order. But the scores that the fit averaged were
-    # regrouped by cluster, so the terms must be too, for the two to line up row by row.
+    # The terms are computed in the input's order. But the rows that the fit averaged were regrouped
+    # by cluster, so the terms must be too, for the two to line up row by row.
     all_terms = scored.pieces.map(terms_in)
     if scored.table.sample.clustered:
         all_terms = all_terms.regrouped_by_cluster()
-    all_scores = scored.weighted_scores.all_rows
-    return all_terms.zip([all_scores]).map(with_scores)
+    averaged_rows = scored.weighted_scores.all_rows
+    return all_terms.zip([averaged_rows]).map(attach_scored_rows)
 
 
 def _with_numerators_increased(rows: RatioRows, increases: Array) -> RatioRows:
@@ -301,7 +322,8 @@ def _with_numerators_increased(rows: RatioRows, increases: Array) -> RatioRows:
         rows,
         numerators=rows.numerators + increases,
         denominators=rows.denominators * ones,
-        # These scale the modelled variance of each numerator, and are the same for every shift.
+        # This is the coefficient of the row's pseudo-outcome, y, in each numerator. It is used to
+        # model the numerator's variance, and no shift changes it.
         y_coefficients=rows.y_coefficients * ones,
         repeat_terms=tuple(by_repeat),
     )
@@ -313,10 +335,14 @@ def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Arr
     The result has the shape (rows, shifts). `scale` is what a shift is added to: the "mean", the
     "log mean" or the "log odds" of a missing outcome.
 
-    Three arrays in `shift_terms` are used. `share` is the row's contribution to the estimated
-    proportion missing, which in the simplest case is 1 if its outcome is missing and 0 if not.
-    `mean` is the fitted mean of its outcome. `residual` is its weighted residual, which corrects
-    for the error in `mean`. Each has a column for every time at which an outcome can go missing.
+    Let f(mean) be the shifted mean, and f' its derivative. A row's contribution is
+
+        share * (f(mean) - mean) + residual * (f'(mean) - 1)
+
+    These arrays come from `shift_terms`. `share` is 1 if the outcome is missing and 0 if not, or a
+    weighted version of that. `mean` is the outcome's fitted mean. `residual` is the weighted
+    residual, which corrects for the error in `mean`. People may drop out at several visits, so each
+    array has a column for each visit, and the columns' contributions are added.
     """
     if scale == "mean":
         return np.outer(shift_terms.share.sum(axis=1), shifts)
@@ -325,7 +351,7 @@ def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Arr
         return np.outer(total, np.expm1(shifts))
     # A regression may predict a little outside the range of a probability.
     mean = np.clip(shift_terms.mean, 0, 1)
-    # The shift has no effect on such a prediction, so an error in it needs no correction.
+    # A clipped mean is 0 or 1, which no shift of the log odds can move. So its residual is dropped.
     residual = np.where(mean == shift_terms.mean, shift_terms.residual, 0)
     columns = []
     for shift in shifts:
