@@ -135,12 +135,14 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     middle = 0 if len(views) == 2 else len(views) // 2
     views_with_curves = [views[middle], views[-1]]
     picture = Picture(views_with_curves[0], label="", target=target)
-    shows_curves = bool(picture.result.axes) and picture.fits_one_panel
+    has_by_columns = bool(picture.result.axes)
+    shows_curves = has_by_columns and picture.fits_one_panel
 
+    has_arm_means = views[0].marginal is not None
     # These are the heights of the panels, in inches.
     heights = {"arms": 3.3, "at risk": 0.7, "difference": 2.8, "curves": 3.6}
     is_drawn = {
-        "arms": views[0].marginal is not None,
+        "arms": has_arm_means,
         "at risk": has_numbers_at_risk(views),
         "difference": True,
         "curves": shows_curves,
@@ -165,18 +167,25 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
 
 
 def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    """Draw fits in one shared panel or, if each needs several panels, one below the other."""
+    """Draw fits in one shared panel or, if each needs several panels, one below the other.
+
+    Return the first fit's Axes.
+
+    labelled: each fit's answers, with its label in the legend.
+    """
     fit_count = len(labelled)
     first_view, first_label = labelled[0]
     first = Picture(first_view, first_label, target)
+    canvas = target
     if fit_count > 1 and not isinstance(target, Axes):
         if not first.fits_one_panel:
             return _draw_stacked(target, labelled)
         # A plot with a dot for each group grows taller with each dot. Curves have a fixed height.
-        dot_count = 0 if first.numeric else len(first.table) * fit_count
+        has_curves = bool(first.numeric)  # `numeric` lists the numeric `by` columns.
+        dot_count = 0 if has_curves else len(first.table) * fit_count
         height = 1.7 + 0.22 * dot_count if dot_count else 4.4
-        (target,) = first.make_panels(1, height)
-    axes = [draw_picture(Picture(view, label, target, fit_count)) for view, label in labelled]
+        canvas = first.make_panels(1, height)[0]  # All the fits share this one panel.
+    axes = [draw_picture(Picture(view, label, canvas, fit_count)) for view, label in labelled]
     return axes[0]
 
 

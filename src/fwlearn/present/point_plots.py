@@ -118,14 +118,15 @@ def _draw_points(picture: Picture, ax: Axes, names: list[str]) -> Axes:
             gid=ESTIMATE_ID,
         )
     # `literal` escapes Matplotlib's markup. Without the space, a label that starts with an
-    # underscore would be hidden.
+    # underscore would be left out of the legend.
     label = " " + literal(picture.label)
     ax.plot(table["estimate"], positions, "o", color=colour, label=label, gid=ESTIMATE_ID)
     for position in positions[table["estimate"].isna()]:
         _write_no_information(ax, position)
 
     ax.set_yticks(range(len(row_labels)), row_labels)
-    ax.set_ylim(len(row_labels) - 0.4 + offset, -0.6)
+    # Put row 0 at the top, and leave a margin of 0.6 rows at each end.
+    ax.set_ylim(bottom=len(row_labels) - 0.4 + offset, top=-0.6)
     picture.finish_value_axis(ax, "x")
     picture.cut_widest_bands(ax, "x")
     picture.add_legend(ax)

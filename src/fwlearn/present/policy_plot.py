@@ -46,14 +46,17 @@ def _draw_policy(target: Axes | Figure, decision: Decision) -> Axes:
         ax = target.add_subplot()
     else:
         ax = target
-    ax.set_title(wrapped(value_lines(decision)[0], 84), fontsize="small", loc="left")
+    gain_sentence = value_lines(decision)[0]
+    ax.set_title(wrapped(gain_sentence, 84), fontsize="small", loc="left")
     if isinstance(decision.rule, Threshold):
         return _draw_predicted_gains(ax, decision)
     if decision.tree:
         leaves = iter(range(len(decision.leaves)))
         _draw_tree(ax, decision, decision.tree, depth=0, leaves=leaves)
     else:
-        _draw_box(ax, 0, 0, wrapped(rule_lines(decision)[0], 40), nth_colour(decision.best))
+        # The rule ignores the covariates, as in "give everyone drug = 1". One box holds it.
+        rule_text = wrapped(rule_lines(decision)[0], 40)
+        _draw_box(ax, 0, 0, rule_text, nth_colour(decision.best))
     ax.set(xlim=(-0.6, max(len(decision.leaves), 1) - 0.4))
     ax.margins(y=0.25)
     ax.set_axis_off()
@@ -118,7 +121,9 @@ def _leaf_text(decision: Decision, leaf: int, arm: int) -> str:
 
     It gives the arm that the leaf assigns, the share of the rows in the leaf, and their effect.
     """
+    # The leaves share a line of 76 characters, but each leaf gets at least 20.
     width = max(20, 76 // len(decision.leaves))
+    # If only some of the leaf's rows are treated, `lottery_words` adds, say, " to a random 40%".
     treatment = wrapped(arm_words(decision, arm) + lottery_words(decision, arm), width - 2)
     share = rows_words(decision.leaves[leaf])
     # The effect's interval, which is in brackets, starts a new line.

@@ -52,6 +52,7 @@ def rule_lines(decision: Decision) -> list[str]:
     if isinstance(rule, Lottery):
         # A lottery treats a random share, either of the rows that a tree picks or of everyone.
         if isinstance(rule.among, Branch):
+            # `_tree_lines` reads the share from `decision`, and writes it in each treated leaf.
             return _tree_lines(decision, rule.among, leaf_numbers)
         return [
             f"give {arm_words(decision, decision.best)} to a random {rows_words(rule.share)}, and "
@@ -68,13 +69,13 @@ def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[s
     share it, so that each leaf can look up its own share of the rows and its own effect.
     """
     if not isinstance(tree, Branch):
-        # A leaf is stored as the number of the arm that it assigns.
-        leaf = next(leaves)
-        details = rows_words(decision.leaves[leaf])
-        effect = effect_words(decision, leaf)
+        arm = tree  # A leaf is stored as the number of the arm that it assigns.
+        leaf_number = next(leaves)
+        details = rows_words(decision.leaves[leaf_number])
+        effect = effect_words(decision, leaf_number)
         if effect:
             details += f"; {effect}"
-        return [f"give {arm_words(decision, tree)}{lottery_words(decision, tree)}  [{details}]"]
+        return [f"give {arm_words(decision, arm)}{lottery_words(decision, arm)}  [{details}]"]
     if_yes = [f"    {line}" for line in _tree_lines(decision, tree.yes, leaves)]
     if_no = [f"    {line}" for line in _tree_lines(decision, tree.no, leaves)]
     return [f"if {condition_words(decision, tree.question)}:", *if_yes, "else:", *if_no]
@@ -86,12 +87,15 @@ def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
     gain = (
         "the predicted gain, net of cost," if decision.objective.has_costs else "the predicted gain"
     )
-    lines = [f"if {gain} is above {format_value(rule.gain)}:", f"    give {treated}"]
+    threshold = rule.gain
+    lines = [f"if {gain} is above {format_value(threshold)}:", f"    give {treated}"]
     # A row whose gain equals the threshold is treated with the chance `tied`. That is mentioned
     # only if the chance is not negligible, and if many rows have exactly that gain.
     chance_is_noticeable = rule.tied * decision.rows > 1
     gain_quantiles = decision.profile
-    if chance_is_noticeable and np.sum(gain_quantiles == rule.gain) > 1:
+    # If two quantiles equal the threshold, so do the gains of all the rows between them.
+    many_rows_are_tied = np.sum(gain_quantiles == threshold) > 1
+    if chance_is_noticeable and many_rows_are_tied:
         lines += ["else if it is just that:", f"    give {treated} to a random {rule.tied:.0%}"]
     return [*lines, "else:", f"    give {arm_words(decision, 0)}"]
 
@@ -105,7 +109,7 @@ def value_lines(decision: Decision) -> list[str]:
     objective = decision.objective
     best_arm = arm_words(decision, decision.best)
     # Arm 0 is the control. Any other arm can be given only to as many rows as a budget allows.
-    if objective.budget and decision.best:
+    if objective.budget and decision.best != 0:
         comparator = f"giving {best_arm} to a random {rows_words(objective.budget)}"
     else:
         comparator = f"giving everyone {best_arm}"
@@ -114,7 +118,7 @@ def value_lines(decision: Decision) -> list[str]:
     if objective.has_costs:
         gain_meaning += ", net of costs"
     discarded_rule_gain = decision.learned_rule_gain  # This is None if the learned rule was kept.
-    if discarded_rule_gain:
+    if discarded_rule_gain is not None:
         return [
             f"Beyond what chance could explain, the data show no gain over {comparator}, so that "
             "is the rule. On rows that it was not learned from, the best rule found gained "

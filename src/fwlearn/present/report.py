@@ -85,13 +85,18 @@ def write_report(path: str | os.PathLike[str], views: Sequence[View]) -> None:
 
 
 def report_html(views: Sequence[View]) -> str:
-    """Return the report of one fit, or of a family of fits, as a self-contained page."""
+    """Return the report of one fit, or of a family of fits, as a self-contained page.
+
+    views: the answers of each fit.
+    """
     methods = methods_paragraph(views)
+    # For fits at several time horizons, only the last horizon's diagnostics are shown.
     diagnosed = [latest(views)] if is_over_time(views) else views
     return _fill_template(
         "report.html",
         views,
         diagnostics=[(Narrative(view), _diagnostics_section(view)) for view in diagnosed],
+        # A tipping point is how unusual the missing outcomes must be to change the conclusion.
         tipping=[_tipping_section(view) for view in diagnosed if view.tipping],
         baselines=captioned_baselines([view.result for view in views]),
         warnings=distinct_warnings(views),

@@ -58,6 +58,8 @@ def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, 
     """Choose axis limits that cut off a few very wide bands, or return None if there is no need.
 
     Showing those bands whole would make the other estimates hard to read.
+
+    estimate, lower, upper (points,): the estimate at each point, and the limits of its band.
     """
     is_finite = np.isfinite(estimate + lower + upper)
     estimate = estimate[is_finite]
@@ -74,7 +76,10 @@ def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, 
     low = np.maximum(lower, estimate - max_margin)[sets_axis].min()
     high = np.minimum(upper, estimate + max_margin)[sets_axis].max()
     full_range = upper.max() - lower.min()
-    if 0 < TUNING.min_gain_from_cutting * (high - low) < full_range:
+    cut_range = high - low
+    # Cutting is worthwhile only if it magnifies the plot by more than this factor.
+    least_magnification = TUNING.min_gain_from_cutting
+    if cut_range > 0 and full_range > least_magnification * cut_range:
         return low, high
     return None
 

@@ -60,9 +60,10 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
             _as_warnings([line for line in narrative.warnings if line not in already_placed]),
         ]
         already_placed.update(narrative.warnings)
-    if len(narratives) > 1 and (views[0].result.axes or shared_account or shared_warnings):
+    has_bands = bool(views[0].result.axes)  # Only a fit with `by` columns shows bands.
+    if len(narratives) > 1 and (has_bands or shared_account or shared_warnings):
         blocks.append(Heading("For all of these fits"))
-        if views[0].result.axes:
+        if has_bands:
             blocks.append(["The bands hold over all of them at once."])
     return [*blocks, shared_account, _as_warnings(shared_warnings)]
 

@@ -13,7 +13,8 @@ from fwlearn.present.scales import colour_scale, date_ticks, point_ticks
 def draw_surfaces(picture: Picture) -> Axes:
     """Draw heat maps of the estimate over the first two numeric `by` columns.
 
-    There is a panel for each combination of values of the other `by` columns.
+    There is a panel for each combination of values of the other `by` columns. Dots mark the points
+    at which the band excludes 0, or 1 for a ratio.
     """
     x_name, y_name, *other_names = picture.numeric
     facets = picture.split_by([*picture.categorical, *other_names])
@@ -41,7 +42,7 @@ def draw_surfaces(picture: Picture) -> Axes:
         )
         ax.set_facecolor("#bbbbbb")  # This shows through where there is no information.
         if is_effect:
-            significant = _excluding(table, no_effect)
+            significant = _significant_points(table, no_effect)
             ax.scatter(
                 significant[x_name],
                 significant[y_name],
@@ -65,7 +66,8 @@ def draw_surfaces(picture: Picture) -> Axes:
     if wording.in_percentage_points:
         point_ticks(colour_bar.ax.yaxis)
     if is_effect:
-        note = f"Dots: the {picture.layers()[0].label} excludes {no_effect}"
+        band_label = picture.layers()[0].label  # An example is "95% joint band".
+        note = f"Dots: the {band_label} excludes {no_effect}"
         if len(panels) == 1:
             panels[0].set_title(note, fontsize="small", loc="left")
         else:
@@ -73,7 +75,7 @@ def draw_surfaces(picture: Picture) -> Axes:
     return panels[0]
 
 
-def _excluding(table: pd.DataFrame, no_effect: float) -> pd.DataFrame:
+def _significant_points(table: pd.DataFrame, no_effect: float) -> pd.DataFrame:
     """Return the rows of the table whose confidence band excludes the value `no_effect`."""
     is_above = table["band_lower"] > no_effect
     is_below = table["band_upper"] < no_effect

@@ -47,7 +47,9 @@ def _rounded(column: pd.Series) -> list[str]:
     largest = np.nan_to_num(sizes.max())
     # `number(value, precision)` shows as many decimals as give `precision` two significant digits.
     # So a precision of 0.23 gives two decimals, and a precision of 10 gives none.
-    precision_of_largest = largest / 20  # For 4.567 this is 0.23, which gives "4.57".
+    # Dividing by 20 gives the largest three significant digits, as in "4.57", or four if its first
+    # digit is 1, as in "1.234".
+    precision_of_largest = largest / 20
     coarsest = min(precision_of_largest, 10)
     finest = coarsest / 100  # This gives two more decimals.
     precisions = np.clip(sizes, finest, coarsest)

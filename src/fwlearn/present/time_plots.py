@@ -68,6 +68,7 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
     overlap are skipped, and the axis's ticks are put at the times that are shown.
     """
     wording = views[0].result.wording
+    # For each time, this holds [treated, control], which is the order of the "counts" table.
     counts = {
         view.horizon: [arm["at_risk"] for arm in view.result.tables["counts"]] for view in views
     }
@@ -76,7 +77,9 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
 
     # Keep the first time. Then work back from the last, and skip any that would touch another.
     first_time, *later_times = counts
-    label_width = max(len(f"{max(counts[first_time]):,}"), len(format_value(later_times[-1]))) + 2
+    widest_count = f"{max(counts[first_time]):,}"
+    widest_time = format_value(later_times[-1])
+    label_width = max(len(widest_count), len(widest_time)) + 2  # It is in characters.
     min_spacing = (later_times[-1] - first_time) * label_width / TUNING.characters_along_time_axis
     shown = [first_time]
     for time in reversed(later_times):
@@ -112,7 +115,8 @@ def _from_time_zero(views: Sequence[View], quantity: str) -> pd.DataFrame:
     table = marginal_by_horizon(views, quantity).replace([np.inf, -np.inf], np.nan)
     if wording.starts_at_time_zero:
         # Survival starts at 1. Risks, times and differences start at 0.
-        starts_at_one = wording.of_no_event and quantity != "difference"
+        is_survival_probability = wording.of_no_event
+        starts_at_one = is_survival_probability and quantity != "difference"
         table.loc[0] = 1.0 if starts_at_one else 0.0
     scale = 100 if wording.percent else 1
     return table.sort_index() * scale

@@ -16,8 +16,9 @@ def tipping_table(result: Result, tipping: Tipping) -> pd.DataFrame:
 
     A shift is how far one arm's missing outcomes are supposed to differ from similar observed ones.
     """
-    estimates = [vars(answer.at(tipping.level)) for answer in tipping.answers]
-    table = pd.DataFrame(estimates).drop(columns="df")
+    intervals = [answer.at(tipping.level) for answer in tipping.answers]
+    table = pd.DataFrame([vars(interval) for interval in intervals])
+    table = table.drop(columns="df")  # The degrees of freedom are not shown.
     table.insert(0, "shift", tipping.shifts)
     table.attrs["scale"] = "log" if result.wording.ratio else "identity"
     return table
@@ -53,7 +54,8 @@ def _clauses_on_conclusion(result: Result, level: float) -> tuple[str, str]:
             f"The estimate would move outside its {interval}",
             f"The estimate would stay within its {interval}",
         )
-    # The summary leads with a ratio of the arms' means if one is named, and else with the average.
+    # Use the estimate that the summary leads with. If the estimand is a ratio, that is the ratio of
+    # the arms' overall means or odds, where the fit has one. Otherwise it is the average.
     reported = result.marginal_estimates.get(result.headline_ratio, result.average).at(level)
     # A ratio is stored as its logarithm, so the limits are compared with 0 even if 1 is printed.
     excludes_no_effect = reported.lower > 0 or reported.upper < 0
@@ -81,8 +83,8 @@ def _people_with_missing_outcomes(result: Result, tipping: Tipping) -> str:
     if missing_count == 1:
         return f"the one person{in_arm} whose outcome is missing"
     share = missing_count / counts["rows"]
-    # `number` rounds at the second significant digit of `precision`. So a percentage under 10 keeps
-    # two significant digits, as in "8.0". A larger percentage is shown as a whole number.
+    # A percentage under 10 gets two significant digits, as in "8.0". A larger percentage is shown
+    # as a whole number.
     percentage = number(100 * share, precision=100 * min(share, 0.1))
     return f"the {missing_count:,} people{in_arm} whose outcome is missing ({percentage}%)"
 
@@ -94,8 +96,7 @@ def _range(tipping: Tipping) -> str:
     odds".
     """
     if tipping.scale == "mean":
-        # `number` rounds at the second significant digit of `precision`, so 1.234 becomes "1.2".
-        widest = number(tipping.widest, precision=tipping.widest)
+        widest = _two_significant_digits(tipping.widest)
         return f"up to a difference of {widest} in the mean outcome"
     # The scale is "log odds" or "log mean", so the shift is the logarithm of a factor.
     quantity = "odds" if tipping.scale == "log odds" else "mean"
@@ -105,17 +106,23 @@ def _range(tipping: Tipping) -> str:
 def _difference(tipping: Tipping) -> str:
     """Put the size of the tipping point into words, for the middle of a sentence.
 
-    The words complete "if they had ... similar people whose outcome is known". An example is
-    "a mean outcome 2.5 higher than".
+    An example is "a mean outcome 2.5 higher than". The whole sentence might be "The 95% interval
+    would include 0 if the 40 people whose outcome is missing had a mean outcome 2.5 higher than
+    similar people whose outcome is known."
     """
     if tipping.scale == "mean":
         size = abs(tipping.shift)
         direction = "higher" if tipping.shift > 0 else "lower"
-        size_text = number(size, precision=size)  # This keeps two significant digits.
-        return f"a mean outcome {size_text} {direction} than"
+        return f"a mean outcome {_two_significant_digits(size)} {direction} than"
     # On the other scales, the shift is the logarithm of a factor.
     factor = float(np.exp(tipping.shift))
     quantity = "odds of the outcome" if tipping.scale == "log odds" else "mean outcome"
     # Keep two significant digits of both the factor and its distance from 1, as in 0.25 or 1.034.
     factor_text = number(factor, precision=min(factor, abs(factor - 1)))
     return f"{factor_text} times the {quantity} of"
+
+
+def _two_significant_digits(size: float) -> str:
+    """Write a positive number, such as 1.234 as "1.2". Digits before the point are all kept."""
+    # `number` rounds at the second significant digit of `precision`.
+    return number(size, precision=size)

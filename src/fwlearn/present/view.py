@@ -28,10 +28,12 @@ def with_level_titles(result: Result, table: pd.DataFrame) -> pd.DataFrame:
     if result.learned_basis:
         return table  # This table lists the sorted groups, and has no `by` columns.
     labelled = table.copy()
-    # `name` is `axis.name`, unless that would clash with a column such as "estimate".
+    # Each axis describes one `by` column. They are matched by position, because the table renames a
+    # `by` column whose name clashes with another column, such as "estimate".
     for name, axis in zip(by_columns(table), result.axes, strict=False):
         titles = {level: result.level_title(axis.name, level) for level in axis.levels}
         if any(level != title for level, title in titles.items()):
+            # The levels are stored as text, so each value is looked up as text.
             labelled[name] = [titles.get(as_text(value), value) for value in table[name].tolist()]
     return labelled
 
@@ -52,7 +54,7 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
     for result in results:
         for record in result.tables.get("counts", []):
             rows_by_arm[record["arm"]] = record["rows"]
-            in_both_plans = record.get("in_both", 0)
+            in_both_plans = record.get("in_both", 0)  # A fit's two arms record the same count.
     if not rows_by_arm:
         return 0
     # With visits, a row may follow both plans of treatment, and so be counted in both arms.
@@ -141,6 +143,9 @@ class BoundsView:
 def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
     """Tabulate one overall estimate and its limits, with a row for each time horizon.
 
+    The columns include "estimate", the interval's "lower" and "upper", and the band's "band_lower"
+    and "band_upper".
+
     views: the answers of a family of fits, with one fit for each horizon.
     quantity: "treated" or "control" for that arm's mean, or "difference" for the difference
         between the arms. It is ignored for fits with no arms, whose average is tabulated.
@@ -148,7 +153,7 @@ def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
     rows = {}
     for view in views:
         if view.marginal is None:
-            # The fit has no arms, so take its average, with the interval and the band.
+            # The fit has no arms, so take its average.
             rows[view.horizon] = view.banded_average
         else:
             rows[view.horizon] = view.marginal.loc[quantity]

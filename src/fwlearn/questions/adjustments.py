@@ -60,16 +60,25 @@ def _reported_estimates(result: Result) -> dict[str, Estimates]:
 
 
 def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]:
-    """Yield each safeguard that acted on a learned basis, with a description of what it did."""
-    if not result.learned_basis:
+    """Yield each safeguard that acted on a learned basis, with a description of what it did.
+
+    Two safeguards can act. One gives less weight to the rows for which an arm is rare. The other
+    allows for the error in the effect models, which were learned from the same data.
+    """
+    basis = result.learned_basis
+    if not basis:
         return
-    if result.learned_basis.overlap_weighted and result.has_arm_means:
+    compares_two_arms = result.has_arm_means
+    if basis.overlap_weighted and compares_two_arms:
         yield Safeguard.PRECISION_WEIGHTS, "Scores were weighted by the overlap of the arms."
-    # The weights above are recorded by the fit. The allowance below acts if the safeguards are on.
-    if result.study.safeguards:
+    safeguards_are_on = result.study.safeguards
+    if safeguards_are_on:
+        # The curve has a slope on each effect model. Any shrinkage of those slopes is stored as the
+        # amounts that were added to them.
+        slopes_were_shrunk = result.curve.added_slopes is not None
         description = _learned_models_text(
-            was_shrunk=result.curve.added_slopes is not None,
-            has_fold_variance=result.learned_basis.mean_jackknife_variance is not None,
+            was_shrunk=slopes_were_shrunk,
+            has_fold_variance=basis.mean_jackknife_variance is not None,
         )
         yield Safeguard.LEARNED_MODELS, description
 
@@ -77,12 +86,12 @@ def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]
 def _learned_models_text(was_shrunk: bool, has_fold_variance: bool) -> str:
     """Describe for the user how a fit allowed for the error in the models of its learned basis.
 
-    was_shrunk: whether the curve's slopes on the models' predictions were shrunk. The "total slope"
-        is the sum of those slopes.
+    was_shrunk: whether the curve's slopes on the models' predictions were shrunk.
     has_fold_variance: whether the fit measured how far the models from different folds disagree.
     """
     sentences = []
     if was_shrunk:
+        # The "total slope" is the sum of the curve's slopes on the models' predictions.
         sentences.append(
             "The total slope on the learned models was shrunk by a spike-and-slab prior"
         )
@@ -97,10 +106,11 @@ def _learned_models_text(was_shrunk: bool, has_fold_variance: bool) -> str:
     return ". ".join(sentences) + "."
 
 
-def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safeguard, str]]:
+def _effects_on_curve(result: Result, reported: Estimates) -> Iterator[tuple[Safeguard, str]]:
     """Yield each safeguard that acted on the fitted curve, with a sentence on what it did.
 
-    `curve` holds the curve's estimates at the default grid of `by` values.
+    reported: the curve's estimates at the default grid of `by` values, as the user sees them. Their
+        standard errors allow for smoothing bias.
     """
     grid = result.support.grid
     # If each fold has a smoother, the weights of the first fold's smoother are the ones reported.
@@ -117,7 +127,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
         yield Safeguard.PRECISION_WEIGHTS, effect + "."
 
     # Compare the standard errors that allow for smoothing bias with the plain sandwich ones.
-    bias_aware = curve
+    bias_aware = reported
     if result.extrapolation:
         # The allowance for extrapolation is recorded separately, so it is left out here.
         bias_aware = table_at(replace(result, extrapolation=None), grid).estimates
@@ -141,17 +151,19 @@ def _effects_on_intervals(
     textbook's. A margin is the distance from an estimate to a limit.
     """
     textbook_df = result.curve.design.df
+    relative_tolerance = CORE_TUNING.noticeable_factor - 1
     small_sample_phrases = []
     score_test_phrases = []
     clipped_names = []
     any_unbounded = False
     for name, estimates in reported.items():
         has_information = np.isfinite(estimates.std_error)
-        margins = estimates.margins(TAIL)
+        margins = estimates.margins(TAIL)  # These are for the 95% interval.
         if _widens_intervals(estimates.df[has_information], textbook_df):
             small_sample_phrases.append(f"{_range_text(estimates.df[has_information])} for {name}")
         wald_margins = _wald_margins(estimates)
-        if not np.allclose(margins, wald_margins, rtol=CORE_TUNING.noticeable_factor - 1, atol=0):
+        # Margins that differ noticeably from Wald's are put down to inverting a score test.
+        if not np.allclose(margins, wald_margins, rtol=relative_tolerance, atol=0):
             score_test_phrases.append(name + _comparison_with_wald(margins, wald_margins))
         limits = estimates.estimate + margins * [[-1], [1]]  # The rows are lower and upper limits.
         if np.any((estimates.bounds.clip(limits) != limits) & np.isfinite(limits)):

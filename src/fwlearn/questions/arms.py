@@ -39,7 +39,8 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
     for name, scalar in result.marginal_estimates.items():
         interval = scalar.at(level)
         if name.endswith("ratio"):
-            # A limit further than this from the log ratio is shown as unbounded.
+            # A limit more than `widest_margin` from the log ratio is shown as unbounded. This is a
+            # setting of the whole fit, although it is stored with the curve.
             widest_margin = result.curve.constants.widest_log_ratio
             rows[name] = exponentiated(interval, widest_margin)
         else:
@@ -56,6 +57,7 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
     _check_arm_has_curve(scored, arm)
     arm_index = ARM_NAMES.index(arm)
     scores = _scores_of_arm(scored.scores, arm_index)
+    # This collects the warnings, notes and diagnostics of the new fit.
     findings = scored.inherited_findings.for_further_estimate()
     with single_threaded():
         weighted_scores = weight_scores(scores.by_cluster, scores.sample, scored.plan, findings)
@@ -69,7 +71,9 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         )
 
     # The comparison's warning of "no information" is dropped, since it may not hold for one arm.
-    inherited = [notice for notice in result.notices if not notice.has_code(Code.NO_INFORMATION)]
+    kept_warnings = [
+        notice for notice in result.notices if not notice.has_code(Code.NO_INFORMATION)
+    ]
     arm_result = replace(
         result,
         study=replace(result.study, call=f'{result.study.call}.arm("{arm}")'),
@@ -77,14 +81,15 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         curve=curve_fit.smoothed.curve,
         repeat_smooths=curve_fit.smoothed.repeat_smooths,
         average=average,
-        marginal_estimates={},
+        marginal_estimates={},  # The new fit has no pair of arms to compare.
         group_counts=_group_counts_of_arm(result, arm_index),
         support=curve_fit.support,
         unsupported=weighted_scores.unsupported,
         widest_margin=np.inf,  # Only a ratio's intervals have a limit on their width.
+        # The next four fields join the comparison's findings to those of the new fit.
         adjustments=(*scored.inherited_findings.adjustments, *findings.adjustments),
         figures=result.figures | findings.figures,
-        notices=tuple(dict.fromkeys([*inherited, *findings.warnings])),
+        notices=tuple(dict.fromkeys([*kept_warnings, *findings.warnings])),
         notes=tuple(dict.fromkeys([*result.notes, *findings.notes])),
     )
     arm_scored = replace(
@@ -113,14 +118,16 @@ def _check_arm_has_curve(scored: Scored, arm: str) -> None:
 
 
 def _group_counts_of_arm(comparison: Result, arm_index: int) -> Array | None:
-    """Return one arm's number of rows in each group, as a column, or None if none were recorded.
+    """Return one arm's number of rows in each group, as an array (groups, 1).
 
-    `arm_index` is 0 for the control and 1 for the treated.
+    The result is None if the fit that compared the arms recorded no counts.
+
+    arm_index: 0 for the control, and 1 for the treated.
     """
-    if comparison.group_counts is None:
+    counts = comparison.group_counts  # Its shape is (groups, 2), with the treated first.
+    if counts is None:
         return None
-    column = 1 - arm_index  # The counts have the treated in their first column.
-    return comparison.group_counts[:, [column]]
+    return counts[:, [1 - arm_index]]
 
 
 def _scores_of_arm(comparison: Scores, arm_index: int) -> Scores:

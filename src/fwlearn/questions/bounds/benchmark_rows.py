@@ -44,14 +44,18 @@ class BenchmarkRows:
 
     @classmethod
     def of(cls, confounding: Confounding, rows: Rows, score: Score, most_rows: int) -> Self:
-        """Sample about `most_rows` of the rows at random, or take them all if they are fewer."""
+        """Sample about `most_rows` of the rows at random, or take them all if they are fewer.
+
+        score: the rows' score, from which each row's outcome is recovered.
+        """
         drawn = uniform_hash(rows[POSITION], rows.seed) < most_rows / len(rows)
         rows = rows.take(drawn)
         score = score.take(drawn)
         residuals = residuals_of(score)
-        # With censoring, `residuals.outcome` has only what was seen before the row left. So rebuild
-        # each outcome as the fitted mean of the row's arm, plus the row's residual.
-        y = pick_by_membership(score.arms, "mean") + residuals.values
+        # With censoring, `residuals.outcome` has only what was seen before the row left. But the
+        # residuals in `residuals.values` allow for censoring, so rebuild each outcome from them.
+        fitted_mean = pick_by_membership(score.arms, "mean")  # It is for the row's actual arm.
+        y = fitted_mean + residuals.values
         # Without censoring, `y` is the recorded outcome but for rounding. Keep the exact value, so
         # that the learners can recognise a 0/1 outcome as binary.
         matches_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
@@ -84,19 +88,19 @@ class BenchmarkRows:
         # A row is in an arm with chance p, and then has the weight population_weight / p. So each
         # arm adds p * (population_weight / p)**2 to the row's expected squared weight.
         squared_weights = population_weight**2 * np.sum(1 / probabilities, axis=0)
-        # Dividing by this rescales `population_weight` to have a mean of 1.
+        # `population_weight` should have a mean of 1. So divide its square by its squared mean.
         normaliser = np.average(population_weight, weights=weight) ** 2
         return float(np.average(squared_weights, weights=weight) / normaliser)
 
     def additive_design(self, covariates: Sequence[str]) -> tuple[Array, Array]:
         """Build an additive model's design matrix, and name the covariate behind each column.
 
-        A categorical covariate becomes dummies. A numeric covariate gets a linear term, and two
-        nonlinear terms if there is room.
-
         The matrix has at most `TUNING.screen_columns` columns, and fewer if few rows have an
         outcome. To stay within that limit, it keeps the columns that are most related to the
         outcome and the treatment.
+
+        A categorical covariate becomes dummies. A numeric covariate gets a linear term. It also
+        gets two cosines of its rank, if it has many values and the limit allows.
         """
         max_columns = min(
             TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column
@@ -106,17 +110,17 @@ class BenchmarkRows:
         # For each column of the design, this is the column of `train.x` that it came from.
         x_column_of = np.array([column for column, _ in encoder.outputs], int)
 
-        curved = _columns_to_curve(design, max_columns)
-        if curved:
+        nonlinear = _columns_for_nonlinear_terms(design, max_columns)
+        if nonlinear:
             # The nonlinear terms are cos(π r) and cos(2 π r), where r is the rank divided by n.
-            angles = np.pi * stats.rankdata(design[:, curved], axis=0) / len(design)
+            angles = np.pi * stats.rankdata(design[:, nonlinear], axis=0) / len(design)
             design = np.hstack([design, np.cos(angles), np.cos(2 * angles)])
-            x_column_of = np.r_[x_column_of, x_column_of[curved], x_column_of[curved]]
+            x_column_of = np.r_[x_column_of, x_column_of[nonlinear], x_column_of[nonlinear]]
 
         kept = self._strongest_columns(design, max_columns)
         x_names = [self.train.columns.names[column] for column in x_column_of[kept]]
-        # Most columns of `train.x` are covariates. A few are derived from a covariate, such as the
-        # means within each hospital.
+        # Most columns of `train.x` are covariates. A few are derived from a covariate with many
+        # levels, and are reported under that covariate's name.
         covariate_set = set(covariates)
         covariate_names = [
             name if name in covariate_set else covariate_behind(name, covariates)
@@ -139,18 +143,18 @@ class BenchmarkRows:
         return np.sort(strongest_first[:count])
 
 
-def _columns_to_curve(design: Array, max_columns: int) -> list[int]:
-    """List the columns of a design matrix that are each to get two nonlinear terms.
+def _columns_for_nonlinear_terms(design: Array, max_columns: int) -> list[int]:
+    """List the columns of a design matrix that have enough distinct values for a nonlinear effect.
 
-    These are all the columns that have many distinct values. If the added terms would take the
-    matrix beyond `max_columns` columns, the list is empty.
+    The caller adds two terms for each listed column, which are cosines of its rank. If those terms
+    would take the matrix beyond `max_columns` columns, the list is empty.
     """
     column_count = design.shape[1]
     if column_count > max_columns:
         return []
-    curved = [k for k, values in enumerate(design.T) if _has_many_values(values)]
-    has_room = column_count + 2 * len(curved) <= max_columns
-    return curved if has_room else []
+    nonlinear = [k for k, values in enumerate(design.T) if _has_many_values(values)]
+    has_room = column_count + 2 * len(nonlinear) <= max_columns
+    return nonlinear if has_room else []
 
 
 def _has_many_values(column: Array) -> bool:
@@ -160,12 +164,13 @@ def _has_many_values(column: Array) -> bool:
 
 
 def covariate_behind(column: str, covariates: Sequence[str]) -> str | None:
-    """Find the covariate from which a model's column was derived, or None if it is not listed.
+    """Return the name in `covariates` from which a model's column was derived, or else None.
 
-    A covariate with many levels, such as a hospital, enters the models as means within each level,
-    in columns named like "hospital: ...". If the user gave it as dummies, say site_1 to site_40,
-    the columns are named like "site_1 to site_40: ...". The result is then the first dummy,
-    "site_1".
+    - The column "age" gives "age".
+    - A column named like "hospital: ..." gives "hospital". A covariate with many levels enters the
+      models as such columns, which summarise the rows of each level.
+    - A column named like "site_1 to site_40: ..." gives "site_1". Here the user supplied the
+      covariate as 40 dummies.
     """
     stem = column
     if ": " in column:

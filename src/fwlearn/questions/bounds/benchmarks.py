@@ -127,7 +127,8 @@ def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
     """Cross-fit the outcome and treatment models without the covariates in `left_out`.
 
     Return two numbers: the outcome's residual sum of squares, and the mean squared
-    inverse-probability weight. Each is averaged over repeats of the cross-fitting. With few rows, more repeats are used.
+    inverse-probability weight. Each is averaged over repeats of the cross-fitting. With few rows,
+    more repeats are used.
 
     The default learner is used. A covariate is left out by setting its columns to zero.
     """
@@ -232,7 +233,8 @@ def _additive_benchmarks(
     ]
     probabilities = expit([model.linear_predictor for model in arm_models])
     full = _ModelSquares(
-        residual_ss=weight[has_outcome] @ (rows.y[has_outcome] - outcome_model.linear_predictor) ** 2,
+        residual_ss=weight[has_outcome]
+        @ (rows.y[has_outcome] - outcome_model.linear_predictor) ** 2,
         mean_squared_weight=rows.mean_squared_weight(probabilities),
     )
 

@@ -64,10 +64,10 @@ def why_no_bounds(scored: Scored) -> str:
         return ASK_THE_COMPARISON  # It tells the user to ask the fit that compares the two arms.
     if scored.applicable_analyses.confounding is None:
         return scored.applicable_analyses.why_no_bounds
-    # The bounds hold for a weighted mean of the outcome, and need each row's terms in σ² and ν².
-    # Those terms are dropped if a user's subclass overrides the formula for the pseudo-outcome.
-    sigma_nu_terms = scored.score.reliability.bias_scale
-    if sigma_nu_terms is None:
+    # The bounds hold for a weighted mean of the outcome, and need each row's squared residual and
+    # squared weight. A score lacks them if a user's subclass overrides its formula.
+    squared_residuals_and_weights = scored.score.reliability.bias_scale
+    if squared_residuals_and_weights is None:
         return "a subclass's own formula may not be a weighted mean of the outcome"
     return ""
 
@@ -126,17 +126,18 @@ class Bounder:
         The function takes values of `by`, and gives a distance of zero or more at each.
         """
         if strength.odds is not None:
-            # `shift` gives each row a pseudo-outcome for the distance to the bound. That distance
-            # is positive for the lower bound too, so a negative estimate is only noise.
+            # The strength is a factor on the odds of treatment. `shift` gives each row a
+            # pseudo-outcome for the distance to the bound, and these are smoothed over `by`.
             shift = partial(self._residual_model.shift, strength.odds, direction)
             smooth = shift_curve(self._rows_with_odds_terms, self.plan, shift)
+            # A distance cannot be negative, so a negative estimate is only noise.
             return lambda x: np.maximum(smooth.predict(x), 0)
         # The strength is in shares of variance, so the distance is σ ν times `bias_factor`. Both of
         # these curves estimate σ ν. The second is less noisy, and only sets a floor for the first.
-        robust_curve, fitted_weights_curve = self._sigma_nu_curves
+        robust_curve, plug_in_curve = self._sigma_nu_curves
 
         def distance_at(x: Array) -> Array:
-            floor = self._sigma_nu_floor(fitted_weights_curve, x)
+            floor = self._sigma_nu_floor(plug_in_curve, x)
             sigma_nu = np.maximum(robust_curve.predict(x), floor)
             return strength.bias_factor * sigma_nu.clip(0)
 
@@ -173,16 +174,17 @@ class Bounder:
         ν² is the mean squared inverse-probability weight. Its doubly robust estimate can be too
         small overall, and is then replaced by the estimate from the fitted probabilities alone. Or
         it can be too small only in part of the curve, where the estimate of σ ν is then raised to a
-        floor. If neither happened, the list is empty.
+        floor. If neither happened, as when the safeguards are off, the list is empty.
 
         x: the points at which the curve is shown, or None if there is no curve.
         """
         if self.nu2_was_replaced():
             return [NU2_WAS_REPLACED]
-        if x is None or not self._safeguards_weights:
+        if x is None or not self._nu2_safeguard_is_on:
             return []
-        robust_curve, fitted_weights_curve = self._sigma_nu_curves
-        floor = self._sigma_nu_floor(fitted_weights_curve, x)
+        # Both curves estimate σ ν. The plug-in curve uses the fitted probabilities alone.
+        robust_curve, plug_in_curve = self._sigma_nu_curves
+        floor = self._sigma_nu_floor(plug_in_curve, x)
         was_floored = np.any(robust_curve.predict(x) < floor)
         return [NU2_WAS_FLOORED] if was_floored else []
 
@@ -246,23 +248,26 @@ class Bounder:
             weighted_scores = self.weighted_scores
             factor = direction * strength.bias_factor
             shift = self._r2_shift_for_curve if for_curve else self._r2_shift_for_average
+        # `shift` gives the size of the move for either bound. Its sign comes from `factor`.
         return with_shift(weighted_scores, lambda chunk: factor * shift(chunk))
 
-    def _sigma_nu_floor(self, fitted_weights_curve: Smooth, x: Array) -> Array:
-        """Compute a floor for the estimate of σ ν at the points `x`, in case ν² is underestimated.
+    def _sigma_nu_floor(self, plug_in_curve: Smooth, x: Array) -> Array:
+        """Return the least value allowed for the doubly robust estimate of σ ν, at the points `x`.
 
-        The floor is three quarters of `fitted_weights_curve`. With the safeguards off, it is zero.
+        The largest bias from confounding is proportional to σ ν. Here σ² is the outcome's mean
+        squared residual, and ν² the mean squared inverse-probability weight.
 
-        fitted_weights_curve: the estimate of σ ν that takes ν² from the fitted probabilities alone.
+        The floor is three quarters of `plug_in_curve`. With the safeguards off, it is zero.
+
+        plug_in_curve: a steadier estimate of σ ν, which takes ν² from the fitted probabilities.
         """
         share_of_curve = 0.0
-        if self._safeguards_weights:
-            # The floor allows ν² to fall to this share of its fitted value. The share is one half.
-            share_of_nu2 = TUNING.least_squared_weight_share
-            # The curves estimate σ ν by a linear approximation in ν². So sqrt(share_of_nu2) is
-            # replaced by its tangent line at 1.
-            share_of_curve = (1 + share_of_nu2) / 2
-        return share_of_curve * fitted_weights_curve.predict(x)
+        if self._nu2_safeguard_is_on:
+            # ν² may fall to a share s of its plug-in value, so σ ν may fall to a share sqrt(s).
+            # The estimate of σ ν is linearised in ν², so use the linear form sqrt(s) ≈ (1 + s) / 2.
+            s = TUNING.least_squared_weight_share  # It is 1/2.
+            share_of_curve = (1 + s) / 2
+        return share_of_curve * plug_in_curve.predict(x)
 
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
         """Sample up to about `most_rows` rows, on which to measure the covariates' strength."""
@@ -272,7 +277,7 @@ class Bounder:
         return BenchmarkRows.of(self.confounding, self.scores.sample_rows, score, most_rows)
 
     @property
-    def _safeguards_weights(self) -> bool:
+    def _nu2_safeguard_is_on(self) -> bool:
         """Say whether the safeguard is on that replaces an implausibly small estimate of ν².
 
         ν² is the mean squared inverse-probability weight. Too small a value would make the bounds
@@ -287,14 +292,15 @@ class Bounder:
         This is for a confounder whose strength is given as shares of variance (`r2`). The shift
         must still be multiplied by a factor that depends on those shares.
         """
-        return VarianceShift.overall(self.weighted_scores, self._safeguards_weights)
+        return VarianceShift.overall(self.weighted_scores, self._nu2_safeguard_is_on)
 
     @cached_property
     def _r2_shift_for_curve(self) -> VarianceShift:
         """Estimate what to add to each pseudo-outcome to bound the curve under confounding.
 
         This is for a confounder whose strength is given as shares of variance (`r2`). Unlike the
-        shift for the average, it lets the outcome's variance and the weights' size vary with `by`.
+        shift for the average, it lets σ² and ν² vary with `by`. Here σ² is the outcome's mean
+        squared residual, and ν² the mean squared inverse-probability weight.
         """
         overall = self._r2_shift_for_average
         return overall.varying_with_by(self.weighted_scores, self.plan.columns)
@@ -308,15 +314,15 @@ class Bounder:
         outcome's mean squared residual, and ν² the mean squared inverse-probability weight.
 
         Both curves estimate σ ν. The first uses the same estimate of ν² as the bounds do, which is
-        usually doubly robust. The second takes ν² from the fitted probabilities alone, and gives a
-        floor for the first.
+        usually doubly robust. The second takes ν² from the fitted probabilities alone. Callers
+        keep the first curve from falling below three quarters of the second, which is steadier.
         """
         # Each shift gives every row a pseudo-outcome for σ ν alone, without `bias_factor`.
         robust_shift = self._r2_shift_for_curve
-        fitted_weights_shift = replace(robust_shift, uses_fitted_weights=True)
+        plug_in_shift = replace(robust_shift, uses_fitted_weights=True)
         return [
             shift_curve(self.weighted_scores, self.plan, shift)
-            for shift in (robust_shift, fitted_weights_shift)
+            for shift in (robust_shift, plug_in_shift)
         ]
 
     @cached_property
@@ -331,11 +337,12 @@ class Bounder:
 
     @cached_property
     def _rows_with_odds_terms(self) -> WeightedScores:
-        """Return the scored rows, with the extra columns needed for a strength given as `odds`.
+        """Return the scored rows, with the terms for bounds based on the odds of treatment.
 
-        For each arm, the columns give the row's inverse-probability weight and the modelled
-        distribution of its residual.
+        For each arm, every row gains a weight, the fitted scale of its residual, and an index that
+        picks the distribution of its standardised residual.
         """
+        # Only this copy of the rows still has the covariates, which the residual model reads.
         parts: Parts[ScoredChunk] = self.scores.in_input_order.map(
             self._residual_model.with_odds_terms
         )

@@ -7,8 +7,8 @@ have had in it. Given the covariates, this is at most the arm's mean of
     R = Y / odds + (1 - 1 / odds) (q + (Y - q)+ / (1 - t)),
 
 where q is the t-quantile of Y in that arm, and (Y - q)+ is max(Y - q, 0). Any other q gives a wider
-bound, and never a narrower one. So q comes from one model of the outcome's location, scale and
-shape, which serves every strength with no refitting. Below, R - Y is called the excess.
+bound, so a rough q is safe. It comes from one model of the outcome's location, scale and shape,
+which serves every value of `odds`. Below, R - Y is called the excess.
 
 A residual is modelled as a scale times a standardised residual, whose distribution is called a
 shape.
@@ -39,16 +39,16 @@ class ArmOddsTerms(Rowwise):
     None of the terms depends on that factor. A row's excess is what the worst such confounding adds
     to its outcome.
 
-    counterfactual: the share of the population that is outside this arm, at each row's covariates.
-        It also has the arm's sign in the estimand, such as -1 for the control.
+    outside_arm: a record of the people who are not in this arm. For an effect on everyone, its
+        `share` (n,) is 1 - p, where p is the row's chance of this arm. Its `sign` is -1 for the
+        control arm, and otherwise 1.
     weight (n,): the weight that makes this arm's rows stand for the people outside the arm. For an
-        effect on everyone it is (1 - p) / p, where p is the row's chance of this arm. It is 0 for a
-        row in another arm.
+        effect on everyone it is (1 - p) / p. It is 0 for a row in another arm.
     scale (n,): the fitted scale of the residual in this arm.
     shape_index (n,): which of this arm's `ResidualModel.shapes` applies to the row.
     """
 
-    counterfactual: CounterfactualShare
+    outside_arm: CounterfactualShare
     weight: Array
     scale: Array
     shape_index: Array
@@ -57,18 +57,17 @@ class ArmOddsTerms(Rowwise):
         """Return each row's score for how far the worst confounding moves this arm's mean.
 
         Only the people outside the arm have unseen outcomes under it, so the excess counts only for
-        them. For an effect on everyone, with p the row's chance of the arm, the score is
-
-            outside the arm:  expected
-            inside the arm:   (1 - p) / p * (observed - expected)
+        them. For an effect on everyone, with p the row's chance of the arm, a row outside the arm
+        scores `expected`. A row inside the arm scores `(1 - p) / p * (observed - expected)`.
 
         expected (n,): the mean excess that the model predicts from the row's covariates.
         observed (n,): the excess of the row's actual outcome.
         """
-        # For an effect on everyone, this is 1 for a row outside the arm, and 0 for a row inside.
-        outside_arm = self.counterfactual.robust_share
+        # This estimates the share outside the arm from the row's actual arm. For an effect on
+        # everyone, it is 1 for a row outside the arm, and 0 for a row inside.
+        is_outside = self.outside_arm.robust_share
         correction = self.weight * (observed - expected)
-        return outside_arm * expected + correction
+        return is_outside * expected + correction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,9 +118,10 @@ class ResidualModel:
         """Fit the scale and the shape of the outcome's residuals in each arm, from scored rows."""
         residuals = residuals_of(score)
         is_in_arm = np.array([arm.indicator > 0 for arm in score.arms])  # Its shape is (arms, n).
-        has_outcome = is_in_arm.any(axis=0)
+        has_outcome = is_in_arm.any(axis=0)  # A row with a missing outcome is in no arm here.
+        outcome = residuals.outcome
         # An outcome that is always at one end of its range is binary, and needs no model.
-        if np.isin(residuals.outcome[has_outcome], (outcome_range.low, outcome_range.high)).all():
+        if np.isin(outcome[has_outcome], (outcome_range.low, outcome_range.high)).all():
             return cls(confounding, outcome_range, is_binary=True)
 
         arm_of_row = is_in_arm.argmax(axis=0)
@@ -134,7 +134,7 @@ class ResidualModel:
             sample = TwoArmSample(
                 train=rows.take(used).learner_inputs(),
                 arm=arm_of_row[used],
-                y=residuals.outcome[used],
+                y=outcome[used],
             )
             scale_models.append(sample.scale_of(residuals.values[used]))
         without_shapes = cls(
@@ -175,7 +175,7 @@ class ResidualModel:
         return scales
 
     def with_odds_terms(self, piece: ScoredPiece) -> OddsChunk:
-        """Return a partition's scored rows, with the terms that the method `shift` needs.
+        """Return a partition's scored rows, with what is needed to bound them at any `odds`.
 
         For each arm, a row gets:
 
@@ -185,16 +185,16 @@ class ResidualModel:
         """
         scales = self._scales(piece.rows)
         terms = []
-        # For each arm, this has the share of the population outside it, at each row's covariates.
+        # For an effect on everyone, an arm's `share` is 1 - p, where p is P(arm | covariates).
         outside_each_arm = self.confounding.counterfactual_shares(piece.rows)
         for k, outside_arm in enumerate(outside_each_arm):
             arm = piece.chunk.score.arms[k]
-            # For an effect on everyone, the weight is (1 - p) / p, where p is the arm's chance.
+            # The weight is then (1 - p) / p.
             weight = np.where(arm.indicator > 0, outside_arm.share / arm.probability, 0)
             # The cuts divide the fitted means into bins, and each bin has a shape.
             cuts = self.mean_cuts[k] if self.mean_cuts else np.empty(0)
             arm_terms = ArmOddsTerms(
-                counterfactual=outside_arm,
+                outside_arm=outside_arm,
                 weight=weight,
                 scale=scales[:, k],
                 shape_index=np.searchsorted(cuts, arm.mean),
@@ -215,8 +215,9 @@ class ResidualModel:
         residuals = residuals_of(chunk.score).values
         total = np.zeros(len(chunk))
         for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
-            arm_sign = terms.counterfactual.sign  # It is -1 for the control arm, and otherwise 1.
-            # `sign` is 1 if the bound needs this arm's mean pushed up, and -1 if down.
+            arm_sign = terms.outside_arm.sign  # It is -1 for the control arm, and otherwise 1.
+            # `sign` is 1 if the bound needs this arm's mean pushed up, and -1 if down. Pushing Y
+            # down is pushing -Y up, so the residuals change sign, and the excess is always added.
             sign = direction * arm_sign
             quantile, expected_excess = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
             observed_excess = _excess(sign * residuals, quantile, odds)
@@ -226,57 +227,59 @@ class ResidualModel:
     def _quantile_and_excess(
         self, odds: float, sign: float, arm: int, mean: Array, terms: ArmOddsTerms
     ) -> tuple[Array, Array]:
-        """Compute the t-quantile and the expected excess of each row's residual times `sign`.
+        """Compute the t-quantile and the expected excess of `sign * residual`, for each row.
 
         Here t = odds / (1 + odds). The excess is what the worst confounding adds to an outcome.
 
-        sign: 1 for the upper bound on the arm's mean, and -1 for the lower.
+        sign: 1 if the confounding is to push the arm's mean up, and -1 if down.
         arm: the position of the arm whose model of the residuals is used.
         mean (n,): each row's fitted mean in that arm.
         terms: each row's residual scale and shape in that arm.
         """
         ends_of_range = np.array([[self.outcome_range.low], [self.outcome_range.high]])
-        # These are the least and greatest values that a row's residual times `sign` can take.
-        least, most = np.sort(sign * (ends_of_range - mean), axis=0)
+        # These are the least and greatest values that `sign * residual` can take in each row.
+        low, high = np.sort(sign * (ends_of_range - mean), axis=0)
         if self.is_binary:
-            return _binary_quantile_and_excess(least, most, odds)
+            return _binary_quantile_and_excess(low, high, odds)
 
-        # Each shape's slices are equally likely, so its t-quantile is the slice a share t of the
-        # way along, and its expected excess is a plain mean.
+        # A shape is stored as equally likely values, called slices. So its t-quantile is the slice
+        # at position t * slice_count, and its expected excess is a plain mean over the slices.
         slices = np.sort(sign * self.shapes[arm], axis=1)  # The axes are (shapes, slices).
         slice_count = slices.shape[1]
         position = min(int(slice_count * odds / (1 + odds)), slice_count - 1)
         shape_quantiles = slices[:, position]
         shape_excesses = _excess(slices, shape_quantiles[:, None], odds).mean(axis=1)
-        quantile = np.clip(terms.scale * shape_quantiles[terms.shape_index], least, most)
+        quantile = np.clip(terms.scale * shape_quantiles[terms.shape_index], low, high)
         return quantile, terms.scale * shape_excesses[terms.shape_index]
 
 
-def _binary_quantile_and_excess(least: Array, most: Array, odds: float) -> tuple[Array, Array]:
+def _binary_quantile_and_excess(low: Array, high: Array, odds: float) -> tuple[Array, Array]:
     """Compute the t-quantile and the expected excess of a residual that has only two values.
 
     Here t = odds / (1 + odds). The excess is what the worst confounding adds to an outcome.
 
-    least, most (n,): the two values that each row's residual can take.
+    low, high (n,): the lower and the higher value that each row's residual can take. Their
+        probabilities follow from the residual's mean being zero.
     """
-    # This is the chance that gives the residual a mean of zero.
-    chance_of_most = np.clip(least / (least - most), 0, 1)
+    # Solve chance_of_high * high + (1 - chance_of_high) * low = 0.
+    chance_of_high = np.clip(low / (low - high), 0, 1)
     chance_above_quantile = 1 / (1 + odds)  # This is 1 - t.
-    quantile = np.asarray(np.where(chance_of_most > chance_above_quantile, most, least))
-    from_most = chance_of_most * _excess(most, quantile, odds)
-    from_least = (1 - chance_of_most) * _excess(least, quantile, odds)
-    return quantile, from_most + from_least
+    quantile = np.asarray(np.where(chance_of_high > chance_above_quantile, high, low))
+    from_high = chance_of_high * _excess(high, quantile, odds)
+    from_low = (1 - chance_of_high) * _excess(low, quantile, odds)
+    return quantile, from_high + from_low
 
 
 def _excess(residual: Array, quantile: Array, odds: float) -> Array:
     """Compute each row's excess, which is what the worst confounding adds to its outcome.
 
     The worst confounding multiplies a row's weight by `odds` if its residual is above `quantile`,
-    and otherwise by 1 / odds. The excess is (that multiplier - 1) * (residual - quantile). This is
-    the R - Y of the file's docstring, simplified.
+    and otherwise by 1 / odds. The excess is (that multiplier - 1) * (residual - quantile).
 
     quantile: the residual's t-quantile, for t = odds / (1 + odds).
     """
+    # In the formula for R, Y - q is residual - quantile, and 1 / (1 - t) is 1 + odds. So R - Y is
+    # (odds - 1) (Y - q) above q, and (1 / odds - 1) (Y - q) below q.
     multiplier = np.where(residual > quantile, odds, 1 / odds)
     return (multiplier - 1) * (residual - quantile)
 
@@ -289,8 +292,10 @@ def _random_half(rows: Rows) -> Array:
 def _learn_shapes(mean: Array, standardised: Array, weight: Array) -> tuple[Array, Array]:
     """Estimate the standardised residuals' distribution within bins of similar fitted means.
 
-    Return the cut points between the bins, and a matrix (bins, slices) of the distributions. A
-    bin's residuals are cut into slices at equally spaced quantiles, and each slice's mean is kept.
+    The rows are first put into bins by their fitted means. Each bin's standardised residuals are
+    then sorted, and cut into slices of equal weight.
+
+    Return the cut points between the bins, and a matrix (bins, slices) of each slice's mean.
 
     mean, standardised, weight (n,): the fitted mean, the standardised residual and the sampling
         weight of each row in one arm.

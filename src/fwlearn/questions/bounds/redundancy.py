@@ -84,8 +84,10 @@ def _linked_as_dummies(train: Training, covariates: Sequence[str]) -> Array:
 def _linked_by_binning(train: Training, sources: Array, covariates: Sequence[str]) -> Array:
     """Mark the pairs of covariates where one is a binned version of the other, in a square matrix.
 
-    sources: the covariate behind each column of the additive model's design matrix. Only these
-        covariates are checked. A very wide table has others that did not fit in the matrix.
+    Entry (i, j) is True if covariate j is a binned version of covariate i, as age group is of age.
+
+    sources: the names of the covariates to check. A name may be repeated.
+    covariates: the names that the matrix's rows and columns stand for.
     """
     position_of = {name: k for k, name in enumerate(covariates)}
     linked = np.zeros((len(covariates), len(covariates)), bool)
@@ -110,7 +112,7 @@ def _dummies_of_one_variable(indicators: Array) -> Array:
     Two such dummies are exclusive: they are never 1 in the same row. But two rare columns can be
     exclusive by chance. So an exclusive pair is marked only if at least one of these also holds:
 
-    - If the two columns were independent, many rows would have a 1 in both.
+    - The two columns have so many ones that chance would give many rows with a 1 in both.
     - A third column is exclusive with each of the two, as another dummy of the variable would be.
 
     The result is a square matrix of True and False.
@@ -130,9 +132,11 @@ def _dummies_of_one_variable(indicators: Array) -> Array:
 def _exclusive_pairs(joint_count: Array, expected_count: Array) -> Array:
     """Mark the pairs of 0/1 columns that are never both 1, unless chance could explain that.
 
-    By chance, a rare column may never be 1 together with some other column. But a rare dummy is
-    never 1 together with any other dummy of its variable, which is unlikely by chance. So each
-    column's evidence is added up over all the columns with which it is never 1.
+    Two columns overlap if some row has a 1 in both. For rare columns, one empty overlap may be
+    chance. But a dummy has an empty overlap with every other dummy of its variable.
+
+    So a column's evidence is the sum of the expected counts of all its empty overlaps. A pair is
+    marked if its overlap is empty, and each of its two columns has enough evidence.
 
     joint_count (columns, columns): for each pair, the number of rows in which both are 1.
     expected_count (columns, columns): the number to expect if the two were independent.
