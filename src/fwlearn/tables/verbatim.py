@@ -20,7 +20,8 @@ def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.
     """Read some columns as text, with None for an empty cell.
 
     Text is copied as it is, so "007", "1.10" and "NA" stay three different IDs. A stored number or
-    date is spelt out. A code with a value label or a display format reads as it is displayed.
+    date is converted to text. A code with a value label or a display format reads as it is
+    displayed.
     """
     if not names:
         return {}
@@ -31,7 +32,7 @@ def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.
         data,
         names,
         labels=names,  # Treat every column as an identifier.
-        amounts=(),  # None is needed as numbers.
+        amounts=(),  # No column is needed as numbers.
         notify=logger.info,
         may_be_empty=True,
     )

@@ -99,8 +99,8 @@ def count_extra_header_rows(
 def _is_row_of_questions(row: Row, header: Row) -> bool:
     """Return whether a row under the header holds the wording of a Qualtrics survey's questions.
 
-    Such a row gives the name of a standard Qualtrics column, such as "Start Date". The header above
-    that cell has the same name (StartDate) or a numbered one (V8).
+    The row is recognised by a cell that names a standard Qualtrics column, such as "Start Date".
+    The header above that cell must have the same name (StartDate) or a numbered one (V8).
     """
     for header_cell, cell in zip(header.cells, row.cells, strict=False):
         name, name_below = _lower_without_spaces(header_cell), _lower_without_spaces(cell)
@@ -123,7 +123,10 @@ def header_hint(header: Row) -> str:
 
 
 def _likeliest_header(sample: Sequence[Row]) -> Row:
-    """Guess the header: the first row that fills the columns that most rows fill."""
+    """Guess the header: the first row with a value in every column that is usually filled.
+
+    If that row has numbers, a well-filled row above it with no numbers is preferred.
+    """
     filled_by_row = [_filled_columns(row) for row in sample]
     times_filled = Counter(column for filled in filled_by_row for column in filled)
     usual_columns = {column for column, count in times_filled.items() if 2 * count >= len(sample)}
@@ -180,8 +183,8 @@ class Body:
     def tail_length(self) -> int:
         """Return how many of the last rows are held back to be checked for totals and notes.
 
-        Any rows among them with only their first cell filled are held back on top of this number,
-        since footnotes may run to any length.
+        A row with only its first cell filled may be a footnote. It is held back too, but does not
+        count towards this number.
         """
         return TUNING.tail_rows + (self.footer_rows or 0)
 

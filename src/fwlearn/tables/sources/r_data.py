@@ -87,7 +87,11 @@ class RSource(Source):
             ) from error
 
     def _choose_frame(self, objects: dict[str, RObject], wanted: str | int | None) -> RObject:
-        """Pick the file's only data frame, or the one that the option `sheet` names as `wanted`."""
+        """Return the data frame that the user asked for, or else the file's only data frame.
+
+        objects: the file's R objects, by name.
+        wanted: the user's option `sheet`, or None if it was not given.
+        """
         names = [name for name, value in objects.items() if "data.frame" in self._classes(value)]
         if not names:
             raise DataError(
@@ -125,16 +129,16 @@ class RSource(Source):
         cells = self._values(vector)
         if "factor" in classes:
             levels = pa.array(self._texts(attributes["levels"]), pa.large_string())
-            codes = pa.array(np.nan_to_num(cells - 1).astype(np.int32), mask=~(cells >= 1))
+            has_level = cells >= 1  # R counts levels from 1. A missing value (NaN) gives False.
+            codes = pa.array(np.nan_to_num(cells - 1).astype(np.int32), mask=~has_level)
             return RawColumn(
                 pa.DictionaryArray.from_arrays(codes, levels, ordered="ordered" in classes)
             )
         if vector.info.type is RObjectType.LGL:
             return RawColumn(pa.array(cells == 1, mask=np.isnan(cells)))
         if "Date" in classes or "POSIXct" in classes:
-            return RawColumn(
-                cells, as_displayed=dates_since("1970", DAY if "Date" in classes else 1)
-            )
+            seconds_per_unit = DAY if "Date" in classes else 1
+            return RawColumn(cells, as_displayed=dates_since("1970", seconds_per_unit))
         if "difftime" in classes:
             unit = _DIFFTIME_SECONDS[self._texts(attributes["units"])[0]]
             return RawColumn(cells, as_displayed=durations_in(unit))

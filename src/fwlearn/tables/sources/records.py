@@ -38,13 +38,15 @@ def _records(lines: Iterable[str], separator: str, strict: bool = False) -> Iter
 
 
 def split_rows(
-    text: bytes, separator: str, title: str | None = None, number: int = 1
+    text: bytes, separator: str, title: str | None = None, first_line: int = 1
 ) -> Iterator[Row]:
     """Split delimited text into rows, and yield each with the number of the line that it starts on.
 
-    `number` is that of the text's first line. If `title`, the file's name for messages, is given, a
-    quote that is not closed properly raises an error.
+    title: the file's name, for the error about a quote that is not closed properly. If it is None,
+        quotes are not checked.
+    first_line: the line number at which `text` starts.
     """
+    line_number = first_line
     lines_of_row: list[str] = []
 
     def lines() -> Iterator[str]:
@@ -53,11 +55,12 @@ def split_rows(
             yield lines_of_row[-1]
 
     for cells in _records(lines(), separator):
-        # Only a row with a line break inside quotes can have swallowed other rows.
-        if title and (len(lines_of_row) > 1 or any(cell.endswith("\n") for cell in cells[-1:])):
-            _check_quotes(lines_of_row, separator, number, title)
-        yield Row(number, cells)
-        number += len(lines_of_row)
+        # An unclosed quote swallows the following lines, or just the final line break of the text.
+        swallowed_line_break = bool(cells) and cells[-1].endswith("\n")
+        if title and (len(lines_of_row) > 1 or swallowed_line_break):
+            _check_quotes(lines_of_row, separator, line_number, title)
+        yield Row(line_number, cells)
+        line_number += len(lines_of_row)
         lines_of_row.clear()
 
 
@@ -70,16 +73,19 @@ def whole_row(line: bytes, separator: str) -> Row | None:
     return None if any(cell.endswith("\n") for cell in row.cells[-1:]) else row
 
 
-def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> None:
-    """Refuse a quote that is not closed properly, since it would swallow the rows after it."""
+def _check_quotes(lines: list[str], separator: str, line_number: int, title: str) -> None:
+    """Refuse a quote that is not closed properly, since it would swallow the rows after it.
+
+    `lines` holds the text of one row, which starts on line `line_number` of the file `title`.
+    """
     # Spaces after a closing quote are harmless, but the strict parser would refuse them.
     unpadded = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
     try:
         list(_records(unpadded, separator, strict=True))
     except csv.Error:
         raise DataError(
-            f"A quote opens in the row on line {number} of {title} and is not closed properly. "
-            "Close or remove it, or copy the file again if it is truncated."
+            f"A quote opens in the row on line {line_number} of {title} and is not closed "
+            "properly. Close or remove it, or copy the file again if it is truncated."
         ) from None
 
 
@@ -128,7 +134,7 @@ def _separator_score(rows: list[Row], divided: list[Row]) -> int:
     lowered for each row that stays whole between two divided rows, but is always at least 1.
     """
     width, agreeing_rows = usual_width(divided)
-    # A header of another width still counts, since R writes one name fewer than there are columns.
+    # The first row counts whatever its width, since it may be a header that lacks some names.
     if divided[0] is rows[0] and len(rows[0].cells) != width:
         agreeing_rows += 1
     # A row that stays whole between divided rows suggests a wrong separator. Take the three lines

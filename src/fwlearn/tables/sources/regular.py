@@ -33,9 +33,11 @@ class Block(NamedTuple):
 
 
 class _DataLines(NamedTuple):
-    """These are the lines of a file that hold data, down to the tail (its last few rows).
+    """These are the lines of a file that hold data, apart from the tail.
 
-    spans: the stretches of text that the lines make up.
+    The tail is the last few rows, which are read separately since they may hold a footer.
+
+    spans: the bytes of the lines, as slices of the file. A slice may hold many lines.
     numbers: each line's number in the file.
     first_tail_line: the number of the line on which the tail starts.
     """
@@ -77,7 +79,7 @@ def read_regular(
     # Strip leading spaces, as the row-by-row reader does for the tail.
     if text.find(b" ", start, end) >= 0:
         columns = [pc.utf8_ltrim(column, " ") for column in columns]
-    tail_rows = records.split_rows(text[end:], separator, number=data_lines.first_tail_line)
+    tail_rows = records.split_rows(text[end:], separator, first_line=data_lines.first_tail_line)
     body.tail.extend(body.data(tail_rows))
     return Block(columns, data_lines.numbers)
 
@@ -87,13 +89,19 @@ def _find_data_lines(
 ) -> _DataLines | None:
     """Find the lines of text[start:end] that are neither empty nor repeats of the header.
 
-    `first_line` is the number of the line at `start`. The numbers of the skipped lines are recorded
-    in `body`. Return None if a line that is examined leaves a quote open.
+    Return those lines as slices of `text`, with their line numbers and the number of the line at
+    `end`. Return None if a line that is examined leaves a quote open.
+
+    end: the byte at which the tail starts. The tail is the last few rows, which are read later.
+    first_line: the number of the line at `start`.
+    body: tells which rows are empty or repeat the header. Their line numbers are recorded in it.
     """
+    # Only the lines that may lack data are parsed. The text between them is kept unexamined.
+    suspect_lines = sorted(_lines_that_may_lack_data(text, start, end, separator, body))
     spans, skipped_positions = [], []
     # `read_to` is the byte reached so far, and `line` is the number of the line that starts there.
     read_to, line = start, first_line
-    for begin, stop in sorted(_lines_that_may_lack_data(text, start, end, separator, body)):
+    for begin, stop in suspect_lines:
         row = records.whole_row(text[begin:stop], separator)
         if row is None:
             return None
@@ -131,7 +139,7 @@ def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int |
         if not (may_be_footnote or is_empty):
             counted_in_tail += 1
         if counted_in_tail > body.tail_length:
-            break
+            break  # The tail is already full, so this line stays out of it.
         end = begin
     return end
 

@@ -32,7 +32,7 @@ class StatisticalSource(Source):
 
     def __init__(self, content: Content, file: File, format: str) -> None:
         super().__init__(content.title, format, file)
-        self._store, self._catalog = content.store, content.catalog
+        self._store, self._zipped_catalog = content.store, content.catalog
         # If this is None, pyreadstat uses the encoding that the file declares.
         self._forced_encoding = file.encoding
         if format == "xpt":  # SAS transport
@@ -130,14 +130,20 @@ class StatisticalSource(Source):
         return columns
 
     def _sas_catalog(self) -> dict[str, Any]:
-        """Read the value labels that SAS keeps in a separate file beside the data, if any."""
-        if self.format == "sas7bdat" and self._catalog:
+        """Read the value labels that SAS keeps in a separate file, called a catalog.
+
+        The catalog is taken from the same zip archive as the data, or else from the same folder.
+        The result is empty if there is no catalog.
+        """
+        if self.format != "sas7bdat":
+            return {}
+        if self._zipped_catalog:
             with reporting_damage(self.title, "data with a SAS catalog"):
-                stream = io.BytesIO(self._catalog)
-                return pyreadstat.read_sas7bcat(stream, encoding=self._forced_encoding)[
-                    1
-                ].value_labels
-        if self.format != "sas7bdat" or isinstance(self._store, bytes):
+                stream = io.BytesIO(self._zipped_catalog)
+                _, catalog = pyreadstat.read_sas7bcat(stream, encoding=self._forced_encoding)
+                return catalog.value_labels
+        # `_store` is the data file's path, or else its bytes, which give no folder to search.
+        if isinstance(self._store, bytes):
             return {}
         for path in (
             self._store.with_suffix(".sas7bcat"),

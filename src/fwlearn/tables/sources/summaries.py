@@ -154,8 +154,9 @@ def _rounding_tolerance(
 
     `value` was written with `digits` significant digits and with `decimal_places`.
     """
-    # Allow half of the last decimal place for rounding. But a single digit within the data's range,
-    # such as a 0 or 1, would then match almost any mean, so it must match exactly.
+    # Allow half of the last decimal place for rounding. But a value with one significant digit
+    # could then match by chance, as a 0 or 1 does with the mean of a 0/1 column. Within the data's
+    # range, such a value must match exactly.
     must_be_exact = digits <= 1 and data.min() <= value <= data.max()
     share_of_last_place = 0.0 if must_be_exact else 0.5
     floating_point_error = 1e-9 * abs(value)
@@ -166,8 +167,8 @@ def _rounding_error_of_sum(total: float, term_count: int, decimal_places: int) -
     """Return how far a total may be from the sum of its terms, because the terms were rounded.
 
     The total is taken to have been computed first, and the terms then rounded to `decimal_places`.
-    Independent rounding errors build up as sqrt(term_count). The result is capped at a small share
-    of the total.
+    The bound is generous: a whole unit in the last decimal place, times sqrt(term_count) for
+    independent errors. It is capped at a small share of the total.
     """
     built_up = np.sqrt(term_count) * 10.0**-decimal_places
     return min(built_up, TUNING.sum_rounding_share * abs(total))
@@ -176,15 +177,17 @@ def _rounding_error_of_sum(total: float, term_count: int, decimal_places: int) -
 def _is_too_precise_for_data(
     value: float, digits: int, data: NDArray[np.float64], data_places: int
 ) -> bool:
-    """Return whether a value has too many digits to be one of the data, and so looks computed.
+    """Return whether a value is so precise that it looks computed, and not observed.
 
-    An example is 2.375 at the foot of a column of whole numbers. The answer is False if the value
-    occurs in the data, or if there are too few data to tell.
+    It does if it has more decimal places than the data, as 2.375 has under a column of whole
+    numbers. It also does if it has many significant digits, whatever the data have. The answer is
+    False if the value occurs in the data, or if there are too few data to tell.
 
     digits: how many significant digits the value has.
     data_places: how many decimal places the data have.
     """
-    if len(data) < TUNING.fewest_terms or value in data:
+    too_few_data = len(data) < TUNING.fewest_terms
+    if too_few_data or value in data:
         return False
     has_more_places = np.round(value, data_places) != value
     has_many_digits = digits >= TUNING.telling_digits
@@ -201,7 +204,11 @@ def _far_exceeds_data(value: float, data: NDArray[np.float64]) -> bool:
 
 
 def _statistics(terms: NDArray[np.float64]) -> list[tuple[str, float]]:
-    """List the statistics that a summary row might show. SD and variance use both n - 1 and n."""
+    """List the name and value of each statistic that a summary row might show for a column.
+
+    `terms` holds the column's numbers. The SD and the variance are each listed twice, with the
+    divisors n - 1 and n.
+    """
     spreads = terms.std(ddof=1), terms.std()
     return [
         ("sum", terms.sum()),

@@ -28,6 +28,7 @@ class WorkbookSource(Source):
         super().__init__(content.title, format, file)
         data = content.read()
         with reporting_damage(self.title, "a workbook"):
+            # The archive supplies cells that the spreadsheet library loses, such as #DIV/0!.
             archive = XlsxArchive(data, self.title) if format == "xlsx" else None
             rows = self._first_filled_sheet(
                 CalamineWorkbook.from_filelike(io.BytesIO(data)), archive, file.sheet
@@ -46,7 +47,8 @@ class WorkbookSource(Source):
         # A Qualtrics survey export has its questions' wording in further rows below the names.
         extra_row_count = layout.count_extra_header_rows(header, below, self.title, self.notices)
         last_header_row = below[extra_row_count - 1] if extra_row_count else header
-        # Row numbers count from 1, so this slice starts just below that row.
+        # `rows` lists every row of the sheet, numbered from 1. So this slice starts under the
+        # header.
         self._rows = self._data_rows(rows[last_header_row.number :], header, file)
 
     def _data_rows(self, rows: list[Row], header: Row, file: File) -> list[Row]:

@@ -38,6 +38,7 @@ class XlsxArchive:
         self._title = title
         self._archive = zipfile.ZipFile(io.BytesIO(data))
         members = self._archive.infolist()
+        # Every xlsx file has this member. Any outer zip archive has already been unpacked.
         if "xl/workbook.xml" not in self._archive.namelist():
             raise DataError(
                 f"{title} is a zip archive within another, or a document that is not xlsx. "

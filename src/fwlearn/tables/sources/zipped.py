@@ -29,11 +29,15 @@ class Member(NamedTuple):
 
 
 def only_table(packed: bytes, title: str) -> Member | None:
-    """Extract an archive's one table, or return None if it is a workbook or other office file."""
+    """Extract an archive's one table, or return None if it is a workbook or other office file.
+
+    A SAS catalog, which holds the table's value labels, is extracted with the table.
+    """
     with reporting_damage(title, "a zip archive"), zipfile.ZipFile(io.BytesIO(packed)) as archive:
         if {"xl/workbook.xml", "[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             return None
         files = [info for info in archive.infolist() if not _is_hidden(info)]
+        # This leaves out documents, scripts and SAS catalogs.
         tables = [info for info in files if not _is_readme_or_similar(info)]
         if len(tables) != 1:
             held = quote_some([info.filename for info in tables or files]) or "nothing"

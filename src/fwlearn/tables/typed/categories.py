@@ -57,13 +57,13 @@ def codes_as_categories(spellings: Spellings, context: Context) -> Column:
 
     For example, 250, 250.0 and 250.00 are three different codes in the ICD-9 list of diseases.
     The exception is a column of integers that a program wrote as floats. There 1.0 becomes 1,
-    provided that no two codes merge.
+    provided that no two codes merge and no code has a fraction, such as 250.1.
 
     A cell that the user's option `missing` names, such as -99, becomes missing.
     """
     if context.use.missing_codes:
         spellings = _without_missing_codes(spellings, context)
-    # If the table has several partitions, any respelling has already been decided for all of them.
+    # If the table has several partitions, `category` applies the respelling agreed for all of them.
     if context.agreed_reading:
         return category(spellings, context)
     texts = spellings.texts
@@ -85,16 +85,17 @@ def codes_as_categories(spellings: Spellings, context: Context) -> Column:
 
 
 def _without_missing_codes(spellings: Spellings, context: Context) -> Spellings:
-    """Mark as missing the cells that are one of the user's missing-value codes written as a float.
+    """Make missing the cells such as "-99.0" or "-99,0", if the user's missing-value code is -99.
 
-    For example, the code -99 also covers the texts "-99.0" and "-99,0".
+    Exact matches, such as "-99", are handled by `without_missing_texts`.
     """
     is_float = matches(spellings.texts, _WHOLE_FLOAT)
     with_points = pc.replace_substring(spellings.texts, ",", ".")
     numbers = pd.to_numeric(with_points.to_pandas().where(is_float), errors="coerce")
     is_missing = is_missing_code(numbers.to_numpy(float, na_value=np.nan), context)
+    # Count these cells as made missing by the option `missing`.
     context.made_missing[BY_OPTION] += int(spellings.counts[is_missing].sum())
-    return spellings.only(~is_missing)
+    return spellings.only(~is_missing)  # The rows with a dropped spelling become missing.
 
 
 def sorted_levels(texts: list[str]) -> tuple[tuple[str, ...], NDArray[np.float64]]:
@@ -112,8 +113,13 @@ def yes_no_spellings(texts: list[str]) -> dict[str, str]:
 
 
 def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
-    """Map each mistyped spelling to its commonest form, as "male" to "Male", and tell the user."""
-    # Group the spellings that differ only in case, in spacing or by a final full stop.
+    """Map each mistyped spelling to its commonest form, as "male" to "Male", and tell the user.
+
+    Only slips in case, in spacing or of a final full stop count. So "mael" is left alone.
+
+    counts: the number of rows with each spelling.
+    """
+    # Group the spellings that differ only by such slips.
     variants_by_key = defaultdict(list)
     for text in counts:
         variants_by_key[casefolded(text).removesuffix(".")].append(text)
@@ -144,8 +150,9 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
 def _is_typing_slip(variants: list[str], counts: Counter[str]) -> bool:
     """Return whether several similar spellings are one level, typed inconsistently.
 
-    "Male" and "male" are one level. But case matters in genotypes (AA, Aa) and in identifiers.
-    Such spellings are merged only if all but the commonest are rare.
+    Ordinary words, such as "Male" and "male", are always one level. Case can matter in genotypes
+    (AA, Aa) and identifiers (ab12, AB12). For genotypes and identifiers, the result is True only if
+    all spellings but the commonest are rare.
 
     variants: the spellings, with the commonest first. They differ only in case, in spacing or by a
         final full stop.

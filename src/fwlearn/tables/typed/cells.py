@@ -35,8 +35,8 @@ def type_column(raw: RawColumn, context: Context) -> Column:
     if raw.why_unusable:
         raise context.error(raw.why_unusable)
     column = _convert_cells(raw, context)
-    # The conversion has counted those cells in `context`. A count of zero is kept only if the user
-    # gave a missing-value code for this very column, and should learn that it matched nothing.
+    # The conversion has counted the cells that it made missing. A count of zero is kept only if the
+    # user gave a missing-value code for this very column, and should learn that it matched nothing.
     keep_zero_counts = context.use.named_in_missing
     made_missing = {
         reason: count
@@ -60,11 +60,12 @@ def _convert_cells(raw: RawColumn, context: Context) -> Column:
 
     Stata, SPSS and SAS files have these. A value label names a code, as in 1 = "Yes". A display
     format may show that the stored numbers are dates, durations or codes with leading zeros.
+    `raw.as_displayed` is the function that applies the display format, if there is one.
     """
     stored = as_stored(raw.cells, context)
     if raw.as_displayed is None and not raw.value_labels:
         return type_stored(stored, context)
-    stored = _as_numbers_if_all_were(stored)
+    stored = _restore_numbers(stored)
     if stored.form != "numbers":
         return type_stored(labelled_texts(stored, raw.value_labels, context), context)
     # The user's missing-value codes, such as -99, become NaN.
@@ -83,16 +84,17 @@ def _convert_cells(raw: RawColumn, context: Context) -> Column:
     return type_stored(as_stored(displayed, context), context)
 
 
-def _as_numbers_if_all_were(stored: Stored) -> Stored:
+def _restore_numbers(stored: Stored) -> Stored:
     """Turn text cells back into numbers, if every one of them was a number in the source.
 
-    `as_stored` writes Python objects, such as integers, as text. It lists the distinct texts that
-    came from numbers in `texts_of_numbers`.
+    A column of Python integers, for example, arrives here as text. `stored.texts_of_numbers` lists
+    the distinct texts that were once numbers. Any other column is returned unchanged.
     """
     if stored.form != "text":
         return stored
     distinct_texts = stored.cells.drop_null().unique()
-    if len(stored.texts_of_numbers) == len(distinct_texts):
+    all_were_numbers = len(stored.texts_of_numbers) == len(distinct_texts)
+    if all_were_numbers:
         return Stored("numbers", stored.cells.cast(pa.float64()))
     return stored
 
@@ -138,6 +140,7 @@ def _numbers(stored: Stored, context: Context) -> Column:
     ):
         # Take the levels from the original cells, since `values` may have lost digits.
         exact = pa.array(stored.cells) if isinstance(stored.cells, np.ndarray) else stored.cells
+        # Taking a null position gives a null cell, so the missing values stay missing.
         rows_or_null = pa.array(np.arange(len(values)), mask=np.isnan(values))
         return _levels(as_levels(exact.take(rows_or_null)), context)
     return Column(context.name, "number", values)

@@ -96,7 +96,7 @@ class Context:
 
     @property
     def decimal(self) -> str | None:
-        """Return the decimal mark, if it was settled for all partitions or given by the user."""
+        """Return the decimal mark agreed for all partitions, or else the user's, or else None."""
         return (
             self.agreed_reading.decimal
             if self.agreed_reading

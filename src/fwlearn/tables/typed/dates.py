@@ -130,8 +130,9 @@ def _orders_to_try(written: list[_Written], spellings: Spellings, context: Conte
     if context.date_order:
         return [context.date_order]
     if all(date.order for date in written):
-        # Every date shows its own order, so this one is never used.
+        # Every date shows its own order, so "ymd" is only a placeholder.
         return ["ymd"]
+    # A two-digit year may come first only if some date is written like 24-01-02.
     year_may_lead = matches(spellings.texts, r"\d\d-\d\d-\d\d(?:\D.*)?").any()
     return ["dmy", "mdy", "ymd"] if year_may_lead else ["dmy", "mdy"]
 

@@ -33,10 +33,10 @@ def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
     is_iso = matches(texts, _ISO)
     has_time = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))
     is_days_only = matches(texts, _DAYS_ALONE) | (is_iso & matches(texts, ".*[WD]"))
-    days_are_durations = (
-        has_time | is_days_only
-    ).all() or is_days_only.sum() > TUNING.most_duration_labels
-    return has_time | is_days_only if days_are_durations else has_time
+    is_either = has_time | is_days_only
+    if is_either.all() or is_days_only.sum() > TUNING.most_duration_labels:
+        return is_either
+    return has_time
 
 
 def read_durations(texts: pa.Array) -> NDArray[np.float64]:

@@ -91,7 +91,7 @@ def _labels_name_categories(answers: Labels, present_codes: list[float], context
     has_label = [code in answers for code in present_codes]
     all_are_labelled = bool(answers) and all(has_label)
     is_two_arms = context.use.is_identifier and len(present_codes) == 2 and any(has_label)
-    return all_are_labelled or is_two_arms or _is_yes_or_no(answers, present_codes)
+    return all_are_labelled or is_two_arms or _needs_yes_no_reading(answers, present_codes)
 
 
 def without_non_answers(
@@ -162,28 +162,30 @@ def _is_quantity(answers: Labels, present_codes: list[float]) -> bool:
         meanings.stated_number(label, code) is not None for code, label in answers.items()
     )
     # A label such as "18 years" is not a bare number. Such labels count only if they share the
-    # commonest unit of measurement, here "year", and there are at least three of them.
-    labels_per_measure = Counter(
+    # commonest unit of measurement, such as years, and there are at least three of them.
+    labels_per_unit = Counter(
         meanings.unit_after_code(label, code) for code, label in answers.items()
     )
-    numbers_with_measure = max(
-        (count for measure, count in labels_per_measure.items() if measure and count >= 3),
+    numbers_with_unit = max(
+        (count for unit, count in labels_per_unit.items() if unit and count >= 3),
         default=0,
     )
-    return 2 * (bare_numbers + numbers_with_measure) > len(answers)
+    return 2 * (bare_numbers + numbers_with_unit) > len(answers)
 
 
 def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> Column:
     """Read a column whose labels mostly state numbers, and believe them over the codes.
 
-    For example, with 1 = "10" and 2 = "20", the values become 10 and 20. If some value then has no
-    number, the column is categorical, or is refused if the analysis needs numbers. `answers` maps
-    codes to their labels, apart from non-answers such as "Refused".
+    For example, with 1 = "10" and 2 = "20", the values become 10 and 20. If the data also have
+    3 = "Other", the column is read as categories, or is refused if the analysis needs numbers.
+
+    answers: the label of each code, apart from non-answers such as "Refused".
     """
     number_in_label = {code: meanings.stated_number(label, code) for code, label in answers.items()}
     # If no label contradicts its code, the codes are already the numbers.
     if all(number in (None, code) for code, number in number_in_label.items()):
-        # A label in words, such as 99 = "Other", may stand for a missing value, so it is checked.
+        # A label in words, such as 99 = "Other", may stand for a missing value. The last call
+        # in this branch refuses such a code if it lies far from the others.
         labels_in_words = {}
         for code, label in answers.items():
             is_bare_number = number_in_label[code] is not None  # as in 5 = "5"
@@ -211,14 +213,14 @@ def _numbers_from_labels(values: Values, answers: Labels, context: Context) -> C
     )
 
 
-def _is_yes_or_no(answers: Labels, present_codes: list[float]) -> bool:
+def _needs_yes_no_reading(answers: Labels, present_codes: list[float]) -> bool:
     """Return whether a column with labels for only some codes should be read as yes/no.
 
-    The result is True if one label says yes and another says no.
+    It should in two cases:
 
-    Otherwise it is True if just two codes occur, and one is labelled yes or no. An example is
-    2 = "No" with an unlabelled 1, whose codes would mislead as numbers. But 0 = "No" with an
-    unlabelled 1 gives False, as does 1 = "Yes" with an unlabelled 0. Those codes can stay numbers.
+    - One label says yes and another says no.
+    - Just two codes occur, one is labelled yes or no, and the codes are not already 0 for no and
+      1 for yes. An example is 2 = "No" with an unlabelled 1, which would mislead as numbers.
 
     answers: the label of each code, apart from non-answers such as "Refused".
     present_codes: the codes that occur, in increasing order, apart from non-answers.
@@ -244,8 +246,8 @@ def _partly_labelled_scale(values: Values, answers: Labels, context: Context) ->
     """Read as numbers a scale of which only some values, such as the ends, have labels.
 
     A labelled code that lies far from the rest, such as 99 on a scale of 1 to 5, raises an error.
-    It probably means a missing value, which the messages call a "gap". Identifiers are not checked,
-    since they form no scale.
+    That code probably means a missing value. A column that is used as an ID skips this check. The
+    user is told which values have labels.
 
     answers: the label of each code, apart from non-answers such as "Refused".
     """
@@ -255,9 +257,10 @@ def _partly_labelled_scale(values: Values, answers: Labels, context: Context) ->
         outlying = _outlying(labelled=labelled, codes=present, labels=answers)
         _refuse_outlying(outlying, values, answers, context)
     if labelled:
+        example_code = as_text(labelled[-1])
         context.notice(
             f"has labels for only some values ({_quote_codes(labelled, answers)}): read as "
-            f"numbers. If one stands for a gap, {context.missing_remedy(as_text(labelled[-1]))}; "
+            f"numbers. If one stands for a gap, {context.missing_remedy(example_code)}; "
             f"for categories, {context.categorical_remedy}."
         )
     return Column(context.name, "number", values)
@@ -276,11 +279,12 @@ def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels)
         return []
     low, high = scale[0], scale[-1]
     widest_step = max([1, *np.diff(scale)])
-    # Extend the scale over each suspect within one step of it. Work outwards, so that a scale of
-    # 1 to 6 takes in 7, and can then take in 8.
+    # Extend the scale over each suspect within `widest_step` of it. Work outwards, so that a scale
+    # of 1 to 6 takes in 7, and can then take in 8.
     for code in sorted(suspects, key=lambda code: abs(code - scale[0])):
         is_within_one_step = low - widest_step <= code <= high + widest_step
-        is_negative_on_positive_scale = code < 0 < low  # such as -1, a common non-answer
+        # A scale that starts above 0 never takes in a negative code. One that starts at 0 may.
+        is_negative_on_positive_scale = code < 0 < low
         if is_within_one_step and not is_negative_on_positive_scale:
             low, high = min(low, code), max(high, code)
     return [code for code in suspects if not low <= code <= high]
@@ -305,9 +309,9 @@ def _far_from_other_labelled_codes(labels: Labels) -> list[float]:
 
 
 def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context: Context) -> None:
-    """Raise an error if any of `codes`, which lie far from the rest of their scale, occurs.
+    """Raise an error if `values` contains any of the outlying `codes`.
 
-    Such a code, as 99 is on a scale of 1 to 5, probably means a missing value.
+    An outlying code, such as 99 on a scale of 1 to 5, probably means a missing value (a "gap").
     """
     if present := [code for code in codes if code in values]:
         raise context.error(
@@ -325,7 +329,8 @@ def _numbers_meant(answers: Labels) -> dict[float, float]:
 
     - a code far from the rest of its scale, such as 99;
     - a third answer beside yes and no, such as "Maybe";
-    - both codes of a pair such as 1 = "Male" and 2 = "Female", unless the pair is coded 0 and 1.
+    - both codes of any other two-point scale, such as 1 = "Male" and 2 = "Female", unless the codes
+      are 0 and 1.
     """
     outlying = _far_from_other_labelled_codes(answers)
     codes = sorted(code for code in answers if code not in outlying)
@@ -334,7 +339,7 @@ def _numbers_meant(answers: Labels) -> dict[float, float]:
     if ones_and_zeros:
         pairs = zip(codes, ones_and_zeros, strict=True)
         return {code: number for code, number in pairs if number is not None}
-    if len(codes) == 1:
+    if len(codes) == 1:  # A lone yes or no also becomes 1 or 0.
         [only_code] = codes
         one_or_zero = meanings.yes_or_no(answers[only_code], only_code)
         if one_or_zero is not None:
@@ -348,46 +353,48 @@ def _categories_as_numbers(values: Values, answers: Labels, context: Context) ->
     """Read a labelled column as numbers, because the analysis needs them, as for an outcome.
 
     Yes and no become 1 and 0, and other scales keep their codes. It is an error if the number to
-    use is unclear, as for "Maybe" beside yes and no. The messages call a missing value a "gap".
+    use is unclear, as for "Maybe" beside yes and no.
 
     answers: the label of each code, apart from non-answers such as "Refused".
     """
-    present, number_of_code = _distinct(values), _numbers_meant(answers)
+    present_codes = _distinct(values)
+    amount_by_code = _numbers_meant(answers)
     _refuse_outlying(_far_from_other_labelled_codes(answers), values, answers, context)
-    # No code has a clear number if there are just two, such as 1 = "Male" and 2 = "Female".
-    if not number_of_code and present:
+    # Two labels other than yes and no, such as 1 = "Male" and 2 = "Female", get no amounts.
+    if not amount_by_code and present_codes:
         raise context.error(
             f"has the two values {_quote_codes(sorted(answers), answers)}, and which of them "
             f"counts as 1 is never guessed. Recode it as 0 and 1 or, to use its codes, "
             f"{context.numeric_remedy}."
         )
-    # In a yes/no column, a code such as 3 = "Maybe", or one with no label, has no number either.
-    if without_number := [code for code in present if code not in number_of_code]:
+    # In a yes/no column, a code such as 3 = "Maybe", or one with no label, has no amount either.
+    if without_number := [code for code in present_codes if code not in amount_by_code]:
         raise context.error(
             f"holds yes or no, but also {_cite(without_number[0], values, answers, context)}. "
             f"Recode it. If it is a gap, {context.missing_remedy(as_text(without_number[0]))}. "
             f"To use the codes, {context.numeric_remedy}."
         )
-    if present:
-        _report_numbers_used(present, number_of_code, answers, context)
-    numbers = _recoded(values, [number_of_code[code] for code in present])
+    if present_codes:
+        _report_numbers_used(present_codes, amount_by_code, answers, context)
+    numbers = _recoded(values, [amount_by_code[code] for code in present_codes])
     return Column(context.name, "number", numbers)
 
 
 def _report_numbers_used(
-    present: list[float], number_of_code: dict[float, float], labels: Labels, context: Context
+    present: list[float], amount_by_code: dict[float, float], labels: Labels, context: Context
 ) -> None:
     """Tell the user whether a labelled column was recoded as 1 and 0, or was read as its codes.
 
-    `present` lists the codes that occur, in increasing order. `number_of_code` gives the number
+    `present` lists the codes that occur, in increasing order. `amount_by_code` gives the number
     that is used for each.
     """
-    if any(number_of_code[code] != code for code in present):
+    if any(amount_by_code[code] != code for code in present):
         context.notice(
             f"has the codes {_quote_codes(present, labels)}: read as 1 for yes and 0 for no."
         )
         return
     # Nothing was recoded. Say so, unless the column is a yes/no one that is already coded 1 and 0.
+    # The label of the highest code is taken to show whether the column is yes/no.
     highest = present[-1]
     highest_is_yes_or_no = meanings.yes_or_no(labels[highest], highest) is not None
     if not (highest_is_yes_or_no and set(present) <= {0, 1}):
@@ -395,22 +402,24 @@ def _report_numbers_used(
 
 
 def _category(values: Values, labels: Labels, answers: Labels, context: Context) -> Column:
-    """Build a categorical column whose levels are the labels, or the codes that have none.
+    """Build a categorical column with a level for each code that occurs.
 
-    The column also records a number for each level, in case a later step needs numbers. With
-    1 = "Yes", 2 = "No" and 9 = "Refused", those numbers are 1, 0 and NaN.
+    A level is named by its code's label, or by the code itself if it has no label. The column also
+    records an amount for each level, in case a later step needs numbers. For example, "Yes" has
+    the amount 1, "No" has 0 and "Refused" has NaN.
 
     labels: the label of each code.
     answers: `labels` without the non-answers, such as "Refused".
     """
-    codes, number_of_code = _distinct(values), _numbers_meant(answers)
+    codes = _distinct(values)
+    amount_by_code = _numbers_meant(answers)
     if not codes:
         return Column(context.name, "number", values)
     # `levels` lists the codes' names in sorted order. The name of codes[k] is at positions[k].
     levels, positions = sorted_levels(_level_texts(codes, labels))
     # Put the codes in the order of their levels.
     code_of_level = tuple(codes[k] for k in np.argsort(positions))
-    level_amounts = tuple(float(number_of_code.get(code, np.nan)) for code in code_of_level)
+    level_amounts = tuple(float(amount_by_code.get(code, np.nan)) for code in code_of_level)
     return Column(
         context.name,
         "category",

@@ -39,14 +39,16 @@ def _words(label: str, code: float) -> str:
 def yes_or_no(label: str, code: float, *, loosely: bool = False) -> int | None:
     """Return 1 if a label says yes, 0 if it says no, and otherwise None.
 
-    `code` is the number that the label names. It serves only to strip a prefix, as in "2. No". With
-    `loosely`, labels such as "Yes, once" and "No, never" count too.
+    code: the stored value that carries this label. It serves only to strip a prefix, as in "2. No".
+    loosely: whether labels such as "Yes, once" and "No, never" count too.
     """
     rest = r"(?:[ ,:;(/].*)?" if loosely else r"\.?"
     text = _words(label, code)
-    return next(
-        (k for k, word in enumerate((_NO, _YES)) if re.fullmatch(f"(?:{word}){rest}", text)), None
-    )
+    if re.fullmatch(f"(?:{_NO}){rest}", text):
+        return 0
+    if re.fullmatch(f"(?:{_YES}){rest}", text):
+        return 1
+    return None
 
 
 def yes_no_codes(labels: Sequence[str], codes: Sequence[float]) -> list[int | None] | None:
@@ -85,7 +87,11 @@ def stated_number(label: str, code: float) -> float | None:
 
 
 def unit_after_code(label: str, code: float) -> str | None:
-    """Return the unit that follows the code in a label, such as "year" for "18 years", or None."""
+    """Return the unit of measurement in a value label, made singular, or None if there is none.
+
+    The label must start with `code`, the stored value that carries it. For the code 18, the label
+    "18 years" gives "year".
+    """
     match = re.fullmatch(rf"{re.escape(as_text(code))} ?([^\W\d].*|%)", casefolded(label))
     # Drop plural endings, so that "1 year old" and "2 years old" have the same unit.
     return match[1].replace("s ", " ").removesuffix("s") if match else None
@@ -94,8 +100,9 @@ def unit_after_code(label: str, code: float) -> str | None:
 def presumed_treated(levels: Sequence[str], codes: Sequence[float]) -> int | None:
     """Return the position of the treated arm among two labelled levels, or None if it is unclear.
 
-    If the labels say yes and no, it is the yes. Otherwise, if the codes are 0 and 1, it is the one
-    coded 1, unless only that one's label sounds like a control, such as "Placebo".
+    If the labels say yes and no, the yes is treated. Otherwise, if the codes are 0 and 1, the level
+    coded 1 is treated. But 1 = "Placebo" with 0 = "Drug" gives None, since the labels suggest the
+    opposite of the codes.
     """
     if said := yes_no_codes(levels, codes):
         return said.index(1)

@@ -88,8 +88,9 @@ def _is_rounded_code(values: NDArray[np.float64], codes: NDArray[np.float64]) ->
     values_as_single = values.astype(np.float32)
     all_fit_single_precision = np.array_equal(values_as_single, values, equal_nan=True)
     if not all_fit_single_precision:
-        # In such a column, 1e9 is a true value. But 99.9000015 is still the code 99.9, as printed
-        # from single precision. So look only for codes with a fraction.
+        # The column is not in single precision, so take a whole number such as 1e9 at face value.
+        # But a text export of single-precision data may have 99.9000015 for the code 99.9. So keep
+        # looking for the codes that have a fraction.
         has_fraction = codes % 1 != 0
         fraction_can_survive = np.abs(codes) < 2**23  # Larger single-precision numbers are whole.
         codes = codes[has_fraction & fraction_can_survive]
@@ -114,7 +115,11 @@ def without_missing_codes(values: NDArray[np.float64], context: Context) -> NDAr
 
 
 def count_blanked(made_missing: Mapping[str, int]) -> str:
-    """Say how many cells were made missing for each reason, as in "3 by the option missing"."""
+    """Say how many cells were made missing for each reason, for a message.
+
+    made_missing: the count for each reason. For example, {"labelled '9 = Refused'": 3} gives
+        "3 labelled '9 = Refused'". Several reasons are joined by "and".
+    """
     return " and ".join(f"{count:,} {cause}" for cause, count in made_missing.items())
 
 

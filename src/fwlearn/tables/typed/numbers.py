@@ -91,9 +91,10 @@ class Numerals:
 
     def __init__(self, texts: pa.Array, was_number: NDArray[np.bool_] | None = None) -> None:
         self._parts = pc.extract_regex(texts, _PARTS)
-        self._was_number = mask(self._parts.is_valid()) & (
-            False if was_number is None else was_number
-        )
+        matches_pattern = mask(self._parts.is_valid())
+        if was_number is None:
+            was_number = np.zeros(len(texts), dtype=bool)
+        self._was_number = matches_pattern & was_number
         self._digits = self._part("digits")
         # A number may have one sign, in any of several places, and brackets count as a minus. Its
         # brackets must pair up, and a unit such as $ may come before it or after it, but not both.
@@ -104,7 +105,7 @@ class Numerals:
             & ~(self._has("prefix") & self._has("suffix"))
         )
         self.fits = {
-            mark: self._was_number | coherent & matches(self._digits, _digits_pattern(mark))
+            mark: self._was_number | (coherent & matches(self._digits, _digits_pattern(mark)))
             for mark in ".,"
         }
         self.is_number = self.fits["."] | self.fits[","]
@@ -143,7 +144,10 @@ class Numerals:
         return np.where(is_negative, -absolute_values, absolute_values)
 
     def _report_marks(self, decimal_mark: str, spellings: Spellings, context: Context) -> None:
-        """Tell the user of any thousands separators, or else of a guessed decimal comma."""
+        """Tell the user if the column has thousands separators.
+
+        If it has none, tell the user if a comma was guessed to be the decimal mark.
+        """
         separator = _thousands_pattern(decimal_mark)
         has_thousands = ~self._was_number & matches(self._digits, f".*(?:{separator}).*")
         if has_thousands.any():
@@ -152,7 +156,7 @@ class Numerals:
                 f"with a decimal {_MARK_NAMES[decimal_mark]}."
             )
         elif decimal_mark == "," and self._has_point_or_comma.any() and context.decimal is None:
-            # A source has no title when it stands for examples pooled from all the partitions.
+            # There is no title if these values were pooled from all the partitions of a table.
             title = context.source.title or "every partition"
             # Unlike `context.notice`, this does not name the column: it is about the whole table.
             context.reading.notify(f"Read numbers in {title} with a decimal comma.")
@@ -202,9 +206,10 @@ class Numerals:
             return "."
         if len(marks_elsewhere) == 1:
             return next(iter(marks_elsewhere))
-        # Otherwise presume a decimal point if commas separate the cells, or if nothing speaks
-        # against it. Semicolons do, since they are the separator where a decimal comma is usual.
-        if points_only and (separator == "," or (separator != ";" and not marks_elsewhere)):
+        # The other columns show both marks or neither. Semicolons suggest a decimal comma, since
+        # they are the usual separator in countries that write one.
+        comma_is_plausible = separator == ";" or "," in marks_elsewhere
+        if points_only and (separator == "," or not comma_is_plausible):
             return "."
         if context.source.file is None:
             remedy = "Convert the column to numbers first."
@@ -216,7 +221,7 @@ class Numerals:
         )
 
     def _check_units(self, spellings: Spellings, context: Context) -> None:
-        """Refuse a column that mixes units, such as $ and %, and report a unit that is dropped.
+        """Refuse a column that mixes units, such as $ and %, or else tell the user of its one unit.
 
         `spellings` holds the column's distinct texts, from which an error quotes examples.
         """
@@ -224,6 +229,7 @@ class Numerals:
         symbols = sorted(set(units.unique().to_pylist()) - {""})
         if not symbols:
             return
+        # Any one symbol serves as the reference, with which every other symbol conflicts.
         has_first_symbol = mask(pc.equal(units, symbols[0]))
         # A plain amount beside $15 is in dollars. But 0.2 beside 15% could mean 20% or 0.2%, so
         # among percentages only a zero may lack the sign.
@@ -245,10 +251,10 @@ class Numerals:
 
 
 def marks_shown(reading: Reading) -> set[str]:
-    """Return the decimal marks, "." or ",", for which the source's first rows give evidence.
+    """Return the decimal marks, "." or ",", for which a table's first rows give evidence.
 
     The result helps to read columns that are ambiguous, with values like 1.234. It is worked out
-    once, and kept in `reading`.
+    once, and cached in `reading`, which holds the state of reading one file or data frame.
     """
     if reading.decimal_marks_shown is None:
         reading.decimal_marks_shown = _marks_in_first_rows(reading.source)
@@ -274,6 +280,7 @@ def _marks_in_first_rows(source: Source) -> set[str]:
         cell_is_chosen = spellings.for_each_row(is_chosen) == 1  # A missing cell gives NaN.
         return set(column_of_cell[cell_is_chosen])
 
+    # For each decimal mark, this says which of the texts are numbers under that mark.
     is_number_under = Numerals(spellings.texts).fits
     fail_with_point = columns_with(~is_number_under["."])
     fail_with_comma = columns_with(~is_number_under[","])
@@ -282,8 +289,8 @@ def _marks_in_first_rows(source: Source) -> set[str]:
     need_comma = fail_with_point - fail_with_comma
     if not need_comma:
         return {"."} if need_point else set()
-    # "1,2" may be a list of ticked answers. So a decimal comma is clear only if some other kind of
-    # cell needs it, or if semicolons separate the cells.
+    # "1,2" may be a list of ticked answers. So a decimal comma is clear only if a cell cannot
+    # be such a list, as with "12,5", or if semicolons separate the cells.
     has_comma = ~matches(spellings.texts, "[^,]*")
     may_be_list = matches(spellings.texts, "[1-9],[1-9]")
     clearly_need_comma = need_comma & columns_with(has_comma & ~may_be_list)

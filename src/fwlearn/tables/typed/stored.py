@@ -107,12 +107,12 @@ def _from_arrow(cells: pa.Array, context: Context) -> Stored:
 def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
     """Convert a column of Python objects to Arrow numbers or text.
 
-    A column of floats gives numbers. Any other column, even of integers, is written as text. The
-    result's `texts_of_numbers` then lists the cells that were numbers. Durations and times of day
-    are written in the form "01:30:00".
+    A column of floats gives numbers. Any other column is written as text, which keeps every digit
+    of a long integer. The result's `texts_of_numbers` lists the texts that were numbers. Durations
+    and times of day are written in the form "01:30:00".
 
-    A compound object, such as a list, is refused. It is allowed in a column of identifiers, such as
-    the names of clusters.
+    A compound object, such as a list, is refused unless the column holds identifiers, such as the
+    names of clusters.
     """
     kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
     if any(issubclass(kind, _DURATIONS_AND_TIMES) for kind in kinds):
@@ -127,11 +127,11 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
                 f"{context.source.locate(row)}. Each cell must be one number, text, date or "
                 "boolean: convert the column."
             )
-    if kinds == {float} or kinds == {str}:
+    if kinds == {float} or kinds == {str}:  # Arrow can convert these directly.
         try:
             return _from_arrow(pa.array(cells, from_pandas=True), context)
         except (pa.ArrowException, UnicodeError):
-            pass  # Such as a lone surrogate, which `_all_as_text` escapes.
+            pass  # A text may be invalid Unicode, which `_all_as_text` escapes.
     number_types = tuple(
         kind for kind in kinds if issubclass(kind, Real | Decimal) and kind is not bool
     )
@@ -159,7 +159,11 @@ def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
 
 
 def _all_as_text(cells: Sequence[Any]) -> pa.Array:
-    """Write each cell as Arrow text, with a null for a missing value."""
+    """Write each cell as Arrow text, with a null for a missing value.
+
+    A character that is not valid Unicode is written as a backslash escape.
+    """
+    # `is True` is needed because `pd.isna` gives an array for a cell that holds a list.
     return pa.array(
         [
             None if pd.isna(cell) is True else as_text(cell).encode("utf-8", "backslashreplace")

@@ -37,10 +37,10 @@ class Survey:
     """This holds one partition's example values of a column, to be pooled with the others'.
 
     examples: the example values, as text.
-    rows: the first row that has each.
+    rows: for each example, the first row in which it occurs.
     places: where a user finds the first few of those rows, in words.
     partition: the partition's name, for messages.
-    use: what the analysis and the user's options say about the column.
+    use: how the column will be used, such as whether it must be numbers or holds IDs.
     file, separator: the partition's file and its separator, if it has them.
     decimal_marks: the decimal marks for which the partition gives evidence.
     """
@@ -79,6 +79,7 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
         example_positions = np.arange(len(spellings.texts))
     else:
         example_positions = _of_each_shape(spellings.texts)
+    # Each example records how many rows it stands for, including the rows that were not sampled.
     examples = _examples(stored, spellings, example_positions, sample.unsampled_row_count)
     first_rows = sample.rows[_first_occurrences(spellings)[example_positions]]
     # Only the first few rows are described in words, for messages.
@@ -111,9 +112,10 @@ class _Sample(NamedTuple):
 
 
 def _sample_rows(stored: Stored, needs_every_value: bool, context: Context) -> _Sample:
-    """Take a sample of a column's cells, as text, from which to draw example values.
+    """Return the cells of a column, as text, from which to draw example values.
 
-    If the column holds only plain numbers, a few rows are enough. Otherwise every row is taken.
+    Usually every row is taken. A few rows are enough if all the values are plain numbers, such as
+    -12.5, with no units or thousands separators.
 
     needs_every_value: if true, even a column of numbers is taken in full, as for cluster IDs.
     context: the column's settings, such as the user's missing-value codes.
@@ -124,8 +126,8 @@ def _sample_rows(stored: Stored, needs_every_value: bool, context: Context) -> _
         rows = filled_rows
         if not needs_every_value:
             first_few = filled_rows[: TUNING.first_examples_kept]
-            # If another partition has percentages, such as 15%, a plain 0 may stand beside them but
-            # any other plain number is an error. So include one that is not 0.
+            # Another partition may have percentages, such as 15%. Mixing those with a plain number
+            # is an error, unless the number is 0. Include a non-zero number to expose that error.
             first_non_zero = filled_rows[values[filled_rows] != 0][:1]
             rows = np.union1d(first_few, first_non_zero)
         cells = as_levels(stored.cells.take(rows)).cells.cast(pa.large_string())
@@ -149,11 +151,12 @@ def _sample_plain_numbers(cells: pa.Array, context: Context) -> _Sample:
     texts = without_missing_texts(cells, context)
     is_usual_missing_text = mask(pc.is_in(texts, missing_texts()))
     filled_rows = np.flatnonzero(~is_usual_missing_text & mask(texts.is_valid()))
+    # A point is "clear" if it cannot be a thousands separator, as it could be in 1.234.
     patterns = (
         LEADING_ZERO,
         r".*[1-9].*",  # a number other than zero
-        r".*\.(?:\d{0,2}|\d{4,})",  # a clear decimal point: not 3 digits after it, as in 1.25
-        r"\D?0?\..*",  # a clear decimal point: at most a 0 before it, as in 0.125
+        r".*\.(?:\d{0,2}|\d{4,})",  # a clear point, as in 1.25 or 1.2345
+        r"\D?0?\..*",  # a clear point, as in 0.125 or .125
         r"[^.]*",  # no point
         "-.*",  # a minus sign
     )
@@ -168,19 +171,22 @@ def _examples(
 ) -> Stored:
     """Build a partition's example values, each with the number of rows that it stands for.
 
+    An example stands for the sampled rows that have its text. All the remaining rows are added to
+    the count of one example that is a number, date or duration. The caller ensures that the
+    remaining rows hold only numbers, dates or durations.
+
     stored: the whole column.
     spellings: the distinct texts in a sample of the column's rows.
     positions: which of those texts are to be the examples.
-    unsampled_row_count: how many of the column's values are not in that sample.
+    unsampled_row_count: how many rows have a value but are not in the sample.
     """
     counts = spellings.counts[positions]
     # The column's type depends on the share of its rows that hold words, so every row must count.
-    # Each word is an example. The uncounted rows therefore hold numbers, dates or durations, and
-    # are added to one example that is not a word.
     uncounted_rows = spellings.counts.sum() - counts.sum() + unsampled_row_count
     if uncounted_rows:
-        non_words = np.flatnonzero(_is_number_or_time(spellings.texts.take(positions)))
-        counts[non_words[-1:]] += uncounted_rows
+        is_number_or_time = _is_number_or_time(spellings.texts.take(positions))
+        last_number_or_time = np.flatnonzero(is_number_or_time)[-1:]  # empty if there is none
+        counts[last_number_or_time] += uncounted_rows
     texts = spellings.untrimmed.take(positions)
     # Record which examples were true numbers in the source. A "." in those is a decimal point.
     if stored.form == "numbers":
@@ -214,7 +220,7 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
     """
     if len(texts) <= TUNING.first_examples_kept:
         return np.arange(len(texts))
-    shapes = _shapes(texts)
+    shapes = _shapes(texts)  # Each calendar date is a shape of its own.
     shape_codes = shapes.dictionary_encode().indices.to_numpy()
     _, first_of_each_shape = np.unique(shape_codes, return_index=True)
     first_few = np.arange(TUNING.first_examples_kept)
@@ -225,9 +231,11 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
 def _shapes(texts: pa.Array) -> pa.Array:
     """Summarise how each text is written, so that texts of one shape need only one example.
 
-    A shape is the text with every digit replaced by 9, and then a space and the text's first
-    digits. So "13.5" and "17.2" both give "99.9 1", and "0.25" gives "9.99 02". A date's shape is
-    the date itself, without any time of day.
+    A shape has two parts. The first is the text with every digit replaced by 9. The second is any
+    leading zero and the first non-zero digit, which tell a code such as "007", or a zero, from
+    other numbers. So "13.5" and "17.2" both give "99.9 1", and "0.25" gives "9.99 02".
+
+    A date's shape is the date itself, without any time of day.
     """
     digit_layouts = pc.replace_substring_regex(texts, r"\d", "9")
     # The first digits are any leading zero (group 1), and the first non-zero digit (group 2).
@@ -290,7 +298,8 @@ def agree_on_reading(
     # from, and `reading` records the decimal mark and the order of day and month that are chosen.
     marks = {mark for survey in surveys for mark in survey.decimal_marks}
     reading = Reading(_ExampleLocator(surveys), notify, decimal_marks_shown=marks)
-    context = Context(name, reading, use=surveys[0].use)  # The use is the same in every partition.
+    # The column's use, such as outcome or ID, is the same in every partition.
+    context = Context(name, reading, use=surveys[0].use)
     column = type_stored(examples, context)
     if np.isnan(column.values).all():
         return None
@@ -308,6 +317,9 @@ def _pooled_examples(surveys: Sequence[Survey]) -> Stored:
 
     It is treated as categories ("levels") if some partition stores the column as categories, and
     none as numbers. Otherwise it is "text", whose meaning is still to be decided.
+
+    Every example is already text. The result keeps the number of rows that each example stands for
+    (`counts`), and which examples were stored as numbers (`texts_of_numbers`).
     """
     examples = [survey.examples for survey in surveys]
     forms = {part.form for part in examples}

@@ -55,7 +55,9 @@ def type_text(stored: Stored, context: Context) -> Column:
         return category(spellings, context)
     # A source such as a spreadsheet may have stored some cells as true numbers, and others as text.
     texts_of_numbers = pa.array(stored.texts_of_numbers, pa.large_string())
-    numerals = Numerals(spellings.texts, mask(pc.is_in(spellings.texts, texts_of_numbers)))
+    # In a true number, a "." is certain to be a decimal point.
+    was_number = mask(pc.is_in(spellings.texts, texts_of_numbers))
+    numerals = Numerals(spellings.texts, was_number)
     if not numerals.is_number.all():
         return _times_or_categories(spellings, numerals.is_number, context)
     if may_be_codes and _are_codes(spellings):
@@ -76,10 +78,10 @@ def _codes_with_leading_zeros(spellings: Spellings, context: Context) -> Column:
 def _times_or_categories(
     spellings: Spellings, is_number: NDArray[np.bool_], context: Context
 ) -> Column:
-    """Read a column that is not all numbers as dates, durations or categories.
+    """Read a text column as dates, durations or categories, given that it is not all numbers.
 
-    A few stray words among numbers, dates or durations raise an error. A column of identifiers,
-    such as the names of clusters, may mix them freely.
+    A column that is mostly words becomes categories. A few stray words among numbers, dates or
+    durations raise an error, except in a column of identifiers, such as the names of clusters.
 
     is_number: whether each of the column's distinct texts (`spellings`) is a number.
     """
@@ -91,7 +93,7 @@ def _times_or_categories(
         days = spellings.for_each_row(read_durations(spellings.texts))
         return Column(context.name, "number", days, is_duration=True)
     # Only categories are left. Refuse them if the user asked for numbers, or if another type was
-    # decided for all the table's partitions.
+    # decided for all the table's partitions. (The caller has dealt with an agreed "category".)
     agreed_kind = context.agreed_reading.kind if context.agreed_reading else None
     if agreed_kind == "date":
         raise _stray_error("date", is_date, spellings, context)
@@ -101,7 +103,8 @@ def _times_or_categories(
         return category(spellings, context)
     _refuse_detection_limits(is_number, spellings, context)
     for kind, is_of_type in (("date", is_date), ("duration", is_duration), ("number", is_number)):
-        if not _is_mostly_words(is_of_type, spellings):
+        other_texts_are_strays = not _is_mostly_words(is_of_type, spellings)
+        if other_texts_are_strays:
             raise _stray_error(kind, is_of_type, spellings, context)
     is_number_or_date = is_number | is_date
     if is_number_or_date.any():
@@ -121,9 +124,10 @@ def _has_leading_zero(cells: pa.Array) -> bool:
 
 
 def _are_codes(spellings: Spellings) -> bool:
-    """Return whether a column of numbers, some known to have leading zeros, holds codes.
+    """Return whether a column of numbers holds codes, and not amounts.
 
-    It does if none has decimals, as with the postcode 02134, or if the number of decimals varies,
+    The caller has already found leading zeros in the column. The numbers are codes if none has
+    decimals, as with the postcode 02134, or if the number of decimals varies,
     as with the diagnoses 038.0 and 038.11. If all have equally many decimals, as 012.5 and 113.0
     do, they are amounts padded to a fixed width. A sign or any other symbol also rules out codes.
     """
@@ -179,7 +183,7 @@ def _refuse_detection_limits(
 ) -> None:
     """Refuse a column of numbers that has detection limits, such as "<0.5", among them.
 
-    A column that is mostly words is let through, unless every one of those words is a limit.
+    A column that has other text too, such as "high", is let through if it is mostly non-numeric.
 
     is_number: whether each of the column's distinct texts (`spellings`) is a number.
     """
