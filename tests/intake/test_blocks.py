@@ -65,6 +65,14 @@ def test_undeclared_blocks_are_found_when_the_chance_is_known():
     assert "blocks read from block" in fit.diagnostics["adjustments"].index
 
 
+def test_strata_that_miss_the_stated_propensity_are_not_called_even():
+    data = blocked_trial([100] * 6, [44, 55, 49, 58, 46, 52])
+    stated = replace(EFFECT, propensity_model="chance")
+    data["chance"] = np.where(data.groupby("block").ngroup() % 2, 0.2, 0.8)
+    with pytest.warns(fw.AssumptionWarning, match="differs from the stated propensity in"):
+        fw.fit(data, stated, strata="block", folds=2)
+
+
 def test_strata_whose_shares_differ_point_to_blocks():
     with pytest.warns(fw.AssumptionWarning, match="blocks='block'"):
         fw.fit(STRATIFIED, EFFECT, strata="block", folds=2)

@@ -166,8 +166,10 @@ def warn_if_strata_are_blocks(rows: Parts[Rows], request: Request, findings: Fin
     if max(np.abs(z_scores)) > TUNING.undeclared_blocks_z:
         if z_about_overall_share > TUNING.undeclared_blocks_z:
             pattern = "differs between"
-        else:
+        elif min(z_scores) < -TUNING.undeclared_blocks_z:
             pattern = "is more even than chance allows in"
+        else:
+            pattern = "differs from the stated propensity in"
         findings.warn(
             Code.STRATA_LOOK_LIKE_BLOCKS,
             f"The share treated {pattern} the strata of {request.strata!r}, and `strata` does not "
