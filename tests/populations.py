@@ -17,12 +17,12 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.fixed_effects import LEVELS, LevelSets
 from fwlearn.nuisances import absorption
 from fwlearn.nuisances.doses import AT_DOSES
+from fwlearn.nuisances.fitted_trends import FittedTrends
 from fwlearn.nuisances.partialling import UNUSUAL
 from fwlearn.nuisances.proximal import PROXY_PART
 from fwlearn.nuisances.quantile import ABOVE_QUANTILE
 from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, Step
 from fwlearn.nuisances.sequential_score import CHANCES, MEANS
-from fwlearn.nuisances.trends import FittedTrends
 
 ROLES = {"outcome": "y", "covariates": ["x"]}
 PROXIES = {"treatment_proxies": ["z"], "outcome_proxies": ["w"]}

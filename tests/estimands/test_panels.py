@@ -227,5 +227,7 @@ def test_the_trends_fit_is_measured_without_the_small_sample_inflation(monkeypat
         return fw.fit(panel(150), DID, folds=2, repeats=1).diagnostics["nuisance_fit"]
 
     usual = trend_fit()
-    monkeypatch.setattr("fwlearn.nuisances.trends.small_sample_inflation", lambda shares: 2.0)
+    monkeypatch.setattr(
+        "fwlearn.nuisances.fitted_trends.small_sample_inflation", lambda shares: 2.0
+    )
     assert_frame_equal(trend_fit(), usual)

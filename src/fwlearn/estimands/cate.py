@@ -28,12 +28,13 @@ from fwlearn.estimands.population_effect import (
     PopulationEffect,
 )
 from fwlearn.learners.families import Link
+from fwlearn.nuisances.arm_weights import compared_arms
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.crude import CrudeMeans
 from fwlearn.nuisances.means import ArmOutcome, at_arm_received
 from fwlearn.nuisances.missing_outcomes import LossToFollowUp
-from fwlearn.nuisances.probabilities import Probability, compared_arms
+from fwlearn.nuisances.probabilities import Probability
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,9 @@ from fwlearn.estimands.hooks import ApplicableAnalyses, TableReading
 from fwlearn.estimands.period_labels import cohort_as_time, read_periods
 from fwlearn.inference.noise import y_coefficients_of_difference
 from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.fitted_trends import trend_model_residuals
 from fwlearn.nuisances.ratio import Ratio
-from fwlearn.nuisances.trends import Trends, trend_model_residuals
+from fwlearn.nuisances.trends import Trends
 from fwlearn.tables import Column
 
 Controls = Literal["not_yet", "never"]

@@ -12,11 +12,12 @@ from fwlearn.estimands.arguments import require_choice
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import worded
+from fwlearn.nuisances.arm_weights import compared_arms
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.crude import CrudeSlope
 from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, instrument_effect_score
 from fwlearn.nuisances.means import ArmRegression
-from fwlearn.nuisances.probabilities import Propensity, compared_arms
+from fwlearn.nuisances.propensity import Propensity
 from fwlearn.nuisances.ratio import Ratio
 
 Population = Literal["all", "compliers", "treated"]

@@ -22,8 +22,9 @@ from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.crude import CrudeFollowers
 from fwlearn.nuisances.missing_outcomes import LeavingAtVisits
 from fwlearn.nuisances.schedule import schedule_of
+from fwlearn.nuisances.sequential_means import SequentialMeans
 from fwlearn.nuisances.sequential_score import sequential_score
-from fwlearn.nuisances.visits import AdherenceChances, SequentialMeans
+from fwlearn.nuisances.visits import AdherenceChances
 from fwlearn.tables.spelling import as_text, quote_some
 
 EXCHANGEABLE = (

@@ -22,8 +22,9 @@ from fwlearn.nuisances.crude import CompleteCaseMean, CrudeFollowers
 from fwlearn.nuisances.means import Regression
 from fwlearn.nuisances.missing_outcomes import LeavingAtVisits, NonResponse
 from fwlearn.nuisances.probabilities import Response
+from fwlearn.nuisances.sequential_means import SequentialMeans
 from fwlearn.nuisances.sequential_score import sequential_score
-from fwlearn.nuisances.visits import AdherenceChances, SequentialMeans
+from fwlearn.nuisances.visits import AdherenceChances
 
 AT_RANDOM = (
     "Missing at random: among rows alike in the covariates, whether {y} is seen does not depend "

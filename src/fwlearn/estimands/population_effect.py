@@ -22,9 +22,10 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Estimand, EstimandFamily
+from fwlearn.nuisances.arm_weights import overlap_weights, population_terms
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.membership import Membership
-from fwlearn.nuisances.probabilities import Propensity, overlap_weights, population_terms
+from fwlearn.nuisances.propensity import Propensity
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.tuning import TUNING as NUISANCES_TUNING
 

@@ -19,9 +19,10 @@ from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import OVERLAP, fitted_on_proxies, is_risk, proxy_sentence, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
+from fwlearn.nuisances.arm_weights import compared_arms
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.crude import CrudeMeans
-from fwlearn.nuisances.probabilities import Propensity, compared_arms
+from fwlearn.nuisances.propensity import Propensity
 from fwlearn.nuisances.proximal import PROXY_PRODUCT, ArmBridges
 
 PROXIMAL = (

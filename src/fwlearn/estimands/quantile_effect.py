@@ -15,8 +15,9 @@ from fwlearn.estimands.arguments import as_several
 from fwlearn.estimands.base import BuiltIn, EstimandFamily
 from fwlearn.estimands.hooks import ApplicableAnalyses
 from fwlearn.estimands.phrases import UNCONFOUNDED, worded
+from fwlearn.nuisances.arm_weights import compared_arms
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.probabilities import Propensity, compared_arms
+from fwlearn.nuisances.propensity import Propensity
 from fwlearn.nuisances.quantile import ABOVE_QUANTILE, ConditionalQuantile
 
 CONTINUOUS = ("{y} has values on both sides of this quantile, and close to it.",)

@@ -36,12 +36,12 @@ from fwlearn.estimands.population_effect import (
     Population,
     PopulationEffect,
 )
+from fwlearn.nuisances.arm_weights import compared_arms
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.crude import CrudeSurvival
 from fwlearn.nuisances.hazards import Hazards
 from fwlearn.nuisances.means import at_arm_received
-from fwlearn.nuisances.probabilities import compared_arms
 from fwlearn.nuisances.timeline import CAUSE, COMPETING, Measure
 from fwlearn.tables import Column
 

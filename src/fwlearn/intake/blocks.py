@@ -23,7 +23,7 @@ from fwlearn.errors import DataError
 from fwlearn.intake.request import Request
 from fwlearn.intake.table_summary import TableSummary
 from fwlearn.intake.tuning import TUNING
-from fwlearn.nuisances.probabilities import Propensity
+from fwlearn.nuisances.propensity import Propensity
 
 # These two floors only prevent a division by zero.
 LEAST_BLOCK_WEIGHT = 1e-300

@@ -19,7 +19,7 @@ from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.tuning import TUNING
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.probabilities import Propensity
+from fwlearn.nuisances.propensity import Propensity
 from fwlearn.nuisances.user_models import with_user_models
 from fwlearn.series.smooth import SmootherSettings
 from fwlearn.series.tuning import TUNING as SERIES_TUNING

@@ -14,7 +14,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows, observed
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.score import BiasScale
-from fwlearn.nuisances.probabilities import observed_population_weight, population_weight_of
+from fwlearn.nuisances.arm_weights import observed_population_weight, population_weight_of
 
 
 @dataclass(frozen=True)

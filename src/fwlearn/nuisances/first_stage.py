@@ -19,9 +19,9 @@ from fwlearn.inference.weak_identification import (
     strength_sums,
 )
 from fwlearn.learners.choose import learn_arms
+from fwlearn.nuisances.arm_weights import compared_arms
 from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.means import ArmRegression
-from fwlearn.nuisances.probabilities import compared_arms
 from fwlearn.nuisances.tiny_levels import warn_of_tiny_levels
 from fwlearn.nuisances.truncation import Divisor, Truncated
 from fwlearn.nuisances.tuning import TUNING

@@ -16,7 +16,8 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows, observed
 from fwlearn.core.rowwise import Rowwise
-from fwlearn.nuisances.probabilities import BY_ARM, population_terms
+from fwlearn.nuisances.arm_weights import population_terms
+from fwlearn.nuisances.probabilities import BY_ARM
 from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, schedule_of
 from fwlearn.nuisances.sequential_score import STAYING, Adherence, fitted_means_of
 

@@ -28,12 +28,12 @@ from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.choose import ARMS, learn
 from fwlearn.learners.default.model import fit_default
 from fwlearn.learners.density import NormalScores
+from fwlearn.nuisances.arm_weights import signed_weight
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.bridge_parts import STARTING_OUTCOME, BridgeParts, treatment_and_covariates
 from fwlearn.nuisances.doses import OnDoseGrid, assess_support, fit_dose_weight
 from fwlearn.nuisances.means import at_arm_received
 from fwlearn.nuisances.moment_error import assess_moments
-from fwlearn.nuisances.probabilities import signed_weight
 from fwlearn.nuisances.proxy_scale import cubic, on_proxy_scales
 from fwlearn.nuisances.proxy_strength import assess_proxies
 from fwlearn.nuisances.tuning import TUNING

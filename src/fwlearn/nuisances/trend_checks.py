@@ -3,7 +3,7 @@
 A cohort is the units that start treatment in one period. A cell compares a cohort's change in the
 outcome, from a base period to another, with the change among controls. The trend is the controls'
 mean change given the covariates. A cell is called pooled if its effect is one of those from which
-the average and the curve are estimated. `trends.py` has the details.
+the average and the curve are estimated. `fitted_trends.py` has the details.
 """
 
 from dataclasses import replace

@@ -25,7 +25,7 @@ from fwlearn.engine.scores.baseline_columns import (
 from fwlearn.engine.tuning import TUNING
 from fwlearn.intake.draw import Draw
 from fwlearn.intake.prepare import Prepared
-from fwlearn.nuisances.probabilities import population_weight_of
+from fwlearn.nuisances.arm_weights import population_weight_of
 from fwlearn.store.records import Baseline
 from fwlearn.tables.axis import Axis
 
