@@ -17,7 +17,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, row_products
 from fwlearn.core.columns import Columns
 from fwlearn.inference.tuning import TUNING
-from fwlearn.series.features import Surface
+from fwlearn.series.features import group_indicators
 from fwlearn.series.overview import Overview
 
 
@@ -28,14 +28,7 @@ def group_of(x: Array, categorical: tuple[int, ...], group_codes: Array) -> Arra
     each group, which holds its level codes in those columns. A group is returned as its row number
     in `group_codes`.
     """
-    # A basis with no numeric columns is built only for its way of looking up groups.
-    return Surface(
-        numeric=(),
-        main_effect_bases=(),
-        interaction_bases=(),
-        categorical=categorical,
-        group_codes=group_codes,
-    ).group_of(x)
+    return group_indicators(categorical, group_codes).group_of(x)
 
 
 @dataclass(frozen=True)

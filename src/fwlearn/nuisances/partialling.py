@@ -226,8 +226,8 @@ class Partialling(Nuisance):
 
         def shift(rows: Rows) -> Array:
             at_medians = np.broadcast_to(medians, rows["z"].shape)
-            at_own_instruments = first_stage(_instruments_first(rows, rows["z"]).x)
-            return at_own_instruments - first_stage(_instruments_first(rows, at_medians).x)
+            at_observed_instruments = first_stage(_instruments_first(rows, rows["z"]).x)
+            return at_observed_instruments - first_stage(_instruments_first(rows, at_medians).x)
 
         return shift
 

@@ -532,7 +532,7 @@ class _FittedQuantile:
         quantiles = jittered_quantiles
         if nuisance.ties is not None:
             quantiles = nuisance.ties.unjittered(jittered_quantiles)
-        own_quantile = nuisance._at_arm_received(rows, jittered_quantiles)
+        quantile_of_arm_received = nuisance._at_arm_received(rows, jittered_quantiles)
         untruncated = self.standardised_density(rows.x)
         # Dividing by the scale turns the standardised residuals' density into the outcome's.
         density = np.maximum(untruncated, lower_bounds) / self.scale(rows.x)
@@ -542,7 +542,7 @@ class _FittedQuantile:
             "quantile_1": quantiles[:, 1],
             "density_0": density[:, 0],
             "density_1": density[:, 1],
-            ABOVE_QUANTILE: nuisance._jittered_outcome(rows) > own_quantile,
+            ABOVE_QUANTILE: nuisance._jittered_outcome(rows) > quantile_of_arm_received,
             DENSITY_REDUCTION: np.full(len(rows), self.density_reduction.max()),
             CLIPPED + "density": untruncated.min(axis=1) < lower_bounds,
         }

@@ -27,7 +27,6 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import LACKS_OVERLAP, Findings
 from fwlearn.core.panel import (
     CONTROL_WEIGHTS,
-    PERIOD,
     START_PERIOD,
     Cell,
     Panel,
@@ -78,8 +77,7 @@ class _TrendLearner:
         self.train = train
         self.panel = panel_of(train)
         self.common_shape = None
-        has_one_period_per_row = PERIOD in train.values  # as in repeated cross-sections
-        if has_one_period_per_row and train.x.size and model is None:
+        if is_cross_sections(self.panel) and train.x.size and model is None:
             self.common_shape = learn_common_shape(train)
         self.fitted: dict[Hashable, Mean] = {}
         self.trees_help: dict[int, bool] = {}

@@ -507,6 +507,24 @@ class Transformed(Features):
         return np.column_stack([np.ones(len(x)), design]) if self.constant else design
 
 
+def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
+    """Build the basis with one indicator for each group, to look up which group a row is in.
+
+    In the result, `group_codes` lists the groups, and `group_of(x)` gives each row's position in
+    that list.
+
+    categorical: the positions of the categorical columns that define the groups.
+    codes (groups, columns): each group's level in each of those columns, as a code.
+    """
+    return Surface(
+        numeric=(),
+        main_effect_bases=(),
+        interaction_bases=(),
+        categorical=categorical,
+        group_codes=codes,
+    )
+
+
 def one_column_bases(features: Features) -> tuple[Features, ...]:
     """List the one-column bases that make up a `Surface`. Any other basis is returned alone."""
     return (

@@ -21,7 +21,6 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_batch
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.support.groups import group_indicators
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import ErrorSource
@@ -30,7 +29,7 @@ from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.rate import area_under_targeting
 from fwlearn.inference.spread import learned_ranking_factor
-from fwlearn.series.features import Linear
+from fwlearn.series.features import Linear, group_indicators
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import overview_of
 from fwlearn.series.solve import Solved, solve

@@ -32,11 +32,11 @@ from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.engine.scores.standardisation import standardisation_of
 from fwlearn.engine.support.gaps import SupportGap
-from fwlearn.engine.support.groups import count_units, group_indicators
+from fwlearn.engine.support.groups import count_units
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.extrapolation import Extrapolation
-from fwlearn.series.features import Surface
+from fwlearn.series.features import Surface, group_indicators
 from fwlearn.series.overview import overview_of
 from fwlearn.series.regions import Region
 

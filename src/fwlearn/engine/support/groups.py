@@ -18,30 +18,12 @@ from fwlearn.core.runs import distinct
 from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
-from fwlearn.series.features import Surface
+from fwlearn.series.features import group_indicators
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_region_containing
 from fwlearn.tables.axis import Axis, name_group
 
 UNITS_FOR_A_VARIANCE = 2
-
-
-def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
-    """Build the basis with one indicator for each group, to look up which group a row is in.
-
-    In the result, `group_codes` lists the groups, and `group_of(x)` gives each row's position in
-    that list.
-
-    categorical: the positions of the categorical columns that define the groups.
-    codes (groups, columns): each group's level in each of those columns, as a code.
-    """
-    return Surface(
-        numeric=(),
-        main_effect_bases=(),
-        interaction_bases=(),
-        categorical=categorical,
-        group_codes=codes,
-    )
 
 
 def count_units(

@@ -26,7 +26,6 @@ from fwlearn.engine.scores.noise import outcome_bounds
 from fwlearn.engine.scores.ratios import weighted_by_denominator
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap, report_gaps
-from fwlearn.engine.support.groups import group_indicators
 from fwlearn.engine.support.relevance import weak_instrument_gaps
 from fwlearn.engine.support.search import find_boxes, find_gaps
 from fwlearn.engine.tuning import TUNING
@@ -34,7 +33,7 @@ from fwlearn.inference.design import Design
 from fwlearn.inference.noise import NoiseModel
 from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
 from fwlearn.intake.prepare import CurvePlan
-from fwlearn.series.features import Surface
+from fwlearn.series.features import Surface, group_indicators
 from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.regions import Region, first_region_containing
 
